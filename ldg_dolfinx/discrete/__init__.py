@@ -1,0 +1,1 @@
+"""Arrays on the mesh: bases, points, constant operators, scales and the initial moments."""

@@ -1,0 +1,87 @@
+"""A problem on its mesh: everything that stays fixed from step to step."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import bsr_array
+
+from ..forms.physics import Physics
+from ..forms.space import Space
+from ..forms.walls import find_walls
+from ..jit.kernel import Kernel
+from ..problem import Problem
+from .basis import Basis
+from .extent import Extent, survey
+from .initial import integrate_initial
+from .medium import anisotropy_root, weighted_volumes
+from .operators import Operators
+from .patches import Patches
+from .scales import find_scales
+
+DEFAULT_LEVEL = 1e-8
+"""The default ε, in units of the mobility."""
+
+
+class Discretization:
+    def __init__(
+        self, problem: Problem, space: Space, end: float, extent: Extent | None = None
+    ) -> None:
+        self.space = space
+        self.physics = physics = Physics(problem)
+        degree = space.quadrature_degree or 2 * space.degree + 2
+        self.basis = basis = Basis(physics.domain.mesh, space.degree, degree)
+        self.comm = basis.comm
+        self.volumes = weighted_volumes(physics, basis)
+        self.root = anisotropy_root(physics, basis)
+        self.initial = integrate_initial(physics, basis)
+        self.walls = find_walls(physics)
+        surveyed = survey(physics, basis, self.initial, self.walls, end)
+        self.extent = extent or surveyed
+        self.scales = scales = find_scales(physics, basis, self.extent.density)
+
+        # η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`.
+        self.eta, self.strength = scales.mobility, scales.strength
+        if space.penalty is not None:
+            self.eta, self.strength = np.full(physics.size, space.penalty), np.ones(basis.owned)
+        resolution = (space.degree + 1) ** 2 / basis.diameters[: basis.owned]
+        self.pull = np.outer(scales.strength * resolution, scales.diffusivity)
+        """The Dirichlet penalty, by cell and species."""
+
+    @property
+    def unknowns(self) -> int:
+        return self.basis.cell_map.size_global * self.physics.size * self.basis.size
+
+    def density_at(self, time: float) -> Kernel:
+        """ρ as a function of w. At t = 0 there is no w, and it is the initial datum."""
+        if time > 0:
+            return self._density
+        self.physics.time.value = 0
+        return Kernel(lambda w: [self.physics.initial], (self.physics.size,))
+
+    @cached_property
+    def _density(self) -> Kernel:
+        return Kernel(lambda w: [self.physics.density(w)], (self.physics.size,))
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.basis, self.space.alpha, self.root)
+
+    @cached_property
+    def patches(self) -> Patches:
+        return Patches(self.basis, self.operators.gradients(), self.physics.size)
+
+    @cached_property
+    def S(self) -> bsr_array:
+        return self.operators.penalty(self.strength)
+
+    @cached_property
+    def C(self) -> bsr_array:
+        """The paper's matrix if ε is given. Else its derivative terms, which keep the mass."""
+        kind = self.space.regularization_type
+        if self.space.regularization:
+            return self.operators.regularization(kind)
+        return self.operators.regularization(kind, length=self.scales.length, with_mass=False)
+
+    def epsilon(self, level: float) -> np.ndarray:
+        """Each species' ε: the given one, or `level` times the mobility if that is more."""
+        return np.maximum(self.space.regularization or 0.0, level * self.scales.mobility)

@@ -1,0 +1,68 @@
+"""The initial datum, which enters the scheme through its moments alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+
+from ..forms.physics import Physics
+from ..jit.kernel import Kernel
+from ..parallel import collective, largest, total
+from ..symbolic import entries
+from . import reference
+from .basis import Basis
+from .medium import require
+from .points import Points
+
+ROUND_OFF = 1e-14
+_SUBDIVISIONS = {1: 40, 2: 10, 3: 4}
+_POINT_BUDGET = 4e6
+
+
+@dataclass(frozen=True)
+class InitialDatum:
+    """∫ω ρ₀ φ, the entropy, and the extreme values of each part."""
+
+    moments: np.ndarray
+    entropy: float
+    lowest: np.ndarray
+    highest: np.ndarray
+
+
+def integrate_initial(physics: Physics, basis: Basis) -> InitialDatum:
+    """Integrate on subdivided cells, since data often have kinks and jumps inside a cell."""
+    parts = physics.entropy.complete(entries(physics.initial))
+    kernel = Kernel(lambda: [ufl.as_vector(parts), physics.weight, physics.entropy_density(parts)])
+    affordable = _POINT_BUDGET / (basis.cell_map.size_global * len(basis.rule[1]))
+    pieces = int(np.clip(affordable ** (1 / basis.dimension), 1, _SUBDIVISIONS[basis.dimension]))
+    rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, pieces)
+    table = basis.tabulate(rule[0]).T
+
+    moments, entropy, extremes = [], 0.0, np.full((2, len(parts)), -np.inf)
+    with collective(basis.comm):
+        for points in basis.batches(*rule):
+            values, weight, density = kernel(points)
+            check_admissible(physics, values, points, "The initial datum")
+            require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
+            moments.append(values[:, : physics.size] * (weight * points.weights)[:, None] @ table)
+            entropy += np.vdot(density, points.weights)
+            found = np.stack([-values, values]).max(axis=(1, 3), initial=-np.inf)
+            extremes = np.maximum(extremes, found)
+    extremes = largest(basis.comm, extremes)
+    return InitialDatum(
+        np.concatenate(moments), float(total(basis.comm, entropy)), -extremes[0], extremes[1]
+    )
+
+
+def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:
+    """Data may lie on the edge of the admissible set, or round-off beyond it."""
+    for i, name in enumerate(physics.model.species):
+        require(np.isfinite(parts[:, i]), points, f"{what} of '{name}' is not a finite number")
+        if physics.bounded[i]:
+            slack = ROUND_OFF * np.abs(parts[:, i]).max(initial=0)
+            require(parts[:, i] >= -slack, points, f"{what} of '{name}' is negative")
+    require(
+        parts[:, physics.size :] >= -ROUND_OFF,
+        points,
+        f"{what} is outside the admissible set: a fraction, or the sum of the fractions, exceeds 1",
+    )

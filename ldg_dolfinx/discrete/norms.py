@@ -1,0 +1,29 @@
+"""Errors against the exact solution."""
+
+import numpy as np
+import ufl
+
+from ..jit.kernel import Kernel
+from ..parallel import total
+from ..symbolic import Expr
+from . import reference
+from .discretization import Discretization
+
+
+def errors(discretization: Discretization, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
+    """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L², by species, with a finer quadrature than the scheme's."""
+    physics, basis, root = discretization.physics, discretization.basis, discretization.root
+
+    def differences(w: Expr, sigma: Expr) -> list[Expr]:
+        sigma = sigma if root is None else sigma * ufl.inv(root)
+        return [physics.exact - physics.density(w), physics.exact_gradient() + sigma]
+
+    kernel = Kernel(differences, W.shape[1:-1], Sigma.shape[1:-1])
+    rule = reference.quadrature(basis.cell, basis.quadrature_degree + 4)
+    table, squares = basis.tabulate(rule[0]), np.zeros((2, physics.size))
+    for points in basis.batches(*rule):
+        value, gradient = kernel(
+            points, *(basis.at_points(v[points.cells], table) for v in (W, Sigma))
+        )
+        squares += np.einsum("ecis,cs->ei", [value**2, (gradient**2).sum(axis=2)], points.weights)
+    return np.sqrt(total(basis.comm, squares))

@@ -1,0 +1,107 @@
+"""The constant matrices of the method, assembled once from scalar UFL forms.
+
+Each is a block matrix over this rank's cells, ghosts included, with one block per pair of cells.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import bsr_array, csr_array
+
+from ..forms import regularization
+from ..forms.fluxes import Fluxes
+from ..jit.forms import compile_form
+from ..symbolic import Expr
+from .basis import Basis
+
+
+class Operators:
+    def __init__(self, basis: Basis, alpha: float, root: fem.Function | None) -> None:
+        self._basis = basis
+        self._space = basis.space()
+        self._w, self._v = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
+        self.fluxes = Fluxes(
+            n=ufl.FacetNormal(basis.mesh),
+            h=basis.cellwise(basis.diameters),
+            alpha=fem.Constant(basis.mesh, float(alpha)),
+            root=root,
+            dx=basis.measure("dx"),
+            dS=basis.measure("dS"),
+        )
+
+    def gradients(self, fluxes: Fluxes | None = None) -> list[bsr_array]:
+        """G_k = M⁻¹B_k for each direction k, so that Z_k = G_k W. Owned rows are complete."""
+        direction = fem.Constant(self._basis.mesh, np.zeros(self._basis.dimension))
+        psi = ufl.as_tensor([self._v * direction])
+        return self._lift((fluxes or self.fluxes).b_h(ufl.as_vector([self._w]), psi), direction)
+
+    def penalty(self, strength: np.ndarray) -> bsr_array:
+        """This rank's share of S."""
+        w, v = ufl.as_vector([self._w]), ufl.as_vector([self._v])
+        return self._share(self.fluxes.s_h(w, v, self._basis.cellwise(strength)))
+
+    def regularization(
+        self, kind: str, *, length: float = 1.0, with_mass: bool = True
+    ) -> bsr_array:
+        """This rank's share of C, with lengths measured in units of `length`."""
+        basis = self._basis
+        mass = self._block_diagonal(basis.mass(basis.weights))
+        matrix = self.penalty(np.ones(basis.owned))
+        for G in self.gradients(replace(self.fluxes, root=None)):
+            matrix = matrix + G.T @ (mass @ G)
+        if with_mass:
+            matrix = matrix + mass / length**2
+        if kind == "H2":
+            entry = fem.Constant(basis.mesh, np.zeros((basis.dimension,) * 2))
+            form = regularization.hessian(self._w, self._v * entry, self.fluxes)
+            for H in self._lift(form, entry):
+                matrix = matrix + length**2 * (H.T @ (mass @ H))
+            form = regularization.hessian_penalty(self._w, self._v, self.fluxes)
+            matrix = matrix + length**2 * self._share(form)
+        return matrix
+
+    def _lift(self, form: ufl.Form, selector: Expr) -> list[bsr_array]:
+        """M⁻¹ times the form's matrix, with each entry of `selector` set to 1 in turn."""
+        compiled = compile_form(form, self._basis.mesh)
+        matrix = fem.create_matrix(compiled)
+        inverse_mass = self._block_diagonal(self._basis.inverse_mass)
+        lifted = []
+        for unit in np.eye(selector.value.size):
+            selector.value = unit.reshape(selector.ufl_shape)
+            matrix.set_value(0)
+            fem.assemble_matrix(matrix, compiled)
+            matrix.scatter_reverse()
+            lifted.append(inverse_mass @ self._by_cell(matrix))
+        return lifted
+
+    def _share(self, form: ufl.Form) -> bsr_array:
+        return self._by_cell(fem.assemble_matrix(compile_form(form, self._basis.mesh)))
+
+    def _by_cell(self, matrix: Expr) -> bsr_array:
+        basis = self._basis
+        dofs = self._space.dofmap.list.ravel()
+        position = np.argsort(dofs).astype(np.int32)
+        starts = matrix.indptr.astype(np.int32)
+        rows = csr_array((matrix.data, position[matrix.indices], starts), shape=(len(dofs),) * 2)
+        blocks = rows[dofs].tobsr((basis.size, basis.size))
+        blocks.eliminate_zeros()
+        return blocks
+
+    def _block_diagonal(self, blocks: np.ndarray) -> bsr_array:
+        basis = self._basis
+        starts = np.minimum(np.arange(basis.local + 1, dtype=np.int32), basis.owned)
+        return bsr_array((blocks, basis.cells, starts), shape=(basis.local * basis.size,) * 2)
+
+
+def block_rows(matrix: bsr_array) -> np.ndarray:
+    """The row of each stored block."""
+    return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
+
+
+def apply(matrix: bsr_array, coefficients: np.ndarray) -> np.ndarray:
+    """The scalar operator applied to each species."""
+    cells, species, size = coefficients.shape
+    products = [matrix @ coefficients[:, i].ravel() for i in range(species)]
+    return np.stack([product.reshape(cells, size) for product in products], axis=1)

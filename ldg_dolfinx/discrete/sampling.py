@@ -1,0 +1,75 @@
+"""Evaluating the densities at given coordinates."""
+
+import basix
+import numpy as np
+from dolfinx import geometry
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..errors import InputError
+from ..jit.kernel import Kernel
+from ..parallel import total
+from .basis import Basis
+from .points import Points
+
+_SLACK = 1e-11
+
+
+class Sampler:
+    """A point that several cells share gets the mean of their values, on any number of ranks."""
+
+    def __init__(self, basis: Basis, coordinates: ArrayLike) -> None:
+        self._basis = basis
+        self.coordinates = x = _as_points(coordinates, basis.dimension)
+        self._indices, self._points = _locate(basis, x)
+        self._table = self._points.tabulate(basis.element)[0]
+        self._counts = total(basis.comm, np.bincount(self._indices, minlength=len(x)))
+        if not self._counts.all():
+            outside = x[self._counts.argmin(), : basis.dimension].tolist()
+            raise InputError(f"The point {outside} lies outside the mesh.")
+
+    def __call__(self, density: Kernel, W: np.ndarray) -> np.ndarray:
+        """(points, species), on all ranks."""
+        (values,) = density(self._points, W[self._points.cells] @ self._table)
+        sums = np.zeros((len(self._counts), W.shape[1]))
+        np.add.at(sums, self._indices, values[..., 0])
+        return total(self._basis.comm, sums) / self._counts[:, None]
+
+
+def _as_points(coordinates: ArrayLike, dimension: int) -> np.ndarray:
+    if dimension == 1 and all(map(np.isscalar, np.array(coordinates, dtype=object, ndmin=1))):
+        coordinates = np.reshape(coordinates, (-1, 1))
+    x = validation.array("The list of points", coordinates, 2)
+    if not dimension <= x.shape[1] <= 3 or x[:, dimension:].any():
+        raise InputError(f"Each point needs {dimension} coordinates, like the mesh.")
+    return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
+
+
+def _locate(basis: Basis, x: np.ndarray) -> tuple[np.ndarray, Points]:
+    """All pairs of a point and an owned cell that holds it."""
+    mesh, dimension = basis.mesh, basis.dimension
+    curved = mesh.geometry.cmaps[0].degree > 1  # such a cell may bulge out of its nodes' box
+    padding = basis.diameters.max(initial=0) * (0.2 if curved else _SLACK)
+    tree = geometry.bb_tree(mesh, dimension, padding=padding)
+    candidates = geometry.compute_collisions_points(tree, x)
+    indices = np.repeat(np.arange(len(x)), np.diff(candidates.offsets))
+    owned = candidates.array < basis.owned
+    indices, cells = indices[owned], candidates.array[owned]
+
+    def place(X: np.ndarray, cells: np.ndarray) -> Points:
+        return Points(mesh, cells, X[:, None], which=np.arange(len(X)))
+
+    corners = basix.geometry(basis.cell)
+    X = np.tile(corners.mean(axis=0), (len(cells), 1))
+    for iteration in range(30):
+        points = place(X, cells)
+        miss = x[indices, :dimension, None] - points.x
+        step = (np.linalg.pinv(points.jacobian()[:, 0]) @ miss)[..., 0]
+        X = np.clip(X + step, -0.2, 1.2)
+        settled = np.abs(step).max(axis=1) < 1e-8
+        if (settled | (np.abs(X - 0.5) > 0.69).any(axis=1)).all() and iteration > 5:
+            break
+    far_side = X.sum(axis=1) if len(corners) == dimension + 1 else X.max(axis=1)
+    slack = _SLACK + 1e-14 * np.abs(x).max() / basis.diameters[cells]
+    inside = settled & (X.min(axis=1) >= -slack) & (far_side <= 1 + slack)
+    return indices[inside], place(X[inside], cells[inside])

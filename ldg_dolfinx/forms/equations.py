@@ -1,0 +1,55 @@
+"""The four equations of the method, for one implicit step. The symbols are the paper's."""
+
+from collections.abc import Mapping
+
+import ufl
+from ufl import dot, grad, inner
+
+from ..symbolic import Expr, diagonal
+from .fluxes import Fluxes
+from .physics import Terms
+from .walls import Wall
+
+
+def chain_rule(terms: Terms, zeta: Expr, sigma: Expr) -> Expr:
+    """Aᵀζ − Aᵀs''σ, which the second equation makes vanish."""
+    return terms.A.T * zeta - terms.At_hessian * sigma
+
+
+def flux(terms: Terms, sigma: Expr) -> Expr:
+    """Aσ, which the third equation projects onto q."""
+    return terms.A * sigma
+
+
+def four_equations(
+    fields: tuple[Expr, ...],
+    tests: tuple[Expr, ...],
+    terms: Terms,
+    fluxes: Fluxes,
+    walls: Mapping[ufl.Measure, Wall],
+    *,
+    tau: Expr,
+    eta: Expr,
+    strength: Expr,
+    pull: Expr,
+) -> ufl.Form:
+    """All that depends on the unknowns. The old moments, the source and ε c_h are added later."""
+    w, zeta, sigma, q = fields
+    lam, psi, phi, theta = tests
+    dx, dS, n, physical = fluxes.dx, fluxes.dS, fluxes.n, fluxes.physical
+    q_hat = fluxes.q_hat(q, w, eta, strength)
+
+    first = inner(zeta, psi) * dx - fluxes.b_h(w, psi)
+    second = -inner(chain_rule(terms, zeta, sigma), phi) * dx
+    third = inner(q - flux(terms, sigma), theta) * dx
+    fourth = (
+        dot(terms.u - tau * terms.f, lam) * dx
+        - tau * inner(physical(q), grad(lam)) * dx
+        + tau * inner(q_hat, fluxes.jump(lam)) * dS
+    )
+    for ds, wall in walls.items():
+        fourth -= tau * dot(wall.inflow(w, pull), lam) * ds
+        if wall.values:
+            first -= dot(wall.excess(w), physical(psi) * n) * ds
+            fourth += tau * dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, lam) * ds
+    return first + second + third + fourth

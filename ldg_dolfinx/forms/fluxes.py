@@ -1,0 +1,66 @@
+"""The numerical fluxes ŵ and q̂ on interior facets, and the linear forms that they define.
+
+Vectors have one entry per species and matrices one row. Nothing depends on which side is "+".
+"""
+
+from dataclasses import dataclass
+
+import ufl
+
+from ..symbolic import Expr
+
+# The paper's direction, turned slightly so that no facet of a usual mesh is parallel to it.
+_DIRECTION = {1: [-1.0], 2: [1.0, 0.9182736455], 3: [1.0, 0.9182736455, 0.8365472910]}
+
+
+@dataclass(frozen=True)
+class Fluxes:
+    """`h` is the cell diameter. `root` is L in the anisotropy K = L Lᵀ, if there is one."""
+
+    n: Expr
+    h: Expr
+    alpha: Expr
+    root: Expr | None
+    dx: ufl.Measure
+    dS: ufl.Measure
+
+    def average(self, v: Expr, alpha: Expr) -> Expr:
+        """{v}_α, with the weight α on the side that the fixed direction leaves."""
+        direction = ufl.as_vector(_DIRECTION[len(self.n)])
+        plus = 0.5 + (alpha - 0.5) * ufl.sign(ufl.dot(direction, self.n("+") - self.n("-")))
+        return plus * v("+") + (1 - plus) * v("-")
+
+    def jump(self, v: Expr) -> Expr:
+        """⟦v⟧_N."""
+        return ufl.outer(v("+"), self.n("+")) + ufl.outer(v("-"), self.n("-"))
+
+    def h_F(self) -> Expr:
+        return ufl.min_value(self.h("+"), self.h("-"))
+
+    def eta_F(self, strength: Expr) -> Expr:
+        """The harmonic mean of the two cells' penalties, over h."""
+        return 1 / (ufl.avg(1 / strength) * self.h_F())
+
+    def w_hat(self, w: Expr) -> Expr:
+        return self.average(w, self.alpha)
+
+    def q_hat(self, q: Expr, w: Expr, eta: Expr, strength: Expr) -> Expr:
+        penalty = self.eta_F(strength) * ufl.diag(eta) * self.jump(w)
+        return self.average(self.physical(q), 1 - self.alpha) + penalty
+
+    def physical(self, q: Expr) -> Expr:
+        """q Lᵀ. With an anisotropy, ζ, σ and q are held in the frame where it is the identity."""
+        return q if self.root is None else q * self.root.T
+
+    def b_h(self, w: Expr, psi: Expr) -> ufl.Form:
+        """−∫∇w : ψ + Σ_K ∫_∂K (w − ŵ)·ψn: the paper's b_h, integrated by parts.
+
+        In this form a constant w gives zero on curved cells too, whatever the quadrature.
+        """
+        psi = self.physical(psi)
+        lifted = sum(ufl.dot(w(K) - self.w_hat(w), psi(K) * self.n(K)) for K in "+-")
+        return -ufl.inner(ufl.grad(w), psi) * self.dx + lifted * self.dS
+
+    def s_h(self, w: Expr, lam: Expr, strength: Expr) -> ufl.Form:
+        """The penalty's share of ∫ q̂ : ⟦λ⟧_N."""
+        return self.eta_F(strength) * ufl.inner(self.jump(w), self.jump(lam)) * self.dS

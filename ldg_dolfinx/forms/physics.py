@@ -1,0 +1,140 @@
+"""The pointwise terms of a problem in UFL. Both systems are built from these."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .. import validation
+from ..errors import InputError
+from ..meshes.domain import as_domain
+from ..problem import Problem
+from ..symbolic import Data, Expr, entries, evaluate, parameter, tensor
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What the equations need of w. Each carries the medium's weight."""
+
+    u: Expr
+    f: Expr
+    A: Expr
+    At_hessian: Expr
+
+
+class Physics:
+    """A problem's data as UFL expressions of the position `x` and the time `t`."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.model = problem.model
+        self.entropy = problem.model.entropy
+        self.domain = as_domain(problem.domain)
+        self.size = self.model.size
+        self.dimension = self.domain.dimension
+        mesh = self.domain.mesh
+        self.x = ufl.SpatialCoordinate(mesh)
+        self.normal = ufl.FacetNormal(mesh)
+        self.time = fem.Constant(mesh, 0.0)
+        self.t = ufl.variable(self.time)
+
+        count = len(self.entropy.complete([0.0] * self.size))
+        self.bounded = np.array([i not in self.entropy.signed for i in range(count)])
+        # Part of the regularisation: A and s'' see this share of an inner state, mixed in.
+        self.softening = fem.Constant(mesh, 0.0)
+        self.inner_state = fem.Constant(mesh, np.zeros(count))
+
+        medium = problem.medium
+        self.weight = self._factor("The weight", medium.weight)
+        self.potential = self._by_species("The potential", medium.potential, 0, x=self.x)
+        conductivity = evaluate("The conductivity", medium.conductivity, x=self.x)
+        self.anisotropy: Expr | None = None
+        if isinstance(conductivity, list | tuple | np.ndarray) or _shape(conductivity):
+            shape = (self.dimension,) * 2
+            self.anisotropy = tensor("The conductivity", conductivity, shape, x=self.x)
+            conductivity = None
+        self.conductivity = self._factor("The conductivity", conductivity)
+
+        self.exact: Expr | None = None
+        if problem.exact is not None:
+            self.exact = self._by_species("The exact solution", problem.exact, x=self.x, t=self.t)
+        self.initial = self.exact
+        if problem.initial is not None:
+            self.initial = self._by_species("The initial datum", problem.initial, x=self.x)
+        source = self._by_species("The source", problem.source, 0, x=self.x, t=self.t)
+        self.source = self._manufactured_source() if problem.manufacture else self.weight * source
+
+    def parts(self, w: Expr) -> list[Expr]:
+        """The densities u(w − V), followed by their complements."""
+        return self.entropy.parts(entries(w - self.potential))
+
+    def density(self, w: Expr) -> Expr:
+        return ufl.as_vector(self.parts(w)[: self.size])
+
+    def entropy_density(self, parts: Sequence[Expr]) -> Expr:
+        energy = ufl.dot(ufl.as_vector(parts[: self.size]), self.potential)
+        return self.weight * (self.entropy.s(parts) + energy)
+
+    def entropy_variable(self, parts: Sequence[Expr]) -> Expr:
+        return self.entropy.gradient(parts) + self.potential
+
+    def terms(self, w: Expr) -> Terms:
+        parts = self.parts(w)
+        soft = [p + self.softening * (self.inner_state[i] - p) for i, p in enumerate(parts)]
+        return Terms(
+            u=self.weight * self.density(w),
+            f=self.weight * self.model.f(parts, self.x, self.t),
+            A=self.diffusion(soft),
+            At_hessian=self.weight
+            * self.conductivity
+            * self.model.hessian_A(soft, self.x, self.t).T,
+        )
+
+    def diffusion(self, parts: Sequence[Expr]) -> Expr:
+        return self.weight * self.conductivity * self.model.A(parts, self.x, self.t)
+
+    def exact_gradient(self) -> Expr:
+        """What −σ approximates, before any anisotropy: ∇ρ + s''⁻¹∇V of the exact solution."""
+        gradient = self._grad(self.exact)
+        if self.problem.medium.potential is None:
+            return gradient
+        w = ufl.variable(self.entropy.gradient(self.entropy.complete(entries(self.exact))))
+        drift = ufl.dot(
+            ufl.diff(ufl.as_vector(self.entropy.u(entries(w))), w), self._grad(self.potential)
+        )
+        return gradient + drift
+
+    def exact_flux(self) -> Expr:
+        flux = self.diffusion(self.entropy.complete(entries(self.exact))) * self.exact_gradient()
+        return flux if self.anisotropy is None else flux * self.anisotropy
+
+    def _manufactured_source(self) -> Expr:
+        reaction = self.model.f(entries(self.exact), self.x, self.t)
+        rate = ufl.diff(self.exact, self.t)
+        return self.weight * (rate - reaction) - ufl.div(self.exact_flux())
+
+    def _grad(self, vector: Expr) -> Expr:
+        # UFL cannot differentiate an expression that mentions no mesh.
+        return ufl.grad(vector + parameter(0) * ufl.as_vector([self.x[0]] * self.size))
+
+    def _factor(self, name: str, data: Data) -> Expr:
+        return ufl.as_ufl(1) if data is None else tensor(name, data, (), x=self.x)
+
+    def _by_species(self, name: str, data: Data, missing: Expr = None, **arguments: Expr) -> Expr:
+        data = evaluate(name, data, **arguments)
+        if data is None and missing is not None:
+            return ufl.zero(self.size)
+        if isinstance(data, Mapping):
+            for species in data:
+                validation.one_of("species", species, self.model.species)
+            for species in self.model.species:
+                if species not in data and missing is None:
+                    raise InputError(f"{name} has no entry for the species '{species}'.")
+            data = [data.get(species, missing) for species in self.model.species]
+        return tensor(name, data, (self.size,), **arguments)
+
+
+def _shape(value: Expr) -> tuple[int, ...]:
+    return getattr(value, "ufl_shape", ())

@@ -1,0 +1,37 @@
+"""The options of the discretisation in space."""
+
+from dataclasses import KW_ONLY, dataclass
+
+from .. import validation
+
+
+@dataclass(frozen=True)
+class Space:
+    """How space is discretised. Defaults given as None are derived from the problem's scales.
+
+    degree: the polynomial degree p.
+    penalty: η_F times h.
+    alpha: the weight α of the fluxes. 1 and 0 are one-sided; 1/2 is central.
+    regularization: ε, in ε c_h(w, λ).
+    regularization_type: "H1" or "H2", the type of c_h.
+    quadrature_degree: by default 2p + 2.
+    """
+
+    degree: int = 2
+    _: KW_ONLY
+    penalty: float | None = None
+    alpha: float = 1.0
+    regularization: float | None = None
+    regularization_type: str = "H1"
+    quadrature_degree: int | None = None
+
+    def __post_init__(self) -> None:
+        validation.integer("degree", self.degree, 1)
+        validation.number("alpha", self.alpha, 0, 1)
+        validation.one_of("regularization_type", self.regularization_type, ["H1", "H2"])
+        if self.penalty is not None:
+            validation.positive("penalty", self.penalty)
+        if self.regularization is not None:
+            validation.number("regularization", self.regularization, 0)
+        if self.quadrature_degree is not None:
+            validation.integer("quadrature_degree", self.quadrature_degree, 2 * self.degree)

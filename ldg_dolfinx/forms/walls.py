@@ -1,0 +1,88 @@
+"""Boundary conditions in UFL, on pieces of the boundary where every species has just one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx.mesh import exterior_facet_indices
+
+from ..errors import InputError
+from ..parallel import total
+from ..symbolic import Data, Expr, tensor
+from .physics import Physics
+
+
+@dataclass(frozen=True)
+class Wall:
+    """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species."""
+
+    physics: Physics
+    facets: np.ndarray
+    values: dict[int, Expr]
+    fluxes: dict[int, Data]
+
+    @property
+    def fixed(self) -> np.ndarray:
+        """Which species have a Dirichlet value."""
+        return np.array([i in self.values for i in range(self.physics.size)])
+
+    def excess(self, w: Expr) -> Expr:
+        """w − ŵ. It vanishes for species without a Dirichlet value."""
+        gaps = self.physics.entropy.excess(self.physics.parts(w), self.values)
+        return ufl.as_vector([gaps.get(i, 0) for i in range(self.physics.size)])
+
+    def inflow(self, w: Expr, pull: Expr) -> Expr:
+        """−q̂·n, less the term −q·n of species with a Dirichlet value.
+
+        Their penalty, `pull`, acts on ρ: one on w would go on draining an empty cell.
+        """
+        physics = self.physics
+        rho = physics.density(w)
+        inflow = physics.weight * self.given_flux(rho)
+        if physics.problem.manufacture:
+            given = physics.weight * self.given_flux(physics.exact)
+            inflow += ufl.dot(physics.exact_flux(), physics.normal) - given
+        pulled = {i: pull[i] * (value - rho[i]) for i, value in self.values.items()}
+        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(physics.size)])
+
+    def given_flux(self, rho: Expr) -> Expr:
+        physics = self.physics
+        arguments = {"x": physics.x, "t": physics.t, "rho": rho, "n": physics.normal}
+        given = {
+            i: tensor(f"The flux of '{physics.model.species[i]}'", data, (), **arguments)
+            for i, data in self.fluxes.items()
+        }
+        return ufl.as_vector([given.get(i, 0) for i in range(physics.size)])
+
+
+def find_walls(physics: Physics) -> list[Wall]:
+    """Split the boundary by the conditions that hold, in the same order on all ranks."""
+    domain, species = physics.domain, list(physics.model.species)
+    boundaries = sorted(physics.problem.boundaries, key=lambda boundary: boundary.on != "all")
+    exterior = exterior_facet_indices(domain.mesh.topology)
+    governing = np.full((len(exterior), physics.size), -1)
+    for index, boundary in enumerate(boundaries):
+        rows = np.isin(exterior, domain.boundary(boundary.on))
+        rivals = [k for k, b in enumerate(boundaries) if (b.on == "all") == (boundary.on == "all")]
+        for name in (*boundary.flux, *boundary.value):
+            column = governing[:, species.index(name)]
+            if total(domain.comm, np.isin(column[rows], rivals).sum()):
+                raise InputError(
+                    f"'{name}' has two conditions on some of the part {boundary.on!r}."
+                )
+            column[rows] = index
+
+    local = set(map(tuple, np.unique(governing, axis=0).tolist()))
+    walls = []
+    for combination in sorted(set().union(*domain.comm.allgather(local))):
+        values, fluxes = {}, {}
+        for i, (name, index) in enumerate(zip(species, combination, strict=True)):
+            if index >= 0 and name in boundaries[index].value:
+                value = boundaries[index].value[name]
+                values[i] = tensor(f"The value of '{name}'", value, (), x=physics.x, t=physics.t)
+            elif index >= 0:
+                fluxes[i] = boundaries[index].flux[name]
+        if values or fluxes or physics.problem.manufacture:
+            facets = exterior[(governing == combination).all(axis=1)]
+            walls.append(Wall(physics, facets, values, fluxes))
+    return walls

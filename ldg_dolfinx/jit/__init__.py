@@ -1,0 +1,1 @@
+"""Compiling UFL: forms through DOLFINx, pointwise expressions through FFCx."""

@@ -1,0 +1,170 @@
+"""UFL expressions compiled to a C loop over arbitrary points.
+
+FFCx sees each input as a constant and writes the code for one point. Unlike a `fem.Expression`,
+the result serves every degree, cell type and set of points, and needs no mesh.
+"""
+
+import ctypes
+import math
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import basix.ufl
+import ffcx
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.signature import compute_expression_signature
+from ufl.classes import GeometricQuantity, Grad
+
+from ..errors import InputError
+from ..symbolic import Expr
+from . import cache
+from .rewriting import find_inputs, substitute
+
+type Shape = tuple[int, ...]
+
+_NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+
+_LOOP = """
+void evaluate(long cells, long points, double* c, double** restrict arrays) {{
+  for (long cell = 0; cell < cells; ++cell)
+    for (long point = 0; point < points; ++point) {{
+      double A[{size}] = {{0}};
+      {gather}
+      {function}(A, 0, c, 0, 0, 0, 0);
+      {scatter}
+    }}
+}}
+"""
+_ENTRY = "arrays[{array}][(cell * {size} + i) * points + point]"
+
+
+class Places(Protocol):
+    """Where a kernel is evaluated. Arrays have the shape (cells, *value shape, points)."""
+
+    @property
+    def x(self) -> np.ndarray: ...
+
+    @property
+    def normal(self) -> np.ndarray: ...
+
+    def values_of(self, function: Any) -> np.ndarray: ...
+
+
+def symbol(shape: Shape) -> Expr:
+    """A stand-in for a value, with respect to which expressions can be differentiated."""
+    return ufl.variable(ufl.Constant(_NO_MESH, shape))
+
+
+class Kernel:
+    """The expressions `build(*arguments)`, for arguments of the given shapes."""
+
+    def __init__(self, build: Callable[..., Sequence[Expr]], *shapes: Shape) -> None:
+        arguments = [symbol(shape) for shape in shapes]
+        outputs = [ufl.as_ufl(output) for output in build(*arguments)]
+        self._shapes = [output.ufl_shape for output in outputs]
+        flat = expand_derivatives(
+            ufl.as_vector([e[i] if i else e for e in outputs for i in np.ndindex(e.ufl_shape)])
+        )
+        inputs = find_inputs([flat])
+        _check_pointwise(inputs.nodes, inputs.coordinates + inputs.normals)
+        placeholders = [argument.expression() for argument in arguments]
+        self.constants = [c for c in inputs.constants if c not in placeholders]
+        self._inputs = inputs
+        self._numbers = list(inputs.parameters.values())
+
+        varying = placeholders + inputs.functions + inputs.coordinates + inputs.normals
+        packed, self._size = _pack(flat, [*inputs.parameters, *self.constants, *varying])
+        loop = _loop([e.ufl_shape for e in varying], self._shapes, self._size)
+        vector = find_inputs([packed]).constants
+        signature = compute_expression_signature(packed, {_NO_MESH: 0} | dict.fromkeys(vector, 0))
+        self._evaluate = cache.library(
+            signature + loop + ffcx.__version__, lambda: _source(packed, loop)
+        ).evaluate
+        self._evaluate.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 2
+
+    @property
+    def needs_places(self) -> bool:
+        return bool(self._inputs.functions or self._inputs.coordinates or self._inputs.normals)
+
+    def __call__(self, places: Places | None, *arguments: np.ndarray) -> list[np.ndarray]:
+        """The values of each expression. Arrays have the shape (cells, *value shape, points)."""
+        arrays = list(arguments)
+        if places is not None:
+            arrays += [places.values_of(function) for function in self._inputs.functions]
+            arrays += [places.x for _ in self._inputs.coordinates]
+            arrays += [places.normal for _ in self._inputs.normals]
+        elif self.needs_places:
+            raise InputError("This needs a model that does not depend on the position.")
+        example = arrays[0] if places is None else places.x
+        cells, points = len(example), example.shape[-1]
+
+        arrays = [np.ascontiguousarray(array, dtype=float) for array in arrays]
+        results = [np.empty((cells, *shape, points)) for shape in self._shapes]
+        uniform = self._numbers + [v for c in self.constants for v in c.value.flat]
+        addresses = [array.ctypes.data for array in arrays + results]
+        self._evaluate(
+            cells,
+            points,
+            (ctypes.c_double * self._size)(*uniform),
+            (ctypes.c_void_p * len(addresses))(*addresses),
+        )
+        return results
+
+    def at(self, *arguments: np.ndarray) -> list[np.ndarray]:
+        """The values for lists of arguments, where nothing depends on the position."""
+        results = self(None, *(np.asarray(argument)[..., None] for argument in arguments))
+        return [result[..., 0] for result in results]
+
+
+def _check_pointwise(nodes: list[Expr], allowed: list[Expr]) -> None:
+    for node in nodes:
+        if isinstance(node, Grad | GeometricQuantity) and node not in allowed:
+            raise InputError(
+                f"Data and models cannot contain '{node}'. Interpolate it into a Function first."
+            )
+
+
+def _pack(expression: Expr, inputs: list[Expr]) -> tuple[Expr, int]:
+    """Rewrite `expression` in the entries of one vector that holds all of `inputs` in turn."""
+    sizes = [math.prod(item.ufl_shape) for item in inputs]
+    vector = ufl.Constant(_NO_MESH, (max(sum(sizes), 1),))
+
+    def block(indices: np.ndarray) -> Expr:
+        return ufl.as_tensor(list(map(block, indices))) if indices.ndim else vector[int(indices)]
+
+    replacements = {
+        item: block(np.arange(end - size, end).reshape(item.ufl_shape))
+        for item, size, end in zip(inputs, sizes, np.cumsum(sizes), strict=True)
+    }
+    return substitute(expression, replacements, strip=True), vector.ufl_shape[0]
+
+
+def _loop(inputs: list[Shape], outputs: list[Shape], input_size: int) -> str:
+    def copies(shapes: list[Shape], first: int, start: int, statement: str) -> str:
+        lines = []
+        for array, size in enumerate(map(math.prod, shapes), first):
+            copy = statement.format(start=start, entry=_ENTRY.format(array=array, size=size))
+            lines.append(f"for (int i = 0; i < {size}; ++i) {copy};")
+            start += size
+        return "\n".join(lines)
+
+    uniform = input_size - sum(map(math.prod, inputs))
+    return _LOOP.format(
+        size=sum(map(math.prod, outputs)),
+        gather=copies(inputs, 0, uniform, "c[{start} + i] = {entry}"),
+        scatter=copies(outputs, len(inputs), 0, "{entry} = A[{start} + i]"),
+        function="POINT",
+    )
+
+
+def _source(expression: Expr, loop: str) -> str:
+    from ffcx.compiler import compile_ufl_objects  # slow to import, and a warm start needs none
+
+    options = ffcx.get_options({"scalar_type": np.float64})
+    (_, code), _ = compile_ufl_objects([(expression, np.zeros((1, 1)))], options=options)
+    function = re.findall(r"void (tabulate_tensor_\w+)", code)[0]
+    code = code.replace(f"void {function}", f"static inline void {function}")
+    return f"#include <stdbool.h>\n{code}\n#define POINT {function}\n{loop}"

@@ -1,0 +1,125 @@
+"""A mesh whose boundary parts and regions have names."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities_boundary
+
+from .. import validation
+from ..errors import InputError
+from ..parallel import collective, largest, total
+
+type Part = str | int | Callable[[np.ndarray], np.ndarray]
+
+_SIDES = ("left", "right", "bottom", "top", "front", "back")
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """A DOLFINx mesh, with the local indices of named `facets` and of named `regions`' cells.
+
+    Where no group has the name, "left", "right" (x), "bottom", "top" (y), "front" and "back" (z)
+    are the sides of the bounding box, and "all" is the whole boundary.
+    """
+
+    mesh: Mesh
+    facets: Mapping[str, np.ndarray] = field(default_factory=dict)
+    regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        mesh = self.mesh
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"Expected a DOLFINx mesh or a Domain, not {type(mesh).__name__}.")
+        if mesh.geometry.dim != self.dimension:
+            raise InputError(
+                f"The mesh has {self.dimension}D cells in {mesh.geometry.dim}D space. Surfaces "
+                f"and curves are not supported: read a flat mesh with gdim={self.dimension}."
+            )
+        if mesh.geometry.x.dtype != np.float64:
+            raise InputError("The mesh must have double-precision coordinates.")
+        validation.one_of(
+            "cell type",
+            mesh.topology.cell_name(),
+            ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"],
+        )
+        mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        offsets = mesh.topology.connectivity(self.dimension - 1, self.dimension).offsets
+        if mesh.comm.allreduce((np.diff(offsets)[mesh.topology.interprocess_facets()] < 2).any()):
+            raise InputError(
+                "The mesh has no ghost cells, which the fluxes between ranks need. Create it with "
+                "GhostMode.shared_facet, or use box or read_mesh."
+            )
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.mesh.comm
+
+    @property
+    def dimension(self) -> int:
+        return self.mesh.topology.dim
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper corner of the bounding box."""
+        x = self.mesh.geometry.x[:, : self.dimension]
+        extremes = largest(self.comm, np.stack([-x, x]).max(axis=1, initial=-np.inf))
+        return extremes * [[-1], [1]]
+
+    def boundary(self, part: Part) -> np.ndarray:
+        """The owned boundary facets of a part: a name, a number or a test on coordinates."""
+        exterior = exterior_facet_indices(self.mesh.topology)
+        if callable(part):
+            with collective(self.comm):
+                found = locate_entities_boundary(self.mesh, self.dimension - 1, part)
+        else:
+            names = dict.fromkeys([*self.facets, *_SIDES[: 2 * self.dimension], "all"])
+            name = _match("boundary part", part, names)
+            found = exterior if name == "all" else self.facets.get(name)
+            if found is None:
+                found = self._side(_SIDES.index(name))
+        found = np.intersect1d(found, exterior).astype(np.int32)
+        if not total(self.comm, len(found)):
+            raise InputError(f"The part {part!r} has no facet on the boundary of the mesh.")
+        return found
+
+    def _side(self, side: int) -> np.ndarray:
+        axis = side // 2
+        level, slack = self.bounds[side % 2, axis], 1e-9 * np.ptp(self.bounds[:, axis])
+        return locate_entities_boundary(
+            self.mesh, self.dimension - 1, lambda x: np.abs(x[axis] - level) <= slack
+        )
+
+    def by_region(self, values: Mapping[str, float], default: float | None = None) -> fem.Function:
+        """A coefficient that has one value in each named region, and `default` elsewhere."""
+        space = fem.functionspace(self.mesh, ("DG", 0))
+        function = fem.Function(space)
+        function.x.array[:] = np.nan if default is None else default
+        for name, value in values.items():
+            cells = self.regions[_match("region", name, self.regions)]
+            function.x.array[space.dofmap.list[cells, 0]] = validation.number(str(name), value)
+        function.x.scatter_forward()
+        if total(self.comm, np.isnan(function.x.array).any()):
+            raise InputError(
+                f"The regions {list(values)} do not cover the mesh, whose regions are "
+                f"{list(self.regions)}. Add the others, or a default."
+            )
+        return function
+
+
+def _match(kind: str, name: str | int, names: Mapping[str, object]) -> str:
+    """The entry of `names` that is meant, whatever the letter case."""
+    name = str(name)
+    alike = [other for other in names if other.casefold() == name.strip().casefold()]
+    if name not in names and len(alike) == 1:
+        return alike[0]
+    validation.one_of(kind, name, names)
+    return name
+
+
+def as_domain(mesh: Domain | Mesh) -> Domain:
+    return mesh if isinstance(mesh, Domain) else Domain(mesh)

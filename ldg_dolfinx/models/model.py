@@ -1,0 +1,72 @@
+"""A cross-diffusion model: ∂ₜρ − div(A(ρ)∇ρ) = f(ρ), and its entropy."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+
+import ufl
+
+from ..errors import InputError
+from ..symbolic import Data, Expr, tensor
+from .entropy import Entropy, Parts
+
+
+@dataclass(frozen=True)
+class Model:
+    """The diffusion matrix A, the reactions f and an entropy for which s''A is positive definite.
+
+    `diffusion` and `reaction` are UFL functions of any of `rho`, `x` and `t`. `coercivity` may
+    give s''A in closed form, for models in which the product cancels near the edge.
+    """
+
+    diffusion: Data
+    entropy: Entropy
+    _: KW_ONLY
+    reaction: Data = None
+    species: Sequence[str] = ()
+    coercivity: Data = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.entropy, Entropy):
+            raise InputError(f"entropy must be an Entropy such as Boltzmann(), not {self.entropy}.")
+        size = self.entropy.size
+        default = ["rho"] if size == 1 else [f"rho{i + 1}" for i in range(size)]
+        names = (self.species,) if isinstance(self.species, str) else tuple(self.species or default)
+        if len(names) != size:
+            raise InputError(f"The model has {size} species, but {len(names)} names: {names}.")
+        for name in names:
+            if not isinstance(name, str) or not name.strip() or not name.isprintable():
+                raise InputError(f"A species' name must be printable text, not {name!r}.")
+            if name in ("t", "x", "y", "z") or names.count(name) > 1:
+                raise InputError(f"The name '{name}' is taken by a coordinate or another species.")
+        object.__setattr__(self, "species", names)
+
+    @property
+    def size(self) -> int:
+        """The number of species."""
+        return self.entropy.size
+
+    def with_reaction(self, reaction: Data) -> "Model":
+        """The same model with `reaction` added to its own."""
+
+        def both(rho: Expr, x: Expr, t: Expr) -> Expr:
+            added = tensor("The reaction", reaction, (self.size,), rho=rho, x=x, t=t)
+            return self.f(list(rho), x, t) + added
+
+        return replace(self, reaction=both)
+
+    def A(self, parts: Parts, x: Expr, t: Expr) -> Expr:
+        return self._term("The diffusion matrix", self.diffusion, 2, parts, x, t)
+
+    def f(self, parts: Parts, x: Expr, t: Expr) -> Expr:
+        if self.reaction is None:
+            return ufl.zero(self.size)
+        return self._term("The reaction", self.reaction, 1, parts, x, t)
+
+    def hessian_A(self, parts: Parts, x: Expr, t: Expr) -> Expr:
+        if self.coercivity is None:
+            return self.entropy.hessian(parts) * self.A(parts, x, t)
+        return self._term("The coercivity", self.coercivity, 2, parts, x, t)
+
+    def _term(self, name: str, data: Data, rank: int, parts: Parts, x: Expr, t: Expr) -> Expr:
+        rho = ufl.as_vector(parts[: self.size])
+        return tensor(name, data, (self.size,) * rank, rho=rho, x=x, t=t)

@@ -1,0 +1,1 @@
+"""What is written during and after a run."""

@@ -1,0 +1,125 @@
+"""checkpoint.h5: all that the time loop needs to go on, on any number of ranks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+
+from ..discrete.discretization import Discretization
+from ..discrete.extent import Extent
+from ..errors import InputError
+from ..parallel import collective, on_root
+from ..stepping.control import Plan
+from ..stepping.integrator import Integrator
+from ..stepping.state import State
+from .cell_files import CellFiles, read_header
+from .fingerprint import Fingerprint, first_difference
+
+FORMAT = 1
+NAME = "checkpoint.h5"
+_CELL_ARRAYS = ("W", "U")
+
+
+def identity(discretization: Discretization) -> dict[str, Any]:
+    """What must be the same before a fingerprint can even be compared."""
+    basis = discretization.basis
+    return {
+        "model": list(discretization.physics.model.species),
+        "mesh": [basis.cell.name, basis.cell_map.size_global],
+        "space": asdict(discretization.space),
+    }
+
+
+def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[str, Any]) -> None:
+    extent = integrator.discretization.extent
+    names = [field.name for field in fields(State) if field.name not in _CELL_ARRAYS]
+    header = {
+        "format": FORMAT,
+        "identity": identity(integrator.discretization),
+        "density_scale": extent.density.tolist(),
+        "touches_edge": extent.touches_edge,
+        "regularization_level": integrator.stepper.stages.level,
+        "time_options": _step_options(integrator),
+        "plan": asdict(integrator.plan),
+        "statistics": integrator.statistics,
+        "states": [
+            {name: np.asarray(getattr(state, name)).tolist() for name in names}
+            for state in integrator.past
+        ],
+        **header,
+    }
+    arrays = {
+        f"{name}{age}": storage.to_rows(getattr(state, name))
+        for age, state in enumerate(integrator.past)
+        for name in _CELL_ARRAYS
+    }
+    storage.write(path, arrays, header)
+
+
+class Checkpoint:
+    """A checkpoint that is being read."""
+
+    def __init__(self, path: Path, comm: MPI.Comm) -> None:
+        self.path, self._comm = path, comm
+        self.header = on_root(comm, self._read_header)
+        self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
+        self.time: float = self.header["states"][0]["time"]
+
+    def require_same(self, name: str, value: Any) -> None:
+        if self.header["identity"][name] != value:
+            raise self._changed(name)
+
+    def verify(self, discretization: Discretization, prints: Fingerprint) -> None:
+        for name, value in identity(discretization).items():
+            self.require_same(name, value)
+        if name := first_difference(self.header["fingerprint"], prints) or "":
+            raise self._changed(name)
+
+    def restore(self, integrator: Integrator, storage: CellFiles) -> None:
+        header, rows = self.header, slice(storage.rows.start, storage.rows.stop)
+        integrator.past = []
+        for age, stored in enumerate(header["states"]):
+            with collective(self._comm), self._open() as file:
+                arrays = {name: file[f"{name}{age}"][rows] for name in _CELL_ARRAYS}
+            values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+            values |= {name: storage.to_cells(array) for name, array in arrays.items()}
+            integrator.past.append(State(**values))
+        if header["time_options"] == _step_options(integrator):
+            integrator.plan = Plan(**header["plan"])
+        integrator.events.update(header["statistics"])
+        integrator.stepper.stages.level = header["regularization_level"]
+
+    def _read_header(self) -> dict[str, Any]:
+        with self._open() as file:
+            header = read_header(file)
+            version = header["format"]
+        if version != FORMAT:
+            raise InputError(
+                f"{self.path} has format {version}, and this version reads format {FORMAT}. "
+                "Upgrade ldg-dolfinx."
+            )
+        return header
+
+    @contextmanager
+    def _open(self) -> Iterator[h5py.File]:
+        try:
+            with h5py.File(self.path, locking=False) as file:
+                yield file
+        except (OSError, KeyError, ValueError) as error:
+            raise InputError(f"The checkpoint {self.path} cannot be read: {error}") from error
+
+    def _changed(self, name: str) -> InputError:
+        return InputError(
+            f"Cannot use {self.path}: the {name} has changed since it was written. "
+            "Undo the change, or start a new run in another folder."
+        )
+
+
+def _step_options(integrator: Integrator) -> list[Any]:
+    return [integrator.time.control, integrator.time.step, integrator.time.order]

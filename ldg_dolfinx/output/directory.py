@@ -1,0 +1,171 @@
+"""The folder of one run's results."""
+
+import errno
+import fcntl
+import json
+import os
+import time
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..parallel import on_root
+from ..result import Result
+from ..stepping.integrator import Integrator
+from . import checkpoint, files, tables, xdmf
+from .cell_files import CellFiles
+from .fingerprint import fingerprint
+from .options import Output
+
+SUMMARY_FORMAT = 1
+SUMMARY = "summary.json"
+CASE = "case.toml"
+_RESULTS = (xdmf.INDEX, *(f"{name}.csv" for name in tables.NAMES), SUMMARY)
+
+
+def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint | None:
+    """The checkpoint to resume from. Earlier results are refused unless `output` names them."""
+    if output.directory is None:
+        return None
+    path = Path(output.directory)
+    found = on_root(
+        comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.path.exists(path / n)]
+    )  # noqa: PTH110
+    if output.resume and checkpoint.NAME in found:
+        return checkpoint.Checkpoint(path / checkpoint.NAME, comm)
+    if found and output.resume:
+        raise InputError(f"{path} holds results but no {checkpoint.NAME} to resume from.")
+    if found and not output.overwrite:
+        raise InputError(
+            f"{path} already holds results ({found[0]}). Choose another folder, or ask to resume "
+            "or to overwrite them (--resume, --overwrite)."
+        )
+    return None
+
+
+class Directory:
+    """Making one changes nothing on disk, so that bad input costs no earlier result."""
+
+    def __init__(
+        self,
+        output: Output,
+        integrator: Integrator,
+        records: Mapping[str, tables.Table],
+        earlier: checkpoint.Checkpoint | None,
+    ) -> None:
+        self.path = Path(output.directory or "")
+        self._output, self._integrator, self._tables = output, integrator, records
+        self._earlier, discretization = earlier, integrator.discretization
+        self._comm = discretization.comm
+        self._storage = CellFiles(discretization.basis)
+        self.fields = xdmf.XdmfWriter(self.path, discretization, self._storage)
+        self._horizon = earlier.header["horizon"] if earlier else integrator.time.end or 0.0
+        self._fingerprint = fingerprint(discretization, self._horizon)
+        self._lock: int | None = None
+        self._saved = time.monotonic()
+        if earlier:
+            earlier.verify(discretization, self._fingerprint)
+            earlier.restore(integrator, self._storage)
+            for name, count in earlier.header["rows"].items():
+                path = self.path / f"{name}.csv"
+                records[name].rows = on_root(
+                    self._comm, lambda p=path, n=count: tables.read_rows(p, n)[1] if n else []
+                )
+
+    def open(self, case: str | None) -> None:
+        """Take the folder, and bring it to where the run starts."""
+        on_root(self._comm, self._take)
+        if self._earlier is None:
+            self.save_checkpoint()  # first, so that whatever a kill leaves can be resumed
+        self.fields.keep(self._earlier.header["output_times"] if self._earlier else [])
+
+        def start_files() -> None:
+            for table in self._tables.values():
+                table.start()
+            if case is not None:
+                files.write_text(self.path / CASE, case)
+
+        on_root(self._comm, start_files)
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+
+    def checkpoint_is_due(self) -> bool:
+        return time.monotonic() - self._saved >= self._output.checkpoint_seconds
+
+    def save_checkpoint(self) -> None:
+        on_root(self._comm, lambda: [table.sync() for table in self._tables.values() if table.rows])
+        header = {
+            "horizon": self._horizon,
+            "fingerprint": self._fingerprint,
+            "output_times": self.fields.times,
+            "rows": {name: len(table.rows) for name, table in self._tables.items()},
+        }
+        checkpoint.save(self.path / checkpoint.NAME, self._storage, self._integrator, header)
+        self._saved = time.monotonic()
+
+    def write_summary(self, result: Result, message: str | None = None) -> None:
+        discretization = self._integrator.discretization
+        level = self._integrator.stepper.stages.level
+        summary: dict[str, Any] = {
+            "format": SUMMARY_FORMAT,
+            # While the run goes on, the file says what holds if the run is killed.
+            "status": "interrupted" if result.status == "running" else result.status,
+            "message": message,
+            "time": result.time,
+            "steady": result.steady,
+            "steps": result.statistics["steps"],
+            "unknowns": result.unknowns,
+            "ranks": self._comm.size,
+            "seconds": result.seconds,
+            "species": result.problem.model.species,
+            "penalty": discretization.eta.tolist(),
+            "regularization": discretization.epsilon(level).tolist(),
+            "statistics": result.statistics,
+            "versions": _versions(),
+        }
+        if result.status == "finished" and result.problem.exact is not None:
+            summary["errors"] = {
+                kind: {
+                    name: error if np.isfinite(error) else None for name, error in errors.items()
+                }
+                for kind, errors in result.errors.items()
+            }
+        text = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+        on_root(self._comm, lambda: files.write_text(self.path / SUMMARY, text))
+
+    def _take(self) -> None:
+        with files.writing(self.path):
+            (self.path / xdmf.FOLDER).mkdir(parents=True, exist_ok=True)
+            self._lock = os.open(self.path, os.O_RDONLY)
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno == errno.EWOULDBLOCK:  # else the file system has no locks
+                    raise InputError(f"Another run is writing to {self.path}.") from None
+            if self._output.overwrite:
+                for name in (*_RESULTS, checkpoint.NAME):
+                    (self.path / name).unlink(missing_ok=True)
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "ldg-dolfinx": metadata.version("ldg-dolfinx"),
+        "dolfinx": dolfinx.__version__,
+        "basix": basix.__version__,
+        "ufl": ufl.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
+        "numpy": np.__version__,
+    }

@@ -1,0 +1,84 @@
+"""Numbers that tell whether a checkpoint belongs to a problem.
+
+They are samples of the problem's data, so they do not depend on how it was written, on the
+number of ranks, or on the version of UFL.
+"""
+
+from collections.abc import Iterable
+
+import basix
+import numpy as np
+import ufl
+
+from ..discrete import reference
+from ..discrete.discretization import Discretization
+from ..discrete.points import Points
+from ..jit.kernel import Kernel
+from ..parallel import total
+from ..symbolic import Expr, entries
+
+type Fingerprint = dict[str, list[list[float]]]
+
+
+def fingerprint(discretization: Discretization, horizon: float) -> Fingerprint:
+    """Weighted sums of each piece of data and of its size, at three times up to `horizon`."""
+    physics, basis = discretization.physics, discretization.basis
+    size, model, x, t = physics.size, physics.model, physics.x, physics.t
+    inner = discretization.scales.inner_state[:size]
+    original = basis.mesh.topology.original_cell_index
+
+    def sums(build: Expr, batches: Iterable[Points]) -> list[list[float]]:
+        def flat(rho: Expr) -> list[Expr]:
+            values = [ufl.as_ufl(e) for e in build(physics.entropy.complete(entries(rho)))]
+            return [
+                ufl.as_vector([e[i] if i else e for e in values for i in np.ndindex(e.ufl_shape)])
+            ]
+
+        kernel, found = Kernel(flat, (size,)), 0.0
+        for points in batches:
+            count = points.x.shape[-1]
+            weights = 1.5 + np.cos(original[points.cells, None] + 2.0 * np.arange(count))
+            rho = inner[:, None] * (
+                0.7 + 0.3 * np.cos(weights[:, None] * 9 + np.arange(size)[:, None])
+            )
+            for share in (0, 0.37, 1):
+                physics.time.value = share * horizon
+                values = np.nan_to_num(kernel(points, rho)[0], posinf=0, neginf=0)
+                found += (1 + share) * np.einsum("sciq,cq->si", [values, np.abs(values)], weights)
+        return total(basis.comm, found).tolist()
+
+    def cells() -> Iterable[Points]:
+        return basis.batches(reference.quadrature(basis.cell, 3)[0])
+
+    anisotropy = 1 if physics.anisotropy is None else physics.anisotropy
+    prints = {
+        "mesh": sums(lambda parts: [x], basis.batches(basix.geometry(basis.cell) / 2 + 0.1)),
+        "model": sums(
+            lambda p: [model.A(p, x, t), model.f(p, x, t), physics.entropy.s(p)], cells()
+        ),
+        "medium": sums(
+            lambda p: [physics.weight, physics.conductivity * anisotropy, physics.potential],
+            cells(),
+        ),
+        "source": sums(lambda parts: [physics.source], cells()),
+        "initial datum": sums(lambda parts: [physics.initial], cells()),
+        "boundary": [[], []],
+    }
+    for wall in discretization.walls:
+        data = sums(
+            lambda parts, wall=wall: [
+                wall.given_flux(ufl.as_vector(parts[:size])),
+                ufl.as_vector([wall.values.get(i, -1.0) for i in range(size)]),
+            ],
+            [basis.facet_points(wall.facets)],
+        )
+        prints["boundary"] = [old + new for old, new in zip(prints["boundary"], data, strict=True)]
+    return prints
+
+
+def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
+    for name, values in stored.items():
+        old, new = np.array(values), np.array(current[name])
+        if old.shape != new.shape or (np.abs(new - old) > 1e-11 * old[1]).any():
+            return name
+    return None

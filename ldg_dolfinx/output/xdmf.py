@@ -1,0 +1,123 @@
+"""solution.xdmf: one grid per time that carries every species.
+
+ρ = u(w) is evaluated point by point on subdivided, disconnected cells, so it keeps its bounds.
+Each time has its own HDF5 file, which never changes once it is there.
+"""
+
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+import numpy as np
+from basix import CellType
+
+from ..discrete import reference
+from ..discrete.discretization import Discretization
+from ..parallel import on_root
+from ..stepping.state import State
+from . import files
+from .cell_files import CellFiles
+
+FORMAT = 1
+INDEX = "solution.xdmf"
+FOLDER = "fields"
+
+# XDMF's name of each cell, and its order of Basix's vertices.
+_TOPOLOGIES = {
+    CellType.interval: ("Polyline", [0, 1]),
+    CellType.triangle: ("Triangle", [0, 1, 2]),
+    CellType.quadrilateral: ("Quadrilateral", [0, 1, 3, 2]),
+    CellType.tetrahedron: ("Tetrahedron", [0, 1, 2, 3]),
+    CellType.hexahedron: ("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+}
+
+
+class XdmfWriter:
+    def __init__(self, directory: Path, discretization: Discretization, storage: CellFiles) -> None:
+        self._directory, self._discretization, self._storage = directory, discretization, storage
+        basis = discretization.basis
+        self._lattice, pieces = reference.output_lattice(basis.cell, basis.degree)
+        self._kind, order = _TOPOLOGIES[basis.cell]
+        self._pieces = pieces[:, order]
+        self._grids: list[str] = []
+        self.times: list[float] = []
+
+    def keep(self, times: list[float]) -> None:
+        """Go on from an earlier run's first `times`, and drop what it wrote after them."""
+        for time in times:
+            self._add_grid(time)
+
+        def drop_later() -> None:
+            if times:
+                self._write_index()
+            else:
+                files.discard(self._directory / INDEX)
+            for path in (self._directory / FOLDER).glob("[0-9]*.h5"):
+                if path.stem.isdigit() and int(path.stem) >= len(times):
+                    files.discard(path)
+
+        on_root(self._discretization.comm, drop_later)
+
+    def write(self, state: State) -> None:
+        discretization, basis = self._discretization, self._discretization.basis
+        batches = basis.batches(self._lattice)
+        if not self.times:
+            self._write_mesh()
+        density, table = discretization.density_at(state.time), basis.tabulate(self._lattice)
+        values = [density(points, state.W[points.cells] @ table)[0] for points in batches]
+        rows = self._storage.to_rows(np.concatenate(values))
+        arrays = {f"species_{i}": rows[:, i] for i in range(rows.shape[1])}
+        self._write(f"{len(self.times):06}", arrays, time=state.time)
+        self._add_grid(state.time)
+        on_root(discretization.comm, self._write_index)
+
+    def _write_mesh(self) -> None:
+        basis, storage = self._discretization.basis, self._storage
+        exact, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
+        x = np.concatenate([points.x.mT for points in basis.batches(exact)])
+        first_points = len(exact) * np.array(storage.rows, dtype=np.int64)
+        arrays = {
+            "geometry": storage.to_rows(np.pad(x, ((0, 0), (0, 0), (0, 3 - basis.dimension)))),
+            "topology": first_points[:, None, None] + self._pieces,
+        }
+        self._write("mesh", arrays, dimension=basis.dimension)
+
+    def _write(self, name: str, arrays: dict[str, np.ndarray], **facts: float) -> None:
+        header = {"format": FORMAT, "species": self._discretization.physics.model.species, **facts}
+        self._storage.write(self._directory / FOLDER / f"{name}.h5", arrays, header, flatten=True)
+
+    def _add_grid(self, time: float) -> None:
+        cells = self._discretization.basis.cell_map.size_global
+        points, (pieces, corners) = cells * len(self._lattice), self._pieces.shape
+
+        def data(parent: xml.Element, source: str, shape: str, kind: str = "Float") -> None:
+            item = xml.SubElement(
+                parent, "DataItem", Dimensions=shape, DataType=kind, Precision="8", Format="HDF"
+            )
+            item.text = f"{FOLDER}/{source}"
+
+        grid = xml.Element("Grid", Name="solution", GridType="Uniform")
+        xml.SubElement(grid, "Time", Value=repr(float(time)))
+        sizes = {"NumberOfElements": str(cells * pieces), "NodesPerElement": str(corners)}
+        topology = xml.SubElement(grid, "Topology", sizes, TopologyType=self._kind)
+        data(topology, "mesh.h5:/topology", f"{cells * pieces} {corners}", "Int")
+        data(
+            xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh.h5:/geometry", f"{points} 3"
+        )
+        for i, name in enumerate(self._discretization.physics.model.species):
+            field = xml.SubElement(
+                grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
+            )
+            data(field, f"{len(self.times):06}.h5:/species_{i}", str(points))
+        xml.indent(grid)
+        self._grids.append(xml.tostring(grid, encoding="unicode"))
+        self.times.append(float(time))
+
+    def _write_index(self) -> None:
+        lines = [
+            '<?xml version="1.0" encoding="UTF-8"?>',
+            '<Xdmf Version="3.0"><Domain>',
+            '<Grid Name="solution" GridType="Collection" CollectionType="Temporal">',
+            *self._grids,
+            "</Grid></Domain></Xdmf>\n",
+        ]
+        files.write_text(self._directory / INDEX, "\n".join(lines))

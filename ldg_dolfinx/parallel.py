@@ -1,0 +1,121 @@
+"""Keeping ranks in step: shared errors, reductions, the launcher and BLAS threads."""
+
+import math
+import os
+import pickle
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import ThreadpoolController
+
+from .errors import Interrupted, LdgError, SetupError
+
+_SHARED = "raised_on_all_ranks"
+
+
+def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
+    """Reduce an array over the ranks, entry by entry."""
+    reduced = np.array(values, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, reduced, op)
+    return reduced
+
+
+def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
+    """Maximum over the ranks. NaN counts as infinite, since MPI may drop it."""
+    values = np.asarray(values, dtype=float)
+    return total(comm, np.where(np.isnan(values), np.inf, values), MPI.MAX)
+
+
+@contextmanager
+def collective(comm: MPI.Comm, patience: float = math.inf) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block must not use `comm`.
+
+    If it uses another communicator, the other ranks may never arrive. A failed rank then gives up
+    on them after `patience` seconds.
+    """
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    if comm.size > 1:
+        failures = np.array([failure is not None], dtype=np.int32)
+        request = comm.Iallreduce(MPI.IN_PLACE, failures)
+        deadline = time.monotonic() + patience
+        while failure is not None and not request.Test():
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"Rank {comm.rank} failed alone: {failure}") from failure
+        request.Wait()
+        if failures[0]:
+            first = next(e for e in comm.allgather(_portable(failure)) if e is not None)
+            failure = failure or first
+            setattr(failure, _SHARED, True)
+    if failure is not None:
+        raise failure
+
+
+def is_shared(error: BaseException) -> bool:
+    """Whether all ranks are known to raise this error."""
+    return isinstance(error, LdgError | Interrupted) or hasattr(error, _SHARED)
+
+
+def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give its value or its error to all ranks."""
+    with collective(comm):
+        value = action() if comm.rank == 0 else None
+    return comm.bcast(value)
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def check_launcher() -> None:
+    """Refuse to run as N serial copies, which is what another MPI's mpirun starts."""
+    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+        launched = os.environ.get(name, "1")
+        if launched.isdigit() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
+            raise SetupError(
+                f"The launcher started {launched} processes ({name}), but each is alone: it "
+                f"belongs to another MPI than {MPI.get_vendor()[0]}. Use the mpirun in "
+                f"{sys.prefix}/bin."
+            )
+
+
+@cache
+def end_all_ranks_on_uncaught_errors() -> None:
+    """Print a shared error once, and abort on one that the other ranks know nothing of."""
+    world, previous = MPI.COMM_WORLD, sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        shared = is_shared(error)
+        if world.rank == 0 or not shared:
+            previous(kind, error, trace)
+            sys.stderr.flush()
+        if not shared:
+            world.Abort(1)
+
+    if world.size > 1:
+        sys.excepthook = hook
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The cell matrices are too small to gain from threads, which would fight the ranks."""
+    with _thread_pools().limit(limits=1):
+        yield
+
+
+_thread_pools = cache(ThreadpoolController)

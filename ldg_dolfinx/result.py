@@ -1,0 +1,111 @@
+"""What a solve returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from .discrete import norms
+from .discrete.sampling import Sampler
+from .errors import InputError
+from .stepping.state import State
+from .symbolic import Expr
+from .systems.reduced import ReducedScheme
+
+type Columns = dict[str, np.ndarray]
+
+
+class Result:
+    """The solution at `time`, and the record of the run up to there.
+
+    The fields and methods communicate, so all ranks must use them together.
+
+    status: "finished", "failed", or "running" in a callback.
+    steady: whether the run stopped because nothing changed any more.
+    statistics: counts of steps, iterations and rejected steps.
+    seconds: the wall time of the "setup" and of the "solve".
+    """
+
+    def __init__(
+        self,
+        scheme: ReducedScheme,
+        state: State,
+        table: Callable[[str], Columns],
+        *,
+        status: str,
+        steady: bool,
+        statistics: dict[str, int],
+        seconds: dict[str, float],
+    ) -> None:
+        self._scheme, self._state, self._table = scheme, state, table
+        self._discretization = discretization = scheme.discretization
+        self.problem = discretization.physics.problem
+        self.time = state.time
+        self.unknowns = discretization.unknowns
+        self.status, self.steady = status, steady
+        self.statistics, self.seconds = statistics, seconds
+
+    @cached_property
+    def history(self) -> Columns:
+        """The columns of history.csv."""
+        return self._table("history")
+
+    @cached_property
+    def balance(self) -> Columns:
+        """The columns of balance.csv."""
+        return self._table("balance")
+
+    @cached_property
+    def probes(self) -> Columns:
+        """The columns of probes.csv."""
+        return self._table("probes")
+
+    @cached_property
+    def w(self) -> fem.Function:
+        """The entropy variables, in a broken space of N components."""
+        return self._scheme.basis.function(self._state.W, "w")
+
+    @cached_property
+    def density(self) -> Expr:
+        """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
+        return self._discretization.physics.density(self.w)
+
+    @cached_property
+    def zeta(self) -> fem.Function:
+        """−∇w, with N×d components."""
+        return self._scheme.basis.function(self._fields[0], "zeta")
+
+    @cached_property
+    def sigma(self) -> fem.Function:
+        """−∇ρ, with N×d components."""
+        return self._scheme.basis.function(self._fields[1], "sigma")
+
+    @cached_property
+    def q(self) -> fem.Function:
+        """The flux −A∇ρ, with N×d components."""
+        return self._scheme.basis.function(self._fields[2], "q")
+
+    def sample(self, points: ArrayLike) -> np.ndarray:
+        """The densities at these points, as (points, species)."""
+        density = self._discretization.density_at(self.time)
+        return Sampler(self._scheme.basis, points)(density, self._state.W)
+
+    @cached_property
+    def errors(self) -> dict[str, dict[str, float]]:
+        """The errors "l2" of ρ and "gradient" of σ against the exact solution, by species."""
+        if self.problem.exact is None:
+            raise InputError("Errors need a problem with an exact solution.")
+        Sigma = self._fields[1]
+        self._discretization.physics.time.value = self.time
+        rows = norms.errors(self._discretization, self._state.W, Sigma).tolist()
+        return {
+            kind: dict(zip(self.problem.model.species, row, strict=True))
+            for kind, row in zip(("l2", "gradient"), rows, strict=True)
+        }
+
+    @cached_property
+    def _fields(self) -> list[np.ndarray]:
+        self._scheme.set_time(self.time)
+        return self._scheme.fields(self._scheme.evaluate(self._state.W))

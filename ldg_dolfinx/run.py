@@ -1,0 +1,162 @@
+"""One run: the time loop, and what it records."""
+
+import time as clock
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from . import parallel
+from .discrete.discretization import Discretization
+from .discrete.sampling import Sampler
+from .errors import InputError, Interrupted, SolveError
+from .forms.space import Space
+from .meshes.domain import as_domain
+from .output import tables
+from .output.directory import Directory, earlier_checkpoint
+from .output.options import Output, output_times
+from .output.progress import Progress
+from .output.signals import deferred_signals
+from .problem import Problem
+from .result import Result
+from .stepping.integrator import Integrator
+from .stepping.options import Solver, Time
+from .systems.reduced import ReducedScheme
+
+type Callback = Callable[[Result], object]
+
+_CALLBACK_PATIENCE = 20.0
+
+
+class Run:
+    """Making one checks all the input, and writes nothing."""
+
+    def __init__(
+        self, problem: Problem, time: Time, space: Space, solver: Solver, output: Output
+    ) -> None:
+        self._started = self._stepping = clock.perf_counter()
+        parallel.check_launcher()
+        parallel.end_all_ranks_on_uncaught_errors()
+        self._comm = comm = as_domain(problem.domain).comm
+        self._output = output
+        earlier = earlier_checkpoint(output, comm)
+        if earlier:
+            earlier.require_same("model", list(problem.model.species))
+            if earlier.time > (time.end or np.inf):
+                raise InputError(
+                    f"The run has already reached t = {earlier.time:g}, beyond the end {time.end:g}."
+                )
+        discretization = Discretization(problem, space, time.end or 1.0, earlier and earlier.extent)
+        self._probes = None
+        if output.probes is not None and np.size(np.array(output.probes, dtype=object)):
+            self._probes = Sampler(discretization.basis, output.probes)
+        self._scheme = ReducedScheme(discretization)
+        self.integrator = Integrator(self._scheme, time, solver)
+
+        writes = output.directory is not None
+        path = Path(output.directory or "") if writes and comm.rank == 0 else None
+        self._tables = tables.make_tables(problem.model.species, path)
+        self._directory = None
+        if writes:
+            self._directory = Directory(output, self.integrator, self._tables, earlier)
+        self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
+
+    def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
+        """Integrate to the end. `case` is the text of case.toml."""
+        directory = self._directory
+        with ExitStack() as stack:
+            if directory:
+                stack.callback(directory.close)
+                signals = stack.enter_context(deferred_signals())
+                directory.open(case)
+            else:
+                signals = []
+            try:
+                self._loop(callback, signals)
+            except SolveError as error:
+                error.result = self._conclude("failed", str(error))
+                raise
+            return self._conclude("finished")
+
+    def _loop(self, callback: Callback | None, signals: list[int]) -> None:
+        integrator, directory = self.integrator, self._directory
+        if not self._tables["history"].rows:
+            self._record(output=True)
+        if directory:
+            directory.write_summary(self.result("running"))
+        shown = bool(directory) if self._output.progress is None else self._output.progress
+        self._stepping = clock.perf_counter()
+        with ExitStack() as stack:
+            progress = Progress(integrator.time.end, shown=shown and self._comm.rank == 0)
+            stack.callback(progress.close)
+            apart = self._comm.Dup()  # the callback is free to use the mesh's communicator
+            steady = integrator.is_steady()
+            while self._stops and not steady:
+                integrator.advance(self._stops[0])
+                steady, arrived = integrator.is_steady(), integrator.state.time == self._stops[0]
+                del self._stops[:arrived]
+                self._record(output=arrived or steady)
+                progress.update(integrator.state, integrator.events["steps"])
+                if callback:
+                    with parallel.collective(apart, _CALLBACK_PATIENCE):
+                        callback(self.result("running"))
+                if directory and self._stops and not steady:
+                    self._attend(directory, signals)
+            apart.Free()
+        if integrator.time.control == "steady" and not steady:
+            raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.")
+
+    def _record(self, *, output: bool) -> None:
+        state = self.integrator.state
+        rows = {"history": [tables.history_row(state)], "balance": [tables.balance_row(state)]}
+        if output and self._probes:
+            values = self._probes(self._scheme.discretization.density_at(state.time), state.W)
+            rows["probes"] = np.c_[
+                np.full(len(values), state.time), self._probes.coordinates, values
+            ].tolist()
+        if output and self._directory:
+            self._directory.fields.write(state)
+        with parallel.collective(self._comm):
+            for name, new in rows.items():
+                self._tables[name].append(new)
+
+    def _attend(self, directory: Directory, signals: list[int]) -> None:
+        """Write a checkpoint if one is due, and stop if any rank got a signal."""
+        local = [directory.checkpoint_is_due(), max(signals, default=0)]
+        due, signal = parallel.largest(self._comm, local)
+        if signal:
+            stop = Interrupted(
+                f"Interrupted at t = {self.integrator.state.time:g}. The run can be resumed."
+            )
+            stop.signal = int(signal)
+            self._conclude("interrupted", str(stop))
+            raise stop
+        if due:
+            self._conclude("running")
+
+    def _conclude(self, status: str, message: str | None = None) -> Result:
+        result = self.result(status)
+        if self._directory:
+            self._directory.save_checkpoint()
+            self._directory.write_summary(result, message)
+        return result
+
+    def result(self, status: str) -> Result:
+        records, counts = self._tables, {n: len(table.rows) for n, table in self._tables.items()}
+        self._scheme.set_level(self.integrator.stepper.stages.level)
+        return Result(
+            self._scheme,
+            self.integrator.state,
+            lambda name: records[name].as_columns(counts[name]),
+            status=status,
+            steady=status == "finished" and self.integrator.is_steady(),
+            statistics=self.integrator.statistics,
+            seconds={
+                "setup": self._stepping - self._started,
+                "solve": clock.perf_counter() - self._stepping,
+            },
+        )
+
+    def close(self) -> None:
+        self.integrator.stepper.stages.newton.close()

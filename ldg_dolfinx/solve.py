@@ -1,0 +1,66 @@
+"""The library's entry points."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from . import parallel
+from .errors import InputError
+from .forms.space import Space
+from .output.options import Output
+from .problem import Problem
+from .result import Result
+from .run import Callback, Run
+from .stepping.options import Solver, Time
+
+
+def solve(
+    problem: Problem,
+    time: Time | float,
+    *,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    output: Output | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Integrate from t = 0. A number as `time` is the end, with error control.
+
+    `callback` gets the result so far after each accepted step. A solve that fails raises
+    `SolveError`, whose `result` is the last accepted state.
+    """
+    time = time if isinstance(time, Time) else Time(time)
+    with prepared(problem, time, space or Space(), solver or Solver(), output or Output()) as run:
+        return run.complete(callback)
+
+
+def steady_state(
+    problem: Problem,
+    *,
+    tolerance: float = 1e-8,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    output: Output | None = None,
+) -> Result:
+    """The steady state that ever longer steps lead to. It keeps each mass that the problem keeps."""
+    time = Time(control="steady", steady=tolerance)
+    return solve(problem, time, space=space, solver=solver, output=output)
+
+
+@contextmanager
+def prepared(
+    problem: Problem, time: Time, space: Space, solver: Solver, output: Output
+) -> Iterator[Run]:
+    for given, kind in ((problem, Problem), (space, Space), (solver, Solver), (output, Output)):
+        if not isinstance(given, kind):
+            raise InputError(f"Expected a {kind.__name__}, not {given!r}.")
+    # Overflow in a trial step is an ordinary failure of that step, and is handled as one.
+    with parallel.one_blas_thread(), np.errstate(all="ignore"):
+        run = Run(problem, time, space, solver, output)
+        try:
+            yield run
+        except BaseException as error:
+            if parallel.is_shared(error):  # closing needs all ranks
+                run.close()
+            raise
+        run.close()

@@ -1,0 +1,40 @@
+"""Loading the compiled libraries in the one order that works. The package imports this first."""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+
+
+def _load_h5py() -> None:
+    """PETSc exports the symbols of its own HDF5, which h5py's copy must not pick up."""
+    flags = sys.getdlopenflags()
+    if "petsc4py.PETSc" in sys.modules:
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+    try:
+        importlib.import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)
+
+
+def _load() -> None:
+    # The PyPI build of DOLFINx finds its MPI library only if mpi4py has loaded it.
+    importlib.import_module("mpi4py.MPI")
+    _load_h5py()
+    importlib.import_module("petsc4py.PETSc")
+    version = importlib.import_module("dolfinx").__version__
+    if tuple(map(int, version.split(".")[:2])) < (0, 11):
+        raise ImportError(f"this is DOLFINx {version}")
+
+
+try:
+    _load()
+except (ImportError, RuntimeError) as error:
+    _REMEDY = (
+        f"ldg-dolfinx needs DOLFINx 0.11 with PETSc, MPI and h5py, but: {error}. On Linux x86_64, "
+        "run `pip install dolfinx-solver-real h5py`. Elsewhere, install fenics-dolfinx from "
+        "conda-forge or Spack, or use the container."
+    )
+    if Path(sys.argv[0]).name == "ldg-dolfinx":  # the command never gets to run
+        sys.exit(f"error: {_REMEDY}")
+    raise ImportError(_REMEDY) from error

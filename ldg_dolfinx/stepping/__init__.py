@@ -1,0 +1,1 @@
+"""Time formulas, step control, and the nonlinear and linear solvers."""

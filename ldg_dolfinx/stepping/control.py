@@ -1,0 +1,132 @@
+"""Choosing the length and the order of the next step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import formulas
+from .options import Time
+from .state import State
+
+type Norm = Callable[[np.ndarray, State], float]
+"""The size of a change of the moments, relative to a state."""
+
+
+@dataclass
+class Plan:
+    """All that a controller remembers. `held` counts the steps since the order last changed."""
+
+    dt: float
+    order: int
+    held: int = 0
+
+
+class Controller:
+    """Fixed steps. After a failure the step is halved, and then doubled back."""
+
+    shrink = 0.5
+
+    def __init__(self, options: Time, norm: Norm) -> None:
+        assert options.order is not None
+        self._options, self._norm, self._order = options, norm, options.order
+
+    def first_plan(self, time_scale: float) -> Plan:
+        return Plan(self._options.step or 1e-4 * time_scale, self._order)
+
+    def review(self, plan: Plan, new: State, past: Sequence[State]) -> bool:
+        """Whether to accept `new`. Either way, `plan` is made ready for the next attempt."""
+        plan.dt, plan.order = self._next_step(plan, new, past), self._order
+        return True
+
+    def _next_step(self, plan: Plan, new: State, past: Sequence[State]) -> float:
+        return min(2 * plan.dt, self._options.step or np.inf)
+
+
+class GrowthController(Controller):
+    """The paper's rule."""
+
+    shrink = 0.2
+
+    def _next_step(self, plan: Plan, new: State, past: Sequence[State]) -> float:
+        return 1.1 * plan.dt
+
+
+class SteadyController(Controller):
+    """Steps that grow as fast as the change per step allows, heedless of accuracy in time."""
+
+    shrink = 0.25
+
+    def _next_step(self, plan: Plan, new: State, past: Sequence[State]) -> float:
+        change = self._norm(new.U - past[0].U, new)
+        return plan.dt * float(np.clip(0.3 / max(change, 1e-3), 1.2, 4))
+
+
+class ErrorController(Controller):
+    """The step and the order with which the estimated error of ρ meets the tolerance."""
+
+    shrink = 0.25
+
+    def __init__(self, options: Time, norm: Norm) -> None:
+        super().__init__(options, norm)
+        self._tolerance = local_tolerance(options)
+
+    def first_plan(self, time_scale: float) -> Plan:
+        return Plan(self._options.step or 0.1 * np.sqrt(self._tolerance) * time_scale, 1)
+
+    def review(self, plan: Plan, new: State, past: Sequence[State]) -> bool:
+        """In the first step, `past` starts with a trial step of half the length."""
+        states, order = [new, *past], new.order
+        ratios = {order: self._ratio(states, order)}
+        accepted = ratios[order] >= 1
+        plan.held += accepted
+        if order > 1:
+            ratios[order - 1] = self._ratio(states, order - 1) / 1.05
+        if accepted and order < self._order and plan.held > order and len(states) > order + 2:
+            ratios[order + 1] = self._ratio(states, order + 1) / 1.1
+        plan.order = max(ratios, key=ratios.__getitem__)
+        if plan.order != order:
+            plan.held = plan.order - 1 if plan.order > order else 0
+
+        ratio = 0.85 * ratios[plan.order]
+        if not accepted:
+            plan.dt = new.dt * float(np.clip(ratio, 0.1, 0.8))
+        elif ratio < 1:
+            plan.dt = new.dt * ratio
+        elif ratio > 1.15:  # a smaller gain is not worth a new Jacobian
+            plan.dt = max(
+                plan.dt * (ratio * new.dt > plan.dt), new.dt * min(ratio, _GROWTH[plan.order])
+            )
+        else:
+            plan.dt = new.dt
+        return accepted
+
+    def _ratio(self, states: Sequence[State], order: int) -> float:
+        """By how much a step of this order could be longer."""
+        used = states[: order + 2]
+        weights = formulas.error_weights([state.time for state in used])
+        error = self._norm(formulas.combine(weights, [state.U for state in used]), states[0])
+        return (self._tolerance / max(error, 1e-300)) ** (1 / (order + 1))
+
+
+# Formulas of high order are unstable if the steps keep growing fast.
+_GROWTH = {1: 4.0, 2: 2.0, 3: 1.6, 4: 1.5, 5: 1.4}
+
+
+def local_tolerance(options: Time) -> float:
+    """The error allowed in one step.
+
+    The number of steps grows as it shrinks. The extra factor makes up for that, so that the final
+    error is proportional to the user's tolerance.
+    """
+    assert options.tolerance and options.order
+    factor = min(options.tolerance / 1e-2, 1) ** (1 / options.order)
+    return max(options.tolerance * factor, 1e-12)
+
+
+CONTROLLERS = {
+    "fixed": Controller,
+    "growth": GrowthController,
+    "steady": SteadyController,
+    "error": ErrorController,
+}

@@ -1,0 +1,58 @@
+"""When Newton's method is done. Sizes are densities relative to each species' size."""
+
+import numpy as np
+
+from ..discrete.discretization import Discretization
+from ..parallel import largest, total
+
+_SMALLEST_SIZE = 1e-3
+
+
+class Convergence:
+    """Follows the iterates of one solve.
+
+    It is done when the residual, as a density in each cell, is below the tolerance. In long steps
+    round-off keeps the residual above that. Then it is done when the densities have stopped
+    changing, the masses balance and the residual is small for the step's stiffness.
+    """
+
+    def __init__(self, discretization: Discretization, tolerance: float) -> None:
+        basis, scales = discretization.basis, discretization.scales
+        self.tolerance = tolerance
+        self._basis = basis
+        self._per_volume = 1 / (discretization.volumes[:, None] * basis.constant)
+        self._volume = total(basis.comm, discretization.volumes.sum())
+        self._floor = _SMALLEST_SIZE * scales.density
+        h = basis.diameters[: basis.owned, None]
+        penalty = np.outer(discretization.strength, discretization.eta * scales.w / scales.density)
+        weight = (discretization.volumes / basis.volumes)[:, None]
+        self._rate = np.maximum(discretization.pull, penalty / h) / (weight * h)
+        self.start(0.0)
+
+    def start(self, tau: float) -> None:
+        self._stiffness = 1 + tau * self._rate
+        self._U: np.ndarray | None = None
+        self.residual = self._change = np.inf
+        self.contraction = 0.0
+        self.done = False
+
+    def update(self, U: np.ndarray, residual: np.ndarray, *, damped: bool) -> None:
+        first = self._U is None
+        moved = np.zeros_like(U) if self._U is None else U - self._U
+        sizes = np.abs(np.stack([U, residual, moved])).max(axis=-1) * self._per_volume
+        sizes = np.concatenate([sizes, sizes[1:2] / self._stiffness])
+        peaks = largest(self._basis.comm, sizes.max(axis=1, initial=0))
+        size = np.maximum(peaks[0], self._floor)
+        plain, change, relative = (peaks[1:] / size).max(axis=1)
+        defect = total(self._basis.comm, self._basis.integrals(residual).sum(axis=0))
+        imbalance = (np.abs(defect) / (self._volume * size)).max()
+
+        by_residual = plain / self.residual if self.residual > 0 else 0.0
+        by_change = change / self._change if self._change > 0 else 0.0
+        rate = max(by_residual, by_change) if np.isfinite(self._change) else 1.0
+        remaining = change * (rate / (1 - rate) if rate < 0.5 else 1.0)
+        settled = max(remaining, relative, imbalance) <= self.tolerance and not damped
+        # One iteration is the least: without it, short steps would never move.
+        self.done = not first and bool(plain <= self.tolerance or settled)
+        self.contraction = by_residual if relative > self.tolerance else by_change
+        self.residual, self._change, self._U = plain, np.inf if first else change, U

@@ -1,0 +1,50 @@
+"""Checks on steps of order above 1, for which no entropy inequality is proved."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from ..discrete.discretization import Discretization
+from ..jit.kernel import Kernel
+from ..parallel import total
+from ..symbolic import entries
+from .state import State
+
+_HISTORY_SLACK = 1e-6
+
+
+class Admissibility:
+    """Whether a formula's combination of past moments has admissible means in all cells.
+
+    Beside a vacuum the means are of the size of the regularisation and of either sign, and the
+    step absorbs that, so there is some slack.
+    """
+
+    def __init__(self, discretization: Discretization) -> None:
+        self._discretization = discretization
+        entropy = discretization.physics.entropy
+        self._parts = Kernel(
+            lambda rho: [ufl.as_vector(entropy.complete(entries(rho)))], (entropy.size,)
+        )
+
+    def holds(self, history: np.ndarray) -> bool:
+        discretization = self._discretization
+        means = discretization.basis.integrals(history) / discretization.volumes[:, None]
+        (parts,) = self._parts.at(means)
+        outside = parts < -_HISTORY_SLACK * discretization.scales.inner_state
+        return not total(discretization.comm, outside[:, discretization.physics.bounded].sum())
+
+
+def creates_entropy(old: State, new: State, recent: Sequence[State], tolerance: float) -> bool:
+    """Whether the entropy rose by more than reactions, sources and the boundary can explain.
+
+    Their work is known at the `recent` states only. The largest value plus the spread bounds it
+    in between; where all values are negative, the bound is kept at most zero.
+    """
+    powers = [state.work + state.boundary_work for state in recent]
+    bound = 2 * max(powers) - min(powers)
+    if max(powers) <= 0:
+        bound = min(bound, 0.0)
+    slack = tolerance * new.entropy_scale + 1e-14 * abs(new.entropy)
+    return new.entropy - old.entropy > (new.time - old.time) * bound + slack

@@ -1,0 +1,127 @@
+"""Advancing the solution by one accepted step, however many attempts that takes."""
+
+import math
+from collections import Counter
+from dataclasses import asdict, replace
+
+import numpy as np
+
+from ..errors import SolveError
+from ..parallel import total
+from ..systems.reduced import ReducedScheme
+from .control import CONTROLLERS, local_tolerance
+from .newton import NotConverged
+from .options import HIGHEST_ORDER, Solver, Time
+from .state import State
+from .stepper import Stepper, Unsafe
+
+_MOST_FAILURES = 10
+_SMALLEST_SIZE = 1e-3
+_EVENTS = ("error_rejections", "entropy_rejections", "history_rejections", "newton_failures")
+
+
+class Integrator:
+    """`past` holds the latest accepted states, newest first. A failed attempt never touches it."""
+
+    def __init__(self, scheme: ReducedScheme, time: Time, solver: Solver) -> None:
+        self.discretization = discretization = scheme.discretization
+        self.time = time
+        tolerance = solver.tolerance
+        if time.control == "error":
+            tolerance = min(tolerance, max(0.03 * local_tolerance(time), 1e-13))
+        self.stepper = Stepper(scheme, solver, tolerance)
+        self._controller = CONTROLLERS[str(time.control)](time, self._norm)
+
+        scales, basis = discretization.scales, discretization.basis
+        self._volume, plain = total(basis.comm, [discretization.volumes.sum(), basis.volumes.sum()])
+        self._diffusion_times = scales.length**2 * self._volume / plain / scales.diffusivity
+        self.end = time.end or 1e14 * self._diffusion_times.max()
+        self.plan = self._controller.first_plan(min(self.end, self._diffusion_times.min()))
+        self.past = [self.stepper.diagnostics.initial_state()]
+        self.events = Counter(dict.fromkeys(("steps", *_EVENTS), 0))
+
+    @property
+    def state(self) -> State:
+        return self.past[0]
+
+    @property
+    def statistics(self) -> dict[str, int]:
+        stages = self.stepper.stages
+        now = Counter(asdict(stages.newton.counts), continuations=stages.continuations)
+        return {key: self.events[key] + now[key] for key in (*self.events, *now)}
+
+    def advance(self, stop: float) -> None:
+        """Take one step that ends at `stop` at the latest."""
+        counts, plan = self.stepper.stages.newton.counts, replace(self.plan)
+        iterations, failures = counts.newton_iterations, 0
+        trouble = "the error estimate stayed above the tolerance"
+        while True:
+            plan.dt = min(plan.dt, self.time.max_step or math.inf)
+            time = self._next_time(stop, plan.dt)
+            if failures > _MOST_FAILURES or plan.dt < 1e-13 * time:
+                raise SolveError(self._explain(f"{trouble}, down to steps of {plan.dt:.1e}"))
+            try:
+                new = self.stepper.step(self.past, time, plan.order)
+                if self._controller.review(plan, new, self._comparison(time)):
+                    break
+                self.events["error_rejections"] += 1
+            except Unsafe as unsafe:
+                self.events[str(unsafe)] += 1
+                plan.order, plan.held = plan.order - 1, 0
+            except NotConverged as failure:
+                self.events["newton_failures"] += 1
+                failures, trouble = failures + 1, str(failure)
+                plan.dt = (time - self.state.time) * self._controller.shrink
+                plan.order, plan.held = max(plan.order - 1, 1), 0
+        new = replace(new, iterations=counts.newton_iterations - iterations)
+        self.past, self.plan = [new, *self.past[:HIGHEST_ORDER]], plan
+        self.events["steps"] += 1
+
+    def is_steady(self) -> bool:
+        """Whether the last step's rate, kept up for the problem's time scale, changes nothing."""
+        if self.time.steady is None or len(self.past) < 2:
+            return False
+        new, old = self.past[:2]
+        horizon = self._diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
+        horizon = min(self.end, max(new.time, horizon))
+        return self._norm(new.U - old.U, new) * horizon / new.dt <= self.time.steady
+
+    def _next_time(self, stop: float, dt: float) -> float:
+        """Split the way to `stop` evenly, which avoids a sliver of a step at its end."""
+        remaining = stop - self.state.time
+        count = math.ceil(remaining / dt * (1 - 1e-9))
+        if count <= 1:
+            return stop
+        evenly = self.time.control == "fixed" or (count <= 4 and self.time.control == "error")
+        return self.state.time + (remaining / count if evenly else dt)
+
+    def _comparison(self, time: float) -> list[State]:
+        """The states from which the error of a step to `time` is estimated."""
+        if self.time.control == "error" and len(self.past) == 1:
+            return [self.stepper.step(self.past, (self.state.time + time) / 2, 1), self.state]
+        return self.past
+
+    def _norm(self, change: np.ndarray, state: State) -> float:
+        """The largest relative L² norm among the species."""
+        discretization = self.discretization
+        squares = [(U**2).sum(axis=2).T @ (1 / discretization.volumes) for U in (change, state.U)]
+        changed, size = total(discretization.comm, squares) / discretization.basis.constant**2
+        floor = self._volume * (_SMALLEST_SIZE * discretization.scales.density) ** 2
+        return float(np.sqrt(changed / np.maximum(size, floor)).max())
+
+    def _explain(self, trouble: str) -> str:
+        state, discretization = self.state, self.discretization
+        names, sizes = discretization.physics.model.species, discretization.scales.density
+        peaks = np.maximum(state.highest, -state.lowest)
+        message = f"The solve failed at t = {state.time:.9g}: {trouble}."
+        if (peaks / sizes).max() > 1e3:
+            i = (peaks / sizes).argmax()
+            return (
+                f"{message} The solution appears to blow up at this time: '{names[i]}' has grown "
+                f"to {peaks[i]:.2e}. Choose an earlier end, or check the reactions and sources."
+            )
+        return (
+            f"{message} Check that no reaction, source or boundary flux drives a density out of "
+            "its bounds or is undefined, and that the model passes check_model. Else try a finer "
+            "mesh or a larger regularization."
+        )

@@ -1,0 +1,154 @@
+"""One Newton solve, by a PETSc SNES."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..systems.condensed import CondensedSystem
+from ..systems.mixed import MixedSystem
+from ..systems.reduced import Evaluation, ReducedScheme
+from ..systems.system import Stage, System
+from . import linear
+from .convergence import Convergence
+from .damping import Damping
+from .options import Solver
+
+_SLOW = 0.2
+_JACOBIAN_COST = 12
+"""In iterations. It is fixed, not timed, so that runs can be repeated."""
+_REASONS = PETSc.SNES.ConvergedReason
+_instances = itertools.count()
+
+
+class NotConverged(Exception):
+    """Raised on all ranks, with the reason."""
+
+
+@dataclass
+class Counts:
+    newton_iterations: int = 0
+    linear_iterations: int = 0
+    jacobians: int = 0
+
+
+class Newton:
+    def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
+        self._scheme, self._options = scheme, options
+        self.system: System = {"condensed": CondensedSystem, "mixed": MixedSystem}[options.system](
+            scheme
+        )
+        self.damping = Damping(scheme.discretization)
+        self.convergence = Convergence(scheme.discretization, tolerance)
+        self.counts = Counts()
+        self.monitor: Callable[[], None] | None = None
+        """Called after each new Jacobian."""
+        self._jacobian_tau: float | None = None
+        self._fewest, self._wasted = np.inf, 0.0
+
+        self._snes = snes = PETSc.SNES().create(scheme.basis.comm)
+        snes.setFunction(self._residual, self.system.matrix.createVecLeft())
+        snes.setJacobian(self._jacobian, self.system.matrix)
+        snes.setTolerances(max_it=options.max_iterations)
+        snes.setOptionsPrefix(f"ldg{next(_instances)}_")
+        self._linear = linear.choose(snes.getKSP(), scheme, self.system, options)
+        given = {key.lstrip("-"): value for key, value in options.petsc.items()}
+        defaults = {"snes_linesearch_type": "basic", **self._linear.defaults}
+        self._petsc_options = linear.merge(defaults, given)
+        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(given)):
+            warnings.warn(
+                f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
+                stacklevel=2,
+            )
+        self._database = PETSc.Options(snes.getOptionsPrefix())
+        for key, value in self._petsc_options.items():
+            self._database[key] = value
+        self._guarded(snes.setFromOptions)
+        snes.setLineSearchPreCheck(self._damp)
+        snes.setConvergenceTest(self._test)
+
+    def close(self) -> None:
+        """Free PETSc's objects, which only all ranks together can do."""
+        for key in self._petsc_options:
+            del self._database[key]
+        self._snes.destroy()
+        self._linear.close()
+        self.system.matrix.destroy()
+
+    def solve(self, stage: Stage, guess: np.ndarray, jacobian: str) -> Evaluation:
+        self._stage, self._policy, self._damped = stage, jacobian, False
+        if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
+            self._jacobian_tau = None
+        self._scheme.set_time(stage.time)
+        self.system.start(guess)
+        self.convergence.start(stage.tau)
+        built = self.counts.jacobians
+        self._guarded(lambda: self._snes.solve(None, self.system.x))
+        iterations = self._snes.getIterationNumber()
+        self.counts.newton_iterations += iterations
+        self.counts.linear_iterations += self._snes.getLinearSolveIterations()
+        if not self.convergence.done:
+            self._jacobian_tau = None
+            raise NotConverged(self._diagnosis(iterations))
+        if self.counts.jacobians > built:
+            self._fewest, self._wasted = np.inf, 0.0
+        else:
+            self._fewest = min(self._fewest, iterations)
+            self._wasted += iterations - self._fewest
+        if self._wasted > _JACOBIAN_COST:
+            self._jacobian_tau = None
+        return self.system.evaluation()
+
+    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        self._iterate = self.system.residual(self._stage, x, F)
+
+    def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        """PETSc keeps the factorisation as long as the matrix is left alone."""
+        slow = self._damped or self.convergence.contraction > _SLOW
+        due = self._policy == "fresh" or (self._policy == "reuse" and slow)
+        if self._jacobian_tau is None or due:
+            self.system.jacobian(self._stage)
+            self._jacobian_tau = self._stage.tau
+            self.counts.jacobians += 1
+            if self.monitor:
+                self.monitor()
+
+    def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        coefficients = self.system.coefficients
+        fraction = self.damping.fraction(coefficients(x), -coefficients(step))
+        self._damped = fraction < 1
+        step.scale(fraction)
+        return self._damped
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
+        self.convergence.update(*self._iterate, damped=self._damped)
+        return _REASONS.CONVERGED_FNORM_ABS if self.convergence.done else _REASONS.ITERATING
+
+    def _diagnosis(self, iterations: int) -> str:
+        reason = self._snes.getConvergedReason()
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+            return "the linear solver failed"
+        if not np.isfinite(self._snes.getFunctionNorm()) or np.isinf(self.convergence.residual):
+            return "the residual is not finite"
+        return (
+            f"Newton's method stopped after {iterations} iterations with a relative residual of "
+            f"{self.convergence.residual:.1e}"
+        )
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        try:
+            action()
+        except PETSc.Error as error:
+            if error.__cause__ is not None:  # raised by one of the callbacks
+                raise error.__cause__ from None
+            if not self._options.petsc:
+                raise
+            details = [line.partition("] ")[2] for line in str(error).splitlines()]
+            cause = " ".join(line for line in details if line and "() at " not in line)
+            raise InputError(
+                f"PETSc cannot work with the options {dict(self._options.petsc)}: {cause}"
+            ) from None

@@ -1,0 +1,87 @@
+"""The options of the time stepping and of the solvers."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from .. import validation
+from ..errors import InputError
+
+HIGHEST_ORDER = 5
+
+
+@dataclass(frozen=True)
+class Time:
+    """How far to integrate, and how to choose the steps.
+
+    control: "fixed", "growth" (the paper's rule), "error" or "steady", which needs no `end`. The
+        default is "fixed" if there is a step and no tolerance, else "error".
+    step: the step, or the first one.
+    order: of BDF, where 1 is backward Euler. For "error" it is the highest, by default 5.
+    tolerance: relative, for "error". The default is 1e-4.
+    max_step: no step is longer.
+    steady: stop once the densities would change by less than this fraction.
+    """
+
+    end: float | None = None
+    _: KW_ONLY
+    control: str | None = None
+    step: float | None = None
+    order: int | None = None
+    tolerance: float | None = None
+    max_step: float | None = None
+    steady: float | None = None
+
+    def __post_init__(self) -> None:
+        fixed = self.step is not None and self.tolerance is None
+        self._default("control", "fixed" if fixed else "error")
+        validation.one_of("control", self.control, ["fixed", "growth", "error", "steady"])
+        self._default("order", HIGHEST_ORDER if self.control == "error" else 1)
+        validation.integer("order", self.order, 1, HIGHEST_ORDER)
+        if self.control == "steady":
+            self._default("steady", 1e-8)
+        elif self.end is None:
+            raise InputError("The time needs an end, unless its control is 'steady'.")
+        if self.control == "error":
+            self._default("tolerance", 1e-4)
+            validation.number("tolerance", self.tolerance, 1e-12, 0.5)
+        if self.control in ("fixed", "growth") and self.step is None:
+            raise InputError(f"The control '{self.control}' needs a step.")
+        for name in ("end", "step", "tolerance", "max_step", "steady"):
+            if getattr(self, name) is not None:
+                validation.positive(name, getattr(self, name))
+
+    def _default(self, name: str, value: Any) -> None:
+        if getattr(self, name) is None:
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How each implicit step is solved.
+
+    system: "condensed" (w alone) or "mixed" (w, ζ, σ and q).
+    tolerance: on the densities, relative to each species' size.
+    max_iterations: of one Newton solve.
+    jacobian: "reuse" keeps it while it serves, "fresh" is Newton's method, and "frozen" is the
+        paper's iteration, with the Jacobian of the previous time.
+    linear: "direct", "iterative", or "auto" to choose by size and dimension.
+    petsc: options for the SNES and all below it, without a prefix.
+    """
+
+    system: str = "condensed"
+    _: KW_ONLY
+    tolerance: float = 1e-10
+    max_iterations: int = 60
+    jacobian: str = "reuse"
+    linear: str = "auto"
+    petsc: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        validation.one_of("system", self.system, ["condensed", "mixed"])
+        validation.number("The solver's tolerance", self.tolerance, 1e-14, 1e-2)
+        validation.integer("max_iterations", self.max_iterations, 1, 10**6)
+        validation.one_of("jacobian", self.jacobian, ["reuse", "fresh", "frozen"])
+        validation.one_of("linear solver", self.linear, ["auto", "direct", "iterative"])
+        if self.system == "mixed" and self.linear == "iterative":
+            raise InputError("The iterative linear solver needs the condensed system.")

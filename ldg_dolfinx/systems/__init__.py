@@ -1,0 +1,1 @@
+"""The nonlinear system of one implicit step: condensed to w, or mixed."""
