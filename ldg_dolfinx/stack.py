@@ -21,7 +21,8 @@ def _load() -> None:
     # The PyPI build of DOLFINx finds its MPI library only if mpi4py has loaded it.
     importlib.import_module("mpi4py.MPI")
     _load_h5py()
-    importlib.import_module("petsc4py.PETSc")
+    # PETSc would answer SIGTERM or a closed pipe with a crash report.
+    importlib.import_module("petsc4py.PETSc").Sys.popSignalHandler()
     version = importlib.import_module("dolfinx").__version__
     if tuple(map(int, version.split(".")[:2])) < (0, 11):
         raise ImportError(f"this is DOLFINx {version}")

@@ -9,6 +9,7 @@ from ..forms.physics import Physics
 from ..forms.space import Space
 from ..forms.walls import find_walls
 from ..jit.kernel import Kernel
+from ..parallel import total
 from ..problem import Problem
 from .basis import Basis
 from .extent import Extent, survey
@@ -18,8 +19,8 @@ from .operators import Operators
 from .patches import Patches
 from .scales import find_scales
 
-DEFAULT_LEVEL = 1e-8
-"""The default ε, in units of the mobility."""
+_SMOOTHING_LENGTH = 100
+"""In the default regularisation, second derivatives count as first ones over this many h/p."""
 
 
 class Discretization:
@@ -38,6 +39,9 @@ class Discretization:
         surveyed = survey(physics, basis, self.initial, self.walls, end)
         self.extent = extent or surveyed
         self.scales = scales = find_scales(physics, basis, self.extent.density)
+
+        self.volume, plain = total(self.comm, [self.volumes.sum(), basis.volumes.sum()])
+        self.diffusion_times = scales.length**2 * self.volume / plain / scales.diffusivity
 
         # η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`.
         self.eta, self.strength = scales.mobility, scales.strength
@@ -76,12 +80,24 @@ class Discretization:
 
     @cached_property
     def C(self) -> bsr_array:
-        """The paper's matrix if ε is given. Else its derivative terms, which keep the mass."""
-        kind = self.space.regularization_type
-        if self.space.regularization:
-            return self.operators.regularization(kind)
-        return self.operators.regularization(kind, length=self.scales.length, with_mass=False)
+        """The paper's matrix, for a given ε."""
+        matrix = self.operators.first_order() + self.operators.mass()
+        if self.space.regularization_type == "H2":
+            matrix = matrix + self.operators.second_order(np.ones(self.basis.owned), lifted=True)
+        return matrix
 
-    def epsilon(self, level: float) -> np.ndarray:
-        """Each species' ε: the given one, or `level` times the mobility if that is more."""
-        return np.maximum(self.space.regularization or 0.0, level * self.scales.mobility)
+    @cached_property
+    def C_default(self) -> bsr_array:
+        """The terms of C that keep the mass, free of units."""
+        basis, matrix = self.basis, self.operators.first_order()
+        kind = self.space.regularization_type if self.space.regularization is None else None
+        if kind != "H1":
+            lengths = _SMOOTHING_LENGTH * basis.diameters[: basis.owned] / basis.degree
+            matrix = matrix + self.operators.second_order(lengths, lifted=kind == "H2")
+        return matrix
+
+    def regularization(self, level: float) -> list[tuple[np.ndarray, bsr_array]]:
+        """Each species' ε with its matrix: the given ε, and `level` times the mobility."""
+        given = np.full(self.physics.size, self.space.regularization or 0.0)
+        terms = [(given, self.C)] if given.any() else []
+        return [*terms, (level * self.scales.mobility, self.C_default)] if level else terms

@@ -9,6 +9,7 @@ from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..jit.kernel import Kernel
 from ..parallel import collective, largest
+from ..symbolic import Expr, entries
 from .basis import Basis
 from .initial import InitialDatum, check_admissible
 from .medium import require
@@ -47,7 +48,21 @@ def survey(
 
     typical = np.append(density, np.ones(len(physics.bounded) - size))
     touches = (initial.lowest < _NEAR_EDGE * typical)[physics.bounded].any()
-    return Extent(density, bool(touches))
+    return Extent(density, bool(touches) or _projection_leaves(physics, basis, initial))
+
+
+def _projection_leaves(physics: Physics, basis: Basis, initial: InitialDatum) -> bool:
+    """If it stays inside at the quadrature points, some u(w) has the datum's moments."""
+
+    def parts(weighted: Expr) -> list[Expr]:
+        return [ufl.as_vector(physics.entropy.complete(entries(weighted / physics.weight)))]
+
+    kernel, projection = Kernel(parts, (physics.size,)), basis.project(initial.moments)
+    outside = 0
+    for points in basis.batches(*basis.rule):
+        (values,) = kernel(points, basis.at_points(projection[points.cells]))
+        outside += (values[:, physics.bounded] <= 0).sum()
+    return bool(largest(basis.comm, outside))
 
 
 def _wall_data(

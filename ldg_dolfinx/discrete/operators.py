@@ -42,24 +42,31 @@ class Operators:
         w, v = ufl.as_vector([self._w]), ufl.as_vector([self._v])
         return self._share(self.fluxes.s_h(w, v, self._basis.cellwise(strength)))
 
-    def regularization(
-        self, kind: str, *, length: float = 1.0, with_mass: bool = True
-    ) -> bsr_array:
-        """This rank's share of C, with lengths measured in units of `length`."""
-        basis = self._basis
-        mass = self._block_diagonal(basis.mass(basis.weights))
-        matrix = self.penalty(np.ones(basis.owned))
+    def mass(self, weights: np.ndarray | float = 1.0) -> bsr_array:
+        """M, with a weight for each cell."""
+        return self._block_diagonal(self._basis.mass(self._basis.weights * np.c_[weights]))
+
+    def first_order(self) -> bsr_array:
+        """This rank's share of the terms of C with first derivatives."""
+        mass, matrix = self.mass(), self.penalty(np.ones(self._basis.owned))
         for G in self.gradients(replace(self.fluxes, root=None)):
             matrix = matrix + G.T @ (mass @ G)
-        if with_mass:
-            matrix = matrix + mass / length**2
-        if kind == "H2":
-            entry = fem.Constant(basis.mesh, np.zeros((basis.dimension,) * 2))
-            form = regularization.hessian(self._w, self._v * entry, self.fluxes)
-            for H in self._lift(form, entry):
-                matrix = matrix + length**2 * (H.T @ (mass @ H))
-            form = regularization.hessian_penalty(self._w, self._v, self.fluxes)
-            matrix = matrix + length**2 * self._share(form)
+        return matrix
+
+    def second_order(self, lengths: np.ndarray, *, lifted: bool) -> bsr_array:
+        """Those with second derivatives, times each cell's length². Liftings widen the stencil."""
+        basis, w, v = self._basis, self._w, self._v
+        length = basis.cellwise(lengths)
+        matrix = self._share(
+            regularization.second_order(w, v, self.fluxes, length, broken=not lifted)
+        )
+        if lifted:
+            entry, mass = (
+                fem.Constant(basis.mesh, np.zeros((basis.dimension,) * 2)),
+                self.mass(lengths**2),
+            )
+            for H in self._lift(regularization.hessian(w, v * entry, self.fluxes), entry):
+                matrix = matrix + H.T @ (mass @ H)
         return matrix
 
     def _lift(self, form: ufl.Form, selector: Expr) -> list[bsr_array]:

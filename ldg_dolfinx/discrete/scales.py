@@ -44,10 +44,14 @@ def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
         parts = entropy.complete(entries(rho))
         return [ufl.as_vector(parts), entropy.hessian(parts)]
 
-    candidates = density * np.append(0.5 ** np.arange(1, 30), 0)[:, None]
+    candidates = density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
     parts, hessians = Kernel(complete, (size,)).at(candidates)
     best = np.argmax((parts[:, size:] > 0.4 * parts[-1, size:]).all(axis=1))
     physics.inner_state.value = parts[best]
+
+    # Where a density is small, ρs'' is the entropy's weight, whatever the other bounds are.
+    dilute, typical = (np.diag(hessians[k]) * candidates[k] for k in (-2, best))
+    w = np.where(physics.bounded[:size], dilute, typical)
 
     local = _diffusivities(physics, basis, density)
     peak = largest(basis.comm, local.max(axis=0, initial=0))
@@ -58,7 +62,7 @@ def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
         length=float(np.linalg.norm(np.ptp(physics.domain.bounds, axis=0))),
         density=density,
         inner_state=parts[best],
-        w=np.diag(hessians[best]) * candidates[best],
+        w=w,
         diffusivity=mean,
         strength=np.exp(np.log(local / mean).mean(axis=1)),
     )

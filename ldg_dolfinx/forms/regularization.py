@@ -1,4 +1,4 @@
-"""The parts of the H²-type form c_h that the H¹-type form lacks, for scalar functions."""
+"""The second-order parts of c_h, for scalar functions."""
 
 import ufl
 from ufl import avg, div, dot, grad, inner, jump
@@ -15,6 +15,11 @@ def hessian(w: Expr, theta: Expr, fluxes: Fluxes) -> ufl.Form:
     return inner(grad(grad(w)), theta) * fluxes.dx + (lifted_value - lifted_slope) * fluxes.dS
 
 
-def hessian_penalty(w: Expr, v: Expr, fluxes: Fluxes) -> ufl.Form:
+def second_order(w: Expr, v: Expr, fluxes: Fluxes, length: Expr, *, broken: bool) -> ufl.Form:
+    """The jump terms of the H² type, and with `broken` the cell-wise Hessians, times length²."""
     h = fluxes.h_F()
-    return (dot(jump(grad(w)), jump(grad(v))) / h + jump(w) * jump(v) / h**3) * fluxes.dS
+    jumps = dot(jump(grad(w)), jump(grad(v))) / h + jump(w) * jump(v) / h**3
+    form = ufl.min_value(length("+"), length("-")) ** 2 * jumps * fluxes.dS
+    if broken:
+        form += length**2 * inner(grad(grad(w)), grad(grad(v))) * fluxes.dx
+    return form

@@ -22,13 +22,14 @@ class Space:
     penalty: float | None = None
     alpha: float = 1.0
     regularization: float | None = None
-    regularization_type: str = "H1"
+    regularization_type: str | None = None
     quadrature_degree: int | None = None
 
     def __post_init__(self) -> None:
         validation.integer("degree", self.degree, 1)
         validation.number("alpha", self.alpha, 0, 1)
-        validation.one_of("regularization_type", self.regularization_type, ["H1", "H2"])
+        if self.regularization_type is not None:
+            validation.one_of("regularization_type", self.regularization_type, ["H1", "H2"])
         if self.penalty is not None:
             validation.positive("penalty", self.penalty)
         if self.regularization is not None:

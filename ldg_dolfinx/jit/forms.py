@@ -17,6 +17,7 @@ from .rewriting import find_inputs, substitute
 def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
     """Compile `form`, with its parameters as constants."""
     folder = cache.directory() / "forms"
+    options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0", "-w"]}
     with ExitStack() as stack:
         with collective(mesh.comm):
             if mesh.comm.rank == 0:
@@ -26,7 +27,7 @@ def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
                     if not source.with_suffix(".c.cached").exists():
                         source.unlink()
         try:
-            return fem.form(_bind(form, mesh), jit_options={"cache_dir": folder})
+            return fem.form(_bind(form, mesh), jit_options=options)
         except Exception as error:
             cache.compiler()
             raise SetupError(

@@ -131,7 +131,8 @@ class Directory:
             "seconds": result.seconds,
             "species": result.problem.model.species,
             "penalty": discretization.eta.tolist(),
-            "regularization": discretization.epsilon(level).tolist(),
+            "regularization": discretization.space.regularization
+            or (level * discretization.scales.mobility).tolist(),
             "statistics": result.statistics,
             "versions": _versions(),
         }

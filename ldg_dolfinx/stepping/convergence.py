@@ -16,21 +16,23 @@ class Convergence:
     changing, the masses balance and the residual is small for the step's stiffness.
     """
 
-    def __init__(self, discretization: Discretization, tolerance: float) -> None:
+    def __init__(self, discretization: Discretization) -> None:
         basis, scales = discretization.basis, discretization.scales
-        self.tolerance = tolerance
         self._basis = basis
         self._per_volume = 1 / (discretization.volumes[:, None] * basis.constant)
-        self._volume = total(basis.comm, discretization.volumes.sum())
-        self._floor = _SMALLEST_SIZE * scales.density
+        self._volume = discretization.volume
+        self._scale = scales.density
         h = basis.diameters[: basis.owned, None]
         penalty = np.outer(discretization.strength, discretization.eta * scales.w / scales.density)
         weight = (discretization.volumes / basis.volumes)[:, None]
         self._rate = np.maximum(discretization.pull, penalty / h) / (weight * h)
-        self.start(0.0)
 
-    def start(self, tau: float) -> None:
+    def start(self, tau: float, tolerance: float) -> None:
+        self._tolerance = tolerance
         self._stiffness = 1 + tau * self._rate
+        # In a long step, round-off hides the mass of a species that has all but vanished.
+        hidden = 1e-14 * largest(self._basis.comm, self._stiffness.max(axis=0, initial=1))
+        self._floor = self._scale * np.clip(hidden / tolerance, _SMALLEST_SIZE, 1e3)
         self._U: np.ndarray | None = None
         self.residual = self._change = np.inf
         self.contraction = 0.0
@@ -42,7 +44,7 @@ class Convergence:
         sizes = np.abs(np.stack([U, residual, moved])).max(axis=-1) * self._per_volume
         sizes = np.concatenate([sizes, sizes[1:2] / self._stiffness])
         peaks = largest(self._basis.comm, sizes.max(axis=1, initial=0))
-        size = np.maximum(peaks[0], self._floor)
+        size = np.where(peaks[0] < _SMALLEST_SIZE * self._scale, self._floor, peaks[0])
         plain, change, relative = (peaks[1:] / size).max(axis=1)
         defect = total(self._basis.comm, self._basis.integrals(residual).sum(axis=0))
         imbalance = (np.abs(defect) / (self._volume * size)).max()
@@ -51,8 +53,8 @@ class Convergence:
         by_change = change / self._change if self._change > 0 else 0.0
         rate = max(by_residual, by_change) if np.isfinite(self._change) else 1.0
         remaining = change * (rate / (1 - rate) if rate < 0.5 else 1.0)
-        settled = max(remaining, relative, imbalance) <= self.tolerance and not damped
+        settled = max(remaining, relative, imbalance) <= self._tolerance and not damped
         # One iteration is the least: without it, short steps would never move.
-        self.done = not first and bool(plain <= self.tolerance or settled)
-        self.contraction = by_residual if relative > self.tolerance else by_change
+        self.done = not first and bool(plain <= self._tolerance or settled)
+        self.contraction = by_residual if relative > self._tolerance else by_change
         self.residual, self._change, self._U = plain, np.inf if first else change, U

@@ -1,4 +1,4 @@
-"""Checks on steps of order above 1, for which no entropy inequality is proved."""
+"""Checks on steps that no theorem covers: those of order above 1, and those outside (H2b)."""
 
 from collections.abc import Sequence
 
@@ -9,9 +9,12 @@ from ..discrete.discretization import Discretization
 from ..jit.kernel import Kernel
 from ..parallel import total
 from ..symbolic import entries
+from ..systems.reduced import Evaluation
+from .newton import NotConverged
 from .state import State
 
 _HISTORY_SLACK = 1e-6
+_UNDERFLOW = 700
 
 
 class Admissibility:
@@ -48,3 +51,18 @@ def creates_entropy(old: State, new: State, recent: Sequence[State], tolerance: 
         bound = min(bound, 0.0)
     slack = tolerance * new.entropy_scale + 1e-14 * abs(new.entropy)
     return new.entropy - old.entropy > (new.time - old.time) * bound + slack
+
+
+def check_bounds_unforced(discretization: Discretization, terms: Evaluation) -> None:
+    """Fail if the data push a density outward where it sits on the edge to the last digit.
+
+    The regularisation would give such a step a solution, but not one of the user's problem.
+    """
+    physics = discretization.physics
+    w = terms.W[..., 0] * discretization.basis.constant / discretization.scales.w
+    forced = (np.abs(w) > _UNDERFLOW) & (w * (terms.production + terms.inflow)[..., 0] > 0)
+    counts = total(discretization.comm, forced.sum(axis=0)) * physics.bounded[: physics.size]
+    if counts.any():
+        raise NotConverged(
+            f"'{physics.model.species[counts.argmax()]}' is forced out of its bounds"
+        )

@@ -1,7 +1,7 @@
 """Advancing the solution by one accepted step, however many attempts that takes."""
 
 import math
-from collections import Counter
+from collections import Counter, deque
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -32,11 +32,10 @@ class Integrator:
         self.stepper = Stepper(scheme, solver, tolerance)
         self._controller = CONTROLLERS[str(time.control)](time, self._norm)
 
-        scales, basis = discretization.scales, discretization.basis
-        self._volume, plain = total(basis.comm, [discretization.volumes.sum(), basis.volumes.sum()])
-        self._diffusion_times = scales.length**2 * self._volume / plain / scales.diffusivity
+        self._diffusion_times = discretization.diffusion_times
         self.end = time.end or 1e14 * self._diffusion_times.max()
         self.plan = self._controller.first_plan(min(self.end, self._diffusion_times.min()))
+        self._failure_times: deque[float] = deque(maxlen=40)
         self.past = [self.stepper.diagnostics.initial_state()]
         self.events = Counter(dict.fromkeys(("steps", *_EVENTS), 0))
 
@@ -46,8 +45,7 @@ class Integrator:
 
     @property
     def statistics(self) -> dict[str, int]:
-        stages = self.stepper.stages
-        now = Counter(asdict(stages.newton.counts), continuations=stages.continuations)
+        now = Counter(asdict(self.stepper.stages.newton.counts))
         return {key: self.events[key] + now[key] for key in (*self.events, *now)}
 
     def advance(self, stop: float) -> None:
@@ -55,14 +53,15 @@ class Integrator:
         counts, plan = self.stepper.stages.newton.counts, replace(self.plan)
         iterations, failures = counts.newton_iterations, 0
         trouble = "the error estimate stayed above the tolerance"
+        past = self.past if self.state.order else [self.stepper.start(self.state)]
         while True:
             plan.dt = min(plan.dt, self.time.max_step or math.inf)
             time = self._next_time(stop, plan.dt)
-            if failures > _MOST_FAILURES or plan.dt < 1e-13 * time:
+            if failures > _MOST_FAILURES or plan.dt < 1e-13 * time or self._crawls():
                 raise SolveError(self._explain(f"{trouble}, down to steps of {plan.dt:.1e}"))
             try:
-                new = self.stepper.step(self.past, time, plan.order)
-                if self._controller.review(plan, new, self._comparison(time)):
+                new = self.stepper.step(past, time, plan.order)
+                if self._controller.review(plan, new, self._comparison(past, time)):
                     break
                 self.events["error_rejections"] += 1
             except Unsafe as unsafe:
@@ -70,11 +69,12 @@ class Integrator:
                 plan.order, plan.held = plan.order - 1, 0
             except NotConverged as failure:
                 self.events["newton_failures"] += 1
+                self._failure_times.append(self.state.time)
                 failures, trouble = failures + 1, str(failure)
                 plan.dt = (time - self.state.time) * self._controller.shrink
                 plan.order, plan.held = max(plan.order - 1, 1), 0
         new = replace(new, iterations=counts.newton_iterations - iterations)
-        self.past, self.plan = [new, *self.past[:HIGHEST_ORDER]], plan
+        self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
         self.events["steps"] += 1
 
     def is_steady(self) -> bool:
@@ -86,6 +86,11 @@ class Integrator:
         horizon = min(self.end, max(new.time, horizon))
         return self._norm(new.U - old.U, new) * horizon / new.dt <= self.time.steady
 
+    def _crawls(self) -> bool:
+        """Whether Newton's method has failed many times while the time hardly advanced."""
+        times = self._failure_times
+        return len(times) == times.maxlen and times[-1] == self.state.time < 1.01 * times[0]
+
     def _next_time(self, stop: float, dt: float) -> float:
         """Split the way to `stop` evenly, which avoids a sliver of a step at its end."""
         remaining = stop - self.state.time
@@ -95,18 +100,18 @@ class Integrator:
         evenly = self.time.control == "fixed" or (count <= 4 and self.time.control == "error")
         return self.state.time + (remaining / count if evenly else dt)
 
-    def _comparison(self, time: float) -> list[State]:
+    def _comparison(self, past: list[State], time: float) -> list[State]:
         """The states from which the error of a step to `time` is estimated."""
-        if self.time.control == "error" and len(self.past) == 1:
-            return [self.stepper.step(self.past, (self.state.time + time) / 2, 1), self.state]
-        return self.past
+        if self.time.control == "error" and len(past) == 1:
+            return [self.stepper.step(past, time / 2, 1), *past]
+        return past
 
     def _norm(self, change: np.ndarray, state: State) -> float:
         """The largest relative L² norm among the species."""
         discretization = self.discretization
         squares = [(U**2).sum(axis=2).T @ (1 / discretization.volumes) for U in (change, state.U)]
         changed, size = total(discretization.comm, squares) / discretization.basis.constant**2
-        floor = self._volume * (_SMALLEST_SIZE * discretization.scales.density) ** 2
+        floor = discretization.volume * (_SMALLEST_SIZE * discretization.scales.density) ** 2
         return float(np.sqrt(changed / np.maximum(size, floor)).max())
 
     def _explain(self, trouble: str) -> str:

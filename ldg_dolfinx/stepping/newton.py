@@ -15,10 +15,11 @@ from ..systems.reduced import Evaluation, ReducedScheme
 from ..systems.system import Stage, System
 from . import linear
 from .convergence import Convergence
-from .damping import Damping
+from .damping import Damping, Inertia
 from .options import Solver
 
 _SLOW = 0.2
+_STALLED, _MOST_STALLS = 0.05, 8
 _JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
 _REASONS = PETSc.SNES.ConvergedReason
@@ -34,16 +35,19 @@ class Counts:
     newton_iterations: int = 0
     linear_iterations: int = 0
     jacobians: int = 0
+    continuations: int = 0
+    raised_regularizations: int = 0
 
 
 class Newton:
     def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
-        self._scheme, self._options = scheme, options
+        self._scheme, self._options, self._tolerance = scheme, options, tolerance
         self.system: System = {"condensed": CondensedSystem, "mixed": MixedSystem}[options.system](
             scheme
         )
         self.damping = Damping(scheme.discretization)
-        self.convergence = Convergence(scheme.discretization, tolerance)
+        self.convergence = Convergence(scheme.discretization)
+        self._inertia = Inertia(scheme.discretization)
         self.counts = Counts()
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
@@ -79,13 +83,18 @@ class Newton:
         self._linear.close()
         self.system.matrix.destroy()
 
-    def solve(self, stage: Stage, guess: np.ndarray, jacobian: str) -> Evaluation:
+    def solve(
+        self, stage: Stage, guess: np.ndarray, jacobian: str, tolerance: float = 0.0
+    ) -> Evaluation:
+        """Converge to the solver's tolerance, or to `tolerance` if that is looser."""
         self._stage, self._policy, self._damped = stage, jacobian, False
         if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
             self._jacobian_tau = None
         self._scheme.set_time(stage.time)
         self.system.start(guess)
-        self.convergence.start(stage.tau)
+        self.convergence.start(stage.tau, max(tolerance, self._tolerance))
+        self._stalls = 0
+        self._inertia.reset()
         built = self.counts.jacobians
         self._guarded(lambda: self._snes.solve(None, self.system.x))
         iterations = self._snes.getIterationNumber()
@@ -108,10 +117,13 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """PETSc keeps the factorisation as long as the matrix is left alone."""
-        slow = self._damped or self.convergence.contraction > _SLOW
+        slow = self._damped or self._inertia.value or self.convergence.contraction > _SLOW
         due = self._policy == "fresh" or (self._policy == "reuse" and slow)
         if self._jacobian_tau is None or due:
-            self.system.jacobian(self._stage)
+            self.system.jacobian(self._stage, self._inertia.value)
+            if self._scheme.regularization:
+                # Where a species is absent, only round-off decides J's action on a constant.
+                J.setDiagonal(J.getDiagonal() * (1 + 4e-15))
             self._jacobian_tau = self._stage.tau
             self.counts.jacobians += 1
             if self.monitor:
@@ -119,14 +131,21 @@ class Newton:
 
     def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         coefficients = self.system.coefficients
-        fraction = self.damping.fraction(coefficients(x), -coefficients(step))
+        update = -coefficients(step)
+        fraction = self.damping.fraction(coefficients(x), update)
+        self._stalls += fraction < _STALLED
+        fraction = min(fraction, self._inertia.fraction(update))
         self._damped = fraction < 1
         step.scale(fraction)
         return self._damped
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        self.convergence.update(*self._iterate, damped=self._damped)
-        return _REASONS.CONVERGED_FNORM_ABS if self.convergence.done else _REASONS.ITERATING
+        self.convergence.update(*self._iterate, damped=self._damped or self._inertia.value > 1)
+        if self._scheme.regularization and self._policy != "frozen":
+            self._inertia.watch(self.convergence.residual)
+        if self.convergence.done:
+            return _REASONS.CONVERGED_FNORM_ABS
+        return _REASONS.DIVERGED_LINE_SEARCH if self._stalls > _MOST_STALLS else _REASONS.ITERATING
 
     def _diagnosis(self, iterations: int) -> str:
         reason = self._snes.getConvergedReason()

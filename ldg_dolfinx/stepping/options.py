@@ -72,7 +72,7 @@ class Solver:
     system: str = "condensed"
     _: KW_ONLY
     tolerance: float = 1e-10
-    max_iterations: int = 60
+    max_iterations: int = 100
     jacobian: str = "reuse"
     linear: str = "auto"
     petsc: Mapping[str, Any] = field(default_factory=dict)

@@ -1,28 +1,32 @@
 """Solving one implicit stage without the user's help: Newton first, then continuation in ε."""
 
+import warnings
 from contextlib import suppress
 
 import numpy as np
 
-from ..discrete.discretization import DEFAULT_LEVEL
+from ..errors import TheoryWarning
 from ..systems.reduced import Evaluation, ReducedScheme
 from ..systems.system import Stage
 from .newton import Newton, NotConverged
 from .options import Solver
 
+# A level is the default regularisation's ε in units of the mobility.
+DEFAULT_LEVEL = 1e-8
+_HIGHEST_HELP = 1e-5
 _FIRST_LEVELS = (1e-3, 1e-1, 10.0)
+_LOWEST_HELP = 1e-13
 
 
 class StageSolver:
-    """`level` is the default ε in units of the mobility. Once it is on, it stays on."""
+    """`level` is switched on when it is first needed, and stays on. A given ε keeps it off."""
 
     def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
         discretization = scheme.discretization
         self._scheme, self._jacobian = scheme, options.jacobian
-        self._automatic = discretization.space.regularization is None
-        self.level = DEFAULT_LEVEL * (self._automatic and discretization.extent.touches_edge)
+        self._given = discretization.space.regularization
+        self.level = DEFAULT_LEVEL * (self._given is None and discretization.extent.touches_edge)
         self.newton = Newton(scheme, options, tolerance)
-        self.continuations = 0
 
     def solve(self, stage: Stage, previous: np.ndarray, predicted: np.ndarray) -> Evaluation:
         self._scheme.set_level(self.level)
@@ -32,54 +36,59 @@ class StageSolver:
             guess = previous + self.newton.damping.fraction(previous, move) * move
         with suppress(NotConverged):
             return self.newton.solve(stage, guess, self._jacobian)
-        self.continuations += 1
-        return self._continuation(stage, previous)
+        self.newton.counts.continuations += 1
+        return self._finish(stage, *self._descend(stage, *self._ascend(stage, previous)))
 
-    def _continuation(self, stage: Stage, guess: np.ndarray) -> Evaluation:
-        """Start from a strong regularisation and lower it, each solve starting from the last."""
-        for level in _FIRST_LEVELS:
+    def at_level(
+        self, level: float, stage: Stage, guess: np.ndarray, tolerance: float = 0
+    ) -> Evaluation:
+        self._scheme.set_level(level)
+        return self.newton.solve(stage, guess, "fresh", tolerance)
+
+    def _ascend(self, stage: Stage, guess: np.ndarray) -> tuple[float, np.ndarray]:
+        """A solution with a regularisation strong enough for Newton to find it from afar."""
+        for level in _FIRST_LEVELS[:-1]:
+            with suppress(NotConverged):
+                return level, self._roughly(level, stage, guess)
+        return _FIRST_LEVELS[-1], self._roughly(_FIRST_LEVELS[-1], stage, guess)
+
+    def _descend(self, stage: Stage, level: float, W: np.ndarray) -> tuple[float, np.ndarray]:
+        """Lower the level by tens, or less where that fails, as far as it will go."""
+        last, ratio = DEFAULT_LEVEL if self._given is None else _LOWEST_HELP, 0.1
+        while level > last and ratio < 0.6:
+            lower = level * ratio if level * ratio > 1.01 * last else last
             try:
-                reached = self._solve_at(level, stage, guess, final=False)
+                level, W, ratio = lower, self._roughly(lower, stage, W), max(ratio**1.5, 0.1)
+            except NotConverged:
+                ratio = np.sqrt(lower / level)
+        return level, W
+
+    def _finish(self, stage: Stage, level: float, W: np.ndarray) -> Evaluation:
+        """Solve to the full tolerance, keeping some of the help in this step if nothing else works."""
+        levels = [self.level]
+        if self._given != 0:
+            levels += [
+                k * level for k in (1, 3, 10, 100) if self.level < k * level <= _HIGHEST_HELP
+            ]
+        for candidate in levels:
+            try:
+                solution = self.at_level(candidate, stage, W)
                 break
             except NotConverged:
-                if level == _FIRST_LEVELS[-1]:
+                if candidate == levels[-1]:
                     raise
-        ratio = 0.1
-        while True:
-            lower = level * ratio
-            final = lower < 1.01 * DEFAULT_LEVEL
-            try:
-                reached = self._solve_at(
-                    DEFAULT_LEVEL if final else lower, stage, reached.W, final=final
+        if candidate and self._given is None:
+            self.level = DEFAULT_LEVEL
+        if candidate > self.level:
+            self.newton.counts.raised_regularizations += 1
+            if self._given:
+                warnings.warn(
+                    f"The regularization {self._given:g} is too weak for some steps, which also "
+                    "take a little of the default one. The statistics count them.",
+                    TheoryWarning,
+                    stacklevel=1,
                 )
-            except NotConverged:
-                if ratio > 0.5:
-                    raise
-                ratio = np.sqrt(ratio)
-                continue
-            level, ratio = lower, max(ratio**1.5, 0.1)
-            if final:
-                return self._finish(stage, reached)
+        return solution
 
-    def _finish(self, stage: Stage, reached: Evaluation) -> Evaluation:
-        if self.level == DEFAULT_LEVEL:
-            return reached
-        try:
-            return self._solve_at(0.0, stage, reached.W, final=True)
-        except NotConverged:
-            if not self._automatic:
-                raise
-        self.level = DEFAULT_LEVEL
-        return self._solve_at(self.level, stage, reached.W, final=True)
-
-    def _solve_at(
-        self, level: float, stage: Stage, guess: np.ndarray, *, final: bool
-    ) -> Evaluation:
-        convergence = self.newton.convergence
-        tolerance = convergence.tolerance
-        convergence.tolerance = tolerance if final else max(tolerance, 1e-3 * level)
-        self._scheme.set_level(level)
-        try:
-            return self.newton.solve(stage, guess, "fresh")
-        finally:
-            convergence.tolerance = tolerance
+    def _roughly(self, level: float, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        return self.at_level(level, stage, guess, tolerance=min(1e-2 * level, 1e-5)).W

@@ -111,7 +111,8 @@ class Diagnostics:
         physics, inner = discretization.physics, discretization.scales.inner_state
         means = basis.integrals(discretization.initial.moments) / discretization.volumes[:, None]
         if discretization.extent.touches_edge:
-            means += 1e-3 * (inner[: physics.size] - means)
+            absent = discretization.initial.highest[: physics.size] == 0
+            means += np.where(absent, 1e-14, 1e-3) * (inner[: physics.size] - means)
 
         def guess(rho: Expr) -> list[Expr]:
             return [physics.entropy_variable(physics.entropy.complete(entries(rho)))]

@@ -9,9 +9,10 @@ from ..parallel import largest
 from ..systems.reduced import ReducedScheme
 from ..systems.system import Stage
 from . import formulas
-from .guards import Admissibility, creates_entropy
+from .guards import Admissibility, check_bounds_unforced, creates_entropy
 from .options import Solver
 from .stages import StageSolver
+from .start import settle
 from .state import Diagnostics, State
 
 _LARGEST_RATIO = 8.0
@@ -28,6 +29,12 @@ class Stepper:
         self.stages = StageSolver(scheme, options, tolerance)
         self.diagnostics = Diagnostics(scheme.discretization)
         self._admissibility = Admissibility(scheme.discretization)
+
+    def start(self, initial: State) -> State:
+        """What the first step starts from."""
+        if not self.stages.level:
+            return initial
+        return settle(initial, self._discretization, self.stages, self.diagnostics)
 
     def step(self, past: Sequence[State], time: float, order: int) -> State:
         """The state at `time`. `past` lists the accepted states, newest first."""
@@ -69,6 +76,7 @@ class Stepper:
         if len(states) > 1 and not self._admissibility.holds(history):
             raise Unsafe("history_rejections")
         terms = self.stages.solve(Stage(time, tau, history), previous, guess)
+        check_bounds_unforced(self._discretization, terms)
         supplied = formulas.combine(weights, [state.supplied for state in states])
         return replace(self.diagnostics.state(time, terms, supplied, tau), order=1)
 

@@ -18,8 +18,9 @@ class BlockMatrix:
         self._global = basis.cell_map.local_to_global(cells).astype(PETSc.IntType)
 
         couplings = [(chunk.patch, chunk.patch) for chunk in discretization.patches.chunks]
-        wide = discretization.space.regularization_type == "H2"  # the H¹ type fits the patches
-        for matrix in [discretization.S, *([discretization.C] if wide else [])]:
+        wide = discretization.space.regularization_type == "H2"  # all else fits the patches
+        terms = discretization.regularization(1.0) if wide else []
+        for matrix in [discretization.S, *(C for _, C in terms)]:
             couplings.append((block_rows(matrix)[:, None], matrix.indices[:, None]))
         self.matrix = allocate(
             basis.comm,

@@ -40,7 +40,7 @@ class CondensedSystem:
     def evaluation(self) -> Evaluation:
         return self._last
 
-    def jacobian(self, stage: Stage) -> None:
+    def jacobian(self, stage: Stage, inertia: float = 0.0) -> None:
         scheme, blocks = self._scheme, self.blocks
         discretization, factors = scheme.discretization, stage.tau * self._rows
         blocks.clear()
@@ -51,8 +51,8 @@ class CondensedSystem:
         for cells, inflow in inflows:
             blocks.add(cells[:, None], inflow.swapaxes(2, 3), -factors)
         blocks.add_scalar(discretization.S, factors * discretization.eta)
-        if scheme.epsilon.any():
-            blocks.add_scalar(discretization.C, factors * scheme.epsilon)
+        for epsilon, C in scheme.regularization:
+            blocks.add_scalar(C, factors * epsilon * (1 + inertia))
         blocks.finish()
 
     def _weighted_slopes(self, dx: Expr, w: Expr, zeta: Expr, sigma: Expr) -> list[Expr]:

@@ -52,7 +52,6 @@ class MixedSystem:
         self.x, self._rows = self.matrix.createVecs()
         self._columns = self.x.duplicate()
         self._set_scales()
-        self._C: PETSc.Mat | None = None
 
     def _wall_measures(self) -> dict:
         basis, walls = self._scheme.basis, self._scheme.discretization.walls
@@ -105,18 +104,18 @@ class MixedSystem:
     def evaluation(self) -> Evaluation:
         return self._last
 
-    def jacobian(self, stage: Stage) -> None:
+    def jacobian(self, stage: Stage, inertia: float = 0.0) -> None:
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._jacobian)
         self.matrix.assemble()
-        if self._scheme.epsilon.any():
-            self._C = self._C or self._expand(self._scheme.discretization.C)
+        for epsilon, C in self._scheme.regularization:
             factors = self.x.duplicate()
             factors.set(0)
-            factors.array[self._w] = stage.tau * self._scheme.epsilon[:, None]
-            scaled = self._C.copy()
-            scaled.diagonalScale(factors)
-            self.matrix.axpy(1, scaled)
+            factors.array[self._w] = stage.tau * (1 + inertia) * epsilon[:, None]
+            term = self._expand(C)
+            term.diagonalScale(factors)
+            self.matrix.axpy(1, term)
+            term.destroy()
         self.matrix.diagonalScale(self._rows, self._columns)
 
     def _expand(self, scalar: bsr_array) -> PETSc.Mat:

@@ -68,9 +68,9 @@ class ReducedScheme:
         self._load_time = time
 
     def set_level(self, level: float) -> None:
-        """Regularise with at least `level` times the mobility."""
-        self.epsilon = self.discretization.epsilon(level)
-        self.physics.softening.value = max(level, _SOFTENING * self.epsilon.any())
+        """Set the default regularisation to `level` times the mobility."""
+        self.regularization = self.discretization.regularization(level)
+        self.physics.softening.value = np.clip(level, _SOFTENING, 0.1) * bool(self.regularization)
 
     def evaluate(self, W: np.ndarray) -> Evaluation:
         basis, discretization = self.basis, self.discretization
@@ -100,7 +100,7 @@ class ReducedScheme:
             Qs.append(Q)
 
         jumps = discretization.eta[:, None] * operators.apply(discretization.S, variation)
-        smoothing, smoothed = self.smoothing(W, variation)
+        smoothing, energy = self.smoothing(W, variation)
         loss = basis.sum_ghosts(discretization.patches.scatter(rows) + jumps + smoothing)
         production += self.load
         return Evaluation(
@@ -113,18 +113,20 @@ class ReducedScheme:
             Sigma=Sigmas,
             Q=Qs,
             penalty_energy=np.vdot(jumps, variation),
-            regularization_energy=np.vdot(smoothing, smoothed),
+            regularization_energy=energy,
             regularization_mass=-basis.integrals(smoothing).sum(axis=0),
             lifting_work=lifting_work,
         )
 
-    def smoothing(self, W: np.ndarray, variation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """This rank's share of εC W, and the coefficients that C was applied to."""
-        if not self.epsilon.any():
-            return np.zeros_like(variation), variation
-        sees_mean = self.discretization.space.regularization
-        smoothed = self.basis.with_ghosts(W) if sees_mean else variation
-        return self.epsilon[:, None] * operators.apply(self.discretization.C, smoothed), smoothed
+    def smoothing(self, W: np.ndarray, variation: np.ndarray) -> tuple[np.ndarray, float]:
+        """This rank's shares of εC W and of W·εCW."""
+        smoothing, energy = np.zeros_like(variation), 0.0
+        for index, (epsilon, C) in enumerate(self.regularization):
+            sees_mean = index == 0 and self.discretization.space.regularization
+            argument = self.basis.with_ghosts(W) if sees_mean else variation
+            term = epsilon[:, None] * operators.apply(C, argument)
+            smoothing, energy = smoothing + term, energy + np.vdot(term, argument)
+        return smoothing, energy
 
     def _without_mean(self, W: np.ndarray) -> np.ndarray:
         """G and S ignore constants, but their round-off on one would spoil long steps."""

@@ -6,7 +6,6 @@ from typing import Protocol
 import numpy as np
 from petsc4py import PETSc
 
-from ..parallel import total
 from .reduced import Evaluation, ReducedScheme
 
 
@@ -32,8 +31,8 @@ class System(Protocol):
     def residual(self, stage: Stage, x: PETSc.Vec, F: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         """Fill F. Return U(W) and the residual of the fourth equation, both unscaled."""
 
-    def jacobian(self, stage: Stage) -> None:
-        """Fill `matrix`, at the point of the last residual."""
+    def jacobian(self, stage: Stage, inertia: float) -> None:
+        """Fill `matrix` at the point of the last residual, with εC times 1 + `inertia`."""
 
     def evaluation(self) -> Evaluation:
         """The scheme's terms at the point of the last residual."""
@@ -41,6 +40,6 @@ class System(Protocol):
 
 def row_scales(scheme: ReducedScheme) -> np.ndarray:
     """Factors, by species, that free the fourth equation of units."""
-    discretization, basis = scheme.discretization, scheme.basis
-    volume = total(basis.comm, discretization.volumes.sum()) / basis.cell_map.size_global
-    return 1 / (volume * discretization.scales.density)
+    discretization = scheme.discretization
+    cells = scheme.basis.cell_map.size_global
+    return cells / (discretization.volume * discretization.scales.density)
