@@ -7,6 +7,9 @@ from . import stack  # noqa: F401
 
 # isort: split
 from . import models
+from .analysis.convergence import ConvergenceTable, convergence_table
+from .analysis.hypotheses import ModelReport, check_model
+from .analysis.newton_trace import trace_newton
 from .errors import (
     InputError,
     Interrupted,
@@ -23,6 +26,7 @@ from .models.entropies import Boltzmann, Combined, Logistic, Quadratic, VolumeFi
 from .models.entropy import Entropy
 from .models.model import Model
 from .output.options import Output
+from .plots.report import plot
 from .problem import Boundary, Medium, Problem
 from .result import Result
 from .solve import solve, steady_state
@@ -32,6 +36,7 @@ __all__ = [
     "Boltzmann",
     "Boundary",
     "Combined",
+    "ConvergenceTable",
     "Domain",
     "Entropy",
     "InputError",
@@ -40,6 +45,7 @@ __all__ = [
     "Logistic",
     "Medium",
     "Model",
+    "ModelReport",
     "Output",
     "OutputError",
     "Problem",
@@ -53,7 +59,11 @@ __all__ = [
     "Time",
     "VolumeFilling",
     "box",
+    "check_model",
+    "convergence_table",
     "models",
+    "plot",
     "solve",
     "steady_state",
+    "trace_newton",
 ]

@@ -39,6 +39,10 @@ class Points:
         table = table.reshape(len(table), sets, points, element.dim).mT
         return np.ascontiguousarray(table if self._which is None else table[:, self._which])
 
+    def first(self, repeats: int) -> "Points":
+        """The first point of the first cell, this many times."""
+        return Points(self.mesh, np.full(repeats, self.cells[0]), self._reference[0, :1])
+
     def values_of(self, function: fem.Function) -> np.ndarray:
         if function not in self._values:
             self._values[function] = self._evaluate(function)

@@ -40,7 +40,7 @@ def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint 
     path = Path(output.directory)
     found = on_root(
         comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.path.exists(path / n)]
-    )  # noqa: PTH110
+    )
     if output.resume and checkpoint.NAME in found:
         return checkpoint.Checkpoint(path / checkpoint.NAME, comm)
     if found and output.resume:

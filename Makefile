@@ -1,0 +1,28 @@
+# Each target sets up .venv first if it must.
+export PATH := $(CURDIR)/.venv/bin:$(PATH)
+RANKS ?= 2
+
+.PHONY: setup demo test lint lock
+
+setup: .venv/ready
+
+.venv/ready: pyproject.toml requirements.lock scripts/setup.sh
+	sh scripts/setup.sh
+	touch $@
+
+demo: setup
+	.venv/bin/mpirun -n $(RANKS) .venv/bin/python demos/skt_turing.py
+
+# Tests that start several ranks need the cores to themselves.
+test: setup
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not mpirun"
+	.venv/bin/python -m pytest -m mpirun
+
+lint: setup
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+lock: setup
+	.venv/bin/uv pip compile pyproject.toml --extra dev --universal --python-version 3.12 \
+		--no-header --no-annotate --quiet --output-file requirements.lock

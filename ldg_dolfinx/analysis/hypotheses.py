@@ -1,0 +1,116 @@
+"""Sampling a model to see whether it has the entropy structure that the method needs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..discrete.points import Points
+from ..jit.kernel import Kernel
+from ..models.model import Model
+from ..symbolic import Expr, entries, parameter
+
+_SAMPLES = 4000
+_DEEP, _SHALLOW = 16.0, 8.0
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    """What sampling found. It can refute a hypothesis, and never prove one.
+
+    gamma: the least eigenvalue of the symmetric part of s''A, met at `weakest_state`.
+    coercive: (H2a) holds: gamma is positive, and does not fade towards the edge.
+    c_f: the largest f·s', or 0.
+    c_f_relative: the largest f·s' / (1 + s), which may stand in for it.
+    reaction_bounded: (H2b) holds in one of these two forms.
+    inverse_error: the largest |s'(u(w)) − w|, in the entropy's own scale.
+    """
+
+    gamma: float
+    weakest_state: tuple[float, ...]
+    coercive: bool
+    c_f: float
+    c_f_relative: float
+    reaction_bounded: bool
+    inverse_error: float
+
+    @property
+    def ok(self) -> bool:
+        return self.coercive and self.reaction_bounded and self.inverse_error < 1e-6
+
+    def __str__(self) -> str:
+        def verdict(holds: bool) -> str:
+            return "holds" if holds else "FAILS"
+
+        state = ", ".join(f"{value:.3g}" for value in self.weakest_state)
+        return (
+            f"(H2a) {verdict(self.coercive)}: gamma = {self.gamma:.4g}, at rho = ({state})\n"
+            f"(H2b) {verdict(self.reaction_bounded)}: C_f = {self.c_f:.4g}, "
+            f"or {self.c_f_relative:.4g} times (1 + s)\n"
+            f"u = (s')^-1 {verdict(self.inverse_error < 1e-6)}: error {self.inverse_error:.1e}"
+        )
+
+
+def check_model(
+    model: Model, *, density: ArrayLike = 1.0, position: ArrayLike = (0, 0, 0)
+) -> ModelReport:
+    """Sample states over many decades around `density`, at t = 0 and at one position."""
+    x = ufl.as_vector([parameter(value) for value in validation.array("position", position, 1)])
+    return sample_model(model, validation.positive_list("density", np.ravel(density)), x)
+
+
+def sample_model(
+    model: Model, density: np.ndarray, x: Expr, place: Points | None = None
+) -> ModelReport:
+    """Coefficients that live on a mesh are taken at the first point of `place`."""
+    entropy, size, t = model.entropy, model.size, parameter(0)
+
+    def centre(rho: Expr) -> list[Expr]:
+        parts = entropy.complete(entries(rho))
+        return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
+
+    def terms(w: Expr) -> list[Expr]:
+        parts = entropy.parts(entries(w))
+        rho = ufl.variable(ufl.as_vector(parts[:size]))
+        value = entropy.s(entropy.complete(entries(rho)))
+        work = ufl.dot(model.f(parts, x, t), w)
+        return [rho, model.hessian_A(parts, x, t), work, value, ufl.diff(value, rho)]
+
+    with np.errstate(all="ignore"):
+        candidates = np.ones(size) * density * 0.5 ** np.arange(1, 12)[:, None]
+        parts, centres, hessians = Kernel(centre, (size,)).at(candidates)
+        best = np.argmax((parts[:, size:] > 0.3).all(axis=1))
+        scale = np.diag(hessians[-1]) * candidates[-1]
+        scale = np.where(
+            np.isin(range(size), entropy.signed), np.diag(hessians[best]) * density, scale
+        )
+
+        rng = np.random.default_rng(0)
+        spread = np.clip(
+            rng.normal(size=(_SAMPLES, size)) * rng.uniform(0.2, 12, (_SAMPLES, 1)), -_DEEP, _DEEP
+        )
+        w = centres[best] + scale * spread
+        kernel = Kernel(terms, (size,))
+        values = kernel(place and place.first(_SAMPLES), w[..., None])
+        rho, matrix, work, value, gradient = (v[..., 0] for v in values)
+
+        inner = np.abs(spread).max(axis=1) <= _SHALLOW
+        matrix = np.nan_to_num(matrix + matrix.mT, nan=-1e300) / 2
+        # Eigenvalues are accurate only relative to the largest entry.
+        least = np.linalg.eigvalsh(matrix)[:, 0]
+        noise = 1e-14 * np.abs(matrix).max(axis=(1, 2))
+        least = np.where((np.abs(least) < noise) & (noise > least[inner].min()), np.inf, least)
+        relative = np.nan_to_num(work / (1 + np.abs(value)), nan=np.inf)
+        return ModelReport(
+            gamma=float(least.min()),
+            weakest_state=tuple(rho[least.argmin()].tolist()),
+            coercive=bool(least.min() > max(0.2 * least[inner].min(), 0)),
+            c_f=float(max(work.max(), 0)),
+            c_f_relative=float(max(relative.max(), 0)),
+            reaction_bounded=bool(relative.max() <= 1.5 * max(relative[inner].max(), 0) + 1e-12),
+            inverse_error=float(
+                np.nan_to_num(np.abs(gradient - w) / scale, nan=np.inf)[inner].max()
+            ),
+        )

@@ -1,0 +1,49 @@
+"""Watching Newton's method in the first step."""
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import InputError
+from ..forms.space import Space
+from ..output.options import Output
+from ..parallel import largest
+from ..problem import Problem
+from ..result import Result
+from ..solve import prepared
+from ..stepping.options import Solver, Time
+
+_MOST_UNKNOWNS = 5000
+
+
+def trace_newton(
+    problem: Problem, step: float, *, space: Space | None = None
+) -> tuple[Result, dict[str, np.ndarray]]:
+    """Take one backward Euler step, with a new Jacobian in each iteration.
+
+    Also return the "condition" number of each Jacobian, with "max_w", the largest coefficient,
+    and the relative "residual" at that iterate. It uses dense matrices, so the problem must be small.
+    """
+    rows = []
+    options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())
+    with prepared(problem, *options) as run:
+        discretization, newton = run.integrator.discretization, run.integrator.stepper.stages.newton
+        if discretization.unknowns > _MOST_UNKNOWNS:
+            raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
+
+        def note() -> None:
+            system, comm = newton.system, discretization.comm
+            size = float(largest(comm, np.abs(system.coefficients(system.x)).max(initial=0)))
+            rows.append([_condition(system.matrix, comm), size, newton.convergence.residual])
+
+        newton.monitor = note
+        result = run.complete()
+    return result, dict(zip(("condition", "max_w", "residual"), np.transpose(rows), strict=True))
+
+
+def _condition(matrix: PETSc.Mat, comm: MPI.Comm) -> float:
+    rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
+    columns = np.arange(matrix.getSize()[1], dtype=PETSc.IntType)
+    mine = matrix.getValues(rows, columns).reshape(len(rows), len(columns))
+    return float(np.linalg.cond(np.concatenate(comm.allgather(mine))))

@@ -1,0 +1,1 @@
+"""Pictures of stored results. None needs a display."""

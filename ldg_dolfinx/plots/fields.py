@@ -1,0 +1,121 @@
+"""Pictures of the densities: curves in 1D, colour maps in 2D, three slices in 3D."""
+
+import io
+import math
+import subprocess
+import sys
+from functools import cache
+
+import numpy as np
+from PIL import Image
+
+from ..errors import SetupError
+from .figures import figure, literal
+from .stored import StoredFields
+
+_PANEL = (560, 520)
+_PROBE = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
+
+
+def render(stored: StoredFields, indices: list[int], *, common_range: bool) -> list[Image.Image]:
+    """One picture for each of these times. `common_range` keeps the axes or colours fixed."""
+    ranges = np.array([[(v.min(), v.max()) for v in stored.values(index)] for index in indices])
+    if common_range:
+        ranges[..., 0], ranges[..., 1] = ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)
+    ranges += 1e-6 * np.abs(ranges).max(axis=-1, keepdims=True) * [-1, 1] + [0, 1e-300]
+    draw = _curves if stored.dimension == 1 else _surfaces
+    return draw(stored, indices, ranges)
+
+
+def _curves(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> list[Image.Image]:
+    pieces = stored.cells[np.argsort(stored.points[stored.cells, 0].sum(axis=1))]
+    order = np.take_along_axis(pieces, stored.points[pieces, 0].argsort(axis=1), axis=1).ravel()
+    pictures = []
+    for index, limits in zip(indices, ranges, strict=True):
+        image = io.BytesIO()
+        with figure(image) as (axes,):
+            lines = axes.plot(stored.points[order, 0], stored.values(index)[:, order].T)
+            margin = 0.05 * np.ptp(limits)
+            axes.set(xlabel="x", title=f"t = {stored.times[index]:.6g}")
+            axes.set_ylim(limits.min() - margin, limits.max() + margin)
+            axes.legend(lines, map(literal, stored.species), loc="upper right")
+        pictures.append(Image.open(image).convert("RGB"))
+    return pictures
+
+
+def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> list[Image.Image]:
+    _require_rendering()
+    import pyvista
+    from vtkmodules.vtkCommonCore import vtkLogger
+
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)  # it warns that there is no display
+
+    kind = {"Triangle": "TRIANGLE", "Quadrilateral": "QUAD", "Tetrahedron": "TETRA"}
+    cell = pyvista.CellType[kind.get(stored.kind, "HEXAHEDRON")]
+    points = (stored.points - stored.points.min(axis=0)) / np.ptp(stored.points, axis=0).max()
+    grid = pyvista.UnstructuredGrid({cell: stored.cells}, points)
+    count = len(stored.species)
+    rows = math.ceil(count / 4)
+    columns = math.ceil(count / rows)
+    size = [_PANEL[0] * columns, _PANEL[1] * rows]
+    plotter = pyvista.Plotter(
+        off_screen=True, shape=(rows, columns), window_size=size, border=False
+    )
+    pictures = []
+    for index, limits in zip(indices, ranges, strict=True):
+        plotter.clear()
+        for i, values in enumerate(stored.values(index)):
+            grid.point_data["density"] = values
+            plotter.subplot(*divmod(i, columns))
+            # Slices along the cells' faces would show both sides at once.
+            shown = (
+                grid.copy()
+                if stored.dimension == 2
+                else grid.slice_orthogonal(*np.multiply(grid.center, 1.001))
+            )
+            bar = {
+                "title": " " * (i + 1),
+                "fmt": "%.4g",
+                "n_labels": 3,
+                "width": 0.7,
+                "position_x": 0.15,
+                "position_y": 0.02,
+                "label_font_size": 15,
+            }
+            plotter.add_mesh(
+                shown, scalars="density", clim=limits[i], lighting=False, scalar_bar_args=bar
+            )
+            plotter.add_text(
+                f"{literal(stored.species[i])}, t = {stored.times[index]:.6g}",
+                position="upper_edge",
+                font_size=11,
+                font_file=_font(),
+            )
+            if stored.dimension == 2:
+                plotter.view_xy()
+                plotter.camera.zoom(1.1)
+            else:
+                plotter.add_mesh(grid.outline(), color="black")
+                plotter.view_isometric()
+        plotter.render()
+        pictures.append(Image.fromarray(plotter.screenshot(return_img=True)))
+    plotter.close()
+    return pictures
+
+
+@cache
+def _font() -> str:
+    """VTK's own font has no Greek letters."""
+    from matplotlib.font_manager import findfont
+
+    return findfont("DejaVu Sans")
+
+
+@cache
+def _require_rendering() -> None:
+    """Without OpenGL VTK crashes instead of raising, so it is tried in another process."""
+    if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True).returncode:
+        raise SetupError(
+            "PyVista cannot render here. Install it, and an OpenGL that needs no display "
+            "(Debian, Ubuntu: apt install libegl1 libgl1 libgl1-mesa-dri)."
+        )

@@ -1,0 +1,71 @@
+"""All the pictures of one run."""
+
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..output import files, tables
+from ..parallel import on_root
+from .stored import StoredFields
+
+_MOST_FRAMES = 60
+
+
+def plot(
+    directory: str | PathLike[str], *, animation: bool = True, comm: MPI.Comm = MPI.COMM_WORLD
+) -> list[Path]:
+    """Draw fields.png, diagnostics.png and animation.gif in a folder of results, on rank 0."""
+    return on_root(comm, lambda: _draw(Path(directory), animation))
+
+
+def _draw(directory: Path, animation: bool) -> list[Path]:
+    from .fields import render  # Matplotlib is slow to import, and a solve does not need it
+
+    stored = StoredFields(directory)
+    paths = [directory / name for name in ("diagnostics.png", "fields.png", "animation.gif")]
+    _diagnostics(directory, stored.species, paths[0])
+    last = len(stored.times) - 1
+    (picture,) = render(stored, [last], common_range=False)
+    with files.writing(paths[1]):
+        picture.save(paths[1])
+    if not animation:
+        return paths[:2]
+    indices = np.unique(np.linspace(0, last, _MOST_FRAMES).round().astype(int)).tolist()
+    first, *others = render(stored, indices, common_range=True)
+    with files.writing(paths[2]):
+        duration = max(100, 3000 // len(indices))
+        first.save(paths[2], save_all=True, append_images=others, duration=duration, loop=0)
+    return paths
+
+
+def _diagnostics(directory: Path, species: list[str], path: Path) -> None:
+    from .figures import figure, literal
+
+    header, rows = tables.read_rows(directory / "history.csv")
+    history = dict(zip(header, np.reshape(rows, (-1, len(header))).T, strict=True))
+    t = history["t"]
+    with figure(path, 3, 2) as (entropy, dissipation, steps, mass, extremes, iterations):
+        entropy.plot(t, history["entropy"])
+        for axes, name in (
+            (dissipation, "dissipation"),
+            (steps, "dt"),
+            (iterations, "newton_iterations"),
+        ):
+            axes.plot(t[1:], history[name][1:], ".-")
+            axes.set(xlabel="t", title=name.replace("_", " "))
+            if axes is not iterations and (history[name][1:] > 0).any():
+                axes.set_yscale("log")
+        for name in species:
+            (line,) = mass.plot(t, history[f"mass_{name}"])
+            low, high = history[f"min_{name}"], history[f"max_{name}"]
+            extremes.plot(t, low, t, high, color=line.get_color())
+        mass.legend(mass.lines, map(literal, species))
+        for axes, title in (
+            (entropy, "entropy"),
+            (mass, "mass"),
+            (extremes, "minimum and maximum"),
+        ):
+            axes.set(xlabel="t", title=title)

@@ -1,0 +1,42 @@
+"""Reading back the fields that solution.xdmf lists."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+import h5py
+import numpy as np
+
+from ..errors import InputError
+from ..output import xdmf
+from ..output.cell_files import read_header
+
+
+class StoredFields:
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        with self._reading():
+            grids = xml.parse(directory / xdmf.INDEX).findall("Domain/Grid/Grid")
+            self.times = [float(grid.findall("Time")[0].attrib["Value"]) for grid in grids]
+            self.kind = grids[0].findall("Topology")[0].attrib["TopologyType"]
+            with h5py.File(directory / xdmf.FOLDER / "mesh.h5", locking=False) as file:
+                header = read_header(file)
+                if header["format"] != xdmf.FORMAT:
+                    raise ValueError(f"format {header['format']} needs a newer ldg-dolfinx")
+                self.species: list[str] = header["species"]
+                self.dimension: int = header["dimension"]
+                self.points, self.cells = file["geometry"][()], file["topology"][()]
+
+    def values(self, index: int) -> np.ndarray:
+        """The densities at the time of this index, as (species, points)."""
+        path = self._directory / xdmf.FOLDER / f"{index:06}.h5"
+        with self._reading(), h5py.File(path, locking=False) as file:
+            return np.array([file[f"species_{i}"] for i in range(len(self.species))])
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, xml.ParseError, LookupError, ValueError) as error:
+            raise InputError(f"{self._directory} holds no readable results: {error}") from error

@@ -1,0 +1,128 @@
+"""Problems and helpers that several tests share."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+from scipy.spatial import Delaunay
+
+import ldg_dolfinx as ldg
+
+WORLD = MPI.COMM_WORLD
+REPOSITORY = Path(__file__).parents[1]
+# Lets three ranks share two cores.
+ENVIRONMENT = {**os.environ, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMP_NUM_THREADS": "1"}
+
+TURING_A = [[0.05, 2.5e-5, 1.025], [0.05, 0.075, 2.5e-5]]
+TURING_B = [[59.7, 24.875, 19.9], [49.75, 19.9, 19.9]]
+MILD_A = [[0.1, 1, 0.5], [0.2, 2, 1]]
+
+
+def launcher(ranks):
+    beside = Path(sys.executable).with_name("mpirun")
+    return [str(beside) if beside.exists() else "mpirun", "-n", str(ranks)] if ranks > 1 else []
+
+
+def run_python(*arguments, ranks=1, timeout=240, **options):
+    command = [*launcher(ranks), sys.executable, *map(str, arguments)]
+    options.setdefault("env", ENVIRONMENT)
+    return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
+
+
+def unit_box(dimension, cells, **options):
+    return ldg.box([0] * dimension, [1] * dimension, [cells] * dimension, **options)
+
+
+def unstructured_square(cells, comm=WORLD, ghosts=dmesh.GhostMode.shared_facet, grading=1):
+    """Delaunay triangles of a shaken lattice."""
+    points = np.stack(np.meshgrid(*[np.linspace(0, 1, cells + 1)] * 2), axis=-1).reshape(-1, 2)
+    shake = np.random.default_rng(0).uniform(-0.25, 0.25, points.shape) / cells
+    points += shake * (points % 1 > 0)
+    triangles = Delaunay(points).simplices.astype(np.int64)
+    if comm.rank:
+        points, triangles = points[:0], triangles[:0]
+    element = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
+    partitioner = dmesh.create_cell_partitioner(ghosts, 2)
+    return dmesh.create_mesh(comm, triangles, element, points**grading, partitioner)
+
+
+def smooth(x):
+    wave = sum((k + 1) * xk for k, xk in enumerate(x))
+    return [0.3 + 0.1 * ufl.cos(3 * wave), 0.3 + 0.2 * ufl.sin(2 * wave)]
+
+
+def smooth_in_time(x, t):
+    return [0.3 + (rho - 0.3) * (1 - t) for rho in smooth(x)]
+
+
+def turing_problem(cells):
+    def initial(x):
+        bumps = [1 - 64 * (x[0] - c) ** 2 - 8 * (x[1] - c) ** 2 for c in (0.25, 0.75)]
+        return [2 + 0.31 * sum(ufl.max_value(bump, 0) for bump in bumps), 0.5]
+
+    model = ldg.models.skt(TURING_A, TURING_B, species=["u", "v"])
+    return ldg.Problem(model, unit_box(2, cells), initial)
+
+
+def porous_medium_problem(cells):
+    def exact(x, t):
+        return (x[0] - 2) ** 2 / (12 * (5 - t))
+
+    model = ldg.models.porous_medium(2)
+    return ldg.Problem(model, unit_box(1, cells), exact=exact, manufacture=True)
+
+
+def barenblatt_problem(m, dimension, cells, comm=WORLD):
+    """It starts with the height 0.8 and the radius 0.5. The radius is below 0.9 at t = 0.02."""
+    alpha = dimension / (dimension * (m - 1) + 2)
+    height, curvature = 0.8 ** (m - 1), 4 * 0.8 ** (m - 1)
+    speed = 2 * m * dimension * curvature / (alpha * (m - 1))
+    values = [ufl.variable(v) for v in (alpha, height, curvature, speed, 1 / (m - 1))]
+
+    def exact(x, t):
+        alpha, height, curvature, speed, power = values
+        theta = 1 + speed * t
+        core = height - curvature * ufl.dot(x, x) * theta ** (-2 * alpha / dimension)
+        return theta**-alpha * ufl.conditional(core > 0, core**power, 0)
+
+    domain = unit_box(dimension, cells, comm=comm)
+    return ldg.Problem(ldg.models.porous_medium(m), domain, exact=exact)
+
+
+def heat_model(diffusivity=1.0, **options):
+    return ldg.Model(diffusivity, ldg.Boltzmann(), species=["c"], **options)
+
+
+def random_points(dimension, count=50):
+    return np.random.default_rng(1).uniform(0.01, 0.99, (count, dimension))
+
+
+def assert_same(first, second, tolerance=1e-9):
+    points = random_points(first.problem.domain.dimension)
+    np.testing.assert_allclose(first.sample(points), second.sample(points), rtol=0, atol=tolerance)
+    for name, column in first.history.items():
+        if name.startswith(("mass", "entropy", "max")):
+            np.testing.assert_allclose(column, second.history[name], rtol=0, atol=tolerance)
+
+
+def assert_entropy_inequality(result):
+    """Sₙ₊₁ + τ (diffusion + penalty + regularisation) ≤ Sₙ + τ work, each term non-negative."""
+    history, balance = result.history, result.balance
+    terms = [balance[name][1:] for name in ("diffusion", "penalty", "regularization")]
+    assert min(term.min() for term in terms) > -1e-14
+    np.testing.assert_allclose(sum(terms), history["dissipation"][1:])
+    work = (balance["work"] + balance["boundary_work"])[1:]
+    assert (np.diff(history["entropy"]) + history["dt"][1:] * (sum(terms) - work)).max() < 1e-9
+
+
+def assert_mass_balance(result, tolerance=1e-9):
+    for name in result.problem.model.species:
+        supplied = sum(result.balance[f"{k}_{name}"] for k in ("produced", "inflow", "regularized"))
+        assert np.ptp(result.history[f"mass_{name}"] - supplied) < tolerance
