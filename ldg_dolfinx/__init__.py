@@ -9,7 +9,10 @@ from . import stack  # noqa: F401
 from . import models
 from .analysis.convergence import ConvergenceTable, convergence_table
 from .analysis.hypotheses import ModelReport, check_model
+from .analysis.inspection import Inspection, check_problem
 from .analysis.newton_trace import trace_newton
+from .analysis.stability import Stability, stability
+from .case.case import Case, read_case
 from .errors import (
     InputError,
     Interrupted,
@@ -22,9 +25,12 @@ from .errors import (
 from .forms.space import Space
 from .meshes.box import box
 from .meshes.domain import Domain
+from .meshes.noise import random_field
+from .meshes.reading import read_mesh
 from .models.entropies import Boltzmann, Combined, Logistic, Quadratic, VolumeFilling
 from .models.entropy import Entropy
 from .models.model import Model
+from .output.earlier import read_density
 from .output.options import Output
 from .plots.report import plot
 from .problem import Boundary, Medium, Problem
@@ -35,11 +41,13 @@ from .stepping.options import Solver, Time
 __all__ = [
     "Boltzmann",
     "Boundary",
+    "Case",
     "Combined",
     "ConvergenceTable",
     "Domain",
     "Entropy",
     "InputError",
+    "Inspection",
     "Interrupted",
     "LdgError",
     "Logistic",
@@ -55,15 +63,22 @@ __all__ = [
     "SolveError",
     "Solver",
     "Space",
+    "Stability",
     "TheoryWarning",
     "Time",
     "VolumeFilling",
     "box",
     "check_model",
+    "check_problem",
     "convergence_table",
     "models",
     "plot",
+    "random_field",
+    "read_case",
+    "read_density",
+    "read_mesh",
     "solve",
+    "stability",
     "steady_state",
     "trace_newton",
 ]

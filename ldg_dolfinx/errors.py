@@ -1,5 +1,7 @@
 """What can go wrong. Each of these errors is raised on all ranks at once."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -9,6 +11,19 @@ class LdgError(Exception):
 
 class InputError(LdgError, ValueError):
     """The problem, the options or a file are not valid."""
+
+    key: str | None = None
+    """The entry of a case file that is at fault, if that is known."""
+
+
+@contextmanager
+def concerning(key: str) -> Iterator[None]:
+    """Give an `InputError` of the block this key, unless it has one."""
+    try:
+        yield
+    except InputError as error:
+        error.key = error.key or key
+        raise
 
 
 class SetupError(LdgError, RuntimeError):

@@ -9,13 +9,12 @@ import numpy as np
 
 from . import parallel
 from .discrete.discretization import Discretization
-from .discrete.sampling import Sampler
-from .errors import InputError, Interrupted, SolveError
+from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
 from .output import tables
 from .output.directory import Directory, earlier_checkpoint
-from .output.options import Output, output_times
+from .output.options import Output, output_times, probe_sampler
 from .output.progress import Progress
 from .output.signals import deferred_signals
 from .problem import Problem
@@ -48,9 +47,7 @@ class Run:
                     f"The run has already reached t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
         discretization = Discretization(problem, space, time.end or 1.0, earlier and earlier.extent)
-        self._probes = None
-        if output.probes is not None and np.size(np.array(output.probes, dtype=object)):
-            self._probes = Sampler(discretization.basis, output.probes)
+        self._probes = probe_sampler(output, discretization.basis)
         self._scheme = ReducedScheme(discretization)
         self.integrator = Integrator(self._scheme, time, solver)
 
@@ -60,7 +57,8 @@ class Run:
         self._directory = None
         if writes:
             self._directory = Directory(output, self.integrator, self._tables, earlier)
-        self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
+        with concerning("output"):
+            self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
         """Integrate to the end. `case` is the text of case.toml."""
@@ -95,7 +93,8 @@ class Run:
             while self._stops and not steady:
                 integrator.advance(self._stops[0])
                 steady, arrived = integrator.is_steady(), integrator.state.time == self._stops[0]
-                del self._stops[:arrived]
+                if arrived:
+                    self._stops.pop(0)
                 self._record(output=arrived or steady)
                 progress.update(integrator.state, integrator.events["steps"])
                 if callback:

@@ -28,8 +28,8 @@ def rates(domains, degree, **options):
         (1, 4, 8, True),
         (2, 3, 6, True),
         (2, 2, 8, False),
-        (3, 1, 6, True),
-        (3, 2, 4, True),
+        (3, 1, 8, True),
+        (3, 2, 6, True),
         (3, 1, 6, False),
     ],
 )

@@ -56,6 +56,7 @@ def test_paraview_reads_the_xdmf(folder):
     environment = {"PATH": os.defpath, "HOME": str(folder)}
     command = [shutil.which("pvpython"), "read.py"]
     run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=120)
+    assert run.returncode == 0, run.stderr
     found = json.loads(run.stdout.splitlines()[-1])
     assert found == ["vtkUnstructuredGrid", [0, 0.01, 0.02], sorted(NAMES)]
 

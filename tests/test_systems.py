@@ -24,7 +24,7 @@ def loaded_problem(domain):
         smooth,
         source=lambda x, t: [0.1 * t * x[0], 0],
         boundaries=[
-            ldg.Boundary("left", value={"rho1": lambda x, t: 0.3 + t * x[1]}),
+            ldg.Boundary("left", value={"rho1": lambda x, t: 0.3 + 0.2 * t * x[1]}),
             ldg.Boundary(
                 "top", flux={"rho1": lambda rho, t: t - rho[0] * rho[1]}, value={"rho2": 0.2}
             ),

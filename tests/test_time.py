@@ -33,7 +33,7 @@ def oscillating_problem():
 @pytest.mark.parametrize("order", [1, 2, 3, 4, 5])
 def test_observed_order(order, varying):
     errors = []
-    for count in (80, 160):
+    for count in (80, 160) if order == 5 else (200, 400):
         s = np.linspace(0, 1, count + 1)
         times = s + varying * 0.08 * np.sin(2 * np.pi * s)
         result = ldg.solve(

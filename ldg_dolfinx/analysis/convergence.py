@@ -88,7 +88,7 @@ def _diameter(result: Result) -> float:
 def _difference(coarse: Result, fine: Result) -> dict[str, float]:
     mesh = as_domain(coarse.problem.domain).mesh
     degree = coarse.w.function_space.ufl_element().degree
-    basis = Basis(mesh, degree, 2 * degree + 2)
+    basis = Basis(mesh, degree)
     batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * degree + 4)))
     x = np.concatenate(
         mesh.comm.allgather(np.concatenate([p.x.mT.reshape(-1, basis.dimension) for p in batches]))

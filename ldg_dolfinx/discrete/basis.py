@@ -24,9 +24,9 @@ _POINTS_PER_BATCH = 2**17
 class Basis:
     """Orthonormal polynomials of the reference cell, and the scheme's quadrature."""
 
-    def __init__(self, mesh: Mesh, degree: int, quadrature_degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int, quadrature_degree: int | None = None) -> None:
         self.mesh, self.comm = mesh, mesh.comm
-        self.degree, self.quadrature_degree = degree, quadrature_degree
+        self.degree, self.quadrature_degree = degree, quadrature_degree or 2 * degree + 2
         self.dimension = mesh.topology.dim
         self.cell = mesh.basix_cell()
         self.cell_map = mesh.topology.index_map(self.dimension)
@@ -35,7 +35,7 @@ class Basis:
         self.cells = np.arange(self.owned, dtype=np.int32)
         self.element = self._element(()).basix_element
         self.size = self.element.dim
-        self.rule = reference.quadrature(self.cell, quadrature_degree)
+        self.rule = reference.quadrature(self.cell, self.quadrature_degree)
         self.table = self.tabulate(self.rule[0])
         self.constant = float(self.table[0, 0])
         self._products = np.einsum("aq,bq->qab", self.table, self.table).reshape(-1, self.size**2)

@@ -5,6 +5,8 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import bsr_array
 
+from .. import memory
+from ..errors import concerning
 from ..forms.physics import Physics
 from ..forms.space import Space
 from ..forms.walls import find_walls
@@ -29,16 +31,25 @@ class Discretization:
     ) -> None:
         self.space = space
         self.physics = physics = Physics(problem)
-        degree = space.quadrature_degree or 2 * space.degree + 2
-        self.basis = basis = Basis(physics.domain.mesh, space.degree, degree)
+        self.basis = basis = Basis(physics.domain.mesh, space.degree, space.quadrature_degree)
         self.comm = basis.comm
-        self.volumes = weighted_volumes(physics, basis)
-        self.root = anisotropy_root(physics, basis)
-        self.initial = integrate_initial(physics, basis)
-        self.walls = find_walls(physics)
-        surveyed = survey(physics, basis, self.initial, self.walls, end)
+        simplices = basis.mesh.ufl_cell().is_simplex
+        self.memory = memory.estimate(
+            basis.cell_map.size_global, basis.dimension, simplices, space.degree, physics.size
+        )
+        with concerning("mesh"):
+            memory.require(self.comm, self.memory)
+        with concerning("medium"):
+            self.volumes = weighted_volumes(physics, basis)
+            self.root = anisotropy_root(physics, basis)
+        with concerning("exact" if problem.initial is None else "initial"):
+            self.initial = integrate_initial(physics, basis)
+        with concerning("boundary"):
+            self.walls = find_walls(physics)
+            surveyed = survey(physics, basis, self.initial, self.walls, end)
         self.extent = extent or surveyed
-        self.scales = scales = find_scales(physics, basis, self.extent.density)
+        with concerning("model"):
+            self.scales = scales = find_scales(physics, basis, self.extent.density)
 
         self.volume, plain = total(self.comm, [self.volumes.sum(), basis.volumes.sum()])
         self.diffusion_times = scales.length**2 * self.volume / plain / scales.diffusivity

@@ -14,13 +14,14 @@ from .basis import Basis
 from .initial import InitialDatum, check_admissible
 from .medium import require
 
-_NEAR_EDGE = 1e-6
+_ON_EDGE, _NEAR_EDGE = 1e-30, 1e-8
 
 
 @dataclass(frozen=True)
 class Extent:
     density: np.ndarray
     touches_edge: bool
+    near_edge: bool
 
 
 def survey(
@@ -47,8 +48,9 @@ def survey(
     density = np.where(density > 0, density, density.max() or 1.0)
 
     typical = np.append(density, np.ones(len(physics.bounded) - size))
-    touches = (initial.lowest < _NEAR_EDGE * typical)[physics.bounded].any()
-    return Extent(density, bool(touches) or _projection_leaves(physics, basis, initial))
+    lowest = (initial.lowest / typical)[physics.bounded].min(initial=1)
+    touches = bool(lowest < _ON_EDGE) or _projection_leaves(physics, basis, initial)
+    return Extent(density, touches, touches or bool(lowest < _NEAR_EDGE))
 
 
 def _projection_leaves(physics: Physics, basis: Basis, initial: InitialDatum) -> bool:

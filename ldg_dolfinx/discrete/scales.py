@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from ..errors import concerning
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import collective, largest, total
@@ -79,6 +80,7 @@ def _diffusivities(physics: Physics, basis: Basis, density: np.ndarray) -> np.nd
             A, f, source = kernel(points)
             require(np.isfinite(A), points, "The diffusion matrix is not finite")
             require(np.isfinite(f), points, "The reaction is not finite")
-            require(~np.isnan(source), points, "The source is not a number")
+            with concerning("source"):
+                require(~np.isnan(source), points, "The source is not a number")
             rows.append(np.abs(A).mean(axis=-1) @ density / density)
     return np.concatenate(rows)

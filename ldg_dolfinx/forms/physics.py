@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .. import validation
-from ..errors import InputError
+from ..errors import InputError, concerning
 from ..meshes.domain import as_domain
 from ..problem import Problem
 from ..symbolic import Data, Expr, entries, evaluate, parameter, tensor
@@ -59,10 +59,14 @@ class Physics:
 
         self.exact: Expr | None = None
         if problem.exact is not None:
-            self.exact = self._by_species("The exact solution", problem.exact, x=self.x, t=self.t)
+            with concerning("exact"):
+                self.exact = self._by_species(
+                    "The exact solution", problem.exact, x=self.x, t=self.t
+                )
         self.initial = self.exact
         if problem.initial is not None:
-            self.initial = self._by_species("The initial datum", problem.initial, x=self.x)
+            with concerning("initial"):
+                self.initial = self._by_species("The initial datum", problem.initial, x=self.x)
         source = self._by_species("The source", problem.source, 0, x=self.x, t=self.t)
         self.source = self._manufactured_source() if problem.manufacture else self.weight * source
 
@@ -131,7 +135,7 @@ class Physics:
                 validation.one_of("species", species, self.model.species)
             for species in self.model.species:
                 if species not in data and missing is None:
-                    raise InputError(f"{name} has no entry for the species '{species}'.")
+                    raise InputError(f"{name} has no entry for the species '{species}'. Add one.")
             data = [data.get(species, missing) for species in self.model.species]
         return tensor(name, data, (self.size,), **arguments)
 

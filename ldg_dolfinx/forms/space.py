@@ -26,7 +26,7 @@ class Space:
     quadrature_degree: int | None = None
 
     def __post_init__(self) -> None:
-        validation.integer("degree", self.degree, 1)
+        validation.integer("degree", self.degree, 1, 16)
         validation.number("alpha", self.alpha, 0, 1)
         if self.regularization_type is not None:
             validation.one_of("regularization_type", self.regularization_type, ["H1", "H2"])
@@ -35,4 +35,4 @@ class Space:
         if self.regularization is not None:
             validation.number("regularization", self.regularization, 0)
         if self.quadrature_degree is not None:
-            validation.integer("quadrature_degree", self.quadrature_degree, 2 * self.degree)
+            validation.integer("quadrature_degree", self.quadrature_degree, 2 * self.degree, 60)

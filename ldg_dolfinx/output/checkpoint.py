@@ -43,7 +43,7 @@ def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[st
         "format": FORMAT,
         "identity": identity(integrator.discretization),
         "density_scale": extent.density.tolist(),
-        "touches_edge": extent.touches_edge,
+        "edge": [extent.touches_edge, extent.near_edge],
         "regularization_level": integrator.stepper.stages.level,
         "time_options": _step_options(integrator),
         "plan": asdict(integrator.plan),
@@ -68,7 +68,7 @@ class Checkpoint:
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path, self._comm = path, comm
         self.header = on_root(comm, self._read_header)
-        self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
+        self.extent = Extent(np.array(self.header["density_scale"]), *self.header["edge"])
         self.time: float = self.header["states"][0]["time"]
 
     def require_same(self, name: str, value: Any) -> None:
@@ -78,18 +78,19 @@ class Checkpoint:
     def verify(self, discretization: Discretization, prints: Fingerprint) -> None:
         for name, value in identity(discretization).items():
             self.require_same(name, value)
-        if name := first_difference(self.header["fingerprint"], prints) or "":
+        if name := first_difference(self.header["fingerprint"], prints):
             raise self._changed(name)
 
+    def state(self, age: int, storage: CellFiles) -> State:
+        rows, stored = slice(storage.rows.start, storage.rows.stop), self.header["states"][age]
+        with collective(self._comm), self._open() as file:
+            arrays = {name: file[f"{name}{age}"][rows] for name in _CELL_ARRAYS}
+        values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return State(**values, **{name: storage.to_cells(a) for name, a in arrays.items()})
+
     def restore(self, integrator: Integrator, storage: CellFiles) -> None:
-        header, rows = self.header, slice(storage.rows.start, storage.rows.stop)
-        integrator.past = []
-        for age, stored in enumerate(header["states"]):
-            with collective(self._comm), self._open() as file:
-                arrays = {name: file[f"{name}{age}"][rows] for name in _CELL_ARRAYS}
-            values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
-            values |= {name: storage.to_cells(array) for name, array in arrays.items()}
-            integrator.past.append(State(**values))
+        header = self.header
+        integrator.past = [self.state(age, storage) for age in range(len(header["states"]))]
         if header["time_options"] == _step_options(integrator):
             integrator.plan = Plan(**header["plan"])
         integrator.events.update(header["statistics"])

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..errors import InputError
+from ..discrete.basis import Basis
+from ..discrete.sampling import Sampler
+from ..errors import InputError, concerning
 
 _MOST_OUTPUTS = 100_000
 
@@ -63,3 +66,10 @@ def output_times(output: Output, start: float, end: float) -> list[float]:
         if kept[-1] * (1 + 1e-12) < time < end * (1 - 1e-12):
             kept.append(time)
     return [*kept[1:], end] if end > start else []
+
+
+def probe_sampler(output: Output, basis: Basis) -> Sampler | None:
+    if output.probes is None or not np.array(output.probes, dtype=object).size:
+        return None
+    with concerning("output.probes"):
+        return Sampler(basis, output.probes)

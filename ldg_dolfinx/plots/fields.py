@@ -54,6 +54,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
     cell = pyvista.CellType[kind.get(stored.kind, "HEXAHEDRON")]
     points = (stored.points - stored.points.min(axis=0)) / np.ptp(stored.points, axis=0).max()
     grid = pyvista.UnstructuredGrid({cell: stored.cells}, points)
+    centre = dict(zip("xyz", np.multiply(grid.center, 1.001), strict=True))
     count = len(stored.species)
     rows = math.ceil(count / 4)
     columns = math.ceil(count / rows)
@@ -68,11 +69,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
             grid.point_data["density"] = values
             plotter.subplot(*divmod(i, columns))
             # Slices along the cells' faces would show both sides at once.
-            shown = (
-                grid.copy()
-                if stored.dimension == 2
-                else grid.slice_orthogonal(*np.multiply(grid.center, 1.001))
-            )
+            shown = grid.copy() if stored.dimension == 2 else grid.slice_orthogonal(**centre)
             bar = {
                 "title": " " * (i + 1),
                 "fmt": "%.4g",

@@ -78,7 +78,7 @@ class ErrorController(Controller):
         """In the first step, `past` starts with a trial step of half the length."""
         states, order = [new, *past], new.order
         ratios = {order: self._ratio(states, order)}
-        accepted = ratios[order] >= 1
+        accepted = bool(ratios[order] >= 1)
         plan.held += accepted
         if order > 1:
             ratios[order - 1] = self._ratio(states, order - 1) / 1.05

@@ -84,7 +84,7 @@ class Integrator:
         new, old = self.past[:2]
         horizon = self._diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
         horizon = min(self.end, max(new.time, horizon))
-        return self._norm(new.U - old.U, new) * horizon / new.dt <= self.time.steady
+        return bool(self._norm(new.U - old.U, new) * horizon / new.dt <= self.time.steady)
 
     def _crawls(self) -> bool:
         """Whether Newton's method has failed many times while the time hardly advanced."""
@@ -98,7 +98,7 @@ class Integrator:
         if count <= 1:
             return stop
         evenly = self.time.control == "fixed" or (count <= 4 and self.time.control == "error")
-        return self.state.time + (remaining / count if evenly else dt)
+        return float(self.state.time + (remaining / count if evenly else dt))
 
     def _comparison(self, past: list[State], time: float) -> list[State]:
         """The states from which the error of a step to `time` is estimated."""

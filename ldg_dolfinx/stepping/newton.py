@@ -42,12 +42,20 @@ class Counts:
 class Newton:
     def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
         self._scheme, self._options, self._tolerance = scheme, options, tolerance
-        self.system: System = {"condensed": CondensedSystem, "mixed": MixedSystem}[options.system](
-            scheme
-        )
-        self.damping = Damping(scheme.discretization)
-        self.convergence = Convergence(scheme.discretization)
-        self._inertia = Inertia(scheme.discretization)
+        discretization, self._coarse = scheme.discretization, None
+        self.system: System
+        if options.system == "mixed":
+            self.system = MixedSystem(scheme)
+        else:
+            coarse, plain = (
+                linear.uses_multigrid(discretization, options),
+                linear.needs_plain_matrix(options),
+            )
+            self.system = CondensedSystem(scheme, coarse=coarse, plain=plain)
+            self._coarse = self.system.blocks.coarse
+        self.damping = Damping(discretization)
+        self.convergence = Convergence(discretization)
+        self._inertia = Inertia(discretization)
         self.counts = Counts()
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
@@ -59,11 +67,11 @@ class Newton:
         snes.setJacobian(self._jacobian, self.system.matrix)
         snes.setTolerances(max_it=options.max_iterations)
         snes.setOptionsPrefix(f"ldg{next(_instances)}_")
-        self._linear = linear.choose(snes.getKSP(), scheme, self.system, options)
-        given = {key.lstrip("-"): value for key, value in options.petsc.items()}
-        defaults = {"snes_linesearch_type": "basic", **self._linear.defaults}
-        self._petsc_options = linear.merge(defaults, given)
-        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(given)):
+        if self._coarse:
+            self._coarse.attach(snes.getKSP().getPC())
+        chosen = linear.petsc_options(discretization, options)
+        self._petsc_options = {"snes_linesearch_type": "basic", **chosen}
+        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(chosen)):
             warnings.warn(
                 f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
                 stacklevel=2,
@@ -80,7 +88,8 @@ class Newton:
         for key in self._petsc_options:
             del self._database[key]
         self._snes.destroy()
-        self._linear.close()
+        if self._coarse:
+            self._coarse.destroy()
         self.system.matrix.destroy()
 
     def solve(

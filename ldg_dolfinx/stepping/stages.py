@@ -13,6 +13,8 @@ from .options import Solver
 
 # A level is the default regularisation's ε in units of the mobility.
 DEFAULT_LEVEL = 1e-8
+_FAINT_LEVEL = 1e-13
+"""Enough for data that are tiny but smooth. More would seed an unstable empty state."""
 _HIGHEST_HELP = 1e-5
 _FIRST_LEVELS = (1e-3, 1e-1, 10.0)
 _LOWEST_HELP = 1e-13
@@ -25,7 +27,9 @@ class StageSolver:
         discretization = scheme.discretization
         self._scheme, self._jacobian = scheme, options.jacobian
         self._given = discretization.space.regularization
-        self.level = DEFAULT_LEVEL * (self._given is None and discretization.extent.touches_edge)
+        self.level = 0.0
+        if self._given is None and discretization.extent.near_edge:
+            self.level = DEFAULT_LEVEL if discretization.extent.touches_edge else _FAINT_LEVEL
         self.newton = Newton(scheme, options, tolerance)
 
     def solve(self, stage: Stage, previous: np.ndarray, predicted: np.ndarray) -> Evaluation:
@@ -77,7 +81,7 @@ class StageSolver:
             except NotConverged:
                 if candidate == levels[-1]:
                     raise
-        if candidate and self._given is None:
+        if candidate > self.level and self._given is None:
             self.level = DEFAULT_LEVEL
         if candidate > self.level:
             self.newton.counts.raised_regularizations += 1

@@ -32,7 +32,7 @@ class Stepper:
 
     def start(self, initial: State) -> State:
         """What the first step starts from."""
-        if not self.stages.level:
+        if not (self.stages.level and self._discretization.extent.touches_edge):
             return initial
         return settle(initial, self._discretization, self.stages, self.diagnostics)
 

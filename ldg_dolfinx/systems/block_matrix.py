@@ -6,12 +6,16 @@ from scipy.sparse import bsr_array
 
 from ..discrete.discretization import Discretization
 from ..discrete.operators import block_rows
+from .coarse import CoarseLevel
+from .sparsity import allocate, insert
 
 _ENTRIES_PER_CALL = 2**17
 
 
 class BlockMatrix:
-    def __init__(self, discretization: Discretization) -> None:
+    """`coarse` adds a coarse level for multigrid. `plain` stores it entry by entry."""
+
+    def __init__(self, discretization: Discretization, *, coarse: bool, plain: bool) -> None:
         self._basis = basis = discretization.basis
         self._species = discretization.physics.size
         cells = np.arange(basis.local, dtype=np.int32)
@@ -22,16 +26,16 @@ class BlockMatrix:
         terms = discretization.regularization(1.0) if wide else []
         for matrix in [discretization.S, *(C for _, C in terms)]:
             couplings.append((block_rows(matrix)[:, None], matrix.indices[:, None]))
-        self.matrix = allocate(
-            basis.comm,
-            basis.owned,
-            self._species * basis.size,
-            [(self._global[rows], self._global[columns]) for rows, columns in couplings],
-            PETSc.Mat.Type.BAIJ,
-        )
+        indices = [(self._global[rows], self._global[columns]) for rows, columns in couplings]
+        self.matrix = allocate(basis.comm, basis.owned, self._species * basis.size, indices)
+        if plain:
+            self.matrix.convert("aij")
+        self.coarse = CoarseLevel(discretization, couplings) if coarse else None
 
     def clear(self) -> None:
         self.matrix.zeroEntries()
+        if self.coarse:
+            self.coarse.clear()
 
     def add(self, patch: np.ndarray, values: np.ndarray, factors: np.ndarray) -> None:
         """Add (cell, i, member × a, j, member × b), with the rows of species i times a factor."""
@@ -40,54 +44,28 @@ class BlockMatrix:
         values = values.reshape(cells, N, members, size, N, members, size)
         factors = factors.reshape(N, 1, 1, 1, 1)
         np.multiply(values.transpose(0, 2, 1, 3, 5, 4, 6), factors, out=ordered)
-        insert(self.matrix, self._global[patch], self._global[patch], ordered)
+        self._insert(patch, patch, ordered)
 
-    def add_scalar(self, matrix: bsr_array, factors: np.ndarray) -> None:
-        """Add a scalar operator, times each species' factor."""
+    def add_scalar(self, matrix: bsr_array, factors: np.ndarray, *, jumps: bool = False) -> None:
+        """Add a scalar operator, times each species' factor. `jumps` vanish on the coarse level."""
         N, size = self._species, self._basis.size
-        rows, columns = self._global[block_rows(matrix), None], self._global[matrix.indices, None]
+        rows, columns = block_rows(matrix)[:, None], matrix.indices[:, None]
         length = 1 + _ENTRIES_PER_CALL // (N * size) ** 2
         for start in range(0, len(rows), length):
-            some = slice(start, start + length)
+            some = slice(start, min(start + length, len(rows)))
             values = np.zeros((len(rows[some]), N, size, N, size))
             for i, factor in enumerate(factors):
-                np.multiply(matrix.data[: len(rows)][some], factor, out=values[:, i, :, i])
-            insert(self.matrix, rows[some], columns[some], values)
+                np.multiply(matrix.data[some], factor, out=values[:, i, :, i])
+            self._insert(rows[some], columns[some], values, coarse=not jumps)
 
     def finish(self) -> None:
         self.matrix.assemble()
+        if self.coarse:
+            self.coarse.finish()
 
-
-def insert(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-    """Add a stack of dense matrices at these block rows and columns."""
-    if len(rows):
-        matrix.setValuesBlockedRCV(rows, columns, values.reshape(len(rows), -1), addv=True)
-
-
-def allocate(
-    comm: PETSc.Comm,
-    owned: int,
-    block: int,
-    couplings: list[tuple[np.ndarray, np.ndarray]],
-    kind: str,
-) -> PETSc.Mat:
-    """A matrix of zeros with room for `insert` at these rows and columns."""
-    pattern = PETSc.Mat().create(comm)
-    pattern.setSizes([(owned, None)] * 2)
-    pattern.setType(PETSc.Mat.Type.PREALLOCATOR)
-    pattern.setUp()
-    for rows, columns in couplings:
-        if len(rows):
-            zeros = np.zeros((len(rows), rows.shape[1] * columns.shape[1]))
-            pattern.setValuesRCV(rows, columns, zeros)
-    pattern.assemble()
-    scalar = PETSc.Mat().createAIJ([(owned, None)] * 2, comm=comm)
-    pattern.preallocatorPreallocate(scalar)
-    starts, columns, _ = scalar.getValuesCSR()
-
-    matrix = PETSc.Mat().create(comm)
-    matrix.setSizes([(owned * block, None)] * 2, block)
-    matrix.setType(kind)
-    matrix.setPreallocationCSR((starts, columns))
-    matrix.assemble()
-    return matrix
+    def _insert(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+    ) -> None:
+        insert(self.matrix, self._global[rows], self._global[columns], values)
+        if self.coarse and coarse:
+            self.coarse.add(rows, columns, values)

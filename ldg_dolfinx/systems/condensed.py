@@ -15,11 +15,11 @@ from .system import Stage, row_scales
 
 
 class CondensedSystem:
-    def __init__(self, scheme: ReducedScheme) -> None:
+    def __init__(self, scheme: ReducedScheme, *, coarse: bool = False, plain: bool = False) -> None:
         self._scheme, self._basis = scheme, scheme.basis
         self._species = species = scheme.physics.size
         self._rows = row_scales(scheme)
-        self.blocks = BlockMatrix(scheme.discretization)
+        self.blocks = BlockMatrix(scheme.discretization, coarse=coarse, plain=plain)
         self.matrix = self.blocks.matrix
         self.x = self.matrix.createVecRight()
         gradient = (species, self._basis.dimension)
@@ -50,7 +50,7 @@ class CondensedSystem:
             blocks.add(chunk.patch, patches, factors)
         for cells, inflow in inflows:
             blocks.add(cells[:, None], inflow.swapaxes(2, 3), -factors)
-        blocks.add_scalar(discretization.S, factors * discretization.eta)
+        blocks.add_scalar(discretization.S, factors * discretization.eta, jumps=True)
         for epsilon, C in scheme.regularization:
             blocks.add_scalar(C, factors * epsilon * (1 + inertia))
         blocks.finish()
@@ -79,7 +79,9 @@ class CondensedSystem:
             return local.as_matrices(basis.mass(weighted))
 
         A_hat = m(A)
-        Y = local.solve(m(At_hessian).mT, A_hat.mT).mT
+        transposed = basis.mass(At_hessian.swapaxes(1, 2))
+        Y = local.solve(transposed, A_hat.reshape(n, -1, N, size).swapaxes(1, 2))
+        Y = Y.swapaxes(1, 2).reshape(A_hat.shape)
         E = Y @ A_hat.mT
         own = Y[:, None] @ m(d_chain) + m(d_flux)
         positions, slots = boundary.find(chunk.cells)

@@ -1,6 +1,13 @@
 """Dense linear algebra on stacks of cell matrices."""
 
+import ctypes
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
 import numpy as np
+
+from ..jit.cache import library
 
 
 def as_matrices(blocks: np.ndarray) -> np.ndarray:
@@ -9,16 +16,21 @@ def as_matrices(blocks: np.ndarray) -> np.ndarray:
     return blocks.swapaxes(-3, -2).reshape(*blocks.shape[:-4], size, size)
 
 
-def solve(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """A singular matrix gives NaN: raising on one rank would leave the others waiting."""
-    try:
-        return np.linalg.solve(matrices, right)
-    except np.linalg.LinAlgError:
-        return np.full(right.shape, np.nan)
+def solve(blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Solve with the matrices (cell, i, j, a, b) for the right-hand sides (cell, i, k, a).
 
-
-def solve_blocks(blocks: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Solve with the matrices (cell, i, j, a, b) for the right-hand sides (cell, i, k, a)."""
+    A singular matrix gives NaN: raising on one rank would leave the others waiting.
+    """
     cells, species, count, size = right.shape
-    columns = solve(as_matrices(blocks), right.swapaxes(2, 3).reshape(cells, -1, count))
-    return np.ascontiguousarray(columns.reshape(cells, species, size, count).swapaxes(2, 3))
+    blocks, solution = np.ascontiguousarray(blocks), right.copy()
+    if _compiled()(cells, species, size, count, blocks.ctypes.data, solution.ctypes.data):
+        raise MemoryError
+    return solution
+
+
+@cache
+def _compiled() -> Callable[..., int]:
+    source = Path(__file__).with_suffix(".c").read_text()
+    function = library(source, lambda: source).solve
+    function.argtypes = [ctypes.c_long] * 4 + [ctypes.c_void_p] * 2
+    return function

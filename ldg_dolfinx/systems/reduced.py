@@ -87,7 +87,7 @@ class ReducedScheme:
             u, f, A, At_hessian, right = self._terms(
                 chunk.points, chunk.weights, basis.at_points(W[cells]), basis.at_points(Z)
             )
-            Sigma = local.solve_blocks(basis.mass(At_hessian), basis.moments(right))
+            Sigma = local.solve(basis.mass(At_hessian), basis.moments(right))
             Q = basis.moments(np.einsum("cijq,cjkq->cikq", A, basis.at_points(Sigma)))
             U[cells], production[cells] = basis.moments(u), basis.moments(f)
             rows.append(chunk.divergence(Q))

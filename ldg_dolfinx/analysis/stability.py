@@ -1,0 +1,144 @@
+"""Linear stability of a uniform equilibrium."""
+
+import csv
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..discrete.basis import Basis
+from ..discrete.initial import integrate_initial
+from ..errors import InputError, SolveError
+from ..forms.physics import Physics
+from ..jit.kernel import Kernel
+from ..output import files
+from ..parallel import total
+from ..problem import Problem
+from ..symbolic import Expr, entries
+
+_MOST_MODES = 2_000_000
+_FUNCTIONS_PER_WAVELENGTH = 16
+
+
+@dataclass(frozen=True)
+class Stability:
+    """A perturbation cos(k·x) of `equilibrium` grows as exp(rate · t), where no flux leaves.
+
+    modes: the growth rate of each growing Π cos(mᵢπxᵢ/Lᵢ) of the bounding box, fastest first.
+    wavenumbers, rates: the dispersion relation, along x if the medium is anisotropic.
+    shortest_wavelength: among the growing modes; infinite if none grows.
+    """
+
+    equilibrium: np.ndarray
+    modes: dict[tuple[int, ...], float]
+    wavenumbers: np.ndarray
+    rates: np.ndarray
+    shortest_wavelength: float
+
+    def cell_size(self, degree: int) -> float:
+        """A rule of thumb for the largest cells that resolve the pattern with its first harmonic."""
+        return self.shortest_wavelength * (degree + 1) / _FUNCTIONS_PER_WAVELENGTH
+
+    def save(self, directory: str | PathLike[str]) -> None:
+        """Write modes.csv and dispersion.png. Call it on one rank."""
+        from ..plots.figures import figure
+
+        with figure(Path(directory, "dispersion.png")) as (axes,):
+            axes.plot(self.wavenumbers, self.rates)
+            axes.axhline(0, color="grey", linewidth=0.8)
+            axes.set(xlabel="wavenumber k", ylabel="growth rate", title="dispersion relation")
+        path = Path(directory, "modes.csv")
+        with files.writing(path), path.open("w", newline="") as file:
+            rows = [[*mode, *[0] * (3 - len(mode)), rate] for mode, rate in self.modes.items()]
+            csv.writer(file, lineterminator="\n").writerows([["m_x", "m_y", "m_z", "rate"], *rows])
+
+
+def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
+    """Analyse the equilibrium found from `near`, by default the mean of the initial datum."""
+    physics = Physics(problem)
+    size, dimension = physics.size, physics.dimension
+    linearized = _linearization(physics)
+    if near is None:
+        basis = Basis(physics.domain.mesh, 2)
+        mass = basis.integrals(integrate_initial(physics, basis).moments).sum(axis=0)
+        start = total(basis.comm, mass) / total(basis.comm, basis.volumes.sum())
+    elif len(start := validation.array("near", np.ravel(near), 1)) != size:
+        raise InputError(f"near must have one number per species: {size}.")
+    equilibrium = _equilibrium(linearized, start, physics.bounded)
+    _, _, J, A, K = (values[0] for values in linearized.at([equilibrium]))
+
+    def rate(k_squared: np.ndarray) -> np.ndarray:
+        return np.linalg.eigvals(J - k_squared[:, None, None] * A).real.max(axis=1)
+
+    lengths = np.ptp(physics.domain.bounds, axis=0)
+    noise = 1e-10 * np.abs(np.linalg.eigvals(J)).max()
+    lowest = (np.pi / lengths.max()) ** 2 * np.linalg.eigvalsh(K)[0]
+    scan = lowest * np.geomspace(1e-2, 1e12, 4000)
+    growing = scan[rate(scan) > noise + 1e-13 * scan * np.abs(A).max()]
+    reach = np.sqrt(1.02 * growing.max(initial=0) / np.linalg.eigvalsh(K)[0])
+    counts = np.floor(reach * lengths / np.pi) + 1
+    if counts.prod() > _MOST_MODES:
+        raise InputError(
+            f"Wavenumbers up to {reach:.3g} or beyond grow, which no mesh of this box resolves. "
+            "Check that the model is parabolic."
+        )
+    indices = np.indices(counts.astype(int).tolist()).reshape(dimension, -1).T
+    k = np.pi * indices / lengths
+    rates = rate(np.einsum("mi,ij,mj->m", k, K, k))
+    order = [i for i in np.argsort(-rates, kind="stable") if rates[i] > noise]
+    wavenumbers = np.linspace(0, max(1.3 * reach, 3 * np.pi / lengths[0]), 300)
+    largest_k = np.linalg.norm(k[order], axis=1).max(initial=0)
+    return Stability(
+        equilibrium=equilibrium,
+        modes={tuple(indices[i].tolist()): float(rates[i]) for i in order},
+        wavenumbers=wavenumbers,
+        rates=rate(K[0, 0] * wavenumbers**2),
+        shortest_wavelength=2 * np.pi / largest_k if largest_k else np.inf,
+    )
+
+
+def _linearization(physics: Physics) -> Kernel:
+    def terms(rho: Expr) -> list[Expr]:
+        parts = physics.entropy.complete(entries(rho))
+        f = physics.model.f(parts, physics.x, physics.t) + physics.source / physics.weight
+        K = ufl.Identity(physics.dimension) if physics.anisotropy is None else physics.anisotropy
+        return [
+            ufl.as_vector(parts),
+            f,
+            ufl.diff(f, rho),
+            physics.diffusion(parts) / physics.weight,
+            K,
+        ]
+
+    kernel, problem = Kernel(terms, (physics.size,)), physics.problem
+    if kernel.needs_places or problem.medium.potential is not None:
+        raise InputError(
+            "A uniform equilibrium needs a model, a source and a medium that do not depend on the "
+            "position, and no potential."
+        )
+    return kernel
+
+
+def _equilibrium(linearized: Kernel, rho: np.ndarray, bounded: np.ndarray) -> np.ndarray:
+    """Linearly implicit steps of growing length. Unlike Newton's, they keep conserved masses."""
+    size = np.abs(rho).max() or 1.0
+    for iteration in range(300):
+        _, f, J = (values[0] for values in linearized.at([rho])[:3])
+        speed = np.abs(J).max() or np.abs(f).max() / size
+        if not np.isfinite(speed):
+            break
+        if np.abs(f).max() <= 1e-14 * speed * size:
+            return rho
+        step = np.linalg.lstsq(0.1 * speed * 0.7**iteration * np.eye(len(rho)) - J, f, rcond=1e-15)[
+            0
+        ]
+        for _ in range(50):
+            if (linearized.at([rho + step])[0][0][bounded] >= 0).all():
+                rho = rho + step
+                break
+            step /= 2
+    raise SolveError("No uniform equilibrium was found. Give a state near one (--near).")

@@ -1,0 +1,108 @@
+"""From validated tables to a Problem."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from .. import memory
+from ..errors import InputError, concerning
+from ..meshes.box import box
+from ..meshes.domain import Domain
+from ..meshes.reading import read_mesh
+from ..output.directory import CASE
+from ..output.earlier import read_density
+from ..parallel import on_root
+from ..problem import Boundary, Medium, Problem
+from .formulas import Formulas
+from .loading import load
+from .model import base_model, complete_model
+from .schema import CaseFile, InitialTable, MediumTable
+
+
+def build_problem(tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int = 0) -> Problem:
+    """Paths in `tables` are made absolute, and the model's defaults are filled in."""
+    model = base_model(tables.model)
+    with concerning("mesh"):
+        domain = _domain(tables, folder, comm, refinements, model.size)
+    formulas = Formulas(tables.parameters, domain)
+    with concerning("model.species"):
+        formulas.name_species(model.species)
+
+    def in_time(key: str, table: dict[str, Any] | None) -> dict[str, Any] | None:
+        return formulas.by_species(key, table, formulas.of_time) if table else None
+
+    boundaries = []
+    for number, table in enumerate(tables.boundary, 1):
+        key = f"boundary[{number}]"
+        with concerning(key):
+            domain.boundary(table.on)
+            flux = formulas.by_species(f"{key}.flux", table.flux, formulas.of_state)
+            value = in_time(f"{key}.value", table.value) or {}
+            on = "all" if str(table.on).strip().lower() == "all" else table.on
+            boundaries.append(Boundary(on, flux=flux, value=value))
+
+    material = (tables.medium or MediumTable()).model_dump(exclude_none=True)
+    medium = Medium(
+        **{key: formulas.value(f"medium.{key}", formula) for key, formula in material.items()},
+        potential=formulas.by_species("potential", tables.potential or {}, formulas.value) or None,
+    )
+    return Problem(
+        complete_model(model, tables.model, formulas),
+        domain,
+        tables.initial and _initial(tables.initial, folder, domain, formulas),
+        source=in_time("source", tables.source),
+        boundaries=boundaries,
+        medium=medium,
+        exact=in_time("exact", tables.exact.model_extra if tables.exact else None),
+        manufacture=bool(tables.exact and tables.exact.manufacture),
+    )
+
+
+def _domain(
+    tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int, species: int
+) -> Domain:
+    table = tables.mesh
+    if table.file is not None:
+        table.file = _resolve(folder, table.file)
+        return read_mesh(table.file, refinements=refinements, comm=comm)
+    assert table.cells is not None and table.lower is not None and table.upper is not None
+    cells, simplices = [n * 2**refinements for n in table.cells], bool(table.simplices)
+    if 0 < len(cells) <= 3 and min(cells) > 0:
+        count = math.prod(map(float, cells)) * (math.factorial(len(cells)) if simplices else 1)
+        memory.require(
+            comm, memory.estimate(count, len(cells), simplices, tables.space.degree, species)
+        )
+    return box(table.lower, table.upper, cells, simplices=simplices, comm=comm)
+
+
+def _initial(
+    table: InitialTable, folder: Path, domain: Domain, formulas: Formulas
+) -> dict[str, Any]:
+    earlier: dict[str, Any] = {}
+    if table.earlier is not None:
+        table.earlier = _resolve(folder, table.earlier)
+        with concerning("initial.from"):
+            earlier = _earlier_densities(Path(table.earlier), domain)
+            if not set(earlier) & set(formulas.species):
+                raise InputError(f"That run had other species: {', '.join(earlier)}.")
+    rho = [earlier.get(name, 0.0) for name in formulas.species] if earlier else None
+    given = formulas.by_species(
+        "initial",
+        table.model_extra or {},
+        lambda key, formula: formulas.value(key, formula, 0.0, rho),
+    )
+    return {name: earlier[name] for name in formulas.species if name in earlier} | given
+
+
+def _earlier_densities(directory: Path, domain: Domain) -> dict[str, Any]:
+    tables = on_root(domain.comm, lambda: load(directory / CASE, {}))
+    # Its own initial datum is not needed, and may name a folder that is gone.
+    tables.initial = InitialTable.model_validate(dict.fromkeys(tables.model.species or (), 0))
+    problem = build_problem(tables, directory, domain.comm)
+    return dict(zip(problem.model.species, read_density(directory, problem, domain), strict=True))
+
+
+def _resolve(folder: Path, name: str) -> str:
+    return str((folder / Path(name.strip().replace("\\", "/")).expanduser()).absolute())

@@ -1,0 +1,109 @@
+"""A case file as the library's objects."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import tomli_w
+
+from ..analysis.convergence import ConvergenceTable, convergence_table
+from ..errors import InputError, concerning
+from ..forms.space import Space
+from ..meshes.domain import as_domain
+from ..output.directory import CASE
+from ..output.options import Output
+from ..parallel import check_launcher, on_root
+from ..problem import Problem
+from ..result import Result
+from ..solve import prepared, solve
+from ..stepping.options import Solver, Time
+from .building import build_problem
+from .loading import load
+from .schema import CaseFile, TimeTable
+
+
+@dataclass(frozen=True)
+class Case:
+    """What `solve` takes, as the file at `path` describes it. `read_case` makes one."""
+
+    path: Path
+    problem: Problem
+    time: Time
+    space: Space
+    solver: Solver
+    output: Output
+    _tables: CaseFile = field(repr=False)
+
+    def run(
+        self, directory: str | PathLike[str], *, resume: bool = False, overwrite: bool = False
+    ) -> Result:
+        """Solve, and write the results with case.toml to `directory`."""
+        if not resume and Path(directory, CASE).resolve() == self.path.resolve():
+            raise InputError(f"The run would replace {self.path}. Choose another folder.")
+        output = replace(self.output, directory=directory, resume=resume, overwrite=overwrite)
+        text = tomli_w.dumps(self._tables.model_dump(by_alias=True, exclude_none=True))
+        with (
+            in_file(self.path),
+            prepared(self.problem, self.time, self.space, self.solver, output) as run,
+        ):
+            return run.complete(case=text)
+
+    def converge(self, levels: int = 3) -> ConvergenceTable:
+        """Solve on `levels` meshes, each twice as fine, with a time error that falls as h^(p+1)."""
+        comm = as_domain(self.problem.domain).comm
+        with in_file(self.path):
+            problems = [
+                build_problem(self._tables, self.path.parent, comm, level)
+                for level in range(levels - 1, -1, -1)  # the largest may not fit: try it first
+            ]
+            return convergence_table(
+                solve(problem, self._refined_time(level), space=self.space, solver=self.solver)
+                for level, problem in enumerate(reversed(problems))
+            )
+
+    def _refined_time(self, level: int) -> Time:
+        time, gain = self.time, 0.5 ** (level * (self.space.degree + 1))
+        if time.control == "error":
+            return replace(time, tolerance=max(min(time.tolerance or 1, 1e-6) * gain, 1e-12))
+        if time.control == "steady" or time.step is None:
+            return time
+        return replace(time, control="fixed", step=time.step * gain ** (1 / (time.order or 1)))
+
+
+def read_case(
+    path: str | PathLike[str],
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> Case:
+    """Read a case file. `overrides` replaces entries, as in {"time.end": 2}."""
+    check_launcher()
+    path = Path(path)
+    with in_file(path):
+        tables = on_root(comm, lambda: load(path, overrides or {}))
+        with concerning("time"):
+            time = Time(**tables.time.model_dump())
+            tables.time = TimeTable.model_construct(**asdict(time))
+        with concerning("space"):
+            space = Space(**{key: value for key, value in tables.space if value != "auto"})
+        with concerning("solver"):
+            solver = Solver(**tables.solver.model_dump())
+        with concerning("output"):
+            output = Output(**tables.output.model_dump())
+        return Case(
+            path, build_problem(tables, path.parent, comm), time, space, solver, output, tables
+        )
+
+
+@contextmanager
+def in_file(path: Path) -> Iterator[None]:
+    """Put the file and the key in front of an error's message."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(": ".join(filter(None, [str(path), error.key, str(error)]))) from error

@@ -1,0 +1,79 @@
+"""The names that a case's expressions can use, and functions of them for the library."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import ufl
+
+from .. import validation
+from ..errors import InputError, concerning
+from ..meshes.domain import Domain
+from ..meshes.noise import random_field
+from ..symbolic import Expr, entries
+from .expressions import RESERVED, as_ufl, canonical, translate
+from .schema import fold
+
+
+class Formulas:
+    def __init__(self, parameters: Mapping[str, Any], domain: Domain) -> None:
+        coordinates = dict(zip("xyz", entries(ufl.SpatialCoordinate(domain.mesh)), strict=False))
+        self._scope: dict[str, Any] = {
+            **coordinates,
+            "random": cache(partial(random_field, domain)),
+        }
+        self.species: Sequence[str] = ()
+        for name, value in parameters.items():
+            with concerning(f"parameters.{name}"):
+                if not canonical(name).isidentifier() or canonical(name) in RESERVED:
+                    raise InputError("This name is reserved, or not made of letters, digits and _.")
+                if isinstance(value, dict):
+                    values = {region: self._constant(v) for region, v in value.items()}
+                    default = values.pop("default", None)
+                    value = domain.by_region(values, default)
+                elif isinstance(value, str):
+                    value = translate(value, self._scope)
+                self._scope[canonical(name)] = value
+
+    def name_species(self, species: Sequence[str]) -> None:
+        for name in species:
+            if canonical(name) in self._scope or canonical(name) in RESERVED:
+                raise InputError(f"The name '{name}' is taken by a parameter or a function.")
+        self.species = species
+
+    def value(self, key: str, formula: Any, t: Expr = None, rho: Expr = None) -> Any:
+        """A formula, or nested lists of them, in UFL."""
+        if isinstance(formula, list):
+            return [self.value(f"{key}[{i}]", entry, t, rho) for i, entry in enumerate(formula, 1)]
+        scope = self._scope | ({} if t is None else {"t": t})
+        if rho is not None:
+            scope |= dict(zip(map(canonical, self.species), rho, strict=True))
+        with concerning(key):
+            return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
+
+    def of_time(self, key: str, formula: Any) -> Callable:
+        self.value(key, formula, t=as_ufl(1.0))  # so that a fault shows now, under its key
+        return lambda t: self.value(key, formula, t)
+
+    def of_state(self, key: str, formula: Any) -> Callable:
+        self.value(key, formula, as_ufl(1.0), [as_ufl(1.0)] * len(self.species))
+        return lambda rho, t: self.value(key, formula, t, rho)
+
+    def by_species(self, key: str, table: Mapping[str, Any], make: Callable) -> dict[str, Any]:
+        """`make(key, formula)` for each entry, under the species' own spelling."""
+        made = {}
+        for name, formula in table.items():
+            alike = [s for s in self.species if fold(s) == fold(name)]
+            species = alike[0] if len(alike) == 1 else name
+            with concerning(f"{key}.{name}"):
+                validation.one_of("species", species, self.species)
+                if species in made:
+                    raise InputError(f"'{species}' is given twice. Remove one.")
+            made[species] = make(f"{key}.{name}", formula)
+        return made
+
+    def _constant(self, value: Any) -> float:
+        number = translate(str(value), self._scope)
+        if not isinstance(number, float):
+            raise InputError("A region's value must be a number.")
+        return number

@@ -1,0 +1,197 @@
+"""The tables and keys of a case file. Ranges are checked by the library's own options."""
+
+import math
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from ..errors import InputError
+from ..forms.space import Space
+from ..output.options import Output
+from ..stepping.options import Solver
+from ..validation import suggestion
+from .expressions import canonical, translate
+
+FORMAT = 1
+
+
+def fold(key: str) -> str:
+    return canonical(key).casefold()
+
+
+def _formula(value: Any) -> float | str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
+        raise InputError(f"Expected a finite number or an expression in quotes, not {value!r}.")
+    return float(value)
+
+
+def _number(value: Any, info: ValidationInfo) -> float:
+    value = _formula(value)
+    return translate(value, info.context or {}) if isinstance(value, str) else value
+
+
+def _whole(value: Any, info: ValidationInfo) -> int:
+    if not math.isclose(number := _number(value, info), round(number), rel_tol=1e-14):
+        raise InputError(f"Expected a whole number, not {value!r}.")
+    return round(number)
+
+
+def _numbers(value: Any, info: ValidationInfo) -> Any:
+    return [_numbers(v, info) for v in value] if isinstance(value, list) else _number(value, info)
+
+
+def _formulas(value: Any) -> Any:
+    return list(map(_formulas, value)) if isinstance(value, list) else _formula(value)
+
+
+def _or_auto(convert: Any) -> BeforeValidator:
+    def validate(value: Any, info: ValidationInfo) -> Any:
+        return "auto" if isinstance(value, str) and fold(value) == "auto" else convert(value, info)
+
+    return BeforeValidator(validate)
+
+
+Formula = Annotated[float | str, BeforeValidator(_formula)]
+Formulas = Annotated[Any, BeforeValidator(_formulas)]
+Number = Annotated[float, BeforeValidator(_number)]
+Numbers = Annotated[Any, BeforeValidator(_numbers)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Word = Annotated[
+    str, BeforeValidator(lambda v: fold(v).replace("_", "-") if isinstance(v, str) else v)
+]
+Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+BySpecies = dict[str, Formula]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _tidy_keys(cls, table: Any) -> Any:
+        """Keys may have any letter case. Extra keys, where allowed, are users' names."""
+        if not isinstance(table, dict):
+            raise InputError(f"Expected a table, not {table!r}.")
+        known, tidy = [field.alias or name for name, field in cls.model_fields.items()], {}
+        for key, value in table.items():
+            name = fold(key).replace("-", "_")
+            if name not in known:
+                if cls.model_config["extra"] == "forbid":
+                    raise InputError(f"Unknown key '{key}'. {suggestion(key, known)}")
+                name = key
+            if name in tidy:
+                raise InputError(f"The key '{name}' is given twice. Remove one.")
+            tidy[name] = value
+        return tidy
+
+
+class ModelTable(Table):
+    """The extra keys are the arguments of the named model."""
+
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Numbers]
+    name: Word | None = None
+    species: Annotated[list[str], Listed] | None = None
+    reaction: Annotated[list[Formula], Listed] | None = None
+    entropy: Annotated[list[Word], Listed] | None = None
+    diffusion: Formulas = None
+
+
+class MeshTable(Table):
+    file: str | None = None
+    lower: Annotated[list[Number], Listed] | None = None
+    upper: Annotated[list[Number], Listed] | None = None
+    cells: Annotated[list[Whole], Listed] | None = None
+    simplices: bool | None = None
+
+    @model_validator(mode="after")
+    def _box_or_file(self) -> "MeshTable":
+        box = {"lower": self.lower, "upper": self.upper, "cells": self.cells}
+        if self.file is None:
+            if missing := [key for key, value in box.items() if value is None]:
+                raise InputError(f"Give a file, or a box: '{missing[0]}' is missing.")
+            self.simplices = self.simplices is not False
+        elif any(value is not None for value in (*box.values(), self.simplices)):
+            raise InputError("Give either a file or a box (lower, upper, cells), not both.")
+        return self
+
+
+class SpaceTable(Table):
+    degree: Whole = Space.degree
+    penalty: Annotated[Any, _or_auto(_number)] = "auto"
+    alpha: Number = Space.alpha
+    regularization: Annotated[Any, _or_auto(_number)] = "auto"
+    regularization_type: Annotated[Any, _or_auto(lambda value, _: str(value).strip().upper())] = (
+        "auto"
+    )
+    quadrature_degree: Annotated[Any, _or_auto(_whole)] = "auto"
+
+
+class TimeTable(Table):
+    end: Number | None = None
+    control: Word | None = None
+    step: Number | None = None
+    order: Whole | None = None
+    tolerance: Number | None = None
+    max_step: Number | None = None
+    steady: Number | None = None
+
+
+class OutputTable(Table):
+    times: Annotated[list[Number], Listed] = []
+    every: Number | None = None
+    probes: list[Annotated[list[Number], Listed]] = []
+    checkpoint_seconds: Number = Output.checkpoint_seconds
+
+
+class SolverTable(Table):
+    system: Word = Solver.system
+    tolerance: Number = Solver.tolerance
+    max_iterations: Whole = Solver.max_iterations
+    jacobian: Word = Solver.jacobian
+    linear: Word = Solver.linear
+    petsc: dict[str, Any] = {}
+
+
+class InitialTable(Table):
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: BySpecies
+    earlier: str | None = Field(None, alias="from")
+
+
+class ExactTable(Table):
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: BySpecies
+    manufacture: bool = False
+
+
+class BoundaryTable(Table):
+    on: Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, str | int) else repr(v))]
+    flux: BySpecies = {}
+    value: BySpecies = {}
+
+
+class MediumTable(Table):
+    weight: Formula | None = None
+    conductivity: Formulas = None
+
+
+class CaseFile(Table):
+    format: Literal[1] = 1
+    parameters: dict[
+        str, Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, dict) else _formula(v))]
+    ] = {}
+    model: ModelTable
+    mesh: MeshTable
+    space: SpaceTable = SpaceTable()
+    medium: MediumTable | None = None
+    potential: BySpecies | None = None
+    initial: InitialTable | None = None
+    source: BySpecies | None = None
+    exact: ExactTable | None = None
+    boundary: Annotated[list[BoundaryTable], Listed] = []
+    time: TimeTable
+    output: OutputTable = OutputTable()
+    solver: SolverTable = SolverTable()

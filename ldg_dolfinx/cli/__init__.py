@@ -1,0 +1,1 @@
+"""The ldg-dolfinx command."""

@@ -1,0 +1,98 @@
+"""The commands. Each is a few calls of the library."""
+
+from argparse import Namespace
+from importlib import resources
+from pathlib import Path
+
+from mpi4py import MPI
+
+from .. import validation
+from ..analysis import stability as linear_stability
+from ..analysis.inspection import check_problem
+from ..case.case import Case, in_file, read_case
+from ..errors import InputError
+from ..parallel import on_root
+from ..plots import report
+
+_LISTED_MODES = 30
+
+
+def run(options: Namespace) -> None:
+    """Solve a case."""
+    case, directory = _case(options), _directory(options)
+    result = case.run(directory, resume=options.resume, overwrite=options.overwrite)
+    state = "Steady" if result.steady else "Finished"
+    print(f"{state} at t = {result.time:g} after {result.statistics['steps']} steps: {directory}")
+    if case.problem.exact is not None:
+        for name, error in result.errors["l2"].items():
+            print(f"L2 error of {name}: {error:.4e}")
+
+
+def check(options: Namespace) -> None:
+    """Check the input and the model's hypotheses, and estimate the size."""
+    case = _case(options)
+    with in_file(case.path):
+        print(check_problem(case.problem, case.time, space=case.space, output=case.output))
+
+
+def converge(options: Namespace) -> None:
+    """Solve on ever finer meshes, and tabulate and plot the errors."""
+    case, directory = _case(options), _unused(options, "convergence.csv")
+    fewest = 3 if case.problem.exact is None else 2
+    table = case.converge(validation.integer("--levels", options.levels, fewest, 12))
+    print(table)
+    on_root(MPI.COMM_WORLD, lambda: table.save(directory))
+    print(f"The table and its plot are in {directory}")
+
+
+def stability(options: Namespace) -> None:
+    """Find a uniform equilibrium and the modes that grow from it."""
+    case, directory = _case(options), _unused(options, "modes.csv")
+    with in_file(case.path):
+        found = linear_stability.stability(case.problem, near=options.near)
+    values = zip(case.problem.model.species, found.equilibrium, strict=True)
+    print("Equilibrium:", ", ".join(f"{name} = {value:.8g}" for name, value in values))
+    print(f"{len(found.modes) or 'No'} modes of the box grow, if no flux leaves it.")
+    for mode, rate in list(found.modes.items())[:_LISTED_MODES]:
+        print(f"  ({', '.join(map(str, mode))})  rate {rate:.{'4f' if rate > 0.01 else '4e'}}")
+    if any(map(any, found.modes)):
+        size = found.cell_size(case.space.degree)
+        print(f"At degree {case.space.degree}, use cells of at most {size:.2g} across.")
+    on_root(MPI.COMM_WORLD, lambda: found.save(directory))
+    print(f"All modes and the dispersion relation are in {directory}")
+
+
+def plot(options: Namespace) -> None:
+    """Draw the fields, the diagnostics and an animation of a run."""
+    print(*report.plot(options.directory), sep="\n")
+
+
+def examples(options: Namespace) -> None:
+    """List the packaged cases, or print one."""
+    folder = resources.files("ldg_dolfinx") / "examples"
+    texts = {
+        file.name.removesuffix(".toml"): file.read_text(encoding="utf-8")
+        for file in sorted(folder.iterdir(), key=lambda file: file.name)
+    }
+    if options.name is None:
+        for name, text in texts.items():
+            print(f"{name:20}{text.splitlines()[0].lstrip('# ')}")
+        return
+    name = options.name.lower().replace("_", "-").removesuffix(".toml")
+    validation.one_of("example", name, texts)
+    print(texts[name], end="")
+
+
+def _case(options: Namespace) -> Case:
+    return read_case(options.case, dict(options.set))
+
+
+def _directory(options: Namespace) -> Path:
+    return options.output or Path("results", options.case.stem)
+
+
+def _unused(options: Namespace, name: str) -> Path:
+    path = _directory(options) / name
+    if not options.overwrite and on_root(MPI.COMM_WORLD, path.exists):
+        raise InputError(f"{path} exists. Choose another folder, or pass --overwrite.")
+    return path.parent

@@ -1,0 +1,101 @@
+"""Arguments, messages and the exit status."""
+
+import argparse
+import contextlib
+import io
+import sys
+import tomllib
+import warnings
+from collections.abc import Sequence
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from ..errors import InputError, Interrupted, LdgError, SetupError
+from ..parallel import is_shared
+from . import commands
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    world = MPI.COMM_WORLD
+    stderr = sys.stderr
+    with contextlib.ExitStack() as stack:
+        if world.rank:
+            stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        options = _parser().parse_args(arguments)
+        try:
+            options.command(options)
+        except (Exception, KeyboardInterrupt) as error:
+            status, message = _describe(error)
+            print(f"error: {message}", file=sys.stderr if is_shared(error) else stderr, flush=True)
+            if world.size > 1 and not is_shared(error):
+                world.Abort(status)
+            return status
+    return 0
+
+
+def _describe(error: BaseException) -> tuple[int, str]:
+    if isinstance(error, KeyboardInterrupt):
+        return 128 + getattr(error, "signal", Interrupted.signal), str(error) or "Interrupted."
+    if isinstance(error, LdgError):
+        return 2 if isinstance(error, InputError | SetupError) else 1, str(error)
+    if isinstance(error, MemoryError):
+        return 1, "The memory ran out. Use fewer cells, a lower degree or more nodes."
+    return 1, f"{type(error).__name__}: {error}. This is a fault of ldg-dolfinx: please report it."
+
+
+def _override(text: str) -> tuple[str, Any]:
+    key, sign, value = text.partition("=")
+    if not sign or not key.strip():
+        raise argparse.ArgumentTypeError(f"'{text}' is not of the form table.key=value")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="ldg-dolfinx", description="Solve nonlinear cross-diffusion systems."
+    )
+    parser.add_argument("--version", action="version", version=metadata.version("ldg-dolfinx"))
+    choices = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def add(command: Any, *, case: bool = True, output: bool = True) -> argparse.ArgumentParser:
+        text = command.__doc__
+        one = choices.add_parser(command.__name__, help=text, description=text, allow_abbrev=False)
+        one.set_defaults(command=command)
+        if case:
+            one.add_argument("case", type=Path, metavar="CASE.toml")
+            one.add_argument(
+                "--set",
+                type=_override,
+                action="extend",
+                nargs="+",
+                default=[],
+                metavar="KEY=VALUE",
+                help="replace an entry of the case, as in time.end=2",
+            )
+        if case and output:
+            one.add_argument("--output", type=Path, metavar="DIR", help="by default results/CASE")
+        return one
+
+    earlier = add(commands.run).add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
+    earlier.add_argument("--overwrite", action="store_true", help="replace earlier results")
+    add(commands.check, output=False)
+    converge, stability = add(commands.converge), add(commands.stability)
+    converge.add_argument("--levels", type=int, default=3, help="the number of meshes")
+    stability.add_argument("--near", type=float, nargs="+", help="densities near the equilibrium")
+    for study in (converge, stability):
+        study.add_argument("--overwrite", action="store_true", help="replace an earlier study")
+    add(commands.plot, case=False).add_argument("directory", type=Path, metavar="DIR")
+    add(commands.examples, case=False).add_argument("name", nargs="?", metavar="NAME")
+    return parser

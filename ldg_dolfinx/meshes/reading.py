@@ -1,0 +1,129 @@
+"""Distributing a mesh from a file, with its groups."""
+
+from collections import defaultdict
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import mesh as dmesh
+
+from ..errors import InputError
+from ..parallel import on_root
+from . import formats
+from .domain import Domain
+
+# Dimension and number of vertices. The vertices come first among an element's nodes.
+_SHAPES = {
+    "point": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quadrilateral": (2, 4),
+    "tetrahedron": (3, 4),
+    "hexahedron": (3, 8),
+}
+
+
+def read_mesh(
+    path: str | PathLike[str], *, refinements: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+) -> Domain:
+    """Read a Gmsh (.msh) or XDMF (.xdmf) mesh. Groups go by their names and their numbers.
+
+    Each of the `refinements`, which need a Gmsh file, halves every edge and makes the cells straight.
+    """
+    arrays: list[np.ndarray] = []
+
+    def read() -> tuple:
+        try:
+            x, cells, *facts = _prepare(_read(Path(path), refinements))
+        except (InputError, OSError) as error:
+            cause = getattr(error, "strerror", None) or error
+            raise InputError(f"The mesh {path} cannot be read: {cause}") from error
+        arrays.extend([x, cells])
+        return x[:0], cells[:0], *facts
+
+    *empty, name, degree, facets, regions = on_root(comm, read)
+    x, cells = arrays or empty
+    variant = basix.LagrangeVariant.equispaced
+    element = ufl.Mesh(basix.ufl.element("Lagrange", name, degree, variant, shape=x.shape[1:]))
+    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+    mesh = dmesh.create_mesh(comm, cells, element, x, partitioner)
+
+    dimension = mesh.topology.dim
+    mesh.topology.create_connectivity(dimension - 1, dimension)
+    exterior = dmesh.exterior_facet_indices(mesh.topology)
+    nodes = dmesh.entities_to_geometry(mesh, dimension - 1, exterior)
+    corners = len(basix.topology(mesh.basix_cell())[dimension - 1][0])
+    keys = _keys(mesh.geometry.input_global_indices[nodes[:, :corners]])
+    original = mesh.topology.original_cell_index
+    return Domain(
+        mesh,
+        {name: exterior[np.isin(keys, members)] for name, members in facets.items()},
+        {name: np.flatnonzero(np.isin(original, members)) for name, members in regions.items()},
+    )
+
+
+def _read(path: Path, refinements: int) -> formats.RawMesh:
+    if path.suffix.lower() == ".msh":
+        return formats.read_gmsh(path, refinements)
+    if path.suffix.lower() not in (".xdmf", ".xmf"):
+        raise InputError("its name must end in .msh or .xdmf.")
+    if refinements:
+        raise InputError("only Gmsh meshes can be refined.")
+    return formats.read_xdmf(path)
+
+
+def _prepare(raw: formats.RawMesh) -> tuple:
+    """Coordinates, cells in DOLFINx's order, the cell's name, its degree, facets and regions."""
+    if unknown := {shape for shape, _ in raw.blocks} - set(_SHAPES):
+        raise InputError(f"cells of the type {min(unknown)} are not supported.")
+    dimension = max((_SHAPES[shape][0] for shape, nodes in raw.blocks if len(nodes)), default=0)
+    top = [(shape, nodes) for shape, nodes in raw.blocks if _SHAPES[shape][0] == dimension]
+    if not dimension:
+        raise InputError("it holds no cells.")
+    if len(top) > 1:
+        kinds = " and ".join(f"{shape}s" for shape, _ in top)
+        raise InputError(f"it mixes {kinds}. Mesh it with one type of cell.")
+    ((shape, cells),) = top
+    corners = _SHAPES[shape][1]
+    # Format 2.2 repeats a cell for each group that it is in.
+    cells = cells[np.sort(np.unique(_keys(cells[:, :corners]), return_index=True)[1])]
+    if cells.min() < 0 or cells.max() >= len(raw.x) or not np.isfinite(raw.x).all():
+        raise InputError("its cells have nodes that are missing or not finite.")
+    used = np.unique(cells)
+    x, renumber = raw.x[used], np.full(len(raw.x), -1)
+    renumber[used] = np.arange(len(used))
+    if (np.ptp(x[:, dimension:], axis=0) > 1e-10 * np.ptp(x, axis=0).max()).any():
+        raise InputError(
+            f"its {dimension}D cells do not lie in the {['x axis', 'xy plane'][dimension - 1]}. "
+            "If it should have more dimensions, put the domain itself in a physical group."
+        )
+
+    name = "interval" if shape == "line" else shape
+    sizes = {basix.ufl.element("Lagrange", name, degree).dim: degree for degree in (1, 2, 3)}
+    try:
+        degree = sizes[cells.shape[1]]
+        order = raw.node_order(dmesh.to_type(name), cells.shape[1])
+    except (KeyError, RuntimeError):
+        raise InputError(f"{shape}s with {cells.shape[1]} nodes are not supported.") from None
+    cell_keys = _keys(cells[:, :corners])
+    facets, regions = defaultdict(list), defaultdict(list)
+    for names, kind, nodes in raw.groups:
+        codimension, count = dimension - _SHAPES[kind][0], _SHAPES[kind][1]
+        for group in names:
+            if codimension == 0:
+                regions[group].append(np.flatnonzero(np.isin(cell_keys, _keys(nodes[:, :count]))))
+            elif codimension == 1:
+                facets[group].append(_keys(renumber[nodes[:, :count]]))
+    joined = [{key: np.concatenate(value) for key, value in g.items()} for g in (facets, regions)]
+    return x[:, :dimension].copy(), renumber[cells[:, order]].copy(), name, degree, *joined
+
+
+def _keys(vertices: np.ndarray) -> np.ndarray:
+    """One comparable item for each row, whatever the order within it."""
+    rows = np.ascontiguousarray(np.sort(vertices, axis=1), dtype=np.int64)
+    return rows.view(f"S{8 * rows.shape[1]}").ravel()

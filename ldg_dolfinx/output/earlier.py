@@ -1,0 +1,67 @@
+"""An earlier run's densities, as an initial datum."""
+
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..discrete.basis import Basis
+from ..errors import InputError
+from ..forms.physics import Physics
+from ..forms.space import Space
+from ..jit.kernel import Kernel
+from ..meshes.domain import Domain, as_domain
+from ..parallel import largest, total
+from ..problem import Problem
+from ..symbolic import Expr
+from . import checkpoint
+from .cell_files import CellFiles
+
+
+def read_density(
+    directory: str | PathLike[str], problem: Problem, domain: Domain | Mesh | None = None
+) -> Expr:
+    """ρ = u(w) at the last checkpoint in `directory`, where `problem` was solved, as a UFL vector.
+
+    It lives on the problem's mesh, or on `domain`, which that mesh must cover.
+    """
+    physics = Physics(problem)
+    mesh = physics.domain.mesh
+    stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), mesh.comm)
+    if not stored.time:
+        raise InputError(f"The run in {directory} has taken no step.")
+    space = Space(**stored.header["identity"]["space"])
+    basis = Basis(mesh, space.degree, space.quadrature_degree)
+    stored.require_same("model", list(problem.model.species))
+    stored.require_same("mesh", [basis.cell.name, basis.cell_map.size_global])
+    state = stored.state(0, CellFiles(basis))
+
+    kernel = Kernel(lambda w: [physics.weight * physics.density(w)], (physics.size,))
+    mismatch = 0.0
+    for points in basis.batches(*basis.rule):
+        (values,) = kernel(points, basis.at_points(state.W[points.cells]))
+        moments = basis.moments(values * points.weights[:, None])
+        mismatch += np.abs(moments - state.U[points.cells]).sum()
+    if not total(mesh.comm, mismatch) <= 1e-9 * total(mesh.comm, np.abs(state.U).sum()):
+        raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
+
+    w = basis.function(state.W)
+    return physics.density(w if domain is None else _transfer(w, as_domain(domain).mesh, basis))
+
+
+def _transfer(w: fem.Function, mesh: Mesh, old: Basis) -> fem.Function:
+    if mesh.topology.dim != old.dimension:
+        raise InputError("The earlier result has another dimension.")
+    basis = Basis(mesh, old.degree)
+    moved = fem.Function(basis.space(w.ufl_shape))
+    padding = 1e-8 * float(largest(old.comm, old.diameters.max(initial=0)))
+    data = fem.create_interpolation_data(
+        moved.function_space, w.function_space, basis.cells, padding=padding
+    )
+    if total(mesh.comm, (np.asarray(data.src_owner) < 0).sum()):
+        raise InputError("The earlier result's mesh does not cover this one.")
+    moved.interpolate_nonmatching(w, basis.cells, data)
+    moved.x.scatter_forward()
+    return moved

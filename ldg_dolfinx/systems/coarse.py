@@ -1,0 +1,92 @@
+"""The continuous functions, as the coarse level of a multigrid preconditioner."""
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from ..discrete import reference
+from ..discrete.discretization import Discretization
+from .sparsity import allocate, insert
+
+
+class CoarseLevel:
+    """Pᵀ J P, summed from the same patch matrices as J.
+
+    Its degree is 1. In a vacuum the penalty dwarfs all else, so that the smoother cannot reduce
+    any continuous function: there it is p.
+    """
+
+    def __init__(
+        self, discretization: Discretization, couplings: list[tuple[np.ndarray, np.ndarray]]
+    ) -> None:
+        basis, species = discretization.basis, discretization.physics.size
+        degree = basis.degree if discretization.extent.near_edge else 1
+        space = fem.functionspace(basis.mesh, ("Lagrange", degree))
+        numbering, nodes = space.dofmap.index_map, space.dofmap.list
+        self._nodes = (
+            numbering.local_to_global(nodes.ravel()).reshape(nodes.shape).astype(PETSc.IntType)
+        )
+        self._embedding = _embedding(basis.element, space.ufl_element().basix_element)
+        self._species = species
+        indices = [(self._indices(rows), self._indices(columns)) for rows, columns in couplings]
+        self._blocks = allocate(basis.comm, numbering.size_local, species, indices)
+        self.matrix = self._blocks.convert("aij", PETSc.Mat())
+
+        size, count = self._embedding.shape
+        shape = (basis.owned, species, size, count)
+        columns = (
+            self._nodes[: basis.owned, None, None] * species
+            + np.arange(species, dtype=PETSc.IntType)[:, None, None]
+        )
+        columns, values = np.broadcast_to(columns, shape), np.broadcast_to(self._embedding, shape)
+        kept = np.abs(values) > 1e-14
+        starts = np.append(0, kept.sum(axis=-1).cumsum()).astype(PETSc.IntType)
+        sizes = [(len(starts) - 1, None), (numbering.size_local * species, None)]
+        self.prolongation = PETSc.Mat().createAIJ(
+            sizes, csr=(starts, columns[kept], values[kept]), comm=basis.comm
+        )
+
+    def attach(self, preconditioner: PETSc.PC) -> None:
+        preconditioner.setType("mg")
+        preconditioner.setMGLevels(2)
+        preconditioner.setMGInterpolation(1, self.prolongation)
+        preconditioner.getMGCoarseSolve().setOperators(self.matrix)
+
+    def clear(self) -> None:
+        self._blocks.zeroEntries()
+
+    def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+        """Add (cell, member, i, a, member, j, b)."""
+        (cells, members), N, (size, count) = rows.shape, self._species, self._embedding.shape
+        right = (values.reshape(-1, size) @ self._embedding).reshape(
+            cells * members * N, size, members * N * count
+        )
+        both = (self._embedding.T @ right).reshape(cells, members, N, count, members, N, count)
+        insert(
+            self._blocks,
+            self._indices(rows),
+            self._indices(columns),
+            both.transpose(0, 1, 3, 2, 4, 6, 5),
+        )
+
+    def finish(self) -> None:
+        self._blocks.assemble()
+        self._blocks.convert("aij", self.matrix)
+        self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + 1e-14))
+
+    def destroy(self) -> None:
+        for matrix in (self._blocks, self.matrix, self.prolongation):
+            matrix.destroy()
+
+    def _indices(self, cells: np.ndarray) -> np.ndarray:
+        return self._nodes[cells].reshape(len(cells), cells.shape[1] * self._nodes.shape[1])
+
+
+def _embedding(
+    broken: basix.finite_element.FiniteElement, continuous: basix.finite_element.FiniteElement
+) -> np.ndarray:
+    """The continuous basis in the orthonormal one."""
+    points, weights = reference.quadrature(broken.cell_type, 2 * broken.degree)
+    tables = [element.tabulate(0, points)[0, :, :, 0] for element in (broken, continuous)]
+    return (tables[0].T * weights) @ tables[1]
