@@ -143,7 +143,7 @@ class Run:
 
     def result(self, status: str) -> Result:
         records, counts = self._tables, {n: len(table.rows) for n, table in self._tables.items()}
-        self._scheme.set_level(self.integrator.stepper.stages.level)
+        self._scheme.set_level(self.integrator.stepper.stages.level_at(self.integrator.state.time))
         return Result(
             self._scheme,
             self.integrator.state,

@@ -47,8 +47,8 @@ def test_xdmf_is_one_grid_with_every_species_and_time(folder, dimension, simplic
 def test_paraview_reads_the_xdmf(folder):
     write(folder)
     (folder / "read.py").write_text(
-        "import json\nfrom paraview import simple\n"
-        "reader = simple.Xdmf3ReaderS(FileName=['solution.xdmf'])\n"
+        "import json, os\nfrom paraview import simple\n"
+        "reader = simple.Xdmf3ReaderS(FileName=[os.path.abspath('solution.xdmf')])\n"
         "reader.UpdatePipeline(0.02)\ngrid = simple.servermanager.Fetch(reader)\n"
         "print(json.dumps([grid.GetClassName(), list(reader.TimestepValues), "
         "sorted(reader.PointData.keys())]))"

@@ -21,6 +21,8 @@ from .operators import Operators
 from .patches import Patches
 from .scales import find_scales
 
+_TAIL_PENALTY = 1e-3
+"""A penalty on w does not fade with the density, and at full size it disturbs a smooth tail."""
 _SMOOTHING_LENGTH = 100
 """In the default regularisation, second derivatives count as first ones over this many h/p."""
 
@@ -53,9 +55,14 @@ class Discretization:
 
         self.volume, plain = total(self.comm, [self.volumes.sum(), basis.volumes.sum()])
         self.diffusion_times = scales.length**2 * self.volume / plain / scales.diffusivity
+        logs = total(self.comm, np.log(basis.diameters[: basis.owned]).sum())
+        typical = np.exp(logs / basis.cell_map.size_global)
+        self.cell_time = self.diffusion_times.min() * (typical / scales.length) ** 2
 
         # η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`.
         self.eta, self.strength = scales.mobility, scales.strength
+        if self.extent.near_edge and not self.extent.touches_edge:
+            self.eta = _TAIL_PENALTY * self.eta
         if space.penalty is not None:
             self.eta, self.strength = np.full(physics.size, space.penalty), np.ones(basis.owned)
         resolution = (space.degree + 1) ** 2 / basis.diameters[: basis.owned]
@@ -92,19 +99,23 @@ class Discretization:
     @cached_property
     def C(self) -> bsr_array:
         """The paper's matrix, for a given ε."""
-        matrix = self.operators.first_order() + self.operators.mass()
+        ones = np.ones(self.basis.owned)
+        matrix = self.operators.first_order(ones) + self.operators.mass()
         if self.space.regularization_type == "H2":
-            matrix = matrix + self.operators.second_order(np.ones(self.basis.owned), lifted=True)
+            matrix = matrix + self.operators.second_order(ones, lifted=True)
         return matrix
 
     @cached_property
     def C_default(self) -> bsr_array:
         """The terms of C that keep the mass, free of units."""
-        basis, matrix = self.basis, self.operators.first_order()
+        basis, strength = self.basis, self.scales.strength
+        matrix = self.operators.first_order(strength)
         kind = self.space.regularization_type if self.space.regularization is None else None
         if kind != "H1":
             lengths = _SMOOTHING_LENGTH * basis.diameters[: basis.owned] / basis.degree
-            matrix = matrix + self.operators.second_order(lengths, lifted=kind == "H2")
+            matrix = matrix + self.operators.second_order(
+                np.sqrt(strength) * lengths, lifted=kind == "H2"
+            )
         return matrix
 
     def regularization(self, level: float) -> list[tuple[np.ndarray, bsr_array]]:

@@ -46,9 +46,9 @@ class Operators:
         """M, with a weight for each cell."""
         return self._block_diagonal(self._basis.mass(self._basis.weights * np.c_[weights]))
 
-    def first_order(self) -> bsr_array:
-        """This rank's share of the terms of C with first derivatives."""
-        mass, matrix = self.mass(), self.penalty(np.ones(self._basis.owned))
+    def first_order(self, weights: np.ndarray) -> bsr_array:
+        """This rank's share of the terms of C with first derivatives, weighted by cell."""
+        mass, matrix = self.mass(weights), self.penalty(weights)
         for G in self.gradients(replace(self.fluxes, root=None)):
             matrix = matrix + G.T @ (mass @ G)
         return matrix

@@ -120,7 +120,7 @@ def local_tolerance(options: Time) -> float:
     error is proportional to the user's tolerance.
     """
     assert options.tolerance and options.order
-    factor = min(options.tolerance / 1e-2, 1) ** (1 / options.order)
+    factor = 0.3 * min(options.tolerance / 1e-2, 1) ** (0.5 / options.order)
     return max(options.tolerance * factor, 1e-12)
 
 

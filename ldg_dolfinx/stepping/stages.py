@@ -15,6 +15,7 @@ from .options import Solver
 DEFAULT_LEVEL = 1e-8
 _FAINT_LEVEL = 1e-13
 """Enough for data that are tiny but smooth. More would seed an unstable empty state."""
+_EARLY_LEVEL, _HIGHEST_EARLY = 1e-7, 1e-4
 _HIGHEST_HELP = 1e-5
 _FIRST_LEVELS = (1e-3, 1e-1, 10.0)
 _LOWEST_HELP = 1e-13
@@ -32,8 +33,15 @@ class StageSolver:
             self.level = DEFAULT_LEVEL if discretization.extent.touches_edge else _FAINT_LEVEL
         self.newton = Newton(scheme, options, tolerance)
 
+    def level_at(self, time: float) -> float:
+        """Until a front has crossed a few cells, the mesh cannot resolve it, and it needs more."""
+        if self.level < DEFAULT_LEVEL or not time:
+            return self.level
+        early = _EARLY_LEVEL * self._scheme.discretization.cell_time / time
+        return float(np.clip(early, self.level, _HIGHEST_EARLY))
+
     def solve(self, stage: Stage, previous: np.ndarray, predicted: np.ndarray) -> Evaluation:
-        self._scheme.set_level(self.level)
+        self._scheme.set_level(self.level_at(stage.time))
         guess = previous
         if self._jacobian != "frozen" and predicted is not previous:
             move = predicted - previous
@@ -58,7 +66,8 @@ class StageSolver:
 
     def _descend(self, stage: Stage, level: float, W: np.ndarray) -> tuple[float, np.ndarray]:
         """Lower the level by tens, or less where that fails, as far as it will go."""
-        last, ratio = DEFAULT_LEVEL if self._given is None else _LOWEST_HELP, 0.1
+        lowest = DEFAULT_LEVEL if self._given is None else _LOWEST_HELP
+        last, ratio = max(lowest, self.level_at(stage.time)), 0.1
         while level > last and ratio < 0.6:
             lower = level * ratio if level * ratio > 1.01 * last else last
             try:
@@ -69,11 +78,9 @@ class StageSolver:
 
     def _finish(self, stage: Stage, level: float, W: np.ndarray) -> Evaluation:
         """Solve to the full tolerance, keeping some of the help in this step if nothing else works."""
-        levels = [self.level]
+        levels = [self.level_at(stage.time)]
         if self._given != 0:
-            levels += [
-                k * level for k in (1, 3, 10, 100) if self.level < k * level <= _HIGHEST_HELP
-            ]
+            levels += [k * level for k in (1, 3, 10, 100) if levels[0] < k * level <= _HIGHEST_HELP]
         for candidate in levels:
             try:
                 solution = self.at_level(candidate, stage, W)
@@ -83,7 +90,7 @@ class StageSolver:
                     raise
         if candidate > self.level and self._given is None:
             self.level = DEFAULT_LEVEL
-        if candidate > self.level:
+        if candidate > self.level_at(stage.time):
             self.newton.counts.raised_regularizations += 1
             if self._given:
                 warnings.warn(

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..discrete.discretization import Discretization
-from ..parallel import largest, total
+from ..parallel import largest
 from ..systems.system import Stage
 from .newton import NotConverged
 from .stages import StageSolver
@@ -28,10 +28,7 @@ def settle(
 ) -> State:
     """Take the weakest ν with which the entropy does not rise and the fields stay moderate."""
     basis = discretization.basis
-    logs = total(basis.comm, np.log(basis.diameters[: basis.owned]).sum())
-    h = np.exp(logs / basis.cell_map.size_global)
-    cell_time = discretization.diffusion_times.min() * (h / discretization.scales.length) ** 2
-    stage = Stage(0.0, _INSTANT * cell_time, initial.U)
+    stage = Stage(0.0, _INSTANT * discretization.cell_time, initial.U)
     ceiling = _OVERSHOOT * discretization.scales.density
 
     settled = initial
