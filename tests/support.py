@@ -126,3 +126,35 @@ def assert_mass_balance(result, tolerance=1e-9):
     for name in result.problem.model.species:
         supplied = sum(result.balance[f"{k}_{name}"] for k in ("produced", "inflow", "regularized"))
         assert np.ptp(result.history[f"mass_{name}"] - supplied) < tolerance
+
+
+def example_path(name):
+    return Path(ldg.__file__).with_name("examples") / f"{name}.toml"
+
+
+def example(name, **overrides):
+    """Overrides are written as time__end=2."""
+    return ldg.read_case(
+        example_path(name), {k.replace("__", "."): v for k, v in overrides.items()}
+    )
+
+
+def solve_case(case):
+    return ldg.solve(
+        case.problem, case.time, space=case.space, solver=case.solver, output=case.output
+    )
+
+
+def command_line(*arguments, ranks=1):
+    return [
+        *launcher(ranks),
+        str(Path(sys.executable).with_name("ldg-dolfinx")),
+        *map(str, arguments),
+    ]
+
+
+def write_on_root(path, content):
+    if WORLD.rank == 0:
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    WORLD.barrier()
+    return path

@@ -4,6 +4,7 @@ import errno
 import fcntl
 import json
 import os
+import tempfile
 import time
 from collections.abc import Mapping
 from importlib import metadata
@@ -147,8 +148,14 @@ class Directory:
         on_root(self._comm, lambda: files.write_text(self.path / SUMMARY, text))
 
     def _take(self) -> None:
-        with files.writing(self.path):
+        try:
             (self.path / xdmf.FOLDER).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the folder {self.path}: {error.strerror}. Choose another one."
+            ) from None
+        with files.writing(self.path):
             self._lock = os.open(self.path, os.O_RDONLY)
             try:
                 fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)

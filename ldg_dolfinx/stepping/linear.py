@@ -6,7 +6,7 @@ from ..discrete.discretization import Discretization
 from .options import Solver
 
 # By dimension, the most unknowns for which a factorisation is faster than multigrid.
-_DIRECT_LIMITS = {1: float("inf"), 2: 150_000, 3: 6_000}
+_DIRECT_LIMITS = {1: float("inf"), 2: 50_000, 3: 4_000}
 
 _MULTIGRID = {
     "ksp_type": "gmres",

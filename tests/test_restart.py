@@ -1,0 +1,154 @@
+"""Checkpoints, signals and disks that refuse."""
+
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+
+from mpi4py import MPI
+
+import numpy as np
+import psutil
+import pytest
+from support import ENVIRONMENT, REPOSITORY, WORLD, assert_same, command_line, example_path
+
+import ldg_dolfinx as ldg
+from ldg_dolfinx.cli.main import main
+from ldg_dolfinx.plots.stored import StoredFields
+
+STORED = REPOSITORY / "tests" / "format-1"
+SMALL = {"mesh.cells": [3, 3], "space.degree": 2, "output.times": [], "output.every": 0.01}
+FIXED = {"time.control": "fixed", "time.step": 0.002, "time.order": 3}
+
+
+def case(comm=WORLD, **overrides):
+    return ldg.read_case(example_path("turing"), SMALL | overrides, comm=comm)
+
+
+def assert_same_files(first, second):
+    for name in ("history.csv", "probes.csv", "balance.csv"):
+        tables = [
+            np.loadtxt(folder / name, delimiter=",", skiprows=1) for folder in (first, second)
+        ]
+        if name == "history.csv":  # a resumed run starts with a new Jacobian
+            tables = [np.delete(table, 3, axis=1) for table in tables]
+        np.testing.assert_allclose(*tables, rtol=1e-6, atol=1e-7)
+    stored = StoredFields(first), StoredFields(second)
+    assert stored[0].times == stored[1].times
+    for index in range(len(stored[0].times)):
+        np.testing.assert_allclose(*(fields.values(index) for fields in stored), atol=1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("steps", [FIXED, {"time.control": "error"}])
+def test_resume_on_other_ranks_with_a_later_end(folder, steps):
+    whole = case(**steps, **{"time.end": 0.05}).run(folder / "whole")
+    if WORLD.rank == 0:
+        case(MPI.COMM_SELF, **steps, **{"time.end": 0.02}).run(folder / "parts")
+    WORLD.barrier()
+    for _ in range(2):
+        resumed = case(**steps, **{"time.end": 0.05}).run(folder / "parts", resume=True)
+    assert_same(whole, resumed, 1e-8)
+    assert_same_files(folder / "whole", folder / "parts")
+
+
+@pytest.mark.parallel
+def test_resume_refuses_a_changed_case(folder):
+    case(**{"time.end": 0.001}).run(folder)
+    for change, name in [
+        ({"model.b.1.1": 59.7001}, "model"),
+        ({"model.reaction": [0, "t"]}, "model"),
+        ({"mesh.upper": [1, 1.001]}, "mesh"),
+        ({"mesh.cells": [3, 4]}, "mesh"),
+        ({"space.degree": 3}, "space"),
+        ({"parameters.height": 0.3}, "initial datum"),
+        ({"boundary": {"on": "top", "flux": {"u": 1}}}, "boundary"),
+    ]:
+        with pytest.raises(ldg.InputError, match=f"the {name} has changed"):
+            case(**change).run(folder, resume=True)
+
+
+def test_results_of_format_1_can_be_resumed_and_plotted(folder):
+    shutil.copytree(STORED, folder, dirs_exist_ok=True)
+    later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
+    assert_same(later.run(folder, resume=True), later.run(folder / "whole"))
+    assert StoredFields(folder).times == [0, 0.02, 0.04]
+    assert main(["plot", str(folder)]) == 0
+
+
+def start(folder, ranks=1, end=1, **options):
+    settings = {**SMALL, **FIXED, "time.end": end, "output.checkpoint_seconds": 0.1}
+    flags = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    arguments = ["run", example_path("turing"), "--output", folder, "--resume", *flags]
+    command = command_line(*arguments, ranks=ranks)
+    return subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, **options)
+
+
+def wait_for_rows(process, folder, count):
+    path, deadline = folder / "history.csv", time.monotonic() + 60
+    while not (path.exists() and path.read_text().count("\n") > count):
+        assert process.poll() is None, process.stderr.read()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+@pytest.mark.mpirun
+def test_run_killed_at_twenty_random_moments(folder):
+    case(**FIXED, **{"time.end": 1}).run(folder / "whole")
+    rng, killed = np.random.default_rng(0), folder / "killed"
+    for rows in np.sort(rng.choice(np.arange(0, 440, 15), 20, replace=False)):
+        with start(killed, ranks=rng.integers(1, 3)) as process:
+            wait_for_rows(process, killed, rows + 2)
+            time.sleep(rng.uniform(0, 0.02))
+            family = [
+                psutil.Process(process.pid),
+                *psutil.Process(process.pid).children(recursive=True),
+            ]
+            for member in reversed(family):
+                with suppress(psutil.NoSuchProcess):
+                    member.kill()
+        fields = StoredFields(killed)
+        assert np.isfinite(fields.values(len(fields.times) - 1)).all()
+    with start(killed, ranks=2) as process:
+        assert process.wait(60) == 0
+    assert_same_files(folder / "whole", killed)
+
+
+@pytest.mark.mpirun
+@pytest.mark.parametrize(
+    ("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGTERM, 2)]
+)
+def test_signal_leaves_a_checkpoint(folder, number, ranks):
+    with start(folder, ranks, end=100) as process:
+        wait_for_rows(process, folder, 5)
+        process.send_signal(number)
+        assert "can be resumed" in process.communicate(timeout=30)[1]
+    summary = json.loads((folder / "summary.json").read_text())
+    assert summary["status"] == "interrupted"
+    assert summary["steps"] == (folder / "history.csv").read_text().count("\n") - 2
+
+
+def test_full_disk_leaves_the_checkpoint_whole(folder):
+    case(**FIXED, **{"time.end": 0.002}).run(folder / "full")
+    before = (folder / "full" / "checkpoint.h5").read_bytes()
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before),) * 2)
+
+    with start(folder / "full", end=0.1, preexec_fn=limit) as process:
+        message = process.communicate(timeout=60)[1]
+    assert process.returncode == 1
+    assert "error: Cannot write" in message
+    assert (folder / "full" / "checkpoint.h5").read_bytes() == before
+    later = case(**FIXED, **{"time.end": 0.1})
+    assert_same(later.run(folder / "full", resume=True), later.run(folder / "whole"), 1e-8)
+
+
+@pytest.mark.parallel
+def test_unwritable_folder():
+    with pytest.raises(ldg.InputError, match="Cannot write"):
+        case().run(f"{os.devnull}/results")
