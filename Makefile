@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 RANKS ?= 2
 
-.PHONY: setup demo test lint lock
+.PHONY: setup demo test lint docs benchmark lock
 
 setup: .venv/ready
 
@@ -26,3 +26,14 @@ lint: setup
 lock: setup
 	.venv/bin/uv pip compile pyproject.toml --extra dev --universal --python-version 3.12 \
 		--no-header --no-annotate --quiet --output-file requirements.lock
+
+docs: setup
+	.venv/bin/mkdocs build --strict --quiet
+
+.venv-peers/ready: benchmarks/requirements.txt | setup
+	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv-peers
+	.venv/bin/uv pip install --quiet --python .venv-peers/bin/python -r $<
+	touch $@
+
+benchmark: setup .venv-peers/ready
+	OMP_NUM_THREADS=1 .venv/bin/python benchmarks/compare.py .venv-peers/bin/python
