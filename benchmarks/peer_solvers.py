@@ -85,7 +85,7 @@ def ngsolve(cells: int, degree: int, order: int, steps: int, vacuum: bool = Fals
     work, right, residual, update = (state.vec.CreateVector() for _ in range(4))
     inverse, started = None, time.perf_counter()
     for step in range(order, steps + 1):
-        decay = np.exp(-step * tau) * (not vacuum)
+        decay = 0.0 if vacuum else float(np.exp(-step * tau))
         work.FV().NumPy()[:] = np.dot(BDF[order][1:], past) / tau
         right.data = decay * loads[0] + decay**2 * loads[1] - mass.mat * work
         guess = {1: [1], 2: [2, -1], 3: [3, -3, 1], 4: [4, -6, 4, -1]}[order]

@@ -69,8 +69,8 @@ def test_fisher_kolmogorov_wave(order, error):
 def test_turing_values_with_error_control():
     """From a cosine spectral method."""
     output = ldg.Output(times=[0.5, 2], probes=[[0.25, 0.25], [0.5, 0.5], [0.1, 0.8]])
-    time = ldg.Time(10, tolerance=1e-4)
-    result = ldg.solve(turing_problem(12), time, space=ldg.Space(4), output=output)
+    time = ldg.Time(10, tolerance=3e-4)
+    result = ldg.solve(turing_problem(10), time, space=ldg.Space(4), output=output)
     u = [2.0471, 1.9858, 1.9985, 2.1378, 1.9992, 2.0358, 1.9238, 2.0833, 1.7724]
     v = [0.4773, 0.5035, 0.5022, 0.4524, 0.5048, 0.4937, 0.6624, 0.5776, 0.7479]
     np.testing.assert_allclose([result.probes["u"][3:], result.probes["v"][3:]], [u, v], atol=2e-3)

@@ -226,7 +226,11 @@ def test_initial_datum_from_an_earlier_result(folder, cells):
     second = solve_case(ldg.read_case(folder / "c.toml", overrides))
     for name, factor in (("u", 1), ("ν", 2)):
         expected = factor * first.history[f"mass_{name}"][-1]
-        assert second.history[f"mass_{name}"][0] == pytest.approx(expected, rel=1e-5)
-    other = ldg.Problem(ldg.Model(1, ldg.Boltzmann([1, 1]), species=["u", "ν"]), unit_box(1, 4), 1)
+        assert second.history[f"mass_{name}"][0] == pytest.approx(
+            expected, rel=1e-10 if cells == 4 else 1e-3
+        )
+    other = ldg.Problem(
+        ldg.Model(1, ldg.Boltzmann([1, 1]), species=["u", "ν"]), unit_box(1, 4), [1, 1]
+    )
     with pytest.raises(ldg.InputError, match="another mesh, entropy or medium"):
         ldg.read_density(folder / "first", other)

@@ -40,7 +40,7 @@ BAD = {
     "outside the mesh": lambda: solve(output=ldg.Output(probes=[1.1])),
     "weight is not positive": lambda: solve(medium=ldg.Medium(weight=lambda x: 0.9 - x[0])),
     "N rows of N . 1": lambda: ldg.models.skt([[1, 1], [1, 1]]),
-    "degree must be at least 1": lambda: ldg.Space(0),
+    "degree must be between 1 and": lambda: ldg.Space(0),
     "needs a step": lambda: ldg.Time(1, control="growth"),
     "end must be positive": lambda: ldg.Time(-1),
     "must exceed lower": lambda: ldg.box(1, 0, 4),

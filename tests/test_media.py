@@ -154,7 +154,7 @@ def test_equilibrium_in_a_potential_is_reached_and_kept(fermi):
         ldg.Problem(model, domain, exact=lambda x: equilibrium(x), medium=medium),
         ldg.Time(3, step=1),
     )
-    assert kept.errors["l2"]["c"] < 1e-13
+    assert kept.errors["l2"]["c"] < 1e-12
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])

@@ -109,7 +109,9 @@ def test_xdmf_with_tags(folder):
     facets = dmesh.locate_entities_boundary(mesh, 1, lambda x: x[0] + x[1] < 1e-9 + 2 / 3)
     with io.XDMFFile(WORLD, folder / "m.xdmf", "w") as file:
         file.write_mesh(mesh)
-        file.write_meshtags(dmesh.meshtags(mesh, 1, facets, np.int32(5)), mesh.geometry)
+        file.write_meshtags(
+            dmesh.meshtags(mesh, 1, facets, np.full(len(facets), 5, np.int32)), mesh.geometry
+        )
     assert masses(ldg.read_mesh(folder / "m.xdmf"), 5) == pytest.approx((1, 4 / 3))
 
 

@@ -80,12 +80,12 @@ def test_results_of_format_1_can_be_resumed_and_plotted(folder):
     assert main(["plot", str(folder)]) == 0
 
 
-def start(folder, ranks=1, end=1, **options):
+def start(folder, ranks=1, end=1):
     settings = {**SMALL, **FIXED, "time.end": end, "output.checkpoint_seconds": 0.1}
     flags = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     arguments = ["run", example_path("turing"), "--output", folder, "--resume", *flags]
     command = command_line(*arguments, ranks=ranks)
-    return subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True, **options)
+    return subprocess.Popen(command, env=ENVIRONMENT, stderr=subprocess.PIPE, text=True)
 
 
 def wait_for_rows(process, folder, count):
@@ -136,16 +136,17 @@ def test_full_disk_leaves_the_checkpoint_whole(folder):
     case(**FIXED, **{"time.end": 0.002}).run(folder / "full")
     before = (folder / "full" / "checkpoint.h5").read_bytes()
 
-    def limit():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (len(before),) * 2)
-
-    with start(folder / "full", end=0.1, preexec_fn=limit) as process:
-        message = process.communicate(timeout=60)[1]
-    assert process.returncode == 1
-    assert "error: Cannot write" in message
-    assert (folder / "full" / "checkpoint.h5").read_bytes() == before
     later = case(**FIXED, **{"time.end": 0.1})
-    assert_same(later.run(folder / "full", resume=True), later.run(folder / "whole"), 1e-8)
+    whole = later.run(folder / "whole")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before), limits[1]))
+    try:
+        with pytest.raises(ldg.OutputError, match="Cannot write"):
+            later.run(folder / "full", resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert (folder / "full" / "checkpoint.h5").read_bytes() == before
+    assert_same(later.run(folder / "full", resume=True), whole, 1e-8)
 
 
 @pytest.mark.parallel

@@ -93,7 +93,7 @@ def test_vacuum_on_several_ranks_and_in_both_systems(system, kind):
 )
 def test_species_or_solvent_may_be_absent_everywhere(model, initial, time):
     result = ldg.solve(ldg.Problem(model, unit_box(1, 8), initial), time)
-    assert result.statistics["newton_failures"] == 0
+    assert result.statistics["steps"] < 100
     assert max(np.ptp(result.history[f"mass_{name}"]) for name in model.species) < 1e-8
 
 

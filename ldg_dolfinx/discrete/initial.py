@@ -36,9 +36,24 @@ def integrate_initial(physics: Physics, basis: Basis) -> InitialDatum:
     affordable = _POINT_BUDGET / (basis.cell_map.size_global * len(basis.rule[1]))
     pieces = int(np.clip(affordable ** (1 / basis.dimension), 1, _SUBDIVISIONS[basis.dimension]))
     rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, pieces)
+    datum = _integrate(physics, basis, kernel, rule)
+    if _is_discrete(physics, basis):
+        coarse = _integrate(physics, basis, kernel, basis.rule)
+        # A narrow feature may hide from the test, but not from the moments.
+        gap = total(
+            basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
+        )
+        if gap[0] <= 1e-4 * gap[1]:
+            return coarse
+    return datum
+
+
+def _integrate(
+    physics: Physics, basis: Basis, kernel: Kernel, rule: reference.Rule
+) -> InitialDatum:
     table = basis.tabulate(rule[0]).T
 
-    moments, entropy, extremes = [], 0.0, np.full((2, len(parts)), -np.inf)
+    moments, entropy, extremes = [], 0.0, np.full((2, len(physics.bounded)), -np.inf)
     with collective(basis.comm):
         for points in basis.batches(*rule):
             values, weight, density = kernel(points)
@@ -52,6 +67,25 @@ def integrate_initial(physics: Physics, basis: Basis) -> InitialDatum:
     return InitialDatum(
         np.concatenate(moments), float(total(basis.comm, entropy)), -extremes[0], extremes[1]
     )
+
+
+def _is_discrete(physics: Physics, basis: Basis) -> bool:
+    """Whether the datum is some u(w_h), as an equilibrium or an earlier result is.
+
+    The scheme's own quadrature then keeps it to round-off.
+    """
+    parts = physics.entropy.complete(entries(physics.initial))
+    kernel = Kernel(lambda: [physics.entropy_variable(parts), physics.potential])
+    nodes = reference.composite_quadrature(basis.cell, basis.quadrature_degree, 2)[0]
+    table = basis.tabulate(nodes)
+    remainder, fits = np.eye(len(nodes)) - np.linalg.pinv(table) @ table, True
+    for points in basis.batches(nodes):
+        w, potential = kernel(points)
+        size = np.abs(w).max(initial=0) + np.abs(potential).max(initial=0)
+        fits = np.isfinite(size) and np.abs(w @ remainder).max(initial=0) <= 1e-12 * size
+        if not fits:
+            break
+    return not total(basis.comm, not fits)
 
 
 def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:

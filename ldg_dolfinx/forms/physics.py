@@ -84,9 +84,12 @@ class Physics:
     def entropy_variable(self, parts: Sequence[Expr]) -> Expr:
         return self.entropy.gradient(parts) + self.potential
 
+    def softened(self, index: int, part: Expr) -> Expr:
+        return part + self.softening * (self.inner_state[index] - part)
+
     def terms(self, w: Expr) -> Terms:
         parts = self.parts(w)
-        soft = [p + self.softening * (self.inner_state[i] - p) for i, p in enumerate(parts)]
+        soft = [self.softened(i, part) for i, part in enumerate(parts)]
         return Terms(
             u=self.weight * self.density(w),
             f=self.weight * self.model.f(parts, self.x, self.t),

@@ -28,7 +28,10 @@ class Wall:
 
     def excess(self, w: Expr) -> Expr:
         """w − ŵ. It vanishes for species without a Dirichlet value."""
-        gaps = self.physics.entropy.excess(self.physics.parts(w), self.values)
+        physics = self.physics
+        parts = [physics.softened(i, part) for i, part in enumerate(physics.parts(w))]
+        values = {i: physics.softened(i, value) for i, value in self.values.items()}
+        gaps = physics.entropy.excess(parts, values)
         return ufl.as_vector([gaps.get(i, 0) for i in range(self.physics.size)])
 
     def inflow(self, w: Expr, pull: Expr) -> Expr:

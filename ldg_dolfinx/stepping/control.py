@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import formulas
-from .options import Time
+from .options import HIGHEST_ORDER, Time
 from .state import State
 
 type Norm = Callable[[np.ndarray, State], float]
@@ -116,11 +116,11 @@ _GROWTH = {1: 4.0, 2: 2.0, 3: 1.6, 4: 1.5, 5: 1.4}
 def local_tolerance(options: Time) -> float:
     """The error allowed in one step.
 
-    The number of steps grows as it shrinks. The extra factor makes up for that, so that the final
-    error is proportional to the user's tolerance.
+    The final error of the highest order follows it closely. Lower orders take ever more steps as
+    it shrinks, and the extra factor makes up for that.
     """
     assert options.tolerance and options.order
-    factor = 0.3 * min(options.tolerance / 1e-2, 1) ** (0.5 / options.order)
+    factor = 0.15 * min(options.tolerance / 1e-2, 1) ** (1 / options.order - 1 / HIGHEST_ORDER)
     return max(options.tolerance * factor, 1e-12)
 
 

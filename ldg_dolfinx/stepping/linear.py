@@ -16,6 +16,14 @@ _MULTIGRID = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
     "mg_coarse_ksp_type": "preonly",
+}
+# In a vacuum the regularisation's fourth-order terms rule the coarse level, and defeat GAMG.
+_FACTORISED = {
+    "mg_coarse_pc_type": "lu",
+    "mg_coarse_pc_factor_mat_solver_type": "mumps",
+    "mg_coarse_mat_mumps_icntl_14": 100,
+}
+_GAMG = {
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_pc_gamg_coarse_eq_limit": 500,
     "mg_coarse_pc_gamg_aggressive_coarsening": 0,
@@ -45,7 +53,7 @@ def needs_plain_matrix(options: Solver) -> bool:
 def petsc_options(discretization: Discretization, options: Solver) -> dict[str, Any]:
     given = given_options(options)
     if uses_multigrid(discretization, options):
-        return _MULTIGRID | given
+        return _MULTIGRID | (_FACTORISED if discretization.extent.near_edge else _GAMG) | given
     if given.get("pc_type", "lu") != "lu":
         return {"ksp_type": "gmres"} | given
     direct: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}

@@ -159,8 +159,12 @@ class Newton:
     def _diagnosis(self, iterations: int) -> str:
         reason = self._snes.getConvergedReason()
         if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
-            return "the linear solver failed"
-        if not np.isfinite(self._snes.getFunctionNorm()) or np.isinf(self.convergence.residual):
+            return "the linear solver failed" + (" (try the direct one)" if self._coarse else "")
+        if (
+            reason not in (_REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_DTOL)
+            and self._stalls <= _MOST_STALLS
+            and reason < 0
+        ):
             return "the residual is not finite"
         return (
             f"Newton's method stopped after {iterations} iterations with a relative residual of "
