@@ -115,7 +115,8 @@ def main() -> None:
         print(
             f"{seed:4} {sample.label:66} {counts['steps']:3} steps "
             f"{counts['newton_iterations']:5} iterations {counts['continuations']:2} continuations "
-            f"{counts['raised_regularizations']} raised {time.perf_counter() - started:5.1f} s  {'; '.join(found) or 'ok'}",
+            f"{counts['raised_regularizations']} raised {time.perf_counter() - started:5.1f} s "
+            f" {'; '.join(found) or 'ok'}",
             flush=True,
         )
     print(f"Of {arguments.count}: {finished} finished, {passed} passed, {uncut} kept their step.")

@@ -37,7 +37,8 @@ for cells in map(int, sys.argv[3:]):
         print(
             f"{name} {dimension}D, {world.size} ranks: {result.unknowns} unknowns, "
             f"{counts['linear_iterations'] / counts['newton_iterations']:.1f} Krylov iterations in "
-            f"each of {counts['newton_iterations']} Newton iterations, set-up {seconds['setup']:.1f} s, "
+            f"each of {counts['newton_iterations']} Newton iterations, "
+            f"set-up {seconds['setup']:.1f} s, "
             f"step {seconds['solve']:.2f} s, {1e6 * seconds['solve'] / result.unknowns:.0f} µs per "
             f"unknown, {memory:.2f} GB, at most {halo} ghost cells",
             flush=True,

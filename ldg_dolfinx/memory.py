@@ -14,7 +14,7 @@ _BYTES_PER_CELL = 1500
 
 
 def estimate(cells: float, dimension: int, simplices: bool, degree: int, species: int) -> float:
-    """The bytes that the condensed system needs on all ranks together, with the iterative solver."""
+    """The bytes that the condensed system needs on all ranks together, with multigrid."""
     size = math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
     neighbours = dimension + 1 if simplices else 2 * dimension
     jacobian = 2 * (neighbours + dimension) * (species * size) ** 2

@@ -44,9 +44,10 @@ class Run:
             earlier.require_same("model", list(problem.model.species))
             if earlier.time > (time.end or np.inf):
                 raise InputError(
-                    f"The run has already reached t = {earlier.time:g}, beyond the end {time.end:g}."
+                    f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
-        discretization = Discretization(problem, space, time.end or 1.0, earlier and earlier.extent)
+        extent = earlier.extent if earlier else None
+        discretization = Discretization(problem, space, time.end or 1.0, extent)
         self._probes = probe_sampler(output, discretization.basis)
         self._scheme = ReducedScheme(discretization)
         self.integrator = Integrator(self._scheme, time, solver)

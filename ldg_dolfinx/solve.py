@@ -42,7 +42,7 @@ def steady_state(
     solver: Solver | None = None,
     output: Output | None = None,
 ) -> Result:
-    """The steady state that ever longer steps lead to. It keeps each mass that the problem keeps."""
+    """The steady state that ever longer steps lead to. It keeps the conserved masses."""
     time = Time(control="steady", steady=tolerance)
     return solve(problem, time, space=space, solver=solver, output=output)
 

@@ -23,7 +23,7 @@ def trace_newton(
     """Take one backward Euler step, with a new Jacobian in each iteration.
 
     Also return the "condition" number of each Jacobian, with "max_w", the largest coefficient,
-    and the relative "residual" at that iterate. It uses dense matrices, so the problem must be small.
+    and the relative "residual" at that iterate. The problem must be small.
     """
     rows = []
     options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())

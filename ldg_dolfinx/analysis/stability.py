@@ -40,7 +40,7 @@ class Stability:
     shortest_wavelength: float
 
     def cell_size(self, degree: int) -> float:
-        """A rule of thumb for the largest cells that resolve the pattern with its first harmonic."""
+        """A rule of thumb for the largest cells that resolve the pattern and its harmonic."""
         return self.shortest_wavelength * (degree + 1) / _FUNCTIONS_PER_WAVELENGTH
 
     def save(self, directory: str | PathLike[str]) -> None:

@@ -114,7 +114,7 @@ def translate(text: str, scope: Scope) -> Value:
         raise InputError(f"{shown} is nested more than {DEEPEST} deep.") from None
     except (ArithmeticError, ValueError):
         raise InputError(
-            f"{shown} has no finite value: it overflows, divides by zero or leaves a function's domain."
+            f"{shown} has no finite value: it overflows, divides by zero or is undefined."
         ) from None
 
 

@@ -24,7 +24,7 @@ _SEPARABLE: dict[str, Callable[..., Entropy]] = {
 
 def catalogue() -> dict[str, Callable[..., Model]]:
     """Each file in `models` that defines a function of its own name is a model."""
-    found = {}
+    found: dict[str, Callable[..., Model]] = {}
     for module in pkgutil.iter_modules(models.__path__):
         contents = importlib.import_module(f"{models.__name__}.{module.name}")
         if inspect.isfunction(make := getattr(contents, module.name, None)):
@@ -33,7 +33,7 @@ def catalogue() -> dict[str, Callable[..., Model]]:
 
 
 def base_model(table: ModelTable) -> Model:
-    """The model without the case's expressions, which need a mesh. It fills in `table`'s defaults."""
+    """The model without its expressions, which need a mesh. It fills in `table`'s defaults."""
     arguments = {fold(key).replace("-", "_"): v for key, v in (table.model_extra or {}).items()}
     make = _own_model if table.name is None else _named_model
     with concerning("model"):

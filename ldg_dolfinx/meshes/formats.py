@@ -49,9 +49,9 @@ def read_gmsh(path: Path, refinements: int) -> RawMesh:
         cause = run.stderr.strip().replace(str(source), path.name)[-300:]
         if run.returncode == _NO_GMSH:
             raise SetupError(
-                f"Gmsh cannot be loaded: {cause}. Run `pip install gmsh`, and install its libraries "
-                "(Debian, Ubuntu: apt install libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 "
-                "libxinerama1)."
+                f"Gmsh cannot be loaded: {cause}. Run `pip install gmsh`, and install its "
+                "libraries (Debian, Ubuntu: apt install libglu1-mesa libgl1 libgomp1 "
+                "libxcursor1 libxft2 libxinerama1)."
             )
         if run.returncode:
             raise InputError(f"it is damaged. Gmsh says: {cause or 'nothing, and crashes'}")

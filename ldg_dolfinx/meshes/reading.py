@@ -33,7 +33,7 @@ def read_mesh(
 ) -> Domain:
     """Read a Gmsh (.msh) or XDMF (.xdmf) mesh. Groups go by their names and their numbers.
 
-    Each of the `refinements`, which need a Gmsh file, halves every edge and makes the cells straight.
+    Each of the `refinements`, which need a Gmsh file, halves every edge and straightens it.
     """
     arrays: list[np.ndarray] = []
 

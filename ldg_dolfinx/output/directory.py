@@ -20,7 +20,7 @@ import ufl
 from petsc4py import PETSc
 
 from ..errors import InputError
-from ..parallel import on_root
+from ..parallel import collective, on_root
 from ..result import Result
 from ..stepping.integrator import Integrator
 from . import checkpoint, files, tables, xdmf
@@ -40,7 +40,7 @@ def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint 
         return None
     path = Path(output.directory)
     found = on_root(
-        comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.path.exists(path / n)]
+        comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.access(path / n, os.F_OK)]
     )
     if output.resume and checkpoint.NAME in found:
         return checkpoint.Checkpoint(path / checkpoint.NAME, comm)
@@ -77,11 +77,14 @@ class Directory:
         if earlier:
             earlier.verify(discretization, self._fingerprint)
             earlier.restore(integrator, self._storage)
-            for name, count in earlier.header["rows"].items():
-                path = self.path / f"{name}.csv"
-                records[name].rows = on_root(
-                    self._comm, lambda p=path, n=count: tables.read_rows(p, n)[1] if n else []
-                )
+            on_root(self._comm, lambda: self._read_tables(earlier.header["rows"]))
+            for table in records.values():
+                table.rows = self._comm.bcast(table.rows)
+
+    def _read_tables(self, counts: dict[str, int]) -> None:
+        for name, count in counts.items():
+            if count:
+                self._tables[name].rows = tables.read_rows(self.path / f"{name}.csv", count)[1]
 
     def open(self, case: str | None) -> None:
         """Take the folder, and bring it to where the run starts."""
@@ -106,7 +109,9 @@ class Directory:
         return time.monotonic() - self._saved >= self._output.checkpoint_seconds
 
     def save_checkpoint(self) -> None:
-        on_root(self._comm, lambda: [table.sync() for table in self._tables.values() if table.rows])
+        with collective(self._comm):  # the rows that it counts must be on the disk first
+            for table in self._tables.values():
+                table.sync()
         header = {
             "horizon": self._horizon,
             "fingerprint": self._fingerprint,

@@ -44,7 +44,7 @@ class Table:
                 raise
 
     def sync(self) -> None:
-        if self.path is not None:
+        if self.path is not None and self.rows:
             with files.writing(self.path), self.path.open("ab") as file:
                 os.fsync(file.fileno())
 

@@ -14,7 +14,7 @@ from .figures import figure, literal
 from .stored import StoredFields
 
 _PANEL = (560, 520)
-_PROBE = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
+_PROBE = "import pyvista as v; p = v.Plotter(off_screen=True); p.add_mesh(v.Cube()); p.screenshot()"
 
 
 def render(stored: StoredFields, indices: list[int], *, common_range: bool) -> list[Image.Image]:

@@ -77,7 +77,7 @@ class StageSolver:
         return level, W
 
     def _finish(self, stage: Stage, level: float, W: np.ndarray) -> Evaluation:
-        """Solve to the full tolerance, keeping some of the help in this step if nothing else works."""
+        """Solve to the full tolerance, keeping some of the help if nothing else works."""
         levels = [self.level_at(stage.time)]
         if self._given != 0:
             levels += [k * level for k in (1, 3, 10, 100) if levels[0] < k * level <= _HIGHEST_HELP]

@@ -1,4 +1,4 @@
-"""The condensed Jacobian: a PETSc matrix with one dense block per pair of cells, filled in place."""
+"""The condensed Jacobian: one dense block per pair of cells, filled in place."""
 
 import numpy as np
 from petsc4py import PETSc
