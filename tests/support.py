@@ -17,8 +17,7 @@ import ldg_dolfinx as ldg
 
 WORLD = MPI.COMM_WORLD
 REPOSITORY = Path(__file__).parents[1]
-# Lets three ranks share two cores.
-ENVIRONMENT = {**os.environ, "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMP_NUM_THREADS": "1"}
+ENVIRONMENT = {**os.environ, "OMP_NUM_THREADS": "1"}
 
 TURING_A = [[0.05, 2.5e-5, 1.025], [0.05, 0.075, 2.5e-5]]
 TURING_B = [[59.7, 24.875, 19.9], [49.75, 19.9, 19.9]]
@@ -32,7 +31,9 @@ def launcher(ranks):
 
 def run_python(*arguments, ranks=1, timeout=240, **options):
     command = [*launcher(ranks), sys.executable, *map(str, arguments)]
-    options.setdefault("env", ENVIRONMENT)
+    # With more ranks than cores, a waiting rank must sleep.
+    crowded = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": str(int(ranks > os.cpu_count()))}
+    options.setdefault("env", ENVIRONMENT | crowded)
     return subprocess.run(command, capture_output=True, text=True, timeout=timeout, **options)
 
 

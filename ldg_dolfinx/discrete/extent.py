@@ -63,7 +63,7 @@ def _projection_leaves(physics: Physics, basis: Basis, initial: InitialDatum) ->
     outside = 0
     for points in basis.batches(*basis.rule):
         (values,) = kernel(points, basis.at_points(projection[points.cells]))
-        outside += (values[:, physics.bounded] <= 0).sum()
+        outside += int((values[:, physics.bounded] <= 0).sum())
     return bool(largest(basis.comm, outside))
 
 

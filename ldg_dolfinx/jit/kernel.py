@@ -14,6 +14,7 @@ import basix.ufl
 import ffcx
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.signature import compute_expression_signature
 from ufl.classes import GeometricQuantity, Grad
@@ -113,7 +114,7 @@ class Kernel:
         )
         return results
 
-    def at(self, *arguments: np.ndarray) -> list[np.ndarray]:
+    def at(self, *arguments: ArrayLike) -> list[np.ndarray]:
         """The values for lists of arguments, where nothing depends on the position."""
         results = self(None, *(np.asarray(argument)[..., None] for argument in arguments))
         return [result[..., 0] for result in results]

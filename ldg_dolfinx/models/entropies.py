@@ -146,7 +146,7 @@ class Combined(Entropy):
         return ufl.as_matrix(rows)
 
     def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
-        result = {}
+        result: dict[int, Expr] = {}
         for entropy, own, mine in self._split(parts):
             if given := {i - own.start: value for i, value in values.items() if i in own}:
                 result |= {own[i]: gap for i, gap in entropy.excess(mine, given).items()}

@@ -32,12 +32,13 @@ def skt(
         raise InputError(f"a must have N rows of N + 1 numbers, but has shape {a.shape}.")
     if (a < 0).any() or not a.any(axis=1).all():
         raise InputError("a must not be negative, and each of its rows needs a positive entry.")
-    if b is not None and (b := validation.array("b", b, 2)).shape != a.shape:
-        raise InputError(f"b must have the shape of a, {a.shape}, but has shape {b.shape}.")
-    if weights is not None and len(weights) != size:
+    rates = None if b is None else validation.array("b", b, 2)
+    if rates is not None and rates.shape != a.shape:
+        raise InputError(f"b must have the shape of a, {a.shape}, but has shape {rates.shape}.")
+    if weights is not None and len(validation.array("weights", weights, 1)) != size:
         raise InputError(f"weights must be a list of {size} numbers.")
     spread = parameters(a)
-    growth = None if b is None else parameters(b)
+    growth = None if rates is None else parameters(rates)
 
     def diffusion(rho: Expr) -> list[list[Expr]]:
         matrix = [[row[j + 1] * rho[i] for j in range(size)] for i, row in enumerate(spread)]

@@ -78,15 +78,16 @@ class Checkpoint:
     def verify(self, discretization: Discretization, prints: Fingerprint) -> None:
         for name, value in identity(discretization).items():
             self.require_same(name, value)
-        if name := first_difference(self.header["fingerprint"], prints):
-            raise self._changed(name)
+        if changed := first_difference(self.header["fingerprint"], prints):
+            raise self._changed(changed)
 
     def state(self, age: int, storage: CellFiles) -> State:
         rows, stored = slice(storage.rows.start, storage.rows.stop), self.header["states"][age]
         with collective(self._comm), self._open() as file:
             arrays = {name: file[f"{name}{age}"][rows] for name in _CELL_ARRAYS}
-        values = {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
-        return State(**values, **{name: storage.to_cells(a) for name, a in arrays.items()})
+        values: dict[str, Any] = {name: storage.to_cells(a) for name, a in arrays.items()}
+        values |= {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return State(**values)
 
     def restore(self, integrator: Integrator, storage: CellFiles) -> None:
         header = self.header

@@ -51,7 +51,7 @@ def fingerprint(discretization: Discretization, horizon: float) -> Fingerprint:
         return basis.batches(reference.quadrature(basis.cell, 3)[0])
 
     anisotropy = 1 if physics.anisotropy is None else physics.anisotropy
-    prints = {
+    prints: Fingerprint = {
         "mesh": sums(lambda parts: [x], basis.batches(basix.geometry(basis.cell) / 2 + 0.1)),
         "model": sums(
             lambda p: [model.A(p, x, t), model.f(p, x, t), physics.entropy.s(p)], cells()
