@@ -1,0 +1,17 @@
+site_name: ldg-dolfinx
+nav:
+  - index.md
+  - installation.md
+  - tutorial.md
+  - method.md
+  - models.md
+  - case-file.md
+  - results.md
+  - api.md
+  - validation.md
+  - performance.md
+  - troubleshooting.md
+  - architecture.md
+validation:
+  anchors: warn
+  omitted_files: warn
