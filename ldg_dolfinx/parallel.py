@@ -13,12 +13,27 @@ from types import TracebackType
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
 from .errors import Interrupted, LdgError, SetupError
 
+_lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 _SHARED = "raised_on_all_ranks"
+
+
+def comm_of(mesh: Mesh) -> MPI.Comm:
+    """A communicator with the mesh's ranks that outlives it.
+
+    Once a communicator has sent Python objects, mpi4py deadlocks if it is freed while an exception
+    unwinds, and a mesh frees its own whenever it is dropped.
+    """
+    for comm in _lasting:
+        if comm.Compare(mesh.comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return comm
+    _lasting.append(mesh.comm.Dup())
+    return _lasting[-1]
 
 
 def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:

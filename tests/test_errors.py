@@ -2,7 +2,7 @@
 
 import pytest
 import ufl
-from support import MILD_A, heat_model, unit_box
+from support import MILD_A, heat_model, run_python, unit_box
 
 import ldg_dolfinx as ldg
 
@@ -67,3 +67,15 @@ def test_sink_cannot_drive_a_density_negative(source):
     with pytest.raises(ldg.SolveError, match="out of its bounds") as failure:
         solve(heat_model(1e-3), 0.5, ldg.Time(1, step=0.05), source=source)
     assert failure.value.result.time <= 0.5 + 1e-6
+
+
+def test_mesh_dropped_by_an_error_does_not_block_later_runs():
+    script = (
+        "import contextlib, ldg_dolfinx as ldg\n"
+        "def run(end): ldg.solve(ldg.Problem(model, ldg.box(0, 1, 2), 0.5), ldg.Time(end))\n"
+        "model = ldg.models.porous_medium()\n"
+        "with contextlib.suppress(ldg.InputError): run(-1)\n"
+        "run(1)"
+    )
+    run = run_python("-c", script, timeout=60)
+    assert (run.returncode, run.stderr) == (0, "")

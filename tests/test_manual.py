@@ -40,4 +40,6 @@ def test_tutorial(tmp_path, monkeypatch, capsys):
 def test_every_public_name_is_documented():
     api, models = ((REPOSITORY / "docs" / page).read_text() for page in ("api.md", "models.md"))
     assert [name for name in ldg.__all__ if f"`{name}" not in api] == []
-    assert [name for name in ldg.models.__all__ if f"`{name.replace('_', '-')}`" not in models] == []
+    assert [
+        name for name in ldg.models.__all__ if f"`{name.replace('_', '-')}`" not in models
+    ] == []

@@ -13,7 +13,7 @@ from ..discrete.basis import Basis
 from ..errors import InputError
 from ..meshes.domain import as_domain
 from ..output import files
-from ..parallel import largest
+from ..parallel import comm_of, largest
 from ..result import Result
 
 
@@ -82,7 +82,7 @@ def convergence_table(results: Iterable[Result]) -> ConvergenceTable:
 def _diameter(result: Result) -> float:
     mesh = as_domain(result.problem.domain).mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
-    return float(largest(mesh.comm, mesh.h(mesh.topology.dim, cells).max(initial=0)))
+    return float(largest(comm_of(mesh), mesh.h(mesh.topology.dim, cells).max(initial=0)))
 
 
 def _difference(coarse: Result, fine: Result) -> dict[str, float]:
@@ -91,10 +91,12 @@ def _difference(coarse: Result, fine: Result) -> dict[str, float]:
     basis = Basis(mesh, degree)
     batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * degree + 4)))
     x = np.concatenate(
-        mesh.comm.allgather(np.concatenate([p.x.mT.reshape(-1, basis.dimension) for p in batches]))
+        comm_of(mesh).allgather(
+            np.concatenate([p.x.mT.reshape(-1, basis.dimension) for p in batches])
+        )
     )
     weights = np.concatenate(
-        mesh.comm.allgather(np.concatenate([p.weights.ravel() for p in batches]))
+        comm_of(mesh).allgather(np.concatenate([p.weights.ravel() for p in batches]))
     )
     norms = np.sqrt(weights @ (coarse.sample(x) - fine.sample(x)) ** 2)
     return {

@@ -14,7 +14,7 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
 from ..errors import InputError
-from ..parallel import total
+from ..parallel import comm_of, total
 from . import reference
 from .points import FacetPoints, Points
 
@@ -25,7 +25,7 @@ class Basis:
     """Orthonormal polynomials of the reference cell, and the scheme's quadrature."""
 
     def __init__(self, mesh: Mesh, degree: int, quadrature_degree: int | None = None) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
+        self.mesh, self.comm = mesh, comm_of(mesh)
         self.degree, self.quadrature_degree = degree, quadrature_degree or 2 * degree + 2
         self.dimension = mesh.topology.dim
         self.cell = mesh.basix_cell()

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.map_integrands import map_integrands
 
 from ..errors import SetupError
-from ..parallel import collective
+from ..parallel import collective, comm_of
 from . import cache
 from .rewriting import find_inputs, substitute
 
@@ -19,15 +19,15 @@ def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
     folder = cache.directory() / "forms"
     options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0", "-w"]}
     with ExitStack() as stack:
-        with collective(mesh.comm):
-            if mesh.comm.rank == 0:
+        with collective(comm_of(mesh)):
+            if comm_of(mesh).rank == 0:
                 stack.enter_context(cache.lock("forms"))
                 # FFCx waits on a source file that has no marker of success, then gives up.
                 for source in folder.glob("*.c"):
                     if not source.with_suffix(".c.cached").exists():
                         source.unlink()
         try:
-            return fem.form(_bind(form, mesh), jit_options=options)
+            return fem.form(_bind(form, mesh), jit_options=options, jit_comm=comm_of(mesh))
         except Exception as error:
             cache.compiler()
             raise SetupError(

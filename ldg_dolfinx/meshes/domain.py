@@ -12,7 +12,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities_boundary
 
 from .. import validation
 from ..errors import InputError
-from ..parallel import collective, largest, total
+from ..parallel import collective, comm_of, largest, total
 
 type Part = str | int | Callable[[np.ndarray], np.ndarray]
 
@@ -49,7 +49,9 @@ class Domain:
         )
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         offsets = mesh.topology.connectivity(self.dimension - 1, self.dimension).offsets
-        if mesh.comm.allreduce((np.diff(offsets)[mesh.topology.interprocess_facets()] < 2).any()):
+        if comm_of(mesh).allreduce(
+            (np.diff(offsets)[mesh.topology.interprocess_facets()] < 2).any()
+        ):
             raise InputError(
                 "The mesh has no ghost cells, which the fluxes between ranks need. Create it with "
                 "GhostMode.shared_facet, or use box or read_mesh."
@@ -57,7 +59,7 @@ class Domain:
 
     @property
     def comm(self) -> MPI.Comm:
-        return self.mesh.comm
+        return comm_of(self.mesh)
 
     @property
     def dimension(self) -> int:

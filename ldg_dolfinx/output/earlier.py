@@ -13,7 +13,7 @@ from ..forms.physics import Physics
 from ..forms.space import Space
 from ..jit.kernel import Kernel
 from ..meshes.domain import Domain, as_domain
-from ..parallel import largest, total
+from ..parallel import comm_of, largest, total
 from ..problem import Problem
 from ..symbolic import Expr
 from . import checkpoint
@@ -29,7 +29,7 @@ def read_density(
     """
     physics = Physics(problem)
     mesh = physics.domain.mesh
-    stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), mesh.comm)
+    stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), comm_of(mesh))
     if not stored.time:
         raise InputError(f"The run in {directory} has taken no step.")
     space = Space(**stored.header["identity"]["space"])
@@ -44,7 +44,7 @@ def read_density(
         (values,) = kernel(points, basis.at_points(state.W[points.cells]))
         moments = basis.moments(values * points.weights[:, None])
         mismatch += np.abs(moments - state.U[points.cells]).sum()
-    if not total(mesh.comm, mismatch) <= 1e-9 * total(mesh.comm, np.abs(state.U).sum()):
+    if not total(comm_of(mesh), mismatch) <= 1e-9 * total(comm_of(mesh), np.abs(state.U).sum()):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
 
     w = basis.function(state.W)
@@ -60,7 +60,7 @@ def _transfer(w: fem.Function, mesh: Mesh, old: Basis) -> fem.Function:
     data = fem.create_interpolation_data(
         moved.function_space, w.function_space, basis.cells, padding=padding
     )
-    if total(mesh.comm, (np.asarray(data.src_owner) < 0).sum()):
+    if total(comm_of(mesh), (np.asarray(data.src_owner) < 0).sum()):
         raise InputError("The earlier result's mesh does not cover this one.")
     moved.interpolate_nonmatching(w, basis.cells, data)
     moved.x.scatter_forward()
