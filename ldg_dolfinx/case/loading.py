@@ -49,6 +49,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError("The file is larger than 1 MiB, which no case file is.")
     text = (
         decode(content)
+        .lstrip("\ufeff")
         .replace("\r\n", "\n")
         .replace("\r", "\n")
         .replace("\xa0", " ")

@@ -8,6 +8,8 @@ from .options import Solver
 # By dimension, the most unknowns for which a factorisation is faster than multigrid.
 _DIRECT_LIMITS = {1: float("inf"), 2: 50_000, 3: 4_000}
 
+_FEWEST_CELLS = 300
+
 _MULTIGRID = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-3,
@@ -41,7 +43,9 @@ def given_options(options: Solver) -> dict[str, Any]:
 def uses_multigrid(discretization: Discretization, options: Solver) -> bool:
     if options.system == "mixed" or given_options(options).get("pc_type", "mg") != "mg":
         return False
-    large = discretization.unknowns > _DIRECT_LIMITS[discretization.basis.dimension]
+    basis = discretization.basis
+    large = discretization.unknowns > _DIRECT_LIMITS[basis.dimension]
+    large &= basis.cell_map.size_global > _FEWEST_CELLS
     return large if options.linear == "auto" else options.linear == "iterative"
 
 
