@@ -40,7 +40,7 @@ RUNS = {
         VACUUM,
     ],
     "ngsolve": [SAME, *(elements(*s) for s in [(2, 6, 3, 4), (2, 8, 4, 4), (2, 8, 4, 6)]), VACUUM],
-    "fipy": [{"cells": 32, "steps": 10, "sweeps": 2}, {"cells": 68, "steps": 40, "sweeps": 2}],
+    "fipy": [{"cells": 32, "steps": 10, "sweeps": 2}, {"cells": 72, "steps": 40, "sweeps": 2}],
     "py_pde": [{"cells": 16}, {"cells": 34}],
 }
 
@@ -64,13 +64,20 @@ def mixed_over_condensed() -> float:
     """Per step of the Turing test. The plain mixed system takes a new Jacobian each iteration."""
     case = example("turing")
 
-    def solve(steps: int, solver: ldg.Solver) -> ldg.Result:
+    def solve(steps: int, **options: object) -> ldg.Result:
         return ldg.solve(
-            case.problem, ldg.Time(steps * 1e-3, step=1e-3), space=case.space, solver=solver
+            case.problem, ldg.Time(steps * 1e-3, step=1e-3), space=case.space, **options
         )
 
-    condensed = fastest(lambda: solve(20, ldg.Solver())).seconds["solve"] / 20
-    mixed = solve(20, ldg.Solver("mixed", jacobian="fresh")).seconds["solve"] / 20
+    condensed = fastest(lambda: solve(20)).seconds["solve"] / 20
+    # Its first steps take more iterations, and are left out in its favour.
+    marks: list[float] = []
+    solve(
+        5,
+        solver=ldg.Solver("mixed", jacobian="fresh"),
+        callback=lambda r: marks.append(r.seconds["solve"]),
+    )
+    mixed = (marks[4] - marks[2]) / 2
     print(f"Turing, per step: mixed {mixed:.3g} s, condensed {condensed:.3g} s")
     return mixed / condensed
 
