@@ -40,7 +40,7 @@ RUNS = {
         VACUUM,
     ],
     "ngsolve": [SAME, *(elements(*s) for s in [(2, 6, 3, 4), (2, 8, 4, 4), (2, 8, 4, 6)]), VACUUM],
-    "fipy": [{"cells": 32, "steps": 10, "sweeps": 2}, {"cells": 72, "steps": 40, "sweeps": 2}],
+    "fipy": [{"cells": 32, "steps": 10, "sweeps": 2}, {"cells": 68, "steps": 40, "sweeps": 2}],
     "py_pde": [{"cells": 16}, {"cells": 34}],
 }
 
@@ -108,7 +108,7 @@ def main() -> None:
     ratios = {
         "Ours over NGSolve, same settings": found["ldg"][0][0] / found["ngsolve"][0][0],
         "Ours over NGSolve, to 1e-6": best("ldg", 1e-6) / best("ngsolve", 1e-6),
-        "FiPy over ours, to 5e-5": best("fipy", 5e-5) / best("ldg", 5e-5),
+        "FiPy over ours, to 5.3e-5": best("fipy", 5.3e-5) / best("ldg", 5.3e-5),
         "py-pde over ours, to 2e-4": best("py_pde", 2e-4) / best("ldg", 2e-4),
         "Mixed over condensed": mixed_over_condensed(),
     }
