@@ -3,7 +3,7 @@
     ∂ₜρ − div(A(ρ)∇ρ) = (20 ρ₁ρ₀ − 2 ρ₁, 5 ρ₁ρ₂ρ₀)    in (0, 2)², with no flux,
 
 for the fractions ρ₁ of tumour cells, ρ₂ of matrix and ρ₀ = 1 − ρ₁ − ρ₂ of water. A is the matrix
-of the paper's appendix, with β = 0.02 and θ = 25. The tumour pushes a rim of matrix ahead of it.
+of the paper's appendix, with β = 0.02 and θ = 25.
 """
 
 import options

@@ -130,3 +130,14 @@ def test_units_do_not_matter(length, duration, density, vacuum):
     (plain, count), (scaled, scaled_count) = solve(1.0, 1.0, 1.0), solve(length, duration, density)
     np.testing.assert_allclose(scaled, plain, rtol=0, atol=1e-8)
     assert scaled_count == pytest.approx(count, rel=0.1)
+
+
+def test_given_regularization_that_is_too_weak_gets_help_and_a_warning():
+    model = ldg.models.porous_medium()
+    problem = ldg.Problem(model, unit_box(2, 8), lambda x: ufl.max_value(0.8 - 4 * x**2, 0))
+    with pytest.warns(ldg.TheoryWarning, match="too weak"):
+        result = ldg.solve(
+            problem, ldg.Time(1e-3, step=1e-3), space=ldg.Space(regularization=1e-12)
+        )
+    assert result.statistics["raised_regularizations"] > 0
+    assert np.ptp(result.history["mass_rho"]) < 1e-9

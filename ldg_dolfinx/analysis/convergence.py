@@ -50,6 +50,8 @@ class ConvergenceTable:
                 label = f"{literal(name)}: rate {self.rates[name][-1]:.2f}"
                 axes.loglog(self.h, errors, "o-" if name.startswith("l2") else "s--", label=label)
             axes.set(xlabel="h", ylabel="error")
+            axes.set_xticks(self.h, [f"{h:.3g}" for h in self.h])
+            axes.set_xticks([], minor=True)
             axes.legend()
 
     def _rows(self) -> list[list[object]]:

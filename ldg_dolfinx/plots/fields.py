@@ -22,7 +22,7 @@ def render(stored: StoredFields, indices: list[int], *, common_range: bool) -> l
     ranges = np.array([[(v.min(), v.max()) for v in stored.values(index)] for index in indices])
     if common_range:
         ranges[..., 0], ranges[..., 1] = ranges[..., 0].min(axis=0), ranges[..., 1].max(axis=0)
-    ranges += 1e-6 * np.abs(ranges).max(axis=-1, keepdims=True) * [-1, 1] + [0, 1e-300]
+    ranges[..., 1] += 1e-6 * np.abs(ranges).max(axis=-1) + 1e-300  # a constant needs a range too
     draw = _curves if stored.dimension == 1 else _surfaces
     return draw(stored, indices, ranges)
 
@@ -54,7 +54,9 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
     cell = pyvista.CellType[kind.get(stored.kind, "HEXAHEDRON")]
     points = (stored.points - stored.points.min(axis=0)) / np.ptp(stored.points, axis=0).max()
     grid = pyvista.UnstructuredGrid({cell: stored.cells}, points)
-    centre = dict(zip("xyz", np.multiply(grid.center, 1.001), strict=True))
+    # Slices pass by the densest point, but off the faces, where they would show both sides.
+    peak = points[stored.values(indices[-1])[0].argmax()]
+    centre = dict(zip("xyz", 0.99 * peak + 0.0101 * np.array(grid.center), strict=True))
     count = len(stored.species)
     rows = math.ceil(count / 4)
     columns = math.ceil(count / rows)
@@ -68,7 +70,6 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
         for i, values in enumerate(stored.values(index)):
             grid.point_data["density"] = values
             plotter.subplot(*divmod(i, columns))
-            # Slices along the cells' faces would show both sides at once.
             shown = grid.copy() if stored.dimension == 2 else grid.slice_orthogonal(**centre)
             bar = {
                 "title": " " * (i + 1),
@@ -94,6 +95,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
             else:
                 plotter.add_mesh(grid.outline(), color="black")
                 plotter.view_isometric()
+                plotter.camera.zoom(0.85)
         plotter.render()
         pictures.append(Image.fromarray(plotter.screenshot(return_img=True)))
     plotter.close()
