@@ -13,6 +13,7 @@ from ..models.model import Model
 from ..symbolic import Expr, entries, parameter
 
 _SAMPLES = 4000
+_INVERSE_SLACK = 1e-6
 _DEEP, _SHALLOW = 16.0, 8.0
 
 
@@ -38,7 +39,7 @@ class ModelReport:
 
     @property
     def ok(self) -> bool:
-        return self.coercive and self.reaction_bounded and self.inverse_error < 1e-6
+        return self.coercive and self.reaction_bounded and self.inverse_error < _INVERSE_SLACK
 
     def __str__(self) -> str:
         def verdict(holds: bool) -> str:
@@ -49,7 +50,8 @@ class ModelReport:
             f"(H2a) {verdict(self.coercive)}: gamma = {self.gamma:.4g}, at rho = ({state})\n"
             f"(H2b) {verdict(self.reaction_bounded)}: C_f = {self.c_f:.4g}, "
             f"or {self.c_f_relative:.4g} times (1 + s)\n"
-            f"u = (s')^-1 {verdict(self.inverse_error < 1e-6)}: error {self.inverse_error:.1e}"
+            f"u = (s')^-1 {verdict(self.inverse_error < _INVERSE_SLACK)}: "
+            f"error {self.inverse_error:.1e}"
         )
 
 

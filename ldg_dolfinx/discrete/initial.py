@@ -78,11 +78,11 @@ def _is_discrete(physics: Physics, basis: Basis) -> bool:
     kernel = Kernel(lambda: [physics.entropy_variable(parts), physics.potential])
     nodes = reference.composite_quadrature(basis.cell, basis.quadrature_degree, 2)[0]
     table = basis.tabulate(nodes)
-    remainder, fits = np.eye(len(nodes)) - np.linalg.pinv(table) @ table, True
+    fit, fits = np.linalg.pinv(table), True
     for points in basis.batches(nodes):
         w, potential = kernel(points)
         size = np.abs(w).max(initial=0) + np.abs(potential).max(initial=0)
-        fits = np.isfinite(size) and np.abs(w @ remainder).max(initial=0) <= 1e-12 * size
+        fits = np.isfinite(size) and np.abs(w - w @ fit @ table).max(initial=0) <= 1e-12 * size
         if not fits:
             break
     return not total(basis.comm, not fits)
