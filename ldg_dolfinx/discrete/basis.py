@@ -66,6 +66,10 @@ class Basis:
         """Each cell's ∫ v, from the moments of v."""
         return moments[..., 0] / self.constant
 
+    def masses(self, moments: np.ndarray) -> np.ndarray:
+        """This rank's share of each species' ∫ v."""
+        return np.ascontiguousarray(moments[..., 0].T).sum(axis=1) / self.constant
+
     @cached_property
     def inverse_mass(self) -> np.ndarray:
         return np.linalg.inv(self.mass(self.weights))

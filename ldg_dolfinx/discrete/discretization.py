@@ -90,7 +90,7 @@ class Discretization:
 
     @cached_property
     def patches(self) -> Patches:
-        return Patches(self.basis, self.operators.gradients(), self.physics.size)
+        return Patches(self.basis, self.operators.gradients())
 
     @cached_property
     def S(self) -> bsr_array:

@@ -13,6 +13,7 @@ from scipy.sparse import bsr_array, csr_array
 from ..forms import regularization
 from ..forms.fluxes import Fluxes
 from ..jit.forms import compile_form
+from ..jit.native import load
 from ..symbolic import Expr
 from .basis import Basis
 
@@ -108,7 +109,15 @@ def block_rows(matrix: bsr_array) -> np.ndarray:
 
 
 def apply(matrix: bsr_array, coefficients: np.ndarray) -> np.ndarray:
-    """The scalar operator applied to each species."""
+    """The symmetric scalar operator applied to each species."""
     cells, species, size = coefficients.shape
-    products = [matrix @ coefficients[:, i].ravel() for i in range(species)]
-    return np.stack([product.reshape(cells, size) for product in products], axis=1)
+    product = np.zeros(coefficients.shape)
+    arrays = (
+        matrix.indptr.astype(np.int32, copy=False),
+        matrix.indices.astype(np.int32, copy=False),
+        matrix.data,
+    )
+    load(__file__, "operators.c", SIZE=size).apply(
+        cells, species, *arrays, np.ascontiguousarray(coefficients), product
+    )
+    return product

@@ -1,87 +1,86 @@
-"""Cells with the neighbours that their discrete gradient reads, in chunks that fit the cache."""
+"""Cells with the neighbours that their discrete gradient reads, in packs for vector arithmetic."""
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy.sparse import bsr_array, csr_array
+from dolfinx import fem
+from scipy.sparse import bsr_array
 
 from .basis import Basis
 from .operators import block_rows
-from .points import Points
 
-_ENTRIES_PER_CHUNK = 2**17
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """Owned cells whose patches have the same size.
-
-    patch: (cells, members) indices, the cell itself first.
-    G: (cells, directions × basis, members × basis), the cells' rows of all G_k.
-    """
-
-    patch: np.ndarray
-    G: np.ndarray
-    points: Points
-    weights: np.ndarray
-
-    @property
-    def cells(self) -> np.ndarray:
-        return self.points.cells
-
-    def gradient(self, W: np.ndarray) -> np.ndarray:
-        """G W, as (cells, species, directions × basis)."""
-        members = W[self.patch].transpose(0, 2, 1, 3)
-        return members.reshape(*members.shape[:2], -1) @ self.G.mT
-
-    def divergence(self, Q: np.ndarray) -> np.ndarray:
-        """Gᵀ Q, as one row of (species × basis) per member of each patch."""
-        (cells, members), species = self.patch.shape, Q.shape[1]
-        rows = (Q.reshape(cells, species, -1) @ self.G).reshape(cells, species, members, -1)
-        return rows.transpose(0, 2, 1, 3).reshape(cells * members, -1)
+LANES = 8
 
 
 class Patches:
-    def __init__(self, basis: Basis, gradients: list[bsr_array], species: int) -> None:
-        self._basis = basis
+    """The owned cells, sorted by the size of their patches. Packed arrays end in an axis of lanes.
+
+    cells: (pack, lane). Spare lanes repeat a cell.
+    patch: (pack, member, lane), the cell itself first, and −1 where there is none.
+    members: the size of each pack's largest patch.
+    G: (member of any pack, direction, a, b, lane), the blocks of G_k, a pack's from `starts` on.
+
+    As places for a kernel, a pack is one cell whose points are (point, lane).
+    """
+
+    def __init__(self, basis: Basis, gradients: list[bsr_array]) -> None:
+        modulus = max(basis.local, 1)
         # Sorting by this key lists each cell's blocks together, its own first.
-        keys = [_keys(G, basis.local) for G in gradients]
-        own = basis.cells.astype(np.int64) * basis.local
+        keys = [_keys(G, modulus) for G in gradients]
+        own = basis.cells.astype(np.int64) * modulus
         pattern = np.unique(np.concatenate([own, *keys]))
-        blocks = np.zeros((len(pattern), len(gradients), basis.size, basis.size))
+        rows, offsets = np.divmod(pattern, modulus)
+        first = np.searchsorted(pattern, own)
+        sizes = np.diff(first, append=len(pattern))
+
+        order = np.argsort(-sizes, kind="stable").astype(np.int32)
+        self.cells = np.append(order, order[-1:].repeat(-len(order) % LANES)).reshape(-1, LANES)
+        self._pack, self._lane = np.divmod(np.argsort(order), LANES)
+        self.members = sizes[self.cells[:, 0]].astype(np.int32)
+        self.starts = np.append(0, self.members.cumsum())
+
+        pack, lane, member = self._pack[rows], self._lane[rows], np.arange(len(rows)) - first[rows]
+        self.patch = np.full((len(self.cells), sizes.max(initial=1), LANES), -1, dtype=np.int32)
+        self.patch[pack, member, lane] = (rows + offsets) % modulus
+        self.G = aligned_zeros(self.starts[-1], len(gradients), basis.size, basis.size)
         for k, G in enumerate(gradients):
-            blocks[np.searchsorted(pattern, keys[k]), k] = G.data
-        members = (sum(np.divmod(pattern, max(basis.local, 1))) % max(basis.local, 1)).astype(
-            np.int32
-        )
-        starts = np.searchsorted(pattern, own)
-        sizes = np.diff(starts, append=len(pattern))
+            at = np.searchsorted(pattern, keys[k])
+            self.G[self.starts[pack[at]] + member[at], k, :, :, lane[at]] = G.data
 
-        length = 8 * max(1, _ENTRIES_PER_CHUNK // (8 * (species * basis.size) ** 2))
-        self.chunks = []
-        for size in np.unique(sizes):
-            alike = basis.cells[sizes == size]
-            for cells in np.split(alike, range(length, len(alike), length)):
-                entries = starts[cells, None] + np.arange(size)
-                G = blocks[entries].transpose(0, 2, 3, 1, 4)
-                G = G.reshape(len(cells), -1, size * basis.size)
-                points = basis.points(cells)
-                self.chunks.append(Chunk(members[entries], G, points, basis.weights[cells]))
+        self._points = basis.points(self.cells.ravel())
+        self.weights = self._packed(basis.weights[self.cells.ravel()])
+        self._values: dict[fem.Function, np.ndarray] = {}
 
-        targets = np.concatenate([members[:0], *(chunk.patch.ravel() for chunk in self.chunks)])
-        self._scatter = csr_array(
-            (np.ones(len(targets)), (targets, np.arange(len(targets)))),
-            shape=(basis.local, len(targets)),
-        )
-        self._species = species
+    def by_cell(self, packed: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return packed[self._pack[cells], ..., self._lane[cells]]
 
-    def scatter(self, rows: list[np.ndarray]) -> np.ndarray:
-        """Add up the chunks' `divergence` by cell."""
-        shape = (self._species, self._basis.size)
-        stacked = np.concatenate([np.empty((0, shape[0] * shape[1])), *rows])
-        return (self._scatter @ stacked).reshape(self._basis.local, *shape)
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self._packed(self._points.positions())
+
+    @property
+    def normal(self) -> np.ndarray:
+        return self._points.normal
+
+    def values_of(self, function: fem.Function) -> np.ndarray:
+        if function not in self._values:
+            self._values[function] = self._packed(self._points.evaluate(function))
+        return self._values[function]
+
+    def _packed(self, values: np.ndarray) -> np.ndarray:
+        packs, (*shape, points) = len(self.cells), values.shape[1:]
+        packed = aligned_zeros(packs, *shape, points)
+        packed[:] = np.moveaxis(values.reshape(packs, LANES, *shape, points), 1, -1)
+        return packed.reshape(packs, *shape, points * LANES)
 
 
-def _keys(matrix: bsr_array, cells: int) -> np.ndarray:
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """An array with a last axis of lanes, none of whose vectors straddles two cache lines."""
+    store = np.zeros((np.prod(shape, dtype=int) + 1) * LANES)
+    start = -(store.ctypes.data // store.itemsize) % LANES
+    return store[start : start - LANES].reshape(*shape, LANES)
+
+
+def _keys(matrix: bsr_array, modulus: int) -> np.ndarray:
     rows = block_rows(matrix).astype(np.int64)
-    return rows * cells + (matrix.indices - rows) % max(cells, 1)
+    return rows * modulus + (matrix.indices - rows) % modulus

@@ -45,10 +45,10 @@ class Points:
 
     def values_of(self, function: fem.Function) -> np.ndarray:
         if function not in self._values:
-            self._values[function] = self._evaluate(function)
+            self._values[function] = self.evaluate(function)
         return self._values[function]
 
-    def _evaluate(self, function: fem.Function) -> np.ndarray:
+    def evaluate(self, function: fem.Function) -> np.ndarray:
         space = function.function_space
         element = space.ufl_element()
         if space.mesh is not self.mesh or element.family_name != "P":
@@ -62,6 +62,9 @@ class Points:
 
     @cached_property
     def x(self) -> np.ndarray:
+        return self.positions()
+
+    def positions(self) -> np.ndarray:
         return self._geometry(0)[0]
 
     @cached_property

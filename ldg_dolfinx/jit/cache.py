@@ -18,7 +18,9 @@ import ffcx.codegeneration
 
 from ..errors import SetupError
 
-_FLAGS = ["-std=gnu17", "-O2", "-fno-math-errno", "-shared", "-fPIC"]
+_FLAGS = ["-std=gnu17", "-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math"]
+if platform.machine() == "x86_64":
+    _FLAGS += ["-march=native", "-mprefer-vector-width=512"]
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
@@ -54,24 +56,34 @@ def lock(name: str) -> Iterator[None]:
         yield
 
 
-def library(signature: str, source: Callable[[], str]) -> ctypes.CDLL:
+@cache
+def _processor() -> str:
+    """What the compiled code may rely on. Unlike nodes of a cluster can share a cache."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        return next((line for line in lines if line.startswith("flags")), platform.machine())
+    return platform.node()
+
+
+def library(signature: str, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
     """Load the C library with this signature, compiling `source()` if it is new."""
-    key = hashlib.sha256(f"{signature}{_FLAGS}{platform.machine()}".encode()).hexdigest()[:32]
+    key = hashlib.sha256(f"{signature}{_FLAGS}{flags}{_processor()}".encode()).hexdigest()[:32]
     if key not in _loaded:
         path = directory() / f"{key}.so"
         if not path.exists():
             with lock(key):
                 if not path.exists():
-                    _compile(source(), path)
+                    _compile(source(), path, [*_FLAGS, *flags])
         _loaded[key] = ctypes.CDLL(str(path))
     return _loaded[key]
 
 
-def _compile(source: str, path: Path) -> None:
+def _compile(source: str, path: Path, flags: list[str]) -> None:
     partial = path.with_suffix(f".{platform.node()}.{os.getpid()}")
     include = ffcx.codegeneration.get_include_path()
-    command = [*compiler(), *_FLAGS, "-I", include, "-x", "c", "-", "-o", str(partial), "-lm"]
-    run = subprocess.run(command, input=source, capture_output=True, text=True)
+    command = [*compiler(), *flags, "-shared", "-fPIC", "-I", include, "-x", "c", "-", "-lm"]
+    run = subprocess.run(
+        [*command, "-o", partial], input=source, capture_output=True, encoding="utf-8"
+    )
     if run.returncode:
         raise SetupError(f"The C compiler failed:\n{run.stderr[-2000:]}")
     partial.replace(path)

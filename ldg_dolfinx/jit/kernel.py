@@ -21,7 +21,7 @@ from ufl.classes import GeometricQuantity, Grad
 
 from ..errors import InputError
 from ..symbolic import Expr
-from . import cache
+from . import cache, native
 from .rewriting import find_inputs, substitute
 
 type Shape = tuple[int, ...]
@@ -29,17 +29,21 @@ type Shape = tuple[int, ...]
 _NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
 
 _LOOP = """
-void evaluate(long cells, long points, double* c, double** restrict arrays) {{
-  for (long cell = 0; cell < cells; ++cell)
+void evaluate(long cells, long points, const double* uniform, double** arrays) {{
+  double c[{input_size}];
+  {constants}
+  for (long cell = 0; cell < cells; ++cell) {{
+    {pointers}
+#pragma GCC ivdep
     for (long point = 0; point < points; ++point) {{
-      double A[{size}] = {{0}};
+      double A[{size}];
       {gather}
-      {function}(A, 0, c, 0, 0, 0, 0);
+      POINT(A, 0, c, 0, 0, 0, 0);
       {scatter}
     }}
+  }}
 }}
 """
-_ENTRY = "arrays[{array}][(cell * {size} + i) * points + point]"
 
 
 class Places(Protocol):
@@ -74,17 +78,42 @@ class Kernel:
         placeholders = [argument.expression() for argument in arguments]
         self.constants = [c for c in inputs.constants if c not in placeholders]
         self._inputs = inputs
-        self._numbers = list(inputs.parameters.values())
 
         varying = placeholders + inputs.functions + inputs.coordinates + inputs.normals
-        packed, self._size = _pack(flat, [*inputs.parameters, *self.constants, *varying])
-        loop = _loop([e.ufl_shape for e in varying], self._shapes, self._size)
+        packed, size = _pack(flat, [*inputs.parameters, *self.constants, *varying])
+        self.uniform = np.zeros(size)
+        self.uniform[: len(inputs.parameters)] = list(inputs.parameters.values())
+        self._uniform_address = native.address(self.uniform)
+        loop = _loop([e.ufl_shape for e in varying], self._shapes, size)
         vector = find_inputs([packed]).constants
         signature = compute_expression_signature(packed, {_NO_MESH: 0} | dict.fromkeys(vector, 0))
+        header = native.read(__file__, "vector_math.h")
         self._evaluate = cache.library(
-            signature + loop + ffcx.__version__, lambda: _source(packed, loop)
+            signature + header + loop + ffcx.__version__,
+            lambda: header + _point_function(packed) + loop,
+            "-ffp-contract=off",  # so that terms which cancel in the UFL cancel exactly
         ).evaluate
         self._evaluate.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 2
+
+    @property
+    def address(self) -> int:
+        """Of the loop, for C code that calls it with `uniform` and with `fields_at` its places."""
+        return ctypes.cast(self._evaluate, ctypes.c_void_p).value or 0
+
+    def read_constants(self) -> None:
+        start = len(self._inputs.parameters)
+        for constant in self.constants:
+            value = constant.value
+            self.uniform[start : start + value.size] = value.ravel()
+            start += value.size
+
+    def fields_at(self, places: Places) -> list[np.ndarray]:
+        """The inputs that follow the arguments."""
+        return [
+            *(places.values_of(function) for function in self._inputs.functions),
+            *(places.x for _ in self._inputs.coordinates),
+            *(places.normal for _ in self._inputs.normals),
+        ]
 
     @property
     def needs_places(self) -> bool:
@@ -94,24 +123,18 @@ class Kernel:
         """The values of each expression. Arrays have the shape (cells, *value shape, points)."""
         arrays = list(arguments)
         if places is not None:
-            arrays += [places.values_of(function) for function in self._inputs.functions]
-            arrays += [places.x for _ in self._inputs.coordinates]
-            arrays += [places.normal for _ in self._inputs.normals]
+            arrays += self.fields_at(places)
         elif self.needs_places:
             raise InputError("This needs a model that does not depend on the position.")
-        example = arrays[0] if places is None else places.x
+        example = arrays[0] if arrays or places is None else places.x
         cells, points = len(example), example.shape[-1]
 
         arrays = [np.ascontiguousarray(array, dtype=float) for array in arrays]
         results = [np.empty((cells, *shape, points)) for shape in self._shapes]
-        uniform = self._numbers + [v for c in self.constants for v in c.value.flat]
+        self.read_constants()
         addresses = [array.ctypes.data for array in arrays + results]
-        self._evaluate(
-            cells,
-            points,
-            (ctypes.c_double * self._size)(*uniform),
-            (ctypes.c_void_p * len(addresses))(*addresses),
-        )
+        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
+        self._evaluate(cells, points, self._uniform_address, pointers)
         return results
 
     def at(self, *arguments: ArrayLike) -> list[np.ndarray]:
@@ -144,28 +167,30 @@ def _pack(expression: Expr, inputs: list[Expr]) -> tuple[Expr, int]:
 
 
 def _loop(inputs: list[Shape], outputs: list[Shape], input_size: int) -> str:
-    def copies(shapes: list[Shape], first: int, start: int, statement: str) -> str:
-        lines = []
-        for array, size in enumerate(map(math.prod, shapes), first):
-            copy = statement.format(start=start, entry=_ENTRY.format(array=array, size=size))
-            lines.append(f"for (int i = 0; i < {size}; ++i) {copy};")
-            start += size
-        return "\n".join(lines)
-
-    uniform = input_size - sum(map(math.prod, inputs))
+    """All indices into c and A are written out, which lets the compiler keep them in registers."""
+    sizes = [math.prod(shape) for shape in inputs + outputs]
+    entries = [f"a{k}[{i} * points + point]" for k, size in enumerate(sizes) for i in range(size)]
+    count = sum(sizes[: len(inputs)])
+    uniform, results = input_size - count, entries[count:]
+    gather = [f"c[{i}] = {entry};" for i, entry in enumerate(entries[:count], uniform)]
     return _LOOP.format(
-        size=sum(map(math.prod, outputs)),
-        gather=copies(inputs, 0, uniform, "c[{start} + i] = {entry}"),
-        scatter=copies(outputs, len(inputs), 0, "{entry} = A[{start} + i]"),
-        function="POINT",
+        input_size=input_size,
+        size=len(results),
+        constants="".join(f"c[{i}] = uniform[{i}];" for i in range(uniform)),
+        pointers="".join(
+            f"double* a{k} = arrays[{k}] + cell * {size} * points;" for k, size in enumerate(sizes)
+        ),
+        gather="".join(gather + [f"A[{i}] = 0;" for i in range(len(results))]),
+        scatter="".join(f"{entry} = A[{i}];" for i, entry in enumerate(results)),
     )
 
 
-def _source(expression: Expr, loop: str) -> str:
+def _point_function(expression: Expr) -> str:
     from ffcx.compiler import compile_ufl_objects  # slow to import, and a warm start needs none
 
     options = ffcx.get_options({"scalar_type": np.float64})
     (_, code), _ = compile_ufl_objects([(expression, np.zeros((1, 1)))], options=options)
     function = re.findall(r"void (tabulate_tensor_\w+)", code)[0]
-    code = code.replace(f"void {function}", f"static inline void {function}")
-    return f"#include <stdbool.h>\n{code}\n#define POINT {function}\n{loop}"
+    inlined = f"static inline __attribute__((always_inline)) void {function}"
+    code = code.replace(f"void {function}", inlined).replace(f"= {function},", "= NULL,")
+    return f"{code}\n#define POINT {function}\n"

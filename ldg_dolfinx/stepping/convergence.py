@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..discrete.discretization import Discretization
+from ..discrete.extremes import peaks
 from ..parallel import largest, total
 
 _SMALLEST_SIZE = 1e-3
@@ -19,7 +20,9 @@ class Convergence:
     def __init__(self, discretization: Discretization) -> None:
         basis, scales = discretization.basis, discretization.scales
         self._basis = basis
-        self._per_volume = 1 / (discretization.volumes[:, None] * basis.constant)
+        self._per_volume = np.outer(
+            1 / discretization.volumes / basis.constant, np.ones(len(scales.w))
+        )
         self._volume = discretization.volume
         self._scale = scales.density
         h = basis.diameters[: basis.owned, None]
@@ -29,9 +32,10 @@ class Convergence:
 
     def start(self, tau: float, tolerance: float) -> None:
         self._tolerance = tolerance
-        self._stiffness = 1 + tau * self._rate
+        stiffness = 1 + tau * self._rate
+        self._per_stiffness = self._per_volume / stiffness
         # In a long step, round-off hides the mass of a species that has all but vanished.
-        hidden = 1e-14 * largest(self._basis.comm, self._stiffness.max(axis=0, initial=1))
+        hidden = 1e-14 * largest(self._basis.comm, np.maximum(peaks(stiffness[..., None]), 1))
         self._floor = self._scale * np.clip(hidden / tolerance, _SMALLEST_SIZE, 1e3)
         self._U: np.ndarray | None = None
         self.residual = self._change = np.inf
@@ -41,12 +45,11 @@ class Convergence:
     def update(self, U: np.ndarray, residual: np.ndarray, *, damped: bool) -> None:
         first = self._U is None
         moved = np.zeros_like(U) if self._U is None else U - self._U
-        sizes = np.abs(np.stack([U, residual, moved])).max(axis=-1) * self._per_volume
-        sizes = np.concatenate([sizes, sizes[1:2] / self._stiffness])
-        peaks = largest(self._basis.comm, sizes.max(axis=1, initial=0))
-        size = np.where(peaks[0] < _SMALLEST_SIZE * self._scale, self._floor, peaks[0])
-        plain, change, relative = (peaks[1:] / size).max(axis=1)
-        defect = total(self._basis.comm, self._basis.integrals(residual).sum(axis=0))
+        sizes = [peaks(values, self._per_volume) for values in (U, residual, moved)]
+        found = largest(self._basis.comm, [*sizes, peaks(residual, self._per_stiffness)])
+        size = np.where(found[0] < _SMALLEST_SIZE * self._scale, self._floor, found[0])
+        plain, change, relative = (found[1:] / size).max(axis=1)
+        defect = total(self._basis.comm, self._basis.masses(residual))
         imbalance = (np.abs(defect) / (self._volume * size)).max()
 
         by_residual = plain / self.residual if self.residual > 0 else 0.0

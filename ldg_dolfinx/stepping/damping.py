@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from ..discrete.discretization import Discretization
+from ..discrete.extremes import peaks
 from ..jit.kernel import Kernel
 from ..parallel import largest, total
 
@@ -24,11 +25,12 @@ class Damping:
         self._inverse_scale = physics.bounded[: physics.size] / scales.w
         self._floor = NEGLIGIBLE * scales.inner_state[physics.bounded, None]
         self._kernel: Kernel | None = None
+        self._batches = list(self._basis.batches(*self._basis.rule))
 
     def fraction(self, W: np.ndarray, update: np.ndarray) -> float:
         """The share of `update` that may be added to W."""
         comm = self._basis.comm
-        changes = np.abs(self._basis.at_points(update)).max(axis=(0, 2), initial=0)
+        changes = peaks(self._basis.at_points(update))
         size = float(largest(comm, (changes * self._inverse_scale).max()))
         if size <= CAP or np.isinf(size):
             return 1.0
@@ -45,8 +47,8 @@ class Damping:
         if self._kernel is None:
             self._kernel = Kernel(lambda w: [ufl.as_vector(physics.parts(w))], (physics.size,))
         levels = [np.empty(0)]
-        for chunk in self._discretization.patches.chunks:
-            (parts,) = self._kernel(chunk.points, self._basis.at_points(W[chunk.cells]))
+        for points in self._batches:
+            (parts,) = self._kernel(points, self._basis.at_points(W[points.cells]))
             levels.append(np.log(parts[:, physics.bounded] + self._floor).ravel())
         return np.concatenate(levels)
 
@@ -78,7 +80,7 @@ class Inertia:
         if not self.value:
             return 1.0
         comm, update = self._basis.comm, update / self._scale
-        size = float(largest(comm, np.abs(self._basis.at_points(update)).max(initial=0)))
+        size = float(largest(comm, peaks(self._basis.at_points(update)).max()))
         turned = total(comm, (update * self._last).sum()) < 0
         self.value = max(4 * self.value, 0.1) if turned or size > CAP else self.value / 2
         self._last = update

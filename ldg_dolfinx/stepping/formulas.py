@@ -1,5 +1,6 @@
 """Time formulas. They act on the moments U, so each keeps the mass, and ρ stays u(w)."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -31,7 +32,7 @@ def sdirk_stage(stage: int) -> np.ndarray:
 
 def extrapolation(time: float, past: Sequence[float]) -> np.ndarray:
     """The weights of values at `past` in their interpolating polynomial at `time`."""
-    return np.array([np.prod([(time - s) / (t - s) for s in past if s != t]) for t in past])
+    return np.array([math.prod((time - s) / (t - s) for s in past if s != t) for t in past], float)
 
 
 def error_weights(times: Sequence[float]) -> np.ndarray:

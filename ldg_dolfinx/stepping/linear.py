@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..discrete.discretization import Discretization
+from ..systems import factors
 from .options import Solver
 
 # By dimension, the most unknowns for which a factorisation is faster than multigrid.
@@ -43,10 +44,7 @@ def given_options(options: Solver) -> dict[str, Any]:
 def uses_multigrid(discretization: Discretization, options: Solver) -> bool:
     if options.system == "mixed" or given_options(options).get("pc_type", "mg") != "mg":
         return False
-    basis = discretization.basis
-    large = discretization.unknowns > _DIRECT_LIMITS[basis.dimension]
-    large &= basis.cell_map.size_global > _FEWEST_CELLS
-    return large if options.linear == "auto" else options.linear == "iterative"
+    return _is_large(discretization) if options.linear == "auto" else options.linear == "iterative"
 
 
 def needs_plain_matrix(options: Solver) -> bool:
@@ -55,17 +53,28 @@ def needs_plain_matrix(options: Solver) -> bool:
 
 
 def petsc_options(discretization: Discretization, options: Solver) -> dict[str, Any]:
-    given = given_options(options)
+    given, vacuum = given_options(options), discretization.extent.near_edge
+    # Options for PETSc's own factors need those.
+    own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
     if uses_multigrid(discretization, options):
-        return _MULTIGRID | (_FACTORISED if discretization.extent.near_edge else _GAMG) | given
+        smoother = _python("mg_levels_sub_", factors.IncompleteLU) if own and not vacuum else {}
+        return _MULTIGRID | (_FACTORISED if vacuum else _GAMG) | smoother | given
     if given.get("pc_type", "lu") != "lu":
         return {"ksp_type": "gmres"} | given
     direct: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-    # PETSc's own block LU is the faster on one rank, but does not pivot between cells.
-    if (
-        discretization.comm.size > 1
-        or options.system == "mixed"
-        or discretization.basis.dimension == 3
-    ):
+    if discretization.comm.size > 1 or options.system == "mixed" or _is_large(discretization):
         direct |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    elif own:
+        direct |= _python("", factors.LU if vacuum else factors.SingleLU)
     return direct | given
+
+
+def _is_large(discretization: Discretization) -> bool:
+    basis = discretization.basis
+    many = basis.cell_map.size_global > _FEWEST_CELLS
+    return many and discretization.unknowns > _DIRECT_LIMITS[basis.dimension]
+
+
+def _python(prefix: str, kind: type) -> dict[str, str]:
+    name = f"{kind.__module__}.{kind.__name__}"
+    return {f"{prefix}pc_type": "python", f"{prefix}pc_python_type": name}

@@ -79,7 +79,11 @@ class Newton:
         self._database = PETSc.Options(snes.getOptionsPrefix())
         for key, value in self._petsc_options.items():
             self._database[key] = value
-        self._guarded(snes.setFromOptions)
+        try:
+            self._guarded(snes.setFromOptions)
+        except InputError:
+            self.close()
+            raise
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
 

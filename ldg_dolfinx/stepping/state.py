@@ -6,6 +6,7 @@ import numpy as np
 
 from ..discrete import reference
 from ..discrete.discretization import Discretization
+from ..discrete.extremes import extremes
 from ..jit.kernel import Kernel
 from ..parallel import largest, total
 from ..symbolic import Expr, entries
@@ -69,7 +70,7 @@ class Diagnostics:
             W=self._first_guess(),
             U=initial.moments,
             entropy=initial.entropy,
-            mass=total(self._basis.comm, self._basis.integrals(initial.moments).sum(axis=0)),
+            mass=total(self._basis.comm, self._basis.masses(initial.moments)),
             lowest=initial.lowest[:species],
             highest=initial.highest[:species],
             supplied=np.zeros((len(SUPPLIERS), species)),
@@ -78,18 +79,17 @@ class Diagnostics:
     def state(self, time: float, terms: Evaluation, supplied: np.ndarray, tau: float) -> State:
         """The state after a stage of length `tau`, whose history had been `supplied` this mass."""
         basis, W = self._basis, terms.W
-        entropy, extremes = 0.0, np.full((2, W.shape[1]), -np.inf)
+        entropy, bounds = 0.0, np.full((2, W.shape[1]), -np.inf)
         for points in self._batches:
             rho, density = self._kernel(points, basis.at_points(W[points.cells], self._table))
             entropy += np.vdot(density[:, : len(basis.rule[1])], basis.weights[points.cells])
-            found = np.stack([-rho, rho]).max(axis=(1, 3), initial=-np.inf)
-            extremes = np.maximum(extremes, found)
-        extremes = largest(basis.comm, extremes)
+            bounds = np.maximum(bounds, extremes(rho))
+        bounds = largest(basis.comm, bounds)
 
         scale = self._discretization.scales.w
         rates = {
             "entropy": entropy,
-            "diffusion": sum(map(np.vdot, terms.Z, terms.Q)),
+            "diffusion": np.vdot(terms.fields.Z, terms.fields.Q),
             "penalty": terms.penalty_energy,
             "regularization": terms.regularization_energy,
             "work": np.vdot(W, terms.production),
@@ -98,10 +98,10 @@ class Diagnostics:
             + (np.abs(basis.integrals(terms.U)) @ scale).sum(),
         }
         sums = total(basis.comm, list(rates.values())).tolist()
-        masses = [basis.integrals(m).sum(axis=0) for m in (terms.U, terms.production, terms.inflow)]
+        masses = [basis.masses(m) for m in (terms.U, terms.production, terms.inflow)]
         mass, *gains = total(basis.comm, [*masses, terms.regularization_mass])
         state = State(
-            time, W, terms.U, 0.0, mass, -extremes[0], extremes[1], supplied + tau * np.array(gains)
+            time, W, terms.U, 0.0, mass, -bounds[0], bounds[1], supplied + tau * np.array(gains)
         )
         return replace(state, **dict(zip(rates, sums, strict=True)))
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..discrete.extremes import peaks
 from ..parallel import largest
 from ..systems.reduced import ReducedScheme
 from ..systems.system import Stage
@@ -87,8 +88,8 @@ class Stepper:
         for count in range(2, len(solved) + 1):
             weights = formulas.extrapolation(time, [state.time for state in solved[:count]])
             better = formulas.combine(weights, [state.W for state in solved[:count]])
-            changes = np.abs(better - guess) / self._discretization.scales.w[:, None]
-            size = largest(self._discretization.comm, changes.max(initial=0))
+            changes = peaks(better - guess) / self._discretization.scales.w
+            size = largest(self._discretization.comm, changes.max())
             if size > 0.7 * last:
                 break
             guess, last = better, float(size)

@@ -9,7 +9,7 @@ from ..discrete.operators import block_rows
 from .coarse import CoarseLevel
 from .sparsity import allocate, insert
 
-_ENTRIES_PER_CALL = 2**17
+_ENTRIES_PER_CALL = 2**16
 
 
 class BlockMatrix:
@@ -19,9 +19,10 @@ class BlockMatrix:
         self._basis = basis = discretization.basis
         self._species = discretization.physics.size
         cells = np.arange(basis.local, dtype=np.int32)
-        self._global = basis.cell_map.local_to_global(cells).astype(PETSc.IntType)
+        self._global = np.append(basis.cell_map.local_to_global(cells), -1).astype(PETSc.IntType)
 
-        couplings = [(chunk.patch, chunk.patch) for chunk in discretization.patches.chunks]
+        patch = discretization.patches.patch
+        couplings = [(patch.mT.reshape(-1, patch.shape[1]),) * 2]
         wide = discretization.space.regularization_type == "H2"  # all else fits the patches
         terms = discretization.regularization(1.0) if wide else []
         for matrix in [discretization.S, *(C for _, C in terms)]:
@@ -37,14 +38,13 @@ class BlockMatrix:
         if self.coarse:
             self.coarse.clear()
 
-    def add(self, patch: np.ndarray, values: np.ndarray, factors: np.ndarray) -> None:
-        """Add (cell, i, member × a, j, member × b), with the rows of species i times a factor."""
-        (cells, members), N, size = patch.shape, self._species, self._basis.size
-        ordered = np.empty((cells, members, N, size, members, N, size))
-        values = values.reshape(cells, N, members, size, N, members, size)
-        factors = factors.reshape(N, 1, 1, 1, 1)
-        np.multiply(values.transpose(0, 2, 1, 3, 5, 4, 6), factors, out=ordered)
-        self._insert(patch, patch, ordered)
+    def add(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+    ) -> None:
+        """Add (cell, member, i, a, member, j, b). Members numbered −1 are left out."""
+        insert(self.matrix, self._global[rows], self._global[columns], values)
+        if self.coarse and coarse:
+            self.coarse.add(rows, columns, values)
 
     def add_scalar(self, matrix: bsr_array, factors: np.ndarray, *, jumps: bool = False) -> None:
         """Add a scalar operator, times each species' factor. `jumps` vanish on the coarse level."""
@@ -56,16 +56,9 @@ class BlockMatrix:
             values = np.zeros((len(rows[some]), N, size, N, size))
             for i, factor in enumerate(factors):
                 np.multiply(matrix.data[some], factor, out=values[:, i, :, i])
-            self._insert(rows[some], columns[some], values, coarse=not jumps)
+            self.add(rows[some], columns[some], values, coarse=not jumps)
 
     def finish(self) -> None:
         self.matrix.assemble()
         if self.coarse:
             self.coarse.finish()
-
-    def _insert(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
-    ) -> None:
-        insert(self.matrix, self._global[rows], self._global[columns], values)
-        if self.coarse and coarse:
-            self.coarse.add(rows, columns, values)

@@ -1,7 +1,5 @@
 """The boundary's terms in the condensed system."""
 
-from functools import cached_property
-
 import numpy as np
 import ufl
 
@@ -22,7 +20,11 @@ class _Facets:
         self.table = points.tabulate(basis.element)[0]
         self.tests = self.table * points.weights[:, None]
         self._pull = np.repeat(discretization.pull[self.cells, :, None], self.table.shape[-1], 2)
-        self._values = Kernel(self._terms, *[(wall.physics.size,)] * 2)
+        shapes = [(wall.physics.size,)] * 2
+        self._values = Kernel(self._terms, *shapes)
+        self._slopes = Kernel(
+            lambda w, pull: [ufl.diff(e, w) for e in self._terms(w, pull)], *shapes
+        )
         normal = points.normal
         if discretization.root is not None:
             normal = np.einsum("flkq,flq->fkq", points.values_of(discretization.root), normal)
@@ -36,11 +38,6 @@ class _Facets:
     def slopes(self, W: np.ndarray) -> list[np.ndarray]:
         """The derivatives of `values` with respect to w."""
         return self._slopes(self.points, W[self.cells] @ self.table, self._pull)
-
-    @cached_property
-    def _slopes(self) -> Kernel:
-        shapes = [(self.wall.physics.size,)] * 2
-        return Kernel(lambda w, pull: [ufl.diff(e, w) for e in self._terms(w, pull)], *shapes)
 
     def _terms(self, w: Expr, pull: Expr) -> list[Expr]:
         return [self.wall.inflow(w, pull), self.wall.excess(w)]
@@ -58,21 +55,15 @@ class BoundaryTerms:
         self._walls = [_Facets(wall, discretization) for wall in discretization.walls]
         fixed = [facets for facets in self._walls if facets.wall.values]
         self.fixed_cells = np.unique(np.concatenate([basis.cells[:0], *(f.cells for f in fixed)]))
-        self._slots = np.full(basis.owned, -1)
-        self._slots[self.fixed_cells] = np.arange(len(self.fixed_cells))
+        self.slots = np.full(basis.owned, -1)
+        self.slots[self.fixed_cells] = np.arange(len(self.fixed_cells))
         self._lifted = (len(self.fixed_cells), species, basis.dimension, basis.size)
 
         self.trace = np.zeros((*self._lifted, basis.size))
         """What the Dirichlet facets add to G as it acts on test functions: (cell, i, k, a, b)."""
         for facets in fixed:
             trace = np.einsum("i,fkaq,fbq->fikab", facets.wall.fixed, facets.lift, facets.table)
-            np.add.at(self.trace, self._slots[facets.cells], trace)
-
-    def find(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Where in `cells`, and where in `fixed_cells`, their common cells are."""
-        slots = self._slots[cells]
-        positions = np.flatnonzero(slots >= 0)
-        return positions, slots[positions]
+            np.add.at(self.trace, self.slots[facets.cells], trace)
 
     def evaluate(self, W: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The moments of the inflow, and the coefficients of the lifting."""
@@ -82,18 +73,21 @@ class BoundaryTerms:
             np.add.at(inflow, facets.cells, values @ facets.tests.mT)
             if facets.wall.values:
                 lifted = np.einsum("fkaq,fiq->fika", facets.lift, excess)
-                np.add.at(lifting, self._slots[facets.cells], lifted)
+                np.add.at(lifting, self.slots[facets.cells], lifted)
         return inflow, lifting
 
     def linearize(self, W: np.ndarray) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
-        """Derivatives of `evaluate`: cells with (i, j, a, b) blocks, and (cell, k, i, j, a, b)."""
+        """Derivatives of `evaluate`: cells with (i, a, j, b) blocks, and (cell, k, i, a, j, b)."""
         cells, species, dimension, size = self._lifted
-        blocks, lifting = [], np.zeros((cells, dimension, species, species, size, size))
+        blocks, lifting = [], np.zeros((cells, dimension, species, size, species, size))
         for facets in self._walls:
             slope, excess = facets.slopes(W)
             trial = facets.table.mT[:, None, None]
-            blocks.append((facets.cells, slope[..., None, :] * facets.tests[:, None, None] @ trial))
+            inflow = slope[..., None, :] * facets.tests[:, None, None] @ trial
+            blocks.append((facets.cells, inflow.swapaxes(2, 3)))
             if facets.wall.values:
                 lifted = facets.lift[:, :, None, None] * excess[:, None, :, :, None]
-                np.add.at(lifting, self._slots[facets.cells], lifted @ trial[:, None])
+                np.add.at(
+                    lifting, self.slots[facets.cells], (lifted @ trial[:, None]).swapaxes(3, 4)
+                )
         return blocks, lifting

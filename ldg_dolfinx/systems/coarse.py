@@ -24,9 +24,8 @@ class CoarseLevel:
         degree = basis.degree if discretization.extent.near_edge else 1
         space = fem.functionspace(basis.mesh, ("Lagrange", degree))
         numbering, nodes = space.dofmap.index_map, space.dofmap.list
-        self._nodes = (
-            numbering.local_to_global(nodes.ravel()).reshape(nodes.shape).astype(PETSc.IntType)
-        )
+        nodes = numbering.local_to_global(nodes.ravel()).reshape(nodes.shape)
+        self._nodes = np.pad(nodes, ((0, 1), (0, 0)), constant_values=-1).astype(PETSc.IntType)
         self._embedding = _embedding(basis.element, space.ufl_element().basix_element)
         self._species = species
         indices = [(self._indices(rows), self._indices(columns)) for rows, columns in couplings]

@@ -20,7 +20,7 @@ def allocate(
         for start in range(0, len(rows), _ROWS_PER_CALL):
             some = slice(start, start + _ROWS_PER_CALL)
             zeros = np.zeros((len(rows[some]), rows.shape[1] * columns.shape[1]))
-            pattern.setValuesRCV(rows[some], columns[some], zeros)
+            pattern.setValuesRCV(rows[some].copy(), columns[some].copy(), zeros)
     pattern.assemble()
     scalar = PETSc.Mat().createAIJ([(owned, None)] * 2, comm=comm)
     pattern.preallocatorPreallocate(scalar)
@@ -38,4 +38,5 @@ def allocate(
 def insert(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     """Add a stack of dense matrices at these block rows and columns."""
     if len(rows):
+        rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
         matrix.setValuesBlockedRCV(rows, columns, values.reshape(len(rows), -1), addv=True)

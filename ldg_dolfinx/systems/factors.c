@@ -1,0 +1,135 @@
+/* LU factors of a sparse matrix of dense B × B blocks, in the precision REAL.
+ *
+ * Blocks are stored by columns, as in PETSc. A row holds its blocks of L, the inverse of its
+ * pivot, and its blocks of U, whose diagonal is the identity. Fill outside the pattern is dropped.
+ * Vectors read past the end of a column, so `blocks` needs one spare vector at its end.
+ */
+#include <math.h>
+#include <string.h>
+#if defined(__SSE2__)
+#include <xmmintrin.h>
+#endif
+
+#define EACH(i, count) for (long i = 0; i < (count); ++i)
+#define UNROLLED(i, count) _Pragma("GCC unroll 16") EACH(i, count)
+
+#if defined(__AVX512F__)
+enum { BYTES = 64, REGISTERS = 24 };
+#else
+enum { BYTES = 32, REGISTERS = 12 };
+#endif
+enum { WIDTH = BYTES / sizeof(REAL), VECTORS = (B + WIDTH - 1) / WIDTH, LEAD = VECTORS * WIDTH };
+enum { STRIPS = (VECTORS + 3) / 4, HIGH = (VECTORS + STRIPS - 1) / STRIPS };
+enum { TILES = (B * HIGH + REGISTERS - 1) / REGISTERS, WIDE = (B + TILES - 1) / TILES };
+enum { DOUBLES = BYTES / 8, SUMS = (B + DOUBLES - 1) / DOUBLES };
+
+typedef REAL vector __attribute__((vector_size(BYTES), aligned(sizeof(REAL))));
+typedef REAL narrow __attribute__((vector_size(DOUBLES * sizeof(REAL)), aligned(sizeof(REAL))));
+typedef double doubles __attribute__((vector_size(BYTES), aligned(8)));
+typedef REAL Padded[B][LEAD];
+
+typedef struct {
+  long rows;
+  const int *order, *starts, *pivots, *columns;
+  REAL* blocks;
+} Factors;
+
+/* C −= A X */
+static void subtract(Padded C, Padded A, const REAL* X) {
+  for (long left = 0; left < B; left += WIDE)
+    for (long top = 0; top < VECTORS; top += HIGH) {
+      const long first = left + WIDE > B ? B - WIDE : left, high = top + HIGH > VECTORS ? VECTORS - HIGH : top;
+      vector sum[WIDE][HIGH] = {0};
+      EACH(k, B) UNROLLED(j, WIDE) UNROLLED(i, HIGH) sum[j][i] += ((vector*)A[k])[high + i] * X[(first + j) * B + k];
+      UNROLLED(j, WIDE) UNROLLED(i, HIGH)
+        if (first + j >= left && high + i >= top) ((vector*)C[first + j])[high + i] -= sum[j][i];
+    }
+}
+
+/* Gauss-Jordan elimination by columns, with partial pivoting. A singular block gives NaN. */
+static void invert(Padded A) {
+  long chosen[B];
+  EACH(k, B) {
+    long best = k;
+    for (long j = k + 1; j < B; ++j) best = fabs(A[j][k]) > fabs(A[best][k]) ? j : best;
+    chosen[k] = best;
+    const REAL inverse = 1 / A[best][k];
+    vector pivot[VECTORS];
+    A[best][k] = 1;
+    EACH(i, VECTORS) pivot[i] = ((vector*)A[best])[i] * inverse;
+    memmove(A[best], A[k], sizeof pivot);
+    REAL factors[B];
+    EACH(j, B) factors[j] = A[j][k], A[j][k] = 0;
+    EACH(j, B) EACH(i, VECTORS) ((vector*)A[j])[i] -= factors[j] * pivot[i];
+    memcpy(A[k], pivot, sizeof pivot);
+  }
+  for (long k = B - 1; k >= 0; --k) EACH(j, B) {
+    const REAL held = A[j][k];
+    A[j][k] = A[j][chosen[k]], A[j][chosen[k]] = held;
+  }
+}
+
+/* Factorise the matrix whose block `sources[entry]` belongs at each entry, or none if that is
+ * negative. `work` holds the longest row and one block more, padded. `slot` is −1 for each row. */
+void factorise(const Factors* f, const double* matrix, const int* sources, Padded* work, int* slot) {
+#if defined(__SSE2__)
+  const unsigned control = _mm_getcsr();
+  _mm_setcsr(control | 0x8040); /* fill decays into subnormal numbers, which are slow */
+#endif
+  EACH(row, f->rows) {
+    const long start = f->starts[row], length = f->starts[row + 1] - start, pivot = f->pivots[row] - start;
+    const int* columns = f->columns + start;
+    REAL* blocks = f->blocks + start * B * B;
+    memset(work, 0, length * sizeof(Padded));
+    EACH(e, length) {
+      const long source = sources[start + e];
+      slot[columns[e]] = e;
+      if (source >= 0) EACH(j, B) EACH(i, B) work[e][j][i] = matrix[(source * B + j) * B + i];
+    }
+    EACH(e, pivot)
+      for (long above = f->pivots[columns[e]] + 1; above < f->starts[columns[e] + 1]; ++above)
+        if (slot[f->columns[above]] >= 0) subtract(work[slot[f->columns[above]]], work[e], f->blocks + above * B * B);
+    invert(work[pivot]);
+    EACH(e, length) {
+      REAL* block = blocks + e * B * B;
+      EACH(j, B) memcpy(block + j * B, work[e][j], B * sizeof(REAL));
+      slot[columns[e]] = -1;
+      if (e <= pivot) continue;
+      memset(work[length], 0, sizeof(Padded));
+      subtract(work[length], work[pivot], block);
+      EACH(j, B) EACH(i, B) block[j * B + i] = -work[length][j][i];
+    }
+  }
+#if defined(__SSE2__)
+  _mm_setcsr(control);
+#endif
+}
+
+/* y = Σ block · x over the entries from `first` to `end`, with x at their columns if `columns`. */
+static inline void multiply(const REAL* blocks, long first, long end, const int* columns, const double* x, double* y) {
+  doubles sum[SUMS] = {0};
+  for (long e = first; e < end; ++e) {
+    const double* in = columns ? x + (long)columns[e] * B : x;
+    EACH(j, B) UNROLLED(i, SUMS) {
+      const narrow entries = *(const narrow*)(blocks + (e * B + j) * B + i * DOUBLES);
+      doubles widened;
+      UNROLLED(lane, DOUBLES) widened[lane] = entries[lane];
+      sum[i] += widened * in[j];
+    }
+  }
+  memcpy(y, sum, B * sizeof(double));
+}
+
+/* `y` is work space of the size of `x`. */
+void solve(const Factors* f, const double* b, double* x, double* y) {
+  double known[B];
+  EACH(row, f->rows) {
+    multiply(f->blocks, f->starts[row], f->pivots[row], f->columns, y, known);
+    EACH(i, B) known[i] = b[(long)f->order[row] * B + i] - known[i];
+    multiply(f->blocks, f->pivots[row], f->pivots[row] + 1, NULL, known, y + row * B);
+  }
+  for (long row = f->rows - 1; row >= 0; --row) {
+    multiply(f->blocks, f->pivots[row] + 1, f->starts[row + 1], f->columns, y, known);
+    EACH(i, B) x[(long)f->order[row] * B + i] = y[row * B + i] -= known[i];
+  }
+}
