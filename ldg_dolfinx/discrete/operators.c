@@ -9,6 +9,8 @@ void apply(long rows, long species, const int* starts, const int* columns, const
         const double *block = blocks + entry * SIZE * SIZE, *in = x + (row * species + i) * SIZE;
         double* out = y + (columns[entry] * species + i) * SIZE;
         double sum[SIZE] = {0};
+        if (!i)
+          for (long a = 0; a < SIZE * SIZE; a += 8) __builtin_prefetch(block + a + 512);
         for (long a = 0; a < SIZE; ++a)
           for (long b = 0; b < SIZE; ++b) sum[b] += in[a] * block[a * SIZE + b];
         for (long b = 0; b < SIZE; ++b) out[b] += sum[b];

@@ -35,6 +35,14 @@ def extrapolation(time: float, past: Sequence[float]) -> np.ndarray:
     return np.array([math.prod((time - s) / (t - s) for s in past if s != t) for t in past], float)
 
 
+def corrections(time: float, past: Sequence[float]) -> np.ndarray:
+    """In each row, the weights of what one more of the values at `past` adds to `extrapolation`."""
+    weights = np.zeros((len(past), len(past)))
+    for count in range(1, len(past) + 1):
+        weights[count - 1, :count] = extrapolation(time, past[:count])
+    return weights[1:] - weights[:-1]
+
+
 def error_weights(times: Sequence[float]) -> np.ndarray:
     """Weights of values at `times`, newest first, in the error of BDF of order len(times) − 2.
 

@@ -7,6 +7,7 @@ import numpy as np
 from ..discrete import reference
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import extremes
+from ..discrete.patches import LANES
 from ..jit.kernel import Kernel
 from ..parallel import largest, total
 from ..symbolic import Expr, entries
@@ -55,6 +56,7 @@ class Diagnostics:
         self._basis, physics = discretization.basis, discretization.physics
         lattice, _ = reference.output_lattice(self._basis.cell, self._basis.degree)
         points = np.concatenate([self._basis.rule[0], lattice])
+        points = np.pad(points, ((0, -len(points) % LANES), (0, 0)), "edge")  # for full vectors
         self._table = self._basis.tabulate(points)
         self._batches = list(self._basis.batches(points))
 
@@ -106,20 +108,23 @@ class Diagnostics:
         return replace(state, **dict(zip(rates, sums, strict=True)))
 
     def _first_guess(self) -> np.ndarray:
-        """s' of the cell means, pulled slightly inside since s'(ρ₀) may be infinite."""
+        """s' of the projected datum. Near the edge, where s' may be infinite, of its cell means."""
         discretization, basis = self._discretization, self._basis
         physics, inner = discretization.physics, discretization.scales.inner_state
         means = basis.integrals(discretization.initial.moments) / discretization.volumes[:, None]
         if discretization.extent.touches_edge:
             absent = discretization.initial.highest[: physics.size] == 0
             means += np.where(absent, 1e-14, 1e-3) * (inner[: physics.size] - means)
+        projection = basis.project(discretization.initial.moments)
 
-        def guess(rho: Expr) -> list[Expr]:
+        def guess(mean: Expr, weighted: Expr) -> list[Expr]:
+            rho = mean if discretization.extent.near_edge else weighted / physics.weight
             return [physics.entropy_variable(physics.entropy.complete(entries(rho)))]
 
-        kernel, moments = Kernel(guess, (physics.size,)), []
+        kernel, moments = Kernel(guess, (physics.size,), (physics.size,)), []
         for points in basis.batches(*basis.rule):
             weights = basis.weights[points.cells, None]
-            (w,) = kernel(points, means[points.cells, :, None] * np.ones_like(weights))
+            mean = means[points.cells, :, None] * np.ones_like(weights)
+            (w,) = kernel(points, mean, basis.at_points(projection[points.cells]))
             moments.append(basis.moments(w * weights))
         return basis.project(np.concatenate(moments))

@@ -84,13 +84,15 @@ class Stepper:
     def _predict(self, past: Sequence[State], time: float) -> np.ndarray:
         """Extrapolate w, raising the degree as long as the corrections shrink."""
         solved = [state for state in past if state.order] or [past[0]]
+        times, scale = [state.time for state in solved], self._discretization.scales.w
+        stacked = np.array([state.W.ravel() for state in solved])
+        corrections = (formulas.corrections(time, times) @ stacked).reshape(
+            len(solved) - 1, *past[0].W.shape
+        )
+        sizes = largest(self._discretization.comm, [(peaks(c) / scale).max() for c in corrections])
         guess, last = solved[0].W, np.inf
-        for count in range(2, len(solved) + 1):
-            weights = formulas.extrapolation(time, [state.time for state in solved[:count]])
-            better = formulas.combine(weights, [state.W for state in solved[:count]])
-            changes = peaks(better - guess) / self._discretization.scales.w
-            size = largest(self._discretization.comm, changes.max())
+        for correction, size in zip(corrections, sizes, strict=True):
             if size > 0.7 * last:
                 break
-            guess, last = better, float(size)
+            guess, last = guess + correction, size
         return guess

@@ -2,6 +2,7 @@
  *
  * Blocks are stored by columns, as in PETSc. A row holds its blocks of L, the inverse of its
  * pivot, and its blocks of U, whose diagonal is the identity. Fill outside the pattern is dropped.
+ * The blocks lie in the order in which `solve` reads them, since that waits for memory.
  * Vectors read past the end of a column, so `blocks` needs one spare vector at its end.
  */
 #include <math.h>
@@ -30,9 +31,13 @@ typedef REAL Padded[B][LEAD];
 
 typedef struct {
   long rows;
-  const int *order, *starts, *pivots, *columns;
+  const int *order, *starts, *pivots, *columns, *places;
   REAL* blocks;
 } Factors;
+
+static inline REAL* block_at(const Factors* f, long entry) {
+  return f->blocks + (long)f->places[entry] * B * B;
+}
 
 /* C −= A X */
 static void subtract(Padded C, Padded A, const REAL* X) {
@@ -79,7 +84,6 @@ void factorise(const Factors* f, const double* matrix, const int* sources, Padde
   EACH(row, f->rows) {
     const long start = f->starts[row], length = f->starts[row + 1] - start, pivot = f->pivots[row] - start;
     const int* columns = f->columns + start;
-    REAL* blocks = f->blocks + start * B * B;
     memset(work, 0, length * sizeof(Padded));
     EACH(e, length) {
       const long source = sources[start + e];
@@ -88,10 +92,10 @@ void factorise(const Factors* f, const double* matrix, const int* sources, Padde
     }
     EACH(e, pivot)
       for (long above = f->pivots[columns[e]] + 1; above < f->starts[columns[e] + 1]; ++above)
-        if (slot[f->columns[above]] >= 0) subtract(work[slot[f->columns[above]]], work[e], f->blocks + above * B * B);
+        if (slot[f->columns[above]] >= 0) subtract(work[slot[f->columns[above]]], work[e], block_at(f, above));
     invert(work[pivot]);
     EACH(e, length) {
-      REAL* block = blocks + e * B * B;
+      REAL* block = block_at(f, start + e);
       EACH(j, B) memcpy(block + j * B, work[e][j], B * sizeof(REAL));
       slot[columns[e]] = -1;
       if (e <= pivot) continue;
@@ -106,12 +110,14 @@ void factorise(const Factors* f, const double* matrix, const int* sources, Padde
 }
 
 /* y = Σ block · x over the entries from `first` to `end`, with x at their columns if `columns`. */
-static inline void multiply(const REAL* blocks, long first, long end, const int* columns, const double* x, double* y) {
+static inline void multiply(const Factors* f, long first, long end, const int* columns, const double* x, double* y) {
   doubles sum[SUMS] = {0};
   for (long e = first; e < end; ++e) {
     const double* in = columns ? x + (long)columns[e] * B : x;
+    const REAL* block = block_at(f, e);
     EACH(j, B) UNROLLED(i, SUMS) {
-      const narrow entries = *(const narrow*)(blocks + (e * B + j) * B + i * DOUBLES);
+      if (i * sizeof(narrow) % 64 == 0) __builtin_prefetch((const char*)(block + j * B + i * DOUBLES) + 4096);
+      const narrow entries = *(const narrow*)(block + j * B + i * DOUBLES);
       doubles widened;
       UNROLLED(lane, DOUBLES) widened[lane] = entries[lane];
       sum[i] += widened * in[j];
@@ -124,12 +130,12 @@ static inline void multiply(const REAL* blocks, long first, long end, const int*
 void solve(const Factors* f, const double* b, double* x, double* y) {
   double known[B];
   EACH(row, f->rows) {
-    multiply(f->blocks, f->starts[row], f->pivots[row], f->columns, y, known);
+    multiply(f, f->starts[row], f->pivots[row], f->columns, y, known);
     EACH(i, B) known[i] = b[(long)f->order[row] * B + i] - known[i];
-    multiply(f->blocks, f->pivots[row], f->pivots[row] + 1, NULL, known, y + row * B);
+    multiply(f, f->pivots[row], f->pivots[row] + 1, NULL, known, y + row * B);
   }
   for (long row = f->rows - 1; row >= 0; --row) {
-    multiply(f->blocks, f->pivots[row] + 1, f->starts[row + 1], f->columns, y, known);
+    multiply(f, f->pivots[row] + 1, f->starts[row + 1], f->columns, y, known);
     EACH(i, B) x[(long)f->order[row] * B + i] = y[row * B + i] -= known[i];
   }
 }

@@ -100,7 +100,11 @@ class _Factors:
         self._library = load(__file__, "factors.c", B=size, REAL=real)
         rows = np.arange(count + 1, dtype=np.int64)
         starts, pivots = (np.searchsorted(keys, k) for k in (rows * count, rows * (count + 1)))
-        indices = (a.astype(np.int32) for a in (order, starts, pivots, keys % max(count, 1)))
+        row, column = np.divmod(keys, max(count, 1))
+        places = np.argsort(
+            np.argsort(np.where(column <= row, row, 2 * count - row), kind="stable")
+        )
+        indices = (a.astype(np.int32) for a in (order, starts, pivots, column, places))
         self._record = Record(count, *indices, np.zeros(len(keys) * size**2 + _SPARE, precision))
 
         given = _keys(matrix, order)
