@@ -35,3 +35,31 @@ def test_multigrid(name):
     assert_same(iterative, direct, 1e-8)
     counts = iterative.statistics
     assert counts["linear_iterations"] <= 25 * counts["newton_iterations"]
+
+
+OPENING = {
+    "competition": lambda: ldg.Problem(
+        ldg.models.skt([[1e-4, 1e-3, 1e-3]] * 2, [[1, 1, 200], [1, 200, 1]]),
+        unit_box(2, 12),
+        lambda x: [0.1 + 0.8 * x[0], 0.9 - 0.8 * x[0]],
+    ),
+    "drain": lambda: ldg.Problem(
+        ldg.models.porous_medium(2),
+        unit_box(2, 20),
+        0.5,
+        boundaries=[ldg.Boundary("left", value={"rho": 0})],
+    ),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", OPENING)
+def test_vacuum_that_opens_later(name):
+    """The fast linear solvers fail in it, and must give way without a cut of the step."""
+    time = ldg.Time(1.5, step=0.05)
+    results = [
+        ldg.solve(OPENING[name](), time, solver=ldg.Solver(linear=linear))
+        for linear in ("iterative", "direct")
+    ]
+    assert [result.statistics["steps"] for result in results] == [30, 30]
+    assert results[0].history["entropy"] == pytest.approx(results[1].history["entropy"], rel=1e-2)

@@ -24,12 +24,15 @@ class Damping:
         physics, scales = discretization.physics, discretization.scales
         self._inverse_scale = physics.bounded[: physics.size] / scales.w
         self._floor = NEGLIGIBLE * scales.inner_state[physics.bounded, None]
+        self._reach = np.abs(self._basis.table).sum(axis=0).max()
         self._kernel: Kernel | None = None
         self._batches = list(self._basis.batches(*self._basis.rule))
 
     def fraction(self, W: np.ndarray, update: np.ndarray) -> float:
         """The share of `update` that may be added to W."""
         comm = self._basis.comm
+        if largest(comm, (peaks(update) * self._inverse_scale).max()) * self._reach <= CAP:
+            return 1.0
         changes = peaks(self._basis.at_points(update))
         size = float(largest(comm, (changes * self._inverse_scale).max()))
         if size <= CAP or np.isinf(size):

@@ -1,5 +1,7 @@
 """Choosing the linear solver inside Newton's method."""
 
+import math
+from dataclasses import dataclass
 from typing import Any
 
 from ..discrete.discretization import Discretization
@@ -7,74 +9,73 @@ from ..systems import factors
 from .options import Solver
 
 # By dimension, the most unknowns for which a factorisation is faster than multigrid.
-_DIRECT_LIMITS = {1: float("inf"), 2: 50_000, 3: 4_000}
-
+_DIRECT_ON_ONE_RANK = {1: math.inf, 2: 100_000, 3: 12_000}
+_DIRECT_ON_SEVERAL = {1: math.inf, 2: 50_000, 3: 4_000}
 _FEWEST_CELLS = 300
 
-_MULTIGRID = {
+_MULTIGRID: dict[str, Any] = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-3,
     "ksp_max_it": 200,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
     "mg_coarse_ksp_type": "preonly",
 }
-# In a vacuum the regularisation's fourth-order terms rule the coarse level, and defeat GAMG.
-_FACTORISED = {
-    "mg_coarse_pc_type": "lu",
-    "mg_coarse_pc_factor_mat_solver_type": "mumps",
-    "mg_coarse_mat_mumps_icntl_14": 100,
-}
 _GAMG = {
-    "mg_coarse_pc_type": "gamg",
-    "mg_coarse_pc_gamg_coarse_eq_limit": 500,
-    "mg_coarse_pc_gamg_aggressive_coarsening": 0,
-    "mg_coarse_pc_gamg_reuse_interpolation": False,
-    "mg_coarse_mg_levels_ksp_type": "richardson",
-    "mg_coarse_mg_levels_ksp_max_it": 1,
-    "mg_coarse_mg_levels_pc_type": "bjacobi",
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 500,
+    "pc_gamg_aggressive_coarsening": 0,
+    "pc_gamg_reuse_interpolation": False,
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
 }
+_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
 
-def given_options(options: Solver) -> dict[str, Any]:
-    return {key.lstrip("-"): value for key, value in options.petsc.items()}
+@dataclass(frozen=True)
+class LinearSolver:
+    """PETSc's options, and the degree of the coarse level if they ask for multigrid.
+
+    `plain` asks for a matrix without blocks, which most of PETSc's preconditioners need.
+    """
+
+    options: dict[str, Any]
+    coarse_degree: int | None = None
+    plain: bool = False
 
 
-def uses_multigrid(discretization: Discretization, options: Solver) -> bool:
-    if options.system == "mixed" or given_options(options).get("pc_type", "mg") != "mg":
-        return False
-    return _is_large(discretization) if options.linear == "auto" else options.linear == "iterative"
-
-
-def needs_plain_matrix(options: Solver) -> bool:
-    """Most of PETSc's preconditioners cannot work with block matrices."""
-    return bool({"pc_type", "pc_factor_mat_solver_type"} & set(given_options(options)))
-
-
-def petsc_options(discretization: Discretization, options: Solver) -> dict[str, Any]:
-    given, vacuum = given_options(options), discretization.extent.near_edge
-    # Options for PETSc's own factors need those.
+def choose(discretization: Discretization, solver: Solver, *, vacuum: bool) -> LinearSolver:
+    given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
+    plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
+    # Options for PETSc's factors need those, and not the package's own.
     own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
-    if uses_multigrid(discretization, options):
-        smoother = _python("mg_levels_sub_", factors.IncompleteLU) if own and not vacuum else {}
-        return _MULTIGRID | (_FACTORISED if vacuum else _GAMG) | smoother | given
+    basis, alone = discretization.basis, discretization.comm.size == 1
+    limit = (_DIRECT_ON_ONE_RANK if alone else _DIRECT_ON_SEVERAL)[basis.dimension]
+    large = discretization.unknowns > limit and basis.cell_map.size_global > _FEWEST_CELLS
+    iterative = large if solver.linear == "auto" else solver.linear == "iterative"
+
+    if iterative and solver.system == "condensed" and given.get("pc_type", "mg") == "mg":
+        # With a layer of overlap, the iterations hardly grow with the ranks.
+        split = {"mg_levels_pc_type": "bjacobi" if alone else "asm"}
+        smoother = _under("mg_levels_sub_", _python(factors.IncompleteLU))
+        # In a vacuum the penalty dwarfs all else, so the smoother reduces no continuous function,
+        # and the regularisation's fourth-order terms defeat GAMG.
+        coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
+        options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
+        return LinearSolver(options | given, basis.degree if vacuum else 1, plain)
     if given.get("pc_type", "lu") != "lu":
-        return {"ksp_type": "gmres"} | given
-    direct: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-    if discretization.comm.size > 1 or options.system == "mixed" or _is_large(discretization):
-        direct |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    elif own:
-        direct |= _python("", factors.LU if vacuum else factors.SingleLU)
-    return direct | given
+        options = {"ksp_type": "gmres"}
+    elif large or not alone or solver.system == "mixed":
+        options = {"ksp_type": "preonly"} | _MUMPS
+    else:
+        lu = _python(factors.LU if vacuum else factors.SingleLU) if own else {"pc_type": "lu"}
+        options = {"ksp_type": "preonly"} | lu
+    return LinearSolver(options | given, plain=plain)
 
 
-def _is_large(discretization: Discretization) -> bool:
-    basis = discretization.basis
-    many = basis.cell_map.size_global > _FEWEST_CELLS
-    return many and discretization.unknowns > _DIRECT_LIMITS[basis.dimension]
+def _python(kind: type) -> dict[str, Any]:
+    return {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
 
 
-def _python(prefix: str, kind: type) -> dict[str, str]:
-    name = f"{kind.__module__}.{kind.__name__}"
-    return {f"{prefix}pc_type": "python", f"{prefix}pc_python_type": name}
+def _under(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in options.items()}

@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import InputError
+from ..parallel import total
 from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.reduced import Evaluation, ReducedScheme
@@ -42,23 +43,37 @@ class Counts:
 class Newton:
     def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
         self._scheme, self._options, self._tolerance = scheme, options, tolerance
-        discretization, self._coarse = scheme.discretization, None
-        self.system: System
-        if options.system == "mixed":
-            self.system = MixedSystem(scheme)
-        else:
-            coarse, plain = (
-                linear.uses_multigrid(discretization, options),
-                linear.needs_plain_matrix(options),
-            )
-            self.system = CondensedSystem(scheme, coarse=coarse, plain=plain)
-            self._coarse = self.system.blocks.coarse
+        discretization = scheme.discretization
         self.damping = Damping(discretization)
         self.convergence = Convergence(discretization)
         self._inertia = Inertia(discretization)
         self.counts = Counts()
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
+        self._build(linear.choose(discretization, options, vacuum=discretization.extent.near_edge))
+        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(self._petsc_options)):
+            warnings.warn(
+                f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
+                stacklevel=2,
+            )
+
+    def expect(self, *, vacuum: bool) -> bool:
+        """Take the linear solver that suits a vacuum, or none. Return whether it is another."""
+        chosen = linear.choose(self._scheme.discretization, self._options, vacuum=vacuum)
+        if changed := chosen != self._linear:
+            self.close()
+            self._build(chosen)
+        return changed
+
+    def _build(self, chosen: linear.LinearSolver) -> None:
+        scheme, options = self._scheme, self._options
+        self._linear, self._coarse = chosen, None
+        self.system: System
+        if options.system == "mixed":
+            self.system = MixedSystem(scheme)
+        else:
+            self.system = CondensedSystem(scheme, chosen.coarse_degree, plain=chosen.plain)
+            self._coarse = self.system.blocks.coarse
         self._jacobian_tau: float | None = None
         self._fewest, self._wasted = np.inf, 0.0
 
@@ -69,13 +84,7 @@ class Newton:
         snes.setOptionsPrefix(f"ldg{next(_instances)}_")
         if self._coarse:
             self._coarse.attach(snes.getKSP().getPC())
-        chosen = linear.petsc_options(discretization, options)
-        self._petsc_options = {"snes_linesearch_type": "basic", **chosen}
-        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(chosen)):
-            warnings.warn(
-                f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
-                stacklevel=2,
-            )
+        self._petsc_options = {"snes_linesearch_type": "basic", **chosen.options}
         self._database = PETSc.Options(snes.getOptionsPrefix())
         for key, value in self._petsc_options.items():
             self._database[key] = value
@@ -149,7 +158,8 @@ class Newton:
         self._stalls += fraction < _STALLED
         fraction = min(fraction, self._inertia.fraction(update))
         self._damped = fraction < 1
-        step.scale(fraction)
+        if self._damped:
+            step.scale(fraction)
         return self._damped
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
@@ -161,14 +171,9 @@ class Newton:
         return _REASONS.DIVERGED_LINE_SEARCH if self._stalls > _MOST_STALLS else _REASONS.ITERATING
 
     def _diagnosis(self, iterations: int) -> str:
-        reason = self._snes.getConvergedReason()
-        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+        if self._snes.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE:
             return "the linear solver failed" + (" (try the direct one)" if self._coarse else "")
-        if (
-            reason not in (_REASONS.DIVERGED_MAX_IT, _REASONS.DIVERGED_DTOL)
-            and self._stalls <= _MOST_STALLS
-            and reason < 0
-        ):
+        if total(self._scheme.basis.comm, not np.isfinite(self._iterate[1]).all()):
             return "the residual is not finite"
         return (
             f"Newton's method stopped after {iterations} iterations with a relative residual of "

@@ -32,6 +32,7 @@ class StageSolver:
         if self._given is None and discretization.extent.near_edge:
             self.level = DEFAULT_LEVEL if discretization.extent.touches_edge else _FAINT_LEVEL
         self.newton = Newton(scheme, options, tolerance)
+        self._false_alarm = False
 
     def level_at(self, time: float) -> float:
         """Until a front has crossed a few cells, the mesh cannot resolve it, and it needs more."""
@@ -46,8 +47,15 @@ class StageSolver:
         if self._jacobian != "frozen" and predicted is not previous:
             move = predicted - previous
             guess = previous + self.newton.damping.fraction(previous, move) * move
+        if self._false_alarm:
+            self.newton.expect(vacuum=self.level > 0)
+            self._false_alarm = False
         with suppress(NotConverged):
             return self.newton.solve(stage, guess, self._jacobian)
+        if self.newton.expect(vacuum=True):  # one may have opened since the start
+            with suppress(NotConverged):
+                return self.newton.solve(stage, guess, self._jacobian)
+            self._false_alarm = True
         self.newton.counts.continuations += 1
         return self._finish(stage, *self._descend(stage, *self._ascend(stage, previous)))
 

@@ -13,9 +13,11 @@ _ENTRIES_PER_CALL = 2**16
 
 
 class BlockMatrix:
-    """`coarse` adds a coarse level for multigrid. `plain` stores it entry by entry."""
+    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry."""
 
-    def __init__(self, discretization: Discretization, *, coarse: bool, plain: bool) -> None:
+    def __init__(
+        self, discretization: Discretization, coarse_degree: int | None, *, plain: bool
+    ) -> None:
         self._basis = basis = discretization.basis
         self._species = discretization.physics.size
         cells = np.arange(basis.local, dtype=np.int32)
@@ -31,7 +33,9 @@ class BlockMatrix:
         self.matrix = allocate(basis.comm, basis.owned, self._species * basis.size, indices)
         if plain:
             self.matrix.convert("aij")
-        self.coarse = CoarseLevel(discretization, couplings) if coarse else None
+        self.coarse = (
+            CoarseLevel(discretization, coarse_degree, couplings) if coarse_degree else None
+        )
 
     def clear(self) -> None:
         self.matrix.zeroEntries()

@@ -11,17 +11,15 @@ from .sparsity import allocate, insert
 
 
 class CoarseLevel:
-    """Pᵀ J P, summed from the same patch matrices as J.
-
-    Its degree is 1. In a vacuum the penalty dwarfs all else, so that the smoother cannot reduce
-    any continuous function: there it is p.
-    """
+    """Pᵀ J P, summed from the same patch matrices as J."""
 
     def __init__(
-        self, discretization: Discretization, couplings: list[tuple[np.ndarray, np.ndarray]]
+        self,
+        discretization: Discretization,
+        degree: int,
+        couplings: list[tuple[np.ndarray, np.ndarray]],
     ) -> None:
         basis, species = discretization.basis, discretization.physics.size
-        degree = basis.degree if discretization.extent.near_edge else 1
         space = fem.functionspace(basis.mesh, ("Lagrange", degree))
         numbering, nodes = space.dofmap.index_map, space.dofmap.list
         nodes = numbering.local_to_global(nodes.ravel()).reshape(nodes.shape)

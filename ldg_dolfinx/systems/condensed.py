@@ -9,11 +9,13 @@ from .system import Stage, row_scales
 
 
 class CondensedSystem:
-    def __init__(self, scheme: ReducedScheme, *, coarse: bool = False, plain: bool = False) -> None:
+    def __init__(
+        self, scheme: ReducedScheme, coarse_degree: int | None = None, *, plain: bool = False
+    ) -> None:
         self._scheme, self._basis = scheme, scheme.basis
         self._species = scheme.physics.size
         self._rows = row_scales(scheme)
-        self.blocks = BlockMatrix(scheme.discretization, coarse=coarse, plain=plain)
+        self.blocks = BlockMatrix(scheme.discretization, coarse_degree, plain=plain)
         self.matrix = self.blocks.matrix
         self.x = self.matrix.createVecRight()
 
