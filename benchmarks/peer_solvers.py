@@ -2,7 +2,8 @@
 
     peer_solvers.py FUNCTION '{"keyword": value}'
 
-prints the L² error of the first species, the smallest density and the seconds without set-up.
+prints the L² error of the first species, its smallest value at the end, and the seconds without
+set-up.
 """
 
 import json
@@ -13,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-END = 0.5
+END, VACUUM_END = 0.5, 0.02
 BDF = {
     1: [1, -1],
     2: [3 / 2, -2, 1 / 2],
@@ -37,6 +38,16 @@ def skt_data(x: Any, y: Any, cos: Callable, sin: Callable) -> tuple[list, list, 
     return phi, g, h
 
 
+def barenblatt(x: Any, y: Any, t: float) -> Any:
+    """Its positive part solves ∂ₜρ = Δρ²."""
+    spread = (1 + 51.2 * t) ** 0.5
+    return 0.8 * (1 - 4 * (x**2 + y**2) / spread) / spread
+
+
+def barenblatt_result(x: Any, y: Any, rho: np.ndarray, seconds: float) -> list[float]:
+    return [np.sqrt(np.mean((rho - barenblatt(x, y, VACUUM_END).clip(0)) ** 2)), rho.min(), seconds]
+
+
 def ngsolve(cells: int, degree: int, order: int, steps: int, vacuum: bool = False) -> list[float]:
     """Continuous elements in ρ: the load apart, the Jacobian by hand, its factorisation reused."""
     import ngsolve as ng
@@ -44,7 +55,7 @@ def ngsolve(cells: int, degree: int, order: int, steps: int, vacuum: bool = Fals
 
     ng.SetNumThreads(1)
     mesh = MakeStructured2DMesh(quads=False, nx=cells, ny=cells)
-    species, end = (1, 0.02) if vacuum else (2, END)
+    species, end = (1, VACUUM_END) if vacuum else (2, END)
     space = ng.FESpace([ng.H1(mesh, order=degree)] * species)
     trial, test = space.TnT()
     state, tau = ng.GridFunction(space), end / steps
@@ -53,7 +64,7 @@ def ngsolve(cells: int, degree: int, order: int, steps: int, vacuum: bool = Fals
     def exact(t: float, i: int) -> Any:
         if not vacuum:
             return 0.5 + np.exp(-t) * phi[i]
-        core = 0.8 * (1 - 4 * (ng.x**2 + ng.y**2) / np.sqrt(1 + 51.2 * t)) / np.sqrt(1 + 51.2 * t)
+        core = barenblatt(ng.x, ng.y, t)
         return ng.IfPos(core, core, 0)
 
     def flux(u: Any, v: Any, i: int) -> Any:
@@ -140,6 +151,21 @@ def fipy(cells: int, steps: int, sweeps: int) -> list[float]:
     return [error, u.value.min(), time.perf_counter() - started]
 
 
+def fipy_vacuum(cells: int, steps: int, sweeps: int) -> list[float]:
+    import fipy as fp
+
+    mesh = fp.Grid2D(nx=cells, ny=cells, dx=1 / cells, dy=1 / cells)
+    x, y = mesh.cellCenters.value
+    rho = fp.CellVariable(mesh, value=barenblatt(x, y, 0).clip(0), hasOld=True)
+    equation = fp.TransientTerm() == fp.DiffusionTerm((2 * rho).faceValue)
+    solver, started = fp.LinearLUSolver(tolerance=1e-10), time.perf_counter()
+    for _ in range(steps):
+        rho.updateOld()
+        for _ in range(sweeps):
+            equation.sweep(rho, dt=VACUUM_END / steps, solver=solver)
+    return barenblatt_result(x, y, rho.value, time.perf_counter() - started)
+
+
 def py_pde(cells: int) -> list[float]:
     """Finite differences and explicit Euler at the stability limit, compiled by Numba."""
     import pde
@@ -151,16 +177,38 @@ def py_pde(cells: int) -> list[float]:
     )
     rates = {s: f"laplace({s} * (u + v)) + exp(-t) * g{s} + exp(-2 * t) * h{s}" for s in "uv"}
     state = pde.FieldCollection([pde.ScalarField(grid, 0.5 + p) for p in phi])
-    solver = pde.EulerSolver(pde.PDE(rates, consts=fields), backend="numba")
-    stepper = solver.make_stepper(state, END / np.ceil(END * 11 * cells**2))
-    stepper(state.copy(), 0.0, 1e-3)  # compiles
-    started = time.perf_counter()
-    stepper(state, 0.0, END)
+    seconds = _euler(pde.PDE(rates, consts=fields), state, END, 11 * cells**2)
     error = np.sqrt(np.mean((state[0].data - 0.5 - np.exp(-END) * phi[0]) ** 2))
-    return [error, state[0].data.min(), time.perf_counter() - started]
+    return [error, state[0].data.min(), seconds]
+
+
+def py_pde_vacuum(cells: int) -> list[float]:
+    import pde
+
+    grid = pde.CartesianGrid([[0, 1], [0, 1]], cells)
+    x, y = np.moveaxis(grid.cell_coords, -1, 0)
+    state = pde.ScalarField(grid, barenblatt(x, y, 0).clip(0))
+    seconds = _euler(pde.PDE({"u": "laplace(u**2)"}), state, VACUUM_END, 6.4 * cells**2)
+    return barenblatt_result(x, y, state.data, seconds)
+
+
+def _euler(equation: Any, state: Any, end: float, steps_per_time: float) -> float:
+    """Advance `state`, and return the seconds."""
+    import pde
+
+    solver = pde.EulerSolver(equation, backend="numba")
+    stepper = solver.make_stepper(state, end / np.ceil(end * steps_per_time))
+    seconds = []
+    for field in (state.copy(), state.copy(), state):  # the first run compiles
+        started = time.perf_counter()
+        stepper(field, 0.0, end)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds)
 
 
 if __name__ == "__main__":
-    solve = {"ngsolve": ngsolve, "fipy": fipy, "py_pde": py_pde}[sys.argv[1]]
-    runs = [solve(**json.loads(sys.argv[2])) for _ in range(3 if solve is ngsolve else 1)]
+    solve = {f.__name__: f for f in (ngsolve, fipy, fipy_vacuum, py_pde, py_pde_vacuum)}[
+        sys.argv[1]
+    ]
+    runs = [solve(**json.loads(sys.argv[2])) for _ in range(5 if solve is ngsolve else 1)]
     print(json.dumps(np.min(runs, axis=0).tolist()))

@@ -44,7 +44,7 @@ def example(name: str, overrides: dict | None = None) -> ldg.Case:
     return ldg.read_case(os.fspath(path), overrides)
 
 
-def fastest(solve: Callable[[], ldg.Result], patience: float = 3.0) -> ldg.Result:
+def fastest(solve: Callable[[], ldg.Result], patience: float = 4.0) -> ldg.Result:
     """The quickest of up to five runs, since the first may compile."""
     started, results = time.perf_counter(), [solve()]
     while len(results) < 2 or (len(results) < 5 and time.perf_counter() - started < patience):

@@ -66,7 +66,7 @@ BySpecies = dict[str, Formula]
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid")
+    model_config = ConfigDict(extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
@@ -90,7 +90,7 @@ class Table(BaseModel):
 class ModelTable(Table):
     """The extra keys are the arguments of the named model."""
 
-    model_config = ConfigDict(extra="allow")
+    model_config = ConfigDict(extra="allow", defer_build=True)
     __pydantic_extra__: dict[str, Numbers]
     name: Word | None = None
     species: Annotated[list[str], Listed] | None = None
@@ -156,13 +156,13 @@ class SolverTable(Table):
 
 
 class InitialTable(Table):
-    model_config = ConfigDict(extra="allow")
+    model_config = ConfigDict(extra="allow", defer_build=True)
     __pydantic_extra__: BySpecies
     earlier: str | None = Field(None, alias="from")
 
 
 class ExactTable(Table):
-    model_config = ConfigDict(extra="allow")
+    model_config = ConfigDict(extra="allow", defer_build=True)
     __pydantic_extra__: BySpecies
     manufacture: bool = False
 

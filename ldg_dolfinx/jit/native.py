@@ -29,7 +29,8 @@ class Native:
 
     def __getattr__(self, name: str) -> Callable[..., int]:
         function = getattr(self._compiled, name)
-        return lambda *arguments: function(*map(_converted, arguments))
+        setattr(self, name, lambda *arguments: function(*map(_converted, arguments)))
+        return getattr(self, name)
 
 
 @cache

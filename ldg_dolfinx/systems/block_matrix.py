@@ -18,8 +18,9 @@ class BlockMatrix:
     def __init__(
         self, discretization: Discretization, coarse_degree: int | None, *, plain: bool
     ) -> None:
-        self._basis = basis = discretization.basis
-        self._species = discretization.physics.size
+        basis, N = discretization.basis, discretization.physics.size
+        length = 1 + _ENTRIES_PER_CALL // (N * basis.size) ** 2
+        self._scalar_blocks = np.zeros((length, N, basis.size, N, basis.size))
         cells = np.arange(basis.local, dtype=np.int32)
         self._global = np.append(basis.cell_map.local_to_global(cells), -1).astype(PETSc.IntType)
 
@@ -30,7 +31,7 @@ class BlockMatrix:
         for matrix in [discretization.S, *(C for _, C in terms)]:
             couplings.append((block_rows(matrix)[:, None], matrix.indices[:, None]))
         indices = [(self._global[rows], self._global[columns]) for rows, columns in couplings]
-        self.matrix = allocate(basis.comm, basis.owned, self._species * basis.size, indices)
+        self.matrix = allocate(basis.comm, basis.owned, N * basis.size, indices)
         if plain:
             self.matrix.convert("aij")
         self.coarse = (
@@ -52,12 +53,11 @@ class BlockMatrix:
 
     def add_scalar(self, matrix: bsr_array, factors: np.ndarray, *, jumps: bool = False) -> None:
         """Add a scalar operator, times each species' factor. `jumps` vanish on the coarse level."""
-        N, size = self._species, self._basis.size
         rows, columns = block_rows(matrix)[:, None], matrix.indices[:, None]
-        length = 1 + _ENTRIES_PER_CALL // (N * size) ** 2
+        length = len(self._scalar_blocks)
         for start in range(0, len(rows), length):
             some = slice(start, min(start + length, len(rows)))
-            values = np.zeros((len(rows[some]), N, size, N, size))
+            values = self._scalar_blocks[: len(rows[some])]
             for i, factor in enumerate(factors):
                 np.multiply(matrix.data[some], factor, out=values[:, i, :, i])
             self.add(rows[some], columns[some], values, coarse=not jumps)

@@ -47,6 +47,8 @@ class Cells:
             np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
             *(patches.starts, patches.G, patches.weights, aligned_zeros(work)),
         )
+        largest = LANES * (patches.patch.shape[1] * self._block) ** 2
+        self._store = np.empty(max(largest, _ENTRIES_PER_CHUNK))
         self._terms = Kernel(lambda *args: _terms(physics, *args), (), (N,), (N, d))
         self._slopes = Kernel(lambda *args: _slopes(physics, *args), (), (N,), (N, d), (N, d))
         self._bound = {kernel: self._bind(kernel) for kernel in (self._terms, self._slopes)}
@@ -78,9 +80,7 @@ class Cells:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Patches and their matrices, in chunks that fit the cache. Each overwrites the last."""
         self._slopes.read_constants()
-        largest = LANES * (self._patches.patch.shape[1] * self._block) ** 2
-        store = np.empty(max(largest, _ENTRIES_PER_CHUNK))
-        first = 0
+        store, first = self._store, 0
         while first < len(self._patches.members):
             members = int(self._patches.members[first])
             entries = (members * self._block) ** 2
