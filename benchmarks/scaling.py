@@ -1,38 +1,67 @@
-"""Krylov iterations to 1e-6, time and memory of one step with multigrid, at degree 2.
+"""Krylov iterations, time and memory of one step with multigrid, at degree 2.
 
     [mpirun -n 2] python benchmarks/scaling.py PROBLEM DIMENSION CELLS [CELLS ...]
 
-PROBLEM is skt, barenblatt, turing, or graded (SKT with cells that shrink towards a corner).
+PROBLEM is skt, barenblatt, turing (2D), or graded: SKT on an unstructured mesh by Gmsh, whose cells
+shrink from 1/CELLS to a fiftieth of that towards a corner.
 Memory is the peak so far, summed over the ranks, so list the meshes from small to large.
 """
 
+import argparse
 import resource
+import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 from mpi4py import MPI
 
-import numpy as np
 from problems import barenblatt, example, manufactured_skt, unit_box
 
 import ldg_dolfinx as ldg
 
-name, dimension, world = sys.argv[1], int(sys.argv[2]), MPI.COMM_WORLD
-for cells in map(int, sys.argv[3:]):
-    domain, step = unit_box(dimension, cells), 0.002 if name == "barenblatt" else 0.1
-    if name == "graded":
-        x = domain.mesh.geometry.x
-        x += 0.2 / cells * np.sin(1e3 * x @ np.arange(1, 10).reshape(3, 3)) * (x % 1 > 0)
-        x **= 2
-    if name == "turing":
-        problem = example("turing", {"mesh.cells": [cells, cells]}).problem
-    else:
-        problem = (barenblatt if name == "barenblatt" else manufactured_skt)(domain)
-    solver = ldg.Solver(linear="iterative", petsc={"ksp_rtol": 1e-6})
+GRADED = """SetFactory("OpenCASCADE");
+{shape};
+Field[1] = MathEval;
+Field[1].F = "(0.02 + Sqrt((x^2 + y^2 + z^2) / {dimension})) / {cells}";
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;
+"""
+SHAPES = {2: "Rectangle(1) = {0, 0, 0, 1, 1}", 3: "Box(1) = {0, 0, 0, 1, 1, 1}"}
+
+
+def graded(dimension: int, cells: int) -> ldg.Domain:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "graded.geo")
+        path.write_text(GRADED.format(shape=SHAPES[dimension], dimension=dimension, cells=cells))
+        if MPI.COMM_WORLD.rank == 0:
+            mesher = [sys.executable, Path(sys.executable).with_name("gmsh")]
+            subprocess.run([*mesher, path, f"-{dimension}", "-v", "0"], check=True)
+        return ldg.read_mesh(path.with_suffix(".msh"))
+
+
+PROBLEMS = {
+    "skt": lambda *size: manufactured_skt(unit_box(*size)),
+    "graded": lambda *size: manufactured_skt(graded(*size)),
+    "barenblatt": lambda *size: barenblatt(unit_box(*size)),
+    "turing": lambda _, cells: example("turing", {"mesh.cells": [cells, cells]}).problem,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("problem", choices=PROBLEMS)
+parser.add_argument("dimension", type=int, choices=[2, 3])
+parser.add_argument("cells", type=int, nargs="+")
+parser.add_argument("--rtol", type=float, default=1e-6, help="of GMRES. The solver's own is 1e-3.")
+arguments = parser.parse_args()
+name, dimension, world = arguments.problem, arguments.dimension, MPI.COMM_WORLD
+for cells in arguments.cells:
+    problem, step = PROBLEMS[name](dimension, cells), 0.002 if name == "barenblatt" else 0.1
+    solver = ldg.Solver(linear="iterative", petsc={"ksp_rtol": arguments.rtol})
     result = ldg.solve(problem, ldg.Time(step, step=step), solver=solver)
 
     counts, seconds = result.statistics, result.seconds
     memory = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
-    halo = world.allreduce(domain.mesh.topology.index_map(dimension).num_ghosts, MPI.MAX)
+    halo = world.allreduce(problem.domain.mesh.topology.index_map(dimension).num_ghosts, MPI.MAX)
     if world.rank == 0:
         print(
             f"{name} {dimension}D, {world.size} ranks: {result.unknowns} unknowns, "

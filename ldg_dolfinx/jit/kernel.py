@@ -132,7 +132,7 @@ class Kernel:
         arrays = [np.ascontiguousarray(array, dtype=float) for array in arrays]
         results = [np.empty((cells, *shape, points)) for shape in self._shapes]
         self.read_constants()
-        addresses = [array.ctypes.data for array in arrays + results]
+        addresses = [native.address(array) for array in arrays + results]
         pointers = (ctypes.c_void_p * len(addresses))(*addresses)
         self._evaluate(cells, points, self._uniform_address, pointers)
         return results

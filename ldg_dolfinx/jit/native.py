@@ -11,6 +11,8 @@ import numpy as np
 
 from .cache import library
 
+_BUFFER = ctypes.c_char * 0
+
 
 class Record:
     """A C struct of longs and pointers. It keeps its arrays alive."""
@@ -49,6 +51,8 @@ def read(beside: str, name: str) -> str:
 
 
 def address(array: Any) -> int:
+    if array.flags.writeable:  # several times faster, which small problems feel
+        return ctypes.addressof(_BUFFER.from_buffer(array))
     assert array.flags.c_contiguous
     return array.ctypes.data
 

@@ -12,7 +12,7 @@ from ..discrete.patches import LANES, aligned_zeros
 from ..forms.equations import chain_rule, flux
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..jit.native import Record, load
+from ..jit.native import Record, address, load
 from ..symbolic import Expr
 
 _ENTRIES_PER_CHUNK = 2**16
@@ -95,7 +95,7 @@ class Cells:
 
     def _bind(self, kernel: Kernel) -> Record:
         fields = kernel.fields_at(self._patches)
-        addresses = np.array([field.ctypes.data for field in fields], dtype=np.intp)
+        addresses = np.array([address(field) for field in fields], dtype=np.intp)
         sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
         return Record(kernel.address, kernel.uniform, len(fields), addresses, sizes)
 

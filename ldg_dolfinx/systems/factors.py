@@ -13,6 +13,8 @@ from petsc4py import PETSc
 from ..discrete.patches import LANES, aligned_zeros
 from ..jit.native import Record, load
 
+_PETSC = ctypes.CDLL(PETSc.__file__)
+"""petsc4py has no view of a block matrix's values."""
 _SPARE = 16
 """Entries that cover the widest vector."""
 _LARGEST_ERROR = 5e-3
@@ -116,15 +118,14 @@ class _Factors:
         self._work = np.empty(count * size)
 
     def update(self, matrix: PETSc.Mat) -> None:
-        # petsc4py has no view of a block matrix's values.
-        petsc, handle = ctypes.CDLL(PETSc.__file__), ctypes.c_void_p(matrix.handle)
+        handle = ctypes.c_void_p(matrix.handle)
         values = ctypes.c_void_p()
-        if code := petsc.MatSeqBAIJGetArray(handle, ctypes.byref(values)):
+        if code := _PETSC.MatSeqBAIJGetArray(handle, ctypes.byref(values)):
             raise PETSc.Error(code)
         self._library.factorise(
             self._record, values.value or 0, self._sources, self._row, self._slots
         )
-        petsc.MatSeqBAIJRestoreArray(handle, ctypes.byref(values))
+        _PETSC.MatSeqBAIJRestoreArray(handle, ctypes.byref(values))
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
         self._library.solve(self._record, b, x, self._work)
