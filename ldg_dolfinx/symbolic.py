@@ -99,6 +99,12 @@ def entries(vector: Expr) -> list[Expr]:
     return [vector[i] for i in range(vector.ufl_shape[0])]
 
 
+def flattened(expressions: Iterable[Expr]) -> Expr:
+    """One vector of all their entries."""
+    tensors = map(ufl.as_ufl, expressions)
+    return ufl.as_vector([e[i] if i else e for e in tensors for i in np.ndindex(e.ufl_shape)])
+
+
 def diagonal(values: Iterable[Expr]) -> Expr:
     values = list(values)
     size = range(len(values))

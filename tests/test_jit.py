@@ -1,6 +1,14 @@
-"""The cache of compiled code."""
+"""Compiled code, and its cache."""
 
+import platform
+
+import numpy as np
+import pytest
+import ufl
 from support import ENVIRONMENT, run_python
+
+from ldg_dolfinx.discrete.extremes import extremes
+from ldg_dolfinx.jit.kernel import Kernel
 
 SCRIPT = """
 import sys, ldg_dolfinx as ldg
@@ -26,3 +34,50 @@ def test_cache_survives_new_numbers_and_a_killed_compile(tmp_path):
 def test_missing_compiler_gets_a_remedy(tmp_path):
     environment = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path), "CC": "no-such-cc"}
     assert "apt install gcc" in run_python("-c", SCRIPT, 1, 1, 1, env=environment).stderr
+
+
+@pytest.mark.parametrize("points", [1, 7, 8, 29])
+def test_vectorised_functions_agree_with_numpy(points):
+    rng = np.random.default_rng(points)
+    edges = [0, -1, 1, 1e-310, 709.9, -745, -800, np.inf, -np.inf, np.nan]
+    a, b = rng.choice([*rng.normal(size=30) * 20, *edges], (2, 200, points))
+
+    def build(a, b):
+        functions = [ufl.exp(a), ufl.ln(a), ufl.sin(a), ufl.cos(a), a**b, a**2, a**3]
+        guarded = ufl.conditional(a > 0, a * ufl.ln(a), 0)
+        return [*functions, guarded, ufl.max_value(a, b), ufl.min_value(a, b)]
+
+    with np.errstate(all="ignore"):
+        functions = [np.exp(a), np.log(a), np.sin(a), np.cos(a), a**b, a**2, a**3]
+        expected = [*functions, np.where(a > 0, a * np.log(a), 0), np.fmax(a, b), np.fmin(a, b)]
+    np.testing.assert_allclose(Kernel(build, (), ())(None, a, b), expected, 1e-15, 1e-320)
+
+
+@pytest.mark.parametrize("length", [1, 7, 8, 21])
+def test_extremes(length):
+    rng = np.random.default_rng(length)
+    values, weights = rng.normal(size=(5, 3, length)), rng.random((5, 3))
+    weighted = values * weights[..., None]
+    expected = np.array([(-weighted).max(axis=(0, 2)), weighted.max(axis=(0, 2))])
+    values[2, 1, -1], expected[:, 1] = np.nan, np.inf
+    np.testing.assert_array_equal(extremes(values, weights), expected)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")
+def test_code_for_narrow_vectors_gives_the_same(tmp_path):
+    compiler = tmp_path / "cc"
+    compiler.write_text('#!/bin/sh\nexec cc "$@" -march=x86-64\n')
+    compiler.chmod(0o755)
+    script = (
+        "import ldg_dolfinx as ldg\n"
+        "model = ldg.models.skt([[0.1, 1, 0.5], [0.2, 2, 1]])\n"
+        "problem = ldg.Problem(model, ldg.box([0, 0], [1, 1], [3, 3]), lambda x: [1 + x[0], 1])\n"
+        "result = ldg.solve(problem, ldg.Time(0.02, step=0.01), space=ldg.Space(3))\n"
+        "print(result.history['entropy'][-1], result.statistics['newton_iterations'])"
+    )
+    narrow = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler)}
+    found, expected = (
+        run_python("-c", script, env=e).stdout.split() for e in (narrow, ENVIRONMENT)
+    )
+    assert float(found[0]) == pytest.approx(float(expected[0]), rel=1e-10)
+    assert abs(int(found[1]) - int(expected[1])) <= 1

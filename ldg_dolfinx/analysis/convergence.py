@@ -1,6 +1,5 @@
 """Refinement studies."""
 
-import csv
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
@@ -12,7 +11,7 @@ from ..discrete import reference
 from ..discrete.basis import Basis
 from ..errors import InputError
 from ..meshes.domain import as_domain
-from ..output import files
+from ..output.tables import write_csv
 from ..parallel import comm_of, largest
 from ..result import Result
 
@@ -41,10 +40,8 @@ class ConvergenceTable:
         from ..plots.figures import figure, literal
 
         path = Path(directory) / "convergence.csv"
-        with files.writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with path.open("w", newline="", encoding="utf-8") as file:
-                csv.writer(file, lineterminator="\n").writerows(self._rows())
+        columns, *rows = self._rows()
+        write_csv(path, columns, rows)
         with figure(path.with_suffix(".png")) as (axes,):
             for name, errors in self.errors.items():
                 label = f"{literal(name)}: rate {self.rates[name][-1]:.2f}"
@@ -54,7 +51,7 @@ class ConvergenceTable:
             axes.set_xticks([], minor=True)
             axes.legend()
 
-    def _rows(self) -> list[list[object]]:
+    def _rows(self) -> list[list]:
         columns: dict[str, list] = {"h": self.h.tolist(), "unknowns": self.unknowns.tolist()}
         for name, errors in self.errors.items():
             columns |= {name: errors.tolist(), f"rate_{name}": ["", *self.rates[name].tolist()]}
@@ -92,14 +89,12 @@ def _difference(coarse: Result, fine: Result) -> dict[str, float]:
     degree = coarse.w.function_space.ufl_element().degree
     basis = Basis(mesh, degree)
     batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * degree + 4)))
-    x = np.concatenate(
-        comm_of(mesh).allgather(
-            np.concatenate([p.x.mT.reshape(-1, basis.dimension) for p in batches])
-        )
-    )
-    weights = np.concatenate(
-        comm_of(mesh).allgather(np.concatenate([p.weights.ravel() for p in batches]))
-    )
+
+    def everywhere(arrays: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(basis.comm.allgather(np.concatenate(arrays)))
+
+    x = everywhere([points.x.mT.reshape(-1, basis.dimension) for points in batches])
+    weights = everywhere([points.weights.ravel() for points in batches])
     norms = np.sqrt(weights @ (coarse.sample(x) - fine.sample(x)) ** 2)
     return {
         f"l2_{name}": norm for name, norm in zip(coarse.problem.model.species, norms, strict=True)

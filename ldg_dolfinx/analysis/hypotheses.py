@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..discrete.points import Points
+from ..discrete.scales import find_inner_state
 from ..jit.kernel import Kernel
 from ..models.model import Model
 from ..symbolic import Expr, entries, parameter
@@ -69,10 +70,6 @@ def sample_model(
     """Coefficients that live on a mesh are taken at the first point of `place`."""
     entropy, size, t = model.entropy, model.size, parameter(0)
 
-    def centre(rho: Expr) -> list[Expr]:
-        parts = entropy.complete(entries(rho))
-        return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
-
     def terms(w: Expr) -> list[Expr]:
         parts = entropy.parts(entries(w))
         rho = ufl.variable(ufl.as_vector(parts[:size]))
@@ -81,19 +78,12 @@ def sample_model(
         return [rho, model.hessian_A(parts, x, t), work, value, ufl.diff(value, rho)]
 
     with np.errstate(all="ignore"):
-        candidates = np.ones(size) * density * 0.5 ** np.arange(1, 12)[:, None]
-        parts, centres, hessians = Kernel(centre, (size,)).at(candidates)
-        best = np.argmax((parts[:, size:] > 0.3).all(axis=1))
-        scale = np.diag(hessians[-1]) * candidates[-1]
-        scale = np.where(
-            np.isin(range(size), entropy.signed), np.diag(hessians[best]) * density, scale
-        )
-
+        _, centre, scale = find_inner_state(entropy, density)
         rng = np.random.default_rng(0)
         spread = np.clip(
             rng.normal(size=(_SAMPLES, size)) * rng.uniform(0.2, 12, (_SAMPLES, 1)), -_DEEP, _DEEP
         )
-        w = centres[best] + scale * spread
+        w = centre + scale * spread
         kernel = Kernel(terms, (size,))
         values = kernel(place and place.first(_SAMPLES), w[..., None])
         rho, matrix, work, value, gradient = (v[..., 0] for v in values)

@@ -1,6 +1,5 @@
 """Linear stability of a uniform equilibrium."""
 
-import csv
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -15,7 +14,7 @@ from ..discrete.initial import integrate_initial
 from ..errors import InputError, SolveError
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..output import files
+from ..output.tables import write_csv
 from ..parallel import total
 from ..problem import Problem
 from ..symbolic import Expr, entries
@@ -51,10 +50,8 @@ class Stability:
             axes.plot(self.wavenumbers, self.rates)
             axes.axhline(0, color="grey", linewidth=0.8)
             axes.set(xlabel="wavenumber k", ylabel="growth rate", title="dispersion relation")
-        path = Path(directory, "modes.csv")
-        with files.writing(path), path.open("w", newline="") as file:
-            rows = [[*mode, *[0] * (3 - len(mode)), rate] for mode, rate in self.modes.items()]
-            csv.writer(file, lineterminator="\n").writerows([["m_x", "m_y", "m_z", "rate"], *rows])
+        rows = [[*mode, *[0] * (3 - len(mode)), rate] for mode, rate in self.modes.items()]
+        write_csv(Path(directory, "modes.csv"), ["m_x", "m_y", "m_z", "rate"], rows)
 
 
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
@@ -64,7 +61,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     linearized = _linearization(physics)
     if near is None:
         basis = Basis(physics.domain.mesh, 2)
-        mass = basis.integrals(integrate_initial(physics, basis).moments).sum(axis=0)
+        mass = basis.masses(integrate_initial(physics, basis).moments)
         start = total(basis.comm, mass) / total(basis.comm, basis.volumes.sum())
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")
@@ -133,9 +130,8 @@ def _equilibrium(linearized: Kernel, rho: np.ndarray, bounded: np.ndarray) -> np
             break
         if np.abs(f).max() <= 1e-14 * speed * size:
             return rho
-        step = np.linalg.lstsq(0.1 * speed * 0.7**iteration * np.eye(len(rho)) - J, f, rcond=1e-15)[
-            0
-        ]
+        shifted = 0.1 * speed * 0.7**iteration * np.eye(len(rho)) - J
+        step = np.linalg.lstsq(shifted, f, rcond=1e-15)[0]
         for _ in range(50):
             if (linearized.at([rho + step])[0][0][bounded] >= 0).all():
                 rho = rho + step

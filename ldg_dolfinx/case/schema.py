@@ -90,7 +90,7 @@ class Table(BaseModel):
 class ModelTable(Table):
     """The extra keys are the arguments of the named model."""
 
-    model_config = ConfigDict(extra="allow", defer_build=True)
+    model_config = ConfigDict(extra="allow")
     __pydantic_extra__: dict[str, Numbers]
     name: Word | None = None
     species: Annotated[list[str], Listed] | None = None
@@ -156,13 +156,13 @@ class SolverTable(Table):
 
 
 class InitialTable(Table):
-    model_config = ConfigDict(extra="allow", defer_build=True)
+    model_config = ConfigDict(extra="allow")
     __pydantic_extra__: BySpecies
     earlier: str | None = Field(None, alias="from")
 
 
 class ExactTable(Table):
-    model_config = ConfigDict(extra="allow", defer_build=True)
+    model_config = ConfigDict(extra="allow")
     __pydantic_extra__: BySpecies
     manufacture: bool = False
 

@@ -12,7 +12,7 @@ from ..parallel import collective, largest
 from ..symbolic import Expr, entries
 from .basis import Basis
 from .initial import InitialDatum, check_admissible
-from .medium import require
+from .points import require
 
 _ON_EDGE, _NEAR_EDGE = 1e-30, 1e-8
 

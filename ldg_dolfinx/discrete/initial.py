@@ -11,8 +11,8 @@ from ..parallel import collective, largest, total
 from ..symbolic import entries
 from . import reference
 from .basis import Basis
-from .medium import require
-from .points import Points
+from .extremes import extremes
+from .points import Points, require
 
 ROUND_OFF = 1e-14
 _SUBDIVISIONS = {1: 40, 2: 10, 3: 4}
@@ -53,7 +53,7 @@ def _integrate(
 ) -> InitialDatum:
     table = basis.tabulate(rule[0]).T
 
-    moments, entropy, extremes = [], 0.0, np.full((2, len(physics.bounded)), -np.inf)
+    moments, entropy, bounds = [], 0.0, np.full((2, len(physics.bounded)), -np.inf)
     with collective(basis.comm):
         for points in basis.batches(*rule):
             values, weight, density = kernel(points)
@@ -61,11 +61,10 @@ def _integrate(
             require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
             moments.append(values[:, : physics.size] * (weight * points.weights)[:, None] @ table)
             entropy += np.vdot(density, points.weights)
-            found = np.stack([-values, values]).max(axis=(1, 3), initial=-np.inf)
-            extremes = np.maximum(extremes, found)
-    extremes = largest(basis.comm, extremes)
+            bounds = np.maximum(bounds, extremes(values))
+    bounds = largest(basis.comm, bounds)
     return InitialDatum(
-        np.concatenate(moments), float(total(basis.comm, entropy)), -extremes[0], extremes[1]
+        np.concatenate(moments), float(total(basis.comm, entropy)), -bounds[0], bounds[1]
     )
 
 

@@ -3,20 +3,11 @@
 import numpy as np
 from dolfinx import fem
 
-from ..errors import InputError
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import collective
 from .basis import Basis
-from .points import Points
-
-
-def require(holds: np.ndarray, points: Points, message: str) -> None:
-    """Raise `message` with a place where `holds`, of shape (cells, …, points), is false."""
-    if not holds.all():
-        cell, *_, point = np.argwhere(~holds)[0]
-        place = ", ".join(f"{x:.6g}" for x in points.x[cell, :, point])
-        raise InputError(f"{message} at x = ({place}).")
+from .points import require
 
 
 def weighted_volumes(physics: Physics, basis: Basis) -> np.ndarray:

@@ -8,10 +8,14 @@ import ufl
 from ..errors import concerning
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
+from ..models.entropy import Entropy
 from ..parallel import collective, largest, total
 from ..symbolic import Expr, entries
 from .basis import Basis
-from .medium import require
+from .points import require
+
+NEGLIGIBLE = 1e-3
+"""The share of a species' typical density below which errors count as absolute ones."""
 
 
 @dataclass(frozen=True)
@@ -37,23 +41,27 @@ class Scales:
         return self.diffusivity * self.density / self.w
 
 
-def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
-    """The scales for densities of this size."""
-    entropy, size = physics.entropy, physics.size
+def find_inner_state(entropy: Entropy, density: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The parts of a state well inside the admissible set, its w, and the scale of w."""
+    size = entropy.size
 
     def complete(rho: Expr) -> list[Expr]:
         parts = entropy.complete(entries(rho))
-        return [ufl.as_vector(parts), entropy.hessian(parts)]
+        return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
 
-    candidates = density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
-    parts, hessians = Kernel(complete, (size,)).at(candidates)
+    candidates = np.ones(size) * density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
+    parts, gradients, hessians = Kernel(complete, (size,)).at(candidates)
     best = np.argmax((parts[:, size:] > 0.4 * parts[-1, size:]).all(axis=1))
-    physics.inner_state.value = parts[best]
-
     # Where a density is small, ρs'' is the entropy's weight, whatever the other bounds are.
     dilute, typical = (np.diag(hessians[k]) * candidates[k] for k in (-2, best))
-    w = np.where(physics.bounded[:size], dilute, typical)
+    signed = np.isin(range(size), entropy.signed)
+    return parts[best], gradients[best], np.where(signed, typical, dilute)
 
+
+def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
+    """The scales for densities of this size."""
+    inner_state, _, w = find_inner_state(physics.entropy, density)
+    physics.inner_state.value = inner_state
     local = _diffusivities(physics, basis, density)
     peak = largest(basis.comm, local.max(axis=0, initial=0))
     # A species that does not diffuse borrows the scale of the others.
@@ -62,7 +70,7 @@ def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
     return Scales(
         length=float(np.linalg.norm(np.ptp(physics.domain.bounds, axis=0))),
         density=density,
-        inner_state=parts[best],
+        inner_state=inner_state,
         w=w,
         diffusivity=mean,
         strength=np.exp(np.log(local / mean).mean(axis=1)),

@@ -6,12 +6,10 @@ the result serves every degree, cell type and set of points, and needs no mesh.
 
 import ctypes
 import math
-import re
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import basix.ufl
-import ffcx
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
@@ -20,30 +18,12 @@ from ufl.algorithms.signature import compute_expression_signature
 from ufl.classes import GeometricQuantity, Grad
 
 from ..errors import InputError
-from ..symbolic import Expr
-from . import cache, native
+from ..symbolic import Expr, flattened
+from . import native
+from .loop import Shape, compile_loop
 from .rewriting import find_inputs, substitute
 
-type Shape = tuple[int, ...]
-
 _NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-
-_LOOP = """
-void evaluate(long cells, long points, const double* uniform, double** arrays) {{
-  double c[{input_size}];
-  {constants}
-  for (long cell = 0; cell < cells; ++cell) {{
-    {pointers}
-#pragma GCC ivdep
-    for (long point = 0; point < points; ++point) {{
-      double A[{size}];
-      {gather}
-      POINT(A, 0, c, 0, 0, 0, 0);
-      {scatter}
-    }}
-  }}
-}}
-"""
 
 
 class Places(Protocol):
@@ -70,9 +50,7 @@ class Kernel:
         arguments = [symbol(shape) for shape in shapes]
         outputs = [ufl.as_ufl(output) for output in build(*arguments)]
         self._shapes = [output.ufl_shape for output in outputs]
-        flat = expand_derivatives(
-            ufl.as_vector([e[i] if i else e for e in outputs for i in np.ndindex(e.ufl_shape)])
-        )
+        flat = expand_derivatives(flattened(outputs))
         inputs = find_inputs([flat])
         _check_pointwise(inputs.nodes, inputs.coordinates + inputs.normals)
         placeholders = [argument.expression() for argument in arguments]
@@ -84,15 +62,10 @@ class Kernel:
         self.uniform = np.zeros(size)
         self.uniform[: len(inputs.parameters)] = list(inputs.parameters.values())
         self._uniform_address = native.address(self.uniform)
-        loop = _loop([e.ufl_shape for e in varying], self._shapes, size)
         vector = find_inputs([packed]).constants
         signature = compute_expression_signature(packed, {_NO_MESH: 0} | dict.fromkeys(vector, 0))
-        header = native.read(__file__, "vector_math.h")
-        self._evaluate = cache.library(
-            signature + header + loop + ffcx.__version__,
-            lambda: header + _point_function(packed) + loop,
-            "-ffp-contract=off",  # so that terms which cancel in the UFL cancel exactly
-        ).evaluate
+        read = [e.ufl_shape for e in varying]
+        self._evaluate = compile_loop(packed, signature, read, self._shapes, size).evaluate
         self._evaluate.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 2
 
     @property
@@ -164,33 +137,3 @@ def _pack(expression: Expr, inputs: list[Expr]) -> tuple[Expr, int]:
         for item, size, end in zip(inputs, sizes, np.cumsum(sizes), strict=True)
     }
     return substitute(expression, replacements, strip=True), vector.ufl_shape[0]
-
-
-def _loop(inputs: list[Shape], outputs: list[Shape], input_size: int) -> str:
-    """All indices into c and A are written out, which lets the compiler keep them in registers."""
-    sizes = [math.prod(shape) for shape in inputs + outputs]
-    entries = [f"a{k}[{i} * points + point]" for k, size in enumerate(sizes) for i in range(size)]
-    count = sum(sizes[: len(inputs)])
-    uniform, results = input_size - count, entries[count:]
-    gather = [f"c[{i}] = {entry};" for i, entry in enumerate(entries[:count], uniform)]
-    return _LOOP.format(
-        input_size=input_size,
-        size=len(results),
-        constants="".join(f"c[{i}] = uniform[{i}];" for i in range(uniform)),
-        pointers="".join(
-            f"double* a{k} = arrays[{k}] + cell * {size} * points;" for k, size in enumerate(sizes)
-        ),
-        gather="".join(gather + [f"A[{i}] = 0;" for i in range(len(results))]),
-        scatter="".join(f"{entry} = A[{i}];" for i, entry in enumerate(results)),
-    )
-
-
-def _point_function(expression: Expr) -> str:
-    from ffcx.compiler import compile_ufl_objects  # slow to import, and a warm start needs none
-
-    options = ffcx.get_options({"scalar_type": np.float64})
-    (_, code), _ = compile_ufl_objects([(expression, np.zeros((1, 1)))], options=options)
-    function = re.findall(r"void (tabulate_tensor_\w+)", code)[0]
-    inlined = f"static inline __attribute__((always_inline)) void {function}"
-    code = code.replace(f"void {function}", inlined).replace(f"= {function},", "= NULL,")
-    return f"{code}\n#define POINT {function}\n"

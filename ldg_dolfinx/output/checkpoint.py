@@ -11,6 +11,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from ..discrete.basis import Basis
 from ..discrete.discretization import Discretization
 from ..discrete.extent import Extent
 from ..errors import InputError
@@ -26,12 +27,15 @@ NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
 
 
+def mesh_identity(basis: Basis) -> list[Any]:
+    return [basis.cell.name, basis.cell_map.size_global]
+
+
 def identity(discretization: Discretization) -> dict[str, Any]:
     """What must be the same before a fingerprint can even be compared."""
-    basis = discretization.basis
     return {
         "model": list(discretization.physics.model.species),
-        "mesh": [basis.cell.name, basis.cell_map.size_global],
+        "mesh": mesh_identity(discretization.basis),
         "space": asdict(discretization.space),
     }
 

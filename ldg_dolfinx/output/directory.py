@@ -2,36 +2,25 @@
 
 import errno
 import fcntl
-import json
 import os
 import tempfile
 import time
 from collections.abc import Mapping
-from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
-
-import basix
-import dolfinx
-import numpy as np
-import ufl
-from petsc4py import PETSc
 
 from ..errors import InputError
 from ..parallel import collective, on_root
 from ..result import Result
 from ..stepping.integrator import Integrator
-from . import checkpoint, files, tables, xdmf
+from . import checkpoint, files, summary, tables, xdmf
 from .cell_files import CellFiles
 from .fingerprint import fingerprint
 from .options import Output
 
-SUMMARY_FORMAT = 1
-SUMMARY = "summary.json"
 CASE = "case.toml"
-_RESULTS = (xdmf.INDEX, *(f"{name}.csv" for name in tables.NAMES), SUMMARY)
+_RESULTS = (xdmf.INDEX, *(f"{name}.csv" for name in tables.NAMES), summary.NAME)
 
 
 def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint | None:
@@ -122,35 +111,8 @@ class Directory:
         self._saved = time.monotonic()
 
     def write_summary(self, result: Result, message: str | None = None) -> None:
-        discretization = self._integrator.discretization
-        level = self._integrator.stepper.stages.level
-        summary: dict[str, Any] = {
-            "format": SUMMARY_FORMAT,
-            # While the run goes on, the file says what holds if the run is killed.
-            "status": "interrupted" if result.status == "running" else result.status,
-            "message": message,
-            "time": result.time,
-            "steady": result.steady,
-            "steps": result.statistics["steps"],
-            "unknowns": result.unknowns,
-            "ranks": self._comm.size,
-            "seconds": result.seconds,
-            "species": result.problem.model.species,
-            "penalty": discretization.eta.tolist(),
-            "regularization": discretization.space.regularization
-            or (level * discretization.scales.mobility).tolist(),
-            "statistics": result.statistics,
-            "versions": _versions(),
-        }
-        if result.status == "finished" and result.problem.exact is not None:
-            summary["errors"] = {
-                kind: {
-                    name: error if np.isfinite(error) else None for name, error in errors.items()
-                }
-                for kind, errors in result.errors.items()
-            }
-        text = json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
-        on_root(self._comm, lambda: files.write_text(self.path / SUMMARY, text))
+        text = summary.as_json(self._integrator, result, message)
+        on_root(self._comm, lambda: files.write_text(self.path / summary.NAME, text))
 
     def _take(self) -> None:
         try:
@@ -170,15 +132,3 @@ class Directory:
             if self._output.overwrite:
                 for name in (*_RESULTS, checkpoint.NAME):
                     (self.path / name).unlink(missing_ok=True)
-
-
-def _versions() -> dict[str, str]:
-    return {
-        "ldg-dolfinx": metadata.version("ldg-dolfinx"),
-        "dolfinx": dolfinx.__version__,
-        "basix": basix.__version__,
-        "ufl": ufl.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
-        "numpy": np.__version__,
-    }

@@ -35,7 +35,7 @@ def read_density(
     space = Space(**stored.header["identity"]["space"])
     basis = Basis(mesh, space.degree, space.quadrature_degree)
     stored.require_same("model", list(problem.model.species))
-    stored.require_same("mesh", [basis.cell.name, basis.cell_map.size_global])
+    stored.require_same("mesh", checkpoint.mesh_identity(basis))
     state = stored.state(0, CellFiles(basis))
 
     kernel = Kernel(lambda w: [physics.weight * physics.density(w)], (physics.size,))

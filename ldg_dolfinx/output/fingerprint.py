@@ -15,7 +15,7 @@ from ..discrete.discretization import Discretization
 from ..discrete.points import Points
 from ..jit.kernel import Kernel
 from ..parallel import total
-from ..symbolic import Expr, entries
+from ..symbolic import Expr, entries, flattened
 
 type Fingerprint = dict[str, list[list[float]]]
 
@@ -29,10 +29,7 @@ def fingerprint(discretization: Discretization, horizon: float) -> Fingerprint:
 
     def sums(build: Expr, batches: Iterable[Points]) -> list[list[float]]:
         def flat(rho: Expr) -> list[Expr]:
-            values = [ufl.as_ufl(e) for e in build(physics.entropy.complete(entries(rho)))]
-            return [
-                ufl.as_vector([e[i] if i else e for e in values for i in np.ndindex(e.ufl_shape)])
-            ]
+            return [flattened(build(physics.entropy.complete(entries(rho))))]
 
         kernel, found = Kernel(flat, (size,)), 0.0
         for points in batches:

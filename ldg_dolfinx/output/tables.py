@@ -26,9 +26,7 @@ class Table:
     def start(self) -> None:
         """Write the file anew, with the rows so far."""
         if self.path is not None:
-            # A leading quote keeps a spreadsheet from running a species' name as a formula.
-            names = [f"'{name}" if name[0] in "=+-@" else name for name in self.columns]
-            files.write_text(self.path, _as_csv([names, *self.rows]))
+            write_csv(self.path, self.columns, self.rows)
 
     def append(self, rows: Sequence[Sequence[float]]) -> None:
         self.rows += rows
@@ -75,6 +73,14 @@ def history_row(state: State) -> list[float]:
 def balance_row(state: State) -> list[float]:
     rates = [getattr(state, name) for name in _RATES]
     return [float(state.time), *rates, *state.supplied.T.ravel().tolist()]
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    # A leading quote keeps a spreadsheet from running a species' name as a formula.
+    names = [f"'{name}" if name[0] in "=+-@" else name for name in columns]
+    with files.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_text(path, _as_csv([names, *rows]))
 
 
 def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Sequence[float]]]:

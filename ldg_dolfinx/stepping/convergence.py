@@ -4,9 +4,8 @@ import numpy as np
 
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import peaks
+from ..discrete.scales import NEGLIGIBLE
 from ..parallel import largest, total
-
-_SMALLEST_SIZE = 1e-3
 
 
 class Convergence:
@@ -36,7 +35,7 @@ class Convergence:
         self._per_stiffness = self._per_volume / stiffness
         # In a long step, round-off hides the mass of a species that has all but vanished.
         hidden = 1e-14 * largest(self._basis.comm, np.maximum(peaks(stiffness[..., None]), 1))
-        self._floor = self._scale * np.clip(hidden / tolerance, _SMALLEST_SIZE, 1e3)
+        self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1e3)
         self._U: np.ndarray | None = None
         self.residual = self._change = np.inf
         self.contraction = 0.0
@@ -47,7 +46,7 @@ class Convergence:
         moved = np.zeros_like(U) if self._U is None else U - self._U
         sizes = [peaks(values, self._per_volume) for values in (U, residual, moved)]
         found = largest(self._basis.comm, [*sizes, peaks(residual, self._per_stiffness)])
-        size = np.where(found[0] < _SMALLEST_SIZE * self._scale, self._floor, found[0])
+        size = np.where(found[0] < NEGLIGIBLE * self._scale, self._floor, found[0])
         plain, change, relative = (found[1:] / size).max(axis=1)
         defect = total(self._basis.comm, self._basis.masses(residual))
         imbalance = (np.abs(defect) / (self._volume * size)).max()

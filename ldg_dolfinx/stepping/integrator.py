@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from ..discrete.scales import NEGLIGIBLE
 from ..errors import SolveError
 from ..parallel import total
 from ..systems.reduced import ReducedScheme
@@ -16,7 +17,6 @@ from .state import State
 from .stepper import Stepper, Unsafe
 
 _MOST_FAILURES = 10
-_SMALLEST_SIZE = 1e-3
 _EVENTS = ("error_rejections", "entropy_rejections", "history_rejections", "newton_failures")
 
 
@@ -111,7 +111,7 @@ class Integrator:
         discretization = self.discretization
         squares = [(U**2).sum(axis=2).T @ (1 / discretization.volumes) for U in (change, state.U)]
         changed, size = total(discretization.comm, squares) / discretization.basis.constant**2
-        floor = discretization.volume * (_SMALLEST_SIZE * discretization.scales.density) ** 2
+        floor = discretization.volume * (NEGLIGIBLE * discretization.scales.density) ** 2
         return float(np.sqrt(changed / np.maximum(size, floor)).max())
 
     def _explain(self, trouble: str) -> str:

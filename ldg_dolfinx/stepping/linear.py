@@ -19,6 +19,7 @@ _MULTIGRID: dict[str, Any] = {
     "ksp_max_it": 200,
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
+    "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra
     "mg_coarse_ksp_type": "preonly",
 }
 _GAMG = {

@@ -16,7 +16,8 @@ from ..systems.reduced import Evaluation, ReducedScheme
 from ..systems.system import Stage, System
 from . import linear
 from .convergence import Convergence
-from .damping import Damping, Inertia
+from .damping import Damping
+from .inertia import Inertia
 from .options import Solver
 
 _SLOW = 0.2

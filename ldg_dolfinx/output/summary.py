@@ -1,0 +1,60 @@
+"""summary.json: how a run ended, and what it ran on."""
+
+import json
+from importlib import metadata
+from typing import Any
+
+from mpi4py import MPI
+
+import basix
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..result import Result
+from ..stepping.integrator import Integrator
+
+FORMAT = 1
+NAME = "summary.json"
+
+
+def as_json(integrator: Integrator, result: Result, message: str | None) -> str:
+    discretization = integrator.discretization
+    level = integrator.stepper.stages.level
+    summary: dict[str, Any] = {
+        "format": FORMAT,
+        # While the run goes on, the file says what holds if the run is killed.
+        "status": "interrupted" if result.status == "running" else result.status,
+        "message": message,
+        "time": result.time,
+        "steady": result.steady,
+        "steps": result.statistics["steps"],
+        "unknowns": result.unknowns,
+        "ranks": discretization.comm.size,
+        "seconds": result.seconds,
+        "species": result.problem.model.species,
+        "penalty": discretization.eta.tolist(),
+        "regularization": discretization.space.regularization
+        or (level * discretization.scales.mobility).tolist(),
+        "statistics": result.statistics,
+        "versions": _versions(),
+    }
+    if result.status == "finished" and result.problem.exact is not None:
+        summary["errors"] = {
+            kind: {name: error if np.isfinite(error) else None for name, error in errors.items()}
+            for kind, errors in result.errors.items()
+        }
+    return json.dumps(summary, indent=2, ensure_ascii=False) + "\n"
+
+
+def _versions() -> dict[str, str]:
+    return {
+        "ldg-dolfinx": metadata.version("ldg-dolfinx"),
+        "dolfinx": dolfinx.__version__,
+        "basix": basix.__version__,
+        "ufl": ufl.__version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
+        "numpy": np.__version__,
+    }

@@ -1,0 +1,63 @@
+"""The package's own block factors, against dense algebra."""
+
+from types import SimpleNamespace
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+from ldg_dolfinx.systems import factors
+from ldg_dolfinx.systems.sparsity import allocate, insert
+
+
+def block_matrix(pairs, size, rng, shift=1.0):
+    """Each pair of cells is coupled by an unsymmetric block that vanishes on constants."""
+    pairs = np.array(pairs, dtype=np.int32)
+    cells = pairs.max() + 1
+    matrix = allocate(MPI.COMM_SELF, cells, size, [(pairs, pairs)])
+    # Swapped rows put zeros on the diagonal, so that the blocks need pivoting.
+    swapped = np.eye(size)[::-1]
+    couplings = swapped + rng.normal(size=(len(pairs), size, size)) * 0.2 / np.sqrt(size)
+    insert(matrix, pairs, pairs, np.kron([[1, -1], [-1, 1]], couplings))
+    own = np.arange(cells, dtype=np.int32)[:, None]
+    insert(matrix, own, own, np.tile(shift * swapped, (cells, 1, 1)))
+    matrix.assemble()
+    return matrix
+
+
+def relative_error(preconditioner, matrix, rng):
+    preconditioner.setUp(SimpleNamespace(getOperators=lambda: (matrix, matrix)))
+    x, b = matrix.createVecs()
+    b.array[:] = rng.normal(size=b.size) * 1e-60
+    preconditioner.apply(None, b, x)
+    exact = np.linalg.solve(matrix[:, :], b.array)
+    return np.abs(x.array - exact).max() / np.abs(exact).max()
+
+
+def random_pairs(rng, cells=17):
+    return [(cell, rng.integers(cell)) for cell in range(1, cells) for _ in range(2)]
+
+
+@pytest.mark.parametrize("size", [2, 9, 20, 35, 72])
+@pytest.mark.parametrize(("kind", "tolerance"), [(factors.LU, 1e-13), (factors.SingleLU, 1e-5)])
+def test_complete_factors(size, kind, tolerance):
+    rng = np.random.default_rng(size)
+    pairs, preconditioner = random_pairs(rng), kind()
+    for _ in range(2):  # the second time with the pattern kept
+        assert relative_error(preconditioner, block_matrix(pairs, size, rng), rng) < tolerance
+
+
+def test_single_precision_gives_way_to_double():
+    rng = np.random.default_rng(0)
+    pairs, preconditioner = random_pairs(rng), factors.SingleLU()
+    assert relative_error(preconditioner, block_matrix(pairs, 9, rng), rng) > 1e-10
+    assert relative_error(preconditioner, block_matrix(pairs, 9, rng, shift=1e-8), rng) < 1e-6
+
+
+@pytest.mark.parametrize("scale", [1, 1e-50])
+def test_incomplete_factors_of_a_chain_are_complete(scale):
+    rng = np.random.default_rng(0)
+    matrix = block_matrix([(cell, cell + 1) for cell in range(9)], 9, rng)
+    matrix.scale(scale)
+    assert relative_error(factors.IncompleteLU(), matrix, rng) < 1e-5

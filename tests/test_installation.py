@@ -1,0 +1,61 @@
+"""Each missing piece of an installation gets a message with the remedy."""
+
+import subprocess
+
+import pytest
+from support import ENVIRONMENT, command_line, example_path
+
+TURING = example_path("turing")
+MESH_CASE = """
+model.name = "porous-medium"
+mesh.file = "mesh.msh"
+initial.rho = 0.5
+time.end = 1
+"""
+
+
+def run_without(module, failure, folder, *arguments, ranks=1):
+    """The command, with a module that fails as the real one does when it lacks something."""
+    (folder / f"{module}.py").write_text(failure)
+    return subprocess.run(
+        command_line(*arguments, ranks=ranks),
+        capture_output=True,
+        text=True,
+        timeout=120,
+        cwd=folder,
+        env={**ENVIRONMENT, "PYTHONPATH": str(folder)},
+    )
+
+
+def assert_remedy(run, remedy):
+    assert run.returncode == 2
+    assert run.stderr.count(remedy) == 1
+    assert "Traceback" not in run.stderr
+
+
+@pytest.mark.parametrize(
+    "failure", ["raise ModuleNotFoundError('dolfinx')", "__version__ = '0.9.0'"]
+)
+def test_missing_or_old_dolfinx(failure, tmp_path):
+    run = run_without("dolfinx", failure, tmp_path, "run", TURING)
+    assert_remedy(run, "pip install dolfinx-solver-real")
+
+
+RANKS = [1, pytest.param(2, marks=pytest.mark.mpirun)]
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_gmsh_without_its_libraries(ranks, tmp_path):
+    (tmp_path / "case.toml").write_text(MESH_CASE)
+    (tmp_path / "mesh.msh").write_text("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$EndElements\n")
+    failure = "raise OSError('libGLU.so.1: cannot open shared object file')"
+    run = run_without("gmsh", failure, tmp_path, "run", "case.toml", ranks=ranks)
+    assert_remedy(run, "apt install libglu1-mesa")
+
+
+@pytest.mark.parametrize("ranks", RANKS)
+def test_plots_without_opengl(ranks, tmp_path):
+    short = ["--set", "time.end=1e-4", "mesh.cells=[2,2]", "--output", "out"]
+    subprocess.run(command_line("run", TURING, *short), cwd=tmp_path, timeout=120, check=True)
+    run = run_without("pyvista", "import os; os._exit(139)", tmp_path, "plot", "out", ranks=ranks)
+    assert_remedy(run, "apt install libegl1")

@@ -1,0 +1,59 @@
+"""What programs and case files may rely on. interface.txt only ever gains lines."""
+
+import argparse
+import inspect
+from pathlib import Path
+from typing import get_args
+
+import ldg_dolfinx as ldg
+from ldg_dolfinx.case.schema import CaseFile, Table
+from ldg_dolfinx.cli.main import _parser
+
+METHODS = [
+    "Case.converge",
+    "Case.run",
+    "ConvergenceTable.save",
+    "Domain.by_region",
+    "Model.with_reaction",
+    "Result.sample",
+    "Stability.cell_size",
+    "Stability.save",
+]
+
+
+def python_interface():
+    found = {name: getattr(ldg, name) for name in ldg.__all__}
+    found |= {f"models.{name}": getattr(ldg.models, name) for name in ldg.models.__all__}
+    found |= {name: getattr(found[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
+    for name, value in found.items():
+        yield name
+        is_error = inspect.isclass(value) and issubclass(value, BaseException)
+        if not callable(value) or is_error or value is ldg.Result:
+            continue
+        for place, spec in enumerate(inspect.signature(value).parameters.values()):
+            how = "keyword" if spec.kind is spec.KEYWORD_ONLY else f"argument {place}"
+            plain = isinstance(spec.default, int | float | str)
+            if spec.name != "self" and not spec.name.startswith("_"):
+                yield f"{name}: {how} {spec.name}" + (f" = {spec.default!r}" if plain else "")
+
+
+def case_keys(kind=CaseFile, prefix=""):
+    if inspect.isclass(kind) and issubclass(kind, Table):
+        for name, field in kind.model_fields.items():
+            yield f"key {prefix}{field.alias or name}"
+            yield from case_keys(field.annotation, f"{prefix}{name}.")
+    for inner in get_args(kind):
+        yield from case_keys(inner, prefix)
+
+
+def flags():
+    (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    for name, parser in commands.choices.items():
+        for action in parser._actions:
+            if action.dest != "help":
+                yield f"command {name} {action.option_strings[0] if action.option_strings else '…'}"
+
+
+def test_interface_is_as_listed():
+    listed = Path(__file__).with_name("interface.txt").read_text(encoding="utf-8").splitlines()
+    assert {*python_interface(), *case_keys(), *flags()} == set(listed)
