@@ -37,5 +37,6 @@ except (ImportError, RuntimeError) as error:
         "conda-forge or Spack, or use the container."
     )
     if Path(sys.argv[0]).name == "ldg-dolfinx":  # the command never gets to run
-        sys.exit(f"error: {_REMEDY}")
+        print(f"error: {_REMEDY}", file=sys.stderr)
+        sys.exit(2)
     raise ImportError(_REMEDY) from error

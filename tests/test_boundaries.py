@@ -92,4 +92,5 @@ def test_wall_fills_and_empties_a_domain(model):
     assert run(0, 1, ldg.Time(20, tolerance=1e-3)).history["mass_c"][-1] == pytest.approx(
         1, abs=1e-3
     )
-    assert 0 <= run(1, 0, ldg.Time(100, tolerance=1e-3)).history["mass_c"][-1] < 0.01
+    for end in (100, 1e4):  # the heat equation's density underflows
+        assert 0 <= run(1, 0, ldg.Time(end, tolerance=1e-3)).history["mass_c"][-1] < 0.01

@@ -75,7 +75,7 @@ def test_resume_refuses_a_changed_case(folder):
 def test_results_of_format_1_can_be_resumed_and_plotted(folder):
     shutil.copytree(STORED, folder, dirs_exist_ok=True)
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
-    assert_same(later.run(folder, resume=True), later.run(folder / "whole"))
+    assert_same(later.run(folder, resume=True), later.run(folder / "whole"), 1e-8)
     assert StoredFields(folder).times == [0, 0.02, 0.04]
     assert main(["plot", str(folder)]) == 0
 

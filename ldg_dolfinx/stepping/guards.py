@@ -15,6 +15,8 @@ from .state import State
 
 _HISTORY_SLACK = 1e-6
 _UNDERFLOW = 700
+_WEAKEST_FORCE = 1e-9
+"""In typical masses per diffusion time. The regularisation lets less through an absorbing wall."""
 
 
 class Admissibility:
@@ -58,11 +60,13 @@ def check_bounds_unforced(discretization: Discretization, terms: Evaluation) -> 
 
     The regularisation would give such a step a solution, but not one of the user's problem.
     """
-    physics = discretization.physics
-    w = terms.W[..., 0] * discretization.basis.constant / discretization.scales.w
-    forced = (np.abs(w) > _UNDERFLOW) & (w * (terms.production + terms.inflow)[..., 0] > 0)
-    counts = total(discretization.comm, forced.sum(axis=0)) * physics.bounded[: physics.size]
-    if counts.any():
+    physics, scales = discretization.physics, discretization.scales
+    w = terms.W[..., 0] * discretization.basis.constant / scales.w
+    outward = np.sign(w) * discretization.basis.integrals(terms.production + terms.inflow)
+    rates = total(discretization.comm, np.where(np.abs(w) > _UNDERFLOW, outward.clip(0), 0).sum(0))
+    shares = rates * discretization.diffusion_times / discretization.volume / scales.density
+    shares *= physics.bounded[: physics.size]
+    if shares.max() > _WEAKEST_FORCE:
         raise NotConverged(
-            f"'{physics.model.species[counts.argmax()]}' is forced out of its bounds"
+            f"'{physics.model.species[shares.argmax()]}' is forced out of its bounds"
         )
