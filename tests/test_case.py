@@ -127,7 +127,7 @@ def test_bad_input_exits_2_with_one_message(message, folder, capsys):
 @pytest.mark.mpirun
 @pytest.mark.parametrize(
     ("setting", "status"),
-    [("initial.u=0.9-x", 2), ("solver={max_iterations=1,tolerance=1e-14}", 1)],
+    [("initial.u=0.9-x", 2), ("source.u=-1e4", 1)],
 )
 def test_exit_status_under_mpirun(folder, setting, status):
     path = write_on_root(folder / "case.toml", CASE)
