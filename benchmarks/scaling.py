@@ -1,4 +1,4 @@
-"""Krylov iterations, time and memory of one step with multigrid, at degree 2.
+"""Krylov iterations, time and memory of a solve with multigrid, at degree 2.
 
     [mpirun -n 2] python benchmarks/scaling.py PROBLEM DIMENSION CELLS [CELLS ...]
 
@@ -52,12 +52,13 @@ parser.add_argument("problem", choices=PROBLEMS)
 parser.add_argument("dimension", type=int, choices=[2, 3])
 parser.add_argument("cells", type=int, nargs="+")
 parser.add_argument("--rtol", type=float, default=1e-6, help="of GMRES. The solver's own is 1e-3.")
+parser.add_argument("--steps", type=int, default=1)
 arguments = parser.parse_args()
 name, dimension, world = arguments.problem, arguments.dimension, MPI.COMM_WORLD
 for cells in arguments.cells:
     problem, step = PROBLEMS[name](dimension, cells), 0.002 if name == "barenblatt" else 0.1
     solver = ldg.Solver(linear="iterative", petsc={"ksp_rtol": arguments.rtol})
-    result = ldg.solve(problem, ldg.Time(step, step=step), solver=solver)
+    result = ldg.solve(problem, ldg.Time(arguments.steps * step, step=step), solver=solver)
 
     counts, seconds = result.statistics, result.seconds
     memory = world.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) * 1024 / 1e9
@@ -68,7 +69,7 @@ for cells in arguments.cells:
             f"{counts['linear_iterations'] / counts['newton_iterations']:.1f} Krylov iterations in "
             f"each of {counts['newton_iterations']} Newton iterations, "
             f"set-up {seconds['setup']:.1f} s, "
-            f"step {seconds['solve']:.2f} s, {1e6 * seconds['solve'] / result.unknowns:.0f} µs per "
+            f"solve {seconds['solve']:.2f} s, {1e6 * seconds['solve'] / result.unknowns:.0f} µs per "
             f"unknown, {memory:.2f} GB, at most {halo} ghost cells",
             flush=True,
         )
