@@ -12,6 +12,9 @@ from . import cache, native
 
 type Shape = tuple[int, ...]
 
+_MOST_VECTORISED = 100
+"""Outputs. With more, vectorising takes many seconds, and the cell algebra dominates anyway."""
+
 _LOOP = """
 void evaluate(long cells, long points, const double* uniform, double** arrays) {{
   double c[{input_size}];
@@ -39,6 +42,7 @@ def compile_loop(
         signature + header + loop + ffcx.__version__,
         lambda: header + _point_function(expression) + loop,
         "-ffp-contract=off",  # so that terms which cancel in the UFL cancel exactly
+        *["-fno-tree-vectorize"] * (sum(map(math.prod, outputs)) > _MOST_VECTORISED),
     )
 
 
