@@ -8,6 +8,7 @@ values, and so does "ldg, exact start". All others start from the initial datum.
 import json
 import subprocess
 import sys
+import time as clock
 from collections.abc import Callable
 from pathlib import Path
 
@@ -84,8 +85,19 @@ def mixed_over_condensed() -> float:
             case.problem, ldg.Time(steps * 1e-3, step=1e-3), space=case.space, **options
         )
 
-    condensed = fastest(lambda: solve(20)).seconds["solve"] / 20
-    mixed = solve(20, solver=ldg.Solver("mixed", jacobian="fresh")).seconds["solve"] / 20
+    # The machine's speed drifts, so the two take turns and each gets its mean.
+    turns: list[float] = []
+    pauses: list[float] = []
+
+    def condensed_turn(result: ldg.Result) -> None:
+        started = clock.perf_counter()
+        turns.append(solve(20).seconds["solve"] / 20)
+        pauses.append(clock.perf_counter() - started)
+
+    solve(1)  # compiles
+    plain = ldg.Solver("mixed", jacobian="fresh")
+    mixed = (solve(20, solver=plain, callback=condensed_turn).seconds["solve"] - sum(pauses)) / 20
+    condensed = float(np.mean(turns))
     print(f"Turing, per step: mixed {mixed:.3g} s, condensed {condensed:.3g} s")
     return mixed / condensed
 
