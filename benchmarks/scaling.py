@@ -69,8 +69,8 @@ for cells in arguments.cells:
             f"{counts['linear_iterations'] / counts['newton_iterations']:.1f} Krylov iterations in "
             f"each of {counts['newton_iterations']} Newton iterations, "
             f"set-up {seconds['setup']:.1f} s, "
-            f"solve {seconds['solve']:.2f} s, {1e6 * seconds['solve'] / result.unknowns:.0f} µs per "
-            f"unknown, {memory:.2f} GB, at most {halo} ghost cells",
+            f"solve {seconds['solve']:.2f} s, {1e6 * seconds['solve'] / result.unknowns:.0f} µs "
+            f"per unknown, {memory:.2f} GB, at most {halo} ghost cells",
             flush=True,
         )
     del result

@@ -46,8 +46,7 @@ def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray
 
 def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     """Maximum over the ranks. NaN counts as infinite, since MPI may drop it."""
-    values = np.asarray(values, dtype=float)
-    return total(comm, np.where(np.isnan(values), np.inf, values), MPI.MAX)
+    return total(comm, np.fmin(values, np.inf), MPI.MAX)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import pytest
 import ufl
 from support import ENVIRONMENT, run_python
 
-from ldg_dolfinx.discrete.extremes import extremes
+from ldg_dolfinx.discrete.extremes import extremes, peaks
 from ldg_dolfinx.jit.kernel import Kernel
 
 SCRIPT = """
@@ -57,10 +57,11 @@ def test_vectorised_functions_agree_with_numpy(points):
 def test_extremes(length):
     rng = np.random.default_rng(length)
     values, weights = rng.normal(size=(5, 3, length)), rng.random((5, 3))
-    weighted = values * weights[..., None]
-    expected = np.array([(-weighted).max(axis=(0, 2)), weighted.max(axis=(0, 2))])
+    largest = np.abs(values * weights[..., None]).max(axis=(0, 2))
+    np.testing.assert_array_equal(peaks(values, weights), largest)
+    expected = np.array([(-values).max(axis=(0, 2)), values.max(axis=(0, 2))])
     values[2, 1, -1], expected[:, 1] = np.nan, np.inf
-    np.testing.assert_array_equal(extremes(values, weights), expected)
+    np.testing.assert_array_equal(extremes(values), expected)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")

@@ -33,6 +33,12 @@ def test_quadratic_form_converges_to_the_sobolev_norm(kind, factor):
         basis = discretization.basis
         W = basis.with_ghosts(basis.project(discretization.initial.moments))
         errors.append(
-            abs(WORLD.allreduce(np.vdot(W, operators.apply(discretization.C, W))) / norm - 1)
+            abs(
+                WORLD.allreduce(
+                    np.vdot(W, operators.apply(discretization.C, W, np.ones(W.shape[1])))
+                )
+                / norm
+                - 1
+            )
         )
     assert errors[1] < min(errors[0] / 3, 1e-3)

@@ -1,5 +1,5 @@
 /* Each species' largest values of −v and of v, times a weight by cell and species if there is one.
- * A value that is not finite makes both infinite. */
+ * After them comes the larger of the two, or 0. A value that is not finite makes all infinite. */
 #include <math.h>
 
 static inline __attribute__((always_inline)) void scan(
@@ -25,6 +25,7 @@ static inline __attribute__((always_inline)) void scan(
       out[i] = fmax(out[i], zero[k] == 0 ? -low[k] : INFINITY);
       out[species + i] = fmax(out[species + i], zero[k] == 0 ? high[k] : INFINITY);
     }
+    out[2 * species + i] = fmax(0, fmax(out[i], out[species + i]));
   }
 }
 

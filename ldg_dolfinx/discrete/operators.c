@@ -1,8 +1,8 @@
-/* y = A x for each species, where the scalar block matrix A is symmetric and has square blocks.
+/* y = factor · A x for each species, where the scalar block matrix A is symmetric and has square blocks.
  * Vectors are (cell, species, basis function). The transposed blocks need no sums across a vector.
  */
-void apply(long rows, long species, const int* starts, const int* columns, const double* restrict blocks,
-           const double* restrict x, double* restrict y) {
+void apply(long rows, long species, const double* factors, const int* starts, const int* columns,
+           const double* restrict blocks, const double* restrict x, double* restrict y) {
   for (long row = 0; row < rows; ++row)
     for (long entry = starts[row]; entry < starts[row + 1]; ++entry)
       for (long i = 0; i < species; ++i) {
@@ -13,6 +13,6 @@ void apply(long rows, long species, const int* starts, const int* columns, const
           for (long a = 0; a < SIZE * SIZE; a += 8) __builtin_prefetch(block + a + 512);
         for (long a = 0; a < SIZE; ++a)
           for (long b = 0; b < SIZE; ++b) sum[b] += in[a] * block[a * SIZE + b];
-        for (long b = 0; b < SIZE; ++b) out[b] += sum[b];
+        for (long b = 0; b < SIZE; ++b) out[b] += factors[i] * sum[b];
       }
 }

@@ -108,8 +108,8 @@ def block_rows(matrix: bsr_array) -> np.ndarray:
     return np.repeat(np.arange(len(matrix.indptr) - 1, dtype=np.int32), np.diff(matrix.indptr))
 
 
-def apply(matrix: bsr_array, coefficients: np.ndarray) -> np.ndarray:
-    """The symmetric scalar operator applied to each species."""
+def apply(matrix: bsr_array, coefficients: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The symmetric scalar operator applied to each species, times its factor."""
     cells, species, size = coefficients.shape
     product = np.zeros(coefficients.shape)
     arrays = (
@@ -118,6 +118,6 @@ def apply(matrix: bsr_array, coefficients: np.ndarray) -> np.ndarray:
         matrix.data,
     )
     load(__file__, "operators.c", SIZE=size).apply(
-        cells, species, *arrays, np.ascontiguousarray(coefficients), product
+        cells, species, factors, *arrays, np.ascontiguousarray(coefficients), product
     )
     return product

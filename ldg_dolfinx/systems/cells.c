@@ -81,11 +81,12 @@ void residual(const Cells* c, const Kernel* kernel, long packs, const double* W,
     const int *patch = c->patch + pack * c->most_members * LANES, *slots = c->slots + pack * LANES;
     const lanes* G = c->G + c->starts[pack] * d * size * size;
 
-    gather(n * d, lifting, slots, Z);
+    const int dirichlet = any_fixed(slots);
+    if (dirichlet) gather(n * d, lifting, slots, Z);
     EACH(member, c->members[pack]) {
       gather(n, variation, patch + member * LANES, local);
       const View block = {G + member * d * size * size, size, 1};
-      product(d * size, N, size, block, by_species, ADD, (View){Z, 1, d * size});
+      product(d * size, N, size, block, by_species, member || dirichlet ? ADD : SET, (View){Z, 1, d * size});
     }
     gather(n, W, c->cells + pack * LANES, local);
     at_points(c, N, local, w);

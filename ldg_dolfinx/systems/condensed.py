@@ -15,6 +15,7 @@ class CondensedSystem:
         self._scheme, self._basis = scheme, scheme.basis
         self._species = scheme.physics.size
         self._rows = row_scales(scheme)
+        self._row_of_entry = np.tile(self._rows.repeat(self._basis.size), self._basis.owned)
         self.blocks = BlockMatrix(scheme.discretization, coarse_degree, plain=plain)
         self.matrix = self.blocks.matrix
         self.x = self.matrix.createVecRight()
@@ -28,7 +29,7 @@ class CondensedSystem:
     def residual(self, stage: Stage, x: PETSc.Vec, F: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         self._last = last = self._scheme.evaluate(self.coefficients(x))
         residual = last.U - stage.history + stage.tau * last.loss
-        F.array[:] = (self._rows[:, None] * residual).ravel()
+        np.multiply(self._row_of_entry, residual.ravel(), out=F.array_w)
         return last.U, residual
 
     def evaluation(self) -> Evaluation:

@@ -74,20 +74,24 @@ class ReducedScheme:
             inflow[boundary.fixed_cells] -= np.einsum("cika,cikab->cib", Q, boundary.trace)
             lifting_work = np.vdot(Q, lifting)
 
-        jumps = discretization.eta[:, None] * operators.apply(discretization.S, variation)
-        smoothing, energy = self.smoothing(W, variation)
-        loss = basis.sum_ghosts(divergence + jumps + smoothing)
+        jumps = operators.apply(discretization.S, variation, discretization.eta)
+        divergence += jumps
+        energy, smoothed = 0.0, np.zeros(self.physics.size)
+        if self.regularization:
+            smoothing, energy = self.smoothing(W, variation)
+            divergence += smoothing
+            smoothed = -basis.integrals(smoothing).sum(axis=0)
         production += self.load
         return Evaluation(
             W=W,
             U=U,
-            loss=loss - production - inflow,
+            loss=basis.sum_ghosts(divergence) - production - inflow,
             production=production,
             inflow=inflow,
             fields=fields,
             penalty_energy=np.vdot(jumps, variation),
             regularization_energy=energy,
-            regularization_mass=-basis.masses(smoothing),
+            regularization_mass=smoothed,
             lifting_work=lifting_work,
         )
 
@@ -97,7 +101,7 @@ class ReducedScheme:
         for index, (epsilon, C) in enumerate(self.regularization):
             sees_mean = index == 0 and self.discretization.space.regularization
             argument = self.basis.with_ghosts(W) if sees_mean else variation
-            term = epsilon[:, None] * operators.apply(C, argument)
+            term = operators.apply(C, argument, epsilon)
             smoothing, energy = smoothing + term, energy + np.vdot(term, argument)
         return smoothing, energy
 
