@@ -11,6 +11,8 @@ import psutil
 from .errors import InputError
 
 _BYTES_PER_CELL = 1500
+LIBRARIES = 0.22e9
+"""The bytes that each rank takes before it has a problem."""
 
 
 def estimate(cells: float, dimension: int, simplices: bool, degree: int, species: int) -> float:

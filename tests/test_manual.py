@@ -34,6 +34,7 @@ def test_tutorial(tmp_path, monkeypatch, capsys):
     assert "FAILS" not in capsys.readouterr().out
     probes = np.genfromtxt("results/crowd/probes.csv", delimiter=",", names=True)
     assert probes["t"][-1] == 0.3
+    assert f"u = {probes['u'][4]:.4f}." in (REPOSITORY / "docs/tutorial.md").read_text()
     assert printed("docs/tutorial.md", tmp_path) == pytest.approx(probes["u"][4], rel=1e-3)
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .. import memory
 from ..discrete.discretization import Discretization
 from ..errors import concerning
 from ..forms.space import Space
@@ -51,7 +52,7 @@ def check_problem(
     return Inspection(
         cells=basis.cell_map.size_global,
         unknowns=discretization.unknowns,
-        memory=discretization.memory,
+        memory=discretization.memory + basis.comm.size * memory.LIBRARIES,
         touches_edge=discretization.extent.touches_edge,
         model=basis.comm.allreduce(reports)[0],
     )

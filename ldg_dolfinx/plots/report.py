@@ -48,6 +48,8 @@ def _diagnostics(directory: Path, species: list[str], path: Path) -> None:
     history = dict(zip(header, np.reshape(rows, (-1, len(header))).T, strict=True))
     t = history["t"]
     with figure(path, 3, 2) as (entropy, dissipation, steps, mass, extremes, iterations):
+        for axes in entropy.figure.axes:
+            axes.locator_params(axis="x", nbins=6)
         entropy.plot(t, history["entropy"])
         for axes, name in (
             (dissipation, "dissipation"),
@@ -58,6 +60,7 @@ def _diagnostics(directory: Path, species: list[str], path: Path) -> None:
             axes.set(xlabel="t", title=name.replace("_", " "))
             if axes is not iterations and (history[name][1:] > 0).any():
                 axes.set_yscale("log")
+        iterations.locator_params(axis="y", integer=True)
         for name in species:
             (line,) = mass.plot(t, history[f"mass_{name}"])
             low, high = history[f"min_{name}"], history[f"max_{name}"]
