@@ -8,7 +8,8 @@ from ..discrete.discretization import Discretization
 from ..systems import factors
 from .options import Solver
 
-# By dimension, the most unknowns for which a factorisation is faster than multigrid.
+# By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank, and on
+# several gains too little to make up for being the less robust.
 _DIRECT_ON_ONE_RANK = {1: math.inf, 2: 100_000, 3: 12_000}
 _DIRECT_ON_SEVERAL = {1: math.inf, 2: 50_000, 3: 4_000}
 _FEWEST_CELLS = 300

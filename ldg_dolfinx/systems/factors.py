@@ -1,7 +1,7 @@
 """Block LU factors of one rank's matrix, as preconditioners for PETSc.
 
-They take a third of the time of PETSc's own, mostly by being kept in single precision. That does
-not limit the solution's accuracy, since Newton's residual is in double precision.
+They are several times faster than PETSc's own, through a fixed block size and single precision.
+That does not limit the solution's accuracy, since Newton's residual is in double precision.
 """
 
 import ctypes
