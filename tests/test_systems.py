@@ -128,3 +128,12 @@ def test_petsc_options_pass_through():
     assert_same(result, ldg.solve(problem, time, space=space))
     with pytest.raises(ldg.InputError, match="nonesuch"):
         ldg.solve(problem, time, solver=ldg.Solver(petsc={"ksp_type": "nonesuch"}))
+
+
+@pytest.mark.parametrize("kind", [int, np.int32, np.float32])
+def test_options_of_any_number_type_give_the_same(kind):
+    def solve(number):
+        space = ldg.Space(1, penalty=number(2), alpha=number(1), regularization=number(1))
+        return ldg.solve(CASES["1D"]()[0], ldg.Time(number(2), step=number(1)), space=space)
+
+    assert_same(solve(kind), solve(float))

@@ -64,7 +64,10 @@ class Discretization:
         if self.extent.near_edge and not self.extent.touches_edge:
             self.eta = _TAIL_PENALTY * self.eta
         if space.penalty is not None:
-            self.eta, self.strength = np.full(physics.size, space.penalty), np.ones(basis.owned)
+            self.eta, self.strength = (
+                np.full(physics.size, space.penalty, float),
+                np.ones(basis.owned),
+            )
         resolution = (space.degree + 1) ** 2 / basis.diameters[: basis.owned]
         self.pull = np.outer(scales.strength * resolution, scales.diffusivity)
         """The Dirichlet penalty, by cell and species."""
@@ -120,6 +123,6 @@ class Discretization:
 
     def regularization(self, level: float) -> list[tuple[np.ndarray, bsr_array]]:
         """Each species' ε with its matrix: the given ε, and `level` times the mobility."""
-        given = np.full(self.physics.size, self.space.regularization or 0.0)
+        given = np.full(self.physics.size, self.space.regularization or 0, float)
         terms = [(given, self.C)] if given.any() else []
         return [*terms, (level * self.scales.mobility, self.C_default)] if level else terms

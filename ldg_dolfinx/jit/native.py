@@ -59,6 +59,7 @@ def address(array: Any) -> int:
 
 def _converted(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
+        assert argument.dtype.char in "di", "C reads arrays as doubles or ints"
         return ctypes.c_void_p(address(argument))
     if isinstance(argument, Record):
         return argument.pointer
