@@ -137,3 +137,10 @@ def test_options_of_any_number_type_give_the_same(kind):
         return ldg.solve(CASES["1D"]()[0], ldg.Time(number(2), step=number(1)), space=space)
 
     assert_same(solve(kind), solve(float))
+
+
+@pytest.mark.parametrize("method", ["gmres", "bicg"])
+def test_krylov_method_alone_can_be_chosen(method):
+    problem, time = CASES["1D"]()[0], ldg.Time(0.01, step=0.01)
+    solver = ldg.Solver(petsc={"ksp_type": method})
+    assert_same(ldg.solve(problem, time, solver=solver), ldg.solve(problem, time))

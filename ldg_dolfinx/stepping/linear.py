@@ -13,6 +13,7 @@ from .options import Solver
 _DIRECT_ON_ONE_RANK = {1: math.inf, 2: 100_000, 3: 12_000}
 _DIRECT_ON_SEVERAL = {1: math.inf, 2: 50_000, 3: 4_000}
 _FEWEST_CELLS = 300
+_WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr")
 
 _MULTIGRID: dict[str, Any] = {
     "ksp_type": "gmres",
@@ -51,6 +52,7 @@ def choose(discretization: Discretization, solver: Solver, *, vacuum: bool) -> L
     plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
     # Options for PETSc's factors need those, and not the package's own.
     own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
+    own &= given.get("ksp_type") not in _WITH_TRANSPOSES
     basis, alone = discretization.basis, discretization.comm.size == 1
     limit = (_DIRECT_ON_ONE_RANK if alone else _DIRECT_ON_SEVERAL)[basis.dimension]
     large = discretization.unknowns > limit and basis.cell_map.size_global > _FEWEST_CELLS
