@@ -38,7 +38,6 @@ class Basis:
         self.rule = reference.quadrature(self.cell, self.quadrature_degree)
         self.table = self.tabulate(self.rule[0])
         self.constant = float(self.table[0, 0])
-        self._mass_weights = np.full(self.owned, 1 / self.constant)
         self._products = np.einsum("aq,bq->qab", self.table, self.table).reshape(-1, self.size**2)
         self._exchanges: dict[int, la.Vector] = {}
         self.weights = np.concatenate([points.weights for points in self.batches(*self.rule)])
@@ -69,7 +68,7 @@ class Basis:
 
     def masses(self, moments: np.ndarray) -> np.ndarray:
         """This rank's share of each species' ∫ v."""
-        return self._mass_weights @ moments[..., 0]
+        return np.full(len(moments), 1 / self.constant) @ moments[..., 0]
 
     @cached_property
     def inverse_mass(self) -> np.ndarray:

@@ -49,7 +49,7 @@ class Damping:
         physics = self._discretization.physics
         if self._kernel is None:
             self._kernel = Kernel(lambda w: [ufl.as_vector(physics.parts(w))], (physics.size,))
-        levels = [np.empty(0)]
+        levels = []
         for points in self._batches:
             (parts,) = self._kernel(points, self._basis.at_points(W[points.cells]))
             levels.append(np.log(parts[:, physics.bounded] + self._floor).ravel())

@@ -80,7 +80,7 @@ class ReducedScheme:
         if self.regularization:
             smoothing, energy = self.smoothing(W, variation)
             divergence += smoothing
-            smoothed = -basis.integrals(smoothing).sum(axis=0)
+            smoothed = -basis.masses(smoothing)
         production += self.load
         return Evaluation(
             W=W,
