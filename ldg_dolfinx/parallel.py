@@ -108,6 +108,13 @@ def check_launcher() -> None:
             )
 
 
+def abort(status: int) -> None:
+    """End all ranks from this one."""
+    sys.stderr.flush()
+    time.sleep(0.5)  # the launcher drops what it has not yet passed on
+    MPI.COMM_WORLD.Abort(status)
+
+
 @cache
 def end_all_ranks_on_uncaught_errors() -> None:
     """Print a shared error once, and abort on one that the other ranks know nothing of."""
@@ -117,9 +124,8 @@ def end_all_ranks_on_uncaught_errors() -> None:
         shared = is_shared(error)
         if world.rank == 0 or not shared:
             previous(kind, error, trace)
-            sys.stderr.flush()
         if not shared:
-            world.Abort(1)
+            abort(1)
 
     if world.size > 1:
         sys.excepthook = hook

@@ -14,7 +14,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError, Interrupted, LdgError, SetupError
-from ..parallel import is_shared
+from ..parallel import abort, is_shared
 from . import commands
 
 
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             status, message = _describe(error)
             print(f"error: {message}", file=sys.stderr if is_shared(error) else stderr, flush=True)
             if world.size > 1 and not is_shared(error):
-                world.Abort(status)
+                abort(status)
             return status
     return 0
 
