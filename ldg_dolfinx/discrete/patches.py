@@ -6,10 +6,9 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import bsr_array
 
+from ..jit.native import lanes
 from .basis import Basis
 from .operators import block_rows
-
-LANES = 8
 
 
 class Patches:
@@ -34,13 +33,13 @@ class Patches:
         sizes = np.diff(first, append=len(pattern))
 
         order = np.argsort(-sizes, kind="stable").astype(np.int32)
-        self.cells = np.append(order, order[-1:].repeat(-len(order) % LANES)).reshape(-1, LANES)
-        self._pack, self._lane = np.divmod(np.argsort(order), LANES)
+        self.cells = np.append(order, order[-1:].repeat(-len(order) % lanes())).reshape(-1, lanes())
+        self._pack, self._lane = np.divmod(np.argsort(order), lanes())
         self.members = sizes[self.cells[:, 0]].astype(np.int32)
         self.starts = np.append(0, self.members.cumsum())
 
         pack, lane, member = self._pack[rows], self._lane[rows], np.arange(len(rows)) - first[rows]
-        self.patch = np.full((len(self.cells), sizes.max(initial=1), LANES), -1, dtype=np.int32)
+        self.patch = np.full((len(self.cells), sizes.max(initial=1), lanes()), -1, dtype=np.int32)
         self.patch[pack, member, lane] = (rows + offsets) % modulus
         self.G = aligned_zeros(self.starts[-1], len(gradients), basis.size, basis.size)
         for k, G in enumerate(gradients):
@@ -70,15 +69,15 @@ class Patches:
     def _packed(self, values: np.ndarray) -> np.ndarray:
         packs, (*shape, points) = len(self.cells), values.shape[1:]
         packed = aligned_zeros(packs, *shape, points)
-        packed[:] = np.moveaxis(values.reshape(packs, LANES, *shape, points), 1, -1)
-        return packed.reshape(packs, *shape, points * LANES)
+        packed[:] = np.moveaxis(values.reshape(packs, lanes(), *shape, points), 1, -1)
+        return packed.reshape(packs, *shape, points * lanes())
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
     """An array with a last axis of lanes, none of whose vectors straddles two cache lines."""
-    store = np.zeros((np.prod(shape, dtype=int) + 1) * LANES)
-    start = -(store.ctypes.data // store.itemsize) % LANES
-    return store[start : start - LANES].reshape(*shape, LANES)
+    store = np.zeros((np.prod(shape, dtype=int) + 1) * lanes())
+    start = -(store.ctypes.data // store.itemsize) % lanes()
+    return store[start : start - lanes()].reshape(*shape, lanes())
 
 
 def _keys(matrix: bsr_array, modulus: int) -> np.ndarray:

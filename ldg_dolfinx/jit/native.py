@@ -44,6 +44,12 @@ def load(beside: str, name: str, **macros: object) -> Native:
 
 
 @cache
+def lanes() -> int:
+    """The cells in a pack. Vectors wider than the processor's compile to slow code."""
+    return load(__file__, "lanes.c").lanes()
+
+
+@cache
 def read(beside: str, name: str) -> str:
     """The text with its own headers put in, so that a change in them is compiled."""
     text = Path(beside).with_name(name).read_text(encoding="utf-8")

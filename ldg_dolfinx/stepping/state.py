@@ -7,8 +7,8 @@ import numpy as np
 from ..discrete import reference
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import extremes
-from ..discrete.patches import LANES
 from ..jit.kernel import Kernel
+from ..jit.native import lanes
 from ..parallel import largest, total
 from ..symbolic import Expr, entries
 from ..systems.reduced import Evaluation
@@ -56,7 +56,7 @@ class Diagnostics:
         self._basis, physics = discretization.basis, discretization.physics
         lattice, _ = reference.output_lattice(self._basis.cell, self._basis.degree)
         points = np.concatenate([self._basis.rule[0], lattice])
-        points = np.pad(points, ((0, -len(points) % LANES), (0, 0)), "edge")  # for full vectors
+        points = np.pad(points, ((0, -len(points) % lanes()), (0, 0)), "edge")  # for full vectors
         self._table = self._basis.tabulate(points)
         self._batches = list(self._basis.batches(points))
 

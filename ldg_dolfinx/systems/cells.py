@@ -8,11 +8,11 @@ import numpy as np
 import ufl
 
 from ..discrete.discretization import Discretization
-from ..discrete.patches import LANES, aligned_zeros
+from ..discrete.patches import aligned_zeros
 from ..forms.equations import chain_rule, flux
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..jit.native import Record, address, load
+from ..jit.native import Record, address, lanes, load
 from ..symbolic import Expr
 
 _ENTRIES_PER_CHUNK = 2**16
@@ -33,10 +33,10 @@ class Cells:
     def __init__(self, discretization: Discretization, slots: np.ndarray) -> None:
         basis, physics = discretization.basis, discretization.physics
         self._patches = patches = discretization.patches
-        self._library = load(__file__, "cells.c", LANES=LANES)
+        self._library = load(__file__, "cells.c", LANES=lanes())
         N, d, size, points = physics.size, basis.dimension, basis.size, basis.table.shape[1]
         self._block = N * size
-        self._field_shape = (len(patches.cells), N, d, size, LANES)
+        self._field_shape = (len(patches.cells), N, d, size, lanes())
 
         a, b = np.tril_indices(size)
         work = (5 + 2 * d) * (N * size) ** 2 + (5 + 4 * d) * N**2 * points
@@ -47,7 +47,7 @@ class Cells:
             np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
             *(patches.starts, patches.G, patches.weights, aligned_zeros(work)),
         )
-        largest = LANES * (patches.patch.shape[1] * self._block) ** 2
+        largest = lanes() * (patches.patch.shape[1] * self._block) ** 2
         self._store = np.empty(max(largest, _ENTRIES_PER_CHUNK))
         self._terms = Kernel(lambda *args: _terms(physics, *args), (), (N,), (N, d))
         self._slopes = Kernel(lambda *args: _slopes(physics, *args), (), (N,), (N, d), (N, d))
@@ -84,7 +84,7 @@ class Cells:
         while first < len(self._patches.members):
             members = int(self._patches.members[first])
             entries = (members * self._block) ** 2
-            packs = self._patches.patch[first : first + len(store) // (LANES * entries), :members]
+            packs = self._patches.patch[first : first + len(store) // (lanes() * entries), :members]
             self._library.jacobian(
                 *(self._cells, self._bound[self._slopes], first, first + len(packs), members),
                 *(float(tau), factors, W, fields.Z, fields.Sigma, lifting, trace, store),

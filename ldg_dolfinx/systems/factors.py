@@ -10,8 +10,8 @@ import itertools
 import numpy as np
 from petsc4py import PETSc
 
-from ..discrete.patches import LANES, aligned_zeros
-from ..jit.native import Record, load
+from ..discrete.patches import aligned_zeros
+from ..jit.native import Record, lanes, load
 
 _PETSC = ctypes.CDLL(PETSc.__file__)
 """petsc4py has no view of a block matrix's values."""
@@ -113,7 +113,7 @@ class _Factors:
         self._sources = np.full(len(keys), -1, dtype=np.int32)
         self._sources[np.searchsorted(keys, given)] = np.arange(len(given))
         longest = np.diff(starts).max(initial=0)
-        self._row = aligned_zeros((longest + 1) * size * (size + _SPARE) // LANES + 1)
+        self._row = aligned_zeros((longest + 1) * size * (size + _SPARE) // lanes() + 1)
         self._slots = np.full(count, -1, dtype=np.int32)
         self._work = np.empty(count * size)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ..discrete import operators
 from ..discrete.discretization import Discretization
-from ..discrete.patches import LANES
 from ..jit.kernel import Kernel
+from ..jit.native import lanes
 from ..parallel import total
 from .boundary import BoundaryTerms
 from .cells import Cells, Fields
@@ -53,7 +53,7 @@ class ReducedScheme:
         if self._load_time is None or (varies and time != self._load_time):
             patches, table = self.discretization.patches, self.basis.table
             (source,) = self._source(patches, patches.weights)
-            source = source.reshape(*source.shape[:2], table.shape[1], LANES)
+            source = source.reshape(*source.shape[:2], table.shape[1], lanes())
             self.load = patches.by_cell(table @ source)
         self._load_time = time
 
