@@ -1,0 +1,162 @@
+"""Plain finite volumes for ∂ₜρ − (A(ρ)ρ')' = f(ρ) + g(x) on (0, 1), as a second opinion.
+
+They share no code and no idea with the LDG solver: the unknowns are the densities' cell means,
+and SciPy's BDF integrates them in time.
+"""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import ode
+
+type Function = Callable[[np.ndarray], Any]
+
+TOLERANCE = 1e-7
+RESOLUTION = 1e-11  # the absolute tolerance, as a share of a species' present size
+SMALLEST, LARGEST = 1e-33, 1e12  # the sizes between which a species is followed
+MOST_STEPS = 12_000
+SLIVER = 1e-6  # the width of the volumes that hold the walls' states, as a share of the others
+
+# Gauss's three points on (0, 1).
+NODES, WEIGHTS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1]), np.array([5, 8, 5]) / 18
+
+
+class UnresolvedError(Exception):
+    """The finite volumes give no answer that can be trusted."""
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A problem. Functions of `rho` or `x` return a list by species, and `diffusion` a matrix.
+
+    walls: for the left and the right end, by species' index, a value or the inflow as a function
+        of `rho`. Other species have no flux.
+    mobility: a factor on each row of A, as a function of `x`. It may jump at faces.
+    breaks: where the initial datum or the source is not smooth.
+    """
+
+    diffusion: Function
+    reaction: Function
+    initial: Function
+    walls: Sequence[Mapping[int, float | Function]]
+    end: float
+    source: Function | None = None
+    mobility: Function | None = None
+    breaks: Sequence[float] = ()
+
+
+def solve(bar: Bar, volumes: int) -> np.ndarray:
+    """The cell means at the end, as (species, volumes). An absent species is exactly zero."""
+    state = _means(bar.initial, volumes, bar.breaks)
+    for column, wall in zip((0, -1), bar.walls, strict=True):
+        for i, condition in wall.items():
+            if not callable(condition):
+                state[i, column] = condition
+    rate = _rate(bar, len(state), volumes)
+
+    # Absent species are left out, or round-off in the linear solves would seed them.
+    present = state.any(axis=1)
+    generic = np.random.default_rng(0).uniform(0.1, 0.2, state.shape)
+    for _ in state:
+        present |= rate(generic * present[:, None]).any(axis=1)
+    if not present.any():
+        raise UnresolvedError("nothing is present")
+
+    def reduced(_: float, y: np.ndarray) -> np.ndarray:
+        state[present] = y.reshape(volumes + 2, -1).T
+        return rate(state)[present].T.ravel()
+
+    with warnings.catch_warnings(action="ignore"):  # failures raise instead
+        state[present] = _integrate(reduced, state[present].T, bar.end).T
+    return state[:, 1:-1]
+
+
+def _stacked(entries: Sequence[Any], size: int) -> np.ndarray:
+    rows = np.empty((len(entries), size))
+    for row, entry in zip(rows, entries, strict=True):
+        row[:] = entry
+    return rows
+
+
+def _means(function: Function, volumes: int, breaks: Sequence[float]) -> np.ndarray:
+    """Cell means, with the outer ones repeated for the slivers."""
+    cuts = np.union1d(np.linspace(0, 1, volumes + 1), np.clip(breaks, 0, 1))
+    starts, widths = cuts[:-1], np.diff(cuts)
+    values = sum(
+        weight * _stacked(function(starts + node * widths), len(starts))
+        for node, weight in zip(NODES, WEIGHTS, strict=True)
+    )
+    owners = np.minimum((starts + widths / 2) * volumes, volumes - 1).astype(int)
+    means = [np.bincount(owners, row * widths) * volumes for row in values]
+    return np.pad(means, ((0, 0), (1, 1)), "edge")
+
+
+def _rate(bar: Bar, species: int, volumes: int) -> Function:
+    """∂ₜρ as a function of ρ, both as (species, volumes + 2).
+
+    A sliver at each wall settles at once to the wall's state, even if a nonlinear law defines it.
+    """
+    widths = np.r_[SLIVER, np.ones(volumes), SLIVER] / volumes
+    centres = np.r_[0, (np.arange(volumes) + 0.5) / volumes, 1]
+    mobility = _stacked(bar.mobility(centres) if bar.mobility else [1] * species, volumes + 2)
+    with np.errstate(divide="ignore"):
+        resistance = widths / 2 / mobility
+    conductance = 1 / (resistance[:, :-1] + resistance[:, 1:])
+    source = _means(bar.source, volumes, bar.breaks) if bar.source else 0
+
+    def rate(rho: np.ndarray) -> np.ndarray:
+        # A is averaged on the segment between two states, so a front can enter a vacuum.
+        jump = rho[:, 1:] - rho[:, :-1]
+        A = bar.diffusion(rho[:, None, :-1] + NODES[:, None] * jump[:, None])
+        flux = np.zeros((species, volumes + 3))
+        for i, row in enumerate(A):
+            for j, entry in enumerate(row):
+                if isinstance(entry, np.ndarray):
+                    flux[i, 1:-1] -= WEIGHTS @ entry * jump[j]
+                elif entry:
+                    flux[i, 1:-1] -= entry * jump[j]
+        flux[:, 1:-1] *= conductance
+        change = (flux[:, :-1] - flux[:, 1:]) / widths + source
+        change += _stacked(bar.reaction(rho), volumes + 2)
+        for column, wall in zip((0, -1), bar.walls, strict=True):
+            for i, condition in wall.items():
+                if callable(condition):
+                    change[i, column] += condition(rho[:, column]) / widths[column]
+                else:
+                    change[i, column] = 0
+        return change
+
+    return rate
+
+
+def _integrate(rate: Callable[..., np.ndarray], state: np.ndarray, end: float) -> np.ndarray:
+    """Advance a state (volumes, species), with new tolerances whenever a species changes size."""
+    band, steps = 2 * state.shape[1] - 1, 0
+    while True:
+        peak = np.abs(state[1:-1]).max(axis=0)
+        scale = np.where(peak > 0, peak, 1e-12)
+        solver = ode(rate).set_integrator(
+            "vode",
+            method="bdf",
+            with_jacobian=True,
+            lband=band,
+            uband=band,
+            rtol=TOLERANCE,
+            atol=np.tile(RESOLUTION * scale, len(state)),
+        )
+        solver.set_initial_value(state.ravel())
+        size = peak
+        while ((size <= 1e3 * scale) & (size >= 1e-2 * np.minimum(peak, scale))).all():
+            state = solver.integrate(end, step=True).reshape(state.shape)
+            size, steps = np.abs(state[1:-1]).max(axis=0), steps + 1
+            if not solver.successful() or steps > MOST_STEPS:
+                raise UnresolvedError("the time integration failed")
+            if solver.t >= end:
+                return solver.integrate(end).reshape(state.shape)
+            peak = np.maximum(peak, size)
+        if not (size < LARGEST).all() or (size < np.minimum(SMALLEST, 1e-2 * peak)).any():
+            raise UnresolvedError("a species leaves the range of sizes")
+        end -= solver.t
