@@ -99,9 +99,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--count", type=int, default=240)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", help="instead of --first and --count")
     arguments = parser.parse_args()
+    seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     finished = passed = uncut = 0
-    for seed in range(arguments.first, arguments.first + arguments.count):
+    for seed in seeds:
         sample, started = random_sample(seed), time.perf_counter()
         steps = ldg.Time(STEPS * sample.step, step=sample.step)
         try:
@@ -115,11 +117,11 @@ def main() -> None:
         print(
             f"{seed:4} {sample.label:66} {counts['steps']:3} steps "
             f"{counts['newton_iterations']:5} iterations {counts['continuations']:2} continuations "
-            f"{counts['raised_regularizations']} raised {time.perf_counter() - started:5.1f} s "
+            f"{counts['entropy_rises']} rises {time.perf_counter() - started:5.1f} s "
             f" {'; '.join(found) or 'ok'}",
             flush=True,
         )
-    print(f"Of {arguments.count}: {finished} finished, {passed} passed, {uncut} kept their step.")
+    print(f"Of {len(seeds)}: {finished} finished, {passed} passed, {uncut} kept their step.")
 
 
 if __name__ == "__main__":

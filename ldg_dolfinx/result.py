@@ -8,11 +8,11 @@ from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from .discrete import norms
-from .discrete.sampling import Sampler
+from .discrete.discretization import Discretization
+from .discrete.sampling import Densities, Sampler
 from .errors import InputError
 from .stepping.state import State
 from .symbolic import Expr
-from .systems.reduced import ReducedScheme
 
 type Columns = dict[str, np.ndarray]
 
@@ -30,8 +30,10 @@ class Result:
 
     def __init__(
         self,
-        scheme: ReducedScheme,
+        discretization: Discretization,
+        densities: Densities,
         state: State,
+        fields: Callable[[State], list[np.ndarray]],
         table: Callable[[str], Columns],
         *,
         status: str,
@@ -39,11 +41,13 @@ class Result:
         statistics: dict[str, int],
         seconds: dict[str, float],
     ) -> None:
-        self._scheme, self._state, self._table = scheme, state, table
-        self._discretization = discretization = scheme.discretization
-        self.problem = discretization.physics.problem
+        self._state, self._table = state, table
+        self._densities, self._find_fields = densities, fields
+        self._physics, self._basis = discretization.physics, discretization.basis
+        self._root = discretization.root
+        self.problem = self._physics.problem
         self.time = state.time
-        self.unknowns = discretization.unknowns
+        self.unknowns = self._basis.unknowns(self._physics.size)
         self.status, self.steady = status, steady
         self.statistics, self.seconds = statistics, seconds
 
@@ -65,32 +69,32 @@ class Result:
     @cached_property
     def w(self) -> fem.Function:
         """The entropy variables, in a broken space of N components."""
-        return self._scheme.basis.function(self._state.W, "w")
+        return self._basis.function(self._state.W, "w")
 
     @cached_property
     def density(self) -> Expr:
         """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
-        return self._discretization.physics.density(self.w)
+        return self._physics.density(self.w)
 
     @cached_property
     def zeta(self) -> fem.Function:
         """−∇w, with N×d components."""
-        return self._scheme.basis.function(self._fields[0], "zeta")
+        return self._basis.function(self._fields[0], "zeta")
 
     @cached_property
     def sigma(self) -> fem.Function:
         """−∇ρ, with N×d components."""
-        return self._scheme.basis.function(self._fields[1], "sigma")
+        return self._basis.function(self._fields[1], "sigma")
 
     @cached_property
     def q(self) -> fem.Function:
         """The flux −A∇ρ, with N×d components."""
-        return self._scheme.basis.function(self._fields[2], "q")
+        return self._basis.function(self._fields[2], "q")
 
     def sample(self, points: ArrayLike) -> np.ndarray:
         """The densities at these points, as (points, species)."""
-        density = self._discretization.density_at(self.time)
-        return Sampler(self._scheme.basis, points)(density, self._state.W)
+        density = self._densities.at(self.time)
+        return Sampler(self._basis, points)(density, self._state.W)
 
     @cached_property
     def errors(self) -> dict[str, dict[str, float]]:
@@ -98,8 +102,8 @@ class Result:
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
         Sigma = self._fields[1]
-        self._discretization.physics.time.value = self.time
-        rows = norms.errors(self._discretization, self._state.W, Sigma).tolist()
+        self._physics.time.value = self.time
+        rows = norms.errors(self._physics, self._basis, self._root, self._state.W, Sigma).tolist()
         return {
             kind: dict(zip(self.problem.model.species, row, strict=True))
             for kind, row in zip(("l2", "gradient"), rows, strict=True)
@@ -107,5 +111,4 @@ class Result:
 
     @cached_property
     def _fields(self) -> list[np.ndarray]:
-        self._scheme.set_time(self.time)
-        return self._scheme.fields(self._scheme.evaluate(self._state.W))
+        return self._find_fields(self._state)

@@ -8,7 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from . import parallel
-from .discrete.discretization import Discretization
+from .discrete.discretization import discretize
+from .discrete.sampling import Densities
+from .edge.sizes import Sizes
 from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
@@ -21,7 +23,6 @@ from .problem import Problem
 from .result import Result
 from .stepping.integrator import Integrator
 from .stepping.options import Solver, Time
-from .systems.reduced import ReducedScheme
 
 type Callback = Callable[[Result], object]
 
@@ -46,20 +47,23 @@ class Run:
                 raise InputError(
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
-        extent = earlier.extent if earlier else None
-        discretization = Discretization(problem, space, time.end or 1.0, extent)
+        self.discretization = discretization = discretize(problem, space)
+        sizes = Sizes(discretization, time.end or 1.0, earlier.extent if earlier else None)
         self._probes = probe_sampler(output, discretization.basis)
-        self._scheme = ReducedScheme(discretization)
-        self.integrator = Integrator(self._scheme, time, solver)
+        self._densities = Densities(discretization.physics)
+        self.integrator = Integrator(discretization, sizes, time, solver)
 
         writes = output.directory is not None
         path = Path(output.directory or "") if writes and comm.rank == 0 else None
         self._tables = tables.make_tables(problem.model.species, path)
         self._directory = None
         if writes:
-            self._directory = Directory(output, self.integrator, self._tables, earlier)
+            self._directory = Directory(
+                output, discretization, self._densities, self.integrator, self._tables, earlier
+            )
         with concerning("output"):
             self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
+        self.integrator.schemes.prepare(self.integrator.state)
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
         """Integrate to the end. `case` is the text of case.toml."""
@@ -111,7 +115,7 @@ class Run:
         state = self.integrator.state
         rows = {"history": [tables.history_row(state)], "balance": [tables.balance_row(state)]}
         if output and self._probes:
-            values = self._probes(self._scheme.discretization.density_at(state.time), state.W)
+            values = self._probes(self._densities.at(state.time), state.W)
             rows["probes"] = np.c_[
                 np.full(len(values), state.time), self._probes.coordinates, values
             ].tolist()
@@ -144,10 +148,11 @@ class Run:
 
     def result(self, status: str) -> Result:
         records, counts = self._tables, {n: len(table.rows) for n, table in self._tables.items()}
-        self._scheme.set_level(self.integrator.stepper.stages.level_at(self.integrator.state.time))
         return Result(
-            self._scheme,
+            self.discretization,
+            self._densities,
             self.integrator.state,
+            self.integrator.schemes.results,
             lambda name: records[name].as_columns(counts[name]),
             status=status,
             steady=status == "finished" and self.integrator.is_steady(),
@@ -159,4 +164,4 @@ class Run:
         )
 
     def close(self) -> None:
-        self.integrator.stepper.stages.newton.close()
+        self.integrator.schemes.close()

@@ -105,6 +105,15 @@ def flattened(expressions: Iterable[Expr]) -> Expr:
     return ufl.as_vector([e[i] if i else e for e in tensors for i in np.ndindex(e.ufl_shape)])
 
 
+def finite(expression: Expr) -> Expr:
+    """Zero for what is not finite, such as the derivative of a root at 0."""
+    if expression.ufl_shape:
+        return ufl.as_tensor([finite(expression[k, ...]) for k in range(expression.ufl_shape[0])])
+    if isinstance(expression, Zero):
+        return expression
+    return ufl.conditional(ufl.lt(abs(expression), 1e300), expression, 0)
+
+
 def diagonal(values: Iterable[Expr]) -> Expr:
     values = list(values)
     size = range(len(values))

@@ -7,18 +7,21 @@ from support import WORLD, heat_model, unit_box, unstructured_square
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.discrete import operators
-from ldg_dolfinx.discrete.discretization import Discretization
+from ldg_dolfinx.discrete.discretization import discretize
+from ldg_dolfinx.edge.regularization import Regularization
 
 
-def discretize(domain, kind, degree):
+def discretized(domain, kind, degree):
     problem = ldg.Problem(heat_model(), domain, lambda x: ufl.exp(x[0] + 2 * x[1]))
     space = ldg.Space(degree, regularization=1, regularization_type=kind)
-    return Discretization(problem, space, end=1)
+    found = discretize(problem, space)
+    basis, constant = found.basis, operators.Operators(found.basis, space.alpha, None)
+    return found, Regularization(constant, basis, space, np.ones(basis.owned)).C
 
 
 @pytest.mark.parametrize("kind", ["H1", "H2"])
 def test_matrix_is_symmetric_positive_definite(kind):
-    C = discretize(unstructured_square(3), kind, 2).C.toarray()
+    C = discretized(unstructured_square(3), kind, 2)[1].toarray()
     np.testing.assert_allclose(C, C.T, atol=1e-12 * np.abs(C).max())
     assert np.linalg.eigvalsh(C)[0] > 0.01
 
@@ -29,16 +32,10 @@ def test_quadratic_form_converges_to_the_sobolev_norm(kind, factor):
     norm = factor * (np.e**2 - 1) * (np.e**4 - 1) / 8
     errors = []
     for cells in (4, 8):
-        discretization = discretize(unit_box(2, cells), kind, 3)
+        discretization, C = discretized(unit_box(2, cells), kind, 3)
         basis = discretization.basis
         W = basis.with_ghosts(basis.project(discretization.initial.moments))
         errors.append(
-            abs(
-                WORLD.allreduce(
-                    np.vdot(W, operators.apply(discretization.C, W, np.ones(W.shape[1])))
-                )
-                / norm
-                - 1
-            )
+            abs(WORLD.allreduce(np.vdot(W, operators.apply(C, W, np.ones(W.shape[1])))) / norm - 1)
         )
     assert errors[1] < min(errors[0] / 3, 1e-3)

@@ -7,9 +7,8 @@ from dolfinx import fem
 from support import MILD_A, WORLD, assert_same, smooth, unit_box, unstructured_square
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.discrete.discretization import Discretization
+from ldg_dolfinx.solve import prepared
 from ldg_dolfinx.systems.condensed import CondensedSystem
-from ldg_dolfinx.systems.reduced import ReducedScheme
 from ldg_dolfinx.systems.system import Stage
 
 SKT = ldg.models.skt(MILD_A, [[1, 1, 0.5], [2, 0.5, 1]])
@@ -61,26 +60,31 @@ def test_mixed_and_condensed_agree(case):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("case", CASES)
-def test_jacobian_passes_taylor_test(case):
-    scheme = ReducedScheme(Discretization(*CASES[case](), end=1))
+@pytest.mark.parametrize("edge", [False, True])
+def test_jacobian_passes_taylor_test(case, edge):
+    problem, space = CASES[case]()
+    with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
+        schemes, history = run.integrator.schemes, run.integrator.state.U
+        scheme = (schemes.edge if edge else schemes.paper)()[0]
     system = CondensedSystem(scheme)
-    rng = np.random.default_rng(WORLD.rank)
-    shape = scheme.discretization.initial.moments.shape
-    W, direction = 0.05 * rng.normal(size=(2, *shape))
-    stage = Stage(0.1, 0.3, scheme.discretization.initial.moments)
+    X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *history.shape))
+    if edge:  # rough enough to be relaxed
+        X[..., 0] = scheme.stored(history)[..., 0]
+        scheme.follow(X)
+    stage = Stage(0.1, 0.3, history)
     scheme.set_time(stage.time)
 
-    def residual(W):
-        system.start(W)
+    def residual(X):
+        system.start(X)
         F = system.x.duplicate()
-        system.residual(stage, system.x, F)
+        F.array[:] = system.residual(stage, system.x)[0] * system.rows
         return F
 
-    base = residual(W)
-    system.jacobian(stage)
-    system.start(direction)
+    base = residual(X)
+    system.jacobian(stage, scheme.scales.density)
+    system.start(direction.ravel() / system.columns)
     slope = system.matrix @ system.x
-    remainders = [(residual(W + h * direction) - base - h * slope).norm() for h in (1e-3, 1e-4)]
+    remainders = [(residual(X + h * direction) - base - h * slope).norm() for h in (1e-3, 1e-4)]
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..discrete.points import Points
-from ..discrete.scales import find_inner_state
+from ..discrete.scales import InnerStates
 from ..jit.kernel import Kernel
 from ..models.model import Model
 from ..symbolic import Expr, entries, parameter
@@ -78,7 +78,7 @@ def sample_model(
         return [rho, model.hessian_A(parts, x, t), work, value, ufl.diff(value, rho)]
 
     with np.errstate(all="ignore"):
-        _, centre, scale = find_inner_state(entropy, density)
+        _, centre, scale = InnerStates(entropy)(density)
         rng = np.random.default_rng(0)
         spread = np.clip(
             rng.normal(size=(_SAMPLES, size)) * rng.uniform(0.2, 12, (_SAMPLES, 1)), -_DEEP, _DEEP

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from .. import memory
-from ..discrete.discretization import Discretization
+from ..discrete.discretization import discretize, memory_needed
+from ..edge.sizes import Sizes
 from ..errors import concerning
 from ..forms.space import Space
 from ..output.options import Output, output_times, probe_sampler
@@ -15,7 +16,7 @@ from .hypotheses import ModelReport, sample_model
 
 @dataclass(frozen=True)
 class Inspection:
-    """`memory` estimates the bytes of all ranks. `touches_edge` switches the default ε on."""
+    """`memory` estimates the bytes of all ranks."""
 
     cells: int
     unknowns: int
@@ -40,19 +41,20 @@ def check_problem(
 ) -> Inspection:
     """Raise what `solve` would for this input, and sample the model in one cell of the mesh."""
     end = (time if isinstance(time, Time) else Time(time)).end or 1.0
-    discretization = Discretization(problem, space or Space(), end)
+    discretization = discretize(problem, space or Space())
+    extent, species = Sizes(discretization, end).extent, problem.model.size
     basis, output = discretization.basis, output or Output()
     with concerning("output"):
         output_times(output, 0, end)
         probe_sampler(output, basis)
     first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     with collective(basis.comm):
-        density, x = discretization.scales.density, discretization.physics.x
+        density, x = extent.density, discretization.physics.x
         reports = [sample_model(problem.model, density, x, basis.points(first)) for _ in first]
     return Inspection(
         cells=basis.cell_map.size_global,
-        unknowns=discretization.unknowns,
-        memory=discretization.memory + basis.comm.size * memory.LIBRARIES,
-        touches_edge=discretization.extent.touches_edge,
+        unknowns=basis.unknowns(species),
+        memory=memory_needed(basis, species) + basis.comm.size * memory.LIBRARIES,
+        touches_edge=extent.touches_edge,
         model=basis.comm.allreduce(reports)[0],
     )

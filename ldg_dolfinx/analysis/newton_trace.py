@@ -28,13 +28,15 @@ def trace_newton(
     rows = []
     options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())
     with prepared(problem, *options) as run:
-        discretization, newton = run.integrator.discretization, run.integrator.stepper.stages.newton
-        if discretization.unknowns > _MOST_UNKNOWNS:
+        basis, integrator = run.discretization.basis, run.integrator
+        schemes = integrator.schemes
+        newton = (schemes.edge() if integrator.state.edge else schemes.paper())[1].newton
+        if basis.unknowns(problem.model.size) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 
         def note() -> None:
-            system, comm = newton.system, discretization.comm
-            size = float(largest(comm, np.abs(system.coefficients(system.x)).max(initial=0)))
+            system, comm = newton.system, basis.comm
+            size = float(largest(comm, np.abs(system.evaluation.W).max(initial=0)))
             rows.append([_condition(system.matrix, comm), size, newton.convergence.residual])
 
         newton.monitor = note

@@ -47,6 +47,9 @@ class Basis:
         if count := int(total(self.comm, flat.sum())):
             raise InputError(f"{count} cells of the mesh have no volume. Repair the mesh.")
 
+    def unknowns(self, species: int) -> int:
+        return self.cell_map.size_global * species * self.size
+
     def tabulate(self, points: np.ndarray) -> np.ndarray:
         """The basis as (functions, points)."""
         return np.ascontiguousarray(self.element.tabulate(0, points)[0, :, :, 0].T)
@@ -82,6 +85,10 @@ class Basis:
     def points(self, cells: np.ndarray) -> Points:
         return Points(self.mesh, cells, *self.rule)
 
+    def centres(self, cells: np.ndarray) -> Points:
+        centre = basix.geometry(self.cell).mean(axis=0, keepdims=True)
+        return Points(self.mesh, cells, centre)
+
     def batches(self, points: np.ndarray, weights: np.ndarray | None = None) -> Iterator[Points]:
         """These reference points in all owned cells, in at least one batch of bounded size."""
         count = 1 + self.owned * len(points) // _POINTS_PER_BATCH
@@ -113,12 +120,15 @@ class Basis:
 
     def function(self, coefficients: np.ndarray, name: str = "f") -> fem.Function:
         """The DOLFINx function with these coefficients on the owned cells."""
-        space = self.space(coefficients.shape[1:-1])
-        function = fem.Function(space, name=name)
-        rows = coefficients.reshape(self.owned, space.dofmap.bs, self.size)
-        function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[: self.owned]] = rows.mT
-        function.x.scatter_forward()
+        function = fem.Function(self.space(coefficients.shape[1:-1]), name=name)
+        self.assign(function, coefficients)
         return function
+
+    def assign(self, function: fem.Function, coefficients: np.ndarray) -> None:
+        dofmap = function.function_space.dofmap
+        rows = coefficients.reshape(self.owned, dofmap.bs, self.size)
+        function.x.array.reshape(-1, dofmap.bs)[dofmap.list[: self.owned]] = rows.mT
+        function.x.scatter_forward()
 
     def cellwise(self, values: np.ndarray) -> fem.Function:
         """The piecewise constant function with these values on the owned cells."""

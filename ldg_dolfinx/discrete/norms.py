@@ -2,17 +2,20 @@
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
+from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import total
 from ..symbolic import Expr
 from . import reference
-from .discretization import Discretization
+from .basis import Basis
 
 
-def errors(discretization: Discretization, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
+def errors(
+    physics: Physics, basis: Basis, root: fem.Function | None, W: np.ndarray, Sigma: np.ndarray
+) -> np.ndarray:
     """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L², by species, with a finer quadrature than the scheme's."""
-    physics, basis, root = discretization.physics, discretization.basis, discretization.root
 
     def differences(w: Expr, sigma: Expr) -> list[Expr]:
         sigma = sigma if root is None else sigma * ufl.inv(root)

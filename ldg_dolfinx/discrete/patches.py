@@ -18,6 +18,7 @@ class Patches:
     patch: (pack, member, lane), the cell itself first, and −1 where there is none.
     members: the size of each pack's largest patch.
     G: (member of any pack, direction, a, b, lane), the blocks of G_k, a pack's from `starts` on.
+        If the species differ in G, the directions of each follow in turn.
 
     As places for a kernel, a pack is one cell whose points are (point, lane).
     """
@@ -52,6 +53,23 @@ class Patches:
 
     def by_cell(self, packed: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return packed[self._pack[cells], ..., self._lane[cells]]
+
+    def by_row(self) -> np.ndarray:
+        """The patches as (cell, member)."""
+        return self.patch.mT.reshape(-1, self.patch.shape[1])
+
+    def gradient(self, coefficients: np.ndarray, dimension: int) -> np.ndarray:
+        """G times these coefficients with ghosts, as (owned cell, species, direction, a)."""
+        _, species, size = coefficients.shape
+        product = np.zeros((len(self.cells), species, dimension, size, lanes()))
+        for member in range(self.members.max(initial=0)):
+            packs = np.flatnonzero(self.members > member)
+            values = np.moveaxis(coefficients[self.patch[packs, member]], 1, -1)
+            G = self.G[self.starts[packs] + member].reshape(
+                len(packs), -1, dimension, size, size, lanes()
+            )
+            product[packs] += (G * values[:, :, None, None]).sum(axis=-2)
+        return self.by_cell(product)
 
     @cached_property
     def x(self) -> np.ndarray:

@@ -18,6 +18,13 @@ def quadrature(cell: CellType, degree: int) -> Rule:
     return basix.make_quadrature(cell, degree, kind)
 
 
+def degrees(cell: CellType, degree: int) -> np.ndarray:
+    """The total degree of each of Basix's Legendre polynomials, in its order."""
+    corners, dimension = basix.geometry(cell).shape
+    totals = np.indices((degree + 1,) * dimension).sum(axis=0).ravel()
+    return totals if corners > dimension + 1 else np.sort(totals[totals <= degree])
+
+
 def subdivision(cell: CellType, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """Points, and the vertices in Basix's order of `parts`^d equal cells that fill the cell."""
     corners = basix.geometry(cell).astype(int)

@@ -1,5 +1,7 @@
 """Evaluating the densities at given coordinates."""
 
+from functools import cached_property
+
 import basix
 import numpy as np
 from dolfinx import geometry
@@ -7,12 +9,30 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InputError
+from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import total
 from .basis import Basis
 from .points import Points
 
 _SLACK = 1e-11
+
+
+class Densities:
+    """Gives ρ as a function of w. At t = 0 there is no w, and it is the initial datum."""
+
+    def __init__(self, physics: Physics) -> None:
+        self._physics = physics
+
+    def at(self, time: float) -> Kernel:
+        if time > 0:
+            return self._later
+        self._physics.time.value = 0
+        return Kernel(lambda w: [self._physics.initial], (self._physics.size,))
+
+    @cached_property
+    def _later(self) -> Kernel:
+        return Kernel(lambda w: [self._physics.density(w)], (self._physics.size,))
 
 
 class Sampler:

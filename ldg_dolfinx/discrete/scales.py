@@ -10,85 +10,178 @@ from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..models.entropy import Entropy
 from ..parallel import collective, largest, total
-from ..symbolic import Expr, entries
+from ..symbolic import Expr, entries, finite
 from .basis import Basis
 from .points import require
 
-NEGLIGIBLE = 1e-3
-"""The share of a species' typical density below which errors count as absolute ones."""
+_SAMPLES = (0.02, 0.9)
+"""Shares of the sizes at which A is looked at too, since it may vanish over a range of states."""
 
 
 @dataclass(frozen=True)
 class Scales:
-    """All but `length`, `inner_state` and `strength` have one entry per species.
+    """The scales at `time` for species of the sizes `density`. Arrays are by species.
 
-    inner_state: the parts of a state of typical size, well inside the admissible set.
+    inner_state: the parts of a state of that size, well inside the admissible set.
     w: the change of w that changes a density by about its own size.
-    diffusivity: the size of a row of ωA, averaged geometrically over the domain.
-    strength: each cell's diffusivity, relative to that average.
+    diffusivity: the size of a row of ωA there, averaged geometrically over the domain. A species
+        that does not diffuse borrows that of the others.
+    strength: by cell alone, the diffusivity relative to that average.
+    conductivity: by cell too, the largest such size over a few states. It is 0 where a row of A is.
+    mobile, pinned: whether the conductivity is positive anywhere, and whether it is 0 anywhere.
+    reactivity: by cell too, the size of a row of ∂f/∂ρ.
+    feed, drain: the fastest that the others could feed a species, and its own rate of loss there.
     """
 
+    time: float
     length: float
     density: np.ndarray
     inner_state: np.ndarray
     w: np.ndarray
     diffusivity: np.ndarray
+    diffusion_times: np.ndarray
     strength: np.ndarray
+    conductivity: np.ndarray
+    mobile: np.ndarray
+    pinned: np.ndarray
+    reactivity: np.ndarray
+    feed: np.ndarray
+    drain: np.ndarray
 
     @property
     def mobility(self) -> np.ndarray:
         """The flux per gradient of w: the unit of the penalty and of ε."""
         return self.diffusivity * self.density / self.w
 
-
-def find_inner_state(entropy: Entropy, density: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The parts of a state well inside the admissible set, its w, and the scale of w."""
-    size = entropy.size
-
-    def complete(rho: Expr) -> list[Expr]:
-        parts = entropy.complete(entries(rho))
-        return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
-
-    candidates = np.ones(size) * density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
-    parts, gradients, hessians = Kernel(complete, (size,)).at(candidates)
-    best = np.argmax((parts[:, size:] > 0.4 * parts[-1, size:]).all(axis=1))
-    # Where a density is small, ρs'' is the entropy's weight, whatever the other bounds are.
-    dilute, typical = (np.diag(hessians[k]) * candidates[k] for k in (-2, best))
-    signed = np.isin(range(size), entropy.signed)
-    return parts[best], gradients[best], np.where(signed, typical, dilute)
+    def fed(self, time: float) -> np.ndarray:
+        """The most that the others could have fed each species by this time."""
+        return self.feed * time / (1 + self.drain * time)
 
 
-def find_scales(physics: Physics, basis: Basis, density: np.ndarray) -> Scales:
-    """The scales for densities of this size."""
-    inner_state, _, w = find_inner_state(physics.entropy, density)
-    physics.inner_state.value = inner_state
-    local = _diffusivities(physics, basis, density)
-    peak = largest(basis.comm, local.max(axis=0, initial=0))
-    # A species that does not diffuse borrows the scale of the others.
-    local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak.max() or 1.0)
-    mean = np.exp(total(basis.comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
-    return Scales(
-        length=float(np.linalg.norm(np.ptp(physics.domain.bounds, axis=0))),
-        density=density,
-        inner_state=inner_state,
-        w=w,
-        diffusivity=mean,
-        strength=np.exp(np.log(local / mean).mean(axis=1)),
-    )
+class InnerStates:
+    def __init__(self, entropy: Entropy) -> None:
+        self._entropy = entropy
+
+        def complete(rho: Expr) -> list[Expr]:
+            parts = entropy.complete(entries(rho))
+            return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
+
+        self._kernel = Kernel(complete, (entropy.size,))
+
+    def __call__(self, density: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The parts of a state well inside the admissible set, its w, and the scale of w."""
+        size = self._entropy.size
+        candidates = np.ones(size) * density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
+        parts, gradients, hessians = self._kernel.at(candidates)
+        best = np.argmax((parts[:, size:] > 0.4 * parts[-1, size:]).all(axis=1))
+        # Where a density is small, ρs'' is the entropy's weight, whatever the other bounds are.
+        dilute, typical = (np.diag(hessians[k]) * candidates[k] for k in (-2, best))
+        signed = np.isin(range(size), self._entropy.signed)
+        return parts[best], gradients[best], np.where(signed, typical, dilute)
 
 
-def _diffusivities(physics: Physics, basis: Basis, density: np.ndarray) -> np.ndarray:
-    parts = entries(physics.inner_state)
-    stretch = 1 if physics.anisotropy is None else ufl.tr(physics.anisotropy) / basis.dimension
-    reaction = physics.model.f(parts, physics.x, physics.t)
-    kernel = Kernel(lambda: [stretch * physics.diffusion(parts), reaction, physics.source])
-    rows = []
-    with collective(basis.comm):
-        for points in basis.batches(*basis.rule):
-            A, f, source = kernel(points)
-            require(np.isfinite(A), points, "The diffusion matrix is not finite")
-            require(np.isfinite(f), points, "The reaction is not finite")
-            with concerning("source"):
-                require(~np.isnan(source), points, "The source is not a number")
-            rows.append(np.abs(A).mean(axis=-1) @ density / density)
-    return np.concatenate(rows)
+class Gauge:
+    """Measures the scales. `varies` says whether they depend on the time."""
+
+    def __init__(self, physics: Physics, basis: Basis, volumes: np.ndarray) -> None:
+        self._physics, self._basis = physics, basis
+        self._inner_states = InnerStates(physics.entropy)
+        self._length = float(np.linalg.norm(np.ptp(physics.domain.bounds, axis=0)))
+        self._weight = np.divide(*total(basis.comm, [volumes.sum(), basis.volumes.sum()]))
+
+        def terms(rho: Expr) -> list[Expr]:
+            f = physics.model.f(entries(rho), physics.x, physics.t)
+            return [physics.stretch * physics.diffusion(entries(rho)), f, finite(ufl.diff(f, rho))]
+
+        self._kernel = Kernel(terms, (physics.size,))
+        self.varies = self._kernel.reads(physics.time)
+
+    def check(self, density: np.ndarray) -> None:
+        """Refuse a model or a source that is not a number at t = 0 in a state of this size."""
+        physics, basis = self._physics, self._basis
+        state = self._inner_states(density)[0][: physics.size, None]
+        source, physics.time.value = Kernel(lambda: [physics.source]), 0
+        with collective(basis.comm):
+            for points in basis.batches(*basis.rule):
+                A, f, _ = self._kernel(
+                    points, state * np.ones_like(basis.weights[points.cells, None])
+                )
+                require(np.isfinite(A), points, "The diffusion matrix is not finite")
+                require(np.isfinite(f), points, "The reaction is not finite")
+                with concerning("source"):
+                    require(~np.isnan(source(points)[0]), points, "The source is not a number")
+
+    def __call__(self, density: np.ndarray, time: float) -> Scales:
+        basis, comm, N = self._basis, self._basis.comm, len(density)
+        self._physics.time.value = time
+        inner_state, _, w = self._inner_states(density)
+        inner, ratios = inner_state[:N], density / density[:, None]
+        A, _, tangent = self._averages(inner)
+
+        local = (A * ratios).sum(axis=2)
+        peak = largest(comm, local.max(axis=0, initial=0))
+        local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak.max() or 1.0)
+        mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
+
+        rooms, left = np.array(
+            [self._physics.entropy.complements(list(k * density)) for k in (0, 1)]
+        )
+        fullness = (1 - left / rooms).max(initial=1)
+        matrices = [A, *(self._averages(share / fullness * density)[0] for share in _SAMPLES)]
+        conductivity = np.max([_row_sizes(matrix, ratios) for matrix in matrices], axis=0)
+        mobile, pinned = largest(
+            comm, [(conductivity > 0).any(axis=0), (conductivity == 0).any(axis=0)]
+        )
+        feed, drain = self._feeds(inner, density, tangent, A)
+        return Scales(
+            time=time,
+            length=self._length,
+            density=density,
+            inner_state=inner_state,
+            w=w,
+            diffusivity=mean,
+            diffusion_times=self._length**2 * self._weight / mean,
+            strength=np.exp(np.log(local / mean).mean(axis=1)),
+            conductivity=conductivity,
+            mobile=mobile > 0,
+            pinned=pinned > 0,
+            reactivity=_row_sizes(tangent, ratios),
+            feed=feed,
+            drain=drain,
+        )
+
+    def _feeds(
+        self, inner: np.ndarray, density: np.ndarray, tangent: np.ndarray, A: np.ndarray
+    ) -> np.ndarray:
+        spread, found = 1 / (self._weight * self._length**2), np.zeros((2, len(inner)))
+        for i, others in enumerate(1 - np.eye(len(inner)) if len(inner) > 1 else []):
+            across, _, slopes = self._averages(inner * np.maximum(others, 1e-100))
+            feed = (slopes[:, i] + spread * across[:, i]) @ (others * density)
+            drain = tangent[:, i, i] + spread * A[:, i, i]
+            found[:, i] = feed.max(initial=0), drain.max(initial=0)
+        return largest(self._basis.comm, found)
+
+    def _averages(self, state: np.ndarray) -> list[np.ndarray]:
+        """Each cell's mean of |A|, |f| and |∂f/∂ρ| at this state, or 0 where there is none."""
+        basis = self._basis
+        if self._kernel.needs_places:
+            ones = np.ones((1, len(basis.rule[1])))
+            batches = [
+                self._kernel(points, state[:, None] * ones * np.ones((len(points.cells), 1, 1)))
+                for points in basis.batches(*basis.rule)
+            ]
+        else:
+            batches = [self._kernel(None, state[None, :, None])]
+        means = [np.concatenate([np.abs(b[k]).mean(axis=-1) for b in batches]) for k in range(3)]
+        return [
+            np.broadcast_to(np.where(np.isfinite(m), m, 0), (basis.owned, *m.shape[1:]))
+            for m in means
+        ]
+
+
+def _row_sizes(matrices: np.ndarray, ratios: np.ndarray) -> np.ndarray:
+    """Each row's sum in the species' sizes. A tiny one's coupling counts at most as the trace."""
+    own = np.einsum("cii->ci", matrices)
+    across = (matrices * (ratios - np.eye(len(ratios)))).sum(axis=2)
+    trace = own.sum(axis=1, keepdims=True)
+    return own + np.where(trace > 0, np.minimum(across, trace), across)

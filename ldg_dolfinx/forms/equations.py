@@ -1,6 +1,6 @@
 """The four equations of the method, for one implicit step. The symbols are the paper's."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import ufl
 from ufl import dot, grad, inner
@@ -22,8 +22,8 @@ def flux(terms: Terms, sigma: Expr) -> Expr:
 
 
 def four_equations(
-    fields: tuple[Expr, ...],
-    tests: tuple[Expr, ...],
+    fields: Sequence[Expr],
+    tests: Sequence[Expr],
     terms: Terms,
     fluxes: Fluxes,
     walls: Mapping[ufl.Measure, Wall],

@@ -15,7 +15,10 @@ _DIRECTION = {1: [-1.0], 2: [1.0, 0.9182736455], 3: [1.0, 0.9182736455, 0.836547
 
 @dataclass(frozen=True)
 class Fluxes:
-    """`h` is the cell diameter. `root` is L in the anisotropy K = L Lᵀ, if there is one."""
+    """`h` is the cell diameter. `root` is L in the anisotropy K = L Lᵀ, if there is one.
+
+    On the facets of `one_sided`, which `dS` then leaves out, ŵ is the value on the "+" side.
+    """
 
     n: Expr
     h: Expr
@@ -23,6 +26,7 @@ class Fluxes:
     root: Expr | None
     dx: ufl.Measure
     dS: ufl.Measure
+    one_sided: ufl.Measure | None = None
 
     def average(self, v: Expr, alpha: Expr) -> Expr:
         """{v}_α, with the weight α on the side that the fixed direction leaves."""
@@ -59,7 +63,10 @@ class Fluxes:
         """
         psi = self.physical(psi)
         lifted = sum(ufl.dot(w(K) - self.w_hat(w), psi(K) * self.n(K)) for K in "+-")
-        return -ufl.inner(ufl.grad(w), psi) * self.dx + lifted * self.dS
+        form = -ufl.inner(ufl.grad(w), psi) * self.dx + lifted * self.dS
+        if self.one_sided is not None:
+            form += ufl.dot(w("-") - w("+"), psi("-") * self.n("-")) * self.one_sided
+        return form
 
     def s_h(self, w: Expr, lam: Expr, strength: Expr) -> ufl.Form:
         """The penalty's share of ∫ q̂ : ⟦λ⟧_N."""

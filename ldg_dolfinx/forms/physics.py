@@ -57,6 +57,8 @@ class Physics:
             conductivity = None
         self.conductivity = self._factor("The conductivity", conductivity)
 
+        self.stretch = 1 if self.anisotropy is None else ufl.tr(self.anisotropy) / self.dimension
+
         self.exact: Expr | None = None
         if problem.exact is not None:
             with concerning("exact"):

@@ -39,14 +39,19 @@ class Wall:
 
         Their penalty, `pull`, acts on ρ: one on w would go on draining an empty cell.
         """
+        rho = self.physics.density(w)
+        inflow = self.supply(rho)
+        pulled = {i: pull[i] * (value - rho[i]) for i, value in self.values.items()}
+        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(len(rho))])
+
+    def supply(self, rho: Expr) -> Expr:
+        """The given flux with the medium's weight, and what a manufactured solution needs."""
         physics = self.physics
-        rho = physics.density(w)
-        inflow = physics.weight * self.given_flux(rho)
+        supply = physics.weight * self.given_flux(rho)
         if physics.problem.manufacture:
             given = physics.weight * self.given_flux(physics.exact)
-            inflow += ufl.dot(physics.exact_flux(), physics.normal) - given
-        pulled = {i: pull[i] * (value - rho[i]) for i, value in self.values.items()}
-        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(physics.size)])
+            supply += ufl.dot(physics.exact_flux(), physics.normal) - given
+        return supply
 
     def given_flux(self, rho: Expr) -> Expr:
         physics = self.physics

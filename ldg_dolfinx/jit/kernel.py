@@ -73,6 +73,9 @@ class Kernel:
         """Of the loop, for C code that calls it with `uniform` and with `fields_at` its places."""
         return ctypes.cast(self._evaluate, ctypes.c_void_p).value or 0
 
+    def reads(self, constant: Expr) -> bool:
+        return any(mine is constant for mine in self.constants)
+
     def read_constants(self) -> None:
         start = len(self._inputs.parameters)
         for constant in self.constants:

@@ -52,8 +52,9 @@ def lanes() -> int:
 @cache
 def read(beside: str, name: str) -> str:
     """The text with its own headers put in, so that a change in them is compiled."""
-    text = Path(beside).with_name(name).read_text(encoding="utf-8")
-    return re.sub(r'#include "(.+)"', lambda match: read(beside, match[1]), text)
+    path = Path(beside).parent / name
+    text = path.read_text(encoding="utf-8")
+    return re.sub(r'#include "(.+)"', lambda match: read(str(path), match[1]), text)
 
 
 def address(array: Any) -> int:

@@ -39,8 +39,10 @@ class Entropy(ABC):
 
     def gradient(self, parts: Parts) -> Expr:
         """s', as a vector."""
-        rho = ufl.variable(ufl.as_vector(parts[: self.size]))
-        return ufl.diff(self.s(self.complete(entries(rho))), rho)
+        rho, own = (ufl.variable(ufl.as_vector(p)) for p in (parts[: self.size], parts))
+        # Through the given complements, since 1 − Σρ would lose the digits of a small one.
+        slopes = ufl.diff(ufl.as_vector(self.complete(entries(rho))), rho)
+        return ufl.dot(ufl.diff(self.s(entries(own)), own), slopes)
 
     def hessian(self, parts: Parts) -> Expr:
         """s'', as a matrix."""

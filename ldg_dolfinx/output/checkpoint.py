@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from ..discrete.basis import Basis
 from ..discrete.discretization import Discretization
-from ..discrete.extent import Extent
+from ..edge.extent import Extent
 from ..errors import InputError
 from ..parallel import collective, on_root
 from ..stepping.control import Plan
@@ -22,7 +22,7 @@ from ..stepping.state import State
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
-FORMAT = 1
+FORMAT = 2
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
 
@@ -41,14 +41,13 @@ def identity(discretization: Discretization) -> dict[str, Any]:
 
 
 def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[str, Any]) -> None:
-    extent = integrator.discretization.extent
+    sizes = integrator.sizes
     names = [field.name for field in fields(State) if field.name not in _CELL_ARRAYS]
     header = {
         "format": FORMAT,
-        "identity": identity(integrator.discretization),
-        "density_scale": extent.density.tolist(),
-        "edge": [extent.touches_edge, extent.near_edge],
-        "regularization_level": integrator.stepper.stages.level,
+        "density_scale": sizes.extent.density.tolist(),
+        "touches_edge": sizes.extent.touches_edge,
+        "sizes": [sizes.scales.density.tolist(), sizes.scales.time, sizes.record.tolist()],
         "time_options": _step_options(integrator),
         "plan": asdict(integrator.plan),
         "statistics": integrator.statistics,
@@ -72,7 +71,7 @@ class Checkpoint:
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
         self.path, self._comm = path, comm
         self.header = on_root(comm, self._read_header)
-        self.extent = Extent(np.array(self.header["density_scale"]), *self.header["edge"])
+        self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
         self.time: float = self.header["states"][0]["time"]
 
     def require_same(self, name: str, value: Any) -> None:
@@ -94,23 +93,24 @@ class Checkpoint:
         return State(**values)
 
     def restore(self, integrator: Integrator, storage: CellFiles) -> None:
-        header = self.header
+        header, rooms = self.header, len(integrator.state.room)
+        integrator.sizes.restore(*header["sizes"])
         integrator.past = [self.state(age, storage) for age in range(len(header["states"]))]
         if header["time_options"] == _step_options(integrator):
             integrator.plan = Plan(**header["plan"])
         integrator.events.update(header["statistics"])
-        integrator.stepper.stages.level = header["regularization_level"]
+        integrator.past = [replace(s, room=np.resize(s.room, rooms)) for s in integrator.past]
 
     def _read_header(self) -> dict[str, Any]:
         with self._open() as file:
             header = read_header(file)
             version = header["format"]
-        if version != FORMAT:
+        if version not in (1, FORMAT):
             raise InputError(
-                f"{self.path} has format {version}, and this version reads format {FORMAT}. "
+                f"{self.path} has format {version}, and this version reads up to {FORMAT}. "
                 "Upgrade ldg-dolfinx."
             )
-        return header
+        return _from_format_1(header) if version == 1 else header
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -125,6 +125,12 @@ class Checkpoint:
             f"Cannot use {self.path}: the {name} has changed since it was written. "
             "Undo the change, or start a new run in another folder."
         )
+
+
+def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """Its sizes were fixed. Its states lack `room`: taken as none, the next step finds it."""
+    sizes = header["density_scale"]
+    return header | {"touches_edge": header["edge"][0], "sizes": [sizes, 0.0, sizes]}
 
 
 def _step_options(integrator: Integrator) -> list[Any]:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from ..discrete.discretization import Discretization
+from ..discrete.sampling import Densities
 from ..errors import InputError
 from ..parallel import collective, on_root
 from ..result import Result
@@ -49,18 +51,21 @@ class Directory:
     def __init__(
         self,
         output: Output,
+        discretization: Discretization,
+        densities: Densities,
         integrator: Integrator,
         records: Mapping[str, tables.Table],
         earlier: checkpoint.Checkpoint | None,
     ) -> None:
         self.path = Path(output.directory or "")
         self._output, self._integrator, self._tables = output, integrator, records
-        self._earlier, discretization = earlier, integrator.discretization
-        self._comm = discretization.comm
-        self._storage = CellFiles(discretization.basis)
-        self.fields = xdmf.XdmfWriter(self.path, discretization, self._storage)
+        self._earlier, self._discretization = earlier, discretization
+        basis, species = discretization.basis, discretization.physics.model.species
+        self._comm, self._storage = basis.comm, CellFiles(basis)
+        self.fields = xdmf.XdmfWriter(self.path, basis, species, densities, self._storage)
         self._horizon = earlier.header["horizon"] if earlier else integrator.time.end or 0.0
-        self._fingerprint = fingerprint(discretization, self._horizon)
+        inner = integrator.sizes.nominal.inner_state
+        self._fingerprint = fingerprint(discretization, inner, self._horizon)
         self._lock: int | None = None
         self._saved = time.monotonic()
         if earlier:
@@ -102,6 +107,7 @@ class Directory:
             for table in self._tables.values():
                 table.sync()
         header = {
+            "identity": checkpoint.identity(self._discretization),
             "horizon": self._horizon,
             "fingerprint": self._fingerprint,
             "output_times": self.fields.times,
@@ -111,7 +117,7 @@ class Directory:
         self._saved = time.monotonic()
 
     def write_summary(self, result: Result, message: str | None = None) -> None:
-        text = summary.as_json(self._integrator, result, message)
+        text = summary.as_json(self._integrator, self._discretization.space, result, message)
         on_root(self._comm, lambda: files.write_text(self.path / summary.NAME, text))
 
     def _take(self) -> None:

@@ -43,7 +43,8 @@ def read_density(
     for points in basis.batches(*basis.rule):
         (values,) = kernel(points, basis.at_points(state.W[points.cells]))
         moments = basis.moments(values * points.weights[:, None])
-        mismatch += np.abs(moments - state.U[points.cells]).sum()
+        # The edge scheme's U holds a relaxation too, which has no mean.
+        mismatch += np.abs(moments - state.U[points.cells])[..., : 1 if state.edge else None].sum()
     if not total(comm_of(mesh), mismatch) <= 1e-9 * total(comm_of(mesh), np.abs(state.U).sum()):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
 

@@ -20,11 +20,11 @@ from ..symbolic import Expr, entries, flattened
 type Fingerprint = dict[str, list[list[float]]]
 
 
-def fingerprint(discretization: Discretization, horizon: float) -> Fingerprint:
-    """Weighted sums of each piece of data and of its size, at three times up to `horizon`."""
+def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: float) -> Fingerprint:
+    """Weighted sums of all data and of their sizes, near the state `inner` and up to `horizon`."""
     physics, basis = discretization.physics, discretization.basis
     size, model, x, t = physics.size, physics.model, physics.x, physics.t
-    inner = discretization.scales.inner_state[:size]
+    inner = inner[:size]
     original = basis.mesh.topology.original_cell_index
 
     def sums(build: Expr, batches: Iterable[Points]) -> list[list[float]]:

@@ -12,6 +12,8 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..forms.space import Space
+from ..meshes.domain import as_domain
 from ..result import Result
 from ..stepping.integrator import Integrator
 
@@ -19,9 +21,8 @@ FORMAT = 1
 NAME = "summary.json"
 
 
-def as_json(integrator: Integrator, result: Result, message: str | None) -> str:
-    discretization = integrator.discretization
-    level = integrator.stepper.stages.level
+def as_json(integrator: Integrator, space: Space, result: Result, message: str | None) -> str:
+    mobility, level = integrator.sizes.scales.mobility, integrator.schemes.regime.level
     summary: dict[str, Any] = {
         "format": FORMAT,
         # While the run goes on, the file says what holds if the run is killed.
@@ -31,12 +32,11 @@ def as_json(integrator: Integrator, result: Result, message: str | None) -> str:
         "steady": result.steady,
         "steps": result.statistics["steps"],
         "unknowns": result.unknowns,
-        "ranks": discretization.comm.size,
+        "ranks": as_domain(result.problem.domain).comm.size,
         "seconds": result.seconds,
         "species": result.problem.model.species,
-        "penalty": discretization.eta.tolist(),
-        "regularization": discretization.space.regularization
-        or (level * discretization.scales.mobility).tolist(),
+        "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
+        "regularization": space.regularization or (level * mobility).tolist(),
         "statistics": result.statistics,
         "versions": _versions(),
     }

@@ -71,8 +71,10 @@ def history_row(state: State) -> list[float]:
 
 
 def balance_row(state: State) -> list[float]:
+    supplied = state.supplied.copy()
+    supplied[SUPPLIERS.index("regularized")] += state.floor_mass
     rates = [getattr(state, name) for name in _RATES]
-    return [float(state.time), *rates, *state.supplied.T.ravel().tolist()]
+    return [float(state.time), *rates, *supplied.T.ravel().tolist()]
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

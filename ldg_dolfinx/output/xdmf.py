@@ -4,6 +4,7 @@
 Each time has its own HDF5 file, which never changes once it is there.
 """
 
+from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -11,7 +12,8 @@ import numpy as np
 from basix import CellType
 
 from ..discrete import reference
-from ..discrete.discretization import Discretization
+from ..discrete.basis import Basis
+from ..discrete.sampling import Densities
 from ..parallel import on_root
 from ..stepping.state import State
 from . import files
@@ -32,9 +34,16 @@ _TOPOLOGIES = {
 
 
 class XdmfWriter:
-    def __init__(self, directory: Path, discretization: Discretization, storage: CellFiles) -> None:
-        self._directory, self._discretization, self._storage = directory, discretization, storage
-        basis = discretization.basis
+    def __init__(
+        self,
+        directory: Path,
+        basis: Basis,
+        species: Sequence[str],
+        densities: Densities,
+        storage: CellFiles,
+    ) -> None:
+        self._directory, self._basis, self._storage = directory, basis, storage
+        self._species, self._densities = species, densities
         self._lattice, pieces = reference.output_lattice(basis.cell, basis.degree)
         self._kind, order = _TOPOLOGIES[basis.cell]
         self._pieces = pieces[:, order]
@@ -55,23 +64,23 @@ class XdmfWriter:
                 if path.stem.isdigit() and int(path.stem) >= len(times):
                     files.discard(path)
 
-        on_root(self._discretization.comm, drop_later)
+        on_root(self._basis.comm, drop_later)
 
     def write(self, state: State) -> None:
-        discretization, basis = self._discretization, self._discretization.basis
+        basis = self._basis
         batches = basis.batches(self._lattice)
         if not self.times:
             self._write_mesh()
-        density, table = discretization.density_at(state.time), basis.tabulate(self._lattice)
+        density, table = self._densities.at(state.time), basis.tabulate(self._lattice)
         values = [density(points, state.W[points.cells] @ table)[0] for points in batches]
         rows = self._storage.to_rows(np.concatenate(values))
         arrays = {f"species_{i}": rows[:, i] for i in range(rows.shape[1])}
         self._write(f"{len(self.times):06}", arrays, time=state.time)
         self._add_grid(state.time)
-        on_root(discretization.comm, self._write_index)
+        on_root(basis.comm, self._write_index)
 
     def _write_mesh(self) -> None:
-        basis, storage = self._discretization.basis, self._storage
+        basis, storage = self._basis, self._storage
         exact, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
         x = np.concatenate([points.x.mT for points in basis.batches(exact)])
         first_points = len(exact) * np.array(storage.rows, dtype=np.int64)
@@ -82,11 +91,11 @@ class XdmfWriter:
         self._write("mesh", arrays, dimension=basis.dimension)
 
     def _write(self, name: str, arrays: dict[str, np.ndarray], **facts: float) -> None:
-        header = {"format": FORMAT, "species": self._discretization.physics.model.species, **facts}
+        header = {"format": FORMAT, "species": self._species, **facts}
         self._storage.write(self._directory / FOLDER / f"{name}.h5", arrays, header, flatten=True)
 
     def _add_grid(self, time: float) -> None:
-        cells = self._discretization.basis.cell_map.size_global
+        cells = self._basis.cell_map.size_global
         points, (pieces, corners) = cells * len(self._lattice), self._pieces.shape
 
         def data(parent: xml.Element, source: str, shape: str, kind: str = "Float") -> None:
@@ -103,7 +112,7 @@ class XdmfWriter:
         data(
             xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh.h5:/geometry", f"{points} 3"
         )
-        for i, name in enumerate(self._discretization.physics.model.species):
+        for i, name in enumerate(self._species):
             field = xml.SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )

@@ -1,16 +1,14 @@
 """Choosing the length and the order of the next step."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..edge.accuracy import Norm
 from . import formulas
 from .options import HIGHEST_ORDER, Time
 from .state import State
-
-type Norm = Callable[[np.ndarray, State], float]
-"""The size of a change of the moments, relative to a state."""
 
 
 @dataclass
@@ -58,7 +56,7 @@ class SteadyController(Controller):
     shrink = 0.25
 
     def _next_step(self, plan: Plan, new: State, past: Sequence[State]) -> float:
-        change = self._norm(new.U - past[0].U, new)
+        change = self._norm.of_change(new.U - past[0].U, new)
         return plan.dt * float(np.clip(0.3 / max(change, 1e-3), 1.2, 4))
 
 
@@ -105,7 +103,10 @@ class ErrorController(Controller):
         """By how much a step of this order could be longer."""
         used = states[: order + 2]
         weights = formulas.error_weights([state.time for state in used])
-        error = self._norm(formulas.combine(weights, [state.U for state in used]), states[0])
+        new = states[0]
+        error = self._norm.of_error(formulas.combine(weights, [state.U for state in used]), new)
+        # The same estimate for an exponential that the norm cannot see.
+        error = max(error, (new.growth * new.dt) ** (order + 1) / (order + 1))
         return (self._tolerance / max(error, 1e-300)) ** (1 / (order + 1))
 
 

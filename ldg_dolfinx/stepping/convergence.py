@@ -2,10 +2,12 @@
 
 import numpy as np
 
-from ..discrete.discretization import Discretization
+from ..discrete.basis import Basis
 from ..discrete.extremes import peaks
-from ..discrete.scales import NEGLIGIBLE
+from ..discrete.scales import Scales
+from ..edge.constants import FED, NEGLIGIBLE, ROUND_OFF
 from ..parallel import largest, total
+from ..systems.system import Stage
 
 
 class Convergence:
@@ -16,26 +18,23 @@ class Convergence:
     changing, the masses balance and the residual is small for the step's stiffness.
     """
 
-    def __init__(self, discretization: Discretization) -> None:
-        basis, scales = discretization.basis, discretization.scales
-        self._basis = basis
-        self._per_volume = np.outer(
-            1 / discretization.volumes / basis.constant, np.ones(len(scales.w))
-        )
-        self._volume = discretization.volume
-        self._scale = scales.density
-        h = basis.diameters[: basis.owned, None]
-        penalty = np.outer(discretization.strength, discretization.eta * scales.w / scales.density)
-        weight = (discretization.volumes / basis.volumes)[:, None]
-        self._rate = np.maximum(discretization.pull, penalty / h) / (weight * h)
+    def __init__(self, basis: Basis, volumes: np.ndarray, walled: np.ndarray) -> None:
+        """`walled` says which species have a boundary condition."""
+        self._walled, species = walled, len(walled)
+        self._basis, self._volume = basis, total(basis.comm, volumes.sum())
+        self._per_volume = np.outer(1 / volumes / basis.constant, np.ones(species))
 
-    def start(self, tau: float, tolerance: float) -> None:
-        self._tolerance = tolerance
-        stiffness = 1 + tau * self._rate
-        self._per_stiffness = self._per_volume / stiffness
-        # In a long step, round-off hides the mass of a species that has all but vanished.
-        hidden = 1e-14 * largest(self._basis.comm, np.maximum(peaks(stiffness[..., None]), 1))
-        self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1e3)
+    def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
+        """`diffusion` is the rate of the fastest diffusive mode, by cell and species."""
+        self._tolerance, self._scale = tolerance, scales.density
+        self._per_stiffness = self._per_volume / (1 + stage.tau * (diffusion + scales.reactivity))
+        rates = [rate.max(axis=0, initial=0) for rate in (diffusion, scales.reactivity)]
+        # In a long step, round-off hides the mass of a species that has all but vanished, and
+        # that which walls and fast reactions exchange.
+        hidden, exchanged = ROUND_OFF * (1 + stage.tau * largest(self._basis.comm, rates))
+        self._unshared = exchanged + hidden * self._walled
+        self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1)
+        self._fed = FED * scales.fed(stage.time)
         self._U: np.ndarray | None = None
         self.residual = self._change = np.inf
         self.contraction = 0.0
@@ -47,9 +46,12 @@ class Convergence:
         sizes = [peaks(values, self._per_volume) for values in (U, residual, moved)]
         found = largest(self._basis.comm, [*sizes, peaks(residual, self._per_stiffness)])
         size = np.where(found[0] < NEGLIGIBLE * self._scale, self._floor, found[0])
+        size = np.maximum(size, self._fed)
+        self.sizes = np.max([self._scale, size, found[3]], axis=0)
+        """What the species may amount to after the next update."""
         plain, change, relative = (found[1:] / size).max(axis=1)
         defect = total(self._basis.comm, self._basis.masses(residual))
-        imbalance = (np.abs(defect) / (self._volume * size)).max()
+        imbalance = (np.abs(defect) / (self._volume * size) - self._unshared).max()
 
         by_residual = plain / self.residual if self.residual > 0 else 0.0
         by_change = change / self._change if self._change > 0 else 0.0

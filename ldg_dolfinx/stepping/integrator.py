@@ -6,37 +6,55 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
-from ..discrete.scales import NEGLIGIBLE
+from ..discrete.discretization import Discretization
+from ..edge.accuracy import Norm
+from ..edge.parts import Parts
+from ..edge.sizes import Sizes
 from ..errors import SolveError
-from ..parallel import total
-from ..systems.reduced import ReducedScheme
 from .control import CONTROLLERS, local_tolerance
 from .newton import NotConverged
 from .options import HIGHEST_ORDER, Solver, Time
+from .schemes import Schemes
 from .state import State
 from .stepper import Stepper, Unsafe
 
 _MOST_FAILURES = 10
-_EVENTS = ("error_rejections", "entropy_rejections", "history_rejections", "newton_failures")
+_EVENTS = (
+    "error_rejections",
+    "entropy_rejections",
+    "history_rejections",
+    "newton_failures",
+    "edge_steps",
+)
 
 
 class Integrator:
     """`past` holds the latest accepted states, newest first. A failed attempt never touches it."""
 
-    def __init__(self, scheme: ReducedScheme, time: Time, solver: Solver) -> None:
-        self.discretization = discretization = scheme.discretization
-        self.time = time
-        tolerance = solver.tolerance
-        if time.control == "error":
+    def __init__(
+        self, discretization: Discretization, sizes: Sizes, time: Time, solver: Solver
+    ) -> None:
+        self.time, self.sizes, self._species = time, sizes, discretization.physics.model.species
+        tolerance, controlled = solver.tolerance, time.control == "error"
+        if controlled:
             tolerance = min(tolerance, max(0.03 * local_tolerance(time), 1e-13))
-        self.stepper = Stepper(scheme, solver, tolerance)
+        parts, volumes = Parts(discretization.physics.entropy), discretization.volumes
+        self.schemes = Schemes(
+            discretization, parts, sizes, solver, tolerance, fixed_steps=not controlled
+        )
+        self._stepper = Stepper(discretization, parts, sizes, self.schemes, tolerance)
+        self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.unresolved)
         self._controller = CONTROLLERS[str(time.control)](time, self._norm)
 
-        self._diffusion_times = discretization.diffusion_times
+        self._diffusion_times = sizes.nominal.diffusion_times
         self.end = time.end or 1e14 * self._diffusion_times.max()
         self.plan = self._controller.first_plan(min(self.end, self._diffusion_times.min()))
         self._failure_times: deque[float] = deque(maxlen=40)
-        self.past = [self.stepper.diagnostics.initial_state()]
+        start = self._stepper.diagnostics.initial_state(
+            *(discretization.initial, volumes, sizes.nominal.inner_state),
+            smooth=not sizes.extent.touches_edge,
+        )
+        self.past = [replace(start, edge=self.schemes.regime.wants_edge(start, 0.0))]
         self.events = Counter(dict.fromkeys(("steps", *_EVENTS), 0))
 
     @property
@@ -45,22 +63,23 @@ class Integrator:
 
     @property
     def statistics(self) -> dict[str, int]:
-        now = Counter(asdict(self.stepper.stages.newton.counts))
+        now = Counter(asdict(self.schemes.counts))
         return {key: self.events[key] + now[key] for key in (*self.events, *now)}
 
     def advance(self, stop: float) -> None:
         """Take one step that ends at `stop` at the latest."""
-        counts, plan = self.stepper.stages.newton.counts, replace(self.plan)
+        counts, plan = self.schemes.counts, replace(self.plan)
         iterations, failures = counts.newton_iterations, 0
         trouble = "the error estimate stayed above the tolerance"
-        past = self.past if self.state.order else [self.stepper.start(self.state)]
+        past = self.past
+        self._norm.start(self.state, stop)
         while True:
             plan.dt = min(plan.dt, self.time.max_step or math.inf)
             time = self._next_time(stop, plan.dt)
             if failures > _MOST_FAILURES or plan.dt < 1e-13 * time or self._crawls():
                 raise SolveError(self._explain(f"{trouble}, down to steps of {plan.dt:.1e}"))
             try:
-                new = self.stepper.step(past, time, plan.order)
+                new = self._stepper.step(past, time, plan.order)
                 if self._controller.review(plan, new, self._comparison(past, time)):
                     break
                 self.events["error_rejections"] += 1
@@ -75,7 +94,8 @@ class Integrator:
                 plan.order, plan.held = max(plan.order - 1, 1), 0
         new = replace(new, iterations=counts.newton_iterations - iterations)
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
-        self.events["steps"] += 1
+        self.events.update(steps=1, edge_steps=int(new.edge))
+        self.sizes.record = np.maximum(self.sizes.record, new.peaks)
 
     def is_steady(self) -> bool:
         """Whether the last step's rate, kept up for the problem's time scale, changes nothing."""
@@ -84,7 +104,7 @@ class Integrator:
         new, old = self.past[:2]
         horizon = self._diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
         horizon = min(self.end, max(new.time, horizon))
-        return bool(self._norm(new.U - old.U, new) * horizon / new.dt <= self.time.steady)
+        return bool(self._norm.of_change(new.U - old.U, new) * horizon / new.dt <= self.time.steady)
 
     def _crawls(self) -> bool:
         """Whether Newton's method has failed many times while the time hardly advanced."""
@@ -103,23 +123,14 @@ class Integrator:
     def _comparison(self, past: list[State], time: float) -> list[State]:
         """The states from which the error of a step to `time` is estimated."""
         if self.time.control == "error" and len(past) == 1:
-            return [self.stepper.step(past, time / 2, 1), *past]
+            return [self._stepper.step(past, time / 2, 1), *past]
         return past
 
-    def _norm(self, change: np.ndarray, state: State) -> float:
-        """The largest relative L² norm among the species."""
-        discretization = self.discretization
-        squares = [(U**2).sum(axis=2).T @ (1 / discretization.volumes) for U in (change, state.U)]
-        changed, size = total(discretization.comm, squares) / discretization.basis.constant**2
-        floor = discretization.volume * (NEGLIGIBLE * discretization.scales.density) ** 2
-        return float(np.sqrt(changed / np.maximum(size, floor)).max())
-
     def _explain(self, trouble: str) -> str:
-        state, discretization = self.state, self.discretization
-        names, sizes = discretization.physics.model.species, discretization.scales.density
-        peaks = np.maximum(state.highest, -state.lowest)
+        state, names, peaks = self.state, self._species, self.state.peaks
+        sizes = self.sizes.extent.density
         message = f"The solve failed at t = {state.time:.9g}: {trouble}."
-        if (peaks / sizes).max() > 1e3:
+        if (peaks / sizes).max() > 1e3 and "bounds" not in trouble:
             i = (peaks / sizes).argmax()
             return (
                 f"{message} The solution appears to blow up at this time: '{names[i]}' has grown "
@@ -128,5 +139,5 @@ class Integrator:
         return (
             f"{message} Check that no reaction, source or boundary flux drives a density out of "
             "its bounds or is undefined, and that the model passes check_model. Else try a finer "
-            "mesh or a larger regularization."
+            "mesh."
         )

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..discrete.discretization import Discretization
+from ..discrete.basis import Basis
 from ..systems import factors
 from .options import Solver
 
@@ -46,16 +46,20 @@ class LinearSolver:
     coarse_degree: int | None = None
     plain: bool = False
 
+    @property
+    def direct(self) -> bool:
+        return self.options.get("pc_type") in ("lu", "python")
 
-def choose(discretization: Discretization, solver: Solver, *, vacuum: bool) -> LinearSolver:
+
+def choose(basis: Basis, species: int, solver: Solver, *, vacuum: bool) -> LinearSolver:
     given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
     plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
     # Options for PETSc's factors need those, and not the package's own.
     own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
     own &= given.get("ksp_type") not in _WITH_TRANSPOSES
-    basis, alone = discretization.basis, discretization.comm.size == 1
+    alone = basis.comm.size == 1
     limit = (_DIRECT_ON_ONE_RANK if alone else _DIRECT_ON_SEVERAL)[basis.dimension]
-    large = discretization.unknowns > limit and basis.cell_map.size_global > _FEWEST_CELLS
+    large = basis.unknowns(species) > limit and basis.cell_map.size_global > _FEWEST_CELLS
     iterative = large if solver.linear == "auto" else solver.linear == "iterative"
 
     if iterative and solver.system == "condensed" and given.get("pc_type", "mg") == "mg":

@@ -12,13 +12,12 @@ from ..errors import InputError
 from ..parallel import total
 from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
-from ..systems.reduced import Evaluation, ReducedScheme
+from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage, System
 from . import linear
 from .convergence import Convergence
-from .damping import Damping
-from .inertia import Inertia
 from .options import Solver
+from .swings import Swings
 
 _SLOW = 0.2
 _STALLED, _MOST_STALLS = 0.05, 8
@@ -39,19 +38,23 @@ class Counts:
     jacobians: int = 0
     continuations: int = 0
     raised_regularizations: int = 0
+    entropy_rises: int = 0
 
 
-class Newton:
-    def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
+class Newton[E: Evaluation]:
+    def __init__(
+        self, scheme: Scheme[E], options: Solver, tolerance: float, counts: Counts, *, vacuum: bool
+    ) -> None:
         self._scheme, self._options, self._tolerance = scheme, options, tolerance
-        discretization = scheme.discretization
-        self.damping = Damping(discretization)
-        self.convergence = Convergence(discretization)
-        self._inertia = Inertia(discretization)
-        self.counts = Counts()
+        self._species, self.counts = len(scheme.scales.density), counts
+        walled = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
+        self.convergence = Convergence(
+            scheme.basis, scheme.volumes, np.isin(range(self._species), walled)
+        )
+        self._patience: int | None = None
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
-        self._build(linear.choose(discretization, options, vacuum=discretization.extent.near_edge))
+        self._build(linear.choose(scheme.basis, self._species, options, vacuum=vacuum))
         if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(self._petsc_options)):
             warnings.warn(
                 f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
@@ -60,7 +63,7 @@ class Newton:
 
     def expect(self, *, vacuum: bool) -> bool:
         """Take the linear solver that suits a vacuum, or none. Return whether it is another."""
-        chosen = linear.choose(self._scheme.discretization, self._options, vacuum=vacuum)
+        chosen = linear.choose(self._scheme.basis, self._species, self._options, vacuum=vacuum)
         if changed := chosen != self._linear:
             self.close()
             self._build(chosen)
@@ -76,6 +79,7 @@ class Newton:
             self.system = CondensedSystem(scheme, chosen.coarse_degree, plain=chosen.plain)
             self._coarse = self.system.blocks.coarse
         self._jacobian_tau: float | None = None
+        self._scales, self._switches = scheme.scales, b""
         self._fewest, self._wasted = np.inf, 0.0
 
         self._snes = snes = PETSc.SNES().create(scheme.basis.comm)
@@ -106,18 +110,21 @@ class Newton:
             self._coarse.destroy()
         self.system.matrix.destroy()
 
-    def solve(
-        self, stage: Stage, guess: np.ndarray, jacobian: str, tolerance: float = 0.0
-    ) -> Evaluation:
+    def solve(self, stage: Stage, guess: np.ndarray, jacobian: str, tolerance: float = 0.0) -> E:
         """Converge to the solver's tolerance, or to `tolerance` if that is looser."""
         self._stage, self._policy, self._damped = stage, jacobian, False
+        scheme = self._scheme
         if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
             self._jacobian_tau = None
-        self._scheme.set_time(stage.time)
+        if self._scales is not scheme.scales:
+            self._jacobian_tau, self._scales = None, scheme.scales
+        scheme.set_time(stage.time)
         self.system.start(guess)
-        self.convergence.start(stage.tau, max(tolerance, self._tolerance))
+        self.convergence.start(
+            stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerance)
+        )
         self._stalls = 0
-        self._inertia.reset()
+        self._swings = Swings(scheme.basis.comm)
         built = self.counts.jacobians
         self._guarded(lambda: self._snes.solve(None, self.system.x))
         iterations = self._snes.getIterationNumber()
@@ -133,48 +140,66 @@ class Newton:
             self._wasted += iterations - self._fewest
         if self._wasted > _JACOBIAN_COST:
             self._jacobian_tau = None
-        return self.system.evaluation()
+        return self.system.evaluation
+
+    def roughly(
+        self, stage: Stage, guess: np.ndarray, tolerance: float, patience: int | None = None
+    ) -> np.ndarray:
+        """The coordinates of a solution that is good enough as a guess."""
+        self._patience = patience
+        try:
+            self.solve(stage, guess, "fresh", tolerance)
+        finally:
+            self._patience = None
+        return self.system.coefficients(self.system.x)
+
+    @property
+    def blames_linear_solver(self) -> bool:
+        return self._snes.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        self._iterate = self.system.residual(self._stage, x, F)
+        self._whole, self._balance = self.system.residual(self._stage, x)
+        np.multiply(self._whole, self.system.rows, out=F.array_w)
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """PETSc keeps the factorisation as long as the matrix is left alone."""
-        slow = self._damped or self._inertia.value or self.convergence.contraction > _SLOW
-        due = self._policy == "fresh" or (self._policy == "reuse" and slow)
+        switches = self.system.evaluation.switches
+        switched = total(self._scheme.basis.comm, switches != self._switches)
+        slow = self._damped or self.convergence.contraction > _SLOW
+        due = self._policy == "fresh" or (self._policy == "reuse" and slow) or switched
         if self._jacobian_tau is None or due:
-            self.system.jacobian(self._stage, self._inertia.value)
-            if self._scheme.regularization:
-                # Where a species is absent, only round-off decides J's action on a constant.
-                J.setDiagonal(J.getDiagonal() * (1 + 4e-15))
-            self._jacobian_tau = self._stage.tau
+            self.system.jacobian(self._stage, self.convergence.sizes)
+            np.multiply(self._whole, self.system.rows, out=snes.getFunction()[0].array_w)
+            self._jacobian_tau, self._switches = self._stage.tau, switches
             self.counts.jacobians += 1
             if self.monitor:
                 self.monitor()
 
     def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
-        coefficients = self.system.coefficients
-        update = -coefficients(step)
-        fraction = self.damping.fraction(coefficients(x), update)
-        self._stalls += fraction < _STALLED
-        fraction = min(fraction, self._inertia.fraction(update))
-        self._damped = fraction < 1
-        if self._damped:
-            step.scale(fraction)
-        return self._damped
+        system, comm = self.system, self._scheme.basis.comm
+        share = self._swings.fraction(system.coefficients(step))
+        step.array[:] *= share * system.columns
+        wanted = -system.coefficients(step)
+        allowed = self._scheme.restrained(system.coefficients(x), wanted)
+        cut, sizes = total(comm, allowed is not wanted), [1.0, 1.0]
+        if cut:
+            system.replace(step, -allowed)
+            sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
+        self._stalls += share * sizes[0] < _STALLED * sizes[1]
+        self._damped = bool(cut) or share < 1
+        return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
-        self.convergence.update(*self._iterate, damped=self._damped or self._inertia.value > 1)
-        if self._scheme.regularization and self._policy != "frozen":
-            self._inertia.watch(self.convergence.residual)
+        self.convergence.update(self.system.evaluation.U, self._balance, damped=self._damped)
         if self.convergence.done:
             return _REASONS.CONVERGED_FNORM_ABS
-        return _REASONS.DIVERGED_LINE_SEARCH if self._stalls > _MOST_STALLS else _REASONS.ITERATING
+        lost = self._stalls > _MOST_STALLS or iteration == self._patience
+        return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 
     def _diagnosis(self, iterations: int) -> str:
-        if self._snes.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE:
+        if self.blames_linear_solver:
             return "the linear solver failed" + (" (try the direct one)" if self._coarse else "")
-        if total(self._scheme.basis.comm, not np.isfinite(self._iterate[1]).all()):
+        if total(self._scheme.basis.comm, not np.isfinite(self._balance).all()):
             return "the residual is not finite"
         return (
             f"Newton's method stopped after {iterations} iterations with a relative residual of "

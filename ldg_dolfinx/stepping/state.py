@@ -1,17 +1,21 @@
 """The solution at one time, with its diagnostics."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import ufl
 
 from ..discrete import reference
-from ..discrete.discretization import Discretization
+from ..discrete.basis import Basis
 from ..discrete.extremes import extremes
+from ..discrete.initial import InitialDatum
+from ..edge.constants import NEGLIGIBLE
+from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..jit.native import lanes
 from ..parallel import largest, total
 from ..symbolic import Expr, entries
-from ..systems.reduced import Evaluation
+from ..systems.scheme import Evaluation
 
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
@@ -23,6 +27,11 @@ class State:
 
     At t = 0, W is only a first guess. `supplied` is the mass that each of SUPPLIERS has added
     since then. The rates satisfy W · dU/dt = work + boundary_work − dissipation.
+
+    edge: the edge scheme made it, so U holds the relaxation too.
+    room: the lowest value of each complement.
+    floor_mass: what u(w) holds beyond U. `mass` includes it.
+    growth: the rate at which reactions multiply a density that is still negligible.
     """
 
     time: float
@@ -42,6 +51,14 @@ class State:
     dt: float = 0.0
     order: int = 0
     iterations: int = 0
+    edge: bool = False
+    room: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    floor_mass: np.ndarray | float = 0.0
+    growth: float = 0.0
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return np.maximum(self.highest, -self.lowest)
 
     @property
     def dissipation(self) -> float:
@@ -51,9 +68,8 @@ class State:
 class Diagnostics:
     """Makes states. Extremes are taken at the quadrature points and on a lattice in each cell."""
 
-    def __init__(self, discretization: Discretization) -> None:
-        self._discretization = discretization
-        self._basis, physics = discretization.basis, discretization.physics
+    def __init__(self, physics: Physics, basis: Basis) -> None:
+        self._physics, self._basis = physics, basis
         lattice, _ = reference.output_lattice(self._basis.cell, self._basis.degree)
         points = np.concatenate([self._basis.rule[0], lattice])
         points = np.pad(points, ((0, -len(points) % lanes()), (0, 0)), "edge")  # for full vectors
@@ -61,64 +77,66 @@ class Diagnostics:
         self._batches = list(self._basis.batches(points))
 
         def pointwise(w: Expr) -> list[Expr]:
-            return [physics.density(w), physics.entropy_density(physics.parts(w))]
+            parts = physics.parts(w)
+            return [ufl.as_vector(parts), physics.entropy_density(parts)]
 
         self._kernel = Kernel(pointwise, (physics.size,))
 
-    def initial_state(self) -> State:
-        initial, species = self._discretization.initial, self._discretization.physics.size
+    def initial_state(
+        self, initial: InitialDatum, volumes: np.ndarray, inner: np.ndarray, *, smooth: bool
+    ) -> State:
+        """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
+        species = self._physics.size
         return State(
             time=0.0,
-            W=self._first_guess(),
+            W=self._first_guess(initial.moments, volumes, inner[:species], smooth=smooth),
             U=initial.moments,
             entropy=initial.entropy,
             mass=total(self._basis.comm, self._basis.masses(initial.moments)),
             lowest=initial.lowest[:species],
             highest=initial.highest[:species],
             supplied=np.zeros((len(SUPPLIERS), species)),
+            room=initial.lowest[species:],
         )
 
-    def state(self, time: float, terms: Evaluation, supplied: np.ndarray, tau: float) -> State:
-        """The state after a stage of length `tau`, whose history had been `supplied` this mass."""
-        basis, W = self._basis, terms.W
-        entropy, bounds = 0.0, np.full((2, W.shape[1]), -np.inf)
+    def state(
+        self, time: float, terms: Evaluation, supplied: np.ndarray, tau: float, unit: np.ndarray
+    ) -> State:
+        """After a stage of length `tau` whose history was `supplied` this mass. `unit` is w's."""
+        basis, W, N = self._basis, terms.W, self._physics.size
+        entropy, bounds = 0.0, np.full((2, len(self._physics.bounded)), -np.inf)
         for points in self._batches:
-            rho, density = self._kernel(points, basis.at_points(W[points.cells], self._table))
+            parts, density = self._kernel(points, basis.at_points(W[points.cells], self._table))
             entropy += np.vdot(density[:, : len(basis.rule[1])], basis.weights[points.cells])
-            bounds = np.maximum(bounds, extremes(rho))
-        bounds = largest(basis.comm, bounds)
+            bounds = np.maximum(bounds, extremes(parts))
+        lowest, highest = largest(basis.comm, bounds) * [[-1], [1]]
 
-        scale = self._discretization.scales.w
-        rates = {
+        rates = terms.rates | {
             "entropy": entropy,
-            "diffusion": np.vdot(terms.fields.Z, terms.fields.Q),
-            "penalty": terms.penalty_energy,
-            "regularization": terms.regularization_energy,
             "work": np.vdot(W, terms.production),
-            "boundary_work": np.vdot(W, terms.inflow) + terms.lifting_work,
+            "boundary_work": np.vdot(W, terms.inflow) + terms.rates.get("boundary_work", 0),
             "entropy_scale": np.abs(W * terms.U).sum()
-            + (np.abs(basis.integrals(terms.U)) @ scale).sum(),
+            + (np.abs(basis.integrals(terms.U)) @ unit).sum(),
         }
         sums = total(basis.comm, list(rates.values())).tolist()
         masses = [basis.masses(m) for m in (terms.U, terms.production, terms.inflow)]
-        mass, *gains = total(basis.comm, [*masses, terms.regularization_mass])
-        state = State(
-            time, W, terms.U, 0.0, mass, -bounds[0], bounds[1], supplied + tau * np.array(gains)
+        mass, stored, *gains = total(basis.comm, [terms.mass, *masses, terms.regularization_mass])
+        supplied = supplied + tau * np.array(gains)
+        state = State(time, W, terms.U, 0.0, mass, lowest[:N], highest[:N], supplied, order=1)
+        return replace(
+            state, room=lowest[N:], floor_mass=mass - stored, **dict(zip(rates, sums, strict=True))
         )
-        return replace(state, **dict(zip(rates, sums, strict=True)))
 
-    def _first_guess(self) -> np.ndarray:
-        """s' of the projected datum. Near the edge, where s' may be infinite, of its cell means."""
-        discretization, basis = self._discretization, self._basis
-        physics, inner = discretization.physics, discretization.scales.inner_state
-        means = basis.integrals(discretization.initial.moments) / discretization.volumes[:, None]
-        if discretization.extent.touches_edge:
-            absent = discretization.initial.highest[: physics.size] == 0
-            means += np.where(absent, 1e-14, 1e-3) * (inner[: physics.size] - means)
-        projection = basis.project(discretization.initial.moments)
+    def _first_guess(
+        self, U: np.ndarray, volumes: np.ndarray, inner: np.ndarray, *, smooth: bool
+    ) -> np.ndarray:
+        """s' of the projected datum. On the edge, where s' is infinite, of means just inside."""
+        physics, basis = self._physics, self._basis
+        means, projection = basis.integrals(U) / volumes[:, None], basis.project(U)
+        means += NEGLIGIBLE * (inner - means)
 
         def guess(mean: Expr, weighted: Expr) -> list[Expr]:
-            rho = mean if discretization.extent.near_edge else weighted / physics.weight
+            rho = weighted / physics.weight if smooth else mean
             return [physics.entropy_variable(physics.entropy.complete(entries(rho)))]
 
         kernel, moments = Kernel(guess, (physics.size,), (physics.size,)), []

@@ -5,15 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..discrete.discretization import Discretization
 from ..discrete.extremes import peaks
+from ..edge.accuracy import unseen_growth
+from ..edge.bounds import Bounds
+from ..edge.constants import FED, LEAK, NOISE
+from ..edge.parts import Parts
+from ..edge.sizes import Sizes
 from ..parallel import largest
-from ..systems.reduced import ReducedScheme
+from ..systems.scheme import Evaluation
 from ..systems.system import Stage
 from . import formulas
-from .guards import Admissibility, check_bounds_unforced, creates_entropy
-from .options import Solver
-from .stages import StageSolver
-from .start import settle
+from .guards import creates_entropy
+from .newton import NotConverged
+from .schemes import Schemes
 from .state import Diagnostics, State
 
 _LARGEST_RATIO = 8.0
@@ -24,33 +29,36 @@ class Unsafe(Exception):
 
 
 class Stepper:
-    def __init__(self, scheme: ReducedScheme, options: Solver, tolerance: float) -> None:
-        self._discretization = scheme.discretization
-        self._tolerance = tolerance
-        self.stages = StageSolver(scheme, options, tolerance)
-        self.diagnostics = Diagnostics(scheme.discretization)
-        self._admissibility = Admissibility(scheme.discretization)
-
-    def start(self, initial: State) -> State:
-        """What the first step starts from."""
-        if not (self.stages.level and self._discretization.extent.touches_edge):
-            return initial
-        return settle(initial, self._discretization, self.stages, self.diagnostics)
+    def __init__(
+        self,
+        discretization: Discretization,
+        parts: Parts,
+        sizes: Sizes,
+        schemes: Schemes,
+        tolerance: float,
+    ) -> None:
+        self._basis, self._species = discretization.basis, discretization.physics.model.species
+        self._parts, self._sizes, self._schemes, self._tolerance = parts, sizes, schemes, tolerance
+        self._bounds = Bounds(self._basis, discretization.volumes, parts)
+        self.diagnostics = Diagnostics(discretization.physics, self._basis)
 
     def step(self, past: Sequence[State], time: float, order: int) -> State:
         """The state at `time`. `past` lists the accepted states, newest first."""
+        # The step before counts too, as a signed species may pass through zero.
+        self._sizes.follow(np.max([state.peaks for state in past[:2]], axis=0), time)
         times = [state.time for state in past[:order]]
         gaps = -np.diff([time, *times])
         if len(times) == order and gaps[0] <= _LARGEST_RATIO * gaps.min():
             tau, weights = formulas.bdf(time, times)
-            guess = self._predict(past, time)
-            new = self._stage(time, tau, weights, past[:order], past[0].W, guess)
+            new = self._stage(time, tau, weights, past[:order], past)
             recent = [new, *(state for state in past[:2] if state.order)]
         else:
             recent = self._runge_kutta(past[0], time)
             new = recent[-1]
-        if order > 1 and creates_entropy(past[0], new, recent, self._tolerance):
-            raise Unsafe("entropy_rejections")
+        if (order > 1 or new.edge) and creates_entropy(past[0], new, recent, self._tolerance):
+            if order > 1:
+                raise Unsafe("entropy_rejections")
+            self._schemes.counts.entropy_rises += 1
         return replace(new, dt=time - past[0].time, order=order)
 
     def _runge_kutta(self, start: State, time: float) -> list[State]:
@@ -58,10 +66,9 @@ class Stepper:
         dt, states = time - start.time, [start]
         for stage, row in enumerate(formulas.SDIRK):
             when = time if stage == len(row) - 1 else start.time + dt * row.sum()
-            nearest = min(states[1:] or states, key=lambda state: abs(state.time - when))
+            near = sorted(states, key=lambda state: abs(state.time - when))
             weights = formulas.sdirk_stage(stage)
-            guess = self._predict(sorted(states, key=lambda state: abs(state.time - when)), when)
-            states.append(self._stage(when, dt * row[stage], weights, states, nearest.W, guess))
+            states.append(self._stage(when, dt * row[stage], weights, states, near))
         return states[1:]
 
     def _stage(
@@ -70,27 +77,80 @@ class Stepper:
         tau: float,
         weights: np.ndarray,
         states: Sequence[State],
-        previous: np.ndarray,
-        guess: np.ndarray,
+        near: Sequence[State],
     ) -> State:
-        history = formulas.combine(weights, [state.U for state in states])
-        if len(states) > 1 and not self._admissibility.holds(history):
-            raise Unsafe("history_rejections")
-        terms = self.stages.solve(Stage(time, tau, history), previous, guess)
-        check_bounds_unforced(self._discretization, terms)
+        """The history combines `states`. The guess comes from those `near`, the nearest first."""
+        stage = Stage(time, tau, formulas.combine(weights, [state.U for state in states]))
         supplied = formulas.combine(weights, [state.supplied for state in states])
-        return replace(self.diagnostics.state(time, terms, supplied, tau), order=1)
+        regime, combined = self._schemes.regime, len(states) > 1
+        if not regime.wants_edge(near[0], time):
+            sizes = self._sizes.scales.density
+            if combined and self._bounds.shortfall(stage.history, sizes).max() > LEAK:
+                raise Unsafe("history_rejections")
+            try:
+                found = self._by_paper(stage, near)
+            except NotConverged:
+                if not regime.may_fall_back:
+                    raise
+            else:
+                self._refuse(self._bounds.forced_with_epsilon(self._sizes.scales, found))
+                new = self.diagnostics.state(time, found, supplied, tau, self._sizes.scales.w)
+                if not regime.wants_edge(new, time):
+                    return new
+        new = self._by_edge(stage, near, supplied, combined=combined)
+        if regime.papers and not regime.wants_edge(near[0], time):
+            self._schemes.counts.raised_regularizations += 1
+            regime.note_fallback()
+        return new
 
-    def _predict(self, past: Sequence[State], time: float) -> np.ndarray:
-        """Extrapolate w, raising the degree as long as the corrections shrink."""
-        solved = [state for state in past if state.order] or [past[0]]
-        times, scale = [state.time for state in solved], self._discretization.scales.w
-        stacked = np.array([state.W.ravel() for state in solved])
-        corrections = (formulas.corrections(time, times) @ stacked).reshape(
-            len(solved) - 1, *past[0].W.shape
+    def _by_paper(self, stage: Stage, near: Sequence[State]) -> Evaluation:
+        scheme, solver = self._schemes.paper()
+        solved = [state for state in near if state.order] or near[:1]
+        guess = self._predict(solved, [state.W for state in solved], stage.time, scheme.scales.w)
+        return solver.solve(stage, solved[0].W, guess)
+
+    def _by_edge(
+        self, stage: Stage, near: Sequence[State], supplied: np.ndarray, *, combined: bool
+    ) -> State:
+        (scheme, solver), sizes, old = self._schemes.edge(), self._sizes, near[0]
+        stored = [scheme.stored(state.U) for state in near]
+        guess = self._predict(near, stored, stage.time, scheme.scales.density)
+        while True:
+            scheme.set_time(stage.time)
+            scheme.follow(stored[0])
+            found = solver.solve(stage, stored[0], guess)
+            new = self.diagnostics.state(stage.time, found, supplied, stage.tau, scheme.scales.w)
+            # The barrier and the floors must be those of the sizes that the step ends with.
+            if not sizes.outgrown(new.peaks):
+                break
+            sizes.follow(np.maximum(new.peaks, old.peaks), stage.time)
+            (scheme, solver), guess = self._schemes.edge(), scheme.stored(found.U)
+
+        measure = np.maximum(sizes.record, scheme.scales.fed(stage.time) * FED).clip(
+            scheme.scales.density
         )
-        sizes = largest(self._discretization.comm, [(peaks(c) / scale).max() for c in corrections])
-        guess, last = solved[0].W, np.inf
+        shortfall, earlier = (self._bounds.shortfall(U, measure) for U in (found.U, old.U))
+        if combined and (shortfall - earlier).max() > NOISE:
+            raise Unsafe("history_rejections")
+        self._refuse(self._bounds.worst(shortfall, LEAK))
+        self._refuse(self._bounds.forced(scheme, found, stage.tau))
+        limits = np.array([scheme.traces, self._parts.sizes(scheme.scales.density)])
+        before, dt = self._bounds.means(old.U), abs(stage.time - old.time)
+        return replace(new, edge=True, growth=unseen_growth(self._basis, found, before, limits, dt))
+
+    def _refuse(self, species: int | None) -> None:
+        if species is not None:
+            raise NotConverged(f"'{self._species[species]}' is forced out of its bounds")
+
+    def _predict(
+        self, states: Sequence[State], values: list[np.ndarray], time: float, scale: np.ndarray
+    ) -> np.ndarray:
+        """Extrapolate the states' `values`, raising the degree while the corrections shrink."""
+        weights = formulas.corrections(time, [state.time for state in states])
+        stacked = np.array([value.ravel() for value in values])
+        corrections = (weights @ stacked).reshape(len(weights), *values[0].shape)
+        sizes = largest(self._basis.comm, [(peaks(c) / scale).max() for c in corrections])
+        guess, last = values[0], np.inf
         for correction, size in zip(corrections, sizes, strict=True):
             if size > 0.7 * last:
                 break

@@ -1,72 +1,10 @@
-/* The cells' shares of the condensed residual and Jacobian. cells.py describes the arrays.
+/* The cells' shares of the condensed residual and Jacobian. packs.h describes the arrays.
  *
  * With m[X] the mass matrix weighted by X, Â = m[A] and N̂ = m[Aᵀs''], each direction k has
  *   Z_k = G_k W,   Σ_k = N̂⁻¹ Âᵀ Z_k,   Q_k = Â Σ_k.
  * Rows and columns of cell matrices are (species, basis function).
  */
-#include "lanes.h"
-
-typedef struct {
-  long species, dimension, size, points, most_members;
-  const double *table, *products;
-  const int *cells, *patch, *members, *slots;
-  const long* starts;
-  const lanes *G, *weights;
-  lanes* work;
-} Cells;
-
-/* A compiled UFL expression, and its inputs that vary in space. */
-typedef struct {
-  void (*evaluate)(long cells, long points, const double* uniform, const void** arrays);
-  const double* uniform;
-  long count;
-  const lanes** fields;
-  const long* sizes;
-} Kernel;
-
-#define DIMENSIONS \
-  const long N = c->species, d = c->dimension, size = c->size, P = c->points, n = N * size
-
-/* The next `count` vectors of the work space. */
-#define TAKE(count) (unused += (count), unused - (count))
-
-static void at_points(const Cells* c, long count, const lanes* coefficients, lanes* values) {
-  tabulate(c->points, c->size, (View){c->table, 1, c->points}, count, coefficients, values);
-}
-
-static void moments(const Cells* c, long count, const lanes* weighted, lanes* out) {
-  tabulate(c->size, c->points, (View){c->table, c->points, 1}, count, weighted, out);
-}
-
-/* Put m[X] into M. It uses the work space from `unused` on. */
-static void mass(const Cells* c, const lanes* X, enum Mode mode, View M, lanes* unused) {
-  const long N = c->species, size = c->size;
-  tabulate(size * (size + 1) / 2, c->points, (View){c->products, c->points, 1}, N * N, X, unused);
-  EACH(i, N) EACH(j, N) {
-    lanes* block = (lanes*)M.data + size * (i * M.row + j * M.column);
-    EACH(a, size) EACH(b, a + 1) {
-      lanes *lower = block + a * M.row + b * M.column, *upper = block + b * M.row + a * M.column;
-      const lanes value = *unused++;
-      if (mode == SET) *lower = *upper = value;
-      else *lower += value, *upper += a == b ? (lanes){0} : value;
-    }
-  }
-}
-
-static void evaluate(const Cells* c, const Kernel* kernel, long pack, long inputs, long outputs, lanes** own) {
-  const void* arrays[1 + inputs + kernel->count + outputs];
-  long next = 0;
-  arrays[next++] = c->weights + pack * c->points;
-  EACH(i, inputs) arrays[next++] = own[i];
-  EACH(i, kernel->count) arrays[next++] = kernel->fields[i] + pack * kernel->sizes[i] * c->points;
-  EACH(i, outputs) arrays[next++] = own[inputs + i];
-  kernel->evaluate(1, c->points * LANES, kernel->uniform, arrays);
-}
-
-static int any_fixed(const int* slots) {
-  EACH(lane, LANES) if (slots[lane] >= 0) return 1;
-  return 0;
-}
+#include "packs.h"
 
 /* Fill Z, Σ and Q, and add the moments of u and f, and Gᵀ Q. */
 void residual(const Cells* c, const Kernel* kernel, long packs, const double* W, const double* variation,
@@ -120,13 +58,13 @@ void residual(const Cells* c, const Kernel* kernel, long packs, const double* W,
   }
 }
 
-/* The patch matrices of J/τ for the packs from `first` to `end`, with species i's rows times
- * factors[i], as (cell, member, i, a, member, j, b). With Y = Â N̂⁻¹,
+/* The patch matrices of J/τ for the packs from `first` to `end`, scaled as `unpack` does,
+ * as (cell, member, i, a, member, j, b). With Y = Â N̂⁻¹,
  *   dQ_k = Y Âᵀ G_k dW + (Y m[∂(Aᵀζ_k − Aᵀs''σ_k)/∂w] + m[∂(Aσ_k)/∂w]) dW.
  * Blocks of absent members are zero.
  */
 void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long members, double tau,
-              const double* factors, const double* W, const lanes* Z, const lanes* Sigma,
+              const double* factors, const double* columns, const double* W, const lanes* Z, const lanes* Sigma,
               const double* lifting, const double* traces, double* out) {
   DIMENSIONS;
   lanes *unused = c->work, *M = TAKE(2 * n * n), *E = TAKE(n * n), *block = TAKE(n * n);
@@ -178,11 +116,7 @@ void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long m
             product(size, n, size, (View){fixed + (i * d + k) * size * size, 1, size}, dQ_ik, ADD, rows);
         }
         if (!test && !trial) mass(c, du, ADD, square, unused);
-        EACH(row, n) EACH(lane, LANES) {
-          double* target = out + (lane * width + test * n + row) * width + trial * n;
-          const double factor = factors[row / size];
-          EACH(column, n) target[column] = factor * block[row * n + column][lane];
-        }
+        unpack(c, block, factors, columns, width, out + (test * width + trial) * n);
       }
     }
   }

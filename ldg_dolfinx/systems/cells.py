@@ -1,21 +1,19 @@
 """The work on the cells: pointwise terms from the UFL, and the algebra of cells.c around them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
 
-from ..discrete.discretization import Discretization
-from ..discrete.patches import aligned_zeros
 from ..forms.equations import chain_rule, flux
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..jit.native import Record, address, lanes, load
+from ..jit.native import lanes, load
 from ..symbolic import Expr
-
-_ENTRIES_PER_CHUNK = 2**16
+from .packs import Packs
+from .scheme import Scaling
 
 
 @dataclass(frozen=True)
@@ -28,30 +26,11 @@ class Fields:
 
 
 class Cells:
-    """`slots` gives each owned cell's entry in the Dirichlet arrays, or −1."""
-
-    def __init__(self, discretization: Discretization, slots: np.ndarray) -> None:
-        basis, physics = discretization.basis, discretization.physics
-        self._patches = patches = discretization.patches
+    def __init__(self, physics: Physics, packs: Packs) -> None:
+        self._physics, self._packs = physics, packs
         self._library = load(__file__, "cells.c", LANES=lanes())
-        N, d, size, points = physics.size, basis.dimension, basis.size, basis.table.shape[1]
-        self._block = N * size
-        self._field_shape = (len(patches.cells), N, d, size, lanes())
-
-        a, b = np.tril_indices(size)
-        work = (5 + 2 * d) * (N * size) ** 2 + (5 + 4 * d) * N**2 * points
-        self._cells = Record(
-            *(N, d, size, points, patches.patch.shape[1]),
-            *(basis.table, basis.table[a] * basis.table[b]),
-            *(patches.cells, patches.patch, patches.members),
-            np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
-            *(patches.starts, patches.G, patches.weights, aligned_zeros(work)),
-        )
-        largest = lanes() * (patches.patch.shape[1] * self._block) ** 2
-        self._store = np.empty(max(largest, _ENTRIES_PER_CHUNK))
-        self._terms = Kernel(lambda *args: _terms(physics, *args), (), (N,), (N, d))
-        self._slopes = Kernel(lambda *args: _slopes(physics, *args), (), (N,), (N, d), (N, d))
-        self._bound = {kernel: self._bind(kernel) for kernel in (self._terms, self._slopes)}
+        self._shapes = (), (physics.size,), (physics.size, physics.dimension)
+        self._terms = Kernel(lambda *args: _terms(physics, *args), *self._shapes)
 
     def residual(
         self, W: np.ndarray, variation: np.ndarray, lifting: np.ndarray
@@ -60,11 +39,11 @@ class Cells:
 
         `variation` is W with ghosts, less any constant.
         """
-        fields = np.empty((3, *self._field_shape))
+        packs = self._packs
+        fields = np.empty((3, *packs.field_shape))
         U, F, GtQ = np.zeros(W.shape), np.zeros(W.shape), np.zeros(variation.shape)
-        self._terms.read_constants()
         self._library.residual(
-            *(self._cells, self._bound[self._terms], len(fields[0])),
+            *(packs.record, packs.bound(self._terms), packs.count),
             *(W, variation, lifting, *fields, U, F, GtQ),
         )
         return Fields(*fields), U, F, GtQ
@@ -73,31 +52,21 @@ class Cells:
         self,
         W: np.ndarray,
         fields: Fields,
-        tau: float,
-        factors: np.ndarray,
+        scaling: Scaling,
         lifting: np.ndarray,
         trace: np.ndarray,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Patches and their matrices, in chunks that fit the cache. Each overwrites the last."""
-        self._slopes.read_constants()
-        store, first = self._store, 0
-        while first < len(self._patches.members):
-            members = int(self._patches.members[first])
-            entries = (members * self._block) ** 2
-            packs = self._patches.patch[first : first + len(store) // (lanes() * entries), :members]
-            self._library.jacobian(
-                *(self._cells, self._bound[self._slopes], first, first + len(packs), members),
-                *(float(tau), factors, W, fields.Z, fields.Sigma, lifting, trace, store),
+        kernel = self._packs.bound(self._slopes)
+        return self._packs.matrices(
+            lambda first, end, members, out: self._library.jacobian(
+                *(self._packs.record, kernel, first, end, members, *scaling),
+                *(W, fields.Z, fields.Sigma, lifting, trace, out),
             )
-            patch = packs.mT.reshape(-1, members)
-            yield patch, store[: len(patch) * entries].reshape(len(patch), entries)
-            first += len(packs)
+        )
 
-    def _bind(self, kernel: Kernel) -> Record:
-        fields = kernel.fields_at(self._patches)
-        addresses = np.array([address(field) for field in fields], dtype=np.intp)
-        sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
-        return Record(kernel.address, kernel.uniform, len(fields), addresses, sizes)
+    @cached_property
+    def _slopes(self) -> Kernel:
+        return Kernel(lambda *args: _slopes(self._physics, *args), *self._shapes, self._shapes[-1])
 
 
 def _terms(physics: Physics, dx: Expr, w: Expr, zeta: Expr) -> list[Expr]:

@@ -6,7 +6,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from ..discrete import reference
-from ..discrete.discretization import Discretization
+from ..discrete.basis import Basis
 from .sparsity import allocate, insert
 
 
@@ -15,11 +15,11 @@ class CoarseLevel:
 
     def __init__(
         self,
-        discretization: Discretization,
+        basis: Basis,
+        species: int,
         degree: int,
         couplings: list[tuple[np.ndarray, np.ndarray]],
     ) -> None:
-        basis, species = discretization.basis, discretization.physics.size
         space = fem.functionspace(basis.mesh, ("Lagrange", degree))
         numbering, nodes = space.dofmap.index_map, space.dofmap.list
         nodes = numbering.local_to_global(nodes.ravel()).reshape(nodes.shape)
@@ -56,10 +56,11 @@ class CoarseLevel:
     def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
         """Add (cell, member, i, a, member, j, b)."""
         (cells, members), N, (size, count) = rows.shape, self._species, self._embedding.shape
+        others = columns.shape[1]
         right = (values.reshape(-1, size) @ self._embedding).reshape(
-            cells * members * N, size, members * N * count
+            cells * members * N, size, others * N * count
         )
-        both = (self._embedding.T @ right).reshape(cells, members, N, count, members, N, count)
+        both = (self._embedding.T @ right).reshape(cells, members, N, count, others, N, count)
         insert(
             self._blocks,
             self._indices(rows),

@@ -1,53 +1,58 @@
-"""The system for w alone, with its exact Jacobian."""
+"""The system for the scheme's coordinates alone, with its Jacobian."""
+
+from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..parallel import total
 from .block_matrix import BlockMatrix
-from .reduced import Evaluation, ReducedScheme
-from .system import Stage, row_scales
+from .scheme import Scaling, Scheme
+from .system import Stage
 
 
 class CondensedSystem:
     def __init__(
-        self, scheme: ReducedScheme, coarse_degree: int | None = None, *, plain: bool = False
+        self, scheme: Scheme[Any], coarse_degree: int | None = None, *, plain: bool = False
     ) -> None:
         self._scheme, self._basis = scheme, scheme.basis
-        self._species = scheme.physics.size
-        self._rows = row_scales(scheme)
-        self._row_of_entry = np.tile(self._rows.repeat(self._basis.size), self._basis.owned)
-        self.blocks = BlockMatrix(scheme.discretization, coarse_degree, plain=plain)
+        self._species = len(scheme.scales.density)
+        self.blocks = BlockMatrix(
+            self._basis, self._species, scheme.couplings(), coarse_degree, plain=plain
+        )
         self.matrix = self.blocks.matrix
         self.x = self.matrix.createVecRight()
+        self._scale(scheme.scales.density)
 
-    def start(self, W: np.ndarray) -> None:
-        self.x.array[:] = W.ravel()
+    def start(self, X: np.ndarray) -> None:
+        self.replace(self.x, X)
+
+    def replace(self, x: PETSc.Vec, X: np.ndarray) -> None:
+        x.array[:] = X.ravel()
 
     def coefficients(self, x: PETSc.Vec) -> np.ndarray:
         return x.array_r.reshape(-1, self._species, self._basis.size).copy()
 
-    def residual(self, stage: Stage, x: PETSc.Vec, F: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        self._last = last = self._scheme.evaluate(self.coefficients(x))
+    def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
         residual = last.U - stage.history + stage.tau * last.loss
-        np.multiply(self._row_of_entry, residual.ravel(), out=F.array_w)
-        return last.U, residual
+        return residual.ravel(), residual
 
-    def evaluation(self) -> Evaluation:
-        return self._last
+    def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
+        rows, columns = self._scale(sizes)
+        self.blocks.clear()
+        scaling = Scaling(float(stage.tau), stage.tau * rows, columns)
+        self._scheme.add_jacobian(self.evaluation, scaling, self.blocks)
+        self.blocks.finish()
 
-    def jacobian(self, stage: Stage, inertia: float = 0.0) -> None:
-        scheme, blocks = self._scheme, self.blocks
-        discretization, factors = scheme.discretization, stage.tau * self._rows
-        blocks.clear()
-        last, boundary = self._last, scheme.boundary
-        inflows, lifting = boundary.linearize(last.W)
-        for patch, matrices in scheme.cells.jacobian(
-            last.W, last.fields, stage.tau, factors, lifting, boundary.trace
-        ):
-            blocks.add(patch, patch, matrices)
-        for cells, inflow in inflows:
-            blocks.add(cells[:, None], cells[:, None], -factors[:, None, None, None] * inflow)
-        blocks.add_scalar(discretization.S, factors * discretization.eta, jumps=True)
-        for epsilon, C in scheme.regularization:
-            blocks.add_scalar(C, factors * epsilon * (1 + inertia))
-        blocks.finish()
+    def _scale(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        basis = self._basis
+        factors = balance_rows(self._scheme, sizes), self._scheme.units(sizes)[0]
+        self.rows, self.columns = (np.tile(f.repeat(basis.size), basis.owned) for f in factors)
+        return factors
+
+
+def balance_rows(scheme: Scheme[Any], sizes: np.ndarray) -> np.ndarray:
+    """Factors, by species, that free the balance of units."""
+    basis = scheme.basis
+    return basis.cell_map.size_global / (total(basis.comm, scheme.volumes.sum()) * sizes)

@@ -1,4 +1,6 @@
-"""The four fields (w, ζ, σ, q) in one system, assembled by DOLFINx. It checks the condensed one."""
+"""All of a scheme's fields in one system, assembled by DOLFINx. It checks the condensed one."""
+
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -6,55 +8,53 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
-from scipy.sparse import bsr_array
 
-from ..discrete.operators import block_rows
-from ..forms.equations import four_equations
 from ..jit.forms import compile_form
-from .reduced import Evaluation, ReducedScheme
-from .system import Stage, row_scales
+from ..parallel import total
+from .condensed import balance_rows
+from .scheme import Scaling, Scheme
+from .system import Stage
 
 
 class MixedSystem:
-    def __init__(self, scheme: ReducedScheme) -> None:
-        self._scheme = scheme
-        discretization, basis, physics = scheme.discretization, scheme.basis, scheme.physics
-        mesh, N, d = basis.mesh, physics.size, basis.dimension
-        elements = [basis.space(shape).ufl_element() for shape in [(N,), (N, d), (N, d), (N, d)]]
+    """The first field holds the scheme's coordinates. If those are not w, w follows from them."""
+
+    def __init__(self, scheme: Scheme[Any]) -> None:
+        self._scheme, self._basis = scheme, scheme.basis
+        basis, sizes = scheme.basis, scheme.scales.density
+        mesh, N, d, vectors = basis.mesh, len(sizes), basis.dimension, len(scheme.units(sizes)) - 1
+        elements = [basis.space(shape).ufl_element() for shape in [(N,), *[(N, d)] * vectors]]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
-        self._solution = fem.Function(space)
+        self._solution, self._index_map = fem.Function(space), space.dofmap.index_map
         self._tau = fem.Constant(mesh, 1.0)
+        self._w = fem.Function(basis.space((N,)))
+        self._pull = [basis.cellwise(pull) for pull in scheme.pull.T]
 
         # Each field's local indices, in the shape of its coefficients.
         self._dofs = []
-        for field in np.split(space.dofmap.list, N * basis.size * (1 + d * np.arange(3)), axis=1):
+        ends = N * basis.size * (1 + d * np.arange(vectors))
+        for field in np.split(space.dofmap.list, ends, axis=1):
             by_function = field.reshape(basis.local, basis.size, field.shape[1] // basis.size)
             self._dofs.append(by_function.mT)
-        self._w = self._dofs[0][: basis.owned]
-        self._index_map = space.dofmap.index_map
+        self._first = self._dofs[0][: basis.owned]
 
-        fields = ufl.split(self._solution)
-        form = four_equations(
-            fields,
-            ufl.TestFunctions(space),
-            physics.terms(fields[0]),
-            discretization.operators.fluxes,
-            self._wall_measures(),
-            tau=self._tau,
-            eta=fem.Constant(mesh, discretization.eta),
-            strength=basis.cellwise(discretization.strength),
-            pull=ufl.as_vector([basis.cellwise(pull) for pull in discretization.pull.T]),
+        form = scheme.weak_form(
+            *(ufl.split(self._solution), ufl.TestFunctions(space), self._wall_measures()),
+            *(self._tau, self._w, ufl.as_vector(self._pull)),
         )
         self._residual = compile_form(form, mesh)
         self._jacobian = compile_form(ufl.derivative(form, self._solution), mesh)
+        self._through_w = None
+        if self._w in form.coefficients():
+            direction = ufl.TrialFunctions(space)[0]
+            self._through_w = compile_form(ufl.derivative(form, self._w, direction), mesh)
         self.matrix = petsc.create_matrix(self._jacobian)
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self.x, self._rows = self.matrix.createVecs()
-        self._columns = self.x.duplicate()
-        self._set_scales()
+        self.x = self.matrix.createVecRight()
+        self._scale(sizes)
 
     def _wall_measures(self) -> dict:
-        basis, walls = self._scheme.basis, self._scheme.discretization.walls
+        basis, walls = self._basis, self._scheme.walls
         basis.mesh.topology.create_connectivity(basis.dimension, basis.dimension - 1)
         kind, topology = fem.IntegralType.exterior_facet, basis.mesh.topology
         data = [
@@ -64,69 +64,98 @@ class MixedSystem:
         ds = basis.measure("ds").reconstruct(subdomain_data=data)
         return {ds(index): wall for index, wall in enumerate(walls)}
 
-    def _set_scales(self) -> None:
+    def _scale(self, sizes: np.ndarray) -> None:
         """Free unknowns and equations of units, or the pivoting would depend on them."""
-        scales, basis = self._scheme.discretization.scales, self._scheme.basis
-        zeta, sigma = scales.w / scales.length, scales.density / scales.length
-        q = scales.diffusivity * sigma
-        fourth = row_scales(self._scheme)
-        per_volume = 1 / basis.volumes[:, None]
-        rows = [fourth, per_volume / zeta, per_volume * sigma / (zeta * q), per_volume / q]
-        for dofs, row, column in zip(self._dofs, rows, [scales.w, zeta, sigma, q], strict=True):
+        basis, units = self._basis, self._scheme.units(sizes)
+        equations = units[1:]
+        if len(units) == 4:  # the chain rule is Aᵀζ = Aᵀs''σ
+            equations[1] = units[1] * units[3] / units[2]
+        rows = [
+            balance_rows(self._scheme, sizes),
+            *(1 / basis.volumes[:, None] / e for e in equations),
+        ]
+        self.rows, self.columns = np.zeros((2, self._index_map.size_local))
+        for dofs, row, column in zip(self._dofs, rows, units, strict=True):
             repeats = dofs.shape[1] // len(column)
-            self._rows.array[dofs[: basis.owned]] = np.repeat(row, repeats, axis=-1)[..., None]
-            self._columns.array[dofs[: basis.owned]] = np.repeat(column, repeats)[:, None]
+            self.rows[dofs[: basis.owned]] = np.repeat(row, repeats, axis=-1)[..., None]
+            self.columns[dofs[: basis.owned]] = np.repeat(column, repeats)[:, None]
 
-    def start(self, W: np.ndarray) -> None:
-        fields = [W, *self._scheme.fields(self._scheme.evaluate(W))]
+    def start(self, X: np.ndarray) -> None:
+        fields = [X, *self._scheme.fields(self._scheme.evaluate(X))]
         for dofs, values in zip(self._dofs, fields, strict=True):
-            self.x.array[dofs[: len(W)].ravel()] = values.ravel()
-        self.x.array[:] /= self._columns.array_r
+            self.x.array[dofs[: len(X)].ravel()] = values.ravel()
+        for function, pull in zip(self._pull, self._scheme.pull.T, strict=True):
+            function.x.array[:] = self._basis.cellwise(pull).x.array
+
+    def replace(self, x: PETSc.Vec, X: np.ndarray) -> None:
+        """The other fields are scaled as far as the coordinates are."""
+        sizes = total(self._basis.comm, [np.abs(v).sum() for v in (X, self.coefficients(x))])
+        x.array[:] *= sizes[0] / sizes[1]
+        x.array[self._first] = X
 
     def coefficients(self, x: PETSc.Vec) -> np.ndarray:
-        return x.array_r[self._w] * self._columns.array_r[self._w]
+        return x.array_r[self._first]
 
-    def residual(self, stage: Stage, x: PETSc.Vec, F: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        scheme, owned = self._scheme, self._index_map.size_local
+    def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        owned = self._index_map.size_local
         self._tau.value = stage.tau
-        self._solution.x.array[:owned] = x.array_r * self._columns.array_r
+        self._solution.x.array[:owned] = x.array_r
         self._solution.x.scatter_forward()
-        self._last = scheme.evaluate(self.coefficients(x))
+        self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
+        self._basis.assign(self._w, last.W)
 
         vector = fem.assemble_vector(self._residual)
-        W = self._solution.x.array[self._dofs[0]]
-        vector.array[self._dofs[0]] += stage.tau * scheme.smoothing(self._last.W, W)[0]
+        vector.array[self._dofs[0]] += stage.tau * last.remainder
         vector.scatter_reverse(la.InsertMode.add)
-        vector.array[self._w] -= stage.history + stage.tau * scheme.load
-        F.array[:] = vector.array[:owned] * self._rows.array_r
-        return self._last.U, vector.array[self._w]
+        vector.array[self._first] -= stage.history + stage.tau * self._scheme.load
+        return vector.array[:owned], vector.array[self._first]
 
-    def evaluation(self) -> Evaluation:
-        return self._last
-
-    def jacobian(self, stage: Stage, inertia: float = 0.0) -> None:
+    def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._jacobian)
         self.matrix.assemble()
-        for epsilon, C in self._scheme.regularization:
-            factors = self.x.duplicate()
-            factors.set(0)
-            factors.array[self._w] = stage.tau * (1 + inertia) * epsilon[:, None]
-            term = self._expand(C)
-            term.diagonalScale(factors)
+        dofs, ones = self._dofs[0], np.ones(len(sizes))
+        indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
+        remainder, scaling = _Entries(indices), Scaling(float(stage.tau), stage.tau * ones, ones)
+        dW = self._scheme.add_remainder(self.evaluation, scaling, remainder)
+        terms = [remainder.as_matrix(self.matrix)]
+        if self._through_w and dW is not None:
+            tangent, own = _Entries(indices), self._basis.cells[:, None]
+            tangent.add(own, own, dW)
+            factors = [petsc.assemble_matrix(self._through_w), tangent.as_matrix(self.matrix)]
+            factors[0].assemble()
+            terms.append(factors[0].matMult(factors[1]))
+            for factor in factors:
+                factor.destroy()
+        for term in terms:
             self.matrix.axpy(1, term)
             term.destroy()
-        self.matrix.diagonalScale(self._rows, self._columns)
 
-    def _expand(self, scalar: bsr_array) -> PETSc.Mat:
-        """A scalar operator on each species' w, as a matrix of the mixed space."""
-        dofs = self._dofs[0]
-        indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
-        rows, columns = np.broadcast_arrays(
-            indices[block_rows(scalar), :, :, None], indices[scalar.indices, :, None]
+        self._scale(sizes)
+        rows, columns = self.matrix.createVecs()
+        rows.array[:], columns.array[:] = self.rows, self.columns
+        self.matrix.diagonalScale(rows, columns)
+
+
+class _Entries:
+    """Blocks of the first field, whose global `indices` are (cell, species, basis function)."""
+
+    def __init__(self, indices: np.ndarray) -> None:
+        self._indices = indices.reshape(len(indices), indices.shape[1] * indices.shape[2])
+        self._entries = [np.zeros((3, 0))]
+
+    def add(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+    ) -> None:
+        pairs = np.broadcast_arrays(
+            self._indices[rows][..., None, None], self._indices[columns][:, None, None]
         )
-        matrix = PETSc.Mat().createAIJ(self.matrix.getSizes(), comm=self.matrix.comm)
-        matrix.setPreallocationCOO(*(i.astype(PETSc.IntType).ravel() for i in (rows, columns)))
-        values = np.broadcast_to(scalar.data[: len(rows), None], rows.shape)
-        matrix.setValuesCOO(values.flatten())
+        entries = np.array([*(p.ravel() for p in pairs), values.ravel()])
+        self._entries.append(entries[:, (rows >= 0).repeat(values.size // max(rows.size, 1))])
+
+    def as_matrix(self, like: PETSc.Mat) -> PETSc.Mat:
+        *indices, values = np.concatenate(self._entries, axis=1)
+        matrix = PETSc.Mat().createAIJ(like.getSizes(), comm=like.comm)
+        matrix.setPreallocationCOO(*(i.astype(PETSc.IntType) for i in indices))
+        matrix.setValuesCOO(values.copy())
         return matrix

@@ -1,109 +1,116 @@
-"""The scheme as a function of w alone: ζ, σ and q are eliminated cell by cell."""
+"""The paper's scheme as a function of w alone: ζ, σ and q are eliminated cell by cell."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import bsr_array
 
 from ..discrete import operators
 from ..discrete.discretization import Discretization
-from ..jit.kernel import Kernel
-from ..jit.native import lanes
+from ..discrete.patches import Patches
+from ..discrete.scales import Scales
+from ..edge.constants import HELP, ROUND_OFF
+from ..edge.regularization import Regularization
+from ..forms.equations import four_equations
+from ..forms.walls import Wall
 from ..parallel import total
+from ..symbolic import Expr
 from .boundary import BoundaryTerms
 from .cells import Cells, Fields
-
-_SOFTENING = 1e-12
+from .damping import Damping
+from .packs import ENTRIES_PER_CHUNK, Packs
+from .scheme import Blocks, Evaluation, Scaling
+from .source import Source
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """The terms of dU/dt + `loss` = 0 at the coefficients W, as moments on the owned cells.
-
-    The last four are this rank's shares of W·SW, W·εCW, the rate of mass from εC, and of the
-    Dirichlet lifting's part in Z·Q.
-    """
-
-    W: np.ndarray
-    U: np.ndarray
-    loss: np.ndarray
-    production: np.ndarray
-    inflow: np.ndarray
+class PaperEvaluation(Evaluation):
     fields: Fields
-    penalty_energy: float
-    regularization_energy: float
-    regularization_mass: np.ndarray
-    lifting_work: float
 
 
-class ReducedScheme:
-    def __init__(self, discretization: Discretization) -> None:
-        self.discretization = discretization
-        self.basis, self.physics = discretization.basis, discretization.physics
-        self.boundary = BoundaryTerms(discretization)
-        self.cells = Cells(discretization, self.boundary.slots)
-        self._source = Kernel(lambda dx: [dx * self.physics.source], ())
-        self._load_time: float | None = None
-        self.load = np.zeros((self.basis.owned, self.physics.size, self.basis.size))
-        self.set_level(0.0)
+class PaperScheme:
+    """η_F h is `eta` of the species times the harmonic mean of the two cells' strength."""
+
+    def __init__(self, discretization: Discretization, scales: Scales) -> None:
+        self.basis = basis = discretization.basis
+        self._physics = physics = discretization.physics
+        self._space = space = discretization.space
+        self.walls, self.volumes = discretization.walls, discretization.volumes
+        constant = operators.Operators(basis, space.alpha, discretization.root)
+        self._fluxes, self._patches = constant.fluxes, Patches(basis, constant.gradients())
+        self._strength = scales.strength if space.penalty is None else np.ones(basis.owned)
+        self._S = constant.penalty(self._strength)
+        self._eta = fem.Constant(basis.mesh, np.zeros(physics.size))
+        self.regularization = Regularization(constant, basis, space, scales.strength)
+
+        self._boundary = BoundaryTerms(
+            *(basis, physics.size, discretization.root, self.walls),
+            lambda wall, w, pull: [wall.inflow(w, pull), wall.excess(w)],
+        )
+        self._cells = Cells(
+            physics, Packs(basis, physics.size, self._patches, self._boundary.slots)
+        )
+        self._source, self._damping = Source(physics, basis, self._patches), Damping(physics, basis)
+        self.level = 0.0
+        self.rescale(scales)
+
+    def rescale(self, scales: Scales) -> None:
+        basis, self.scales = self.basis, scales
+        self._physics.inner_state.value = scales.inner_state
+        self._eta.value[:] = self._space.penalty or scales.mobility
+        h = basis.diameters[: basis.owned, None]
+        pull = (basis.degree + 1) ** 2 * np.outer(scales.strength, scales.diffusivity) / h
+        self.pull = self._boundary.pull = pull
+        penalty = np.outer(self._strength, self._eta.value * scales.w / scales.density)
+        self.stiffness = np.maximum(pull, penalty / h) * (basis.volumes / self.volumes)[:, None] / h
+        self.set_level(self.level)
 
     def set_time(self, time: float) -> None:
-        """Move the data to this time. `load` holds the moments of the source."""
-        self.physics.time.value = time
-        varies = any(constant is self.physics.time for constant in self._source.constants)
-        if self._load_time is None or (varies and time != self._load_time):
-            patches, table = self.discretization.patches, self.basis.table
-            (source,) = self._source(patches, patches.weights)
-            source = source.reshape(*source.shape[:2], table.shape[1], lanes())
-            self.load = patches.by_cell(table @ source)
-        self._load_time = time
+        self.load = self._source.at(time)
 
     def set_level(self, level: float) -> None:
         """Set the default regularisation to `level` times the mobility."""
-        self.regularization = self.discretization.regularization(level)
-        self.physics.softening.value = np.clip(level, _SOFTENING, 0.1) * bool(self.regularization)
+        self.level, self._smoothing = level, self.regularization.terms(level * self.scales.mobility)
+        softening = np.clip(level, ROUND_OFF, HELP)
+        self._physics.softening.value = softening * bool(self._smoothing)
 
-    def evaluate(self, W: np.ndarray) -> Evaluation:
-        basis, discretization, boundary = self.basis, self.discretization, self.boundary
-        W = np.ascontiguousarray(W)
+    def evaluate(self, X: np.ndarray) -> PaperEvaluation:
+        basis, boundary, W = self.basis, self._boundary, np.ascontiguousarray(X)
         variation = basis.with_ghosts(self._without_mean(W))
         inflow, lifting = boundary.evaluate(W)
-        fields, U, production, divergence = self.cells.residual(W, variation, lifting)
-        lifting_work = 0.0
-        if len(boundary.fixed_cells):
-            Q = discretization.patches.by_cell(fields.Q, boundary.fixed_cells)
-            inflow[boundary.fixed_cells] -= np.einsum("cika,cikab->cib", Q, boundary.trace)
-            lifting_work = np.vdot(Q, lifting)
+        fields, U, production, divergence = self._cells.residual(W, variation, lifting)
+        Q = self._patches.by_cell(fields.Q, boundary.fixed_cells)
+        boundary.subtract_flux(Q, inflow)
 
-        jumps = operators.apply(discretization.S, variation, discretization.eta)
-        divergence += jumps
-        energy, smoothed = 0.0, np.zeros(self.physics.size)
-        if self.regularization:
-            smoothing, energy = self.smoothing(W, variation)
-            divergence += smoothing
-            smoothed = -basis.masses(smoothing)
-        production += self.load
-        return Evaluation(
-            W=W,
-            U=U,
-            loss=basis.sum_ghosts(divergence) - production - inflow,
-            production=production,
-            inflow=inflow,
-            fields=fields,
-            penalty_energy=np.vdot(jumps, variation),
-            regularization_energy=energy,
-            regularization_mass=smoothed,
-            lifting_work=lifting_work,
-        )
-
-    def smoothing(self, W: np.ndarray, variation: np.ndarray) -> tuple[np.ndarray, float]:
-        """This rank's shares of εC W and of W·εCW."""
+        jumps = operators.apply(self._S, variation, self._eta.value)
         smoothing, energy = np.zeros(variation.shape), 0.0
-        for index, (epsilon, C) in enumerate(self.regularization):
-            sees_mean = index == 0 and self.discretization.space.regularization
-            argument = self.basis.with_ghosts(W) if sees_mean else variation
+        for index, (epsilon, C) in enumerate(self._smoothing):
+            sees_mean = index == 0 and self._space.regularization
+            argument = basis.with_ghosts(W) if sees_mean else variation
             term = operators.apply(C, argument, epsilon)
             smoothing, energy = smoothing + term, energy + np.vdot(term, argument)
-        return smoothing, energy
+        production += self.load
+        return PaperEvaluation(
+            W=W,
+            U=U,
+            loss=basis.sum_ghosts(divergence + jumps + smoothing) - production - inflow,
+            production=production,
+            inflow=inflow,
+            remainder=smoothing,
+            rates={
+                "diffusion": np.vdot(fields.Z, fields.Q),
+                "penalty": np.vdot(jumps, variation),
+                "regularization": energy,
+                "boundary_work": np.vdot(Q, lifting),
+            },
+            regularization_mass=-basis.masses(smoothing),
+            mass=basis.masses(U),
+            switches=b"",
+            fields=fields,
+        )
 
     def _without_mean(self, W: np.ndarray) -> np.ndarray:
         """G and S ignore constants, but their round-off on one would spoil long steps."""
@@ -112,7 +119,74 @@ class ReducedScheme:
         variation[..., 0] -= sums / self.basis.cell_map.size_global
         return variation
 
-    def fields(self, evaluation: Evaluation) -> list[np.ndarray]:
-        """The coefficients of ζ, σ and q on the owned cells."""
-        by_cell, packed = self.discretization.patches.by_cell, evaluation.fields
+    def add_remainder(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
+        for epsilon, C in self._smoothing:
+            # Where a species is absent, only round-off decides J's action on a constant.
+            _add_scalar(blocks, C, epsilon * scaling.rows * scaling.columns, lift=4e-15)
+
+    def add_jacobian(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
+        lifting = self._boundary.add_jacobian(evaluation.W, scaling, blocks)
+        for patch, matrices in self._cells.jacobian(
+            evaluation.W, evaluation.fields, scaling, lifting, self._boundary.trace
+        ):
+            blocks.add(patch, patch, matrices)
+        _add_scalar(blocks, self._S, self._eta.value * scaling.rows * scaling.columns, coarse=False)
+        self.add_remainder(evaluation, scaling, blocks)
+
+    def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        wide = self._space.regularization_type == "H2"  # all else fits the patches
+        terms = self.regularization.terms(self.scales.mobility) if wide else []
+        matrices = [self._S, *(C for _, C in terms)]
+        pairs = [(operators.block_rows(M)[:, None], M.indices[:, None]) for M in matrices]
+        return [(self._patches.by_row(),) * 2, *pairs]
+
+    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+        fraction = self._damping.fraction(X, update, self.scales)
+        return update if fraction == 1 else fraction * update
+
+    def units(self, sizes: np.ndarray) -> list[np.ndarray]:
+        scales = self.scales
+        sigma = scales.density / scales.length
+        return [scales.w, scales.w / scales.length, sigma, scales.diffusivity * sigma]
+
+    def fields(self, evaluation: PaperEvaluation) -> list[np.ndarray]:
+        by_cell, packed = self._patches.by_cell, evaluation.fields
         return [by_cell(packed.Z), by_cell(packed.Sigma), self.basis.project(by_cell(packed.Q))]
+
+    def results(self, W: np.ndarray, U: np.ndarray) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q."""
+        return self.fields(self.evaluate(W))
+
+    def weak_form(
+        self,
+        fields: Sequence[Expr],
+        tests: Sequence[Expr],
+        walls: Mapping[ufl.Measure, Wall],
+        tau: Expr,
+        w: fem.Function,
+        pull: Expr,
+    ) -> ufl.Form:
+        return four_equations(
+            *(fields, tests, self._physics.terms(fields[0]), self._fluxes, walls),
+            tau=tau,
+            eta=self._eta,
+            strength=self.basis.cellwise(self._strength),
+            pull=pull,
+        )
+
+
+def _add_scalar(
+    blocks: Blocks, matrix: bsr_array, factors: np.ndarray, *, coarse: bool = True, lift: float = 0
+) -> None:
+    """Add a scalar operator times each species' factor, with its diagonal times 1 + `lift`."""
+    rows, columns = operators.block_rows(matrix)[:, None], matrix.indices[:, None]
+    N, size = len(factors), matrix.blocksize[0]
+    store = np.zeros((min(len(rows), 1 + ENTRIES_PER_CHUNK // (N * size) ** 2), N, size, N, size))
+    for start in range(0, len(rows), len(store) or 1):
+        some = slice(start, start + len(store))
+        values, data = store[: len(rows[some])], matrix.data[: len(rows)][some]
+        if lift:
+            data = data * (1 + lift * (rows[some] == columns[some])[..., None] * np.eye(size))
+        for i, factor in enumerate(factors):
+            np.multiply(data, factor, out=values[:, i, :, i])
+        blocks.add(rows[some], columns[some], values, coarse)

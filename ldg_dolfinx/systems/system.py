@@ -1,12 +1,10 @@
 """What Newton's method needs of a system."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
-
-from .reduced import Evaluation, ReducedScheme
 
 
 @dataclass(frozen=True)
@@ -19,27 +17,26 @@ class Stage:
 
 
 class System(Protocol):
+    """The matrix is free of units: it has the residual's `rows` and the update's `columns`."""
+
     x: PETSc.Vec
     matrix: PETSc.Mat
+    rows: np.ndarray
+    columns: np.ndarray
+    evaluation: Any
+    """The scheme's terms at the point of the last residual."""
 
-    def start(self, W: np.ndarray) -> None:
-        """Set `x` to the first guess W."""
+    def start(self, X: np.ndarray) -> None:
+        """Set `x` to the first guess, given in the scheme's coordinates."""
 
     def coefficients(self, x: PETSc.Vec) -> np.ndarray:
-        """A copy of the part of `x` that belongs to w."""
+        """A copy of the part of `x` that holds the scheme's coordinates."""
 
-    def residual(self, stage: Stage, x: PETSc.Vec, F: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        """Fill F. Return U(W) and the residual of the fourth equation, both unscaled."""
+    def replace(self, x: PETSc.Vec, X: np.ndarray) -> None:
+        """Put these coordinates into `x`."""
 
-    def jacobian(self, stage: Stage, inertia: float) -> None:
-        """Fill `matrix` at the point of the last residual, with εC times 1 + `inertia`."""
+    def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
+        """The whole residual and that of the balance, both unscaled."""
 
-    def evaluation(self) -> Evaluation:
-        """The scheme's terms at the point of the last residual."""
-
-
-def row_scales(scheme: ReducedScheme) -> np.ndarray:
-    """Factors, by species, that free the fourth equation of units."""
-    discretization = scheme.discretization
-    cells = scheme.basis.cell_map.size_global
-    return cells / (discretization.volume * discretization.scales.density)
+    def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
+        """Fill `matrix` at the point of the last residual, scaled for densities of these sizes."""

@@ -1,0 +1,1 @@
+"""All that happens where a density vanishes. docs/edge.md describes it."""

@@ -1,0 +1,47 @@
+"""Leading Newton's method to a solution that it does not find from afar, through easier ones."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..stepping.newton import Newton, NotConverged
+from ..systems.reduced import PaperScheme
+from ..systems.system import Stage
+from .constants import EPSILON, HELP, NEGLIGIBLE, PATIENCE, ROUND_OFF, STRIDES
+
+
+def in_length(newton: Newton, stage: Stage, X: np.ndarray) -> np.ndarray:
+    """Let the step grow from nothing, so that fronts move a few cells at a time."""
+    reached, stride = 0.0, STRIDES[1]
+    share = 1 / stride
+    while reached < 1 and stride > STRIDES[0] and share > ROUND_OFF:
+        try:
+            X = newton.roughly(replace(stage, tau=share * stage.tau), X, NEGLIGIBLE, PATIENCE)
+            reached, stride = share, min(stride**1.5, STRIDES[1])
+        except NotConverged:
+            stride = np.sqrt(share / reached) if reached else stride
+        share = min(reached * stride, 1) if reached else share / stride
+    return X
+
+
+def in_epsilon(scheme: PaperScheme, newton: Newton, stage: Stage, W: np.ndarray) -> np.ndarray:
+    """Start from a strong regularisation, and lower it as far as it will go."""
+
+    def solve(level: float) -> np.ndarray:
+        scheme.set_level(level)
+        return newton.roughly(stage, W, NEGLIGIBLE * min(10 * level, 1e-2))
+
+    own, level, stride = scheme.level, HELP, STRIDES[1]
+    try:
+        with suppress(NotConverged):
+            W = solve(level)
+        while level > EPSILON and stride > STRIDES[0]:
+            lower = max(level / stride, EPSILON)
+            try:
+                level, W, stride = lower, solve(lower), min(stride**1.5, STRIDES[1])
+            except NotConverged:
+                stride = np.sqrt(level / lower)
+    finally:
+        scheme.set_level(own)
+    return W

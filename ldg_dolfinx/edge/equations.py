@@ -1,0 +1,158 @@
+"""The edge scheme in UFL: the LDG method for the stored density P, with reactions at u(w)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, inner
+
+from ..forms.fluxes import Fluxes
+from ..forms.physics import Physics
+from ..forms.walls import Wall
+from ..symbolic import Expr, diagonal, entries
+from .constants import ROUND_OFF, ROUNDING
+from .parts import Parts
+
+
+class EdgeTerms:
+    """The pointwise terms. Their constants follow the sizes.
+
+    `drift` is −∇V, if there is a potential.
+    """
+
+    def __init__(self, physics: Physics, parts: Parts, drift: fem.Function | None) -> None:
+        self.physics, self._parts, self._drift = physics, parts, drift
+        mesh = physics.domain.mesh
+        self.floors, self.traces = (fem.Constant(mesh, np.ones(parts.count)) for _ in range(2))
+        self.sizes = fem.Constant(mesh, np.zeros(physics.size))
+
+    def admissible(self, P: Expr, w: Expr | None = None) -> list[Expr]:
+        """The parts that stand for P. Given its w, they bend smoothly where the two differ."""
+        stored = self.physics.entropy.complete(entries(P))
+        shown = stored if w is None else self.physics.parts(w)
+        widths = [
+            0 if w is None else ROUNDING * (a - b) for a, b in zip(shown, stored, strict=True)
+        ]
+        return self._parts.above(self.floors, stored, widths)
+
+    def present(self, parts: list[Expr]) -> list[Expr]:
+        """The densities as reactions see them."""
+        return self._parts.beyond(self.traces, parts)
+
+    def reaction(self, w: Expr) -> Expr:
+        physics = self.physics
+        return physics.weight * physics.model.f(
+            self.present(physics.parts(w)), physics.x, physics.t
+        )
+
+    def diffusion(self, parts: list[Expr]) -> Expr:
+        """A, in which a trace is not carried along, and a diagonal that is infinite at 0 is not."""
+        physics, species = self.physics, range(self.physics.size)
+        present = self._parts.beyond(self.traces, parts, ROUND_OFF)
+        spare = [ROUND_OFF * self.sizes[i] / 2 / physics.size for i in species]
+        across = physics.diffusion(present)
+        own = physics.diffusion([present[i] + spare[i] for i in species])
+        return ufl.as_matrix(
+            [[own[i, i] if i == j else across[i, j] for j in species] for i in species]
+        )
+
+    def half_way(self, start: Expr, end: Expr) -> Expr:
+        """What one end gives to Simpson's mean of A between two stored states.
+
+        A may vanish at both ends, as between an empty cell and a full one.
+        """
+        own, middle = (self.diffusion(self.admissible(P)) for P in (start, (start + end) / 2))
+        return self.physics.stretch * (own + 2 * middle) / 6
+
+    def upwinding(self, start: Expr, end: Expr, h: Expr) -> Expr:
+        """h times the speed at which others, or the potential, carry each species across a face.
+
+        The LDG flux takes one fixed side, which for half of all currents is the unstable one.
+        """
+        physics, N = self.physics, self.physics.size
+        parts, step = self.admissible((start + end) / 2), end - start
+        A = physics.stretch * self.diffusion(parts)
+        drift = h * A * self.descent(parts, ufl.zero(N, physics.dimension))
+        speeds = []
+        for i in range(N):
+            across = sum(A[i, j] * step[j] / parts[i] for j in range(N) if j != i)
+            whole = across + A[i, i] * step[i] / parts[i]
+            square = ufl.min_value(across**2, whole**2) + (drift[i, :] / parts[i]) ** 2
+            speeds.append(ufl.sqrt(square) if self._parts.bounded[i] else 0)
+        # What enters a shared room pushes all that is in it back, or it would overfill the room.
+        shares = self._parts.shares
+        pushed = ufl.as_matrix(((shares != 0).T @ shares).tolist())
+        return (ufl.Identity(N) - diagonal(parts[:N]) * pushed) * diagonal(speeds)
+
+    def descent(self, parts: list[Expr], sigma: Expr) -> Expr:
+        """−∇ρ − s''⁻¹∇V, where `sigma` is −∇P."""
+        if self._drift is None:
+            return sigma
+        entropy = self.physics.entropy
+        w = ufl.variable(entropy.gradient(parts))
+        present = ufl.as_vector(self.present(entropy.parts(entries(w))))
+        return sigma + ufl.diff(present, w) * self._drift
+
+    def flux(self, w: Expr, P: Expr, sigma: Expr) -> Expr:
+        parts = self.admissible(P, w)
+        return self.diffusion(parts) * self.descent(parts, sigma)
+
+    def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
+        """P − P̂. A species without diffusion has no `pull`, and takes no value."""
+        gaps = {
+            i: ufl.conditional(ufl.gt(pull[i], 0), P[i] - value, 0)
+            for i, value in wall.values.items()
+        }
+        return ufl.as_vector([gaps.get(i, 0) for i in range(len(P))])
+
+    def inflow(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
+        """Like `Wall.inflow`, but of P, which unlike u(w) can vanish on a wall.
+
+        Beyond the edge, a flux that restores the state goes on along its tangent.
+        """
+        parts = self.admissible(P)
+        rho = ufl.variable(ufl.as_vector(self.present(parts)))
+        inflow = wall.supply(rho)
+        tangent = ufl.diff(inflow, rho)
+        extended = [
+            inflow[i] + ufl.min_value(tangent[i, i], 0) * (P[i] - rho[i]) for i in range(len(P))
+        ]
+        pulled = {}
+        if wall.values:
+            excess = self.excess(wall, P, pull)
+            flux = (self.half_way(P, P - excess) + self.half_way(P - excess, P)) * excess
+            pulled = {i: -pull[i] * flux[i] for i in wall.values}
+        return ufl.as_vector([pulled.get(i, extended[i]) for i in range(len(P))])
+
+
+def three_equations(
+    w: Expr,
+    fields: Sequence[Expr],
+    tests: Sequence[Expr],
+    terms: EdgeTerms,
+    fluxes: Sequence[Fluxes],
+    walls: Mapping[ufl.Measure, Wall],
+    *,
+    tau: Expr,
+    pull: Expr,
+) -> ufl.Form:
+    """σ = −∇P, q = Aσ and the balance, with each species' `fluxes`. `w` is a function of P."""
+    (P, sigma, q), (lam, psi, theta) = fields, tests
+    dx, n, physical = fluxes[0].dx, fluxes[0].n, fluxes[0].physical
+
+    def b_h(scalars: Expr, vectors: Expr) -> ufl.Form:
+        return sum(
+            mine.b_h(ufl.as_vector([scalars[i]]), ufl.as_tensor([vectors[i, :]]))
+            for i, mine in enumerate(fluxes)
+        )
+
+    gradient = inner(sigma, psi) * dx - b_h(P, psi)
+    flux = inner(q - terms.flux(w, P, sigma), theta) * dx
+    balance = dot(terms.physics.weight * P - tau * terms.reaction(w), lam) * dx + tau * b_h(lam, q)
+    for ds, wall in walls.items():
+        balance -= tau * dot(terms.inflow(wall, P, pull), lam) * ds
+        if wall.values:
+            gradient -= dot(terms.excess(wall, P, pull), physical(psi) * n) * ds
+            balance += tau * dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, lam) * ds
+    return gradient + flux + balance

@@ -1,0 +1,65 @@
+"""The state at each cell's mean, and what the reaction adds for what u(w) does not show of P."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from ..discrete.basis import Basis
+from ..jit.kernel import Kernel
+from ..symbolic import Expr, entries, finite
+from .equations import EdgeTerms
+from .parts import Parts
+
+
+@dataclass(frozen=True)
+class Means:
+    """By cell, with ghosts. `levels` and `tangent` (∂f/∂ρ) are at the admissible `parts`."""
+
+    stored: np.ndarray
+    stored_parts: np.ndarray
+    parts: np.ndarray
+    levels: np.ndarray
+    tangent: np.ndarray
+
+
+class Averages:
+    """`rows` gives a cell's mean from its coefficients."""
+
+    def __init__(self, terms: EdgeTerms, parts: Parts, basis: Basis, mass: np.ndarray) -> None:
+        self._terms, self._parts, self._centres = (
+            terms,
+            parts,
+            basis.centres(np.arange(basis.local)),
+        )
+        self.rows = basis.with_ghosts(basis.constant * mass[:, 0] / mass[:, 0, :1])
+        self._values = Kernel(self._expressions, (parts.species,))
+
+    def of(self, P: np.ndarray) -> Means:
+        stored = np.einsum("cia,ca->ci", P, self.rows)
+        values = (v[..., 0] for v in self._values(self._centres, stored[..., None]))
+        return Means(stored, self._parts.of(stored), *values)
+
+    def slopes(self, means: Means) -> np.ndarray:
+        """The derivative of the admissible parts in the stored means."""
+        return self._slopes(None, means.stored[..., None])[0][..., 0]
+
+    def restoring(self, means: Means, cells: np.ndarray) -> np.ndarray:
+        """How f changes with each part, as (cell, part, species), if that drains the part."""
+        responses = self._parts.directions(means.parts[cells]) @ means.tangent[cells].mT
+        drains = np.einsum("cji,ji->cj", responses, self._parts.slopes) < 0
+        return responses * (drains & self._parts.bounded)[..., None]
+
+    def _expressions(self, stored: Expr) -> list[Expr]:
+        physics, parts = self._terms.physics, self._terms.admissible(stored)
+        rho = ufl.variable(ufl.as_vector(parts[: physics.size]))
+        tangent = ufl.diff(physics.model.f(entries(rho), physics.x, physics.t), rho)
+        return [ufl.as_vector(parts), physics.entropy.gradient(parts), finite(tangent)]
+
+    @cached_property
+    def _slopes(self) -> Kernel:
+        def slopes(stored: Expr) -> list[Expr]:
+            return [ufl.diff(ufl.as_vector(self._terms.admissible(stored)), stored)]
+
+        return Kernel(slopes, (self._parts.species,))

@@ -1,0 +1,83 @@
+"""Which scheme takes a step: the paper's, or the one for the edge."""
+
+import warnings
+
+import numpy as np
+
+from ..discrete.discretization import Discretization
+from ..discrete.extremes import extremes
+from ..errors import TheoryWarning
+from ..jit.kernel import Kernel
+from ..parallel import largest
+from ..stepping.state import State
+from .constants import CONTRAST, EPSILON, HYSTERESIS
+from .parts import Parts
+from .sizes import Sizes
+
+
+class Regime:
+    """`papers` says that the options ask for the paper's scheme, and `level` is its default ε."""
+
+    def __init__(self, discretization: Discretization, parts: Parts, sizes: Sizes) -> None:
+        space, physics, basis = discretization.space, discretization.physics, discretization.basis
+        self._parts, self._sizes, self._epsilon = parts, sizes, space.regularization
+        options = (space.regularization_type, space.penalty, space.quadrature_degree)
+        self.papers = any(option is not None for option in (self._epsilon, *options))
+        needs = self.papers and self._epsilon is None and sizes.extent.touches_edge
+        self.level = EPSILON if needs else 0.0
+        self.may_fall_back = self._epsilon != 0
+        self._warned: set[str] = set()
+
+        # A potential alone varies the densities, with a constant w.
+        self._allowance = 1.0
+        if physics.problem.medium.potential is not None:
+            kernel = Kernel(lambda: [physics.potential])
+            ends = np.max([extremes(kernel(p)[0]) for p in basis.batches(*basis.rule)], axis=0)
+            spans = largest(basis.comm, ends).sum(axis=0) / sizes.nominal.w
+            self._allowance = np.exp(spans[parts.bounded[: parts.species]].max(initial=0))
+
+    def wants_edge(self, state: State, time: float) -> bool:
+        """For a step to `time` that starts from `state`, or has led to it."""
+        scales, absent = (
+            self._sizes.scales,
+            self._sizes.absent & self._parts.bounded[: len(state.mass)],
+        )
+        if scales.pinned.any() or absent.any():
+            if self.papers:
+                self._warn(
+                    "The paper's scheme cannot hold a species that is absent or does not diffuse. "
+                    "While there is one, the given penalty and regularization have no effect."
+                )
+            return True
+        near = self._contrast(state, time) > CONTRAST / (HYSTERESIS if state.edge else 1)
+        if (
+            near
+            and self.papers
+            and self._epsilon is None
+            and self._contrast(state, time) > 1 / EPSILON
+        ):
+            self._warn(
+                "A density vanishes, and the given penalty, regularization_type or "
+                "quadrature_degree selects the paper's scheme. In it fronts can stall, empty "
+                "regions fill, and absorbing walls are of first order. Remove those options."
+            )
+        return near and not self.papers
+
+    def note_fallback(self) -> None:
+        given = f"The regularization {self._epsilon:g}" if self._epsilon else "The regularisation"
+        self._warn(
+            f"{given} is too weak for some steps, which the edge scheme takes instead. "
+            "The statistics count them."
+        )
+
+    def _contrast(self, state: State, time: float) -> float:
+        lowest, highest = self._sizes.walls.range(time)
+        lowest = np.minimum(lowest, np.append(state.lowest, state.room))
+        highest = np.maximum(highest, np.append(state.highest, self._parts.room))
+        ratios = np.where(lowest > 0, highest / lowest, np.inf)[self._parts.bounded]
+        return float(np.fmin(ratios.max(initial=1) / self._allowance, np.inf))
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, TheoryWarning, stacklevel=1)

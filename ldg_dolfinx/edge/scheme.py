@@ -1,0 +1,303 @@
+"""The edge scheme as a function of the stored density P, which determines w cell by cell."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..discrete.discretization import Discretization
+from ..discrete.faces import Faces
+from ..discrete.operators import Operators
+from ..discrete.patches import Patches
+from ..discrete.scales import Scales
+from ..forms.walls import Wall
+from ..jit.kernel import Kernel
+from ..parallel import total
+from ..symbolic import Expr
+from ..systems.boundary import BoundaryTerms
+from ..systems.packs import Packs
+from ..systems.scheme import Blocks, Evaluation, Scaling
+from ..systems.source import Source
+from .barrier import Barrier, Demands
+from .cells import EdgeCells
+from .constants import FACE_PENALTY, FADING, ROUND_OFF, STEEP, WALL_PENALTY
+from .equations import EdgeTerms, three_equations
+from .interfaces import Contacts, faster_sides, fluxes_by_species
+from .means import Averages, Means
+from .moments import Moments
+from .parts import Parts
+from .penalty import Penalty
+
+
+@dataclass(frozen=True)
+class EdgeEvaluation(Evaluation):
+    """P has ghosts, and Σ and Q are in packs. `steep` lists the cells whose R is not zero."""
+
+    P: np.ndarray
+    means: Means
+    steep: np.ndarray
+    demands: Demands
+    Sigma: np.ndarray
+    Q: np.ndarray
+
+
+class EdgeScheme:
+    """`trace` is the share of a species' size that does not react."""
+
+    def __init__(
+        self, discretization: Discretization, parts: Parts, scales: Scales, trace: float
+    ) -> None:
+        self.basis = basis = discretization.basis
+        self.walls, self._parts, self._trace = discretization.walls, parts, trace
+        physics, self.volumes = discretization.physics, discretization.volumes
+        self._mass, self._potential = _medium(discretization)
+        self._inverse_mass = np.linalg.inv(self._mass)
+
+        self._faces = faces = Faces(basis)
+        self._faster = faster_sides(faces, basis.with_ghosts(scales.conductivity))
+        self._contacts: Contacts | None = None
+        self._closed = np.zeros(len(faces.cells), dtype=bool)
+        drifts = physics.problem.medium.potential is not None
+        if drifts:
+            contacts = Contacts(physics, faces, scales.w)
+            if total(basis.comm, contacts.closed.sum()):
+                self._contacts, self._closed = contacts, contacts.closed
+
+        operators = Operators(basis, discretization.space.alpha, discretization.root)
+        self._fluxes, distinct = [operators.fluxes] * physics.size, 1
+        if self._contacts or total(basis.comm, self._faster.any()):
+            self._fluxes = fluxes_by_species(operators.fluxes, faces, self._faster, self._closed)
+            distinct = physics.size
+        gradients = [G for fluxes in self._fluxes[:distinct] for G in operators.gradients(fluxes)]
+        self._patches = patches = Patches(basis, gradients)
+
+        drift = basis.function(self.descent(self._potential)) if drifts else None
+        self._terms = terms = EdgeTerms(physics, parts, drift)
+        self._boundary = BoundaryTerms(
+            *(basis, physics.size, discretization.root, self.walls),
+            lambda wall, P, pull: [terms.inflow(wall, P, pull), terms.excess(wall, P, pull)],
+        )
+        self._cells = EdgeCells(terms, Packs(basis, physics.size, patches, self._boundary.slots))
+        self._moments = Moments(physics, basis, parts, self._mass, self._potential)
+        self._averages = Averages(terms, parts, basis, self._mass)
+        self._penalty = Penalty(terms, basis, faces, self._averages.rows)
+        self._barrier = Barrier(
+            basis, faces.cells, self._boundary.cells, parts, self._averages.rows
+        )
+        self._source = Source(physics, basis, patches)
+        self._tangent = np.zeros((basis.owned, physics.size, physics.size))
+        self.rescale(scales)
+
+    def suits(self, scales: Scales) -> bool:
+        """Whether the faces that were one-sided still are."""
+        faster = faster_sides(self._faces, self.basis.with_ghosts(scales.conductivity))
+        return not total(self.basis.comm, (faster != self._faster).any())
+
+    def rescale(self, scales: Scales) -> None:
+        basis, faces, terms = self.basis, self._faces, self._terms
+        self.scales = scales
+        terms.sizes.value = scales.density
+        terms.floors.value = self._parts.floors(scales.density)
+        terms.traces.value = self.traces = self._parts.traces(scales.density, self._trace)
+        self._moments.rescale(scales.w)
+
+        resolution = (basis.degree + 1) ** 2
+        h = basis.diameters[: basis.owned, None]
+        self.pull = self._boundary.pull = WALL_PENALTY * resolution * (scales.conductivity > 0) / h
+        rates = resolution * scales.conductivity * (basis.volumes / self.volumes)[:, None] / h**2
+        self.stiffness, self._fading = WALL_PENALTY * rates, FADING * rates
+        for members in self._parts.shares != 0:  # or the complement's would not fade
+            self._fading[:, members] = self._fading[:, members].max(axis=1, keepdims=True)
+
+        # Harmonic means, so that nothing enters a cell in which it cannot move.
+        sides = basis.with_ghosts(scales.conductivity)[faces.cells.T]
+        mean = sides.mean(axis=0)
+        balance = np.where(mean > 0, (sides / mean).prod(axis=0), 0)
+        eta = resolution * balance / faces.h[:, None]
+        passing = eta * ~self._closed[:, None]
+        self._penalty.eta[:] = FACE_PENALTY * passing
+        conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
+        self._barrier.rescale(conductances, self.stiffness * self.volumes[:, None], scales.density)
+        if self._contacts:
+            self._contacts.rescale(eta * mean)
+
+    def set_time(self, time: float) -> None:
+        self.load = self._source.at(time)
+
+    def follow(self, P: np.ndarray) -> None:
+        """Take from this state how reactions act on what u(w) does not show of P."""
+        means = self._averages.of(self.basis.with_ghosts(P))
+        present = (means.parts > self.traces)[: len(P), None, : P.shape[1]]
+        self._tangent = means.tangent[: len(P)] * present
+
+    def unresolved(self, W: np.ndarray) -> np.ndarray:
+        """By cell and species, whether w is steep there or in a neighbour."""
+        basis, cells = self.basis, self._faces.cells
+        slopes = np.linalg.norm((W - self._potential) * self._moments.stress, axis=2)
+        steep = basis.with_ghosts(slopes / self.scales.w) > STEEP
+        near = steep.astype(float)
+        np.add.at(near, cells, steep[cells[:, ::-1]])
+        return (basis.sum_ghosts(near) > 0) & self._parts.bounded[: W.shape[1]]
+
+    def stored(self, U: np.ndarray) -> np.ndarray:
+        """The P that has these moments."""
+        return U @ self._inverse_mass
+
+    def evaluate(self, X: np.ndarray) -> EdgeEvaluation:
+        basis, boundary, owned = self.basis, self._boundary, len(X)
+        X = np.ascontiguousarray(X)
+        P = basis.with_ghosts(X)
+        means = self._averages.of(P)
+        W, R = self._moments.invert(X, means.parts, means.levels[:owned])
+        inflow, lifting = boundary.evaluate(X)
+        Sigma, Q, production, divergence = self._cells.residual(W, P, lifting)
+        boundary.subtract_flux(self._patches.by_cell(Q, boundary.fixed_cells), inflow)
+
+        ghosted = basis.with_ghosts(W)
+        remainder = self._penalty.moments(P, means.stored)
+        demands = self._barrier.demands(P, means.stored_parts, inflow)
+        self._barrier.add_moments(demands, remainder)
+        returned = self._barrier.from_walls(demands)
+        if self._contacts:
+            self._contacts.add_moments(ghosted, remainder)
+        divergence += remainder
+        diffusion, fading = np.vdot(ghosted, divergence), self._fading[..., None] * R
+
+        steep = np.flatnonzero(R.any(axis=(1, 2)))
+        unseen = self._unseen_reaction(R, steep, means)
+        remainder[:owned] += fading - unseen - returned
+        inflow += returned
+        production += unseen + self.load
+        return EdgeEvaluation(
+            W=W,
+            U=X @ self._mass,
+            loss=basis.sum_ghosts(divergence) + fading - production - inflow,
+            production=production,
+            inflow=inflow,
+            remainder=remainder,
+            rates={"diffusion": diffusion, "regularization": np.vdot(W, fading)},
+            regularization_mass=np.zeros(X.shape[1]),
+            mass=self.volumes @ means.parts[:owned, : X.shape[1]],
+            switches=demands.keys.tobytes() + demands.stiffness.tobytes(),
+            P=P,
+            means=means,
+            steep=steep,
+            demands=demands,
+            Sigma=Sigma,
+            Q=Q,
+        )
+
+    def _unseen_reaction(self, R: np.ndarray, steep: np.ndarray, means: Means) -> np.ndarray:
+        """Reactions act on R too, and a sink along its tangent on a mean beyond the edge."""
+        unseen = np.zeros(R.shape)
+        unseen[steep] = self._tangent[steep] @ R[steep]
+        beyond = np.minimum(means.stored_parts[: len(R)] + self.traces, 0) * self._parts.bounded
+        cells = np.flatnonzero(beyond.any(axis=1))
+        if len(cells):
+            rates = np.einsum("cj,cji->ci", beyond[cells], self._averages.restoring(means, cells))
+            unseen[cells] += rates[..., None] * self._mass[cells, :1] / self.basis.constant
+        return unseen
+
+    def add_remainder(
+        self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks
+    ) -> np.ndarray:
+        P, means, steep, W = evaluation.P, evaluation.means, evaluation.steep, evaluation.W
+        part_slopes = self._averages.slopes(means)
+        dW, dR = self._moments.differentiate(P[: len(W)], means.parts, part_slopes, W, steep)
+        self._penalty.add_jacobian(P, means.stored, scaling, blocks)
+        if len(evaluation.demands.keys):
+            self._barrier.add_jacobian(evaluation.demands, scaling, blocks)
+        if self._contacts:
+            ghosted = self.basis.with_ghosts
+            self._contacts.add_jacobian(ghosted(W), ghosted(dW), scaling, blocks)
+
+        if len(steep):
+            rates = self._tangent[steep] - self._fading[steep, None] * np.eye(W.shape[1])
+            drained = np.einsum("cil,clajb->ciajb", rates, dR)
+            blocks.add(steep[:, None], steep[:, None], -scaling.of(drained))
+        # Among traces too, or Newton's method would step over the sink that lies just above them.
+        empty = (means.stored_parts[: len(W)] < 2 * self.traces) & self._parts.bounded
+        cells = np.flatnonzero(empty.any(axis=1) & means.tangent[: len(W)].any(axis=(1, 2)))
+        if len(cells):
+            rates = (self._averages.restoring(means, cells) * empty[cells, :, None]).mT
+            row = self._mass[cells, 0]
+            drained = np.einsum(
+                "cij,ca,cb->ciajb", rates @ self._parts.slopes, row, row / row[:, :1]
+            )
+            blocks.add(cells[:, None], cells[:, None], -scaling.of(drained))
+        return dW
+
+    def add_jacobian(self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks) -> None:
+        dW = self.add_remainder(evaluation, scaling, blocks)
+        lifting = self._boundary.add_jacobian(evaluation.P, scaling, blocks)
+        for patch, matrices in self._cells.jacobian(
+            scaling, evaluation.W, evaluation.P, evaluation.Sigma, dW, lifting, self._boundary.trace
+        ):
+            blocks.add(patch, patch, matrices)
+
+    def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [(cells, cells) for cells in (self._patches.by_row(), self._faces.cells)]
+
+    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """A mean that crosses the edge stops just beyond it, where the barrier can be seen."""
+        parts, rows = self._parts, self._averages.rows[: len(X)]
+        before, after = (parts.of(np.einsum("cia,ca->ci", P, rows)) for P in (X, X + update))
+        slack = ROUND_OFF * parts.sizes(self.scales.density)
+        overshoot = np.minimum(after + 3 * slack, 0) * (before > -2 * slack) * parts.bounded
+        if not overshoot.any():
+            return update
+        update, directions = update.copy(), parts.directions(np.maximum(after, 0))
+        update[..., 0] -= np.einsum("cj,cji->ci", overshoot, directions) / self.basis.constant
+        return update
+
+    def units(self, sizes: np.ndarray) -> list[np.ndarray]:
+        sigma = sizes / self.scales.length
+        return [sizes, sigma, self.scales.diffusivity * sigma]
+
+    def fields(self, evaluation: EdgeEvaluation) -> list[np.ndarray]:
+        by_cell = self._patches.by_cell
+        return [by_cell(evaluation.Sigma), self.basis.project(by_cell(evaluation.Q))]
+
+    def results(self, W: np.ndarray, U: np.ndarray) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q."""
+        basis, P = self.basis, self.stored(U)
+        Sigma, Q = self.fields(self.evaluate(P))
+        kernel = Kernel(
+            lambda P, sigma: [self._terms.descent(self._terms.admissible(P), sigma)],
+            W.shape[1:2],
+            Sigma.shape[1:3],
+        )
+        (sigma,) = kernel(basis.points(basis.cells), basis.at_points(P), basis.at_points(Sigma))
+        moments = basis.moments(sigma * basis.weights[:, None, None])
+        return [self.descent(W), basis.project(moments), Q]
+
+    def descent(self, coefficients: np.ndarray) -> np.ndarray:
+        """The negative LDG gradient of a polynomial for each species."""
+        return self._patches.gradient(self.basis.with_ghosts(coefficients), self.basis.dimension)
+
+    def given_inflow(self, X: np.ndarray) -> np.ndarray:
+        return self._boundary.given_inflow(X)
+
+    def weak_form(
+        self,
+        fields: Sequence[Expr],
+        tests: Sequence[Expr],
+        walls: Mapping[ufl.Measure, Wall],
+        tau: Expr,
+        w: fem.Function,
+        pull: Expr,
+    ) -> ufl.Form:
+        return three_equations(
+            w, fields, tests, self._terms, self._fluxes, walls, tau=tau, pull=pull
+        )
+
+
+def _medium(discretization: Discretization) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's ∫ωφφ, and the coefficients of the potential."""
+    physics, basis = discretization.physics, discretization.basis
+    kernel = Kernel(lambda: [physics.weight, physics.potential])
+    weight, potential = kernel(basis.points(basis.cells))
+    moments = basis.moments(potential * basis.weights[:, None])
+    return basis.mass(weight * basis.weights), basis.project(moments)

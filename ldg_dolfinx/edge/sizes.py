@@ -1,0 +1,81 @@
+"""Each species' size, which follows the solution, and the scales that belong to it."""
+
+import warnings
+
+import numpy as np
+
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Gauge
+from ..errors import TheoryWarning, concerning
+from .constants import ABSENT, HYSTERESIS
+from .extent import Extent, WallValues, check_fluxes, survey
+
+
+class Sizes:
+    """Making one checks the model and the walls.
+
+    scales: for the present sizes. It is replaced when one has changed by HYSTERESIS.
+    nominal: the scales of the `extent`.
+    record: the largest sizes so far.
+    """
+
+    def __init__(
+        self, discretization: Discretization, end: float, extent: Extent | None = None
+    ) -> None:
+        physics, basis, walls = discretization.physics, discretization.basis, discretization.walls
+        initial, self._species = discretization.initial, physics.size
+        with concerning("boundary"):
+            self.walls = WallValues(physics, basis, walls)
+            surveyed = survey(physics, basis, initial, self.walls, end)
+        self.extent = extent or surveyed
+        self._gauge = Gauge(physics, basis, discretization.volumes)
+        with concerning("model"):
+            self._gauge.check(self.extent.density)
+        self.nominal = nominal = self._gauge(self.extent.density, 0.0)
+        moves = (nominal.conductivity > 0) | self._gauge.varies
+        with concerning("boundary"):
+            check_fluxes(basis, walls, nominal.inner_state[: physics.size], moves)
+        for i in sorted({i for wall in walls for i in wall.values}):
+            if not (nominal.mobile[i] or self._gauge.varies):
+                warnings.warn(
+                    f"'{physics.model.species[i]}' does not diffuse, so its boundary value has "
+                    "no effect.",
+                    TheoryWarning,
+                    stacklevel=1,
+                )
+
+        peaks = np.maximum(-initial.lowest, initial.highest)[: physics.size]
+        # A given ε fills an empty domain, and needs a size to start from.
+        borrows = (peaks == 0) & (discretization.space.regularization is not None)
+        self._least = np.where(borrows, self.extent.density, ABSENT)
+        self.record = density = self._sizes(peaks, 0.0)
+        self.scales = nominal if (density == nominal.density).all() else self._gauge(density, 0.0)
+
+    @property
+    def absent(self) -> np.ndarray:
+        return self.scales.density <= HYSTERESIS * ABSENT
+
+    def follow(self, peaks: np.ndarray, time: float) -> bool:
+        """Move on to species of these largest magnitudes. Return whether the scales changed."""
+        density, old = self._sizes(peaks, time), self.scales
+        if _differ(density, old.density):
+            self.scales = self._gauge(density, time)
+        elif self._gauge.varies:
+            later = self._gauge(old.density, time)
+            if _differ(later.diffusivity, old.diffusivity) or (later.mobile != old.mobile).any():
+                self.scales = later
+        return self.scales is not old
+
+    def outgrown(self, peaks: np.ndarray) -> bool:
+        return bool((peaks > HYSTERESIS * self.scales.density).any())
+
+    def restore(self, density: list[float], time: float, record: list[float]) -> None:
+        self.scales, self.record = self._gauge(np.array(density), time), np.array(record)
+
+    def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
+        values = self.walls.range(time)[1, : self._species] * self.nominal.mobile
+        return np.max([peaks, values, self._least], axis=0)
+
+
+def _differ(new: np.ndarray, old: np.ndarray) -> bool:
+    return bool(np.maximum(new / old, old / new).max() > HYSTERESIS)

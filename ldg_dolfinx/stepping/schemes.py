@@ -1,0 +1,104 @@
+"""The two schemes with their solvers, made when first needed and kept at the present scales."""
+
+from functools import partial
+
+import numpy as np
+
+from ..discrete.discretization import Discretization
+from ..edge.constants import KRYLOV_TRACE, TRACE
+from ..edge.continuation import in_epsilon, in_length
+from ..edge.parts import Parts
+from ..edge.regime import Regime
+from ..edge.scheme import EdgeEvaluation, EdgeScheme
+from ..edge.sizes import Sizes
+from ..systems.reduced import PaperEvaluation, PaperScheme
+from . import linear
+from .newton import Counts
+from .options import Solver
+from .stages import StageSolver
+from .state import State
+
+
+class Schemes:
+    """With `fixed_steps`, a continuation is tried before a step is given up."""
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        parts: Parts,
+        sizes: Sizes,
+        options: Solver,
+        tolerance: float,
+        *,
+        fixed_steps: bool,
+    ) -> None:
+        self._discretization, self._parts, self._sizes = discretization, parts, sizes
+        self._options, self._tolerance, self._fixed_steps = options, tolerance, fixed_steps
+        self.regime, self.counts = Regime(discretization, parts, sizes), Counts()
+        self._paper: tuple[PaperScheme, StageSolver[PaperEvaluation]] | None = None
+        self._edge: tuple[EdgeScheme, StageSolver[EdgeEvaluation]] | None = None
+
+    def paper(self) -> tuple[PaperScheme, StageSolver[PaperEvaluation]]:
+        regime, sizes = self.regime, self._sizes
+        if self._paper is None:
+            scheme = PaperScheme(self._discretization, sizes.nominal)
+            scheme.set_level(regime.level)
+            solver = StageSolver(
+                scheme,
+                self._options,
+                self._tolerance,
+                self.counts,
+                partial(in_epsilon, scheme) if regime.papers else None,
+                vacuum=regime.papers and sizes.extent.touches_edge,
+            )
+            self._paper = scheme, solver
+        if self._paper[0].scales is not sizes.scales:
+            self._paper[0].rescale(sizes.scales)
+        return self._paper
+
+    def edge(self) -> tuple[EdgeScheme, StageSolver[EdgeEvaluation]]:
+        scales = self._sizes.scales
+        if self._edge and self._edge[0].scales is not scales:
+            if self._edge[0].suits(scales):
+                self._edge[0].rescale(scales)
+            else:
+                self._edge[1].newton.close()
+                self._edge = None
+        if self._edge is None:
+            basis, options = self._discretization.basis, self._options
+            direct = linear.choose(basis, self._parts.species, options, vacuum=False).direct
+            trace = TRACE if direct else KRYLOV_TRACE
+            scheme = EdgeScheme(self._discretization, self._parts, scales, trace)
+            solver = StageSolver(
+                scheme,
+                options,
+                self._tolerance,
+                self.counts,
+                in_length if self._fixed_steps else None,
+            )
+            self._edge = scheme, solver
+        return self._edge
+
+    def prepare(self, state: State) -> None:
+        """Make the scheme that goes on from `state`, which checks the options for PETSc."""
+        (self.edge if self.regime.wants_edge(state, state.time) else self.paper)()
+
+    def unresolved(self, W: np.ndarray) -> np.ndarray:
+        return self.edge()[0].unresolved(W)
+
+    def results(self, state: State) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q."""
+        made = self._edge if state.edge else self._paper
+        scheme = made[0] if made else self._scheme_alone(edge=state.edge)
+        scheme.set_time(state.time)
+        return scheme.results(state.W, state.U)
+
+    def _scheme_alone(self, *, edge: bool) -> PaperScheme | EdgeScheme:
+        if edge:
+            return EdgeScheme(self._discretization, self._parts, self._sizes.scales, TRACE)
+        return PaperScheme(self._discretization, self._sizes.scales)
+
+    def close(self) -> None:
+        for made in (self._paper, self._edge):
+            if made:
+                made[1].newton.close()

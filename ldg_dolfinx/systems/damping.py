@@ -1,0 +1,55 @@
+"""Keeping Newton's updates of w in check."""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+
+from ..discrete.basis import Basis
+from ..discrete.extremes import peaks
+from ..discrete.scales import Scales
+from ..edge.constants import LARGEST_CHANGE, NEGLIGIBLE
+from ..forms.physics import Physics
+from ..jit.kernel import Kernel
+from ..parallel import largest
+
+
+class Damping:
+    """Scales an update as a whole, so that no part's logarithm changes by more than LARGEST_CHANGE.
+
+    w may move freely where a density is negligible and stays so. There, w has hundreds to travel.
+    """
+
+    def __init__(self, physics: Physics, basis: Basis) -> None:
+        self._physics, self._basis = physics, basis
+        self._reach = np.abs(basis.table).sum(axis=0).max()
+        self._batches = list(basis.batches(*basis.rule))
+
+    def fraction(self, W: np.ndarray, update: np.ndarray, scales: Scales) -> float:
+        """The share of `update` that may be added to W."""
+        comm, bounded = self._basis.comm, self._physics.bounded
+        per_w = bounded[: len(scales.w)] / scales.w
+        if largest(comm, (peaks(update) * per_w).max()) * self._reach <= LARGEST_CHANGE:
+            return 1.0
+        size = float(largest(comm, (peaks(self._basis.at_points(update)) * per_w).max()))
+        if size <= LARGEST_CHANGE or np.isinf(size):
+            return 1.0
+        floor = NEGLIGIBLE * scales.inner_state[bounded, None]
+        before, fraction = self._levels(W, floor), 1.0
+        while fraction * size > LARGEST_CHANGE:
+            change = np.abs(self._levels(W + fraction * update, floor) - before).max(initial=0)
+            if largest(comm, change) <= LARGEST_CHANGE:
+                return fraction
+            fraction *= 0.6
+        return LARGEST_CHANGE / size
+
+    def _levels(self, W: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        levels = []
+        for points in self._batches:
+            (parts,) = self._kernel(points, self._basis.at_points(W[points.cells]))
+            levels.append(np.log(parts[:, self._physics.bounded] + floor).ravel())
+        return np.concatenate(levels)
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return Kernel(lambda w: [ufl.as_vector(self._physics.parts(w))], (self._physics.size,))

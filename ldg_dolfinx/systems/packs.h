@@ -1,0 +1,84 @@
+/* Packs of cells with their patches, and what the cell work of both schemes shares. */
+#include "lanes.h"
+
+typedef struct {
+  long species, dimension, size, points, most_members;
+  long gradients;          /* 1 if all species share G, else one for each */
+  const double* table;     /* (basis function, point) */
+  const double* products;  /* (a ≥ b, point): the products of two basis functions */
+  const int* cells;        /* (pack, lane) */
+  const int* patch;        /* (pack, member, lane): the cell, then its neighbours, then −1 */
+  const int* members;      /* (pack): the size of its largest patch */
+  const int* slots;        /* (pack, lane): a cell's entry in the Dirichlet arrays, or −1 */
+  const long* starts;      /* (pack): its first member in G */
+  const lanes* G;          /* (member, gradient, direction, a, b) */
+  const lanes* weights;    /* (pack, point) */
+  lanes* work;
+} Cells;
+
+/* A compiled UFL expression, and its inputs that vary in space. */
+typedef struct {
+  void (*evaluate)(long cells, long points, const double* uniform, const void** arrays);
+  const double* uniform;
+  long count;
+  const lanes** fields;
+  const long* sizes;
+} Kernel;
+
+#define DIMENSIONS \
+  const long N = c->species, d = c->dimension, size = c->size, P = c->points, n = N * size
+
+/* The next `count` vectors of the work space. */
+#define TAKE(count) (unused += (count), unused - (count))
+
+static void at_points(const Cells* c, long count, const lanes* coefficients, lanes* values) {
+  tabulate(c->points, c->size, (View){c->table, 1, c->points}, count, coefficients, values);
+}
+
+static void moments(const Cells* c, long count, const lanes* weighted, lanes* out) {
+  tabulate(c->size, c->points, (View){c->table, c->points, 1}, count, weighted, out);
+}
+
+/* Put m[X] into M. It uses the work space from `unused` on. */
+static void mass(const Cells* c, const lanes* X, enum Mode mode, View M, lanes* unused) {
+  const long N = c->species, size = c->size;
+  tabulate(size * (size + 1) / 2, c->points, (View){c->products, c->points, 1}, N * N, X, unused);
+  EACH(i, N) EACH(j, N) {
+    lanes* block = (lanes*)M.data + size * (i * M.row + j * M.column);
+    EACH(a, size) EACH(b, a + 1) {
+      lanes *lower = block + a * M.row + b * M.column, *upper = block + b * M.row + a * M.column;
+      const lanes value = *unused++;
+      if (mode == SET) *lower = *upper = value;
+      else *lower += value, *upper += a == b ? (lanes){0} : value;
+    }
+  }
+}
+
+static void evaluate(const Cells* c, const Kernel* kernel, long pack, long inputs, long outputs, lanes** own) {
+  const void* arrays[1 + inputs + kernel->count + outputs];
+  long next = 0;
+  arrays[next++] = c->weights + pack * c->points;
+  EACH(i, inputs) arrays[next++] = own[i];
+  EACH(i, kernel->count) arrays[next++] = kernel->fields[i] + pack * kernel->sizes[i] * c->points;
+  EACH(i, outputs) arrays[next++] = own[inputs + i];
+  kernel->evaluate(1, c->points * LANES, kernel->uniform, arrays);
+}
+
+static int any_fixed(const int* slots) {
+  EACH(lane, LANES) if (slots[lane] >= 0) return 1;
+  return 0;
+}
+
+/* Copy an n × n block of each lane into that cell's patch matrix, of this `width`, with species i's
+ * rows times rows[i] and its columns times columns[i]. `out` points at the block's corner. */
+static void unpack(const Cells* c, const lanes* block, const double* rows, const double* columns, long width,
+                   double* out) {
+  const long size = c->size, n = c->species * size;
+  double factors[n];
+  EACH(column, n) factors[column] = columns[column / size];
+  EACH(row, n) EACH(lane, LANES) {
+    double* target = out + (lane * width + row) * width;
+    const double factor = rows[row / size];
+    EACH(column, n) target[column] = factor * factors[column] * block[row * n + column][lane];
+  }
+}

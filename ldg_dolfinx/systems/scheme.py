@@ -1,0 +1,108 @@
+"""What the systems need of a scheme: the paper's, or the one for the edge."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..discrete.basis import Basis
+from ..discrete.scales import Scales
+from ..forms.walls import Wall
+from ..symbolic import Expr
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The terms of dU/dt + `loss` = 0 at the coefficients W, as moments on the owned cells.
+
+    remainder: this rank's share, with ghosts, of the terms of the loss that are not UFL forms.
+    rates: this rank's shares of W·loss and what it consists of, by the names of a `State`.
+    regularization_mass: this rank's share of the rate of mass from εC.
+    mass: the same of ∫u(w).
+    switches: which of its kinked terms are on. A Jacobian serves only while they stay so.
+    """
+
+    W: np.ndarray
+    U: np.ndarray
+    loss: np.ndarray
+    production: np.ndarray
+    inflow: np.ndarray
+    remainder: np.ndarray
+    rates: dict[str, float]
+    regularization_mass: np.ndarray
+    mass: np.ndarray
+    switches: bytes
+
+
+class Scaling(NamedTuple):
+    """The Jacobian of U/τ + loss is wanted, with these factors by species."""
+
+    tau: float
+    rows: np.ndarray
+    columns: np.ndarray
+
+    def of(self, blocks: np.ndarray) -> np.ndarray:
+        """Scale (cell, member, i, a, member, j, b), where single members need no axis."""
+        between = (1,) * (1 + (blocks.ndim == 7))
+        factors = np.outer(self.rows, self.columns)
+        return blocks * factors.reshape(len(self.rows), *between, len(self.columns), 1)
+
+
+class Blocks(Protocol):
+    def add(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+    ) -> None:
+        """Add (cell, member, i, a, member, j, b). Members numbered −1 are left out.
+
+        Without `coarse`, the term is known to vanish on continuous functions.
+        """
+
+
+class Scheme[E: Evaluation](Protocol):
+    """Newton's method moves its *coordinates* X, an array of the shape of W that determines W."""
+
+    basis: Basis
+    volumes: np.ndarray
+    scales: Scales
+    walls: Sequence[Wall]
+    load: np.ndarray
+    """The moments of the source."""
+    pull: np.ndarray
+    """The factor of the Dirichlet penalty, by cell and species."""
+    stiffness: np.ndarray
+    """The rate of the fastest diffusive mode, by cell and species."""
+
+    def set_time(self, time: float) -> None: ...
+
+    def evaluate(self, X: np.ndarray) -> E: ...
+
+    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """What may be added to X instead of `update`, which is that array itself if all may."""
+
+    def units(self, sizes: np.ndarray) -> list[np.ndarray]:
+        """By species, the units of X and of the other fields, for densities of these sizes."""
+
+    def fields(self, evaluation: E) -> list[np.ndarray]:
+        """The coefficients of the mixed system's other fields."""
+
+    def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The rows and columns of all that the Jacobian may get."""
+
+    def add_jacobian(self, evaluation: E, scaling: Scaling, blocks: Blocks) -> None: ...
+
+    def add_remainder(self, evaluation: E, scaling: Scaling, blocks: Blocks) -> np.ndarray | None:
+        """Add the remainder's Jacobian alone. Return dW/dX by cell, unless X is W."""
+
+    def weak_form(
+        self,
+        fields: Sequence[Expr],
+        tests: Sequence[Expr],
+        walls: Mapping[ufl.Measure, Wall],
+        tau: Expr,
+        w: fem.Function,
+        pull: Expr,
+    ) -> ufl.Form:
+        """The mixed system, without the history, the source and the remainder."""
