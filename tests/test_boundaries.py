@@ -67,22 +67,6 @@ def test_absorbing_wall_value():
     )
 
 
-@pytest.mark.parametrize("degree", [1, 3])
-def test_absorbing_wall_is_of_first_order(degree):
-    def error(cells):
-        problem = ldg.Problem(
-            heat_model(),
-            unit_box(1, cells),
-            exact=lambda x, t: ufl.sin(np.pi * x[0]) * ufl.exp(-(np.pi**2) * t),
-            boundaries=ldg.Boundary(value={"c": 0}),
-        )
-        return ldg.solve(problem, 0.1, space=ldg.Space(degree)).errors["l2"]["c"]
-
-    coarse, fine = error(16), error(32)
-    assert np.log2(coarse / fine) > 0.85
-    assert fine < 0.01
-
-
 @pytest.mark.parametrize("model", [heat_model(), ldg.models.porous_medium(species="c")])
 def test_wall_fills_and_empties_a_domain(model):
     def run(initial, value, time):

@@ -7,7 +7,7 @@ import numpy as np
 from ..discrete.basis import Basis
 from ..parallel import largest, total
 from ..stepping.state import State
-from .constants import BIRTH, FED, NEGLIGIBLE, UNRESOLVED
+from .constants import BIRTH, FED, HYSTERESIS, NEGLIGIBLE, UNRESOLVED
 from .scheme import EdgeEvaluation
 from .sizes import Sizes
 
@@ -59,13 +59,13 @@ class Norm:
 def unseen_growth(
     basis: Basis, new: EdgeEvaluation, before: np.ndarray, bounds: np.ndarray, dt: float
 ) -> float:
-    """The fastest rate at which reactions multiply a part that is too small for the norm to see.
+    """The fastest rate at which reactions multiply a part that the norm hardly sees.
 
     Such a part sets the speed of an invasion. `before` are the cells' parts one step of `dt` ago,
     and `bounds` each part's trace and size.
     """
     parts, (traces, sizes) = new.means.parts[: basis.owned], bounds
-    small = (before > traces) & (parts > before) & (parts < NEGLIGIBLE * sizes)
+    small = (before > traces) & (parts > before) & (parts < sizes / HYSTERESIS)
     cells = np.flatnonzero(small.any(axis=1))
     tangent = new.means.tangent[cells]
     present = np.abs(parts[cells, : tangent.shape[1]]) > traces[: tangent.shape[1]]

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..discrete.basis import Basis
+from ..parallel import total
 from ..systems.scheme import Blocks, Scaling
-from .constants import ROUND_OFF, SHARE
+from .constants import LEAK, ROUND_OFF, SHARE
 from .parts import Parts
 
 
@@ -46,6 +47,8 @@ class Barrier:
         averages: np.ndarray,
     ) -> None:
         self._basis, self._walled, self._parts, self._averages = basis, walled, parts, averages
+        typical = total(basis.comm, basis.volumes.sum()) / basis.cell_map.size_global
+        self._most = LEAK / 2 * typical / basis.with_ghosts(basis.volumes[:, None])
         # Each face from both sides, then the walls, as cells that follow the ghosts.
         walls = np.c_[walled, basis.local + np.arange(len(walled))]
         self._links = np.concatenate([cells, cells[:, ::-1], walls])
@@ -60,17 +63,13 @@ class Barrier:
         self._rates, walls = conductances / SHARE, conductances[2 * len(faces) :]
         self._per_flux = np.where(walls > 0, 1 / (self._basis.constant * walls), 0)
         self._open = (self._rates > 0) & parts.bounded
-        self._slack = ROUND_OFF * parts.sizes(sizes)
+        self._sizes = parts.sizes(sizes)
+        self.ease(0)
 
     def demands(self, P: np.ndarray, means: np.ndarray, inflow: np.ndarray) -> Demands:
         """`means` are the parts of the stored means, and `inflow` is the walls' moments."""
         basis, parts = self._basis, self._parts
-        rough = parts.slopes @ P[..., 1:] if len(parts.room) else P[..., 1:]
-        squares = np.maximum(means, 0) ** 2 + basis.constant**2 * np.vecdot(rough, rough)
-        lost = np.minimum(inflow[self._walled, :, 0] @ parts.slopes.T, 0) * self._per_flux
-        offered = (np.concatenate([squares, lost**2])[self._links[:, 1]] * self._open).ravel()
-        around = np.bincount(self._entries, offered, means.size).reshape(means.shape)
-        around = basis.with_ghosts(basis.sum_ghosts(around)).ravel()
+        offered, around = self._offers(P, means, inflow)
         levels = SHARE * np.sqrt(around)
         lacking = levels - (means + self._slack).ravel()
 
@@ -90,6 +89,39 @@ class Barrier:
         fluxes = (onset**2 * levels / 2 + beyond / SHARE)[:, None] * rates
         onset[beyond > 0] = 1 / SHARE
         return Demands(keys, cells, drawn, fluxes, onset[:, None] * rates, np.frexp(onset)[1])
+
+    def ease(self, share: float) -> None:
+        """Let means fall this share of their size below the edge, but no mass as large as LEAK.
+
+        Between cells that diffusion crosses many times in a step, it undoes what the barrier
+        moves, and Newton's method may circle for the sake of an undershoot that does not matter.
+        """
+        self._slack = np.maximum(np.minimum(share, self._most), ROUND_OFF) * self._sizes
+
+    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """A mean that crosses the edge stops just beyond it, where the barrier can be seen."""
+        parts, rows, slack = self._parts, self._averages[: len(X)], self._slack[: len(X)]
+        before, after = (parts.of(np.einsum("cia,ca->ci", P, rows)) for P in (X, X + update))
+        overshoot = np.minimum(after + 3 * slack, 0) * (before > -2 * slack) * parts.bounded
+        if not overshoot.any():
+            return update
+        update, directions = update.copy(), parts.directions(np.maximum(after, 0))
+        update[..., 0] -= np.einsum("cj,cji->ci", overshoot, directions) / self._basis.constant
+        return update
+
+    def _offers(
+        self, P: np.ndarray, means: np.ndarray, inflow: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The giver's squared magnitude by link and part, and the sum by taker and part."""
+        basis, parts = self._basis, self._parts
+        rough = parts.slopes @ P[..., 1:] if len(parts.room) else P[..., 1:]
+        squares = np.maximum(means, 0) ** 2 + basis.constant**2 * np.einsum(
+            "cja,cja->cj", rough, rough
+        )
+        lost = np.minimum(inflow[self._walled, :, 0] @ parts.slopes.T, 0) * self._per_flux
+        offered = (np.concatenate([squares, lost**2])[self._links[:, 1]] * self._open).ravel()
+        around = np.bincount(self._entries, offered, means.size).reshape(means.shape)
+        return offered, basis.with_ghosts(basis.sum_ghosts(around)).ravel()
 
     def add_moments(self, demands: Demands, moments: np.ndarray) -> None:
         """What the cells lose to each other."""

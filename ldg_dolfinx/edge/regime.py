@@ -70,6 +70,13 @@ class Regime:
             "The statistics count them."
         )
 
+    def note_rise(self) -> None:
+        self._warn(
+            "The entropy rose by more than reactions and walls explain, even with backward Euler. "
+            "Either the model fails (H2a), which `check` tests, or a front needs a finer mesh. "
+            "The statistics count such steps."
+        )
+
     def _contrast(self, state: State, time: float) -> float:
         lowest, highest = self._sizes.walls.range(time)
         lowest = np.minimum(lowest, np.append(state.lowest, state.room))

@@ -22,7 +22,7 @@ from ..systems.scheme import Blocks, Evaluation, Scaling
 from ..systems.source import Source
 from .barrier import Barrier, Demands
 from .cells import EdgeCells
-from .constants import FACE_PENALTY, FADING, ROUND_OFF, STEEP, WALL_PENALTY
+from .constants import FACE_PENALTY, FADING, STEEP, WALL_PENALTY
 from .equations import EdgeTerms, three_equations
 from .interfaces import Contacts, faster_sides, fluxes_by_species
 from .means import Averages, Means
@@ -128,9 +128,10 @@ class EdgeScheme:
 
     def follow(self, P: np.ndarray) -> None:
         """Take from this state how reactions act on what u(w) does not show of P."""
-        means = self._averages.of(self.basis.with_ghosts(P))
-        present = (means.parts > self.traces)[: len(P), None, : P.shape[1]]
-        self._tangent = means.tangent[: len(P)] * present
+        self._tangent = self._averages.of(self.basis.with_ghosts(P)).tangent[: len(P)]
+
+    def ease(self, share: float) -> None:
+        self._barrier.ease(share)
 
     def unresolved(self, W: np.ndarray) -> np.ndarray:
         """By cell and species, whether w is steep there or in a neighbour."""
@@ -192,7 +193,8 @@ class EdgeScheme:
     def _unseen_reaction(self, R: np.ndarray, steep: np.ndarray, means: Means) -> np.ndarray:
         """Reactions act on R too, and a sink along its tangent on a mean beyond the edge."""
         unseen = np.zeros(R.shape)
-        unseen[steep] = self._tangent[steep] @ R[steep]
+        traces = self.traces[: R.shape[1], None] * self.volumes[steep, None, None]
+        unseen[steep] = self._tangent[steep] @ (R[steep] * (np.abs(R[steep]) > traces))
         beyond = np.minimum(means.stored_parts[: len(R)] + self.traces, 0) * self._parts.bounded
         cells = np.flatnonzero(beyond.any(axis=1))
         if len(cells):
@@ -241,16 +243,7 @@ class EdgeScheme:
         return [(cells, cells) for cells in (self._patches.by_row(), self._faces.cells)]
 
     def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
-        """A mean that crosses the edge stops just beyond it, where the barrier can be seen."""
-        parts, rows = self._parts, self._averages.rows[: len(X)]
-        before, after = (parts.of(np.einsum("cia,ca->ci", P, rows)) for P in (X, X + update))
-        slack = ROUND_OFF * parts.sizes(self.scales.density)
-        overshoot = np.minimum(after + 3 * slack, 0) * (before > -2 * slack) * parts.bounded
-        if not overshoot.any():
-            return update
-        update, directions = update.copy(), parts.directions(np.maximum(after, 0))
-        update[..., 0] -= np.einsum("cj,cji->ci", overshoot, directions) / self.basis.constant
-        return update
+        return self._barrier.restrained(X, update)
 
     def units(self, sizes: np.ndarray) -> list[np.ndarray]:
         sigma = sizes / self.scales.length

@@ -5,7 +5,7 @@ import numpy as np
 from ..discrete.basis import Basis
 from ..discrete.extremes import peaks
 from ..discrete.scales import Scales
-from ..edge.constants import FED, NEGLIGIBLE, ROUND_OFF
+from ..edge.constants import FED, LEAK, NEGLIGIBLE, ROUND_OFF
 from ..parallel import largest, total
 from ..systems.system import Stage
 
@@ -36,7 +36,7 @@ class Convergence:
         self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1)
         self._fed = FED * scales.fed(stage.time)
         self._U: np.ndarray | None = None
-        self.residual = self._change = np.inf
+        self.residual = self.change = np.inf
         self.contraction = 0.0
         self.done = False
 
@@ -54,11 +54,13 @@ class Convergence:
         imbalance = (np.abs(defect) / (self._volume * size) - self._unshared).max()
 
         by_residual = plain / self.residual if self.residual > 0 else 0.0
-        by_change = change / self._change if self._change > 0 else 0.0
-        rate = max(by_residual, by_change) if np.isfinite(self._change) else 1.0
+        by_change = change / self.change if self.change > 0 else 0.0
+        rate = max(by_residual, by_change) if np.isfinite(self.change) else 1.0
         remaining = change * (rate / (1 - rate) if rate < 0.5 else 1.0)
         settled = max(remaining, relative, imbalance) <= self._tolerance and not damped
+        # The barrier multiplies a complement's round-off, in the residual but not in the update.
+        settled |= change < ROUND_OFF and max(imbalance, relative) <= LEAK
         # One iteration is the least: without it, short steps would never move.
         self.done = not first and bool(plain <= self._tolerance or settled)
         self.contraction = by_residual if relative > self._tolerance else by_change
-        self.residual, self._change, self._U = plain, np.inf if first else change, U
+        self.residual, self.change, self._U = plain, np.inf if first else change, U

@@ -68,6 +68,8 @@ class Integrator:
 
     def advance(self, stop: float) -> None:
         """Take one step that ends at `stop` at the latest."""
+        if not self.state.order:  # so that no result depends on when the run ends
+            self.plan = self._controller.first_plan(min(stop, self._diffusion_times.min()))
         counts, plan = self.schemes.counts, replace(self.plan)
         iterations, failures = counts.newton_iterations, 0
         trouble = "the error estimate stayed above the tolerance"

@@ -24,6 +24,9 @@ _MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra
     "mg_coarse_ksp_type": "preonly",
 }
+# The barrier's rows are far stiffer than the rest. A damped smoother would leave most of their
+# residual to the coarse level, and the preconditioned norm would hide it.
+_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0}
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -51,7 +54,10 @@ class LinearSolver:
         return self.options.get("pc_type") in ("lu", "python")
 
 
-def choose(basis: Basis, species: int, solver: Solver, *, vacuum: bool) -> LinearSolver:
+def choose(
+    basis: Basis, species: int, solver: Solver, *, vacuum: bool, edge: bool = False
+) -> LinearSolver:
+    """`vacuum` asks for the most robust solver, and `edge` for one that suits the edge scheme."""
     given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
     plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
     # Options for PETSc's factors need those, and not the package's own.
@@ -66,10 +72,11 @@ def choose(basis: Basis, species: int, solver: Solver, *, vacuum: bool) -> Linea
         # With a layer of overlap, the iterations hardly grow with the ranks.
         split = {"mg_levels_pc_type": "bjacobi" if alone else "asm"}
         smoother = _under("mg_levels_sub_", _python(factors.IncompleteLU))
-        # In a vacuum the penalty dwarfs all else, so the smoother reduces no continuous function,
-        # and the regularisation's fourth-order terms defeat GAMG.
+        # In the paper's vacuum the penalty dwarfs all else, so the smoother reduces no
+        # continuous function, and the regularisation's fourth-order terms defeat GAMG.
         coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
+        options |= _AT_THE_EDGE if edge else {}
         return LinearSolver(options | given, basis.degree if vacuum else 1, plain)
     if given.get("pc_type", "lu") != "lu":
         options = {"ksp_type": "gmres"}

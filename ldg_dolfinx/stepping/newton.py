@@ -8,14 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from petsc4py import PETSc
 
+from ..edge.constants import NEGLIGIBLE, PATIENCE
 from ..errors import InputError
 from ..parallel import total
 from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage, System
-from . import linear
 from .convergence import Convergence
+from .linear import LinearSolver
 from .options import Solver
 from .swings import Swings
 
@@ -43,33 +44,37 @@ class Counts:
 
 class Newton[E: Evaluation]:
     def __init__(
-        self, scheme: Scheme[E], options: Solver, tolerance: float, counts: Counts, *, vacuum: bool
+        self,
+        scheme: Scheme[E],
+        options: Solver,
+        tolerance: float,
+        counts: Counts,
+        linear: LinearSolver,
     ) -> None:
         self._scheme, self._options, self._tolerance = scheme, options, tolerance
-        self._species, self.counts = len(scheme.scales.density), counts
+        self.counts = counts
         walled = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
         self.convergence = Convergence(
-            scheme.basis, scheme.volumes, np.isin(range(self._species), walled)
+            scheme.basis, scheme.volumes, np.isin(range(len(scheme.scales.density)), walled)
         )
         self._patience: int | None = None
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
-        self._build(linear.choose(scheme.basis, self._species, options, vacuum=vacuum))
+        self._build(linear)
         if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(self._petsc_options)):
             warnings.warn(
                 f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
                 stacklevel=2,
             )
 
-    def expect(self, *, vacuum: bool) -> bool:
-        """Take the linear solver that suits a vacuum, or none. Return whether it is another."""
-        chosen = linear.choose(self._scheme.basis, self._species, self._options, vacuum=vacuum)
+    def use(self, chosen: LinearSolver) -> bool:
+        """Take this linear solver. Return whether it is another."""
         if changed := chosen != self._linear:
             self.close()
             self._build(chosen)
         return changed
 
-    def _build(self, chosen: linear.LinearSolver) -> None:
+    def _build(self, chosen: LinearSolver) -> None:
         scheme, options = self._scheme, self._options
         self._linear, self._coarse = chosen, None
         self.system: System
@@ -123,10 +128,12 @@ class Newton[E: Evaluation]:
         self.convergence.start(
             stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerance)
         )
-        self._stalls = 0
+        self._stalls, self._eased = 0, 0.0
         self._swings = Swings(scheme.basis.comm)
         built = self.counts.jacobians
         self._guarded(lambda: self._snes.solve(None, self.system.x))
+        if self._eased:
+            scheme.ease(0)
         iterations = self._snes.getIterationNumber()
         self.counts.newton_iterations += iterations
         self.counts.linear_iterations += self._snes.getLinearSolveIterations()
@@ -193,6 +200,9 @@ class Newton[E: Evaluation]:
         self.convergence.update(self.system.evaluation.U, self._balance, damped=self._damped)
         if self.convergence.done:
             return _REASONS.CONVERGED_FNORM_ABS
+        if iteration >= PATIENCE // 2 and self._eased < self.convergence.change < NEGLIGIBLE**2:
+            self._eased = 10 * self.convergence.change
+            self._scheme.ease(self._eased)
         lost = self._stalls > _MOST_STALLS or iteration == self._patience
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 

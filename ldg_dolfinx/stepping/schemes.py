@@ -12,7 +12,7 @@ from ..edge.regime import Regime
 from ..edge.scheme import EdgeEvaluation, EdgeScheme
 from ..edge.sizes import Sizes
 from ..systems.reduced import PaperEvaluation, PaperScheme
-from . import linear
+from .linear import LinearSolver, choose
 from .newton import Counts
 from .options import Solver
 from .stages import StageSolver
@@ -49,7 +49,7 @@ class Schemes:
                 self._tolerance,
                 self.counts,
                 partial(in_epsilon, scheme) if regime.papers else None,
-                vacuum=regime.papers and sizes.extent.touches_edge,
+                self._linear(vacuum=regime.papers and sizes.extent.touches_edge, edge=False),
             )
             self._paper = scheme, solver
         if self._paper[0].scales is not sizes.scales:
@@ -65,19 +65,23 @@ class Schemes:
                 self._edge[1].newton.close()
                 self._edge = None
         if self._edge is None:
-            basis, options = self._discretization.basis, self._options
-            direct = linear.choose(basis, self._parts.species, options, vacuum=False).direct
-            trace = TRACE if direct else KRYLOV_TRACE
+            solvers = self._linear(vacuum=False, edge=True)
+            trace = TRACE if solvers[0].direct else KRYLOV_TRACE
             scheme = EdgeScheme(self._discretization, self._parts, scales, trace)
             solver = StageSolver(
                 scheme,
-                options,
+                self._options,
                 self._tolerance,
                 self.counts,
                 in_length if self._fixed_steps else None,
+                solvers,
             )
             self._edge = scheme, solver
         return self._edge
+
+    def _linear(self, *, vacuum: bool, edge: bool) -> tuple[LinearSolver, LinearSolver]:
+        given = self._discretization.basis, self._parts.species, self._options
+        return choose(*given, vacuum=vacuum, edge=edge), choose(*given, vacuum=True, edge=edge)
 
     def prepare(self, state: State) -> None:
         """Make the scheme that goes on from `state`, which checks the options for PETSc."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage
+from .linear import LinearSolver
 from .newton import Counts, Newton, NotConverged
 from .options import Solver
 
@@ -15,7 +16,7 @@ type Continuation = Callable[[Newton, Stage, np.ndarray], np.ndarray]
 
 
 class StageSolver[E: Evaluation]:
-    """With `vacuum`, it starts with the more robust linear solver."""
+    """Of the two `linear` solvers, the second takes over where the first fails."""
 
     def __init__(
         self,
@@ -24,12 +25,11 @@ class StageSolver[E: Evaluation]:
         tolerance: float,
         counts: Counts,
         continuation: Continuation | None,
-        *,
-        vacuum: bool = False,
+        linear: tuple[LinearSolver, LinearSolver],
     ) -> None:
         self._scheme, self._jacobian, self._counts = scheme, options.jacobian, counts
-        self._vacuum, self._continuation = vacuum, continuation
-        self.newton = Newton(scheme, options, tolerance, counts, vacuum=vacuum)
+        self._linear, self._continuation = linear, continuation
+        self.newton = Newton(scheme, options, tolerance, counts, linear[0])
 
     def solve(self, stage: Stage, previous: np.ndarray, predicted: np.ndarray) -> E:
         newton, guess = self.newton, previous
@@ -38,10 +38,10 @@ class StageSolver[E: Evaluation]:
         try:
             return newton.solve(stage, guess, self._jacobian)
         except NotConverged:
-            if newton.blames_linear_solver and newton.expect(vacuum=True):
+            if newton.blames_linear_solver and newton.use(self._linear[1]):
                 with suppress(NotConverged):
                     return newton.solve(stage, guess, self._jacobian)
-                newton.expect(vacuum=self._vacuum)
+                newton.use(self._linear[0])
             if self._continuation is None:
                 raise
         self._counts.continuations += 1

@@ -31,7 +31,7 @@ class State:
     edge: the edge scheme made it, so U holds the relaxation too.
     room: the lowest value of each complement.
     floor_mass: what u(w) holds beyond U. `mass` includes it.
-    growth: the rate at which reactions multiply a density that is still negligible.
+    growth: the rate at which reactions multiply a density that is still small.
     """
 
     time: float

@@ -59,6 +59,7 @@ class Stepper:
             if order > 1:
                 raise Unsafe("entropy_rejections")
             self._schemes.counts.entropy_rises += 1
+            self._schemes.regime.note_rise()
         return replace(new, dt=time - past[0].time, order=order)
 
     def _runge_kutta(self, start: State, time: float) -> list[State]:

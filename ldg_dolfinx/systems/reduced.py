@@ -140,6 +140,9 @@ class PaperScheme:
         pairs = [(operators.block_rows(M)[:, None], M.indices[:, None]) for M in matrices]
         return [(self._patches.by_row(),) * 2, *pairs]
 
+    def ease(self, share: float) -> None:
+        """Nothing lies beyond the edge."""
+
     def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
         fraction = self._damping.fraction(X, update, self.scales)
         return update if fraction == 1 else fraction * update

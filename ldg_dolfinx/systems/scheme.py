@@ -79,6 +79,9 @@ class Scheme[E: Evaluation](Protocol):
 
     def evaluate(self, X: np.ndarray) -> E: ...
 
+    def ease(self, share: float) -> None:
+        """Stop correcting what lies beyond the edge by less than this share of its size."""
+
     def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
         """What may be added to X instead of `update`, which is that array itself if all may."""
 
