@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import ufl
 from support import (
     MILD_A,
     assert_entropy_inequality,

@@ -7,7 +7,7 @@ import numpy as np
 from ..discrete.basis import Basis
 from ..parallel import largest, total
 from ..stepping.state import State
-from .constants import BIRTH, FED, HYSTERESIS, NEGLIGIBLE, UNRESOLVED
+from .constants import FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
 from .scheme import EdgeEvaluation
 from .sizes import Sizes
 
@@ -26,9 +26,9 @@ class Norm:
         self._volume = total(basis.comm, volumes.sum())
         self._weights = 1 / (volumes * basis.constant**2 * self._volume)
 
-    def start(self, old: State, stop: float) -> None:
-        """A step begins, on the way to the output time `stop`."""
-        self._old, self._instant = old, BIRTH * stop
+    def start(self, old: State, scale: float) -> None:
+        """A step begins. `scale` stands in for the time while that is shorter."""
+        self._old, self._instant = old, INSTANT * max(old.time, scale)
 
     def of_error(self, error: np.ndarray, new: State) -> float:
         scales = self._sizes.scales
@@ -39,9 +39,9 @@ class Norm:
             mass = np.abs(total(self._basis.comm, self._basis.masses(error))) / self._volume
             changed = np.maximum(self._roots(error * weights)[0], mass)
         floor = np.maximum(NEGLIGIBLE * scales.density, FED * scales.fed(new.time))
+        # What starts from nothing or ends in it has the same relative error in the shortest step.
         if new.time - self._old.time <= self._instant:
-            # What starts from nothing has the same relative error however short the step is.
-            changed *= size < 2 * self._roots(self._old.U)[0]
+            changed *= (size < 2 * self._roots(self._old.U)[0]) & (size > FED * self._sizes.record)
         return float((changed / np.maximum(size, floor)).max())
 
     def of_change(self, change: np.ndarray, new: State) -> float:

@@ -12,7 +12,7 @@ import numpy as np
 from ..discrete.basis import Basis
 from ..parallel import total
 from ..systems.scheme import Blocks, Scaling
-from .constants import LEAK, ROUND_OFF, SHARE
+from .constants import NOISE, ROUND_OFF, SHARE
 from .parts import Parts
 
 
@@ -48,7 +48,7 @@ class Barrier:
     ) -> None:
         self._basis, self._walled, self._parts, self._averages = basis, walled, parts, averages
         typical = total(basis.comm, basis.volumes.sum()) / basis.cell_map.size_global
-        self._most = LEAK / 2 * typical / basis.with_ghosts(basis.volumes[:, None])
+        self._most = NOISE * typical / basis.with_ghosts(basis.volumes[:, None])
         # Each face from both sides, then the walls, as cells that follow the ghosts.
         walls = np.c_[walled, basis.local + np.arange(len(walled))]
         self._links = np.concatenate([cells, cells[:, ::-1], walls])
@@ -91,7 +91,7 @@ class Barrier:
         return Demands(keys, cells, drawn, fluxes, onset[:, None] * rates, np.frexp(onset)[1])
 
     def ease(self, share: float) -> None:
-        """Let means fall this share of their size below the edge, but no mass as large as LEAK.
+        """Let means fall this share of their size below the edge, but no more mass than NOISE.
 
         Between cells that diffusion crosses many times in a step, it undoes what the barrier
         moves, and Newton's method may circle for the sake of an undershoot that does not matter.

@@ -31,8 +31,8 @@ NEGLIGIBLE = 1e-3
 """Errors in less than this count as absolute ones."""
 FED = 1e-6
 """The same for a species that others feed, as a share of the most that they could have fed it."""
-BIRTH = 1e-8
-"""A step this short, as a share of the next output time, may create a species at any error."""
+INSTANT = 1e-7
+"""In this share of the time, a species may appear or die out with any relative error."""
 
 # The edge scheme.
 
@@ -48,6 +48,8 @@ FACE_PENALTY = 0.25
 """In units of (p + 1)² A/h. More passes a front's wiggles on; less lets it lag."""
 WALL_PENALTY = 4.0
 """In the same units. It must hold a wall's value against a layer thinner than the cell."""
+FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
+"""The shares by which such cells flatten in a step, tried in turn where the entropy would rise."""
 SHARE = 1e-4
 """The barrier fills a cell to this share of its neighbours: too little to move a front."""
 ONE_SIDED = 1e3
@@ -63,7 +65,7 @@ LARGEST_CHANGE = 2.0
 """One update changes w by at most this, so that exp stays near its tangent."""
 STRIDES = (1.05, 10.0)
 """The least and the largest factor between two solves of a continuation."""
-PATIENCE = 25
+PATIENCE = 30
 """Iterations for a solve that can as well be made easier. A converging one takes fewer."""
 
 # The paper's scheme at the edge, when options ask for it and give no ε.

@@ -11,7 +11,7 @@ from ..forms.fluxes import Fluxes
 from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..symbolic import Expr, diagonal, entries
-from .constants import ROUND_OFF, ROUNDING
+from .constants import LEAK, ROUND_OFF, ROUNDING
 from .parts import Parts
 
 
@@ -50,12 +50,16 @@ class EdgeTerms:
         """A, in which a trace is not carried along, and a diagonal that is infinite at 0 is not."""
         physics, species = self.physics, range(self.physics.size)
         present = self._parts.beyond(self.traces, parts, ROUND_OFF)
-        spare = [ROUND_OFF * self.sizes[i] / 2 / physics.size for i in species]
-        across = physics.diffusion(present)
-        own = physics.diffusion([present[i] + spare[i] for i in species])
-        return ufl.as_matrix(
-            [[own[i, i] if i == j else across[i, j] for j in species] for i in species]
-        )
+        inside = [
+            ufl.max_value(rho, LEAK * self.sizes[i]) if self._parts.bounded[i] else rho
+            for i, rho in enumerate(present)
+        ]
+        A, cap = physics.diffusion(present), physics.diffusion(inside)
+        own = [
+            ufl.conditional(ufl.gt(A[i, i], 2 * abs(cap[i, i])), 2 * abs(cap[i, i]), A[i, i])
+            for i in species
+        ]
+        return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
 
     def half_way(self, start: Expr, end: Expr) -> Expr:
         """What one end gives to Simpson's mean of A between two stored states.

@@ -1,4 +1,4 @@
-"""The state at each cell's mean, and what the reaction adds for what u(w) does not show of P."""
+"""The state at each cell's mean."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,12 +44,6 @@ class Averages:
     def slopes(self, means: Means) -> np.ndarray:
         """The derivative of the admissible parts in the stored means."""
         return self._slopes(None, means.stored[..., None])[0][..., 0]
-
-    def restoring(self, means: Means, cells: np.ndarray) -> np.ndarray:
-        """How f changes with each part, as (cell, part, species), if that drains the part."""
-        responses = self._parts.directions(means.parts[cells]) @ means.tangent[cells].mT
-        drains = np.einsum("cji,ji->cj", responses, self._parts.slopes) < 0
-        return responses * (drains & self._parts.bounded)[..., None]
 
     def _expressions(self, stored: Expr) -> list[Expr]:
         physics, parts = self._terms.physics, self._terms.admissible(stored)

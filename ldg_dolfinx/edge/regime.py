@@ -46,28 +46,25 @@ class Regime:
             if self.papers:
                 self._warn(
                     "The paper's scheme cannot hold a species that is absent or does not diffuse. "
-                    "While there is one, the given penalty and regularization have no effect."
+                    "The edge scheme takes over, without the given penalty or regularization."
                 )
             return True
         near = self._contrast(state, time) > CONTRAST / (HYSTERESIS if state.edge else 1)
-        if (
-            near
-            and self.papers
-            and self._epsilon is None
-            and self._contrast(state, time) > 1 / EPSILON
-        ):
+        if state.edge or not self.papers:
+            return near
+        if self._epsilon is None and self._contrast(state, time) > 1 / EPSILON:
             self._warn(
                 "A density vanishes, and the given penalty, regularization_type or "
                 "quadrature_degree selects the paper's scheme. In it fronts can stall, empty "
                 "regions fill, and absorbing walls are of first order. Remove those options."
             )
-        return near and not self.papers
+        return False
 
     def note_fallback(self) -> None:
         given = f"The regularization {self._epsilon:g}" if self._epsilon else "The regularisation"
         self._warn(
-            f"{given} is too weak for some steps, which the edge scheme takes instead. "
-            "The statistics count them."
+            f"{given} is too weak for a step. The edge scheme takes over until the densities "
+            "have left the edge, and the statistics count its steps."
         )
 
     def note_rise(self) -> None:

@@ -22,9 +22,10 @@ from ..systems.scheme import Blocks, Evaluation, Scaling
 from ..systems.source import Source
 from .barrier import Barrier, Demands
 from .cells import EdgeCells
-from .constants import FACE_PENALTY, FADING, STEEP, WALL_PENALTY
+from .constants import FACE_PENALTY, STEEP, WALL_PENALTY
 from .equations import EdgeTerms, three_equations
 from .interfaces import Contacts, faster_sides, fluxes_by_species
+from .local import LocalTerms
 from .means import Averages, Means
 from .moments import Moments
 from .parts import Parts
@@ -87,7 +88,8 @@ class EdgeScheme:
             basis, faces.cells, self._boundary.cells, parts, self._averages.rows
         )
         self._source = Source(physics, basis, patches)
-        self._tangent = np.zeros((basis.owned, physics.size, physics.size))
+        self._flattened = b""
+        self._local = LocalTerms(basis, parts, self._mass)
         self.rescale(scales)
 
     def suits(self, scales: Scales) -> bool:
@@ -107,9 +109,8 @@ class EdgeScheme:
         h = basis.diameters[: basis.owned, None]
         self.pull = self._boundary.pull = WALL_PENALTY * resolution * (scales.conductivity > 0) / h
         rates = resolution * scales.conductivity * (basis.volumes / self.volumes)[:, None] / h**2
-        self.stiffness, self._fading = WALL_PENALTY * rates, FADING * rates
-        for members in self._parts.shares != 0:  # or the complement's would not fade
-            self._fading[:, members] = self._fading[:, members].max(axis=1, keepdims=True)
+        self.stiffness = WALL_PENALTY * rates
+        self._local.rescale(rates, self.traces)
 
         # Harmonic means, so that nothing enters a cell in which it cannot move.
         sides = basis.with_ghosts(scales.conductivity)[faces.cells.T]
@@ -126,9 +127,11 @@ class EdgeScheme:
     def set_time(self, time: float) -> None:
         self.load = self._source.at(time)
 
-    def follow(self, P: np.ndarray) -> None:
-        """Take from this state how reactions act on what u(w) does not show of P."""
-        self._tangent = self._averages.of(self.basis.with_ghosts(P)).tangent[: len(P)]
+    def follow(self, P: np.ndarray, flattening: np.ndarray | None = None) -> None:
+        """Prepare a step from this state, in which cells may flatten at these rates."""
+        self._local.tangent = self._averages.of(self.basis.with_ghosts(P)).tangent[: len(P)]
+        self._local.flattening = flattening
+        self._flattened = b"" if flattening is None else flattening.tobytes()
 
     def ease(self, share: float) -> None:
         self._barrier.ease(share)
@@ -164,10 +167,10 @@ class EdgeScheme:
         if self._contacts:
             self._contacts.add_moments(ghosted, remainder)
         divergence += remainder
-        diffusion, fading = np.vdot(ghosted, divergence), self._fading[..., None] * R
+        diffusion, fading = np.vdot(ghosted, divergence), self._local.damping(X, R)
 
         steep = np.flatnonzero(R.any(axis=(1, 2)))
-        unseen = self._unseen_reaction(R, steep, means)
+        unseen = self._local.production(R, steep, means)
         remainder[:owned] += fading - unseen - returned
         inflow += returned
         production += unseen + self.load
@@ -181,7 +184,7 @@ class EdgeScheme:
             rates={"diffusion": diffusion, "regularization": np.vdot(W, fading)},
             regularization_mass=np.zeros(X.shape[1]),
             mass=self.volumes @ means.parts[:owned, : X.shape[1]],
-            switches=demands.keys.tobytes() + demands.stiffness.tobytes(),
+            switches=demands.keys.tobytes() + demands.stiffness.tobytes() + self._flattened,
             P=P,
             means=means,
             steep=steep,
@@ -189,18 +192,6 @@ class EdgeScheme:
             Sigma=Sigma,
             Q=Q,
         )
-
-    def _unseen_reaction(self, R: np.ndarray, steep: np.ndarray, means: Means) -> np.ndarray:
-        """Reactions act on R too, and a sink along its tangent on a mean beyond the edge."""
-        unseen = np.zeros(R.shape)
-        traces = self.traces[: R.shape[1], None] * self.volumes[steep, None, None]
-        unseen[steep] = self._tangent[steep] @ (R[steep] * (np.abs(R[steep]) > traces))
-        beyond = np.minimum(means.stored_parts[: len(R)] + self.traces, 0) * self._parts.bounded
-        cells = np.flatnonzero(beyond.any(axis=1))
-        if len(cells):
-            rates = np.einsum("cj,cji->ci", beyond[cells], self._averages.restoring(means, cells))
-            unseen[cells] += rates[..., None] * self._mass[cells, :1] / self.basis.constant
-        return unseen
 
     def add_remainder(
         self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks
@@ -214,21 +205,7 @@ class EdgeScheme:
         if self._contacts:
             ghosted = self.basis.with_ghosts
             self._contacts.add_jacobian(ghosted(W), ghosted(dW), scaling, blocks)
-
-        if len(steep):
-            rates = self._tangent[steep] - self._fading[steep, None] * np.eye(W.shape[1])
-            drained = np.einsum("cil,clajb->ciajb", rates, dR)
-            blocks.add(steep[:, None], steep[:, None], -scaling.of(drained))
-        # Among traces too, or Newton's method would step over the sink that lies just above them.
-        empty = (means.stored_parts[: len(W)] < 2 * self.traces) & self._parts.bounded
-        cells = np.flatnonzero(empty.any(axis=1) & means.tangent[: len(W)].any(axis=(1, 2)))
-        if len(cells):
-            rates = (self._averages.restoring(means, cells) * empty[cells, :, None]).mT
-            row = self._mass[cells, 0]
-            drained = np.einsum(
-                "cij,ca,cb->ciajb", rates @ self._parts.slopes, row, row / row[:, :1]
-            )
-            blocks.add(cells[:, None], cells[:, None], -scaling.of(drained))
+        self._local.add_jacobian(dR, steep, means, scaling, blocks)
         return dW
 
     def add_jacobian(self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks) -> None:

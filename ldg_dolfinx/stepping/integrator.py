@@ -35,12 +35,17 @@ class Integrator:
         self, discretization: Discretization, sizes: Sizes, time: Time, solver: Solver
     ) -> None:
         self.time, self.sizes, self._species = time, sizes, discretization.physics.model.species
-        tolerance, controlled = solver.tolerance, time.control == "error"
-        if controlled:
+        tolerance = solver.tolerance
+        if time.control == "error":
             tolerance = min(tolerance, max(0.03 * local_tolerance(time), 1e-13))
         parts, volumes = Parts(discretization.physics.entropy), discretization.volumes
         self.schemes = Schemes(
-            discretization, parts, sizes, solver, tolerance, fixed_steps=not controlled
+            discretization,
+            parts,
+            sizes,
+            solver,
+            tolerance,
+            fixed_steps=time.control in ("fixed", "growth"),
         )
         self._stepper = Stepper(discretization, parts, sizes, self.schemes, tolerance)
         self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.unresolved)
@@ -68,13 +73,15 @@ class Integrator:
 
     def advance(self, stop: float) -> None:
         """Take one step that ends at `stop` at the latest."""
-        if not self.state.order:  # so that no result depends on when the run ends
-            self.plan = self._controller.first_plan(min(stop, self._diffusion_times.min()))
+        self._diffusion_times = np.minimum(self._diffusion_times, self.sizes.scales.diffusion_times)
+        scale = min(stop, self._diffusion_times.min())  # not the end, on which nothing may depend
+        if not self.state.order:
+            self.plan = self._controller.first_plan(scale)
         counts, plan = self.schemes.counts, replace(self.plan)
         iterations, failures = counts.newton_iterations, 0
         trouble = "the error estimate stayed above the tolerance"
         past = self.past
-        self._norm.start(self.state, stop)
+        self._norm.start(self.state, scale)
         while True:
             plan.dt = min(plan.dt, self.time.max_step or math.inf)
             time = self._next_time(stop, plan.dt)
@@ -92,7 +99,11 @@ class Integrator:
                 self.events["newton_failures"] += 1
                 self._failure_times.append(self.state.time)
                 failures, trouble = failures + 1, str(failure)
-                plan.dt = (time - self.state.time) * self._controller.shrink
+                # A first step that the run guessed itself can be wrong by any number of orders.
+                guessed = not self.state.order and self.time.step is None
+                plan.dt = (time - self.state.time) * self._controller.shrink ** (
+                    1 + guessed * failures
+                )
                 plan.order, plan.held = max(plan.order - 1, 1), 0
         new = replace(new, iterations=counts.newton_iterations - iterations)
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan

@@ -39,6 +39,7 @@ class Counts:
     jacobians: int = 0
     continuations: int = 0
     raised_regularizations: int = 0
+    flattened_steps: int = 0
     entropy_rises: int = 0
 
 
@@ -57,7 +58,6 @@ class Newton[E: Evaluation]:
         self.convergence = Convergence(
             scheme.basis, scheme.volumes, np.isin(range(len(scheme.scales.density)), walled)
         )
-        self._patience: int | None = None
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
         self._build(linear)
@@ -115,8 +115,16 @@ class Newton[E: Evaluation]:
             self._coarse.destroy()
         self.system.matrix.destroy()
 
-    def solve(self, stage: Stage, guess: np.ndarray, jacobian: str, tolerance: float = 0.0) -> E:
-        """Converge to the solver's tolerance, or to `tolerance` if that is looser."""
+    def solve(
+        self,
+        stage: Stage,
+        guess: np.ndarray,
+        jacobian: str,
+        tolerance: float = 0.0,
+        patience: int | None = None,
+    ) -> E:
+        """Converge to the solver's tolerance or a looser one, or give up after `patience`."""
+        self._patience = patience
         self._stage, self._policy, self._damped = stage, jacobian, False
         scheme = self._scheme
         if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
@@ -153,11 +161,7 @@ class Newton[E: Evaluation]:
         self, stage: Stage, guess: np.ndarray, tolerance: float, patience: int | None = None
     ) -> np.ndarray:
         """The coordinates of a solution that is good enough as a guess."""
-        self._patience = patience
-        try:
-            self.solve(stage, guess, "fresh", tolerance)
-        finally:
-            self._patience = None
+        self.solve(stage, guess, "fresh", tolerance, patience)
         return self.system.coefficients(self.system.x)
 
     @property

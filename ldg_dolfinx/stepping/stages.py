@@ -31,16 +31,19 @@ class StageSolver[E: Evaluation]:
         self._linear, self._continuation = linear, continuation
         self.newton = Newton(scheme, options, tolerance, counts, linear[0])
 
-    def solve(self, stage: Stage, previous: np.ndarray, predicted: np.ndarray) -> E:
+    def solve(
+        self, stage: Stage, previous: np.ndarray, predicted: np.ndarray, patience: int | None = None
+    ) -> E:
+        """After `patience` iterations, the first attempt counts as failed."""
         newton, guess = self.newton, previous
         if self._jacobian != "frozen" and predicted is not previous:
             guess = previous + self._scheme.restrained(previous, predicted - previous)
         try:
-            return newton.solve(stage, guess, self._jacobian)
+            return newton.solve(stage, guess, self._jacobian, patience=patience)
         except NotConverged:
             if newton.blames_linear_solver and newton.use(self._linear[1]):
                 with suppress(NotConverged):
-                    return newton.solve(stage, guess, self._jacobian)
+                    return newton.solve(stage, guess, self._jacobian, patience=patience)
                 newton.use(self._linear[0])
             if self._continuation is None:
                 raise

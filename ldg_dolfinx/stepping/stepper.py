@@ -9,10 +9,10 @@ from ..discrete.discretization import Discretization
 from ..discrete.extremes import peaks
 from ..edge.accuracy import unseen_growth
 from ..edge.bounds import Bounds
-from ..edge.constants import FED, LEAK, NOISE
+from ..edge.constants import FED, FLATTENING, LEAK, NOISE, PATIENCE
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
-from ..parallel import largest
+from ..parallel import largest, total
 from ..systems.scheme import Evaluation
 from ..systems.system import Stage
 from . import formulas
@@ -58,9 +58,22 @@ class Stepper:
         if (order > 1 or new.edge) and creates_entropy(past[0], new, recent, self._tolerance):
             if order > 1:
                 raise Unsafe("entropy_rejections")
-            self._schemes.counts.entropy_rises += 1
-            self._schemes.regime.note_rise()
+            new = self._flattened(past, recent)
         return replace(new, dt=time - past[0].time, order=order)
+
+    def _flattened(self, past: Sequence[State], recent: list[State]) -> State:
+        """Redo the backward Euler step to `recent[0]`, with just enough flattening at fronts."""
+        (rough, *before), old, schemes = recent, past[0], self._schemes
+        stage = Stage(rough.time, rough.time - old.time, old.U)
+        fronts = schemes.unresolved(rough.W).any(axis=1) / stage.tau
+        schemes.counts.flattened_steps += 1
+        for share in FLATTENING if total(self._basis.comm, fronts.any()) else ():
+            new = self._by_edge(stage, [old], old.supplied, 1, share * fronts)
+            if not creates_entropy(old, new, [new, *before], self._tolerance):
+                return new
+        schemes.counts.entropy_rises += 1
+        schemes.regime.note_rise()
+        return rough
 
     def _runge_kutta(self, start: State, time: float) -> list[State]:
         """A step that needs no history, and whose local error is of order 5."""
@@ -83,22 +96,22 @@ class Stepper:
         """The history combines `states`. The guess comes from those `near`, the nearest first."""
         stage = Stage(time, tau, formulas.combine(weights, [state.U for state in states]))
         supplied = formulas.combine(weights, [state.supplied for state in states])
-        regime, combined = self._schemes.regime, len(states) > 1
+        regime = self._schemes.regime
         if not regime.wants_edge(near[0], time):
             sizes = self._sizes.scales.density
-            if combined and self._bounds.shortfall(stage.history, sizes).max() > LEAK:
+            if len(states) > 1 and self._bounds.shortfall(stage.history, sizes).max() > LEAK:
                 raise Unsafe("history_rejections")
             try:
                 found = self._by_paper(stage, near)
+                self._refuse(self._bounds.forced_with_epsilon(self._sizes.scales, found))
             except NotConverged:
                 if not regime.may_fall_back:
                     raise
             else:
-                self._refuse(self._bounds.forced_with_epsilon(self._sizes.scales, found))
                 new = self.diagnostics.state(time, found, supplied, tau, self._sizes.scales.w)
                 if not regime.wants_edge(new, time):
                     return new
-        new = self._by_edge(stage, near, supplied, combined=combined)
+        new = self._by_edge(stage, near, supplied, len(states))
         if regime.papers and not regime.wants_edge(near[0], time):
             self._schemes.counts.raised_regularizations += 1
             regime.note_fallback()
@@ -111,15 +124,21 @@ class Stepper:
         return solver.solve(stage, solved[0].W, guess)
 
     def _by_edge(
-        self, stage: Stage, near: Sequence[State], supplied: np.ndarray, *, combined: bool
+        self,
+        stage: Stage,
+        near: Sequence[State],
+        supplied: np.ndarray,
+        order: int,
+        flattening: np.ndarray | None = None,
     ) -> State:
         (scheme, solver), sizes, old = self._schemes.edge(), self._sizes, near[0]
         stored = [scheme.stored(state.U) for state in near]
-        guess = self._predict(near, stored, stage.time, scheme.scales.density)
+        # To the full order, since Newton's method stops before it has corrected a small seed.
+        guess = self._predict(near, stored, stage.time, scheme.scales.density, order)
         while True:
             scheme.set_time(stage.time)
-            scheme.follow(stored[0])
-            found = solver.solve(stage, stored[0], guess)
+            scheme.follow(stored[0], flattening)
+            found = solver.solve(stage, stored[0], guess, PATIENCE)
             new = self.diagnostics.state(stage.time, found, supplied, stage.tau, scheme.scales.w)
             # The barrier and the floors must be those of the sizes that the step ends with.
             if not sizes.outgrown(new.peaks):
@@ -131,7 +150,7 @@ class Stepper:
             scheme.scales.density
         )
         shortfall, earlier = (self._bounds.shortfall(U, measure) for U in (found.U, old.U))
-        if combined and (shortfall - earlier).max() > NOISE:
+        if order > 1 and (shortfall - earlier).max() > NOISE:
             raise Unsafe("history_rejections")
         self._refuse(self._bounds.worst(shortfall, LEAK))
         self._refuse(self._bounds.forced(scheme, found, stage.tau))
@@ -144,16 +163,21 @@ class Stepper:
             raise NotConverged(f"'{self._species[species]}' is forced out of its bounds")
 
     def _predict(
-        self, states: Sequence[State], values: list[np.ndarray], time: float, scale: np.ndarray
+        self,
+        states: Sequence[State],
+        values: list[np.ndarray],
+        time: float,
+        scale: np.ndarray,
+        least: int = 1,
     ) -> np.ndarray:
-        """Extrapolate the states' `values`, raising the degree while the corrections shrink."""
+        """Extrapolate `values`, raising the degree from `least` while the corrections shrink."""
         weights = formulas.corrections(time, [state.time for state in states])
         stacked = np.array([value.ravel() for value in values])
         corrections = (weights @ stacked).reshape(len(weights), *values[0].shape)
         sizes = largest(self._basis.comm, [(peaks(c) / scale).max() for c in corrections])
         guess, last = values[0], np.inf
-        for correction, size in zip(corrections, sizes, strict=True):
-            if size > 0.7 * last:
+        for degree, (correction, size) in enumerate(zip(corrections, sizes, strict=True), 1):
+            if degree > least and size > 0.7 * last:
                 break
             guess, last = guess + correction, size
         return guess
