@@ -4,6 +4,7 @@ nav:
   - installation.md
   - tutorial.md
   - method.md
+  - edge.md
   - models.md
   - case-file.md
   - results.md

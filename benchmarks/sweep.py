@@ -4,8 +4,7 @@
     mpirun -n 2 python benchmarks/sweep.py --strips
 
 A problem passes if each species' final mass, and its mass in the left half, is right within 0.5 %
-of the former, and if an absent species stays below 1e-12 of the others. From Python,
-`compare(seed)` gives the verdict, and `problem(seed)` the arguments of `ldg.solve`.
+of the former, and if an absent species stays below 1e-12 of the others.
 """
 
 import argparse
@@ -14,19 +13,16 @@ import json
 import os
 from collections import Counter
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any
 
 from mpi4py import MPI
 
 import basix
-import finite_volumes
 import numpy as np
-import ordinary_problems as ordinary
-import ufl
-from ordinary_problems import Exchange, Masses, Ordinary, Profile, Reference
+from ordinary import answers
+from ordinary.answers import Masses, Reference
+from ordinary.drawing import Ordinary, dimension_of, draw
+from translation import translate
 
 import ldg_dolfinx as ldg
 
@@ -43,122 +39,18 @@ def reference(seed: int, cache: Path | None = CACHE) -> Reference:
 
 def _cached(seed: int, cache: Path | None) -> Reference:
     if cache is None:
-        return ordinary.reference(seed)
-    source = b"".join(Path(module.__file__).read_bytes() for module in (finite_volumes, ordinary))
+        return answers.reference(seed)
+    source = b"".join(
+        path.read_bytes() for path in sorted(Path(answers.__file__).parent.glob("*.py"))
+    )
     path = cache / hashlib.sha256(source).hexdigest()[:12] / f"{seed}.json"
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{os.getpid()}")  # other sweeps may be reading
-        draft.write_text(json.dumps(ordinary.reference(seed)))
+        draft.write_text(json.dumps(answers.reference(seed)))
         draft.replace(path)
     attempt, cells, masses = json.loads(path.read_text())
     return Reference(attempt, cells, Masses(*masses))
-
-
-def problem(seed: int, cache: Path | None = CACHE) -> tuple[ldg.Problem, float]:
-    """The problem of a seed, and its end."""
-    found = reference(seed, cache)
-    return _translated(ordinary.draw(seed, found.attempt), found.cells)
-
-
-def _variables(values: Any) -> Any:
-    """Numbers that change without a new compilation."""
-    return [_variables(v) for v in values] if np.ndim(values) else ufl.variable(float(values))
-
-
-def _entropy(case: Ordinary) -> ldg.Entropy:
-    kinds, weights = case.statement.entropies, np.array(case.statement.weights)
-    if ordinary.FILLING in kinds:
-        return ldg.VolumeFilling(len(kinds))
-    if len(weights):  # s''A must stay definite in these units
-        weights = weights / case.densities ** np.where(np.isin(kinds, ordinary.SIGNED), 2, 1)
-        weights /= weights[0]
-    else:
-        weights = np.ones(len(kinds))
-    classes = {
-        ordinary.BOLTZMANN: ldg.Boltzmann,
-        ordinary.LOGISTIC: ldg.Logistic,
-        ordinary.SIGNED: ldg.Quadratic,
-    }
-    if len(set(kinds)) == 1:
-        return classes[kinds[0]](weights.tolist())
-    return ldg.Combined(*(classes[k]([w]) for k, w in zip(kinds, weights.tolist(), strict=True)))
-
-
-def _strip(case: Ordinary, cells: int) -> ldg.Domain:
-    sides = case.dimension - 1
-    upper = case.length * np.array([1] + [case.across * case.aspect / cells] * sides)
-    box = ldg.box(0 * upper, upper, [cells] + [case.across] * sides, simplices=case.simplices)
-    ends = {name: box.boundary(name) for name in ("left", "right")}
-    x = box.mesh.geometry.x[:, : case.dimension]
-    x[:] = x @ case.rotation.T
-    return ldg.Domain(box.mesh, ends)
-
-
-def _translated(case: Ordinary, cells: int) -> tuple[ldg.Problem, float]:
-    """The statement in UFL and in the problem's units."""
-    s, unit = case.statement, case.densities
-    p = SimpleNamespace(**{name: _variables(value) for name, value in s.numbers.items()})
-    names, spread = [f"u{i}" for i in range(len(unit))], case.length**2 / case.time
-
-    def scaled(rho: Any) -> list:
-        # Fractions have no unit, and a solver may want to recognise 1 − ρ.
-        fractions = np.isin(s.entropies, [ordinary.LOGISTIC, ordinary.FILLING])
-        return [rho[i] if fractions[i] else rho[i] / _variables(u) for i, u in enumerate(unit)]
-
-    def times(factors: np.ndarray, values: Any) -> Any:
-        if np.ndim(factors):
-            return [times(*pair) for pair in zip(factors, values, strict=True)]
-        return _variables(factors) * values
-
-    def along(x: Any) -> Any:
-        return ufl.dot(x, ufl.as_vector(_variables(case.rotation[:, 0] / case.length)))
-
-    def profiles(shapes: list[Profile], x: Any) -> list:
-        return [Profile(*_variables(q)).at(along(x), ufl.sin, ufl.conditional) for q in shapes]
-
-    def diffusion(rho: Any, x: Any) -> list:
-        A = s.diffusion(scaled(rho), p)
-        if s.barrier:
-            A[0] = [ufl.conditional(along(x) < _variables(s.barrier), a, 0) for a in A[0]]
-        return times(spread * np.outer(unit, 1 / unit), A)
-
-    def reaction(rho: Any) -> list:
-        return times(unit / case.time, s.reaction(scaled(rho), p))
-
-    def coercivity(rho: Any) -> list:
-        return times(np.full((len(unit),) * 2, spread), s.coercivity(scaled(rho), p))
-
-    def inflow(i: int, wall: Exchange, rho: Any) -> Any:
-        scaled_inflow = s.inflow(i, Exchange(*_variables(wall)), scaled(rho))
-        return times(unit[i] * case.length / case.time, scaled_inflow)
-
-    boundaries = []
-    for side, walls in zip(("left", "right"), zip(*s.walls, strict=True), strict=True):
-        flux, value = {}, {}
-        for i, wall in enumerate(walls):
-            if isinstance(wall, Exchange):
-                flux[names[i]] = partial(inflow, i, wall)
-            elif wall is not None:
-                value[names[i]] = wall * unit[i]
-        if flux or value:
-            boundaries.append(ldg.Boundary(side, flux=flux, value=value))
-    model = ldg.Model(
-        diffusion,
-        _entropy(case),
-        reaction=s.reaction and reaction,
-        species=names,
-        coercivity=s.coercivity and coercivity,
-    )
-    fed = any(q.height for q in s.source)
-    translated = ldg.Problem(
-        model,
-        _strip(case, cells),
-        lambda x: times(unit, s.datum(profiles(s.initial, x))),
-        source=(lambda x: times(unit / case.time, profiles(s.source, x))) if fed else None,
-        boundaries=boundaries,
-    )
-    return translated, float(s.end * case.time)
 
 
 def _masses(case: Ordinary, result: ldg.Result) -> tuple[np.ndarray, np.ndarray]:
@@ -221,7 +113,7 @@ def _faults(right: Masses, total: np.ndarray, left: np.ndarray) -> list[str]:
 def compare(seed: int, seconds: float = np.inf, cache: Path | None = CACHE) -> Comparison:
     """Solve a seed's problem, and give up after the step that exceeds `seconds`."""
     found = reference(seed, cache)
-    case, latest = ordinary.draw(seed, found.attempt), None
+    case, latest = draw(seed, found.attempt), None
 
     def watch(result: ldg.Result) -> None:
         nonlocal latest
@@ -229,7 +121,7 @@ def compare(seed: int, seconds: float = np.inf, cache: Path | None = CACHE) -> C
         if result.time < end and WORLD.bcast(result.seconds["solve"] > seconds):
             raise TimeoutError(f"out of time at {result.time / end:.1e} of the end")
 
-    translated, end = _translated(case, found.cells)
+    translated, end = translate(case, found.cells)
     try:
         latest = ldg.solve(translated, end, callback=watch)
     except (ldg.LdgError, TimeoutError) as failure:
@@ -259,7 +151,7 @@ def main() -> None:
     parser.add_argument("--prepare", action="store_true", help="only compute the references")
     arguments = parser.parse_args()
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
-    seeds = [seed for seed in seeds if not arguments.strips or ordinary.dimension_of(seed) > 1]
+    seeds = [seed for seed in seeds if not arguments.strips or dimension_of(seed) > 1]
     if arguments.prepare:
         for seed in seeds:
             reference(seed, arguments.cache)

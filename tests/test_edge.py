@@ -125,6 +125,29 @@ def test_front_starts_where_diffusion_vanishes_on_both_sides():
     assert masses(wall) > 0.05
 
 
+@pytest.mark.parallel
+def test_entropy_falls_at_a_very_steep_front():
+    problem = ldg.Problem(
+        ldg.Model(lambda c: c[0] ** 8, ldg.Boltzmann()), unit_box(1, 16), lambda x: below(x, 0.25)
+    )
+    result = ldg.solve(problem, ldg.Time(0.02, step=2e-4))
+    assert result.statistics["flattened_steps"] > 0
+    assert np.diff(result.history["entropy"]).max() < 1e-9
+
+
+def test_model_without_an_entropy_gets_a_warning():
+    model = ldg.Model(lambda r: [[0.1, -r[0]], [0, 1e-3]], ldg.Boltzmann([1, 1]))
+    problem = ldg.Problem(model, unit_box(1, 16), [1, lambda x: x[0] ** 2])
+    with pytest.warns(ldg.TheoryWarning, match="entropy rose"):
+        ldg.solve(problem, ldg.Time(0.02, step=0.01))
+
+
+def test_species_may_die_out_in_finite_time():
+    problem = ldg.Problem(heat_model(reaction=lambda c: -ufl.sqrt(c[0])), unit_box(1, 2), 1)
+    probes = ldg.solve(problem, 3, output=ldg.Output(times=[1], probes=[0.5])).probes
+    assert probes["c"] == pytest.approx([1, 0.25, 0], rel=1e-4, abs=1e-30)
+
+
 # Empty stays empty
 
 
@@ -173,6 +196,15 @@ def test_small_seed_grows_beside_a_large_population():
     model = ldg.Model(0, ldg.Boltzmann(), reaction=lambda c: c[0] * (1 - c[0]))
     problem = ldg.Problem(model, unit_box(1, 2), lambda x: below(x, 0.5, 1, 1e-20))
     assert ldg.solve(problem, 20 * np.log(10)).sample([0.75]) == pytest.approx(0.5, rel=5e-3)
+
+
+def test_seeds_that_cannot_grow_get_a_warning():
+    problem = ldg.Problem(logistic_growth(), unit_box(1, 4), lambda x: below(x, 0.5, 1, 1e-20))
+    with pytest.warns(ldg.TheoryWarning, match="keeps it from growing"):
+        ldg.solve(problem, 1e-3, solver=ldg.Solver(linear="iterative"))
+    model = heat_model(reaction=lambda c, t: (t - 10) * c[0])
+    with pytest.warns(ldg.TheoryWarning, match="return is not resolved"):
+        ldg.solve(ldg.Problem(model, unit_box(1, 1), 1e-60), 11)
 
 
 # Sizes follow the solution

@@ -16,6 +16,8 @@ from .points import require
 
 _SAMPLES = (0.02, 0.9)
 """Shares of the sizes at which A is looked at too, since it may vanish over a range of states."""
+_MORE_SAMPLES = (0.1, 0.3, 0.7, 0.99, 1.5, 2.5, 4.0)
+"""Before a species counts as one that does not diffuse."""
 
 
 @dataclass(frozen=True)
@@ -126,9 +128,15 @@ class Gauge:
         rooms, left = np.array(
             [self._physics.entropy.complements(list(k * density)) for k in (0, 1)]
         )
-        fullness = (1 - left / rooms).max(initial=1)
+        used = (1 - left / rooms).max(initial=1e-300)
+        fullness = max(used, 1)
         matrices = [A, *(self._averages(share / fullness * density)[0] for share in _SAMPLES)]
         conductivity = np.max([_row_sizes(matrix, ratios) for matrix in matrices], axis=0)
+        if largest(comm, (conductivity == 0).any()):
+            for share in _MORE_SAMPLES:
+                state = min(share, 0.999 / used) * density
+                found = _row_sizes(self._averages(state)[0], ratios)
+                conductivity = np.where(conductivity > 0, conductivity, found)
         mobile, pinned = largest(
             comm, [(conductivity > 0).any(axis=0), (conductivity == 0).any(axis=0)]
         )

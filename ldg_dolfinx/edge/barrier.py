@@ -12,7 +12,7 @@ import numpy as np
 from ..discrete.basis import Basis
 from ..parallel import total
 from ..systems.scheme import Blocks, Scaling
-from .constants import NOISE, ROUND_OFF, SHARE
+from .constants import NOISE, ONSET, ROUND_OFF, SHARE
 from .parts import Parts
 
 
@@ -86,8 +86,8 @@ class Barrier:
         # It sets in quadratically, or Newton's method would circle round the kink. Below zero it
         # is stiffer again by 1/SHARE, so that no undershoot gets far.
         onset, beyond = np.minimum(lacking / levels, 1), np.maximum(lacking - levels, 0)
-        fluxes = (onset**2 * levels / 2 + beyond / SHARE)[:, None] * rates
-        onset[beyond > 0] = 1 / SHARE
+        fluxes = (ONSET * onset**2 * levels / 2 + beyond / SHARE)[:, None] * rates
+        onset = np.where(beyond > 0, 1 / SHARE, ONSET * onset)
         return Demands(keys, cells, drawn, fluxes, onset[:, None] * rates, np.frexp(onset)[1])
 
     def ease(self, share: float) -> None:

@@ -43,15 +43,17 @@ FADING = 0.03
 ROUNDING = 0.5
 """A sees P, rounded off at the edge over this share of its distance from u(w)."""
 UNRESOLVED = 1e-2
-"""The weight of time errors in and beside such cells, whose error in space is far larger."""
+"""The weight of time errors in and beside unresolved cells, whose error in space is far larger."""
 FACE_PENALTY = 0.25
 """In units of (p + 1)² A/h. More passes a front's wiggles on; less lets it lag."""
 WALL_PENALTY = 4.0
 """In the same units. It must hold a wall's value against a layer thinner than the cell."""
 FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
-"""The shares by which such cells flatten in a step, tried in turn where the entropy would rise."""
+"""The shares by which unresolved cells flatten, tried in turn if the entropy would rise."""
 SHARE = 1e-4
 """The barrier fills a cell to this share of its neighbours: too little to move a front."""
+ONSET = 1e-2
+"""Its conductance as a mean reaches zero, in (p + 1)² A/h. More costs Newton iterations."""
 ONE_SIDED = 1e3
 """Where diffusivities differ by more, the flux through a face is that of the slower side."""
 JUMP = 1e-6

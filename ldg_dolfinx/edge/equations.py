@@ -11,7 +11,7 @@ from ..forms.fluxes import Fluxes
 from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..symbolic import Expr, diagonal, entries
-from .constants import LEAK, ROUND_OFF, ROUNDING
+from .constants import LEAK, ROUND_OFF, ROUNDING, SHARE
 from .parts import Parts
 
 
@@ -75,7 +75,9 @@ class EdgeTerms:
         The LDG flux takes one fixed side, which for half of all currents is the unstable one.
         """
         physics, N = self.physics, self.physics.size
-        parts, step = self.admissible((start + end) / 2), end - start
+        middle, step = (start + end) / 2, end - start
+        # Well above the traces, since a speed does not vanish with the density.
+        parts = self.admissible(middle + SHARE * self.sizes)
         A = physics.stretch * self.diffusion(parts)
         drift = h * A * self.descent(parts, ufl.zero(N, physics.dimension))
         speeds = []
@@ -87,7 +89,9 @@ class EdgeTerms:
         # What enters a shared room pushes all that is in it back, or it would overfill the room.
         shares = self._parts.shares
         pushed = ufl.as_matrix(((shares != 0).T @ shares).tolist())
-        return (ufl.Identity(N) - diagonal(parts[:N]) * pushed) * diagonal(speeds)
+        return (
+            ufl.Identity(N) - diagonal(self.present(self.admissible(middle))) * pushed
+        ) * diagonal(speeds)
 
     def descent(self, parts: list[Expr], sigma: Expr) -> Expr:
         """−∇ρ − s''⁻¹∇V, where `sigma` is −∇P."""

@@ -15,7 +15,7 @@ typedef struct {
 
 #define TABLE(side) (f->tables + f->views[2 * face + (side)] * SIZE * POINTS)
 #define CELL(side) ((long)f->cells[2 * face + (side)])
-#define MEAN_A(i, j) (A[(2 * face * N + (i)) * N + (j)] + A[((2 * face + 1) * N + (i)) * N + (j)])
+#define MEAN_A(i, j) (A[(i) * N + (j)] + A[(N + (i)) * N + (j)])
 
 /* tested[side][j][a] = ∫ ⟦P_j⟧ ⟦φ_a⟧, for the basis functions of each side. */
 static void test_jumps(const Faces* f, long face, const double* P, double tested[2][N][SIZE]) {
@@ -38,7 +38,7 @@ static void test_jumps(const Faces* f, long face, const double* P, double tested
 /* Add the penalty's moments to `out`, which has the shape of P. */
 void residual(const Faces* f, long count, const double* P, const double* A, double* out) {
   double tested[2][N][SIZE];
-  EACH(face, count) {
+  for (long face = 0; face < count; ++face, A += 2 * N * N) {
     test_jumps(f, face, P, tested);
     EACH(i, N) EACH(j, N) {
       const double factor = f->eta[face * N + i] * MEAN_A(i, j);
@@ -47,13 +47,14 @@ void residual(const Faces* f, long count, const double* P, const double* A, doub
   }
 }
 
-/* Its derivative for the faces from `first` to `end`, as (face, side, i, a, side, j, b), times
+/* Its derivative for `count` faces from `first` on, at which A and `dA` start,
+ * as (face, side, i, a, side, j, b), times
  * rows[i] and columns[j]. `dA` is (face, side, i, l, j), the derivative of Ā in that side's mean
  * of P_j, and `averages` (cell, b) gives that mean. */
-void jacobian(const Faces* f, long first, long end, const double* rows, const double* columns, const double* P,
+void jacobian(const Faces* f, long first, long count, const double* rows, const double* columns, const double* P,
               const double* A, const double* dA, const double* averages, double* out) {
   double tested[2][N][SIZE], jumps[2][SIZE][2][SIZE];
-  for (long face = first; face < end; ++face) {
+  for (long face = first; face < first + count; ++face, A += 2 * N * N, dA += 2 * N * N * N) {
     test_jumps(f, face, P, tested);
     EACH(side, 2) EACH(a, SIZE) EACH(other, 2) EACH(b, SIZE) {
       double sum = 0;
@@ -63,7 +64,7 @@ void jacobian(const Faces* f, long first, long end, const double* rows, const do
     EACH(side, 2) EACH(i, N) EACH(a, SIZE) EACH(other, 2) EACH(j, N) {
       const double factor = rows[i] * columns[j] * f->eta[face * N + i], mean = MEAN_A(i, j);
       double through_A = 0;
-      EACH(l, N) through_A += dA[(((2 * face + other) * N + i) * N + l) * N + j] * tested[side][l][a];
+      EACH(l, N) through_A += dA[((other * N + i) * N + l) * N + j] * tested[side][l][a];
       EACH(b, SIZE) *out++ = factor * (mean * jumps[side][a][other][b] + through_A * averages[CELL(other) * SIZE + b]);
     }
   }

@@ -1,65 +1,80 @@
 """The penalty on the jumps of P. It is proportional to A, and so fades where A does."""
 
-from functools import cached_property
-
 import numpy as np
-import ufl
 
 from ..discrete.basis import Basis
 from ..discrete.faces import Faces
+from ..discrete.points import Points
 from ..jit.kernel import Kernel
 from ..jit.native import Record, load
-from ..symbolic import Expr, finite
+from ..symbolic import Expr
 from ..systems.packs import ENTRIES_PER_CHUNK
 from ..systems.scheme import Blocks, Scaling
+from .constants import SHARE
 from .equations import EdgeTerms
+
+_DIFFERENCE = np.sqrt(np.finfo(float).eps)
 
 
 class Penalty:
     """`eta` is by face and species. `averages` gives the cells' means. All include ghosts."""
 
     def __init__(self, terms: EdgeTerms, basis: Basis, faces: Faces, averages: np.ndarray) -> None:
-        self._terms, self._cells, self._averages = terms, faces.cells, averages
-        self._centres, species = basis.centres(faces.cells.ravel()), terms.physics.size
-        self._shapes = [(species,)] * 2
-        self._h = basis.cellwise(basis.diameters)
-        self._values = Kernel(lambda *means: [self._half(*means)], *self._shapes)
-        self.eta = np.zeros((len(faces.cells), species))
+        self._sizes, self._cells, self._averages = terms.sizes, faces.cells, averages
+        N, h = terms.physics.size, basis.cellwise(basis.diameters)
+
+        def half(own: Expr, other: Expr) -> list[Expr]:
+            return [terms.half_way(own, other) + terms.upwinding(own, other, h) / 2]
+
+        self._kernel = Kernel(half, (N,), (N,))
+        self.eta = np.zeros((len(faces.cells), N))
         self._record = Record(faces.cells, faces.views, faces.tables, faces.weights, self.eta)
         _, size, points = faces.tables.shape
-        self._library = load(__file__, "penalty.c", N=species, SIZE=size, POINTS=points)
-        entries = (2 * species * size) ** 2
-        self._store = np.empty((1 + ENTRIES_PER_CHUNK // entries, entries))
+        self._library = load(__file__, "penalty.c", N=N, SIZE=size, POINTS=points)
+        entries = (2 * N * size) ** 2
+        self._store = np.empty((1 + 16 * ENTRIES_PER_CHUNK // entries, entries))
+        self._centres = basis.centres(faces.cells.ravel())
+        self._chunks = {
+            first: basis.centres(faces.cells[first : first + len(self._store)].ravel())
+            for first in range(0, len(faces.cells), len(self._store))
+        }
 
     def moments(self, P: np.ndarray, means: np.ndarray) -> np.ndarray:
-        moments, (A,) = np.zeros(P.shape), self._by_side(self._values, means)
+        moments, A = np.zeros(P.shape), self._halves(self._centres, *self._ends(self._cells, means))
         self._library.residual(self._record, len(self._cells), P, A, moments)
         return moments
 
     def add_jacobian(
         self, P: np.ndarray, means: np.ndarray, scaling: Scaling, blocks: Blocks
     ) -> None:
-        A, by_own, by_other = self._by_side(self._slopes, means)
-        slopes = by_own + by_other[:, ::-1]
-        for first in range(0, len(self._cells), len(self._store)):
+        for first, centres in self._chunks.items():
             cells = self._cells[first : first + len(self._store)]
+            A, slopes = self._linearized(centres, *self._ends(cells, means))
             self._library.jacobian(
-                *(self._record, first, first + len(cells), scaling.rows, scaling.columns),
+                *(self._record, first, len(cells), scaling.rows, scaling.columns),
                 *(P, A, slopes, self._averages, self._store),
             )
             blocks.add(cells, cells, self._store[: len(cells)], coarse=False)
 
-    def _half(self, own: Expr, other: Expr) -> Expr:
-        return self._terms.half_way(own, other) + self._terms.upwinding(own, other, self._h) / 2
+    def _linearized(
+        self, centres: Points, own: np.ndarray, other: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The derivative is by differences: its N³ formulas would take minutes to compile."""
+        A = self._halves(centres, own, other)
+        slopes = np.empty((*A.shape, own.shape[-1]))
+        steps = _DIFFERENCE * (np.abs(own) + SHARE * self._sizes.value)
+        for j, unit in enumerate(np.eye(own.shape[-1])):
+            moved = own + steps * unit
+            change = self._halves(centres, moved, other) - A
+            change += (self._halves(centres, own, moved[:, ::-1]) - A)[:, ::-1]
+            slopes[..., j] = change / steps[..., j, None, None]
+        return A, slopes
 
-    def _by_side(self, kernel: Kernel, means: np.ndarray) -> list[np.ndarray]:
-        ends = (means[cells.ravel(), :, None] for cells in (self._cells, self._cells[:, ::-1]))
-        return [v.reshape(len(v) // 2, 2, *v.shape[1:]) for v in kernel(self._centres, *ends)]
+    def _ends(self, cells: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By face and side, that side's mean and the other one's."""
+        return means[cells], means[cells[:, ::-1]]
 
-    @cached_property
-    def _slopes(self) -> Kernel:
-        def slopes(*means: Expr) -> list[Expr]:
-            A = self._half(*means)
-            return [A, *(finite(ufl.diff(A, mean)) for mean in means)]
-
-        return Kernel(slopes, *self._shapes)
+    def _halves(self, centres: Points, *ends: np.ndarray) -> np.ndarray:
+        N = ends[0].shape[-1]
+        (A,) = self._kernel(centres, *(end.reshape(-1, N, 1) for end in ends))
+        return A.reshape(-1, 2, N, N)

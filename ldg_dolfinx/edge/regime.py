@@ -10,7 +10,7 @@ from ..errors import TheoryWarning
 from ..jit.kernel import Kernel
 from ..parallel import largest
 from ..stepping.state import State
-from .constants import CONTRAST, EPSILON, HYSTERESIS
+from .constants import ABSENT, CONTRAST, EPSILON, HYSTERESIS, KRYLOV_TRACE, TRACE
 from .parts import Parts
 from .sizes import Sizes
 
@@ -26,6 +26,7 @@ class Regime:
         needs = self.papers and self._epsilon is None and sizes.extent.touches_edge
         self.level = EPSILON if needs else 0.0
         self.may_fall_back = self._epsilon != 0
+        self._species = physics.model.species
         self._warned: set[str] = set()
 
         # A potential alone varies the densities, with a constant w.
@@ -73,6 +74,23 @@ class Regime:
             "Either the model fails (H2a), which `check` tests, or a front needs a finer mesh. "
             "The statistics count such steps."
         )
+
+    def note_unseen(self, lowest: np.ndarray, traces: np.ndarray, growing: np.ndarray) -> None:
+        """Warn of `growing` species that are there, but too scarce to react."""
+        sizes, N = self._sizes, len(lowest)
+        died = sizes.absent & (sizes.record > HYSTERESIS * ABSENT)
+        scarce = (lowest > TRACE * sizes.scales.density) & (lowest < traces[:N])
+        for i in np.flatnonzero(growing & died).tolist():
+            self._warn(
+                f"'{self._species[i]}' has fallen below {ABSENT:g} and counts as absent, but "
+                "would now grow. Its return is not resolved."
+            )
+        for i in np.flatnonzero(growing & scarce).tolist():
+            self._warn(
+                f"'{self._species[i]}' starts below {KRYLOV_TRACE:g} of its size in places, where "
+                "the iterative solver keeps it from growing. If that seed matters, choose the "
+                "direct one."
+            )
 
     def _contrast(self, state: State, time: float) -> float:
         lowest, highest = self._sizes.walls.range(time)

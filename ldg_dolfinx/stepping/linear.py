@@ -25,8 +25,9 @@ _MULTIGRID: dict[str, Any] = {
     "mg_coarse_ksp_type": "preonly",
 }
 # The barrier's rows are far stiffer than the rest. A damped smoother would leave most of their
-# residual to the coarse level, and the preconditioned norm would hide it.
-_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0}
+# residual to the coarse level, and the preconditioned norm would hide it. A loose solve would
+# drive empty cells beyond the edge.
+_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0, "ksp_rtol": 1e-7}
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,

@@ -192,7 +192,7 @@ class Newton[E: Evaluation]:
         step.array[:] *= share * system.columns
         wanted = -system.coefficients(step)
         allowed = self._scheme.restrained(system.coefficients(x), wanted)
-        cut, sizes = total(comm, allowed is not wanted), [1.0, 1.0]
+        cut, sizes = total(comm, allowed is not wanted), np.ones(2)
         if cut:
             system.replace(step, -allowed)
             sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])

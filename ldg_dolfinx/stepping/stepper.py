@@ -154,6 +154,8 @@ class Stepper:
             raise Unsafe("history_rejections")
         self._refuse(self._bounds.worst(shortfall, LEAK))
         self._refuse(self._bounds.forced(scheme, found, stage.tau))
+        growing = largest(self._basis.comm, (np.einsum("cii->ci", found.means.tangent) > 0).any(0))
+        self._schemes.regime.note_unseen(old.lowest * (not old.order), scheme.traces, growing > 0)
         limits = np.array([scheme.traces, self._parts.sizes(scheme.scales.density)])
         before, dt = self._bounds.means(old.U), abs(stage.time - old.time)
         return replace(new, edge=True, growth=unseen_growth(self._basis, found, before, limits, dt))

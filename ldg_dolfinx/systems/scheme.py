@@ -67,7 +67,7 @@ class Scheme[E: Evaluation](Protocol):
     basis: Basis
     volumes: np.ndarray
     scales: Scales
-    walls: Sequence[Wall]
+    walls: list[Wall]
     load: np.ndarray
     """The moments of the source."""
     pull: np.ndarray

@@ -1,0 +1,1 @@
+"""Ordinary problems with their answers. Nothing here knows the LDG solver."""

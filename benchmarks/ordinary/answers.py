@@ -1,0 +1,120 @@
+"""A problem's mesh and its answer, both from finite volumes."""
+
+from collections.abc import Sequence
+from itertools import count
+from types import SimpleNamespace
+from typing import NamedTuple
+
+import numpy as np
+
+from . import finite_volumes
+from .drawing import draw
+from .finite_volumes import UnresolvedError
+from .statement import LOGISTIC, SIGNED, Exchange, Statement, Wall
+
+CELLS = (8, 16, 32, 64, 128, 256)  # of degree 2, so each is worth three volumes
+MOST_CELLS = {1: 256, 2: 32, 3: 16}  # by dimension, to keep the strips cheap
+MESH_ERROR = 2e-3
+REFERENCE_ERROR = 3e-4
+MOST_VOLUMES = 3072
+SMALLEST_MASS = 1e-30
+
+
+def bar(statement: Statement) -> finite_volumes.Bar:
+    s, p = statement, SimpleNamespace(**statement.numbers)
+    size = len(s.entropies)
+    # Round-off must not put a negative number under a root.
+    lower = np.where(np.isin(s.entropies, SIGNED), -np.inf, 0)[:, None, None]
+    upper = np.where(np.isin(s.entropies, LOGISTIC), 1, np.inf)[:, None, None]
+
+    def condition(i: int, wall: Wall) -> float | finite_volumes.Function:
+        return (lambda rho: s.inflow(i, wall, rho)) if isinstance(wall, Exchange) else wall
+
+    return finite_volumes.Bar(
+        diffusion=lambda rho: s.diffusion(np.minimum(np.maximum(rho, lower), upper), p),
+        reaction=lambda rho: s.reaction(rho, p) if s.reaction else [0] * size,
+        initial=lambda x: s.datum([profile.at(x) for profile in s.initial]),
+        walls=[
+            {i: condition(i, wall) for i, wall in enumerate(side) if wall is not None}
+            for side in zip(*s.walls, strict=True)
+        ],
+        end=s.end,
+        source=(lambda x: [profile.at(x) for profile in s.source]) if s.source else None,
+        mobility=(lambda x: [x < s.barrier, *[1] * (size - 1)]) if s.barrier else None,
+        breaks=[q.centre + side * q.radius for q in (*s.initial, *s.source) for side in (-1, 1)],
+    )
+
+
+class Masses(NamedTuple):
+    """∫ρ, ∫ρ over the left half, and ∫|ρ|, by species and in scaled units."""
+
+    total: Sequence[float]
+    left: Sequence[float]
+    size: Sequence[float]
+
+    def errors(self, total: Sequence[float], left: Sequence[float]) -> np.ndarray:
+        """Those of other masses, as (2, species), and zero for absent species.
+
+        They are relative to ∫|ρ|, which is the mass unless a signed species cancels.
+        """
+        gaps = np.abs(np.subtract([total, left], [self.total, self.left]))
+        return gaps / np.where(np.greater(self.size, 0), self.size, np.inf)
+
+    def distance(self, other: "Masses") -> float:
+        return self.errors(other.total, other.left).max()
+
+
+class Reference(NamedTuple):
+    """Which draw of a seed is the problem, its number of cells, and its answer."""
+
+    attempt: int
+    cells: int
+    masses: Masses
+
+
+def final_masses(statement: Statement, volumes: int) -> Masses:
+    rho = finite_volumes.solve(bar(statement), volumes)
+    size = np.abs(rho).mean(axis=1)
+    if ((size > 0) & (size < SMALLEST_MASS)).any():
+        raise UnresolvedError("a mass is too small to mean anything")
+    left = rho[:, : volumes // 2].sum(axis=1) / volumes
+    return Masses(rho.mean(axis=1).tolist(), left.tolist(), size.tolist())
+
+
+def mesh_and_answer(statement: Statement, most_cells: int) -> tuple[int, Masses]:
+    """The coarsest mesh from which on finite volumes with as many unknowns are right."""
+    volumes = 3 * CELLS[0]
+    ladder, changes = [final_masses(statement, volumes)], []
+    while True:
+        volumes *= 2
+        ladder.append(final_masses(statement, volumes))
+        changes.append(max(ladder[-1].distance(ladder[-2]), 1e-12))
+        if len(changes) < 2:
+            continue
+        # The order lies between 1 and 2, so a change that falls faster does so by luck.
+        gain = np.clip(changes[-2] / changes[-1], 2, 4)
+        error = max(changes[-1], changes[-2] / 4) / (gain - 1)
+        if error <= REFERENCE_ERROR:
+            break
+        # Give up as soon as the finer meshes cannot be expected to do.
+        order = np.log2(gain) if volumes >= 384 else 2
+        if (
+            error * (volumes / MOST_VOLUMES) ** order > REFERENCE_ERROR
+            or error * (volumes / (3 * most_cells)) ** order > 2 * MESH_ERROR
+        ):
+            raise UnresolvedError("the finite volumes converge too slowly")
+    right = [ladder[-1].distance(masses) <= MESH_ERROR for masses in ladder]
+    for rung, cells in enumerate(CELLS[: len(ladder) - 1]):
+        if cells <= most_cells and all(right[rung:]):
+            return cells, ladder[-1]
+    raise UnresolvedError("no mesh is fine enough")
+
+
+def reference(seed: int) -> Reference:
+    for attempt in count():
+        problem = draw(seed, attempt)
+        try:
+            found = mesh_and_answer(problem.statement, MOST_CELLS[problem.dimension])
+        except UnresolvedError:
+            continue
+        return Reference(attempt, *found)

@@ -1,0 +1,112 @@
+"""An ordinary problem in the terms of this solver."""
+
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import ufl
+from ordinary.drawing import Ordinary
+from ordinary.statement import BOLTZMANN, FILLING, LOGISTIC, SIGNED, Exchange, Profile
+
+import ldg_dolfinx as ldg
+
+
+def _variables(values: Any) -> Any:
+    """Numbers that change without a new compilation."""
+    return [_variables(v) for v in values] if np.ndim(values) else ufl.variable(float(values))
+
+
+def _entropy(case: Ordinary) -> ldg.Entropy:
+    kinds, weights = case.statement.entropies, np.array(case.statement.weights)
+    if FILLING in kinds:
+        return ldg.VolumeFilling(len(kinds))
+    if len(weights):  # s''A must stay definite in these units
+        weights = weights / case.densities ** np.where(np.isin(kinds, SIGNED), 2, 1)
+        weights /= weights[0]
+    else:
+        weights = np.ones(len(kinds))
+    classes = {
+        BOLTZMANN: ldg.Boltzmann,
+        LOGISTIC: ldg.Logistic,
+        SIGNED: ldg.Quadratic,
+    }
+    if len(set(kinds)) == 1:
+        return classes[kinds[0]](weights.tolist())
+    return ldg.Combined(*(classes[k]([w]) for k, w in zip(kinds, weights.tolist(), strict=True)))
+
+
+def _strip(case: Ordinary, cells: int) -> ldg.Domain:
+    sides = case.dimension - 1
+    upper = case.length * np.array([1] + [case.across * case.aspect / cells] * sides)
+    box = ldg.box(0 * upper, upper, [cells] + [case.across] * sides, simplices=case.simplices)
+    ends = {name: box.boundary(name) for name in ("left", "right")}
+    x = box.mesh.geometry.x[:, : case.dimension]
+    x[:] = x @ case.rotation.T
+    return ldg.Domain(box.mesh, ends)
+
+
+def translate(case: Ordinary, cells: int) -> tuple[ldg.Problem, float]:
+    """The statement in UFL and in the problem's units."""
+    s, unit = case.statement, case.densities
+    p = SimpleNamespace(**{name: _variables(value) for name, value in s.numbers.items()})
+    names, spread = [f"u{i}" for i in range(len(unit))], case.length**2 / case.time
+
+    def scaled(rho: Any) -> list:
+        # Fractions have no unit, and a solver may want to recognise 1 − ρ.
+        fractions = np.isin(s.entropies, [LOGISTIC, FILLING])
+        return [rho[i] if fractions[i] else rho[i] / _variables(u) for i, u in enumerate(unit)]
+
+    def times(factors: np.ndarray, values: Any) -> Any:
+        if np.ndim(factors):
+            return [times(*pair) for pair in zip(factors, values, strict=True)]
+        return _variables(factors) * values
+
+    def along(x: Any) -> Any:
+        return ufl.dot(x, ufl.as_vector(_variables(case.rotation[:, 0] / case.length)))
+
+    def profiles(shapes: list[Profile], x: Any) -> list:
+        return [Profile(*_variables(q)).at(along(x), ufl.sin, ufl.conditional) for q in shapes]
+
+    def diffusion(rho: Any, x: Any) -> list:
+        A = s.diffusion(scaled(rho), p)
+        if s.barrier:
+            A[0] = [ufl.conditional(along(x) < _variables(s.barrier), a, 0) for a in A[0]]
+        return times(spread * np.outer(unit, 1 / unit), A)
+
+    def reaction(rho: Any) -> list:
+        return times(unit / case.time, s.reaction(scaled(rho), p))
+
+    def coercivity(rho: Any) -> list:
+        return times(np.full((len(unit),) * 2, spread), s.coercivity(scaled(rho), p))
+
+    def inflow(i: int, wall: Exchange, rho: Any) -> Any:
+        scaled_inflow = s.inflow(i, Exchange(*_variables(wall)), scaled(rho))
+        return times(unit[i] * case.length / case.time, scaled_inflow)
+
+    boundaries = []
+    for side, walls in zip(("left", "right"), zip(*s.walls, strict=True), strict=True):
+        flux, value = {}, {}
+        for i, wall in enumerate(walls):
+            if isinstance(wall, Exchange):
+                flux[names[i]] = partial(inflow, i, wall)
+            elif wall is not None:
+                value[names[i]] = wall * unit[i]
+        if flux or value:
+            boundaries.append(ldg.Boundary(side, flux=flux, value=value))
+    model = ldg.Model(
+        diffusion,
+        _entropy(case),
+        reaction=s.reaction and reaction,
+        species=names,
+        coercivity=s.coercivity and coercivity,
+    )
+    fed = any(q.height for q in s.source)
+    problem = ldg.Problem(
+        model,
+        _strip(case, cells),
+        lambda x: times(unit, s.datum(profiles(s.initial, x))),
+        source=(lambda x: times(unit / case.time, profiles(s.source, x))) if fed else None,
+        boundaries=boundaries,
+    )
+    return problem, float(s.end * case.time)

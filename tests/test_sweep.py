@@ -1,0 +1,19 @@
+"""A quick part of benchmarks/sweep.py: ordinary problems against finite volumes."""
+
+import pytest
+from ordinary.families import FAMILIES
+from sweep import compare
+
+
+@pytest.mark.parametrize("seed", range(len(FAMILIES)))
+def test_one_problem_of_each_family(seed):
+    comparison = compare(seed, cache=None)
+    assert comparison.ok, comparison
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("seed", [31, 41, 191])
+def test_oblique_strips(seed):
+    comparison = compare(seed, cache=None)
+    assert comparison.dimension > 1
+    assert comparison.ok, comparison
