@@ -127,12 +127,14 @@ def test_front_starts_where_diffusion_vanishes_on_both_sides():
 
 @pytest.mark.parallel
 def test_entropy_falls_at_a_very_steep_front():
-    problem = ldg.Problem(
-        ldg.Model(lambda c: c[0] ** 8, ldg.Boltzmann()), unit_box(1, 16), lambda x: below(x, 0.25)
-    )
+    """The wall is at w = 0, so it does next to no work."""
+    model = ldg.Model(lambda c: c[0] ** 8, ldg.Boltzmann(), species="c")
+    problem = ldg.Problem(model, unit_box(1, 16), 0, boundaries=walls(1))
     result = ldg.solve(problem, ldg.Time(0.02, step=2e-4))
     assert result.statistics["flattened_steps"] > 0
-    assert np.diff(result.history["entropy"]).max() < 1e-9
+    work = np.maximum(result.balance["boundary_work"], 0).max()
+    assert np.diff(result.history["entropy"]).max() < 4e-4 * work + 1e-9
+    assert result.statistics["entropy_rises"] == 0
 
 
 def test_model_without_an_entropy_gets_a_warning():
@@ -372,8 +374,11 @@ def test_systems_and_ranks_agree(problem, system):
 
 @pytest.mark.parallel(3)
 def test_ranks_without_cells():
+    time = ldg.Time(0.1, step=0.01)
     first, second = (
-        ldg.solve(ldg.Problem(heat_model(), unit_box(1, 1, comm=c), 0, boundaries=walls(1, 0)), 0.1)
+        ldg.solve(
+            ldg.Problem(heat_model(), unit_box(1, 1, comm=c), 0, boundaries=walls(1, 0)), time
+        )
         for c in (WORLD, MPI.COMM_SELF)
     )
     assert_same(first, second)

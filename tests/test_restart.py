@@ -20,7 +20,6 @@ import ldg_dolfinx as ldg
 from ldg_dolfinx.cli.main import main
 from ldg_dolfinx.plots.stored import StoredFields
 
-STORED = REPOSITORY / "tests" / "format-1"
 SMALL = {"mesh.cells": [3, 3], "space.degree": 2, "output.times": [], "output.every": 0.01}
 FIXED = {"time.control": "fixed", "time.step": 0.002, "time.order": 3}
 
@@ -72,12 +71,22 @@ def test_resume_refuses_a_changed_case(folder):
             case(**change).run(folder, resume=True)
 
 
-def test_results_of_format_1_can_be_resumed_and_plotted(folder):
-    shutil.copytree(STORED, folder, dirs_exist_ok=True)
+@pytest.mark.parametrize("stored", ["format-1", "format-2"])
+def test_stored_results_can_be_resumed_and_plotted(folder, stored):
+    shutil.copytree(REPOSITORY / "tests" / stored, folder, dirs_exist_ok=True)
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
     assert_same(later.run(folder, resume=True), later.run(folder / "whole"), 1e-8)
     assert StoredFields(folder).times == [0, 0.02, 0.04]
     assert main(["plot", str(folder)]) == 0
+
+
+def test_vacuum_of_format_1_goes_on_in_the_edge_scheme(folder):
+    shutil.copytree(REPOSITORY / "tests" / "format-1-vacuum", folder, dirs_exist_ok=True)
+    later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
+    resumed, whole = later.run(folder, resume=True), later.run(folder / "whole")
+    assert resumed.statistics["edge_steps"] == 2
+    assert np.ptp(resumed.history["mass_u"]) < 1e-9
+    np.testing.assert_allclose(resumed.sample([0.3, 0.6]), whole.sample([0.3, 0.6]), atol=0.02)
 
 
 def start(folder, ranks=1, end=1):

@@ -52,8 +52,8 @@ FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
 """The shares by which unresolved cells flatten, tried in turn if the entropy would rise."""
 SHARE = 1e-4
 """The barrier fills a cell to this share of its neighbours: too little to move a front."""
-ONSET = 1e-2
-"""Its conductance as a mean reaches zero, in (p + 1)² A/h. More costs Newton iterations."""
+ONSET = 0.1
+"""Its conductance as a mean reaches zero, in (p + 1)² A/h. More slows Newton; less derails it."""
 ONE_SIDED = 1e3
 """Where diffusivities differ by more, the flux through a face is that of the slower side."""
 JUMP = 1e-6
