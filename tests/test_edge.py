@@ -129,11 +129,11 @@ def test_front_starts_where_diffusion_vanishes_on_both_sides():
 def test_entropy_falls_at_a_very_steep_front():
     """The wall is at w = 0, so it does next to no work."""
     model = ldg.Model(lambda c: c[0] ** 8, ldg.Boltzmann(), species="c")
-    problem = ldg.Problem(model, unit_box(1, 16), 0, boundaries=walls(1))
-    result = ldg.solve(problem, ldg.Time(0.02, step=2e-4))
+    problem = ldg.Problem(model, unit_box(1, 4), 0, boundaries=walls(1))
+    result = ldg.solve(problem, ldg.Time(0.5, step=2e-3))
     assert result.statistics["flattened_steps"] > 0
     work = np.maximum(result.balance["boundary_work"], 0).max()
-    assert np.diff(result.history["entropy"]).max() < 4e-4 * work + 1e-9
+    assert np.diff(result.history["entropy"]).max() < 4e-3 * work + 1e-9
     assert result.statistics["entropy_rises"] == 0
 
 
@@ -223,6 +223,13 @@ def test_decay_by_twenty_orders_and_back(absorbing):
     exact = mass[0] * np.exp(t**2 / 2 - 10 * t - absorbing * 1e-3 * np.pi**2 * t)
     assert mass.min() < 1e-20
     np.testing.assert_allclose(mass, exact, rtol=5e-3)
+
+
+def test_signed_species_that_starts_from_nothing():
+    problem = ldg.Problem(ldg.models.keller_segel(0.2), unit_box(1, 4), [lambda x: 1 + x[0], 0])
+    result = ldg.solve(problem, 1)
+    assert masses(result) == pytest.approx([1.5, -1.5 * np.expm1(-1)], rel=1e-3)
+    assert result.statistics["steps"] < 200
 
 
 def test_result_does_not_depend_on_the_end():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from ..edge.constants import NEGLIGIBLE
 from ..errors import concerning
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
@@ -120,7 +121,7 @@ class Gauge:
         inner, ratios = inner_state[:N], density / density[:, None]
         A, _, tangent = self._averages(inner)
 
-        local = (A * ratios).sum(axis=2)
+        local = _row_sizes(A, ratios, 1 / NEGLIGIBLE)
         peak = largest(comm, local.max(axis=0, initial=0))
         local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak.max() or 1.0)
         mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
@@ -187,9 +188,9 @@ class Gauge:
         ]
 
 
-def _row_sizes(matrices: np.ndarray, ratios: np.ndarray) -> np.ndarray:
-    """Each row's sum in the species' sizes. A tiny one's coupling counts at most as the trace."""
+def _row_sizes(matrices: np.ndarray, ratios: np.ndarray, most: float = 1.0) -> np.ndarray:
+    """Each row's sum in the species' sizes. A tiny one's coupling is at `most` so many traces."""
     own = np.einsum("cii->ci", matrices)
     across = (matrices * (ratios - np.eye(len(ratios)))).sum(axis=2)
     trace = own.sum(axis=1, keepdims=True)
-    return own + np.where(trace > 0, np.minimum(across, trace), across)
+    return own + np.where(trace > 0, np.minimum(across, most * trace), across)
