@@ -15,12 +15,14 @@ def in_length(newton: Newton, stage: Stage, X: np.ndarray) -> np.ndarray:
     """Let the step grow from nothing, so that fronts move a few cells at a time."""
     reached, stride = 0.0, STRIDES[1]
     share = 1 / stride
-    while reached < 1 and stride > STRIDES[0] and share > ROUND_OFF:
+    while reached < 1:
         try:
             X = newton.roughly(replace(stage, tau=share * stage.tau), X, NEGLIGIBLE, PATIENCE)
             reached, stride = share, min(stride**1.5, STRIDES[1])
         except NotConverged:
             stride = np.sqrt(share / reached) if reached else stride
+            if stride < STRIDES[0] or share < ROUND_OFF:
+                raise
         share = min(reached * stride, 1) if reached else share / stride
     return X
 

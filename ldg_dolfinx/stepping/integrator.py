@@ -99,11 +99,9 @@ class Integrator:
                 self.events["newton_failures"] += 1
                 self._failure_times.append(self.state.time)
                 failures, trouble = failures + 1, str(failure)
-                # A first step that the run guessed itself can be wrong by any number of orders.
-                guessed = not self.state.order and self.time.step is None
-                plan.dt = (time - self.state.time) * self._controller.shrink ** (
-                    1 + guessed * failures
-                )
+                # A first step can be too long by any number of orders.
+                cuts = 1 if self.state.order else failures
+                plan.dt = (time - self.state.time) * self._controller.shrink**cuts
                 plan.order, plan.held = max(plan.order - 1, 1), 0
         new = replace(new, iterations=counts.newton_iterations - iterations)
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
