@@ -99,8 +99,8 @@ class Integrator:
                 self.events["newton_failures"] += 1
                 self._failure_times.append(self.state.time)
                 failures, trouble = failures + 1, str(failure)
-                # A first step can be too long by any number of orders.
-                cuts = 1 if self.state.order else failures
+                # A first step that the run guessed can be too long by any number of orders.
+                cuts = 1 if self.state.order or self.time.step else failures
                 plan.dt = (time - self.state.time) * self._controller.shrink**cuts
                 plan.order, plan.held = max(plan.order - 1, 1), 0
         new = replace(new, iterations=counts.newton_iterations - iterations)
