@@ -7,6 +7,7 @@ nav:
   - edge.md
   - models.md
   - case-file.md
+  - data.md
   - results.md
   - api.md
   - validation.md

@@ -12,8 +12,10 @@ import hashlib
 import json
 import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -34,37 +36,47 @@ WORLD = MPI.COMM_WORLD
 
 def reference(seed: int, cache: Path | None = CACHE) -> Reference:
     """The mesh and the answer, computed once for each version of the generator."""
-    return WORLD.bcast(_cached(seed, cache) if WORLD.rank == 0 else None)
-
-
-def _cached(seed: int, cache: Path | None) -> Reference:
-    if cache is None:
-        return answers.reference(seed)
-    source = b"".join(
-        path.read_bytes() for path in sorted(Path(answers.__file__).parent.glob("*.py"))
-    )
-    path = cache / hashlib.sha256(source).hexdigest()[:12] / f"{seed}.json"
-    if not path.exists():
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_suffix(f".{os.getpid()}")  # other sweeps may be reading
-        draft.write_text(json.dumps(answers.reference(seed)))
-        draft.replace(path)
-    attempt, cells, masses = json.loads(path.read_text())
+    attempt, cells, masses = cached(str(seed), lambda: answers.reference(seed), cache)
     return Reference(attempt, cells, Masses(*masses))
 
 
-def _masses(case: Ordinary, result: ldg.Result) -> tuple[np.ndarray, np.ndarray]:
-    """The total masses as reported, and those of the left half by quadrature, in scaled units."""
+def cached(name: str, compute: Callable[[], Any], cache: Path | None) -> Any:
+    """Rank 0 finds the value, which must be plain JSON."""
+    return WORLD.bcast(_cached(name, compute, cache) if WORLD.rank == 0 else None)
+
+
+def _cached(name: str, compute: Callable[[], Any], cache: Path | None) -> Any:
+    if cache is None:
+        return compute()
+    source = b"".join(
+        path.read_bytes() for path in sorted(Path(answers.__file__).parent.glob("*.py"))
+    )
+    path = cache / hashlib.sha256(source).hexdigest()[:12] / f"{name}.json"
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{os.getpid()}")  # other sweeps may be reading
+        draft.write_text(json.dumps(compute()))
+        draft.replace(path)
+    return json.loads(path.read_text())
+
+
+def quadrature(case: Ordinary, result: ldg.Result, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points as (cell, point, axis) and their weights, for the whole mesh on every rank."""
     mesh, dimension = result.problem.domain.mesh, case.dimension
     owned = mesh.topology.index_map(dimension).size_local
     corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:owned], :dimension]
     corners = np.concatenate(WORLD.allgather(corners))
     axes = [1, 2, 3] if case.simplices else [1, 2, 4]
     edges = corners[:, axes[:dimension]] - corners[:, :1]
-    nodes, weights = basix.make_quadrature(mesh.basix_cell(), 6)
-    weights = np.outer(np.abs(np.linalg.det(edges)), weights)
-    left = corners.mean(axis=1) @ case.rotation[:, 0] < case.length / 2
-    points = (corners[:, :1] + nodes @ edges)[left].reshape(-1, dimension)
+    nodes, weights = basix.make_quadrature(mesh.basix_cell(), degree)
+    return corners[:, :1] + nodes @ edges, np.outer(np.abs(np.linalg.det(edges)), weights)
+
+
+def _masses(case: Ordinary, result: ldg.Result) -> tuple[np.ndarray, np.ndarray]:
+    """The total masses as reported, and those of the left half by quadrature, in scaled units."""
+    points, weights = quadrature(case, result, 6)
+    left = points.mean(axis=1) @ case.rotation[:, 0] < case.length / 2
+    points = points[left].reshape(-1, case.dimension)
     total = [result.history[f"mass_{name}"][-1] for name in result.problem.model.species]
     unit = case.densities * weights.sum()
     return total / unit, weights[left].ravel() @ result.sample(points) / unit

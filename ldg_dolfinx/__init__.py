@@ -13,6 +13,8 @@ from .analysis.inspection import Inspection, check_problem
 from .analysis.newton_trace import trace_newton
 from .analysis.stability import Stability, stability
 from .case.case import Case, read_case
+from .data.table import Table
+from .data.table_files import read_table
 from .errors import (
     InputError,
     Interrupted,
@@ -21,6 +23,7 @@ from .errors import (
     SetupError,
     SolveError,
     TheoryWarning,
+    TrustWarning,
 )
 from .forms.space import Space
 from .meshes.box import box
@@ -64,8 +67,10 @@ __all__ = [
     "Solver",
     "Space",
     "Stability",
+    "Table",
     "TheoryWarning",
     "Time",
+    "TrustWarning",
     "VolumeFilling",
     "box",
     "check_model",
@@ -77,6 +82,7 @@ __all__ = [
     "read_case",
     "read_density",
     "read_mesh",
+    "read_table",
     "solve",
     "stability",
     "steady_state",

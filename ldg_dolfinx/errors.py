@@ -44,6 +44,10 @@ class TheoryWarning(UserWarning):
     """The run goes on, outside the hypotheses under which the method is proved to work."""
 
 
+class TrustWarning(UserWarning):
+    """The run goes on, but its result may be far off, or take too long to get."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the run, after a checkpoint was written."""
 

@@ -26,6 +26,8 @@ class Result:
     steady: whether the run stopped because nothing changed any more.
     statistics: counts of steps, iterations and rejected steps.
     seconds: the wall time of the "setup" and of the "solve".
+    resolution: by species, the largest estimate of the relative L² error in space at an output.
+    warnings: the texts of those that the run gave.
     """
 
     def __init__(
@@ -40,6 +42,8 @@ class Result:
         steady: bool,
         statistics: dict[str, int],
         seconds: dict[str, float],
+        resolution: dict[str, float],
+        warnings: list[str],
     ) -> None:
         self._state, self._table = state, table
         self._densities, self._find_fields = densities, fields
@@ -50,6 +54,7 @@ class Result:
         self.unknowns = self._basis.unknowns(self._physics.size)
         self.status, self.steady = status, steady
         self.statistics, self.seconds = statistics, seconds
+        self.resolution, self.warnings = resolution, warnings
 
     @cached_property
     def history(self) -> Columns:
@@ -65,6 +70,16 @@ class Result:
     def probes(self) -> Columns:
         """The columns of probes.csv."""
         return self._table("probes")
+
+    @cached_property
+    def integrals(self) -> Columns:
+        """The columns of integrals.csv."""
+        return self._table("integrals")
+
+    @cached_property
+    def fluxes(self) -> Columns:
+        """The columns of fluxes.csv."""
+        return self._table("fluxes")
 
     @cached_property
     def w(self) -> fem.Function:

@@ -1,23 +1,26 @@
-"""One run: the time loop, and what it records."""
+"""One run: the time loop, which tells its observers."""
 
 import time as clock
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 
 import numpy as np
 
-from . import parallel
+from . import notices, parallel
+from .data.scrutiny import scrutinize
 from .discrete.discretization import discretize
 from .discrete.sampling import Densities
 from .edge.sizes import Sizes
 from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
-from .output import tables
+from .observers.catalogue import OBSERVERS
+from .observers.observer import Observer, Scene
+from .observers.progress import Progress
+from .observers.record import Record
+from .observers.resolution import Resolution
 from .output.directory import Directory, earlier_checkpoint
-from .output.options import Output, output_times, probe_sampler
-from .output.progress import Progress
+from .output.options import Output, output_times
 from .output.signals import deferred_signals
 from .problem import Problem
 from .result import Result
@@ -30,7 +33,7 @@ _CALLBACK_PATIENCE = 20.0
 
 
 class Run:
-    """Making one checks all the input, and writes nothing."""
+    """Making one checks all the input, and writes nothing. Use it within `notices.keeping`."""
 
     def __init__(
         self, problem: Problem, time: Time, space: Space, solver: Solver, output: Output
@@ -39,7 +42,6 @@ class Run:
         parallel.check_launcher()
         parallel.end_all_ranks_on_uncaught_errors()
         self._comm = comm = as_domain(problem.domain).comm
-        self._output = output
         earlier = earlier_checkpoint(output, comm)
         if earlier:
             earlier.require_same("model", list(problem.model.species))
@@ -48,19 +50,18 @@ class Run:
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
         self.discretization = discretization = discretize(problem, space)
+        scrutinize(discretization.inventory, discretization.basis, time.end)
         sizes = Sizes(discretization, time.end or 1.0, earlier.extent if earlier else None)
-        self._probes = probe_sampler(output, discretization.basis)
-        self._densities = Densities(discretization.physics)
         self.integrator = Integrator(discretization, sizes, time, solver)
 
-        writes = output.directory is not None
-        path = Path(output.directory or "") if writes and comm.rank == 0 else None
-        self._tables = tables.make_tables(problem.model.species, path)
+        self._scene = Scene(
+            discretization, Densities(discretization.physics), self.integrator, output
+        )
+        self._observers: list[Observer] = [kind(self._scene) for kind in OBSERVERS]
+        self._records = {o.name: o for o in self._observers if isinstance(o, Record)}
         self._directory = None
-        if writes:
-            self._directory = Directory(
-                output, discretization, self._densities, self.integrator, self._tables, earlier
-            )
+        if output.directory is not None:
+            self._directory = Directory(self._scene, self._observers, earlier)
         with concerning("output"):
             self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
         self.integrator.schemes.prepare(self.integrator.state)
@@ -84,14 +85,13 @@ class Run:
 
     def _loop(self, callback: Callback | None, signals: list[int]) -> None:
         integrator, directory = self.integrator, self._directory
-        if not self._tables["history"].rows:
-            self._record(output=True)
+        if not self._records["history"].rows:
+            self._tell(self._observers, output=True)
         if directory:
             directory.write_summary(self.result("running"))
-        shown = bool(directory) if self._output.progress is None else self._output.progress
         self._stepping = clock.perf_counter()
         with ExitStack() as stack:
-            progress = Progress(integrator.time.end, shown=shown and self._comm.rank == 0)
+            progress = Progress(self._scene)
             stack.callback(progress.close)
             apart = self._comm.Dup()  # the callback is free to use the mesh's communicator
             steady = integrator.is_steady()
@@ -100,8 +100,7 @@ class Run:
                 steady, arrived = integrator.is_steady(), integrator.state.time == self._stops[0]
                 if arrived:
                     self._stops.pop(0)
-                self._record(output=arrived or steady)
-                progress.update(integrator.state, integrator.events["steps"])
+                self._tell([progress, *self._observers], output=arrived or steady)
                 if callback:
                     with parallel.collective(apart, _CALLBACK_PATIENCE):
                         callback(self.result("running"))
@@ -111,19 +110,11 @@ class Run:
         if integrator.time.control == "steady" and not steady:
             raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.")
 
-    def _record(self, *, output: bool) -> None:
-        state = self.integrator.state
-        rows = {"history": [tables.history_row(state)], "balance": [tables.balance_row(state)]}
-        if output and self._probes:
-            values = self._probes(self._densities.at(state.time), state.W)
-            rows["probes"] = np.c_[
-                np.full(len(values), state.time), self._probes.coordinates, values
-            ].tolist()
-        if output and self._directory:
-            self._directory.fields.write(state)
-        with parallel.collective(self._comm):
-            for name, new in rows.items():
-                self._tables[name].append(new)
+    def _tell(self, observers: list[Observer], *, output: bool) -> None:
+        for observer in observers:
+            observer.step(self.integrator.state)
+            if output:
+                observer.output(self.integrator.state)
 
     def _attend(self, directory: Directory, signals: list[int]) -> None:
         """Write a checkpoint if one is due, and stop if any rank got a signal."""
@@ -147,10 +138,10 @@ class Run:
         return result
 
     def result(self, status: str) -> Result:
-        records, counts = self._tables, {n: len(table.rows) for n, table in self._tables.items()}
+        records, counts = self._records, {n: len(table.rows) for n, table in self._records.items()}
         return Result(
             self.discretization,
-            self._densities,
+            self._scene.densities,
             self.integrator.state,
             self.integrator.schemes.results,
             lambda name: records[name].as_columns(counts[name]),
@@ -161,6 +152,8 @@ class Run:
                 "setup": self._stepping - self._started,
                 "solve": clock.perf_counter() - self._stepping,
             },
+            resolution=next(o.errors for o in self._observers if isinstance(o, Resolution)),
+            warnings=list(notices.kept()),
         )
 
     def close(self) -> None:

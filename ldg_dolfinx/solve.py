@@ -1,11 +1,11 @@
 """The library's entry points."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
-from . import parallel
+from . import notices, parallel
 from .errors import InputError
 from .forms.space import Space
 from .output.options import Output
@@ -49,13 +49,19 @@ def steady_state(
 
 @contextmanager
 def prepared(
-    problem: Problem, time: Time, space: Space, solver: Solver, output: Output
+    problem: Problem,
+    time: Time,
+    space: Space,
+    solver: Solver,
+    output: Output,
+    warnings: Sequence[str] = (),
 ) -> Iterator[Run]:
+    """`warnings` were given while the problem was made."""
     for given, kind in ((problem, Problem), (space, Space), (solver, Solver), (output, Output)):
         if not isinstance(given, kind):
             raise InputError(f"Expected a {kind.__name__}, not {given!r}.")
     # Overflow in a trial step is an ordinary failure of that step, and is handled as one.
-    with parallel.one_blas_thread(), np.errstate(all="ignore"):
+    with parallel.one_blas_thread(), np.errstate(all="ignore"), notices.keeping(list(warnings)):
         run = Run(problem, time, space, solver, output)
         try:
             yield run

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import basix.ufl
 import numpy as np
+import tomli_w
 import ufl
 from dolfinx import mesh as dmesh
 from scipy.spatial import Delaunay
@@ -159,3 +160,15 @@ def write_on_root(path, content):
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
     WORLD.barrier()
     return path
+
+
+def case_of(folder, model=None, mesh=None, **tables):
+    """The heat equation for c on a few cells of (0, 1), with these tables and changes."""
+    document = {
+        "model": {"species": ["c"], "entropy": "boltzmann", "diffusion": 1} | (model or {}),
+        "mesh": {"lower": 0, "upper": 1, "cells": 4} | (mesh or {}),
+        "initial": {"c": 1},
+    }
+    document["model"] = {k: v for k, v in document["model"].items() if v is not None}
+    WORLD.barrier()
+    return ldg.read_case(write_on_root(folder / "case.toml", tomli_w.dumps(document | tables)))

@@ -31,7 +31,7 @@ def test_tutorial(tmp_path, monkeypatch, capsys):
     (tmp_path / "crowd.toml").write_text(blocks("docs/tutorial.md", "toml")[0])
     for line in "".join(blocks("docs/tutorial.md", "sh")).splitlines():
         assert main(shlex.split(line)[1:]) == 0
-    assert "FAILS" not in capsys.readouterr().out
+    assert "DANGER" not in capsys.readouterr().out
     probes = np.genfromtxt("results/crowd/probes.csv", delimiter=",", names=True)
     assert probes["t"][-1] == 0.3
     assert f"u = {probes['u'][4]:.4f}." in (REPOSITORY / "docs/tutorial.md").read_text()

@@ -1,6 +1,7 @@
 """A problem's mesh and its answer, both from finite volumes."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import count
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ MESH_ERROR = 2e-3
 REFERENCE_ERROR = 3e-4
 MOST_VOLUMES = 3072
 SMALLEST_MASS = 1e-30
+PROFILE_VOLUMES = (768, 384, 192, 96)
 
 
 def bar(statement: Statement) -> finite_volumes.Bar:
@@ -79,6 +81,14 @@ def final_masses(statement: Statement, volumes: int) -> Masses:
         raise UnresolvedError("a mass is too small to mean anything")
     left = rho[:, : volumes // 2].sum(axis=1) / volumes
     return Masses(rho.mean(axis=1).tolist(), left.tolist(), size.tolist())
+
+
+def final_profile(statement: Statement) -> np.ndarray:
+    """The densities as (species, volume), on a mesh far finer than the solver's."""
+    for volumes in PROFILE_VOLUMES:
+        with suppress(UnresolvedError):
+            return finite_volumes.solve(bar(statement), volumes)
+    raise UnresolvedError("no profile")
 
 
 def mesh_and_answer(statement: Statement, most_cells: int) -> tuple[int, Masses]:

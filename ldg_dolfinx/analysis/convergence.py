@@ -11,7 +11,7 @@ from ..discrete import reference
 from ..discrete.basis import Basis
 from ..errors import InputError
 from ..meshes.domain import as_domain
-from ..output.tables import write_csv
+from ..output.csv_files import write_csv
 from ..parallel import comm_of, largest
 from ..result import Result
 

@@ -1,6 +1,6 @@
 """Sampling a model to see whether it has the entropy structure that the method needs."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 import ufl
@@ -12,6 +12,7 @@ from ..discrete.scales import InnerStates
 from ..jit.kernel import Kernel
 from ..models.model import Model
 from ..symbolic import Expr, entries, parameter
+from .dangers import as_state, find_dangers
 
 _SAMPLES = 4000
 _INVERSE_SLACK = 1e-6
@@ -28,6 +29,7 @@ class ModelReport:
     c_f_relative: the largest f·s' / (1 + s), which may stand in for it.
     reaction_bounded: (H2b) holds in one of these two forms.
     inverse_error: the largest |s'(u(w)) − w|, in the entropy's own scale.
+    dangers: what can spoil a run with such densities. `ok` is about the proof alone.
     """
 
     gamma: float
@@ -37,22 +39,37 @@ class ModelReport:
     c_f_relative: float
     reaction_bounded: bool
     inverse_error: float
+    _: KW_ONLY
+    dangers: tuple[str, ...] = ()
 
     @property
     def ok(self) -> bool:
         return self.coercive and self.reaction_bounded and self.inverse_error < _INVERSE_SLACK
 
     def __str__(self) -> str:
-        def verdict(holds: bool) -> str:
-            return "holds" if holds else "FAILS"
+        dangers = [f"DANGER: {text}" for text in self.dangers]
+        return "\n".join(
+            [*(dangers or ["Nothing was found that endangers the run."]), *self._proof()]
+        )
 
-        state = ", ".join(f"{value:.3g}" for value in self.weakest_state)
+    def _proof(self) -> list[str]:
+        state, holds, lacks = as_state(self.weakest_state), [], []
+        if self.coercive:
+            holds.append(f"(H2a) holds, with gamma = {self.gamma:.4g}")
+        elif self.gamma >= 0:
+            lacks.append(f"(H2a) asks for a bound below s''A, which fades towards {state}")
+        else:
+            lacks.append(f"(H2a) asks for s''A to be definite in all states, also at {state}")
+        if self.reaction_bounded:
+            bound = f"{self.c_f:.4g}, or {self.c_f_relative:.4g} times (1 + s)"
+            holds.append(f"(H2b) holds, with C_f = {bound}")
+        else:
+            lacks.append("(H2b) asks for a bound on the entropy that reactions make in any state")
+        heading = ["Outside the paper's convergence proof, which is no danger in itself:"]
         return (
-            f"(H2a) {verdict(self.coercive)}: gamma = {self.gamma:.4g}, at rho = ({state})\n"
-            f"(H2b) {verdict(self.reaction_bounded)}: C_f = {self.c_f:.4g}, "
-            f"or {self.c_f_relative:.4g} times (1 + s)\n"
-            f"u = (s')^-1 {verdict(self.inverse_error < _INVERSE_SLACK)}: "
-            f"error {self.inverse_error:.1e}"
+            [f"{text}." for text in holds]
+            + heading * bool(lacks)
+            + [f"  {text}." for text in lacks]
         )
 
 
@@ -61,13 +78,15 @@ def check_model(
 ) -> ModelReport:
     """Sample states over many decades around `density`, at t = 0 and at one position."""
     x = ufl.as_vector([parameter(value) for value in validation.array("position", position, 1)])
-    return sample_model(model, validation.positive_list("density", np.ravel(density)), x)
+    sizes = validation.positive_list("density", np.ravel(density))
+    return sample_model(model, sizes, np.outer([0, 1], sizes * np.ones(model.size)), x)
 
 
 def sample_model(
-    model: Model, density: np.ndarray, x: Expr, place: Points | None = None
+    model: Model, density: np.ndarray, span: np.ndarray, x: Expr, place: Points | None = None
 ) -> ModelReport:
-    """Coefficients that live on a mesh are taken at the first point of `place`."""
+    """The data `span` these densities. Coefficients on a mesh are taken at the first `place`."""
+
     entropy, size, t = model.entropy, model.size, parameter(0)
 
     def terms(w: Expr) -> list[Expr]:
@@ -95,6 +114,12 @@ def sample_model(
         noise = 1e-14 * np.abs(matrix).max(axis=(1, 2))
         least = np.where((np.abs(least) < noise) & (noise > least[inner].min()), np.inf, least)
         relative = np.nan_to_num(work / (1 + np.abs(value)), nan=np.inf)
+        inverse_error = np.nan_to_num(np.abs(gradient - w) / scale, nan=np.inf)[inner].max()
+        dangers = find_dangers(model, span, x, place)
+        if inverse_error >= _INVERSE_SLACK:
+            dangers.append(
+                f"The entropy's u is not the inverse of its s': off by {inverse_error:.1e}."
+            )
         return ModelReport(
             gamma=float(least.min()),
             weakest_state=tuple(rho[least.argmin()].tolist()),
@@ -102,7 +127,6 @@ def sample_model(
             c_f=float(max(work.max(), 0)),
             c_f_relative=float(max(relative.max(), 0)),
             reaction_bounded=bool(relative.max() <= 1.5 * max(relative[inner].max(), 0) + 1e-12),
-            inverse_error=float(
-                np.nan_to_num(np.abs(gradient - w) / scale, nan=np.inf)[inner].max()
-            ),
+            inverse_error=float(inverse_error),
+            dangers=tuple(dangers),
         )

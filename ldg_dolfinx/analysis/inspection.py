@@ -1,9 +1,13 @@
 """Checking a problem without taking a step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .. import memory
+import numpy as np
+
+from .. import memory, notices
+from ..data.scrutiny import scrutinize
 from ..discrete.discretization import discretize, memory_needed
+from ..discrete.functionals import Functionals
 from ..edge.sizes import Sizes
 from ..errors import concerning
 from ..forms.space import Space
@@ -16,7 +20,7 @@ from .hypotheses import ModelReport, sample_model
 
 @dataclass(frozen=True)
 class Inspection:
-    """`memory` estimates the bytes of all ranks."""
+    """`memory` estimates the bytes of all ranks. `model.dangers` has those of the data too."""
 
     cells: int
     unknowns: int
@@ -25,11 +29,9 @@ class Inspection:
     model: ModelReport
 
     def __str__(self) -> str:
-        edge = "touch" if self.touches_edge else "do not touch"
-        return (
-            f"{self.cells} cells, {self.unknowns} unknowns, about {self.memory / 1e9:.2g} GB of "
-            f"memory\nThe data {edge} the edge of the admissible set.\n{self.model}"
-        )
+        size = f"{self.cells} cells, {self.unknowns} unknowns, about {self.memory / 1e9:.2g} GB"
+        edge = "A density starts at a bound, such as 0, which the solver handles.\n"
+        return f"{size} of memory.\n{edge * self.touches_edge}{self.model}"
 
 
 def check_problem(
@@ -40,21 +42,27 @@ def check_problem(
     output: Output | None = None,
 ) -> Inspection:
     """Raise what `solve` would for this input, and sample the model in one cell of the mesh."""
-    end = (time if isinstance(time, Time) else Time(time)).end or 1.0
-    discretization = discretize(problem, space or Space())
-    extent, species = Sizes(discretization, end).extent, problem.model.size
-    basis, output = discretization.basis, output or Output()
+    end, output = (time if isinstance(time, Time) else Time(time)).end, output or Output()
+    with notices.keeping([]) as warnings:
+        discretization = discretize(problem, space or Space())
+        scrutinize(discretization.inventory, discretization.basis, end)
+        sizes = Sizes(discretization, end or 1.0)
+    basis, extent, species = discretization.basis, sizes.extent, problem.model.size
     with concerning("output"):
-        output_times(output, 0, end)
+        output_times(output, 0, end or 1.0)
         probe_sampler(output, basis)
+        if output.integrals:
+            Functionals(discretization, output.integrals)
+    lowest = np.minimum(discretization.initial.lowest, sizes.walls.range(0.0)[0])[:species]
+    given = extent.density, np.array([lowest, extent.density]), discretization.physics.x
     first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     with collective(basis.comm):
-        density, x = extent.density, discretization.physics.x
-        reports = [sample_model(problem.model, density, x, basis.points(first)) for _ in first]
+        reports = [sample_model(problem.model, *given, basis.points(first)) for _ in first]
+    (report,) = basis.comm.allreduce(reports)
     return Inspection(
         cells=basis.cell_map.size_global,
         unknowns=basis.unknowns(species),
         memory=memory_needed(basis, species) + basis.comm.size * memory.LIBRARIES,
         touches_edge=extent.touches_edge,
-        model=basis.comm.allreduce(reports)[0],
+        model=replace(report, dangers=(*report.dangers, *warnings)),
     )

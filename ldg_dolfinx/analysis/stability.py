@@ -9,12 +9,14 @@ import ufl
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..data.inventory import Inventory
+from ..data.refinement import Refinement
 from ..discrete.basis import Basis
 from ..discrete.initial import integrate_initial
 from ..errors import InputError, SolveError
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..output.tables import write_csv
+from ..output.csv_files import write_csv
 from ..parallel import total
 from ..problem import Problem
 from ..symbolic import Expr, entries
@@ -61,7 +63,8 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     linearized = _linearization(physics)
     if near is None:
         basis = Basis(physics.domain.mesh, 2)
-        mass = basis.masses(integrate_initial(physics, basis).moments)
+        refinement = Refinement(Inventory(physics, []).initial, basis)
+        mass = basis.masses(integrate_initial(physics, basis, refinement).moments)
         start = total(basis.comm, mass) / total(basis.comm, basis.volumes.sum())
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")

@@ -1,6 +1,7 @@
 """From validated tables to a Problem."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,12 +22,15 @@ from .model import base_model, complete_model
 from .schema import CaseFile, InitialTable, MediumTable
 
 
-def build_problem(tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int = 0) -> Problem:
+def build_problem(
+    tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int = 0
+) -> tuple[Problem, Formulas]:
     """Paths in `tables` are made absolute, and the model's defaults are filled in."""
     model = base_model(tables.model)
     with concerning("mesh"):
         domain = _domain(tables, folder, comm, refinements, model.size)
-    formulas = Formulas(tables.parameters, domain)
+    tables.tables = {name: _resolve(folder, path) for name, path in tables.tables.items()}
+    formulas = Formulas(tables.parameters, tables.tables, domain)
     with concerning("model.species"):
         formulas.name_species(model.species)
 
@@ -48,7 +52,7 @@ def build_problem(tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: i
         **{key: formulas.value(f"medium.{key}", formula) for key, formula in material.items()},
         potential=formulas.by_species("potential", tables.potential or {}, formulas.value) or None,
     )
-    return Problem(
+    problem = Problem(
         complete_model(model, tables.model, formulas),
         domain,
         tables.initial and _initial(tables.initial, folder, domain, formulas),
@@ -58,6 +62,7 @@ def build_problem(tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: i
         exact=in_time("exact", tables.exact.model_extra if tables.exact else None),
         manufacture=bool(tables.exact and tables.exact.manufacture),
     )
+    return problem, formulas
 
 
 def _domain(
@@ -66,7 +71,8 @@ def _domain(
     table = tables.mesh
     if table.file is not None:
         table.file = _resolve(folder, table.file)
-        return read_mesh(table.file, refinements=refinements, comm=comm)
+        domain = read_mesh(table.file, refinements=refinements, comm=comm)
+        return replace(domain, symmetry=table.symmetry)
     assert table.cells is not None and table.lower is not None and table.upper is not None
     cells, simplices = [n * 2**refinements for n in table.cells], bool(table.simplices)
     if 0 < len(cells) <= 3 and min(cells) > 0:
@@ -74,7 +80,14 @@ def _domain(
         memory.require(
             comm, memory.estimate(count, len(cells), simplices, tables.space.degree, species)
         )
-    return box(table.lower, table.upper, cells, simplices=simplices, comm=comm)
+    finest = {side: width / 2**refinements for side, width in (table.finest or {}).items()}
+    options: dict[str, Any] = {
+        "simplices": simplices,
+        "finest": finest,
+        "symmetry": table.symmetry,
+        "comm": comm,
+    }
+    return box(table.lower, table.upper, cells, **options)
 
 
 def _initial(
@@ -100,7 +113,7 @@ def _earlier_densities(directory: Path, domain: Domain) -> dict[str, Any]:
     tables = on_root(domain.comm, lambda: load(directory / CASE, {}))
     # Its own initial datum is not needed, and may name a folder that is gone.
     tables.initial = InitialTable.model_validate(dict.fromkeys(tables.model.species or (), 0))
-    problem = build_problem(tables, directory, domain.comm)
+    problem, _ = build_problem(tables, directory, domain.comm)
     return dict(zip(problem.model.species, read_density(directory, problem, domain), strict=True))
 
 

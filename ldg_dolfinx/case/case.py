@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 import tomli_w
 
+from .. import notices
 from ..analysis.convergence import ConvergenceTable, convergence_table
 from ..errors import InputError, concerning
 from ..forms.space import Space
@@ -38,6 +39,7 @@ class Case:
     solver: Solver
     output: Output
     _tables: CaseFile = field(repr=False)
+    _warnings: list[str] = field(default_factory=list, repr=False)
 
     def run(
         self, directory: str | PathLike[str], *, resume: bool = False, overwrite: bool = False
@@ -49,7 +51,9 @@ class Case:
         text = tomli_w.dumps(self._tables.model_dump(by_alias=True, exclude_none=True))
         with (
             in_file(self.path),
-            prepared(self.problem, self.time, self.space, self.solver, output) as run,
+            prepared(
+                self.problem, self.time, self.space, self.solver, output, self._warnings
+            ) as run,
         ):
             return run.complete(case=text)
 
@@ -58,7 +62,7 @@ class Case:
         comm = as_domain(self.problem.domain).comm
         with in_file(self.path):
             problems = [
-                build_problem(self._tables, self.path.parent, comm, level)
+                build_problem(self._tables, self.path.parent, comm, level)[0]
                 for level in range(levels - 1, -1, -1)  # the largest may not fit: try it first
             ]
             return convergence_table(
@@ -84,20 +88,24 @@ def read_case(
     """Read a case file. `overrides` replaces entries, as in {"time.end": 2}."""
     check_launcher()
     path = Path(path)
-    with in_file(path):
+    with in_file(path), notices.keeping([]) as warnings:
         tables = on_root(comm, lambda: load(path, overrides or {}))
         with concerning("time"):
-            time = Time(**tables.time.model_dump())
-            tables.time = TimeTable.model_construct(**asdict(time))
+            time = Time(**tables.time.model_dump(exclude_none=True))
+            filled = asdict(time) | {"max_steps": tables.time.max_steps}  # it shapes no result
+            tables.time = TimeTable.model_construct(**filled)
         with concerning("space"):
             space = Space(**{key: value for key, value in tables.space if value != "auto"})
         with concerning("solver"):
             solver = Solver(**tables.solver.model_dump())
+        problem, formulas = build_problem(tables, path.parent, comm)
         with concerning("output"):
-            output = Output(**tables.output.model_dump())
-        return Case(
-            path, build_problem(tables, path.parent, comm), time, space, solver, output, tables
-        )
+            integrals = {
+                name: formulas.of_state(f"output.integrals.{name}", formula)
+                for name, formula in tables.output.integrals.items()
+            }
+            output = Output(**tables.output.model_dump() | {"integrals": integrals})
+        return Case(path, problem, time, space, solver, output, tables, warnings)
 
 
 @contextmanager

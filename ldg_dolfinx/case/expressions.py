@@ -12,6 +12,7 @@ from typing import Any
 import ufl
 from ufl.classes import Condition
 
+from ..data.table import Table
 from ..errors import InputError
 from ..symbolic import Expr, parameter
 from ..validation import suggestion
@@ -61,6 +62,13 @@ _ELEMENTARY = [
     "erf",
 ]
 
+
+def _remainder(value: Expr, period: Expr) -> Expr:
+    """UFL has no floor, but an angle wraps around."""
+    angle = 2 * math.pi * (value / period)
+    return period * (0.5 + ufl.atan2(-ufl.sin(angle), -ufl.cos(angle)) / (2 * math.pi))
+
+
 # For numbers, for UFL, and the number of arguments (0: two or more).
 FUNCTIONS: dict[str, tuple[Callable, Callable, int]] = {
     **{name: (getattr(math, name), getattr(ufl, name), 1) for name in _ELEMENTARY},
@@ -70,10 +78,12 @@ FUNCTIONS: dict[str, tuple[Callable, Callable, int]] = {
     "atan2": (math.atan2, ufl.atan2, 2),
     "log": (math.log, ufl.ln, 1),
     "abs": (abs, abs, 1),
+    "mod": (operator.mod, _remainder, 2),
     "min": (min, lambda *values: reduce(ufl.min_value, values), 0),
     "max": (max, lambda *values: reduce(ufl.max_value, values), 0),
 }
-RESERVED = {*FUNCTIONS, "where", "random", "and", "or", "not", "pi", "x", "y", "z", "t"}
+RESERVED = {*FUNCTIONS, "where", "random", "and", "or", "not", "pi", "x", "y", "z", "t"} - {"mod"}
+"""Released case files may have a parameter or a species `mod`."""
 
 type Value = float | Expr
 type Scope = Mapping[str, Any]
@@ -85,7 +95,7 @@ def canonical(name: str) -> str:
 
 
 def translate(text: str, scope: Scope) -> Value:
-    """A float if the formula is constant, else UFL. `scope` may hold a function "random"."""
+    """A float if the formula is constant, else UFL. `scope` may hold tables, and "random"."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"The expression is longer than {MOST_CHARACTERS} characters.")
     names: list[str] = []
@@ -184,10 +194,15 @@ class _Translator:
                     *((all, ufl.And) if isinstance(kind, ast.And) else (any, ufl.Or)), conditions
                 )
             case ast.Call(ast.Name(name), arguments, []):
-                return self._call(self._names[int(name[1:])].lower(), arguments, depth)
+                name = self._names[int(name[1:])]
+                if isinstance(table := self._scope.get(name), Table):
+                    return table(*(self.number(argument, depth) for argument in arguments))
+                return self._call(name.lower(), arguments, depth)
         raise SyntaxError
 
     def _look_up(self, name: str) -> Value:
+        if isinstance(self._scope.get(name), Table):
+            raise InputError(f"the table '{name}' needs an argument, as in {name}(t).")
         if name in self._scope and name != "random":
             return self._scope[name]
         if name.lower() in ("pi", "π"):
@@ -199,7 +214,8 @@ class _Translator:
         counts = {key: entry[2] for key, entry in FUNCTIONS.items()} | {"where": 3}
         counts |= {"random": 1} if "random" in self._scope else {}
         if name not in counts:
-            raise InputError(f"the function '{name}' is not known here. {suggestion(name, counts)}")
+            known = [*counts, *(k for k, value in self._scope.items() if isinstance(value, Table))]
+            raise InputError(f"the function '{name}' is not known here. {suggestion(name, known)}")
         if len(arguments) != (counts[name] or max(len(arguments), 2)):
             raise InputError(f"{name} takes {counts[name] or 'two or more'} argument(s).")
         if name == "where":

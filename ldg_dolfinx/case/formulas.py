@@ -7,6 +7,8 @@ from typing import Any
 import ufl
 
 from .. import validation
+from ..data.table import Table
+from ..data.table_files import read_table
 from ..errors import InputError, concerning
 from ..meshes.domain import Domain
 from ..meshes.noise import random_field
@@ -16,17 +18,24 @@ from .schema import fold
 
 
 class Formulas:
-    def __init__(self, parameters: Mapping[str, Any], domain: Domain) -> None:
+    def __init__(
+        self, parameters: Mapping[str, Any], files: Mapping[str, str], domain: Domain
+    ) -> None:
+        """`files` has the path of each table."""
         coordinates = dict(zip("xyz", entries(ufl.SpatialCoordinate(domain.mesh)), strict=False))
         self._scope: dict[str, Any] = {
             **coordinates,
             "random": cache(partial(random_field, domain)),
         }
         self.species: Sequence[str] = ()
+        for name, path in files.items():
+            with concerning(f"tables.{name}"):
+                self._check_name(name)
+                self._scope[canonical(name)] = table = read_table(path, domain)
+                table.name = name
         for name, value in parameters.items():
             with concerning(f"parameters.{name}"):
-                if not canonical(name).isidentifier() or canonical(name) in RESERVED:
-                    raise InputError("This name is reserved, or not made of letters, digits and _.")
+                self._check_name(name)
                 if isinstance(value, dict):
                     values = {region: self._constant(v) for region, v in value.items()}
                     default = values.pop("default", None)
@@ -35,10 +44,18 @@ class Formulas:
                     value = translate(value, self._scope)
                 self._scope[canonical(name)] = value
 
+    def _check_name(self, name: str) -> None:
+        if not canonical(name).isidentifier() or canonical(name) in RESERVED:
+            raise InputError("This name is reserved, or not made of letters, digits and _.")
+        if isinstance(self._scope.get(canonical(name)), Table):
+            raise InputError("This name is taken by a table.")
+
     def name_species(self, species: Sequence[str]) -> None:
         for name in species:
             if canonical(name) in self._scope or canonical(name) in RESERVED:
-                raise InputError(f"The name '{name}' is taken by a parameter or a function.")
+                raise InputError(
+                    f"The name '{name}' is taken by a parameter, a table or a function."
+                )
         self.species = species
 
     def value(self, key: str, formula: Any, t: Expr = None, rho: Expr = None) -> Any:

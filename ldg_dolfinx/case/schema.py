@@ -105,6 +105,8 @@ class MeshTable(Table):
     upper: Annotated[list[Number], Listed] | None = None
     cells: Annotated[list[Whole], Listed] | None = None
     simplices: bool | None = None
+    finest: dict[str, Number] | None = None
+    symmetry: Word | None = None
 
     @model_validator(mode="after")
     def _box_or_file(self) -> "MeshTable":
@@ -113,8 +115,8 @@ class MeshTable(Table):
             if missing := [key for key, value in box.items() if value is None]:
                 raise InputError(f"Give a file, or a box: '{missing[0]}' is missing.")
             self.simplices = self.simplices is not False
-        elif any(value is not None for value in (*box.values(), self.simplices)):
-            raise InputError("Give either a file or a box (lower, upper, cells), not both.")
+        elif any(value is not None for value in (*box.values(), self.simplices, self.finest)):
+            raise InputError("Give either a file or a box (lower, upper, cells, finest), not both.")
         return self
 
 
@@ -137,12 +139,14 @@ class TimeTable(Table):
     tolerance: Number | None = None
     max_step: Number | None = None
     steady: Number | None = None
+    max_steps: Whole | None = None
 
 
 class OutputTable(Table):
     times: Annotated[list[Number], Listed] = []
     every: Number | None = None
     probes: list[Annotated[list[Number], Listed]] = []
+    integrals: dict[str, Formula] = {}
     checkpoint_seconds: Number = Output.checkpoint_seconds
 
 
@@ -183,6 +187,7 @@ class CaseFile(Table):
     parameters: dict[
         str, Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, dict) else _formula(v))]
     ] = {}
+    tables: dict[str, str] = {}
     model: ModelTable
     mesh: MeshTable
     space: SpaceTable = SpaceTable()

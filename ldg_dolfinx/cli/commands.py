@@ -1,5 +1,6 @@
 """The commands. Each is a few calls of the library."""
 
+import warnings
 from argparse import Namespace
 from importlib import resources
 from pathlib import Path
@@ -23,15 +24,17 @@ def run(options: Namespace) -> None:
     result = case.run(directory, resume=options.resume, overwrite=options.overwrite)
     state = "Steady" if result.steady else "Finished"
     print(f"{state} at t = {result.time:g} after {result.statistics['steps']} steps: {directory}")
+    estimates = ", ".join(f"{name} {error:.1e}" for name, error in result.resolution.items())
+    print(f"Estimated relative error in space: {estimates}")
     if case.problem.exact is not None:
         for name, error in result.errors["l2"].items():
             print(f"L2 error of {name}: {error:.4e}")
 
 
 def check(options: Namespace) -> None:
-    """Check the input and the model's hypotheses, and estimate the size."""
+    """Check the input, say what endangers the run, and estimate its size."""
     case = _case(options)
-    with in_file(case.path):
+    with in_file(case.path), warnings.catch_warnings(action="ignore"):  # the report has them
         print(check_problem(case.problem, case.time, space=case.space, output=case.output))
 
 

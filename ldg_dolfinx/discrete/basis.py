@@ -95,11 +95,15 @@ class Basis:
         for cells in np.array_split(self.cells, count):
             yield Points(self.mesh, cells, points, weights)
 
-    def facet_points(self, facets: np.ndarray) -> FacetPoints:
+    def facet_cells(self, facets: np.ndarray) -> np.ndarray:
+        """The cell of each boundary facet, and its number in that cell, as two rows."""
         topology = self.mesh.topology
         topology.create_connectivity(self.dimension, self.dimension - 1)
         pairs = fem.compute_integration_domains(fem.IntegralType.exterior_facet, topology, facets)
-        cells, numbers = pairs.reshape(-1, 2).T
+        return pairs.reshape(-1, 2).T
+
+    def facet_points(self, facets: np.ndarray) -> FacetPoints:
+        cells, numbers = self.facet_cells(facets)
         rule = reference.facet_quadrature(self.cell, self.quadrature_degree)
         return FacetPoints(self.mesh, cells, *rule, which=numbers)
 

@@ -6,6 +6,9 @@ import numpy as np
 from dolfinx import fem
 
 from .. import memory
+from ..data.inventory import Inventory
+from ..data.refinement import Refinement
+from ..data.scrutiny import warn_of_doubt
 from ..errors import concerning
 from ..forms.physics import Physics
 from ..forms.space import Space
@@ -18,7 +21,10 @@ from .medium import anisotropy_root, weighted_volumes
 
 @dataclass(frozen=True)
 class Discretization:
-    """`volumes` is each cell's ∫ω, and `root` the anisotropy's square root."""
+    """`volumes` is each cell's ∫ω, and `root` the anisotropy's square root.
+
+    `source` and `fluxes`, by wall, say where those need more than the scheme's quadrature.
+    """
 
     space: Space
     physics: Physics
@@ -27,6 +33,9 @@ class Discretization:
     root: fem.Function | None
     walls: list[Wall]
     initial: InitialDatum
+    inventory: Inventory
+    source: Refinement
+    fluxes: list[Refinement]
 
 
 def discretize(problem: Problem, space: Space) -> Discretization:
@@ -36,11 +45,20 @@ def discretize(problem: Problem, space: Space) -> Discretization:
         memory.require(basis.comm, memory_needed(basis, physics.size))
     with concerning("medium"):
         volumes, root = weighted_volumes(physics, basis), anisotropy_root(physics, basis)
-    with concerning("exact" if problem.initial is None else "initial"):
-        initial = integrate_initial(physics, basis)
     with concerning("boundary"):
         walls = find_walls(physics)
-    return Discretization(space, physics, basis, volumes, root, walls, initial)
+    inventory = Inventory(physics, walls)
+    start, source, *fluxes = (
+        Refinement(datum, basis)
+        for datum in (inventory.initial, inventory.source, *inventory.fluxes)
+    )
+    with concerning("exact" if problem.initial is None else "initial"):
+        initial = integrate_initial(physics, basis, start)
+    for refinement in (start, source, *fluxes):
+        warn_of_doubt(refinement)
+    return Discretization(
+        space, physics, basis, volumes, root, walls, initial, inventory, source, fluxes
+    )
 
 
 def memory_needed(basis: Basis, species: int) -> float:

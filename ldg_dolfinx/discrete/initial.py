@@ -1,10 +1,12 @@
 """The initial datum, which enters the scheme through its moments alone."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 import ufl
 
+from ..data.refinement import Refinement
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import collective, largest, total
@@ -12,6 +14,7 @@ from ..symbolic import entries
 from . import reference
 from .basis import Basis
 from .extremes import extremes
+from .pieces import Pieces
 from .points import Points, require
 
 ROUND_OFF = 1e-14
@@ -29,16 +32,24 @@ class InitialDatum:
     highest: np.ndarray
 
 
-def integrate_initial(physics: Physics, basis: Basis) -> InitialDatum:
-    """Integrate on subdivided cells, since data often have kinks and jumps inside a cell."""
+def fine_rule(basis: Basis) -> tuple[reference.Rule, float]:
+    """A quadrature on evenly subdivided cells, for kinks, and each part's share of its cell."""
+    affordable = _POINT_BUDGET / (basis.cell_map.size_global * len(basis.rule[1]))
+    parts = int(np.clip(affordable ** (1 / basis.dimension), 1, _SUBDIVISIONS[basis.dimension]))
+    rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, parts)
+    return rule, parts**-basis.dimension
+
+
+def integrate_initial(physics: Physics, basis: Basis, refinement: Refinement) -> InitialDatum:
+    """With `fine_rule`, except in cells where the `refinement` has smaller pieces."""
     parts = physics.entropy.complete(entries(physics.initial))
     kernel = Kernel(lambda: [ufl.as_vector(parts), physics.weight, physics.entropy_density(parts)])
-    affordable = _POINT_BUDGET / (basis.cell_map.size_global * len(basis.rule[1]))
-    pieces = int(np.clip(affordable ** (1 / basis.dimension), 1, _SUBDIVISIONS[basis.dimension]))
-    rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, pieces)
-    datum = _integrate(physics, basis, kernel, rule)
+    (rule, share), pieces = fine_rule(basis), refinement.pieces(0.0)
+    if pieces:
+        pieces = pieces[np.isin(pieces.cells, pieces.cells[pieces.shares < share])]
+    datum = _integrate(physics, basis, kernel, rule, pieces)
     if _is_discrete(physics, basis):
-        coarse = _integrate(physics, basis, kernel, basis.rule)
+        coarse = _integrate(physics, basis, kernel, basis.rule, None)
         # A narrow feature may hide from the test, but not from the moments.
         gap = total(
             basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
@@ -49,23 +60,22 @@ def integrate_initial(physics: Physics, basis: Basis) -> InitialDatum:
 
 
 def _integrate(
-    physics: Physics, basis: Basis, kernel: Kernel, rule: reference.Rule
+    physics: Physics, basis: Basis, kernel: Kernel, rule: reference.Rule, pieces: Pieces | None
 ) -> InitialDatum:
-    table = basis.tabulate(rule[0]).T
-
-    moments, entropy, bounds = [], 0.0, np.full((2, len(physics.bounded)), -np.inf)
+    moments, entropy = np.zeros((basis.owned, physics.size, basis.size)), np.zeros(basis.owned)
+    bounds = np.full((2, len(physics.bounded)), -np.inf)
     with collective(basis.comm):
-        for points in basis.batches(*rule):
+        for points in chain(basis.batches(*rule), [pieces.quadrature] if pieces else []):
             values, weight, density = kernel(points)
             check_admissible(physics, values, points, "The initial datum")
             require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
-            moments.append(values[:, : physics.size] * (weight * points.weights)[:, None] @ table)
-            entropy += np.vdot(density, points.weights)
+            weighted = values[:, : physics.size] * (weight * points.weights)[:, None]
+            moments[points.cells] = entropy[points.cells] = 0
+            np.add.at(moments, points.cells, weighted @ points.tabulate(basis.element)[0].mT)
+            np.add.at(entropy, points.cells, (density * points.weights).sum(axis=1))
             bounds = np.maximum(bounds, extremes(values))
     bounds = largest(basis.comm, bounds)
-    return InitialDatum(
-        np.concatenate(moments), float(total(basis.comm, entropy)), -bounds[0], bounds[1]
-    )
+    return InitialDatum(moments, float(total(basis.comm, entropy.sum())), -bounds[0], bounds[1])
 
 
 def _is_discrete(physics: Physics, basis: Basis) -> bool:

@@ -15,11 +15,12 @@ from .basis import Basis
 def errors(
     physics: Physics, basis: Basis, root: fem.Function | None, W: np.ndarray, Sigma: np.ndarray
 ) -> np.ndarray:
-    """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L², by species, with a finer quadrature than the scheme's."""
+    """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, by species, with a finer quadrature."""
 
     def differences(w: Expr, sigma: Expr) -> list[Expr]:
         sigma = sigma if root is None else sigma * ufl.inv(root)
-        return [physics.exact - physics.density(w), physics.exact_gradient() + sigma]
+        gaps = physics.exact - physics.density(w), physics.exact_gradient() + sigma
+        return [physics.girth**0.5 * gap for gap in gaps]
 
     kernel = Kernel(differences, W.shape[1:-1], Sigma.shape[1:-1])
     rule = reference.quadrature(basis.cell, basis.quadrature_degree + 4)

@@ -27,7 +27,7 @@ class Points:
     ) -> None:
         self.mesh = mesh
         self.cells = cells
-        self._reference = reference.reshape(-1, *reference.shape[-2:])
+        self._reference = reference if reference.ndim == 3 else reference[None]
         self._reference_weights = weights
         self._which = which
         self._values: dict[fem.Function, np.ndarray] = {}
@@ -89,7 +89,19 @@ class Points:
 
 
 class FacetPoints(Points):
-    """Quadrature points on boundary facets. `which` is each facet's number in its cell."""
+    """Quadrature points on boundary facets. `facets` has each one's number in its cell."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        cells: np.ndarray,
+        reference: np.ndarray,
+        weights: np.ndarray,
+        which: np.ndarray,
+        facets: np.ndarray | None = None,
+    ) -> None:
+        super().__init__(mesh, cells, reference, weights, which)
+        self._facets = which if facets is None else facets
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -111,7 +123,7 @@ class FacetPoints(Points):
             reference = basix.cell.facet_outward_normals(cell) * sizes[:, None]
         jacobian = self.jacobian()
         cofactors = np.linalg.inv(jacobian) * np.abs(_determinant(jacobian))[..., None, None]
-        return np.einsum("cqji,cj->ciq", cofactors, reference[self._which])
+        return np.einsum("cqji,cj->ciq", cofactors, reference[self._facets])
 
 
 def require(holds: np.ndarray, points: Points, message: str) -> None:

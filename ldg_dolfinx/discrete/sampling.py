@@ -26,12 +26,12 @@ class Densities:
 
     def at(self, time: float) -> Kernel:
         if time > 0:
-            return self._later
+            return self.computed
         self._physics.time.value = 0
         return Kernel(lambda w: [self._physics.initial], (self._physics.size,))
 
     @cached_property
-    def _later(self) -> Kernel:
+    def computed(self) -> Kernel:
         return Kernel(lambda w: [self._physics.density(w)], (self._physics.size,))
 
 

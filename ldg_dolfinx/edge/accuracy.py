@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..data.timeline import SAME
 from ..discrete.basis import Basis
 from ..parallel import largest, total
 from ..stepping.state import State
@@ -27,8 +28,8 @@ class Norm:
         self._weights = 1 / (volumes * basis.constant**2 * self._volume)
 
     def start(self, old: State, scale: float) -> None:
-        """A step begins. `scale` stands in for the time while that is shorter."""
-        self._old, self._instant = old, INSTANT * max(old.time, scale)
+        """A step begins. `scale` is the time since the data last switched, or a stand-in."""
+        self._old, self._instant = old, max(INSTANT * scale, 10 * SAME * old.time)
 
     def of_error(self, error: np.ndarray, new: State) -> float:
         scales = self._sizes.scales

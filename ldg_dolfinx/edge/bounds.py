@@ -34,7 +34,7 @@ class Bounds:
         if not total(basis.comm, len(found.demands.keys)):
             return None
         means = found.means.parts[: basis.owned]
-        supply = found.production + scheme.given_inflow(found.P[: basis.owned])
+        supply = found.production + scheme.boundary.given_inflow(found.P[: basis.owned])
         losses = -tau * basis.integrals(supply) @ parts.slopes.T
         held = np.maximum(means, NOISE * parts.sizes(sizes)) * self._volumes[:, None]
         suspect = (means < SHARE * parts.sizes(sizes)) & parts.bounded & (losses > 0)
@@ -48,7 +48,7 @@ class Bounds:
         removed = np.einsum("cj,cji->ci", (suspect * means)[cells], parts.directions(means[cells]))
         emptied[cells] = 0
         emptied[cells, :, 0] = (means[cells, : parts.species] - removed) / basis.constant
-        supply = scheme.evaluate(emptied).production + scheme.given_inflow(emptied)
+        supply = scheme.evaluate(emptied).production + scheme.boundary.given_inflow(emptied)
         losses = -tau * basis.integrals(supply) @ parts.slopes.T
         return self.worst(self._shares(np.maximum(losses * suspect, 0).sum(axis=0), sizes), NOISE)
 

@@ -1,9 +1,8 @@
 """Which scheme takes a step: the paper's, or the one for the edge."""
 
-import warnings
-
 import numpy as np
 
+from .. import notices
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import extremes
 from ..errors import TheoryWarning
@@ -27,7 +26,6 @@ class Regime:
         self.level = EPSILON if needs else 0.0
         self.may_fall_back = self._epsilon != 0
         self._species = physics.model.species
-        self._warned: set[str] = set()
 
         # A potential alone varies the densities, with a constant w.
         self._allowance = 1.0
@@ -45,7 +43,7 @@ class Regime:
         )
         if scales.pinned.any() or absent.any():
             if self.papers:
-                self._warn(
+                _warn(
                     "The paper's scheme cannot hold a species that is absent or does not diffuse. "
                     "The edge scheme takes over, without the given penalty or regularization."
                 )
@@ -54,7 +52,7 @@ class Regime:
         if state.edge or not self.papers:
             return near
         if self._epsilon is None and self._contrast(state, time) > 1 / EPSILON:
-            self._warn(
+            _warn(
                 "A density vanishes, and the given penalty, regularization_type or "
                 "quadrature_degree selects the paper's scheme. In it fronts can stall, empty "
                 "regions fill, and absorbing walls are of first order. Remove those options."
@@ -63,13 +61,13 @@ class Regime:
 
     def note_fallback(self) -> None:
         given = f"The regularization {self._epsilon:g}" if self._epsilon else "The regularisation"
-        self._warn(
+        _warn(
             f"{given} is too weak for a step. The edge scheme takes over until the densities "
             "have left the edge, and the statistics count its steps."
         )
 
     def note_rise(self) -> None:
-        self._warn(
+        _warn(
             "The entropy rose by more than reactions and walls explain, even with backward Euler. "
             "Either the model fails (H2a), which `check` tests, or a front needs a finer mesh. "
             "The statistics count such steps."
@@ -81,12 +79,12 @@ class Regime:
         died = sizes.absent & (sizes.record > HYSTERESIS * ABSENT)
         scarce = (lowest > TRACE * sizes.scales.density) & (lowest < traces[:N])
         for i in np.flatnonzero(growing & died).tolist():
-            self._warn(
+            _warn(
                 f"'{self._species[i]}' has fallen below {ABSENT:g} and counts as absent, but "
                 "would now grow. Its return is not resolved."
             )
         for i in np.flatnonzero(growing & scarce).tolist():
-            self._warn(
+            _warn(
                 f"'{self._species[i]}' starts below {KRYLOV_TRACE:g} of its size in places, where "
                 "the iterative solver keeps it from growing. If that seed matters, choose the "
                 "direct one."
@@ -99,7 +97,6 @@ class Regime:
         ratios = np.where(lowest > 0, highest / lowest, np.inf)[self._parts.bounded]
         return float(np.fmin(ratios.max(initial=1) / self._allowance, np.inf))
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warned:
-            self._warned.add(message)
-            warnings.warn(message, TheoryWarning, stacklevel=1)
+
+def _warn(message: str) -> None:
+    notices.warn(message, TheoryWarning)

@@ -76,18 +76,16 @@ class EdgeScheme:
 
         drift = basis.function(self.descent(self._potential)) if drifts else None
         self._terms = terms = EdgeTerms(physics, parts, drift)
-        self._boundary = BoundaryTerms(
-            *(basis, physics.size, discretization.root, self.walls),
+        self.boundary = BoundaryTerms(
+            discretization,
             lambda wall, P, pull: [terms.inflow(wall, P, pull), terms.excess(wall, P, pull)],
         )
-        self._cells = EdgeCells(terms, Packs(basis, physics.size, patches, self._boundary.slots))
+        self._cells = EdgeCells(terms, Packs(basis, physics.size, patches, self.boundary.slots))
         self._moments = Moments(physics, basis, parts, self._mass, self._potential)
         self._averages = Averages(terms, parts, basis, self._mass)
         self._penalty = Penalty(terms, basis, faces, self._averages.rows)
-        self._barrier = Barrier(
-            basis, faces.cells, self._boundary.cells, parts, self._averages.rows
-        )
-        self._source = Source(physics, basis, patches)
+        self._barrier = Barrier(basis, faces.cells, self.boundary.cells, parts, self._averages.rows)
+        self._source = Source(discretization, patches)
         self._flattened = b""
         self._local = LocalTerms(basis, parts, self._mass)
         self.rescale(scales)
@@ -107,7 +105,7 @@ class EdgeScheme:
 
         resolution = (basis.degree + 1) ** 2
         h = basis.diameters[: basis.owned, None]
-        self.pull = self._boundary.pull = WALL_PENALTY * resolution * (scales.conductivity > 0) / h
+        self.pull = self.boundary.pull = WALL_PENALTY * resolution * (scales.conductivity > 0) / h
         rates = resolution * scales.conductivity * (basis.volumes / self.volumes)[:, None] / h**2
         self.stiffness = WALL_PENALTY * rates
         self._local.rescale(rates, self.traces)
@@ -150,7 +148,7 @@ class EdgeScheme:
         return U @ self._inverse_mass
 
     def evaluate(self, X: np.ndarray) -> EdgeEvaluation:
-        basis, boundary, owned = self.basis, self._boundary, len(X)
+        basis, boundary, owned = self.basis, self.boundary, len(X)
         X = np.ascontiguousarray(X)
         P = basis.with_ghosts(X)
         means = self._averages.of(P)
@@ -210,9 +208,9 @@ class EdgeScheme:
 
     def add_jacobian(self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks) -> None:
         dW = self.add_remainder(evaluation, scaling, blocks)
-        lifting = self._boundary.add_jacobian(evaluation.P, scaling, blocks)
+        lifting = self.boundary.add_jacobian(evaluation.P, scaling, blocks)
         for patch, matrices in self._cells.jacobian(
-            scaling, evaluation.W, evaluation.P, evaluation.Sigma, dW, lifting, self._boundary.trace
+            scaling, evaluation.W, evaluation.P, evaluation.Sigma, dW, lifting, self.boundary.trace
         ):
             blocks.add(patch, patch, matrices)
 
@@ -243,12 +241,15 @@ class EdgeScheme:
         moments = basis.moments(sigma * basis.weights[:, None, None])
         return [self.descent(W), basis.project(moments), Q]
 
+    def inflows(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        found = self.evaluate(self.stored(U))
+        Q = self._patches.by_cell(found.Q, self.boundary.fixed_cells)
+        return self.boundary.by_wall(found.P, Q, found.inflow)
+
     def descent(self, coefficients: np.ndarray) -> np.ndarray:
         """The negative LDG gradient of a polynomial for each species."""
         return self._patches.gradient(self.basis.with_ghosts(coefficients), self.basis.dimension)
-
-    def given_inflow(self, X: np.ndarray) -> np.ndarray:
-        return self._boundary.given_inflow(X)
 
     def weak_form(
         self,

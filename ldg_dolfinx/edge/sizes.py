@@ -1,9 +1,8 @@
 """Each species' size, which follows the solution, and the scales that belong to it."""
 
-import warnings
-
 import numpy as np
 
+from .. import notices
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Gauge
 from ..errors import TheoryWarning, concerning
@@ -37,11 +36,10 @@ class Sizes:
             check_fluxes(basis, walls, nominal.inner_state[: physics.size], moves)
         for i in sorted({i for wall in walls for i in wall.values}):
             if not (nominal.mobile[i] or self._gauge.varies):
-                warnings.warn(
+                notices.warn(
                     f"'{physics.model.species[i]}' does not diffuse, so its boundary value has "
                     "no effect.",
                     TheoryWarning,
-                    stacklevel=1,
                 )
 
         peaks = np.maximum(-initial.lowest, initial.highest)[: physics.size]
@@ -55,8 +53,8 @@ class Sizes:
     def absent(self) -> np.ndarray:
         return self.scales.density <= HYSTERESIS * ABSENT
 
-    def follow(self, peaks: np.ndarray, time: float) -> bool:
-        """Move on to species of these largest magnitudes. Return whether the scales changed."""
+    def follow(self, peaks: np.ndarray, time: float) -> None:
+        """Move on to species of these largest magnitudes."""
         density, old = self._sizes(peaks, time), self.scales
         if _differ(density, old.density):
             self.scales = self._gauge(density, time)
@@ -64,7 +62,6 @@ class Sizes:
             later = self._gauge(old.density, time)
             if _differ(later.diffusivity, old.diffusivity) or (later.mobile != old.mobile).any():
                 self.scales = later
-        return self.scales is not old
 
     def outgrown(self, peaks: np.ndarray) -> bool:
         return bool((peaks > HYSTERESIS * self.scales.density).any())

@@ -47,7 +47,12 @@ class Physics:
         self.inner_state = fem.Constant(mesh, np.zeros(count))
 
         medium = problem.medium
-        self.weight = self._factor("The weight", medium.weight)
+        self.girth: Expr = 1
+        """The circumference of a cylinder at x, or the area of a sphere."""
+        if self.domain.symmetry is not None:
+            ring = 2 * np.pi * abs(self.x[0])
+            self.girth = ring if self.domain.symmetry == "cylinder" else 2 * ring * abs(self.x[0])
+        self.weight = self.girth * self._factor("The weight", medium.weight)
         self.potential = self._by_species("The potential", medium.potential, 0, x=self.x)
         conductivity = evaluate("The conductivity", medium.conductivity, x=self.x)
         self.anisotropy: Expr | None = None

@@ -14,12 +14,16 @@ from .physics import Physics
 
 @dataclass(frozen=True)
 class Wall:
-    """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species."""
+    """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species.
+
+    `entries` has the index of the problem's boundary that each of them comes from.
+    """
 
     physics: Physics
     facets: np.ndarray
     values: dict[int, Expr]
     fluxes: dict[int, Data]
+    entries: dict[int, int]
 
     @property
     def fixed(self) -> np.ndarray:
@@ -66,11 +70,20 @@ class Wall:
 def find_walls(physics: Physics) -> list[Wall]:
     """Split the boundary by the conditions that hold, in the same order on all ranks."""
     domain, species = physics.domain, list(physics.model.species)
-    boundaries = sorted(physics.problem.boundaries, key=lambda boundary: boundary.on != "all")
+    given = physics.problem.boundaries
+    order = sorted(range(len(given)), key=lambda index: given[index].on != "all")
+    boundaries = [given[index] for index in order]
     exterior = exterior_facet_indices(domain.mesh.topology)
+    outer = ~np.isin(exterior, domain.axis())
     governing = np.full((len(exterior), physics.size), -1)
     for index, boundary in enumerate(boundaries):
         rows = np.isin(exterior, domain.boundary(boundary.on))
+        if boundary.on != "all" and boundary.value and not total(domain.comm, (rows & outer).sum()):
+            raise InputError(
+                f"The part {boundary.on!r} is the centre of the {domain.symmetry}, where no value "
+                "can be held. Remove the condition, or start the mesh at a radius above 0."
+            )
+        rows &= outer
         rivals = [k for k, b in enumerate(boundaries) if (b.on == "all") == (boundary.on == "all")]
         for name in (*boundary.flux, *boundary.value):
             column = governing[:, species.index(name)]
@@ -92,5 +105,6 @@ def find_walls(physics: Physics) -> list[Wall]:
                 fluxes[i] = boundaries[index].flux[name]
         if values or fluxes or physics.problem.manufacture:
             facets = exterior[(governing == combination).all(axis=1)]
-            walls.append(Wall(physics, facets, values, fluxes))
+            entries = {i: order[index] for i, index in enumerate(combination) if index >= 0}
+            walls.append(Wall(physics, facets, values, fluxes, entries))
     return walls

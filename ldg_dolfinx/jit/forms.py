@@ -27,13 +27,15 @@ def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
                     if not source.with_suffix(".c.cached").exists():
                         source.unlink()
         try:
-            return fem.form(_bind(form, mesh), jit_options=options, jit_comm=comm_of(mesh))
+            compiled = fem.form(_bind(form, mesh), jit_options=options, jit_comm=comm_of(mesh))
         except Exception as error:
             cache.compiler()
             raise SetupError(
                 f"A form could not be compiled: {error}. The compiler needs Python's headers "
                 "(Debian, Ubuntu: apt install python3-dev)."
             ) from error
+    vars(compiled)["source"] = form  # whose parameters may own the memory that it reads
+    return compiled
 
 
 def _bind(form: ufl.Form, mesh: Mesh) -> ufl.Form:

@@ -1,5 +1,7 @@
 """Intervals, rectangles and boxes."""
 
+from collections.abc import Mapping
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InputError
-from .domain import Domain
+from .domain import SIDES, Domain
+from .grading import graded
 
 
 def box(
@@ -17,9 +20,15 @@ def box(
     cells: ArrayLike,
     *,
     simplices: bool = True,
+    finest: Mapping[str, float] | None = None,
+    symmetry: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
-    """A box of 1, 2 or 3 dimensions with `cells` along each axis, each split into simplices."""
+    """A box of 1, 2 or 3 dimensions with `cells` along each axis, each split into simplices.
+
+    `finest` gives the width of the cells at some sides, as in {"left": 1e-4}. From there they grow
+    by a constant factor. `symmetry` is that of the `Domain`.
+    """
     lower = validation.array("lower", np.atleast_1d(lower), 1)
     upper = validation.array("upper", np.atleast_1d(upper), 1)
     counts = [validation.integer("cells", n, 1) for n in np.atleast_1d(cells).tolist()]
@@ -30,6 +39,11 @@ def box(
         )
     if (upper <= lower).any():
         raise InputError(f"upper, {upper.tolist()}, must exceed lower, {lower.tolist()}.")
+    widths: dict[str, float] = {}
+    for side, width in (finest or {}).items():
+        name = str(side).strip().casefold()
+        validation.one_of("side", name, SIDES[: 2 * len(counts)])
+        widths[name] = validation.positive(f"finest.{side}", width)
     # DOLFINx refuses small boxes, so a unit box is stretched.
     kind = dmesh.CellType
     if len(counts) == 1:
@@ -43,4 +57,9 @@ def box(
         mesh = dmesh.create_unit_cube(comm, *counts, cell)
     x = mesh.geometry.x[:, : len(counts)]
     x[:] = lower + x * (upper - lower)
-    return Domain(mesh)
+    for axis, count in enumerate(counts):
+        ends = [widths.get(side) for side in SIDES[2 * axis : 2 * axis + 2]]
+        if any(ends):
+            index = np.rint((x[:, axis] - lower[axis]) / (upper - lower)[axis] * count).astype(int)
+            x[:, axis] = graded(lower[axis], upper[axis], count, *ends)[index]
+    return Domain(mesh, symmetry=symmetry)

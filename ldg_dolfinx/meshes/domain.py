@@ -1,7 +1,7 @@
 """A mesh whose boundary parts and regions have names."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
@@ -16,7 +16,8 @@ from ..parallel import collective, comm_of, largest, total
 
 type Part = str | int | Callable[[np.ndarray], np.ndarray]
 
-_SIDES = ("left", "right", "bottom", "top", "front", "back")
+SIDES = ("left", "right", "bottom", "top", "front", "back")
+_SLACK = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +26,15 @@ class Domain:
 
     Where no group has the name, "left", "right" (x), "bottom", "top" (y), "front" and "back" (z)
     are the sides of the bounding box, and "all" is the whole boundary.
+
+    With a `symmetry`, "cylinder" or "sphere", x is the radius of a round body, and y its axis.
     """
 
     mesh: Mesh
     facets: Mapping[str, np.ndarray] = field(default_factory=dict)
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    _: KW_ONLY
+    symmetry: str | None = None
 
     def __post_init__(self) -> None:
         mesh = self.mesh
@@ -56,6 +61,12 @@ class Domain:
                 "The mesh has no ghost cells, which the fluxes between ranks need. Create it with "
                 "GhostMode.shared_facet, or use box or read_mesh."
             )
+        if self.symmetry is not None:
+            validation.one_of("symmetry", self.symmetry, ["cylinder", "sphere"])
+            if self.dimension > 1 + (self.symmetry == "cylinder"):
+                raise InputError("A sphere needs a mesh in 1D, and a cylinder one in 1D or 2D.")
+            if self.bounds[0, 0] < -_SLACK * self.bounds[1, 0]:
+                raise InputError(f"x is the radius, but the mesh starts at {self.bounds[0, 0]:g}.")
 
     @property
     def comm(self) -> MPI.Comm:
@@ -79,19 +90,25 @@ class Domain:
             with collective(self.comm):
                 found = locate_entities_boundary(self.mesh, self.dimension - 1, part)
         else:
-            names = dict.fromkeys([*self.facets, *_SIDES[: 2 * self.dimension], "all"])
+            names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.dimension], "all"])
             name = _match("boundary part", part, names)
             found = exterior if name == "all" else self.facets.get(name)
             if found is None:
-                found = self._side(_SIDES.index(name))
+                found = self._side(SIDES.index(name))
         found = np.intersect1d(found, exterior).astype(np.int32)
         if not total(self.comm, len(found)):
             raise InputError(f"The part {part!r} has no facet on the boundary of the mesh.")
         return found
 
+    def axis(self) -> np.ndarray:
+        """The facets on the axis or at the centre of a round body, which are no boundary of it."""
+        if self.symmetry is None or self.bounds[0, 0] > _SLACK * self.bounds[1, 0]:
+            return np.zeros(0, np.int32)
+        return self._side(0)
+
     def _side(self, side: int) -> np.ndarray:
         axis = side // 2
-        level, slack = self.bounds[side % 2, axis], 1e-9 * np.ptp(self.bounds[:, axis])
+        level, slack = self.bounds[side % 2, axis], _SLACK * np.ptp(self.bounds[:, axis])
         return locate_entities_boundary(
             self.mesh, self.dimension - 1, lambda x: np.abs(x[axis] - level) <= slack
         )

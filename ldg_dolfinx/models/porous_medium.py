@@ -1,9 +1,8 @@
 """The porous-medium equation, ∂ₜρ = Δρᵐ."""
 
-import warnings
 from collections.abc import Sequence
 
-from .. import validation
+from .. import notices, validation
 from ..errors import TheoryWarning
 from ..symbolic import parameter
 from .entropies import Logistic
@@ -13,11 +12,10 @@ from .model import Model
 def porous_medium(m: float = 2.0, *, species: Sequence[str] = ()) -> Model:
     """A = m ρ^(m − 1) with the logistic entropy, for 0 ≤ ρ ≤ 1. Then γ = m for 1 ≤ m ≤ 2."""
     if validation.positive("m", m) > 2 or m < 1:
-        warnings.warn(
+        notices.warn(
             f"m = {m:g} is outside the theory, which needs 1 ≤ m ≤ 2: at ρ = 0, "
             + ("s''A vanishes." if m > 2 else "A is infinite."),
             TheoryWarning,
-            stacklevel=2,
         )
     exponent = parameter(m)
     return Model(lambda rho: exponent * rho[0] ** (exponent - 1), Logistic(), species=species)

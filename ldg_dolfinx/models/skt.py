@@ -1,12 +1,11 @@
 """The population model of Shigesada, Kawasaki and Teramoto."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation
+from .. import notices, validation
 from ..errors import InputError, TheoryWarning
 from ..symbolic import Expr, parameters
 from .entropies import Boltzmann
@@ -64,12 +63,11 @@ def _weights(cross: np.ndarray) -> np.ndarray:
     if dominated is not None:
         return dominated
     if _is_triangular(cross):
-        warnings.warn(
+        notices.warn(
             "The cross-diffusion is one-sided and has no self-diffusion to balance it, so no "
             "Boltzmann weights make s''A positive definite for all densities. Running with "
             "equal weights: the entropy may rise where densities are large.",
             TheoryWarning,
-            stacklevel=3,
         )
         return np.ones(len(cross))
     raise InputError(

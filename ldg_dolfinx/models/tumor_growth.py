@@ -1,10 +1,9 @@
 """An avascular tumour: tumour cells and extracellular matrix in water."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
-from .. import validation
+from .. import notices, validation
 from ..errors import TheoryWarning
 from ..symbolic import Expr, parameter
 from .entropies import VolumeFilling
@@ -27,11 +26,10 @@ def tumor_growth(
     """
     limit = 4 / math.sqrt(validation.positive("beta", beta))
     if validation.number("theta", theta, 0) >= limit:
-        warnings.warn(
+        notices.warn(
             f"theta = {theta:g} is outside the theory, which needs theta < 4/√beta = {limit:g}: "
             "s''A is not positive definite for all densities, and the entropy may rise.",
             TheoryWarning,
-            stacklevel=2,
         )
     β, θ = parameter(beta), parameter(theta)
     rates = {"growth": growth, "death": death, "matrix_growth": matrix_growth}

@@ -22,7 +22,7 @@ from ..stepping.state import State
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
-FORMAT = 2
+FORMAT = 3
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
 
@@ -50,6 +50,8 @@ def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[st
         "sizes": [sizes.scales.density.tolist(), sizes.scales.time, sizes.record.tolist()],
         "time_options": _step_options(integrator),
         "plan": asdict(integrator.plan),
+        "origin": integrator.origin,
+        "diffusion_times": integrator.diffusion_times.tolist(),
         "statistics": integrator.statistics,
         "states": [
             {name: np.asarray(getattr(state, name)).tolist() for name in names}
@@ -98,6 +100,8 @@ class Checkpoint:
         integrator.past = [self.state(age, storage) for age in range(len(header["states"]))]
         if header["time_options"] == _step_options(integrator):
             integrator.plan = Plan(**header["plan"])
+        integrator.origin = header["origin"]
+        integrator.diffusion_times = np.fmin(integrator.diffusion_times, header["diffusion_times"])
         integrator.events.update(header["statistics"])
         integrator.past = [replace(s, room=np.resize(s.room, rooms)) for s in integrator.past]
 
@@ -105,12 +109,14 @@ class Checkpoint:
         with self._open() as file:
             header = read_header(file)
             version = header["format"]
-        if version not in (1, FORMAT):
+        if version not in range(1, FORMAT + 1):
             raise InputError(
                 f"{self.path} has format {version}, and this version reads up to {FORMAT}. "
                 "Upgrade ldg-dolfinx."
             )
-        return _from_format_1(header) if version == 1 else header
+        for migrate in (_from_format_1, _from_format_2)[int(version) - 1 :]:
+            header = migrate(header)
+        return header
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
@@ -131,6 +137,17 @@ def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
     """Its sizes were fixed. Its states lack `room`: taken as none, the next step finds it."""
     sizes = header["density_scale"]
     return header | {"touches_edge": header["edge"][0], "sizes": [sizes, 0.0, sizes]}
+
+
+def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
+    """It had no switches, and of the observers only the fields had a memory."""
+    observers = {"fields": header["output_times"]}
+    return header | {
+        "origin": 0.0,
+        "diffusion_times": np.inf,
+        "observers": observers,
+        "warnings": [],
+    }
 
 
 def _step_options(integrator: Integrator) -> list[Any]:

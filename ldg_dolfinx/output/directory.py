@@ -5,24 +5,25 @@ import fcntl
 import os
 import tempfile
 import time
-from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
 
-from ..discrete.discretization import Discretization
-from ..discrete.sampling import Densities
+from .. import notices
 from ..errors import InputError
+from ..observers.catalogue import RECORDS
+from ..observers.observer import Observer, Scene
+from ..observers.record import Record
 from ..parallel import collective, on_root
 from ..result import Result
-from ..stepping.integrator import Integrator
-from . import checkpoint, files, summary, tables, xdmf
+from . import checkpoint, csv_files, files, summary, xdmf
 from .cell_files import CellFiles
 from .fingerprint import fingerprint
 from .options import Output
 
 CASE = "case.toml"
-_RESULTS = (xdmf.INDEX, *(f"{name}.csv" for name in tables.NAMES), summary.NAME)
+_RESULTS = (xdmf.INDEX, *(f"{record.name}.csv" for record in RECORDS), summary.NAME)
 
 
 def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint | None:
@@ -49,51 +50,43 @@ class Directory:
     """Making one changes nothing on disk, so that bad input costs no earlier result."""
 
     def __init__(
-        self,
-        output: Output,
-        discretization: Discretization,
-        densities: Densities,
-        integrator: Integrator,
-        records: Mapping[str, tables.Table],
-        earlier: checkpoint.Checkpoint | None,
+        self, scene: Scene, observers: list[Observer], earlier: checkpoint.Checkpoint | None
     ) -> None:
-        self.path = Path(output.directory or "")
-        self._output, self._integrator, self._tables = output, integrator, records
-        self._earlier, self._discretization = earlier, discretization
-        basis, species = discretization.basis, discretization.physics.model.species
-        self._comm, self._storage = basis.comm, CellFiles(basis)
-        self.fields = xdmf.XdmfWriter(self.path, basis, species, densities, self._storage)
-        self._horizon = earlier.header["horizon"] if earlier else integrator.time.end or 0.0
-        inner = integrator.sizes.nominal.inner_state
-        self._fingerprint = fingerprint(discretization, inner, self._horizon)
+        self._output, self._integrator = scene.output, scene.integrator
+        self.path, self._observers = Path(scene.output.directory or ""), observers
+        self._records = [observer for observer in observers if isinstance(observer, Record)]
+        self._resumes, self._discretization = earlier is not None, scene.discretization
+        self._comm = scene.discretization.basis.comm
+        self._storage = CellFiles(scene.discretization.basis)
+        self._horizon = earlier.header["horizon"] if earlier else scene.integrator.time.end or 0.0
+        inner = scene.integrator.sizes.nominal.inner_state
+        self._fingerprint = fingerprint(scene.discretization, inner, self._horizon)
         self._lock: int | None = None
         self._saved = time.monotonic()
         if earlier:
-            earlier.verify(discretization, self._fingerprint)
-            earlier.restore(integrator, self._storage)
-            on_root(self._comm, lambda: self._read_tables(earlier.header["rows"]))
-            for table in records.values():
-                table.rows = self._comm.bcast(table.rows)
+            self._restore(earlier)
 
-    def _read_tables(self, counts: dict[str, int]) -> None:
-        for name, count in counts.items():
-            if count:
-                self._tables[name].rows = tables.read_rows(self.path / f"{name}.csv", count)[1]
+    def _restore(self, earlier: checkpoint.Checkpoint) -> None:
+        earlier.verify(self._discretization, self._fingerprint)
+        earlier.restore(self._integrator, self._storage)
+        header = earlier.header
+        notices.kept()[:] = dict.fromkeys(header["warnings"] + notices.kept())
+        for observer in self._observers:
+            observer.memory = header["observers"].get(observer.name, observer.memory)
+        for record in self._records:
+            if count := header["rows"].get(record.name):
+                read = partial(csv_files.read_rows, self.path / f"{record.name}.csv", count)
+                record.restore(*on_root(self._comm, read))
 
     def open(self, case: str | None) -> None:
         """Take the folder, and bring it to where the run starts."""
         on_root(self._comm, self._take)
-        if self._earlier is None:
+        if not self._resumes:
             self.save_checkpoint()  # first, so that whatever a kill leaves can be resumed
-        self.fields.keep(self._earlier.header["output_times"] if self._earlier else [])
-
-        def start_files() -> None:
-            for table in self._tables.values():
-                table.start()
-            if case is not None:
-                files.write_text(self.path / CASE, case)
-
-        on_root(self._comm, start_files)
+        for observer in self._observers:
+            observer.open()
+        if case is not None:
+            on_root(self._comm, lambda: files.write_text(self.path / CASE, case))
 
     def close(self) -> None:
         if self._lock is not None:
@@ -104,14 +97,16 @@ class Directory:
 
     def save_checkpoint(self) -> None:
         with collective(self._comm):  # the rows that it counts must be on the disk first
-            for table in self._tables.values():
-                table.sync()
+            for record in self._records:
+                if record.path and record.rows:
+                    csv_files.sync(record.path)
         header = {
             "identity": checkpoint.identity(self._discretization),
             "horizon": self._horizon,
             "fingerprint": self._fingerprint,
-            "output_times": self.fields.times,
-            "rows": {name: len(table.rows) for name, table in self._tables.items()},
+            "rows": {record.name: len(record.rows) for record in self._records},
+            "observers": {o.name: o.memory for o in self._observers if o.memory is not None},
+            "warnings": notices.kept(),
         }
         checkpoint.save(self.path / checkpoint.NAME, self._storage, self._integrator, header)
         self._saved = time.monotonic()

@@ -1,8 +1,8 @@
 """What to record, when and where."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
 from os import PathLike
 
 import numpy as np
@@ -12,16 +12,18 @@ from .. import validation
 from ..discrete.basis import Basis
 from ..discrete.sampling import Sampler
 from ..errors import InputError, concerning
+from ..symbolic import Data
 
 _MOST_OUTPUTS = 100_000
 
 
 @dataclass(frozen=True)
 class Output:
-    """Fields and probes are recorded at t = 0, at the end, at `times` and `every` so often.
+    """Results are recorded at t = 0, at the end, at `times` and `every` so often.
 
     directory: where the files go. Without it, none is written.
     probes: points at which the densities are recorded.
+    integrals: by name, functions of any of `rho`, `x` and `t` whose integrals are recorded.
     checkpoint_seconds: the wall time between checkpoints.
     overwrite, resume: what to do with earlier results in the directory. By default, refuse.
     progress: whether to show a bar. By default, if there is a directory.
@@ -32,6 +34,7 @@ class Output:
     times: Sequence[float] = ()
     every: float | None = None
     probes: ArrayLike | None = None
+    integrals: Mapping[str, Data] = field(default_factory=dict)
     checkpoint_seconds: float = 30.0
     overwrite: bool = False
     resume: bool = False
@@ -44,6 +47,11 @@ class Output:
             validation.number("An output time", time, 0)
         if self.every is not None:
             validation.positive("every", self.every)
+        if not isinstance(self.integrals, Mapping):
+            raise InputError("integrals maps names to functions: {'total': lambda rho: rho[0]}.")
+        for name in self.integrals:
+            if not isinstance(name, str) or not name.isprintable() or name.strip() in ("", "t"):
+                raise InputError(f"An integral's name must be printable, and not {name!r}.")
         validation.number("checkpoint_seconds", self.checkpoint_seconds, 0)
         if self.overwrite and self.resume:
             raise InputError("Choose either overwrite or resume.")

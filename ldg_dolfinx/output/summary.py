@@ -37,6 +37,8 @@ def as_json(integrator: Integrator, space: Space, result: Result, message: str |
         "species": result.problem.model.species,
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
         "regularization": space.regularization or (level * mobility).tolist(),
+        "resolution": result.resolution,
+        "warnings": result.warnings,
         "statistics": result.statistics,
         "versions": _versions(),
     }

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..output import files, tables
+from ..output import csv_files, files
 from ..parallel import on_root
 from .stored import StoredFields
 
@@ -17,11 +17,12 @@ _MOST_FRAMES = 60
 def plot(
     directory: str | PathLike[str], *, animation: bool = True, comm: MPI.Comm = MPI.COMM_WORLD
 ) -> list[Path]:
-    """Draw fields.png, diagnostics.png and animation.gif in a folder of results, on rank 0."""
+    """Draw the fields, the tables and an animation in a folder of results, on rank 0."""
     return on_root(comm, lambda: _draw(Path(directory), animation))
 
 
 def _draw(directory: Path, animation: bool) -> list[Path]:
+    from . import measurements
     from .fields import render  # Matplotlib is slow to import, and a solve does not need it
 
     stored = StoredFields(directory)
@@ -31,21 +32,21 @@ def _draw(directory: Path, animation: bool) -> list[Path]:
     (picture,) = render(stored, [last], common_range=False)
     with files.writing(paths[1]):
         picture.save(paths[1])
+    measured = measurements.draw(directory)
     if not animation:
-        return paths[:2]
+        return paths[:2] + measured
     indices = np.unique(np.linspace(0, last, _MOST_FRAMES).round().astype(int)).tolist()
     first, *others = render(stored, indices, common_range=True)
     with files.writing(paths[2]):
         duration = max(100, 3000 // len(indices))
         first.save(paths[2], save_all=True, append_images=others, duration=duration, loop=0)
-    return paths
+    return paths + measured
 
 
 def _diagnostics(directory: Path, species: list[str], path: Path) -> None:
     from .figures import figure, literal
 
-    header, rows = tables.read_rows(directory / "history.csv")
-    history = dict(zip(header, np.reshape(rows, (-1, len(header))).T, strict=True))
+    history = dict(csv_files.read_columns(directory / "history.csv"))
     t = history["t"]
     with figure(path, 3, 2) as (entropy, dissipation, steps, mass, extremes, iterations):
         for axes in entropy.figure.axes:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..edge.accuracy import Norm
 from . import formulas
+from .doses import Doses
 from .options import HIGHEST_ORDER, Time
 from .state import State
 
@@ -25,12 +26,17 @@ class Controller:
 
     shrink = 0.5
 
-    def __init__(self, options: Time, norm: Norm) -> None:
+    def __init__(self, options: Time, norm: Norm, doses: Doses) -> None:
         assert options.order is not None
         self._options, self._norm, self._order = options, norm, options.order
+        self._doses = doses
 
     def first_plan(self, time_scale: float) -> Plan:
         return Plan(self._options.step or 1e-4 * time_scale, self._order)
+
+    def restarted(self, plan: Plan) -> Plan:
+        """For a step that has no history, after a switch of the data."""
+        return plan
 
     def review(self, plan: Plan, new: State, past: Sequence[State]) -> bool:
         """Whether to accept `new`. Either way, `plan` is made ready for the next attempt."""
@@ -65,12 +71,15 @@ class ErrorController(Controller):
 
     shrink = 0.25
 
-    def __init__(self, options: Time, norm: Norm) -> None:
-        super().__init__(options, norm)
+    def __init__(self, options: Time, norm: Norm, doses: Doses) -> None:
+        super().__init__(options, norm, doses)
         self._tolerance = local_tolerance(options)
 
     def first_plan(self, time_scale: float) -> Plan:
         return Plan(self._options.step or 0.1 * np.sqrt(self._tolerance) * time_scale, 1)
+
+    def restarted(self, plan: Plan) -> Plan:
+        return Plan(plan.dt, 1)
 
     def review(self, plan: Plan, new: State, past: Sequence[State]) -> bool:
         """In the first step, `past` starts with a trial step of half the length."""
@@ -107,6 +116,7 @@ class ErrorController(Controller):
         error = self._norm.of_error(formulas.combine(weights, [state.U for state in used]), new)
         # The same estimate for an exponential that the norm cannot see.
         error = max(error, (new.growth * new.dt) ** (order + 1) / (order + 1))
+        error = max(error, self._doses.error([state.time for state in used[:-1]]))
         return (self._tolerance / max(error, 1e-300)) ** (1 / (order + 1))
 
 

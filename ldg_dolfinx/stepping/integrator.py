@@ -6,12 +6,16 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from ..data.signals import Kind
+from ..data.timeline import Timeline
 from ..discrete.discretization import Discretization
 from ..edge.accuracy import Norm
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
 from ..errors import SolveError
 from .control import CONTROLLERS, local_tolerance
+from .doses import Doses
+from .landing import Landing, Target
 from .newton import NotConverged
 from .options import HIGHEST_ORDER, Solver, Time
 from .schemes import Schemes
@@ -19,6 +23,8 @@ from .state import State
 from .stepper import Stepper, Unsafe
 
 _MOST_FAILURES = 10
+_RECENT = 10
+"""For so many steps, a switch or a failure is taken to be why they are short."""
 _EVENTS = (
     "error_rejections",
     "entropy_rejections",
@@ -29,7 +35,13 @@ _EVENTS = (
 
 
 class Integrator:
-    """`past` holds the latest accepted states, newest first. A failed attempt never touches it."""
+    """`past` holds the latest accepted states, newest first. A failed attempt never touches it.
+
+    origin: the time of the last switch of the data, or 0.
+    driven: whether the data vary smoothly in time.
+    diffusion_times: the shortest so far, by species.
+    hindrance: a sentence on what kept the last step from being longer.
+    """
 
     def __init__(
         self, discretization: Discretization, sizes: Sizes, time: Time, solver: Solver
@@ -49,11 +61,16 @@ class Integrator:
         )
         self._stepper = Stepper(discretization, parts, sizes, self.schemes, tolerance)
         self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.unresolved)
-        self._controller = CONTROLLERS[str(time.control)](time, self._norm)
 
-        self._diffusion_times = sizes.nominal.diffusion_times
-        self.end = time.end or 1e14 * self._diffusion_times.max()
-        self.plan = self._controller.first_plan(min(self.end, self._diffusion_times.min()))
+        self.diffusion_times = sizes.nominal.diffusion_times
+        self.end = time.end or 1e14 * self.diffusion_times.max()
+        data = discretization.inventory.lasting
+        self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
+        self._controller = CONTROLLERS[str(time.control)](time, self._norm, Doses(self._timeline))
+        self._landing = Landing(self._timeline, str(time.control))
+        self.origin, self.hindrance = 0.0, ""
+        self.driven = self._timeline.has(Kind.LEVEL)
+        self.plan = self._controller.first_plan(min(self.end, self.diffusion_times.min()))
         self._failure_times: deque[float] = deque(maxlen=40)
         start = self._stepper.diagnostics.initial_state(
             *(discretization.initial, volumes, sizes.nominal.inner_state),
@@ -71,25 +88,40 @@ class Integrator:
         now = Counter(asdict(self.schemes.counts))
         return {key: self.events[key] + now[key] for key in (*self.events, *now)}
 
+    @property
+    def horizon(self) -> float:
+        """The time up to which the run must be expected to go on."""
+        if self.time.steady is None:
+            return self.end
+        return min(self.end, self.state.time + max(self.state.time, self.diffusion_times.max()))
+
     def advance(self, stop: float) -> None:
         """Take one step that ends at `stop` at the latest."""
-        self._diffusion_times = np.minimum(self._diffusion_times, self.sizes.scales.diffusion_times)
-        scale = min(stop, self._diffusion_times.min())  # not the end, on which nothing may depend
+        now, past, plan = self.state.time, self.past, replace(self.plan)
+        if self._timeline.is_at(Kind.SWITCH, now):  # no formula may reach back across it
+            self.origin, past, plan = now, past[:1], self._controller.restarted(plan)
+        self.diffusion_times = np.minimum(self.diffusion_times, self.sizes.scales.diffusion_times)
+        # Not the end, on which nothing may depend.
+        scale = min(stop - self.origin, self.diffusion_times.min())
         if not self.state.order:
-            self.plan = self._controller.first_plan(scale)
-        counts, plan = self.schemes.counts, replace(self.plan)
+            plan = self._controller.first_plan(scale)
+        counts = self.schemes.counts
         iterations, failures = counts.newton_iterations, 0
         trouble = "the error estimate stayed above the tolerance"
-        past = self.past
-        self._norm.start(self.state, scale)
         while True:
             plan.dt = min(plan.dt, self.time.max_step or math.inf)
-            time = self._next_time(stop, plan.dt)
-            if failures > _MOST_FAILURES or plan.dt < 1e-13 * time or self._crawls():
+            target = self._landing(now, plan.dt, stop)
+            if failures > _MOST_FAILURES or plan.dt < 1e-13 * target.time or self._crawls():
                 raise SolveError(self._explain(f"{trouble}, down to steps of {plan.dt:.1e}"))
+            # Long steps before a corner would pass for evidence that a short one is smooth.
+            brief = len(past) > 1 and target.time - now < past[0].dt / 2
+            if brief and self._timeline.is_at(Kind.CORNER, now):
+                past, plan = past[:1], self._controller.restarted(plan)
+            scale = min(scale, target.time - self.origin) if target.datum else scale
+            self._norm.start(self.state, max(now - self.origin, scale))
             try:
-                new = self._stepper.step(past, time, plan.order)
-                if self._controller.review(plan, new, self._comparison(past, time)):
+                new = self._stepper.step(past, target.seen, plan.order)
+                if self._controller.review(plan, new, self._comparison(past, target.seen)):
                     break
                 self.events["error_rejections"] += 1
             except Unsafe as unsafe:
@@ -100,10 +132,12 @@ class Integrator:
                 self._failure_times.append(self.state.time)
                 failures, trouble = failures + 1, str(failure)
                 # A first step that the run guessed can be too long by any number of orders.
-                cuts = 1 if self.state.order or self.time.step else failures
-                plan.dt = (time - self.state.time) * self._controller.shrink**cuts
+                cuts = 1 if len(past) > 1 or self.time.step else failures
+                plan.dt = (target.time - now) * self._controller.shrink**cuts
                 plan.order, plan.held = max(plan.order - 1, 1), 0
-        new = replace(new, iterations=counts.newton_iterations - iterations)
+        iterations = counts.newton_iterations - iterations
+        new = replace(new, time=target.time, dt=target.time - now, iterations=iterations)
+        self.hindrance = self._hindrance(target, new)
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
         self.events.update(steps=1, edge_steps=int(new.edge))
         self.sizes.record = np.maximum(self.sizes.record, new.peaks)
@@ -113,28 +147,38 @@ class Integrator:
         if self.time.steady is None or len(self.past) < 2:
             return False
         new, old = self.past[:2]
-        horizon = self._diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
+        horizon = self.diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
         horizon = min(self.end, max(new.time, horizon))
-        return bool(self._norm.of_change(new.U - old.U, new) * horizon / new.dt <= self.time.steady)
+        change = self._norm.of_change(new.U - old.U, new) * horizon / new.dt
+        return bool(change <= self.time.steady) and self._timeline.settled(
+            old.time, self.time.steady
+        )
 
     def _crawls(self) -> bool:
         """Whether Newton's method has failed many times while the time hardly advanced."""
         times = self._failure_times
         return len(times) == times.maxlen and times[-1] == self.state.time < 1.01 * times[0]
 
-    def _next_time(self, stop: float, dt: float) -> float:
-        """Split the way to `stop` evenly, which avoids a sliver of a step at its end."""
-        remaining = stop - self.state.time
-        count = math.ceil(remaining / dt * (1 - 1e-9))
-        if count <= 1:
-            return stop
-        evenly = self.time.control == "fixed" or (count <= 4 and self.time.control == "error")
-        return float(self.state.time + (remaining / count if evenly else dt))
+    def _hindrance(self, target: Target, new: State) -> str:
+        failures, recent = self._failure_times, new.time - _RECENT * new.dt
+        if target.datum or self.origin > max(recent, 0):
+            return f"The {target.datum or 'input'} keeps changing that fast: check its time scale."
+        if failures and failures[-1] > recent:
+            return (
+                "Newton's method fails in longer steps: run check, and look for a jump of A or f "
+                "in the densities."
+            )
+        if new.dt > 0.5 * (self.time.max_step or math.inf) or self.time.control == "fixed":
+            return "The given step or max_step is that short."
+        return (
+            "The solution changes that fast: look for a quick oscillation of the data or the "
+            "reactions, a jump of f in the densities, or a tolerance that is too tight."
+        )
 
     def _comparison(self, past: list[State], time: float) -> list[State]:
         """The states from which the error of a step to `time` is estimated."""
         if self.time.control == "error" and len(past) == 1:
-            return [self._stepper.step(past, time / 2, 1), *past]
+            return [self._stepper.step(past, (past[0].time + time) / 2, 1), *past]
         return past
 
     def _explain(self, trouble: str) -> str:

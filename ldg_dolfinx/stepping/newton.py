@@ -1,13 +1,13 @@
 """One Newton solve, by a PETSc SNES."""
 
 import itertools
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
+from .. import notices
 from ..edge.constants import NEGLIGIBLE, PATIENCE
 from ..errors import InputError
 from ..parallel import total
@@ -62,9 +62,9 @@ class Newton[E: Evaluation]:
         """Called after each new Jacobian."""
         self._build(linear)
         if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(self._petsc_options)):
-            warnings.warn(
+            notices.warn(
                 f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
-                stacklevel=2,
+                UserWarning,
             )
 
     def use(self, chosen: LinearSolver) -> bool:

@@ -21,6 +21,7 @@ class Time:
     tolerance: relative, for "error". The default is 1e-4.
     max_step: no step is longer.
     steady: stop once the densities would change by less than this fraction.
+    max_steps: a run that would need more is refused, or ends once that is plain.
     """
 
     end: float | None = None
@@ -31,6 +32,7 @@ class Time:
     tolerance: float | None = None
     max_step: float | None = None
     steady: float | None = None
+    max_steps: int = 10**7
 
     def __post_init__(self) -> None:
         fixed = self.step is not None and self.tolerance is None
@@ -50,6 +52,14 @@ class Time:
         for name in ("end", "step", "tolerance", "max_step", "steady"):
             if getattr(self, name) is not None:
                 validation.positive(name, getattr(self, name))
+        validation.integer("max_steps", self.max_steps, 1)
+        for name in ("step", "max_step")[self.control != "fixed" :]:
+            step = getattr(self, name)
+            if step and self.end and not self.steady and self.end > self.max_steps * step:
+                raise InputError(
+                    f"With {name} = {step:g}, the end is {self.end / step:.1e} steps away, "
+                    f"beyond max_steps = {self.max_steps}. Check the units, or raise max_steps."
+                )
 
     def _default(self, name: str, value: Any) -> None:
         if getattr(self, name) is None:

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from ..data.timeline import SAME, just_before
 from ..discrete.discretization import Discretization
 from ..edge.constants import KRYLOV_TRACE, TRACE
 from ..edge.continuation import in_epsilon, in_length
@@ -41,8 +42,7 @@ class Schemes:
     def paper(self) -> tuple[PaperScheme, StageSolver[PaperEvaluation]]:
         regime, sizes = self.regime, self._sizes
         if self._paper is None:
-            scheme = PaperScheme(self._discretization, sizes.nominal)
-            scheme.set_level(regime.level)
+            scheme = self._new_paper()
             solver = StageSolver(
                 scheme,
                 self._options,
@@ -65,19 +65,27 @@ class Schemes:
                 self._edge[1].newton.close()
                 self._edge = None
         if self._edge is None:
-            solvers = self._linear(vacuum=False, edge=True)
-            trace = TRACE if solvers[0].direct else KRYLOV_TRACE
-            scheme = EdgeScheme(self._discretization, self._parts, scales, trace)
+            scheme = self._new_edge()
             solver = StageSolver(
                 scheme,
                 self._options,
                 self._tolerance,
                 self.counts,
                 in_length if self._fixed_steps else None,
-                solvers,
+                self._linear(vacuum=False, edge=True),
             )
             self._edge = scheme, solver
         return self._edge
+
+    def _new_paper(self) -> PaperScheme:
+        scheme = PaperScheme(self._discretization, self._sizes.nominal)
+        scheme.set_level(self.regime.level)
+        scheme.rescale(self._sizes.scales)
+        return scheme
+
+    def _new_edge(self) -> EdgeScheme:
+        trace = TRACE if self._linear(vacuum=False, edge=True)[0].direct else KRYLOV_TRACE
+        return EdgeScheme(self._discretization, self._parts, self._sizes.scales, trace)
 
     def _linear(self, *, vacuum: bool, edge: bool) -> tuple[LinearSolver, LinearSolver]:
         given = self._discretization.basis, self._parts.species, self._options
@@ -92,15 +100,18 @@ class Schemes:
 
     def results(self, state: State) -> list[np.ndarray]:
         """The coefficients of ζ, σ and q."""
-        made = self._edge if state.edge else self._paper
-        scheme = made[0] if made else self._scheme_alone(edge=state.edge)
-        scheme.set_time(state.time)
-        return scheme.results(state.W, state.U)
+        return self.maker(state).results(state.W, state.U)
 
-    def _scheme_alone(self, *, edge: bool) -> PaperScheme | EdgeScheme:
-        if edge:
-            return EdgeScheme(self._discretization, self._parts, self._sizes.scales, TRACE)
-        return PaperScheme(self._discretization, self._sizes.scales)
+    def inflows(self, state: State) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        return self.maker(state).inflows(state.W, state.U)
+
+    def maker(self, state: State) -> PaperScheme | EdgeScheme:
+        """The scheme of this state, with the data that its step saw. It also serves once closed."""
+        made = self._edge if state.edge else self._paper
+        scheme = made[0] if made else self._new_edge() if state.edge else self._new_paper()
+        scheme.set_time(just_before(state.time * (1 - SAME)))
+        return scheme
 
     def close(self) -> None:
         for made in (self._paper, self._edge):

@@ -107,7 +107,9 @@ class MixedSystem:
         vector = fem.assemble_vector(self._residual)
         vector.array[self._dofs[0]] += stage.tau * last.remainder
         vector.scatter_reverse(la.InsertMode.add)
-        vector.array[self._first] -= stage.history + stage.tau * self._scheme.load
+        load = self._scheme.load.copy()
+        self._scheme.boundary.add_corrections(self.coefficients(x), load)
+        vector.array[self._first] -= stage.history + stage.tau * load
         return vector.array[:owned], vector.array[self._first]
 
     def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
@@ -118,6 +120,8 @@ class MixedSystem:
         indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
         remainder, scaling = _Entries(indices), Scaling(float(stage.tau), stage.tau * ones, ones)
         dW = self._scheme.add_remainder(self.evaluation, scaling, remainder)
+        X = self._solution.x.array[self._first]
+        self._scheme.boundary.add_corrections_jacobian(X, scaling, remainder)
         terms = [remainder.as_matrix(self.matrix)]
         if self._through_w and dW is not None:
             tangent, own = _Entries(indices), self._basis.cells[:, None]

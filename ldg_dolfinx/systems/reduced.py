@@ -46,14 +46,12 @@ class PaperScheme:
         self._eta = fem.Constant(basis.mesh, np.zeros(physics.size))
         self.regularization = Regularization(constant, basis, space, scales.strength)
 
-        self._boundary = BoundaryTerms(
-            *(basis, physics.size, discretization.root, self.walls),
+        self.boundary = BoundaryTerms(
+            discretization,
             lambda wall, w, pull: [wall.inflow(w, pull), wall.excess(w)],
         )
-        self._cells = Cells(
-            physics, Packs(basis, physics.size, self._patches, self._boundary.slots)
-        )
-        self._source, self._damping = Source(physics, basis, self._patches), Damping(physics, basis)
+        self._cells = Cells(physics, Packs(basis, physics.size, self._patches, self.boundary.slots))
+        self._source, self._damping = Source(discretization, self._patches), Damping(physics, basis)
         self.level = 0.0
         self.rescale(scales)
 
@@ -63,7 +61,7 @@ class PaperScheme:
         self._eta.value[:] = self._space.penalty or scales.mobility
         h = basis.diameters[: basis.owned, None]
         pull = (basis.degree + 1) ** 2 * np.outer(scales.strength, scales.diffusivity) / h
-        self.pull = self._boundary.pull = pull
+        self.pull = self.boundary.pull = pull
         penalty = np.outer(self._strength, self._eta.value * scales.w / scales.density)
         self.stiffness = np.maximum(pull, penalty / h) * (basis.volumes / self.volumes)[:, None] / h
         self.set_level(self.level)
@@ -78,7 +76,7 @@ class PaperScheme:
         self._physics.softening.value = softening * bool(self._smoothing)
 
     def evaluate(self, X: np.ndarray) -> PaperEvaluation:
-        basis, boundary, W = self.basis, self._boundary, np.ascontiguousarray(X)
+        basis, boundary, W = self.basis, self.boundary, np.ascontiguousarray(X)
         variation = basis.with_ghosts(self._without_mean(W))
         inflow, lifting = boundary.evaluate(W)
         fields, U, production, divergence = self._cells.residual(W, variation, lifting)
@@ -125,9 +123,9 @@ class PaperScheme:
             _add_scalar(blocks, C, epsilon * scaling.rows * scaling.columns, lift=4e-15)
 
     def add_jacobian(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
-        lifting = self._boundary.add_jacobian(evaluation.W, scaling, blocks)
+        lifting = self.boundary.add_jacobian(evaluation.W, scaling, blocks)
         for patch, matrices in self._cells.jacobian(
-            evaluation.W, evaluation.fields, scaling, lifting, self._boundary.trace
+            evaluation.W, evaluation.fields, scaling, lifting, self.boundary.trace
         ):
             blocks.add(patch, patch, matrices)
         _add_scalar(blocks, self._S, self._eta.value * scaling.rows * scaling.columns, coarse=False)
@@ -159,6 +157,12 @@ class PaperScheme:
     def results(self, W: np.ndarray, U: np.ndarray) -> list[np.ndarray]:
         """The coefficients of ζ, σ and q."""
         return self.fields(self.evaluate(W))
+
+    def inflows(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        found = self.evaluate(W)
+        Q = self._patches.by_cell(found.fields.Q, self.boundary.fixed_cells)
+        return self.boundary.by_wall(W, Q, found.inflow)
 
     def weak_form(
         self,

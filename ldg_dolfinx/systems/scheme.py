@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import ufl
@@ -12,6 +12,9 @@ from ..discrete.basis import Basis
 from ..discrete.scales import Scales
 from ..forms.walls import Wall
 from ..symbolic import Expr
+
+if TYPE_CHECKING:
+    from .boundary import BoundaryTerms
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,7 @@ class Scheme[E: Evaluation](Protocol):
     volumes: np.ndarray
     scales: Scales
     walls: list[Wall]
+    boundary: "BoundaryTerms"
     load: np.ndarray
     """The moments of the source."""
     pull: np.ndarray

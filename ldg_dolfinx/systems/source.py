@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from ..discrete.basis import Basis
+from ..discrete.discretization import Discretization
 from ..discrete.patches import Patches
-from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..jit.native import lanes
 
 
 class Source:
-    def __init__(self, physics: Physics, basis: Basis, patches: Patches) -> None:
+    def __init__(self, discretization: Discretization, patches: Patches) -> None:
+        physics, basis = discretization.physics, discretization.basis
+        self._refinement = discretization.source
         self._clock, self._table, self._patches = physics.time, basis.table, patches
         self._kernel = Kernel(lambda dx: [dx * physics.source], ())
         self._varies = self._kernel.reads(physics.time)
@@ -23,5 +24,9 @@ class Source:
             (source,) = self._kernel(self._patches, self._patches.weights)
             source = source.reshape(*source.shape[:2], self._table.shape[1], lanes())
             self._moments = self._patches.by_cell(self._table @ source)
+            if pieces := self._refinement.pieces(time):
+                (source,) = self._kernel(pieces.quadrature, pieces.quadrature.weights)
+                self._moments[pieces.cells] = 0
+                np.add.at(self._moments, pieces.cells, source @ pieces.table.mT)
         self._time = time
         return self._moments

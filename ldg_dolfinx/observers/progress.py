@@ -5,23 +5,26 @@ import sys
 from tqdm import tqdm
 
 from ..stepping.state import State
+from .observer import Observer, Scene
 
 
-class Progress:
+class Progress(Observer):
     """Under mpirun and in logs the bar is not on a terminal, so it is redrawn less often."""
 
-    def __init__(self, end: float | None, *, shown: bool) -> None:
+    def __init__(self, scene: Scene) -> None:
+        self._events, end, output = scene.integrator.events, scene.integrator.time.end, scene.output
+        shown = output.directory is not None if output.progress is None else output.progress
         bar = "{percentage:3.0f}%|{bar:30}| " if end else ""
         self._bar = tqdm(
             total=end,
             bar_format=bar + "{desc} [{elapsed}]",
             mininterval=0.2 if sys.stderr.isatty() else 2.0,
             miniters=0,
-            disable=not shown,
+            disable=not shown or scene.discretization.basis.comm.rank > 0,
         )
 
-    def update(self, state: State, steps: int) -> None:
-        text = f"t = {state.time:.4g}, step {steps}, dt = {state.dt:.2g}"
+    def step(self, state: State) -> None:
+        text = f"t = {state.time:.4g}, step {self._events['steps']}, dt = {state.dt:.2g}"
         self._bar.set_description_str(text, refresh=False)
         self._bar.n = state.time
         self._bar.update(0)

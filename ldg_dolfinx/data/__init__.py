@@ -1,0 +1,1 @@
+"""What the input does in time and space, found from its formulas, and measured tables."""

@@ -1,0 +1,167 @@
+"""Measured values on a grid, as a function for expressions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import ufl
+from numpy.typing import ArrayLike
+from ufl.classes import Label, Variable
+
+from ..errors import InputError
+from ..symbolic import Expr, parameter
+from .memory_read import address_of, read
+
+MOST_VALUES = 2**24
+_CORNER = 3e-3
+"""Rows that a polygon through the others misses by less than this share of the range are not
+corners: no step is made to land on them."""
+
+
+class Table:
+    """`values` on the grid of one to three increasing `axes`, interpolated linearly.
+
+    Call it with a UFL expression or a number for each axis: `feed(t)`, `seed(x[0], x[1])`.
+    `name` appears in messages.
+    """
+
+    def __init__(
+        self, axes: Sequence[ArrayLike], values: ArrayLike, *, name: str = "table"
+    ) -> None:
+        try:
+            self.axes = [np.array(axis, dtype=float) for axis in axes]
+            self.values = np.array(values, dtype=float, order="C")
+        except (TypeError, ValueError):
+            raise InputError(f"The axes and the values of '{name}' must be numbers.") from None
+        self.name = name
+        shapes = [axis.shape for axis in self.axes]
+        if not 1 <= len(shapes) <= 3 or shapes != [(n,) for n in self.values.shape]:
+            raise InputError(
+                f"'{name}' needs a list of one to three axes that fit its values, which have the "
+                f"shape {self.values.shape}: for a curve, Table([x], y)."
+            )
+        if not all(np.isfinite(array).all() for array in (*self.axes, self.values)):
+            raise InputError(f"'{name}' holds values that are not finite.")
+        if any(len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in self.axes):
+            raise InputError(f"Each axis of '{name}' must increase, over two points or more.")
+        # The search for an interval may look up to twice as far, and must find no smaller number.
+        self._knots = [np.append(a[:-1], np.full(len(a), np.inf)) for a in self.axes]
+
+    def __call__(self, *arguments: Expr) -> Expr:
+        """A float if all arguments are numbers, else a UFL expression."""
+        if len(arguments) != len(self.axes):
+            raise InputError(f"The table '{self.name}' takes {len(self.axes)} argument(s).")
+        if not any(isinstance(z, ufl.core.expr.Expr) for z in arguments):
+            for axis, z in enumerate(arguments):
+                if self.beyond(axis, np.array(z)):
+                    raise InputError(self.complaint(axis, z))
+            return float(self.at(*map(np.array, arguments)))
+        given = [z if isinstance(z, ufl.core.expr.Expr) else parameter(z) for z in arguments]
+        if any(z.ufl_shape for z in given):
+            raise InputError(f"The table '{self.name}' takes single values, such as x[0].")
+        return Variable(self._interpolation(given), Use(self, given))
+
+    def beyond(self, axis: int, z: np.ndarray, slack: float = 1e-9) -> np.ndarray:
+        """Whether `z` lies outside an axis by more than this share of its length."""
+        first, last = self.axes[axis][[0, -1]]
+        return np.maximum(first - z, z - last) > slack * (last - first)
+
+    def complaint(self, axis: int, z: float) -> str:
+        first, last = self.axes[axis][[0, -1]]
+        return (
+            f"The table '{self.name}' is needed at {z:.9g}, outside its range from {first:.9g} to "
+            f"{last:.9g}."
+        )
+
+    def at(self, *arguments: np.ndarray) -> np.ndarray:
+        """The values, which stay as they are beyond the ends of the axes."""
+        inside = [np.clip(z, a[0], a[-1]) for z, a in zip(arguments, self.axes, strict=True)]
+        if len(inside) == 1:
+            return np.interp(inside[0], self.axes[0], self.values)
+        from scipy.interpolate import RegularGridInterpolator  # slow to import
+
+        points = np.stack(np.broadcast_arrays(*inside), axis=-1)
+        interpolate = RegularGridInterpolator(self.axes, self.values, bounds_error=False)
+        return interpolate(points).reshape(points.shape[:-1])
+
+    def bounds(self, *ranges: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers that enclose the values on these boxes."""
+        ends = np.broadcast_arrays(*itertools.chain(*ranges))
+        lower, upper = ends[::2], ends[1::2]
+        corners = [self.at(*z) for z in itertools.product(*zip(lower, upper, strict=True))]
+        low, high = np.array(np.min(corners, axis=0)), np.array(np.max(corners, axis=0))
+        tops = np.reshape(self.values.shape, (-1, *[1] * low.ndim)) - 1
+        sides = list(zip(self.axes, lower, upper, strict=True))
+        first = np.array([np.searchsorted(axis, z, "right") for axis, z, _ in sides])
+        last = np.array([np.searchsorted(axis, z, "left") for axis, _, z in sides])
+        first, last = (first - 1).clip(0, tops), last.clip(0, tops)
+        levels = np.ceil(np.log2(np.maximum((last - first).max(axis=0), 1))).astype(int)
+        for level in np.unique(levels[levels > 0]):
+            chosen = levels == level
+            blocks = zip(first[:, chosen] >> level, last[:, chosen] >> level, strict=True)
+            found = np.array([self._pyramid[level][i] for i in itertools.product(*blocks)])
+            low[chosen], high[chosen] = -found[..., 0].max(axis=0), found[..., 1].max(axis=0)
+        return low, high
+
+    @cached_property
+    def corners(self) -> np.ndarray:
+        """The places where a curve bends, by Douglas and Peucker's simplification."""
+        x, y = self.axes[0], self.values
+        kept = np.isin(np.arange(len(x)), [0, len(x) - 1])
+        for _ in range(30):
+            misses = np.abs(y - np.interp(x, x[kept], y[kept]))
+            worst = np.maximum.reduceat(misses, np.flatnonzero(kept))[kept.cumsum() - 1]
+            missed = worst > _CORNER * np.ptp(y)
+            if not missed.any():
+                break
+            kept |= missed & (misses == worst)
+        return x[kept | missed]
+
+    @cached_property
+    def _pyramid(self) -> list[np.ndarray]:
+        """At level k, the largest −value and value in blocks of 2^k points along each axis."""
+        levels = [np.stack([-self.values, self.values], axis=-1)]
+        while max(levels[-1].shape[:-1]) > 1:
+            blocks = levels[-1]
+            for axis, size in enumerate(blocks.shape[:-1]):
+                blocks = np.maximum.reduceat(blocks, np.arange(0, size, 2), axis)
+            levels.append(blocks)
+        return levels
+
+    def _interpolation(self, arguments: list[Expr]) -> Expr:
+        start, shares = address_of(self.values), []
+        for axis, knots, z, stride in zip(
+            self.axes, self._knots, arguments, self.values.strides, strict=True
+        ):
+            inside = ufl.min_value(ufl.max_value(z, parameter(axis[0])), parameter(axis[-1]))
+            index, search = _interval(knots, inside), address_of(axis)
+            left, right = (read(search + 8 * (index + k)) for k in (0, 1))
+            shares.append(((inside - left) / (right - left), parameter(stride)))
+            start += shares[-1][1] * index
+
+        def blend(address: Expr, remaining: list[tuple[Expr, Expr]]) -> Expr:
+            if not remaining:
+                return read(address)
+            (share, stride), *others = remaining
+            return (1 - share) * blend(address, others) + share * blend(address + stride, others)
+
+        return blend(start, shares)
+
+
+class Use(Label):
+    """Marks an interpolation in an expression, which is easier to analyse as a whole."""
+
+    def __init__(self, table: Table, arguments: list[Expr]) -> None:
+        super().__init__()
+        self.table, self.arguments = table, arguments
+
+
+def _interval(knots: np.ndarray, z: Expr) -> Expr:
+    """The index of the last knot up to z, by a binary search that is written out."""
+    start, index = address_of(knots), parameter(0)
+    for bit in reversed(range(math.ceil(math.log2(len(knots) // 2)))):
+        reached = ufl.ge(z, read(start + 8 * (index + 2**bit)))
+        index += ufl.conditional(reached, 2.0**bit, 0.0)
+    return index

@@ -1,0 +1,39 @@
+"""history.csv and balance.csv: a row for each step."""
+
+import numpy as np
+
+from ..stepping.state import SUPPLIERS, State
+from .observer import Scene
+from .record import Record
+
+_RATES = ("diffusion", "penalty", "regularization", "work", "boundary_work")
+
+
+class History(Record):
+    name = "history"
+
+    def __init__(self, scene: Scene) -> None:
+        species = scene.discretization.physics.model.species
+        shared = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
+        own = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
+        super().__init__(scene, shared + own)
+
+    def step(self, state: State) -> None:
+        by_species = np.stack([state.mass, state.lowest, state.highest], axis=1).ravel().tolist()
+        step = [float(state.time), float(state.dt), state.order, state.iterations]
+        self.add([*step, state.entropy, state.dissipation, *by_species])
+
+
+class Balance(Record):
+    name = "balance"
+
+    def __init__(self, scene: Scene) -> None:
+        species = scene.discretization.physics.model.species
+        own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
+        super().__init__(scene, ["t", *_RATES, *own])
+
+    def step(self, state: State) -> None:
+        supplied = state.supplied.copy()
+        supplied[SUPPLIERS.index("regularized")] += state.floor_mass
+        rates = [getattr(state, name) for name in _RATES]
+        self.add([float(state.time), *rates, *supplied.T.ravel().tolist()])

@@ -1,0 +1,39 @@
+"""What the time loop tells an observer, and what an observer may look at."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..discrete.discretization import Discretization
+from ..discrete.sampling import Densities
+from ..output.options import Output
+from ..stepping.integrator import Integrator
+from ..stepping.state import State
+
+
+@dataclass(frozen=True)
+class Scene:
+    discretization: Discretization
+    densities: Densities
+    integrator: Integrator
+    output: Output
+
+
+class Observer:
+    """All ranks call each method together. Making one checks its options, and writes nothing.
+
+    `memory` is plain JSON, which a checkpoint keeps under the observer's `name`.
+    """
+
+    name: str
+    memory: Any = None
+
+    def __init__(self, scene: Scene) -> None: ...
+
+    def open(self) -> None:
+        """The run has taken its directory, and `memory` is that of the run that it resumes."""
+
+    def step(self, state: State) -> None:
+        """At t = 0, and after each accepted step."""
+
+    def output(self, state: State) -> None:
+        """After `step`, at an output time."""

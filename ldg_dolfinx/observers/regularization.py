@@ -1,0 +1,54 @@
+"""Noticing an ε that shapes the result."""
+
+import numpy as np
+
+from .. import notices
+from ..stepping.state import SUPPLIERS, State
+from .observer import Observer, Scene
+
+_MASS, _DISSIPATION = 1e-3, 1e-2
+"""The shares of a species' mass, and of the dissipation so far, that ε may account for."""
+
+
+class Regularization(Observer):
+    """`memory` has the entropy that ε has dissipated, and that of all terms."""
+
+    name = "regularization"
+
+    def __init__(self, scene: Scene) -> None:
+        model, integrator = scene.discretization.physics.model, scene.integrator
+        self._species, self._initial, self.memory = model.species, integrator.state, [0.0, 0.0]
+        self._active = bool(
+            scene.discretization.space.regularization or integrator.schemes.regime.level
+        )
+        self._seeds = model.reaction is not None and integrator.sizes.extent.touches_edge
+
+    def step(self, state: State) -> None:
+        if self._active:
+            own = 0 if state.edge else state.regularization  # else it is the relaxation's
+            self.memory = [
+                self.memory[0] + state.dt * own,
+                self.memory[1] + state.dt * state.dissipation,
+            ]
+
+    def output(self, state: State) -> None:
+        if self._active and self.memory[0] and (effect := self._effect(state)):
+            self._active = False
+            notices.warn(
+                f"The regularisation shapes the result: by t = {state.time:.6g} it {effect}. "
+                "Lower it, or remove regularization, its type, penalty and quadrature_degree."
+            )
+
+    def _effect(self, state: State) -> str | None:
+        supplied = dict(zip(SUPPLIERS, state.supplied, strict=True))
+        shares = np.abs(supplied["regularized"] / state.mass)
+        if shares.max() > _MASS:
+            name = self._species[shares.argmax()]
+            return f"has changed the mass of '{name}' by {shares.max():.1%}"
+        own, whole = self.memory
+        if own > _DISSIPATION * whole + 1e-10 * state.entropy_scale:
+            return f"has caused {own / whole:.0%} of the dissipation"
+        grown = (self._initial.lowest <= 0) & (supplied["produced"] > self._initial.mass)
+        if self._seeds and grown.any():
+            return f"has seeded empty regions with '{self._species[grown.argmax()]}', which grows"
+        return None

@@ -1,0 +1,102 @@
+"""Estimating the error in space, and warning where the mesh is too coarse."""
+
+import numpy as np
+
+from .. import notices
+from ..data.timeline import just_before
+from ..discrete.estimate import Estimator
+from ..edge.constants import ABSENT, FED
+from ..parallel import total
+from ..stepping.state import State
+from .observer import Observer, Scene
+
+LEVEL = 0.008
+"""The estimate above which a run warns: low enough for all errors of 5 % in the sweep."""
+_AGAIN = 5.0
+"""It warns again if the estimate grows by this factor."""
+_STRIDE = 8
+"""Steps between estimates, apart from the outputs."""
+_GROWING, _DECAYING = 0.5, 0.05
+"""What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
+rates of decay far more accurately than its profiles; a front or a growth does not."""
+
+
+class Resolution(Observer):
+    """The present error, or what earlier ones have led to: the lag in time, times the rate.
+
+    `memory` has the largest `errors`, the `lag` up to `time`, and the estimate last `warned` of.
+    """
+
+    name = "resolution"
+
+    def __init__(self, scene: Scene) -> None:
+        self._discretization, self._integrator = scene.discretization, scene.integrator
+        self._species = scene.discretization.physics.model.species
+        self._estimator = Estimator(scene.discretization, scene.densities.computed)
+        self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
+
+    @property
+    def errors(self) -> dict[str, float]:
+        return dict(zip(self._species, self.memory["errors"], strict=True))
+
+    def step(self, state: State) -> None:
+        if state.time and self._integrator.events["steps"] % _STRIDE == 0:
+            self._estimate(state)
+
+    def output(self, state: State) -> None:
+        if not state.time:
+            return
+        if self.memory["time"] != state.time:
+            self._estimate(state)
+        drift = self.memory["lag"] * self._rates(state)
+        errors = np.maximum(self._present, drift).clip(max=1)
+        self.memory["errors"] = np.maximum(self.memory["errors"], errors).tolist()
+        if errors.max() > max(LEVEL, _AGAIN * self.memory["warned"]):
+            self.memory["warned"], i = float(errors.max()), int(errors.argmax())
+            self._warn(state.time, i, errors[i], earlier=drift[i] > self._present[i])
+
+    def _estimate(self, state: State) -> None:
+        integrator, memory, volumes = self._integrator, self.memory, self._discretization.volumes
+        sizes, comm = integrator.sizes, self._discretization.basis.comm
+        self._discretization.physics.time.value = just_before(state.time)
+        squares, self._by_cell = self._estimator.squares(
+            state.W, state.U, sizes.scales.conductivity > 0
+        )
+        floors = volumes.sum() * (FED * sizes.scales.fed(state.time)) ** 2
+        norms, errors = np.sqrt(
+            total(comm, [squares.sum(axis=0) + floors, self._by_cell.sum(axis=0)])
+        )
+        self._norms = np.where((norms > 0) & (state.peaks > ABSENT), norms, np.inf)
+        self._present = errors / self._norms
+        # Data that drive the solution keep it in time.
+        since = max(memory["time"], integrator.origin)
+        lag = memory["lag"] * (since == memory["time"]) + (state.time - since) * min(
+            self._present.max(), 1
+        )
+        memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
+
+    def _rates(self, state: State) -> np.ndarray:
+        """Of the relative change, times the factor for its direction."""
+        basis, change = self._discretization.basis, state.U - self._integrator.past[1].U
+        sums = np.einsum(
+            "cia,kcia,c->ki", change, [change, state.U], 1 / self._discretization.volumes
+        )
+        squares, growth = total(basis.comm, sums)
+        rates = np.sqrt(squares) / (basis.constant * state.dt * self._norms)
+        return rates * np.where(growth > 0, _GROWING, _DECAYING)
+
+    def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
+        basis = self._discretization.basis
+        worst = self._by_cell[:, species].argsort()[-1:]
+        centres = basis.centres(worst).x[..., 0].tolist()
+        _, centre = max(
+            basis.comm.allreduce(list(zip(self._by_cell[worst, species], centres, strict=True)))
+        )
+        cause = (
+            "It has built up over time, and the mesh is now worst" if earlier else "It is largest"
+        )
+        notices.warn(
+            f"The mesh is too coarse for '{self._species[species]}': at t = {time:.6g} its error "
+            f"is estimated at {error:.1%}. {cause} near {notices.place(centre)}. Halve the cells "
+            "there (`finest` grades a box), and compare; `converge` does that everywhere."
+        )

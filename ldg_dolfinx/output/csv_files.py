@@ -1,0 +1,66 @@
+"""Writing the CSV files of results, and reading them back."""
+
+import csv
+import io
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ..errors import InputError
+from . import files
+
+_FORMULA = "=+-@"
+
+
+def append_rows(path: Path, rows: Iterable[Sequence[float]]) -> None:
+    """The file only ever holds whole rows."""
+    with files.writing(path), path.open("ab", buffering=0) as file:
+        start, text = file.tell(), _as_csv(rows).encode()
+        try:
+            while text:
+                text = text[file.write(text) :]
+        except OSError:
+            file.truncate(start)
+            raise
+
+
+def sync(path: Path) -> None:
+    with files.writing(path), path.open("ab") as file:
+        os.fsync(file.fileno())
+
+
+def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    # A leading quote keeps a spreadsheet from running a species' name as a formula.
+    names = [f"'{name}" if name[0] in _FORMULA else name for name in columns]
+    with files.writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    files.write_text(path, _as_csv([names, *rows]))
+
+
+def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Sequence[float]]]:
+    """The header and the first `count` rows, or all whole ones."""
+    try:
+        text = path.read_text(encoding="utf-8-sig")
+        header, *lines = csv.reader(text[: text.rfind("\n") + 1].splitlines())
+        rows: list[Sequence[float]] = [
+            [int(entry) if entry.isdigit() else float(entry) for entry in line]
+            for line in lines[:count]
+        ]
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    if len(rows) < (count or 0) or any(len(row) != len(header) for row in rows):
+        raise InputError(f"{path} lacks rows or columns that the run had written.")
+    return [n[1:] if n[:1] == "'" and n[1:2] in set(_FORMULA) else n for n in header], rows
+
+
+def read_columns(path: Path) -> list[tuple[str, np.ndarray]]:
+    header, rows = read_rows(path)
+    return list(zip(header, np.reshape(rows, (-1, len(header))).T, strict=True))
+
+
+def _as_csv(rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
