@@ -1,6 +1,8 @@
 # From the top folder:  docker build -f containers/Dockerfile -t ldg-dolfinx .
 ARG BASE=debian:trixie-slim
-FROM ${BASE}
+# PyPI has DOLFINx for x86_64 alone. On ARM, as on Macs, Docker emulates that.
+ARG PLATFORM=linux/amd64
+FROM --platform=${PLATFORM} ${BASE}
 
 # A compiler and headers for the forms, EGL for plots without a display, and what Gmsh links to.
 RUN apt-get update \
@@ -13,7 +15,8 @@ ENV PATH=/opt/venv/bin:$PATH
 COPY pyproject.toml requirements.lock README.md LICENSE /opt/ldg-dolfinx/
 COPY ldg_dolfinx /opt/ldg-dolfinx/ldg_dolfinx
 RUN python3 -m venv /opt/venv \
-    && pip install --no-cache-dir --constraint /opt/ldg-dolfinx/requirements.lock /opt/ldg-dolfinx
+    && pip install --no-cache-dir --constraint /opt/ldg-dolfinx/requirements.lock /opt/ldg-dolfinx \
+    && ldg-dolfinx --version
 COPY demos /opt/demos
 
 RUN useradd --create-home --uid 1000 ldg && install -d -o ldg /data

@@ -1,4 +1,4 @@
-"""What can go wrong. Each of these errors is raised on all ranks at once."""
+"""What can go wrong. An error that strikes only some ranks ends the job."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -11,6 +11,7 @@ import psutil
 from .errors import InputError
 
 _BYTES_PER_CELL = 1500
+_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIBRARIES = 0.22e9
 """The bytes that each rank takes before it has a problem."""
 
@@ -25,7 +26,14 @@ def estimate(cells: float, dimension: int, simplices: bool, degree: int, species
 
 
 def require(comm: MPI.Comm, needed: float) -> None:
-    available = sum(dict(comm.allgather((MPI.Get_processor_name(), _installed()))).values())
+    limits: dict[tuple[str, int], dict[Path | None, int]] = {}
+    node = MPI.Get_processor_name(), psutil.virtual_memory().total
+    for where, (group, limit) in comm.allgather((node, _tightest_group())):
+        limits.setdefault(where, {})[group] = limit or where[1]
+    # Ranks in one control group share its limit, and those on one node its memory.
+    available = sum(
+        min(sum(groups.values()), installed) for (_, installed), groups in limits.items()
+    )
     if needed > available:
         raise InputError(
             f"The mesh is too large: the problem needs about {needed / 1e9:.3g} GB of memory, and "
@@ -33,8 +41,18 @@ def require(comm: MPI.Comm, needed: float) -> None:
         )
 
 
-def _installed() -> int:
-    memory = psutil.virtual_memory().total
-    with suppress(OSError, ValueError):  # a container's limit
-        memory = min(memory, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return memory
+def _tightest_group() -> tuple[Path | None, int]:
+    """Of this process's control groups and those above: a job's, or a container's."""
+    found: list[tuple[int, Path]] = []
+    with suppress(OSError):
+        for line in _MEMBERSHIPS.read_text().splitlines():
+            _, controllers, name = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
+            own = Path(name.lstrip("/"))
+            for group in (_GROUPS / controllers / part for part in (own, *own.parents)):
+                with suppress(OSError, ValueError):
+                    found.append((int((group / file).read_text()), group))
+    limit, tightest = min(found, default=(0, None))
+    return tightest, limit

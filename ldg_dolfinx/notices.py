@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,7 +19,7 @@ def warn(message: str, category: type[Warning] = TrustWarning) -> None:
     if message in kept():
         return
     kept().append(message)
-    warnings.warn(message, category, stacklevel=3)
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
 
 
 def kept() -> list[str]:

@@ -6,21 +6,21 @@ import pickle
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
-from types import TracebackType
 
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 from threadpoolctl import ThreadpoolController
 
-from .errors import Interrupted, LdgError, SetupError
+from .errors import SetupError
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
-_SHARED = "raised_on_all_ranks"
+_SHARED = "raised_on_ranks"
 
 
 def comm_of(mesh: Mesh) -> MPI.Comm:
@@ -72,14 +72,18 @@ def collective(comm: MPI.Comm, patience: float = math.inf) -> Iterator[None]:
         if failures[0]:
             first = next(e for e in comm.allgather(_portable(failure)) if e is not None)
             failure = failure or first
-            setattr(failure, _SHARED, True)
+            mark_shared(failure, comm)
     if failure is not None:
         raise failure
 
 
-def is_shared(error: BaseException) -> bool:
-    """Whether all ranks are known to raise this error."""
-    return isinstance(error, LdgError | Interrupted) or hasattr(error, _SHARED)
+def mark_shared(error: BaseException, comm: MPI.Comm) -> None:
+    setattr(error, _SHARED, comm.size)
+
+
+def sharers(error: BaseException) -> int:
+    """How many ranks are known to raise this error."""
+    return getattr(error, _SHARED, 1)
 
 
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
@@ -98,7 +102,7 @@ def _portable(error: Exception | None) -> Exception | None:
 
 def check_launcher() -> None:
     """Refuse to run as N serial copies, which is what another MPI's mpirun starts."""
-    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"):
+    for name in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", *["SLURM_STEP_NUM_TASKS"] * _is_slurm_task()):
         launched = os.environ.get(name, "1")
         if launched.isdigit() and int(launched) > 1 and MPI.COMM_WORLD.size == 1:
             raise SetupError(
@@ -108,27 +112,14 @@ def check_launcher() -> None:
             )
 
 
-def abort(status: int) -> None:
-    """End all ranks from this one."""
-    sys.stderr.flush()
-    time.sleep(0.5)  # the launcher drops what it has not yet passed on
-    MPI.COMM_WORLD.Abort(status)
-
-
-@cache
-def end_all_ranks_on_uncaught_errors() -> None:
-    """Print a shared error once, and abort on one that the other ranks know nothing of."""
-    world, previous = MPI.COMM_WORLD, sys.excepthook
-
-    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        shared = is_shared(error)
-        if world.rank == 0 or not shared:
-            previous(kind, error, trace)
-        if not shared:
-            abort(1)
-
-    if world.size > 1:
-        sys.excepthook = hook
+def _is_slurm_task() -> bool:
+    """An interactive shell has the variables of its step too, and what it starts is no task."""
+    if "SLURM_STEP_NUM_TASKS" not in os.environ:
+        return False
+    with suppress(psutil.Error):
+        if (parent := psutil.Process().parent()) and parent.name() == "slurmstepd":
+            return True
+    return os.environ.get("SLURM_PROCID", "0") != "0"
 
 
 @contextmanager

@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from . import notices, parallel
+from . import failures, notices, parallel, signals
 from .data.scrutiny import scrutinize
 from .discrete.discretization import discretize
 from .discrete.sampling import Densities
@@ -21,7 +21,6 @@ from .observers.record import Record
 from .observers.resolution import Resolution
 from .output.directory import Directory, earlier_checkpoint
 from .output.options import Output, output_times
-from .output.signals import deferred_signals
 from .problem import Problem
 from .result import Result
 from .stepping.integrator import Integrator
@@ -40,7 +39,7 @@ class Run:
     ) -> None:
         self._started = self._stepping = clock.perf_counter()
         parallel.check_launcher()
-        parallel.end_all_ranks_on_uncaught_errors()
+        failures.end_all_ranks_on_uncaught_errors()
         self._comm = comm = as_domain(problem.domain).comm
         earlier = earlier_checkpoint(output, comm)
         if earlier:
@@ -72,18 +71,22 @@ class Run:
         with ExitStack() as stack:
             if directory:
                 stack.callback(directory.close)
-                signals = stack.enter_context(deferred_signals())
+                stack.enter_context(signals.deferred())
                 directory.open(case)
-            else:
-                signals = []
             try:
-                self._loop(callback, signals)
+                self._loop(callback)
             except SolveError as error:
                 error.result = self._conclude("failed", str(error))
                 raise
+            except Interrupted as stop:
+                stop.args = (
+                    f"Interrupted at t = {self.integrator.state.time:g}. The run can be resumed.",
+                )
+                self._conclude("interrupted", str(stop))
+                raise
             return self._conclude("finished")
 
-    def _loop(self, callback: Callback | None, signals: list[int]) -> None:
+    def _loop(self, callback: Callback | None) -> None:
         integrator, directory = self.integrator, self._directory
         if not self._records["history"].rows:
             self._tell(self._observers, output=True)
@@ -105,7 +108,9 @@ class Run:
                     with parallel.collective(apart, _CALLBACK_PATIENCE):
                         callback(self.result("running"))
                 if directory and self._stops and not steady:
-                    self._attend(directory, signals)
+                    signals.heed(signals.pending(self._comm))
+                    if directory.checkpoint_is_due():
+                        self._conclude("running")
             apart.Free()
         if integrator.time.control == "steady" and not steady:
             raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.")
@@ -115,20 +120,6 @@ class Run:
             observer.step(self.integrator.state)
             if output:
                 observer.output(self.integrator.state)
-
-    def _attend(self, directory: Directory, signals: list[int]) -> None:
-        """Write a checkpoint if one is due, and stop if any rank got a signal."""
-        local = [directory.checkpoint_is_due(), max(signals, default=0)]
-        due, signal = parallel.largest(self._comm, local)
-        if signal:
-            stop = Interrupted(
-                f"Interrupted at t = {self.integrator.state.time:g}. The run can be resumed."
-            )
-            stop.signal = int(signal)
-            self._conclude("interrupted", str(stop))
-            raise stop
-        if due:
-            self._conclude("running")
 
     def _conclude(self, status: str, message: str | None = None) -> Result:
         result = self.result(status)

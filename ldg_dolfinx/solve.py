@@ -1,13 +1,16 @@
 """The library's entry points."""
 
+import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
 
-from . import notices, parallel
-from .errors import InputError
+from . import failures, notices, parallel
+from .errors import InputError, LdgError, SetupError
 from .forms.space import Space
+from .meshes.domain import as_domain
 from .output.options import Output
 from .problem import Problem
 from .result import Result
@@ -62,11 +65,17 @@ def prepared(
             raise InputError(f"Expected a {kind.__name__}, not {given!r}.")
     # Overflow in a trial step is an ordinary failure of that step, and is handled as one.
     with parallel.one_blas_thread(), np.errstate(all="ignore"), notices.keeping(list(warnings)):
-        run = Run(problem, time, space, solver, output)
+        run = None
         try:
+            run = Run(problem, time, space, solver, output)
             yield run
         except BaseException as error:
-            if parallel.is_shared(error):  # closing needs all ranks
+            if not failures.struck_all(error, as_domain(problem.domain).comm):
+                # The others wait for this rank, so there is nothing that a caller could do.
+                if not isinstance(error, LdgError):
+                    traceback.print_exception(error, file=sys.__stderr__)
+                failures.abort(str(error), 2 if isinstance(error, InputError | SetupError) else 1)
+            if run:
                 run.close()
             raise
         run.close()

@@ -1,8 +1,10 @@
 """Loading the compiled libraries in the one order that works. The package imports this first."""
 
+import atexit
 import importlib
 import os
 import sys
+import time
 from pathlib import Path
 
 
@@ -22,7 +24,10 @@ def _load() -> None:
     importlib.import_module("mpi4py.MPI")
     _load_h5py()
     # PETSc would answer SIGTERM or a closed pipe with a crash report.
-    importlib.import_module("petsc4py.PETSc").Sys.popSignalHandler()
+    petsc = importlib.import_module("petsc4py.PETSc")
+    petsc.Sys.popSignalHandler()
+    if (scalars := petsc.ScalarType.__name__) != "float64":
+        raise ImportError(f"this build computes with {scalars}, not with real doubles")
     version = importlib.import_module("dolfinx").__version__
     if tuple(map(int, version.split(".")[:2])) < (0, 11):
         raise ImportError(f"this is DOLFINx {version}")
@@ -33,9 +38,13 @@ try:
 except (ImportError, RuntimeError) as error:
     _REMEDY = (
         f"ldg-dolfinx needs DOLFINx 0.11 with PETSc, MPI and h5py, but: {error}. On Linux x86_64, "
-        "run `pip install dolfinx-solver-real h5py`. Elsewhere, install fenics-dolfinx from "
-        "conda-forge or Spack, or use the container."
+        "run `pip install dolfinx-solver-real h5py` in an environment with no other DOLFINx. "
+        "Elsewhere, install a real fenics-dolfinx from conda-forge or Spack, or use the container."
     )
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
+        # Other nodes may lack nothing, and would wait. The launcher needs time for the message.
+        importlib.import_module("mpi4py.run").set_abort_status(2)
+        atexit.register(time.sleep, 0.5)
     if Path(sys.argv[0]).name == "ldg-dolfinx":  # the command never gets to run
         print(f"error: {_REMEDY}", file=sys.stderr)
         sys.exit(2)

@@ -140,6 +140,7 @@ def test_exit_status_under_mpirun(folder, setting, status):
 
 
 VARIANTS = {
+    "Windows-1252": ("# Größe\n" + CASE.replace("ν", "\\u03bd")).encode("cp1252"),
     "byte-order mark": CASE.encode("utf-8-sig"),
     "UTF-16": CASE.encode("utf-16"),
     "UTF-16 without a mark": CASE.encode("utf-16-le"),

@@ -41,6 +41,12 @@ def test_missing_or_old_dolfinx(failure, tmp_path):
     assert_remedy(run, "pip install dolfinx-solver-real")
 
 
+def test_complex_build_is_refused(tmp_path):
+    change = "import mpi4py.MPI, h5py, numpy, petsc4py.PETSc as P; P.ScalarType = numpy.complex128"
+    run = run_without("sitecustomize", change, tmp_path, "check", TURING)
+    assert_remedy(run, "computes with complex128")
+
+
 RANKS = [1, pytest.param(2, marks=pytest.mark.mpirun)]
 
 

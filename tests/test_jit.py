@@ -1,6 +1,9 @@
 """Compiled code, and its cache."""
 
 import platform
+import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -17,9 +20,18 @@ model = ldg.models.skt([[a, 1, b], [c, 2, 1]], [[a, b, c], [1, 1, 1]])
 problem = ldg.Problem(model, ldg.box(0, b, 2), [a + 1, b])
 ldg.solve(problem, ldg.Time(0.01, step=0.01), space=ldg.Space(1), solver=ldg.Solver("mixed"))
 """
+KERNEL_AND_FORM = """
+import ldg_dolfinx as ldg, ufl
+from ldg_dolfinx.jit.forms import compile_form
+from ldg_dolfinx.jit.kernel import Kernel
+kernel = Kernel(lambda a: [ufl.conditional(a > 0, a * ufl.ln(a), ufl.exp(a))], ())
+assert kernel.at([0, 1])[0].tolist() == [1, 0]
+mesh = ldg.box(0, 1, 2).mesh
+compile_form(ufl.SpatialCoordinate(mesh)[0] * ufl.dx, mesh)
+"""
 
 
-def test_cache_survives_new_numbers_and_a_killed_compile(tmp_path):
+def test_cache_survives_new_numbers_and_damage(tmp_path):
     def solve(*numbers):
         environment = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path)}
         run = run_python("-c", SCRIPT, *numbers, env=environment)
@@ -28,7 +40,47 @@ def test_cache_survives_new_numbers_and_a_killed_compile(tmp_path):
 
     compiled = solve(0.1, 2, 0.3)
     min(tmp_path.rglob("*.c.cached")).unlink()
+    form, kernel = (max(tmp_path.rglob(name)) for name in ("libffcx*.so", "code.so"))
+    form.write_bytes(b"")
+    kernel.write_bytes(kernel.read_bytes()[:5000])
     assert solve(0, 1, 7) == compiled
+
+
+@pytest.mark.mpirun
+def test_runs_share_an_empty_cache_without_locks(tmp_path):
+    script = (
+        "import fcntl\ndef flock(*_): raise OSError(38, 'no locks')\nfcntl.flock = flock"
+        + KERNEL_AND_FORM
+    )
+    options = {"env": {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path)}, "stderr": subprocess.PIPE}
+    runs = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(4)]
+    assert [(run.communicate(timeout=200)[1], run.returncode) for run in runs] == [(b"", 0)] * 4
+    assert not list(tmp_path.rglob("draft-*"))
+
+
+def test_cache_tells_compilers_and_flags_apart(tmp_path):
+    def compiled(version, **variables):
+        compiler.write_text(f'#!/bin/sh\n[ "$1" = --version ] && echo {version} || exec cc "$@"\n')
+        compiler.chmod(0o755 if version else 0o644)
+        given = {"XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler), **variables}
+        run = run_python("-c", KERNEL_AND_FORM, env=ENVIRONMENT | given)
+        assert run.returncode == 0, run.stderr
+        return [len(list(tmp_path.rglob(name))) for name in ("code.so", "libffcx*.so")]
+
+    compiler = tmp_path / "compiler"
+    found = [compiled(1), compiled(1, CFLAGS="-O1"), compiled(2), compiled("")]
+    assert found == [[1, 1], [1, 2], [2, 3], [2, 3]]  # the last has no compiler, and needs none
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the vector functions are for x86")
+@pytest.mark.parametrize("compiler", ["cc", "gcc-11", "clang"])
+def test_compilers_vectorise_the_kernels(tmp_path, compiler):
+    if not shutil.which(compiler):
+        pytest.skip(f"{compiler} is not installed")
+    environment = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path), "CC": compiler}
+    assert run_python("-c", KERNEL_AND_FORM, env=environment).returncode == 0
+    (library,) = tmp_path.rglob("code.so")
+    assert b"_ZGV" in library.read_bytes()  # how the vector forms of exp and log are named
 
 
 def test_missing_compiler_gets_a_remedy(tmp_path):

@@ -1,5 +1,7 @@
 """Mesh files, made here with Gmsh and DOLFINx."""
 
+import struct
+
 from mpi4py import MPI
 
 import gmsh
@@ -12,8 +14,12 @@ from support import WORLD, assert_same, heat_model, unit_box, write_on_root
 
 import ldg_dolfinx as ldg
 
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
-def make(path, shape="square", *, order=1, size=0.3, groups=True, **options):
+
+def make(
+    path, shape="square", *, order=1, size=0.3, groups=True, parts=0, periodic=False, **options
+):
     if WORLD.rank == 0:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
@@ -40,7 +46,11 @@ def make(path, shape="square", *, order=1, size=0.3, groups=True, **options):
             **options,
         }.items():
             gmsh.option.setNumber(f"Mesh.{name}", value)
+        if periodic:
+            gmsh.model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, *np.eye(4)[1:].ravel()])
         gmsh.model.mesh.generate(dimension)
+        if parts:
+            gmsh.model.mesh.partition(parts)
         gmsh.write(str(path))
         gmsh.finalize()
     WORLD.barrier()
@@ -72,6 +82,8 @@ def test_gmsh_formats_and_groups(folder, version, binary):
         ({"RecombineAll": 1, "SubdivisionAlgorithm": 1}, 1, 4),
         ({"shape": "cube", "size": 1, "order": 2}, 1, 6),
         ({"shape": "cube", "size": 2, "SubdivisionAlgorithm": 2}, 1, 6),
+        ({"shape": "cube", "size": 2, "SubdivisionAlgorithm": 2, "order": 3}, 1, 6),
+        ({"shape": "disc", "order": 4}, np.pi, 2 * np.pi),
         ({"shape": "disc", "order": 2}, np.pi, 2 * np.pi),
         ({"shape": "disc", "order": 3}, np.pi, 2 * np.pi),
         (
@@ -115,10 +127,93 @@ def test_xdmf_with_tags(folder):
     assert masses(ldg.read_mesh(folder / "m.xdmf"), 5) == pytest.approx((1, 4 / 3))
 
 
-def test_refinement_keeps_the_groups(folder):
-    path = make(folder / "m.msh")
+@pytest.mark.parametrize("version", [2.2, 4.1])
+@pytest.mark.parametrize("parts", [0, 3])
+def test_refinement_keeps_the_groups(folder, version, parts):
+    path = make(folder / "m.msh", MshFileVersion=version, parts=parts, PartitionCreateGhostCells=1)
     coarse, fine = ldg.read_mesh(path), ldg.read_mesh(path, refinements=1)
     assert len(fine.boundary("Inlet")) == 2 * len(coarse.boundary("Inlet"))
+    assert masses(fine) == pytest.approx((1, 4))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("binary", [0, 1])
+def test_comments_may_come_first_and_periodic_sides_warn(folder, binary):
+    path = make(folder / "m.msh", Binary=binary, periodic=True, MshFileVersion=4.1 - 1.9 * binary)
+    commented = write_on_root(folder / "c.msh", b"$Comments\nx\n$EndComments\n" + path.read_bytes())
+    with pytest.warns(ldg.TrustWarning, match="periodic sides"):
+        assert masses(ldg.read_mesh(commented), "inlet") == pytest.approx((1, 1))
+
+
+NODES = np.array([[0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 2, 0.0]])
+ELEMENTS = [(1, 11, 1, 2), (1, 12, 2, 3), (2, 1, 1, 2, 3), (2, 2, 1, 3, 4), (2, 3, 1, 3, 4)]
+"""The type, the physical tag and the nodes. The last cell is in two groups."""
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", ["", "<", ">"])
+def test_groups_of_format_2_that_share_an_entity(folder, order):
+    def row(layout, *numbers):
+        return (
+            struct.pack(order + layout, *numbers)
+            if order
+            else f"{' '.join(map(str, numbers))}\n".encode()
+        )
+
+    end = b"\n" * bool(order)
+    content = b"$MeshFormat\n2.2 " + (b"1 8\n" + row("i", 1) + end if order else b"0 8\n")
+    content += b'$EndMeshFormat\n$PhysicalNames\n1\n2 2 "sand"\n$EndPhysicalNames\n$Nodes\n4\n'
+    content += b"".join(row("i3d", k, *x) for k, x in enumerate(NODES, 1))
+    content += end + b"$EndNodes\n$Elements\n5\n"
+    for k, (kind, group, *nodes) in enumerate(ELEMENTS, 1):
+        head = (kind, 1, 2, k) if order else (k, kind, 2)
+        content += row(f"{6 + len(nodes)}i", *head, group, 1, *nodes)
+    path = write_on_root(folder / "m.msh", content + end + b"$EndElements\n")
+    domain = ldg.read_mesh(path, refinements=1)
+    assert [masses(domain, part)[1] for part in (11, 12)] == pytest.approx([1, 2])
+    for group in ("1", "sand", "3"):
+        assert share(domain, group) == pytest.approx(0.5)
+
+
+def share(domain, region):
+    problem = ldg.Problem(heat_model(), domain, 1 + domain.by_region({region: 1}, 0))
+    mass = ldg.solve(problem, ldg.Time(1e3, step=1e3), space=ldg.Space(1)).history["mass_c"][0]
+    return mass / masses(domain)[0] - 1
+
+
+def xdmf(folder, topology, attributes, kind="Triangle"):
+    def item(name, values, dtype):
+        values = np.asarray(values, dtype)
+        write_on_root(folder / f"{name}.bin", b"skip" + values.tobytes())
+        number = "Float" if values.dtype.kind == "f" else "Int"
+        return (
+            f'<DataItem Dimensions="{" ".join(map(str, values.shape))}" Format="Binary" Seek="4" '
+            f'NumberType="{number}" Precision="{values.itemsize}" Endian="Big">'
+            f"{name}.bin</DataItem>"
+        )
+
+    text = f'<Topology TopologyType="{kind}">{item("cells", topology, ">i4")}</Topology>'
+    text += f"<Geometry>{item('x', NODES, '>f8')}</Geometry>"
+    for k, (name, values) in enumerate(attributes.items()):
+        text += f'<Attribute Name="{name}" Center="Cell">{item(k, values, ">f4")}</Attribute>'
+    return write_on_root(folder / "m.xdmf", f"<Xdmf><Domain><Grid>{text}</Grid></Domain></Xdmf>")
+
+
+@pytest.mark.parallel
+def test_binary_xdmf_with_several_attributes(folder):
+    cells = [[0, 1, 2], [0, 2, 3]]
+    attributes = {"quality": [0.5, 1], "gmsh:geometrical": [1, 1], "gmsh:physical": [1, 2]}
+    path = xdmf(folder, cells, attributes)
+    assert share(ldg.read_mesh(path), 1) == pytest.approx(0.5)
+    assert share(ldg.read_mesh(path, tags="gmsh:geometrical"), 1) == pytest.approx(1)
+    with pytest.raises(ldg.InputError, match="Choose from: gmsh:geometrical, gmsh:physical"):
+        ldg.read_mesh(path, tags="quality")
+    with pytest.warns(ldg.TrustWarning, match="'a' and 'b' both have a group 2"):
+        assert set(ldg.read_mesh(xdmf(folder, cells, {"a": [1, 2], "b": [2, 3]})).regions) == set(
+            "123"
+        )
+    mixed = xdmf(folder, [2, 2, 1, 2, 4, 0, 1, 2, 4, 0, 2, 3], {"tags": [7, 1, 2]}, "Mixed")
+    assert masses(ldg.read_mesh(mixed), 7) == pytest.approx((2, 2))
 
 
 @pytest.mark.parallel
@@ -130,6 +225,7 @@ def test_unusable_files_name_the_cause(folder):
         (write_on_root(folder / "gap.msh", whole[:-300] + whole[-30:]), "damaged"),
         (write_on_root(folder / "script.msh", script), "no Gmsh mesh"),
         (write_on_root(folder / "cut.xdmf", "<Xdmf><Domain>"), "no whole XDMF"),
+        (write_on_root(folder / "old.msh", b"$MeshFormat\n4.1 1 4\n\1\0\0\0"), "32-bit"),
         (folder / "absent.msh", "No such file"),
         (
             make(folder / "mixed.msh", "two squares", groups=False),

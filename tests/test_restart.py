@@ -7,10 +7,11 @@ import shutil
 import signal
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 from mpi4py import MPI
 
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -87,6 +88,15 @@ def test_vacuum_of_format_1_goes_on_in_the_edge_scheme(folder):
     assert resumed.statistics["edge_steps"] == 2
     assert np.ptp(resumed.history["mass_u"]) < 1e-9
     np.testing.assert_allclose(resumed.sample([0.3, 0.6]), whole.sample([0.3, 0.6]), atol=0.02)
+
+
+def test_files_that_this_process_has_open_can_be_resumed_and_plotted(folder):
+    case(**{"time.end": 0.001}).run(folder)
+    with ExitStack() as stack:
+        for path in folder.rglob("*.h5"):
+            stack.enter_context(h5py.File(path))
+        assert case(**{"time.end": 0.002}).run(folder, resume=True).time == 0.002
+        assert StoredFields(folder).values(0).shape[0] == 2
 
 
 def start(folder, ranks=1, end=1):

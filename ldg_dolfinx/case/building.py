@@ -71,7 +71,7 @@ def _domain(
     table = tables.mesh
     if table.file is not None:
         table.file = _resolve(folder, table.file)
-        domain = read_mesh(table.file, refinements=refinements, comm=comm)
+        domain = read_mesh(table.file, refinements=refinements, tags=table.tags, comm=comm)
         return replace(domain, symmetry=table.symmetry)
     assert table.cells is not None and table.lower is not None and table.upper is not None
     cells, simplices = [n * 2**refinements for n in table.cells], bool(table.simplices)

@@ -47,9 +47,21 @@ def _read(path: Path) -> dict[str, Any]:
         raise InputError(f"The file cannot be read: {error.strerror}.") from None
     if len(content) > _LARGEST_FILE:
         raise InputError("The file is larger than 1 MiB, which no case file is.")
+    try:
+        text = decode(content)
+    except InputError:
+        # The code page is not known, which does no harm as long as only comments depend on it.
+        with suppress(InputError):
+            western, other = (_parse(decode(content, page)) for page in ("cp1252", "cp437"))
+            if repr(western) == repr(other):
+                return western
+        raise
+    return _parse(text)
+
+
+def _parse(text: str) -> dict[str, Any]:
     text = (
-        decode(content)
-        .lstrip("\ufeff")
+        text.lstrip("\ufeff")
         .replace("\r\n", "\n")
         .replace("\r", "\n")
         .replace("\xa0", " ")

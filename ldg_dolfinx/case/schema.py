@@ -101,6 +101,7 @@ class ModelTable(Table):
 
 class MeshTable(Table):
     file: str | None = None
+    tags: str | None = None
     lower: Annotated[list[Number], Listed] | None = None
     upper: Annotated[list[Number], Listed] | None = None
     cells: Annotated[list[Whole], Listed] | None = None
@@ -114,6 +115,8 @@ class MeshTable(Table):
         if self.file is None:
             if missing := [key for key, value in box.items() if value is None]:
                 raise InputError(f"Give a file, or a box: '{missing[0]}' is missing.")
+            if self.tags is not None:
+                raise InputError("`tags` belongs to a mesh from a file.")
             self.simplices = self.simplices is not False
         elif any(value is not None for value in (*box.values(), self.simplices, self.finest)):
             raise InputError("Give either a file or a box (lower, upper, cells, finest), not both.")

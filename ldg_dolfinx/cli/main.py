@@ -14,13 +14,12 @@ from typing import Any
 from mpi4py import MPI
 
 from ..errors import InputError, Interrupted, LdgError, SetupError
-from ..parallel import abort, is_shared
+from ..failures import abort, struck_all
 from . import commands
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     world = MPI.COMM_WORLD
-    stderr = sys.stderr
     with contextlib.ExitStack() as stack:
         if world.rank:
             stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
@@ -34,9 +33,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.command(options)
         except (Exception, KeyboardInterrupt) as error:
             status, message = _describe(error)
-            print(f"error: {message}", file=sys.stderr if is_shared(error) else stderr, flush=True)
-            if world.size > 1 and not is_shared(error):
-                abort(status)
+            if not struck_all(error, world):
+                abort(message, status)
+            print(f"error: {message}", file=sys.stderr, flush=True)
             return status
     return 0
 

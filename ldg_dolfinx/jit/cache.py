@@ -1,89 +1,106 @@
-"""The on-disk cache of compiled code. A killed compile never blocks the next run."""
+"""The on-disk cache of compiled code.
+
+Each entry is a folder that is built aside and then renamed, so no process sees half of one, with
+or without locks. An entry that fails its checksum is built again.
+"""
 
 import ctypes
 import fcntl
 import hashlib
-import os
-import platform
-import shlex
 import shutil
 import subprocess
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from pathlib import Path
 
-import dolfinx
 import ffcx.codegeneration
 
 from ..errors import SetupError
+from . import toolchain
 
-_FLAGS = ["-std=gnu17", "-O2", "-ftree-vectorize", "-fno-math-errno", "-fno-trapping-math"]
-if platform.machine() == "x86_64":
-    _FLAGS += ["-march=native", "-mprefer-vector-width=512"]
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
-@cache
-def directory() -> Path:
-    path = dolfinx.jit.get_options()["cache_dir"] / "ldg-dolfinx"
-    with suppress(OSError):
-        path.mkdir(parents=True, exist_ok=True)
-    if not os.access(path, os.W_OK):
-        raise SetupError(
-            f"The cache of compiled code, {path}, is not writable. "
-            "Set XDG_CACHE_HOME to a folder that is."
-        )
-    return path
+def entry(key: str, build: Callable[[Path], object]) -> Path:
+    """The folder of this key, which `build` fills if it is new or damaged."""
+    folder = toolchain.directory() / key
+    if not _is_whole(folder):
+        try:
+            with _lock(key):
+                if not _is_whole(folder):
+                    _publish(folder, build)
+        except OSError as error:
+            raise SetupError(
+                f"Cannot write to the cache of compiled code, {folder.parent}: "
+                f"{error.strerror or error}. Free some space, or set XDG_CACHE_HOME."
+            ) from error
+    return folder
 
 
-def compiler() -> list[str]:
-    command = shlex.split(os.environ.get("CC") or "cc")
-    if shutil.which(command[0]) is None:
-        raise SetupError(
-            f"Forms are compiled at run time, and the C compiler '{command[0]}' was not found. "
-            "Install one (Debian, Ubuntu: apt install gcc python3-dev) or name it in CC."
-        )
-    return command
+def library(signature: str, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
+    """Load the C library with this signature, compiling `source()` if it is new."""
+    options = [*toolchain.flags(), *flags]
+    key = toolchain.key(signature, options)
+    if key not in _loaded:
+        path = entry(key, lambda draft: _compile(source(), draft / "code.so", options)) / "code.so"
+        try:
+            _loaded[key] = ctypes.CDLL(str(path))
+        except OSError as error:
+            raise SetupError(
+                f"Compiled code cannot be loaded: {error}. If that file system forbids programs, "
+                "set XDG_CACHE_HOME to a folder on another."
+            ) from error
+    return _loaded[key]
 
 
 @contextmanager
-def lock(name: str) -> Iterator[None]:
-    """Exclude other processes. The system frees the lock when its holder dies."""
-    with (directory() / f"{name}.lock").open("w") as file:
+def _lock(key: str) -> Iterator[None]:
+    """It only saves processes from doing the same work. The system frees it if its holder dies."""
+    with (toolchain.directory() / f"{key}.lock").open("w") as file:
         with suppress(OSError):  # some cluster file systems have no locks
             fcntl.flock(file, fcntl.LOCK_EX)
         yield
 
 
-@cache
-def _processor() -> str:
-    """What the compiled code may rely on. Unlike nodes of a cluster can share a cache."""
-    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
-        return next((line for line in lines if line.startswith("flags")), platform.machine())
-    return platform.node()
+def _publish(folder: Path, build: Callable[[Path], object]) -> None:
+    aside = Path(tempfile.mkdtemp(dir=folder.parent, prefix="draft-"))
+    try:
+        draft = aside / "new"
+        draft.mkdir()
+        build(draft)
+        (draft / "checksum").write_text(_checksum(draft))
+        if folder.exists() and not _is_whole(folder):
+            with suppress(FileNotFoundError):
+                folder.rename(aside / "damaged")
+        try:
+            draft.rename(folder)
+        except OSError:
+            if not _is_whole(folder):  # else another process was faster
+                raise
+    finally:
+        shutil.rmtree(aside, ignore_errors=True)
 
 
-def library(signature: str, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
-    """Load the C library with this signature, compiling `source()` if it is new."""
-    key = hashlib.sha256(f"{signature}{_FLAGS}{flags}{_processor()}".encode()).hexdigest()[:32]
-    if key not in _loaded:
-        path = directory() / f"{key}.so"
-        if not path.exists():
-            with lock(key):
-                if not path.exists():
-                    _compile(source(), path, [*_FLAGS, *flags])
-        _loaded[key] = ctypes.CDLL(str(path))
-    return _loaded[key]
+def _checksum(folder: Path) -> str:
+    """Of the libraries, and of the names of all that was built with them."""
+    paths = sorted(path for path in folder.iterdir() if path.name != "checksum")
+    parts = [path.read_bytes() if path.suffix == ".so" else path.name.encode() for path in paths]
+    return hashlib.sha256(b"".join(parts)).hexdigest()
+
+
+def _is_whole(folder: Path) -> bool:
+    try:
+        return (folder / "checksum").read_bytes() == _checksum(folder).encode()
+    except OSError:
+        return False
 
 
 def _compile(source: str, path: Path, flags: list[str]) -> None:
-    partial = path.with_suffix(f".{platform.node()}.{os.getpid()}")
     include = ffcx.codegeneration.get_include_path()
-    command = [*compiler(), *flags, "-shared", "-fPIC", "-I", include, "-x", "c", "-", "-lm"]
+    command = [*toolchain.compiler(), *flags, "-shared", "-fPIC", "-I", include, "-x", "c", "-"]
     run = subprocess.run(
-        [*command, "-o", partial], input=source, capture_output=True, encoding="utf-8"
+        [*command, "-lm", "-o", path], input=source, capture_output=True, encoding="utf-8"
     )
     if run.returncode:
         raise SetupError(f"The C compiler failed:\n{run.stderr[-2000:]}")
-    partial.replace(path)

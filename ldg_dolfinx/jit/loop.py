@@ -21,7 +21,11 @@ void evaluate(long cells, long points, const double* uniform, double** arrays) {
   {constants}
   for (long cell = 0; cell < cells; ++cell) {{
     {pointers}
+#ifdef __clang__
+#pragma clang loop vectorize(assume_safety)
+#else
 #pragma GCC ivdep
+#endif
     for (long point = 0; point < points; ++point) {{
       double A[{size}];
       {gather}

@@ -3,7 +3,6 @@
 #include <stdbool.h>
 
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#pragma GCC optimize("no-tree-sink") /* a call that is moved into a branch stays scalar */
 /* Under other names, since GCC would merge sin and cos into a call that has no vector form. */
 #define VECTOR(name, ...) \
   __attribute__((const, nothrow, simd("notinbranch"))) double vector_##name(__VA_ARGS__) __asm__(#name)

@@ -12,10 +12,13 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
+from .. import notices
 from ..errors import InputError
 from ..parallel import on_root
-from . import formats
 from .domain import Domain
+from .gmsh_files import read_gmsh
+from .raw import RawMesh
+from .xdmf_files import read_xdmf
 
 # Dimension and number of vertices. The vertices come first among an element's nodes.
 _SHAPES = {
@@ -29,24 +32,32 @@ _SHAPES = {
 
 
 def read_mesh(
-    path: str | PathLike[str], *, refinements: int = 0, comm: MPI.Comm = MPI.COMM_WORLD
+    path: str | PathLike[str],
+    *,
+    refinements: int = 0,
+    tags: str | None = None,
+    comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Read a Gmsh (.msh) or XDMF (.xdmf) mesh. Groups go by their names and their numbers.
 
     Each of the `refinements`, which need a Gmsh file, halves every edge and straightens it.
+    `tags` names the cell attribute of an XDMF file that holds the groups.
     """
     arrays: list[np.ndarray] = []
 
     def read() -> tuple:
         try:
-            x, cells, *facts = _prepare(_read(Path(path), refinements))
+            raw = _read(Path(path), refinements, tags)
+            x, cells, *facts = _prepare(raw)
         except (InputError, OSError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"The mesh {path} cannot be read: {cause}") from error
         arrays.extend([x, cells])
-        return x[:0], cells[:0], *facts
+        return x[:0], cells[:0], *facts, raw.warnings
 
-    *empty, name, degree, facets, regions = on_root(comm, read)
+    *empty, name, degree, facets, regions, warnings = on_root(comm, read)
+    for warning in warnings:
+        notices.warn(warning)
     x, cells = arrays or empty
     variant = basix.LagrangeVariant.equispaced
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, degree, variant, shape=x.shape[1:]))
@@ -67,17 +78,19 @@ def read_mesh(
     )
 
 
-def _read(path: Path, refinements: int) -> formats.RawMesh:
+def _read(path: Path, refinements: int, tags: str | None) -> RawMesh:
     if path.suffix.lower() == ".msh":
-        return formats.read_gmsh(path, refinements)
+        if tags is not None:
+            raise InputError("`tags` is for XDMF. A Gmsh file has its physical groups.")
+        return read_gmsh(path, refinements)
     if path.suffix.lower() not in (".xdmf", ".xmf"):
         raise InputError("its name must end in .msh or .xdmf.")
     if refinements:
         raise InputError("only Gmsh meshes can be refined.")
-    return formats.read_xdmf(path)
+    return read_xdmf(path, tags)
 
 
-def _prepare(raw: formats.RawMesh) -> tuple:
+def _prepare(raw: RawMesh) -> tuple:
     """Coordinates, cells in DOLFINx's order, the cell's name, its degree, facets and regions."""
     if unknown := {shape for shape, _ in raw.blocks} - set(_SHAPES):
         raise InputError(f"cells of the type {min(unknown)} are not supported.")
@@ -90,7 +103,7 @@ def _prepare(raw: formats.RawMesh) -> tuple:
         raise InputError(f"it mixes {kinds}. Mesh it with one type of cell.")
     ((shape, cells),) = top
     corners = _SHAPES[shape][1]
-    # Format 2.2 repeats a cell for each group that it is in.
+    # Converters repeat a cell for each group that it is in.
     cells = cells[np.sort(np.unique(_keys(cells[:, :corners]), return_index=True)[1])]
     if cells.min() < 0 or cells.max() >= len(raw.x) or not np.isfinite(raw.x).all():
         raise InputError("its cells have nodes that are missing or not finite.")
@@ -104,15 +117,20 @@ def _prepare(raw: formats.RawMesh) -> tuple:
         )
 
     name = "interval" if shape == "line" else shape
-    sizes = {basix.ufl.element("Lagrange", name, degree).dim: degree for degree in (1, 2, 3)}
+    sizes = {basix.ufl.element("Lagrange", name, degree).dim: degree for degree in range(1, 6)}
     try:
         degree = sizes[cells.shape[1]]
-        order = raw.node_order(dmesh.to_type(name), cells.shape[1])
+        order = raw.node_order(name, degree, cells.shape[1])
     except (KeyError, RuntimeError):
-        raise InputError(f"{shape}s with {cells.shape[1]} nodes are not supported.") from None
+        raise InputError(
+            f"{shape}s with {cells.shape[1]} nodes are not supported. Export "
+            " complete elements of degree 1 to 5."
+        ) from None
     cell_keys = _keys(cells[:, :corners])
     facets, regions = defaultdict(list), defaultdict(list)
     for names, kind, nodes in raw.groups:
+        if kind not in _SHAPES or not 0 <= nodes.min() <= nodes.max() < len(raw.x):
+            raise InputError(f"its group {names[0]} has elements that are not of this mesh.")
         codimension, count = dimension - _SHAPES[kind][0], _SHAPES[kind][1]
         for group in names:
             if codimension == 0:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
+from .. import hdf5
 from ..discrete.basis import Basis
 from ..discrete.discretization import Discretization
 from ..edge.extent import Extent
@@ -121,7 +122,7 @@ class Checkpoint:
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
         try:
-            with h5py.File(self.path, locking=False) as file:
+            with hdf5.reading(self.path) as file:
                 yield file
         except (OSError, KeyError, ValueError) as error:
             raise InputError(f"The checkpoint {self.path} cannot be read: {error}") from error

@@ -15,7 +15,7 @@ from ..errors import InputError
 from ..observers.catalogue import RECORDS
 from ..observers.observer import Observer, Scene
 from ..observers.record import Record
-from ..parallel import collective, on_root
+from ..parallel import collective, largest, on_root
 from ..result import Result
 from . import checkpoint, csv_files, files, summary, xdmf
 from .cell_files import CellFiles
@@ -24,6 +24,10 @@ from .options import Output
 
 CASE = "case.toml"
 _RESULTS = (xdmf.INDEX, *(f"{record.name}.csv" for record in RECORDS), summary.NAME)
+_GRACE = 0.5
+"""Seconds. Open MPI kills a second after SIGTERM, so a checkpoint follows each longer step."""
+_AFFORDABLE = 5.0
+"""The step must also have taken this many times as long as a checkpoint does."""
 
 
 def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint | None:
@@ -62,7 +66,8 @@ class Directory:
         inner = scene.integrator.sizes.nominal.inner_state
         self._fingerprint = fingerprint(scene.discretization, inner, self._horizon)
         self._lock: int | None = None
-        self._saved = time.monotonic()
+        self._saved = self._asked = time.monotonic()
+        self._saving = 0.0
         if earlier:
             self._restore(earlier)
 
@@ -93,9 +98,16 @@ class Directory:
             os.close(self._lock)
 
     def checkpoint_is_due(self) -> bool:
-        return time.monotonic() - self._saved >= self._output.checkpoint_seconds
+        """Ask after each step."""
+        now = time.monotonic()
+        step, self._asked = now - max(self._asked, self._saved), now
+        long = step > max(_GRACE, _AFFORDABLE * self._saving)
+        return bool(
+            largest(self._comm, long or now - self._saved >= self._output.checkpoint_seconds)
+        )
 
     def save_checkpoint(self) -> None:
+        started = time.monotonic()
         with collective(self._comm):  # the rows that it counts must be on the disk first
             for record in self._records:
                 if record.path and record.rows:
@@ -110,6 +122,7 @@ class Directory:
         }
         checkpoint.save(self.path / checkpoint.NAME, self._storage, self._integrator, header)
         self._saved = time.monotonic()
+        self._saving = self._saved - started
 
     def write_summary(self, result: Result, message: str | None = None) -> None:
         text = summary.as_json(self._integrator, self._discretization.space, result, message)

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
-import h5py
 import numpy as np
 
+from .. import hdf5
 from ..errors import InputError
 from ..output import xdmf
 from ..output.cell_files import read_header
@@ -20,7 +20,7 @@ class StoredFields:
             grids = xml.parse(directory / xdmf.INDEX).findall("Domain/Grid/Grid")
             self.times = [float(grid.findall("Time")[0].attrib["Value"]) for grid in grids]
             self.kind = grids[0].findall("Topology")[0].attrib["TopologyType"]
-            with h5py.File(directory / xdmf.FOLDER / "mesh.h5", locking=False) as file:
+            with hdf5.reading(directory / xdmf.FOLDER / "mesh.h5") as file:
                 header = read_header(file)
                 if header["format"] != xdmf.FORMAT:
                     raise ValueError(f"format {header['format']} needs a newer ldg-dolfinx")
@@ -31,7 +31,7 @@ class StoredFields:
     def values(self, index: int) -> np.ndarray:
         """The densities at the time of this index, as (species, points)."""
         path = self._directory / xdmf.FOLDER / f"{index:06}.h5"
-        with self._reading(), h5py.File(path, locking=False) as file:
+        with self._reading(), hdf5.reading(path) as file:
             return np.array([file[f"species_{i}"] for i in range(len(self.species))])
 
     @contextmanager

@@ -13,7 +13,7 @@ from .options import Solver
 _DIRECT_ON_ONE_RANK = {1: math.inf, 2: 100_000, 3: 12_000}
 _DIRECT_ON_SEVERAL = {1: math.inf, 2: 50_000, 3: 4_000}
 _FEWEST_CELLS = 300
-_WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr")
+_WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr", "ibcgs", "qcg", "tsirm")
 
 _MULTIGRID: dict[str, Any] = {
     "ksp_type": "gmres",

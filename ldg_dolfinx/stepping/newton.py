@@ -1,13 +1,12 @@
 """One Newton solve, by a PETSc SNES."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
 
-from .. import notices
+from .. import signals
 from ..edge.constants import NEGLIGIBLE, PATIENCE
 from ..errors import InputError
 from ..parallel import total
@@ -18,6 +17,7 @@ from ..systems.system import Stage, System
 from .convergence import Convergence
 from .linear import LinearSolver
 from .options import Solver
+from .petsc_options import PetscOptions
 from .swings import Swings
 
 _SLOW = 0.2
@@ -25,7 +25,6 @@ _STALLED, _MOST_STALLS = 0.05, 8
 _JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
 _REASONS = PETSc.SNES.ConvergedReason
-_instances = itertools.count()
 
 
 class NotConverged(Exception):
@@ -61,11 +60,6 @@ class Newton[E: Evaluation]:
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
         self._build(linear)
-        if ignored := sorted({"snes_rtol", "snes_atol", "snes_stol"} & set(self._petsc_options)):
-            notices.warn(
-                f"{', '.join(ignored)}: the solver's own `tolerance` decides convergence.",
-                UserWarning,
-            )
 
     def use(self, chosen: LinearSolver) -> bool:
         """Take this linear solver. Return whether it is another."""
@@ -77,6 +71,9 @@ class Newton[E: Evaluation]:
     def _build(self, chosen: LinearSolver) -> None:
         scheme, options = self._scheme, self._options
         self._linear, self._coarse = chosen, None
+        self._petsc = PetscOptions(
+            {"snes_linesearch_type": "basic", **chosen.options}, options.petsc
+        )
         self.system: System
         if options.system == "mixed":
             self.system = MixedSystem(scheme)
@@ -91,15 +88,12 @@ class Newton[E: Evaluation]:
         snes.setFunction(self._residual, self.system.matrix.createVecLeft())
         snes.setJacobian(self._jacobian, self.system.matrix)
         snes.setTolerances(max_it=options.max_iterations)
-        snes.setOptionsPrefix(f"ldg{next(_instances)}_")
+        snes.setOptionsPrefix(self._petsc.prefix)
         if self._coarse:
             self._coarse.attach(snes.getKSP().getPC())
-        self._petsc_options = {"snes_linesearch_type": "basic", **chosen.options}
-        self._database = PETSc.Options(snes.getOptionsPrefix())
-        for key, value in self._petsc_options.items():
-            self._database[key] = value
         try:
-            self._guarded(snes.setFromOptions)
+            with self._petsc.blamed():
+                snes.setFromOptions()
         except InputError:
             self.close()
             raise
@@ -108,8 +102,7 @@ class Newton[E: Evaluation]:
 
     def close(self) -> None:
         """Free PETSc's objects, which only all ranks together can do."""
-        for key in self._petsc_options:
-            del self._database[key]
+        self._petsc.close()
         self._snes.destroy()
         if self._coarse:
             self._coarse.destroy()
@@ -124,7 +117,8 @@ class Newton[E: Evaluation]:
         patience: int | None = None,
     ) -> E:
         """Converge to the solver's tolerance or a looser one, or give up after `patience`."""
-        self._patience = patience
+        self._patience, self._signal = patience, 0
+        jacobian = "fresh" if self._petsc.differences else jacobian
         self._stage, self._policy, self._damped = stage, jacobian, False
         scheme = self._scheme
         if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
@@ -139,7 +133,9 @@ class Newton[E: Evaluation]:
         self._stalls, self._eased = 0, 0.0
         self._swings = Swings(scheme.basis.comm)
         built = self.counts.jacobians
-        self._guarded(lambda: self._snes.solve(None, self.system.x))
+        with self._petsc.blamed():
+            self._snes.solve(None, self.system.x)
+        signals.heed(self._signal)
         if self._eased:
             scheme.ease(0)
         iterations = self._snes.getIterationNumber()
@@ -148,6 +144,7 @@ class Newton[E: Evaluation]:
         if not self.convergence.done:
             self._jacobian_tau = None
             raise NotConverged(self._diagnosis(iterations))
+        self._petsc.note_unused()
         if self.counts.jacobians > built:
             self._fewest, self._wasted = np.inf, 0.0
         else:
@@ -207,7 +204,8 @@ class Newton[E: Evaluation]:
         if iteration >= PATIENCE // 2 and self._eased < self.convergence.change < NEGLIGIBLE**2:
             self._eased = 10 * self.convergence.change
             self._scheme.ease(self._eased)
-        lost = self._stalls > _MOST_STALLS or iteration == self._patience
+        self._signal = signals.pending(self._scheme.basis.comm)
+        lost = self._stalls > _MOST_STALLS or iteration == self._patience or self._signal
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 
     def _diagnosis(self, iterations: int) -> str:
@@ -219,17 +217,3 @@ class Newton[E: Evaluation]:
             f"Newton's method stopped after {iterations} iterations with a relative residual of "
             f"{self.convergence.residual:.1e}"
         )
-
-    def _guarded(self, action: Callable[[], None]) -> None:
-        try:
-            action()
-        except PETSc.Error as error:
-            if error.__cause__ is not None:  # raised by one of the callbacks
-                raise error.__cause__ from None
-            if not self._options.petsc:
-                raise
-            details = [line.partition("] ")[2] for line in str(error).splitlines()]
-            cause = " ".join(line for line in details if line and "() at " not in line)
-            raise InputError(
-                f"PETSc cannot work with the options {dict(self._options.petsc)}: {cause}"
-            ) from None
