@@ -1,6 +1,5 @@
 """Loading the compiled libraries in the one order that works. The package imports this first."""
 
-import atexit
 import importlib
 import os
 import sys
@@ -41,10 +40,11 @@ except (ImportError, RuntimeError) as error:
         "run `pip install dolfinx-solver-real h5py` in an environment with no other DOLFINx. "
         "Elsewhere, install a real fenics-dolfinx from conda-forge or Spack, or use the container."
     )
-    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.COMM_WORLD.size > 1:
-        # Other nodes may lack nothing, and would wait. The launcher needs time for the message.
-        importlib.import_module("mpi4py.run").set_abort_status(2)
-        atexit.register(time.sleep, 0.5)
+    _mpi = sys.modules.get("mpi4py.MPI")
+    if _mpi and _mpi.COMM_WORLD.size > 1:  # other nodes may lack nothing, and would wait
+        print(f"error: {_REMEDY}", file=sys.stderr, flush=True)
+        time.sleep(0.5)  # the launcher drops what it has not yet passed on
+        _mpi.COMM_WORLD.Abort(2)
     if Path(sys.argv[0]).name == "ldg-dolfinx":  # the command never gets to run
         print(f"error: {_REMEDY}", file=sys.stderr)
         sys.exit(2)

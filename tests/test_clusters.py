@@ -20,8 +20,8 @@ CAUGHT = """
 import sys, ldg_dolfinx as ldg
 try:
     ldg.read_case(sys.argv[1]).run("out")
-except ldg.LdgError:
-    sys.exit(7)
+except ldg.LdgError as error:
+    sys.exit(str(error))
 """
 
 

@@ -139,7 +139,7 @@ def test_refinement_keeps_the_groups(folder, version, parts):
 @pytest.mark.parallel
 @pytest.mark.parametrize("binary", [0, 1])
 def test_comments_may_come_first_and_periodic_sides_warn(folder, binary):
-    path = make(folder / "m.msh", Binary=binary, periodic=True, MshFileVersion=4.1 - 1.9 * binary)
+    path = make(folder / "m.msh", Binary=binary, periodic=True)
     commented = write_on_root(folder / "c.msh", b"$Comments\nx\n$EndComments\n" + path.read_bytes())
     with pytest.warns(ldg.TrustWarning, match="periodic sides"):
         assert masses(ldg.read_mesh(commented), "inlet") == pytest.approx((1, 1))

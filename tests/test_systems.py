@@ -134,6 +134,18 @@ def test_petsc_options_pass_through():
         ldg.solve(problem, time, solver=ldg.Solver(petsc={"ksp_type": "nonesuch"}))
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("option", "message"),
+    [("ksp_tpye", "not used the option.*ksp_tpye"), ("snes_mf_operator", "Jacobian is exact")],
+)
+def test_petsc_options_without_effect_warn(option, message):
+    problem, time = CASES["1D"]()[0], ldg.Time(0.01, step=0.01)
+    with pytest.warns(UserWarning, match=message):
+        result = ldg.solve(problem, time, solver=ldg.Solver(petsc={option: True}))
+    assert_same(result, ldg.solve(problem, time))
+
+
 @pytest.mark.parametrize("kind", [int, np.int32, np.float32])
 def test_options_of_any_number_type_give_the_same(kind):
     def solve(number):
@@ -143,8 +155,10 @@ def test_options_of_any_number_type_give_the_same(kind):
     assert_same(solve(kind), solve(float))
 
 
-@pytest.mark.parametrize("method", ["gmres", "bicg"])
+@pytest.mark.parametrize("method", ["gmres", "bicg", "ibcgs"])
 def test_krylov_method_alone_can_be_chosen(method):
     problem, time = CASES["1D"]()[0], ldg.Time(0.01, step=0.01)
     solver = ldg.Solver(petsc={"ksp_type": method})
-    assert_same(ldg.solve(problem, time, solver=solver), ldg.solve(problem, time))
+    result = ldg.solve(problem, time, solver=solver)
+    assert_same(result, ldg.solve(problem, time))
+    assert not result.warnings
