@@ -1,7 +1,7 @@
 """Turning what users write into UFL expressions of the right shape."""
 
 import inspect
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,15 @@ def flattened(expressions: Iterable[Expr]) -> Expr:
     """One vector of all their entries."""
     tensors = map(ufl.as_ufl, expressions)
     return ufl.as_vector([e[i] if i else e for e in tensors for i in np.ndindex(e.ufl_shape)])
+
+
+def gradients(
+    function: Callable[[list[Expr]], Expr], at: Expr, pairs: Iterable[Sequence[int]]
+) -> list[Expr]:
+    """The entries `pairs` of a vector function's Jacobian. `ufl.diff` would work on all."""
+    variables = [ufl.variable(entry) for entry in entries(at)]
+    values = function(variables)
+    return [ufl.diff(values[i], variables[j]) for i, j in pairs]
 
 
 def finite(expression: Expr) -> Expr:

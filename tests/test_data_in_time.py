@@ -42,6 +42,11 @@ def test_pulses_are_supplied_exactly(folder, source, end, supplied, initial):
     assert mass(result) == pytest.approx(initial + supplied, rel=1e-6)
 
 
+def test_month_of_hourly_doses(folder):
+    result = solve_case(fed(folder, "where(mod(t, 1) < 0.1, 1, 0)", 720, 1))
+    assert mass(result) == pytest.approx(73, rel=1e-7)
+
+
 @pytest.mark.parametrize(
     ("source", "supplied"),
     [

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from ldg_dolfinx.systems import factors
-from ldg_dolfinx.systems.sparsity import allocate, insert
+from ldg_dolfinx.systems.sparsity import Inserter, allocate
 
 
 def block_matrix(pairs, size, rng, shift=1.0):
@@ -19,9 +19,10 @@ def block_matrix(pairs, size, rng, shift=1.0):
     # Swapped rows put zeros on the diagonal, so that the blocks need pivoting.
     swapped = np.eye(size)[::-1]
     couplings = swapped + rng.normal(size=(len(pairs), size, size)) * 0.2 / np.sqrt(size)
-    insert(matrix, pairs, pairs, np.kron([[1, -1], [-1, 1]], couplings))
+    insert = Inserter(matrix, 1)
+    insert(pairs, pairs, np.kron([[1, -1], [-1, 1]], couplings), None)
     own = np.arange(cells, dtype=np.int32)[:, None]
-    insert(matrix, own, own, np.tile(shift * swapped, (cells, 1, 1)))
+    insert(own, own, np.tile(shift * swapped, (cells, 1, 1)), None)
     matrix.assemble()
     return matrix
 

@@ -70,7 +70,7 @@ def test_jacobian_passes_taylor_test(case, edge):
     X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *history.shape))
     if edge:  # rough enough to be relaxed
         X[..., 0] = scheme.stored(history)[..., 0]
-        scheme.follow(X)
+        scheme.follow(X, X)
     stage = Stage(0.1, 0.3, history)
     scheme.set_time(stage.time)
 

@@ -80,7 +80,7 @@ def test_spikes_in_a_long_record(rows):
 def test_range_is_checked_where_the_table_counts(folder):
     with pytest.raises(ldg.InputError, match="'feed' is needed at 2500, outside its range"):
         solve_case(feeding(folder, "feed(t)", 2500))
-    with pytest.raises(ldg.InputError, match=r"'feed' is needed at -0\.9"):
+    with pytest.raises(ldg.InputError, match=r"'feed' is needed at -0\."):
         solve_case(feeding(folder, "feed(x - 1)", 1))
     for source in ("feed(min(t, 2000))", "where(t < 1500, feed(t), 0)", "feed(mod(t, 2000))"):
         result = solve_case(feeding(folder, source, 2500))

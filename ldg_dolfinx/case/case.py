@@ -97,7 +97,7 @@ def read_case(
         with concerning("space"):
             space = Space(**{key: value for key, value in tables.space if value != "auto"})
         with concerning("solver"):
-            solver = Solver(**tables.solver.model_dump())
+            solver = Solver(**{key: value for key, value in tables.solver if value != "auto"})
         problem, formulas = build_problem(tables, path.parent, comm)
         with concerning("output"):
             integrals = {

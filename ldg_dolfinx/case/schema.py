@@ -155,7 +155,7 @@ class OutputTable(Table):
 
 class SolverTable(Table):
     system: Word = Solver.system
-    tolerance: Number = Solver.tolerance
+    tolerance: Annotated[Any, _or_auto(_number)] = "auto"
     max_iterations: Whole = Solver.max_iterations
     jacobian: Word = Solver.jacobian
     linear: Word = Solver.linear

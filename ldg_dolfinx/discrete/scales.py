@@ -11,7 +11,7 @@ from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..models.entropy import Entropy
 from ..parallel import collective, largest, total
-from ..symbolic import Expr, entries, finite
+from ..symbolic import Expr, entries
 from .basis import Basis
 from .points import require
 
@@ -67,7 +67,9 @@ class InnerStates:
 
         def complete(rho: Expr) -> list[Expr]:
             parts = entropy.complete(entries(rho))
-            return [ufl.as_vector(parts), entropy.gradient(parts), entropy.hessian(parts)]
+            hessian = entropy.hessian(parts)
+            curvatures = ufl.as_vector([hessian[i, i] for i in range(entropy.size)])
+            return [ufl.as_vector(parts), entropy.gradient(parts), curvatures]
 
         self._kernel = Kernel(complete, (entropy.size,))
 
@@ -75,10 +77,10 @@ class InnerStates:
         """The parts of a state well inside the admissible set, its w, and the scale of w."""
         size = self._entropy.size
         candidates = np.ones(size) * density * np.append(0.5 ** np.arange(1, 45), 0)[:, None]
-        parts, gradients, hessians = self._kernel.at(candidates)
+        parts, gradients, curvatures = self._kernel.at(candidates)
         best = np.argmax((parts[:, size:] > 0.4 * parts[-1, size:]).all(axis=1))
         # Where a density is small, ρs'' is the entropy's weight, whatever the other bounds are.
-        dilute, typical = (np.diag(hessians[k]) * candidates[k] for k in (-2, best))
+        dilute, typical = (curvatures[k] * candidates[k] for k in (-2, best))
         signed = np.isin(range(size), self._entropy.signed)
         return parts[best], gradients[best], np.where(signed, typical, dilute)
 
@@ -94,7 +96,7 @@ class Gauge:
 
         def terms(rho: Expr) -> list[Expr]:
             f = physics.model.f(entries(rho), physics.x, physics.t)
-            return [physics.stretch * physics.diffusion(entries(rho)), f, finite(ufl.diff(f, rho))]
+            return [physics.stretch * physics.diffusion(entries(rho)), f, physics.tangent(rho)]
 
         self._kernel = Kernel(terms, (physics.size,))
         self.varies = self._kernel.reads(physics.time)

@@ -9,7 +9,7 @@ from ..discrete.basis import Basis
 from ..parallel import largest, total
 from ..stepping.state import State
 from .constants import FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
-from .scheme import EdgeEvaluation
+from .scheme import EdgeEvaluation, EdgeScheme
 from .sizes import Sizes
 
 
@@ -21,10 +21,11 @@ class Norm:
         basis: Basis,
         volumes: np.ndarray,
         sizes: Sizes,
-        unresolved: Callable[[np.ndarray], np.ndarray],
+        distances: Callable[[np.ndarray, int], np.ndarray],
     ) -> None:
-        self._basis, self._sizes, self._unresolved = basis, sizes, unresolved
+        self._basis, self._sizes, self._distances = basis, sizes, distances
         self._volume = total(basis.comm, volumes.sum())
+        self._weighed: tuple[State, np.ndarray] | None = None
         self._weights = 1 / (volumes * basis.constant**2 * self._volume)
 
     def start(self, old: State, scale: float) -> None:
@@ -36,9 +37,11 @@ class Norm:
         changed, size = self._roots(error, new.U)
         if new.edge:
             # What is only shifted within a front counts little. The mass counts in full.
-            weights = np.where(self._unresolved(new.W), UNRESOLVED, 1)[..., None]
+            if self._weighed is None or self._weighed[0] is not new:
+                weights = np.append(UNRESOLVED, 1)[self._distances(new.W, len(UNRESOLVED))]
+                self._weighed = new, weights[..., None]
             mass = np.abs(total(self._basis.comm, self._basis.masses(error))) / self._volume
-            changed = np.maximum(self._roots(error * weights)[0], mass)
+            changed = np.maximum(self._roots(error * self._weighed[1])[0], mass)
         floor = np.maximum(NEGLIGIBLE * scales.density, FED * scales.fed(new.time))
         # What starts from nothing or ends in it has the same relative error in the shortest step.
         if new.time - self._old.time <= self._instant:
@@ -53,30 +56,22 @@ class Norm:
         return float((changed / np.maximum(size, floor)).max())
 
     def _roots(self, *moments: np.ndarray) -> np.ndarray:
-        squares = [np.einsum("cia,cia,c->i", U, U, self._weights) for U in moments]
+        squares = [self._weights @ np.einsum("cia,cia->ci", U, U) for U in moments]
         return np.sqrt(total(self._basis.comm, squares))
 
 
 def unseen_growth(
-    basis: Basis, new: EdgeEvaluation, before: np.ndarray, bounds: np.ndarray, dt: float
+    scheme: EdgeScheme, new: EdgeEvaluation, before: np.ndarray, bounds: np.ndarray, dt: float
 ) -> float:
     """The fastest rate at which reactions multiply a part that the norm hardly sees.
 
-    Such a part sets the speed of an invasion. `before` are the cells' parts one step of `dt` ago,
-    and `bounds` each part's trace and size.
+    Where it is resolved, such a part sets the speed of an invasion. `before` are the parts of the
+    cells one step of `dt` ago, and `bounds` each part's trace and size.
     """
+    basis = scheme.basis
     parts, (traces, sizes) = new.means.parts[: basis.owned], bounds
     small = (before > traces) & (parts > before) & (parts < sizes / HYSTERESIS)
-    cells = np.flatnonzero(small.any(axis=1))
-    tangent = new.means.tangent[cells]
-    present = np.abs(parts[cells, : tangent.shape[1]]) > traces[: tangent.shape[1]]
-    tangent = tangent * present[:, None] * present[..., None]
-    # Only a positive entry on the diagonal or a cycle of feeding can multiply anything.
-    links = np.abs(tangent) > 0
-    cycles = (np.linalg.matrix_power(links & ~np.eye(len(links.T), dtype=bool), len(links.T))).any(
-        (1, 2)
-    )
-    rates = np.einsum("cii->ci", tangent).max(axis=1, initial=0)
-    rates[cycles] = np.linalg.eigvals(tangent[cycles]).real.max(axis=1, initial=0)
+    cells = np.flatnonzero(small.any(axis=1) & (scheme.distances(new.W, 2) > 1).any(axis=1))
+    rates = new.means.growth(cells, traces)
     observed = np.log(np.where(small, parts / before, 1)[cells]).max(axis=1) / dt
     return float(largest(basis.comm, np.minimum(rates, observed).max(initial=0)))

@@ -31,7 +31,7 @@ class Bounds:
     def forced(self, scheme: EdgeScheme, found: EdgeEvaluation, tau: float) -> int | None:
         """By data that go on draining an empty cell, which the barrier would hide by refilling."""
         basis, parts, sizes = self._basis, self._parts, scheme.scales.density
-        if not total(basis.comm, len(found.demands.keys)):
+        if not total(basis.comm, len(found.demands.cells)):
             return None
         means = found.means.parts[: basis.owned]
         supply = found.production + scheme.boundary.given_inflow(found.P[: basis.owned])

@@ -80,9 +80,9 @@ void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long m
     at_points(c, N * d, Sigma + pack * n * d, sigma);
     evaluate(c, kernel, pack, 3, 5, (lanes*[]){w, density, sigma, A, weight, df, by_w, by_P});
     EACH(i, N * N * P) weight[i] /= tau;
-    mass(c, A, SET, (View){mobility, n, 1}, unused);
-    mass(c, weight, SET, (View){own, n, 1}, unused);
-    mass(c, df, SET, square, unused);
+    mass(c, N, A, SET, (View){mobility, n, 1}, unused);
+    mass(c, N, weight, SET, (View){own, n, 1}, unused);
+    mass(c, N, df, SET, square, unused);
     product(n, n, n, square, tangent, SUBTRACT, (View){own, n, 1});
 
     EACH(trial, c->members[pack]) {
@@ -93,8 +93,8 @@ void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long m
           product(n, size, size, (View){mobility + j * size, n, 1}, (View){G_OF(trial, j) + k * size * size, size, 1},
                   SET, (View){dQ + k * n * n + j * size, n, 1});
         if (trial) continue;
-        mass(c, by_P + k * N * N * P, ADD, dQ_k, unused);
-        mass(c, by_w + k * N * N * P, SET, square, unused);
+        mass(c, N, by_P + k * N * N * P, ADD, dQ_k, unused);
+        mass(c, N, by_w + k * N * N * P, SET, square, unused);
         product(n, n, n, square, tangent, ADD, dQ_k);
         if (dirichlet) product(n, n, n, (View){mobility, n, 1}, (View){fixed + k * n * n, n, 1}, ADD, dQ_k);
       }
@@ -108,7 +108,7 @@ void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long m
             product(size, n, size, (View){fixed + (i * d + k) * size * size, 1, size}, dQ_ik, ADD, target);
         }
         if (!test && !trial) EACH(i, n * n) block[i] += own[i];
-        unpack(c, block, rows, columns, width, out + (test * width + trial) * n);
+        unpack(c, N, block, rows, columns, width, width * width, out + (test * width + trial) * n);
       }
     }
   }

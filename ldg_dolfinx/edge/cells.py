@@ -1,7 +1,6 @@
 """The edge scheme's work on the cells: its pointwise terms, and the algebra of cells.c."""
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import numpy as np
 import ufl
@@ -20,6 +19,7 @@ class EdgeCells:
         self._library = load(__file__, "cells.c", LANES=lanes())
         N, d = terms.physics.size, terms.physics.dimension
         self._shapes = (), (N,), (N,), (N, d)
+        self._slopes: Kernel | None = None
         self._values = Kernel(
             lambda dx, w, P, sigma: [dx * terms.reaction(w), dx * terms.flux(w, P, sigma)],
             *self._shapes,
@@ -39,19 +39,20 @@ class EdgeCells:
         self, scaling: Scaling, *arrays: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """`arrays` are W, P, Σ, dW/dP, and the Dirichlet lifting's derivative and traces."""
+        assert self._slopes
         kernel = self._packs.bound(self._slopes)
         return self._packs.matrices(
             lambda first, end, members, out: self._library.jacobian(
                 self._packs.record, kernel, first, end, members, *scaling, *arrays, out
-            )
+            ),
+            self._terms.physics.size,
         )
 
-    @cached_property
-    def _slopes(self) -> Kernel:
+    def prepare(self) -> None:
         terms, physics = self._terms, self._terms.physics
 
         def slopes(dx: Expr, w: Expr, P: Expr, sigma: Expr) -> list[Expr]:
-            flux = terms.flux(w, P, sigma).T
+            flux = terms.exactness * terms.flux(w, P, sigma).T
             varying = ufl.diff(terms.reaction(w), w), ufl.diff(flux, w), ufl.diff(flux, P)
             weight = physics.weight * ufl.Identity(physics.size)
             return [
@@ -59,4 +60,4 @@ class EdgeCells:
                 for e in (terms.diffusion(terms.admissible(P, w)), weight, *map(finite, varying))
             ]
 
-        return Kernel(slopes, *self._shapes)
+        self._slopes = self._slopes or Kernel(slopes, *self._shapes)

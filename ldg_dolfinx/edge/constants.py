@@ -42,8 +42,9 @@ FADING = 0.03
 """The relaxation's rate of decay, in (p + 1)² A/h². Else a passing front leaves wiggles."""
 ROUNDING = 0.5
 """A sees P, rounded off at the edge over this share of its distance from u(w)."""
-UNRESOLVED = 1e-2
-"""The weight of time errors in and beside unresolved cells, whose error in space is far larger."""
+UNRESOLVED = (1e-2, 1e-2, 3e-2, 0.1, 0.3)
+"""The weights of time errors, by their distance from an unresolved cell. The error in space is far
+larger there, and a front jolts the next few cells whenever it enters one."""
 FACE_PENALTY = 0.25
 """In units of (p + 1)² A/h. More passes a front's wiggles on; less lets it lag."""
 WALL_PENALTY = 4.0
@@ -54,6 +55,9 @@ SHARE = 1e-4
 """The barrier fills a cell to this share of its neighbours: too little to move a front."""
 ONSET = 0.1
 """Its conductance as a mean reaches zero, in (p + 1)² A/h. More slows Newton; less derails it."""
+YIELDING = 2.0
+"""How fast a cell spreads what the barrier gives it, over the fastest diffusive mode. It only
+guides Newton's method, which circles with a tenth of it, and slows down with ten times as much."""
 ONE_SIDED = 1e3
 """Where diffusivities differ by more, the flux through a face is that of the slower side."""
 JUMP = 1e-6
@@ -65,6 +69,17 @@ CONTACT = 1e3
 
 LARGEST_CHANGE = 2.0
 """One update changes w by at most this, so that exp stays near its tangent."""
+LIFTS = (
+    (0.1, 2e-2, 4e-3, 8e-4, 0.0),
+    (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4),
+)
+"""The shares of the diffusivity that are added to A, for one iteration each, to start a long step.
+A front then lies too far out and draws back, which takes no more iterations on a finer mesh. The
+second row is tried if the first fails."""
+LOCAL_ERROR = 0.05
+"""An early stop leaves at most this share of a cell's content. More can grow from step to step."""
+SPREADING = 0.1
+"""Multigrid's smoother alone serves a cell that passes less than this share on in a step."""
 STRIDES = (1.05, 10.0)
 """The least and the largest factor between two solves of a continuation."""
 PATIENCE = 30

@@ -6,12 +6,36 @@ from dataclasses import replace
 import numpy as np
 
 from ..stepping.newton import Newton, NotConverged
-from ..systems.reduced import PaperScheme
+from ..systems.reduced import PaperEvaluation, PaperScheme
 from ..systems.system import Stage
-from .constants import EPSILON, HELP, NEGLIGIBLE, PATIENCE, ROUND_OFF, STRIDES
+from .constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, ROUND_OFF, STRIDES
+from .scheme import EdgeEvaluation, EdgeScheme
 
 
-def in_length(newton: Newton, stage: Stage, X: np.ndarray) -> np.ndarray:
+def in_diffusion(scheme: EdgeScheme, newton: Newton, stage: Stage, X: np.ndarray) -> EdgeEvaluation:
+    """Start with more diffusion, in which there are no fronts. Failing that, with shorter steps."""
+    for shares in LIFTS:
+        with suppress(NotConverged):
+            guess = _lifted(scheme, newton, stage, X, shares)
+            return newton.solve(stage, guess, "reuse", patience=PATIENCE)
+    return newton.solve(stage, _in_length(newton, stage, X), "fresh")
+
+
+def _lifted(
+    scheme: EdgeScheme, newton: Newton, stage: Stage, X: np.ndarray, shares: tuple[float, ...]
+) -> np.ndarray:
+    try:
+        for share in shares:
+            scheme.lift(share)
+            X = newton.once(stage, X)
+            if share == min(filter(None, shares)):
+                X = scheme.admitted(X, stage.tau)
+    finally:
+        scheme.lift(None)
+    return X
+
+
+def _in_length(newton: Newton, stage: Stage, X: np.ndarray) -> np.ndarray:
     """Let the step grow from nothing, so that fronts move a few cells at a time."""
     reached, stride = 0.0, STRIDES[1]
     share = 1 / stride
@@ -27,7 +51,7 @@ def in_length(newton: Newton, stage: Stage, X: np.ndarray) -> np.ndarray:
     return X
 
 
-def in_epsilon(scheme: PaperScheme, newton: Newton, stage: Stage, W: np.ndarray) -> np.ndarray:
+def in_epsilon(scheme: PaperScheme, newton: Newton, stage: Stage, W: np.ndarray) -> PaperEvaluation:
     """Start from a strong regularisation, and lower it as far as it will go."""
 
     def solve(level: float) -> np.ndarray:
@@ -46,4 +70,4 @@ def in_epsilon(scheme: PaperScheme, newton: Newton, stage: Stage, W: np.ndarray)
                 stride = np.sqrt(level / lower)
     finally:
         scheme.set_level(own)
-    return W
+    return newton.solve(stage, W, "fresh")

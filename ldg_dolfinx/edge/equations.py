@@ -25,7 +25,8 @@ class EdgeTerms:
         self.physics, self._parts, self._drift = physics, parts, drift
         mesh = physics.domain.mesh
         self.floors, self.traces = (fem.Constant(mesh, np.ones(parts.count)) for _ in range(2))
-        self.sizes = fem.Constant(mesh, np.zeros(physics.size))
+        self.exactness = fem.Constant(mesh, 1.0)
+        self.sizes, self.lift = (fem.Constant(mesh, np.zeros(physics.size)) for _ in range(2))
 
     def admissible(self, P: Expr, w: Expr | None = None) -> list[Expr]:
         """The parts that stand for P. Given its w, they bend smoothly where the two differ."""
@@ -57,6 +58,7 @@ class EdgeTerms:
         A, cap = physics.diffusion(present), physics.diffusion(inside)
         own = [
             ufl.conditional(ufl.gt(A[i, i], 2 * abs(cap[i, i])), 2 * abs(cap[i, i]), A[i, i])
+            + self.lift[i]
             for i in species
         ]
         return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])

@@ -8,7 +8,7 @@ import ufl
 
 from ..discrete.basis import Basis
 from ..jit.kernel import Kernel
-from ..symbolic import Expr, entries, finite
+from ..symbolic import Expr
 from .equations import EdgeTerms
 from .parts import Parts
 
@@ -22,6 +22,23 @@ class Means:
     parts: np.ndarray
     levels: np.ndarray
     tangent: np.ndarray
+
+    def growth(self, cells: np.ndarray, traces: np.ndarray) -> np.ndarray:
+        """The fastest rate at which reactions multiply anything in these cells, or 0."""
+        tangent, N = self.tangent[cells], self.tangent.shape[1]
+        present = np.abs(self.parts[cells, :N]) > traces[:N]
+        tangent = tangent * present[:, None] * present[..., None]
+        own = np.einsum("cii->ci", tangent)
+        rates = own.max(axis=1, initial=0)
+        # Beyond that, only a cycle of feeding can, if Gershgorin's discs reach so far.
+        links = (tangent != 0) & ~np.eye(N, dtype=bool)
+        others = np.abs(tangent) * links
+        reach = np.minimum(*((own + others.sum(axis=k)).max(axis=1) for k in (1, 2)))
+        cycles = np.flatnonzero(reach > 0)
+        cycles = cycles[np.linalg.matrix_power(links[cycles], N).any(axis=(1, 2))]
+        if len(cycles):
+            rates[cycles] = np.linalg.eigvals(tangent[cycles]).real.max(axis=1, initial=0)
+        return rates
 
 
 class Averages:
@@ -47,9 +64,8 @@ class Averages:
 
     def _expressions(self, stored: Expr) -> list[Expr]:
         physics, parts = self._terms.physics, self._terms.admissible(stored)
-        rho = ufl.variable(ufl.as_vector(parts[: physics.size]))
-        tangent = ufl.diff(physics.model.f(entries(rho), physics.x, physics.t), rho)
-        return [ufl.as_vector(parts), physics.entropy.gradient(parts), finite(tangent)]
+        tangent = physics.tangent(ufl.as_vector(parts[: physics.size]))
+        return [ufl.as_vector(parts), physics.entropy.gradient(parts), tangent]
 
     @cached_property
     def _slopes(self) -> Kernel:

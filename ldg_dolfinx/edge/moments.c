@@ -1,237 +1,226 @@
-/* The stored moments of a cell as a function of w, and its inverse. moments.py has the equations.
+/* The stored moments of a cell as a function of w, and its inverse. moments.py has the equations, and
+ * packs.h describes the packs.
  *
- * Vectors of a cell are (species, basis function), of length n, and matrices are n × n by rows.
- * The first basis function is the constant. Cells are taken one by one, as each needs its own
- * number of iterations.
+ * Vectors of a cell are (species, basis function), of length n. The entropy ties GROUP species to each
+ * other, so matrices are (group, m, width), whose first m columns are square. The first basis function is
+ * the constant. A lane that is done stands still, so no cell depends on the others in its pack.
  */
 #include <math.h>
-#include <string.h>
+#include "../systems/packs.h"
 
-#define EACH(i, count) for (long i = 0; i < (count); ++i)
-enum { n = N * SIZE, MOST_ITERATIONS = 60 };
+enum { n = N * SIZE, m = GROUP * SIZE, MOST_ITERATIONS = 60 };
+#define LANEWISE(expression) ({ lanes all; EACH(l, LANES) all[l] = (expression); all; })
+#define ROUGH(a) for (long a = 1; a < SIZE; ++a)
 
 typedef struct {
-  long pair_count, field_count;
+  long pair_count;
   const double* numbers;     /* the constant basis function, STEEP, LARGEST_CHANGE */
   const double* stress;      /* (basis function): its weight in the steepness of w */
-  const double* table;       /* (basis function, point) */
-  const double* weights;     /* (cell, point), of the quadrature */
-  const double* mass;        /* (cell, a, b), with the medium's weight */
-  const double* potential;   /* (cell, species, basis function) */
+  const lanes* mass;         /* (pack, a, b), with the medium's weight */
+  const lanes* potential;    /* (pack, species, basis function) */
   const double* slopes;      /* (part, species): the derivative of the parts */
   const double* per_w;       /* (species): one over the scale of w, or 0 without bounds */
   const int* pairs;          /* (pair, 2): parts, or −1 */
   const double* per_room;    /* (pair) */
-  /* The kernel gives u and u' at the points, times the weights. `fields` are its inputs in space. */
-  void (*evaluate)(long cells, long points, const double* uniform, const void** arrays);
-  const double* uniform;
-  const double** fields;
-  const long* field_sizes;
 } Space;
 
-/* What is known of a cell before w is: each part's magnitude κ and the non-constant coefficients
- * of its stored density, and the moments that u(w) and the relaxation must add up to. */
+/* What is known of a pack before w is: each part's mean, magnitude κ and the non-constant coefficients
+ * of its stored density, and the moments that u(w) and the relaxation must add up to. The kernel gives u
+ * and u' at the points, times the weights. */
 typedef struct {
+  const Cells* c;
+  const Kernel* kernel;
+  const Space* s;
   long index;
-  double volume, kappa[PARTS], rough[PARTS][SIZE], target[n];
-} Cell;
+  const int* cells;
+  const lanes *M, *V;
+  lanes volume, means[PARTS], kappa[PARTS], rough[PARTS][SIZE], target[n];
+} Pack;
 
-static void prepare(const Space* s, long index, const double* P, const double* means, Cell* cell) {
-  const double c = s->numbers[0], *M = s->mass + index * SIZE * SIZE;
-  cell->index = index, cell->volume = M[0] / (c * c);
+static void prepare(Pack* p, const double* stored, const double* means) {
+  const Space* s = p->s;
+  const double c = s->numbers[0];
+  const lanes* M = p->M = s->mass + p->index * SIZE * SIZE;
+  lanes P[n];
+  p->V = s->potential + p->index * n, p->cells = p->c->cells + p->index * LANES, p->volume = M[0] / (c * c);
+  gather(n, stored, p->cells, P), gather(PARTS, means, p->cells, p->means);
   EACH(j, PARTS) {
-    double square = means[j] * means[j];
-    for (long a = 1; a < SIZE; ++a) {
-      double sum = 0;
-      EACH(i, N) sum += s->slopes[j * N + i] * P[i * SIZE + a];
-      cell->rough[j][a] = c * sum, square += c * sum * c * sum;
+    lanes square = p->means[j] * p->means[j];
+    ROUGH(a) {
+      lanes sum = {0};
+      EACH(i, N) if (s->slopes[j * N + i]) sum += c * s->slopes[j * N + i] * P[i * SIZE + a];
+      p->rough[j][a] = sum, square += sum * sum;
     }
-    cell->kappa[j] = sqrt(square);
+    p->kappa[j] = LANEWISE(sqrt(square[l]));
   }
-  EACH(i, N) EACH(a, SIZE) {
-    double sum = M[a] * means[i] / c;
-    if (a)
-      for (long b = 1; b < SIZE; ++b) sum += (M[a * SIZE + b] - M[a] * M[b] / M[0]) * P[i * SIZE + b];
-    cell->target[i * SIZE + a] = sum;
+  EACH(i, N) {
+    lanes level = p->means[i] / c, shift = {0};
+    ROUGH(b) shift += M[b] * P[i * SIZE + b];
+    p->target[i * SIZE] = M[0] * level, level -= shift / M[0];
+    ROUGH(a) {
+      p->target[i * SIZE + a] = M[a] * level;
+      ROUGH(b) p->target[i * SIZE + a] += M[a * SIZE + b] * P[i * SIZE + b];
+    }
   }
 }
 
-/* A pair's non-constant coefficients of w, as a unit `direction` and a length, which is returned. */
-static double steepness(const Space* s, const Cell* cell, const int* pair, const double* W, double* direction) {
-  const double* V = s->potential + cell->index * n;
-  double square = 0;
-  for (long a = 1; a < SIZE; ++a) {
-    double sum = 0;
-    EACH(side, 2) if (pair[side] >= 0 && pair[side] < N) {
-      const long at = pair[side] * SIZE + a;
-      sum += (1 - 2 * side) * s->stress[a] * s->per_w[pair[side]] * (W[at] - V[at]);
-    }
-    direction[a] = sum, square += sum * sum;
-  }
-  const double length = sqrt(square);
-  if (length > 0)
-    for (long a = 1; a < SIZE; ++a) direction[a] /= length;
-  return length;
-}
-
-/* Put the relaxation into R. Add its derivative in W to `by_W`, and in the parts' κ to `by_kappa`
- * (n × PARTS), where those are given. */
-static void relax(const Space* s, const Cell* cell, const double* W, double* R, double* by_W, double* by_kappa) {
-  memset(R, 0, sizeof(double) * n);
+/* Put the relaxation into R, and return whether any lane has one. Where those are given, add its
+ * derivative in W to `by_W`, a matrix of this `width`, and that in the parts' κ to `by_kappa` (n, PARTS). */
+static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long width, lanes* by_kappa) {
+  const Space* s = p->s;
+  int any = 0;
+  memset(R, 0, sizeof(lanes) * n);
+#define SPECIES(side) EACH(side, 2) if (pair[side] >= 0 && pair[side] < N)
   EACH(k, s->pair_count) {
     const int* pair = s->pairs + 2 * k;
-    double e[SIZE];
-    const double length = steepness(s, cell, pair, W, e), excess = length - s->numbers[1];
-    if (!(excess > 0)) continue;
-    const double weight = s->per_room[k] * cell->volume * cell->kappa[pair[0]] *
-                          (pair[1] < 0 ? 1 : cell->kappa[pair[1]]);
-    const double across = excess * excess / length;
-    EACH(side, 2) if (pair[side] >= 0 && pair[side] < N) for (long a = 1; a < SIZE; ++a) {
+    lanes e[SIZE] = {0}, square = {0};
+    SPECIES(side) ROUGH(a) {
+      const long at = pair[side] * SIZE + a;
+      e[a] += (1 - 2 * side) * s->stress[a] * s->per_w[pair[side]] * (W[at] - p->V[at]);
+    }
+    ROUGH(a) square += e[a] * e[a];
+    const double steep = s->numbers[1];
+    const lanes length = LANEWISE(sqrt(square[l] > steep * steep ? square[l] : steep * steep));
+    const lanes excess = length - steep, across = excess * excess / length;
+    int some = 0;
+    EACH(l, LANES) some |= excess[l] > 0;
+    if (!some) continue;
+    any = 1;
+    ROUGH(a) e[a] /= length;
+    lanes weight = s->per_room[k] * p->volume * p->kappa[pair[0]];
+    if (pair[1] >= 0) weight *= p->kappa[pair[1]];
+    SPECIES(side) ROUGH(a) {
       const long row = pair[side] * SIZE + a;
-      const double factor = (1 - 2 * side) * weight * s->stress[a], term = factor * excess * excess * e[a];
+      const lanes factor = (1 - 2 * side) * s->stress[a] * weight, term = factor * excess * excess * e[a];
       R[row] += term;
-      EACH(other, 2) if (pair[other] >= 0) {
-        const long j = pair[other];
-        if (by_kappa) by_kappa[row * PARTS + j] += term / cell->kappa[j];
-        if (by_W && j < N)
-          for (long b = 1; b < SIZE; ++b)
-            by_W[row * n + j * SIZE + b] += factor * (1 - 2 * other) * s->stress[b] * s->per_w[j] *
-                                            ((2 * excess - across) * e[a] * e[b] + (a == b) * across);
-      }
+      if (by_kappa) EACH(other, 2) if (pair[other] >= 0) by_kappa[row * PARTS + pair[other]] += term / p->kappa[pair[other]];
+      if (by_W) SPECIES(other) ROUGH(b)
+        by_W[row * width + pair[other] % GROUP * SIZE + b] += (1 - 2 * other) * s->stress[b] * s->per_w[pair[other]] *
+            factor * ((2 * excess - across) * e[a] * e[b] + (double)(a == b) * across);
     }
   }
+  return any;
 }
 
-/* The values of a polynomial for each species. */
-static void at_points(const Space* s, const double* coefficients, double values[N][POINTS]) {
-  memset(values, 0, sizeof(double) * N * POINTS);
-  EACH(i, N) EACH(a, SIZE) EACH(p, POINTS) values[i][p] += coefficients[i * SIZE + a] * s->table[a * POINTS + p];
+/* Fill the square part of H with the mass matrix weighted by u', which is (group, i, j, point).
+ * Where no solvent is left, only the 1e-15 makes it regular. */
+static void weighted_mass(const Cells* c, lanes* du, lanes* H, long width, lanes* unused) {
+  EACH(i, N) EACH(q, POINTS) du[(i * GROUP + i % GROUP) * POINTS + q] *= 1 + 1e-15;
+  EACH(g, N / GROUP) mass(c, GROUP, du + g * GROUP * GROUP * POINTS, SET, (View){H + g * m * width, width, 1}, unused);
 }
 
-/* u and u' at the points, times the weights. */
-static void densities(const Space* s, long index, const double* W, double u[N][POINTS], double du[N * N][POINTS]) {
-  double w[N][POINTS];
-  const void* arrays[4 + s->field_count];
-  at_points(s, W, w);
-  arrays[0] = s->weights + index * POINTS, arrays[1] = w;
-  EACH(k, s->field_count) arrays[2 + k] = s->fields[k] + index * s->field_sizes[k] * POINTS;
-  arrays[2 + s->field_count] = u, arrays[3 + s->field_count] = du;
-  s->evaluate(1, POINTS, s->uniform, arrays);
-}
-
-/* H = the mass matrix weighted by u'. Where no solvent is left, only the 1e-15 makes it regular. */
-static void weighted_mass(const Space* s, double du[N * N][POINTS], double* H) {
-  EACH(i, N) EACH(j, N) EACH(a, SIZE) {
-    double row[POINTS];
-    EACH(p, POINTS) row[p] = du[i * N + j][p] * s->table[a * POINTS + p] * (1 + 1e-15 * (i == j));
-    EACH(b, a + 1) {
-      double sum = 0;
-      EACH(p, POINTS) sum += row[p] * s->table[b * POINTS + p];
-      H[(i * SIZE + a) * n + j * SIZE + b] = H[(i * SIZE + b) * n + j * SIZE + a] = sum;
-    }
-  }
-}
-
-/* Replace X (n × width) by H⁻¹X, and spoil H. H is positive definite, so there is no pivoting. */
-static inline void solve(double* restrict H, const long width, double* restrict X) {
-  EACH(k, n) {
-    const double inverse = H[k * n + k] = 1 / H[k * n + k];
-    for (long row = k + 1; row < n; ++row) {
-      const double factor = H[row * n + k] * inverse;
-      if (factor == 0) continue;
-      for (long column = k + 1; column < n; ++column) H[row * n + column] -= factor * H[k * n + column];
-      EACH(column, width) X[row * width + column] -= factor * X[k * width + column];
-    }
-  }
-  for (long k = n - 1; k >= 0; --k) {
-    for (long later = k + 1; later < n; ++later)
-      EACH(column, width) X[k * width + column] -= H[k * n + later] * X[later * width + column];
-    EACH(column, width) X[k * width + column] *= H[k * n + k];
-  }
-}
-
-/* Newton's method for one cell, from W. Return whether it reached round-off. */
-static int converge(const Space* s, const Cell* cell, double* W, double* R) {
+/* Newton's method from W, in the lanes that are `open`. Those that reach round-off are closed. Return
+ * whether all are. */
+static int converge(const Pack* p, lanes* W, lanes* R, lanes* open) {
+  const Space* s = p->s;
   const double c = s->numbers[0];
-  double u[N][POINTS], du[N * N][POINTS], H[n * n], r[n];
+  lanes *unused = p->c->work, *H = TAKE(n * (m + 1)), *w = TAKE(N * POINTS), *u = TAKE(N * POINTS);
+  lanes *du = TAKE(N * GROUP * POINTS), r[n], stalled = {0};
   EACH(iteration, MOST_ITERATIONS) {
-    densities(s, cell->index, W, u, du);
-    relax(s, cell, W, R, 0, 0);
-    int done = 1;
+    at_points(p->c, N, W, w);
+    evaluate(p->c, p->kernel, p->index, 1, 2, (lanes*[]){w, u, du});
+    const int steep = relax(p, W, R, 0, 0, 0);
+    moments(p->c, N, u, r);
+    lanes off = {0};
     EACH(i, N) {
       /* Round-off in w changes u by u'·|w|. */
-      double noise = 0;
-      EACH(p, POINTS) noise += c * (4 * fabs(u[i][p]) + du[i * N + i][p] * c * fabs(W[i * SIZE]));
+      lanes noise = {0}, level = c * LANEWISE(fabs(W[i * SIZE][l]));
+      EACH(q, POINTS) noise += 4 * LANEWISE(fabs(u[i * POINTS + q][l])) + du[(i * GROUP + i % GROUP) * POINTS + q] * level;
       EACH(a, SIZE) {
-        double sum = R[i * SIZE + a] - cell->target[i * SIZE + a];
-        EACH(p, POINTS) sum += u[i][p] * s->table[a * POINTS + p];
-        r[i * SIZE + a] = sum;
-        done &= fabs(sum) <= 2e-15 * (noise + (a ? 8 * c * cell->volume * cell->kappa[i] : 0));
+        const lanes miss = r[i * SIZE + a] += R[i * SIZE + a] - p->target[i * SIZE + a];
+        const lanes allowed = 2e-15 * c * (noise + (a ? 8. : 0.) * p->volume * p->kappa[i]);
+        off = LANEWISE(fabs(miss[l]) <= allowed[l] ? off[l] : 1);
       }
     }
-    if (done) return 1;
-    weighted_mass(s, du, H);
-    relax(s, cell, W, R, H, 0);
-    solve(H, 1, r);
-    double change = 0;
-    at_points(s, r, u);
-    EACH(i, N) EACH(p, POINTS) change = fmax(change, fabs(u[i][p]) * s->per_w[i]);
-    const double fraction = fmin(1, s->numbers[2] / change);
-    EACH(k, n) W[k] -= fraction * r[k];
-    if (!isfinite(W[0])) return 0;
+    int busy = 0;
+    *open *= off * (1 - stalled);
+    EACH(l, LANES) busy |= (*open)[l] && isfinite(W[0][l]);
+    if (!busy) break;
+    weighted_mass(p->c, du, H, m + 1, unused);
+    if (steep) relax(p, W, R, H, m + 1, 0);
+    EACH(row, n) H[row * (m + 1) + m] = r[row];
+    EACH(g, N / GROUP) solve(m, m + 1, H + g * m * (m + 1));
+    EACH(row, n) r[row] = H[row * (m + 1) + m];
+    at_points(p->c, N, r, u);
+    lanes change = {0};
+    EACH(i, N) EACH(q, POINTS) {
+      const lanes moved = LANEWISE(fabs(u[i * POINTS + q][l])) * s->per_w[i];
+      change = LANEWISE(moved[l] <= change[l] ? change[l] : moved[l]);
+    }
+    const lanes fraction = LANEWISE(change[l] > s->numbers[2] ? s->numbers[2] / change[l] : 1);
+    EACH(k, n) W[k] = LANEWISE((*open)[l] ? W[k][l] - fraction[l] * r[k][l] : W[k][l]);
     /* A small update leaves its square, or round-off that no further one would lower. */
-    if (iteration > 12 && change < 1e-9) return 1;
+    stalled = LANEWISE(iteration > 12 && change[l] < 1e-9);
   }
-  return 0;
+  EACH(l, LANES) if ((*open)[l]) return 0;
+  return 1;
 }
 
 /* For each cell, find the W that belongs to P (cell, species, basis function), and its relaxation R.
  * `means` is (cell, part) and `levels` (cell, species) holds their entropy variables. On entry W is
  * a guess, and `guessed` has its levels. A cell without a solution gets NaN. */
-void invert(const Space* s, long cells, const double* P, const double* means, const double* levels,
-            const double* guessed, double* W, double* R) {
-  Cell cell;
-  for (long k = 0; k < cells; ++k, P += n, means += PARTS, levels += N, guessed += N, W += n, R += n) {
-    prepare(s, k, P, means, &cell);
-    EACH(i, N) W[i * SIZE] += (levels[i] - guessed[i]) / s->numbers[0];
-    if (converge(s, &cell, W, R)) continue;
-    memcpy(W, s->potential + k * n, sizeof(double) * n);
-    EACH(i, N) W[i * SIZE] += levels[i] / s->numbers[0];
-    if (!converge(s, &cell, W, R)) EACH(a, n) W[a] = NAN;
+void invert(const Cells* c, const Kernel* kernel, const Space* s, long packs, const double* P, const double* means,
+            const double* levels, const double* guessed, double* all_W, double* all_R) {
+  Pack p = {c, kernel, s};
+  for (; p.index < packs; ++p.index) {
+    lanes W[n], R[n], level[N], before[N], open = LANEWISE(1);
+    prepare(&p, P, means);
+    gather(n, all_W, p.cells, W), gather(N, levels, p.cells, level), gather(N, guessed, p.cells, before);
+    EACH(i, N) W[i * SIZE] += (level[i] - before[i]) / s->numbers[0];
+    if (!converge(&p, W, R, &open)) {
+      EACH(l, LANES) if (open[l]) EACH(k, n) W[k][l] = p.V[k][l] + (k % SIZE ? 0 : level[k / SIZE][l] / s->numbers[0]);
+      if (!converge(&p, W, R, &open)) EACH(l, LANES) if (open[l]) EACH(k, n) W[k][l] = NAN;
+    }
+    EACH(l, LANES) EACH(k, n) all_W[p.cells[l] * (long)n + k] = W[k][l], all_R[p.cells[l] * (long)n + k] = R[k][l];
   }
 }
 
-/* The derivatives in P of W, for each cell, and of R, for each cell whose `slots` entry is not −1.
- * `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
-void differentiate(const Space* s, long cells, const double* P, const double* means, const double* mean_slopes,
-                   const double* W, const int* slots, double* dW, double* dR) {
-  const double c = s->numbers[0];
-  double u[N][POINTS], du[N * N][POINTS], H[n * n], by_W[n * n], by_kappa[n * PARTS], R[n];
-  Cell cell;
-  for (long k = 0; k < cells; ++k, P += n, means += PARTS, mean_slopes += PARTS * N, W += n, dW += n * n) {
-    const double* M = s->mass + k * SIZE * SIZE;
-    prepare(s, k, P, means, &cell);
-    densities(s, k, W, u, du);
-    weighted_mass(s, du, H);
-    EACH(i, N) EACH(a, SIZE) EACH(j, N) EACH(b, SIZE) {
-      const double through_mean = M[a] * M[b] / M[0];
-      dW[(i * SIZE + a) * n + j * SIZE + b] =
-          through_mean * mean_slopes[i * N + j] + (i == j && a && b ? M[a * SIZE + b] - through_mean : 0);
+/* The derivatives in P of W, for each cell, and of R, for each cell whose `slots` entry is not −1. Both are
+ * (cell, group, m, m). `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
+void differentiate(const Cells* c, const Kernel* kernel, const Space* s, long packs, const double* P,
+                   const double* means, const double* mean_slopes, const double* all_W, const int* slots, double* dW,
+                   double* dR) {
+  const double constant = s->numbers[0];
+  lanes *unused = c->work, *H = TAKE(2 * n * m), *by_W = TAKE(n * m), *out = TAKE(n * m), *by_kappa = TAKE(n * PARTS);
+  lanes *w = TAKE(N * POINTS), *u = TAKE(N * POINTS), *du = TAKE(N * GROUP * POINTS), *slopes = TAKE(PARTS * N);
+  Pack p = {c, kernel, s};
+#define SIDE(row, column) H[((row) * 2 + 1) * m + (column)]
+  for (; p.index < packs; ++p.index) {
+    lanes W[n], R[n], weights[SIZE];
+    prepare(&p, P, means);
+    gather(n, all_W, p.cells, W), gather(PARTS * N, mean_slopes, p.cells, slopes);
+    at_points(c, N, W, w);
+    evaluate(c, kernel, p.index, 1, 2, (lanes*[]){w, u, du});
+    weighted_mass(c, du, H, 2 * m, unused);
+    EACH(b, SIZE) weights[b] = p.M[b] / p.M[0];
+    EACH(i, N) EACH(a, SIZE) EACH(k, GROUP) EACH(b, SIZE) {
+      const long j = i - i % GROUP + k;
+      const lanes through_mean = p.M[a] * weights[b];
+      SIDE(i * SIZE + a, k * SIZE + b) = through_mean * slopes[i * N + j];
+      if (i == j && a && b) SIDE(i * SIZE + a, k * SIZE + b) += p.M[a * SIZE + b] - through_mean;
     }
-    if (slots[k] < 0) {
-      solve(H, n, dW);
-      continue;
+    const int steep = relax(&p, W, R, 0, 0, 0);
+    if (steep) {
+      memset(by_W, 0, sizeof(lanes) * n * (2 * m + PARTS)); /* and the two arrays after it */
+      relax(&p, W, R, by_W, m, by_kappa);
+      EACH(part, PARTS) EACH(j, N) if (s->slopes[part * N + j] || GROUP > 1) EACH(b, SIZE) {
+        lanes of_kappa = p.means[part] * slopes[part * N + j] * constant * weights[b];
+        if (b) of_kappa += p.rough[part][b] * constant * s->slopes[part * N + j];
+        of_kappa = LANEWISE(p.kappa[part][l] > 0 ? of_kappa[l] / p.kappa[part][l] : 0);
+        for (long row = j / GROUP * m; row < (j / GROUP + 1) * m; ++row)
+          out[row * m + j % GROUP * SIZE + b] += by_kappa[row * PARTS + part] * of_kappa;
+      }
+      EACH(row, n) EACH(k, m) H[row * 2 * m + k] += by_W[row * m + k], SIDE(row, k) -= out[row * m + k];
     }
-    double* out = dR + (long)slots[k] * n * n;
-    memset(by_W, 0, sizeof by_W), memset(by_kappa, 0, sizeof by_kappa), memset(out, 0, sizeof by_W);
-    relax(s, &cell, W, R, by_W, by_kappa);
-    EACH(part, PARTS) if (cell.kappa[part] > 0) EACH(j, N) EACH(b, SIZE) {
-      const double of_mean = means[part] * mean_slopes[part * N + j] * c * M[b] / M[0];
-      const double of_rest = b ? cell.rough[part][b] * c * s->slopes[part * N + j] : 0;
-      EACH(row, n) out[row * n + j * SIZE + b] += by_kappa[row * PARTS + part] * ((of_mean + of_rest) / cell.kappa[part]);
+    EACH(g, N / GROUP) {
+      solve(m, 2 * m, H + 2 * g * m * m);
+      if (steep)
+        product(m, m, m, (View){by_W + g * m * m, m, 1}, (View){&SIDE(g * m, 0), 2 * m, 1}, ADD, (View){out + g * m * m, m, 1});
     }
-    EACH(a, n * n) H[a] += by_W[a], dW[a] -= out[a];
-    solve(H, n, dW);
-    EACH(row, n) EACH(l, n) EACH(column, n) out[row * n + column] += by_W[row * n + l] * dW[l * n + column];
+    EACH(l, LANES) EACH(row, n) {
+      const long cell = p.cells[l];
+      EACH(k, m) dW[(cell * n + row) * m + k] = SIDE(row, k)[l];
+      if (slots[cell] >= 0) EACH(k, m) dR[((long)slots[cell] * n + row) * m + k] = steep ? out[row * m + k][l] : 0;
+    }
   }
 }

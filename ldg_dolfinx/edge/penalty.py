@@ -21,6 +21,7 @@ class Penalty:
 
     def __init__(self, terms: EdgeTerms, basis: Basis, faces: Faces, averages: np.ndarray) -> None:
         self._sizes, self._cells, self._averages = terms.sizes, faces.cells, averages
+        self._exactness, self._areas = terms.exactness, faces.weights.sum(axis=1)
         N, h = terms.physics.size, basis.cellwise(basis.diameters)
 
         def half(own: Expr, other: Expr) -> list[Expr]:
@@ -44,6 +45,13 @@ class Penalty:
         self._library.residual(self._record, len(self._cells), P, A, moments)
         return moments
 
+    def conductances(self, means: np.ndarray) -> np.ndarray:
+        """This rank's share of their sum over each cell's faces, by species."""
+        A = self._halves(self._centres, *self._ends(self._cells, means))
+        sums, faces = np.zeros(means.shape), np.einsum("fsii,fi,f->fi", A, self.eta, self._areas)
+        np.add.at(sums, self._cells, faces[:, None])
+        return sums
+
     def add_jacobian(
         self, P: np.ndarray, means: np.ndarray, scaling: Scaling, blocks: Blocks
     ) -> None:
@@ -62,6 +70,8 @@ class Penalty:
         """The derivative is by differences: its N³ formulas would take minutes to compile."""
         A = self._halves(centres, own, other)
         slopes = np.empty((*A.shape, own.shape[-1]))
+        if not self._exactness.value:
+            return A, np.zeros(slopes.shape)
         steps = _DIFFERENCE * (np.abs(own) + SHARE * self._sizes.value)
         for j, unit in enumerate(np.eye(own.shape[-1])):
             moved = own + steps * unit

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.sparse import csr_array
 
 from ..discrete.discretization import Discretization
 from ..discrete.faces import Faces
@@ -22,7 +23,7 @@ from ..systems.scheme import Blocks, Evaluation, Scaling
 from ..systems.source import Source
 from .barrier import Barrier, Demands
 from .cells import EdgeCells
-from .constants import FACE_PENALTY, STEEP, WALL_PENALTY
+from .constants import FACE_PENALTY, LOCAL_ERROR, NEGLIGIBLE, NOISE, SPREADING, STEEP, WALL_PENALTY
 from .equations import EdgeTerms, three_equations
 from .interfaces import Contacts, faster_sides, fluxes_by_species
 from .local import LocalTerms
@@ -54,9 +55,12 @@ class EdgeScheme:
         self.walls, self._parts, self._trace = discretization.walls, parts, trace
         physics, self.volumes = discretization.physics, discretization.volumes
         self._mass, self._potential = _medium(discretization)
+        self._volume, self.revision = total(basis.comm, self.volumes.sum()), 0
         self._inverse_mass = np.linalg.inv(self._mass)
 
         self._faces = faces = Faces(basis)
+        pairs = faces.cells.ravel(), faces.cells[:, ::-1].ravel()
+        self._neighbours = csr_array((np.ones(faces.cells.size), pairs), (basis.local,) * 2)
         self._faster = faster_sides(faces, basis.with_ghosts(scales.conductivity))
         self._contacts: Contacts | None = None
         self._closed = np.zeros(len(faces.cells), dtype=bool)
@@ -80,13 +84,13 @@ class EdgeScheme:
             discretization,
             lambda wall, P, pull: [terms.inflow(wall, P, pull), terms.excess(wall, P, pull)],
         )
-        self._cells = EdgeCells(terms, Packs(basis, physics.size, patches, self.boundary.slots))
-        self._moments = Moments(physics, basis, parts, self._mass, self._potential)
+        packs = Packs(basis, physics.size, patches, self.boundary.slots)
+        self._cells = EdgeCells(terms, packs)
+        self._moments = Moments(physics, packs, parts, self._mass, self._potential)
         self._averages = Averages(terms, parts, basis, self._mass)
         self._penalty = Penalty(terms, basis, faces, self._averages.rows)
         self._barrier = Barrier(basis, faces.cells, self.boundary.cells, parts, self._averages.rows)
         self._source = Source(discretization, patches)
-        self._flattened = b""
         self._local = LocalTerms(basis, parts, self._mass)
         self.rescale(scales)
 
@@ -118,30 +122,83 @@ class EdgeScheme:
         passing = eta * ~self._closed[:, None]
         self._penalty.eta[:] = FACE_PENALTY * passing
         conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
-        self._barrier.rescale(conductances, self.stiffness * self.volumes[:, None], scales.density)
+        across = self.stiffness * self.volumes[:, None]
+        self._barrier.rescale(conductances, across, self.volumes, scales.density)
         if self._contacts:
             self._contacts.rescale(eta * mean)
 
     def set_time(self, time: float) -> None:
         self.load = self._source.at(time)
 
-    def follow(self, P: np.ndarray, flattening: np.ndarray | None = None) -> None:
+    def follow(self, W: np.ndarray, P: np.ndarray, flattening: np.ndarray | None = None) -> None:
         """Prepare a step from this state, in which cells may flatten at these rates."""
-        self._local.tangent = self._averages.of(self.basis.with_ghosts(P)).tangent[: len(P)]
+        means = self._averages.of(self.basis.with_ghosts(P))
+        self._local.tangent, parts = means.tangent[: len(P)], means.parts[: len(P)]
+        tiny = (parts > self.traces) & (parts < NEGLIGIBLE * self._parts.sizes(self.scales.density))
+        self._resolved = self.distances(W, 2) > 1
+        cells = np.flatnonzero(
+            (tiny & self._parts.bounded).any(axis=1) & self._resolved.any(axis=1)
+        )
+        self._seeded = (means.growth(cells, self.traces) > 0).any()
+        if flattening is not None or self._local.flattening is not None:
+            self.revision += 1
         self._local.flattening = flattening
-        self._flattened = b"" if flattening is None else flattening.tobytes()
+        self._lacking = self._lack(P)
+
+    def lift(self, share: float | None) -> None:
+        """Add this share of each diffusivity to A, and hold A in the Jacobian, until None is given.
+
+        A share above 0 also suspends the barrier, so no front stands in the way of an iteration.
+        """
+        lifts = self.scales.diffusivity * self.scales.mobile
+        for members in self._parts.shares != 0:  # unequal ones would overfill their room
+            lifts[members] = lifts[members].max()
+        self._terms.lift.value = (share or 0) * lifts
+        self._terms.exactness.value = float(share is None)
+        if share:
+            self._barrier.suspend()
+        else:
+            self._barrier.ease(0)
+        self.revision += 1
+
+    def admitted(self, X: np.ndarray, tau: float) -> np.ndarray:
+        """X, which was found with a lift, as the barrier leaves it."""
+        self._barrier.suspend()
+        self._barrier.demands(self.basis.with_ghosts(X), np.zeros(X.shape))
+        self._barrier.ease(0)
+        return X + self._barrier.settled(X, np.zeros(X.shape), tau, by_newton=False)
+
+    def may_stop(self, evaluation: EdgeEvaluation, residual: np.ndarray) -> bool:
+        """Reactions can multiply what is too small for the tolerance, so that is checked apart."""
+        basis, N = self.basis, self._parts.species
+        if self._terms.physics.structure.reactions:
+            floors = np.outer(self.volumes, basis.constant * self.traces[:N])
+            sizes, misses = (np.einsum("cia,cia->ci", v, v) for v in (evaluation.U, residual))
+            off = (misses > LOCAL_ERROR**2 * (sizes + floors**2)) & self._parts.bounded[:N]
+            if total(basis.comm, self._seeded or (off & self._resolved).any()):
+                return False
+        lack = self._lack(evaluation.P[: self.basis.owned]) - self._lacking
+        return bool((lack <= NOISE / 10 * self._parts.sizes(self.scales.density)).all())
+
+    def _lack(self, P: np.ndarray) -> np.ndarray:
+        """By part, how far the cells' means are beyond the edge, on average."""
+        means = self._parts.of(np.einsum("cia,ca->ci", P, self._averages.rows[: len(P)]))
+        lacks = total(self.basis.comm, self.volumes @ np.maximum(-means, 0))
+        return lacks * self._parts.bounded / self._volume
 
     def ease(self, share: float) -> None:
         self._barrier.ease(share)
 
-    def unresolved(self, W: np.ndarray) -> np.ndarray:
-        """By cell and species, whether w is steep there or in a neighbour."""
-        basis, cells = self.basis, self._faces.cells
-        slopes = np.linalg.norm((W - self._potential) * self._moments.stress, axis=2)
-        steep = basis.with_ghosts(slopes / self.scales.w) > STEEP
-        near = steep.astype(float)
-        np.add.at(near, cells, steep[cells[:, ::-1]])
-        return (basis.sum_ghosts(near) > 0) & self._parts.bounded[: W.shape[1]]
+    def distances(self, W: np.ndarray, most: int) -> np.ndarray:
+        """By cell and species, how many faces lie on the way to a steep w, up to `most`."""
+        basis = self.basis
+        slopes = np.sqrt((W - self._potential) ** 2 @ self._moments.stress**2)
+        near = (slopes > STEEP * self.scales.w) & self._parts.bounded[: W.shape[1]]
+        distances = most - near
+        for _ in range(most - 1):
+            near |= basis.sum_ghosts(self._neighbours @ basis.with_ghosts(near.astype(float))) > 0
+            distances -= near
+        return distances
 
     def stored(self, U: np.ndarray) -> np.ndarray:
         """The P that has these moments."""
@@ -159,9 +216,8 @@ class EdgeScheme:
 
         ghosted = basis.with_ghosts(W)
         remainder = self._penalty.moments(P, means.stored)
-        demands = self._barrier.demands(P, means.stored_parts, inflow)
-        self._barrier.add_moments(demands, remainder)
-        returned = self._barrier.from_walls(demands)
+        demands = self._barrier.demands(P, inflow)
+        returned = self._barrier.add_moments(demands, remainder)
         if self._contacts:
             self._contacts.add_moments(ghosted, remainder)
         divergence += remainder
@@ -182,7 +238,6 @@ class EdgeScheme:
             rates={"diffusion": diffusion, "regularization": np.vdot(W, fading)},
             regularization_mass=np.zeros(X.shape[1]),
             mass=self.volumes @ means.parts[:owned, : X.shape[1]],
-            switches=demands.keys.tobytes() + demands.stiffness.tobytes() + self._flattened,
             P=P,
             means=means,
             steep=steep,
@@ -196,10 +251,10 @@ class EdgeScheme:
     ) -> np.ndarray:
         P, means, steep, W = evaluation.P, evaluation.means, evaluation.steep, evaluation.W
         part_slopes = self._averages.slopes(means)
-        dW, dR = self._moments.differentiate(P[: len(W)], means.parts, part_slopes, W, steep)
+        slopes = self._moments.differentiate(P[: len(W)], means.parts, part_slopes, W, steep)
+        dW, dR = map(self._moments.dense, slopes)
         self._penalty.add_jacobian(P, means.stored, scaling, blocks)
-        if len(evaluation.demands.keys):
-            self._barrier.add_jacobian(evaluation.demands, scaling, blocks)
+        self._barrier.add_jacobian(evaluation.demands, scaling, blocks)
         if self._contacts:
             ghosted = self.basis.with_ghosts
             self._contacts.add_jacobian(ghosted(W), ghosted(dW), scaling, blocks)
@@ -214,11 +269,26 @@ class EdgeScheme:
         ):
             blocks.add(patch, patch, matrices)
 
+    def spreads(self, evaluation: EdgeEvaluation, tau: float) -> np.ndarray:
+        """Not where the barrier holds a mean: it would turn a correction into a far larger one."""
+        basis, demands = self.basis, evaluation.demands
+        held = np.zeros(evaluation.means.stored.shape)
+        np.add.at(held, demands.cells[:, 0], self._parts.slopes[demands.parts] != 0)
+        passed = tau * basis.sum_ghosts(self._penalty.conductances(evaluation.means.stored))
+        return (basis.sum_ghosts(held) == 0) & (passed > SPREADING * self.volumes[:, None])
+
+    def prepare(self) -> None:
+        self._cells.prepare()
+
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(cells, cells) for cells in (self._patches.by_row(), self._faces.cells)]
 
-    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
-        return self._barrier.restrained(X, update)
+    def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
+        self._barrier.demands(self.basis.with_ghosts(X), np.zeros(X.shape))
+        return X + self._barrier.settled(X, predicted - X, tau, by_newton=False)
+
+    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
+        return self._barrier.settled(X, update, tau, by_newton=True), False
 
     def units(self, sizes: np.ndarray) -> list[np.ndarray]:
         sigma = sizes / self.scales.length

@@ -1,17 +1,20 @@
 """The pointwise terms of a problem in UFL. Both systems are built from these."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.classes import ScalarValue, Zero
 
 from .. import validation
 from ..errors import InputError, concerning
 from ..meshes.domain import as_domain
 from ..problem import Problem
-from ..symbolic import Data, Expr, entries, evaluate, parameter, tensor
+from ..symbolic import Data, Expr, diagonal, entries, evaluate, finite, gradients, parameter, tensor
+from .structure import Structure
 
 
 @dataclass(frozen=True)
@@ -77,12 +80,39 @@ class Physics:
         source = self._by_species("The source", problem.source, 0, x=self.x, t=self.t)
         self.source = self._manufactured_source() if problem.manufacture else self.weight * source
 
+    @cached_property
+    def structure(self) -> Structure:
+        return Structure(self.model, self.x, self.t)
+
     def parts(self, w: Expr) -> list[Expr]:
         """The densities u(w − V), followed by their complements."""
-        return self.entropy.parts(entries(w - self.potential))
+        return self.entropy.parts([w[i] - self.potential[i] for i in range(self.size)])
 
     def density(self, w: Expr) -> Expr:
         return ufl.as_vector(self.parts(w)[: self.size])
+
+    def reaction(self, w: Expr) -> Expr:
+        f = self.model.f(self.parts(w), self.x, self.t)
+        return ufl.as_vector([self.weight * entry for entry in entries(f)])
+
+    def tangent(self, rho: Expr) -> Expr:
+        """∂f/∂ρ, where it is finite."""
+        pairs, species = self.structure.reactions, range(self.size)
+        found = gradients(lambda rho: self.model.f(rho, self.x, self.t), rho, pairs)
+        known = dict(zip(pairs, map(finite, found), strict=True))
+        return ufl.as_matrix([[known.get((i, j), 0) for j in species] for i in species])
+
+    def slopes(self, terms: Callable[[Expr], list[Expr]], w: Expr, group: int) -> list[Expr]:
+        """The derivatives of terms (…, i) in w as (…, i, j), or as (…, i) for groups of one."""
+        if group > 1:
+            return [ufl.diff(term, w) for term in terms(w)]
+        shift = parameter(0)
+        shifted = ufl.as_vector([entry + shift for entry in entries(w)])
+        return [ufl.diff(term, shift) for term in terms(shifted)]
+
+    def density_slopes(self, w: Expr) -> Expr:
+        """u', in the groups of the entropy."""
+        return self.slopes(lambda w: [self.density(w)], w, self.structure.entropy_group)[0]
 
     def entropy_density(self, parts: Sequence[Expr]) -> Expr:
         energy = ufl.dot(ufl.as_vector(parts[: self.size]), self.potential)
@@ -99,15 +129,25 @@ class Physics:
         soft = [self.softened(i, part) for i, part in enumerate(parts)]
         return Terms(
             u=self.weight * self.density(w),
-            f=self.weight * self.model.f(parts, self.x, self.t),
+            f=self.reaction(w),
             A=self.diffusion(soft),
-            At_hessian=self.weight
-            * self.conductivity
-            * self.model.hessian_A(soft, self.x, self.t).T,
+            At_hessian=self._scaled(self._hessian_A(soft)).T,
         )
 
     def diffusion(self, parts: Sequence[Expr]) -> Expr:
-        return self.weight * self.conductivity * self.model.A(parts, self.x, self.t)
+        return self._scaled(self.model.A(parts, self.x, self.t))
+
+    def _hessian_A(self, parts: Sequence[Expr]) -> Expr:
+        if self.structure.group == self.size:
+            return self.model.hessian_A(parts, self.x, self.t)
+        hessian, A = self.entropy.hessian(parts), self.model.A(parts, self.x, self.t)
+        return diagonal(hessian[i, i] * A[i, i] for i in range(self.size))
+
+    def _scaled(self, matrix: Expr) -> Expr:
+        factor = self.weight * self.conductivity
+        if self.structure.group == self.size:
+            return factor * matrix
+        return diagonal(factor * matrix[i, i] for i in range(self.size))
 
     def exact_gradient(self) -> Expr:
         """What −σ approximates, before any anisotropy: ∇ρ + s''⁻¹∇V of the exact solution."""
@@ -147,7 +187,13 @@ class Physics:
                 if species not in data and missing is None:
                     raise InputError(f"{name} has no entry for the species '{species}'. Add one.")
             data = [data.get(species, missing) for species in self.model.species]
-        return tensor(name, data, (self.size,), **arguments)
+        vector = tensor(name, data, (self.size,), **arguments)
+        # UFL would work out the logarithm of a literal at once, and fail on 0.
+        literal = [isinstance(entry, Zero | ScalarValue) for entry in entries(vector)]
+        if missing is None and any(literal):
+            pairs = zip(entries(vector), literal, strict=True)
+            return ufl.as_vector([parameter(float(e)) if fixed else e for e, fixed in pairs])
+        return vector
 
 
 def _shape(value: Expr) -> tuple[int, ...]:

@@ -51,12 +51,23 @@ def compile_loop(
 
 
 def _loop(inputs: list[Shape], outputs: list[Shape], input_size: int) -> str:
-    """All indices into c and A are written out, which lets the compiler keep them in registers."""
+    """All indices into c and A are written out, which lets the compiler keep them in registers.
+
+    For so many outputs that they are not vectorised, loops compile several times faster.
+    """
     sizes = [math.prod(shape) for shape in inputs + outputs]
     entries = [f"a{k}[{i} * points + point]" for k, size in enumerate(sizes) for i in range(size)]
     count = sum(sizes[: len(inputs)])
     uniform, results = input_size - count, entries[count:]
     gather = [f"c[{i}] = {entry};" for i, entry in enumerate(entries[:count], uniform)]
+    clear = "".join(f"A[{i}] = 0;" for i in range(len(results)))
+    scatter = "".join(f"{entry} = A[{i}];" for i, entry in enumerate(results))
+    if len(results) > _MOST_VECTORISED:
+        clear = f"for (long i = 0; i < {len(results)}; ++i) A[i] = 0;"
+        scatter = "const double* next = A;" + "".join(
+            f"for (long i = 0; i < {sizes[k]}; ++i) a{k}[i * points + point] = *next++;"
+            for k in range(len(inputs), len(sizes))
+        )
     return _LOOP.format(
         input_size=input_size,
         size=len(results),
@@ -64,8 +75,8 @@ def _loop(inputs: list[Shape], outputs: list[Shape], input_size: int) -> str:
         pointers="".join(
             f"double* a{k} = arrays[{k}] + cell * {size} * points;" for k, size in enumerate(sizes)
         ),
-        gather="".join(gather + [f"A[{i}] = 0;" for i in range(len(results))]),
-        scatter="".join(f"{entry} = A[{i}];" for i, entry in enumerate(results)),
+        gather="".join(gather) + clear,
+        scatter=scatter,
     )
 
 

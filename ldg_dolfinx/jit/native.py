@@ -67,7 +67,10 @@ def address(array: Any) -> int:
 def _converted(argument: Any) -> Any:
     if isinstance(argument, np.ndarray):
         assert argument.dtype.char in "di", "C reads arrays as doubles or ints"
-        return ctypes.c_void_p(address(argument))
+        try:
+            return _BUFFER.from_buffer(argument)
+        except TypeError:  # read-only
+            return ctypes.c_void_p(address(argument))
     if isinstance(argument, Record):
         return argument.pointer
     return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_long(argument)

@@ -164,3 +164,10 @@ class Logistic(Combined):
     def __init__(self, weights: Sequence[float] = (1.0,)) -> None:
         checked = validation.positive_list("The entropy weights", weights)
         super().__init__(*(_BinaryMixture(1, weight) for weight in checked))
+
+
+def is_separable(entropy: Entropy) -> bool:
+    """Whether it is known to be a sum with one term for each species."""
+    if isinstance(entropy, Combined):
+        return all(is_separable(term) for term, _, _ in entropy._terms)
+    return entropy.size == 1 or type(entropy) in (Boltzmann, Quadratic)

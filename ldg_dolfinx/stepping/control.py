@@ -7,8 +7,9 @@ import numpy as np
 
 from ..edge.accuracy import Norm
 from . import formulas
+from .convergence import Tolerances
 from .doses import Doses
-from .options import HIGHEST_ORDER, Time
+from .options import HIGHEST_ORDER, Default, Solver, Time
 from .state import State
 
 
@@ -122,6 +123,8 @@ class ErrorController(Controller):
 
 # Formulas of high order are unstable if the steps keep growing fast.
 _GROWTH = {1: 4.0, 2: 2.0, 3: 1.6, 4: 1.5, 5: 1.4}
+_NEWTON_SHARE = 0.2
+"""Of the error allowed in a step. More would show as noise in the estimate of that error."""
 
 
 def local_tolerance(options: Time) -> float:
@@ -133,6 +136,15 @@ def local_tolerance(options: Time) -> float:
     assert options.tolerance and options.order
     factor = 0.15 * min(options.tolerance / 1e-2, 1) ** (1 / options.order - 1 / HIGHEST_ORDER)
     return max(options.tolerance * factor, 1e-12)
+
+
+def tolerances(time: Time, solver: Solver) -> Tolerances:
+    tight = float(solver.tolerance)
+    if time.control != "error":
+        return Tolerances(tight, 0.0)
+    local = local_tolerance(time)
+    loose = _NEWTON_SHARE * local * isinstance(solver.tolerance, Default)
+    return Tolerances(min(tight, max(0.03 * local, 1e-13)), loose)
 
 
 CONTROLLERS = {

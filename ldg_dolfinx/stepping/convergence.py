@@ -1,5 +1,7 @@
 """When Newton's method is done. Sizes are densities relative to each species' size."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..discrete.basis import Basis
@@ -9,6 +11,17 @@ from ..edge.constants import FED, LEAK, NEGLIGIBLE, ROUND_OFF
 from ..parallel import largest, total
 from ..systems.system import Stage
 
+_REDUCTION = 0.05
+"""A guess of high order multiplies the last steps' errors about twentyfold, so a solve must take
+the residual down by that much, however small it is."""
+
+
+class Tolerances(NamedTuple):
+    """A solve may stop at the `loose` one, if it can keep the masses and bounds of the `tight`."""
+
+    tight: float
+    loose: float
+
 
 class Convergence:
     """Follows the iterates of one solve.
@@ -16,6 +29,9 @@ class Convergence:
     It is done when the residual, as a density in each cell, is below the tolerance. In long steps
     round-off keeps the residual above that. Then it is done when the densities have stopped
     changing, the masses balance and the residual is small for the step's stiffness.
+
+    error: an estimate of the iterate's, if the iteration is seen to converge.
+    defect: the mass that the residual has, by species.
     """
 
     def __init__(self, basis: Basis, volumes: np.ndarray, walled: np.ndarray) -> None:
@@ -36,7 +52,7 @@ class Convergence:
         self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1)
         self._fed = FED * scales.fed(stage.time)
         self._U: np.ndarray | None = None
-        self.residual = self.change = np.inf
+        self.residual = self.change = self._initial = np.inf
         self.contraction = 0.0
         self.done = False
 
@@ -50,7 +66,7 @@ class Convergence:
         self.sizes = np.max([self._scale, size, found[3]], axis=0)
         """What the species may amount to after the next update."""
         plain, change, relative = (found[1:] / size).max(axis=1)
-        defect = total(self._basis.comm, self._basis.masses(residual))
+        self.defect = defect = total(self._basis.comm, self._basis.masses(residual))
         imbalance = (np.abs(defect) / (self._volume * size) - self._unshared).max()
 
         by_residual = plain / self.residual if self.residual > 0 else 0.0
@@ -62,5 +78,8 @@ class Convergence:
         settled |= change < ROUND_OFF and max(imbalance, relative) <= LEAK
         # One iteration is the least: without it, short steps would never move.
         self.done = not first and bool(plain <= self._tolerance or settled)
+        estimate = min(plain, max(remaining, relative) if rate < 0.5 else np.inf)
+        self._initial = plain if first else self._initial
+        self.error = estimate if plain < _REDUCTION * self._initial and not damped else np.inf
         self.contraction = by_residual if relative > self._tolerance else by_change
         self.residual, self.change, self._U = plain, np.inf if first else change, U

@@ -13,7 +13,7 @@ from ..edge.accuracy import Norm
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
 from ..errors import SolveError
-from .control import CONTROLLERS, local_tolerance
+from .control import CONTROLLERS, tolerances
 from .doses import Doses
 from .landing import Landing, Target
 from .newton import NotConverged
@@ -23,6 +23,8 @@ from .state import State
 from .stepper import Stepper, Unsafe
 
 _MOST_FAILURES = 10
+_WORTH_A_JACOBIAN = 4
+"""Steps. A Jacobian seldom serves for more."""
 _RECENT = 10
 """For so many steps, a switch or a failure is taken to be why they are short."""
 _EVENTS = (
@@ -47,9 +49,7 @@ class Integrator:
         self, discretization: Discretization, sizes: Sizes, time: Time, solver: Solver
     ) -> None:
         self.time, self.sizes, self._species = time, sizes, discretization.physics.model.species
-        tolerance = solver.tolerance
-        if time.control == "error":
-            tolerance = min(tolerance, max(0.03 * local_tolerance(time), 1e-13))
+        tolerance = tolerances(time, solver)
         parts, volumes = Parts(discretization.physics.entropy), discretization.volumes
         self.schemes = Schemes(
             discretization,
@@ -59,8 +59,8 @@ class Integrator:
             tolerance,
             fixed_steps=time.control in ("fixed", "growth"),
         )
-        self._stepper = Stepper(discretization, parts, sizes, self.schemes, tolerance)
-        self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.unresolved)
+        self._stepper = Stepper(discretization, parts, sizes, self.schemes)
+        self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.distances)
 
         self.diffusion_times = sizes.nominal.diffusion_times
         self.end = time.end or 1e14 * self.diffusion_times.max()
@@ -68,7 +68,7 @@ class Integrator:
         self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
         self._controller = CONTROLLERS[str(time.control)](time, self._norm, Doses(self._timeline))
         self._landing = Landing(self._timeline, str(time.control))
-        self.origin, self.hindrance = 0.0, ""
+        self.origin, self.hindrance, self._since_stop = 0.0, "", 0
         self.driven = self._timeline.has(Kind.LEVEL)
         self.plan = self._controller.first_plan(min(self.end, self.diffusion_times.min()))
         self._failure_times: deque[float] = deque(maxlen=40)
@@ -139,6 +139,13 @@ class Integrator:
         new = replace(new, time=target.time, dt=target.time - now, iterations=iterations)
         self.hindrance = self._hindrance(target, new)
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
+        self._since_stop += 1
+        if new.time == stop:
+            if (
+                self._since_stop >= _WORTH_A_JACOBIAN
+            ):  # a run that is resumed from here takes the same steps
+                self.schemes.forget()
+            self._since_stop = 0
         self.events.update(steps=1, edge_steps=int(new.edge))
         self.sizes.record = np.maximum(self.sizes.record, new.peaks)
 

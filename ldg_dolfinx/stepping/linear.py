@@ -4,14 +4,12 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from ..discrete.basis import Basis
+from ..discrete.discretization import Discretization
 from ..systems import factors
 from .options import Solver
 
-# By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank, and on
-# several gains too little to make up for being the less robust.
-_DIRECT_ON_ONE_RANK = {1: math.inf, 2: 100_000, 3: 12_000}
-_DIRECT_ON_SEVERAL = {1: math.inf, 2: 50_000, 3: 4_000}
+_MOST_DIRECT = {1: math.inf, 2: 100_000, 3: 12_000}
+"""By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank."""
 _FEWEST_CELLS = 300
 _WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr", "ibcgs", "qcg", "tsirm")
 
@@ -25,9 +23,10 @@ _MULTIGRID: dict[str, Any] = {
     "mg_coarse_ksp_type": "preonly",
 }
 # The barrier's rows are far stiffer than the rest. A damped smoother would leave most of their
-# residual to the coarse level, and the preconditioned norm would hide it. A loose solve would
-# drive empty cells beyond the edge.
-_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0, "ksp_rtol": 1e-7}
+# residual to the coarse level, and the preconditioned norm would hide it.
+_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0, "ksp_rtol": 1e-4}
+_WITH_REACTIONS = {"ksp_rtol": 1e-7}
+"""At the edge they would multiply what a loose solve leaves in empty cells."""
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -44,11 +43,13 @@ class LinearSolver:
     """PETSc's options, and the degree of the coarse level if they ask for multigrid.
 
     `plain` asks for a matrix without blocks, which most of PETSc's preconditioners need.
+    Unless it is `forgiving`, Newton's method must go on to clear away its errors.
     """
 
     options: dict[str, Any]
     coarse_degree: int | None = None
     plain: bool = False
+    forgiving: bool = True
 
     @property
     def direct(self) -> bool:
@@ -56,17 +57,18 @@ class LinearSolver:
 
 
 def choose(
-    basis: Basis, species: int, solver: Solver, *, vacuum: bool, edge: bool = False
+    discretization: Discretization, solver: Solver, *, vacuum: bool, edge: bool = False
 ) -> LinearSolver:
     """`vacuum` asks for the most robust solver, and `edge` for one that suits the edge scheme."""
+    basis, physics = discretization.basis, discretization.physics
     given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
     plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
     # Options for PETSc's factors need those, and not the package's own.
     own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
     own &= given.get("ksp_type") not in _WITH_TRANSPOSES
     alone = basis.comm.size == 1
-    limit = (_DIRECT_ON_ONE_RANK if alone else _DIRECT_ON_SEVERAL)[basis.dimension]
-    large = basis.unknowns(species) > limit and basis.cell_map.size_global > _FEWEST_CELLS
+    limit = _MOST_DIRECT[basis.dimension]
+    large = basis.unknowns(physics.size) > limit and basis.cell_map.size_global > _FEWEST_CELLS
     iterative = large if solver.linear == "auto" else solver.linear == "iterative"
 
     if iterative and solver.system == "condensed" and given.get("pc_type", "mg") == "mg":
@@ -78,13 +80,18 @@ def choose(
         coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
         options |= _AT_THE_EDGE if edge else {}
-        return LinearSolver(options | given, basis.degree if vacuum else 1, plain)
+        delicate = edge and bool(physics.structure.reactions)
+        options |= _WITH_REACTIONS if delicate else {}
+        return LinearSolver(options | given, basis.degree if vacuum else 1, plain, not delicate)
     if given.get("pc_type", "lu") != "lu":
         options = {"ksp_type": "gmres"}
-    elif large or not alone or solver.system == "mixed":
+    elif large or not (alone or own) or solver.system == "mixed":
         options = {"ksp_type": "preonly"} | _MUMPS
     else:
-        lu = _python(factors.LU if vacuum else factors.SingleLU) if own else {"pc_type": "lu"}
+        kinds = (
+            (factors.SingleLU, factors.LU) if alone else (factors.GatheredSingle, factors.Gathered)
+        )
+        lu = _python(kinds[vacuum]) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)
 

@@ -14,16 +14,21 @@ from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage, System
-from .convergence import Convergence
+from .balance import Balance
+from .convergence import Convergence, Tolerances
 from .linear import LinearSolver
 from .options import Solver
 from .petsc_options import PetscOptions
 from .swings import Swings
 
 _SLOW = 0.2
+_STALE = 0.3
+"""A Jacobian for a step that differs by this share lets stiff modes converge at that rate."""
 _STALLED, _MOST_STALLS = 0.05, 8
 _JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
+_LARGE, _ASTRAY = 0.03, 30
+"""An update of this share of the size that multiplies the residual by so much has lost its way."""
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -47,12 +52,13 @@ class Newton[E: Evaluation]:
         self,
         scheme: Scheme[E],
         options: Solver,
-        tolerance: float,
+        tolerances: Tolerances,
+        balance: Balance,
         counts: Counts,
         linear: LinearSolver,
     ) -> None:
-        self._scheme, self._options, self._tolerance = scheme, options, tolerance
-        self.counts = counts
+        self._scheme, self._options, self._tolerances = scheme, options, tolerances
+        self._balancer, self.counts = balance, counts
         walled = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
         self.convergence = Convergence(
             scheme.basis, scheme.volumes, np.isin(range(len(scheme.scales.density)), walled)
@@ -81,7 +87,7 @@ class Newton[E: Evaluation]:
             self.system = CondensedSystem(scheme, chosen.coarse_degree, plain=chosen.plain)
             self._coarse = self.system.blocks.coarse
         self._jacobian_tau: float | None = None
-        self._scales, self._switches = scheme.scales, b""
+        self._scales, self._revision = scheme.scales, scheme.revision
         self._fewest, self._wasted = np.inf, 0.0
 
         self._snes = snes = PETSc.SNES().create(scheme.basis.comm)
@@ -97,8 +103,13 @@ class Newton[E: Evaluation]:
         except InputError:
             self.close()
             raise
+        self._krylov = snes.getKSP().max_it
         snes.setLineSearchPreCheck(self._damp)
         snes.setConvergenceTest(self._test)
+
+    def forget(self) -> None:
+        """Make a new Jacobian in the next solve."""
+        self._jacobian_tau = None
 
     def close(self) -> None:
         """Free PETSc's objects, which only all ranks together can do."""
@@ -115,22 +126,31 @@ class Newton[E: Evaluation]:
         jacobian: str,
         tolerance: float = 0.0,
         patience: int | None = None,
+        *,
+        strict: bool = True,
+        hasty: bool = False,
     ) -> E:
-        """Converge to the solver's tolerance or a looser one, or give up after `patience`."""
-        self._patience, self._signal = patience, 0
+        """Converge to the solver's tolerance or a looser one, or give up after `patience`.
+
+        Unless it is `strict`, the loose tolerance will do. If it is `hasty`, there is another way
+        to the solution, so multigrid is not given long while that is far off.
+        """
+        self._loose = 0.0 if strict or not self._linear.forgiving else self._tolerances.loose
+        self._early: E | None = None
+        self._patience, self._signal, self._hasty = patience, 0, hasty and bool(self._coarse)
         jacobian = "fresh" if self._petsc.differences else jacobian
         self._stage, self._policy, self._damped = stage, jacobian, False
         scheme = self._scheme
-        if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > 0.25:
+        if jacobian != "reuse" or abs(stage.tau / (self._jacobian_tau or np.inf) - 1) > _STALE:
             self._jacobian_tau = None
-        if self._scales is not scheme.scales:
-            self._jacobian_tau, self._scales = None, scheme.scales
+        if self._scales is not scheme.scales or self._revision != scheme.revision:
+            self._jacobian_tau, self._scales, self._revision = None, scheme.scales, scheme.revision
         scheme.set_time(stage.time)
         self.system.start(guess)
         self.convergence.start(
-            stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerance)
+            stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerances.tight)
         )
-        self._stalls, self._eased = 0, 0.0
+        self._stalls, self._eased, self._least = 0, 0.0, np.inf
         self._swings = Swings(scheme.basis.comm)
         built = self.counts.jacobians
         with self._petsc.blamed():
@@ -141,7 +161,7 @@ class Newton[E: Evaluation]:
         iterations = self._snes.getIterationNumber()
         self.counts.newton_iterations += iterations
         self.counts.linear_iterations += self._snes.getLinearSolveIterations()
-        if not self.convergence.done:
+        if not (self.convergence.done or self._early):
             self._jacobian_tau = None
             raise NotConverged(self._diagnosis(iterations))
         self._petsc.note_unused()
@@ -152,7 +172,7 @@ class Newton[E: Evaluation]:
             self._wasted += iterations - self._fewest
         if self._wasted > _JACOBIAN_COST:
             self._jacobian_tau = None
-        return self.system.evaluation
+        return self._early or self.system.evaluation
 
     def roughly(
         self, stage: Stage, guess: np.ndarray, tolerance: float, patience: int | None = None
@@ -160,6 +180,10 @@ class Newton[E: Evaluation]:
         """The coordinates of a solution that is good enough as a guess."""
         self.solve(stage, guess, "fresh", tolerance, patience)
         return self.system.coefficients(self.system.x)
+
+    def once(self, stage: Stage, guess: np.ndarray) -> np.ndarray:
+        """The coordinates after one iteration."""
+        return self.roughly(stage, guess, np.finfo(float).max)
 
     @property
     def blames_linear_solver(self) -> bool:
@@ -171,14 +195,14 @@ class Newton[E: Evaluation]:
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """PETSc keeps the factorisation as long as the matrix is left alone."""
-        switches = self.system.evaluation.switches
-        switched = total(self._scheme.basis.comm, switches != self._switches)
-        slow = self._damped or self.convergence.contraction > _SLOW
-        due = self._policy == "fresh" or (self._policy == "reuse" and slow) or switched
+        convergence = self.convergence
+        nearly = convergence.residual * convergence.contraction**2 < self._loose
+        slow = self._damped or convergence.contraction > (1 if nearly else _SLOW)
+        due = self._policy == "fresh" or (self._policy == "reuse" and slow)
         if self._jacobian_tau is None or due:
             self.system.jacobian(self._stage, self.convergence.sizes)
             np.multiply(self._whole, self.system.rows, out=snes.getFunction()[0].array_w)
-            self._jacobian_tau, self._switches = self._stage.tau, switches
+            self._jacobian_tau = self._stage.tau
             self.counts.jacobians += 1
             if self.monitor:
                 self.monitor()
@@ -188,25 +212,42 @@ class Newton[E: Evaluation]:
         share = self._swings.fraction(system.coefficients(step))
         step.array[:] *= share * system.columns
         wanted = -system.coefficients(step)
-        allowed = self._scheme.restrained(system.coefficients(x), wanted)
-        cut, sizes = total(comm, allowed is not wanted), np.ones(2)
-        if cut:
+        allowed, cut = self._scheme.restrained(system.coefficients(x), wanted, self._stage.tau)
+        if total(comm, allowed is not wanted):
             system.replace(step, -allowed)
-            sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
+        sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()]) if cut else np.ones(2)
         self._stalls += share * sizes[0] < _STALLED * sizes[1]
-        self._damped = bool(cut) or share < 1
+        self._damped = cut or share < 1
         return True
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, ...]) -> int:
         self.convergence.update(self.system.evaluation.U, self._balance, damped=self._damped)
-        if self.convergence.done:
+        self._early = self._balanced() if self._loose else None
+        if self.convergence.done or self._early:
             return _REASONS.CONVERGED_FNORM_ABS
         if iteration >= PATIENCE // 2 and self._eased < self.convergence.change < NEGLIGIBLE**2:
             self._eased = 10 * self.convergence.change
             self._scheme.ease(self._eased)
         self._signal = signals.pending(self._scheme.basis.comm)
-        lost = self._stalls > _MOST_STALLS or iteration == self._patience or self._signal
+        residual = self.convergence.residual
+        self._least = min(self._least, residual)
+        hasty = self._hasty and residual > _LARGE
+        snes.getKSP().max_it = min(PATIENCE, self._krylov) if hasty else self._krylov
+        astray = self.convergence.change > _LARGE and residual > _ASTRAY * self._least
+        impatient = self._patience and (astray or iteration == self._patience)
+        lost = self._stalls > _MOST_STALLS or impatient or self._signal
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
+
+    def _balanced(self) -> E | None:
+        """The iterate with exact masses, if it is good enough to stop at."""
+        convergence, scheme, found = self.convergence, self._scheme, self.system.evaluation
+        # In a long step the defect can be far larger than the error, and would upset the next.
+        most = _SLOW * convergence.change
+        if convergence.done:
+            most = min(most, 10 * self._tolerances.tight)
+        elif not (convergence.error < self._loose and scheme.may_stop(found, self._balance)):
+            return None
+        return self._balancer.restored(found, convergence.defect, scheme.scales.w, most)
 
     def _diagnosis(self, iterations: int) -> str:
         if self.blames_linear_solver:

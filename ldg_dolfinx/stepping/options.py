@@ -10,6 +10,13 @@ from ..errors import InputError
 HIGHEST_ORDER = 5
 
 
+class Default(float):
+    """A tolerance that the user has not chosen."""
+
+
+_DEFAULT = Default(1e-10)
+
+
 @dataclass(frozen=True)
 class Time:
     """How far to integrate, and how to choose the steps.
@@ -71,7 +78,8 @@ class Solver:
     """How each implicit step is solved.
 
     system: "condensed" (w alone) or "mixed" (w, ζ, σ and q).
-    tolerance: on the densities, relative to each species' size.
+    tolerance: on the densities, relative to each species' size. Unless it is given, error control
+        may stop sooner, at a share of the error allowed in a step.
     max_iterations: of one Newton solve.
     jacobian: "reuse" keeps it while it serves, "fresh" is Newton's method, and "frozen" is the
         paper's iteration, with the Jacobian of the previous time.
@@ -81,7 +89,7 @@ class Solver:
 
     system: str = "condensed"
     _: KW_ONLY
-    tolerance: float = 1e-10
+    tolerance: float = _DEFAULT
     max_iterations: int = 100
     jacobian: str = "reuse"
     linear: str = "auto"

@@ -7,12 +7,14 @@ import numpy as np
 from ..data.timeline import SAME, just_before
 from ..discrete.discretization import Discretization
 from ..edge.constants import KRYLOV_TRACE, TRACE
-from ..edge.continuation import in_epsilon, in_length
+from ..edge.continuation import in_diffusion, in_epsilon
 from ..edge.parts import Parts
 from ..edge.regime import Regime
 from ..edge.scheme import EdgeEvaluation, EdgeScheme
 from ..edge.sizes import Sizes
 from ..systems.reduced import PaperEvaluation, PaperScheme
+from .balance import Balance
+from .convergence import Tolerances
 from .linear import LinearSolver, choose
 from .newton import Counts
 from .options import Solver
@@ -29,12 +31,13 @@ class Schemes:
         parts: Parts,
         sizes: Sizes,
         options: Solver,
-        tolerance: float,
+        tolerances: Tolerances,
         *,
         fixed_steps: bool,
     ) -> None:
         self._discretization, self._parts, self._sizes = discretization, parts, sizes
-        self._options, self._tolerance, self._fixed_steps = options, tolerance, fixed_steps
+        self._options, self.tolerances, self._fixed_steps = options, tolerances, fixed_steps
+        self._balance = Balance(discretization.physics, discretization.basis)
         self.regime, self.counts = Regime(discretization, parts, sizes), Counts()
         self._paper: tuple[PaperScheme, StageSolver[PaperEvaluation]] | None = None
         self._edge: tuple[EdgeScheme, StageSolver[EdgeEvaluation]] | None = None
@@ -46,7 +49,8 @@ class Schemes:
             solver = StageSolver(
                 scheme,
                 self._options,
-                self._tolerance,
+                self.tolerances,
+                self._balance,
                 self.counts,
                 partial(in_epsilon, scheme) if regime.papers else None,
                 self._linear(vacuum=regime.papers and sizes.extent.touches_edge, edge=False),
@@ -69,9 +73,10 @@ class Schemes:
             solver = StageSolver(
                 scheme,
                 self._options,
-                self._tolerance,
+                self.tolerances,
+                self._balance,
                 self.counts,
-                in_length if self._fixed_steps else None,
+                partial(in_diffusion, scheme) if self._fixed_steps else None,
                 self._linear(vacuum=False, edge=True),
             )
             self._edge = scheme, solver
@@ -88,15 +93,15 @@ class Schemes:
         return EdgeScheme(self._discretization, self._parts, self._sizes.scales, trace)
 
     def _linear(self, *, vacuum: bool, edge: bool) -> tuple[LinearSolver, LinearSolver]:
-        given = self._discretization.basis, self._parts.species, self._options
+        given = self._discretization, self._options
         return choose(*given, vacuum=vacuum, edge=edge), choose(*given, vacuum=True, edge=edge)
 
     def prepare(self, state: State) -> None:
         """Make the scheme that goes on from `state`, which checks the options for PETSc."""
         (self.edge if self.regime.wants_edge(state, state.time) else self.paper)()
 
-    def unresolved(self, W: np.ndarray) -> np.ndarray:
-        return self.edge()[0].unresolved(W)
+    def distances(self, W: np.ndarray, most: int) -> np.ndarray:
+        return self.edge()[0].distances(W, most)
 
     def results(self, state: State) -> list[np.ndarray]:
         """The coefficients of ζ, σ and q."""
@@ -112,6 +117,11 @@ class Schemes:
         scheme = made[0] if made else self._new_edge() if state.edge else self._new_paper()
         scheme.set_time(just_before(state.time * (1 - SAME)))
         return scheme
+
+    def forget(self) -> None:
+        for made in (self._paper, self._edge):
+            if made:
+                made[1].newton.forget()
 
     def close(self) -> None:
         for made in (self._paper, self._edge):

@@ -1,18 +1,20 @@
 """Solving one implicit stage without the user's help: Newton first, then what else may work."""
 
 from collections.abc import Callable
-from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage
+from .balance import Balance
+from .convergence import Tolerances
 from .linear import LinearSolver
 from .newton import Counts, Newton, NotConverged
 from .options import Solver
 
-type Continuation = Callable[[Newton, Stage, np.ndarray], np.ndarray]
-"""Finds a good guess, from the coordinates of the state before."""
+type Continuation[E: Evaluation] = Callable[[Newton[E], Stage, np.ndarray], E]
+"""Solves a stage by way of easier ones, from the coordinates of the state before."""
 
 
 class StageSolver[E: Evaluation]:
@@ -22,30 +24,58 @@ class StageSolver[E: Evaluation]:
         self,
         scheme: Scheme[E],
         options: Solver,
-        tolerance: float,
+        tolerances: Tolerances,
+        balance: Balance,
         counts: Counts,
-        continuation: Continuation | None,
+        continuation: Continuation[E] | None,
         linear: tuple[LinearSolver, LinearSolver],
     ) -> None:
         self._scheme, self._jacobian, self._counts = scheme, options.jacobian, counts
         self._linear, self._continuation = linear, continuation
-        self.newton = Newton(scheme, options, tolerance, counts, linear[0])
+        self._failures = self._pause = 0
+        self.newton = Newton(scheme, options, tolerances, balance, counts, linear[0])
 
     def solve(
-        self, stage: Stage, previous: np.ndarray, predicted: np.ndarray, patience: int | None = None
+        self,
+        stage: Stage,
+        previous: np.ndarray,
+        predicted: np.ndarray,
+        patience: int | None = None,
+        *,
+        strict: bool,
     ) -> E:
         """After `patience` iterations, the first attempt counts as failed."""
         newton, guess = self.newton, previous
         if self._jacobian != "frozen" and predicted is not previous:
-            guess = previous + self._scheme.restrained(previous, predicted - previous)
-        try:
-            return newton.solve(stage, guess, self._jacobian, patience=patience)
-        except NotConverged:
-            if newton.blames_linear_solver and newton.use(self._linear[1]):
-                with suppress(NotConverged):
-                    return newton.solve(stage, guess, self._jacobian, patience=patience)
-                newton.use(self._linear[0])
-            if self._continuation is None:
-                raise
+            guess = self._scheme.guess(previous, predicted, stage.tau)
+        hasty = bool(patience and self._continuation)
+        attempt = partial(
+            newton.solve, stage, guess, self._jacobian, 0, patience, strict=strict, hasty=hasty
+        )
+        ways: list[Callable[[], E]] = [attempt]
+        if self._continuation:
+            self._pause -= 1
+            ways.insert(self._pause < 0, partial(self._continued, stage, previous))
+        blamed = False
+        for sturdy in (False, True):
+            if sturdy and not (blamed and newton.use(self._linear[1])):
+                break
+            for way in ways:
+                try:
+                    found = way()
+                except NotConverged as error:
+                    failure, blamed = error, blamed or newton.blames_linear_solver
+                else:
+                    self._failures *= way is not attempt
+                    return found
+        else:
+            newton.use(self._linear[0])
+        raise failure
+
+    def _continued(self, stage: Stage, previous: np.ndarray) -> E:
+        """The more steps in a row have needed this, the more start with it."""
+        assert self._continuation
+        if self._pause < 0:
+            self._pause, self._failures = 3**self._failures - 1, min(self._failures + 1, 3)
         self._counts.continuations += 1
-        return newton.solve(stage, self._continuation(newton, stage, previous), "fresh")
+        return self._continuation(self.newton, stage, previous)

@@ -9,7 +9,7 @@ from ..discrete.discretization import Discretization
 from ..discrete.extremes import peaks
 from ..edge.accuracy import unseen_growth
 from ..edge.bounds import Bounds
-from ..edge.constants import FED, FLATTENING, LEAK, NOISE, PATIENCE
+from ..edge.constants import FLATTENING, LEAK, NOISE, PATIENCE
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
 from ..parallel import largest, total
@@ -28,6 +28,10 @@ class Unsafe(Exception):
     """A step of order above 1 failed a guard. The argument names the count to raise."""
 
 
+class _Inexact(Exception):
+    """The loose tolerance may be why the entropy rose."""
+
+
 class Stepper:
     def __init__(
         self,
@@ -35,15 +39,23 @@ class Stepper:
         parts: Parts,
         sizes: Sizes,
         schemes: Schemes,
-        tolerance: float,
     ) -> None:
         self._basis, self._species = discretization.basis, discretization.physics.model.species
-        self._parts, self._sizes, self._schemes, self._tolerance = parts, sizes, schemes, tolerance
+        self._parts, self._sizes, self._schemes = parts, sizes, schemes
+        self._tolerance = schemes.tolerances.tight
         self._bounds = Bounds(self._basis, discretization.volumes, parts)
         self.diagnostics = Diagnostics(discretization.physics, self._basis)
 
     def step(self, past: Sequence[State], time: float, order: int) -> State:
         """The state at `time`. `past` lists the accepted states, newest first."""
+        self._strict = not self._schemes.tolerances.loose
+        try:
+            return self._step(past, time, order)
+        except _Inexact:
+            self._strict = True
+            return self._step(past, time, order)
+
+    def _step(self, past: Sequence[State], time: float, order: int) -> State:
         # The step before counts too, as a signed species may pass through zero.
         self._sizes.follow(np.max([state.peaks for state in past[:2]], axis=0), time)
         times = [state.time for state in past[:order]]
@@ -55,9 +67,12 @@ class Stepper:
         else:
             recent = self._runge_kutta(past[0], time)
             new = recent[-1]
-        if (order > 1 or new.edge) and creates_entropy(past[0], new, recent, self._tolerance):
+        proved = order == 1 and not new.edge and self._strict
+        if not proved and creates_entropy(past[0], new, recent, self._tolerance):
             if order > 1:
                 raise Unsafe("entropy_rejections")
+            if not self._strict:
+                raise _Inexact
             new = self._flattened(past, recent)
         return replace(new, dt=time - past[0].time, order=order)
 
@@ -65,7 +80,7 @@ class Stepper:
         """Redo the backward Euler step to `recent[0]`, with just enough flattening at fronts."""
         (rough, *before), old, schemes = recent, past[0], self._schemes
         stage = Stage(rough.time, rough.time - old.time, old.U)
-        fronts = schemes.unresolved(rough.W).any(axis=1) / stage.tau
+        fronts = (schemes.distances(rough.W, 2) < 2).any(axis=1) / stage.tau
         schemes.counts.flattened_steps += 1
         for share in FLATTENING if total(self._basis.comm, fronts.any()) else ():
             new = self._by_edge(stage, [old], old.supplied, 1, share * fronts)
@@ -97,7 +112,8 @@ class Stepper:
         stage = Stage(time, tau, formulas.combine(weights, [state.U for state in states]))
         supplied = formulas.combine(weights, [state.supplied for state in states])
         regime = self._schemes.regime
-        if not regime.wants_edge(near[0], time):
+        by_paper = not regime.wants_edge(near[0], time)
+        if by_paper:
             sizes = self._sizes.scales.density
             if len(states) > 1 and self._bounds.shortfall(stage.history, sizes).max() > LEAK:
                 raise Unsafe("history_rejections")
@@ -112,7 +128,7 @@ class Stepper:
                 if not regime.wants_edge(new, time):
                     return new
         new = self._by_edge(stage, near, supplied, len(states))
-        if regime.papers and not regime.wants_edge(near[0], time):
+        if regime.papers and by_paper:
             self._schemes.counts.raised_regularizations += 1
             regime.note_fallback()
         return new
@@ -121,7 +137,7 @@ class Stepper:
         scheme, solver = self._schemes.paper()
         solved = [state for state in near if state.order] or near[:1]
         guess = self._predict(solved, [state.W for state in solved], stage.time, scheme.scales.w)
-        return solver.solve(stage, solved[0].W, guess)
+        return solver.solve(stage, solved[0].W, guess, strict=self._strict)
 
     def _by_edge(
         self,
@@ -132,13 +148,15 @@ class Stepper:
         flattening: np.ndarray | None = None,
     ) -> State:
         (scheme, solver), sizes, old = self._schemes.edge(), self._sizes, near[0]
-        stored = [scheme.stored(state.U) for state in near]
+        start = scheme.stored(old.U)
         # To the full order, since Newton's method stops before it has corrected a small seed.
-        guess = self._predict(near, stored, stage.time, scheme.scales.density, order)
+        moments = [state.U for state in near]
+        guess = self._predict(near, moments, stage.time, scheme.scales.density, order)
+        guess = start if guess is old.U else scheme.stored(guess)
         while True:
             scheme.set_time(stage.time)
-            scheme.follow(stored[0], flattening)
-            found = solver.solve(stage, stored[0], guess, PATIENCE)
+            scheme.follow(old.W, start, flattening)
+            found = solver.solve(stage, start, guess, PATIENCE, strict=self._strict)
             new = self.diagnostics.state(stage.time, found, supplied, stage.tau, scheme.scales.w)
             # The barrier and the floors must be those of the sizes that the step ends with.
             if not sizes.outgrown(new.peaks):
@@ -146,9 +164,8 @@ class Stepper:
             sizes.follow(np.maximum(new.peaks, old.peaks), stage.time)
             (scheme, solver), guess = self._schemes.edge(), scheme.stored(found.U)
 
-        measure = np.maximum(sizes.record, scheme.scales.fed(stage.time) * FED).clip(
-            scheme.scales.density
-        )
+        # What others lack, they also feed as a lack.
+        measure = np.max([sizes.record, scheme.scales.fed(stage.time), scheme.scales.density], 0)
         shortfall, earlier = (self._bounds.shortfall(U, measure) for U in (found.U, old.U))
         if order > 1 and (shortfall - earlier).max() > NOISE:
             raise Unsafe("history_rejections")
@@ -158,7 +175,7 @@ class Stepper:
         self._schemes.regime.note_unseen(old.lowest * (not old.order), scheme.traces, growing > 0)
         limits = np.array([scheme.traces, self._parts.sizes(scheme.scales.density)])
         before, dt = self._bounds.means(old.U), abs(stage.time - old.time)
-        return replace(new, edge=True, growth=unseen_growth(self._basis, found, before, limits, dt))
+        return replace(new, edge=True, growth=unseen_growth(scheme, found, before, limits, dt))
 
     def _refuse(self, species: int | None) -> None:
         if species is not None:

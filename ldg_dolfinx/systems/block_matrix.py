@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ..discrete.basis import Basis
 from .coarse import CoarseLevel
-from .sparsity import allocate, insert
+from .sparsity import Inserter, allocate
 
 
 class BlockMatrix:
@@ -26,6 +26,7 @@ class BlockMatrix:
         self.matrix = allocate(basis.comm, basis.owned, species * basis.size, indices)
         if plain:
             self.matrix.convert("aij")
+        self._insert = Inserter(self.matrix, species)
         self.coarse = (
             CoarseLevel(basis, species, coarse_degree, couplings) if coarse_degree else None
         )
@@ -36,11 +37,16 @@ class BlockMatrix:
             self.coarse.clear()
 
     def add(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        coarse: bool = True,
+        pairs: np.ndarray | None = None,
     ) -> None:
-        insert(self.matrix, self._global[rows], self._global[columns], values)
+        self._insert(self._global[rows], self._global[columns], values, pairs)
         if self.coarse and coarse and len(rows):
-            self.coarse.add(rows, columns, values)
+            self.coarse.add(rows, columns, values, pairs)
 
     def finish(self) -> None:
         self.matrix.assemble()

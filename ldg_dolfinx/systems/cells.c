@@ -2,17 +2,19 @@
  *
  * With m[X] the mass matrix weighted by X, Â = m[A] and N̂ = m[Aᵀs''], each direction k has
  *   Z_k = G_k W,   Σ_k = N̂⁻¹ Âᵀ Z_k,   Q_k = Â Σ_k.
- * Rows and columns of cell matrices are (species, basis function).
+ * These tie `g` species to each other, so the kernels give matrices as (group, i, j, point). Rows and
+ * columns of a group's cell matrices are (species, basis function), m in all.
  */
 #include "packs.h"
 
-/* Fill Z, Σ and Q, and add the moments of u and f, and Gᵀ Q. */
-void residual(const Cells* c, const Kernel* kernel, long packs, const double* W, const double* variation,
+/* Fill Z, Σ and Q (pack, i, k, a). Add the moments of u and f to U and F, and Gᵀ Q to GtQ, which like W and
+ * `variation` are (cell, i, a). `lifting` is (slot, i, k, a). */
+void residual(const Cells* c, const Kernel* kernel, long g, long packs, const double* W, const double* variation,
               const double* lifting, lanes* Z, lanes* Sigma, lanes* Q, double* U, double* F, double* GtQ) {
-  DIMENSIONS;
-  lanes *unused = c->work, *local = TAKE(n * d), *M = TAKE(n * (n + d));
+  DIMENSIONS, m = g * size;
+  lanes *unused = c->work, *local = TAKE(n * d), *M = TAKE(m * (m + d));
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *u = TAKE(N * P), *f = TAKE(N * P);
-  lanes *A = TAKE(N * N * P), *At_hessian = TAKE(N * N * P), *right = TAKE(N * d * P);
+  lanes *A = TAKE(N * g * P), *At_hessian = TAKE(N * g * P), *right = TAKE(N * d * P);
   const View by_species = {local, 1, size};
 
   for (long pack = 0; pack < packs; ++pack, Z += n * d, Sigma += n * d, Q += n * d) {
@@ -35,18 +37,20 @@ void residual(const Cells* c, const Kernel* kernel, long packs, const double* W,
     moments(c, N, f, local);
     scatter_add(n, local, patch, F);
 
-    mass(c, At_hessian, SET, (View){M, n + d, 1}, unused);
     moments(c, N * d, right, local);
-#define SIDE M[(i * size + a) * (n + d) + n + k]
-    EACH(i, N) EACH(k, d) EACH(a, size) SIDE = local[(i * d + k) * size + a];
-    solve(n, n + d, M);
-    EACH(i, N) EACH(k, d) EACH(a, size) Sigma[(i * d + k) * size + a] = SIDE;
+#define SIDE M[(i * size + a) * (m + d) + m + k]
+    for (long first = 0; first < N; first += g) {
+      mass(c, g, At_hessian + first * g * P, SET, (View){M, m + d, 1}, unused);
+      EACH(i, g) EACH(k, d) EACH(a, size) SIDE = local[((first + i) * d + k) * size + a];
+      solve(m, m + d, M);
+      EACH(i, g) EACH(k, d) EACH(a, size) Sigma[((first + i) * d + k) * size + a] = SIDE;
+    }
 
     lanes *sigma = zeta, *q = right;
     at_points(c, N * d, Sigma, sigma);
     EACH(i, N) EACH(k, d) EACH(p, P) {
       lanes sum = {0};
-      EACH(j, N) sum += A[(i * N + j) * P + p] * sigma[(j * d + k) * P + p];
+      EACH(j, g) sum += A[(i * g + j) * P + p] * sigma[(((g < N ? i : 0) + j) * d + k) * P + p];
       q[(i * d + k) * P + p] = sum;
     }
     moments(c, N * d, q, Q);
@@ -58,65 +62,70 @@ void residual(const Cells* c, const Kernel* kernel, long packs, const double* W,
   }
 }
 
-/* The patch matrices of J/τ for the packs from `first` to `end`, scaled as `unpack` does,
- * as (cell, member, i, a, member, j, b). With Y = Â N̂⁻¹,
+/* The patch matrices of J/τ for the packs from `first` to `end`, scaled as `unpack` does, as
+ * (cell, group, member, i, a, member, j, b). With Y = Â N̂⁻¹,
  *   dQ_k = Y Âᵀ G_k dW + (Y m[∂(Aᵀζ_k − Aᵀs''σ_k)/∂w] + m[∂(Aσ_k)/∂w]) dW.
- * Blocks of absent members are zero.
+ * Blocks of absent members are zero. `lifting` is (slot, k, n, n), and `traces` (slot, i, k, a, b).
+ * The reaction's derivative within the groups is included. That for the `links` between groups goes
+ * to `between` unscaled, as (cell, link, a, b).
  */
-void jacobian(const Cells* c, const Kernel* kernel, long first, long end, long members, double tau,
+void jacobian(const Cells* c, const Kernel* kernel, long g, long links, long first, long end, long members, double tau,
               const double* factors, const double* columns, const double* W, const lanes* Z, const lanes* Sigma,
-              const double* lifting, const double* traces, double* out) {
-  DIMENSIONS;
-  lanes *unused = c->work, *M = TAKE(2 * n * n), *E = TAKE(n * n), *block = TAKE(n * n);
-  lanes *dQ = TAKE(d * n * n), *fixed = TAKE(d * n * n);
+              const double* lifting, const double* traces, double* out, double* between) {
+  DIMENSIONS, m = g * size, width = members * m, stride = N / g * width * width;
+  lanes *unused = c->work, *M = TAKE(2 * m * m), *E = TAKE(m * m), *block = TAKE(m * m + n);
+  lanes *dQ = TAKE(d * m * m), *lifted = TAKE(d * n * n), *traced = TAKE(n * d * size);
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *sigma = TAKE(N * d * P);
-  lanes *A = TAKE(N * N * P), *At_hessian = TAKE(N * N * P), *du = TAKE(N * N * P), *df = TAKE(N * N * P);
-  lanes *d_chain = TAKE(d * N * N * P), *d_flux = TAKE(d * N * N * P);
-  const View Y = {M + n, 1, 2 * n}, square = {block, n, 1};
-  const long width = members * n;
+  lanes *A = TAKE(N * g * P), *At_hessian = TAKE(N * g * P), *du = TAKE(N * g * P), *df = TAKE((N * g + links) * P);
+  lanes *d_chain = TAKE(d * N * g * P), *d_flux = TAKE(d * N * g * P);
+  const View Y = {M + m, 1, 2 * m}, square = {block, m, 1};
 
-  for (long pack = first; pack < end; ++pack, out += LANES * width * width) {
-    const int* slots = c->slots + pack * LANES;
+  for (long pack = first; pack < end; ++pack, out += LANES * stride) {
+    const int *slots = c->slots + pack * LANES, *cells = c->cells + pack * LANES, dirichlet = any_fixed(slots);
     const lanes* G = c->G + c->starts[pack] * d * size * size;
-    const int dirichlet = any_fixed(slots);
-    if (c->members[pack] < members) memset(out, 0, sizeof(lanes) * width * width);
+    if (c->members[pack] < members) memset(out, 0, sizeof(lanes) * stride);
+    if (dirichlet) gather(d * n * n, lifting, slots, lifted), gather(n * d * size, traces, slots, traced);
 
-    gather(n, W, c->cells + pack * LANES, block);
+    gather(n, W, cells, block);
     at_points(c, N, block, w);
     at_points(c, N * d, Z + pack * n * d, zeta);
     at_points(c, N * d, Sigma + pack * n * d, sigma);
     evaluate(c, kernel, pack, 3, 6, (lanes*[]){w, zeta, sigma, A, At_hessian, du, df, d_chain, d_flux});
-    EACH(i, N * N * P) du[i] = du[i] / tau - df[i];
+    EACH(i, N * g * P) du[i] = du[i] / tau - df[i];
+    EACH(link, links) {
+      mass(c, 1, df + (N * g + link) * P, SET, (View){block, size, 1}, unused);
+      EACH(l, LANES) EACH(e, size * size) between[(cells[l] * links + link) * size * size + e] = -block[e][l];
+    }
 
-    mass(c, A, SET, square, unused);
-    mass(c, At_hessian, SET, (View){M, 1, 2 * n}, unused);
-    EACH(row, n) EACH(column, n) M[row * 2 * n + n + column] = block[column * n + row];
-    solve(n, 2 * n, M);
-    product(n, n, n, Y, (View){block, 1, n}, SET, (View){E, n, 1});
+    for (long s = 0; s < N; s += g) { /* the group's first species */
+      mass(c, g, A + s * g * P, SET, square, unused);
+      mass(c, g, At_hessian + s * g * P, SET, (View){M, 1, 2 * m}, unused);
+      EACH(row, m) EACH(column, m) M[row * 2 * m + m + column] = block[column * m + row];
+      solve(m, 2 * m, M);
+      product(m, m, m, Y, (View){block, 1, m}, SET, (View){E, m, 1});
 
-    EACH(trial, c->members[pack]) {
-      if (!trial && dirichlet) gather(d * n * n, lifting, slots, fixed);
-      EACH(k, d) {
-        const View dQ_k = {dQ + k * n * n, n, 1}, G_k = {G + (trial * d + k) * size * size, size, 1};
-        EACH(j, N)
-          product(n, size, size, (View){E + j * size, n, 1}, G_k, SET, (View){dQ + k * n * n + j * size, n, 1});
-        if (trial) continue;
-        mass(c, d_flux + k * N * N * P, ADD, dQ_k, unused);
-        mass(c, d_chain + k * N * N * P, SET, square, unused);
-        product(n, n, n, Y, square, ADD, dQ_k);
-        if (dirichlet) product(n, n, n, (View){E, n, 1}, (View){fixed + k * n * n, n, 1}, ADD, dQ_k);
-      }
-      if (!trial && dirichlet) gather(n * d * size, traces, slots, fixed);
-
-      EACH(test, c->members[pack]) {
-        EACH(i, N) EACH(k, d) {
-          const View rows = {block + i * size * n, n, 1}, dQ_ik = {dQ + (k * n + i * size) * n, n, 1};
-          product(size, n, size, (View){G + (test * d + k) * size * size, 1, size}, dQ_ik, k ? ADD : SET, rows);
-          if (!test && dirichlet)
-            product(size, n, size, (View){fixed + (i * d + k) * size * size, 1, size}, dQ_ik, ADD, rows);
+      EACH(trial, c->members[pack]) {
+        EACH(k, d) {
+          const View dQ_k = {dQ + k * m * m, m, 1}, G_k = {G + (trial * d + k) * size * size, size, 1};
+          EACH(j, g)
+            product(m, size, size, (View){E + j * size, m, 1}, G_k, SET, (View){dQ + k * m * m + j * size, m, 1});
+          if (trial) continue;
+          mass(c, g, d_flux + (k * N + s) * g * P, ADD, dQ_k, unused);
+          mass(c, g, d_chain + (k * N + s) * g * P, SET, square, unused);
+          product(m, m, m, Y, square, ADD, dQ_k);
+          const View lift = {lifted + k * n * n + s * size * (n + 1), n, 1};
+          if (dirichlet) product(m, m, m, (View){E, m, 1}, lift, ADD, dQ_k);
         }
-        if (!test && !trial) mass(c, du, ADD, square, unused);
-        unpack(c, block, factors, columns, width, out + (test * width + trial) * n);
+        EACH(test, c->members[pack]) {
+          EACH(i, g) EACH(k, d) {
+            const View rows = {block + i * size * m, m, 1}, dQ_ik = {dQ + (k * m + i * size) * m, m, 1};
+            product(size, m, size, (View){G + (test * d + k) * size * size, 1, size}, dQ_ik, k ? ADD : SET, rows);
+            if (!test && dirichlet)
+              product(size, m, size, (View){traced + ((s + i) * d + k) * size * size, 1, size}, dQ_ik, ADD, rows);
+          }
+          if (!test && !trial) mass(c, g, du + s * g * P, ADD, square, unused);
+          unpack(c, g, block, factors + s, columns + s, width, stride, out + (s / g * width + test * m) * width + trial * m);
+        }
       }
     }
   }

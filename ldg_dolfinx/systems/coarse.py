@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from ..discrete import reference
 from ..discrete.basis import Basis
-from .sparsity import allocate, insert
+from .sparsity import Inserter, allocate
 
 
 class CoarseLevel:
@@ -28,6 +28,7 @@ class CoarseLevel:
         self._species = species
         indices = [(self._indices(rows), self._indices(columns)) for rows, columns in couplings]
         self._blocks = allocate(basis.comm, numbering.size_local, species, indices)
+        self._insert = Inserter(self._blocks, species)
         self.matrix = self._blocks.convert("aij", PETSc.Mat())
 
         size, count = self._embedding.shape
@@ -43,6 +44,16 @@ class CoarseLevel:
         self.prolongation = PETSc.Mat().createAIJ(
             sizes, csr=(starts, columns[kept], values[kept]), comm=basis.comm
         )
+        self._whole: PETSc.Mat | None = None
+
+    def confine(self, chosen: np.ndarray | None) -> None:
+        """Act on these cells and species alone, if any are given."""
+        if chosen is not None:
+            self._whole = self._whole or self.prolongation.copy()
+            self._whole.copy(self.prolongation)
+            rows = self._whole.createVecLeft()
+            rows.array[:] = chosen.repeat(len(self._embedding))
+            self.prolongation.diagonalScale(rows)
 
     def attach(self, preconditioner: PETSc.PC) -> None:
         preconditioner.setType("mg")
@@ -53,20 +64,16 @@ class CoarseLevel:
     def clear(self) -> None:
         self._blocks.zeroEntries()
 
-    def add(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
-        """Add (cell, member, i, a, member, j, b)."""
-        (cells, members), N, (size, count) = rows.shape, self._species, self._embedding.shape
-        others = columns.shape[1]
-        right = (values.reshape(-1, size) @ self._embedding).reshape(
-            cells * members * N, size, others * N * count
-        )
-        both = (self._embedding.T @ right).reshape(cells, members, N, count, others, N, count)
-        insert(
-            self._blocks,
-            self._indices(rows),
-            self._indices(columns),
-            both.transpose(0, 1, 3, 2, 4, 6, 5),
-        )
+    def add(
+        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, pairs: np.ndarray | None
+    ) -> None:
+        """As `Blocks.add`."""
+        (cells, height), width, (size, count) = rows.shape, columns.shape[1], self._embedding.shape
+        N = self._species if pairs is None else 1
+        right = (values.reshape(-1, size) @ self._embedding).reshape(-1, size, width * N * count)
+        both = (self._embedding.T @ right).reshape(cells, -1, height, N, count, width, N, count)
+        by_node = both.transpose(0, 1, 2, 4, 3, 5, 7, 6)
+        self._insert(self._indices(rows), self._indices(columns), by_node, pairs)
 
     def finish(self) -> None:
         self._blocks.assemble()
@@ -74,7 +81,7 @@ class CoarseLevel:
         self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + 1e-14))
 
     def destroy(self) -> None:
-        for matrix in (self._blocks, self.matrix, self.prolongation):
+        for matrix in filter(None, (self._blocks, self.matrix, self.prolongation, self._whole)):
             matrix.destroy()
 
     def _indices(self, cells: np.ndarray) -> np.ndarray:

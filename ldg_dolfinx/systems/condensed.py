@@ -17,6 +17,7 @@ class CondensedSystem:
     ) -> None:
         self._scheme, self._basis = scheme, scheme.basis
         self._species = len(scheme.scales.density)
+        scheme.prepare()
         self.blocks = BlockMatrix(
             self._basis, self._species, scheme.couplings(), coarse_degree, plain=plain
         )
@@ -44,6 +45,8 @@ class CondensedSystem:
         scaling = Scaling(float(stage.tau), stage.tau * rows, columns)
         self._scheme.add_jacobian(self.evaluation, scaling, self.blocks)
         self.blocks.finish()
+        if self.blocks.coarse:
+            self.blocks.coarse.confine(self._scheme.spreads(self.evaluation, stage.tau))
 
     def _scale(self, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         basis = self._basis

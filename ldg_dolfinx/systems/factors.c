@@ -33,7 +33,23 @@ typedef struct {
   long rows;
   const int *order, *starts, *pivots, *columns, *places;
   REAL* blocks;
+  double* sizes; /* (entry): its block's largest magnitude. A block of size 0 is never read. */
 } Factors;
+
+/* A product that is smaller than this share of the row's least diagonal entry is not formed. That spares
+ * all fill where cells are empty, and most of it in short steps. */
+static const double NEGLIGIBLE = sizeof(REAL) == 4 ? 1e-9 : 1e-18;
+
+/* The largest magnitude in a block, which is infinite if it holds a NaN. */
+static double largest(Padded A) {
+  REAL most[LEAD] = {0}, zero[LEAD] = {0}, found = 0;
+  EACH(j, B) EACH(i, LEAD) {
+    const REAL size = A[j][i] < 0 ? -A[j][i] : A[j][i];
+    most[i] = size > most[i] ? size : most[i], zero[i] += 0 * size;
+  }
+  EACH(i, B) found = zero[i] != 0 ? INFINITY : most[i] > found ? most[i] : found;
+  return found;
+}
 
 static inline REAL* block_at(const Factors* f, long entry) {
   return f->blocks + (long)f->places[entry] * B * B;
@@ -84,24 +100,33 @@ void factorise(const Factors* f, const double* matrix, const int* sources, Padde
   EACH(row, f->rows) {
     const long start = f->starts[row], length = f->starts[row + 1] - start, pivot = f->pivots[row] - start;
     const int* columns = f->columns + start;
-    memset(work, 0, length * sizeof(Padded));
+    double *sizes = f->sizes + start, least = INFINITY;
     EACH(e, length) {
       const long source = sources[start + e];
-      slot[columns[e]] = e;
-      if (source >= 0) EACH(j, B) EACH(i, B) work[e][j][i] = matrix[(source * B + j) * B + i];
+      slot[columns[e]] = e, sizes[e] = source >= 0; /* for now, whether `work` holds the block */
+      if (source < 0) continue;
+      memset(work[e], 0, sizeof(Padded));
+      EACH(j, B) EACH(i, B) work[e][j][i] = matrix[(source * B + j) * B + i];
     }
-    EACH(e, pivot)
-      for (long above = f->pivots[columns[e]] + 1; above < f->starts[columns[e] + 1]; ++above)
-        if (slot[f->columns[above]] >= 0) subtract(work[slot[f->columns[above]]], work[e], block_at(f, above));
+    EACH(i, B) least = fabs(work[pivot][i][i]) < least ? fabs(work[pivot][i][i]) : least;
+    EACH(e, pivot) if (sizes[e] && (sizes[e] = largest(work[e])))
+      for (long above = f->pivots[columns[e]] + 1; above < f->starts[columns[e] + 1]; ++above) {
+        const long target = slot[f->columns[above]];
+        if (target < 0 || sizes[e] * f->sizes[above] <= NEGLIGIBLE * least || !f->sizes[above]) continue;
+        if (!sizes[target]) memset(work[target], 0, sizeof(Padded)), sizes[target] = 1;
+        subtract(work[target], work[e], block_at(f, above));
+      }
     invert(work[pivot]);
     EACH(e, length) {
       REAL* block = block_at(f, start + e);
-      EACH(j, B) memcpy(block + j * B, work[e][j], B * sizeof(REAL));
       slot[columns[e]] = -1;
+      if (!sizes[e]) continue;
+      EACH(j, B) memcpy(block + j * B, work[e][j], B * sizeof(REAL));
       if (e <= pivot) continue;
       memset(work[length], 0, sizeof(Padded));
       subtract(work[length], work[pivot], block);
       EACH(j, B) EACH(i, B) block[j * B + i] = -work[length][j][i];
+      sizes[e] = largest(work[length]);
     }
   }
 #if defined(__SSE2__)
@@ -113,6 +138,7 @@ void factorise(const Factors* f, const double* matrix, const int* sources, Padde
 static inline void multiply(const Factors* f, long first, long end, const int* columns, const double* x, double* y) {
   doubles sum[SUMS] = {0};
   for (long e = first; e < end; ++e) {
+    if (!f->sizes[e]) continue;
     const double* in = columns ? x + (long)columns[e] * B : x;
     const REAL* block = block_at(f, e);
     EACH(j, B) UNROLLED(i, SUMS) {
@@ -126,7 +152,7 @@ static inline void multiply(const Factors* f, long first, long end, const int* c
   memcpy(y, sum, B * sizeof(double));
 }
 
-/* `y` is work space of the size of `x`. */
+/* Solve L U x = b, for vectors in the matrix's own order. `y` is work space of the size of `x`. */
 void solve(const Factors* f, const double* b, double* x, double* y) {
   double known[B];
   EACH(row, f->rows) {

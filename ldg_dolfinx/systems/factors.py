@@ -4,7 +4,6 @@ They are several times faster than PETSc's own, through a fixed block size and s
 That does not limit the solution's accuracy, since Newton's residual is in double precision.
 """
 
-import ctypes
 import itertools
 
 import numpy as np
@@ -12,9 +11,8 @@ from petsc4py import PETSc
 
 from ..discrete.patches import aligned_zeros
 from ..jit.native import Record, lanes, load
+from .sparsity import stored_values
 
-_PETSC = ctypes.CDLL(PETSc.__file__)
-"""petsc4py has no view of a block matrix's values."""
 _SPARE = 16
 """Entries that cover the widest vector."""
 _LARGEST_ERROR = 5e-3
@@ -29,7 +27,9 @@ class LU:
         self._factors: _Factors | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        matrix = pc.getOperators()[1]
+        self.update(pc.getOperators()[1])
+
+    def update(self, matrix: PETSc.Mat) -> None:
         self._factorise(matrix)
         if self._precision is np.float32 and not self._serves(matrix):
             self._precision, self._factors = np.float64, None
@@ -77,6 +77,41 @@ class SingleLU(LU):
         return bool(correction.norm() < _LARGEST_ERROR * x.norm())
 
 
+class Gathered:
+    """The factors of a distributed matrix, on rank 0. For small ones that is faster than MUMPS."""
+
+    _kind = LU
+
+    def __init__(self) -> None:
+        self._factors = self._kind()
+        self._whole: PETSc.Mat | None = None
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        matrix = pc.getOperators()[1]
+        if self._whole is None:
+            self._scatter, self._b = PETSc.Scatter.toZero(matrix.createVecLeft())
+            self._x, size = self._b.duplicate(), matrix.getBlockSize()
+            blocks = np.arange(self._b.size // size, dtype=PETSc.IntType)
+            self._rows = PETSc.IS().createBlock(size, blocks, comm=PETSc.COMM_SELF)
+        (self._whole,) = matrix.createSubMatrices(self._rows, submats=self._whole and [self._whole])
+        if self._b.size:
+            self._factors.update(self._whole)
+
+    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self._scatter(b, self._b)
+        if self._b.size:
+            self._factors.apply(None, self._b, self._x)
+        self._scatter(self._x, x, mode=PETSc.ScatterMode.REVERSE)
+
+    def destroy(self, pc: PETSc.PC) -> None:
+        if self._whole:
+            self._scatter.destroy()
+
+
+class GatheredSingle(Gathered):
+    _kind = SingleLU
+
+
 class IncompleteLU(LU):
     """ILU(0), in single precision unless that overflows."""
 
@@ -107,7 +142,8 @@ class _Factors:
             np.argsort(np.where(column <= row, row, 2 * count - row), kind="stable")
         )
         indices = (a.astype(np.int32) for a in (order, starts, pivots, column, places))
-        self._record = Record(count, *indices, np.zeros(len(keys) * size**2 + _SPARE, precision))
+        blocks = np.zeros(len(keys) * size**2 + _SPARE, precision)
+        self._record = Record(count, *indices, blocks, np.zeros(len(keys)))
 
         given = _keys(matrix, order)
         self._sources = np.full(len(keys), -1, dtype=np.int32)
@@ -118,14 +154,8 @@ class _Factors:
         self._work = np.empty(count * size)
 
     def update(self, matrix: PETSc.Mat) -> None:
-        handle = ctypes.c_void_p(matrix.handle)
-        values = ctypes.c_void_p()
-        if code := _PETSC.MatSeqBAIJGetArray(handle, ctypes.byref(values)):
-            raise PETSc.Error(code)
-        self._library.factorise(
-            self._record, values.value or 0, self._sources, self._row, self._slots
-        )
-        _PETSC.MatSeqBAIJRestoreArray(handle, ctypes.byref(values))
+        with stored_values(matrix) as values:
+            self._library.factorise(self._record, values, self._sources, self._row, self._slots)
 
     def solve(self, b: np.ndarray, x: np.ndarray) -> None:
         self._library.solve(self._record, b, x, self._work)

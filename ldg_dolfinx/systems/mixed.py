@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from ..jit.forms import compile_form
 from ..parallel import total
 from .condensed import balance_rows
-from .scheme import Scaling, Scheme
+from .scheme import Scaling, Scheme, with_all_pairs
 from .system import Stage
 
 
@@ -146,15 +146,23 @@ class _Entries:
 
     def __init__(self, indices: np.ndarray) -> None:
         self._indices = indices.reshape(len(indices), indices.shape[1] * indices.shape[2])
+        self._species = indices.shape[1]
         self._entries = [np.zeros((3, 0))]
 
     def add(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        coarse: bool = True,
+        pairs: np.ndarray | None = None,
     ) -> None:
-        pairs = np.broadcast_arrays(
+        if pairs is not None:
+            values = with_all_pairs(values, pairs, self._species, rows.shape[1], columns.shape[1])
+        places = np.broadcast_arrays(
             self._indices[rows][..., None, None], self._indices[columns][:, None, None]
         )
-        entries = np.array([*(p.ravel() for p in pairs), values.ravel()])
+        entries = np.array([*(p.ravel() for p in places), values.ravel()])
         self._entries.append(entries[:, (rows >= 0).repeat(values.size // max(rows.size, 1))])
 
     def as_matrix(self, like: PETSc.Mat) -> PETSc.Mat:

@@ -31,6 +31,7 @@ typedef struct {
 /* The next `count` vectors of the work space. */
 #define TAKE(count) (unused += (count), unused - (count))
 
+/* `count` polynomials (basis function) to their values (point), and weighted values to moments. */
 static void at_points(const Cells* c, long count, const lanes* coefficients, lanes* values) {
   tabulate(c->points, c->size, (View){c->table, 1, c->points}, count, coefficients, values);
 }
@@ -39,11 +40,11 @@ static void moments(const Cells* c, long count, const lanes* weighted, lanes* ou
   tabulate(c->size, c->points, (View){c->table, c->points, 1}, count, weighted, out);
 }
 
-/* Put m[X] into M. It uses the work space from `unused` on. */
-static void mass(const Cells* c, const lanes* X, enum Mode mode, View M, lanes* unused) {
-  const long N = c->species, size = c->size;
-  tabulate(size * (size + 1) / 2, c->points, (View){c->products, c->points, 1}, N * N, X, unused);
-  EACH(i, N) EACH(j, N) {
+/* Put m[X] into M, where X is (i, j, point) for so many species. It uses the work space from `unused` on. */
+static void mass(const Cells* c, long species, const lanes* X, enum Mode mode, View M, lanes* unused) {
+  const long size = c->size;
+  tabulate(size * (size + 1) / 2, c->points, (View){c->products, c->points, 1}, species * species, X, unused);
+  EACH(i, species) EACH(j, species) {
     lanes* block = (lanes*)M.data + size * (i * M.row + j * M.column);
     EACH(a, size) EACH(b, a + 1) {
       lanes *lower = block + a * M.row + b * M.column, *upper = block + b * M.row + a * M.column;
@@ -54,6 +55,7 @@ static void mass(const Cells* c, const lanes* X, enum Mode mode, View M, lanes* 
   }
 }
 
+/* Run the kernel on a pack. `own` lists its inputs after the weights, then its outputs, as (…, point). */
 static void evaluate(const Cells* c, const Kernel* kernel, long pack, long inputs, long outputs, lanes** own) {
   const void* arrays[1 + inputs + kernel->count + outputs];
   long next = 0;
@@ -64,21 +66,20 @@ static void evaluate(const Cells* c, const Kernel* kernel, long pack, long input
   kernel->evaluate(1, c->points * LANES, kernel->uniform, arrays);
 }
 
+/* Whether any cell of a pack has a Dirichlet facet. */
 static int any_fixed(const int* slots) {
   EACH(lane, LANES) if (slots[lane] >= 0) return 1;
   return 0;
 }
 
-/* Copy an n × n block of each lane into that cell's patch matrix, of this `width`, with species i's
- * rows times rows[i] and its columns times columns[i]. `out` points at the block's corner. */
-static void unpack(const Cells* c, const lanes* block, const double* rows, const double* columns, long width,
-                   double* out) {
-  const long size = c->size, n = c->species * size;
-  double factors[n];
-  EACH(column, n) factors[column] = columns[column / size];
-  EACH(row, n) EACH(lane, LANES) {
-    double* target = out + (lane * width + row) * width;
-    const double factor = rows[row / size];
-    EACH(column, n) target[column] = factor * factors[column] * block[row * n + column][lane];
+/* Copy each lane's square block for so many species into a matrix of this `width`, with species i's rows
+ * times rows[i] and its columns times columns[i]. `out` points at the block's corner in the first lane's
+ * matrix, and the next lane's is `stride` further. */
+static void unpack(const Cells* c, long species, const lanes* block, const double* rows, const double* columns,
+                   long width, long stride, double* out) {
+  const long size = c->size, n = species * size;
+  EACH(i, species) EACH(a, size) EACH(j, species) EACH(b, size) {
+    const lanes value = rows[i] * columns[j] * block[(i * size + a) * n + j * size + b];
+    UNROLLED(lane, LANES) out[lane * stride + (i * size + a) * width + j * size + b] = value[lane];
   }
 }

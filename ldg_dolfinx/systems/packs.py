@@ -18,13 +18,13 @@ class Packs:
     """`slots` gives each owned cell's entry in the Dirichlet arrays, or −1."""
 
     def __init__(self, basis: Basis, species: int, patches: Patches, slots: np.ndarray) -> None:
-        self._patches, self.count = patches, len(patches.cells)
+        self.basis, self._patches, self.count = basis, patches, len(patches.cells)
         N, d, size, points = species, basis.dimension, basis.size, basis.table.shape[1]
         self._block = N * size
         self.field_shape = (self.count, N, d, size, lanes())
 
         a, b = np.tril_indices(size)
-        work = (5 + 2 * d) * (N * size) ** 2 + (6 + 4 * d) * N**2 * points
+        work = (6 + 3 * d) * (N * size) ** 2 + (7 + 4 * d) * N**2 * points
         self.record = Record(
             *(N, d, size, points, patches.patch.shape[1], patches.G.shape[1] // d),
             *(basis.table, basis.table[a] * basis.table[b]),
@@ -35,6 +35,10 @@ class Packs:
         largest = lanes() * (patches.patch.shape[1] * self._block) ** 2
         self._store = np.empty(max(largest, ENTRIES_PER_CHUNK))
         self._bound: dict[Kernel, Record] = {}
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Values by owned cell, as (pack, …, lane)."""
+        return np.ascontiguousarray(np.moveaxis(values[self._patches.cells], 1, -1))
 
     def bound(self, kernel: Kernel) -> Record:
         """The kernel with its present constants, and its inputs that vary in space."""
@@ -49,13 +53,16 @@ class Packs:
         return self._bound[kernel]
 
     def matrices(
-        self, fill: Callable[[int, int, int, np.ndarray], object]
+        self, fill: Callable[[int, int, int, np.ndarray], object], group: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Patches and their matrices from `fill(first, end, members, out)`. Each is overwritten."""
+        """Patches and their matrices from `fill(first, end, members, out)`. Each is overwritten.
+
+        There is one matrix for each `group` of so many species.
+        """
         store, first = self._store, 0
         while first < self.count:
             members = int(self._patches.members[first])
-            entries = (members * self._block) ** 2
+            entries = members**2 * self._block * group * self.basis.size
             packs = self._patches.patch[first : first + len(store) // (lanes() * entries), :members]
             fill(first, first + len(packs), members, store)
             patch = packs.mT.reshape(-1, members)

@@ -22,7 +22,7 @@ from .boundary import BoundaryTerms
 from .cells import Cells, Fields
 from .damping import Damping
 from .packs import ENTRIES_PER_CHUNK, Packs
-from .scheme import Blocks, Evaluation, Scaling
+from .scheme import Blocks, Evaluation, Scaling, own_pairs
 from .source import Source
 
 
@@ -52,7 +52,7 @@ class PaperScheme:
         )
         self._cells = Cells(physics, Packs(basis, physics.size, self._patches, self.boundary.slots))
         self._source, self._damping = Source(discretization, self._patches), Damping(physics, basis)
-        self.level = 0.0
+        self.level, self.revision = 0.0, 0
         self.rescale(scales)
 
     def rescale(self, scales: Scales) -> None:
@@ -106,7 +106,6 @@ class PaperScheme:
             },
             regularization_mass=-basis.masses(smoothing),
             mass=basis.masses(U),
-            switches=b"",
             fields=fields,
         )
 
@@ -124,12 +123,16 @@ class PaperScheme:
 
     def add_jacobian(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
         lifting = self.boundary.add_jacobian(evaluation.W, scaling, blocks)
-        for patch, matrices in self._cells.jacobian(
-            evaluation.W, evaluation.fields, scaling, lifting, self.boundary.trace
-        ):
-            blocks.add(patch, patch, matrices)
+        walls = [lifting, self.boundary.trace]
+        self._cells.add_jacobian(evaluation.W, evaluation.fields, walls, scaling, blocks)
         _add_scalar(blocks, self._S, self._eta.value * scaling.rows * scaling.columns, coarse=False)
         self.add_remainder(evaluation, scaling, blocks)
+
+    def spreads(self, evaluation: PaperEvaluation, tau: float) -> None:
+        """Everywhere."""
+
+    def prepare(self) -> None:
+        self._cells.prepare()
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         wide = self._space.regularization_type == "H2"  # all else fits the patches
@@ -141,9 +144,16 @@ class PaperScheme:
     def ease(self, share: float) -> None:
         """Nothing lies beyond the edge."""
 
-    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+    def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
+        return X + self.restrained(X, predicted - X, tau)[0]
+
+    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
         fraction = self._damping.fraction(X, update, self.scales)
-        return update if fraction == 1 else fraction * update
+        return (update, False) if fraction == 1 else (fraction * update, True)
+
+    def may_stop(self, evaluation: PaperEvaluation, residual: np.ndarray) -> bool:
+        """With an ε, w is far from converged where the density is too small to tell."""
+        return not self._smoothing
 
     def units(self, sizes: np.ndarray) -> list[np.ndarray]:
         scales = self.scales
@@ -188,12 +198,11 @@ def _add_scalar(
     """Add a scalar operator times each species' factor, with its diagonal times 1 + `lift`."""
     rows, columns = operators.block_rows(matrix)[:, None], matrix.indices[:, None]
     N, size = len(factors), matrix.blocksize[0]
-    store = np.zeros((min(len(rows), 1 + ENTRIES_PER_CHUNK // (N * size) ** 2), N, size, N, size))
-    for start in range(0, len(rows), len(store) or 1):
-        some = slice(start, start + len(store))
-        values, data = store[: len(rows[some])], matrix.data[: len(rows)][some]
+    chunk = 1 + ENTRIES_PER_CHUNK // (N * size**2)
+    for start in range(0, len(rows), chunk):
+        some = slice(start, start + chunk)
+        data = matrix.data[: len(rows)][some]
         if lift:
             data = data * (1 + lift * (rows[some] == columns[some])[..., None] * np.eye(size))
-        for i, factor in enumerate(factors):
-            np.multiply(data, factor, out=values[:, i, :, i])
-        blocks.add(rows[some], columns[some], values, coarse)
+        values = data[:, None] * factors[:, None, None]
+        blocks.add(rows[some], columns[some], values, coarse, own_pairs(N))

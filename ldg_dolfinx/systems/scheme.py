@@ -1,5 +1,6 @@
 """What the systems need of a scheme: the paper's, or the one for the edge."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple, Protocol
@@ -25,7 +26,6 @@ class Evaluation:
     rates: this rank's shares of W·loss and what it consists of, by the names of a `State`.
     regularization_mass: this rank's share of the rate of mass from εC.
     mass: the same of ∫u(w).
-    switches: which of its kinked terms are on. A Jacobian serves only while they stay so.
     """
 
     W: np.ndarray
@@ -37,7 +37,6 @@ class Evaluation:
     rates: dict[str, float]
     regularization_mass: np.ndarray
     mass: np.ndarray
-    switches: bytes
 
 
 class Scaling(NamedTuple):
@@ -56,12 +55,34 @@ class Scaling(NamedTuple):
 
 class Blocks(Protocol):
     def add(
-        self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray, coarse: bool = True
+        self,
+        rows: np.ndarray,
+        columns: np.ndarray,
+        values: np.ndarray,
+        coarse: bool = True,
+        pairs: np.ndarray | None = None,
     ) -> None:
         """Add (cell, member, i, a, member, j, b). Members numbered −1 are left out.
 
-        Without `coarse`, the term is known to vanish on continuous functions.
+        Without `coarse`, the term is left out of the coarse level. With `pairs`
+        of species, all others are zero, and the values are (cell, pair, member, a, member, b).
         """
+
+
+def own_pairs(species: int) -> np.ndarray:
+    return np.arange(species).repeat(2).reshape(-1, 2)
+
+
+def with_all_pairs(
+    values: np.ndarray, pairs: np.ndarray, species: int, height: int, width: int
+) -> np.ndarray:
+    """Values for some `pairs`, as `Blocks.add` takes them without."""
+    cells = len(values)
+    size = math.isqrt(values.size // max(cells * len(pairs) * height * width, 1))
+    dense = np.zeros((cells, height, species, size, width, species, size))
+    listed = values.reshape(cells, len(pairs), height, size, width, size)
+    dense[:, :, pairs[:, 0], :, :, pairs[:, 1]] = listed.swapaxes(0, 1)
+    return dense
 
 
 class Scheme[E: Evaluation](Protocol):
@@ -79,6 +100,9 @@ class Scheme[E: Evaluation](Protocol):
     stiffness: np.ndarray
     """The rate of the fastest diffusive mode, by cell and species."""
 
+    revision: int
+    """It changes with the equations, so that no Jacobian outlives them."""
+
     def set_time(self, time: float) -> None: ...
 
     def evaluate(self, X: np.ndarray) -> E: ...
@@ -86,8 +110,14 @@ class Scheme[E: Evaluation](Protocol):
     def ease(self, share: float) -> None:
         """Stop correcting what lies beyond the edge by less than this share of its size."""
 
-    def restrained(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
-        """What may be added to X instead of `update`, which is that array itself if all may."""
+    def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
+        """Where to start instead of `predicted`, in a step from X."""
+
+    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
+        """What to add to X instead of Newton's `update`, and whether that falls short of it."""
+
+    def may_stop(self, evaluation: E, residual: np.ndarray) -> bool:
+        """Whether an iterate within a loose tolerance is safe near the edge too."""
 
     def units(self, sizes: np.ndarray) -> list[np.ndarray]:
         """By species, the units of X and of the other fields, for densities of these sizes."""
@@ -95,10 +125,16 @@ class Scheme[E: Evaluation](Protocol):
     def fields(self, evaluation: E) -> list[np.ndarray]:
         """The coefficients of the mixed system's other fields."""
 
+    def prepare(self) -> None:
+        """Compile what `add_jacobian` needs."""
+
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The rows and columns of all that the Jacobian may get."""
 
     def add_jacobian(self, evaluation: E, scaling: Scaling, blocks: Blocks) -> None: ...
+
+    def spreads(self, evaluation: E, tau: float) -> np.ndarray | None:
+        """By cell and species, whether a change spreads so far that a coarse level should act."""
 
     def add_remainder(self, evaluation: E, scaling: Scaling, blocks: Blocks) -> np.ndarray | None:
         """Add the remainder's Jacobian alone. Return dW/dX by cell, unless X is W."""
