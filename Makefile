@@ -32,8 +32,8 @@ docs: setup
 
 .venv-peers/ready: benchmarks/requirements.txt | setup
 	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv-peers
-	.venv/bin/uv pip install --quiet --python .venv-peers/bin/python -r $<
+	.venv/bin/uv pip install --quiet --compile-bytecode --python .venv-peers/bin/python -r $<
 	touch $@
 
 benchmark: setup .venv-peers/ready
-	OMP_NUM_THREADS=1 .venv/bin/python benchmarks/compare.py .venv-peers/bin/python
+	.venv/bin/python benchmarks/compare.py .venv-peers/bin/python

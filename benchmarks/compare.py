@@ -1,142 +1,126 @@
-"""This solver beside NGSolve, FiPy and py-pde, on one core: `make benchmark`.
+"""Whole jobs beside NGSolve, py-pde and FiPy, on one core: `make benchmark`.
 
-It writes results/benchmark/peers.md and peers.png. Times leave out the set-up, and are the least
-of several runs, taken in turns since the machine's speed drifts. NGSolve starts BDF from exact
-values, and so does "ldg, exact start". All others start from the initial datum.
+    compare.py PYTHON_OF_THE_PEERS [JOB ...]
+
+Every solver starts from the initial datum alone. Its settings are the fastest that a short search
+found to meet the job's error. "Solve" is the least of up to five runs without set-up, and "whole"
+the first run with imports, set-up and what is compiled anew in each process. All code is for AVX2;
+where there is AVX-512, this solver also runs with that. It writes results/benchmark/peers.md.
 """
 
 import json
+import os
 import subprocess
 import sys
-import time as clock
-from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
-from exact_start import solve_from_exact
-from matplotlib.figure import Figure
-from problems import barenblatt, example, fastest, manufactured_skt, unit_box
+from peers.jobs import JOBS
 
-import ldg_dolfinx as ldg
-
-HERE = Path(__file__).parent
-OUTPUT = Path("results", "benchmark")
-ROUNDS = 3
-EXACT = "ldg, exact start"
-
-
-def elements(cells: int, degree: int, order: int, steps: int, **more: float) -> dict:
-    return {"cells": cells, "degree": degree, "order": order, "steps": steps, **more}
+HERE, OUTPUT = Path(__file__).parent.absolute(), Path("results", "benchmark")
+OURS = "ldg_dolfinx"
+AVX2 = {
+    "CC": str(HERE / "avx2-cc"),
+    "NUMBA_CPU_NAME": "haswell",
+    "NUMBA_CPU_FEATURES": "+avx2,+fma",
+}
 
 
-SAME = elements(16, 3, 2, 40)
-SMOOTH = {
-    EXACT: [SAME, elements(4, 6, 4, 4), elements(6, 5, 4, 4)],
-    "ngsolve": [SAME, elements(2, 6, 3, 4), elements(2, 8, 4, 4), elements(2, 8, 4, 6)],
-    "ldg": [
-        SAME,
-        elements(3, 4, 1, 4, tolerance=1e-3),
-        elements(4, 4, 2, 2, tolerance=1e-4),
-        elements(4, 6, 3, 10, tolerance=1e-7),
+def ours(cells: int, degree: int, simplices: bool = True, **more: float) -> tuple[str, dict]:
+    return OURS, {"cells": cells, "degree": degree, "simplices": simplices, **more}
+
+
+def ngsolve(*values: float) -> tuple[str, dict]:
+    keys = "cells", "degree", "order", "steps", "ramp", "tolerance", "simplices"
+    return "ngsolve", dict(zip(keys, values, strict=False))
+
+
+def py_pde(cells: int, steps: int) -> tuple[str, dict]:
+    return "py_pde", {"cells": cells, "steps": steps}
+
+
+def fipy(cells: int, steps: int, sweeps: int) -> tuple[str, dict]:
+    return "fipy", {"cells": cells, "steps": steps, "sweeps": sweeps}
+
+
+REFERENCES = {
+    "turing": ("cosines", {"modes": 24, "steps": 70_000}),
+    "gray-scott": ours(24, 3, False, tolerance=1e-5),
+    "binding": ours(128, 3, tolerance=1e-6),
+}
+"""Far finer runs. The other solvers' small errors against them show that they are right."""
+RUNS = {
+    "manufactured, equal settings": [
+        ours(16, 3, newton=1e-8, step=0.5 / 40, order=2),
+        ngsolve(16, 3, 2, 40, 4, 1e-8, True),
     ],
-    "fipy": [{"cells": 32, "steps": 10, "sweeps": 2}, {"cells": 76, "steps": 20, "sweeps": 2}],
-    "py_pde": [{"cells": 16}, {"cells": 34}],
+    "manufactured": [ours(4, 6, newton=1e-6, step=0.5 / 9, order=3), ngsolve(2, 7, 3, 5, 4, 1e-6)],
+    "turing": [
+        ours(6, 5, False, tolerance=1e-4),
+        ngsolve(3, 9, 4, 100, 10, 1e-6),
+    ],
+    "gray-scott, as in the case file": [ours(24, 2), py_pde(96, 10_000)],
+    "gray-scott": [
+        ours(8, 2, False, tolerance=1e-2),
+        ngsolve(8, 3, 3, 60, 8, 1e-4),
+        py_pde(36, 1400),
+    ],
+    "front": [
+        ours(12, 2, newton=1e-4, step=0.004, order=2),
+        ngsolve(12, 2, 2, 6, 3, 1e-3),
+        py_pde(32, 140),
+        fipy(48, 30, 2),
+    ],
+    "binding": [
+        ours(8, 2, newton=1e-3, step=0.015, order=2),
+        ngsolve(8, 2, 3, 15, 12, 1e-4),
+        py_pde(24, 450),
+    ],
+    "3D": [
+        ours(4, 3, False, newton=1e-4, step=0.25, order=2),
+        ngsolve(4, 3, 2, 5, 2, 1e-5),
+    ],
 }
-VACUUM = {
-    "ldg": elements(16, 3, 1, 20, vacuum=True),
-    "ngsolve": elements(16, 3, 1, 20, vacuum=True),
-    "fipy_vacuum": {"cells": 64, "steps": 20, "sweeps": 3},
-    "py_pde_vacuum": {"cells": 64},
-}
+"""py-pde and FiPy are of low order. They are left out where they fall far behind."""
 
 
-def ours(
-    solve: Callable[..., ldg.Result],
-    cells: int,
-    degree: int,
-    order: int,
-    steps: int,
-    tolerance: float = 1e-8,
-    vacuum: bool = False,
-) -> list[float]:
-    """Newton's tolerance is by default that of NGSolve's runs."""
-    problem, end = (barenblatt, 0.02) if vacuum else (manufactured_skt, 0.5)
-    time = ldg.Time(end, step=end / steps, order=order)
-    options = {"space": ldg.Space(degree), "solver": ldg.Solver(tolerance=tolerance)}
-    result = fastest(lambda: solve(problem(unit_box(2, cells)), time, **options))
-    name = result.problem.model.species[0]
-    return [result.errors["l2"][name], result.history[f"min_{name}"][-1], result.seconds["solve"]]
+def measure(job: str, name: str, settings: dict, *, avx2: bool = True) -> list:
+    """The values at the job's points, and the seconds of the solve and of the whole."""
+    python = sys.executable if name == OURS else Path(sys.argv[1]).absolute()
+    command = [python, "-m", "peers", name, job, json.dumps(settings)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1"} | (AVX2 if avx2 else {})
+    return json.loads(subprocess.check_output(command, cwd=HERE, env=environment).splitlines()[-1])
 
 
-def measure(name: str, settings: dict) -> list[float]:
-    """The error, the smallest density and the seconds."""
-    if name in ("ldg", EXACT):
-        return ours(solve_from_exact if name == EXACT else ldg.solve, **settings)
-    command = [sys.argv[1], str(HERE / "peer_solvers.py"), name, json.dumps(settings)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
-
-
-def mixed_over_condensed() -> float:
-    """Per step of the Turing test. The plain mixed system takes a new Jacobian each iteration."""
-    case = example("turing")
-
-    def solve(steps: int, **options: object) -> ldg.Result:
-        return ldg.solve(
-            case.problem, ldg.Time(steps * 1e-3, step=1e-3), space=case.space, **options
-        )
-
-    # The machine's speed drifts, so the two take turns and each gets its mean.
-    turns: list[float] = []
-    pauses: list[float] = []
-
-    def condensed_turn(result: ldg.Result) -> None:
-        started = clock.perf_counter()
-        turns.append(solve(20).seconds["solve"] / 20)
-        pauses.append(clock.perf_counter() - started)
-
-    solve(1)  # compiles
-    plain = ldg.Solver("mixed", jacobian="fresh")
-    mixed = (solve(20, solver=plain, callback=condensed_turn).seconds["solve"] - sum(pauses)) / 20
-    condensed = float(np.mean(turns))
-    print(f"Turing, per step: mixed {mixed:.3g} s, condensed {condensed:.3g} s")
-    return mixed / condensed
+def error(name: str, values: list) -> float:
+    job, stored = JOBS[name], OUTPUT / f"{name}.npy"
+    if job.exact:
+        misses = np.array(values)[:, 0] - job.exact(job.points.T, job.end)
+        return float(np.sqrt(np.mean(misses**2)))
+    if not stored.exists():
+        np.save(stored, measure(name, *REFERENCES[name])[0])
+    return float(np.abs(values - np.load(stored)).max())
 
 
 def main() -> None:
-    runs = [(name, settings) for name, listed in SMOOTH.items() for settings in listed]
-    rounds = [[measure(*run) for run in runs] for _ in range(ROUNDS)]
-    smooth = list(zip(runs, np.min(rounds, axis=0), strict=True))
-    lines = ["| Solver | Settings | L² error | Smallest density | Seconds |", "|---" * 5 + "|"]
-    for (name, settings), (error, least, seconds) in [
-        *smooth,
-        *((run, measure(*run)) for run in VACUUM.items()),
-    ]:
-        shown = ", ".join(f"{key} {value}" for key, value in settings.items())
-        lines.append(f"| {name} | {shown} | {error:.2e} | {least:.2g} | {seconds:.3g} |")
-
-    figure = Figure(layout="constrained")
-    axes = figure.subplots()
-    found = {name: np.array([row for run, row in smooth if run[0] == name]) for name in SMOOTH}
-    for (name, rows), marker in zip(found.items(), "osD^v", strict=True):
-        axes.loglog(rows[:, 2], rows[:, 0], marker, label=name)
-    axes.set(xlabel="seconds", ylabel="L² error", title="Manufactured SKT problem, one core")
-    axes.legend()
-
-    def best(name: str, error: float) -> float:
-        return min((s for e, _, s in found[name] if e <= error), default=np.nan)
-
-    ratios = {}
-    for name in (EXACT, "ldg"):
-        ratios[f"{name} over NGSolve, same settings"] = found[name][0, 2] / found["ngsolve"][0, 2]
-        ratios[f"{name} over NGSolve, to 1e-6"] = best(name, 1e-6) / best("ngsolve", 1e-6)
-    ratios["FiPy over ldg, to 5e-5"] = best("fipy", 5e-5) / best("ldg", 5e-5)
-    ratios["py-pde over ldg, to 2e-4"] = best("py_pde", 2e-4) / best("ldg", 2e-4)
-    ratios["Mixed over condensed"] = mixed_over_condensed()
-    summary = [f"- {name}: {ratio:.3g}" for name, ratio in ratios.items()]
-    print(*lines, *summary, sep="\n")
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    (OUTPUT / "peers.md").write_text("\n".join([*lines, "", *summary, ""]))
-    figure.savefig(OUTPUT / "peers.png")
+    wider = "avx512f" in Path("/proc/cpuinfo").read_text()
+    lines = ["| Job | Solver | Settings | Error | Solve, s | Whole, s |", "|---" * 6 + "|"]
+    for title, runs in RUNS.items():
+        job = title.partition(",")[0]
+        if job not in (sys.argv[2:] or JOBS):
+            continue
+        for (name, settings), avx2 in [(runs[0], False)] * wider + [(run, True) for run in runs]:
+            if name == OURS:  # fills the cache
+                measure(job, name, settings | {"rehearsal": True}, avx2=avx2)
+            values, solve, whole = measure(job, name, settings, avx2=avx2)
+            found, shown = error(job, values), ", ".join(f"{k} {v}" for k, v in settings.items())
+            lines.append(
+                f"| {title} | {name}{', AVX-512' * (not avx2)} | {shown} | {found:.1e}"
+                f"{' (too large)' * (not found <= JOBS[job].error)} | {solve:.3g} | {whole:.3g} |"
+            )
+            print(lines[-1], flush=True)
+    (OUTPUT / "peers.md").write_text("\n".join([*lines, ""]))
 
 
 if __name__ == "__main__":

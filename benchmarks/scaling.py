@@ -53,11 +53,13 @@ parser.add_argument("dimension", type=int, choices=[2, 3])
 parser.add_argument("cells", type=int, nargs="+")
 parser.add_argument("--rtol", type=float, default=1e-6, help="of GMRES. The solver's own is 1e-3.")
 parser.add_argument("--steps", type=int, default=1)
+parser.add_argument("--default", action="store_true", help="the default solver, in place of GMRES")
 arguments = parser.parse_args()
 name, dimension, world = arguments.problem, arguments.dimension, MPI.COMM_WORLD
 for cells in arguments.cells:
     problem, step = PROBLEMS[name](dimension, cells), 0.002 if name == "barenblatt" else 0.1
     solver = ldg.Solver(linear="iterative", petsc={"ksp_rtol": arguments.rtol})
+    solver = ldg.Solver() if arguments.default else solver
     result = ldg.solve(problem, ldg.Time(arguments.steps * step, step=step), solver=solver)
 
     counts, seconds = result.statistics, result.seconds

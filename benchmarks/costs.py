@@ -1,0 +1,95 @@
+"""What fronts, many species and error control cost: [mpirun -n 2] costs.py [NAME ...]
+
+With CC=benchmarks/avx2-cc, given as an absolute path, the code is for AVX2.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from problems import barenblatt, fastest, unit_box
+
+import ldg_dolfinx as ldg
+
+
+def report(name: str, result: ldg.Result, more: str = "") -> float:
+    counts, seconds = result.statistics, result.seconds["solve"]
+    each = (f"{counts[key] / counts['steps']:.2f}" for key in ("newton_iterations", "jacobians"))
+    if MPI.COMM_WORLD.rank == 0:
+        print(
+            f"{name}: {result.unknowns} unknowns, {counts['steps']} steps with",
+            f"{' iterations and '.join(each)} Jacobians each, {seconds:.2f} s {more}",
+            flush=True,
+        )
+    return seconds
+
+
+def gray_scott() -> None:
+    def reaction(rho: ufl.core.expr.Expr) -> list:
+        u, v = rho
+        return [0.04 * (1 - u) - u * v**2, u * v**2 - 0.1 * v]
+
+    def initial(x: ufl.SpatialCoordinate) -> list:
+        inside = ufl.conditional(ufl.And(x[0] < 0.05, x[1] < 0.05), 1, 0)
+        return [1 - 0.5 * inside, 0.25 * inside]
+
+    model = ldg.Model([[2e-5, 0], [0, 1e-5]], ldg.Boltzmann([1, 1]), reaction=reaction)
+    problem = ldg.Problem(model, ldg.box([0, 0], [0.2, 0.2], [24, 24]), initial)
+    report("Gray-Scott", fastest(lambda: ldg.solve(problem, 500)))
+
+
+def wave() -> None:
+    model = ldg.Model(lambda rho: rho[0], ldg.Boltzmann(), reaction=lambda r: r[0] * (1 - r[0]))
+    problem = ldg.Problem(
+        *(model, ldg.box(0, 100, 200)),
+        exact=lambda x, t: ufl.max_value(1 - ufl.exp((x[0] - 20) / np.sqrt(2) - t / 2), 0),
+    )
+    result = ldg.solve(problem, 80, output=ldg.Output(times=[20, 40]))
+    report("Sharp wave", result, f"and the mass {result.history['mass_rho'][-1]:.3f} for 75.154")
+
+
+def front() -> None:
+    empty, time = barenblatt(unit_box(2, 130)), ldg.Time(0.01, step=0.002)
+    smooth = replace(empty, exact=None, initial=lambda x: 0.5 + 0.25 * ufl.cos(np.pi * x[0]))
+    report("Smooth data", fastest(lambda: ldg.solve(smooth, time)))
+    report("Barenblatt", ldg.solve(empty, time))
+
+
+def chain(species: int, dimension: int = 2) -> ldg.Result:
+    model = ldg.Model(
+        *(np.eye(species), ldg.Boltzmann([1] * species)),
+        reaction=lambda rho: [rho[(i - 1) % species] - rho[i] for i in range(species)],
+    )
+    problem = ldg.Problem(
+        *(model, unit_box(dimension, 64 if dimension == 1 else 16)),
+        lambda x: [2 + ufl.cos((1 + i % 3) * np.pi * x[0]) for i in range(species)],
+    )
+    return ldg.solve(problem, ldg.Time(0.01, step=0.001))
+
+
+def species() -> None:
+    for size in ((4, 1), (16, 1), (4, 2), (16, 2)):
+        report("{} species in {}D".format(*size), fastest(lambda size=size: chain(*size)))
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(
+            [sys.executable, __file__, "cold"], env=os.environ | {"XDG_CACHE_HOME": folder}
+        )
+
+
+def cold() -> None:
+    first, second = (chain(16, 1).seconds for _ in range(2))
+    print(f"Set-up of 16 species, all compiled anew: {sum(first.values()) - second['solve']:.1f} s")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    studies = {f.__name__: f for f in (gray_scott, wave, front, species, cold)}
+    for name in sys.argv[1:] or list(studies)[:-1]:
+        studies[name]()

@@ -1,0 +1,1 @@
+"""Whole jobs, and other solvers for them. It needs none of this project, and runs beside them."""
