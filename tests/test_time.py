@@ -59,14 +59,16 @@ def test_bdf_is_exact_for_polynomials(seed):
 
 def test_error_is_proportional_to_the_tolerance():
     tolerances = 10.0 ** -np.arange(3, 9)
-    errors = [
-        ldg.solve(
-            oscillating_problem(), ldg.Time(3, tolerance=tolerance), space=ldg.Space(7)
-        ).errors["l2"]["c"]
-        for tolerance in tolerances
-    ]
-    assert np.polyfit(np.log(tolerances), np.log(errors), 1)[0] == pytest.approx(1, abs=0.15)
-    assert (errors < 5 * tolerances).all()
+
+    def errors(solver):
+        times = [ldg.Time(3, tolerance=tolerance) for tolerance in tolerances]
+        options = {"space": ldg.Space(7), "solver": solver}
+        return [ldg.solve(oscillating_problem(), t, **options).errors["l2"]["c"] for t in times]
+
+    # What an early stop of Newton's method leaves can cancel the error in time by chance.
+    converged = errors(ldg.Solver(tolerance=1e-10))
+    assert np.polyfit(np.log(tolerances), np.log(converged), 1)[0] == pytest.approx(1, abs=0.15)
+    assert (np.maximum(converged, errors(ldg.Solver())) < 5 * tolerances).all()
 
 
 def test_porous_medium_needs_few_steps():
