@@ -124,3 +124,14 @@ def test_immobile_product_of_a_species_that_starts_from_nothing():
     )
     masses = ldg.solve(problem, 0.3, space=ldg.Space(3)).history["mass_b"]
     assert masses[-1] == pytest.approx(0.62056, rel=1e-3)  # by finite volumes
+
+
+def test_stiff_traps_beside_the_barrier():
+    def reaction(rho):
+        rate = 1e-19 * rho[0] * (1e25 - rho[1]) - 1e3 * rho[1]
+        return [-rate, rate]
+
+    model = ldg.Model([[1e-9, 0], [0, 0]], ldg.Boltzmann([1, 1]), reaction=reaction)
+    walls = [ldg.Boundary(side, value={"rho1": c}) for side, c in (("left", 1e22), ("right", 0))]
+    result = ldg.solve(ldg.Problem(model, ldg.box(0, 1e-3, 50), [0, 0], boundaries=walls), 1e5)
+    assert result.sample([5e-4])[0, 0] == pytest.approx(3.61e21, rel=2e-3)  # by finite volumes

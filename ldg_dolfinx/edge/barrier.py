@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..discrete.basis import Basis
+from ..discrete.scales import Scales
 from ..jit.native import Record, load
 from ..parallel import total
 from ..systems.scheme import Blocks, Scaling
@@ -66,18 +67,19 @@ class Barrier:
         self._library = load(__file__, "barrier.c", **sizes)
 
     def rescale(
-        self, faces: np.ndarray, cells: np.ndarray, volumes: np.ndarray, sizes: np.ndarray
+        self, faces: np.ndarray, cells: np.ndarray, volumes: np.ndarray, scales: Scales
     ) -> None:
         """Take the conductances of the faces and across the cells, by species."""
         parts, basis = self._parts, self._basis
-        conductances = np.concatenate([faces, faces, cells[self._walled], cells])
+        yielding = YIELDING * cells + scales.reactivity * volumes[:, None]
+        conductances = np.concatenate([faces, faces, cells[self._walled], yielding])
         shared = (conductances[:, None] * (parts.shares != 0)).max(axis=2)
         links, cells = np.split(np.concatenate([conductances, shared], axis=1), [len(self._links)])
         self._passable, walls = links > 0, links[2 * len(faces) :]
         self._rates[:] = links / SHARE * parts.bounded
         self._per_flux = np.where(walls > 0, 1 / (basis.constant * walls), 0)
-        self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], YIELDING * cells))
-        self._sizes = parts.sizes(sizes)
+        self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], cells))
+        self._sizes = parts.sizes(scales.density)
         self.ease(0)
 
     def demands(self, P: np.ndarray, inflow: np.ndarray) -> Demands:
@@ -139,6 +141,20 @@ class Barrier:
         cells, update = np.flatnonzero(shifts[:owned].any(axis=1)), update.copy()
         directions = parts.directions(np.maximum(means[cells], 0))
         update[cells, :, 0] += (shifts[cells, None] @ directions)[:, 0] / basis.constant
+        return update
+
+    def stopped(self, X: np.ndarray, update: np.ndarray) -> np.ndarray:
+        """A mean that crosses the edge stops just beyond it, where the barrier can be seen.
+
+        It is slower than `settled`, but holds where cells draw on others that are empty too.
+        """
+        parts, rows, slack = self._parts, self._averages[: len(X)], self._slack[: len(X)]
+        before, after = (parts.of(np.einsum("cia,ca->ci", P, rows)) for P in (X, X + update))
+        overshoot = np.minimum(after + 3 * slack, 0) * (before > -2 * slack) * parts.bounded
+        if not overshoot.any():
+            return update
+        update, directions = update.copy(), parts.directions(np.maximum(after, 0))
+        update[..., 0] -= np.einsum("cj,cji->ci", overshoot, directions) / self._basis.constant
         return update
 
     def _offers(self, P: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

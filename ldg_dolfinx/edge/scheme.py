@@ -123,7 +123,7 @@ class EdgeScheme:
         self._penalty.eta[:] = FACE_PENALTY * passing
         conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
         across = self.stiffness * self.volumes[:, None]
-        self._barrier.rescale(conductances, across, self.volumes, scales.density)
+        self._barrier.rescale(conductances, across, self.volumes, scales)
         if self._contacts:
             self._contacts.rescale(eta * mean)
 
@@ -287,7 +287,11 @@ class EdgeScheme:
         self._barrier.demands(self.basis.with_ghosts(X), np.zeros(X.shape))
         return X + self._barrier.settled(X, predicted - X, tau, by_newton=False)
 
-    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
+    def restrained(
+        self, X: np.ndarray, update: np.ndarray, tau: float, *, wary: bool = False
+    ) -> tuple[np.ndarray, bool]:
+        if wary:
+            return self._barrier.stopped(X, update), False
         return self._barrier.settled(X, update, tau, by_newton=True), False
 
     def units(self, sizes: np.ndarray) -> list[np.ndarray]:

@@ -27,6 +27,8 @@ _STALE = 0.3
 _STALLED, _MOST_STALLS = 0.05, 8
 _JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
+_CIRCLING = 2
+"""Rises of the residual in one solve. A single one is common where a barrier sets in."""
 _LARGE, _ASTRAY = 0.03, 30
 """An update of this share of the size that multiplies the residual by so much has lost its way."""
 _REASONS = PETSc.SNES.ConvergedReason
@@ -151,7 +153,7 @@ class Newton[E: Evaluation]:
             stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerances.tight)
         )
         self._stalls, self._eased, self._least = 0, 0.0, np.inf
-        self._swings = Swings(scheme.basis.comm)
+        self._swings, self._rises = Swings(scheme.basis.comm), 0
         built = self.counts.jacobians
         with self._petsc.blamed():
             self._snes.solve(None, self.system.x)
@@ -198,6 +200,7 @@ class Newton[E: Evaluation]:
         convergence = self.convergence
         nearly = convergence.residual * convergence.contraction**2 < self._loose
         slow = self._damped or convergence.contraction > (1 if nearly else _SLOW)
+        slow |= self._rises >= _CIRCLING
         due = self._policy == "fresh" or (self._policy == "reuse" and slow)
         if self._jacobian_tau is None or due:
             self.system.jacobian(self._stage, self.convergence.sizes)
@@ -212,7 +215,9 @@ class Newton[E: Evaluation]:
         share = self._swings.fraction(system.coefficients(step))
         step.array[:] *= share * system.columns
         wanted = -system.coefficients(step)
-        allowed, cut = self._scheme.restrained(system.coefficients(x), wanted, self._stage.tau)
+        allowed, cut = self._scheme.restrained(
+            system.coefficients(x), wanted, self._stage.tau, wary=self._rises >= _CIRCLING
+        )
         if total(comm, allowed is not wanted):
             system.replace(step, -allowed)
         sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()]) if cut else np.ones(2)
@@ -230,6 +235,7 @@ class Newton[E: Evaluation]:
             self._scheme.ease(self._eased)
         self._signal = signals.pending(self._scheme.basis.comm)
         residual = self.convergence.residual
+        self._rises += iteration > 1 and self.convergence.contraction > 1
         self._least = min(self._least, residual)
         hasty = self._hasty and residual > _LARGE
         snes.getKSP().max_it = min(PATIENCE, self._krylov) if hasty else self._krylov

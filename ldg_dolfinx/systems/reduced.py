@@ -147,7 +147,9 @@ class PaperScheme:
     def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
         return X + self.restrained(X, predicted - X, tau)[0]
 
-    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
+    def restrained(
+        self, X: np.ndarray, update: np.ndarray, tau: float, *, wary: bool = False
+    ) -> tuple[np.ndarray, bool]:
         fraction = self._damping.fraction(X, update, self.scales)
         return (update, False) if fraction == 1 else (fraction * update, True)
 

@@ -113,8 +113,13 @@ class Scheme[E: Evaluation](Protocol):
     def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
         """Where to start instead of `predicted`, in a step from X."""
 
-    def restrained(self, X: np.ndarray, update: np.ndarray, tau: float) -> tuple[np.ndarray, bool]:
-        """What to add to X instead of Newton's `update`, and whether that falls short of it."""
+    def restrained(
+        self, X: np.ndarray, update: np.ndarray, tau: float, *, wary: bool = False
+    ) -> tuple[np.ndarray, bool]:
+        """What to add to X instead of Newton's `update`, and whether that falls short of it.
+
+        It is `wary` once the iteration has been seen to circle, and each Jacobian is then new.
+        """
 
     def may_stop(self, evaluation: E, residual: np.ndarray) -> bool:
         """Whether an iterate within a loose tolerance is safe near the edge too."""
