@@ -85,13 +85,11 @@ def choose(
         return LinearSolver(options | given, basis.degree if vacuum else 1, plain, not delicate)
     if given.get("pc_type", "lu") != "lu":
         options = {"ksp_type": "gmres"}
-    elif large or not (alone or own) or solver.system == "mixed":
+    elif large or (not alone and (vacuum or not own)) or solver.system == "mixed":
         options = {"ksp_type": "preonly"} | _MUMPS
     else:
-        kinds = (
-            (factors.SingleLU, factors.LU) if alone else (factors.GatheredSingle, factors.Gathered)
-        )
-        lu = _python(kinds[vacuum]) if own else {"pc_type": "lu"}
+        kind = factors.LU if vacuum else factors.SingleLU if alone else factors.Gathered
+        lu = _python(kind) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)
 

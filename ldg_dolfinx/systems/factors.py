@@ -80,10 +80,8 @@ class SingleLU(LU):
 class Gathered:
     """The factors of a distributed matrix, on rank 0. For small ones that is faster than MUMPS."""
 
-    _kind = LU
-
     def __init__(self) -> None:
-        self._factors = self._kind()
+        self._factors = SingleLU()
         self._whole: PETSc.Mat | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -106,10 +104,6 @@ class Gathered:
     def destroy(self, pc: PETSc.PC) -> None:
         if self._whole:
             self._scatter.destroy()
-
-
-class GatheredSingle(Gathered):
-    _kind = SingleLU
 
 
 class IncompleteLU(LU):
