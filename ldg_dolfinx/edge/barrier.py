@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..discrete.basis import Basis
-from ..discrete.scales import Scales
 from ..jit.native import Record, load
 from ..parallel import total
 from ..systems.scheme import Blocks, Scaling
@@ -67,19 +66,18 @@ class Barrier:
         self._library = load(__file__, "barrier.c", **sizes)
 
     def rescale(
-        self, faces: np.ndarray, cells: np.ndarray, volumes: np.ndarray, scales: Scales
+        self, faces: np.ndarray, cells: np.ndarray, volumes: np.ndarray, sizes: np.ndarray
     ) -> None:
         """Take the conductances of the faces and across the cells, by species."""
         parts, basis = self._parts, self._basis
-        yielding = YIELDING * cells + scales.reactivity * volumes[:, None]
-        conductances = np.concatenate([faces, faces, cells[self._walled], yielding])
+        conductances = np.concatenate([faces, faces, cells[self._walled], cells])
         shared = (conductances[:, None] * (parts.shares != 0)).max(axis=2)
         links, cells = np.split(np.concatenate([conductances, shared], axis=1), [len(self._links)])
         self._passable, walls = links > 0, links[2 * len(faces) :]
         self._rates[:] = links / SHARE * parts.bounded
         self._per_flux = np.where(walls > 0, 1 / (basis.constant * walls), 0)
-        self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], cells))
-        self._sizes = parts.sizes(scales.density)
+        self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], YIELDING * cells))
+        self._sizes = parts.sizes(sizes)
         self.ease(0)
 
     def demands(self, P: np.ndarray, inflow: np.ndarray) -> Demands:

@@ -123,7 +123,7 @@ class EdgeScheme:
         self._penalty.eta[:] = FACE_PENALTY * passing
         conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
         across = self.stiffness * self.volumes[:, None]
-        self._barrier.rescale(conductances, across, self.volumes, scales)
+        self._barrier.rescale(conductances, across, self.volumes, scales.density)
         if self._contacts:
             self._contacts.rescale(eta * mean)
 
