@@ -36,7 +36,7 @@ from .models.model import Model
 from .output.earlier import read_density
 from .output.options import Output
 from .plots.report import plot
-from .problem import Boundary, Medium, Problem
+from .problem import Boundary, Field, Medium, Problem
 from .result import Result
 from .solve import solve, steady_state
 from .stepping.options import Solver, Time
@@ -49,6 +49,7 @@ __all__ = [
     "ConvergenceTable",
     "Domain",
     "Entropy",
+    "Field",
     "InputError",
     "Inspection",
     "Interrupted",

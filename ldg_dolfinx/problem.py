@@ -14,9 +14,10 @@ from .symbolic import Data
 
 @dataclass(frozen=True)
 class Boundary:
-    """Conditions on a part of the boundary, by species. Elsewhere there is no flux.
+    """Conditions on a part of the boundary, by species or field. Elsewhere there is no flux.
 
-    `flux` is the inflow (A∇ρ)·n, a function of any of `x`, `t`, `rho` and the normal `n`.
+    `flux` is the inflow (A∇ρ)·n, a function of any of `x`, `t`, `rho`, `fields` and the normal
+    `n`. For a field it is permittivity ∇φ·n.
     `value` is a Dirichlet value, a function of `x` and `t`. Conditions on "all" give way to others.
     """
 
@@ -47,13 +48,40 @@ class Medium:
 
 
 @dataclass(frozen=True)
+class Field:
+    """A potential φ with −div(permittivity ∇φ) + screening φ = fixed_charge + Σ chargesᵢ ρᵢ.
+
+    Species i feels the potential strength · chargesᵢ · φ: a negative `strength` attracts. The
+    coefficients are functions of `x`, and `fixed_charge` of `t` too. All carry the medium's weight.
+    """
+
+    name: str
+    _: KW_ONLY
+    charges: Mapping[str, float] = field(default_factory=dict)
+    permittivity: Data = 1.0
+    fixed_charge: Data = 0.0
+    screening: Data = 0.0
+    strength: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
+            raise InputError(f"A field's name must be printable text, not {self.name!r}.")
+        if not isinstance(self.charges, Mapping):
+            raise InputError("charges maps species' names to numbers: {'p': 1, 'n': -1}.")
+        for species, charge in self.charges.items():
+            validation.number(f"The charge of '{species}'", charge)
+        validation.number("strength", self.strength)
+
+
+@dataclass(frozen=True)
 class Problem:
     """A model on a domain.
 
     `initial` (of `x`), `source` and `exact` (of `x` and `t`) give one entry per species: as a
     list, as a dict by name, or as a function that returns either. With `exact`, errors are
     reported and `initial` may be left out; `manufacture` derives the source and the boundary
-    flux that make it the solution.
+    flux that make it the solution. `exact` goes on with an entry for each of the `fields`, which
+    reactions, fluxes and integrals get as their argument `fields`.
     """
 
     model: Model
@@ -65,20 +93,34 @@ class Problem:
     medium: Medium = field(default_factory=Medium)
     exact: Data = None
     manufacture: bool = False
+    fields: Sequence[Field] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise InputError(f"model must be a Model, not {type(self.model).__name__}.")
         object.__setattr__(self, "domain", as_domain(self.domain))
-        single = isinstance(self.boundaries, Boundary)
-        boundaries = (self.boundaries,) if single else tuple(self.boundaries)
-        object.__setattr__(self, "boundaries", boundaries)
+        for key, kind in (("boundaries", Boundary), ("fields", Field)):
+            given = getattr(self, key)
+            object.__setattr__(self, key, (given,) if isinstance(given, kind) else tuple(given))
+            for entry in getattr(self, key):
+                if not isinstance(entry, kind):
+                    raise InputError(f"{key} must hold {kind.__name__} objects, not {entry!r}.")
         if self.initial is None and self.exact is None:
             raise InputError("The problem needs an initial datum or an exact solution.")
         if self.manufacture and (self.exact is None or self.source is not None):
             raise InputError("manufacture needs an exact solution, and derives the source itself.")
         for boundary in self.boundaries:
-            if not isinstance(boundary, Boundary):
-                raise InputError(f"boundaries must hold Boundary objects, not {boundary!r}.")
             for name in (*boundary.flux, *boundary.value):
+                validation.one_of("species", name, self.names)
+        for one in self.fields:
+            if one.name in ("t", "x", "y", "z") or self.names.count(one.name) > 1:
+                raise InputError(
+                    f"The name '{one.name}' is taken by a coordinate, a species or another field."
+                )
+            for name in one.charges:
                 validation.one_of("species", name, self.model.species)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the species, then those of the fields."""
+        return (*self.model.species, *(one.name for one in self.fields))

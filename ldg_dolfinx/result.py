@@ -84,45 +84,57 @@ class Result:
     @cached_property
     def w(self) -> fem.Function:
         """The entropy variables, in a broken space of N components."""
-        return self._basis.function(self._state.W, "w")
+        return self._of_species(self._physics.fields.driven(self._state.W), "w")
+
+    @cached_property
+    def fields(self) -> dict[str, fem.Function]:
+        """The problem's fields, by name."""
+        names = enumerate(self._physics.fields.names, self.problem.model.size)
+        return {name: self._basis.function(self._state.W[:, j], name) for j, name in names}
 
     @cached_property
     def density(self) -> Expr:
         """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
-        return self._physics.density(self.w)
+        physics = self._physics
+        unknowns = self._basis.function(self._state.W) if physics.fields else self.w
+        return physics.fields.arguments(physics.density(unknowns))["rho"]
 
     @cached_property
     def zeta(self) -> fem.Function:
         """−∇w, with N×d components."""
-        return self._basis.function(self._fields[0], "zeta")
+        return self._of_species(self._fields[0], "zeta")
 
     @cached_property
     def sigma(self) -> fem.Function:
         """−∇ρ, with N×d components."""
-        return self._basis.function(self._fields[1], "sigma")
+        return self._of_species(self._fields[1], "sigma")
 
     @cached_property
     def q(self) -> fem.Function:
         """The flux −A∇ρ, with N×d components."""
-        return self._basis.function(self._fields[2], "q")
+        return self._of_species(self._fields[2], "q")
 
-    def sample(self, points: ArrayLike) -> np.ndarray:
-        """The densities at these points, as (points, species)."""
+    def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
+        """The densities at these points, as (points, species). `fields` adds their columns."""
         density = self._densities.at(self.time)
-        return Sampler(self._basis, points)(density, self._state.W)
+        values = Sampler(self._basis, points)(density, self._state.W)
+        return values if fields else values[:, : self.problem.model.size]
 
     @cached_property
     def errors(self) -> dict[str, dict[str, float]]:
-        """The errors "l2" of ρ and "gradient" of σ against the exact solution, by species."""
+        """The errors "l2" of ρ and "gradient" of σ against the exact solution, by name."""
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
         Sigma = self._fields[1]
         self._physics.time.value = self.time
         rows = norms.errors(self._physics, self._basis, self._root, self._state.W, Sigma).tolist()
         return {
-            kind: dict(zip(self.problem.model.species, row, strict=True))
+            kind: dict(zip(self.problem.names, row, strict=True))
             for kind, row in zip(("l2", "gradient"), rows, strict=True)
         }
+
+    def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
+        return self._basis.function(coefficients[:, : self.problem.model.size], name)
 
     @cached_property
     def _fields(self) -> list[np.ndarray]:

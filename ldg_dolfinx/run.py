@@ -43,7 +43,7 @@ class Run:
         self._comm = comm = as_domain(problem.domain).comm
         earlier = earlier_checkpoint(output, comm)
         if earlier:
-            earlier.require_same("model", list(problem.model.species))
+            earlier.require_same("model", list(problem.names))
             if earlier.time > (time.end or np.inf):
                 raise InputError(
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."

@@ -18,7 +18,7 @@ from ..result import Result
 
 @dataclass(frozen=True)
 class ConvergenceTable:
-    """`errors` maps "l2_S" and "gradient_S", for each species S, to the error on each mesh."""
+    """`errors` maps "l2_S" and "gradient_S" to the error of S on each mesh."""
 
     h: np.ndarray
     unknowns: np.ndarray
@@ -95,7 +95,5 @@ def _difference(coarse: Result, fine: Result) -> dict[str, float]:
 
     x = everywhere([points.x.mT.reshape(-1, basis.dimension) for points in batches])
     weights = everywhere([points.weights.ravel() for points in batches])
-    norms = np.sqrt(weights @ (coarse.sample(x) - fine.sample(x)) ** 2)
-    return {
-        f"l2_{name}": norm for name, norm in zip(coarse.problem.model.species, norms, strict=True)
-    }
+    norms = np.sqrt(weights @ (coarse.sample(x, fields=True) - fine.sample(x, fields=True)) ** 2)
+    return {f"l2_{name}": norm for name, norm in zip(coarse.problem.names, norms, strict=True)}

@@ -10,11 +10,14 @@ from ..discrete.discretization import discretize, memory_needed
 from ..discrete.functionals import Functionals
 from ..edge.sizes import Sizes
 from ..errors import concerning
+from ..fields.constraints import Constraints
+from ..fields.dangers import field_dangers
 from ..forms.space import Space
 from ..output.options import Output, output_times, probe_sampler
 from ..parallel import collective
 from ..problem import Problem
-from ..stepping.options import Time
+from ..stepping.integrator import Integrator
+from ..stepping.options import Solver, Time
 from .hypotheses import ModelReport, sample_model
 
 
@@ -42,11 +45,14 @@ def check_problem(
     output: Output | None = None,
 ) -> Inspection:
     """Raise what `solve` would for this input, and sample the model in one cell of the mesh."""
-    end, output = (time if isinstance(time, Time) else Time(time)).end, output or Output()
+    time = time if isinstance(time, Time) else Time(time)
+    end, output = time.end, output or Output()
     with notices.keeping([]) as warnings:
         discretization = discretize(problem, space or Space())
         scrutinize(discretization.inventory, discretization.basis, end)
         sizes = Sizes(discretization, end or 1.0)
+        if len(Constraints(discretization).floating):  # the fields at t = 0 show a net charge
+            Integrator(discretization, sizes, time, Solver()).schemes.close()
     basis, extent, species = discretization.basis, sizes.extent, problem.model.size
     with concerning("output"):
         output_times(output, 0, end or 1.0)
@@ -54,15 +60,19 @@ def check_problem(
         if output.integrals:
             Functionals(discretization, output.integrals)
     lowest = np.minimum(discretization.initial.lowest, sizes.walls.range(0.0)[0])[:species]
-    given = extent.density, np.array([lowest, extent.density]), discretization.physics.x
+    physics, density = discretization.physics, extent.density[:species]
+    given = physics.fields.at_rest(), density, np.array([lowest, density]), physics.x
     first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     with collective(basis.comm):
-        reports = [sample_model(problem.model, *given, basis.points(first)) for _ in first]
+        reports = [sample_model(*given, basis.points(first)) for _ in first]
     (report,) = basis.comm.allreduce(reports)
     return Inspection(
         cells=basis.cell_map.size_global,
-        unknowns=basis.unknowns(species),
-        memory=memory_needed(basis, species) + basis.comm.size * memory.LIBRARIES,
+        unknowns=basis.unknowns(physics.size),
+        memory=memory_needed(basis, physics.size) + basis.comm.size * memory.LIBRARIES,
         touches_edge=extent.touches_edge,
-        model=replace(report, dangers=(*report.dangers, *warnings)),
+        model=replace(
+            report,
+            dangers=(*report.dangers, *field_dangers(discretization, sizes.nominal), *warnings),
+        ),
     )

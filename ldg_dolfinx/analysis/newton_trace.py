@@ -31,7 +31,7 @@ def trace_newton(
         basis, integrator = run.discretization.basis, run.integrator
         schemes = integrator.schemes
         newton = (schemes.edge() if integrator.state.edge else schemes.paper())[1].newton
-        if basis.unknowns(problem.model.size) > _MOST_UNKNOWNS:
+        if basis.unknowns(len(problem.names)) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 
         def note() -> None:

@@ -59,26 +59,28 @@ class Stability:
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     """Analyse the equilibrium found from `near`, by default the mean of the initial datum."""
     physics = Physics(problem)
-    size, dimension = physics.size, physics.dimension
+    size, dimension = problem.model.size, physics.dimension
     linearized = _linearization(physics)
     if near is None:
         basis = Basis(physics.domain.mesh, 2)
         refinement = Refinement(Inventory(physics, []).initial, basis)
         mass = basis.masses(integrate_initial(physics, basis, refinement).moments)
-        start = total(basis.comm, mass) / total(basis.comm, basis.volumes.sum())
+        start = total(basis.comm, mass[:size]) / total(basis.comm, basis.volumes.sum())
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")
-    equilibrium = _equilibrium(linearized, start, physics.bounded)
+    equilibrium = _equilibrium(linearized, np.pad(start, (0, len(problem.fields))), physics.bounded)
     _, _, J, A, K = (values[0] for values in linearized.at([equilibrium]))
 
     def rate(k_squared: np.ndarray) -> np.ndarray:
-        return np.linalg.eigvals(J - k_squared[:, None, None] * A).real.max(axis=1)
+        return np.linalg.eigvals(_without_fields(J - k_squared[:, None, None] * A, size)).real.max(
+            axis=1
+        )
 
     lengths = np.ptp(physics.domain.bounds, axis=0)
-    noise = 1e-10 * np.abs(np.linalg.eigvals(J)).max()
+    noise = 1e-10 * np.abs(np.linalg.eigvals(J[:size, :size])).max()
     lowest = (np.pi / lengths.max()) ** 2 * np.linalg.eigvalsh(K)[0]
     scan = lowest * np.geomspace(1e-2, 1e12, 4000)
-    growing = scan[rate(scan) > noise + 1e-13 * scan * np.abs(A).max()]
+    growing = scan[rate(scan) > noise + 1e-13 * scan * np.abs(A[:size, :size]).max()]
     reach = np.sqrt(1.02 * growing.max(initial=0) / np.linalg.eigvalsh(K)[0])
     counts = np.floor(reach * lengths / np.pi) + 1
     if counts.prod() > _MOST_MODES:
@@ -93,7 +95,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     wavenumbers = np.linspace(0, max(1.3 * reach, 3 * np.pi / lengths[0]), 300)
     largest_k = np.linalg.norm(k[order], axis=1).max(initial=0)
     return Stability(
-        equilibrium=equilibrium,
+        equilibrium=equilibrium[:size],
         modes={tuple(indices[i].tolist()): float(rates[i]) for i in order},
         wavenumbers=wavenumbers,
         rates=rate(K[0, 0] * wavenumbers**2),
@@ -101,16 +103,30 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     )
 
 
+def _without_fields(matrices: np.ndarray, N: int) -> np.ndarray:
+    """The species' own, once the fields have followed them."""
+    if matrices.shape[1] == N:
+        return matrices
+    followed = np.linalg.pinv(matrices[:, N:, N:]) @ matrices[:, N:, :N]
+    return matrices[:, :N, :N] - matrices[:, :N, N:] @ followed
+
+
 def _linearization(physics: Physics) -> Kernel:
     def terms(rho: Expr) -> list[Expr]:
         parts = physics.entropy.complete(entries(rho))
         f = physics.model.f(parts, physics.x, physics.t) + physics.source / physics.weight
         K = ufl.Identity(physics.dimension) if physics.anisotropy is None else physics.anisotropy
+        A, w = (
+            physics.diffusion(parts) / physics.weight,
+            ufl.variable(physics.entropy.gradient(parts)),
+        )
+        if physics.fields:
+            A += A * ufl.diff(physics.density(w), w) * physics.fields.felt_matrix()
         return [
             ufl.as_vector(parts),
             f,
             ufl.diff(f, rho),
-            physics.diffusion(parts) / physics.weight,
+            A,
             K,
         ]
 

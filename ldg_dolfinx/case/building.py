@@ -15,11 +15,11 @@ from ..meshes.reading import read_mesh
 from ..output.directory import CASE
 from ..output.earlier import read_density
 from ..parallel import on_root
-from ..problem import Boundary, Medium, Problem
+from ..problem import Boundary, Field, Medium, Problem
 from .formulas import Formulas
 from .loading import load
 from .model import base_model, complete_model
-from .schema import CaseFile, InitialTable, MediumTable
+from .schema import CaseFile, FieldTable, InitialTable, MediumTable
 
 
 def build_problem(
@@ -28,11 +28,11 @@ def build_problem(
     """Paths in `tables` are made absolute, and the model's defaults are filled in."""
     model = base_model(tables.model)
     with concerning("mesh"):
-        domain = _domain(tables, folder, comm, refinements, model.size)
+        domain = _domain(tables, folder, comm, refinements, model.size + len(tables.field or ()))
     tables.tables = {name: _resolve(folder, path) for name, path in tables.tables.items()}
     formulas = Formulas(tables.parameters, tables.tables, domain)
     with concerning("model.species"):
-        formulas.name_species(model.species)
+        formulas.name_species(model.species, [table.name for table in tables.field or ()])
 
     def in_time(key: str, table: dict[str, Any] | None) -> dict[str, Any] | None:
         return formulas.by_species(key, table, formulas.of_time) if table else None
@@ -61,8 +61,23 @@ def build_problem(
         medium=medium,
         exact=in_time("exact", tables.exact.model_extra if tables.exact else None),
         manufacture=bool(tables.exact and tables.exact.manufacture),
+        fields=[
+            _field(f"field[{k}]", table, formulas) for k, table in enumerate(tables.field or (), 1)
+        ],
     )
     return problem, formulas
+
+
+def _field(key: str, table: FieldTable, formulas: Formulas) -> Field:
+    with concerning(key):
+        return Field(
+            table.name,
+            charges=formulas.by_species(f"{key}.charges", table.charges, lambda _, charge: charge),
+            permittivity=formulas.value(f"{key}.permittivity", table.permittivity),
+            fixed_charge=formulas.of_time(f"{key}.fixed_charge", table.fixed_charge),
+            screening=formulas.value(f"{key}.screening", table.screening),
+            strength=table.strength,
+        )
 
 
 def _domain(

@@ -28,6 +28,7 @@ class Formulas:
             "random": cache(partial(random_field, domain)),
         }
         self.species: Sequence[str] = ()
+        self.fields: Sequence[str] = ()
         for name, path in files.items():
             with concerning(f"tables.{name}"):
                 self._check_name(name)
@@ -50,21 +51,27 @@ class Formulas:
         if isinstance(self._scope.get(canonical(name)), Table):
             raise InputError("This name is taken by a table.")
 
-    def name_species(self, species: Sequence[str]) -> None:
-        for name in species:
+    def name_species(self, species: Sequence[str], fields: Sequence[str]) -> None:
+        for name in (*species, *fields):
             if canonical(name) in self._scope or canonical(name) in RESERVED:
                 raise InputError(
                     f"The name '{name}' is taken by a parameter, a table or a function."
                 )
-        self.species = species
+        self.species, self.fields = species, fields
 
-    def value(self, key: str, formula: Any, t: Expr = None, rho: Expr = None) -> Any:
+    def value(
+        self, key: str, formula: Any, t: Expr = None, rho: Expr = None, fields: Expr = None
+    ) -> Any:
         """A formula, or nested lists of them, in UFL."""
         if isinstance(formula, list):
-            return [self.value(f"{key}[{i}]", entry, t, rho) for i, entry in enumerate(formula, 1)]
+            return [
+                self.value(f"{key}[{i}]", entry, t, rho, fields)
+                for i, entry in enumerate(formula, 1)
+            ]
         scope = self._scope | ({} if t is None else {"t": t})
-        if rho is not None:
-            scope |= dict(zip(map(canonical, self.species), rho, strict=True))
+        for names, values in ((self.species, rho), (self.fields, fields)):
+            if values is not None:
+                scope |= dict(zip(map(canonical, names), values, strict=True))
         with concerning(key):
             return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
 
@@ -73,17 +80,18 @@ class Formulas:
         return lambda t: self.value(key, formula, t)
 
     def of_state(self, key: str, formula: Any) -> Callable:
-        self.value(key, formula, as_ufl(1.0), [as_ufl(1.0)] * len(self.species))
-        return lambda rho, t: self.value(key, formula, t, rho)
+        one = as_ufl(1.0)
+        self.value(key, formula, one, [one] * len(self.species), [one] * len(self.fields))
+        return lambda rho, t, fields=None: self.value(key, formula, t, rho, fields)
 
     def by_species(self, key: str, table: Mapping[str, Any], make: Callable) -> dict[str, Any]:
-        """`make(key, formula)` for each entry, under the species' own spelling."""
-        made = {}
+        """`make(key, formula)` for each entry, under the species' or field's own spelling."""
+        made, names = {}, [*self.species, *self.fields]
         for name, formula in table.items():
-            alike = [s for s in self.species if fold(s) == fold(name)]
+            alike = [s for s in names if fold(s) == fold(name)]
             species = alike[0] if len(alike) == 1 else name
             with concerning(f"{key}.{name}"):
-                validation.one_of("species", species, self.species)
+                validation.one_of("species", species, names)
                 if species in made:
                     raise InputError(f"'{species}' is given twice. Remove one.")
             made[species] = make(f"{key}.{name}", formula)

@@ -185,6 +185,15 @@ class MediumTable(Table):
     conductivity: Formulas = None
 
 
+class FieldTable(Table):
+    name: str
+    permittivity: Formula = 1.0
+    fixed_charge: Formula = 0.0
+    screening: Formula = 0.0
+    charges: dict[str, Number] = {}
+    strength: Number = 1.0
+
+
 class CaseFile(Table):
     format: Literal[1] = 1
     parameters: dict[
@@ -196,6 +205,7 @@ class CaseFile(Table):
     space: SpaceTable = SpaceTable()
     medium: MediumTable | None = None
     potential: BySpecies | None = None
+    field: Annotated[list[FieldTable], Listed] | None = None
     initial: InitialTable | None = None
     source: BySpecies | None = None
     exact: ExactTable | None = None

@@ -4,6 +4,8 @@ import basix
 import numpy as np
 from dolfinx import fem
 
+from ..jit.kernel import Kernel
+from ..symbolic import Expr
 from . import reference
 from .basis import Basis
 from .points import FacetPoints, Points
@@ -52,6 +54,11 @@ class Faces:
     def points(self, side: int) -> Points:
         """They lie a hair inside that side's cell, so that data which jump show its value."""
         return Points(self._mesh, self.cells[:, side], self._reference, which=self.views[:, side])
+
+    def both_sides(self, datum: Expr) -> np.ndarray:
+        """An expression of the position, as (face, side, *shape, point)."""
+        kernel = Kernel(lambda: [datum])
+        return np.stack([kernel(self.points(side))[0] for side in (0, 1)], axis=1)
 
 
 def _corner_weights(basis: Basis) -> np.ndarray:

@@ -28,7 +28,7 @@ class Functionals:
         basis, shape = self._basis, (physics.size,)
 
         def weighted(rho: Expr) -> Expr:
-            given = {"rho": rho, "x": physics.x, "t": physics.t}
+            given = {**physics.fields.arguments(rho), "x": physics.x, "t": physics.t}
             terms = [tensor(f"The integral '{k}'", v, (), **given) for k, v in integrands.items()]
             return physics.weight * ufl.as_vector(terms)
 
@@ -39,8 +39,8 @@ class Functionals:
             rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, parts)
         later = Kernel(lambda w: [weighted(physics.density(w))], shape)
         self._later = later, rule, Refinement(self.datum, basis)
-        first = inventory.datum("integral", weighted(physics.initial))
-        kernel = Kernel(lambda w: [weighted(physics.initial)], shape)
+        first = inventory.datum("integral", weighted(physics.start(inventory.state)))
+        kernel = Kernel(lambda w: [weighted(physics.start(w))], shape)
         self._first = kernel, fine_rule(basis)[0], Refinement(first, basis)
 
     def __call__(self, time: float, W: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
+from ..errors import concerning
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import collective
@@ -13,13 +14,24 @@ from .points import require
 def weighted_volumes(physics: Physics, basis: Basis) -> np.ndarray:
     """Each cell's ∫ω, once the medium's scalar data are found valid."""
     kernel = Kernel(lambda: [physics.weight, physics.conductivity, physics.potential])
-    volumes = []
+    volumes, fields = [], physics.fields
+    coefficients = Kernel(lambda: [*fields.permittivities, *fields.screenings]) if fields else None
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
             weight, conductivity, potential = kernel(points)
             for name, values in (("weight", weight), ("conductivity", conductivity)):
                 require(np.isfinite(values) & (values > 0), points, f"The {name} is not positive")
             require(np.isfinite(potential), points, "The potential is not finite")
+            for k, values in enumerate(coefficients(points) if coefficients else []):
+                name, screens = fields.names[k % len(fields.names)], k >= len(fields.names)
+                fault = (
+                    "screening of '{}' is negative"
+                    if screens
+                    else "permittivity of '{}' is not positive"
+                )
+                valid = np.isfinite(values) & (values >= 0 if screens else values > 0)
+                with concerning("field"):
+                    require(valid, points, "The " + fault.format(name))
             volumes.append((weight * basis.weights[points.cells]).sum(axis=1))
     return np.concatenate(volumes)
 

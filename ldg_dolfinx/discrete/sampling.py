@@ -19,7 +19,7 @@ _SLACK = 1e-11
 
 
 class Densities:
-    """Gives ρ as a function of w. At t = 0 there is no w, and it is the initial datum."""
+    """Gives ρ and the fields as a function of w. At t = 0, ρ is the initial datum."""
 
     def __init__(self, physics: Physics) -> None:
         self._physics = physics
@@ -28,7 +28,7 @@ class Densities:
         if time > 0:
             return self.computed
         self._physics.time.value = 0
-        return Kernel(lambda w: [self._physics.initial], (self._physics.size,))
+        return Kernel(lambda w: [self._physics.start(w)], (self._physics.size,))
 
     @cached_property
     def computed(self) -> Kernel:

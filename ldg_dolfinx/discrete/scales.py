@@ -1,11 +1,12 @@
 """The problem's own scales. All defaults are multiples of these, so none depends on units."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import ufl
 
-from ..edge.constants import NEGLIGIBLE
+from ..edge.constants import NEGLIGIBLE, ROUND_OFF
 from ..errors import concerning
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
@@ -29,11 +30,15 @@ class Scales:
     w: the change of w that changes a density by about its own size.
     diffusivity: the size of a row of ωA there, averaged geometrically over the domain. A species
         that does not diffuse borrows that of the others.
-    strength: by cell alone, the diffusivity relative to that average.
+    local_diffusivity: by cell too, what is averaged.
+    strength: by cell alone, the species' diffusivity relative to the average.
     conductivity: by cell too, the largest such size over a few states. It is 0 where a row of A is.
     mobile, pinned: whether the conductivity is positive anywhere, and whether it is 0 anywhere.
     reactivity: by cell too, the size of a row of ∂f/∂ρ.
     feed, drain: the fastest that the others could feed a species, and its own rate of loss there.
+    stored: False for the fields, which have the species' shortest diffusion time.
+    field_times: for them alone, what makes the residual an error of the field: L²/permittivity.
+    unscreened: the field that all the charge would make, over its size.
     """
 
     time: float
@@ -43,6 +48,7 @@ class Scales:
     w: np.ndarray
     diffusivity: np.ndarray
     diffusion_times: np.ndarray
+    local_diffusivity: np.ndarray
     strength: np.ndarray
     conductivity: np.ndarray
     mobile: np.ndarray
@@ -50,6 +56,27 @@ class Scales:
     reactivity: np.ndarray
     feed: np.ndarray
     drain: np.ndarray
+    stored: np.ndarray
+    field_times: np.ndarray
+    unscreened: np.ndarray
+
+    def steps(self, tau: float) -> np.ndarray:
+        """What multiplies each component's loss in a stage of this length."""
+        return np.append(np.full(self.stored.sum(), tau), self.field_times)
+
+    def field_noise(self, tau: float) -> np.ndarray:
+        """What round-off in the charge does to each field in a stage of this length, else 0.
+
+        Unscreened, it is multiplied by (L/λ)², for the Debye length λ. In a step longer than the
+        Debye time the species screen it, down to L/λ.
+        """
+        screened = np.maximum(self.diffusion_times / tau, np.sqrt(self.unscreened))
+        return (
+            ROUND_OFF
+            * self.density
+            * ~self.stored
+            * (1 + np.minimum(self.unscreened, screened) / 100)
+        )
 
     @property
     def mobility(self) -> np.ndarray:
@@ -122,10 +149,11 @@ class Gauge:
         inner_state, _, w = self._inner_states(density)
         inner, ratios = inner_state[:N], density / density[:, None]
         A, _, tangent = self._averages(inner)
-
-        local = _row_sizes(A, ratios, 1 / NEGLIGIBLE)
+        stored = self._physics.fields.stored
+        row_sizes = partial(_row_sizes, ratios=ratios, stored=stored)
+        local = row_sizes(A, most=1 / NEGLIGIBLE)
         peak = largest(comm, local.max(axis=0, initial=0))
-        local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak.max() or 1.0)
+        local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak[stored].max() or 1.0)
         mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
 
         rooms, left = np.array(
@@ -134,16 +162,17 @@ class Gauge:
         used = (1 - left / rooms).max(initial=1e-300)
         fullness = max(used, 1)
         matrices = [A, *(self._averages(share / fullness * density)[0] for share in _SAMPLES)]
-        conductivity = np.max([_row_sizes(matrix, ratios) for matrix in matrices], axis=0)
+        conductivity = np.max([row_sizes(matrix) for matrix in matrices], axis=0)
         if largest(comm, (conductivity == 0).any()):
             for share in _MORE_SAMPLES:
                 state = min(share, 0.999 / used) * density
-                found = _row_sizes(self._averages(state)[0], ratios)
+                found = row_sizes(self._averages(state)[0])
                 conductivity = np.where(conductivity > 0, conductivity, found)
         mobile, pinned = largest(
             comm, [(conductivity > 0).any(axis=0), (conductivity == 0).any(axis=0)]
         )
         feed, drain = self._feeds(inner, density, tangent, A)
+        times, reactivity = self._length**2 * self._weight / mean, row_sizes(tangent)
         return Scales(
             time=time,
             length=self._length,
@@ -151,14 +180,18 @@ class Gauge:
             inner_state=inner_state,
             w=w,
             diffusivity=mean,
-            diffusion_times=self._length**2 * self._weight / mean,
-            strength=np.exp(np.log(local / mean).mean(axis=1)),
+            diffusion_times=np.where(stored, times, times[stored].min()),
+            local_diffusivity=local,
+            strength=np.exp(np.log(local / mean)[:, stored].mean(axis=1)),
             conductivity=conductivity,
             mobile=mobile > 0,
             pinned=pinned > 0,
-            reactivity=_row_sizes(tangent, ratios),
-            feed=feed,
+            reactivity=reactivity,
+            feed=feed * stored,
             drain=drain,
+            stored=stored,
+            field_times=times[~stored],
+            unscreened=times * largest(comm, reactivity.max(axis=0, initial=0)),
         )
 
     def _feeds(
@@ -190,9 +223,11 @@ class Gauge:
         ]
 
 
-def _row_sizes(matrices: np.ndarray, ratios: np.ndarray, most: float = 1.0) -> np.ndarray:
+def _row_sizes(
+    matrices: np.ndarray, ratios: np.ndarray, stored: np.ndarray, most: float = 1.0
+) -> np.ndarray:
     """Each row's sum in the species' sizes. A tiny one's coupling is at `most` so many traces."""
     own = np.einsum("cii->ci", matrices)
     across = (matrices * (ratios - np.eye(len(ratios)))).sum(axis=2)
-    trace = own.sum(axis=1, keepdims=True)
-    return own + np.where(trace > 0, np.minimum(across, most * trace), across)
+    trace = own[:, stored].sum(axis=1, keepdims=True)
+    return own + np.where((trace > 0) & stored, np.minimum(across, most * trace), across)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..data.timeline import SAME
 from ..discrete.basis import Basis
+from ..fields.depletion import Depletion
 from ..parallel import largest, total
 from ..stepping.state import State
 from .constants import FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
@@ -22,8 +23,10 @@ class Norm:
         volumes: np.ndarray,
         sizes: Sizes,
         distances: Callable[[np.ndarray, int], np.ndarray],
+        depletion: Depletion | None,
     ) -> None:
         self._basis, self._sizes, self._distances = basis, sizes, distances
+        self._depletion = depletion
         self._volume = total(basis.comm, volumes.sum())
         self._weighed: tuple[State, np.ndarray] | None = None
         self._weights = 1 / (volumes * basis.constant**2 * self._volume)
@@ -42,18 +45,29 @@ class Norm:
                 self._weighed = new, weights[..., None]
             mass = np.abs(total(self._basis.comm, self._basis.masses(error))) / self._volume
             changed = np.maximum(self._roots(error * self._weighed[1])[0], mass)
+        if self._depletion:
+            weighted = error * self._weighed[1] if new.edge and self._weighed else error
+            changed = np.maximum(changed, self._in_minority(weighted, new))
+            changed = np.maximum(changed - scales.field_noise(new.dt), 0)
         floor = np.maximum(NEGLIGIBLE * scales.density, FED * scales.fed(new.time))
         # What starts from nothing or ends in it has the same relative error in the shortest step.
         if new.time - self._old.time <= self._instant:
             changed *= (size < 2 * self._roots(self._old.U)[0]) & (size > FED * self._sizes.record)
         return float((changed / np.maximum(size, floor)).max())
 
-    def of_change(self, change: np.ndarray, new: State) -> float:
+    def of_change(self, change: np.ndarray, new: State, *, minority: bool = False) -> float:
         """For steady states, in which what has died out counts as gone."""
         sizes = self._sizes
         changed, size = self._roots(change, new.U)
+        if self._depletion and minority:
+            changed = np.maximum(changed, self._in_minority(change, new))
         floor = np.maximum(NEGLIGIBLE * sizes.record, FED * sizes.scales.fed(new.time))
         return float((changed / np.maximum(size, floor)).max())
+
+    def _in_minority(self, change: np.ndarray, new: State) -> np.ndarray:
+        assert self._depletion
+        levels = self._depletion.levels(new.U, self._sizes.scales)
+        return self._roots(change / levels[..., None])[0]
 
     def _roots(self, *moments: np.ndarray) -> np.ndarray:
         squares = [self._weights @ np.einsum("cia,cia->ci", U, U) for U in moments]

@@ -78,7 +78,7 @@ class Barrier:
         self._per_flux = np.where(walls > 0, 1 / (basis.constant * walls), 0)
         self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], YIELDING * cells))
         self._sizes = parts.sizes(sizes)
-        self.ease(0)
+        self.resume()
 
     def demands(self, P: np.ndarray, inflow: np.ndarray) -> Demands:
         """`inflow` is the walls' moments."""
@@ -107,11 +107,15 @@ class Barrier:
         Between cells that diffusion crosses many times in a step, it undoes what the barrier
         moves, and Newton's method may circle for the sake of an undershoot that does not matter.
         """
-        self._slack[:] = np.maximum(np.minimum(share, self._most), ROUND_OFF) * self._sizes
+        if not self._suspended:
+            self._slack[:] = np.maximum(np.minimum(share, self._most), ROUND_OFF) * self._sizes
 
     def suspend(self) -> None:
-        """Until the next `ease`."""
-        self._slack[:] = np.inf
+        self._suspended, self._slack[:] = True, np.inf
+
+    def resume(self) -> None:
+        self._suspended = False
+        self.ease(0)
 
     def settled(
         self, X: np.ndarray, update: np.ndarray, tau: float, *, by_newton: bool

@@ -6,9 +6,6 @@
  */
 #include "../systems/packs.h"
 
-/* The blocks of G that species i has for a member of the patch, as (direction, a, b). */
-#define G_OF(member, i) (G + ((member) * c->gradients + (i) % c->gradients) * d * size * size)
-
 /* Fill Σ and Q, and add the moments of f to F and Gᵀ Q to GtQ. P and GtQ include the ghosts. */
 void residual(const Cells* c, const Kernel* kernel, long packs, const double* W, const double* stored,
               const double* lifting, lanes* Sigma, lanes* Q, double* F, double* GtQ) {

@@ -7,7 +7,7 @@ import ufl
 
 from ..jit.kernel import Kernel
 from ..jit.native import lanes, load
-from ..symbolic import Expr, finite
+from ..symbolic import Expr, diagonal, finite
 from ..systems.packs import Packs
 from ..systems.scheme import Scaling
 from .equations import EdgeTerms
@@ -45,7 +45,7 @@ class EdgeCells:
             lambda first, end, members, out: self._library.jacobian(
                 self._packs.record, kernel, first, end, members, *scaling, *arrays, out
             ),
-            self._terms.physics.size,
+            self._terms.physics.size**2,
         )
 
     def prepare(self) -> None:
@@ -54,7 +54,7 @@ class EdgeCells:
         def slopes(dx: Expr, w: Expr, P: Expr, sigma: Expr) -> list[Expr]:
             flux = terms.exactness * terms.flux(w, P, sigma).T
             varying = ufl.diff(terms.reaction(w), w), ufl.diff(flux, w), ufl.diff(flux, P)
-            weight = physics.weight * ufl.Identity(physics.size)
+            weight = physics.weight * diagonal(physics.fields.stored.astype(float).tolist())
             return [
                 dx * e
                 for e in (terms.diffusion(terms.admissible(P, w)), weight, *map(finite, varying))

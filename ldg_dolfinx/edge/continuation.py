@@ -12,6 +12,22 @@ from .constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, ROUND_OFF, ST
 from .scheme import EdgeEvaluation, EdgeScheme
 
 
+def without_barrier(
+    scheme: EdgeScheme, newton: Newton, stage: Stage, X: np.ndarray, jacobian: str, *, strict: bool
+) -> tuple[np.ndarray, EdgeEvaluation | None]:
+    """A better guess than X, and its terms if the barrier has nothing to add to them.
+
+    Newton's iterates overshoot a depleted region. The barrier would answer by moving charge.
+    """
+    try:
+        with scheme.unbarred():
+            found = newton.solve(stage, X, jacobian, patience=PATIENCE, strict=strict)
+    except NotConverged:
+        return X, None
+    X = scheme.stored(found.U)
+    return (scheme.admitted(X, stage.tau), None) if scheme.draws(found) else (X, found)
+
+
 def in_diffusion(scheme: EdgeScheme, newton: Newton, stage: Stage, X: np.ndarray) -> EdgeEvaluation:
     """Start with more diffusion, in which there are no fronts. Failing that, with shorter steps."""
     for shares in LIFTS:

@@ -61,7 +61,17 @@ class EdgeTerms:
             + self.lift[i]
             for i in species
         ]
-        return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
+        A = ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
+        if not len(physics.fields.drifts):
+            return A
+        # The drift in a field is a cross-diffusion with it.
+        return A + A * (self._slopes(parts) * physics.fields.felt_matrix())
+
+    def _slopes(self, parts: list[Expr]) -> Expr:
+        """s''⁻¹, without the traces."""
+        entropy = self.physics.entropy
+        w = ufl.variable(entropy.gradient(parts))
+        return ufl.diff(ufl.as_vector(self.present(entropy.parts(entries(w)))), w)
 
     def half_way(self, start: Expr, end: Expr) -> Expr:
         """What one end gives to Simpson's mean of A between two stored states.
@@ -97,12 +107,14 @@ class EdgeTerms:
 
     def descent(self, parts: list[Expr], sigma: Expr) -> Expr:
         """−∇ρ − s''⁻¹∇V, where `sigma` is −∇P."""
-        if self._drift is None:
-            return sigma
-        entropy = self.physics.entropy
-        w = ufl.variable(entropy.gradient(parts))
-        present = ufl.as_vector(self.present(entropy.parts(entries(w))))
-        return sigma + ufl.diff(present, w) * self._drift
+        return sigma if self._drift is None else sigma + self._slopes(parts) * self._drift
+
+    def whole_descent(self, parts: list[Expr], sigma: Expr) -> Expr:
+        """The same with the fields in V."""
+        felt = (
+            self.physics.fields.felt_matrix() * sigma if len(self.physics.fields.drifts) else None
+        )
+        return self.descent(parts, sigma if felt is None else sigma + self._slopes(parts) * felt)
 
     def flux(self, w: Expr, P: Expr, sigma: Expr) -> Expr:
         parts = self.admissible(P, w)
@@ -159,10 +171,14 @@ def three_equations(
 
     gradient = inner(sigma, psi) * dx - b_h(P, psi)
     flux = inner(q - terms.flux(w, P, sigma), theta) * dx
-    balance = dot(terms.physics.weight * P - tau * terms.reaction(w), lam) * dx + tau * b_h(lam, q)
+    stored, tau_lam = (
+        terms.physics.fields.storing(terms.physics.weight * P),
+        ufl.elem_mult(tau, lam),
+    )
+    balance = (dot(stored, lam) - dot(terms.reaction(w), tau_lam)) * dx + b_h(tau_lam, q)
     for ds, wall in walls.items():
-        balance -= tau * dot(terms.inflow(wall, P, pull), lam) * ds
+        balance -= dot(terms.inflow(wall, P, pull), tau_lam) * ds
         if wall.values:
             gradient -= dot(terms.excess(wall, P, pull), physical(psi) * n) * ds
-            balance += tau * dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, lam) * ds
+            balance += dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, tau_lam) * ds
     return gradient + flux + balance

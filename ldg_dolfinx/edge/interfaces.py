@@ -23,12 +23,15 @@ def faster_sides(faces: Faces, diffusivities: np.ndarray) -> np.ndarray:
 def fluxes_by_species(
     plain: Fluxes, faces: Faces, faster: np.ndarray, closed: np.ndarray
 ) -> list[Fluxes]:
-    """No flux crosses the `closed` faces, and q̂ is the slower side's where one is `faster`."""
+    """No flux crosses the `closed` faces, and q̂ is the slower side's where one is `faster`.
+
+    Both are by face and species.
+    """
     domains = []
     for i, sides in enumerate(faster.T):
         ordered = np.where((sides < 0)[:, None, None], faces.sides[:, ::-1], faces.sides)
         for k, chosen in enumerate((sides == 0, sides != 0)):
-            domains.append((2 * i + k, ordered[chosen & ~closed].ravel()))
+            domains.append((2 * i + k, ordered[chosen & ~closed[:, i]].ravel()))
     dS = plain.dS.reconstruct(subdomain_data=domains)
     return [replace(plain, dS=dS(2 * i), one_sided=dS(2 * i + 1)) for i in range(faster.shape[1])]
 
@@ -40,8 +43,7 @@ class Contacts:
     """
 
     def __init__(self, physics: Physics, faces: Faces, scale: np.ndarray) -> None:
-        kernel = Kernel(lambda: [physics.potential])
-        V = np.stack([kernel(faces.points(side))[0] for side in (0, 1)], axis=1)
+        V, self._stored = faces.both_sides(physics.potential), physics.fields.stored
         self.closed = (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=(1, 2))
         self._cells, self._weights = faces.cells[self.closed], faces.weights[self.closed]
         self._signs = np.array([1.0, -1.0])[:, None, None]
@@ -56,7 +58,9 @@ class Contacts:
 
     def rescale(self, conductivities: np.ndarray) -> None:
         """They are by face and species."""
-        self._rates = CONTACT * conductivities[self.closed, :, None] * self._weights[:, None]
+        self._rates = (
+            CONTACT * (conductivities * self._stored)[self.closed, :, None] * self._weights[:, None]
+        )
 
     def add_moments(self, W: np.ndarray, moments: np.ndarray) -> None:
         u, _ = self._traces(W)

@@ -15,7 +15,7 @@ class LocalTerms:
     R also fades by itself. `mass` is each cell's ∫ωφφ. `steep` lists the cells where R is not 0.
 
     tangent: ∂f/∂ρ by cell, as it was before the step.
-    flattening: the rate, by cell, at which P decays to its mean, or None.
+    flattening: the rate, by cell and species, at which P decays to its mean, or None.
     """
 
     def __init__(self, basis: Basis, parts: Parts, mass: np.ndarray) -> None:
@@ -44,7 +44,7 @@ class LocalTerms:
         """A loss that keeps each cell's mass."""
         loss = self._fading[..., None] * R
         if self.flattening is not None:
-            loss += self.flattening[:, None, None] * P @ self._without_mean(slice(None))
+            loss += self.flattening[..., None] * P @ self._without_mean(slice(None))
         return loss
 
     def add_jacobian(
@@ -65,9 +65,9 @@ class LocalTerms:
             row = self._mass[cells, 0]
             add(cells, -np.einsum("cij,ca,cb->ciajb", rates, row, row / row[:, :1]))
         if self.flattening is not None:
-            cells = np.flatnonzero(self.flattening)
+            cells = np.flatnonzero(self.flattening.any(axis=1))
             factors = self.flattening[cells], identity, self._without_mean(cells)
-            add(cells, np.einsum("c,ij,cab->ciajb", *factors))
+            add(cells, np.einsum("ci,ij,cab->ciajb", *factors))
 
     def _without_mean(self, cells: np.ndarray | slice) -> np.ndarray:
         M = self._mass[cells]

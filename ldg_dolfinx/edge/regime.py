@@ -6,6 +6,7 @@ from .. import notices
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import extremes
 from ..errors import TheoryWarning
+from ..fields.fitness import Fitness
 from ..jit.kernel import Kernel
 from ..parallel import largest
 from ..stepping.state import State
@@ -28,20 +29,23 @@ class Regime:
         self._species = physics.model.species
 
         # A potential alone varies the densities, with a constant w.
-        self._allowance = 1.0
+        self._allowance, self._fields = 1.0, physics.fields
+        self._fitness = Fitness(discretization) if physics.fields else None
         if physics.problem.medium.potential is not None:
             kernel = Kernel(lambda: [physics.potential])
             ends = np.max([extremes(kernel(p)[0]) for p in basis.batches(*basis.rule)], axis=0)
             spans = largest(basis.comm, ends).sum(axis=0) / sizes.nominal.w
             self._allowance = np.exp(spans[parts.bounded[: parts.species]].max(initial=0))
 
+    @property
+    def needs_edge(self) -> bool:
+        """Whether a species is absent, or does not diffuse somewhere."""
+        absent = self._sizes.absent & self._parts.bounded[: self._parts.species]
+        return bool(self._sizes.scales.pinned.any() or absent.any())
+
     def wants_edge(self, state: State, time: float) -> bool:
         """For a step to `time` that starts from `state`, or has led to it."""
-        scales, absent = (
-            self._sizes.scales,
-            self._sizes.absent & self._parts.bounded[: len(state.mass)],
-        )
-        if scales.pinned.any() or absent.any():
+        if self.needs_edge:
             if self.papers:
                 _warn(
                     "The paper's scheme cannot hold a species that is absent or does not diffuse. "
@@ -67,6 +71,11 @@ class Regime:
         )
 
     def note_rise(self) -> None:
+        if self._fields.attract:
+            return _warn(
+                "The entropy rose by more than reactions and walls explain. With attraction, "
+                "backward Euler lets it decay only in short steps. The statistics count the others."
+            )
         _warn(
             "The entropy rose by more than reactions and walls explain, even with backward Euler. "
             "Either the model fails (H2a), which `check` tests, or a front needs a finer mesh. "
@@ -94,8 +103,12 @@ class Regime:
         lowest, highest = self._sizes.walls.range(time)
         lowest = np.minimum(lowest, np.append(state.lowest, state.room))
         highest = np.maximum(highest, np.append(state.highest, self._parts.room))
-        ratios = np.where(lowest > 0, highest / lowest, np.inf)[self._parts.bounded]
-        return float(np.fmin(ratios.max(initial=1) / self._allowance, np.inf))
+        ratios = np.where(lowest > 0, highest / lowest, np.inf)
+        if self._fitness:
+            suits = self._fitness.suits_paper(state, self._sizes.scales, ahead=time > state.time)
+            rooms = [suits[members].all() for members in self._parts.shares != 0]
+            ratios[np.append(suits, rooms).astype(bool)] = 1
+        return float(np.fmin(ratios[self._parts.bounded].max(initial=1) / self._allowance, np.inf))
 
 
 def _warn(message: str) -> None:

@@ -1,6 +1,7 @@
 """The edge scheme as a function of the stored density P, which determines w cell by cell."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from ..discrete.faces import Faces
 from ..discrete.operators import Operators
 from ..discrete.patches import Patches
 from ..discrete.scales import Scales
+from ..fields.constraints import Constraints
 from ..forms.walls import Wall
 from ..jit.kernel import Kernel
 from ..parallel import total
@@ -21,6 +23,7 @@ from ..systems.boundary import BoundaryTerms
 from ..systems.packs import Packs
 from ..systems.scheme import Blocks, Evaluation, Scaling
 from ..systems.source import Source
+from ..systems.system import Stage
 from .barrier import Barrier, Demands
 from .cells import EdgeCells
 from .constants import FACE_PENALTY, LOCAL_ERROR, NEGLIGIBLE, NOISE, SPREADING, STEEP, WALL_PENALTY
@@ -63,12 +66,13 @@ class EdgeScheme:
         self._neighbours = csr_array((np.ones(faces.cells.size), pairs), (basis.local,) * 2)
         self._faster = faster_sides(faces, basis.with_ghosts(scales.conductivity))
         self._contacts: Contacts | None = None
-        self._closed = np.zeros(len(faces.cells), dtype=bool)
+        self._closed = np.zeros((len(faces.cells), physics.size), dtype=bool)
+        self._fields, self.constraints = physics.fields, Constraints(discretization)
         drifts = physics.problem.medium.potential is not None
         if drifts:
             contacts = Contacts(physics, faces, scales.w)
             if total(basis.comm, contacts.closed.sum()):
-                self._contacts, self._closed = contacts, contacts.closed
+                self._contacts, self._closed = contacts, np.outer(contacts.closed, scales.stored)
 
         operators = Operators(basis, discretization.space.alpha, discretization.root)
         self._fluxes, distinct = [operators.fluxes] * physics.size, 1
@@ -119,7 +123,7 @@ class EdgeScheme:
         mean = sides.mean(axis=0)
         balance = np.where(mean > 0, (sides / mean).prod(axis=0), 0)
         eta = resolution * balance / faces.h[:, None]
-        passing = eta * ~self._closed[:, None]
+        passing = eta * ~self._closed
         self._penalty.eta[:] = FACE_PENALTY * passing
         conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
         across = self.stiffness * self.volumes[:, None]
@@ -142,7 +146,9 @@ class EdgeScheme:
         self._seeded = (means.growth(cells, self.traces) > 0).any()
         if flattening is not None or self._local.flattening is not None:
             self.revision += 1
-        self._local.flattening = flattening
+        self._local.flattening = (
+            None if flattening is None else np.outer(flattening, self.scales.stored)
+        )
         self._lacking = self._lack(P)
 
     def lift(self, share: float | None) -> None:
@@ -150,7 +156,7 @@ class EdgeScheme:
 
         A share above 0 also suspends the barrier, so no front stands in the way of an iteration.
         """
-        lifts = self.scales.diffusivity * self.scales.mobile
+        lifts = self.scales.diffusivity * self.scales.mobile * self.scales.stored
         for members in self._parts.shares != 0:  # unequal ones would overfill their room
             lifts[members] = lifts[members].max()
         self._terms.lift.value = (share or 0) * lifts
@@ -158,20 +164,35 @@ class EdgeScheme:
         if share:
             self._barrier.suspend()
         else:
-            self._barrier.ease(0)
+            self._barrier.resume()
         self.revision += 1
 
-    def admitted(self, X: np.ndarray, tau: float) -> np.ndarray:
-        """X, which was found with a lift, as the barrier leaves it."""
+    @contextmanager
+    def unbarred(self) -> Iterator[None]:
         self._barrier.suspend()
-        self._barrier.demands(self.basis.with_ghosts(X), np.zeros(X.shape))
-        self._barrier.ease(0)
+        try:
+            yield
+        finally:
+            self._barrier.resume()
+
+    def draws(self, found: EdgeEvaluation) -> bool:
+        """Whether the barrier would act on this state."""
+        return bool(total(self.basis.comm, len(self._barrier.demands(found.P, found.inflow).parts)))
+
+    def admitted(self, X: np.ndarray, tau: float) -> np.ndarray:
+        """X, which was found without the barrier, as that leaves it."""
+        with self.unbarred():
+            self._barrier.demands(self.basis.with_ghosts(X), np.zeros(X.shape))
         return X + self._barrier.settled(X, np.zeros(X.shape), tau, by_newton=False)
+
+    def blurs(self, stage: Stage) -> bool:
+        """A difference would step over the barrier's kinks."""
+        return False
 
     def may_stop(self, evaluation: EdgeEvaluation, residual: np.ndarray) -> bool:
         """Reactions can multiply what is too small for the tolerance, so that is checked apart."""
         basis, N = self.basis, self._parts.species
-        if self._terms.physics.structure.reactions:
+        if self._terms.physics.structure.reacts:
             floors = np.outer(self.volumes, basis.constant * self.traces[:N])
             sizes, misses = (np.einsum("cia,cia->ci", v, v) for v in (evaluation.U, residual))
             off = (misses > LOCAL_ERROR**2 * (sizes + floors**2)) & self._parts.bounded[:N]
@@ -212,7 +233,8 @@ class EdgeScheme:
         W, R = self._moments.invert(X, means.parts, means.levels[:owned])
         inflow, lifting = boundary.evaluate(X)
         Sigma, Q, production, divergence = self._cells.residual(W, P, lifting)
-        boundary.subtract_flux(self._patches.by_cell(Q, boundary.fixed_cells), inflow)
+        wall_q = self._patches.by_cell(Q, boundary.fixed_cells)
+        boundary.subtract_flux(wall_q, inflow)
 
         ghosted = basis.with_ghosts(W)
         remainder = self._penalty.moments(P, means.stored)
@@ -221,7 +243,8 @@ class EdgeScheme:
         if self._contacts:
             self._contacts.add_moments(ghosted, remainder)
         divergence += remainder
-        diffusion, fading = np.vdot(ghosted, divergence), self._local.damping(X, R)
+        driving, N = self._fields.driven(ghosted), self._fields.first
+        diffusion, fading = np.vdot(driving[:, :N], divergence[:, :N]), self._local.damping(X, R)
 
         steep = np.flatnonzero(R.any(axis=(1, 2)))
         unseen = self._local.production(R, steep, means)
@@ -235,9 +258,10 @@ class EdgeScheme:
             production=production,
             inflow=inflow,
             remainder=remainder,
-            rates={"diffusion": diffusion, "regularization": np.vdot(W, fading)},
+            rates={"diffusion": diffusion, "regularization": np.vdot(driving[:owned], fading)},
             regularization_mass=np.zeros(X.shape[1]),
             mass=self.volumes @ means.parts[:owned, : X.shape[1]],
+            wall_q=wall_q,
             P=P,
             means=means,
             steep=steep,
@@ -259,6 +283,7 @@ class EdgeScheme:
             ghosted = self.basis.with_ghosts
             self._contacts.add_jacobian(ghosted(W), ghosted(dW), scaling, blocks)
         self._local.add_jacobian(dR, steep, means, scaling, blocks)
+        self.constraints.add_jacobian(self.stiffness * self.volumes[:, None], scaling, blocks)
         return dW
 
     def add_jacobian(self, evaluation: EdgeEvaluation, scaling: Scaling, blocks: Blocks) -> None:
@@ -307,19 +332,16 @@ class EdgeScheme:
         basis, P = self.basis, self.stored(U)
         Sigma, Q = self.fields(self.evaluate(P))
         kernel = Kernel(
-            lambda P, sigma: [self._terms.descent(self._terms.admissible(P), sigma)],
+            lambda P, sigma: [self._terms.whole_descent(self._terms.admissible(P), sigma)],
             W.shape[1:2],
             Sigma.shape[1:3],
         )
         (sigma,) = kernel(basis.points(basis.cells), basis.at_points(P), basis.at_points(Sigma))
         moments = basis.moments(sigma * basis.weights[:, None, None])
-        return [self.descent(W), basis.project(moments), Q]
+        return [self.descent(self._fields.driven(W)), basis.project(moments), Q]
 
-    def inflows(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """This rank's share of the rates, as (wall, species)."""
-        found = self.evaluate(self.stored(U))
-        Q = self._patches.by_cell(found.Q, self.boundary.fixed_cells)
-        return self.boundary.by_wall(found.P, Q, found.inflow)
+    def coordinates(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
+        return self.stored(U)
 
     def descent(self, coefficients: np.ndarray) -> np.ndarray:
         """The negative LDG gradient of a polynomial for each species."""

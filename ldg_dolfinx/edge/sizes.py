@@ -1,11 +1,14 @@
 """Each species' size, which follows the solution, and the scales that belong to it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import notices
 from ..discrete.discretization import Discretization
-from ..discrete.scales import Gauge
+from ..discrete.scales import Gauge, InnerStates
 from ..errors import TheoryWarning, concerning
+from ..forms.physics import Physics
 from .constants import ABSENT, HYSTERESIS
 from .extent import Extent, WallValues, check_fluxes, survey
 
@@ -26,7 +29,10 @@ class Sizes:
         with concerning("boundary"):
             self.walls = WallValues(physics, basis, walls)
             surveyed = survey(physics, basis, initial, self.walls, end)
-        self.extent = extent or surveyed
+        thermal = _thermal_sizes(physics, surveyed.density)
+        self.extent = extent or replace(
+            surveyed, density=_with_fields(physics, surveyed.density, self.walls, thermal)
+        )
         self._gauge = Gauge(physics, basis, discretization.volumes)
         with concerning("model"):
             self._gauge.check(self.extent.density)
@@ -42,10 +48,10 @@ class Sizes:
                     TheoryWarning,
                 )
 
-        peaks = np.maximum(-initial.lowest, initial.highest)[: physics.size]
+        peaks = np.maximum(-initial.lowest, initial.highest)[: physics.size] * nominal.stored
         # A given ε fills an empty domain, and needs a size to start from.
         borrows = (peaks == 0) & (discretization.space.regularization is not None)
-        self._least = np.where(borrows, self.extent.density, ABSENT)
+        self._least = np.maximum(np.where(borrows, self.extent.density, ABSENT), thermal)
         self.record = density = self._sizes(peaks, 0.0)
         self.scales = nominal if (density == nominal.density).all() else self._gauge(density, 0.0)
 
@@ -72,6 +78,23 @@ class Sizes:
     def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
         values = self.walls.range(time)[1, : self._species] * self.nominal.mobile
         return np.max([peaks, values, self._least], axis=0)
+
+
+def _thermal_sizes(physics: Physics, density: np.ndarray) -> np.ndarray:
+    """For each field, the value that changes some density by about its own size. Else 0."""
+    if not physics.fields:
+        return np.zeros(physics.size)
+    felt = np.abs(physics.fields.drive - np.eye(physics.size))
+    strongest = (felt / InnerStates(physics.entropy)(density)[2][:, None]).max(axis=0)
+    return 1 / np.where(strongest > 0, strongest, np.inf)
+
+
+def _with_fields(
+    physics: Physics, density: np.ndarray, walls: WallValues, thermal: np.ndarray
+) -> np.ndarray:
+    """A field has other units than the species, and borrows no size from them."""
+    own = np.maximum(walls.range(0.0)[1, : physics.size], thermal)
+    return np.where(physics.fields.stored, density, np.where(own > 0, own, 1.0))
 
 
 def _differ(new: np.ndarray, old: np.ndarray) -> bool:

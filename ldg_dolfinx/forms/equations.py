@@ -33,23 +33,26 @@ def four_equations(
     strength: Expr,
     pull: Expr,
 ) -> ufl.Form:
-    """All that depends on the unknowns. The old moments, the source and ε c_h are added later."""
+    """All that depends on the unknowns. The old moments, the source and ε c_h are added later.
+
+    `tau` has an entry for each species.
+    """
     w, zeta, sigma, q = fields
     lam, psi, phi, theta = tests
     dx, dS, n, physical = fluxes.dx, fluxes.dS, fluxes.n, fluxes.physical
-    q_hat = fluxes.q_hat(q, w, eta, strength)
+    q_hat, tau_lam = fluxes.q_hat(q, terms.w, eta, strength), ufl.elem_mult(tau, lam)
 
-    first = inner(zeta, psi) * dx - fluxes.b_h(w, psi)
+    first = inner(zeta, psi) * dx - fluxes.b_h(terms.w, psi)
     second = -inner(chain_rule(terms, zeta, sigma), phi) * dx
     third = inner(q - flux(terms, sigma), theta) * dx
     fourth = (
-        dot(terms.u - tau * terms.f, lam) * dx
-        - tau * inner(physical(q), grad(lam)) * dx
-        + tau * inner(q_hat, fluxes.jump(lam)) * dS
+        (dot(terms.stored, lam) - dot(terms.f, tau_lam)) * dx
+        - inner(physical(q), grad(tau_lam)) * dx
+        + inner(q_hat, fluxes.jump(tau_lam)) * dS
     )
     for ds, wall in walls.items():
-        fourth -= tau * dot(wall.inflow(w, pull), lam) * ds
+        fourth -= dot(wall.inflow(w, pull), tau_lam) * ds
         if wall.values:
             first -= dot(wall.excess(w), physical(psi) * n) * ds
-            fourth += tau * dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, lam) * ds
+            fourth += dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, tau_lam) * ds
     return first + second + third + fourth

@@ -14,6 +14,7 @@ from ..errors import InputError, concerning
 from ..meshes.domain import as_domain
 from ..problem import Problem
 from ..symbolic import Data, Expr, diagonal, entries, evaluate, finite, gradients, parameter, tensor
+from .fields import Fields
 from .structure import Structure
 
 
@@ -21,33 +22,43 @@ from .structure import Structure
 class Terms:
     """What the equations need of w. Each carries the medium's weight."""
 
+    w: Expr
+    """The entropy variable that drives the fluxes, with the fields' potentials."""
     u: Expr
+    stored: Expr
+    """u, and 0 for a field."""
     f: Expr
     A: Expr
     At_hessian: Expr
 
 
 class Physics:
-    """A problem's data as UFL expressions of the position `x` and the time `t`."""
+    """A problem's data as UFL expressions of the position `x` and the time `t`.
+
+    `model` and `size` count the fields as further species: see `Fields`.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.model = problem.model
-        self.entropy = problem.model.entropy
         self.domain = as_domain(problem.domain)
-        self.size = self.model.size
         self.dimension = self.domain.dimension
         mesh = self.domain.mesh
         self.x = ufl.SpatialCoordinate(mesh)
         self.normal = ufl.FacetNormal(mesh)
         self.time = fem.Constant(mesh, 0.0)
         self.t = ufl.variable(self.time)
+        with concerning("field"):
+            self.fields = Fields(problem, self.x, self.t)
+        self.model = self.fields.model()
+        self.entropy, self.size = self.model.entropy, self.model.size
 
         count = len(self.entropy.complete([0.0] * self.size))
         self.bounded = np.array([i not in self.entropy.signed for i in range(count)])
         # Part of the regularisation: A and s'' see this share of an inner state, mixed in.
         self.softening = fem.Constant(mesh, 0.0)
         self.inner_state = fem.Constant(mesh, np.zeros(count))
+
+        self.w_scale = fem.Constant(mesh, np.ones(self.size))
 
         medium = problem.medium
         self.girth: Expr = 1
@@ -63,6 +74,8 @@ class Physics:
             shape = (self.dimension,) * 2
             self.anisotropy = tensor("The conductivity", conductivity, shape, x=self.x)
             conductivity = None
+            if self.fields:
+                raise InputError("With a field, the conductivity must be a single expression.")
         self.conductivity = self._factor("The conductivity", conductivity)
 
         self.stretch = 1 if self.anisotropy is None else ufl.tr(self.anisotropy) / self.dimension
@@ -70,19 +83,22 @@ class Physics:
         self.exact: Expr | None = None
         if problem.exact is not None:
             with concerning("exact"):
-                self.exact = self._by_species(
-                    "The exact solution", problem.exact, x=self.x, t=self.t
+                self.exact = self._by_name(
+                    "The exact solution", problem.exact, problem.names, x=self.x, t=self.t
                 )
         self.initial = self.exact
+        """Its entries for the fields mean nothing."""
         if problem.initial is not None:
             with concerning("initial"):
                 self.initial = self._by_species("The initial datum", problem.initial, x=self.x)
         source = self._by_species("The source", problem.source, 0, x=self.x, t=self.t)
+        fixed_charges = [*[0] * self.fields.first, *self.fields.fixed_charges]
+        source = self.fields.joined(source, fixed_charges)
         self.source = self._manufactured_source() if problem.manufacture else self.weight * source
 
     @cached_property
     def structure(self) -> Structure:
-        return Structure(self.model, self.x, self.t)
+        return Structure(self.model, self.fields.first, self.x, self.t)
 
     def parts(self, w: Expr) -> list[Expr]:
         """The densities u(w − V), followed by their complements."""
@@ -90,6 +106,10 @@ class Physics:
 
     def density(self, w: Expr) -> Expr:
         return ufl.as_vector(self.parts(w)[: self.size])
+
+    def start(self, w: Expr) -> Expr:
+        """The state at t = 0: the initial datum, and the fields of w."""
+        return self.fields.joined(self.initial, w)
 
     def reaction(self, w: Expr) -> Expr:
         f = self.model.f(self.parts(w), self.x, self.t)
@@ -115,8 +135,10 @@ class Physics:
         return self.slopes(lambda w: [self.density(w)], w, self.structure.entropy_group)[0]
 
     def entropy_density(self, parts: Sequence[Expr]) -> Expr:
+        """The species' own, without the fields' energy."""
         energy = ufl.dot(ufl.as_vector(parts[: self.size]), self.potential)
-        return self.weight * (self.entropy.s(parts) + energy)
+        own = [*parts[: self.fields.first], *parts[self.size :]]
+        return self.weight * (self.problem.model.entropy.s(own) + energy)
 
     def entropy_variable(self, parts: Sequence[Expr]) -> Expr:
         return self.entropy.gradient(parts) + self.potential
@@ -127,8 +149,11 @@ class Physics:
     def terms(self, w: Expr) -> Terms:
         parts = self.parts(w)
         soft = [self.softened(i, part) for i, part in enumerate(parts)]
+        u = self.weight * self.density(w)
         return Terms(
-            u=self.weight * self.density(w),
+            w=self.fields.driving(w),
+            u=u,
+            stored=self.fields.storing(u),
             f=self.reaction(w),
             A=self.diffusion(soft),
             At_hessian=self._scaled(self._hessian_A(soft)).T,
@@ -144,20 +169,19 @@ class Physics:
         return diagonal(hessian[i, i] * A[i, i] for i in range(self.size))
 
     def _scaled(self, matrix: Expr) -> Expr:
-        factor = self.weight * self.conductivity
-        if self.structure.group == self.size:
-            return factor * matrix
-        return diagonal(factor * matrix[i, i] for i in range(self.size))
+        factors = [self.weight * (self.conductivity if s else 1) for s in self.fields.stored]
+        if self.structure.group < self.size:
+            return diagonal(factor * matrix[i, i] for i, factor in enumerate(factors))
+        return diagonal(factors) * matrix if self.fields else factors[0] * matrix
 
     def exact_gradient(self) -> Expr:
         """What −σ approximates, before any anisotropy: ∇ρ + s''⁻¹∇V of the exact solution."""
         gradient = self._grad(self.exact)
-        if self.problem.medium.potential is None:
+        if self.problem.medium.potential is None and not self.fields:
             return gradient
+        felt = self.potential + ufl.as_vector(self.fields.felt(self.exact))
         w = ufl.variable(self.entropy.gradient(self.entropy.complete(entries(self.exact))))
-        drift = ufl.dot(
-            ufl.diff(ufl.as_vector(self.entropy.u(entries(w))), w), self._grad(self.potential)
-        )
+        drift = ufl.dot(ufl.diff(ufl.as_vector(self.entropy.u(entries(w))), w), self._grad(felt))
         return gradient + drift
 
     def exact_flux(self) -> Expr:
@@ -166,7 +190,7 @@ class Physics:
 
     def _manufactured_source(self) -> Expr:
         reaction = self.model.f(entries(self.exact), self.x, self.t)
-        rate = ufl.diff(self.exact, self.t)
+        rate = self.fields.storing(ufl.diff(self.exact, self.t))
         return self.weight * (rate - reaction) - ufl.div(self.exact_flux())
 
     def _grad(self, vector: Expr) -> Expr:
@@ -177,17 +201,30 @@ class Physics:
         return ufl.as_ufl(1) if data is None else tensor(name, data, (), x=self.x)
 
     def _by_species(self, name: str, data: Data, missing: Expr = None, **arguments: Expr) -> Expr:
+        """With zeros for the fields."""
+        vector = self._by_name(name, data, self.problem.model.species, missing, **arguments)
+        return self.fields.storing(vector)
+
+    def _by_name(
+        self, name: str, data: Data, names: Sequence[str], missing: Expr = None, **arguments: Expr
+    ) -> Expr:
         data = evaluate(name, data, **arguments)
         if data is None and missing is not None:
-            return ufl.zero(self.size)
+            return ufl.zero(len(names))
         if isinstance(data, Mapping):
-            for species in data:
-                validation.one_of("species", species, self.model.species)
-            for species in self.model.species:
-                if species not in data and missing is None:
-                    raise InputError(f"{name} has no entry for the species '{species}'. Add one.")
-            data = [data.get(species, missing) for species in self.model.species]
-        vector = tensor(name, data, (self.size,), **arguments)
+            for key in data:
+                if key in self.fields.names and key not in names:
+                    raise InputError(
+                        f"{name} is for species. The field '{key}' follows from its charges and "
+                        "its boundary conditions: remove the entry."
+                    )
+                validation.one_of("species", key, names)
+            for key in names:
+                if key not in data and missing is None:
+                    kind = "field" if key in self.fields.names else "species"
+                    raise InputError(f"{name} has no entry for the {kind} '{key}'. Add one.")
+            data = [data.get(key, missing) for key in names]
+        vector = tensor(name, data, (len(names),), **arguments)
         # UFL would work out the logarithm of a literal at once, and fail on 0.
         literal = [isinstance(entry, Zero | ScalarValue) for entry in entries(vector)]
         if missing is None and any(literal):

@@ -11,6 +11,9 @@ from ..parallel import total
 from ..symbolic import Data, Expr, tensor
 from .physics import Physics
 
+_WIDEST_GAP = 2.0
+"""In the scale of w. A field misses its wall value by more only in Newton's first iterates."""
+
 
 @dataclass(frozen=True)
 class Wall:
@@ -30,10 +33,26 @@ class Wall:
         """Which species have a Dirichlet value."""
         return np.array([i in self.values for i in range(self.physics.size)])
 
+    def _at_values(self, w: Expr) -> Expr:
+        """The unknowns with the same entropy variables, where the fields have the wall's values."""
+        fields = self.physics.fields
+        if not set(self.values) & set(fields.drifts[:, 1].tolist()):
+            return w
+        gaps = [w[j] - self.values[j] if j in self.values else 0 for j in range(len(w))]
+        shifts = zip(fields.felt(gaps), _WIDEST_GAP * self.physics.w_scale, strict=True)
+        return w + ufl.as_vector(
+            [
+                0 if gap == 0 else ufl.max_value(ufl.min_value(gap, most), -most)
+                for gap, most in shifts
+            ]
+        )
+
     def excess(self, w: Expr) -> Expr:
         """w − ŵ. It vanishes for species without a Dirichlet value."""
         physics = self.physics
-        parts = [physics.softened(i, part) for i, part in enumerate(physics.parts(w))]
+        parts = [
+            physics.softened(i, part) for i, part in enumerate(physics.parts(self._at_values(w)))
+        ]
         values = {i: physics.softened(i, value) for i, value in self.values.items()}
         gaps = physics.entropy.excess(parts, values)
         return ufl.as_vector([gaps.get(i, 0) for i in range(self.physics.size)])
@@ -44,8 +63,8 @@ class Wall:
         Their penalty, `pull`, acts on ρ: one on w would go on draining an empty cell.
         """
         rho = self.physics.density(w)
-        inflow = self.supply(rho)
-        pulled = {i: pull[i] * (value - rho[i]) for i, value in self.values.items()}
+        inflow, held = self.supply(rho), self.physics.density(self._at_values(w))
+        pulled = {i: pull[i] * (value - held[i]) for i, value in self.values.items()}
         return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(len(rho))])
 
     def supply(self, rho: Expr) -> Expr:
@@ -59,7 +78,12 @@ class Wall:
 
     def given_flux(self, rho: Expr) -> Expr:
         physics = self.physics
-        arguments = {"x": physics.x, "t": physics.t, "rho": rho, "n": physics.normal}
+        arguments = {
+            "x": physics.x,
+            "t": physics.t,
+            **physics.fields.arguments(rho),
+            "n": physics.normal,
+        }
         given = {
             i: tensor(f"The flux of '{physics.model.species[i]}'", data, (), **arguments)
             for i, data in self.fluxes.items()

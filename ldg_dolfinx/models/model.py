@@ -14,8 +14,8 @@ from .entropy import Entropy, Parts
 class Model:
     """The diffusion matrix A, the reactions f and an entropy for which s''A is positive definite.
 
-    `diffusion` and `reaction` are UFL functions of any of `rho`, `x` and `t`. `coercivity` may
-    give s''A in closed form, for models in which the product cancels near the edge.
+    `diffusion` and `reaction` are UFL functions of any of `rho`, `x`, `t` and a problem's
+    `fields`. `coercivity` may give s''A in closed form, where the product cancels near the edge.
     """
 
     diffusion: Data
@@ -48,25 +48,26 @@ class Model:
     def with_reaction(self, reaction: Data) -> "Model":
         """The same model with `reaction` added to its own."""
 
-        def both(rho: Expr, x: Expr, t: Expr) -> Expr:
-            added = tensor("The reaction", reaction, (self.size,), rho=rho, x=x, t=t)
-            return self.f(list(rho), x, t) + added
+        def both(rho: Expr, x: Expr, t: Expr, fields: Expr = None) -> Expr:
+            more = {} if fields is None else {"fields": fields}
+            added = tensor("The reaction", reaction, (self.size,), rho=rho, x=x, t=t, **more)
+            return self.f(list(rho), x, t, **more) + added
 
         return replace(self, reaction=both)
 
-    def A(self, parts: Parts, x: Expr, t: Expr) -> Expr:
-        return self._term("The diffusion matrix", self.diffusion, 2, parts, x, t)
+    def A(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
+        return self._term("The diffusion matrix", self.diffusion, 2, parts, x=x, t=t, **more)
 
-    def f(self, parts: Parts, x: Expr, t: Expr) -> Expr:
+    def f(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
         if self.reaction is None:
             return ufl.zero(self.size)
-        return self._term("The reaction", self.reaction, 1, parts, x, t)
+        return self._term("The reaction", self.reaction, 1, parts, x=x, t=t, **more)
 
-    def hessian_A(self, parts: Parts, x: Expr, t: Expr) -> Expr:
+    def hessian_A(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
         if self.coercivity is None:
-            return self.entropy.hessian(parts) * self.A(parts, x, t)
-        return self._term("The coercivity", self.coercivity, 2, parts, x, t)
+            return self.entropy.hessian(parts) * self.A(parts, x, t, **more)
+        return self._term("The coercivity", self.coercivity, 2, parts, x=x, t=t, **more)
 
-    def _term(self, name: str, data: Data, rank: int, parts: Parts, x: Expr, t: Expr) -> Expr:
+    def _term(self, name: str, data: Data, rank: int, parts: Parts, **arguments: Expr) -> Expr:
         rho = ufl.as_vector(parts[: self.size])
-        return tensor(name, data, (self.size,) * rank, rho=rho, x=x, t=t)
+        return tensor(name, data, (self.size,) * rank, rho=rho, **arguments)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from .collapse import Collapse
 from .fields import Fields
 from .fluxes import Fluxes
 from .history import Balance, History
@@ -16,5 +17,5 @@ from .table_ranges import TableRanges
 RECORDS = (History, Balance, Probes, Integrals, Fluxes)
 OBSERVERS: tuple[Callable[[Scene], Observer], ...] = (
     *(Fields, *RECORDS, Resolution, Regularization, TableRanges),
-    Pace,  # last, since it may end the run
+    *(Collapse, Pace),  # last, since they may end the run
 )

@@ -15,10 +15,10 @@ class Fields(Observer):
 
     def __init__(self, scene: Scene) -> None:
         basis, directory = scene.discretization.basis, scene.output.directory
-        species, self.memory = scene.discretization.physics.model.species, []
+        problem, self.memory = scene.discretization.physics.problem, []
         self._writer = None
         if directory is not None:
-            given = Path(directory), basis, species, scene.densities, CellFiles(basis)
+            given = Path(directory), basis, problem, scene.densities, CellFiles(basis)
             self._writer = XdmfWriter(*given)
 
     def open(self) -> None:

@@ -15,8 +15,9 @@ class Fluxes(Record):
 
     def __init__(self, scene: Scene) -> None:
         physics = scene.discretization.physics
-        super().__init__(scene, ["t", "boundary", *physics.model.species])
+        super().__init__(scene, ["t", "boundary", *physics.problem.model.species])
         self._walls, self._schemes = scene.discretization.walls, scene.integrator.schemes
+        self._species = physics.fields.first
         self._shape = len(physics.problem.boundaries), physics.size
 
     def output(self, state: State) -> None:
@@ -25,5 +26,5 @@ class Fluxes(Record):
             for wall, inflow in zip(self._walls, self._schemes.inflows(state), strict=True):
                 for species, entry in wall.entries.items():
                     rates[entry, species] += inflow[species]
-            rows = total(self._comm, rates).tolist()
+            rows = total(self._comm, rates)[:, : self._species].tolist()
             self.add(*([float(state.time), number, *row] for number, row in enumerate(rows, 1)))

@@ -13,13 +13,18 @@ class History(Record):
     name = "history"
 
     def __init__(self, scene: Scene) -> None:
-        species = scene.discretization.physics.model.species
+        species = scene.discretization.physics.problem.model.species
+        self._species = len(species)
         shared = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
         own = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
         super().__init__(scene, shared + own)
 
     def step(self, state: State) -> None:
-        by_species = np.stack([state.mass, state.lowest, state.highest], axis=1).ravel().tolist()
+        by_species = (
+            np.stack([state.mass, state.lowest, state.highest], axis=1)[: self._species]
+            .ravel()
+            .tolist()
+        )
         step = [float(state.time), float(state.dt), state.order, state.iterations]
         self.add([*step, state.entropy, state.dissipation, *by_species])
 
@@ -28,7 +33,8 @@ class Balance(Record):
     name = "balance"
 
     def __init__(self, scene: Scene) -> None:
-        species = scene.discretization.physics.model.species
+        species = scene.discretization.physics.problem.model.species
+        self._species = len(species)
         own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
         super().__init__(scene, ["t", *_RATES, *own])
 
@@ -36,4 +42,4 @@ class Balance(Record):
         supplied = state.supplied.copy()
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
         rates = [getattr(state, name) for name in _RATES]
-        self.add([float(state.time), *rates, *supplied.T.ravel().tolist()])
+        self.add([float(state.time), *rates, *supplied.T[: self._species].ravel().tolist()])

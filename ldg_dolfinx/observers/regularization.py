@@ -16,7 +16,7 @@ class Regularization(Observer):
     name = "regularization"
 
     def __init__(self, scene: Scene) -> None:
-        model, integrator = scene.discretization.physics.model, scene.integrator
+        model, integrator = scene.discretization.physics.problem.model, scene.integrator
         self._species, self._initial, self.memory = model.species, integrator.state, [0.0, 0.0]
         self._active = bool(
             scene.discretization.space.regularization or integrator.schemes.regime.level
@@ -41,7 +41,7 @@ class Regularization(Observer):
 
     def _effect(self, state: State) -> str | None:
         supplied = dict(zip(SUPPLIERS, state.supplied, strict=True))
-        shares = np.abs(supplied["regularized"] / state.mass)
+        shares = np.abs(supplied["regularized"] / state.mass)[: len(self._species)]
         if shares.max() > _MASS:
             name = self._species[shares.argmax()]
             return f"has changed the mass of '{name}' by {shares.max():.1%}"
@@ -49,6 +49,7 @@ class Regularization(Observer):
         if own > _DISSIPATION * whole + 1e-10 * state.entropy_scale:
             return f"has caused {own / whole:.0%} of the dissipation"
         grown = (self._initial.lowest <= 0) & (supplied["produced"] > self._initial.mass)
+        grown = grown[: len(self._species)]
         if self._seeds and grown.any():
             return f"has seeded empty regions with '{self._species[grown.argmax()]}', which grows"
         return None

@@ -14,6 +14,8 @@ LEVEL = 0.008
 """The estimate above which a run warns: low enough for all errors of 5 % in the sweep."""
 _AGAIN = 5.0
 """It warns again if the estimate grows by this factor."""
+_FELT = 1e-3
+"""Errors in a field below this share of its size count as absolute ones."""
 _STRIDE = 8
 """Steps between estimates, apart from the outputs."""
 _GROWING, _DECAYING = 0.5, 0.05
@@ -62,7 +64,13 @@ class Resolution(Observer):
         squares, self._by_cell = self._estimator.squares(
             state.W, state.U, sizes.scales.conductivity > 0
         )
-        floors = volumes.sum() * (FED * sizes.scales.fed(state.time)) ** 2
+        if depletion := integrator.schemes.depletion:
+            self._by_cell /= depletion.levels(state.U, sizes.scales) ** 2
+        scales = sizes.scales  # a field matters only as far as the species feel it
+        floors = (
+            volumes.sum()
+            * (FED * scales.fed(state.time) + _FELT * scales.density * ~scales.stored) ** 2
+        )
         norms, errors = np.sqrt(
             total(comm, [squares.sum(axis=0) + floors, self._by_cell.sum(axis=0)])
         )

@@ -43,7 +43,7 @@ def identity(discretization: Discretization) -> dict[str, Any]:
 
 def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[str, Any]) -> None:
     sizes = integrator.sizes
-    names = [field.name for field in fields(State) if field.name not in _CELL_ARRAYS]
+    names = [field.name for field in fields(State) if field.name not in (*_CELL_ARRAYS, "stage")]
     header = {
         "format": FORMAT,
         "density_scale": sizes.extent.density.tolist(),

@@ -34,22 +34,27 @@ def read_density(
         raise InputError(f"The run in {directory} has taken no step.")
     space = Space(**stored.header["identity"]["space"])
     basis = Basis(mesh, space.degree, space.quadrature_degree)
-    stored.require_same("model", list(problem.model.species))
+    stored.require_same("model", list(problem.names))
     stored.require_same("mesh", checkpoint.mesh_identity(basis))
     state = stored.state(0, CellFiles(basis))
 
     kernel = Kernel(lambda w: [physics.weight * physics.density(w)], (physics.size,))
-    mismatch = 0.0
+    mismatch, N = 0.0, physics.fields.first
     for points in basis.batches(*basis.rule):
         (values,) = kernel(points, basis.at_points(state.W[points.cells]))
         moments = basis.moments(values * points.weights[:, None])
         # The edge scheme's U holds a relaxation too, which has no mean.
-        mismatch += np.abs(moments - state.U[points.cells])[..., : 1 if state.edge else None].sum()
-    if not total(comm_of(mesh), mismatch) <= 1e-9 * total(comm_of(mesh), np.abs(state.U).sum()):
+        mismatch += np.abs(moments - state.U[points.cells])[
+            :, :N, : 1 if state.edge else None
+        ].sum()
+    if not total(comm_of(mesh), mismatch) <= 1e-9 * total(
+        comm_of(mesh), np.abs(state.U[:, :N]).sum()
+    ):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
 
     w = basis.function(state.W)
-    return physics.density(w if domain is None else _transfer(w, as_domain(domain).mesh, basis))
+    moved = w if domain is None else _transfer(w, as_domain(domain).mesh, basis)
+    return physics.fields.arguments(physics.density(moved))["rho"]
 
 
 def _transfer(w: fem.Function, mesh: Mesh, old: Basis) -> fem.Function:

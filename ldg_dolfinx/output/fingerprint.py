@@ -61,6 +61,10 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
         "initial datum": sums(lambda parts: [physics.initial], cells()),
         "boundary": [[], []],
     }
+    if physics.fields:
+        prints["field"] = [
+            v.tolist() for v in (physics.fields.strengths, abs(physics.fields.strengths))
+        ]
     for wall in discretization.walls:
         data = sums(
             lambda parts, wall=wall: [

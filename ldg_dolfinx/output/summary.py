@@ -22,7 +22,10 @@ NAME = "summary.json"
 
 
 def as_json(integrator: Integrator, space: Space, result: Result, message: str | None) -> str:
-    mobility, level = integrator.sizes.scales.mobility, integrator.schemes.regime.level
+    mobility, level = (
+        integrator.sizes.scales.mobility[: result.problem.model.size],
+        integrator.schemes.regime.level,
+    )
     summary: dict[str, Any] = {
         "format": FORMAT,
         # While the run goes on, the file says what holds if the run is killed.
@@ -35,6 +38,7 @@ def as_json(integrator: Integrator, space: Space, result: Result, message: str |
         "ranks": as_domain(result.problem.domain).comm.size,
         "seconds": result.seconds,
         "species": result.problem.model.species,
+        "fields": [field.name for field in result.problem.fields],
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
         "regularization": space.regularization or (level * mobility).tolist(),
         "resolution": result.resolution,

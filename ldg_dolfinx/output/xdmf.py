@@ -1,10 +1,9 @@
-"""solution.xdmf: one grid per time that carries every species.
+"""solution.xdmf: one grid per time that carries every species and field.
 
 ρ = u(w) is evaluated point by point on subdivided, disconnected cells, so it keeps its bounds.
 Each time has its own HDF5 file, which never changes once it is there.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -15,6 +14,7 @@ from ..discrete import reference
 from ..discrete.basis import Basis
 from ..discrete.sampling import Densities
 from ..parallel import on_root
+from ..problem import Problem
 from ..stepping.state import State
 from . import files
 from .cell_files import CellFiles
@@ -33,17 +33,28 @@ _TOPOLOGIES = {
 }
 
 
+def array_names(species: int, names: int) -> list[str]:
+    return [
+        *(f"species_{i}" for i in range(species)),
+        *(f"field_{k}" for k in range(names - species)),
+    ]
+
+
 class XdmfWriter:
     def __init__(
         self,
         directory: Path,
         basis: Basis,
-        species: Sequence[str],
+        problem: Problem,
         densities: Densities,
         storage: CellFiles,
     ) -> None:
         self._directory, self._basis, self._storage = directory, basis, storage
-        self._species, self._densities = species, densities
+        self._names, self._densities = problem.names, densities
+        self._header = {"format": FORMAT, "species": problem.model.species}
+        if problem.fields:
+            self._header["fields"] = [field.name for field in problem.fields]
+        self._arrays = array_names(problem.model.size, len(problem.names))
         self._lattice, pieces = reference.output_lattice(basis.cell, basis.degree)
         self._kind, order = _TOPOLOGIES[basis.cell]
         self._pieces = pieces[:, order]
@@ -74,7 +85,7 @@ class XdmfWriter:
         density, table = self._densities.at(state.time), basis.tabulate(self._lattice)
         values = [density(points, state.W[points.cells] @ table)[0] for points in batches]
         rows = self._storage.to_rows(np.concatenate(values))
-        arrays = {f"species_{i}": rows[:, i] for i in range(rows.shape[1])}
+        arrays = {name: rows[:, i] for i, name in enumerate(self._arrays)}
         self._write(f"{len(self.times):06}", arrays, time=state.time)
         self._add_grid(state.time)
         on_root(basis.comm, self._write_index)
@@ -91,7 +102,7 @@ class XdmfWriter:
         self._write("mesh", arrays, dimension=basis.dimension)
 
     def _write(self, name: str, arrays: dict[str, np.ndarray], **facts: float) -> None:
-        header = {"format": FORMAT, "species": self._species, **facts}
+        header = self._header | facts
         self._storage.write(self._directory / FOLDER / f"{name}.h5", arrays, header, flatten=True)
 
     def _add_grid(self, time: float) -> None:
@@ -112,11 +123,11 @@ class XdmfWriter:
         data(
             xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh.h5:/geometry", f"{points} 3"
         )
-        for i, name in enumerate(self._species):
+        for name, array in zip(self._names, self._arrays, strict=True):
             field = xml.SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )
-            data(field, f"{len(self.times):06}.h5:/species_{i}", str(points))
+            data(field, f"{len(self.times):06}.h5:/{array}", str(points))
         xml.indent(grid)
         self._grids.append(xml.tostring(grid, encoding="unicode"))
         self.times.append(float(time))

@@ -30,15 +30,18 @@ def render(stored: StoredFields, indices: list[int], *, common_range: bool) -> l
 def _curves(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> list[Image.Image]:
     pieces = stored.cells[np.argsort(stored.points[stored.cells, 0].sum(axis=1))]
     order = np.take_along_axis(pieces, stored.points[pieces, 0].argsort(axis=1), axis=1).ravel()
-    pictures = []
+    pictures, names = [], stored.names
     for index, limits in zip(indices, ranges, strict=True):
         image = io.BytesIO()
-        with figure(image) as (axes,):
-            lines = axes.plot(stored.points[order, 0], stored.values(index)[:, order].T)
-            margin = 0.05 * np.ptp(limits)
-            axes.set(xlabel="x", title=f"t = {stored.times[index]:.6g}")
-            axes.set_ylim(limits.min() - margin, limits.max() + margin)
-            axes.legend(lines, map(literal, stored.species), loc="upper right")
+        values, N = stored.values(index)[:, order], len(stored.species)
+        groups = [slice(N), *(slice(j, j + 1) for j in range(N, len(names)))]
+        with figure(image, len(groups)) as panels:
+            for axes, group in zip(panels, groups, strict=True):
+                lines = axes.plot(stored.points[order, 0], values[group].T)
+                margin = 0.05 * np.ptp(limits[group])
+                axes.set(xlabel="x", title=f"t = {stored.times[index]:.6g}")
+                axes.set_ylim(limits[group].min() - margin, limits[group].max() + margin)
+                axes.legend(lines, map(literal, names[group]), loc="upper right")
         pictures.append(Image.open(image).convert("RGB"))
     return pictures
 
@@ -57,7 +60,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
     # Slices pass by the densest point, but off the faces, where they would show both sides.
     peak = points[stored.values(indices[-1])[0].argmax()]
     centre = dict(zip("xyz", 0.99 * peak + 0.0101 * np.array(grid.center), strict=True))
-    count = len(stored.species)
+    count = len(stored.names)
     rows = math.ceil(count / 4)
     columns = math.ceil(count / rows)
     size = [_PANEL[0] * columns, _PANEL[1] * rows]
@@ -84,7 +87,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
                 shown, scalars="density", clim=limits[i], lighting=False, scalar_bar_args=bar
             )
             plotter.add_text(
-                f"{literal(stored.species[i])}, t = {stored.times[index]:.6g}",
+                f"{literal(stored.names[i])}, t = {stored.times[index]:.6g}",
                 position="upper_edge",
                 font_size=11,
                 font_file=_font(),

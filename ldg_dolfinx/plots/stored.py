@@ -25,14 +25,17 @@ class StoredFields:
                 if header["format"] != xdmf.FORMAT:
                     raise ValueError(f"format {header['format']} needs a newer ldg-dolfinx")
                 self.species: list[str] = header["species"]
+                self.names = [*self.species, *header.get("fields", [])]
                 self.dimension: int = header["dimension"]
                 self.points, self.cells = file["geometry"][()], file["topology"][()]
 
     def values(self, index: int) -> np.ndarray:
-        """The densities at the time of this index, as (species, points)."""
+        """The densities and the fields at the time of this index, as (name, points)."""
         path = self._directory / xdmf.FOLDER / f"{index:06}.h5"
         with self._reading(), hdf5.reading(path) as file:
-            return np.array([file[f"species_{i}"] for i in range(len(self.species))])
+            return np.array(
+                [file[name] for name in xdmf.array_names(len(self.species), len(self.names))]
+            )
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

@@ -15,7 +15,7 @@ _LARGEST_SHIFT = 3e-6
 """In the scale of w. U follows the shift along its tangent, and so misses u(w) by its square."""
 
 
-class Balance:
+class MassCorrection:
     """A last Newton step, for the masses alone: it adds one constant to each species' w."""
 
     def __init__(self, physics: Physics, basis: Basis) -> None:
@@ -39,6 +39,7 @@ class Balance:
             moments.append(basis.moments(self._kernel(points, basis.weights[points.cells], w)[0]))
         slopes = np.concatenate(moments).reshape(-1, len(defect) // group, group, group, basis.size)
         matrices = total(basis.comm, basis.integrals(slopes).sum(axis=0))
+        defect = defect * self._physics.fields.stored
         sizes = np.einsum("gii->gi", matrices)[..., None]
         try:
             shift = -np.linalg.solve(matrices / sizes, defect.reshape(-1, group, 1) / sizes)

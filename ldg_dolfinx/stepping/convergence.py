@@ -8,6 +8,7 @@ from ..discrete.basis import Basis
 from ..discrete.extremes import peaks
 from ..discrete.scales import Scales
 from ..edge.constants import FED, LEAK, NEGLIGIBLE, ROUND_OFF
+from ..fields.depletion import Depletion
 from ..parallel import largest, total
 from ..systems.system import Stage
 
@@ -42,28 +43,42 @@ class Convergence:
 
     def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
         """`diffusion` is the rate of the fastest diffusive mode, by cell and species."""
-        self._tolerance, self._scale = tolerance, scales.density
-        self._per_stiffness = self._per_volume / (1 + stage.tau * (diffusion + scales.reactivity))
+        self._tolerance, self._scale, self._scales = tolerance, scales.density, scales
+        steps = scales.steps(stage.tau)
+        self._per_stiffness = self._per_volume / (1 + steps * (diffusion + scales.reactivity))
         rates = [rate.max(axis=0, initial=0) for rate in (diffusion, scales.reactivity)]
         # In a long step, round-off hides the mass of a species that has all but vanished, and
         # that which walls and fast reactions exchange.
-        hidden, exchanged = ROUND_OFF * (1 + stage.tau * largest(self._basis.comm, rates))
+        hidden, exchanged = ROUND_OFF * (1 + steps * largest(self._basis.comm, rates))
         self._unshared = exchanged + hidden * self._walled
         self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1)
         self._fed = FED * scales.fed(stage.time)
+        if len(scales.field_times):
+            self._floor = np.where(scales.stored, self._floor, NEGLIGIBLE * self._scale)
+            self._fed += scales.field_noise(stage.tau) / tolerance
         self._U: np.ndarray | None = None
         self.residual = self.change = self._initial = np.inf
         self.contraction = 0.0
         self.done = False
 
-    def update(self, U: np.ndarray, residual: np.ndarray, *, damped: bool) -> None:
+    def update(
+        self, U: np.ndarray, residual: np.ndarray, *, damped: bool, levels: np.ndarray | None = None
+    ) -> None:
+        """`levels` lowers the sizes, by cell and species."""
         first = self._U is None
         moved = np.zeros_like(U) if self._U is None else U - self._U
-        sizes = [peaks(values, self._per_volume) for values in (U, residual, moved)]
-        found = largest(self._basis.comm, [*sizes, peaks(residual, self._per_stiffness)])
+        local, stiff = self._per_volume, self._per_stiffness
+        if levels is not None:
+            local, stiff = local / levels, stiff / levels
+        sizes = [peaks(U, self._per_volume), peaks(residual, local), peaks(moved, local)]
+        found = largest(self._basis.comm, [*sizes, peaks(residual, stiff)])
         size = np.where(found[0] < NEGLIGIBLE * self._scale, self._floor, found[0])
         size = np.maximum(size, self._fed)
         self.sizes = np.max([self._scale, size, found[3]], axis=0)
+        if len(self._scales.field_times):
+            self.sizes = np.maximum(self._scale, found[0]) * np.where(
+                self._scales.stored, 1, 1 + self._scales.unscreened
+            )
         """What the species may amount to after the next update."""
         plain, change, relative = (found[1:] / size).max(axis=1)
         self.defect = defect = total(self._basis.comm, self._basis.masses(residual))
@@ -83,3 +98,27 @@ class Convergence:
         self.error = estimate if plain < _REDUCTION * self._initial and not damped else np.inf
         self.contraction = by_residual if relative > self._tolerance else by_change
         self.residual, self.change, self._U = plain, np.inf if first else change, U
+
+
+class ConvergenceWithMinorities(Convergence):
+    """It also waits for the minorities. Far from the solution, their errors say nothing."""
+
+    def __init__(
+        self, basis: Basis, volumes: np.ndarray, walled: np.ndarray, depletion: Depletion
+    ) -> None:
+        super().__init__(basis, volumes, walled)
+        self._depletion, self._minorities = depletion, Convergence(basis, volumes, walled)
+
+    def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
+        super().start(stage, scales, diffusion, tolerance)
+        self._minorities.start(stage, scales, diffusion, tolerance)
+
+    def update(
+        self, U: np.ndarray, residual: np.ndarray, *, damped: bool, levels: np.ndarray | None = None
+    ) -> None:
+        super().update(U, residual, damped=damped)
+        minorities, levels = self._minorities, self._depletion.levels(U, self._scales)
+        minorities.update(U, residual, damped=damped, levels=levels)
+        if self.done or self.change < self._tolerance:
+            self.contraction = minorities.contraction
+        self.done, self.error = self.done and minorities.done, max(self.error, minorities.error)

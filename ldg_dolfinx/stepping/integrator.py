@@ -60,7 +60,9 @@ class Integrator:
             fixed_steps=time.control in ("fixed", "growth"),
         )
         self._stepper = Stepper(discretization, parts, sizes, self.schemes)
-        self._norm = Norm(discretization.basis, volumes, sizes, self.schemes.distances)
+        self._norm = Norm(
+            discretization.basis, volumes, sizes, self.schemes.distances, self.schemes.depletion
+        )
 
         self.diffusion_times = sizes.nominal.diffusion_times
         self.end = time.end or 1e14 * self.diffusion_times.max()
@@ -76,6 +78,9 @@ class Integrator:
             *(discretization.initial, volumes, sizes.nominal.inner_state),
             smooth=not sizes.extent.touches_edge,
         )
+        self._fields = discretization.physics.fields
+        if self._fields:
+            start = self._stepper.with_fields(start)
         self.past = [replace(start, edge=self.schemes.regime.wants_edge(start, 0.0))]
         self.events = Counter(dict.fromkeys(("steps", *_EVENTS), 0))
 
@@ -103,7 +108,9 @@ class Integrator:
         self.diffusion_times = np.minimum(self.diffusion_times, self.sizes.scales.diffusion_times)
         # Not the end, on which nothing may depend.
         scale = min(stop - self.origin, self.diffusion_times.min())
-        if not self.state.order:
+        if not self.state.order or (
+            self._fields and self.origin == now and self.time.control == "error"
+        ):
             plan = self._controller.first_plan(scale)
         counts = self.schemes.counts
         iterations, failures = counts.newton_iterations, 0
@@ -121,7 +128,9 @@ class Integrator:
             self._norm.start(self.state, max(now - self.origin, scale))
             try:
                 new = self._stepper.step(past, target.seen, plan.order)
-                if self._controller.review(plan, new, self._comparison(past, target.seen)):
+                comparison = self._comparison(past, new)
+                if self._controller.review(plan, new, comparison):
+                    past = comparison[-len(past) :]
                     break
                 self.events["error_rejections"] += 1
             except Unsafe as unsafe:
@@ -141,9 +150,8 @@ class Integrator:
         self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
         self._since_stop += 1
         if new.time == stop:
-            if (
-                self._since_stop >= _WORTH_A_JACOBIAN
-            ):  # a run that is resumed from here takes the same steps
+            # So a run that is resumed from here takes the same steps.
+            if self._since_stop >= _WORTH_A_JACOBIAN:
                 self.schemes.forget()
             self._since_stop = 0
         self.events.update(steps=1, edge_steps=int(new.edge))
@@ -156,7 +164,7 @@ class Integrator:
         new, old = self.past[:2]
         horizon = self.diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
         horizon = min(self.end, max(new.time, horizon))
-        change = self._norm.of_change(new.U - old.U, new) * horizon / new.dt
+        change = self._norm.of_change(new.U - old.U, new, minority=True) * horizon / new.dt
         return bool(change <= self.time.steady) and self._timeline.settled(
             old.time, self.time.steady
         )
@@ -182,11 +190,19 @@ class Integrator:
             "reactions, a jump of f in the densities, or a tolerance that is too tight."
         )
 
-    def _comparison(self, past: list[State], time: float) -> list[State]:
-        """The states from which the error of a step to `time` is estimated."""
-        if self.time.control == "error" and len(past) == 1:
-            return [self._stepper.step(past, (past[0].time + time) / 2, 1), *past]
-        return past
+    def _comparison(self, past: list[State], new: State) -> list[State]:
+        """The states from which the error of the step to `new` is estimated."""
+        if self.time.control != "error" or len(past) > 1:
+            return past
+        (old,), stored = past, self._fields.stored[:, None]
+        half = self._stepper.step(past, (old.time + new.time) / 2, 1)
+        if self._fields:  # they may jump, or relax within a Debye time, which no step need follow
+            W, U = (
+                np.where(stored, getattr(old, k), 2 * getattr(half, k) - getattr(new, k))
+                for k in "WU"
+            )
+            old = replace(old, W=W, U=U)
+        return [half, old]
 
     def _explain(self, trouble: str) -> str:
         state, names, peaks = self.state, self._species, self.state.peaks

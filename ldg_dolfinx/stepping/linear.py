@@ -80,15 +80,21 @@ def choose(
         coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
         options |= _AT_THE_EDGE if edge else {}
-        delicate = edge and bool(physics.structure.reactions)
+        delicate = edge and physics.structure.reacts
         options |= _WITH_REACTIONS if delicate else {}
         return LinearSolver(options | given, basis.degree if vacuum else 1, plain, not delicate)
     if given.get("pc_type", "lu") != "lu":
         options = {"ksp_type": "gmres"}
-    elif large or (not alone and (vacuum or not own)) or solver.system == "mixed":
+    elif large or (not alone and (vacuum or physics.fields or not own)) or solver.system == "mixed":
         options = {"ksp_type": "preonly"} | _MUMPS
     else:
-        kind = factors.LU if vacuum else factors.SingleLU if alone else factors.Gathered
+        kind = (
+            factors.LU
+            if vacuum or (alone and physics.fields)
+            else factors.SingleLU
+            if alone
+            else factors.Gathered
+        )
         lu = _python(kind) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)

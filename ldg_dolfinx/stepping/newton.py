@@ -14,8 +14,9 @@ from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage, System
-from .balance import Balance
+from .balance import MassCorrection
 from .convergence import Convergence, Tolerances
+from .differences import Differences
 from .linear import LinearSolver
 from .options import Solver
 from .petsc_options import PetscOptions
@@ -55,16 +56,13 @@ class Newton[E: Evaluation]:
         scheme: Scheme[E],
         options: Solver,
         tolerances: Tolerances,
-        balance: Balance,
+        correction: MassCorrection,
+        convergence: Convergence,
         counts: Counts,
         linear: LinearSolver,
     ) -> None:
         self._scheme, self._options, self._tolerances = scheme, options, tolerances
-        self._balancer, self.counts = balance, counts
-        walled = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
-        self.convergence = Convergence(
-            scheme.basis, scheme.volumes, np.isin(range(len(scheme.scales.density)), walled)
-        )
+        self._correction, self.convergence, self.counts = correction, convergence, counts
         self.monitor: Callable[[], None] | None = None
         """Called after each new Jacobian."""
         self._build(linear)
@@ -152,6 +150,7 @@ class Newton[E: Evaluation]:
         self.convergence.start(
             stage, scheme.scales, scheme.stiffness, max(tolerance, self._tolerances.tight)
         )
+        self._blurred = self._linear.direct and scheme.blurs(stage)
         self._stalls, self._eased, self._least = 0, 0.0, np.inf
         self._swings, self._rises = Swings(scheme.basis.comm), 0
         built = self.counts.jacobians
@@ -187,6 +186,18 @@ class Newton[E: Evaluation]:
         """The coordinates after one iteration."""
         return self.roughly(stage, guess, np.finfo(float).max)
 
+    def last_update(self, stage: Stage, guess: np.ndarray) -> tuple[np.ndarray, E, np.ndarray]:
+        """A solution, its terms, and the update that is left, which may be below round-off."""
+        self.solve(stage, guess, "fresh")
+        system, ksp = self.system, self._snes.getKSP()
+        found, (update, residual) = system.evaluation, system.matrix.createVecs()
+        balance = stage.residual(found.U, found.loss, self._scheme.scales)
+        self._scheme.constraints.adjust(stage, balance, self._scheme.scales)
+        residual.array[:] = system.padded(balance) * system.rows
+        ksp.solve(residual, update)
+        update.array[:] *= -system.columns
+        return system.coefficients(system.x), found, system.coefficients(update)
+
     @property
     def blames_linear_solver(self) -> bool:
         return self._snes.getConvergedReason() == _REASONS.DIVERGED_LINEAR_SOLVE
@@ -194,6 +205,9 @@ class Newton[E: Evaluation]:
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         self._whole, self._balance = self.system.residual(self._stage, x)
         np.multiply(self._whole, self.system.rows, out=F.array_w)
+
+    def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
+        return self.system.residual(self._stage, x)[0] * self.system.rows
 
     def _jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
         """PETSc keeps the factorisation as long as the matrix is left alone."""
@@ -212,16 +226,21 @@ class Newton[E: Evaluation]:
 
     def _damp(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         system, comm = self.system, self._scheme.basis.comm
+        if self._blurred:
+            Differences(self._scaled_residual, self._snes.getKSP()).improve(x, step, system.columns)
         share = self._swings.fraction(system.coefficients(step))
         step.array[:] *= share * system.columns
         wanted = -system.coefficients(step)
         allowed, cut = self._scheme.restrained(
             system.coefficients(x), wanted, self._stage.tau, wary=self._rises >= _CIRCLING
         )
+        allowed = self._scheme.constraints.levelled(system.coefficients(x), allowed)
         if total(comm, allowed is not wanted):
             system.replace(step, -allowed)
         sizes = total(comm, [np.abs(allowed).sum(), np.abs(wanted).sum()]) if cut else np.ones(2)
-        self._stalls += share * sizes[0] < _STALLED * sizes[1]
+        self._stalls += (
+            share * sizes[0] < _STALLED * sizes[1] and not self._scheme.scales.field_times.size
+        )
         self._damped = cut or share < 1
         return True
 
@@ -253,7 +272,7 @@ class Newton[E: Evaluation]:
             most = min(most, 10 * self._tolerances.tight)
         elif not (convergence.error < self._loose and scheme.may_stop(found, self._balance)):
             return None
-        return self._balancer.restored(found, convergence.defect, scheme.scales.w, most)
+        return self._correction.restored(found, convergence.defect, scheme.scales.w, most)
 
     def _diagnosis(self, iterations: int) -> str:
         if self.blames_linear_solver:

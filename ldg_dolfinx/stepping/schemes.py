@@ -1,6 +1,7 @@
 """The two schemes with their solvers, made when first needed and kept at the present scales."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,16 @@ from ..edge.parts import Parts
 from ..edge.regime import Regime
 from ..edge.scheme import EdgeEvaluation, EdgeScheme
 from ..edge.sizes import Sizes
+from ..fields.currents import refined_inflows
+from ..fields.depletion import Depletion
 from ..systems.reduced import PaperEvaluation, PaperScheme
-from .balance import Balance
-from .convergence import Tolerances
+from ..systems.scheme import Evaluation, Scheme
+from .balance import MassCorrection
+from .convergence import Convergence, ConvergenceWithMinorities, Tolerances
 from .linear import LinearSolver, choose
-from .newton import Counts
+from .newton import Counts, Newton
 from .options import Solver
-from .stages import StageSolver
+from .stages import Continuation, StageSolver
 from .state import State
 
 
@@ -37,7 +41,11 @@ class Schemes:
     ) -> None:
         self._discretization, self._parts, self._sizes = discretization, parts, sizes
         self._options, self.tolerances, self._fixed_steps = options, tolerances, fixed_steps
-        self._balance = Balance(discretization.physics, discretization.basis)
+        physics, basis = discretization.physics, discretization.basis
+        self._correction = MassCorrection(physics, basis)
+        self.depletion = (
+            Depletion(physics, basis, discretization.volumes) if physics.fields else None
+        )
         self.regime, self.counts = Regime(discretization, parts, sizes), Counts()
         self._paper: tuple[PaperScheme, StageSolver[PaperEvaluation]] | None = None
         self._edge: tuple[EdgeScheme, StageSolver[EdgeEvaluation]] | None = None
@@ -46,12 +54,8 @@ class Schemes:
         regime, sizes = self.regime, self._sizes
         if self._paper is None:
             scheme = self._new_paper()
-            solver = StageSolver(
+            solver = self._solver(
                 scheme,
-                self._options,
-                self.tolerances,
-                self._balance,
-                self.counts,
                 partial(in_epsilon, scheme) if regime.papers else None,
                 self._linear(vacuum=regime.papers and sizes.extent.touches_edge, edge=False),
             )
@@ -70,17 +74,30 @@ class Schemes:
                 self._edge = None
         if self._edge is None:
             scheme = self._new_edge()
-            solver = StageSolver(
+            solver = self._solver(
                 scheme,
-                self._options,
-                self.tolerances,
-                self._balance,
-                self.counts,
                 partial(in_diffusion, scheme) if self._fixed_steps else None,
                 self._linear(vacuum=False, edge=True),
             )
             self._edge = scheme, solver
         return self._edge
+
+    def _solver[E: Evaluation](
+        self,
+        scheme: Scheme[E],
+        continuation: Continuation[E] | None,
+        linear: tuple[LinearSolver, LinearSolver],
+    ) -> StageSolver[E]:
+        conditions = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
+        walled = np.isin(range(self._parts.species), conditions)
+        convergence = Convergence(scheme.basis, scheme.volumes, walled)
+        if self.depletion:
+            convergence = ConvergenceWithMinorities(
+                scheme.basis, scheme.volumes, walled, self.depletion
+            )
+        given = self._options, self.tolerances, self._correction, convergence, self.counts
+        newton = Newton(scheme, *given, linear[0])
+        return StageSolver(scheme, newton, self._options.jacobian, continuation, linear)
 
     def _new_paper(self) -> PaperScheme:
         scheme = PaperScheme(self._discretization, self._sizes.nominal)
@@ -109,7 +126,14 @@ class Schemes:
 
     def inflows(self, state: State) -> np.ndarray:
         """This rank's share of the rates, as (wall, species)."""
-        return self.maker(state).inflows(state.W, state.U)
+        scheme: Scheme[Any] = self.maker(state)
+        X = scheme.coordinates(state.W, state.U)
+        if self.depletion and state.stage:
+            newton = (self.edge() if state.edge else self.paper())[1].newton
+            if (rates := refined_inflows(scheme, newton, state.stage, X)) is not None:
+                return rates
+        found = scheme.evaluate(X)
+        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
 
     def maker(self, state: State) -> PaperScheme | EdgeScheme:
         """The scheme of this state, with the data that its step saw. It also serves once closed."""

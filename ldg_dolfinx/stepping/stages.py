@@ -7,11 +7,8 @@ import numpy as np
 
 from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage
-from .balance import Balance
-from .convergence import Tolerances
 from .linear import LinearSolver
-from .newton import Counts, Newton, NotConverged
-from .options import Solver
+from .newton import Newton, NotConverged
 
 type Continuation[E: Evaluation] = Callable[[Newton[E], Stage, np.ndarray], E]
 """Solves a stage by way of easier ones, from the coordinates of the state before."""
@@ -23,17 +20,15 @@ class StageSolver[E: Evaluation]:
     def __init__(
         self,
         scheme: Scheme[E],
-        options: Solver,
-        tolerances: Tolerances,
-        balance: Balance,
-        counts: Counts,
+        newton: Newton[E],
+        jacobian: str,
         continuation: Continuation[E] | None,
         linear: tuple[LinearSolver, LinearSolver],
     ) -> None:
-        self._scheme, self._jacobian, self._counts = scheme, options.jacobian, counts
+        self._scheme, self.jacobian, self._counts = scheme, jacobian, newton.counts
         self._linear, self._continuation = linear, continuation
         self._failures = self._pause = 0
-        self.newton = Newton(scheme, options, tolerances, balance, counts, linear[0])
+        self.newton = newton
 
     def solve(
         self,
@@ -46,11 +41,11 @@ class StageSolver[E: Evaluation]:
     ) -> E:
         """After `patience` iterations, the first attempt counts as failed."""
         newton, guess = self.newton, previous
-        if self._jacobian != "frozen" and predicted is not previous:
+        if self.jacobian != "frozen" and predicted is not previous:
             guess = self._scheme.guess(previous, predicted, stage.tau)
         hasty = bool(patience and self._continuation)
         attempt = partial(
-            newton.solve, stage, guess, self._jacobian, 0, patience, strict=strict, hasty=hasty
+            newton.solve, stage, guess, self.jacobian, 0, patience, strict=strict, hasty=hasty
         )
         ways: list[Callable[[], E]] = [attempt]
         if self._continuation:

@@ -6,16 +6,17 @@ import numpy as np
 import ufl
 
 from ..discrete import reference
-from ..discrete.basis import Basis
+from ..discrete.discretization import Discretization
 from ..discrete.extremes import extremes
 from ..discrete.initial import InitialDatum
 from ..edge.constants import NEGLIGIBLE
-from ..forms.physics import Physics
+from ..fields.energy import Energy
 from ..jit.kernel import Kernel
 from ..jit.native import lanes
 from ..parallel import largest, total
 from ..symbolic import Expr, entries
-from ..systems.scheme import Evaluation
+from ..systems.scheme import Evaluation, Scheme
+from ..systems.system import Stage
 
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
@@ -32,6 +33,7 @@ class State:
     room: the lowest value of each complement.
     floor_mass: what u(w) holds beyond U. `mass` includes it.
     growth: the rate at which reactions multiply a density that is still small.
+    stage: the equation that it solves. A checkpoint does not keep it.
     """
 
     time: float
@@ -55,6 +57,7 @@ class State:
     room: np.ndarray = field(default_factory=lambda: np.zeros(0))
     floor_mass: np.ndarray | float = 0.0
     growth: float = 0.0
+    stage: Stage | None = None
 
     @property
     def peaks(self) -> np.ndarray:
@@ -68,8 +71,10 @@ class State:
 class Diagnostics:
     """Makes states. Extremes are taken at the quadrature points and on a lattice in each cell."""
 
-    def __init__(self, physics: Physics, basis: Basis) -> None:
-        self._physics, self._basis = physics, basis
+    def __init__(self, discretization: Discretization) -> None:
+        self._physics = physics = discretization.physics
+        self._basis = discretization.basis
+        self._energy = Energy(discretization) if physics.fields else None
         lattice, _ = reference.output_lattice(self._basis.cell, self._basis.degree)
         points = np.concatenate([self._basis.rule[0], lattice])
         points = np.pad(points, ((0, -len(points) % lanes()), (0, 0)), "edge")  # for full vectors
@@ -86,7 +91,7 @@ class Diagnostics:
         self, initial: InitialDatum, volumes: np.ndarray, inner: np.ndarray, *, smooth: bool
     ) -> State:
         """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
-        species = self._physics.size
+        species, self._own_entropy = self._physics.size, initial.entropy
         return State(
             time=0.0,
             W=self._first_guess(initial.moments, volumes, inner[:species], smooth=smooth),
@@ -99,11 +104,34 @@ class Diagnostics:
             room=initial.lowest[species:],
         )
 
-    def state(
-        self, time: float, terms: Evaluation, supplied: np.ndarray, tau: float, unit: np.ndarray
+    def with_fields[E: Evaluation](
+        self, start: State, scheme: Scheme[E], terms: E, stage: Stage
     ) -> State:
-        """After a stage of length `tau` whose history was `supplied` this mass. `unit` is w's."""
-        basis, W, N = self._basis, terms.W, self._physics.size
+        """The initial state, with the fields that an instant stage has found."""
+        stored, comm = self._physics.fields.stored, self._basis.comm
+        terms = replace(terms, U=np.where(stored[:, None], start.U, terms.U))
+        found = self.state(scheme, terms, stage, start.supplied)
+        return replace(
+            start,
+            W=np.where(stored[:, None], start.W, terms.W),
+            U=terms.U,
+            entropy=self._own_entropy + float(total(comm, self._field_energy(scheme, terms))),
+            lowest=np.where(stored, start.lowest, found.lowest),
+            highest=np.where(stored, start.highest, found.highest),
+        )
+
+    def _field_energy[E: Evaluation](self, scheme: Scheme[E], terms: E) -> float:
+        if not self._energy:
+            return 0.0
+        held = scheme.boundary.held_work(scheme.coordinates(terms.W, terms.U), terms.wall_q)
+        return self._energy(terms.W, terms.U, scheme.load, held)
+
+    def state[E: Evaluation](
+        self, scheme: Scheme[E], terms: E, stage: Stage, supplied: np.ndarray
+    ) -> State:
+        """After a `stage` whose history was `supplied` this mass."""
+        basis, W, N, fields = self._basis, terms.W, self._physics.size, self._physics.fields
+        scheme.constraints.require_neutral(terms, scheme.load, stage.time)
         entropy, bounds = 0.0, np.full((2, len(self._physics.bounded)), -np.inf)
         for points in self._batches:
             parts, density = self._kernel(points, basis.at_points(W[points.cells], self._table))
@@ -111,18 +139,30 @@ class Diagnostics:
             bounds = np.maximum(bounds, extremes(parts))
         lowest, highest = largest(basis.comm, bounds) * [[-1], [1]]
 
+        own = slice(fields.first)
+        w, U, unit = fields.driven(W)[:, own], terms.U[:, own], scheme.scales.w[own]
         rates = terms.rates | {
-            "entropy": entropy,
-            "work": np.vdot(W, terms.production),
-            "boundary_work": np.vdot(W, terms.inflow) + terms.rates.get("boundary_work", 0),
-            "entropy_scale": np.abs(W * terms.U).sum()
-            + (np.abs(basis.integrals(terms.U)) @ unit).sum(),
+            "entropy": entropy + self._field_energy(scheme, terms),
+            "work": np.vdot(w, terms.production[:, own]),
+            "boundary_work": np.vdot(w, terms.inflow[:, own]) + terms.rates.get("boundary_work", 0),
+            "entropy_scale": np.abs(w * U).sum() + (np.abs(basis.integrals(U)) @ unit).sum(),
         }
         sums = total(basis.comm, list(rates.values())).tolist()
         masses = [basis.masses(m) for m in (terms.U, terms.production, terms.inflow)]
         mass, stored, *gains = total(basis.comm, [terms.mass, *masses, terms.regularization_mass])
-        supplied = supplied + tau * np.array(gains)
-        state = State(time, W, terms.U, 0.0, mass, lowest[:N], highest[:N], supplied, order=1)
+        supplied = supplied + stage.tau * np.array(gains)
+        state = State(
+            stage.time,
+            W,
+            terms.U,
+            0.0,
+            mass,
+            lowest[:N],
+            highest[:N],
+            supplied,
+            order=1,
+            stage=stage,
+        )
         return replace(
             state, room=lowest[N:], floor_mass=mass - stored, **dict(zip(rates, sums, strict=True))
         )

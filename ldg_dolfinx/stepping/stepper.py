@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,18 +11,25 @@ from ..discrete.extremes import peaks
 from ..edge.accuracy import unseen_growth
 from ..edge.bounds import Bounds
 from ..edge.constants import FLATTENING, LEAK, NOISE, PATIENCE
+from ..edge.continuation import without_barrier
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
+from ..errors import SolveError
+from ..fields.energy import pumps_energy
 from ..parallel import largest, total
-from ..systems.scheme import Evaluation
+from ..systems.reduced import PaperEvaluation
+from ..systems.scheme import Scheme
 from ..systems.system import Stage
 from . import formulas
 from .guards import creates_entropy
 from .newton import NotConverged
 from .schemes import Schemes
+from .stages import StageSolver
 from .state import Diagnostics, State
 
 _LARGEST_RATIO = 8.0
+_INSTANT = 1e-40
+"""Of the diffusion time: a stage in which no density moves."""
 
 
 class Unsafe(Exception):
@@ -44,7 +52,33 @@ class Stepper:
         self._parts, self._sizes, self._schemes = parts, sizes, schemes
         self._tolerance = schemes.tolerances.tight
         self._bounds = Bounds(self._basis, discretization.volumes, parts)
-        self.diagnostics = Diagnostics(discretization.physics, self._basis)
+        self.diagnostics = Diagnostics(discretization)
+        self._fields = discretization.physics.fields
+        self._pumped = self._fields and pumps_energy(discretization)
+
+    def with_fields(self, start: State) -> State:
+        """The initial state with its fields, by the scheme that goes on from it."""
+        regime, sizes = self._schemes.regime, self._sizes
+        stage = Stage(0.0, _INSTANT * sizes.nominal.diffusion_times.min(), start.U, instant=True)
+        edge = regime.needs_edge or (sizes.extent.touches_edge and not regime.papers)
+        for _ in range(2):
+            made: tuple[Scheme[Any], StageSolver[Any]] = (
+                self._schemes.edge() if edge else self._schemes.paper()
+            )
+            scheme, solver = made
+            guess = scheme.coordinates(start.W, start.U)
+            try:
+                found = solver.newton.solve(stage, guess, "fresh")
+            except NotConverged as failure:
+                raise SolveError(
+                    f"The fields at t = 0 could not be found: {failure}. Check that their "
+                    "boundary conditions have a solution."
+                ) from None
+            start = self.diagnostics.with_fields(start, scheme, found, stage)
+            sizes.follow(start.peaks, 0.0)
+            if edge == (edge := regime.wants_edge(start, 0.0)):
+                break
+        return replace(start, edge=edge)
 
     def step(self, past: Sequence[State], time: float, order: int) -> State:
         """The state at `time`. `past` lists the accepted states, newest first."""
@@ -67,8 +101,10 @@ class Stepper:
         else:
             recent = self._runge_kutta(past[0], time)
             new = recent[-1]
-        proved = order == 1 and not new.edge and self._strict
-        if not proved and creates_entropy(past[0], new, recent, self._tolerance):
+        proved = order == 1 and not new.edge and self._strict and not self._fields.attract
+        # The two schemes differ in the fields' energy by their errors.
+        unknown = self._pumped or (self._fields and new.edge != past[0].edge)
+        if not (proved or unknown) and creates_entropy(past[0], new, recent, self._tolerance):
             if order > 1:
                 raise Unsafe("entropy_rejections")
             if not self._strict:
@@ -80,7 +116,9 @@ class Stepper:
         """Redo the backward Euler step to `recent[0]`, with just enough flattening at fronts."""
         (rough, *before), old, schemes = recent, past[0], self._schemes
         stage = Stage(rough.time, rough.time - old.time, old.U)
-        fronts = (schemes.distances(rough.W, 2) < 2).any(axis=1) / stage.tau
+        fronts = np.zeros(len(old.W))
+        if rough.edge or not self._fields:
+            fronts = (schemes.distances(rough.W, 2) < 2).any(axis=1) / stage.tau
         schemes.counts.flattened_steps += 1
         for share in FLATTENING if total(self._basis.comm, fronts.any()) else ():
             new = self._by_edge(stage, [old], old.supplied, 1, share * fronts)
@@ -124,7 +162,7 @@ class Stepper:
                 if not regime.may_fall_back:
                     raise
             else:
-                new = self.diagnostics.state(time, found, supplied, tau, self._sizes.scales.w)
+                new = self.diagnostics.state(self._schemes.paper()[0], found, stage, supplied)
                 if not regime.wants_edge(new, time):
                     return new
         new = self._by_edge(stage, near, supplied, len(states))
@@ -133,7 +171,7 @@ class Stepper:
             regime.note_fallback()
         return new
 
-    def _by_paper(self, stage: Stage, near: Sequence[State]) -> Evaluation:
+    def _by_paper(self, stage: Stage, near: Sequence[State]) -> PaperEvaluation:
         scheme, solver = self._schemes.paper()
         solved = [state for state in near if state.order] or near[:1]
         guess = self._predict(solved, [state.W for state in solved], stage.time, scheme.scales.w)
@@ -156,8 +194,12 @@ class Stepper:
         while True:
             scheme.set_time(stage.time)
             scheme.follow(old.W, start, flattening)
-            found = solver.solve(stage, start, guess, PATIENCE, strict=self._strict)
-            new = self.diagnostics.state(stage.time, found, supplied, stage.tau, scheme.scales.w)
+            found = None
+            if self._fields:
+                given = scheme, solver.newton, stage, guess, solver.jacobian
+                guess, found = without_barrier(*given, strict=self._strict)
+            found = found or solver.solve(stage, start, guess, PATIENCE, strict=self._strict)
+            new = self.diagnostics.state(scheme, found, stage, supplied)
             # The barrier and the floors must be those of the sizes that the step ends with.
             if not sizes.outgrown(new.peaks):
                 break

@@ -147,6 +147,17 @@ class BoundaryTerms:
         rest = (basis.integrals(inflow) - rates.sum(axis=0)) / counts.sum(axis=0).clip(1)
         return (rates + counts * rest).sum(axis=1)
 
+    def held_work(self, X: np.ndarray, Q: np.ndarray) -> np.ndarray:
+        """This rank's share of ∫ X̂ · inflow over the walls that have values, by species."""
+        work = np.zeros(self._shape[1])
+        for facets in (facets for facets in self._walls if facets.wall.values):
+            values, excess = facets.at_points(facets.values, X, self.pull)
+            flux = np.einsum("fika,fkaq->fiq", Q[self.slots[facets.cells]], facets.lift)
+            inflow = values * facets.points.weights[:, None] - flux
+            held = X[facets.cells] @ facets.table - excess
+            work += np.einsum("fiq,fiq->i", inflow, held) * facets.wall.fixed
+        return work
+
     def given_inflow(self, X: np.ndarray) -> np.ndarray:
         """The moments of the given fluxes alone, which is the inflow without a penalty."""
         pull, self.pull = self.pull, np.zeros(self.pull.shape)

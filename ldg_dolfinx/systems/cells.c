@@ -15,18 +15,19 @@ void residual(const Cells* c, const Kernel* kernel, long g, long packs, const do
   lanes *unused = c->work, *local = TAKE(n * d), *M = TAKE(m * (m + d));
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *u = TAKE(N * P), *f = TAKE(N * P);
   lanes *A = TAKE(N * g * P), *At_hessian = TAKE(N * g * P), *right = TAKE(N * d * P);
-  const View by_species = {local, 1, size};
+  const long together = N / c->gradients;
 
   for (long pack = 0; pack < packs; ++pack, Z += n * d, Sigma += n * d, Q += n * d) {
     const int *patch = c->patch + pack * c->most_members * LANES, *slots = c->slots + pack * LANES;
-    const lanes* G = c->G + c->starts[pack] * d * size * size;
+    const lanes* G = c->G + c->starts[pack] * c->gradients * d * size * size;
 
     const int dirichlet = any_fixed(slots);
     if (dirichlet) gather(n * d, lifting, slots, Z);
     EACH(member, c->members[pack]) {
       gather(n, variation, patch + member * LANES, local);
-      const View block = {G + member * d * size * size, size, 1};
-      product(d * size, N, size, block, by_species, member || dirichlet ? ADD : SET, (View){Z, 1, d * size});
+      EACH(i, c->gradients)
+        product(d * size, together, size, (View){G_OF(member, i), size, 1}, (View){local + i * size, 1, size},
+                member || dirichlet ? ADD : SET, (View){Z + i * d * size, 1, d * size});
     }
     gather(n, W, c->cells + pack * LANES, local);
     at_points(c, N, local, w);
@@ -55,8 +56,9 @@ void residual(const Cells* c, const Kernel* kernel, long g, long packs, const do
     }
     moments(c, N * d, q, Q);
     EACH(member, c->members[pack]) {
-      const View transposed = {G + member * d * size * size, 1, size};
-      product(size, N, d * size, transposed, (View){Q, 1, d * size}, SET, by_species);
+      EACH(i, c->gradients)
+        product(size, together, d * size, (View){G_OF(member, i), 1, size}, (View){Q + i * d * size, 1, d * size}, SET,
+                (View){local + i * size, 1, size});
       scatter_add(n, local, patch + member * LANES, GtQ);
     }
   }
@@ -68,11 +70,14 @@ void residual(const Cells* c, const Kernel* kernel, long g, long packs, const do
  * Blocks of absent members are zero. `lifting` is (slot, k, n, n), and `traces` (slot, i, k, a, b).
  * The reaction's derivative within the groups is included. That for the `links` between groups goes
  * to `between` unscaled, as (cell, link, a, b).
+ * G acts on `drive` (N × N) times W, which is the identity but for the `drifts` (pair, 2). For groups of one,
+ * their matrices follow those of the groups.
  */
 void jacobian(const Cells* c, const Kernel* kernel, long g, long links, long first, long end, long members, double tau,
-              const double* factors, const double* columns, const double* W, const lanes* Z, const lanes* Sigma,
-              const double* lifting, const double* traces, double* out, double* between) {
-  DIMENSIONS, m = g * size, width = members * m, stride = N / g * width * width;
+              const double* factors, const double* columns, long drift_count, const int* drifts,
+              const double* drive, const double* W, const lanes* Z, const lanes* Sigma, const double* lifting,
+              const double* traces, double* out, double* between) {
+  DIMENSIONS, m = g * size, width = members * m, stride = (g < N ? N + drift_count : 1) * width * width;
   lanes *unused = c->work, *M = TAKE(2 * m * m), *E = TAKE(m * m), *block = TAKE(m * m + n);
   lanes *dQ = TAKE(d * m * m), *lifted = TAKE(d * n * n), *traced = TAKE(n * d * size);
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *sigma = TAKE(N * d * P);
@@ -82,7 +87,7 @@ void jacobian(const Cells* c, const Kernel* kernel, long g, long links, long fir
 
   for (long pack = first; pack < end; ++pack, out += LANES * stride) {
     const int *slots = c->slots + pack * LANES, *cells = c->cells + pack * LANES, dirichlet = any_fixed(slots);
-    const lanes* G = c->G + c->starts[pack] * d * size * size;
+    const lanes* G = c->G + c->starts[pack] * c->gradients * d * size * size;
     if (c->members[pack] < members) memset(out, 0, sizeof(lanes) * stride);
     if (dirichlet) gather(d * n * n, lifting, slots, lifted), gather(n * d * size, traces, slots, traced);
 
@@ -104,27 +109,42 @@ void jacobian(const Cells* c, const Kernel* kernel, long g, long links, long fir
       solve(m, 2 * m, M);
       product(m, m, m, Y, (View){block, 1, m}, SET, (View){E, m, 1});
 
-      EACH(trial, c->members[pack]) {
-        EACH(k, d) {
-          const View dQ_k = {dQ + k * m * m, m, 1}, G_k = {G + (trial * d + k) * size * size, size, 1};
-          EACH(j, g)
-            product(m, size, size, (View){E + j * size, m, 1}, G_k, SET, (View){dQ + k * m * m + j * size, m, 1});
-          if (trial) continue;
-          mass(c, g, d_flux + (k * N + s) * g * P, ADD, dQ_k, unused);
-          mass(c, g, d_chain + (k * N + s) * g * P, SET, square, unused);
-          product(m, m, m, Y, square, ADD, dQ_k);
-          const View lift = {lifted + k * n * n + s * size * (n + 1), n, 1};
-          if (dirichlet) product(m, m, m, (View){E, m, 1}, lift, ADD, dQ_k);
-        }
-        EACH(test, c->members[pack]) {
-          EACH(i, g) EACH(k, d) {
-            const View rows = {block + i * size * m, m, 1}, dQ_ik = {dQ + (k * m + i * size) * m, m, 1};
-            product(size, m, size, (View){G + (test * d + k) * size * size, 1, size}, dQ_ik, k ? ADD : SET, rows);
-            if (!test && dirichlet)
-              product(size, m, size, (View){traced + ((s + i) * d + k) * size * size, 1, size}, dQ_ik, ADD, rows);
+      /* The group's own matrix, then one for each field that it feels. */
+      for (long drift = -1; drift < (g < N ? drift_count : 0); ++drift) {
+        if (drift >= 0 && drifts[2 * drift] != s) continue;
+        const long t = drift < 0 ? s : drifts[2 * drift + 1], place = drift < 0 ? s / g : N + drift;
+
+        EACH(trial, c->members[pack]) {
+          EACH(k, d) {
+            lanes* entries = dQ + k * m * m;
+            const View dQ_k = {entries, m, 1};
+            EACH(j, g)
+              product(m, size, size, (View){E + j * size, m, 1}, (View){G_OF(trial, s + j) + k * size * size, size, 1},
+                      SET, (View){entries + j * size, m, 1});
+            if (t != s) EACH(e, m * m) entries[e] *= drive[s * N + t];
+            if (g == N) EACH(pair, drift_count) {
+              const long i = drifts[2 * pair], j = drifts[2 * pair + 1];
+              EACH(row, m) EACH(b, size) entries[row * m + j * size + b] += drive[i * N + j] * entries[row * m + i * size + b];
+            }
+            if (trial) continue;
+            const View lift = {lifted + k * n * n + (s * n + t) * size, n, 1};
+            if (dirichlet) product(m, m, m, (View){E, m, 1}, lift, ADD, dQ_k);
+            if (t != s) continue;
+            mass(c, g, d_flux + (k * N + s) * g * P, ADD, dQ_k, unused);
+            mass(c, g, d_chain + (k * N + s) * g * P, SET, square, unused);
+            product(m, m, m, Y, square, ADD, dQ_k);
           }
-          if (!test && !trial) mass(c, g, du + s * g * P, ADD, square, unused);
-          unpack(c, g, block, factors + s, columns + s, width, stride, out + (s / g * width + test * m) * width + trial * m);
+
+          EACH(test, c->members[pack]) {
+            EACH(i, g) EACH(k, d) {
+              const View rows = {block + i * size * m, m, 1}, dQ_ik = {dQ + (k * m + i * size) * m, m, 1};
+              product(size, m, size, (View){G_OF(test, s + i) + k * size * size, 1, size}, dQ_ik, k ? ADD : SET, rows);
+              if (!test && dirichlet)
+                product(size, m, size, (View){traced + ((s + i) * d + k) * size * size, 1, size}, dQ_ik, ADD, rows);
+            }
+            if (!test && !trial && t == s) mass(c, g, du + s * g * P, ADD, square, unused);
+            unpack(c, g, block, factors + s, columns + t, width, stride, out + (place * width + test * m) * width + trial * m);
+          }
         }
       }
     }

@@ -61,15 +61,17 @@ class Cells:
         """`walls` are the Dirichlet lifting's derivative and traces."""
         assert self._slopes
         packs, links, (cells, N, size) = self._packs, np.array(self._links), W.shape
+        drifts, drive = self._physics.fields.drifts, self._physics.fields.drive
+        pairs = None if self._group == N else np.concatenate([own_pairs(N), drifts])
         kernel, between = packs.bound(self._slopes), np.empty((cells, len(links), size, size))
         for patch, matrices in packs.matrices(
             lambda first, end, members, out: self._library.jacobian(
                 *(packs.record, kernel, self._group, len(links), first, end, members, *scaling),
-                *(W, fields.Z, fields.Sigma, *walls, out, between),
+                *(len(drifts), drifts, drive, W, fields.Z, fields.Sigma, *walls, out, between),
             ),
-            self._group,
+            N**2 if pairs is None else len(pairs),
         ):
-            blocks.add(patch, patch, matrices, pairs=None if self._group == N else own_pairs(N))
+            blocks.add(patch, patch, matrices, pairs=pairs)
         if len(links):
             between *= (scaling.rows[links[:, 0]] * scaling.columns[links[:, 1]])[:, None, None]
             own = packs.basis.cells[:, None]
@@ -91,7 +93,7 @@ class Cells:
         def slopes(dx: Expr, w: Expr, zeta: Expr, sigma: Expr) -> list[Expr]:
             def varying(w: Expr) -> list[Expr]:
                 terms = physics.terms(w)
-                return [terms.u, chain_rule(terms, zeta, sigma).T, flux(terms, sigma).T]
+                return [terms.stored, chain_rule(terms, zeta, sigma).T, flux(terms, sigma).T]
 
             terms = physics.terms(w)
             du, *fluxes = physics.slopes(varying, w, self._group)

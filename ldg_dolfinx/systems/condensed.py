@@ -36,13 +36,17 @@ class CondensedSystem:
 
     def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
-        residual = last.U - stage.history + stage.tau * last.loss
+        residual = stage.residual(last.U, last.loss, self._scheme.scales)
+        self._scheme.constraints.adjust(stage, residual, self._scheme.scales)
         return residual.ravel(), residual
+
+    def padded(self, balance: np.ndarray) -> np.ndarray:
+        return balance.ravel()
 
     def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
         rows, columns = self._scale(sizes)
         self.blocks.clear()
-        scaling = Scaling(float(stage.tau), stage.tau * rows, columns)
+        scaling = Scaling(float(stage.tau), self._scheme.scales.steps(stage.tau) * rows, columns)
         self._scheme.add_jacobian(self.evaluation, scaling, self.blocks)
         self.blocks.finish()
         if self.blocks.coarse:

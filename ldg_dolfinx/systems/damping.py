@@ -13,6 +13,9 @@ from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import largest
 
+_SMALL = 0.6
+"""Newton's own update is best up to here, in the scale of w."""
+
 
 class Damping:
     """Scales an update as a whole, so that no part's logarithm changes by more than LARGEST_CHANGE.
@@ -24,6 +27,22 @@ class Damping:
         self._physics, self._basis = physics, basis
         self._reach = np.abs(basis.table).sum(axis=0).max()
         self._batches = list(basis.batches(*basis.rule))
+
+    def logarithmic(self, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
+        """The update with ±log(1 + |δ|) for δ at each point, and whether that changes much.
+
+        With fields the minorities matter too. One that must grow a billionfold asks for a δ of
+        a billion, and would hold up all others.
+        """
+        basis, unit = self._basis, scales.w[:, None]
+        bounded = self._physics.bounded[: len(unit), None]
+        if largest(basis.comm, (peaks(update * bounded) / scales.w).max()) * self._reach < _SMALL:
+            return update, False
+        shares = basis.at_points(update) / unit
+        beyond = np.maximum(np.abs(shares) - _SMALL, 0) * bounded
+        kept = unit * np.sign(shares) * (np.abs(shares) - beyond + np.log1p(beyond))
+        damped = basis.project(basis.moments(kept * basis.weights[:, None]))
+        return damped, bool(largest(basis.comm, beyond.max(initial=0)) > 0)
 
     def fraction(self, W: np.ndarray, update: np.ndarray, scales: Scales) -> float:
         """The share of `update` that may be added to W."""

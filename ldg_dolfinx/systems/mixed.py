@@ -26,7 +26,7 @@ class MixedSystem:
         elements = [basis.space(shape).ufl_element() for shape in [(N,), *[(N, d)] * vectors]]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
         self._solution, self._index_map = fem.Function(space), space.dofmap.index_map
-        self._tau = fem.Constant(mesh, 1.0)
+        self._tau = fem.Constant(mesh, np.ones(N))
         self._w = fem.Function(basis.space((N,)))
         self._pull = [basis.cellwise(pull) for pull in scheme.pull.T]
 
@@ -98,19 +98,28 @@ class MixedSystem:
 
     def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         owned = self._index_map.size_local
-        self._tau.value = stage.tau
+        scales = self._scheme.scales
+        self._tau.value = scales.steps(stage.tau)
+        steps = self._tau.value[:, None]
         self._solution.x.array[:owned] = x.array_r
         self._solution.x.scatter_forward()
         self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
         self._basis.assign(self._w, last.W)
 
         vector = fem.assemble_vector(self._residual)
-        vector.array[self._dofs[0]] += stage.tau * last.remainder
+        vector.array[self._dofs[0]] += steps * last.remainder
         vector.scatter_reverse(la.InsertMode.add)
         load = self._scheme.load.copy()
         self._scheme.boundary.add_corrections(self.coefficients(x), load)
-        vector.array[self._first] -= stage.history + stage.tau * load
-        return vector.array[:owned], vector.array[self._first]
+        balance = vector.array[self._first] - scales.stored[:, None] * stage.history - steps * load
+        self._scheme.constraints.adjust(stage, balance, scales)
+        vector.array[self._first] = balance
+        return vector.array[:owned], balance
+
+    def padded(self, balance: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self._index_map.size_local)
+        whole[self._first] = balance
+        return whole
 
     def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
         self.matrix.zeroEntries()
@@ -118,7 +127,7 @@ class MixedSystem:
         self.matrix.assemble()
         dofs, ones = self._dofs[0], np.ones(len(sizes))
         indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
-        remainder, scaling = _Entries(indices), Scaling(float(stage.tau), stage.tau * ones, ones)
+        remainder, scaling = _Entries(indices), Scaling(float(stage.tau), self._tau.value, ones)
         dW = self._scheme.add_remainder(self.evaluation, scaling, remainder)
         X = self._solution.x.array[self._first]
         self._scheme.boundary.add_corrections_jacobian(X, scaling, remainder)

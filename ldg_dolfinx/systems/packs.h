@@ -28,6 +28,9 @@ typedef struct {
 #define DIMENSIONS \
   const long N = c->species, d = c->dimension, size = c->size, P = c->points, n = N * size
 
+/* The blocks of G that species i has for a member of the patch, as (direction, a, b). */
+#define G_OF(member, i) (G + ((member) * c->gradients + (i) % c->gradients) * d * size * size)
+
 /* The next `count` vectors of the work space. */
 #define TAKE(count) (unused += (count), unused - (count))
 

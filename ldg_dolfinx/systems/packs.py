@@ -53,16 +53,16 @@ class Packs:
         return self._bound[kernel]
 
     def matrices(
-        self, fill: Callable[[int, int, int, np.ndarray], object], group: int
+        self, fill: Callable[[int, int, int, np.ndarray], object], pairs: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Patches and their matrices from `fill(first, end, members, out)`. Each is overwritten.
 
-        There is one matrix for each `group` of so many species.
+        Each holds so many `pairs` of species.
         """
         store, first = self._store, 0
         while first < self.count:
             members = int(self._patches.members[first])
-            entries = members**2 * self._block * group * self.basis.size
+            entries = members**2 * pairs * self.basis.size**2
             packs = self._patches.patch[first : first + len(store) // (lanes() * entries), :members]
             fill(first, first + len(packs), members, store)
             patch = packs.mT.reshape(-1, members)

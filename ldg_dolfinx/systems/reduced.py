@@ -14,6 +14,8 @@ from ..discrete.patches import Patches
 from ..discrete.scales import Scales
 from ..edge.constants import HELP, ROUND_OFF
 from ..edge.regularization import Regularization
+from ..fields.constraints import Constraints
+from ..fields.penalty import LocalPenalty
 from ..forms.equations import four_equations
 from ..forms.walls import Wall
 from ..parallel import total
@@ -22,8 +24,9 @@ from .boundary import BoundaryTerms
 from .cells import Cells, Fields
 from .damping import Damping
 from .packs import ENTRIES_PER_CHUNK, Packs
-from .scheme import Blocks, Evaluation, Scaling, own_pairs
+from .scheme import Blocks, Evaluation, Scaling
 from .source import Source
+from .system import Stage
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class PaperScheme:
         self._fluxes, self._patches = constant.fluxes, Patches(basis, constant.gradients())
         self._strength = scales.strength if space.penalty is None else np.ones(basis.owned)
         self._S = constant.penalty(self._strength)
+        self._fields, self.constraints = physics.fields, Constraints(discretization)
+        self._local = LocalPenalty(physics, basis, space.penalty) if physics.fields else None
         self._eta = fem.Constant(basis.mesh, np.zeros(physics.size))
         self.regularization = Regularization(constant, basis, space, scales.strength)
 
@@ -57,12 +62,16 @@ class PaperScheme:
 
     def rescale(self, scales: Scales) -> None:
         basis, self.scales = self.basis, scales
-        self._physics.inner_state.value = scales.inner_state
-        self._eta.value[:] = self._space.penalty or scales.mobility
+        self._physics.inner_state.value, self._physics.w_scale.value = scales.inner_state, scales.w
+        eta = np.full(len(scales.w), self._space.penalty or scales.mobility)
+        self._eta.value[:] = 0 if self._local else eta
         h = basis.diameters[: basis.owned, None]
-        pull = (basis.degree + 1) ** 2 * np.outer(scales.strength, scales.diffusivity) / h
-        self.pull = self.boundary.pull = pull
-        penalty = np.outer(self._strength, self._eta.value * scales.w / scales.density)
+        diffusivity = np.outer(scales.strength, scales.diffusivity)
+        penalty = np.outer(self._strength, eta * scales.w / scales.density)
+        if self._local:
+            self._local.rescale(scales)
+            diffusivity, penalty = scales.local_diffusivity, penalty * scales.stored
+        self.pull = self.boundary.pull = pull = (basis.degree + 1) ** 2 * diffusivity / h
         self.stiffness = np.maximum(pull, penalty / h) * (basis.volumes / self.volumes)[:, None] / h
         self.set_level(self.level)
 
@@ -71,23 +80,29 @@ class PaperScheme:
 
     def set_level(self, level: float) -> None:
         """Set the default regularisation to `level` times the mobility."""
-        self.level, self._smoothing = level, self.regularization.terms(level * self.scales.mobility)
+        terms = self.regularization.terms(level * self.scales.mobility)
+        self.level, self._smoothing = level, [(e * self.scales.stored, C) for e, C in terms]
         softening = np.clip(level, ROUND_OFF, HELP)
         self._physics.softening.value = softening * bool(self._smoothing)
 
     def evaluate(self, X: np.ndarray) -> PaperEvaluation:
         basis, boundary, W = self.basis, self.boundary, np.ascontiguousarray(X)
-        variation = basis.with_ghosts(self._without_mean(W))
+        driving, N = self._fields.driven(W), self._fields.first
+        variation = basis.with_ghosts(self._without_mean(driving))
         inflow, lifting = boundary.evaluate(W)
         fields, U, production, divergence = self._cells.residual(W, variation, lifting)
         Q = self._patches.by_cell(fields.Q, boundary.fixed_cells)
         boundary.subtract_flux(Q, inflow)
 
-        jumps = operators.apply(self._S, variation, self._eta.value)
+        if self._local:
+            jumps = np.zeros(variation.shape)
+            self._local.add_moments(basis.with_ghosts(W), jumps)
+        else:
+            jumps = operators.apply(self._S, variation, self._eta.value)
         smoothing, energy = np.zeros(variation.shape), 0.0
         for index, (epsilon, C) in enumerate(self._smoothing):
             sees_mean = index == 0 and self._space.regularization
-            argument = basis.with_ghosts(W) if sees_mean else variation
+            argument = basis.with_ghosts(driving) if sees_mean else variation
             term = operators.apply(C, argument, epsilon)
             smoothing, energy = smoothing + term, energy + np.vdot(term, argument)
         production += self.load
@@ -97,15 +112,16 @@ class PaperScheme:
             loss=basis.sum_ghosts(divergence + jumps + smoothing) - production - inflow,
             production=production,
             inflow=inflow,
-            remainder=smoothing,
+            remainder=smoothing + jumps if self._local else smoothing,
             rates={
-                "diffusion": np.vdot(fields.Z, fields.Q),
-                "penalty": np.vdot(jumps, variation),
+                "diffusion": np.vdot(fields.Z[:, :N], fields.Q[:, :N]),
+                "penalty": np.vdot(jumps[:, :N], variation[:, :N]),
                 "regularization": energy,
-                "boundary_work": np.vdot(Q, lifting),
+                "boundary_work": np.vdot(Q[:, :N], lifting[:, :N]),
             },
             regularization_mass=-basis.masses(smoothing),
             mass=basis.masses(U),
+            wall_q=Q,
             fields=fields,
         )
 
@@ -119,13 +135,19 @@ class PaperScheme:
     def add_remainder(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
         for epsilon, C in self._smoothing:
             # Where a species is absent, only round-off decides J's action on a constant.
-            _add_scalar(blocks, C, epsilon * scaling.rows * scaling.columns, lift=4e-15)
+            factors = np.outer(epsilon * scaling.rows, scaling.columns) * self._fields.drive
+            _add_scalar(blocks, C, factors, lift=4e-15)
+        if self._local:
+            self._local.add_jacobian(self.basis.with_ghosts(evaluation.W), scaling, blocks)
+        self.constraints.add_jacobian(self.stiffness * self.volumes[:, None], scaling, blocks)
 
     def add_jacobian(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:
         lifting = self.boundary.add_jacobian(evaluation.W, scaling, blocks)
         walls = [lifting, self.boundary.trace]
         self._cells.add_jacobian(evaluation.W, evaluation.fields, walls, scaling, blocks)
-        _add_scalar(blocks, self._S, self._eta.value * scaling.rows * scaling.columns, coarse=False)
+        if not self._local:
+            factors = np.diag(self._eta.value * scaling.rows * scaling.columns)
+            _add_scalar(blocks, self._S, factors, coarse=False)
         self.add_remainder(evaluation, scaling, blocks)
 
     def spreads(self, evaluation: PaperEvaluation, tau: float) -> None:
@@ -150,8 +172,17 @@ class PaperScheme:
     def restrained(
         self, X: np.ndarray, update: np.ndarray, tau: float, *, wary: bool = False
     ) -> tuple[np.ndarray, bool]:
+        if self._fields:
+            return self._damping.logarithmic(update, self.scales)
         fraction = self._damping.fraction(X, update, self.scales)
         return (update, False) if fraction == 1 else (fraction * update, True)
+
+    def blurs(self, stage: Stage) -> bool:
+        if not self._fields:
+            return False
+        masses = np.abs(stage.history[..., 0]) * self.scales.stored
+        passed, held = total(self.basis.comm, [(masses * k).sum(0) for k in (self.stiffness, 1)])
+        return bool((ROUND_OFF * stage.tau * passed > held).any())
 
     def may_stop(self, evaluation: PaperEvaluation, residual: np.ndarray) -> bool:
         """With an ε, w is far from converged where the density is too small to tell."""
@@ -170,11 +201,8 @@ class PaperScheme:
         """The coefficients of ζ, σ and q."""
         return self.fields(self.evaluate(W))
 
-    def inflows(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """This rank's share of the rates, as (wall, species)."""
-        found = self.evaluate(W)
-        Q = self._patches.by_cell(found.fields.Q, self.boundary.fixed_cells)
-        return self.boundary.by_wall(W, Q, found.inflow)
+    def coordinates(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
+        return W
 
     def weak_form(
         self,
@@ -197,14 +225,17 @@ class PaperScheme:
 def _add_scalar(
     blocks: Blocks, matrix: bsr_array, factors: np.ndarray, *, coarse: bool = True, lift: float = 0
 ) -> None:
-    """Add a scalar operator times each species' factor, with its diagonal times 1 + `lift`."""
+    """Add a scalar operator times a matrix of factors, with its diagonal times 1 + `lift`."""
     rows, columns = operators.block_rows(matrix)[:, None], matrix.indices[:, None]
-    N, size = len(factors), matrix.blocksize[0]
-    chunk = 1 + ENTRIES_PER_CHUNK // (N * size**2)
+    pairs, size = (
+        np.argwhere((factors != 0) | np.eye(len(factors), dtype=bool)),
+        matrix.blocksize[0],
+    )
+    chunk, factors = 1 + ENTRIES_PER_CHUNK // (len(pairs) * size**2), factors[*pairs.T]
     for start in range(0, len(rows), chunk):
         some = slice(start, start + chunk)
         data = matrix.data[: len(rows)][some]
         if lift:
             data = data * (1 + lift * (rows[some] == columns[some])[..., None] * np.eye(size))
         values = data[:, None] * factors[:, None, None]
-        blocks.add(rows[some], columns[some], values, coarse, own_pairs(N))
+        blocks.add(rows[some], columns[some], values, coarse, pairs)

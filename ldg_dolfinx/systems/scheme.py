@@ -13,8 +13,10 @@ from ..discrete.basis import Basis
 from ..discrete.scales import Scales
 from ..forms.walls import Wall
 from ..symbolic import Expr
+from .system import Stage
 
 if TYPE_CHECKING:
+    from ..fields.constraints import Constraints
     from .boundary import BoundaryTerms
 
 
@@ -26,6 +28,7 @@ class Evaluation:
     rates: this rank's shares of W·loss and what it consists of, by the names of a `State`.
     regularization_mass: this rank's share of the rate of mass from εC.
     mass: the same of ∫u(w).
+    wall_q: the moments of q in the cells that have a Dirichlet facet.
     """
 
     W: np.ndarray
@@ -37,6 +40,7 @@ class Evaluation:
     rates: dict[str, float]
     regularization_mass: np.ndarray
     mass: np.ndarray
+    wall_q: np.ndarray
 
 
 class Scaling(NamedTuple):
@@ -93,6 +97,7 @@ class Scheme[E: Evaluation](Protocol):
     scales: Scales
     walls: list[Wall]
     boundary: "BoundaryTerms"
+    constraints: "Constraints"
     load: np.ndarray
     """The moments of the source."""
     pull: np.ndarray
@@ -107,6 +112,9 @@ class Scheme[E: Evaluation](Protocol):
 
     def evaluate(self, X: np.ndarray) -> E: ...
 
+    def coordinates(self, W: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """Those of a state that this scheme made."""
+
     def ease(self, share: float) -> None:
         """Stop correcting what lies beyond the edge by less than this share of its size."""
 
@@ -120,6 +128,9 @@ class Scheme[E: Evaluation](Protocol):
 
         It is `wary` once the iteration has been seen to circle, and each Jacobian is then new.
         """
+
+    def blurs(self, stage: Stage) -> bool:
+        """Whether round-off in the matrix may hide a slow mode that differences would show."""
 
     def may_stop(self, evaluation: E, residual: np.ndarray) -> bool:
         """Whether an iterate within a loose tolerance is safe near the edge too."""

@@ -83,7 +83,7 @@ class Inserter:
             left = np.empty(len(rows), np.int32)
             count = library.insert(
                 *(*self._own, *self._range, *rows.shape, columns.shape[1], len(tiles)),
-                *(a.astype(np.int32, copy=False) for a in (tiles, rows, columns)),
+                *(a.astype(np.int32, "C", copy=False) for a in (tiles, rows, columns)),
                 *(values, left),
             )
             if not count:

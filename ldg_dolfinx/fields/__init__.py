@@ -1,0 +1,1 @@
+"""What solved potentials need beyond their forms. docs/fields.md describes them."""

@@ -1,0 +1,40 @@
+"""The flux of a majority through a contact, where drift and diffusion cancel to round-off."""
+
+from typing import Any
+
+import numpy as np
+
+from ..discrete.extremes import peaks
+from ..parallel import largest
+from ..stepping.newton import Newton, NotConverged
+from ..systems.scheme import Scheme
+from ..systems.system import Stage
+
+_DIFFERENCE = 1e-6
+"""In the unknowns' units. A central difference over it is off by its square."""
+
+
+def refined_inflows(
+    scheme: Scheme[Any], newton: Newton, stage: Stage, X: np.ndarray
+) -> np.ndarray | None:
+    """This rank's share of the rates as (wall, species), if there are contacts.
+
+    Rounding the unknowns can change such a flux by more than its value. Newton's next update is
+    too small to be added to them, but its effect on the flux is not, and takes that error away.
+    """
+    stored, boundary = scheme.scales.stored, scheme.boundary
+    if not any(stored[i] for wall in scheme.walls for i in wall.values):
+        return None
+    try:
+        X, found, update = newton.last_update(stage, X)
+    except NotConverged:
+        return None
+
+    def rates(X: np.ndarray) -> np.ndarray:
+        found = scheme.evaluate(X)
+        return boundary.by_wall(X, found.wall_q, found.inflow)
+
+    size = largest(scheme.basis.comm, peaks(update) / scheme.units(scheme.scales.density)[0]).max()
+    stretch = _DIFFERENCE / max(size, 1e-16)
+    plain = boundary.by_wall(X, found.wall_q, found.inflow)
+    return plain + (rates(X + stretch * update) - rates(X - stretch * update)) / (2 * stretch)

@@ -1,0 +1,70 @@
+"""Noticing that attraction has pulled a density into a point."""
+
+import numpy as np
+import ufl
+
+from .. import notices
+from ..errors import SolveError
+from ..jit.kernel import Kernel
+from ..stepping.state import State
+from ..symbolic import Expr
+from .observer import Observer, Scene
+
+_GROWTH = 4.0
+"""Of the peak. A narrow datum that spreads is no collapse."""
+_CELLS = 0.2
+"""A peak is lost once the length over which attraction beats diffusion is this share of a cell."""
+
+
+class Collapse(Observer):
+    """A mesh stops a blow-up at the width of a cell, and the run would go on as if all were well.
+
+    There is none on a line, or for species that fill a volume.
+    """
+
+    name = "collapse"
+
+    def __init__(self, scene: Scene) -> None:
+        physics, self._basis = scene.discretization.physics, scene.discretization.basis
+        fields, self._species = physics.fields, physics.model.species
+        self._kernel, self._start = None, scene.integrator.sizes.extent.density
+        parts = np.array([physics.entropy.complete(list(unit)) for unit in np.eye(physics.size)])
+        self._free = (parts[:, physics.size :] == 1).all(axis=1) & fields.charges.any(axis=0)
+
+        def wavenumbers(w: Expr) -> list[Expr]:
+            """Jeans's, squared: that of the shortest wave that grows."""
+            slopes = ufl.diff(physics.density(w), w)
+            pulls = -fields.strengths[:, None] * fields.charges**2
+            rows = [
+                sum(
+                    pull[i] * slopes[i, i] / e
+                    for pull, e in zip(pulls, fields.permittivities, strict=True)
+                )
+                for i in range(physics.size)
+            ]
+            return [ufl.as_vector(rows)]
+
+        if fields.attract and (physics.dimension > 1 or physics.domain.symmetry):
+            self._kernel = Kernel(wavenumbers, (physics.size,))
+            self._points = self._basis.points(self._basis.cells)
+
+    def step(self, state: State) -> None:
+        grown = self._free & (state.peaks > _GROWTH * self._start)
+        if not (self._kernel and grown.any()):
+            return
+        basis = self._basis
+        (squares,) = self._kernel(self._points, basis.at_points(state.W))
+        cells = squares.max(axis=2) * grown * basis.diameters[: basis.owned, None] ** 2
+        worst = cells.max(axis=1).argsort()[-1:]
+        centres = basis.centres(worst).x[..., 0].tolist()
+        found = [
+            (cells[c].max(), cells[c].argmax(), x) for c, x in zip(worst, centres, strict=True)
+        ]
+        sharpness, i, centre = max(basis.comm.allreduce(found))
+        if sharpness * _CELLS**2 > 1:
+            raise SolveError(
+                f"The solution appears to blow up: by t = {state.time:.6g} attraction has pulled "
+                f"'{self._species[i]}' into one cell near {notices.place(centre)}, up to "
+                f"{state.peaks[i]:.2e}. Choose an earlier end. If a finer mesh there lets the run go "
+                "on much longer, the peak is only narrow."
+            )
