@@ -65,6 +65,6 @@ class Collapse(Observer):
             raise SolveError(
                 f"The solution appears to blow up: by t = {state.time:.6g} attraction has pulled "
                 f"'{self._species[i]}' into one cell near {notices.place(centre)}, up to "
-                f"{state.peaks[i]:.2e}. Choose an earlier end. If a finer mesh there lets the run go "
-                "on much longer, the peak is only narrow."
+                f"{state.peaks[i]:.2e}. Choose an earlier end. If a finer mesh there lets the run "
+                "go on much longer, the peak is only narrow."
             )

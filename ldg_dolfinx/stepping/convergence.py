@@ -97,20 +97,28 @@ class Convergence:
         self._initial = plain if first else self._initial
         self.error = estimate if plain < _REDUCTION * self._initial and not damped else np.inf
         self.contraction = by_residual if relative > self._tolerance else by_change
+        self.rose = self.contraction > 1
         self.residual, self.change, self._U = plain, np.inf if first else change, U
 
 
 class ConvergenceWithMinorities(Convergence):
-    """It also waits for the minorities. Far from the solution, their errors say nothing."""
+    """It also waits for the minorities, for up to `patience` iterations after the others."""
 
     def __init__(
-        self, basis: Basis, volumes: np.ndarray, walled: np.ndarray, depletion: Depletion
+        self,
+        basis: Basis,
+        volumes: np.ndarray,
+        walled: np.ndarray,
+        depletion: Depletion,
+        patience: float,
     ) -> None:
         super().__init__(basis, volumes, walled)
+        self._patience = patience
         self._depletion, self._minorities = depletion, Convergence(basis, volumes, walled)
 
     def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
         super().start(stage, scales, diffusion, tolerance)
+        self._waited = 0
         self._minorities.start(stage, scales, diffusion, tolerance)
 
     def update(
@@ -119,6 +127,7 @@ class ConvergenceWithMinorities(Convergence):
         super().update(U, residual, damped=damped)
         minorities, levels = self._minorities, self._depletion.levels(U, self._scales)
         minorities.update(U, residual, damped=damped, levels=levels)
-        if self.done or self.change < self._tolerance:
-            self.contraction = minorities.contraction
-        self.done, self.error = self.done and minorities.done, max(self.error, minorities.error)
+        self.contraction = max(self.contraction, minorities.contraction)
+        self._waited += self.done
+        self.done &= minorities.done or self._waited > self._patience
+        self.error = max(self.error, minorities.error)

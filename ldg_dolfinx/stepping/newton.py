@@ -254,7 +254,7 @@ class Newton[E: Evaluation]:
             self._scheme.ease(self._eased)
         self._signal = signals.pending(self._scheme.basis.comm)
         residual = self.convergence.residual
-        self._rises += iteration > 1 and self.convergence.contraction > 1
+        self._rises += iteration > 1 and self.convergence.rose
         self._least = min(self._least, residual)
         hasty = self._hasty and residual > _LARGE
         snes.getKSP().max_it = min(PATIENCE, self._krylov) if hasty else self._krylov

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.timeline import SAME, just_before
 from ..discrete.discretization import Discretization
-from ..edge.constants import KRYLOV_TRACE, TRACE
+from ..edge.constants import KRYLOV_TRACE, PATIENCE, TRACE
 from ..edge.continuation import in_diffusion, in_epsilon
 from ..edge.parts import Parts
 from ..edge.regime import Regime
@@ -92,8 +92,10 @@ class Schemes:
         walled = np.isin(range(self._parts.species), conditions)
         convergence = Convergence(scheme.basis, scheme.volumes, walled)
         if self.depletion:
+            # Where the barrier holds a minority it is not resolved, and may circle for ever.
+            patience = PATIENCE / 3 if isinstance(scheme, EdgeScheme) else np.inf
             convergence = ConvergenceWithMinorities(
-                scheme.basis, scheme.volumes, walled, self.depletion
+                scheme.basis, scheme.volumes, walled, self.depletion, patience
             )
         given = self._options, self.tolerances, self._correction, convergence, self.counts
         newton = Newton(scheme, *given, linear[0])

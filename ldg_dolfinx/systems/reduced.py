@@ -167,7 +167,8 @@ class PaperScheme:
         """Nothing lies beyond the edge."""
 
     def guess(self, X: np.ndarray, predicted: np.ndarray, tau: float) -> np.ndarray:
-        return X + self.restrained(X, predicted - X, tau)[0]
+        update, cut = self.restrained(X, predicted - X, tau)
+        return X if cut and self._fields else X + update  # a minority's logarithm makes no trend
 
     def restrained(
         self, X: np.ndarray, update: np.ndarray, tau: float, *, wary: bool = False
