@@ -89,3 +89,11 @@ def test_barenblatt_3d(demo):
     assert numbers["error"] == approx(4.6e-3, rel=0.1)
     assert numbers["mass"][1] == approx(numbers["mass"][0], abs=1e-10)
     assert numbers["smallest_density"] >= 0
+
+
+def test_charged_pore(demo):
+    numbers = demo("charged_pore", "--small")
+    entering, leaving = numbers["current_in_and_out"]
+    assert entering == approx(leaving, rel=1e-8)
+    assert entering > 8  # that of the same pore without a charge
+    assert 0.6 < numbers["share_of_cations"] < 0.7

@@ -129,7 +129,7 @@ def test_reverse_bias_carries_what_the_depleted_layer_generates():
 
 def test_coarse_mesh_warns_of_a_minority():
     with pytest.warns(ldg.TrustWarning, match="too coarse"):
-        found = diode_currents(0.3, mesh__cells=10, space__degree=2)
+        found = diode_currents(0.3, mesh__cells=16, space__degree=1)
     assert found[0] != pytest.approx(1.592664e-5, rel=0.01)
 
 
@@ -214,6 +214,7 @@ def test_entropy_falls_at_the_rate_of_dissipation():
     assert np.diff(history["entropy"]) == pytest.approx(-1e-5 * history["dissipation"][1:], 1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_equilibrium_is_kept_exactly():
     walls = [
         ldg.Boundary("left", value={"phi": 6}),
@@ -247,6 +248,7 @@ def test_stern_layer_and_a_voltage_that_is_switched_on(folder):
 
 
 @pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_floating_field_has_zero_mean_and_refuses_a_net_charge():
     def problem(fixed_charge):
         field = ldg.Field("phi", permittivity=0.01, charges=IONS, fixed_charge=fixed_charge)

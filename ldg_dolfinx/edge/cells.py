@@ -57,7 +57,7 @@ class EdgeCells:
             weight = physics.weight * diagonal(physics.fields.stored.astype(float).tolist())
             return [
                 dx * e
-                for e in (terms.diffusion(terms.admissible(P, w)), weight, *map(finite, varying))
+                for e in (terms.transport(terms.admissible(P, w)), weight, *map(finite, varying))
             ]
 
         self._slopes = self._slopes or Kernel(slopes, *self._shapes)

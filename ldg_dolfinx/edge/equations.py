@@ -61,11 +61,12 @@ class EdgeTerms:
             + self.lift[i]
             for i in species
         ]
-        A = ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
-        if not len(physics.fields.drifts):
-            return A
-        # The drift in a field is a cross-diffusion with it.
-        return A + A * (self._slopes(parts) * physics.fields.felt_matrix())
+        return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
+
+    def transport(self, parts: list[Expr]) -> Expr:
+        """A with the drift in the fields, which is a cross-diffusion with them."""
+        A, fields = self.diffusion(parts), self.physics.fields
+        return A + A * (self._slopes(parts) * fields.felt_matrix()) if len(fields.drifts) else A
 
     def _slopes(self, parts: list[Expr]) -> Expr:
         """s''⁻¹, without the traces."""
@@ -90,7 +91,7 @@ class EdgeTerms:
         middle, step = (start + end) / 2, end - start
         # Well above the traces, since a speed does not vanish with the density.
         parts = self.admissible(middle + SHARE * self.sizes)
-        A = physics.stretch * self.diffusion(parts)
+        A = physics.stretch * self.transport(parts)
         drift = h * A * self.descent(parts, ufl.zero(N, physics.dimension))
         speeds = []
         for i in range(N):
@@ -118,7 +119,7 @@ class EdgeTerms:
 
     def flux(self, w: Expr, P: Expr, sigma: Expr) -> Expr:
         parts = self.admissible(P, w)
-        return self.diffusion(parts) * self.descent(parts, sigma)
+        return self.transport(parts) * self.descent(parts, sigma)
 
     def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
         """P − P̂. A species without diffusion has no `pull`, and takes no value."""

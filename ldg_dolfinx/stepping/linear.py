@@ -35,6 +35,8 @@ _GAMG = {
     "mg_levels_ksp_type": "richardson",
     "mg_levels_ksp_max_it": 1,
 }
+_GUIDED = {"mg_coarse_pc_gamg_reuse_interpolation": True, "mg_coarse_pc_gamg_threshold": 0.02}
+"""The threshold keeps aggregates from lying along the flat cells of a double layer."""
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 
 
@@ -44,12 +46,14 @@ class LinearSolver:
 
     `plain` asks for a matrix without blocks, which most of PETSc's preconditioners need.
     Unless it is `forgiving`, Newton's method must go on to clear away its errors.
+    `guide` is a field, whose operator decides the algebraic levels.
     """
 
     options: dict[str, Any]
     coarse_degree: int | None = None
     plain: bool = False
     forgiving: bool = True
+    guide: int | None = None
 
     @property
     def direct(self) -> bool:
@@ -80,21 +84,19 @@ def choose(
         coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
         options |= _AT_THE_EDGE if edge else {}
+        guide = physics.fields.first if physics.fields and not vacuum else None
+        options |= {} if guide is None else _GUIDED
         delicate = edge and physics.structure.reacts
         options |= _WITH_REACTIONS if delicate else {}
-        return LinearSolver(options | given, basis.degree if vacuum else 1, plain, not delicate)
+        return LinearSolver(
+            options | given, basis.degree if vacuum else 1, plain, not delicate, guide
+        )
     if given.get("pc_type", "lu") != "lu":
         options = {"ksp_type": "gmres"}
-    elif large or (not alone and (vacuum or physics.fields or not own)) or solver.system == "mixed":
+    elif large or (not alone and (vacuum or not own)) or solver.system == "mixed":
         options = {"ksp_type": "preonly"} | _MUMPS
     else:
-        kind = (
-            factors.LU
-            if vacuum or (alone and physics.fields)
-            else factors.SingleLU
-            if alone
-            else factors.Gathered
-        )
+        kind = factors.LU if vacuum else factors.SingleLU if alone else factors.Gathered
         lu = _python(kind) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)

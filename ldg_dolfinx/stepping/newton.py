@@ -96,7 +96,7 @@ class Newton[E: Evaluation]:
         snes.setTolerances(max_it=options.max_iterations)
         snes.setOptionsPrefix(self._petsc.prefix)
         if self._coarse:
-            self._coarse.attach(snes.getKSP().getPC())
+            self._coarse.attach(snes.getKSP().getPC(), chosen.guide)
         try:
             with self._petsc.blamed():
                 snes.setFromOptions()

@@ -68,7 +68,7 @@ class Stepper:
             scheme, solver = made
             guess = scheme.coordinates(start.W, start.U)
             try:
-                found = solver.newton.solve(stage, guess, "fresh")
+                found = solver.newton.solve(stage, guess, "reuse")
             except NotConverged as failure:
                 raise SolveError(
                     f"The fields at t = 0 could not be found: {failure}. Check that their "
@@ -175,7 +175,8 @@ class Stepper:
         scheme, solver = self._schemes.paper()
         solved = [state for state in near if state.order] or near[:1]
         guess = self._predict(solved, [state.W for state in solved], stage.time, scheme.scales.w)
-        return solver.solve(stage, solved[0].W, guess, strict=self._strict)
+        patience = PATIENCE if self._fields and near[0].edge else None  # it is only an attempt
+        return solver.solve(stage, solved[0].W, guess, patience, strict=self._strict)
 
     def _by_edge(
         self,

@@ -45,6 +45,7 @@ class CoarseLevel:
             sizes, csr=(starts, columns[kept], values[kept]), comm=basis.comm
         )
         self._whole: PETSc.Mat | None = None
+        self._unguided: tuple[PETSc.KSP, int] | None = None
 
     def confine(self, chosen: np.ndarray | None) -> None:
         """Act on these cells and species alone, if any are given."""
@@ -55,11 +56,14 @@ class CoarseLevel:
             rows.array[:] = chosen.repeat(len(self._embedding))
             self.prolongation.diagonalScale(rows)
 
-    def attach(self, preconditioner: PETSc.PC) -> None:
+    def attach(self, preconditioner: PETSc.PC, guide: int | None) -> None:
+        """Further levels are made once, for all species alike, from the block of any `guide`."""
         preconditioner.setType("mg")
         preconditioner.setMGLevels(2)
         preconditioner.setMGInterpolation(1, self.prolongation)
         preconditioner.getMGCoarseSolve().setOperators(self.matrix)
+        if guide is not None:
+            self._unguided = preconditioner.getMGCoarseSolve(), guide
 
     def clear(self) -> None:
         self._blocks.zeroEntries()
@@ -79,6 +83,27 @@ class CoarseLevel:
         self._blocks.assemble()
         self._blocks.convert("aij", self.matrix)
         self.matrix.setDiagonal(self.matrix.getDiagonal() * (1 + 1e-14))
+        if self._unguided:
+            self._coarsen(*self._unguided)
+            self._unguided = None
+
+    def _coarsen(self, solver: PETSc.KSP, guide: int) -> None:
+        """Smoothed aggregation would mix a field into the densities, by their huge coupling."""
+        N, (starts, columns, values) = self._species, self.matrix.getValuesCSR()
+        rows = np.arange(len(starts) - 1).repeat(np.diff(starts))
+        within = np.arange(len(values)) - starts[rows]
+        guiding = values[starts[rows - rows % N + guide] + within - within % N + guide]
+        guiding *= rows % N == columns % N
+        # Without its walls, since the species may have none, and then need the constants.
+        guiding[columns == rows + self.matrix.getOwnershipRange()[0]] -= np.bincount(
+            rows, guiding
+        ) * (1 - 1e-8)
+        for entries in (guiding, values):
+            self.matrix.setValuesCSR(starts, columns, entries)
+            self.matrix.assemble()
+            if entries is not values:
+                solver.setFromOptions()
+                solver.setUp()
 
     def destroy(self) -> None:
         for matrix in filter(None, (self._blocks, self.matrix, self.prolongation, self._whole)):
