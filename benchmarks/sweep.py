@@ -4,7 +4,8 @@
     mpirun -n 2 python benchmarks/sweep.py --strips
 
 A problem passes if each species' final mass, and its mass in the left half, is right within 0.5 %
-of the former, and if an absent species stays below 1e-12 of the others.
+of the former, and if an absent species stays below 1e-12 of the others. Seeds from 10000 on have a
+flow or a membrane.
 """
 
 import argparse

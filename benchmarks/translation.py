@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 import ufl
 from ordinary.drawing import Ordinary
-from ordinary.statement import BOLTZMANN, FILLING, LOGISTIC, SIGNED, Exchange, Profile
+from ordinary.statement import (
+    BOLTZMANN,
+    FILLING,
+    LOGISTIC,
+    OUTFLOW,
+    SIGNED,
+    Exchange,
+    Passage,
+    Profile,
+)
 
 import ldg_dolfinx as ldg
 
@@ -84,16 +93,29 @@ def translate(case: Ordinary, cells: int) -> tuple[ldg.Problem, float]:
         scaled_inflow = s.inflow(i, Exchange(*_variables(wall)), scaled(rho))
         return times(unit[i] * case.length / case.time, scaled_inflow)
 
+    def crossing(i: int, passage: Passage, rho: Any, rho_out: Any) -> Any:
+        scaled_flux = Passage(*_variables(passage)).flux(scaled(rho)[i], scaled(rho_out)[i])
+        return times(unit[i] * case.length / case.time, scaled_flux)
+
+    membranes = []
+    if laws := {names[i]: partial(crossing, i, passage) for i, passage in s.membrane.items()}:
+        direction = case.rotation[:, 0] / case.length
+        membranes.append(ldg.Membrane(lambda x: direction @ x[: case.dimension] < 0.5, flux=laws))
+    downstream = case.rotation[:, 0] * case.length / case.time
+    velocity = {names[i]: v * downstream for i, v in enumerate(s.velocity) if v}
+
     boundaries = []
     for side, walls in zip(("left", "right"), zip(*s.walls, strict=True), strict=True):
-        flux, value = {}, {}
+        flux, value, outflow = {}, {}, []
         for i, wall in enumerate(walls):
             if isinstance(wall, Exchange):
                 flux[names[i]] = partial(inflow, i, wall)
+            elif wall == OUTFLOW:
+                outflow.append(names[i])
             elif wall is not None:
                 value[names[i]] = wall * unit[i]
-        if flux or value:
-            boundaries.append(ldg.Boundary(side, flux=flux, value=value))
+        if flux or value or outflow:
+            boundaries.append(ldg.Boundary(side, flux=flux, value=value, outflow=outflow))
     model = ldg.Model(
         diffusion,
         _entropy(case),
@@ -108,5 +130,7 @@ def translate(case: Ordinary, cells: int) -> tuple[ldg.Problem, float]:
         lambda x: times(unit, s.datum(profiles(s.initial, x))),
         source=(lambda x: times(unit / case.time, profiles(s.source, x))) if fed else None,
         boundaries=boundaries,
+        medium=ldg.Medium(velocity=velocity or None),
+        membranes=membranes,
     )
     return problem, float(s.end * case.time)

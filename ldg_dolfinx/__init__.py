@@ -36,7 +36,7 @@ from .models.model import Model
 from .output.earlier import read_density
 from .output.options import Output
 from .plots.report import plot
-from .problem import Boundary, Field, Medium, Problem
+from .problem import Boundary, Field, Medium, Membrane, Problem
 from .result import Result
 from .solve import solve, steady_state
 from .stepping.options import Solver, Time
@@ -56,6 +56,7 @@ __all__ = [
     "LdgError",
     "Logistic",
     "Medium",
+    "Membrane",
     "Model",
     "ModelReport",
     "Output",

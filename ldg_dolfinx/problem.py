@@ -18,19 +18,45 @@ class Boundary:
 
     `flux` is the inflow (A∇ρ)·n, a function of any of `x`, `t`, `rho`, `fields` and the normal
     `n`. For a field it is permittivity ∇φ·n.
-    `value` is a Dirichlet value, a function of `x` and `t`. Conditions on "all" give way to others.
+    `value` is a Dirichlet value, a function of `x` and `t`. The flow carries the species
+    in `outflow` out, with no diffusive flux. Conditions on "all" give way to others.
     """
 
     on: Part = "all"
     _: KW_ONLY
     flux: Mapping[str, Data] = field(default_factory=dict)
     value: Mapping[str, Data] = field(default_factory=dict)
+    outflow: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.flux, Mapping) or not isinstance(self.value, Mapping):
             raise InputError("A boundary's flux and value map species' names to data: {'u': 1.0}.")
         if both := set(self.flux) & set(self.value):
             raise InputError(f"'{min(both)}' has both a flux and a value on {self.on!r}.")
+        names = (self.outflow,) if isinstance(self.outflow, str) else self.outflow
+        object.__setattr__(self, "outflow", tuple(dict.fromkeys(names)))
+        if both := set(self.outflow) & {*self.flux, *self.value}:
+            raise InputError(f"'{min(both)}' has an outflow and another condition on {self.on!r}.")
+
+
+@dataclass(frozen=True)
+class Membrane:
+    """The faces between the cells `inside` and the rest.
+
+    `inside` is a region's name, or a test on the cells' centres: a function of coordinates or a
+    UFL condition. `flux` is the whole flux outwards, by species: a function of any of `rho`,
+    `rho_out`, `fields`, `fields_out`, `x`, `t` and `n`. Species that it does not name pass freely.
+    """
+
+    inside: Data
+    _: KW_ONLY
+    flux: Mapping[str, Data]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.flux, Mapping) or not self.flux:
+            raise InputError("A membrane's flux maps one or more species' names to data: {'u': 0}.")
+        if not (isinstance(self.inside, str | int) or callable(self.inside)):
+            raise InputError(f"inside must be a region or a test, not {self.inside!r}.")
 
 
 @dataclass(frozen=True)
@@ -39,12 +65,14 @@ class Medium:
 
     `weight` is ω > 0: a cross-section, a porosity, or r for axisymmetry. `conductivity` is K: a
     positive scalar, or a symmetric positive definite d×d matrix. `potential` is V, by species.
+    `velocity` adds div(ωρv). It is one vector or a dict of them by species, and may depend on `t`.
     """
 
     _: KW_ONLY
     weight: Data = None
     conductivity: Data = None
     potential: Data = None
+    velocity: Data = None
 
 
 @dataclass(frozen=True)
@@ -94,12 +122,13 @@ class Problem:
     exact: Data = None
     manufacture: bool = False
     fields: Sequence[Field] = ()
+    membranes: Sequence[Membrane] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise InputError(f"model must be a Model, not {type(self.model).__name__}.")
         object.__setattr__(self, "domain", as_domain(self.domain))
-        for key, kind in (("boundaries", Boundary), ("fields", Field)):
+        for key, kind in (("boundaries", Boundary), ("fields", Field), ("membranes", Membrane)):
             given = getattr(self, key)
             object.__setattr__(self, key, (given,) if isinstance(given, kind) else tuple(given))
             for entry in getattr(self, key):
@@ -111,6 +140,11 @@ class Problem:
             raise InputError("manufacture needs an exact solution, and derives the source itself.")
         for boundary in self.boundaries:
             for name in (*boundary.flux, *boundary.value):
+                validation.one_of("species", name, self.names)
+            for name in boundary.outflow:
+                validation.one_of("species", name, self.model.species)
+        for membrane in self.membranes:
+            for name in membrane.flux:
                 validation.one_of("species", name, self.names)
         for one in self.fields:
             if one.name in ("t", "x", "y", "z") or self.names.count(one.name) > 1:

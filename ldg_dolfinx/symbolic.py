@@ -46,7 +46,7 @@ def evaluate(name: str, data: Data, **arguments: Expr) -> Any:
             values[key] = arguments[key]
         elif spec.default is not spec.empty:
             continue
-        elif position == 0 and key not in ("x", "t", "n", "rho"):
+        elif position == 0 and key not in ("x", "t", "n", "rho", "rho_out", "fields_out"):
             values[key] = next(iter(arguments.values()))
         else:
             raise InputError(f"{name} can depend on {', '.join(arguments)}, but not on '{key}'.")

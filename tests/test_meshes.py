@@ -27,6 +27,16 @@ def make(
         {
             "square": lambda: occ.addRectangle(0, 0, 5, 1, 1),
             "disc": lambda: occ.addDisk(0, 0, 0, 1, 1),
+            "sector": lambda: occ.revolve(
+                [(1, occ.addLine(occ.addPoint(1, 0, 0), occ.addPoint(2, 0, 0)))],
+                0,
+                0,
+                0,
+                0,
+                0,
+                1,
+                np.pi / 2,
+            ),
             "cube": lambda: occ.addBox(0, 0, 0, 1, 1, 1),
             "sphere": lambda: occ.addSphere(0, 0, 0, 1),
             "two squares": lambda: [occ.addRectangle(2 * k, 0, 0, 1, 1) for k in range(2)],
@@ -48,6 +58,10 @@ def make(
             gmsh.option.setNumber(f"Mesh.{name}", value)
         if periodic:
             gmsh.model.mesh.setPeriodic(1, [2], [4], [1, 0, 0, 1, *np.eye(4)[1:].ravel()])
+        if shape == "sector":
+            gmsh.model.mesh.setPeriodic(
+                1, [4], [1], [0, -1, 0, 0, 1, 0, 0, 0, *np.eye(4)[2:].ravel()]
+            )
         gmsh.model.mesh.generate(dimension)
         if parts:
             gmsh.model.mesh.partition(parts)
@@ -138,11 +152,10 @@ def test_refinement_keeps_the_groups(folder, version, parts):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("binary", [0, 1])
-def test_comments_may_come_first_and_periodic_sides_warn(folder, binary):
-    path = make(folder / "m.msh", Binary=binary, periodic=True)
+def test_comments_may_come_first(folder, binary):
+    path = make(folder / "m.msh", Binary=binary)
     commented = write_on_root(folder / "c.msh", b"$Comments\nx\n$EndComments\n" + path.read_bytes())
-    with pytest.warns(ldg.TrustWarning, match="periodic sides"):
-        assert masses(ldg.read_mesh(commented), "inlet") == pytest.approx((1, 1))
+    assert masses(ldg.read_mesh(commented), "inlet") == pytest.approx((1, 1))
 
 
 NODES = np.array([[0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 2, 0.0]])

@@ -1,11 +1,15 @@
 """A quick part of benchmarks/sweep.py: ordinary problems against finite volumes."""
 
 import pytest
+from ordinary.carried import CARRIED
+from ordinary.drawing import FIRST_CARRIED
 from ordinary.families import FAMILIES
 from sweep import compare
 
 
-@pytest.mark.parametrize("seed", range(len(FAMILIES)))
+@pytest.mark.parametrize(
+    "seed", [*range(len(FAMILIES)), *range(FIRST_CARRIED, FIRST_CARRIED + len(CARRIED))]
+)
 def test_one_problem_of_each_family(seed):
     comparison = compare(seed, cache=None)
     assert comparison.ok, comparison

@@ -11,7 +11,7 @@ import numpy as np
 from . import finite_volumes
 from .drawing import draw
 from .finite_volumes import UnresolvedError
-from .statement import LOGISTIC, SIGNED, Exchange, Statement, Wall
+from .statement import LOGISTIC, OUTFLOW, SIGNED, Exchange, Statement, Wall
 
 CELLS = (8, 16, 32, 64, 128, 256)  # of degree 2, so each is worth three volumes
 MOST_CELLS = {1: 256, 2: 32, 3: 16}  # by dimension, to keep the strips cheap
@@ -30,6 +30,8 @@ def bar(statement: Statement) -> finite_volumes.Bar:
     upper = np.where(np.isin(s.entropies, LOGISTIC), 1, np.inf)[:, None, None]
 
     def condition(i: int, wall: Wall) -> float | finite_volumes.Function:
+        if wall == OUTFLOW:
+            return lambda rho: -s.velocity[i] * rho[i]
         return (lambda rho: s.inflow(i, wall, rho)) if isinstance(wall, Exchange) else wall
 
     return finite_volumes.Bar(
@@ -44,6 +46,8 @@ def bar(statement: Statement) -> finite_volumes.Bar:
         source=(lambda x: [profile.at(x) for profile in s.source]) if s.source else None,
         mobility=(lambda x: [x < s.barrier, *[1] * (size - 1)]) if s.barrier else None,
         breaks=[q.centre + side * q.radius for q in (*s.initial, *s.source) for side in (-1, 1)],
+        velocity=s.velocity,
+        membrane={i: passage.flux for i, passage in s.membrane.items()},
     )
 
 

@@ -4,9 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .carried import CARRIED
 from .dice import Dice
 from .families import FAMILIES
 from .statement import FILLING, LOGISTIC, Statement
+
+FIRST_CARRIED = 10_000
+"""The seeds from here on have a flow or a membrane."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +42,8 @@ def dimension_of(seed: int) -> int:
 
 def draw(seed: int, attempt: int) -> Ordinary:
     """A redraw keeps the family and the dimension, so that the hard ones keep their share."""
-    family, dimension = FAMILIES[seed % len(FAMILIES)], dimension_of(seed)
+    families = FAMILIES if seed < FIRST_CARRIED else CARRIED
+    family, dimension = families[seed % len(families)], dimension_of(seed)
     d = Dice(np.random.default_rng([seed, attempt, 1]), aligned=dimension > 1)
     statement = family(d)
     size = len(statement.entropies)

@@ -1,4 +1,4 @@
-"""Plain finite volumes for ∂ₜρ − (A(ρ)ρ')' = f(ρ) + g(x) on (0, 1), as a second opinion.
+"""Plain finite volumes for ∂ₜρ − (A(ρ)ρ' − vρ)' = f(ρ) + g(x) on (0, 1), as a second opinion.
 
 They share no code and no idea with the LDG solver: the unknowns are the densities' cell means,
 and SciPy's BDF integrates them in time.
@@ -6,7 +6,7 @@ and SciPy's BDF integrates them in time.
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,8 @@ class Bar:
         of `rho`. Other species have no flux.
     mobility: a factor on each row of A, as a function of `x`. It may jump at faces.
     breaks: where the initial datum or the source is not smooth.
+    velocity: v ≥ 0, by species. A wall's inflow is the whole one.
+    membrane: by species' index, the flux at x = 1/2 as a function of its values left and right.
     """
 
     diffusion: Function
@@ -46,6 +48,8 @@ class Bar:
     source: Function | None = None
     mobility: Function | None = None
     breaks: Sequence[float] = ()
+    velocity: Sequence[float] = ()
+    membrane: Mapping[int, Callable] = field(default_factory=dict)
 
 
 def solve(bar: Bar, volumes: int) -> np.ndarray:
@@ -69,8 +73,9 @@ def solve(bar: Bar, volumes: int) -> np.ndarray:
         state[present] = y.reshape(volumes + 2, -1).T
         return rate(state)[present].T.ravel()
 
+    reach = 2 if len(bar.velocity) or bar.membrane else 1
     with warnings.catch_warnings(action="ignore"):  # failures raise instead
-        state[present] = _integrate(reduced, state[present].T, bar.end).T
+        state[present] = _integrate(reduced, state[present].T, bar.end, reach).T
     return state[:, 1:-1]
 
 
@@ -119,6 +124,12 @@ def _rate(bar: Bar, species: int, volumes: int) -> Function:
                 elif entry:
                     flux[i, 1:-1] -= entry * jump[j]
         flux[:, 1:-1] *= conductance
+        if len(bar.velocity):
+            flux[:, 1:-1] += np.c_[bar.velocity] * _upwind(rho)
+        for i, law in bar.membrane.items():
+            k = volumes // 2
+            sides = 1.5 * rho[i, [k, k + 1]] - 0.5 * rho[i, [k - 1, k + 2]]
+            flux[i, k + 1] = law(*np.maximum(sides, 0))
         change = (flux[:, :-1] - flux[:, 1:]) / widths + source
         change += _stacked(bar.reaction(rho), volumes + 2)
         for column, wall in zip((0, -1), bar.walls, strict=True):
@@ -132,9 +143,21 @@ def _rate(bar: Bar, species: int, volumes: int) -> Function:
     return rate
 
 
-def _integrate(rate: Callable[..., np.ndarray], state: np.ndarray, end: float) -> np.ndarray:
+def _upwind(rho: np.ndarray) -> np.ndarray:
+    """The values at the volumes' right ends, with van Albada's slopes. They are of second order."""
+    jumps = np.diff(rho)
+    jumps[:, 0] *= 2  # a sliver is only half a volume away
+    before, after = jumps[:, :-1], jumps[:, 1:].copy()
+    after[:, -1] = before[:, -1]
+    slopes = before * after * (before + after) / (before**2 + after**2 + 1e-300)
+    return rho[:, :-1] + np.pad(slopes / 2, ((0, 0), (1, 0)))
+
+
+def _integrate(
+    rate: Callable[..., np.ndarray], state: np.ndarray, end: float, reach: int
+) -> np.ndarray:
     """Advance a state (volumes, species), with new tolerances whenever a species changes size."""
-    band, steps = 2 * state.shape[1] - 1, 0
+    band, steps = (reach + 1) * state.shape[1] - 1, 0
     while True:
         peak = np.abs(state[1:-1]).max(axis=0)
         scale = np.where(peak > 0, peak, 1e-12)

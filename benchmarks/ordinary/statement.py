@@ -4,8 +4,8 @@ Its formulas are plain arithmetic that works on NumPy's arrays and on UFL's expr
 numbers of a formula are in `p`, so that a family is compiled once.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -42,8 +42,23 @@ class Exchange(NamedTuple):
     loss: float
 
 
-type Wall = float | Exchange | None
-"""A value, an inflow, or no flux."""
+class Passage(NamedTuple):
+    """A membrane's flux to the right. Both ways saturate."""
+
+    forward: float
+    backward: float
+    saturation: float
+
+    def flux(self, left: Any, right: Any) -> Any:
+        return (self.forward * left - self.backward * right) / (
+            1 + self.saturation * (left + right)
+        )
+
+
+OUTFLOW = "outflow"
+
+type Wall = float | Exchange | str | None
+"""A value, an inflow, OUTFLOW, or no flux."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,8 @@ class Statement:
     weights: the entropy's, where cross-diffusion needs them.
     barrier: the first species does not diffuse beyond this x.
     coercivity: s''A in closed form, as the package's own model of that kind gives it.
+    velocity: by species, to the right.
+    membrane: at x = 1/2, by index of the species that it holds back.
     """
 
     entropies: Sequence[str]
@@ -67,6 +84,8 @@ class Statement:
     weights: Sequence[float] = ()
     barrier: float | None = None
     coercivity: Formula | None = None
+    velocity: Sequence[float] = ()
+    membrane: Mapping[int, Passage] = field(default_factory=dict)
 
     def datum(self, values: Sequence[Any]) -> list:
         """The densities from the values of `initial`. In a mixture each shares what is left."""

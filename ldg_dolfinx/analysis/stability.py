@@ -1,5 +1,6 @@
 """Linear stability of a uniform equilibrium."""
 
+import itertools
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,7 @@ from ..discrete.initial import integrate_initial
 from ..errors import InputError, SolveError
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
+from ..meshes.domain import SIDES
 from ..output.csv_files import write_csv
 from ..parallel import total
 from ..problem import Problem
@@ -30,7 +32,8 @@ class Stability:
     """A perturbation cos(k·x) of `equilibrium` grows as exp(rate · t), where no flux leaves.
 
     modes: the growth rate of each growing Π cos(mᵢπxᵢ/Lᵢ) of the bounding box, fastest first.
-    wavenumbers, rates: the dispersion relation, along x if the medium is anisotropic.
+        Along a periodic axis it is a wave of mᵢ periods, in whichever direction grows faster.
+    wavenumbers, rates: the dispersion relation, along x if the medium is anisotropic or flows.
     shortest_wavelength: among the growing modes; infinite if none grows.
     """
 
@@ -69,36 +72,48 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")
     equilibrium = _equilibrium(linearized, np.pad(start, (0, len(problem.fields))), physics.bounded)
-    _, _, J, A, K = (values[0] for values in linearized.at([equilibrium]))
+    _, _, J, A, K, V = (values[0] for values in linearized.at([equilibrium]))
+    wraps = np.isin(SIDES[: 2 * dimension : 2], physics.domain.periodic)
+    if V[:, ~wraps].any():
+        raise InputError("A uniform equilibrium needs a flow along the periodic axes alone.")
 
-    def rate(k_squared: np.ndarray) -> np.ndarray:
-        return np.linalg.eigvals(_without_fields(J - k_squared[:, None, None] * A, size)).real.max(
-            axis=1
-        )
+    def rate(k: np.ndarray) -> np.ndarray:
+        """For wave vectors in rows."""
+        matrices = J - np.einsum("mi,ij,mj->m", k, K, k)[:, None, None] * A
+        if V.any():
+            matrices = matrices - 1j * (k @ V.T)[..., None] * np.eye(len(V))
+        return np.linalg.eigvals(_without_fields(matrices, size)).real.max(axis=1)
 
     lengths = np.ptp(physics.domain.bounds, axis=0)
     noise = 1e-10 * np.abs(np.linalg.eigvals(J[:size, :size])).max()
-    lowest = (np.pi / lengths.max()) ** 2 * np.linalg.eigvalsh(K)[0]
-    scan = lowest * np.geomspace(1e-2, 1e12, 4000)
-    growing = scan[rate(scan) > noise + 1e-13 * scan * np.abs(A[:size, :size]).max()]
-    reach = np.sqrt(1.02 * growing.max(initial=0) / np.linalg.eigvalsh(K)[0])
-    counts = np.floor(reach * lengths / np.pi) + 1
+    scan = np.pi / lengths.max() * np.geomspace(0.1, 1e6, 4000)
+    floor = noise + 1e-13 * (
+        scan**2 * np.abs(A[:size, :size]).max() * K.max() + scan * np.abs(V).max()
+    )
+    # The slowest diffusion lets the shortest waves grow, unless species pass each other.
+    directions = [np.linalg.eigh(K)[1][:, 0], *(v / np.linalg.norm(v) for v in V - V[0] if v.any())]
+    reach = 1.01 * max(scan[rate(np.outer(scan, d)) > floor].max(initial=0) for d in directions)
+
+    units = np.pi * (1 + wraps) / lengths
+    counts = np.floor(reach / units) + 1
     if counts.prod() > _MOST_MODES:
         raise InputError(
             f"Wavenumbers up to {reach:.3g} or beyond grow, which no mesh of this box resolves. "
             "Check that the model is parabolic."
         )
     indices = np.indices(counts.astype(int).tolist()).reshape(dimension, -1).T
-    k = np.pi * indices / lengths
-    rates = rate(np.einsum("mi,ij,mj->m", k, K, k))
+    k = indices * units
+    signs = itertools.product(*([1, -1] if wrap else [1] for wrap in wraps))
+    rates = np.max([rate(k * sign) for sign in signs], axis=0)
     order = [i for i in np.argsort(-rates, kind="stable") if rates[i] > noise]
+
     wavenumbers = np.linspace(0, max(1.3 * reach, 3 * np.pi / lengths[0]), 300)
     largest_k = np.linalg.norm(k[order], axis=1).max(initial=0)
     return Stability(
         equilibrium=equilibrium[:size],
         modes={tuple(indices[i].tolist()): float(rates[i]) for i in order},
         wavenumbers=wavenumbers,
-        rates=rate(K[0, 0] * wavenumbers**2),
+        rates=rate(np.outer(wavenumbers, np.eye(dimension)[0])),
         shortest_wavelength=2 * np.pi / largest_k if largest_k else np.inf,
     )
 
@@ -128,13 +143,14 @@ def _linearization(physics: Physics) -> Kernel:
             ufl.diff(f, rho),
             A,
             K,
+            ufl.as_tensor(physics.moving) / physics.weight,
         ]
 
     kernel, problem = Kernel(terms, (physics.size,)), physics.problem
-    if kernel.needs_places or problem.medium.potential is not None:
+    if kernel.needs_places or problem.medium.potential is not None or problem.membranes:
         raise InputError(
             "A uniform equilibrium needs a model, a source and a medium that do not depend on the "
-            "position, and no potential."
+            "position, and no potential or membrane."
         )
     return kernel
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .. import memory
+from .. import memory, validation
 from ..errors import InputError, concerning
 from ..meshes.box import box
 from ..meshes.domain import Domain
@@ -15,11 +15,11 @@ from ..meshes.reading import read_mesh
 from ..output.directory import CASE
 from ..output.earlier import read_density
 from ..parallel import on_root
-from ..problem import Boundary, Field, Medium, Problem
+from ..problem import Boundary, Field, Medium, Membrane, Problem
 from .formulas import Formulas
 from .loading import load
 from .model import base_model, complete_model
-from .schema import CaseFile, FieldTable, InitialTable, MediumTable
+from .schema import CaseFile, FieldTable, InitialTable, MediumTable, MembraneTable, fold
 
 
 def build_problem(
@@ -45,10 +45,19 @@ def build_problem(
             flux = formulas.by_species(f"{key}.flux", table.flux, formulas.of_state)
             value = in_time(f"{key}.value", table.value) or {}
             on = "all" if str(table.on).strip().lower() == "all" else table.on
-            boundaries.append(Boundary(on, flux=flux, value=value))
+            outflow = formulas.by_species(
+                f"{key}.outflow", dict.fromkeys(table.outflow or ()), lambda *_: None
+            )
+            boundaries.append(Boundary(on, flux=flux, value=value, outflow=list(outflow)))
 
     material = (tables.medium or MediumTable()).model_dump(exclude_none=True)
+    velocity = material.pop("velocity", None)
+    if isinstance(velocity, dict):
+        velocity = in_time("medium.velocity", velocity)
+    elif velocity is not None:
+        velocity = formulas.of_time("medium.velocity", velocity)
     medium = Medium(
+        velocity=velocity,
         **{key: formulas.value(f"medium.{key}", formula) for key, formula in material.items()},
         potential=formulas.by_species("potential", tables.potential or {}, formulas.value) or None,
     )
@@ -61,6 +70,10 @@ def build_problem(
         medium=medium,
         exact=in_time("exact", tables.exact.model_extra if tables.exact else None),
         manufacture=bool(tables.exact and tables.exact.manufacture),
+        membranes=[
+            _membrane(f"membrane[{k}]", table, domain, formulas)
+            for k, table in enumerate(tables.membrane or (), 1)
+        ],
         fields=[
             _field(f"field[{k}]", table, formulas) for k, table in enumerate(tables.field or (), 1)
         ],
@@ -80,13 +93,32 @@ def _field(key: str, table: FieldTable, formulas: Formulas) -> Field:
         )
 
 
+def _membrane(key: str, table: MembraneTable, domain: Domain, formulas: Formulas) -> Membrane:
+    inside = table.inside
+    if isinstance(inside, str) and fold(inside) not in map(fold, domain.regions):
+        if inside.strip().isidentifier() and domain.regions and not formulas.knows(inside):
+            with concerning(f"{key}.inside"):
+                validation.one_of("region", inside, domain.regions)
+        inside = formulas.value(f"{key}.inside", inside)
+    with concerning(key):
+        return Membrane(
+            inside, flux=formulas.by_species(f"{key}.flux", table.flux, formulas.of_two_states)
+        )
+
+
 def _domain(
     tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int, species: int
 ) -> Domain:
     table = tables.mesh
     if table.file is not None:
         table.file = _resolve(folder, table.file)
-        domain = read_mesh(table.file, refinements=refinements, tags=table.tags, comm=comm)
+        domain = read_mesh(
+            table.file,
+            refinements=refinements,
+            tags=table.tags,
+            periodic=table.periodic is None,
+            comm=comm,
+        )
         return replace(domain, symmetry=table.symmetry)
     assert table.cells is not None and table.lower is not None and table.upper is not None
     cells, simplices = [n * 2**refinements for n in table.cells], bool(table.simplices)
@@ -100,6 +132,7 @@ def _domain(
         "simplices": simplices,
         "finest": finest,
         "symmetry": table.symmetry,
+        "periodic": table.periodic or (),
         "comm": comm,
     }
     return box(table.lower, table.upper, cells, **options)
@@ -119,7 +152,7 @@ def _initial(
     given = formulas.by_species(
         "initial",
         table.model_extra or {},
-        lambda key, formula: formulas.value(key, formula, 0.0, rho),
+        lambda key, formula: formulas.value(key, formula, 0.0, rho=rho),
     )
     return {name: earlier[name] for name in formulas.species if name in earlier} | given
 

@@ -59,30 +59,50 @@ class Formulas:
                 )
         self.species, self.fields = species, fields
 
-    def value(
-        self, key: str, formula: Any, t: Expr = None, rho: Expr = None, fields: Expr = None
-    ) -> Any:
-        """A formula, or nested lists of them, in UFL."""
+    def value(self, key: str, formula: Any, t: Expr = None, **states: Expr) -> Any:
+        """A formula, or nested lists of them, in UFL. `states` are as users' functions get them."""
         if isinstance(formula, list):
             return [
-                self.value(f"{key}[{i}]", entry, t, rho, fields)
-                for i, entry in enumerate(formula, 1)
+                self.value(f"{key}[{i}]", entry, t, **states) for i, entry in enumerate(formula, 1)
             ]
         scope = self._scope | ({} if t is None else {"t": t})
-        for names, values in ((self.species, rho), (self.fields, fields)):
+        for kind, values in states.items():
             if values is not None:
-                scope |= dict(zip(map(canonical, names), values, strict=True))
+                scope |= dict(zip(self._names(kind), values, strict=True))
         with concerning(key):
             return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
+
+    def knows(self, name: str) -> bool:
+        return canonical(name) in self._scope
+
+    def _names(self, kind: str) -> list[str]:
+        names = self.species if kind.startswith("rho") else self.fields
+        return [canonical(name) + "_out" * kind.endswith("_out") for name in names]
+
+    def _stand_ins(self, *kinds: str) -> dict[str, list[Expr]]:
+        return {kind: [as_ufl(1.0)] * len(self._names(kind)) for kind in kinds}
 
     def of_time(self, key: str, formula: Any) -> Callable:
         self.value(key, formula, t=as_ufl(1.0))  # so that a fault shows now, under its key
         return lambda t: self.value(key, formula, t)
 
     def of_state(self, key: str, formula: Any) -> Callable:
-        one = as_ufl(1.0)
-        self.value(key, formula, one, [one] * len(self.species), [one] * len(self.fields))
-        return lambda rho, t, fields=None: self.value(key, formula, t, rho, fields)
+        self.value(key, formula, as_ufl(1.0), **self._stand_ins("rho", "fields"))
+        return lambda rho, t, fields=None: self.value(key, formula, t, rho=rho, fields=fields)
+
+    def of_two_states(self, key: str, formula: Any) -> Callable:
+        """Those inside and outside a membrane."""
+        outer, inner = ({*self._names("rho" + k), *self._names("fields" + k)} for k in ("_out", ""))
+        if taken := outer & {*self._scope, *inner}:
+            raise InputError(
+                f"At a membrane '{min(taken)}' is a value outside. Rename the other one."
+            )
+        self.value(
+            key, formula, as_ufl(1.0), **self._stand_ins("rho", "rho_out", "fields", "fields_out")
+        )
+        return lambda rho, rho_out, t, fields=None, fields_out=None: self.value(
+            key, formula, t, rho=rho, rho_out=rho_out, fields=fields, fields_out=fields_out
+        )
 
     def by_species(self, key: str, table: Mapping[str, Any], make: Callable) -> dict[str, Any]:
         """`make(key, formula)` for each entry, under the species' or field's own spelling."""

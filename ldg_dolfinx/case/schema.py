@@ -46,6 +46,11 @@ def _formulas(value: Any) -> Any:
     return list(map(_formulas, value)) if isinstance(value, list) else _formula(value)
 
 
+def _velocity(value: Any) -> Any:
+    by_species = isinstance(value, dict)
+    return {name: _formulas(v) for name, v in value.items()} if by_species else _formulas(value)
+
+
 def _or_auto(convert: Any) -> BeforeValidator:
     def validate(value: Any, info: ValidationInfo) -> Any:
         return "auto" if isinstance(value, str) and fold(value) == "auto" else convert(value, info)
@@ -108,6 +113,7 @@ class MeshTable(Table):
     simplices: bool | None = None
     finest: dict[str, Number] | None = None
     symmetry: Word | None = None
+    periodic: Annotated[list[Word], Listed] | None = None
 
     @model_validator(mode="after")
     def _box_or_file(self) -> "MeshTable":
@@ -120,6 +126,10 @@ class MeshTable(Table):
             self.simplices = self.simplices is not False
         elif any(value is not None for value in (*box.values(), self.simplices, self.finest)):
             raise InputError("Give either a file or a box (lower, upper, cells, finest), not both.")
+        elif self.periodic:
+            raise InputError(
+                "A file brings its own periodic sides. `periodic = []` makes them walls."
+            )
         return self
 
 
@@ -178,11 +188,18 @@ class BoundaryTable(Table):
     on: Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, str | int) else repr(v))]
     flux: BySpecies = {}
     value: BySpecies = {}
+    outflow: Annotated[list[str], Listed] | None = None
+
+
+class MembraneTable(Table):
+    inside: Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, str | int) else repr(v))]
+    flux: BySpecies
 
 
 class MediumTable(Table):
     weight: Formula | None = None
     conductivity: Formulas = None
+    velocity: Annotated[Any, BeforeValidator(_velocity)] = None
 
 
 class FieldTable(Table):
@@ -210,6 +227,7 @@ class CaseFile(Table):
     source: BySpecies | None = None
     exact: ExactTable | None = None
     boundary: Annotated[list[BoundaryTable], Listed] = []
+    membrane: Annotated[list[MembraneTable], Listed] | None = None
     time: TimeTable
     output: OutputTable = OutputTable()
     solver: SolverTable = SolverTable()

@@ -12,6 +12,7 @@ from ..analysis import stability as linear_stability
 from ..analysis.inspection import check_problem
 from ..case.case import Case, in_file, read_case
 from ..errors import InputError
+from ..meshes.domain import as_domain
 from ..parallel import on_root
 from ..plots import report
 
@@ -55,7 +56,8 @@ def stability(options: Namespace) -> None:
         found = linear_stability.stability(case.problem, near=options.near)
     values = zip(case.problem.model.species, found.equilibrium, strict=True)
     print("Equilibrium:", ", ".join(f"{name} = {value:.8g}" for name, value in values))
-    print(f"{len(found.modes) or 'No'} modes of the box grow, if no flux leaves it.")
+    kind = "periodic box" if as_domain(case.problem.domain).periodic else "box"
+    print(f"{len(found.modes) or 'No'} modes of the {kind} grow, if no flux leaves it.")
     for mode, rate in list(found.modes.items())[:_LISTED_MODES]:
         print(f"  ({', '.join(map(str, mode))})  rate {rate:.{'4f' if rate > 0.01 else '4e'}}")
     if any(map(any, found.modes)):

@@ -9,10 +9,11 @@ import ufl
 from ..discrete.basis import Basis
 from ..discrete.points import Points
 from ..errors import concerning
+from ..forms.membranes import crossing
 from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..jit.kernel import symbol
-from ..symbolic import Expr, entries
+from ..symbolic import Expr, entries, parameter
 from .graph import Graphs, Node
 
 _SOURCE, _FLUX = "source", "boundary flux"
@@ -53,11 +54,21 @@ class Inventory:
             A, f = model.A(*where), model.f(*where)
         K = physics.conductivity if physics.anisotropy is None else physics.anisotropy
         self.diffusive = [self.datum("diffusion matrix", A), self.datum("conductivity", K)]
+        with concerning("membrane"):
+            laws = [
+                crossing(physics, m, rho, parameter(0.5) * rho, physics.x)
+                for m in physics.problem.membranes
+            ]
+        self._membranes = [self.datum("membrane's flux", ufl.as_vector(law)) for law in laws]
         self.coefficients = [
             *self.diffusive,
             self.datum("reaction", f),
             self.datum("weight", physics.weight),
             self.datum("potential", physics.potential),
+            *(
+                self.datum("velocity", velocity)
+                for velocity in dict.fromkeys(physics.velocities.values())
+            ),
             *(
                 self.datum("boundary value", value, wall.facets)
                 for wall in walls
@@ -72,4 +83,4 @@ class Inventory:
     @cached_property
     def lasting(self) -> list[Datum]:
         """All but the initial datum."""
-        return [self.source, self.exact, *self.fluxes, *self.coefficients]
+        return [self.source, self.exact, *self.fluxes, *self.coefficients, *self._membranes]

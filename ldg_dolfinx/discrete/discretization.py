@@ -15,8 +15,10 @@ from ..forms.space import Space
 from ..forms.walls import Wall, find_walls
 from ..problem import Problem
 from .basis import Basis
+from .faces import Faces
 from .initial import InitialDatum, integrate_initial
 from .medium import anisotropy_root, weighted_volumes
+from .membranes import Sheet, find_sheets
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Discretization:
     """`volumes` is each cell's ∫ω, and `root` the anisotropy's square root.
 
     `source` and `fluxes`, by wall, say where those need more than the scheme's quadrature.
+    `closed` says, by face and species, where one of the membranes' `sheets` gives the whole flux.
     """
 
     space: Space
@@ -36,6 +39,9 @@ class Discretization:
     inventory: Inventory
     source: Refinement
     fluxes: list[Refinement]
+    faces: Faces
+    sheets: list[Sheet]
+    closed: np.ndarray
 
 
 def discretize(problem: Problem, space: Space) -> Discretization:
@@ -47,6 +53,8 @@ def discretize(problem: Problem, space: Space) -> Discretization:
         volumes, root = weighted_volumes(physics, basis), anisotropy_root(physics, basis)
     with concerning("boundary"):
         walls = find_walls(physics)
+    faces = Faces(basis)
+    sheets, closed = find_sheets(physics, basis, faces)
     inventory = Inventory(physics, walls)
     start, source, *fluxes = (
         Refinement(datum, basis)
@@ -57,7 +65,19 @@ def discretize(problem: Problem, space: Space) -> Discretization:
     for refinement in (start, source, *fluxes):
         warn_of_doubt(refinement)
     return Discretization(
-        space, physics, basis, volumes, root, walls, initial, inventory, source, fluxes
+        space,
+        physics,
+        basis,
+        volumes,
+        root,
+        walls,
+        initial,
+        inventory,
+        source,
+        fluxes,
+        faces,
+        sheets,
+        closed,
     )
 
 

@@ -6,7 +6,6 @@ import ufl
 from ..jit.kernel import Kernel
 from . import reference
 from .discretization import Discretization
-from .faces import Faces
 
 _STEEPEST = 30.0
 """A jump's square counts up to this many times that of the highest modes beside it. More is a
@@ -23,7 +22,7 @@ class Estimator:
     def __init__(self, discretization: Discretization, density: Kernel) -> None:
         self._basis = basis = discretization.basis
         self._density, physics, p = density, discretization.physics, basis.degree
-        self._points, self._faces = basis.points(basis.cells), Faces(basis)
+        self._points, self._faces = basis.points(basis.cells), discretization.faces
         self._weights, self._inverse_mass = basis.weights, basis.inverse_mass
         if not np.array_equal(discretization.volumes, basis.volumes):
             self._weights = Kernel(lambda: [physics.weight])(self._points)[0] * basis.weights
@@ -34,7 +33,10 @@ class Estimator:
         # A face's weights become those of a layer one cell deep.
         faces, volumes = self._faces, basis.with_ghosts(discretization.volumes)
         self._side, self._volumes = faces.points(0), volumes
-        self._layers = _spread(faces.weights, volumes[faces.cells].min(axis=1))
+        self._layers = (
+            _spread(faces.weights, volumes[faces.cells].min(axis=1))
+            * ~discretization.closed[..., None]
+        )
         self._walls = []
         for wall in (wall for wall in discretization.walls if wall.values):
             values = ufl.as_vector([wall.values.get(i, 0) for i in range(physics.size)])

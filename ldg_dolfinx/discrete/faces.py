@@ -8,7 +8,7 @@ from ..jit.kernel import Kernel
 from ..symbolic import Expr
 from . import reference
 from .basis import Basis
-from .points import FacetPoints, Points
+from .points import FacetPoints
 
 _INSET = 1e-10
 
@@ -20,15 +20,11 @@ class Faces:
     (view, basis function, point) has the basis there. `weights` is (face, point).
     """
 
-    def __init__(self, basis: Basis) -> None:
-        self._mesh, d, topology = basis.mesh, basis.dimension, basis.mesh.topology
+    def __init__(self, basis: Basis, sides: np.ndarray | None = None) -> None:
+        self._basis, d, topology = basis, basis.dimension, basis.mesh.topology
         for pair in ((d - 1, d), (d, d - 1), (d, 0)):
             topology.create_connectivity(*pair)
-        owned = topology.index_map(d - 1).size_local
-        inner = np.flatnonzero(np.diff(topology.connectivity(d - 1, d).offsets)[:owned] == 2)
-        kind = fem.IntegralType.interior_facet
-        sides = fem.compute_integration_domains(kind, topology, inner.astype(np.int32))
-        self.sides = sides.reshape(-1, 2, 2)
+        self.sides = _all_sides(basis) if sides is None else sides
         self.cells = np.ascontiguousarray(self.sides[..., 0])
         self.h = basis.diameters[self.cells].min(axis=1)
 
@@ -43,22 +39,39 @@ class Faces:
         seen, views = np.unique(lists, axis=0, return_inverse=True)
         self.views = views[:-1].reshape(-1, 2).astype(np.int32)
 
-        rule = reference.facet_quadrature(basis.cell, basis.quadrature_degree)
+        self._rule = rule = reference.facet_quadrature(basis.cell, basis.quadrature_degree)
         self._reference = _corner_weights(basis) @ corners[seen]
         self.tables = np.array([basis.tabulate(points) for points in self._reference])
         self.weights = np.ascontiguousarray(
-            FacetPoints(self._mesh, self.cells[:, 0], *rule, which=self.sides[:, 0, 1]).weights
+            FacetPoints(basis.mesh, self.cells[:, 0], *rule, which=self.sides[:, 0, 1]).weights
         )
         self._reference += _INSET * (corners.mean(axis=0) - self._reference)
 
-    def points(self, side: int) -> Points:
+    def part(self, chosen: np.ndarray, flipped: np.ndarray) -> "Faces":
+        return Faces(self._basis, self.ordered(flipped)[chosen])
+
+    def ordered(self, flipped: np.ndarray) -> np.ndarray:
+        """The `sides`, with those of some faces exchanged."""
+        return np.where(flipped[:, None, None], self.sides[:, ::-1], self.sides)
+
+    def points(self, side: int) -> FacetPoints:
         """They lie a hair inside that side's cell, so that data which jump show its value."""
-        return Points(self._mesh, self.cells[:, side], self._reference, which=self.views[:, side])
+        cells, numbers = self.sides[:, side].T
+        given = self._reference, self._rule[1], self.views[:, side], numbers
+        return FacetPoints(self._basis.mesh, cells, *given)
 
     def both_sides(self, datum: Expr) -> np.ndarray:
         """An expression of the position, as (face, side, *shape, point)."""
         kernel = Kernel(lambda: [datum])
         return np.stack([kernel(self.points(side))[0] for side in (0, 1)], axis=1)
+
+
+def _all_sides(basis: Basis) -> np.ndarray:
+    d, topology = basis.dimension, basis.mesh.topology
+    owned = topology.index_map(d - 1).size_local
+    inner = np.flatnonzero(np.diff(topology.connectivity(d - 1, d).offsets)[:owned] == 2)
+    kind = fem.IntegralType.interior_facet
+    return fem.compute_integration_domains(kind, topology, inner.astype(np.int32)).reshape(-1, 2, 2)
 
 
 def _corner_weights(basis: Basis) -> np.ndarray:

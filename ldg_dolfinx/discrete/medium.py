@@ -13,15 +13,24 @@ from .points import require
 
 def weighted_volumes(physics: Physics, basis: Basis) -> np.ndarray:
     """Each cell's ∫ω, once the medium's scalar data are found valid."""
-    kernel = Kernel(lambda: [physics.weight, physics.conductivity, physics.potential])
+    kernel = Kernel(
+        lambda: [
+            physics.weight,
+            physics.conductivity,
+            physics.potential,
+            *physics.velocities.values(),
+        ]
+    )
     volumes, fields = [], physics.fields
     coefficients = Kernel(lambda: [*fields.permittivities, *fields.screenings]) if fields else None
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
-            weight, conductivity, potential = kernel(points)
+            weight, conductivity, potential, *velocities = kernel(points)
             for name, values in (("weight", weight), ("conductivity", conductivity)):
                 require(np.isfinite(values) & (values > 0), points, f"The {name} is not positive")
             require(np.isfinite(potential), points, "The potential is not finite")
+            for velocity in velocities:
+                require(np.isfinite(velocity), points, "The velocity is not finite")
             for k, values in enumerate(coefficients(points) if coefficients else []):
                 name, screens = fields.names[k % len(fields.names)], k >= len(fields.names)
                 fault = (

@@ -14,8 +14,10 @@ from ..forms import regularization
 from ..forms.fluxes import Fluxes
 from ..jit.forms import compile_form
 from ..jit.native import load
+from ..parallel import total
 from ..symbolic import Expr
 from .basis import Basis
+from .faces import Faces
 
 
 class Operators:
@@ -37,6 +39,31 @@ class Operators:
         direction = fem.Constant(self._basis.mesh, np.zeros(self._basis.dimension))
         psi = ufl.as_tensor([self._v * direction])
         return self._lift((fluxes or self.fluxes).b_h(ufl.as_vector([self._w]), psi), direction)
+
+    def gradients_by_species(self, fluxes: Fluxes) -> list[bsr_array]:
+        """Each species' directions in turn, or one set if they all share it."""
+        return [G for own in fluxes.by_species or [fluxes] for G in self.gradients(own)]
+
+    def on_faces(
+        self, faces: Faces, closed: np.ndarray, faster: np.ndarray | None = None
+    ) -> Fluxes:
+        """No flux crosses the `closed` faces, and q̂ is the slower side's where one is `faster`.
+
+        Both are by face and species. `faster` is 1 or −1 for the first or the second side, else 0.
+        """
+        faster = np.zeros(closed.shape) if faster is None else faster
+        if not total(self._basis.comm, closed.any() or faster.any()):
+            return self.fluxes
+        domains = [
+            (2 * i + k, faces.ordered(sides < 0)[chosen & ~closed[:, i]].ravel())
+            for i, sides in enumerate(faster.T)
+            for k, chosen in enumerate((sides == 0, sides != 0))
+        ]
+        dS = self.fluxes.dS.reconstruct(subdomain_data=domains)
+        own = [
+            replace(self.fluxes, dS=dS(k), one_sided=dS(k + 1)) for k in range(0, len(domains), 2)
+        ]
+        return replace(self.fluxes, dS=dS, by_species=own)
 
     def penalty(self, strength: np.ndarray) -> bsr_array:
         """This rank's share of S."""

@@ -29,7 +29,7 @@ class Scales:
     inner_state: the parts of a state of that size, well inside the admissible set.
     w: the change of w that changes a density by about its own size.
     diffusivity: the size of a row of ωA there, averaged geometrically over the domain. A species
-        that does not diffuse borrows that of the others.
+        that does not diffuse borrows that of the others, or one from the flow.
     local_diffusivity: by cell too, what is averaged.
     strength: by cell alone, the species' diffusivity relative to the average.
     conductivity: by cell too, the largest such size over a few states. It is 0 where a row of A is.
@@ -153,7 +153,9 @@ class Gauge:
         row_sizes = partial(_row_sizes, ratios=ratios, stored=stored)
         local = row_sizes(A, most=1 / NEGLIGIBLE)
         peak = largest(comm, local.max(axis=0, initial=0))
-        local = np.where(peak > 0, np.maximum(local, 1e-12 * peak), peak[stored].max() or 1.0)
+        local = np.where(
+            peak > 0, np.maximum(local, 1e-12 * peak), peak[stored].max() or self._carrying() or 1.0
+        )
         mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
 
         rooms, left = np.array(
@@ -193,6 +195,14 @@ class Gauge:
             field_times=times[~stored],
             unscreened=times * largest(comm, reactivity.max(axis=0, initial=0)),
         )
+
+    def _carrying(self) -> float:
+        """The diffusivity that would cross the domain as fast as the flow does."""
+        if not self._physics.velocities:
+            return 0.0
+        kernel = Kernel(lambda: [ufl.as_tensor(self._physics.moving)])
+        (velocities,) = kernel(self._basis.centres(self._basis.cells))
+        return self._length * float(largest(self._basis.comm, np.abs(velocities).max(initial=0)))
 
     def _feeds(
         self, inner: np.ndarray, density: np.ndarray, tangent: np.ndarray, A: np.ndarray

@@ -78,7 +78,6 @@ class Barrier:
         self._per_flux = np.where(walls > 0, 1 / (basis.constant * walls), 0)
         self._volumes, self._yielding = map(basis.with_ghosts, (volumes[:, None], YIELDING * cells))
         self._sizes = parts.sizes(sizes)
-        self.resume()
 
     def demands(self, P: np.ndarray, inflow: np.ndarray) -> Demands:
         """`inflow` is the walls' moments."""

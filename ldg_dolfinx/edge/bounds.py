@@ -34,8 +34,8 @@ class Bounds:
         if not total(basis.comm, len(found.demands.cells)):
             return None
         means = found.means.parts[: basis.owned]
-        supply = found.production + scheme.boundary.given_inflow(found.P[: basis.owned])
-        losses = -tau * basis.integrals(supply) @ parts.slopes.T
+        gains = scheme.forcing(found.P[: basis.owned], found.production, means[:, : parts.species])
+        losses = -tau * gains @ parts.slopes.T
         held = np.maximum(means, NOISE * parts.sizes(sizes)) * self._volumes[:, None]
         suspect = (means < SHARE * parts.sizes(sizes)) & parts.bounded & (losses > 0)
         drawing = np.zeros(found.means.parts.shape)
@@ -48,8 +48,10 @@ class Bounds:
         removed = np.einsum("cj,cji->ci", (suspect * means)[cells], parts.directions(means[cells]))
         emptied[cells] = 0
         emptied[cells, :, 0] = (means[cells, : parts.species] - removed) / basis.constant
-        supply = scheme.evaluate(emptied).production + scheme.boundary.given_inflow(emptied)
-        losses = -tau * basis.integrals(supply) @ parts.slopes.T
+        gains = scheme.forcing(
+            emptied, scheme.evaluate(emptied).production, emptied[..., 0] * basis.constant
+        )
+        losses = -tau * gains @ parts.slopes.T
         return self.worst(self._shares(np.maximum(losses * suspect, 0).sum(axis=0), sizes), NOISE)
 
     def forced_with_epsilon(self, scales: Scales, found: Evaluation) -> int | None:

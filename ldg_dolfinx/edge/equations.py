@@ -25,7 +25,7 @@ class EdgeTerms:
         self.physics, self._parts, self._drift = physics, parts, drift
         mesh = physics.domain.mesh
         self.floors, self.traces = (fem.Constant(mesh, np.ones(parts.count)) for _ in range(2))
-        self.exactness = fem.Constant(mesh, 1.0)
+        self.exactness, self.carrying = (fem.Constant(mesh, 1.0) for _ in range(2))
         self.sizes, self.lift = (fem.Constant(mesh, np.zeros(physics.size)) for _ in range(2))
 
     def admissible(self, P: Expr, w: Expr | None = None) -> list[Expr]:
@@ -146,7 +146,9 @@ class EdgeTerms:
             excess = self.excess(wall, P, pull)
             flux = (self.half_way(P, P - excess) + self.half_way(P - excess, P)) * excess
             pulled = {i: -pull[i] * flux[i] for i in wall.values}
-        return ufl.as_vector([pulled.get(i, extended[i]) for i in range(len(P))])
+        return ufl.as_vector(
+            [pulled.get(i, extended[i]) for i in range(len(P))]
+        ) + self.carrying * wall.carried(P)
 
 
 def three_equations(
@@ -154,21 +156,15 @@ def three_equations(
     fields: Sequence[Expr],
     tests: Sequence[Expr],
     terms: EdgeTerms,
-    fluxes: Sequence[Fluxes],
+    fluxes: Fluxes,
     walls: Mapping[ufl.Measure, Wall],
     *,
     tau: Expr,
     pull: Expr,
 ) -> ufl.Form:
-    """σ = −∇P, q = Aσ and the balance, with each species' `fluxes`. `w` is a function of P."""
+    """σ = −∇P, q = Aσ and the balance. `w` is a function of P."""
     (P, sigma, q), (lam, psi, theta) = fields, tests
-    dx, n, physical = fluxes[0].dx, fluxes[0].n, fluxes[0].physical
-
-    def b_h(scalars: Expr, vectors: Expr) -> ufl.Form:
-        return sum(
-            mine.b_h(ufl.as_vector([scalars[i]]), ufl.as_tensor([vectors[i, :]]))
-            for i, mine in enumerate(fluxes)
-        )
+    dx, n, physical, b_h = fluxes.dx, fluxes.n, fluxes.physical, fluxes.b_h
 
     gradient = inner(sigma, psi) * dx - b_h(P, psi)
     flux = inner(q - terms.flux(w, P, sigma), theta) * dx

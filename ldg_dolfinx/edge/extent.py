@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import ufl
 
+from .. import notices
 from ..discrete.basis import Basis
 from ..discrete.initial import InitialDatum, check_admissible
 from ..discrete.points import require
@@ -13,7 +14,7 @@ from ..forms.walls import Wall
 from ..jit.kernel import Kernel
 from ..parallel import collective, largest
 from ..symbolic import Expr, entries
-from .constants import TRACE
+from .constants import NEGLIGIBLE, TRACE
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,26 @@ def check_fluxes(basis: Basis, walls: list[Wall], state: np.ndarray, moves: np.n
                     f"'{wall.physics.model.species[i]}' takes no boundary condition where it "
                     "does not diffuse. Give it a source instead of its flux",
                 )
+
+
+def check_outflows(basis: Basis, walls: list[Wall]) -> None:
+    """Warn of an outflow through which a steady flow only enters."""
+    signs: dict[tuple[int, int], np.ndarray] = {}
+    for wall in walls:
+        physics = wall.physics
+        for i in (i for i in wall.outflow if i in wall.entries and not physics.problem.manufacture):
+            kernel = Kernel(lambda v=physics.moving[i], n=physics.normal: [ufl.dot(v, n)])
+            (across,) = kernel(basis.facet_points(wall.facets))
+            found = [across.max(initial=0) + kernel.reads(physics.time), -across.min(initial=0)]
+            key = wall.entries[i], i
+            signs[key] = np.maximum(signs.get(key, 0), largest(basis.comm, found))
+    for (entry, i), (outward, inward) in signs.items():
+        if outward < NEGLIGIBLE * inward:
+            notices.warn(
+                f"The flow enters through boundary {entry + 1}, where "
+                f"'{walls[0].physics.model.species[i]}' has an outflow. It brings nothing in: "
+                "give a value there if it should."
+            )
 
 
 def _projection_leaves(physics: Physics, basis: Basis, initial: InitialDatum) -> bool:

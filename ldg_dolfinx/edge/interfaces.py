@@ -1,13 +1,10 @@
 """Faces at which the medium jumps: the potential, or a species' diffusivity."""
 
-from dataclasses import replace
-
 import numpy as np
 import ufl
 
+from ..discrete.discretization import Discretization
 from ..discrete.faces import Faces
-from ..forms.fluxes import Fluxes
-from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..symbolic import Expr, entries
 from ..systems.scheme import Blocks, Scaling
@@ -20,30 +17,18 @@ def faster_sides(faces: Faces, diffusivities: np.ndarray) -> np.ndarray:
     return (first > ONE_SIDED * second).astype(int) - (second > ONE_SIDED * first)
 
 
-def fluxes_by_species(
-    plain: Fluxes, faces: Faces, faster: np.ndarray, closed: np.ndarray
-) -> list[Fluxes]:
-    """No flux crosses the `closed` faces, and q̂ is the slower side's where one is `faster`.
-
-    Both are by face and species.
-    """
-    domains = []
-    for i, sides in enumerate(faster.T):
-        ordered = np.where((sides < 0)[:, None, None], faces.sides[:, ::-1], faces.sides)
-        for k, chosen in enumerate((sides == 0, sides != 0)):
-            domains.append((2 * i + k, ordered[chosen & ~closed[:, i]].ravel()))
-    dS = plain.dS.reconstruct(subdomain_data=domains)
-    return [replace(plain, dS=dS(2 * i), one_sided=dS(2 * i + 1)) for i in range(faster.shape[1])]
-
-
 class Contacts:
     """Where the potential jumps, so does P, and no gradient may be taken across the face.
 
     The flux there is a large conductance times the jump of u(w − V̄), with the mean potential V̄.
     """
 
-    def __init__(self, physics: Physics, faces: Faces, scale: np.ndarray) -> None:
-        V, self._stored = faces.both_sides(physics.potential), physics.fields.stored
+    def __init__(self, discretization: Discretization, scale: np.ndarray) -> None:
+        physics, faces = discretization.physics, discretization.faces
+        V, self._free = (
+            faces.both_sides(physics.potential),
+            physics.fields.stored & ~discretization.closed,
+        )
         self.closed = (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=(1, 2))
         self._cells, self._weights = faces.cells[self.closed], faces.weights[self.closed]
         self._signs = np.array([1.0, -1.0])[:, None, None]
@@ -59,7 +44,7 @@ class Contacts:
     def rescale(self, conductivities: np.ndarray) -> None:
         """They are by face and species."""
         self._rates = (
-            CONTACT * (conductivities * self._stored)[self.closed, :, None] * self._weights[:, None]
+            CONTACT * (conductivities * self._free)[self.closed, :, None] * self._weights[:, None]
         )
 
     def add_moments(self, W: np.ndarray, moments: np.ndarray) -> None:

@@ -10,7 +10,6 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from ..discrete.discretization import Discretization
-from ..discrete.faces import Faces
 from ..discrete.operators import Operators
 from ..discrete.patches import Patches
 from ..discrete.scales import Scales
@@ -24,11 +23,12 @@ from ..systems.packs import Packs
 from ..systems.scheme import Blocks, Evaluation, Scaling
 from ..systems.source import Source
 from ..systems.system import Stage
+from ..systems.transport import Transport
 from .barrier import Barrier, Demands
 from .cells import EdgeCells
 from .constants import FACE_PENALTY, LOCAL_ERROR, NEGLIGIBLE, NOISE, SPREADING, STEEP, WALL_PENALTY
 from .equations import EdgeTerms, three_equations
-from .interfaces import Contacts, faster_sides, fluxes_by_species
+from .interfaces import Contacts, faster_sides
 from .local import LocalTerms
 from .means import Averages, Means
 from .moments import Moments
@@ -61,27 +61,23 @@ class EdgeScheme:
         self._volume, self.revision = total(basis.comm, self.volumes.sum()), 0
         self._inverse_mass = np.linalg.inv(self._mass)
 
-        self._faces = faces = Faces(basis)
+        self._faces = faces = discretization.faces
         pairs = faces.cells.ravel(), faces.cells[:, ::-1].ravel()
         self._neighbours = csr_array((np.ones(faces.cells.size), pairs), (basis.local,) * 2)
         self._faster = faster_sides(faces, basis.with_ghosts(scales.conductivity))
         self._contacts: Contacts | None = None
-        self._closed = np.zeros((len(faces.cells), physics.size), dtype=bool)
+        self._closed = discretization.closed
         self._fields, self.constraints = physics.fields, Constraints(discretization)
         drifts = physics.problem.medium.potential is not None
         if drifts:
-            contacts = Contacts(physics, faces, scales.w)
+            contacts = Contacts(discretization, scales.w)
             if total(basis.comm, contacts.closed.sum()):
-                self._contacts, self._closed = contacts, np.outer(contacts.closed, scales.stored)
+                self._contacts = contacts
+                self._closed = self._closed | np.outer(contacts.closed, scales.stored)
 
         operators = Operators(basis, discretization.space.alpha, discretization.root)
-        self._fluxes, distinct = [operators.fluxes] * physics.size, 1
-        if self._contacts or total(basis.comm, self._faster.any()):
-            self._fluxes = fluxes_by_species(operators.fluxes, faces, self._faster, self._closed)
-            distinct = physics.size
-        gradients = [G for fluxes in self._fluxes[:distinct] for G in operators.gradients(fluxes)]
-        self._patches = patches = Patches(basis, gradients)
-
+        self._fluxes = operators.on_faces(faces, self._closed, self._faster)
+        self._patches = patches = Patches(basis, operators.gradients_by_species(self._fluxes))
         drift = basis.function(self.descent(self._potential)) if drifts else None
         self._terms = terms = EdgeTerms(physics, parts, drift)
         self.boundary = BoundaryTerms(
@@ -95,6 +91,12 @@ class EdgeScheme:
         self._penalty = Penalty(terms, basis, faces, self._averages.rows)
         self._barrier = Barrier(basis, faces.cells, self.boundary.cells, parts, self._averages.rows)
         self._source = Source(discretization, patches)
+        self._transport = Transport(
+            discretization,
+            lambda P, _: P,
+            lambda P, _: terms.present(terms.admissible(ufl.as_vector(P))),
+            coupled=False,
+        )
         self._local = LocalTerms(basis, parts, self._mass)
         self.rescale(scales)
 
@@ -104,35 +106,54 @@ class EdgeScheme:
         return not total(self.basis.comm, (faster != self._faster).any())
 
     def rescale(self, scales: Scales) -> None:
-        basis, faces, terms = self.basis, self._faces, self._terms
-        self.scales = scales
+        basis, terms, self.scales = self.basis, self._terms, scales
         terms.sizes.value = scales.density
         terms.floors.value = self._parts.floors(scales.density)
         terms.traces.value = self.traces = self._parts.traces(scales.density, self._trace)
         self._moments.rescale(scales.w)
 
-        resolution = (basis.degree + 1) ** 2
-        h = basis.diameters[: basis.owned, None]
+        resolution, h = (basis.degree + 1) ** 2, basis.diameters[: basis.owned, None]
         self.pull = self.boundary.pull = WALL_PENALTY * resolution * (scales.conductivity > 0) / h
-        rates = resolution * scales.conductivity * (basis.volumes / self.volumes)[:, None] / h**2
-        self.stiffness = WALL_PENALTY * rates
-        self._local.rescale(rates, self.traces)
-
-        # Harmonic means, so that nothing enters a cell in which it cannot move.
-        sides = basis.with_ghosts(scales.conductivity)[faces.cells.T]
-        mean = sides.mean(axis=0)
-        balance = np.where(mean > 0, (sides / mean).prod(axis=0), 0)
-        eta = resolution * balance / faces.h[:, None]
-        passing = eta * ~self._closed
-        self._penalty.eta[:] = FACE_PENALTY * passing
-        conductances = passing * mean * faces.weights.sum(axis=1)[:, None]
-        across = self.stiffness * self.volumes[:, None]
-        self._barrier.rescale(conductances, across, self.volumes, scales.density)
+        eta, mean = self._on_faces(scales.conductivity)
+        self._penalty.eta[:] = FACE_PENALTY * eta * ~self._closed
         if self._contacts:
             self._contacts.rescale(eta * mean)
+        self._follow_speeds()
+        self._barrier.resume()
+
+    def _follow_speeds(self) -> None:
+        """The barrier and the fading must keep up with a flow as with diffusion."""
+        basis, h = self.basis, self.basis.diameters[: self.basis.owned, None]
+        per_conductivity = (basis.degree + 1) ** 2 * (basis.volumes / self.volumes)[:, None] / h**2
+        conductivity = self.scales.conductivity + self._transport.rates() / per_conductivity
+        rates = conductivity * per_conductivity
+        self.stiffness = WALL_PENALTY * rates
+        self._local.rescale(rates, self.traces)
+        eta, mean = self._on_faces(conductivity)
+        conductances = eta * mean * ~self._closed * self._faces.weights.sum(axis=1)[:, None]
+        across = self.stiffness * self.volumes[:, None]
+        self._barrier.rescale(conductances, across, self.volumes, self.scales.density)
+
+    def _on_faces(self, conductivity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The plain mean is second. Times the first it is (p + 1)²/h times the harmonic one, so
+        that nothing enters a cell in which it cannot move."""
+        sides = self.basis.with_ghosts(conductivity)[self._faces.cells.T]
+        mean = sides.mean(axis=0)
+        balance = np.where(mean > 0, (sides / mean).prod(axis=0), 0)
+        return (self.basis.degree + 1) ** 2 * balance / self._faces.h[:, None], mean
 
     def set_time(self, time: float) -> None:
         self.load = self._source.at(time)
+        if self._transport.flow and self._transport.flow.follow_clock():
+            self._follow_speeds()
+
+    def forcing(self, P: np.ndarray, production: np.ndarray, means: np.ndarray) -> np.ndarray:
+        """The rate of mass that data force on each cell: reactions, sources, given fluxes, and
+        what a converging flow would add if the neighbours and the walls had the same `means`."""
+        flow, self._terms.carrying.value = self._transport.flow, 0
+        rates = self.basis.integrals(production + self.boundary.given_inflow(P))
+        self._terms.carrying.value = 1
+        return rates - means * flow.expansion(self.scales.length) if flow else rates
 
     def follow(self, W: np.ndarray, P: np.ndarray, flattening: np.ndarray | None = None) -> None:
         """Prepare a step from this state, in which cells may flatten at these rates."""
@@ -246,6 +267,11 @@ class EdgeScheme:
         driving, N = self._fields.driven(ghosted), self._fields.first
         diffusion, fading = np.vdot(driving[:, :N], divergence[:, :N]), self._local.damping(X, R)
 
+        works = {}
+        if self._transport:
+            moved = np.zeros(P.shape)
+            works = self._transport.add_moments(P, ghosted, moved)
+            remainder, divergence = remainder + moved, divergence + moved
         steep = np.flatnonzero(R.any(axis=(1, 2)))
         unseen = self._local.production(R, steep, means)
         remainder[:owned] += fading - unseen - returned
@@ -258,7 +284,11 @@ class EdgeScheme:
             production=production,
             inflow=inflow,
             remainder=remainder,
-            rates={"diffusion": diffusion, "regularization": np.vdot(driving[:owned], fading)},
+            rates={
+                "diffusion": diffusion,
+                "regularization": np.vdot(driving[:owned], fading),
+                **works,
+            },
             regularization_mass=np.zeros(X.shape[1]),
             mass=self.volumes @ means.parts[:owned, : X.shape[1]],
             wall_q=wall_q,
@@ -283,6 +313,7 @@ class EdgeScheme:
             ghosted = self.basis.with_ghosts
             self._contacts.add_jacobian(ghosted(W), ghosted(dW), scaling, blocks)
         self._local.add_jacobian(dR, steep, means, scaling, blocks)
+        self._transport.add_jacobian(P, scaling, blocks)
         self.constraints.add_jacobian(self.stiffness * self.volumes[:, None], scaling, blocks)
         return dW
 

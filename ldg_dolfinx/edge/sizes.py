@@ -7,10 +7,10 @@ import numpy as np
 from .. import notices
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Gauge, InnerStates
-from ..errors import TheoryWarning, concerning
+from ..errors import InputError, TheoryWarning, concerning
 from ..forms.physics import Physics
 from .constants import ABSENT, HYSTERESIS
-from .extent import Extent, WallValues, check_fluxes, survey
+from .extent import Extent, WallValues, check_fluxes, check_outflows, survey
 
 
 class Sizes:
@@ -37,11 +37,21 @@ class Sizes:
         with concerning("model"):
             self._gauge.check(self.extent.density)
         self.nominal = nominal = self._gauge(self.extent.density, 0.0)
-        moves = (nominal.conductivity > 0) | self._gauge.varies
+        carried = np.isin(range(physics.size), list(physics.velocities))
+        moves = (nominal.conductivity > 0) | carried | self._gauge.varies
+        self._mobile = nominal.mobile | carried
+        for membrane in physics.problem.membranes:
+            for name in membrane.flux:
+                if not (self._mobile[physics.model.species.index(name)] or self._gauge.varies):
+                    with concerning("membrane"):
+                        raise InputError(
+                            f"'{name}' does not move, so it crosses no membrane. Remove its flux."
+                        )
         with concerning("boundary"):
+            check_outflows(basis, walls)
             check_fluxes(basis, walls, nominal.inner_state[: physics.size], moves)
         for i in sorted({i for wall in walls for i in wall.values}):
-            if not (nominal.mobile[i] or self._gauge.varies):
+            if not (self._mobile[i] or self._gauge.varies):
                 notices.warn(
                     f"'{physics.model.species[i]}' does not diffuse, so its boundary value has "
                     "no effect.",
@@ -76,7 +86,7 @@ class Sizes:
         self.scales, self.record = self._gauge(np.array(density), time), np.array(record)
 
     def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
-        values = self.walls.range(time)[1, : self._species] * self.nominal.mobile
+        values = self.walls.range(time)[1, : self._species] * self._mobile
         return np.max([peaks, values, self._least], axis=0)
 
 

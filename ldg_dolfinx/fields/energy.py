@@ -54,11 +54,17 @@ class Energy:
 
 
 def pumps_energy(discretization: Discretization) -> bool:
-    """Whether the fields' data vary in time or with other unknowns, which does work on them."""
+    """Whether the fields' data vary in time or with other unknowns, or a membrane holds one.
+
+    That does work on the fields, which the entropy does not count.
+    """
     physics, N = discretization.physics, discretization.physics.fields.first
     state = [symbol(()) for _ in range(physics.size)]
     data = [(j, physics.source[j]) for j in range(N, physics.size)]
     for wall in discretization.walls:
         supply = wall.supply(ufl.as_vector(state))
         data += [(j, wall.values.get(j, supply[j])) for j in range(N, physics.size)]
-    return any(reads(datum, [*state, physics.time]) - {j} for j, datum in data)
+    crossed = {name for membrane in physics.problem.membranes for name in membrane.flux}
+    return bool(crossed & set(physics.fields.names)) or any(
+        reads(datum, [*state, physics.time]) - {j} for j, datum in data
+    )

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import ufl
-from ufl import dot, grad, inner
+from ufl import dot, inner
 
 from ..symbolic import Expr, diagonal
 from .fluxes import Fluxes
@@ -33,22 +33,22 @@ def four_equations(
     strength: Expr,
     pull: Expr,
 ) -> ufl.Form:
-    """All that depends on the unknowns. The old moments, the source and ε c_h are added later.
+    """All that depends on the unknowns. `tau` has an entry for each species.
 
-    `tau` has an entry for each species.
+    The old moments, the source, ε c_h, the flow and the membranes are added later.
     """
     w, zeta, sigma, q = fields
     lam, psi, phi, theta = tests
-    dx, dS, n, physical = fluxes.dx, fluxes.dS, fluxes.n, fluxes.physical
-    q_hat, tau_lam = fluxes.q_hat(q, terms.w, eta, strength), ufl.elem_mult(tau, lam)
+    dx, n, physical = fluxes.dx, fluxes.n, fluxes.physical
+    tau_lam = ufl.elem_mult(tau, lam)
 
     first = inner(zeta, psi) * dx - fluxes.b_h(terms.w, psi)
     second = -inner(chain_rule(terms, zeta, sigma), phi) * dx
     third = inner(q - flux(terms, sigma), theta) * dx
     fourth = (
         (dot(terms.stored, lam) - dot(terms.f, tau_lam)) * dx
-        - inner(physical(q), grad(tau_lam)) * dx
-        + inner(q_hat, fluxes.jump(tau_lam)) * dS
+        + fluxes.b_h(tau_lam, q)
+        + fluxes.s_h(terms.w, ufl.elem_mult(eta, tau_lam), strength)
     )
     for ds, wall in walls.items():
         fourth -= dot(wall.inflow(w, pull), tau_lam) * ds

@@ -3,6 +3,7 @@
 Vectors have one entry per species and matrices one row. Nothing depends on which side is "+".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import ufl
@@ -18,6 +19,7 @@ class Fluxes:
     """`h` is the cell diameter. `root` is L in the anisotropy K = L Lᵀ, if there is one.
 
     On the facets of `one_sided`, which `dS` then leaves out, ŵ is the value on the "+" side.
+    If the species differ in their facets, each has its own in `by_species`.
     """
 
     n: Expr
@@ -27,16 +29,13 @@ class Fluxes:
     dx: ufl.Measure
     dS: ufl.Measure
     one_sided: ufl.Measure | None = None
+    by_species: Sequence["Fluxes"] = ()
 
     def average(self, v: Expr, alpha: Expr) -> Expr:
         """{v}_α, with the weight α on the side that the fixed direction leaves."""
         direction = ufl.as_vector(_DIRECTION[len(self.n)])
         plus = 0.5 + (alpha - 0.5) * ufl.sign(ufl.dot(direction, self.n("+") - self.n("-")))
         return plus * v("+") + (1 - plus) * v("-")
-
-    def jump(self, v: Expr) -> Expr:
-        """⟦v⟧_N."""
-        return ufl.outer(v("+"), self.n("+")) + ufl.outer(v("-"), self.n("-"))
 
     def h_F(self) -> Expr:
         return ufl.min_value(self.h("+"), self.h("-"))
@@ -48,10 +47,6 @@ class Fluxes:
     def w_hat(self, w: Expr) -> Expr:
         return self.average(w, self.alpha)
 
-    def q_hat(self, q: Expr, w: Expr, eta: Expr, strength: Expr) -> Expr:
-        penalty = self.eta_F(strength) * ufl.diag(eta) * self.jump(w)
-        return self.average(self.physical(q), 1 - self.alpha) + penalty
-
     def physical(self, q: Expr) -> Expr:
         """q Lᵀ. With an anisotropy, ζ, σ and q are held in the frame where it is the identity."""
         return q if self.root is None else q * self.root.T
@@ -60,7 +55,13 @@ class Fluxes:
         """−∫∇w : ψ + Σ_K ∫_∂K (w − ŵ)·ψn: the paper's b_h, integrated by parts.
 
         In this form a constant w gives zero on curved cells too, whatever the quadrature.
+        b_h(λ, q) is −∫q:∇λ + ∫{q}_(1−α) : ⟦λ⟧_N.
         """
+        if self.by_species:
+            return sum(
+                own.b_h(ufl.as_vector([w[i]]), ufl.as_tensor([psi[i, :]]))
+                for i, own in enumerate(self.by_species)
+            )
         psi = self.physical(psi)
         lifted = sum(ufl.dot(w(K) - self.w_hat(w), psi(K) * self.n(K)) for K in "+-")
         form = -ufl.inner(ufl.grad(w), psi) * self.dx + lifted * self.dS
@@ -70,4 +71,4 @@ class Fluxes:
 
     def s_h(self, w: Expr, lam: Expr, strength: Expr) -> ufl.Form:
         """The penalty's share of ∫ q̂ : ⟦λ⟧_N."""
-        return self.eta_F(strength) * ufl.inner(self.jump(w), self.jump(lam)) * self.dS
+        return self.eta_F(strength) * ufl.dot(ufl.jump(w), ufl.jump(lam)) * self.dS

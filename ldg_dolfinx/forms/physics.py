@@ -15,6 +15,7 @@ from ..meshes.domain import as_domain
 from ..problem import Problem
 from ..symbolic import Data, Expr, diagonal, entries, evaluate, finite, gradients, parameter, tensor
 from .fields import Fields
+from .flow import velocities
 from .structure import Structure
 
 
@@ -68,6 +69,13 @@ class Physics:
             self.girth = ring if self.domain.symmetry == "cylinder" else 2 * ring * abs(self.x[0])
         self.weight = self.girth * self._factor("The weight", medium.weight)
         self.potential = self._by_species("The potential", medium.potential, 0, x=self.x)
+        with concerning("medium.velocity"):
+            self.velocities = velocities(
+                medium.velocity, problem.model.species, mesh, self.x, self.t
+            )
+        still = ufl.zero(self.dimension)
+        self.moving = [self.weight * self.velocities.get(i, still) for i in range(self.size)]
+        """ωv, by species."""
         conductivity = evaluate("The conductivity", medium.conductivity, x=self.x)
         self.anisotropy: Expr | None = None
         if isinstance(conductivity, list | tuple | np.ndarray) or _shape(conductivity):
@@ -102,7 +110,10 @@ class Physics:
 
     def parts(self, w: Expr) -> list[Expr]:
         """The densities u(w − V), followed by their complements."""
-        return self.entropy.parts([w[i] - self.potential[i] for i in range(self.size)])
+        return self.parts_in(w, self.potential)
+
+    def parts_in(self, w: Expr, potential: Expr) -> list[Expr]:
+        return self.entropy.parts([w[i] - potential[i] for i in range(self.size)])
 
     def density(self, w: Expr) -> Expr:
         return ufl.as_vector(self.parts(w)[: self.size])
@@ -185,8 +196,14 @@ class Physics:
         return gradient + drift
 
     def exact_flux(self) -> Expr:
+        """The negative of the whole flux."""
         flux = self.diffusion(self.entropy.complete(entries(self.exact))) * self.exact_gradient()
-        return flux if self.anisotropy is None else flux * self.anisotropy
+        flux = flux if self.anisotropy is None else flux * self.anisotropy
+        if self.velocities:
+            flux -= ufl.as_tensor(
+                [rho * v for rho, v in zip(entries(self.exact), self.moving, strict=True)]
+            )
+        return flux
 
     def _manufactured_source(self) -> Expr:
         reaction = self.model.f(entries(self.exact), self.x, self.t)

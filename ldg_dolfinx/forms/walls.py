@@ -9,6 +9,7 @@ from dolfinx.mesh import exterior_facet_indices
 from ..errors import InputError
 from ..parallel import total
 from ..symbolic import Data, Expr, tensor
+from .flow import leaving, upwind
 from .physics import Physics
 
 _WIDEST_GAP = 2.0
@@ -19,6 +20,8 @@ _WIDEST_GAP = 2.0
 class Wall:
     """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species.
 
+    `outflow` lists those that have neither, and that the flow carries out.
+
     `entries` has the index of the problem's boundary that each of them comes from.
     """
 
@@ -26,6 +29,7 @@ class Wall:
     facets: np.ndarray
     values: dict[int, Expr]
     fluxes: dict[int, Data]
+    outflow: list[int]
     entries: dict[int, int]
 
     @property
@@ -65,14 +69,29 @@ class Wall:
         rho = self.physics.density(w)
         inflow, held = self.supply(rho), self.physics.density(self._at_values(w))
         pulled = {i: pull[i] * (value - held[i]) for i, value in self.values.items()}
-        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(len(rho))])
+        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(len(rho))]) + self.carried(
+            rho
+        )
+
+    def carried(self, rho: Expr) -> Expr:
+        """What the flow brings in through the wall's openings. It brings a value, or nothing."""
+        physics, n = self.physics, self.physics.normal
+        fluxes = {
+            i: upwind(
+                [leaving(physics.moving[i], side) for side in (-n, n)],
+                [self.values.get(i, 0), rho[i]],
+            )
+            for i in (*self.values, *self.outflow)
+            if i in physics.velocities
+        }
+        return ufl.as_vector([fluxes.get(i, 0) for i in range(physics.size)])
 
     def supply(self, rho: Expr) -> Expr:
         """The given flux with the medium's weight, and what a manufactured solution needs."""
         physics = self.physics
         supply = physics.weight * self.given_flux(rho)
         if physics.problem.manufacture:
-            given = physics.weight * self.given_flux(physics.exact)
+            given = physics.weight * self.given_flux(physics.exact) + self.carried(physics.exact)
             supply += ufl.dot(physics.exact_flux(), physics.normal) - given
         return supply
 
@@ -109,7 +128,11 @@ def find_walls(physics: Physics) -> list[Wall]:
             )
         rows &= outer
         rivals = [k for k, b in enumerate(boundaries) if (b.on == "all") == (boundary.on == "all")]
-        for name in (*boundary.flux, *boundary.value):
+        if still := [
+            name for name in boundary.outflow if species.index(name) not in physics.velocities
+        ]:
+            raise InputError(f"'{still[0]}' has an outflow, but no velocity in the medium.")
+        for name in (*boundary.flux, *boundary.value, *boundary.outflow):
             column = governing[:, species.index(name)]
             if total(domain.comm, np.isin(column[rows], rivals).sum()):
                 raise InputError(
@@ -120,15 +143,20 @@ def find_walls(physics: Physics) -> list[Wall]:
     local = set(map(tuple, np.unique(governing, axis=0).tolist()))
     walls = []
     for combination in sorted(set().union(*domain.comm.allgather(local))):
-        values, fluxes = {}, {}
+        values, fluxes, outflow = {}, {}, []
         for i, (name, index) in enumerate(zip(species, combination, strict=True)):
             if index >= 0 and name in boundaries[index].value:
                 value = boundaries[index].value[name]
                 values[i] = tensor(f"The value of '{name}'", value, (), x=physics.x, t=physics.t)
-            elif index >= 0:
+            elif index >= 0 and name in boundaries[index].flux:
                 fluxes[i] = boundaries[index].flux[name]
-        if values or fluxes or physics.problem.manufacture:
+            # A whole flux that is given where the flow leaves would make a layer of the error.
+            if i not in values and (
+                physics.problem.manufacture or (index >= 0 and i not in fluxes)
+            ):
+                outflow.append(i)
+        if values or fluxes or outflow:
             facets = exterior[(governing == combination).all(axis=1)]
             entries = {i: order[index] for i, index in enumerate(combination) if index >= 0}
-            walls.append(Wall(physics, facets, values, fluxes, entries))
+            walls.append(Wall(physics, facets, values, fluxes, outflow, entries))
     return walls

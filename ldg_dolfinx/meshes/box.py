@@ -1,6 +1,6 @@
 """Intervals, rectangles and boxes."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from mpi4py import MPI
 
@@ -12,6 +12,9 @@ from .. import validation
 from ..errors import InputError
 from .domain import SIDES, Domain
 from .grading import graded
+from .periodic import wrapped_box
+
+_KINDS = {1: ("interval",) * 2, 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
 
 
 def box(
@@ -22,12 +25,13 @@ def box(
     simplices: bool = True,
     finest: Mapping[str, float] | None = None,
     symmetry: str | None = None,
+    periodic: Sequence[str] = (),
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """A box of 1, 2 or 3 dimensions with `cells` along each axis, each split into simplices.
 
     `finest` gives the width of the cells at some sides, as in {"left": 1e-4}. From there they grow
-    by a constant factor. `symmetry` is that of the `Domain`.
+    by a constant factor. `symmetry` is that of the `Domain`. `periodic` lists axes, as in ["x"].
     """
     lower = validation.array("lower", np.atleast_1d(lower), 1)
     upper = validation.array("upper", np.atleast_1d(upper), 1)
@@ -44,17 +48,20 @@ def box(
         name = str(side).strip().casefold()
         validation.one_of("side", name, SIDES[: 2 * len(counts)])
         widths[name] = validation.positive(f"finest.{side}", width)
+    axes = [str(axis).strip().casefold() for axis in periodic]
+    for name in axes:
+        validation.one_of("periodic axis", name, "xyz"[: len(counts)])
+    wraps = [axis in axes for axis in "xyz"[: len(counts)]]
+    if any(wrap and count < 3 for wrap, count in zip(wraps, counts, strict=True)):
+        raise InputError("A periodic axis needs at least three cells.")
+
     # DOLFINx refuses small boxes, so a unit box is stretched.
-    kind = dmesh.CellType
-    if len(counts) == 1:
-        mesh = dmesh.create_unit_interval(comm, *counts)
-    elif len(counts) == 2:
-        cell = kind.triangle if simplices else kind.quadrilateral
-        # With one-sided fluxes this diagonal gives the smallest stencil.
-        mesh = dmesh.create_unit_square(comm, *counts, cell, diagonal=dmesh.DiagonalType.left)
+    kind = _KINDS[len(counts)][not simplices]
+    if axes:
+        plain = _unit_box(MPI.COMM_SELF, kind, counts) if comm.rank == 0 else None
+        mesh = wrapped_box(comm, plain, kind, counts, wraps)
     else:
-        cell = kind.tetrahedron if simplices else kind.hexahedron
-        mesh = dmesh.create_unit_cube(comm, *counts, cell)
+        mesh = _unit_box(comm, kind, counts)
     x = mesh.geometry.x[:, : len(counts)]
     x[:] = lower + x * (upper - lower)
     for axis, count in enumerate(counts):
@@ -62,4 +69,15 @@ def box(
         if any(ends):
             index = np.rint((x[:, axis] - lower[axis]) / (upper - lower)[axis] * count).astype(int)
             x[:, axis] = graded(lower[axis], upper[axis], count, *ends)[index]
-    return Domain(mesh, symmetry=symmetry)
+    joined = [side for k, side in enumerate(SIDES[: 2 * len(counts)]) if wraps[k // 2]]
+    return Domain(mesh, symmetry=symmetry, periodic=joined)
+
+
+def _unit_box(comm: MPI.Comm, kind: str, counts: list[int]) -> dmesh.Mesh:
+    if len(counts) == 1:
+        return dmesh.create_unit_interval(comm, *counts)
+    if len(counts) == 2:  # with one-sided fluxes this diagonal gives the smallest stencil
+        return dmesh.create_unit_square(
+            comm, *counts, dmesh.to_type(kind), diagonal=dmesh.DiagonalType.left
+        )
+    return dmesh.create_unit_cube(comm, *counts, dmesh.to_type(kind))

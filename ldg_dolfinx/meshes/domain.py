@@ -1,14 +1,15 @@
 """A mesh whose boundary parts and regions have names."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh, exterior_facet_indices, locate_entities_boundary
+from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
 
 from .. import validation
 from ..errors import InputError
@@ -28,6 +29,7 @@ class Domain:
     are the sides of the bounding box, and "all" is the whole boundary.
 
     With a `symmetry`, "cylinder" or "sphere", x is the radius of a round body, and y its axis.
+    `periodic` names the sides and groups that `box` or `read_mesh` has joined to others.
     """
 
     mesh: Mesh
@@ -35,6 +37,7 @@ class Domain:
     regions: Mapping[str, np.ndarray] = field(default_factory=dict)
     _: KW_ONLY
     symmetry: str | None = None
+    periodic: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         mesh = self.mesh
@@ -53,6 +56,7 @@ class Domain:
             ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"],
         )
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
         offsets = mesh.topology.connectivity(self.dimension - 1, self.dimension).offsets
         if comm_of(mesh).allreduce(
             (np.diff(offsets)[mesh.topology.interprocess_facets()] < 2).any()
@@ -65,6 +69,8 @@ class Domain:
             validation.one_of("symmetry", self.symmetry, ["cylinder", "sphere"])
             if self.dimension > 1 + (self.symmetry == "cylinder"):
                 raise InputError("A sphere needs a mesh in 1D, and a cylinder one in 1D or 2D.")
+            if {"left", "right"} & set(self.periodic):
+                raise InputError("x is the radius, and cannot be periodic.")
             if self.bounds[0, 0] < -_SLACK * self.bounds[1, 0]:
                 raise InputError(f"x is the radius, but the mesh starts at {self.bounds[0, 0]:g}.")
 
@@ -88,16 +94,23 @@ class Domain:
         exterior = exterior_facet_indices(self.mesh.topology)
         if callable(part):
             with collective(self.comm):
-                found = locate_entities_boundary(self.mesh, self.dimension - 1, part)
+                found = self._located(part)
         else:
             names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.dimension], "all"])
             name = _match("boundary part", part, names)
-            found = exterior if name == "all" else self.facets.get(name)
-            if found is None:
-                found = self._side(SIDES.index(name))
+            if name in self.periodic or (name == "all" and not total(self.comm, len(exterior))):
+                raise InputError(
+                    f"The part {part!r} is periodic, and takes no boundary condition. Remove the "
+                    "condition, or the periodicity."
+                )
+            named = exterior if name == "all" else self.facets.get(name)
+            found = self._side(SIDES.index(name)) if named is None else named
         found = np.intersect1d(found, exterior).astype(np.int32)
         if not total(self.comm, len(found)):
-            raise InputError(f"The part {part!r} has no facet on the boundary of the mesh.")
+            raise InputError(
+                f"The part {part!r} has no facet on the boundary of the mesh."
+                + " Periodic sides are none." * bool(self.periodic)
+            )
         return found
 
     def axis(self) -> np.ndarray:
@@ -109,9 +122,16 @@ class Domain:
     def _side(self, side: int) -> np.ndarray:
         axis = side // 2
         level, slack = self.bounds[side % 2, axis], _SLACK * np.ptp(self.bounds[:, axis])
-        return locate_entities_boundary(
-            self.mesh, self.dimension - 1, lambda x: np.abs(x[axis] - level) <= slack
-        )
+        return self._located(lambda x: np.abs(x[axis] - level) <= slack)
+
+    def _located(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The boundary facets whose corners pass. A periodic vertex has a place in each cell."""
+        mesh, facet = self.mesh, self.dimension - 1
+        exterior = exterior_facet_indices(mesh.topology)
+        corners = len(basix.topology(mesh.basix_cell())[facet][0])
+        nodes = entities_to_geometry(mesh, facet, exterior)[:, :corners]
+        passed = np.broadcast_to(test(mesh.geometry.x[nodes.ravel()].T), nodes.size)
+        return exterior[passed.reshape(nodes.shape).all(axis=1)]
 
     def by_region(self, values: Mapping[str, float], default: float | None = None) -> fem.Function:
         """A coefficient that has one value in each named region, and `default` elsewhere."""

@@ -20,7 +20,7 @@ _FOREWORD = re.compile(rb"\s*(?:\$(?!MeshFormat)(\w+)\s.*?\$End\1\s+)*", re.DOTA
 _BINARY = re.compile(rb"\$MeshFormat\s+\S+\s+1\s+(\d+)")
 
 
-def read_gmsh(path: Path, refinements: int) -> RawMesh:
+def read_gmsh(path: Path, refinements: int, periodic: bool) -> RawMesh:
     content = path.read_bytes()
     binary = _BINARY.match(_without_foreword(content))
     if not binary:
@@ -36,14 +36,20 @@ def read_gmsh(path: Path, refinements: int) -> RawMesh:
         raise InputError("it is no Gmsh mesh of format 2.2 or 4.1: it lacks $MeshFormat.")
     if b"$EndElements" not in content:
         raise InputError("it is cut off before the end of its elements. Export it again.")
-    warnings = [
-        f"{path.name} has periodic sides, which are not supported. They are walls here."
-    ] * bool(re.search(rb"\n\$Periodic\s", content))
+    periodic = periodic and bool(re.search(rb"\n\$Periodic\s+[^0\s]", content))
     with tempfile.TemporaryDirectory() as folder:
         source, target = Path(folder, "mesh.msh"), Path(folder, "mesh.pickle")
         source.write_bytes(content)
         worker = Path(__file__).with_name("gmsh_worker.py")
-        command = [sys.executable, "-P", str(worker), str(source), str(target), str(refinements)]
+        command = [
+            sys.executable,
+            "-P",
+            str(worker),
+            str(source),
+            str(target),
+            str(refinements),
+            str(int(periodic)),
+        ]
         run = subprocess.run(command, capture_output=True, text=True, errors="replace")
         cause = run.stderr.strip().replace(str(source), path.name)[-300:]
         if run.returncode == _NO_GMSH:
@@ -55,9 +61,12 @@ def read_gmsh(path: Path, refinements: int) -> RawMesh:
         if run.returncode:
             raise InputError(f"it is damaged. Gmsh says: {cause or 'nothing, and crashes'}")
         found = pickle.loads(target.read_bytes())
-    return RawMesh(
-        node_order=partial(_node_order, found.pop("layouts")), warnings=warnings, **found
-    )
+    if periodic and not len(found["twins"]):
+        raise InputError(
+            "its periodic sides cannot be joined if it is partitioned, or refined from format 2. "
+            "Export it whole in format 4.1, or make them walls with `periodic`."
+        )
+    return RawMesh(node_order=partial(_node_order, found.pop("layouts")), warnings=[], **found)
 
 
 def _without_foreword(content: bytes) -> bytes:

@@ -1,4 +1,4 @@
-"""A script that converts a Gmsh file to NumPy arrays: gmsh_worker.py IN.msh OUT.pickle LEVELS.
+"""A script that converts a Gmsh file to arrays: gmsh_worker.py IN.msh OUT.pickle LEVELS PERIODIC.
 
 It runs in a process of its own, because Gmsh may crash on a damaged file.
 """
@@ -18,12 +18,13 @@ type Element = tuple[int, tuple[int, ...], tuple[int, ...]]
 """Its type, its tags and its nodes."""
 
 
-def convert(gmsh: Any, path: Path, refinements: int) -> dict[str, Any]:
+def convert(gmsh: Any, path: Path, refinements: int, periodic: int) -> dict[str, Any]:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     model, mesh = gmsh.model, gmsh.model.mesh
     properties = cache(mesh.getElementProperties)
     old = re.match(rb"\$MeshFormat\s+2", path.read_bytes())
+    twins = [_listed_twins(path.read_bytes())] if periodic and old and not refinements else []
     members = _separate_groups(path, properties) if old else []
     gmsh.merge(str(path))
     if model.getNumberOfPartitions():
@@ -34,6 +35,10 @@ def convert(gmsh: Any, path: Path, refinements: int) -> dict[str, Any]:
             for dimension, tag in model.getPhysicalGroups()
             for entity in model.getEntitiesForPhysicalGroup(dimension, tag)
         ]
+    if periodic and not old:
+        links = [mesh.getPeriodicNodes(*entity)[1:3] for entity in model.getEntities()]
+        twins = [np.transpose(link) for link in links if len(link[0])]
+    places = [np.array([[mesh.getNode(tag)[0] for tag in pair] for pair in link]) for link in twins]
     for _ in range(refinements):
         mesh.refine()
     tags, coordinates, _ = mesh.getNodes()
@@ -54,7 +59,38 @@ def convert(gmsh: Any, path: Path, refinements: int) -> dict[str, Any]:
         for block in blocks(dimension, entity)
     ]
     x = coordinates.reshape(-1, 3)
-    return {"x": x, "blocks": blocks(-1, -1), "groups": groups, "layouts": layouts}
+    links = (
+        [_matched(x, link) for link in places]
+        if refinements
+        else [by_tag[np.searchsorted(tags, link, sorter=by_tag)] for link in twins]
+    )
+    pairs = np.concatenate([np.zeros((0, 2), int), *links])
+    return {"x": x, "blocks": blocks(-1, -1), "groups": groups, "layouts": layouts, "twins": pairs}
+
+
+def _listed_twins(content: bytes) -> np.ndarray:
+    """The tags of periodic copies beside those of their originals, in format 2."""
+    section = content.rpartition(b"$Periodic")[2].partition(b"$EndPeriodic")[0]
+    return np.array(re.findall(rb"(?m)^ *(\d+) +(\d+) *\r?$", section), dtype=int).reshape(-1, 2)
+
+
+def _matched(x: np.ndarray, link: np.ndarray) -> np.ndarray:
+    """The indices of the twins at these places (pair, 2, axis), and of those added between them.
+
+    Gmsh does not pair the nodes that it adds.
+    """
+    from scipy.spatial import KDTree
+
+    tree, slack = KDTree(x), 1e-8 * np.ptp(x, axis=0).max()
+    centres = link.mean(axis=0)
+    copies, originals = (link - centres).swapaxes(0, 1)
+    maps = np.linalg.pinv(originals, rcond=1e-8) @ np.c_[copies, originals]
+    low, high = link[:, 1].min(axis=0) - slack, link[:, 1].max(axis=0) + slack
+    near = np.flatnonzero(((x >= low) & (x <= high)).all(axis=1))
+    images, projections = np.split((x[near] - centres[1]) @ maps + centres.ravel(), 2, axis=1)
+    distances, partners = tree.query(images)
+    found = np.maximum(distances, np.abs(projections - x[near]).max(axis=1)) < slack
+    return np.c_[partners, near][found]
 
 
 def _separate_groups(path: Path, properties: Any) -> list[tuple[int, int, int]]:
@@ -123,7 +159,7 @@ if __name__ == "__main__":
         print(error, file=sys.stderr)
         sys.exit(3)
     try:
-        converted = convert(gmsh, Path(sys.argv[1]), int(sys.argv[3]))
+        converted = convert(gmsh, Path(sys.argv[1]), *map(int, sys.argv[3:]))
         Path(sys.argv[2]).write_bytes(pickle.dumps(converted))
     except Exception as error:
         sys.exit(str(error))

@@ -11,6 +11,7 @@ class RawMesh:
     """Elements as (shape, nodes), and groups as (names, shape, nodes), in the file's node order.
 
     `node_order(cell name, degree, nodes)` gives the places of DOLFINx's nodes among those.
+    `twins` lists the pairs of nodes that a periodic mesh joins.
     """
 
     x: np.ndarray
@@ -18,3 +19,4 @@ class RawMesh:
     groups: list[tuple[list[str], str, np.ndarray]]
     node_order: Callable[[str, int, int], np.ndarray]
     warnings: list[str]
+    twins: np.ndarray | None = None

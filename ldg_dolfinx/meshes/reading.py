@@ -15,8 +15,9 @@ from dolfinx import mesh as dmesh
 from .. import notices
 from ..errors import InputError
 from ..parallel import on_root
-from .domain import Domain
+from .domain import SIDES, Domain
 from .gmsh_files import read_gmsh
+from .periodic import identified, seams, wrapped_mesh
 from .raw import RawMesh
 from .xdmf_files import read_xdmf
 
@@ -36,36 +37,48 @@ def read_mesh(
     *,
     refinements: int = 0,
     tags: str | None = None,
+    periodic: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Domain:
     """Read a Gmsh (.msh) or XDMF (.xdmf) mesh. Groups go by their names and their numbers.
 
     Each of the `refinements`, which need a Gmsh file, halves every edge and straightens it.
-    `tags` names the cell attribute of an XDMF file that holds the groups.
+    `tags` names the cell attribute of an XDMF file that holds the groups. The sides that a Gmsh
+    file calls `periodic` are joined, or else they are walls.
     """
     arrays: list[np.ndarray] = []
 
     def read() -> tuple:
         try:
-            raw = _read(Path(path), refinements, tags)
-            x, cells, *facts = _prepare(raw)
+            raw = _read(Path(path), refinements, tags, periodic)
+            x, cells, twins, name, *facts = _prepare(raw)
+            classes = identified(len(x), twins) if len(twins) else np.zeros(0, int)
+            joined = (
+                _joined_parts(x, seams(basix.CellType[name], cells, classes), facts[1])
+                if len(twins)
+                else None
+            )
         except (InputError, OSError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(f"The mesh {path} cannot be read: {cause}") from error
-        arrays.extend([x, cells])
-        return x[:0], cells[:0], *facts, raw.warnings
+        arrays.extend([x, cells, classes])
+        return x[:0], cells[:0], classes[:0], name, *facts, joined, raw.warnings
 
-    *empty, name, degree, facets, regions, warnings = on_root(comm, read)
+    *empty, name, degree, facets, regions, joined, warnings = on_root(comm, read)
     for warning in warnings:
         notices.warn(warning)
-    x, cells = arrays or empty
+    x, cells, classes = arrays or empty
     variant = basix.LagrangeVariant.equispaced
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, degree, variant, shape=x.shape[1:]))
-    partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
-    mesh = dmesh.create_mesh(comm, cells, element, x, partitioner)
+    if joined is None:
+        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
+        mesh = dmesh.create_mesh(comm, cells, element, x, partitioner)
+    else:
+        mesh = wrapped_mesh(comm, element, x, cells, classes)
 
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
+    mesh.topology.create_connectivity(dimension, dimension - 1)
     exterior = dmesh.exterior_facet_indices(mesh.topology)
     nodes = dmesh.entities_to_geometry(mesh, dimension - 1, exterior)
     corners = len(basix.topology(mesh.basix_cell())[dimension - 1][0])
@@ -75,14 +88,24 @@ def read_mesh(
         mesh,
         {name: exterior[np.isin(keys, members)] for name, members in facets.items()},
         {name: np.flatnonzero(np.isin(original, members)) for name, members in regions.items()},
+        periodic=joined or (),
     )
 
 
-def _read(path: Path, refinements: int, tags: str | None) -> RawMesh:
+def _joined_parts(x: np.ndarray, joined: np.ndarray, groups: dict[str, np.ndarray]) -> list[str]:
+    """The groups and the sides of the bounding box that hold some of these facets."""
+    names = [name for name, members in groups.items() if np.isin(_keys(joined), members).any()]
+    ends, slack = np.stack([x.min(axis=0), x.max(axis=0)], axis=1), 1e-9 * np.ptp(x, axis=0)
+    on_sides = (np.abs(x[joined][..., None] - ends) <= slack[:, None]).all(axis=1).any(axis=0)
+    sides = [side for side, on in zip(SIDES, on_sides.ravel(), strict=False) if on]
+    return names + [side for side in sides if side not in groups]
+
+
+def _read(path: Path, refinements: int, tags: str | None, periodic: bool) -> RawMesh:
     if path.suffix.lower() == ".msh":
         if tags is not None:
             raise InputError("`tags` is for XDMF. A Gmsh file has its physical groups.")
-        return read_gmsh(path, refinements)
+        return read_gmsh(path, refinements, periodic)
     if path.suffix.lower() not in (".xdmf", ".xmf"):
         raise InputError("its name must end in .msh or .xdmf.")
     if refinements:
@@ -91,7 +114,7 @@ def _read(path: Path, refinements: int, tags: str | None) -> RawMesh:
 
 
 def _prepare(raw: RawMesh) -> tuple:
-    """Coordinates, cells in DOLFINx's order, the cell's name, its degree, facets and regions."""
+    """Nodes, cells in DOLFINx's order, twins, the cell's name, its degree, facets and regions."""
     if unknown := {shape for shape, _ in raw.blocks} - set(_SHAPES):
         raise InputError(f"cells of the type {min(unknown)} are not supported.")
     dimension = max((_SHAPES[shape][0] for shape, nodes in raw.blocks if len(nodes)), default=0)
@@ -138,7 +161,9 @@ def _prepare(raw: RawMesh) -> tuple:
             elif codimension == 1:
                 facets[group].append(_keys(renumber[nodes[:, :count]]))
     joined = [{key: np.concatenate(value) for key, value in g.items()} for g in (facets, regions)]
-    return x[:, :dimension].copy(), renumber[cells[:, order]].copy(), name, degree, *joined
+    twins = np.zeros((0, 2), int) if raw.twins is None else renumber[raw.twins]
+    twins = twins[(twins >= 0).all(axis=1)]
+    return x[:, :dimension].copy(), renumber[cells[:, order]].copy(), twins, name, degree, *joined
 
 
 def _keys(vertices: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import ufl
 from ..discrete import reference
 from ..discrete.discretization import Discretization
 from ..discrete.points import Points
+from ..forms.membranes import crossing
 from ..jit.kernel import Kernel
 from ..parallel import total
 from ..symbolic import Expr, entries, flattened
@@ -65,6 +66,27 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
         prints["field"] = [
             v.tolist() for v in (physics.fields.strengths, abs(physics.fields.strengths))
         ]
+    if physics.velocities:
+        prints["velocity"] = sums(lambda parts: physics.moving, cells())
+        outflows = [
+            [len(wall.facets) * (i in wall.outflow) for i in range(size)]
+            for wall in discretization.walls
+        ]
+        prints["outflow"] = [total(basis.comm, outflows).ravel().tolist()] * 2
+    for number, sheet in enumerate(discretization.sheets, 1):
+        prints[f"membrane {number}"] = sums(
+            lambda p, membrane=sheet.membrane: [
+                *crossing(
+                    physics, membrane, ufl.as_vector(p[:size]), ufl.as_vector(p[:size]) / 3, x
+                ),
+                *(float(name in membrane.flux) for name in model.species),
+            ],
+            [basis.centres(sheet.faces.cells[:, 0])],
+        )
+    if physics.domain.periodic:
+        prints["mesh's periodicity"] = [
+            [float(total(basis.comm, len(discretization.faces.cells)))]
+        ] * 2
     for wall in discretization.walls:
         data = sums(
             lambda parts, wall=wall: [
@@ -78,8 +100,8 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
 
 
 def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
-    for name, values in stored.items():
-        old, new = np.array(values), np.array(current[name])
+    for name in stored | current:
+        old, new = np.array(stored.get(name, [])), np.array(current.get(name, []))
         if old.shape != new.shape or (np.abs(new - old) > 1e-11 * old[1]).any():
             return name
     return None

@@ -10,6 +10,7 @@ from ..data.signals import Kind
 from ..data.timeline import Timeline
 from ..discrete.discretization import Discretization
 from ..edge.accuracy import Norm
+from ..edge.constants import NEGLIGIBLE
 from ..edge.parts import Parts
 from ..edge.sizes import Sizes
 from ..errors import SolveError
@@ -78,7 +79,7 @@ class Integrator:
             *(discretization.initial, volumes, sizes.nominal.inner_state),
             smooth=not sizes.extent.touches_edge,
         )
-        self._fields = discretization.physics.fields
+        self._fields, self._flows = discretization.physics.fields, discretization.physics.velocities
         if self._fields:
             start = self._stepper.with_fields(start)
         self.past = [replace(start, edge=self.schemes.regime.wants_edge(start, 0.0))]
@@ -213,6 +214,15 @@ class Integrator:
             return (
                 f"{message} The solution appears to blow up at this time: '{names[i]}' has grown "
                 f"to {peaks[i]:.2e}. Choose an earlier end, or check the reactions and sources."
+            )
+        if (
+            self._flows
+            and ("bounds" in trouble or state.room.min(initial=1) < NEGLIGIBLE)
+            and len(state.room)
+        ):
+            return (
+                f"{message} The flow appears to compress the mixture beyond its bound: it "
+                "converges, or runs into a wall that has no outflow. Else check the sources."
             )
         return (
             f"{message} Check that no reaction, source or boundary flux drives a density out of "

@@ -81,10 +81,12 @@ def choose(
         smoother = _under("mg_levels_sub_", _python(factors.IncompleteLU))
         # In the paper's vacuum the penalty dwarfs all else, so the smoother reduces no
         # continuous function, and the regularisation's fourth-order terms defeat GAMG.
-        coarse = _under("mg_coarse_", _MUMPS if vacuum else _GAMG | split)
+        # GAMG's coarser levels of a fast flow are unstable.
+        factorised = vacuum or bool(physics.velocities)
+        coarse = _under("mg_coarse_", _MUMPS if factorised else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
         options |= _AT_THE_EDGE if edge else {}
-        guide = physics.fields.first if physics.fields and not vacuum else None
+        guide = physics.fields.first if physics.fields and not factorised else None
         options |= {} if guide is None else _GUIDED
         delicate = edge and physics.structure.reacts
         options |= _WITH_REACTIONS if delicate else {}

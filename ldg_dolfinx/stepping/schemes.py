@@ -88,7 +88,9 @@ class Schemes:
         continuation: Continuation[E] | None,
         linear: tuple[LinearSolver, LinearSolver],
     ) -> StageSolver[E]:
-        conditions = [i for wall in scheme.walls for i in (*wall.values, *wall.fluxes)]
+        conditions = [
+            i for wall in scheme.walls for i in (*wall.values, *wall.fluxes, *wall.outflow)
+        ]
         walled = np.isin(range(self._parts.species), conditions)
         convergence = Convergence(scheme.basis, scheme.volumes, walled)
         if self.depletion:

@@ -143,7 +143,7 @@ class Diagnostics:
         w, U, unit = fields.driven(W)[:, own], terms.U[:, own], scheme.scales.w[own]
         rates = terms.rates | {
             "entropy": entropy + self._field_energy(scheme, terms),
-            "work": np.vdot(w, terms.production[:, own]),
+            "work": np.vdot(w, terms.production[:, own]) + terms.rates.get("work", 0),
             "boundary_work": np.vdot(w, terms.inflow[:, own]) + terms.rates.get("boundary_work", 0),
             "entropy_scale": np.abs(w * U).sum() + (np.abs(basis.integrals(U)) @ unit).sum(),
         }

@@ -54,6 +54,7 @@ class Stepper:
         self._bounds = Bounds(self._basis, discretization.volumes, parts)
         self.diagnostics = Diagnostics(discretization)
         self._fields = discretization.physics.fields
+        self._flows = bool(discretization.physics.velocities)
         self._pumped = self._fields and pumps_energy(discretization)
 
     def with_fields(self, start: State) -> State:
@@ -104,6 +105,8 @@ class Stepper:
         proved = order == 1 and not new.edge and self._strict and not self._fields.attract
         # The two schemes differ in the fields' energy by their errors.
         unknown = self._pumped or (self._fields and new.edge != past[0].edge)
+        # A flow dissipates next to nothing, so the formula's own error would decide.
+        unknown = unknown or (self._flows and order > 1)
         if not (proved or unknown) and creates_entropy(past[0], new, recent, self._tolerance):
             if order > 1:
                 raise Unsafe("entropy_rejections")

@@ -15,7 +15,6 @@ from ..discrete.scales import Scales
 from ..edge.constants import HELP, ROUND_OFF
 from ..edge.regularization import Regularization
 from ..fields.constraints import Constraints
-from ..fields.penalty import LocalPenalty
 from ..forms.equations import four_equations
 from ..forms.walls import Wall
 from ..parallel import total
@@ -24,9 +23,11 @@ from .boundary import BoundaryTerms
 from .cells import Cells, Fields
 from .damping import Damping
 from .packs import ENTRIES_PER_CHUNK, Packs
+from .penalty import LocalPenalty
 from .scheme import Blocks, Evaluation, Scaling
 from .source import Source
 from .system import Stage
+from .transport import Transport
 
 
 @dataclass(frozen=True)
@@ -43,11 +44,20 @@ class PaperScheme:
         self._space = space = discretization.space
         self.walls, self.volumes = discretization.walls, discretization.volumes
         constant = operators.Operators(basis, space.alpha, discretization.root)
-        self._fluxes, self._patches = constant.fluxes, Patches(basis, constant.gradients())
+        self._fluxes = constant.on_faces(discretization.faces, discretization.closed)
+        self._patches = Patches(basis, constant.gradients_by_species(self._fluxes))
         self._strength = scales.strength if space.penalty is None else np.ones(basis.owned)
         self._S = constant.penalty(self._strength)
         self._fields, self.constraints = physics.fields, Constraints(discretization)
-        self._local = LocalPenalty(physics, basis, space.penalty) if physics.fields else None
+        self._local = (
+            LocalPenalty(discretization) if physics.fields or discretization.sheets else None
+        )
+
+        def density(w: list[Expr], potential: Expr) -> list[Expr]:
+            return physics.parts_in(w, potential)[: physics.size]
+
+        coupled = physics.structure.entropy_group > 1
+        self._transport = Transport(discretization, density, density, coupled=coupled)
         self._eta = fem.Constant(basis.mesh, np.zeros(physics.size))
         self.regularization = Regularization(constant, basis, space, scales.strength)
 
@@ -72,11 +82,16 @@ class PaperScheme:
             self._local.rescale(scales)
             diffusivity, penalty = scales.local_diffusivity, penalty * scales.stored
         self.pull = self.boundary.pull = pull = (basis.degree + 1) ** 2 * diffusivity / h
-        self.stiffness = np.maximum(pull, penalty / h) * (basis.volumes / self.volumes)[:, None] / h
+        self._diffusive = (
+            np.maximum(pull, penalty / h) * (basis.volumes / self.volumes)[:, None] / h
+        )
+        self.stiffness = self._diffusive + self._transport.rates()
         self.set_level(self.level)
 
     def set_time(self, time: float) -> None:
         self.load = self._source.at(time)
+        if self._transport.flow and self._transport.flow.follow_clock():
+            self.stiffness = self._diffusive + self._transport.rates()
 
     def set_level(self, level: float) -> None:
         """Set the default regularisation to `level` times the mobility."""
@@ -105,6 +120,11 @@ class PaperScheme:
             argument = basis.with_ghosts(driving) if sees_mean else variation
             term = operators.apply(C, argument, epsilon)
             smoothing, energy = smoothing + term, energy + np.vdot(term, argument)
+        remainder, works = smoothing + jumps if self._local else smoothing, {}
+        if self._transport:
+            ghosted, moved = basis.with_ghosts(W), np.zeros(variation.shape)
+            works = self._transport.add_moments(ghosted, ghosted, moved)
+            remainder, divergence = remainder + moved, divergence + moved
         production += self.load
         return PaperEvaluation(
             W=W,
@@ -112,12 +132,13 @@ class PaperScheme:
             loss=basis.sum_ghosts(divergence + jumps + smoothing) - production - inflow,
             production=production,
             inflow=inflow,
-            remainder=smoothing + jumps if self._local else smoothing,
+            remainder=remainder,
             rates={
                 "diffusion": np.vdot(fields.Z[:, :N], fields.Q[:, :N]),
                 "penalty": np.vdot(jumps[:, :N], variation[:, :N]),
                 "regularization": energy,
-                "boundary_work": np.vdot(Q[:, :N], lifting[:, :N]),
+                "boundary_work": np.vdot(Q[:, :N], lifting[:, :N]) + works.get("boundary_work", 0),
+                "work": works.get("work", 0),
             },
             regularization_mass=-basis.masses(smoothing),
             mass=basis.masses(U),
@@ -139,6 +160,8 @@ class PaperScheme:
             _add_scalar(blocks, C, factors, lift=4e-15)
         if self._local:
             self._local.add_jacobian(self.basis.with_ghosts(evaluation.W), scaling, blocks)
+        if self._transport:
+            self._transport.add_jacobian(self.basis.with_ghosts(evaluation.W), scaling, blocks)
         self.constraints.add_jacobian(self.stiffness * self.volumes[:, None], scaling, blocks)
 
     def add_jacobian(self, evaluation: PaperEvaluation, scaling: Scaling, blocks: Blocks) -> None:

@@ -1,14 +1,12 @@
-"""The paper's penalty where a field spreads a density over many orders of magnitude."""
+"""The paper's penalty where the species differ: with fields, and with membranes."""
 
 import numpy as np
 import ufl
 
-from ..discrete.basis import Basis
-from ..discrete.faces import Faces
+from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
-from ..forms.physics import Physics
 from ..symbolic import Expr, entries, gradients
-from ..systems.face_terms import FaceTerms
+from .face_terms import FaceTerms
 
 
 class LocalPenalty(FaceTerms):
@@ -17,8 +15,10 @@ class LocalPenalty(FaceTerms):
     It is positive and multiplies ⟦w⟧, as the proof asks. A `given` one replaces the species'.
     """
 
-    def __init__(self, physics: Physics, basis: Basis, given: float | None) -> None:
-        self._faces, self._basis = Faces(basis), basis
+    def __init__(self, discretization: Discretization) -> None:
+        physics, given = discretization.physics, discretization.space.penalty
+        self._faces, self._basis = discretization.faces, discretization.basis
+        self._open = ~discretization.closed
         self._fixed = physics.fields.stored & (given is not None)
         self._eta = np.zeros((len(self._faces.cells), physics.size, self._faces.weights.shape[1]))
         self._given, own = given or 0.0, [(i, i) for i in range(physics.size)]
@@ -36,4 +36,4 @@ class LocalPenalty(FaceTerms):
     def rescale(self, scales: Scales) -> None:
         sides = self._basis.with_ghosts(scales.local_diffusivity)[self._faces.cells]
         eta = np.where(self._fixed, self._given, 1 / (1 / sides).mean(axis=1))
-        self._eta[:] = (eta / self._faces.h[:, None])[..., None]
+        self._eta[:] = (self._open * eta / self._faces.h[:, None])[..., None]

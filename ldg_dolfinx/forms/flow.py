@@ -1,0 +1,63 @@
+"""The term div(ωρv), for a given velocity. Its flux takes the density from upwind."""
+
+from collections.abc import Mapping, Sequence
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.classes import Grad
+
+from .. import validation
+from ..errors import InputError
+from ..jit.rewriting import find_inputs
+from ..symbolic import Data, Expr, evaluate, tensor
+
+
+def velocities(
+    given: Data, species: Sequence[str], mesh: Mesh, x: Expr, t: Expr
+) -> dict[int, Expr]:
+    """By index of each species that is carried."""
+    given = evaluate("The velocity", given, x=x, t=t)
+    if given is None:
+        return {}
+
+    def vector(data: Data) -> Expr:
+        return _pointwise(tensor("The velocity", data, x.ufl_shape, x=x, t=t), mesh, t)
+
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(range(len(species)), vector(given))
+    for name in given:
+        validation.one_of("species", name, species)
+    return {i: vector(given[name]) for i, name in enumerate(species) if name in given}
+
+
+def leaving(velocity: Expr, normal: Expr) -> Expr:
+    """The volume that leaves through a face, per area and time. `velocity` has the weight."""
+    return ufl.max_value(ufl.dot(velocity, normal), 0)
+
+
+def upwind(rates: Sequence[Expr], densities: Sequence[Expr]) -> Expr:
+    """From the first side to the second, where each is `leaving` at its own rate."""
+    return rates[0] * densities[0] - rates[1] * densities[1]
+
+
+def _pointwise(velocity: Expr, mesh: Mesh, t: Expr) -> Expr:
+    """A part of a mixed function, a Raviart-Thomas one or a gradient, as a broken polynomial."""
+    inputs = find_inputs([velocity])
+    spaces = [function.function_space for function in inputs.functions]
+    if any(space.mesh is not mesh for space in spaces):
+        raise InputError("The velocity must be on the problem's mesh. Interpolate it first.")
+    plain = all(
+        space.ufl_element().family_name == "P" and not space.component() for space in spaces
+    )
+    if plain and not (spaces and any(isinstance(node, Grad) for node in inputs.nodes)):
+        return velocity
+    if t in inputs.nodes:
+        raise InputError("Interpolate the velocity's functions into a Lagrange or DG space first.")
+    degree = max(space.ufl_element().embedded_superdegree for space in spaces)
+    element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=velocity.ufl_shape)
+    copy = fem.Function(fem.functionspace(mesh, element), name="velocity")
+    copy.interpolate(fem.Expression(velocity, copy.function_space.element.interpolation_points))
+    copy.x.scatter_forward()
+    return copy
