@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 RANKS ?= 2
 
-.PHONY: setup demo test lint docs benchmark lock
+.PHONY: setup demo test lint docs gallery benchmark lock
 
 setup: .venv/ready
 
@@ -29,6 +29,9 @@ lock: setup
 
 docs: setup
 	.venv/bin/mkdocs build --strict --quiet
+
+gallery: setup
+	.venv/bin/python benchmarks/gallery.py
 
 .venv-peers/ready: benchmarks/requirements.txt | setup
 	.venv/bin/uv venv --quiet --clear --python .venv/bin/python .venv-peers

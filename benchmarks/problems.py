@@ -5,10 +5,19 @@ import time
 from collections.abc import Callable
 from importlib import resources
 
+import numpy as np
 import ufl
 from ufl import cos, exp, pi
 
 import ldg_dolfinx as ldg
+
+# Duncan and Toor, AIChE J. 8 (1962), Fig. 2, as digitised by the PyMRM Gallery: H₂, N₂, CO₂ twice.
+BULBS = {
+    1: [0.4568, 0.5041, 0.0348, 0.0809, 0.4761, 0.4410],
+    2: [0.4165, 0.5130, 0.0651, 0.1190, 0.4690, np.nan],
+    4: [0.3587, 0.5334, 0.1006, 0.1785, 0.4479, 0.3744],
+    12: [0.2691, 0.5574, 0.1689, np.nan, 0.4233, 0.3092],
+}
 
 
 def unit_box(dimension: int, cells: int) -> ldg.Domain:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from problems import example
+from problems import BULBS, example
 
 import ldg_dolfinx as ldg
 
@@ -15,13 +15,6 @@ UPHILL = [
     [0.2712, 0.3425, 0.3951, 0.3999],
     [0.1645, 0.1582, 0.1728, 0.1914],
 ]
-# Duncan and Toor, AIChE J. 8 (1962), Fig. 2, as digitised by the PyMRM Gallery: H₂, N₂, CO₂ twice.
-BULBS = {
-    1: [0.4568, 0.5041, 0.0348, 0.0809, 0.4761, 0.4410],
-    2: [0.4165, 0.5130, 0.0651, 0.1190, 0.4690, np.nan],
-    4: [0.3587, 0.5334, 0.1006, 0.1785, 0.4479, 0.3744],
-    12: [0.2691, 0.5574, 0.1689, np.nan, 0.4233, 0.3092],
-}
 RATES = {2: 0.1637, 4: 1.0538, 5: 1.2884, 8: 1.4774, 9: 1.4192, 10: 1.3168, 13: 0.8054, 16: 0.0726}
 
 

@@ -40,6 +40,9 @@ from .problem import Boundary, Field, Medium, Membrane, Problem
 from .result import Result
 from .solve import solve, steady_state
 from .stepping.options import Solver, Time
+from .studies.branching.branches import branches
+from .studies.branching.diagram import Diagram
+from .studies.fitting.fit import Fit, fit
 
 __all__ = [
     "Boltzmann",
@@ -47,9 +50,11 @@ __all__ = [
     "Case",
     "Combined",
     "ConvergenceTable",
+    "Diagram",
     "Domain",
     "Entropy",
     "Field",
+    "Fit",
     "InputError",
     "Inspection",
     "Interrupted",
@@ -75,9 +80,11 @@ __all__ = [
     "TrustWarning",
     "VolumeFilling",
     "box",
+    "branches",
     "check_model",
     "check_problem",
     "convergence_table",
+    "fit",
     "models",
     "plot",
     "random_field",

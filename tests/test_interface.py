@@ -10,7 +10,9 @@ from ldg_dolfinx.case.schema import CaseFile, Table
 from ldg_dolfinx.cli.main import _parser
 
 METHODS = [
+    "Case.branches",
     "Case.converge",
+    "Case.fit",
     "Case.run",
     "ConvergenceTable.save",
     "Domain.by_region",

@@ -23,13 +23,17 @@ from .schema import CaseFile, FieldTable, InitialTable, MediumTable, MembraneTab
 
 
 def build_problem(
-    tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int = 0
+    tables: CaseFile,
+    folder: Path,
+    comm: MPI.Comm,
+    refinements: int = 0,
+    domain: Domain | None = None,
 ) -> tuple[Problem, Formulas]:
     """Paths in `tables` are made absolute, and the model's defaults are filled in."""
+    resolve_paths(tables, folder)
     model = base_model(tables.model)
     with concerning("mesh"):
-        domain = _domain(tables, folder, comm, refinements, model.size + len(tables.field or ()))
-    tables.tables = {name: _resolve(folder, path) for name, path in tables.tables.items()}
+        domain = domain or _domain(tables, comm, refinements, model.size + len(tables.field or ()))
     formulas = Formulas(tables.parameters, tables.tables, domain)
     with concerning("model.species"):
         formulas.name_species(model.species, [table.name for table in tables.field or ()])
@@ -64,7 +68,7 @@ def build_problem(
     problem = Problem(
         complete_model(model, tables.model, formulas),
         domain,
-        tables.initial and _initial(tables.initial, folder, domain, formulas),
+        tables.initial and _initial(tables.initial, domain, formulas),
         source=in_time("source", tables.source),
         boundaries=boundaries,
         medium=medium,
@@ -79,6 +83,11 @@ def build_problem(
         ],
     )
     return problem, formulas
+
+
+def build_integrals(tables: CaseFile, formulas: Formulas) -> dict[str, Any]:
+    given = tables.output.integrals.items()
+    return {name: formulas.of_state(f"output.integrals.{name}", text) for name, text in given}
 
 
 def _field(key: str, table: FieldTable, formulas: Formulas) -> Field:
@@ -106,12 +115,9 @@ def _membrane(key: str, table: MembraneTable, domain: Domain, formulas: Formulas
         )
 
 
-def _domain(
-    tables: CaseFile, folder: Path, comm: MPI.Comm, refinements: int, species: int
-) -> Domain:
+def _domain(tables: CaseFile, comm: MPI.Comm, refinements: int, species: int) -> Domain:
     table = tables.mesh
     if table.file is not None:
-        table.file = _resolve(folder, table.file)
         domain = read_mesh(
             table.file,
             refinements=refinements,
@@ -138,12 +144,9 @@ def _domain(
     return box(table.lower, table.upper, cells, **options)
 
 
-def _initial(
-    table: InitialTable, folder: Path, domain: Domain, formulas: Formulas
-) -> dict[str, Any]:
+def _initial(table: InitialTable, domain: Domain, formulas: Formulas) -> dict[str, Any]:
     earlier: dict[str, Any] = {}
     if table.earlier is not None:
-        table.earlier = _resolve(folder, table.earlier)
         with concerning("initial.from"):
             earlier = _earlier_densities(Path(table.earlier), domain)
             if not set(earlier) & set(formulas.species):
@@ -165,5 +168,12 @@ def _earlier_densities(directory: Path, domain: Domain) -> dict[str, Any]:
     return dict(zip(problem.model.species, read_density(directory, problem, domain), strict=True))
 
 
-def _resolve(folder: Path, name: str) -> str:
-    return str((folder / Path(name.strip().replace("\\", "/")).expanduser()).absolute())
+def resolve_paths(tables: CaseFile, folder: Path) -> None:
+    def resolve(name: str) -> str:
+        return str((folder / Path(name.strip().replace("\\", "/")).expanduser()).absolute())
+
+    tables.tables = {name: resolve(path) for name, path in tables.tables.items()}
+    if tables.mesh.file is not None:
+        tables.mesh.file = resolve(tables.mesh.file)
+    if tables.initial and tables.initial.earlier is not None:
+        tables.initial.earlier = resolve(tables.initial.earlier)

@@ -1,6 +1,6 @@
 """A case file as the library's objects."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
@@ -9,7 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-import tomli_w
+import numpy as np
 
 from .. import notices
 from ..analysis.convergence import ConvergenceTable, convergence_table
@@ -23,9 +23,14 @@ from ..problem import Problem
 from ..result import Result
 from ..solve import prepared, solve
 from ..stepping.options import Solver, Time
-from .building import build_problem
-from .loading import load
+from ..studies.branching.branches import MOST_BRANCHES, explore
+from ..studies.branching.diagram import Diagram
+from ..studies.fitting.fit import Fit, fit_setup
+from ..studies.fitting.measurements import Data
+from .building import build_integrals, build_problem
+from .loading import as_text, read_document, validated
 from .schema import CaseFile, TimeTable
+from .variation import Variation
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Case:
     output: Output
     _tables: CaseFile = field(repr=False)
     _warnings: list[str] = field(default_factory=list, repr=False)
+    _document: dict[str, Any] = field(default_factory=dict, repr=False)
 
     def run(
         self, directory: str | PathLike[str], *, resume: bool = False, overwrite: bool = False
@@ -48,7 +54,7 @@ class Case:
         if not resume and Path(directory, CASE).resolve() == self.path.resolve():
             raise InputError(f"The run would replace {self.path}. Choose another folder.")
         output = replace(self.output, directory=directory, resume=resume, overwrite=overwrite)
-        text = tomli_w.dumps(self._tables.model_dump(by_alias=True, exclude_none=True))
+        text = as_text(self._tables)
         with (
             in_file(self.path),
             prepared(
@@ -70,6 +76,44 @@ class Case:
                 for level, problem in enumerate(reversed(problems))
             )
 
+    def branches(
+        self,
+        parameter: str,
+        end: float,
+        *,
+        most: int = MOST_BRANCHES,
+        directory: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> Diagram:
+        """As `branches`, from the parameter's value in the file. `time` is not used."""
+        with in_file(self.path):
+            varied = self._varied([parameter])
+            ((name, start),) = varied.start.items()
+            return explore(
+                lambda value: varied(np.array([value]))[0],
+                (start, end),
+                *(self.space, self.solver, most, directory, overwrite),
+                *(name, varied.text, self._warnings),
+            )
+
+    def fit(
+        self,
+        data: Data,
+        vary: Sequence[str],
+        *,
+        directory: str | PathLike[str] | None = None,
+        overwrite: bool = False,
+    ) -> Fit:
+        """As `fit`, from the values that the file has for the parameters to `vary`."""
+        with in_file(self.path):
+            varied = self._varied([vary] if isinstance(vary, str) else vary)
+            return fit_setup(
+                varied, data, varied.start, self.time, self.space, self.solver, directory, overwrite
+            )
+
+    def _varied(self, names: Sequence[str]) -> Variation:
+        return Variation(self._document, self.path.parent, as_domain(self.problem.domain), names)
+
     def _refined_time(self, level: int) -> Time:
         time, gain = self.time, 0.5 ** (level * (self.space.degree + 1))
         if time.control == "error":
@@ -89,7 +133,8 @@ def read_case(
     check_launcher()
     path = Path(path)
     with in_file(path), notices.keeping([]) as warnings:
-        tables = on_root(comm, lambda: load(path, overrides or {}))
+        document = on_root(comm, lambda: read_document(path, overrides or {}))
+        tables = validated(document)
         with concerning("time"):
             time = Time(**tables.time.model_dump(exclude_none=True))
             filled = asdict(time) | {"max_steps": tables.time.max_steps}  # it shapes no result
@@ -100,12 +145,9 @@ def read_case(
             solver = Solver(**{key: value for key, value in tables.solver if value != "auto"})
         problem, formulas = build_problem(tables, path.parent, comm)
         with concerning("output"):
-            integrals = {
-                name: formulas.of_state(f"output.integrals.{name}", formula)
-                for name, formula in tables.output.integrals.items()
-            }
+            integrals = build_integrals(tables, formulas)
             output = Output(**tables.output.model_dump() | {"integrals": integrals})
-        return Case(path, problem, time, space, solver, output, tables, warnings)
+        return Case(path, problem, time, space, solver, output, tables, warnings, document)
 
 
 @contextmanager

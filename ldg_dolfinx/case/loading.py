@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import tomli_w
 from pydantic import ValidationError
 
 from ..errors import InputError, concerning
@@ -18,17 +19,25 @@ _LARGEST_FILE = 2**20
 
 
 def load(path: Path, overrides: Mapping[str, Any]) -> CaseFile:
+    return validated(read_document(path, overrides))
+
+
+def read_document(path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
     document = _read(path)
     for key, value in overrides.items():
         with concerning(key):
             _override(document, key.split("."), value)
+    return document
+
+
+def validated(document: dict[str, Any]) -> CaseFile:
     tables = {fold(key): value for key, value in document.items()}
     if tables.get("format", FORMAT) != FORMAT:
         raise InputError(
             f"The file has format {tables['format']!r}, and this version reads format {FORMAT}."
         )
     try:
-        return CaseFile.model_validate(document, context=_constants(tables.get("parameters")))
+        return CaseFile.model_validate(document, context=constants(tables.get("parameters")))
     except ValidationError as failure:
         error = failure.errors()[0]
         key = "".join(f"[{k + 1}]" if isinstance(k, int) else f".{k}" for k in error["loc"])
@@ -97,10 +106,14 @@ def _override(table: Any, path: list[str], value: Any) -> None:
     _override(inner, path[1:], value)
 
 
-def _constants(parameters: Any) -> dict[str, float]:
+def as_text(tables: CaseFile) -> str:
+    return tomli_w.dumps(tables.model_dump(by_alias=True, exclude_none=True))
+
+
+def constants(parameters: Any) -> dict[str, float]:
     """The parameters that are plain numbers, which any number in the file may use."""
-    constants: dict[str, float] = {}
+    numbers: dict[str, float] = {}
     for name, value in parameters.items() if isinstance(parameters, dict) else ():
         with suppress(InputError):  # it depends on x, or its fault is reported with its key later
-            constants[canonical(name)] = translate(str(value), constants)
-    return constants
+            numbers[canonical(name)] = translate(str(value), numbers)
+    return numbers

@@ -11,8 +11,8 @@ from .. import validation
 from ..analysis import stability as linear_stability
 from ..analysis.inspection import check_problem
 from ..case.case import Case, in_file, read_case
-from ..errors import InputError
 from ..meshes.domain import as_domain
+from ..output import files
 from ..parallel import on_root
 from ..plots import report
 
@@ -67,6 +67,40 @@ def stability(options: Namespace) -> None:
     print(f"All modes and the dispersion relation are in {directory}")
 
 
+def branches(options: Namespace) -> None:
+    """Follow steady states in a parameter, with their stability and their bifurcations."""
+    case = read_case(options.case, dict(options.set) | {"time": {"control": "steady"}})
+    directory = _directory(options)
+    found = case.branches(
+        options.parameter,
+        options.to,
+        most=options.most,
+        directory=directory,
+        overwrite=options.overwrite,
+    )
+    for number, reason in found.endings.items():
+        count = (found.points["branch"] == number).sum()
+        print(f"Branch {number} has {count} points, and ends as {reason}.")
+        for kind, branch, value in zip(*found.special.values(), strict=True):
+            if branch == number:
+                print(f"  {kind:6} at {options.parameter} = {value:.9g}")
+    print(f"The diagram, its tables and its states are in {directory}")
+
+
+def fit(options: Namespace) -> None:
+    """Find the parameters with which a case comes closest to measured data."""
+    directory = _directory(options)
+    found = _case(options).fit(
+        options.data, options.vary, directory=directory, overwrite=options.overwrite
+    )
+    for name, value in found.values.items():
+        print(f"{name} = {value:.7g} ± {found.errors[name]:.2g}")
+    print(
+        f"The {len(found.measured)} values are missed by {found.residual:.3g} (root mean square)."
+    )
+    print(f"The correlations and the picture are in {directory}")
+
+
 def plot(options: Namespace) -> None:
     """Draw the fields, the diagnostics and an animation of a run."""
     print(*report.plot(options.directory), sep="\n")
@@ -98,6 +132,5 @@ def _directory(options: Namespace) -> Path:
 
 def _unused(options: Namespace, name: str) -> Path:
     path = _directory(options) / name
-    if not options.overwrite and on_root(MPI.COMM_WORLD, path.exists):
-        raise InputError(f"{path} exists. Choose another folder, or pass --overwrite.")
+    on_root(MPI.COMM_WORLD, lambda: files.require_unused(path, options.overwrite))
     return path.parent

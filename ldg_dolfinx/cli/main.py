@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import re
 import sys
 import tomllib
 import warnings
@@ -15,6 +16,7 @@ from mpi4py import MPI
 
 from ..errors import InputError, Interrupted, LdgError, SetupError
 from ..failures import abort, struck_all
+from ..studies.branching.branches import MOST_BRANCHES
 from . import commands
 
 
@@ -93,7 +95,16 @@ def _parser() -> argparse.ArgumentParser:
     converge, stability = add(commands.converge), add(commands.stability)
     converge.add_argument("--levels", type=int, default=3, help="the number of meshes")
     stability.add_argument("--near", type=float, nargs="+", help="densities near the equilibrium")
-    for study in (converge, stability):
+    branches, fit = add(commands.branches), add(commands.fit)
+    branches.add_argument("--parameter", required=True, metavar="NAME", help="one of [parameters]")
+    branches.add_argument("--to", required=True, type=float, metavar="VALUE", help="its last value")
+    branches.add_argument("--most", type=int, default=MOST_BRANCHES, help="the number of branches")
+    branches._negative_number_matcher = re.compile(r"-\.?\d")  # else -1e-3 passes for a flag
+    fit.add_argument("data", type=Path, metavar="DATA.csv")
+    fit.add_argument(
+        "--vary", required=True, nargs="+", action="extend", metavar="NAME", help="of [parameters]"
+    )
+    for study in (converge, stability, branches, fit):
         study.add_argument("--overwrite", action="store_true", help="replace an earlier study")
     add(commands.plot, case=False).add_argument("directory", type=Path, metavar="DIR")
     add(commands.examples, case=False).add_argument("name", nargs="?", metavar="NAME")

@@ -6,12 +6,15 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError
 from ..text import decode
 
+_LARGEST = 2**24
+_MISSING = ("nan", "na", "n/a", "#n/a", "-")
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*(?:(?!\1)([.,])\d+)?")
@@ -23,14 +26,26 @@ type Row = tuple[int, list[str]]
 
 @dataclass(frozen=True)
 class Sheet:
-    """`values` is (row, column), and `lines` has each row's line in the file."""
+    """`values` is (row, column), and `lines` has each row's line in the file.
+
+    `titles` are the cells just above the columns, or empty.
+    """
 
     values: np.ndarray
     lines: list[int]
+    titles: list[str]
 
 
-def read_sheet(content: bytes) -> Sheet:
-    """Titles above the numbers, comments, and empty rows and columns are left out."""
+def read_file(path: Path, *, gaps: bool = False) -> Sheet:
+    with path.open("rb") as file:
+        content = file.read(_LARGEST + 1)
+    if len(content) > _LARGEST:
+        raise InputError("The file is larger than 16 MiB. Thin it out.")
+    return read_sheet(content, gaps=gaps)
+
+
+def read_sheet(content: bytes, *, gaps: bool = False) -> Sheet:
+    """Comments, and empty rows and columns are left out. With `gaps`, an empty cell is NaN."""
     # Only titles and spaces differ between code pages.
     text = unicodedata.normalize("NFKC", decode(content, "cp1252")).translate(_TYPOGRAPHY)
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a\0")
@@ -40,15 +55,29 @@ def read_sheet(content: bytes) -> Sheet:
     readings = {separator: _rows(text, separator) for separator in _SEPARATORS}
     separator = max(readings, key=lambda s: _merit(readings[s]))
     rows = _without_titles(readings[separator])
+    above = readings[separator][: -len(rows)]
+    if gaps:
+        rows = [
+            (line, ["" if c.casefold() in _MISSING else c for c in cells]) for line, cells in rows
+        ]
     used = sorted({k for _, cells in rows for k, cell in enumerate(cells) if cell})
     if separator == "," and len(used) == 2:
         _refuse_split_decimals(readings[separator])
     mark = _decimal_mark(rows, separator)
     values = [
-        [_number(cells[k] if k < len(cells) else "", mark, line) for k in used]
+        [
+            math.nan if gaps and not cell else _number(cell, mark, line)
+            for cell in _chosen(cells, used)
+        ]
         for line, cells in rows
     ]
-    return Sheet(np.array(values), [line for line, _ in rows])
+    return Sheet(
+        np.array(values), [line for line, _ in rows], _chosen(above[-1][1] if above else [], used)
+    )
+
+
+def _chosen(cells: list[str], columns: list[int]) -> list[str]:
+    return [cells[k] if k < len(cells) else "" for k in columns]
 
 
 def _rows(text: str, separator: str) -> list[Row]:

@@ -12,10 +12,9 @@ from dolfinx.mesh import Mesh
 from ..errors import InputError
 from ..meshes.domain import Domain, as_domain
 from ..parallel import on_root
-from .spreadsheet import read_sheet
+from .spreadsheet import read_file
 from .table import MOST_VALUES, Table
 
-_LARGEST_CSV = 2**24
 _IMAGES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".webp")
 
 
@@ -46,11 +45,7 @@ def read_table(path: str | PathLike[str], domain: Domain | Mesh | None = None) -
 
 
 def _curve(path: Path) -> np.ndarray:
-    with path.open("rb") as file:
-        content = file.read(_LARGEST_CSV + 1)
-    if len(content) > _LARGEST_CSV:
-        raise InputError("The file is larger than 16 MiB. Thin it out.")
-    sheet = read_sheet(content)
+    sheet = read_file(path)
     rows, columns = sheet.values.shape
     if columns != 2 or rows < 2:
         raise InputError(

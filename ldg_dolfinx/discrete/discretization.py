@@ -13,6 +13,7 @@ from ..errors import concerning
 from ..forms.physics import Physics
 from ..forms.space import Space
 from ..forms.walls import Wall, find_walls
+from ..parallel import total
 from ..problem import Problem
 from .basis import Basis
 from .faces import Faces
@@ -42,6 +43,14 @@ class Discretization:
     faces: Faces
     sheets: list[Sheet]
     closed: np.ndarray
+
+    def by_boundary(self, inflows: np.ndarray) -> np.ndarray:
+        """From this rank's share by wall to the whole rates, as (boundary entry, species)."""
+        rates = np.zeros((len(self.physics.problem.boundaries), self.physics.size))
+        for wall, inflow in zip(self.walls, inflows, strict=True):
+            for species, entry in wall.entries.items():
+                rates[entry, species] += inflow[species]
+        return total(self.basis.comm, rates)[:, : self.physics.fields.first]
 
 
 def discretize(problem: Problem, space: Space) -> Discretization:

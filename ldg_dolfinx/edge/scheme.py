@@ -157,7 +157,8 @@ class EdgeScheme:
 
     def follow(self, W: np.ndarray, P: np.ndarray, flattening: np.ndarray | None = None) -> None:
         """Prepare a step from this state, in which cells may flatten at these rates."""
-        means = self._averages.of(self.basis.with_ghosts(P))
+        self._start = self.basis.with_ghosts(P)
+        means = self._averages.of(self._start)
         self._local.tangent, parts = means.tangent[: len(P)], means.parts[: len(P)]
         tiny = (parts > self.traces) & (parts < NEGLIGIBLE * self._parts.sizes(self.scales.density))
         self._resolved = self.distances(W, 2) > 1
@@ -171,6 +172,15 @@ class EdgeScheme:
             None if flattening is None else np.outer(flattening, self.scales.stored)
         )
         self._lacking = self._lack(P)
+
+    def follow_like(self, other: "EdgeScheme") -> None:
+        """Prepare the same step as the scheme of a like problem."""
+        if self._terms.physics.structure.reactions:
+            self._local.tangent = self._averages.of(other._start).tangent[: self.basis.owned]
+        self._local.flattening = other._local.flattening
+
+    def drop_barrier(self) -> None:
+        self._barrier.suspend()
 
     def lift(self, share: float | None) -> None:
         """Add this share of each diffusivity to A, and hold A in the Jacobian, until None is given.

@@ -18,12 +18,16 @@ _NEUTRAL = 1e-4
 
 
 class Constraints:
-    """A field *floats* if nothing sets its level. Then its mean is 0, or the exact solution's."""
+    """A field *floats* if nothing sets its level. Then its mean is 0, or the exact solution's.
+
+    Unless it `pins` such a field, the Jacobian is singular, and its owner must hold the mean.
+    """
 
     def __init__(self, discretization: Discretization) -> None:
         self._physics = physics = discretization.physics
         self._basis, self._fields = discretization.basis, physics.fields
         self.floating = _floating(discretization) if self._fields else np.zeros(0, int)
+        self.pins = True
         if len(self.floating):
             basis = self._basis
             self._points = basis.points(basis.cells)
@@ -49,7 +53,7 @@ class Constraints:
 
     def add_jacobian(self, stiffness: np.ndarray, scaling: Scaling, blocks: Blocks) -> None:
         """Hold the mean in one cell. `levelled` then moves the whole field to its mean."""
-        if len(self.floating):
+        if len(self.floating) and self.pins:
             basis, cells, own = self._basis, self._pinned, self.floating
             values = np.zeros((len(cells), len(own), basis.size, basis.size))
             values[..., 0, 0] = stiffness[cells][:, own] * (scaling.rows * scaling.columns)[own]

@@ -1,8 +1,5 @@
 """fluxes.csv: the scheme's own rates of inflow, under each boundary condition."""
 
-import numpy as np
-
-from ..parallel import total
 from ..stepping.state import State
 from .observer import Scene
 from .record import Record
@@ -16,15 +13,9 @@ class Fluxes(Record):
     def __init__(self, scene: Scene) -> None:
         physics = scene.discretization.physics
         super().__init__(scene, ["t", "boundary", *physics.problem.model.species])
-        self._walls, self._schemes = scene.discretization.walls, scene.integrator.schemes
-        self._species = physics.fields.first
-        self._shape = len(physics.problem.boundaries), physics.size
+        self._discretization, self._schemes = scene.discretization, scene.integrator.schemes
 
     def output(self, state: State) -> None:
-        if state.time and self._shape[0]:
-            rates = np.zeros(self._shape)
-            for wall, inflow in zip(self._walls, self._schemes.inflows(state), strict=True):
-                for species, entry in wall.entries.items():
-                    rates[entry, species] += inflow[species]
-            rows = total(self._comm, rates)[:, : self._species].tolist()
+        if state.time and self._discretization.physics.problem.boundaries:
+            rows = self._discretization.by_boundary(self._schemes.inflows(state)).tolist()
             self.add(*([float(state.time), number, *row] for number, row in enumerate(rows, 1)))

@@ -1,6 +1,6 @@
 """checkpoint.h5: all that the time loop needs to go on, on any number of ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -26,6 +26,7 @@ from .fingerprint import Fingerprint, first_difference
 FORMAT = 3
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
+_PASSING = ("stage", "changes")
 
 
 def mesh_identity(basis: Basis) -> list[Any]:
@@ -43,26 +44,41 @@ def identity(discretization: Discretization) -> dict[str, Any]:
 
 def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[str, Any]) -> None:
     sizes = integrator.sizes
-    names = [field.name for field in fields(State) if field.name not in (*_CELL_ARRAYS, "stage")]
     header = {
-        "format": FORMAT,
-        "density_scale": sizes.extent.density.tolist(),
-        "touches_edge": sizes.extent.touches_edge,
         "sizes": [sizes.scales.density.tolist(), sizes.scales.time, sizes.record.tolist()],
         "time_options": _step_options(integrator),
         "plan": asdict(integrator.plan),
         "origin": integrator.origin,
         "diffusion_times": integrator.diffusion_times.tolist(),
         "statistics": integrator.statistics,
+        **header,
+    }
+    _write(path, storage, integrator.past, sizes.extent, header)
+
+
+def save_state(
+    path: Path, storage: CellFiles, discretization: Discretization, state: State, extent: Extent
+) -> None:
+    """One that no run has led to. Others can start from it, but it cannot be resumed."""
+    _write(path, storage, [state], extent, {"identity": identity(discretization)})
+
+
+def _write(
+    path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: dict[str, Any]
+) -> None:
+    names = [field.name for field in fields(State) if field.name not in (*_CELL_ARRAYS, *_PASSING)]
+    header = {
+        "format": FORMAT,
+        "density_scale": extent.density.tolist(),
+        "touches_edge": extent.touches_edge,
         "states": [
-            {name: np.asarray(getattr(state, name)).tolist() for name in names}
-            for state in integrator.past
+            {name: np.asarray(getattr(state, name)).tolist() for name in names} for state in states
         ],
         **header,
     }
     arrays = {
         f"{name}{age}": storage.to_rows(getattr(state, name))
-        for age, state in enumerate(integrator.past)
+        for age, state in enumerate(states)
         for name in _CELL_ARRAYS
     }
     storage.write(path, arrays, header)
@@ -76,6 +92,10 @@ class Checkpoint:
         self.header = on_root(comm, self._read_header)
         self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
         self.time: float = self.header["states"][0]["time"]
+
+    @property
+    def of_a_run(self) -> bool:
+        return "plan" in self.header
 
     def require_same(self, name: str, value: Any) -> None:
         if self.header["identity"][name] != value:

@@ -34,8 +34,7 @@ def sync(path: Path) -> None:
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     # A leading quote keeps a spreadsheet from running a species' name as a formula.
     names = [f"'{name}" if name[0] in _FORMULA else name for name in columns]
-    with files.writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
+    files.make_folder(path.parent)
     files.write_text(path, _as_csv([names, *rows]))
 
 

@@ -39,7 +39,12 @@ def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint 
         comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.access(path / n, os.F_OK)]
     )
     if output.resume and checkpoint.NAME in found:
-        return checkpoint.Checkpoint(path / checkpoint.NAME, comm)
+        earlier = checkpoint.Checkpoint(path / checkpoint.NAME, comm)
+        if not earlier.of_a_run:
+            raise InputError(
+                f"{path} holds a state of a branch. Start from it with `from` instead."
+            )
+        return earlier
     if found and output.resume:
         raise InputError(f"{path} holds results but no {checkpoint.NAME} to resume from.")
     if found and not output.overwrite:

@@ -47,7 +47,8 @@ def read_density(
         mismatch += np.abs(moments - state.U[points.cells])[
             :, :N, : 1 if state.edge else None
         ].sum()
-    if not total(comm_of(mesh), mismatch) <= 1e-9 * total(
+    slack = 1e-9 if stored.of_a_run else 1e-6  # a branch is interpolated in its parameter
+    if not total(comm_of(mesh), mismatch) <= slack * total(
         comm_of(mesh), np.abs(state.U[:, :N]).sum()
     ):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..errors import OutputError
+from ..errors import InputError, OutputError
 
 
 @contextmanager
@@ -20,6 +20,18 @@ def writing(path: Path) -> Iterator[None]:
             f"Cannot write {path}: {error.strerror or error}. Free some space, or choose a "
             "folder that can be written."
         ) from error
+
+
+def make_folder(path: Path) -> None:
+    with writing(path):
+        path.mkdir(parents=True, exist_ok=True)
+
+
+def require_unused(path: Path, overwrite: bool) -> None:
+    if not overwrite and path.exists():
+        raise InputError(
+            f"{path} exists. Choose another folder, or ask to overwrite it (--overwrite)."
+        )
 
 
 def draft_of(path: Path) -> Path:

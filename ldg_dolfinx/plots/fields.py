@@ -60,6 +60,16 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
     # Slices pass by the densest point, but off the faces, where they would show both sides.
     peak = points[stored.values(indices[-1])[0].argmax()]
     centre = dict(zip("xyz", 0.99 * peak + 0.0101 * np.array(grid.center), strict=True))
+    ends = np.stack([stored.points.min(axis=0), stored.points.max(axis=0)], 1).ravel()
+    axes = {
+        "axes_ranges": ends * (np.abs(ends) > 1e-12 * np.abs(ends).max()),
+        "location": "outer",
+        "use_3d_text": False,
+        "font_size": 13,
+        "fmt": "{:.3g}",
+        **{f"{name}title": name for name in "xyz"},
+        **{f"n_{name}labels": 3 for name in "xyz"},
+    }
     count = len(stored.names)
     rows = math.ceil(count / 4)
     columns = math.ceil(count / rows)
@@ -92,9 +102,11 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
                 font_size=11,
                 font_file=_font(),
             )
+            plotter.show_bounds(bounds=grid.bounds, show_zaxis=stored.dimension == 3, **axes)
             if stored.dimension == 2:
                 plotter.view_xy()
-                plotter.camera.zoom(1.1)
+                plotter.camera.zoom(0.9)
+                plotter.camera.SetWindowCenter(0, -0.09)  # clear of the colour bar
             else:
                 plotter.add_mesh(grid.outline(), color="black")
                 plotter.view_isometric()

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -21,7 +22,7 @@ from .newton import NotConverged
 from .options import HIGHEST_ORDER, Solver, Time
 from .schemes import Schemes
 from .state import State
-from .stepper import Stepper, Unsafe
+from .stepper import AfterStage, Stepper, Unsafe
 
 _MOST_FAILURES = 10
 _WORTH_A_JACOBIAN = 4
@@ -100,6 +101,10 @@ class Integrator:
         if self.time.steady is None:
             return self.end
         return min(self.end, self.state.time + max(self.state.time, self.diffusion_times.max()))
+
+    def differentiate(self, start: Callable[[State], State], after_stage: AfterStage) -> None:
+        """Let these add their `changes` to the first state, and to that of each stage."""
+        self.past, self._stepper.after_stage = [start(self.state)], after_stage
 
     def advance(self, stop: float) -> None:
         """Take one step that ends at `stop` at the latest."""

@@ -32,6 +32,8 @@ _CIRCLING = 2
 """Rises of the residual in one solve. A single one is common where a barrier sets in."""
 _LARGE, _ASTRAY = 0.03, 30
 """An update of this share of the size that multiplies the residual by so much has lost its way."""
+_REFINEMENTS, _REFINED = 4, 1e-4
+"""A correction of this share leaves an error of its square."""
 _REASONS = PETSc.SNES.ConvergedReason
 
 
@@ -189,14 +191,34 @@ class Newton[E: Evaluation]:
     def last_update(self, stage: Stage, guess: np.ndarray) -> tuple[np.ndarray, E, np.ndarray]:
         """A solution, its terms, and the update that is left, which may be below round-off."""
         self.solve(stage, guess, "fresh")
+        system, scheme, found = self.system, self._scheme, self.system.evaluation
+        balance = stage.residual(found.U, found.loss, scheme.scales)
+        scheme.constraints.adjust(stage, balance, scheme.scales)
+        return system.coefficients(system.x), found, self.exact_update(balance)
+
+    def linearize(self, stage: Stage, X: np.ndarray) -> tuple[E, np.ndarray]:
+        """The terms and the residual at X. The Jacobian there then serves `exact_update`."""
+        self.system.start(X)
+        _, balance = self.system.residual(stage, self.system.x)
+        self.system.jacobian(stage, self.convergence.sizes)
+        self._jacobian_tau = stage.tau
+        return self.system.evaluation, balance
+
+    def exact_update(self, balance: np.ndarray) -> np.ndarray:
+        """Newton's for this residual, refined beyond the linear solver's own accuracy."""
         system, ksp = self.system, self._snes.getKSP()
-        found, (update, residual) = system.evaluation, system.matrix.createVecs()
-        balance = stage.residual(found.U, found.loss, self._scheme.scales)
-        self._scheme.constraints.adjust(stage, balance, self._scheme.scales)
+        (update, residual), (more, left) = system.matrix.createVecs(), system.matrix.createVecs()
         residual.array[:] = system.padded(balance) * system.rows
         ksp.solve(residual, update)
+        for _ in range(_REFINEMENTS):
+            system.matrix.mult(update, left)
+            left.aypx(-1, residual)
+            ksp.solve(left, more)
+            update.axpy(1, more)
+            if more.norm() <= _REFINED * update.norm():
+                break
         update.array[:] *= -system.columns
-        return system.coefficients(system.x), found, system.coefficients(update)
+        return system.coefficients(update)
 
     @property
     def blames_linear_solver(self) -> bool:

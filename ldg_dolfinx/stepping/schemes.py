@@ -7,6 +7,7 @@ import numpy as np
 
 from ..data.timeline import SAME, just_before
 from ..discrete.discretization import Discretization
+from ..discrete.scales import Gauge, Scales
 from ..edge.constants import KRYLOV_TRACE, PATIENCE, TRACE
 from ..edge.continuation import in_diffusion, in_epsilon
 from ..edge.parts import Parts
@@ -53,7 +54,7 @@ class Schemes:
     def paper(self) -> tuple[PaperScheme, StageSolver[PaperEvaluation]]:
         regime, sizes = self.regime, self._sizes
         if self._paper is None:
-            scheme = self._new_paper()
+            scheme = self._new_paper(self._discretization, sizes.nominal)
             solver = self._solver(
                 scheme,
                 partial(in_epsilon, scheme) if regime.papers else None,
@@ -73,7 +74,7 @@ class Schemes:
                 self._edge[1].newton.close()
                 self._edge = None
         if self._edge is None:
-            scheme = self._new_edge()
+            scheme = self._new_edge(self._discretization, scales)
             solver = self._solver(
                 scheme,
                 partial(in_diffusion, scheme) if self._fixed_steps else None,
@@ -103,15 +104,22 @@ class Schemes:
         newton = Newton(scheme, *given, linear[0])
         return StageSolver(scheme, newton, self._options.jacobian, continuation, linear)
 
-    def _new_paper(self) -> PaperScheme:
-        scheme = PaperScheme(self._discretization, self._sizes.nominal)
+    def twin(self, discretization: Discretization, gauge: Gauge, *, edge: bool) -> Scheme[Any]:
+        """The scheme of a like problem, made as the run's own was."""
+        if edge:
+            scales = self._sizes.scales
+            return self._new_edge(discretization, gauge(scales.density, scales.time))
+        return self._new_paper(discretization, gauge(self._sizes.nominal.density, 0.0))
+
+    def _new_paper(self, discretization: Discretization, nominal: Scales) -> PaperScheme:
+        scheme = PaperScheme(discretization, nominal)
         scheme.set_level(self.regime.level)
         scheme.rescale(self._sizes.scales)
         return scheme
 
-    def _new_edge(self) -> EdgeScheme:
+    def _new_edge(self, discretization: Discretization, scales: Scales) -> EdgeScheme:
         trace = TRACE if self._linear(vacuum=False, edge=True)[0].direct else KRYLOV_TRACE
-        return EdgeScheme(self._discretization, self._parts, self._sizes.scales, trace)
+        return EdgeScheme(discretization, Parts(discretization.physics.entropy), scales, trace)
 
     def _linear(self, *, vacuum: bool, edge: bool) -> tuple[LinearSolver, LinearSolver]:
         given = self._discretization, self._options
@@ -142,7 +150,9 @@ class Schemes:
     def maker(self, state: State) -> PaperScheme | EdgeScheme:
         """The scheme of this state, with the data that its step saw. It also serves once closed."""
         made = self._edge if state.edge else self._paper
-        scheme = made[0] if made else self._new_edge() if state.edge else self._new_paper()
+        new = self._new_edge if state.edge else self._new_paper
+        scales = self._sizes.scales if state.edge else self._sizes.nominal
+        scheme = made[0] if made else new(self._discretization, scales)
         scheme.set_time(just_before(state.time * (1 - SAME)))
         return scheme
 

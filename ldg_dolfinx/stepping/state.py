@@ -1,6 +1,8 @@
 """The solution at one time, with its diagnostics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -22,6 +24,11 @@ SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
 
 
+class Change(NamedTuple):
+    W: np.ndarray
+    U: np.ndarray
+
+
 @dataclass(frozen=True)
 class State:
     """W and U live on the owned cells; all else is reduced over the ranks.
@@ -33,7 +40,8 @@ class State:
     room: the lowest value of each complement.
     floor_mass: what u(w) holds beyond U. `mass` includes it.
     growth: the rate at which reactions multiply a density that is still small.
-    stage: the equation that it solves. A checkpoint does not keep it.
+    stage: the equation that it solves. A checkpoint does not keep it, nor the next.
+    changes: what a small change of each fitted parameter does to it.
     """
 
     time: float
@@ -58,6 +66,7 @@ class State:
     floor_mass: np.ndarray | float = 0.0
     growth: float = 0.0
     stage: Stage | None = None
+    changes: Sequence[Change] = ()
 
     @property
     def peaks(self) -> np.ndarray:
@@ -110,6 +119,7 @@ class Diagnostics:
         """The initial state, with the fields that an instant stage has found."""
         stored, comm = self._physics.fields.stored, self._basis.comm
         terms = replace(terms, U=np.where(stored[:, None], start.U, terms.U))
+        scheme.constraints.require_neutral(terms, scheme.load, 0.0)
         found = self.state(scheme, terms, stage, start.supplied)
         return replace(
             start,
@@ -131,7 +141,6 @@ class Diagnostics:
     ) -> State:
         """After a `stage` whose history was `supplied` this mass."""
         basis, W, N, fields = self._basis, terms.W, self._physics.size, self._physics.fields
-        scheme.constraints.require_neutral(terms, scheme.load, stage.time)
         entropy, bounds = 0.0, np.full((2, len(self._physics.bounded)), -np.inf)
         for points in self._batches:
             parts, density = self._kernel(points, basis.at_points(W[points.cells], self._table))

@@ -1,6 +1,6 @@
 """One step of a given length and order, from the accepted states before it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..errors import SolveError
 from ..fields.energy import pumps_energy
 from ..parallel import largest, total
 from ..systems.reduced import PaperEvaluation
-from ..systems.scheme import Scheme
+from ..systems.scheme import Evaluation, Scheme
 from ..systems.system import Stage
 from . import formulas
 from .guards import creates_entropy
@@ -30,6 +30,10 @@ from .state import Diagnostics, State
 _LARGEST_RATIO = 8.0
 _INSTANT = 1e-40
 """Of the diffusion time: a stage in which no density moves."""
+
+
+type AfterStage = Callable[[State, np.ndarray, Sequence[State]], State]
+"""It may add to a state, whose history combined the others with these weights."""
 
 
 class Unsafe(Exception):
@@ -53,6 +57,7 @@ class Stepper:
         self._tolerance = schemes.tolerances.tight
         self._bounds = Bounds(self._basis, discretization.volumes, parts)
         self.diagnostics = Diagnostics(discretization)
+        self.after_stage: AfterStage = lambda new, *_: new
         self._fields = discretization.physics.fields
         self._flows = bool(discretization.physics.velocities)
         self._pumped = self._fields and pumps_energy(discretization)
@@ -126,7 +131,7 @@ class Stepper:
         for share in FLATTENING if total(self._basis.comm, fronts.any()) else ():
             new = self._by_edge(stage, [old], old.supplied, 1, share * fronts)
             if not creates_entropy(old, new, [new, *before], self._tolerance):
-                return new
+                return self.after_stage(new, np.ones(1), [old])
         schemes.counts.entropy_rises += 1
         schemes.regime.note_rise()
         return rough
@@ -165,14 +170,14 @@ class Stepper:
                 if not regime.may_fall_back:
                     raise
             else:
-                new = self.diagnostics.state(self._schemes.paper()[0], found, stage, supplied)
+                new = self._state(self._schemes.paper()[0], found, stage, supplied)
                 if not regime.wants_edge(new, time):
-                    return new
+                    return self.after_stage(new, weights, states)
         new = self._by_edge(stage, near, supplied, len(states))
         if regime.papers and by_paper:
             self._schemes.counts.raised_regularizations += 1
             regime.note_fallback()
-        return new
+        return self.after_stage(new, weights, states)
 
     def _by_paper(self, stage: Stage, near: Sequence[State]) -> PaperEvaluation:
         scheme, solver = self._schemes.paper()
@@ -203,7 +208,7 @@ class Stepper:
                 given = scheme, solver.newton, stage, guess, solver.jacobian
                 guess, found = without_barrier(*given, strict=self._strict)
             found = found or solver.solve(stage, start, guess, PATIENCE, strict=self._strict)
-            new = self.diagnostics.state(scheme, found, stage, supplied)
+            new = self._state(scheme, found, stage, supplied)
             # The barrier and the floors must be those of the sizes that the step ends with.
             if not sizes.outgrown(new.peaks):
                 break
@@ -222,6 +227,12 @@ class Stepper:
         limits = np.array([scheme.traces, self._parts.sizes(scheme.scales.density)])
         before, dt = self._bounds.means(old.U), abs(stage.time - old.time)
         return replace(new, edge=True, growth=unseen_growth(scheme, found, before, limits, dt))
+
+    def _state[E: Evaluation](
+        self, scheme: Scheme[E], found: E, stage: Stage, supplied: np.ndarray
+    ) -> State:
+        scheme.constraints.require_neutral(found, scheme.load, stage.time)
+        return self.diagnostics.state(scheme, found, stage, supplied)
 
     def _refuse(self, species: int | None) -> None:
         if species is not None:

@@ -1,0 +1,190 @@
+"""Run every packaged example, and write docs/gallery.md with its pictures."""
+
+import tempfile
+import warnings
+from collections.abc import Callable
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from ordinary.finite_volumes import Bar, solve
+from PIL import Image
+from problems import example
+
+import ldg_dolfinx as ldg
+
+DOCS = Path(__file__).parents[1] / "docs"
+HEAD = """# Gallery
+
+`ldg-dolfinx examples NAME > case.toml` gives each case, and `run` and `plot` its picture.
+`make gallery` runs them all and writes this page.
+"""
+
+
+class Entry(NamedTuple):
+    """`right` is a number, or computes one. With `study`, the outcome is that of `branches`."""
+
+    question: str
+    quantity: str
+    found: Callable[[Any], float]
+    right: float | Callable[[], float]
+    source: str
+    study: tuple[str, float] | None = None
+
+
+def last(table: str, column: str, row: int = -1) -> Callable[[ldg.Result], float]:
+    return lambda result: getattr(result, table)[column][row]
+
+
+def finer(name: str, read: Callable[[ldg.Result], float]) -> Callable[[], float]:
+    def run() -> float:
+        case = example(name, {"space.degree": 4, "time.tolerance": 1e-5})
+        return read(ldg.solve(case.problem, case.time, space=case.space))
+
+    return run
+
+
+def volumes(diffusion: Callable, initial: Callable, x: float) -> Callable[[], float]:
+    """The first species at x and t = 0.2."""
+
+    def run() -> float:
+        size = len(initial(np.zeros(1)))
+        rho = solve(Bar(diffusion, lambda _: [0] * size, initial, [{}, {}], 0.2), 400)
+        return np.interp(x, (np.arange(400) + 0.5) / 400, rho[0])
+
+    return run
+
+
+def caps(x: np.ndarray) -> list[np.ndarray]:
+    return [sum(h * np.maximum(1 - 40 * (x - c) ** 2, 0) for h, c in ((1, 0.25), (0.5, 0.75)))]
+
+
+def fluids(rho: np.ndarray) -> list:
+    return [
+        [p * rho[j] * ((i == j) - rho[i]) for j, p in enumerate((1, 0.5, 0.2))] for i in range(3)
+    ]
+
+
+def fermi_drop(result: ldg.Result) -> float:
+    rho = result.sample([0, 1])
+    return -np.diff(np.log(rho[:, 0] / (1 - rho.sum(axis=1))))[0]
+
+
+ENTRIES = {
+    "turing": Entry(
+        "Which pattern do two competing populations form?",
+        *("Mass of u at t = 10", last("history", "mass_u"), 1.70288, "a cosine spectral method"),
+    ),
+    "periodic-spots": Entry(
+        "What grows from noise where there are no walls?",
+        *("Mass of u at t = 10", last("history", "mass_u")),
+        *(finer("periodic-spots", last("history", "mass_u")), "this solver at degree 4"),
+    ),
+    "skt-branches": Entry(
+        "Which steady patterns exist as diffusion weakens, and which are stable?",
+        *("First branch point", last("special", "parameter", 0), 0.032788418, "linear analysis"),
+        ("d", 0.015),
+    ),
+    "bratu": Entry(
+        "How much heat can a slab make before it has no steady state?",
+        *("Fold", last("special", "parameter"), 3.513830719, "the closed form", ("lambda", 4)),
+    ),
+    "keller-segel": Entry(
+        "Where do cells gather that follow their own signal?",
+        "Mass of the signal over that of the cells",
+        lambda r: r.history["mass_signal"][-1] / r.history["mass_cells"][-1],
+        *(1, "the balance of production and decay"),
+    ),
+    "busenberg-travis": Entry(
+        "Do two populations under one pressure mix?",
+        *("u + v at x = 0.1", lambda r: r.sample([0.1]).sum()),
+        *(volumes(lambda rho: [[rho[0]]], caps, 0.1), "finite volumes for the sum"),
+    ),
+    "fisher-kolmogorov": Entry(
+        "How closely is an invasion's wave followed?",
+        *("L² error at t = 10", lambda r: r.errors["l2"]["c"], 4.95e-6),
+        "BDF3 in Dany02sw/Fisher-Kolmogorov-Methods",
+    ),
+    "tumor-growth": Entry(
+        "How fast does a tumour spread through its matrix?",
+        *("Mass of the tumour at t = 0.4", last("history", "mass_tumour")),
+        *(finer("tumor-growth", last("history", "mass_tumour")), "this solver at degree 4"),
+    ),
+    "porous-medium": Entry(
+        "Does the solver follow an exact solution?",
+        *("ρ at x = 0, t = 1", lambda r: r.sample([0])[0, 0], 1 / 12, "that solution"),
+    ),
+    "maxwell-stefan": Entry(
+        "Can a gas flow against its own gradient?",
+        *("The second gas at x = 0.72, t = 0.1977", last("probes", "second", 2)),
+        *(0.1582, "finite volumes"),
+    ),
+    "duncan-toor": Entry(
+        "How do three gases pass between two bulbs?",
+        *("H₂ in the first bulb after 12 hours", last("probes", "H2", -2)),
+        *(0.2691, "Duncan and Toor's measurement, digitised by the PyMRM Gallery to ±0.005"),
+    ),
+    "mixture": Entry(
+        "How do three fluids spread that start with no solvent?",
+        *("a at x = 0.1, t = 0.2", lambda r: r.sample([0.1])[0, 0]),
+        volumes(fluids, lambda x: [x < 0.2, abs(x - 0.5) < 0.1, x > 0.8], 0.1),
+        "finite volumes",
+    ),
+    "absorbing-wall": Entry(
+        "What steady state do two reacting species reach before a wall that absorbs them?",
+        *("u1 at x = 0.02", last("probes", "u1"), 0.71093, "finite volumes"),
+    ),
+    "two-layers": Entry(
+        "How much solute gets through a membrane?",
+        *("Mass on the right at t = 0.2", last("integrals", "right"), 0.1559343, "a series"),
+    ),
+    "taylor-aris": Entry(
+        "How fast does shear smear out a dye?",
+        "Amplitude of the wave at t = 2",
+        lambda r: np.hypot(r.integrals["cosine"], r.integrals["sine"])[-1],
+        *(0.5655105, "an independent computation"),
+    ),
+    "ion-transport": Entry(
+        "How do ions of finite size crowd in a given potential?",
+        *("Drop of log(cation / solvent)", fermi_drop, 8, "Fermi-Dirac statistics"),
+    ),
+    "double-layer": Entry(
+        "How much charge does an electrode hold?",
+        *("Charge", last("integrals", "charge"), 2 * np.sinh(2), "Gouy and Chapman's formula"),
+    ),
+    "diode": Entry(
+        "What current does a diode carry at 0.5 V?",
+        *("Current in A/cm²", lambda r: 1.6e-19 * (r.fluxes["p"] - r.fluxes["n"])[0]),
+        *(1.815474e-2, "extrapolated Scharfetter-Gummel"),
+    ),
+}
+
+
+def section(name: str, entry: Entry, folder: Path) -> str:
+    case, picture = example(name), "branches.png" if entry.study else "fields.png"
+    outcome = case.branches(*entry.study, directory=folder) if entry.study else case.run(folder)
+    if not entry.study:
+        ldg.plot(folder, animation=False)
+    Image.open(folder / picture).convert("RGB").quantize(128).save(
+        DOCS / f"images/{name}.png", optimize=True
+    )
+    right = entry.right() if callable(entry.right) else entry.right
+    command = " Use `branches --parameter {} --to {}`.".format(*entry.study) if entry.study else ""
+    return (
+        f"\n## {name}\n\n{entry.question}{command}\n\n![The result of {name}](images/{name}.png)\n\n"
+        f"{entry.quantity}: **{entry.found(outcome):.7g}**, against {right:.7g} from {entry.source}."
+        + " The run warns that its mesh is coarse." * any("coarse" in w for w in outcome.warnings)
+        + "\n"
+    )
+
+
+packaged = {
+    Path(file.name).stem for file in (resources.files("ldg_dolfinx") / "examples").iterdir()
+}
+if packaged != set(ENTRIES):
+    raise SystemExit(f"The examples and the entries differ in {packaged ^ set(ENTRIES)}.")
+warnings.simplefilter("ignore", ldg.TrustWarning)
+with tempfile.TemporaryDirectory() as scratch:
+    sections = [section(name, entry, Path(scratch, name)) for name, entry in ENTRIES.items()]
+(DOCS / "gallery.md").write_text(HEAD + "".join(sections))

@@ -1,0 +1,60 @@
+"""A case at other values of some of its parameters."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import validation
+from ..errors import InputError, concerning
+from ..meshes.domain import Domain
+from ..problem import Problem
+from ..symbolic import Data
+from .building import build_integrals, build_problem, resolve_paths
+from .expressions import canonical
+from .loading import as_text, constants, validated
+from .model import base_model
+from .schema import CaseFile, fold
+
+
+class Variation:
+    """`document` is the case as it was written, in which any number may use the parameters."""
+
+    def __init__(
+        self, document: dict[str, Any], folder: Path, domain: Domain, names: Sequence[str]
+    ) -> None:
+        self._document, self._folder, self._domain = document, folder, domain
+        self._key = next((key for key in document if fold(key) == "parameters"), "parameters")
+        given = document.get(self._key, {})
+        numbers = constants(given)
+        self.start: dict[str, float] = {}
+        with concerning("parameters"):
+            for name in names:
+                alike = [key for key in given if fold(key) == fold(name)]
+                name = alike[0] if len(alike) == 1 else name
+                validation.one_of("parameter", name, given)
+                if canonical(name) not in numbers:
+                    raise InputError(f"'{name}' varies in space. Only a number can be varied.")
+                if name in self.start:
+                    raise InputError(f"'{name}' is named twice.")
+                self.start[name] = numbers[canonical(name)]
+        self._mesh = self._tables(list(self.start.values())).mesh
+
+    def __call__(self, values: np.ndarray) -> tuple[Problem, Mapping[str, Data]]:
+        """The problem and its integrals."""
+        tables, domain = self._tables(values.tolist()), self._domain
+        same = domain if tables.mesh == self._mesh else None
+        problem, formulas = build_problem(tables, self._folder, domain.comm, domain=same)
+        return problem, build_integrals(tables, formulas)
+
+    def text(self, *values: float) -> str:
+        tables = self._tables(values)
+        base_model(tables.model)  # which names the species
+        return as_text(tables)
+
+    def _tables(self, values: Sequence[float]) -> CaseFile:
+        changed = self._document.get(self._key, {}) | dict(zip(self.start, values, strict=True))
+        tables = validated(self._document | {self._key: changed})
+        resolve_paths(tables, self._folder)
+        return tables

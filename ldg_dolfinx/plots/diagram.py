@@ -1,0 +1,43 @@
+"""The picture of steady branches."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .figures import figure, literal
+
+_MARKERS = {"fold": "s", "branch": "o", "hopf": "^"}
+
+
+def draw(
+    points: dict[str, np.ndarray], special: dict[str, np.ndarray], name: str, path: Path
+) -> None:
+    """Each species' mass and maximum over the parameter. Stable stretches are thick."""
+    columns = [key for kind in ("mass_", "max_") for key in points if key.startswith(kind)]
+    parameter, numbers = points["parameter"], points["branch"]
+    with figure(path, max(len(columns) // 2, 2), 1 + (len(columns) > 2)) as panels:
+        for axes, column in zip(panels, columns, strict=True):
+            values = points[column]
+            for k in np.flatnonzero(np.diff(numbers) == 0):
+                stable, colour = not points["unstable"][k : k + 2].any(), f"C{numbers[k] - 1}"
+                width, alpha = (2.2, 1) if stable else (0.9, 0.7)
+                axes.plot(parameter[k : k + 2], values[k : k + 2], colour, lw=width, alpha=alpha)
+            for kind, marker in _MARKERS.items():
+                chosen = special["kind"] == kind if len(special["kind"]) else []
+                rows = [
+                    np.flatnonzero((numbers == number) & (parameter == value))[0]
+                    for number, value in zip(
+                        special["branch"][chosen], special["parameter"][chosen], strict=True
+                    )
+                ]
+                if rows:
+                    axes.plot(
+                        parameter[rows], values[rows], f"k{marker}", mfc="w", ms=5, label=kind
+                    )
+            if np.ptp(values) < 1e-6 * np.abs(values).max():  # else round-off fills the panel
+                axes.set_ylim(sorted([0.9 * values[0], 1.1 * values[0]]))
+            axes.set(xlabel=literal(name), title=literal(column.replace("_", " of ", 1)))
+            axes.locator_params(axis="x", nbins=6)
+        panels[0].plot([], [], "k", lw=2.2, label="stable")
+        panels[0].plot([], [], "k", lw=0.9, label="unstable")
+        panels[0].legend(fontsize="small")

@@ -1,0 +1,1 @@
+"""Studies in a problem's parameters: steady branches, and fits to data."""

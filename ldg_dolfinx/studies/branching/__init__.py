@@ -1,0 +1,1 @@
+"""Following steady states in a parameter. docs/branches.md describes it."""

@@ -1,0 +1,126 @@
+"""The entry point for steady branches."""
+
+import shutil
+from collections.abc import Callable, Sequence
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from ... import notices, validation
+from ...discrete.scales import Gauge
+from ...edge.constants import NEGLIGIBLE
+from ...errors import InputError, SolveError
+from ...forms.space import Space
+from ...output import files
+from ...output.options import Output
+from ...parallel import on_root
+from ...problem import Problem
+from ...run import Run
+from ...solve import prepared
+from ...stepping.options import Solver, Time
+from .diagram import POINTS, STATES, Diagram, Recorder
+from .equations import Equations
+from .explorer import Explorer
+from .family import Family, Lost
+from .walker import Walker
+
+MOST_BRANCHES = 16
+
+
+def branches(
+    problem: Callable[[float], Problem],
+    start: float,
+    end: float,
+    *,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    most: int = MOST_BRANCHES,
+    directory: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Diagram:
+    """Follow the steady state that `problem(start)` reaches, and the branches that leave it.
+
+    The parameter stays between `start` and `end`. At `most` so many branches are followed. In
+    `problem`, wrap the parameter in `ufl.variable`, so that its values compile nothing.
+    """
+    if not callable(problem):
+        raise InputError(
+            "branches needs a function that gives the Problem for a parameter's value."
+        )
+    return explore(
+        problem, (start, end), space or Space(), solver or Solver(), most, directory, overwrite
+    )
+
+
+def explore(
+    problem: Callable[[float], Problem],
+    ends: tuple[float, float],
+    space: Space,
+    solver: Solver,
+    most: int,
+    directory: str | PathLike[str] | None,
+    overwrite: bool,
+    name: str = "parameter",
+    case: Callable[[float], str] | None = None,
+    warnings: Sequence[str] = (),
+) -> Diagram:
+    """`case` gives the text of the case file for a value, and `warnings` were given for it."""
+    ends = validation.number("The start", ends[0]), validation.number("The end", ends[1])
+    if ends[0] == ends[1]:
+        raise InputError(f"The parameter is {ends[0]:g} already. Choose another end.")
+    validation.integer("The number of branches", most, 1)
+    path = None if directory is None else Path(directory)
+    with prepared(
+        problem(ends[0]), Time(control="steady"), space, solver, Output(), warnings
+    ) as run:
+        comm = run.discretization.basis.comm
+        if path:
+            on_root(comm, lambda: files.require_unused(path / POINTS, overwrite))
+        run.complete()
+        try:
+            family, X = _family(run, problem, ends)
+            equations = Equations(family, X)
+            walker = Walker(equations)
+            first = walker.point(
+                *walker.corrected(equations.vector(X, 0), walker.along_parameter), None
+            )
+        except Lost as reason:
+            raise SolveError(
+                f"The steady state at {ends[0]:g} cannot be followed: {reason}."
+            ) from None
+        if path:
+            on_root(
+                comm,
+                lambda: shutil.rmtree(path / STATES, ignore_errors=True) if overwrite else None,
+            )
+        recorder = Recorder(equations, path, case)
+        Explorer(walker, recorder, most).explore(first)
+        equations.close()
+        diagram = recorder.diagram()
+        if path:
+            from ...plots.diagram import draw  # Matplotlib is slow to import
+
+            on_root(
+                comm, lambda: draw(diagram.points, diagram.special, name, path / "branches.png")
+            )
+        return diagram
+
+
+def _family(
+    run: Run, problem: Callable[[float], Problem], ends: tuple[float, float]
+) -> tuple[Family, np.ndarray]:
+    """The edge scheme serves at any contrast, unless options or a field call for the paper's."""
+    first, integrator = run.discretization, run.integrator
+    state, sizes = integrator.state, integrator.sizes
+    gone = state.peaks < NEGLIGIBLE**2 * sizes.extent.density
+    density = np.where(gone, sizes.extent.density, sizes.scales.density)
+    scales = Gauge(first.physics, first.basis, first.volumes)(density, state.time)
+    edge = state.edge or not (first.physics.fields or integrator.schemes.regime.papers)
+    if first.physics.domain.periodic:
+        notices.warn(
+            "On a periodic domain a pattern can be shifted, so it has a neutral mode, and its "
+            "branch may be lost. Walls without flux on half the period give the same patterns."
+        )
+    family = Family(problem, ends, first, scales, edge=edge, time=state.time)
+    return family, family.first.scheme.coordinates(state.W, state.U)

@@ -1,0 +1,207 @@
+"""The points that have been found, their files and their picture."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ... import notices
+from ...discrete.estimate import Estimator
+from ...discrete.sampling import Densities
+from ...edge.constants import FED, NEGLIGIBLE
+from ...edge.extent import Extent
+from ...edge.parts import Parts
+from ...observers.resolution import LEVEL
+from ...output import checkpoint, csv_files, files
+from ...output.cell_files import CellFiles
+from ...output.directory import CASE
+from ...parallel import largest, on_root, total
+from ...stepping import formulas
+from ...stepping.state import Diagnostics, State
+from ...systems.system import Stage
+from .equations import Equations
+from .events import Event
+from .family import Lost, Member
+from .walker import Point
+
+POINTS, SPECIAL, STATES = "branches.csv", "special.csv", "states"
+_UNRESOLVED = 0.05
+"""A branch ends at this estimate of the error in space."""
+_BLENDED = ("W", "U", "mass", "lowest", "highest")
+
+
+@dataclass(frozen=True)
+class Diagram:
+    """`points` and `special` have the columns of branches.csv and special.csv.
+
+    `endings` says why each branch ends, by its number.
+    """
+
+    points: dict[str, np.ndarray]
+    special: dict[str, np.ndarray]
+    endings: dict[int, str]
+    warnings: list[str]
+
+
+class Recorder:
+    """With a `directory`, each point is on the disk before the next is sought.
+
+    `case` gives the text of a case file for a value of the parameter.
+    """
+
+    def __init__(
+        self, equations: Equations, directory: Path | None, case: Callable[[float], str] | None
+    ) -> None:
+        self._equations, self._family, self._comm = equations, equations.family, equations.comm
+        self._directory, self._case = directory, case
+        first = self._family.first.discretization
+        self._species = first.physics.problem.model.species
+        self._parts, self._storage = Parts(first.physics.entropy), CellFiles(first.basis)
+        own = [f"{kind}_{name}" for name in self._species for kind in ("mass", "min", "max")]
+        self._columns = {
+            POINTS: ["branch", "parameter", "unstable", *own],
+            SPECIAL: ["kind", "branch", "parameter"],
+        }
+        self._rows: dict[str, list[list]] = {POINTS: [], SPECIAL: []}
+        self._tools: dict[int, tuple[Diagnostics, Estimator]] = {}
+        self._endings: dict[int, str] = {}
+        self._lowest, self._warned, self.count = np.ones(self._parts.count), False, 0
+
+    def begin(self) -> None:
+        self.count, self._warned = self.count + 1, False
+        if self.count == 1 and self._directory:
+            for name, columns in self._columns.items():
+                on_root(
+                    self._comm, partial(csv_files.write_csv, self._directory / name, columns, [])
+                )
+
+    def admits(self, z: np.ndarray) -> bool:
+        """Whether each cell's mean is within the bounds. The edge scheme's need not be."""
+        return not self._family.edge or self._means(z).min() > -(NEGLIGIBLE**3)
+
+    def vanishing(self) -> str | None:
+        """The reason for an end, if the last point was about to leave the bounds."""
+        near = (self._lowest < NEGLIGIBLE) & (self._lowest != 0)
+        if not near.any():
+            return None
+        i = int(np.where(near, self._lowest, 1).argmin())
+        return f"'{self._species[i]}' vanishes" if i < len(self._species) else "the volume is full"
+
+    def add(self, point: Point, unstable: int | None = None) -> None:
+        self._lowest = self._means(point.z)
+        if not self.admits(point.z):
+            raise Lost(self.vanishing())
+        state, error = self._state(point)
+        value, N = self._family.value(point.share), len(self._species)
+        if error > _UNRESOLVED and self._rows[POINTS]:
+            raise Lost(f"the mesh is too coarse, with an estimated error of {error:.0%}")
+        if error > LEVEL and not self._warned:
+            self._warned = True
+            notices.warn(
+                f"The mesh is too coarse for branch {self.count} from {value:.6g} on: its error is "
+                f"estimated at {error:.1%}. Halve the cells, and compare."
+            )
+        numbers = np.stack([state.mass, state.lowest, state.highest], axis=1)[:N].ravel().tolist()
+        self._store(state, value)
+        count = point.spectrum.unstable if unstable is None else unstable
+        self._append(POINTS, [self.count, value, count, *numbers])
+
+    def mark(self, event: Event) -> None:
+        value = self._family.value(event.point.share)
+        self._append(SPECIAL, [event.kind, self.count, value])
+        if event.kind == "hopf" and len(event.crossing) > 2:
+            notices.warn(
+                f"At the Hopf point {value:.8g}, {len(event.crossing) // 2} pairs of modes cross."
+            )
+
+    def note_departures(self, event: Event, count: int) -> None:
+        place = f"branch point at {self._family.value(event.point.share):.8g}"
+        if len(event.crossing) > 1:
+            notices.warn(
+                f"The {place} is {'double' if len(event.crossing) == 2 else 'multiple'}: "
+                f"{len(event.crossing)} modes cross there. {count} branches were found to leave "
+                "it, and there may be more."
+            )
+        elif not count:
+            notices.warn(f"No branch within the range and the bounds leaves the {place}.")
+
+    def end(self, reason: str, *, lost: bool) -> None:
+        self._endings[self.count] = reason
+        if lost:
+            own = [row[1] for row in self._rows[POINTS] if row[0] == self.count]
+            place = f" at {own[-1]:.8g}" if own else ""
+            notices.warn(f"Branch {self.count} ends{place}: {reason}.")
+
+    def diagram(self) -> Diagram:
+        points, special = (
+            {key: np.array([row[k] for row in self._rows[name]]) for k, key in enumerate(columns)}
+            for name, columns in self._columns.items()
+        )
+        return Diagram(points, special, dict(self._endings), list(notices.kept()))
+
+    def _means(self, z: np.ndarray) -> np.ndarray:
+        """By part, the least mean of a cell, over the size. It is 0 for what is gone everywhere."""
+        family, parts = self._family, self._parts
+        if not family.edge:
+            return np.ones(parts.count)
+        U = family.first.scheme.evaluate(self._equations.coordinates(z)).U
+        means = parts.of(family.basis.integrals(U) / family.volumes[:, None]) / parts.sizes(
+            family.scales.density
+        )
+        low, high = largest(self._comm, np.max([-means, np.abs(means)], axis=1, initial=-np.inf))
+        return np.where(parts.bounded, -low * (high > NEGLIGIBLE**3), 1)
+
+    def _state(self, point: Point) -> tuple[State, float]:
+        """With the estimate of its error in space."""
+        X, scales = self._equations.coordinates(point.z), self._family.scales
+        members, weights, _ = zip(*self._family.weights(point.share, X), strict=True)
+        states = [
+            self._tools_of(m)[0].state(
+                m.scheme, m.scheme.evaluate(X), Stage(0, 0, X), np.zeros((3, X.shape[1]))
+            )
+            for m in members
+        ]
+        nearest = int(np.argmax(weights))
+        blend: dict[str, Any] = {
+            k: formulas.combine(np.array(weights), [getattr(s, k) for s in states])
+            for k in _BLENDED
+        }
+        own = states[nearest]
+        squares = self._tools_of(members[nearest])[1].squares(own.W, own.U, scales.conductivity > 0)
+        floors = (
+            self._family.volumes.sum()
+            * (np.where(scales.stored, FED, NEGLIGIBLE) * scales.density) ** 2
+        )
+        sizes, errors = total(self._comm, squares.sum(axis=1) + np.outer([1, 0], floors))
+        return replace(own, time=1.0, edge=self._family.edge, **blend), float(
+            np.sqrt(errors / sizes).max()
+        )
+
+    def _tools_of(self, member: Member) -> tuple[Diagnostics, Estimator]:
+        if id(member) not in self._tools:
+            own = member.discretization
+            self._tools[id(member)] = (
+                Diagnostics(own),
+                Estimator(own, Densities(own.physics).computed),
+            )
+        return self._tools[id(member)]
+
+    def _store(self, state: State, value: float) -> None:
+        if self._directory is None:
+            return
+        folder, family = self._directory / STATES / f"{len(self._rows[POINTS]) + 1}", self._family
+        on_root(self._comm, lambda: files.make_folder(folder))
+        extent = Extent(family.scales.density, family.edge)
+        checkpoint.save_state(
+            folder / checkpoint.NAME, self._storage, family.first.discretization, state, extent
+        )
+        if case := self._case:
+            on_root(self._comm, lambda: files.write_text(folder / CASE, case(value)))
+
+    def _append(self, name: str, row: list) -> None:
+        self._rows[name].append(row)
+        if directory := self._directory:
+            on_root(self._comm, lambda: csv_files.append_rows(directory / name, [row]))

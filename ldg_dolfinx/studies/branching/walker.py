@@ -1,0 +1,110 @@
+"""Steps along a branch, by pseudo-arclength continuation."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...discrete.extremes import peaks
+from ...parallel import largest, total
+from .equations import Equations, Factors
+from .family import Lost
+from .spectrum import Spectra, Spectrum
+
+_ITERATIONS = 10
+_TOLERANCE = 1e-10
+_NOISY = 1e-6
+"""Beside a branch point round-off keeps the updates above the tolerance, but below this."""
+_LOCATED = 1e-7
+"""Of a step: how closely an event is bracketed."""
+
+
+class Diverged(Lost):
+    """A shorter step may still succeed."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """`tangent` has length 1, and `slope` is its share of the parameter."""
+
+    z: np.ndarray
+    share: float
+    tangent: np.ndarray
+    slope: float
+    spectrum: Spectrum
+
+
+class Walker:
+    """Lengths are relative to the range of the parameter, and to the sizes given to `measure`."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations, self._spectra, self._comm = equations, Spectra(equations), equations.comm
+        self._least = equations.units
+        self.along_parameter = equations.vector(
+            0 * equations.coordinates(np.zeros(equations.size)), 1
+        )
+        self.measure(self.along_parameter)
+
+    def measure(self, z: np.ndarray) -> None:
+        """From now on, changes are relative to this state, if it is larger than the first."""
+        equations = self.equations
+        sizes = (
+            largest(self._comm, peaks(equations.coordinates(z))) * equations.family.basis.constant
+        )
+        self._metric = equations.metric(np.maximum(self._least, sizes * equations.family.edge))
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> float:
+        return float(total(self._comm, first @ (self._metric * second)))
+
+    def unit(self, vector: np.ndarray) -> np.ndarray:
+        return vector / np.sqrt(self.dot(vector, vector))
+
+    def corrected(self, guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solution in the plane through `guess` with this `normal`, and the tangent there."""
+        equations, z, last = self.equations, guess, np.inf
+        row = self._metric * normal
+        for _ in range(_ITERATIONS):
+            residual, column = equations.residual(z)
+            if total(self._comm, not np.isfinite(residual).all()):
+                break
+            with Factors(equations.bordered(*equations.jacobians(z), column, row)) as factors:
+                update, tangent = factors.solve(residual), factors.solve(self.along_parameter)
+            size = np.sqrt(self.dot(update, update))
+            if size < _TOLERANCE or last / 2 < size < _NOISY:
+                return z - update * (size < last / 2), self.unit(tangent)
+            if not size < min(2 * last, 1):
+                break
+            z, last = z - update, size
+        raise Diverged("Newton's method fails")
+
+    def point(self, z: np.ndarray, tangent: np.ndarray, near: Point | None) -> Point:
+        share = self.equations.share
+        return Point(
+            z, share(z), tangent, share(tangent), self._spectra(z, near.spectrum if near else None)
+        )
+
+    def between(self, first: Point, second: Point, share: float) -> Point:
+        """Hermite's guess is close enough to stay on this branch where another crosses it."""
+        chord = second.z - first.z
+        length, s = np.sqrt(self.dot(chord, chord)), share
+        bends = (1 - s) * (length * first.tangent - chord) - s * (length * second.tangent - chord)
+        return self.point(*self.corrected(first.z + s * chord + s * (1 - s) * bends, chord), first)
+
+    def located(
+        self, first: Point, second: Point, test: Callable[[Point], float]
+    ) -> tuple[float, Point]:
+        """Where between the two the `test` changes its sign, as a share of the way and a point."""
+        from scipy.optimize import brentq  # slow to import
+
+        points = {0.0: first, 1.0: second}
+
+        def value(share: float) -> float:
+            if share not in points:
+                points[share] = self.between(first, second, share)
+            return test(points[share])
+
+        with suppress(Lost):  # on a branch point itself the equations are singular
+            brentq(value, 0, 1, xtol=_LOCATED, disp=False)
+        best = min(points, key=lambda share: abs(test(points[share])))
+        return best, points[best]

@@ -1,0 +1,1 @@
+"""Fitting parameters to measurements. docs/fit.md describes it."""

@@ -1,0 +1,171 @@
+"""The entry point for fits: least squares by SciPy's trust region method."""
+
+import json
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+
+from ... import notices, validation
+from ...errors import InputError
+from ...forms.space import Space
+from ...meshes.domain import as_domain
+from ...output import files
+from ...parallel import on_root
+from ...problem import Problem
+from ...result import Result
+from ...stepping.options import Solver, Time
+from ...symbolic import Data as Integrand
+from .measurements import Data, Measurements, measurements
+from .predictions import Predictor, Setup
+from .search import Search
+from .uncertainty import uncertainty
+
+FORMAT = 1
+NAME = "fit.json"
+_CURVE = 80
+"""The times at which a fitted curve is drawn, besides those of the data."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`values` and their standard `errors` are by name, and `correlations` in that order.
+
+    residual: the root mean square of the misfits.
+    measured, predicted, slopes: for each measured value, column by column; the last by parameter.
+    result: the run at the fitted values.
+    """
+
+    values: dict[str, float]
+    errors: dict[str, float]
+    correlations: np.ndarray
+    residual: float
+    measured: np.ndarray
+    predicted: np.ndarray
+    slopes: np.ndarray
+    solves: int
+    result: Result
+    warnings: list[str]
+
+
+def fit(
+    problem: Callable[..., Problem],
+    data: Data,
+    start: Mapping[str, float],
+    *,
+    time: Time | None = None,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    integrals: Mapping[str, Integrand] | None = None,
+    directory: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Fit:
+    """Find the parameters for which `problem(**parameters)` comes closest to the `data`.
+
+    `data` is a CSV file, or its columns by name. A parameter whose `start` is positive stays so.
+    `time` says how to step; each run ends with the data. In `problem`, wrap the parameters in
+    `ufl.variable`, so that their values compile nothing.
+    """
+    if not callable(problem) or not isinstance(start, Mapping):
+        raise InputError("fit needs a function that gives the Problem, and its parameters by name.")
+
+    def setup(values: np.ndarray) -> tuple[Problem, Mapping[str, Integrand]]:
+        return problem(**dict(zip(start, values.tolist(), strict=True))), integrals or {}
+
+    options = time or Time(1.0), space or Space(), solver or Solver()
+    return fit_setup(setup, data, start, *options, directory, overwrite)
+
+
+def fit_setup(
+    setup: Setup,
+    given: Data,
+    start: Mapping[str, float],
+    time: Time,
+    space: Space,
+    solver: Solver,
+    directory: str | PathLike[str] | None,
+    overwrite: bool,
+) -> Fit:
+    names = list(start)
+    first = np.array([validation.number(f"The start of '{name}'", start[name]) for name in names])
+    if not names:
+        raise InputError("Name one or more parameters to vary.")
+    problem, integrals = setup(first)
+    comm, path = as_domain(problem.domain).comm, None if directory is None else Path(directory)
+    data = measurements(
+        given, problem, integrals, None if time.control == "steady" else time.end, comm
+    )
+    if len(data.values) < len(names):
+        raise InputError(f"{len(data.values)} measured values cannot fix {len(names)} parameters.")
+    if path:
+        on_root(comm, lambda: files.require_unused(path / NAME, overwrite))
+
+    predictor = Predictor(setup, time, space, solver)
+    search = Search(predictor, data, first, comm)
+    with warnings.catch_warnings(action="ignore"):  # those of the last run count
+        values, best = search.run()
+        doubtful = search.doubtful(values, best)
+    with notices.keeping([]) as said:
+        for text in best.result.warnings:
+            notices.warn(text)
+        misfits = best.values - data.values
+        signal = 1e-7 * np.linalg.norm(best.values) / search.units(values)
+        errors, correlations = uncertainty(names, values, best.slopes, misfits, signal)
+        if doubtful:
+            notices.warn(
+                "The predictions do not change as their derivatives say, so this may not be the "
+                "best fit. A parameter may move a jump, which should be smoothed, or the "
+                "tolerance in time may be too loose."
+            )
+    found = Fit(
+        dict(zip(names, values.tolist(), strict=True)),
+        dict(zip(names, errors.tolist(), strict=True)),
+        correlations,
+        float(np.sqrt(np.mean(misfits**2))),
+        data.values,
+        best.values,
+        best.slopes,
+        search.solves,
+        best.result,
+        said,
+    )
+    if path:
+        on_root(comm, lambda: _write(found, path))
+        _draw(predictor, data, values, time, path / "fit.png")
+    return found
+
+
+def _write(found: Fit, directory: Path) -> None:
+    names = list(found.values)
+    errors = {name: error if np.isfinite(error) else None for name, error in found.errors.items()}
+    document = {
+        "format": FORMAT,
+        "parameters": {n: {"value": found.values[n], "error": errors[n]} for n in names},
+        "residual": found.residual,
+        "correlations": {
+            name: dict(zip(names, row, strict=True))
+            for name, row in zip(names, found.correlations.tolist(), strict=True)
+        },
+        "measurements": len(found.measured),
+        "solves": found.solves,
+        "warnings": found.warnings,
+    }
+    files.make_folder(directory)
+    files.write_text(directory / NAME, json.dumps(document, indent=2, ensure_ascii=False) + "\n")
+
+
+def _draw(
+    predictor: Predictor, data: Measurements, values: np.ndarray, time: Time, path: Path
+) -> None:
+    from ...plots.fit import draw  # Matplotlib is slow to import
+
+    curves = data.densely(_CURVE, steady=time.control == "steady")
+    predictor.most_steps = np.inf
+    with warnings.catch_warnings(action="ignore"):
+        found = predictor(curves, values)
+    on_root(
+        as_domain(found.result.problem.domain).comm, lambda: draw(data, curves, found.values, path)
+    )

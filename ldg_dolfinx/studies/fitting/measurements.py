@@ -1,0 +1,128 @@
+"""Measured values, and what in a run they are compared with."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ... import validation
+from ...data.spreadsheet import read_file
+from ...errors import InputError
+from ...parallel import on_root
+from ...problem import Problem
+
+type Data = str | PathLike[str] | Mapping[str, ArrayLike]
+
+_PLACES = ("t", "x", "y", "z", "boundary")
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """One entry for each value. Its `kind` is the table of a result that has its `name`.
+
+    `places` has the coordinates of a probe, or the number of a boundary.
+    """
+
+    kinds: np.ndarray
+    names: np.ndarray
+    times: np.ndarray
+    places: np.ndarray
+    values: np.ndarray
+
+    @property
+    def coordinates(self) -> np.ndarray:
+        return np.c_[self.times, self.places]
+
+    def abscissa(self, chosen: np.ndarray) -> int:
+        """Which of the `coordinates` takes the most values among these."""
+        probed = (self.kinds[chosen] == "probes").all()
+        return int(
+            np.argmax([len(np.unique(c)) for c in self.coordinates[chosen].T[: 4 if probed else 1]])
+        )
+
+    def densely(self, count: int, *, steady: bool) -> "Measurements":
+        """With so many more times, without values, for each quantity that is a curve in time."""
+        rows, times = list(range(len(self.times))), self.times.tolist()
+        keys = list(zip(self.kinds, self.names, map(tuple, self.places), strict=True))
+        for (kind, name, _), row in {} if steady else dict(zip(keys, rows, strict=True)).items():
+            if self.abscissa((self.kinds == kind) & (self.names == name)) == 0:
+                later = np.linspace(0, self.times.max(), count + 1)[int(kind == "fluxes") :]
+                rows, times = rows + [row] * len(later), times + later.tolist()
+        return Measurements(
+            self.kinds[rows],
+            self.names[rows],
+            np.array(times),
+            self.places[rows],
+            np.zeros(len(rows)),
+        )
+
+
+def measurements(
+    data: Data, problem: Problem, integrals: Collection[str], end: float | None, comm: MPI.Comm
+) -> Measurements:
+    """Without a column `t`, all are taken at the `end`. With none, they are of the steady state."""
+    if isinstance(data, Mapping):
+        return _sorted_out(data, problem, integrals, end)
+    try:
+        return _sorted_out(on_root(comm, lambda: _columns(Path(data))), problem, integrals, end)
+    except OSError as error:
+        raise InputError(f"{data} cannot be read: {error.strerror or error}.") from None
+    except InputError as error:
+        raise InputError(f"{data}: {error}") from None
+
+
+def _columns(path: Path) -> dict[str, np.ndarray]:
+    sheet = read_file(path, gaps=True)
+    if not all(sheet.titles) or len(set(sheet.titles)) < len(sheet.titles):
+        raise InputError("Each column needs a name of its own, in the line above the numbers.")
+    return dict(zip(sheet.titles, sheet.values.T, strict=True))
+
+
+def _sorted_out(
+    given: Mapping[str, ArrayLike], problem: Problem, integrals: Collection[str], end: float | None
+) -> Measurements:
+    known, columns = [*_PLACES, *problem.names, *integrals], {}
+    for title, values in given.items():
+        alike = [name for name in known if name.casefold() == title.lstrip("'").casefold()]
+        name = title if title in known or len(set(alike)) != 1 else alike[0]
+        validation.one_of("column", name, known)
+        try:
+            columns[name] = np.array(values, dtype=float).ravel()
+        except (TypeError, ValueError):
+            raise InputError(f"The column '{name}' must hold numbers.") from None
+    if len({len(values) for values in columns.values()}) != 1:
+        raise InputError("The columns must be of one length.")
+    count, nothing = len(next(iter(columns.values()))), np.nan
+    t, x, y, z, boundary = (
+        columns.get(key, np.full(count, default))
+        for key, default in zip(_PLACES, (end or 1, 0, 0, 0, nothing), strict=True)
+    )
+    placed = {"x", "y", "z"} & set(columns)
+
+    parts = []
+    for name, values in columns.items():
+        for row in np.flatnonzero(~np.isnan(values)) if name not in _PLACES else ():
+            if name in problem.model.species and not np.isnan(boundary[row]):
+                kind, place = "fluxes", [boundary[row], 0, 0]
+                if boundary[row] not in range(1, len(problem.boundaries) + 1) or not t[row]:
+                    raise InputError(
+                        f"Row {row + 1} needs a time after 0, and one of the boundaries 1 to "
+                        f"{len(problem.boundaries)}."
+                    )
+            elif name in integrals and not (placed and name in problem.names):
+                kind, place = "integrals", [0, 0, 0]
+            else:
+                kind, place = "probes", [x[row], *np.nan_to_num([y[row], z[row]])]
+            if not (t[row] >= 0 and np.isfinite([t[row], *place, values[row]]).all()):
+                raise InputError(
+                    f"Row {row + 1} has a value of '{name}', but no valid time or place."
+                )
+            parts.append((kind, name, t[row] if end else float(t[row] > 0), place, values[row]))
+    if not any(time for _, _, time, _, _ in parts):
+        raise InputError("There is no value after t = 0 of a species, a field or an integral.")
+    return Measurements(*map(np.array, zip(*parts, strict=True)))

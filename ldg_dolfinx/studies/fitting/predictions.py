@@ -1,0 +1,150 @@
+"""What a problem predicts for some measurements, and how that changes with its parameters."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ...discrete.discretization import Discretization
+from ...discrete.functionals import Functionals
+from ...discrete.sampling import Densities, Sampler
+from ...errors import SolveError
+from ...forms.space import Space
+from ...output.options import Output
+from ...problem import Problem
+from ...result import Result
+from ...run import Run
+from ...solve import prepared
+from ...stepping.options import Solver, Time
+from ...stepping.state import State
+from ...symbolic import Data
+from ..twins import twin_of
+from .measurements import Measurements
+from .tangents import Tangents, Twin
+
+type Setup = Callable[[np.ndarray], tuple[Problem, Mapping[str, Data]]]
+"""The problem and its integrals, for values of the parameters."""
+
+_CHANGE = 3e-7
+"""Of a parameter, in its twin. The residual's curvature and its round-off then count alike."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`slopes` is (value, parameter)."""
+
+    values: np.ndarray
+    slopes: np.ndarray
+    result: Result
+
+
+class _Reader:
+    """The measured quantities in one discretisation."""
+
+    def __init__(
+        self, own: Discretization, integrals: Mapping[str, Data], data: Measurements
+    ) -> None:
+        self._own, self._data, probed = own, data, data.kinds == "probes"
+        self._rows = np.zeros(len(probed), int)
+        points, self._rows[probed] = np.unique(data.places[probed], axis=0, return_inverse=True)
+        self._rows[data.kinds == "fluxes"] = data.places[data.kinds == "fluxes", 0] - 1
+        self._sampler = Sampler(own.basis, points) if probed.any() else None
+        self._densities = Densities(own.physics)
+        used = {
+            name: integrals[name] for name in dict.fromkeys(data.names[data.kinds == "integrals"])
+        }
+        self._integrate = Functionals(own, used) if used else None
+        self._columns = np.array(
+            [
+                list(used if kind == "integrals" else own.physics.model.species).index(name)
+                for kind, name in zip(data.kinds, data.names, strict=True)
+            ]
+        )
+
+    def __call__(
+        self, chosen: np.ndarray, time: float, W: np.ndarray, inflows: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        values = np.zeros(len(chosen))
+        for kind in np.unique(self._data.kinds[chosen]):
+            if kind == "probes" and self._sampler:
+                table = self._sampler(self._densities.at(time), W)
+            elif kind == "integrals" and self._integrate:
+                table = self._integrate(time, W)[None]
+            else:
+                table = self._own.by_boundary(inflows())
+            mine = chosen & (self._data.kinds == kind)
+            values[mine] = table[self._rows[mine], self._columns[mine]]
+        return values[chosen]
+
+
+class Predictor:
+    """Each run ends at the last measurement, and has a step that ends at each."""
+
+    def __init__(self, setup: Setup, time: Time, space: Space, solver: Solver) -> None:
+        self._setup, self._time, self._space = setup, time, space
+        self._solver = replace(solver, system="condensed")
+        self.most_steps = np.inf
+
+    def __call__(
+        self, data: Measurements, values: np.ndarray, units: np.ndarray | None = None
+    ) -> Prediction:
+        """With the parameters' `units`, the slopes are found too."""
+        steady = self._time.control == "steady"
+        time = (
+            self._time if steady else replace(self._time, end=float(data.times.max()), steady=None)
+        )
+        output = Output(times=[] if steady else np.unique(data.times).tolist())
+        problem, integrals = self._setup(values)
+        with prepared(problem, time, self._space, self._solver, output) as run:
+            steps = np.zeros(0) if units is None else _CHANGE * units
+            readers, twins = [_Reader(run.discretization, integrals, data)], []
+            for step, unit in zip(steps, np.eye(len(values)), strict=False):
+                problem, integrals = self._setup(values + step * unit)
+                twins.append(Twin(twin_of(run.discretization, problem), run.integrator.schemes))
+                readers.append(_Reader(twins[-1].discretization, integrals, data))
+            if twins:
+                tangents = Tangents(
+                    twins, run.integrator.schemes, data.times[data.kinds == "fluxes"]
+                )
+                run.integrator.differentiate(tangents.start, tangents)
+
+            table = np.zeros((len(data.values), 1 + len(twins)))
+
+            def read(chosen: np.ndarray) -> None:
+                if chosen.any():
+                    table[chosen] = _read(run, readers, twins, chosen)
+
+            def watch(_: Result) -> None:
+                if run.integrator.events["steps"] > self.most_steps:
+                    raise SolveError("The run takes far more steps than the first did.")
+                read(
+                    np.isclose(data.times, run.integrator.state.time, rtol=2e-12, atol=0)
+                    & (not steady)
+                )
+
+            read(data.times == 0)
+            result = run.complete(watch)
+            read((data.times > 0) & steady)
+        return Prediction(table[:, 0], table[:, 1:] / steps, result)
+
+
+def _read(
+    run: Run, readers: Sequence[_Reader], twins: Sequence[Twin], chosen: np.ndarray
+) -> np.ndarray:
+    """The chosen values, and their change in each twin."""
+    state, schemes = run.integrator.state, run.integrator.schemes
+
+    def inflows(twin: Twin, state: State) -> np.ndarray:
+        scheme = twin.like(schemes.maker(state))
+        scheme.set_time(float(run.discretization.physics.time.value))
+        X = scheme.coordinates(state.W, state.U)
+        found = scheme.evaluate(X)
+        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
+
+    values = [readers[0](chosen, state.time, state.W, lambda: schemes.inflows(state))]
+    for reader, twin, change in zip(readers[1:], twins, state.changes, strict=True):
+        moved = replace(state, W=state.W + change.W, U=state.U + change.U)
+        own = reader(chosen, state.time, moved.W, partial(inflows, twin, moved))
+        values.append(own - values[0])
+    return np.transpose(values)

@@ -1,0 +1,79 @@
+"""The derivatives of a run's states in its parameters, from the equations of its own stages.
+
+Each stage R(X, θ) = 0 gives J dX = −dR, with the exact Jacobian J. For dR, a twin of the problem
+at a slightly changed θ evaluates the residual at the same X. Steps and orders are those of the run.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...discrete.discretization import Discretization
+from ...discrete.scales import Gauge, Scales
+from ...edge.scheme import EdgeScheme
+from ...stepping import formulas
+from ...stepping.schemes import Schemes
+from ...stepping.state import Change, State
+from ...systems.scheme import Scheme
+
+
+class Twin:
+    """It follows the run's choice of scheme and of sizes."""
+
+    def __init__(self, discretization: Discretization, schemes: Schemes) -> None:
+        self.discretization, self._schemes = discretization, schemes
+        self._gauge = Gauge(discretization.physics, discretization.basis, discretization.volumes)
+        self._made: dict[bool, tuple[Scheme[Any], Scheme[Any], Scales]] = {}
+
+    def like(self, scheme: Scheme[Any]) -> Scheme[Any]:
+        edge, scales = isinstance(scheme, EdgeScheme), scheme.scales
+        original, own, followed = self._made.get(edge, (None, None, None))
+        if own is None or original is not scheme:
+            own = self._schemes.twin(self.discretization, self._gauge, edge=edge)
+        if original is not scheme or followed is not scales:
+            own.rescale(self._gauge(scales.density, scales.time))
+        self._made[edge] = scheme, own, scales
+        return own
+
+
+class Tangents:
+    """A stepper calls it after each stage.
+
+    At the `exacting` times, the curvature is taken out too: a wall's penalty would multiply it.
+    """
+
+    def __init__(self, twins: Sequence[Twin], schemes: Schemes, exacting: np.ndarray) -> None:
+        self._twins, self._schemes, self._exacting = twins, schemes, exacting
+
+    def start(self, state: State) -> State:
+        stored = self._twins[0].discretization.physics.fields.stored[:, None]
+        changes = [
+            Change(0 * state.W, (twin.discretization.initial.moments - state.U) * stored)
+            for twin in self._twins
+        ]
+        return replace(state, changes=changes)
+
+    def __call__(self, new: State, weights: np.ndarray, states: Sequence[State]) -> State:
+        assert new.stage
+        made: tuple[Scheme[Any], Any] = self._schemes.edge() if new.edge else self._schemes.paper()
+        (scheme, solver), stage, changes = made, new.stage, []
+        X = scheme.coordinates(new.W, new.U)
+        found, residual = solver.newton.linearize(stage, X)
+        rounds = 1 + (np.abs(self._exacting - stage.time) < 1e-9 * stage.time).any()
+        for k, twin in enumerate(self._twins):
+            own = twin.like(scheme)
+            own.set_time(stage.time)
+            if isinstance(own, EdgeScheme) and isinstance(scheme, EdgeScheme):
+                own.follow_like(scheme)
+            history = stage.history + formulas.combine(weights, [s.changes[k].U for s in states])
+            own_stage, own_X, moved = replace(stage, history=history), X, own.evaluate(X)
+            for _ in range(rounds):
+                changed = own_stage.residual(moved.U, moved.loss, scheme.scales)
+                own.constraints.adjust(stage, changed, scheme.scales)
+                step = solver.newton.exact_update(changed - residual)
+                own_X = own_X + own.constraints.levelled(own_X, step)
+                moved = own.evaluate(own_X)
+            changes.append(Change(moved.W - found.W, moved.U - found.U))
+        return replace(new, changes=changes)

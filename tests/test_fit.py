@@ -1,0 +1,189 @@
+"""Fits, with data from closed forms and from an experiment."""
+
+import json
+
+import numpy as np
+import pytest
+import ufl
+from support import case_of, heat_model, unit_box, write_on_root
+
+import ldg_dolfinx as ldg
+from ldg_dolfinx.cli.main import main
+from ldg_dolfinx.studies.fitting.measurements import measurements
+from ldg_dolfinx.studies.fitting.predictions import Predictor
+
+TIMES, PLACES = (grid.ravel() for grid in np.meshgrid([0.05, 0.1, 0.2, 0.4], [0, 0.3, 0.9]))
+
+
+def decaying_wave(t, x, D=0.3, k=2.0):
+    return np.exp(-k * t) * (2 + np.exp(-D * np.pi**2 * t) * np.cos(np.pi * x))
+
+
+def wave_case(folder, reaction="-k*c", **parameters):
+    return case_of(
+        folder,
+        {"diffusion": "D", "reaction": reaction},
+        {"cells": 6},
+        parameters={"D": 1, "k": 1} | parameters,
+        initial={"c": "2 + cos(pi*x)"},
+        space={"degree": 4},
+        time={"end": 1},
+    )
+
+
+def as_csv(columns):
+    rows = [",".join(map(str, row)) for row in zip(*columns.values(), strict=True)]
+    return "\n".join([",".join(columns), *rows])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["paper", "edge", "field"])
+def test_derivatives_agree_with_differences_of_runs(kind):
+    def setup(values):
+        a, b, c = (ufl.variable(value) for value in values.tolist())
+        model = ldg.Model(
+            lambda rho: [[a + rho[1] / 4, rho[0] / 4], [rho[1] / 4, 1 + rho[0] / 4]],
+            ldg.Boltzmann([1, 1]),
+            reaction=lambda rho: [-b * rho[0] * rho[1], b * rho[0]],
+            species=["u", "v"],
+        )
+        lowest = 0.01 if kind == "edge" else 0.5
+        walls = [
+            ldg.Boundary("left", value={"u": c}),
+            ldg.Boundary("right", flux={"v": lambda rho: -a * rho[1]}),
+        ]
+        field = ldg.Field("phi", permittivity=c, screening=1, charges={"u": 1, "v": -1})
+        problem = ldg.Problem(
+            model,
+            domain,
+            [lambda x: lowest ** (c * x[0]), 1],
+            boundaries=walls,
+            fields=[field] * (kind == "field"),
+            medium=ldg.Medium(weight=lambda x: 1 + b * x[0], velocity={"v": c}),
+        )
+        return problem, {"moment": lambda rho, x: a * rho[0] * x[0]}
+
+    domain, values, nan = unit_box(1, 8), np.array([0.7, 1.3, 0.9]), np.nan
+    columns = {
+        "t": [0, 0.02, 0.04, 0.04, 0.04],
+        "x": [0.3, 0.3, 0.8, nan, nan],
+        "boundary": [nan, nan, nan, 1, 2],
+        "u": [0, 0, 0, 0, nan],
+        "v": [nan, 0, 0, nan, 0],
+        "moment": [0, nan, 0, nan, nan],
+    }
+    problem, integrals = setup(values)
+    data = measurements(columns, problem, integrals, 1, domain.comm)
+    predict = Predictor(
+        setup, ldg.Time(1, step=0.01, order=2), ldg.Space(3), ldg.Solver(tolerance=1e-13)
+    )
+    found = predict(data, values, values)
+    assert bool(found.result.statistics["edge_steps"]) == (kind == "edge")
+    for slopes, step in zip(found.slopes.T, 1e-4 * np.eye(3), strict=True):
+        differences = (
+            predict(data, values + step).values - predict(data, values - step).values
+        ) / 2e-4
+        assert slopes == pytest.approx(differences, abs=1e-6 * np.abs(differences).max())
+
+
+@pytest.mark.parallel
+def test_noisy_wave_from_a_spreadsheet(folder):
+    noise = 0.01 * np.random.default_rng(0).normal(size=len(TIMES))
+    text = as_csv({"T": TIMES, "x": PLACES, "c": decaying_wave(TIMES, PLACES) + noise})
+    data = write_on_root(
+        folder / "data.csv", (text + "\n0.3,0.5,\n").replace(",", ";").replace(".", ",")
+    )
+    case = wave_case(folder)
+    assert (
+        main(["fit", str(case.path), str(data), "--vary", "D", "k", "--output", str(folder)]) == 0
+    )
+    found = json.loads((folder / "fit.json").read_text())
+
+    from scipy.optimize import curve_fit
+
+    right, covariance = curve_fit(
+        lambda _, D, k: decaying_wave(TIMES, PLACES, D, k),
+        TIMES,
+        decaying_wave(TIMES, PLACES) + noise,
+    )
+    errors = np.sqrt(np.diag(covariance))
+    for k, name in enumerate(("D", "k")):
+        expected = {"value": right[k], "error": errors[k]}
+        assert found["parameters"][name] == pytest.approx(expected, rel=2e-3)
+    assert found["correlations"]["D"]["k"] == pytest.approx(
+        covariance[0, 1] / errors.prod(), abs=1e-3
+    )
+    assert found["format"] == 1 and found["measurements"] == 12 and not found["warnings"]
+    assert (folder / "fit.png").exists()
+
+
+def test_parameters_that_act_alike_or_not_at_all_are_named(folder):
+    case = wave_case(folder, "-k*j*c", j=1.5, idle=1)
+    data = {"t": TIMES, "x": PLACES, "c": decaying_wave(TIMES, PLACES)}
+    with pytest.warns(ldg.TrustWarning):
+        found = case.fit(data, ["D", "k", "j", "idle"])
+    apart, idle = found.warnings
+    assert "cannot tell 'k' and 'j' apart" in apart
+    assert "do not depend on 'idle'" in idle
+    assert (found.values["D"], found.values["k"] * found.values["j"]) == pytest.approx(
+        (0.3, 2), 1e-3
+    )
+    assert [np.isinf(error) for error in found.errors.values()] == [False, True, True, True]
+
+
+def test_trial_that_blows_up_is_survived():
+    """c' = k c² from 1 has no solution up to t = 1 for the first trial's k."""
+    tried = []
+
+    def problem(k):
+        tried.append(k)
+        return ldg.Problem(
+            heat_model(reaction=lambda rho: ufl.variable(k) * rho[0] ** 2), domain, 1
+        )
+
+    domain, t = unit_box(1, 1), np.array([0.5, 1])
+    found = ldg.fit(problem, {"t": t, "c": 1 / (1 - 0.9 * t)}, {"k": 0.5})
+    assert max(tried) > 1
+    assert found.values["k"] == pytest.approx(0.9, rel=1e-3)
+
+
+def test_steady_flux_and_a_negative_parameter(folder):
+    walls = [{"on": "left", "value": {"c": 2}}, {"on": "right", "value": {"c": "2 + drop"}}]
+    case = case_of(
+        folder,
+        {"diffusion": "D", "entropy": "quadratic"},
+        parameters={"D": 1, "drop": -1},
+        boundary=walls,
+        time={"control": "steady"},
+    )
+    nan = np.nan
+    found = case.fit(
+        {"x": [0.5, 1, nan], "boundary": [nan, nan, 1], "c": [2.25, 2.5, -1.5]}, ["D", "drop"]
+    )
+    assert found.values == pytest.approx({"D": 3, "drop": 0.5}, rel=1e-6)
+
+
+def test_parameter_that_moves_a_switch_warns(folder):
+    case = wave_case(folder, "-k*c*(t < 0.1*k)")
+    with pytest.warns(ldg.TrustWarning, match="not change as their derivatives say"):
+        case.fit({"t": TIMES, "x": PLACES, "c": decaying_wave(TIMES, PLACES)}, ["k"])
+
+
+@pytest.mark.parametrize(
+    ("text", "vary", "message"),
+    [
+        ("t,x,d\n1,0,1", "D", "Unknown column 'd'"),
+        ("1,0,1\n2,0,1", "D", "needs a name"),
+        ("t,x,c\n1,7,1", "D", "outside the mesh"),
+        ("t,x,c\n-1,0,1", "D", "no valid time"),
+        ("t,x,c\n0,0,1", "D", "no value after t = 0"),
+        ("t,x,c\n1,0,high", "D", "not a finite number"),
+        ("t,boundary,c\n1,1,0", "D", "one of the boundaries"),
+        ("t,x,c\n1,0,1", "D k", "cannot fix 2 parameters"),
+        ("t,x,c\n1,0,1", "D D", "named twice"),
+        ("t,x,c\n1,0,1", "E", "Unknown parameter 'E'"),
+    ],
+)
+def test_bad_fits_are_refused(folder, text, vary, message):
+    with pytest.raises(ldg.InputError, match=message):
+        wave_case(folder).fit(write_on_root(folder / "data.csv", text), vary.split())
