@@ -76,8 +76,8 @@ def cost(_: argparse.Namespace) -> None:
             seconds.append(time.perf_counter() - started)
         none, one, three = np.reshape(seconds, (3, 3)).min(axis=0)
         print(
-            f"{dimension}D, lowest density {lowest}: a solve takes {none:.2f} s. The first parameter "
-            f"adds {one / none - 1:.2f} of that, and each further one {(three - one) / none / 2:.2f}."
+            f"{dimension}D, lowest density {lowest}: {none:.2f} s a solve. The first parameter "
+            f"adds {one / none - 1:.2f} of that, each further one {(three - one) / none / 2:.2f}."
         )
 
 
@@ -95,14 +95,13 @@ def bulbs(arguments: argparse.Namespace) -> None:
         zip(integrals, np.transpose(list(BULBS.values())), strict=True)
     )
     published = {"H2_N2": 0.833, "H2_CO2": 0.680, "N2_CO2": 0.168}
-    start = {f"parameters.{name}": 0.4 for name in published}
-    case = example("duncan-toor", {"output.integrals": integrals} | start)
-    found = case.fit(data, list(published), directory=arguments.output, overwrite=True)
-    for name, value in published.items():
-        print(f"{name}: {found.values[name]:.3f} ± {found.errors[name]:.3f}, published {value}")
-    print(
-        f"Residual {found.residual:.4f} in {found.solves} solves. Correlations:\n{found.correlations}"
-    )
+    for varied in (list(published), ["H2_N2", "N2_CO2"]):
+        start = {f"parameters.{name}": 0.4 for name in varied}
+        case = example("duncan-toor", {"output.integrals": integrals} | start)
+        found = case.fit(data, varied, directory=arguments.output, overwrite=True)
+        for name, value in found.values.items():
+            print(f"{name}: {value:.3g} ± {found.errors[name]:.2g}, published {published[name]}")
+        print(f"Residual {found.residual:.4f}, in {found.solves} solves.")
 
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -172,8 +172,9 @@ def section(name: str, entry: Entry, folder: Path) -> str:
     right = entry.right() if callable(entry.right) else entry.right
     command = " Use `branches --parameter {} --to {}`.".format(*entry.study) if entry.study else ""
     return (
-        f"\n## {name}\n\n{entry.question}{command}\n\n![The result of {name}](images/{name}.png)\n\n"
-        f"{entry.quantity}: **{entry.found(outcome):.7g}**, against {right:.7g} from {entry.source}."
+        f"\n## {name}\n\n{entry.question}{command}\n\n![The result](images/{name}.png)\n\n"
+        f"{entry.quantity}: **{entry.found(outcome):.7g}**, "
+        f"against {right:.7g} from {entry.source}."
         + " The run warns that its mesh is coarse." * any("coarse" in w for w in outcome.warnings)
         + "\n"
     )

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from scipy.linalg import null_space
 from scipy.sparse import block_array, csr_array
 
+from ...discrete.extremes import peaks
 from ...errors import SetupError
 from ...parallel import largest, total
 from ...systems.block_matrix import BlockMatrix
@@ -19,7 +20,7 @@ from .family import Family, Lost
 
 _INSTANT = 1e-100
 """A step so short that the Jacobian is that of the stored moments alone."""
-_INVADER = 1e-9
+_GONE, _INVADER = 1e-7, 1e-9
 """Of its size. The Jacobian sees so much of a species that is gone, and so its rate of return."""
 _CONSERVED = 1e-9
 """A mass is conserved if it changes by less than this share of what the cells exchange."""
@@ -91,14 +92,23 @@ class Equations:
             sums[1], self._held @ masses[1], 0
         )
 
+    def cleared(self, z: np.ndarray) -> np.ndarray:
+        """A guess without the round-off of species that are gone, which could grow."""
+        z, X = z.copy(), self.coordinates(z)
+        z[: X.size].reshape(X.shape)[:, self._gone(X)] = 0
+        return z
+
+    def _gone(self, X: np.ndarray) -> np.ndarray:
+        bounded = self.family.physics.bounded[: len(self.units)] & self.family.edge
+        return bounded & (largest(self.comm, peaks(X)) < _GONE * self.units)
+
     def jacobians(self, z: np.ndarray) -> tuple[csr_array, csr_array]:
         """This rank's rows of the derivatives of the loss and of the moments."""
         X, family = self.coordinates(z), self.family
         members = family.weights(self.share(z), X)
-        if family.edge:
-            least = _INVADER * self.units * family.physics.bounded[: len(self.units)]
-            gone = (largest(self.comm, np.abs(X).max(axis=(0, 2), initial=0)) < least / 10) * least
-            X[..., 0] += gone / self._basis.constant
+        gone = self._gone(X)
+        X[:, gone] = 0
+        X[:, gone, 0] = _INVADER * self.units[gone] / self._basis.constant
         found, matrices = [member.scheme.evaluate(X) for member, *_ in members], []
         for tau, rows in ((np.inf, self._rows), (_INSTANT, _INSTANT * self.rate * self._rows)):
             self._blocks.clear()

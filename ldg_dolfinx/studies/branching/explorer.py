@@ -29,9 +29,11 @@ _ANGLES = 16
 
 @dataclass
 class _Junction:
-    """A branch point, and the directions from it that a branch has `taken`."""
+    """A branch point, the direction `along` the branch that found it, and those that others have
+    `taken` from it. These count only across the first, to which they may be nearly parallel."""
 
     event: Event
+    along: np.ndarray
     taken: list[np.ndarray] = field(default_factory=list)
 
 
@@ -46,7 +48,7 @@ class Explorer:
         while self._waiting:
             junction = self._waiting.popleft()
             for point in self._departures(junction):
-                if self._is_taken(junction, point.z):
+                if self._is_among(junction, point.z - junction.event.point.z, junction.taken):
                     continue
                 if self._recorder.count >= self._most:
                     notices.warn(
@@ -54,7 +56,7 @@ class Explorer:
                         "followed. Raise their number, or narrow the range."
                     )
                     return
-                self._take(junction, point.z)
+                junction.taken.append(point.z - junction.event.point.z)
                 self._follow(junction.event.point, point)
 
     def _follow(self, origin: Point | None, point: Point) -> None:
@@ -122,20 +124,21 @@ class Explorer:
             return False
         if junction is None:
             recorder.mark(event)
-            junction = _Junction(event)
-            self._junctions.append(junction)
-            self._waiting.append(junction)
-        followed = self._is_taken(junction, junction.event.point.z + after.tangent)
-        for direction in (-before.tangent, after.tangent):
-            self._take(junction, junction.event.point.z + direction)
+            self._junctions.append(_Junction(event, before.tangent + after.tangent))
+            self._waiting.append(self._junctions[-1])
+            return False
+        followed = self._is_among(junction, after.tangent, junction.taken)
+        if not followed:
+            recorder.mark(event)
+        junction.taken += [-before.tangent, after.tangent]
         return followed
 
     def _departures(self, junction: _Junction) -> list[Point]:
         """The first points of the branches that cross the known one."""
         walker, event = self._walker, junction.event
-        origin, known = event.point, junction.taken[1]
+        origin = event.point
         walker.measure(origin.z)
-        along, modes = walker.unit(known), list[np.ndarray]()
+        along, modes = walker.unit(junction.along), list[np.ndarray]()
         for mode in origin.spectrum.modes[:, event.crossing].T:
             vector = walker.unit(mode.real + mode.imag)
             # A branch that turns here lies along the mode, and meets one that goes straight on.
@@ -152,26 +155,28 @@ class Explorer:
 
         found: list[Point] = []
         for direction in directions:
-            for length in _FIRST * np.array([1, 0.2, 0.04] if len(modes) == 1 else [3, 1]):
-                with suppress(Lost):
-                    z, tangent = self._ahead(origin.z, direction, length)
-                    away = walker.unit(z - origin.z)
-                    if walker.dot(z - origin.z, direction) < _SHORTEST or not self._recorder.admits(
-                        z
-                    ):
-                        continue
-                    if all(
-                        walker.dot(away, walker.unit(p.z - origin.z)) < np.cos(_TURN) for p in found
-                    ):
-                        found.append(walker.point(z, tangent, origin))
-                    break
+            if first := self._departure(origin, direction, _FIRST * (1 if len(modes) == 1 else 3)):
+                known = [point.z - origin.z for point in found]
+                if not self._is_among(junction, first[0] - origin.z, known):
+                    found.append(walker.point(*first, origin))
         self._recorder.note_departures(event, len(found))
         return found
 
-    def _take(self, junction: _Junction, z: np.ndarray) -> None:
-        junction.taken.append(z - junction.event.point.z)
-
-    def _is_taken(self, junction: _Junction, z: np.ndarray) -> bool:
+    def _departure(
+        self, origin: Point, direction: np.ndarray, length: float
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         walker = self._walker
-        away = walker.unit(z - junction.event.point.z)
-        return any(walker.dot(away, walker.unit(k)) > np.cos(_TURN) for k in junction.taken)
+        for shortening in (1, 0.2, 0.04, 0.008):
+            with suppress(Lost):
+                z, tangent = self._ahead(origin.z, direction, shortening * length)
+                away = z - origin.z
+                if walker.dot(away, direction) > _SHORTEST and walker.dot(away, away) < _LONGEST**2:
+                    return (z, tangent) if self._recorder.admits(z) else None
+        return None
+
+    def _is_among(
+        self, junction: _Junction, direction: np.ndarray, others: list[np.ndarray]
+    ) -> bool:
+        walker, along = self._walker, self._walker.unit(junction.along)
+        own, *others = (walker.unit(v - walker.dot(v, along) * along) for v in (direction, *others))
+        return any(walker.dot(own, other) > np.cos(2 * _TURN) for other in others)

@@ -62,7 +62,7 @@ class Walker:
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solution in the plane through `guess` with this `normal`, and the tangent there."""
-        equations, z, last = self.equations, guess, np.inf
+        equations, z, last = self.equations, self.equations.cleared(guess), np.inf
         row = self._metric * normal
         for _ in range(_ITERATIONS):
             residual, column = equations.residual(z)
