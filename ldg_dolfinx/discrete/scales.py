@@ -64,19 +64,19 @@ class Scales:
         """What multiplies each component's loss in a stage of this length."""
         return np.append(np.full(self.stored.sum(), tau), self.field_times)
 
-    def field_noise(self, tau: float) -> np.ndarray:
-        """What round-off in the charge does to each field in a stage of this length, else 0.
+    def magnification(self, tau: float) -> np.ndarray:
+        """By field, its relative error over that of the charge, in a stage of this length. Else 0.
 
-        Unscreened, it is multiplied by (L/λ)², for the Debye length λ. In a step longer than the
-        Debye time the species screen it, down to L/λ.
+        Unscreened it is (L/λ)², for the Debye length λ. In a step longer than the Debye time the
+        species screen it, down to L/λ.
         """
-        screened = np.maximum(self.diffusion_times / tau, np.sqrt(self.unscreened))
-        return (
-            ROUND_OFF
-            * self.density
-            * ~self.stored
-            * (1 + np.minimum(self.unscreened, screened) / 100)
+        screened = (
+            np.maximum(self.diffusion_times / tau, np.sqrt(self.unscreened)) if tau else np.inf
         )
+        return ~self.stored * (1 + np.minimum(self.unscreened, screened))
+
+    def field_noise(self, tau: float) -> np.ndarray:
+        return ROUND_OFF / 5 * self.density * self.magnification(tau)
 
     @property
     def mobility(self) -> np.ndarray:

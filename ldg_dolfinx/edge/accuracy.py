@@ -9,7 +9,7 @@ from ..discrete.basis import Basis
 from ..fields.depletion import Depletion
 from ..parallel import largest, total
 from ..stepping.state import State
-from .constants import FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
+from .constants import ABSENT, FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
 from .scheme import EdgeEvaluation, EdgeScheme
 from .sizes import Sizes
 
@@ -24,9 +24,10 @@ class Norm:
         sizes: Sizes,
         distances: Callable[[np.ndarray, int], np.ndarray],
         depletion: Depletion | None,
+        charges: np.ndarray,
     ) -> None:
         self._basis, self._sizes, self._distances = basis, sizes, distances
-        self._depletion = depletion
+        self._depletion, self._charges, self._most_charge = depletion, charges, np.zeros(1)
         self._volume = total(basis.comm, volumes.sum())
         self._weighed: tuple[State, np.ndarray] | None = None
         self._weights = 1 / (volumes * basis.constant**2 * self._volume)
@@ -36,8 +37,8 @@ class Norm:
         self._old, self._instant = old, max(INSTANT * scale, 10 * SAME * old.time)
 
     def of_error(self, error: np.ndarray, new: State) -> float:
-        scales = self._sizes.scales
-        changed, size = self._roots(error, new.U)
+        scales, error = self._sizes.scales, self._with_charges(error)
+        changed, size = self._roots(error, self._with_charges(new.U))
         if new.edge:
             # What is only shifted within a front counts little. The mass counts in full.
             if self._weighed is None or self._weighed[0] is not new:
@@ -48,11 +49,17 @@ class Norm:
         if self._depletion:
             weighted = error * self._weighed[1] if new.edge and self._weighed else error
             changed = np.maximum(changed, self._in_minority(weighted, new))
-            changed = np.maximum(changed - scales.field_noise(new.dt), 0)
         floor = np.maximum(NEGLIGIBLE * scales.density, FED * scales.fed(new.time))
+        if self._depletion:
+            floor[~scales.stored] = self._least_charges()
+            # At a front the charge is the difference of two unresolved densities.
+            if new.edge and self._weighed and total(self._basis.comm, (self._weighed[1] < 1).any()):
+                changed *= scales.stored
         # What starts from nothing or ends in it has the same relative error in the shortest step.
         if new.time - self._old.time <= self._instant:
-            changed *= (size < 2 * self._roots(self._old.U)[0]) & (size > FED * self._sizes.record)
+            changed *= (size < 2 * self._roots(self._with_charges(self._old.U))[0]) & (
+                size > FED * self._sizes.record * scales.stored
+            )
         return float((changed / np.maximum(size, floor)).max())
 
     def of_change(self, change: np.ndarray, new: State, *, minority: bool = False) -> float:
@@ -63,6 +70,22 @@ class Norm:
             changed = np.maximum(changed, self._in_minority(change, new))
         floor = np.maximum(NEGLIGIBLE * sizes.record, FED * sizes.scales.fed(new.time))
         return float((changed / np.maximum(size, floor)).max())
+
+    def _with_charges(self, U: np.ndarray) -> np.ndarray:
+        """The species' charge stands for each field, which itself may jump and magnifies noise.
+
+        A thin layer hardly counts in a density, but it is all of the charge.
+        """
+        if not len(self._charges):
+            return U
+        return np.concatenate([U[:, : -len(self._charges)], self._charges @ U], axis=1)
+
+    def _least_charges(self) -> np.ndarray:
+        """A charge may pass through zero, so errors count against the largest so far."""
+        (charges,) = self._roots(self._charges @ self._old.U)
+        self._most_charge = np.maximum(self._most_charge, charges)
+        whole = np.abs(self._charges) @ self._sizes.scales.density
+        return np.maximum(self._most_charge, FED * whole + ABSENT)
 
     def _in_minority(self, change: np.ndarray, new: State) -> np.ndarray:
         assert self._depletion

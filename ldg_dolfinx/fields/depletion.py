@@ -20,6 +20,9 @@ class Depletion:
         self._basis, self._volumes = basis, volumes[:, None]
         self._felt = np.abs(physics.fields.drive - np.eye(physics.size))
         self._felt *= physics.bounded[: physics.size, None]
+        self._felt[:, physics.fields.first :] *= (
+            physics.fields.strengths > 0
+        )  # no junction attracts
 
     def levels(self, U: np.ndarray, scales: Scales) -> np.ndarray:
         """By cell and component, the share of the peak that its errors are compared with."""

@@ -43,14 +43,17 @@ class Fitness:
         basis, comm = self._basis, self._basis.comm
         mu, w = (W / scales.w[:, None] for W in (state.W, self._fields.driven(state.W)))
         own, felt = (largest(comm, extremes(basis.at_points(v))).sum(axis=0) for v in (w, w - mu))
-        if not state.order:  # the datum may jump between cells
-            return own < math.log(CONTRAST)
+        margin = 1 if state.edge else HYSTERESIS
+        level = own < math.log(CONTRAST / HYSTERESIS * margin)
+        if not state.order or self._fields.attract:  # the datum may jump between cells
+            return level
         slopes = [np.sqrt(v**2 @ self._stress**2) for v in (mu, w, w - mu)]
         fronts = np.minimum(*slopes[:2]) * self._inner
         steepest, drop = largest(comm, [v.max(axis=0, initial=0) for v in (fronts, slopes[2])])
         edge = self._pade * (math.sqrt(12) * drop) ** (2 * basis.degree + 1)
         paper = total(comm, self._shares @ (w**2 @ self._highest**2))
-        margin = 1 if state.edge else HYSTERESIS
-        better = (steepest < STEEP) & (paper < margin * np.maximum(edge, _RESOLVED))
+        better = (steepest < STEEP * math.sqrt(margin / HYSTERESIS)) & (
+            paper < margin * np.maximum(edge, _RESOLVED)
+        )
         hopeless = (edge > _HOPELESS) & (ahead | (paper < edge))
-        return (felt > math.log(CONTRAST) / margin) & (better | hopeless)
+        return level | (felt > math.log(CONTRAST) / margin) & (better | hopeless)

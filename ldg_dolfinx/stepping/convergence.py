@@ -55,7 +55,8 @@ class Convergence:
         self._fed = FED * scales.fed(stage.time)
         if len(scales.field_times):
             self._floor = np.where(scales.stored, self._floor, NEGLIGIBLE * self._scale)
-            self._fed += scales.field_noise(stage.tau) / tolerance
+            self._unshared = np.where(scales.stored, self._unshared, np.inf)
+            self._noise = np.array([scales.field_noise(0.0), scales.field_noise(stage.tau)])
         self._U: np.ndarray | None = None
         self.residual = self.change = self._initial = np.inf
         self.contraction = 0.0
@@ -76,6 +77,7 @@ class Convergence:
         size = np.maximum(size, self._fed)
         self.sizes = np.max([self._scale, size, found[3]], axis=0)
         if len(self._scales.field_times):
+            found[1:3] = np.maximum(found[1:3] - self._noise, 0)
             self.sizes = np.maximum(self._scale, found[0]) * np.where(
                 self._scales.stored, 1, 1 + self._scales.unscreened
             )

@@ -63,7 +63,12 @@ class Integrator:
         )
         self._stepper = Stepper(discretization, parts, sizes, self.schemes)
         self._norm = Norm(
-            discretization.basis, volumes, sizes, self.schemes.distances, self.schemes.depletion
+            discretization.basis,
+            volumes,
+            sizes,
+            self.schemes.distances,
+            self.schemes.depletion,
+            discretization.physics.fields.charges,
         )
 
         self.diffusion_times = sizes.nominal.diffusion_times
@@ -114,9 +119,7 @@ class Integrator:
         self.diffusion_times = np.minimum(self.diffusion_times, self.sizes.scales.diffusion_times)
         # Not the end, on which nothing may depend.
         scale = min(stop - self.origin, self.diffusion_times.min())
-        if not self.state.order or (
-            self._fields and self.origin == now and self.time.control == "error"
-        ):
+        if not self.state.order:
             plan = self._controller.first_plan(scale)
         counts = self.schemes.counts
         iterations, failures = counts.newton_iterations, 0
@@ -134,9 +137,7 @@ class Integrator:
             self._norm.start(self.state, max(now - self.origin, scale))
             try:
                 new = self._stepper.step(past, target.seen, plan.order)
-                comparison = self._comparison(past, new)
-                if self._controller.review(plan, new, comparison):
-                    past = comparison[-len(past) :]
+                if self._controller.review(plan, new, self._comparison(past, target.seen)):
                     break
                 self.events["error_rejections"] += 1
             except Unsafe as unsafe:
@@ -196,19 +197,11 @@ class Integrator:
             "reactions, a jump of f in the densities, or a tolerance that is too tight."
         )
 
-    def _comparison(self, past: list[State], new: State) -> list[State]:
-        """The states from which the error of the step to `new` is estimated."""
-        if self.time.control != "error" or len(past) > 1:
-            return past
-        (old,), stored = past, self._fields.stored[:, None]
-        half = self._stepper.step(past, (old.time + new.time) / 2, 1)
-        if self._fields:  # they may jump, or relax within a Debye time, which no step need follow
-            W, U = (
-                np.where(stored, getattr(old, k), 2 * getattr(half, k) - getattr(new, k))
-                for k in "WU"
-            )
-            old = replace(old, W=W, U=U)
-        return [half, old]
+    def _comparison(self, past: list[State], time: float) -> list[State]:
+        """The states from which the error of a step to `time` is estimated."""
+        if self.time.control == "error" and len(past) == 1:
+            return [self._stepper.step(past, (past[0].time + time) / 2, 1), *past]
+        return past
 
     def _explain(self, trouble: str) -> str:
         state, names, peaks = self.state, self._species, self.state.peaks

@@ -294,6 +294,8 @@ class Newton[E: Evaluation]:
             most = min(most, 10 * self._tolerances.tight)
         elif not (convergence.error < self._loose and scheme.may_stop(found, self._balance)):
             return None
+        if len(scheme.scales.field_times):  # the correction moves charge, which a field magnifies
+            most = min(most, self._loose / scheme.scales.magnification(self._stage.tau).max())
         return self._correction.restored(found, convergence.defect, scheme.scales.w, most)
 
     def _diagnosis(self, iterations: int) -> str:
