@@ -9,7 +9,7 @@ from ..discrete.basis import Basis
 from ..fields.depletion import Depletion
 from ..parallel import largest, total
 from ..stepping.state import State
-from .constants import ABSENT, FED, HYSTERESIS, INSTANT, NEGLIGIBLE, UNRESOLVED
+from .constants import ABSENT, FED, HYSTERESIS, INSTANT, NEGLIGIBLE, TRACE, UNRESOLVED
 from .scheme import EdgeEvaluation, EdgeScheme
 from .sizes import Sizes
 
@@ -48,7 +48,9 @@ class Norm:
             changed = np.maximum(self._roots(error * self._weighed[1])[0], mass)
         if self._depletion:
             weighted = error * self._weighed[1] if new.edge and self._weighed else error
-            changed = np.maximum(changed, self._in_minority(weighted, new))
+            # Ahead of a front into a vacuum there is no minority, only the scheme's own tail.
+            inhabited = new.lowest > TRACE * scales.density
+            changed = np.maximum(changed, self._in_minority(weighted, new) * inhabited)
         floor = np.maximum(NEGLIGIBLE * scales.density, FED * scales.fed(new.time))
         if self._depletion:
             floor[~scales.stored] = self._least_charges()

@@ -183,8 +183,7 @@ class Stepper:
         scheme, solver = self._schemes.paper()
         solved = [state for state in near if state.order] or near[:1]
         guess = self._predict(solved, [state.W for state in solved], stage.time, scheme.scales.w)
-        patience = PATIENCE if self._fields and near[0].edge else None  # it is only an attempt
-        return solver.solve(stage, solved[0].W, guess, patience, strict=self._strict)
+        return solver.solve(stage, solved[0].W, guess, strict=self._strict)
 
     def _by_edge(
         self,
