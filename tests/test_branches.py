@@ -76,6 +76,14 @@ def test_skt_branch_points_and_the_first_pattern():
     assert not points["unstable"][ends].any()
 
 
+def test_mode_that_the_mesh_misses_warns():
+    problem = scalar(lambda u, a: a * u - u**3, unit_box(1, 2))
+    with pytest.warns(ldg.TrustWarning):
+        diagram = ldg.branches(problem, 80, 120, most=1)
+    assert "too coarse for the mode" in diagram.warnings[0]
+    assert specials(diagram) != approx(("branch", 9 * np.pi**2), rel=0.01)
+
+
 def test_hopf_point_of_the_brusselator():
     def problem(b):
         def reaction(rho):
@@ -96,8 +104,10 @@ def test_hopf_point_of_the_brusselator():
 def test_double_point_on_a_square_has_stripes_and_diagonals(simplices):
     domain = unit_box(2, 3, simplices=simplices)
     problem = scalar(lambda u, a: a * u - u**3, domain)
-    with pytest.warns(ldg.TrustWarning, match="is double: 2 modes cross there. 8 branches"):
+    with pytest.warns(ldg.TrustWarning):
         diagram = ldg.branches(problem, 9, 10.2, space=ldg.Space(3))
+    multiple, departures = diagram.warnings
+    assert "2 modes cross" in multiple and departures.startswith("8 branches")
     assert specials(diagram) == approx(("branch", np.pi**2), rel=1e-5)
     points = diagram.points
     heights = np.sort(points["max_rho"][(points["parameter"] == 10.2) & (points["branch"] > 1)])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import notices
+from ...discrete import reference
 from ...discrete.estimate import Estimator
 from ...discrete.sampling import Densities
 from ...edge.constants import FED, NEGLIGIBLE
@@ -30,6 +31,8 @@ from .walker import Point
 POINTS, SPECIAL, STATES = "branches.csv", "special.csv", "states"
 _UNRESOLVED = 0.05
 """A branch ends at this estimate of the error in space."""
+_ROUGH = 0.2
+"""The share of a mode that may lie in the highest degree. Beyond, its rate is some % off."""
 _BLENDED = ("W", "U", "mass", "lowest", "highest")
 
 
@@ -112,19 +115,21 @@ class Recorder:
     def mark(self, event: Event) -> None:
         value = self._family.value(event.point.share)
         self._append(SPECIAL, [event.kind, self.count, value])
-        if event.kind == "hopf" and len(event.crossing) > 2:
-            notices.warn(
-                f"At the Hopf point {value:.8g}, {len(event.crossing) // 2} pairs of modes cross."
-            )
+        modes, place = len(event.crossing), f"{event.kind} point at {value:.8g}"
+        if modes > 1 + (event.kind == "hopf"):
+            notices.warn(f"The {place} is multiple: {modes} modes cross there.")
+        basis = self._family.basis
+        mode = event.point.spectrum.modes[:, event.crossing.start]
+        squares = (self._equations.coordinates(np.abs(mode)) / self._equations.units[:, None]) ** 2
+        highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
+        rough, whole = total(self._comm, [squares[..., highest].sum(), squares.sum()])
+        if rough > _ROUGH**2 * whole:
+            notices.warn(f"The mesh is too coarse for the mode of the {place}. Halve the cells.")
 
     def note_departures(self, event: Event, count: int) -> None:
         place = f"branch point at {self._family.value(event.point.share):.8g}"
         if len(event.crossing) > 1:
-            notices.warn(
-                f"The {place} is {'double' if len(event.crossing) == 2 else 'multiple'}: "
-                f"{len(event.crossing)} modes cross there. {count} branches were found to leave "
-                "it, and there may be more."
-            )
+            notices.warn(f"{count} branches were found to leave the {place}. There may be more.")
         elif not count:
             notices.warn(f"No branch within the range and the bounds leaves the {place}.")
 
