@@ -3,9 +3,14 @@ nav:
   - index.md
   - installation.md
   - tutorial.md
+  - gallery.md
   - method.md
   - edge.md
   - models.md
+  - fields.md
+  - flow.md
+  - branches.md
+  - fit.md
   - case-file.md
   - data.md
   - results.md

@@ -7,6 +7,7 @@ dependencies:
   - c-compiler
   - mpich
   - petsc4py
+  - slepc4py
   - h5py
   - matplotlib-base
   - pip
