@@ -66,6 +66,11 @@ def fluids(rho: np.ndarray) -> list:
     ]
 
 
+def blocks(x: np.ndarray) -> list[np.ndarray]:
+    """1e-5 inside the bounds, which the finite volumes cannot keep from the edge itself."""
+    return [1e-5 + (1 - 4e-5) * inside for inside in (x < 0.2, abs(x - 0.5) < 0.1, x > 0.8)]
+
+
 def fermi_drop(result: ldg.Result) -> float:
     rho = result.sample([0, 1])
     return -np.diff(np.log(rho[:, 0] / (1 - rho.sum(axis=1))))[0]
@@ -76,10 +81,10 @@ ENTRIES = {
         "Which pattern do two competing populations form?",
         *("Mass of u at t = 10", last("history", "mass_u"), 1.70288, "a cosine spectral method"),
     ),
-    "periodic-spots": Entry(
+    "periodic-pattern": Entry(
         "What grows from noise where there are no walls?",
         *("Mass of u at t = 10", last("history", "mass_u")),
-        *(finer("periodic-spots", last("history", "mass_u")), "this solver at degree 4"),
+        *(finer("periodic-pattern", last("history", "mass_u")), "this solver at degree 4"),
     ),
     "skt-branches": Entry(
         "Which steady patterns exist as diffusion weakens, and which are stable?",
@@ -128,7 +133,7 @@ ENTRIES = {
     "mixture": Entry(
         "How do three fluids spread that start with no solvent?",
         *("a at x = 0.1, t = 0.2", lambda r: r.sample([0.1])[0, 0]),
-        volumes(fluids, lambda x: [x < 0.2, abs(x - 0.5) < 0.1, x > 0.8], 0.1),
+        volumes(fluids, blocks, 0.1),
         "finite volumes",
     ),
     "absorbing-wall": Entry(
@@ -166,7 +171,7 @@ def section(name: str, entry: Entry, folder: Path) -> str:
     outcome = case.branches(*entry.study, directory=folder) if entry.study else case.run(folder)
     if not entry.study:
         ldg.plot(folder, animation=False)
-    Image.open(folder / picture).convert("RGB").quantize(128).save(
+    Image.open(folder / picture).convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE).save(
         DOCS / f"images/{name}.png", optimize=True
     )
     right = entry.right() if callable(entry.right) else entry.right

@@ -14,6 +14,8 @@ from .figures import figure, literal
 from .stored import StoredFields
 
 _PANEL = (560, 520)
+_THINNEST = 0.25
+"""A side below this share of the longest is stretched to it, to have room for its labels."""
 _PROBE = "import pyvista as v; p = v.Plotter(off_screen=True); p.add_mesh(v.Cube()); p.screenshot()"
 
 
@@ -31,6 +33,7 @@ def _curves(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> lis
     pieces = stored.cells[np.argsort(stored.points[stored.cells, 0].sum(axis=1))]
     order = np.take_along_axis(pieces, stored.points[pieces, 0].argsort(axis=1), axis=1).ravel()
     pictures, names = [], stored.names
+    place = "best" if len(indices) == 1 else "upper right"  # it must not jump in an animation
     for index, limits in zip(indices, ranges, strict=True):
         image = io.BytesIO()
         values, N = stored.values(index)[:, order], len(stored.species)
@@ -41,7 +44,7 @@ def _curves(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> lis
                 margin = 0.05 * np.ptp(limits[group])
                 axes.set(xlabel="x", title=f"t = {stored.times[index]:.6g}")
                 axes.set_ylim(limits[group].min() - margin, limits[group].max() + margin)
-                axes.legend(lines, map(literal, names[group]), loc="upper right")
+                axes.legend(lines, map(literal, names[group]), loc=place)
         pictures.append(Image.open(image).convert("RGB"))
     return pictures
 
@@ -55,7 +58,9 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
 
     kind = {"Triangle": "TRIANGLE", "Quadrilateral": "QUAD", "Tetrahedron": "TETRA"}
     cell = pyvista.CellType[kind.get(stored.kind, "HEXAHEDRON")]
-    points = (stored.points - stored.points.min(axis=0)) / np.ptp(stored.points, axis=0).max()
+    sides = np.ptp(stored.points, axis=0)
+    units = np.minimum(sides.max(), np.where(sides > 0, sides, np.inf) / _THINNEST)
+    points = (stored.points - stored.points.min(axis=0)) / units
     grid = pyvista.UnstructuredGrid({cell: stored.cells}, points)
     # Slices pass by the densest point, but off the faces, where they would show both sides.
     peak = points[stored.values(indices[-1])[0].argmax()]
