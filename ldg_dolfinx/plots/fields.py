@@ -110,7 +110,7 @@ def _surfaces(stored: StoredFields, indices: list[int], ranges: np.ndarray) -> l
             plotter.show_bounds(bounds=grid.bounds, show_zaxis=stored.dimension == 3, **axes)
             if stored.dimension == 2:
                 plotter.view_xy()
-                plotter.camera.zoom(0.9)
+                plotter.camera.zoom(0.85)
                 plotter.camera.SetWindowCenter(0, -0.09)  # clear of the colour bar
             else:
                 plotter.add_mesh(grid.outline(), color="black")
