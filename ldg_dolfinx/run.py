@@ -113,7 +113,8 @@ class Run:
                         self._conclude("running")
             apart.Free()
         if integrator.time.control == "steady" and not steady:
-            raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.")
+            hint = integrator.schemes.regime.objection(integrator.state)
+            raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.{hint}")
 
     def _tell(self, observers: list[Observer], *, output: bool) -> None:
         for observer in observers:

@@ -76,11 +76,12 @@ def test_skt_branch_points_and_the_first_pattern():
     assert not points["unstable"][ends].any()
 
 
-def test_mode_that_the_mesh_misses_warns():
-    problem = scalar(lambda u, a: a * u - u**3, unit_box(1, 2))
+@pytest.mark.parametrize("cells", [2, 3, 4])
+def test_mode_that_the_mesh_misses_warns(cells):
+    problem = scalar(lambda u, a: a * u - u**3, unit_box(1, cells))
     with pytest.warns(ldg.TrustWarning):
         diagram = ldg.branches(problem, 80, 120, most=1)
-    assert "too coarse for the mode" in diagram.warnings[0]
+    assert "The mesh is too coarse for" in diagram.warnings[0]
     assert specials(diagram) != approx(("branch", 9 * np.pi**2), rel=0.01)
 
 

@@ -129,8 +129,15 @@ def test_reverse_bias_carries_what_the_depleted_layer_generates():
 
 def test_coarse_mesh_warns_of_a_minority():
     with pytest.warns(ldg.TrustWarning, match="too coarse"):
-        found = diode_currents(0.3, mesh__cells=16, space__degree=1)
-    assert found[0] != pytest.approx(1.592664e-5, rel=0.01)
+        found = diode_currents(-1, mesh__cells=16, space__degree=2)
+    assert found[0] != pytest.approx(diode_currents(-1)[0], rel=0.01)
+
+
+@pytest.mark.filterwarnings("error:The mesh is too coarse")
+def test_mesh_on_which_newton_crawls_is_named():
+    """Round-off decides whether the run gets through, and warns."""
+    with pytest.raises((ldg.SolveError, ldg.TrustWarning), match="The mesh is too coarse"):
+        diode_currents(0.3, mesh__cells=16, space__degree=1)
 
 
 def test_limiting_current_at_an_absorbing_wall():

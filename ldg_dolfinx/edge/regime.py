@@ -63,6 +63,10 @@ class Regime:
             )
         return False
 
+    def objection(self, state: State) -> str:
+        """A sentence, if the mesh is too coarse for a field."""
+        return self._fitness.objection(state, self._sizes.scales) if self._fitness else ""
+
     def note_fallback(self) -> None:
         given = f"The regularization {self._epsilon:g}" if self._epsilon else "The regularisation"
         _warn(

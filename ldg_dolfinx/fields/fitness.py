@@ -47,13 +47,28 @@ class Fitness:
         level = own < math.log(CONTRAST / HYSTERESIS * margin)
         if not state.order or self._fields.attract:  # the datum may jump between cells
             return level
-        slopes = [np.sqrt(v**2 @ self._stress**2) for v in (mu, w, w - mu)]
-        fronts = np.minimum(*slopes[:2]) * self._inner
-        steepest, drop = largest(comm, [v.max(axis=0, initial=0) for v in (fronts, slopes[2])])
-        edge = self._pade * (math.sqrt(12) * drop) ** (2 * basis.degree + 1)
+        fronts = np.minimum(self._slopes(mu), self._slopes(w)) * self._inner
+        steepest = largest(comm, fronts.max(axis=0, initial=0))
+        _, edge = self._drops(w - mu)
         paper = total(comm, self._shares @ (w**2 @ self._highest**2))
         better = (steepest < STEEP * math.sqrt(margin / HYSTERESIS)) & (
             paper < margin * np.maximum(edge, _RESOLVED)
         )
         hopeless = (edge > _HOPELESS) & (ahead | (paper < edge))
         return level | (felt > math.log(CONTRAST) / margin) & (better | hopeless)
+
+    def objection(self, state: State, scales: Scales) -> str:
+        """A sentence, if the mesh is so coarse that Newton's method may fail in both schemes."""
+        drops, errors = self._drops((self._fields.driven(state.W) - state.W) / scales.w[:, None])
+        return (
+            f" The mesh is too coarse for the field, which changes a density by a factor of "
+            f"exp({drops.max():.3g}) across one cell. Refine it, or raise the degree."
+        ) * bool(errors.max() > _HOPELESS)
+
+    def _slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.sqrt(coefficients**2 @ self._stress**2)
+
+    def _drops(self, felt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By species, the largest drop across a cell, and the edge scheme's error from it."""
+        drops = math.sqrt(12) * largest(self._basis.comm, self._slopes(felt).max(axis=0, initial=0))
+        return drops, self._pade * drops ** (2 * self._basis.degree + 1)

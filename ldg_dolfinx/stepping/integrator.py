@@ -179,7 +179,11 @@ class Integrator:
     def _crawls(self) -> bool:
         """Whether Newton's method has failed many times while the time hardly advanced."""
         times = self._failure_times
-        return len(times) == times.maxlen and times[-1] == self.state.time < 1.01 * times[0]
+        if len(times) != times.maxlen or times[-1] != self.state.time:
+            return False
+        # Steps towards a steady state should grow, but a front may hold them back for long.
+        stuck = self.time.control == "steady" and self.schemes.regime.objection(self.state)
+        return times[-1] < (4 if stuck else 1.01) * times[0]
 
     def _hindrance(self, target: Target, new: State) -> str:
         failures, recent = self._failure_times, new.time - _RECENT * new.dt
@@ -213,6 +217,8 @@ class Integrator:
                 f"{message} The solution appears to blow up at this time: '{names[i]}' has grown "
                 f"to {peaks[i]:.2e}. Choose an earlier end, or check the reactions and sources."
             )
+        if "bounds" not in trouble and (objection := self.schemes.regime.objection(state)):
+            return message + objection
         if (
             self._flows
             and ("bounds" in trouble or state.room.min(initial=1) < NEGLIGIBLE)

@@ -107,6 +107,12 @@ class Recorder:
                 f"The mesh is too coarse for branch {self.count} from {value:.6g} on: its error is "
                 f"estimated at {error:.1%}. Halve the cells, and compare."
             )
+        growing = point.spectrum.modes[:, : point.spectrum.unstable].T
+        if not self._rows[POINTS] and any(map(self._is_rough, growing)):
+            notices.warn(
+                "The mesh is too coarse for a mode that grows at the start, so branch points may "
+                "be missed. Halve the cells."
+            )
         numbers = np.stack([state.mass, state.lowest, state.highest], axis=1)[:N].ravel().tolist()
         self._store(state, value)
         count = point.spectrum.unstable if unstable is None else unstable
@@ -118,12 +124,7 @@ class Recorder:
         modes, place = len(event.crossing), f"{event.kind} point at {value:.8g}"
         if modes > 1 + (event.kind == "hopf"):
             notices.warn(f"The {place} is multiple: {modes} modes cross there.")
-        basis = self._family.basis
-        mode = event.point.spectrum.modes[:, event.crossing.start]
-        squares = (self._equations.coordinates(np.abs(mode)) / self._equations.units[:, None]) ** 2
-        highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
-        rough, whole = total(self._comm, [squares[..., highest].sum(), squares.sum()])
-        if rough > _ROUGH**2 * whole:
+        if self._is_rough(event.point.spectrum.modes[:, event.crossing.start]):
             notices.warn(f"The mesh is too coarse for the mode of the {place}. Halve the cells.")
 
     def note_departures(self, event: Event, count: int) -> None:
@@ -146,6 +147,16 @@ class Recorder:
             for name, columns in self._columns.items()
         )
         return Diagram(points, special, dict(self._endings), list(notices.kept()))
+
+    def _is_rough(self, mode: np.ndarray) -> bool:
+        basis, equations = self._family.basis, self._equations
+        squares = (equations.coordinates(np.abs(mode)) / equations.units[:, None]) ** 2
+        degrees, p = reference.degrees(basis.cell, basis.degree), basis.degree
+        parts = [squares[..., chosen].sum() for chosen in (degrees >= p, degrees == p - 1)]
+        highest, below, whole = total(self._comm, [*parts, squares.sum()])
+        # A wave that fits the cells lacks every other degree. A cosine has this in the highest.
+        expected = (below / whole) ** (p / (p - 1)) / 4 if p > 1 else 0
+        return bool(max(highest / whole, expected) > _ROUGH**2)
 
     def _means(self, z: np.ndarray) -> np.ndarray:
         """By part, the least mean of a cell, over the size. It is 0 for what is gone everywhere."""
