@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import ufl
-from support import case_of, heat_model, unit_box, write_on_root
+from support import case_of, example, heat_model, solve_case, unit_box, write_on_root
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.cli.main import main
@@ -187,3 +187,30 @@ def test_parameter_that_moves_a_switch_warns(folder):
 def test_bad_fits_are_refused(folder, text, vary, message):
     with pytest.raises(ldg.InputError, match=message):
         wave_case(folder).fit(write_on_root(folder / "data.csv", text), vary.split())
+
+
+@pytest.mark.parallel
+def test_currents_fit_where_newton_stops_early():
+    """With error control the stored state is not converged to the size of the twins' change."""
+    domain = unit_box(1, 8)
+
+    def cell(permittivity):
+        walls = [
+            ldg.Boundary("left", value={"p": 1, "n": 1, "phi": 1}),
+            ldg.Boundary("right", value={"p": 0.5, "n": 0.5, "phi": 0}),
+        ]
+        field = ldg.Field("phi", permittivity=ufl.variable(permittivity), charges={"p": 1, "n": -1})
+        model = ldg.Model([[1.5, 0], [0, 1]], ldg.Boltzmann([1, 1]), species=["p", "n"])
+        return ldg.Problem(model, domain, [1, 1], fields=field, boundaries=walls)
+
+    fluxes = ldg.solve(cell(0.02), 0.2, output=ldg.Output(every=0.05)).fluxes
+    found = ldg.fit(cell, fluxes, {"permittivity": 0.04})
+    assert found.values["permittivity"] == pytest.approx(0.02, rel=1e-3)
+
+
+def test_lifetime_from_the_current_of_a_diode():
+    case = example("diode", parameters__bias=0.3, parameters__recombination_time=3e-8)
+    fluxes = solve_case(example("diode", parameters__bias=0.3)).fluxes
+    found = case.fit({key: fluxes[key] for key in ("boundary", "n", "p")}, ["recombination_time"])
+    assert found.values["recombination_time"] == pytest.approx(1e-8, rel=1e-4)
+    assert not found.warnings

@@ -22,19 +22,21 @@ def refined_inflows(
     Rounding the unknowns can change such a flux by more than its value. Newton's next update is
     too small to be added to them, but its effect on the flux is not, and takes that error away.
     """
-    stored, boundary = scheme.scales.stored, scheme.boundary
-    if not any(stored[i] for wall in scheme.walls for i in wall.values):
+    if not any(scheme.scales.stored[i] for wall in scheme.walls for i in wall.values):
         return None
     try:
-        X, found, update = newton.last_update(stage, X)
+        X, _, update = newton.last_update(stage, X)
     except NotConverged:
         return None
+    return inflows(scheme, X, update)
 
-    def rates(X: np.ndarray) -> np.ndarray:
+
+def inflows(scheme: Scheme[Any], X: np.ndarray, update: np.ndarray | None = None) -> np.ndarray:
+    """The rates at X, or to first order at X + `update`."""
+    if update is None:
         found = scheme.evaluate(X)
-        return boundary.by_wall(X, found.wall_q, found.inflow)
-
+        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
     size = largest(scheme.basis.comm, peaks(update) / scheme.units(scheme.scales.density)[0]).max()
     stretch = _DIFFERENCE / max(size, 1e-16)
-    plain = boundary.by_wall(X, found.wall_q, found.inflow)
-    return plain + (rates(X + stretch * update) - rates(X - stretch * update)) / (2 * stretch)
+    ahead, behind = (inflows(scheme, X + sign * stretch * update) for sign in (1, -1))
+    return inflows(scheme, X) + (ahead - behind) / (2 * stretch)

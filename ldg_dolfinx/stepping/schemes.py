@@ -14,7 +14,7 @@ from ..edge.parts import Parts
 from ..edge.regime import Regime
 from ..edge.scheme import EdgeEvaluation, EdgeScheme
 from ..edge.sizes import Sizes
-from ..fields.currents import refined_inflows
+from ..fields.currents import inflows, refined_inflows
 from ..fields.depletion import Depletion
 from ..systems.reduced import PaperEvaluation, PaperScheme
 from ..systems.scheme import Evaluation, Scheme
@@ -144,8 +144,7 @@ class Schemes:
             newton = (self.edge() if state.edge else self.paper())[1].newton
             if (rates := refined_inflows(scheme, newton, state.stage, X)) is not None:
                 return rates
-        found = scheme.evaluate(X)
-        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
+        return inflows(scheme, X)
 
     def maker(self, state: State) -> PaperScheme | EdgeScheme:
         """The scheme of this state, with the data that its step saw. It also serves once closed."""

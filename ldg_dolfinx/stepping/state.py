@@ -27,6 +27,7 @@ SUPPLIERS = ("produced", "inflow", "regularized")
 class Change(NamedTuple):
     W: np.ndarray
     U: np.ndarray
+    inflows: np.ndarray | None = None
 
 
 @dataclass(frozen=True)

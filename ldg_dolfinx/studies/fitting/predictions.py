@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from ...discrete.discretization import Discretization
 from ...discrete.functionals import Functionals
 from ...discrete.sampling import Densities, Sampler
+from ...edge.constants import NEGLIGIBLE
 from ...errors import SolveError
 from ...forms.space import Space
 from ...output.options import Output
@@ -17,7 +17,6 @@ from ...result import Result
 from ...run import Run
 from ...solve import prepared
 from ...stepping.options import Solver, Time
-from ...stepping.state import State
 from ...symbolic import Data
 from ..twins import twin_of
 from .measurements import Measurements
@@ -28,6 +27,8 @@ type Setup = Callable[[np.ndarray], tuple[Problem, Mapping[str, Data]]]
 
 _CHANGE = 3e-7
 """Of a parameter, in its twin. The residual's curvature and its round-off then count alike."""
+_CHANGE_WITH_CURRENTS = 1e-5
+"""The same for the flux of a majority, whose round-off is that of its drift."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class _Reader:
         )
 
     def __call__(
-        self, chosen: np.ndarray, time: float, W: np.ndarray, inflows: Callable[[], np.ndarray]
+        self, chosen: np.ndarray, time: float, W: np.ndarray, inflows: np.ndarray | None
     ) -> np.ndarray:
         values = np.zeros(len(chosen))
         for kind in np.unique(self._data.kinds[chosen]):
@@ -72,7 +73,8 @@ class _Reader:
             elif kind == "integrals" and self._integrate:
                 table = self._integrate(time, W)[None]
             else:
-                table = self._own.by_boundary(inflows())
+                assert inflows is not None
+                table = self._own.by_boundary(inflows)
             mine = chosen & (self._data.kinds == kind)
             values[mine] = table[self._rows[mine], self._columns[mine]]
         return values[chosen]
@@ -96,24 +98,27 @@ class Predictor:
         )
         output = Output(times=[] if steady else np.unique(data.times).tolist())
         problem, integrals = self._setup(values)
+
+        def wants_fluxes(t: float) -> bool:
+            times = data.times[data.kinds == "fluxes"]
+            return bool((steady | (np.abs(times - t) < 1e-9 * t)).any())
+
         with prepared(problem, time, self._space, self._solver, output) as run:
-            steps = np.zeros(0) if units is None else _CHANGE * units
+            steps = np.zeros(0) if units is None else _change(run, data) * units
             readers, twins = [_Reader(run.discretization, integrals, data)], []
             for step, unit in zip(steps, np.eye(len(values)), strict=False):
                 problem, integrals = self._setup(values + step * unit)
                 twins.append(Twin(twin_of(run.discretization, problem), run.integrator.schemes))
                 readers.append(_Reader(twins[-1].discretization, integrals, data))
             if twins:
-                tangents = Tangents(
-                    twins, run.integrator.schemes, data.times[data.kinds == "fluxes"]
-                )
+                tangents = Tangents(twins, run.integrator.schemes, wants_fluxes)
                 run.integrator.differentiate(tangents.start, tangents)
 
             table = np.zeros((len(data.values), 1 + len(twins)))
 
             def read(chosen: np.ndarray) -> None:
                 if chosen.any():
-                    table[chosen] = _read(run, readers, twins, chosen)
+                    table[chosen] = _read(run, readers, data, chosen)
 
             def watch(_: Result) -> None:
                 if run.integrator.events["steps"] > self.most_steps:
@@ -129,22 +134,22 @@ class Predictor:
         return Prediction(table[:, 0], table[:, 1:] / steps, result)
 
 
+def _change(run: Run, data: Measurements) -> float:
+    """Drift and diffusion cancel where contacts hold a density at very different values."""
+    N, integrator = run.discretization.physics.fields.first, run.integrator
+    lowest, highest = integrator.sizes.walls.range(0)
+    cancel = integrator.schemes.depletion and (lowest < NEGLIGIBLE * highest)[:N].any()
+    return _CHANGE_WITH_CURRENTS if cancel and "fluxes" in data.kinds else _CHANGE
+
+
 def _read(
-    run: Run, readers: Sequence[_Reader], twins: Sequence[Twin], chosen: np.ndarray
+    run: Run, readers: Sequence[_Reader], data: Measurements, chosen: np.ndarray
 ) -> np.ndarray:
     """The chosen values, and their change in each twin."""
-    state, schemes = run.integrator.state, run.integrator.schemes
-
-    def inflows(twin: Twin, state: State) -> np.ndarray:
-        scheme = twin.like(schemes.maker(state))
-        scheme.set_time(float(run.discretization.physics.time.value))
-        X = scheme.coordinates(state.W, state.U)
-        found = scheme.evaluate(X)
-        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
-
-    values = [readers[0](chosen, state.time, state.W, lambda: schemes.inflows(state))]
-    for reader, twin, change in zip(readers[1:], twins, state.changes, strict=True):
-        moved = replace(state, W=state.W + change.W, U=state.U + change.U)
-        own = reader(chosen, state.time, moved.W, partial(inflows, twin, moved))
-        values.append(own - values[0])
+    state, fluxes = run.integrator.state, data.kinds[chosen] == "fluxes"
+    inflows = run.integrator.schemes.inflows(state) if fluxes.any() else None
+    values = [readers[0](chosen, state.time, state.W, inflows)]
+    for reader, change in zip(readers[1:], state.changes, strict=True):
+        own = reader(chosen, state.time, state.W + change.W, change.inflows)
+        values.append(np.where(fluxes, own, own - values[0]))
     return np.transpose(values)

@@ -61,7 +61,7 @@ class Search:
 
     def doubtful(self, values: np.ndarray, best: Prediction) -> bool:
         """Whether a run beside the best one belies its slopes."""
-        change = _PROBE * self.units(values) * np.cos(np.arange(len(values)))
+        change = _PROBE * self.units(values) * np.linspace(1, 0.5, len(values))
         try:
             found = self._predictor(self._data, values + change).values - best.values
         except (SolveError, InputError):

@@ -4,7 +4,7 @@ Each stage R(X, θ) = 0 gives J dX = −dR, with the exact Jacobian J. For dR, a
 at a slightly changed θ evaluates the residual at the same X. Steps and orders are those of the run.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,10 +13,12 @@ import numpy as np
 from ...discrete.discretization import Discretization
 from ...discrete.scales import Gauge, Scales
 from ...edge.scheme import EdgeScheme
+from ...fields.currents import inflows
 from ...stepping import formulas
 from ...stepping.schemes import Schemes
 from ...stepping.state import Change, State
-from ...systems.scheme import Scheme
+from ...systems.scheme import Evaluation, Scheme
+from ...systems.system import Stage
 
 
 class Twin:
@@ -41,11 +43,13 @@ class Twin:
 class Tangents:
     """A stepper calls it after each stage.
 
-    At the `exacting` times, the curvature is taken out too: a wall's penalty would multiply it.
+    Where it `wants_fluxes`, the curvature is taken out too: a wall's penalty would multiply it.
     """
 
-    def __init__(self, twins: Sequence[Twin], schemes: Schemes, exacting: np.ndarray) -> None:
-        self._twins, self._schemes, self._exacting = twins, schemes, exacting
+    def __init__(
+        self, twins: Sequence[Twin], schemes: Schemes, wants_fluxes: Callable[[float], bool]
+    ) -> None:
+        self._twins, self._schemes, self._wants_fluxes = twins, schemes, wants_fluxes
 
     def start(self, state: State) -> State:
         stored = self._twins[0].discretization.physics.fields.stored[:, None]
@@ -61,7 +65,12 @@ class Tangents:
         (scheme, solver), stage, changes = made, new.stage, []
         X = scheme.coordinates(new.W, new.U)
         found, residual = solver.newton.linearize(stage, X)
-        rounds = 1 + (np.abs(self._exacting - stage.time) < 1e-9 * stage.time).any()
+        fluxes, update = self._wants_fluxes(stage.time), solver.newton.exact_update
+
+        def rates(scheme: Scheme[Any], X: np.ndarray, residual: np.ndarray) -> np.ndarray:
+            return inflows(scheme, X, update(residual) if self._schemes.depletion else None)
+
+        before = rates(scheme, X, residual) if fluxes else 0
         for k, twin in enumerate(self._twins):
             own = twin.like(scheme)
             own.set_time(stage.time)
@@ -69,11 +78,19 @@ class Tangents:
                 own.follow_like(scheme)
             history = stage.history + formulas.combine(weights, [s.changes[k].U for s in states])
             own_stage, own_X, moved = replace(stage, history=history), X, own.evaluate(X)
-            for _ in range(rounds):
-                changed = own_stage.residual(moved.U, moved.loss, scheme.scales)
-                own.constraints.adjust(stage, changed, scheme.scales)
-                step = solver.newton.exact_update(changed - residual)
+            for _ in range(1 + fluxes):
+                step = update(_residual(own, own_stage, moved, scheme.scales) - residual)
                 own_X = own_X + own.constraints.levelled(own_X, step)
                 moved = own.evaluate(own_X)
-            changes.append(Change(moved.W - found.W, moved.U - found.U))
+            change = Change(moved.W - found.W, moved.U - found.U)
+            if fluxes:
+                after = rates(own, own_X, _residual(own, own_stage, moved, scheme.scales))
+                change = change._replace(inflows=after - before)
+            changes.append(change)
         return replace(new, changes=changes)
+
+
+def _residual(scheme: Scheme[Any], stage: Stage, found: Evaluation, scales: Scales) -> np.ndarray:
+    residual = stage.residual(found.U, found.loss, scales)
+    scheme.constraints.adjust(stage, residual, scales)
+    return residual
