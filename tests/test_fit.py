@@ -37,7 +37,7 @@ def as_csv(columns):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("kind", ["paper", "edge", "field"])
+@pytest.mark.parametrize("kind", ["paper", "edge", "field", "field at the edge"])
 def test_derivatives_agree_with_differences_of_runs(kind):
     def setup(values):
         a, b, c = (ufl.variable(value) for value in values.tolist())
@@ -47,7 +47,7 @@ def test_derivatives_agree_with_differences_of_runs(kind):
             reaction=lambda rho: [-b * rho[0] * rho[1], b * rho[0]],
             species=["u", "v"],
         )
-        lowest = 0.01 if kind == "edge" else 0.5
+        lowest = 0.001 if kind == "field at the edge" else 0.01 if kind == "edge" else 0.5
         walls = [
             ldg.Boundary("left", value={"u": c}),
             ldg.Boundary("right", flux={"v": lambda rho: -a * rho[1]}),
@@ -58,7 +58,7 @@ def test_derivatives_agree_with_differences_of_runs(kind):
             domain,
             [lambda x: lowest ** (c * x[0]), 1],
             boundaries=walls,
-            fields=[field] * (kind == "field"),
+            fields=[field] * kind.startswith("field"),
             medium=ldg.Medium(weight=lambda x: 1 + b * x[0], velocity={"v": c}),
         )
         return problem, {"moment": lambda rho, x: a * rho[0] * x[0]}
@@ -71,14 +71,14 @@ def test_derivatives_agree_with_differences_of_runs(kind):
         "u": [0, 0, 0, 0, nan],
         "v": [nan, 0, 0, nan, 0],
         "moment": [0, nan, 0, nan, nan],
-    }
+    } | ({"phi": [0, 0, nan, nan, nan]} if kind.startswith("field") else {})
     problem, integrals = setup(values)
     data = measurements(columns, problem, integrals, 1, domain.comm)
     predict = Predictor(
         setup, ldg.Time(1, step=0.01, order=2), ldg.Space(3), ldg.Solver(tolerance=1e-13)
     )
     found = predict(data, values, values)
-    assert bool(found.result.statistics["edge_steps"]) == (kind == "edge")
+    assert bool(found.result.statistics["edge_steps"]) == kind.endswith("edge")
     for slopes, step in zip(found.slopes.T, 1e-4 * np.eye(3), strict=True):
         differences = (
             predict(data, values + step).values - predict(data, values - step).values

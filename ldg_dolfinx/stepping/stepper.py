@@ -8,6 +8,7 @@ import numpy as np
 
 from ..discrete.discretization import Discretization
 from ..discrete.extremes import peaks
+from ..discrete.scales import Scales
 from ..edge.accuracy import unseen_growth
 from ..edge.bounds import Bounds
 from ..edge.constants import FLATTENING, LEAK, NOISE, PATIENCE
@@ -44,6 +45,11 @@ class _Inexact(Exception):
     """The loose tolerance may be why the entropy rose."""
 
 
+def first_instant(start: State, scales: Scales) -> Stage:
+    """The stage that finds the fields of the initial densities."""
+    return Stage(0.0, _INSTANT * scales.diffusion_times.min(), start.U, instant=True)
+
+
 class Stepper:
     def __init__(
         self,
@@ -65,7 +71,7 @@ class Stepper:
     def with_fields(self, start: State) -> State:
         """The initial state with its fields, by the scheme that goes on from it."""
         regime, sizes = self._schemes.regime, self._sizes
-        stage = Stage(0.0, _INSTANT * sizes.nominal.diffusion_times.min(), start.U, instant=True)
+        stage = first_instant(start, sizes.nominal)
         edge = regime.needs_edge or (sizes.extent.touches_edge and not regime.papers)
         for _ in range(2):
             made: tuple[Scheme[Any], StageSolver[Any]] = (

@@ -17,6 +17,7 @@ from ...fields.currents import inflows
 from ...stepping import formulas
 from ...stepping.schemes import Schemes
 from ...stepping.state import Change, State
+from ...stepping.stepper import first_instant
 from ...systems.scheme import Evaluation, Scheme
 from ...systems.system import Stage
 
@@ -57,6 +58,13 @@ class Tangents:
             Change(0 * state.W, (twin.discretization.initial.moments - state.U) * stored)
             for twin in self._twins
         ]
+        state = replace(state, changes=changes)
+        if stored.all():
+            return state
+        stage = first_instant(state, self._schemes.maker(state).scales)
+        solved = self(replace(state, stage=stage), np.ones(1), [state]).changes
+        both = zip(changes, solved, strict=True)
+        changes = [Change(new.W * ~stored, np.where(stored, old.U, new.U)) for old, new in both]
         return replace(state, changes=changes)
 
     def __call__(self, new: State, weights: np.ndarray, states: Sequence[State]) -> State:
@@ -74,7 +82,7 @@ class Tangents:
         for k, twin in enumerate(self._twins):
             own = twin.like(scheme)
             own.set_time(stage.time)
-            if isinstance(own, EdgeScheme) and isinstance(scheme, EdgeScheme):
+            if isinstance(own, EdgeScheme) and isinstance(scheme, EdgeScheme) and stage.time:
                 own.follow_like(scheme)
             history = stage.history + formulas.combine(weights, [s.changes[k].U for s in states])
             own_stage, own_X, moved = replace(stage, history=history), X, own.evaluate(X)
