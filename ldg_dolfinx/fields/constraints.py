@@ -37,6 +37,12 @@ class Constraints:
             self._exact = None if physics.exact is None else Kernel(lambda: [physics.exact])
             self._pinned = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
 
+    def residual(self, stage: Stage, found: Evaluation, scales: Scales) -> np.ndarray:
+        """The stage's, adjusted."""
+        residual = stage.residual(found.U, found.loss, scales)
+        self.adjust(stage, residual, scales)
+        return residual
+
     def adjust(self, stage: Stage, residual: np.ndarray, scales: Scales) -> None:
         """Change a residual in place, so that the fields' equations have a solution."""
         if not (stage.instant or len(self.floating)):

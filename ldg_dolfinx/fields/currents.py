@@ -7,7 +7,7 @@ import numpy as np
 from ..discrete.extremes import peaks
 from ..parallel import largest
 from ..stepping.newton import Newton, NotConverged
-from ..systems.scheme import Scheme
+from ..systems.scheme import Scheme, inflows
 from ..systems.system import Stage
 
 _DIFFERENCE = 1e-6
@@ -25,17 +25,14 @@ def refined_inflows(
     if not any(scheme.scales.stored[i] for wall in scheme.walls for i in wall.values):
         return None
     try:
-        X, _, update = newton.last_update(stage, X)
+        X, update = newton.last_update(stage, X)
     except NotConverged:
         return None
-    return inflows(scheme, X, update)
+    return inflows_after(scheme, X, update)
 
 
-def inflows(scheme: Scheme[Any], X: np.ndarray, update: np.ndarray | None = None) -> np.ndarray:
-    """The rates at X, or to first order at X + `update`."""
-    if update is None:
-        found = scheme.evaluate(X)
-        return scheme.boundary.by_wall(X, found.wall_q, found.inflow)
+def inflows_after(scheme: Scheme[Any], X: np.ndarray, update: np.ndarray) -> np.ndarray:
+    """The rates at X + `update`, to first order."""
     size = largest(scheme.basis.comm, peaks(update) / scheme.units(scheme.scales.density)[0]).max()
     stretch = _DIFFERENCE / max(size, 1e-16)
     ahead, behind = (inflows(scheme, X + sign * stretch * update) for sign in (1, -1))

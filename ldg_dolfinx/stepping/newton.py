@@ -188,13 +188,12 @@ class Newton[E: Evaluation]:
         """The coordinates after one iteration."""
         return self.roughly(stage, guess, np.finfo(float).max)
 
-    def last_update(self, stage: Stage, guess: np.ndarray) -> tuple[np.ndarray, E, np.ndarray]:
-        """A solution, its terms, and the update that is left, which may be below round-off."""
+    def last_update(self, stage: Stage, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A solution, and the update that is left, which may be below round-off."""
         self.solve(stage, guess, "fresh")
-        system, scheme, found = self.system, self._scheme, self.system.evaluation
-        balance = stage.residual(found.U, found.loss, scheme.scales)
-        scheme.constraints.adjust(stage, balance, scheme.scales)
-        return system.coefficients(system.x), found, self.exact_update(balance)
+        system, scheme = self.system, self._scheme
+        balance = scheme.constraints.residual(stage, system.evaluation, scheme.scales)
+        return system.coefficients(system.x), self.exact_update(balance)
 
     def linearize(self, stage: Stage, X: np.ndarray) -> tuple[E, np.ndarray]:
         """The terms and the residual at X. The Jacobian there then serves `exact_update`."""

@@ -14,10 +14,10 @@ from ..edge.parts import Parts
 from ..edge.regime import Regime
 from ..edge.scheme import EdgeEvaluation, EdgeScheme
 from ..edge.sizes import Sizes
-from ..fields.currents import inflows, refined_inflows
+from ..fields.currents import refined_inflows
 from ..fields.depletion import Depletion
 from ..systems.reduced import PaperEvaluation, PaperScheme
-from ..systems.scheme import Evaluation, Scheme
+from ..systems.scheme import Evaluation, Scheme, inflows
 from .balance import MassCorrection
 from .convergence import Convergence, ConvergenceWithMinorities, Tolerances
 from .linear import LinearSolver, choose

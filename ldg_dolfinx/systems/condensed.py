@@ -36,8 +36,7 @@ class CondensedSystem:
 
     def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
         self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
-        residual = stage.residual(last.U, last.loss, self._scheme.scales)
-        self._scheme.constraints.adjust(stage, residual, self._scheme.scales)
+        residual = self._scheme.constraints.residual(stage, last, self._scheme.scales)
         return residual.ravel(), residual
 
     def padded(self, balance: np.ndarray) -> np.ndarray:

@@ -167,3 +167,9 @@ class Scheme[E: Evaluation](Protocol):
         pull: Expr,
     ) -> ufl.Form:
         """The mixed system, without the history, the source and the remainder."""
+
+
+def inflows[E: Evaluation](scheme: Scheme[E], X: np.ndarray) -> np.ndarray:
+    """This rank's share of the rates, as (wall, species)."""
+    found = scheme.evaluate(X)
+    return scheme.boundary.by_wall(X, found.wall_q, found.inflow)

@@ -13,13 +13,12 @@ import numpy as np
 from ...discrete.discretization import Discretization
 from ...discrete.scales import Gauge, Scales
 from ...edge.scheme import EdgeScheme
-from ...fields.currents import inflows
+from ...fields.currents import inflows_after
 from ...stepping import formulas
 from ...stepping.schemes import Schemes
 from ...stepping.state import Change, State
 from ...stepping.stepper import first_instant
-from ...systems.scheme import Evaluation, Scheme
-from ...systems.system import Stage
+from ...systems.scheme import Scheme, inflows
 
 
 class Twin:
@@ -76,7 +75,9 @@ class Tangents:
         fluxes, update = self._wants_fluxes(stage.time), solver.newton.exact_update
 
         def rates(scheme: Scheme[Any], X: np.ndarray, residual: np.ndarray) -> np.ndarray:
-            return inflows(scheme, X, update(residual) if self._schemes.depletion else None)
+            if self._schemes.depletion:
+                return inflows_after(scheme, X, update(residual))
+            return inflows(scheme, X)
 
         before = rates(scheme, X, residual) if fluxes else 0
         for k, twin in enumerate(self._twins):
@@ -87,18 +88,12 @@ class Tangents:
             history = stage.history + formulas.combine(weights, [s.changes[k].U for s in states])
             own_stage, own_X, moved = replace(stage, history=history), X, own.evaluate(X)
             for _ in range(1 + fluxes):
-                step = update(_residual(own, own_stage, moved, scheme.scales) - residual)
+                step = update(own.constraints.residual(own_stage, moved, scheme.scales) - residual)
                 own_X = own_X + own.constraints.levelled(own_X, step)
                 moved = own.evaluate(own_X)
             change = Change(moved.W - found.W, moved.U - found.U)
             if fluxes:
-                after = rates(own, own_X, _residual(own, own_stage, moved, scheme.scales))
+                after = rates(own, own_X, own.constraints.residual(own_stage, moved, scheme.scales))
                 change = change._replace(inflows=after - before)
             changes.append(change)
         return replace(new, changes=changes)
-
-
-def _residual(scheme: Scheme[Any], stage: Stage, found: Evaluation, scales: Scales) -> np.ndarray:
-    residual = stage.residual(found.U, found.loss, scales)
-    scheme.constraints.adjust(stage, residual, scales)
-    return residual
