@@ -49,6 +49,10 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
     return total(comm, np.fmin(values, np.inf), MPI.MAX)
 
 
+def any_rank(comm: MPI.Comm, holds: object) -> bool:
+    return bool(holds if comm.size == 1 else total(comm, bool(holds)))
+
+
 @contextmanager
 def collective(comm: MPI.Comm, patience: float = math.inf) -> Iterator[None]:
     """Raise on all ranks what the block raises on any. The block must not use `comm`.

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from .discrete import norms
 from .discrete.discretization import Discretization
-from .discrete.sampling import Densities, Sampler
+from .discrete.sampling import Sampler
 from .errors import InputError
 from .stepping.state import State
 from .symbolic import Expr
@@ -33,7 +33,6 @@ class Result:
     def __init__(
         self,
         discretization: Discretization,
-        densities: Densities,
         state: State,
         fields: Callable[[State], list[np.ndarray]],
         table: Callable[[str], Columns],
@@ -46,10 +45,9 @@ class Result:
         warnings: list[str],
     ) -> None:
         self._state, self._table = state, table
-        self._densities, self._find_fields = densities, fields
+        self._discretization, self._find_fields = discretization, fields
         self._physics, self._basis = discretization.physics, discretization.basis
-        self._root = discretization.root
-        self.problem = self._physics.problem
+        self.problem = discretization.problem
         self.time = state.time
         self.unknowns = self._basis.unknowns(self._physics.size)
         self.status, self.steady = status, steady
@@ -116,7 +114,7 @@ class Result:
 
     def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
         """The densities at these points, as (points, species). `fields` adds their columns."""
-        density = self._densities.at(self.time)
+        density = self._discretization.density_at(self.time)
         values = Sampler(self._basis, points)(density, self._state.W)
         return values if fields else values[:, : self.problem.model.size]
 
@@ -125,9 +123,9 @@ class Result:
         """The errors "l2" of ρ and "gradient" of σ against the exact solution, by name."""
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
-        Sigma = self._fields[1]
-        self._physics.time.value = self.time
-        rows = norms.errors(self._physics, self._basis, self._root, self._state.W, Sigma).tolist()
+        rows = norms.errors(
+            self._discretization, self.time, self._state.W, self._fields[1]
+        ).tolist()
         return {
             kind: dict(zip(self.problem.names, row, strict=True))
             for kind, row in zip(("l2", "gradient"), rows, strict=True)

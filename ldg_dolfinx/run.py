@@ -7,23 +7,23 @@ from contextlib import ExitStack
 import numpy as np
 
 from . import failures, notices, parallel, signals
-from .data.scrutiny import scrutinize
+from .data.checks import check_data
+from .directory import Directory, earlier_checkpoint
 from .discrete.discretization import discretize
-from .discrete.sampling import Densities
-from .edge.sizes import Sizes
+from .discrete.sizes import Sizes
 from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
+from .method import Method
 from .observers.catalogue import OBSERVERS
 from .observers.observer import Observer, Scene
 from .observers.progress import Progress
 from .observers.record import Record
 from .observers.resolution import Resolution
-from .output.directory import Directory, earlier_checkpoint
 from .output.options import Output, output_times
 from .problem import Problem
 from .result import Result
-from .stepping.integrator import Integrator
+from .stepping.integrator import Report
 from .stepping.options import Solver, Time
 
 type Callback = Callable[[Result], object]
@@ -32,7 +32,10 @@ _CALLBACK_PATIENCE = 20.0
 
 
 class Run:
-    """Making one checks all the input, and writes nothing. Use it within `notices.keeping`."""
+    """Making one checks all the input, and writes nothing. Use it within `notices.keeping`.
+
+    `history` is where it stands, and `report` is of its last step.
+    """
 
     def __init__(
         self, problem: Problem, time: Time, space: Space, solver: Solver, output: Output
@@ -49,21 +52,25 @@ class Run:
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
         self.discretization = discretization = discretize(problem, space)
-        scrutinize(discretization.inventory, discretization.basis, time.end)
+        check_data(discretization.inventory, discretization.basis, time.end)
         sizes = Sizes(discretization, time.end or 1.0, earlier.extent if earlier else None)
-        self.integrator = Integrator(discretization, sizes, time, solver)
-
-        self._scene = Scene(
-            discretization, Densities(discretization.physics), self.integrator, output
-        )
+        self.method = Method(discretization, sizes, time, solver)
+        self.integrator = self.method.integrator
+        self._scene = Scene(discretization, self.method, output)
         self._observers: list[Observer] = [kind(self._scene) for kind in OBSERVERS]
         self._records = {o.name: o for o in self._observers if isinstance(o, Record)}
         self._directory = None
         if output.directory is not None:
             self._directory = Directory(self._scene, self._observers, earlier)
+        self.history = (
+            earlier.history(self.integrator, discretization.basis)
+            if earlier
+            else self.method.begin()
+        )
+        self.report = Report([], [])
         with concerning("output"):
-            self._stops = output_times(output, self.integrator.state.time, self.integrator.end)
-        self.integrator.schemes.prepare(self.integrator.state)
+            self._stops = output_times(output, self.history.state.time, self.integrator.end)
+        self.method.prepare(self.history.state)
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
         """Integrate to the end. `case` is the text of case.toml."""
@@ -72,7 +79,7 @@ class Run:
             if directory:
                 stack.callback(directory.close)
                 stack.enter_context(signals.deferred())
-                directory.open(case)
+                directory.open(self.history, case)
             try:
                 self._loop(callback)
             except SolveError as error:
@@ -80,7 +87,7 @@ class Run:
                 raise
             except Interrupted as stop:
                 stop.args = (
-                    f"Interrupted at t = {self.integrator.state.time:g}. The run can be resumed.",
+                    f"Interrupted at t = {self.history.state.time:g}. The run can be resumed.",
                 )
                 self._conclude("interrupted", str(stop))
                 raise
@@ -91,55 +98,59 @@ class Run:
         if not self._records["history"].rows:
             self._tell(self._observers, output=True)
         if directory:
-            directory.write_summary(self.result("running"))
+            directory.write_summary(self.history, self.result("running"))
         self._stepping = clock.perf_counter()
         with ExitStack() as stack:
             progress = Progress(self._scene)
             stack.callback(progress.close)
             apart = self._comm.Dup()  # the callback is free to use the mesh's communicator
-            steady = integrator.is_steady()
+            steady = integrator.is_steady(self.history)
             while self._stops and not steady:
-                integrator.advance(self._stops[0])
-                steady, arrived = integrator.is_steady(), integrator.state.time == self._stops[0]
+                self.history, self.report = integrator.advance(self.history, self._stops[0])
+                for text, category in self.report.warnings:
+                    notices.warn(text, category)
+                steady = integrator.is_steady(self.history)
+                arrived = self.history.state.time == self._stops[0]
                 if arrived:
                     self._stops.pop(0)
                 self._tell([progress, *self._observers], output=arrived or steady)
                 if callback:
                     with parallel.collective(apart, _CALLBACK_PATIENCE):
                         callback(self.result("running"))
+                    self.discretization.physics.reread()
                 if directory and self._stops and not steady:
                     signals.heed(signals.pending(self._comm))
                     if directory.checkpoint_is_due():
                         self._conclude("running")
             apart.Free()
         if integrator.time.control == "steady" and not steady:
-            hint = integrator.schemes.regime.objection(integrator.state)
-            raise SolveError(f"No steady state was reached by t = {integrator.state.time:g}.{hint}")
+            state = self.history.state
+            hint = integrator.selector.objection(state)
+            raise SolveError(f"No steady state was reached by t = {state.time:g}.{hint}")
 
     def _tell(self, observers: list[Observer], *, output: bool) -> None:
         for observer in observers:
-            observer.step(self.integrator.state)
+            observer.step(self.history)
             if output:
-                observer.output(self.integrator.state)
+                observer.output(self.history)
 
     def _conclude(self, status: str, message: str | None = None) -> Result:
         result = self.result(status)
         if self._directory:
-            self._directory.save_checkpoint()
-            self._directory.write_summary(result, message)
+            self._directory.save_checkpoint(self.history)
+            self._directory.write_summary(self.history, result, message)
         return result
 
     def result(self, status: str) -> Result:
         records, counts = self._records, {n: len(table.rows) for n, table in self._records.items()}
         return Result(
             self.discretization,
-            self._scene.densities,
-            self.integrator.state,
-            self.integrator.schemes.results,
+            self.history.state,
+            self.method.results,
             lambda name: records[name].as_columns(counts[name]),
             status=status,
-            steady=status == "finished" and self.integrator.is_steady(),
-            statistics=self.integrator.statistics,
+            steady=status == "finished" and self.integrator.is_steady(self.history),
+            statistics=dict(self.history.statistics),
             seconds={
                 "setup": self._stepping - self._started,
                 "solve": clock.perf_counter() - self._stepping,
@@ -149,4 +160,4 @@ class Run:
         )
 
     def close(self) -> None:
-        self.integrator.schemes.close()
+        self.method.close()

@@ -114,10 +114,12 @@ def gradients(
     return [ufl.diff(values[i], variables[j]) for i, j in pairs]
 
 
-def finite(expression: Expr) -> Expr:
+def finite(expression: Expr, entry: tuple[int, ...] = ()) -> Expr:
     """Zero for what is not finite, such as the derivative of a root at 0."""
-    if expression.ufl_shape:
-        return ufl.as_tensor([finite(expression[k, ...]) for k in range(expression.ufl_shape[0])])
+    if len(entry) < len(expression.ufl_shape):
+        rows = range(expression.ufl_shape[len(entry)])
+        return ufl.as_tensor([finite(expression, (*entry, k)) for k in rows])
+    expression = expression[entry] if entry else expression
     if isinstance(expression, Zero):
         return expression
     return ufl.conditional(ufl.lt(abs(expression), 1e300), expression, 0)

@@ -23,7 +23,7 @@ from support import (
 import ldg_dolfinx as ldg
 from ldg_dolfinx.case.expressions import as_ufl, translate
 from ldg_dolfinx.cli.main import main
-from ldg_dolfinx.jit.kernel import Kernel
+from ldg_dolfinx.jit.kernel import compile_kernel
 
 CASE = """
 [parameters]
@@ -177,7 +177,7 @@ def test_files_as_people_save_them(name, folder):
 )
 def test_expressions_mean_the_same_as_numbers_and_as_ufl(text, value):
     assert translate(text, {"a": 0.3}) == pytest.approx(value)
-    kernel = Kernel(lambda a: [as_ufl(translate(text, {"a": a}))], ())
+    kernel = compile_kernel(lambda a: [as_ufl(translate(text, {"a": a}))], ())
     assert kernel.at([0.3])[0] == pytest.approx([value])
 
 

@@ -114,7 +114,7 @@ def test_signal_to_one_rank_does_not_wait_for_the_step(folder, monkeypatch):
 
 def test_each_long_step_is_followed_by_a_checkpoint(folder, monkeypatch):
     saved = []
-    monkeypatch.setattr("ldg_dolfinx.output.directory._AFFORDABLE", 0)  # disks differ
+    monkeypatch.setattr("ldg_dolfinx.directory._AFFORDABLE", 0)  # disks differ
 
     def note(result):
         time.sleep(0.6)

@@ -8,7 +8,8 @@ from support import assert_mass_balance, assert_same, heat_model, unit_box, unst
 import ldg_dolfinx as ldg
 from ldg_dolfinx.data.graph import TIME, Graphs
 from ldg_dolfinx.data.program import Program
-from ldg_dolfinx.jit.kernel import Kernel, symbol
+from ldg_dolfinx.jit.kernel import compile_kernel
+from ldg_dolfinx.jit.symbols import Clock
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 ONE_STEP = ldg.Time(0.1, step=0.1)
@@ -129,7 +130,7 @@ def test_jump_on_a_face_is_no_cause_for_a_warning():
 
 @pytest.mark.parametrize("seed", range(5))
 def test_graphs_agree_with_compiled_code_and_intervals_enclose_it(seed):
-    rng, t = np.random.default_rng(seed), symbol(())
+    rng, t = np.random.default_rng(seed), ufl.variable(Clock())
     curve = ldg.Table([np.sort(rng.uniform(-3, 3, 37))], rng.normal(size=37))
     grid = ldg.Table([np.linspace(-2, 2, 9), np.linspace(-1, 3, 6)], rng.normal(size=(9, 6)))
     unary = [ufl.sin, ufl.cos, ufl.tan, ufl.tanh, ufl.atan, ufl.erf, abs, curve, ufl.sign]
@@ -146,12 +147,12 @@ def test_graphs_agree_with_compiled_code_and_intervals_enclose_it(seed):
     for _ in range(12):
         a, b = (terms[k] for k in rng.integers(len(terms), size=2))
         terms += [rng.choice(unary)(a + 0.123), rng.choice(binary)(a, b) + t]
-    roots = Graphs(t.expression(), None)(ufl.as_vector(terms))
+    roots = Graphs()(ufl.as_vector(terms))
     a = rng.uniform(-2, 2, 300)
     b = a + 10 ** rng.uniform(-4, 0.5, 300)
     times = np.linspace(a, b, 20)
     values, bounds = Program(roots).values({TIME: times}), Program(roots).bounds({TIME: (a, b)})
-    kernel = Kernel(lambda s: [ufl.replace(ufl.as_vector(terms), {t.expression(): s})], ())
+    kernel = compile_kernel(lambda s: [ufl.replace(ufl.as_vector(terms), {t.expression(): s})], ())
     for root, compiled in zip(roots, kernel.at(times.ravel())[0].T, strict=True):
         assert np.isclose(values[root].ravel(), compiled, rtol=1e-6, atol=1e-9).mean() > 0.999
         slack = 1e-9 * (1 + np.abs(values[root]))

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 
-from ldg_dolfinx.systems import factors
-from ldg_dolfinx.systems.sparsity import Inserter, allocate
+from ldg_dolfinx.algebra import factors
+from ldg_dolfinx.algebra.sparsity import Inserter, allocate
 
 
 def block_matrix(pairs, size, rng, shift=1.0):

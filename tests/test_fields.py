@@ -133,6 +133,14 @@ def test_coarse_mesh_warns_of_a_minority():
     assert found[0] != pytest.approx(diode_currents(-1)[0], rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_solves_end_at_their_round_off_floor():
+    """A change of the bias in its last digits rounds all differently, and must change nothing."""
+    biases = -1 + 1e-12 * np.arange(4)
+    found = [diode_currents(bias, mesh__cells=16, space__degree=2)[0] for bias in biases.tolist()]
+    assert found == pytest.approx([found[0]] * 4, rel=1e-4)
+
+
 @pytest.mark.filterwarnings("error:The mesh is too coarse")
 def test_mesh_on_which_newton_crawls_is_named():
     """Round-off decides whether the run gets through, and warns."""

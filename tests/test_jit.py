@@ -10,8 +10,8 @@ import pytest
 import ufl
 from support import ENVIRONMENT, run_python
 
-from ldg_dolfinx.discrete.extremes import extremes, peaks
-from ldg_dolfinx.jit.kernel import Kernel
+from ldg_dolfinx.jit.kernel import compile_kernel
+from ldg_dolfinx.spaces.reductions import combine, extremes, peaks, squares
 
 SCRIPT = """
 import sys, ldg_dolfinx as ldg
@@ -23,8 +23,8 @@ ldg.solve(problem, ldg.Time(0.01, step=0.01), space=ldg.Space(1), solver=ldg.Sol
 KERNEL_AND_FORM = """
 import ldg_dolfinx as ldg, ufl
 from ldg_dolfinx.jit.forms import compile_form
-from ldg_dolfinx.jit.kernel import Kernel
-kernel = Kernel(lambda a: [ufl.conditional(a > 0, a * ufl.ln(a), ufl.exp(a))], ())
+from ldg_dolfinx.jit.kernel import compile_kernel
+kernel = compile_kernel(lambda a: [ufl.conditional(a > 0, a * ufl.ln(a), ufl.exp(a))], ())
 assert kernel.at([0, 1])[0].tolist() == [1, 0]
 mesh = ldg.box(0, 1, 2).mesh
 compile_form(ufl.SpatialCoordinate(mesh)[0] * ufl.dx, mesh)
@@ -102,15 +102,18 @@ def test_vectorised_functions_agree_with_numpy(points):
     with np.errstate(all="ignore"):
         functions = [np.exp(a), np.log(a), np.sin(a), np.cos(a), a**b, a**2, a**3]
         expected = [*functions, np.where(a > 0, a * np.log(a), 0), np.fmax(a, b), np.fmin(a, b)]
-    np.testing.assert_allclose(Kernel(build, (), ())(None, a, b), expected, 1e-15, 1e-320)
+    np.testing.assert_allclose(compile_kernel(build, (), ())(None, a, b), expected, 1e-15, 1e-320)
 
 
 @pytest.mark.parametrize("length", [1, 7, 8, 21])
 def test_extremes(length):
     rng = np.random.default_rng(length)
     values, weights = rng.normal(size=(5, 3, length)), rng.random((5, 3))
-    largest = np.abs(values * weights[..., None]).max(axis=(0, 2))
-    np.testing.assert_array_equal(peaks(values, weights), largest)
+    np.testing.assert_array_equal(peaks(values), np.abs(values).max(axis=(0, 2)))
+    np.testing.assert_allclose(squares(values, weights), np.einsum("cia,ci->i", values**2, weights))
+    np.testing.assert_allclose(
+        combine(weights.T.copy(), values), np.tensordot(weights.T, values, 1)
+    )
     expected = np.array([(-values).max(axis=(0, 2)), values.max(axis=(0, 2))])
     values[2, 1, -1], expected[:, 1] = np.nan, np.inf
     np.testing.assert_array_equal(extremes(values), expected)

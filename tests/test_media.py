@@ -20,7 +20,7 @@ from support import (
 )
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.jit.kernel import Kernel
+from ldg_dolfinx.jit.kernel import compile_kernel
 
 MODELS = {
     "maxwell-stefan": ldg.models.maxwell_stefan([[0, 0.8, 0.6], [0.8, 0, 0.2], [0.6, 0.2, 0]]),
@@ -83,7 +83,7 @@ def test_entropy_structures_symbolically():
         ("ion-transport", ions.subs({a: 1, b: 3})),
         ("maxwell-stefan", B.subs({a: 1 / 0.8, b: 1 / 0.6, c: 1 / 0.2}).subs(state).inv()),
     ]:
-        kernel = Kernel(lambda rho, m=MODELS[name]: [m.A(list(rho), rho, rho[0])], (2,))
+        kernel = compile_kernel(lambda rho, m=MODELS[name]: [m.A(list(rho), rho, rho[0])], (2,))
         np.testing.assert_allclose(
             kernel.at([[0.2, 0.3]])[0][0], np.array(matrix.subs(state), float)
         )

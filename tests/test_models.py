@@ -6,7 +6,7 @@ import ufl
 from support import TURING_A, TURING_B, assert_entropy_inequality, assert_same, smooth, unit_box
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.jit.kernel import Kernel
+from ldg_dolfinx.jit.kernel import compile_kernel
 
 
 def weights(model):
@@ -56,7 +56,7 @@ def test_entropies_are_accurate_for_large_w(entropy):
         inverse = entropy.hessian(parts) * ufl.diff(ufl.as_vector(parts[:2]), w)
         return [entropy.gradient(parts), entropy.s(parts), entropy.hessian(parts), inverse]
 
-    kernel, rng = Kernel(terms, (2,)), np.random.default_rng(0)
+    kernel, rng = compile_kernel(terms, (2,)), np.random.default_rng(0)
     w = rng.uniform(-300, 300, (200, 2))
     gradient, value, hessian, _ = kernel.at(w)
     np.testing.assert_allclose(gradient, w, atol=1e-11)
@@ -75,7 +75,7 @@ def test_closed_forms_of_the_coercivity(model):
         return [product - model.hessian_A(parts, zero, zero)]
 
     w = np.random.default_rng(0).normal(size=(50, model.size))
-    assert np.abs(Kernel(difference, (model.size,)).at(w)[0]).max() < 1e-12
+    assert np.abs(compile_kernel(difference, (model.size,)).at(w)[0]).max() < 1e-12
 
 
 @pytest.mark.parametrize(

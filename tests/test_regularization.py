@@ -6,17 +6,16 @@ import ufl
 from support import WORLD, heat_model, unit_box, unstructured_square
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.discrete import operators
 from ldg_dolfinx.discrete.discretization import discretize
-from ldg_dolfinx.edge.regularization import Regularization
+from ldg_dolfinx.paper.regularization import Regularization
+from ldg_dolfinx.spaces.operators import ScalarOperator
 
 
 def discretized(domain, kind, degree):
     problem = ldg.Problem(heat_model(), domain, lambda x: ufl.exp(x[0] + 2 * x[1]))
     space = ldg.Space(degree, regularization=1, regularization_type=kind)
     found = discretize(problem, space)
-    basis, constant = found.basis, operators.Operators(found.basis, space.alpha, None)
-    return found, Regularization(constant, basis, space, np.ones(basis.owned)).C
+    return found, Regularization(found, np.ones(found.basis.owned), 0.0).C
 
 
 @pytest.mark.parametrize("kind", ["H1", "H2"])
@@ -35,7 +34,7 @@ def test_quadratic_form_converges_to_the_sobolev_norm(kind, factor):
         discretization, C = discretized(unit_box(2, cells), kind, 3)
         basis = discretization.basis
         W = basis.with_ghosts(basis.project(discretization.initial.moments))
-        errors.append(
-            abs(WORLD.allreduce(np.vdot(W, operators.apply(C, W, np.ones(W.shape[1])))) / norm - 1)
-        )
+        product = np.zeros(W.shape)
+        ScalarOperator(C).add(W, np.ones(1), product)
+        errors.append(abs(WORLD.allreduce(np.vdot(W, product)) / norm - 1))
     assert errors[1] < min(errors[0] / 3, 1e-3)

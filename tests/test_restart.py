@@ -72,7 +72,7 @@ def test_resume_refuses_a_changed_case(folder):
             case(**change).run(folder, resume=True)
 
 
-@pytest.mark.parametrize("stored", ["format-1", "format-2", "format-3"])
+@pytest.mark.parametrize("stored", ["format-1", "format-2", "format-3", "format-4"])
 def test_stored_results_can_be_resumed_and_plotted(folder, stored):
     shutil.copytree(REPOSITORY / "tests" / stored, folder, dirs_exist_ok=True)
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})

@@ -9,7 +9,7 @@ from support import MILD_A, WORLD, assert_same, smooth, unit_box, unstructured_s
 import ldg_dolfinx as ldg
 from ldg_dolfinx.solve import prepared
 from ldg_dolfinx.systems.condensed import CondensedSystem
-from ldg_dolfinx.systems.system import Stage
+from ldg_dolfinx.terms.context import Context, Stage, Start
 
 SKT = ldg.models.skt(MILD_A, [[1, 1, 0.5], [2, 0.5, 1]])
 TUMOUR = ldg.models.tumor_growth(0.5, 2, growth=1, death=0.5, matrix_growth=1)
@@ -64,26 +64,24 @@ def test_mixed_and_condensed_agree(case):
 def test_jacobian_passes_taylor_test(case, edge):
     problem, space = CASES[case]()
     with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
-        schemes, history = run.integrator.schemes, run.integrator.state.U
-        scheme = (schemes.edge if edge else schemes.paper)()[0]
-    system = CondensedSystem(scheme)
-    X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *history.shape))
+        state = run.history.state
+        operator = run.method.schemes.operator(edge, state.scales)
+    system = CondensedSystem(operator)
+    X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *state.U.shape))
     if edge:  # rough enough to be relaxed
-        X[..., 0] = scheme.stored(history)[..., 0]
-        scheme.follow(X, X)
-    stage = Stage(0.1, 0.3, history)
-    scheme.set_time(stage.time)
+        X[..., 0] = operator.stored(state.U)[..., 0]
+    stage = Stage(Context(0.1, state.scales, 0.3, Start(state.W, state.U)), state.U)
+
+    def vector(values):
+        result = system.matrix.createVecRight()
+        result.array[:] = values
+        return result
 
     def residual(X):
-        system.start(X)
-        F = system.x.duplicate()
-        F.array[:] = system.residual(stage, system.x)[0] * system.rows
-        return F
+        return vector(system.residual(stage, X.ravel(), None).whole * system.rows)
 
-    base = residual(X)
-    system.jacobian(stage, scheme.scales.density)
-    system.start(direction.ravel() / system.columns)
-    slope = system.matrix @ system.x
+    system.assemble(operator.evaluate(X, stage.context), state.scales.density)
+    base, slope = residual(X), system.matrix @ vector(direction.ravel() / system.columns)
     remainders = [(residual(X + h * direction) - base - h * slope).norm() for h in (1e-3, 1e-4)]
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
 

@@ -53,7 +53,7 @@ def test_bdf_is_exact_for_polynomials(seed):
     rng = np.random.default_rng(seed)
     past = -np.cumsum(rng.uniform(0.2, 1, seed + 1))
     polynomial = np.polynomial.Polynomial(rng.normal(size=seed + 2))
-    tau, weights = formulas.bdf(0.0, past)
+    tau, weights = formulas.bdf(0.0, tuple(past), len(past))
     assert polynomial(0) - weights @ polynomial(past) == pytest.approx(tau * polynomial.deriv()(0))
 
 

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ..discrete import reference
-from ..discrete.basis import Basis
 from ..errors import InputError
 from ..meshes.domain import as_domain
 from ..output.csv_files import write_csv
 from ..parallel import comm_of, largest
 from ..result import Result
+from ..spaces import reference
+from ..spaces.basis import Basis
 
 
 @dataclass(frozen=True)

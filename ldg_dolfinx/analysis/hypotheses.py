@@ -1,18 +1,19 @@
 """Sampling a model to see whether it has the entropy structure that the method needs."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..discrete.points import Points
-from ..discrete.scales import InnerStates
-from ..jit.kernel import Kernel
+from ..discrete.scales import curvatures, inner_state
+from ..jit.kernel import compile_kernel
 from ..models.model import Model
+from ..spaces.points import Points
 from ..symbolic import Expr, entries, parameter
-from .dangers import as_state, find_dangers
+from .model_warnings import as_state, model_warnings
 
 _SAMPLES = 4000
 _INVERSE_SLACK = 1e-6
@@ -97,13 +98,15 @@ def sample_model(
         return [rho, model.hessian_A(parts, x, t), work, value, ufl.diff(value, rho)]
 
     with np.errstate(all="ignore"):
-        _, centre, scale = InnerStates(entropy)(density)
+        _, centre, scale = inner_state(
+            entropy, compile_kernel(partial(curvatures, entropy), (size,)), density
+        )
         rng = np.random.default_rng(0)
         spread = np.clip(
             rng.normal(size=(_SAMPLES, size)) * rng.uniform(0.2, 12, (_SAMPLES, 1)), -_DEEP, _DEEP
         )
         w = centre + scale * spread
-        kernel = Kernel(terms, (size,))
+        kernel = compile_kernel(terms, (size,))
         values = kernel(place and place.first(_SAMPLES), w[..., None])
         rho, matrix, work, value, gradient = (v[..., 0] for v in values)
 
@@ -115,7 +118,7 @@ def sample_model(
         least = np.where((np.abs(least) < noise) & (noise > least[inner].min()), np.inf, least)
         relative = np.nan_to_num(work / (1 + np.abs(value)), nan=np.inf)
         inverse_error = np.nan_to_num(np.abs(gradient - w) / scale, nan=np.inf)[inner].max()
-        dangers = find_dangers(model, span, x, place)
+        dangers = model_warnings(model, span, x, place)
         if inverse_error >= _INVERSE_SLACK:
             dangers.append(
                 f"The entropy's u is not the inverse of its s': off by {inverse_error:.1e}."

@@ -1,23 +1,24 @@
 """Checking a problem without taking a step."""
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import memory, notices
-from ..data.scrutiny import scrutinize
+from ..data.checks import check_data
 from ..discrete.discretization import discretize, memory_needed
 from ..discrete.functionals import Functionals
-from ..edge.sizes import Sizes
+from ..discrete.sizes import Sizes
 from ..errors import concerning
-from ..fields.constraints import Constraints
-from ..fields.dangers import field_dangers
+from ..fields.checks import field_warnings
 from ..forms.space import Space
+from ..method import Method
 from ..output.options import Output, output_times, probe_sampler
 from ..parallel import collective
 from ..problem import Problem
-from ..stepping.integrator import Integrator
 from ..stepping.options import Solver, Time
+from ..terms.fields import floating_fields
 from .hypotheses import ModelReport, sample_model
 
 
@@ -49,10 +50,11 @@ def check_problem(
     end, output = time.end, output or Output()
     with notices.keeping([]) as warnings:
         discretization = discretize(problem, space or Space())
-        scrutinize(discretization.inventory, discretization.basis, end)
+        check_data(discretization.inventory, discretization.basis, end)
         sizes = Sizes(discretization, end or 1.0)
-        if len(Constraints(discretization).floating):  # the fields at t = 0 show a net charge
-            Integrator(discretization, sizes, time, Solver()).schemes.close()
+        with closing(Method(discretization, sizes, time, Solver())) as method:
+            if len(floating_fields(discretization)):  # the fields at t = 0 show a net charge
+                method.begin()
     basis, extent, species = discretization.basis, sizes.extent, problem.model.size
     with concerning("output"):
         output_times(output, 0, end or 1.0)
@@ -73,6 +75,6 @@ def check_problem(
         touches_edge=extent.touches_edge,
         model=replace(
             report,
-            dangers=(*report.dangers, *field_dangers(discretization, sizes.nominal), *warnings),
+            dangers=(*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings),
         ),
     )

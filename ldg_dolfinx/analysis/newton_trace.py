@@ -12,6 +12,7 @@ from ..parallel import largest
 from ..problem import Problem
 from ..result import Result
 from ..solve import prepared
+from ..stepping.iteration import Iteration
 from ..stepping.options import Solver, Time
 
 _MOST_UNKNOWNS = 5000
@@ -28,16 +29,15 @@ def trace_newton(
     rows = []
     options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())
     with prepared(problem, *options) as run:
-        basis, integrator = run.discretization.basis, run.integrator
-        schemes = integrator.schemes
-        newton = (schemes.edge() if integrator.state.edge else schemes.paper())[1].newton
+        basis, state = run.discretization.basis, run.history.state
+        newton = run.method.schemes.newton(state.edge, state.scales)
         if basis.unknowns(len(problem.names)) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 
-        def note() -> None:
+        def note(iteration: Iteration) -> None:
             system, comm = newton.system, basis.comm
-            size = float(largest(comm, np.abs(system.evaluation.W).max(initial=0)))
-            rows.append([_condition(system.matrix, comm), size, newton.convergence.residual])
+            size = float(largest(comm, np.abs(iteration.now.found.W).max(initial=0)))
+            rows.append([_condition(system.matrix, comm), size, iteration.convergence.residual])
 
         newton.monitor = note
         result = run.complete()

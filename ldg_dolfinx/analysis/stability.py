@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from .. import validation
 from ..data.inventory import Inventory
 from ..data.refinement import Refinement
-from ..discrete.basis import Basis
 from ..discrete.initial import integrate_initial
 from ..errors import InputError, SolveError
-from ..forms.physics import Physics
-from ..jit.kernel import Kernel
-from ..meshes.domain import SIDES
+from ..forms.physics import Physics, trace_initial, trace_source
+from ..jit.kernel import Kernel, compile_kernel
+from ..meshes.domain import SIDES, as_domain
 from ..output.csv_files import write_csv
 from ..parallel import total
 from ..problem import Problem
+from ..spaces.basis import Basis
 from ..symbolic import Expr, entries
 
 _MOST_MODES = 2_000_000
@@ -61,19 +61,20 @@ class Stability:
 
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     """Analyse the equilibrium found from `near`, by default the mean of the initial datum."""
-    physics = Physics(problem)
+    physics, domain = Physics(problem), as_domain(problem.domain)
+    initial, source = trace_initial(physics, problem), trace_source(physics, problem)
     size, dimension = problem.model.size, physics.dimension
-    linearized = _linearization(physics)
+    linearized = _linearization(physics, problem, physics.load(source))
     if near is None:
-        basis = Basis(physics.domain.mesh, 2)
-        refinement = Refinement(Inventory(physics, []).initial, basis)
-        mass = basis.masses(integrate_initial(physics, basis, refinement).moments)
+        basis = Basis(domain.mesh, 2)
+        refinement = Refinement(Inventory(physics, initial, source).initial, basis)
+        mass = basis.masses(integrate_initial(physics, initial, basis, refinement).moments)
         start = total(basis.comm, mass[:size]) / total(basis.comm, basis.volumes.sum())
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")
     equilibrium = _equilibrium(linearized, np.pad(start, (0, len(problem.fields))), physics.bounded)
     _, _, J, A, K, V = (values[0] for values in linearized.at([equilibrium]))
-    wraps = np.isin(SIDES[: 2 * dimension : 2], physics.domain.periodic)
+    wraps = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
     if V[:, ~wraps].any():
         raise InputError("A uniform equilibrium needs a flow along the periodic axes alone.")
 
@@ -84,7 +85,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
             matrices = matrices - 1j * (k @ V.T)[..., None] * np.eye(len(V))
         return np.linalg.eigvals(_without_fields(matrices, size)).real.max(axis=1)
 
-    lengths = np.ptp(physics.domain.bounds, axis=0)
+    lengths = np.ptp(domain.bounds, axis=0)
     noise = 1e-10 * np.abs(np.linalg.eigvals(J[:size, :size])).max()
     scan = np.pi / lengths.max() * np.geomspace(0.1, 1e6, 4000)
     floor = noise + 1e-13 * (
@@ -126,10 +127,10 @@ def _without_fields(matrices: np.ndarray, N: int) -> np.ndarray:
     return matrices[:, :N, :N] - matrices[:, :N, N:] @ followed
 
 
-def _linearization(physics: Physics) -> Kernel:
+def _linearization(physics: Physics, problem: Problem, source: Expr) -> Kernel:
     def terms(rho: Expr) -> list[Expr]:
         parts = physics.entropy.complete(entries(rho))
-        f = physics.model.f(parts, physics.x, physics.t) + physics.source / physics.weight
+        f = physics.f(parts) + source / physics.weight
         K = ufl.Identity(physics.dimension) if physics.anisotropy is None else physics.anisotropy
         A, w = (
             physics.diffusion(parts) / physics.weight,
@@ -146,7 +147,7 @@ def _linearization(physics: Physics) -> Kernel:
             ufl.as_tensor(physics.moving) / physics.weight,
         ]
 
-    kernel, problem = Kernel(terms, (physics.size,)), physics.problem
+    kernel = compile_kernel(terms, (physics.size,))
     if kernel.needs_places or problem.medium.potential is not None or problem.membranes:
         raise InputError(
             "A uniform equilibrium needs a model, a source and a medium that do not depend on the "

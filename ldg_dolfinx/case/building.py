@@ -12,8 +12,8 @@ from ..errors import InputError, concerning
 from ..meshes.box import box
 from ..meshes.domain import Domain
 from ..meshes.reading import read_mesh
-from ..output.directory import CASE
 from ..output.earlier import read_density
+from ..output.files import CASE
 from ..parallel import on_root
 from ..problem import Boundary, Field, Medium, Membrane, Problem
 from .formulas import Formulas

@@ -16,7 +16,7 @@ from ..analysis.convergence import ConvergenceTable, convergence_table
 from ..errors import InputError, concerning
 from ..forms.space import Space
 from ..meshes.domain import as_domain
-from ..output.directory import CASE
+from ..output.files import CASE
 from ..output.options import Output
 from ..parallel import check_launcher, on_root
 from ..problem import Problem

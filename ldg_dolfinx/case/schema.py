@@ -142,6 +142,7 @@ class SpaceTable(Table):
         "auto"
     )
     quadrature_degree: Annotated[Any, _or_auto(_whole)] = "auto"
+    scheme: Word = Space.scheme
 
 
 class TimeTable(Table):

@@ -7,9 +7,11 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 
+from ..jit.scalars import Scalars
+from ..jit.symbols import Clock, Unknown
 from ..symbolic import Expr
 from .operations import OPERATIONS
 from .table import Use
@@ -30,7 +32,7 @@ class On(Flag):
 class Node:
     """`kind` is one of OPERATIONS, or says what `detail` is: "number", "input" or "table".
 
-    An input is TIME, or a pair of a UFL terminal and a component.
+    An input is TIME, the index of a density, or a pair of a UFL terminal and a component.
     """
 
     kind: str
@@ -59,81 +61,47 @@ class Node:
         return self.kind in ("number", "input", "sum", "product")
 
 
-class Graphs:
-    """Translates expressions of `time` and `state`. Equal parts become one node."""
+class Graphs(Scalars[Node]):
+    """Translates traced expressions, with their present numbers. Equal parts become one node."""
 
-    def __init__(self, time: Expr, state: Expr) -> None:
-        self._time, self._state = time, state
+    def __init__(self) -> None:
+        super().__init__()
         self._nodes: dict[Hashable, Node] = {}
-        self._seen: dict[Hashable, Node] = {}
-
-    def __call__(self, expression: Expr) -> list[Node]:
-        """A node for each entry."""
-        plain = expand_derivatives(expression)
-        return [self._visit(plain, entry, {}) for entry in np.ndindex(expression.ufl_shape)]
 
     def node(self, kind: str, *operands: Node, detail: Any = None, on: On = On.NOTHING) -> Node:
-        depends = reduce(On.__or__, (operand.depends for operand in operands), on)
-        if kind in OPERATIONS and not depends:
-            with np.errstate(all="ignore"):
-                value = OPERATIONS[kind].value(*(np.float64(o.detail) for o in operands))
-            return self.node("number", detail=float(value))
         key = kind, operands, detail
-        return self._nodes.setdefault(key, Node(kind, operands, detail, depends))
+        if key not in self._nodes:
+            depends = reduce(On.__or__, (operand.depends for operand in operands), on)
+            self._nodes[key] = Node(kind, operands, detail, depends)
+        return self._nodes[key]
 
-    def _visit(self, e: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Node:
-        key = e, entry, tuple(indices[i] for i in e.ufl_free_indices)
-        if key not in self._seen:
-            self._seen[key] = self._translate(e, entry, indices)
-        return self._seen[key]
+    def number(self, value: float) -> Node:
+        return self.node("number", detail=value)
 
-    def _translate(self, e: Expr, entry: tuple[int, ...], indices: dict[int, int]) -> Node:
-        if e._ufl_is_terminal_:
-            return self._terminal(e, entry)
-        first, last = e.ufl_operands[0], e.ufl_operands[-1]
-        match e:
-            case classes.Variable() if isinstance(last, Use):
-                arguments = [self(argument)[0] for argument in last.arguments]
-                return self.node("table", *arguments, detail=last.table)
-            case classes.Variable() | classes.Conj() | classes.Real():
-                return self._visit(first, entry, indices)
-            case classes.Indexed():
-                chosen = [indices[i.count()] if isinstance(i, classes.Index) else i for i in last]
-                return self._visit(first, tuple(map(int, chosen)), indices)
-            case classes.ComponentTensor():
-                bound = {i.count(): k for i, k in zip(last, entry, strict=True)}
-                return self._visit(first, (), indices | bound)
-            case classes.ListTensor():
-                return self._visit(e.ufl_operands[entry[0]], entry[1:], indices)
-            case classes.IndexSum():
-                terms = [
-                    self._visit(first, entry, indices | {last[0].count(): k})
-                    for k in range(e.dimension())
-                ]
-                return reduce(lambda a, b: self.node("sum", a, b), terms)
-            case classes.Grad():
-                return self.node("unknown", on=On.STATE)
-        operands = [self._visit(o, entry if o.ufl_shape else (), indices) for o in e.ufl_operands]
-        if e._ufl_handler_name_ not in OPERATIONS:
+    def operation(self, kind: str, *operands: Node) -> Node:
+        if kind not in OPERATIONS:
             return self.node("unknown", *operands, on=On.STATE)
-        return self.node(e._ufl_handler_name_, *operands)
+        if any(operand.kind != "number" for operand in operands):
+            return self.node(kind, *operands)
+        with np.errstate(all="ignore"):
+            value = OPERATIONS[kind].value(*(np.float64(operand.detail) for operand in operands))
+        return self.number(float(value))
 
-    def _terminal(self, e: Expr, entry: tuple[int, ...]) -> Node:
+    def variable(self, e: Expr) -> Node | None:
+        if not isinstance(use := e.label(), Use):
+            return None
+        return self.node("table", *(self(z)[0] for z in use.arguments), detail=use.table)
+
+    def leaf(self, e: Expr, entry: tuple[int, ...]) -> Node:
         match e:
-            case _ if e is self._time:
+            case Clock():
                 return self.node("input", detail=TIME, on=On.TIME)
-            case _ if e is self._state:
-                return self.node("input", detail=(e, entry), on=On.STATE)
+            case Unknown():
+                return self.node("input", detail=e.index, on=On.STATE)
             case classes.SpatialCoordinate() | classes.FacetNormal() | classes.Coefficient():
                 return self.node("input", detail=(e, entry), on=On.SPACE)
-            case classes.Constant():
-                return self.node("number", detail=float(np.asarray(e.value)[entry]))
-            case classes.Zero():
-                return self.node("number", detail=0.0)
-            case classes.Identity():
-                return self.node("number", detail=float(entry[0] == entry[1]))
-            case classes.RealValue():
-                return self.node("number", detail=float(e))
+            case fem.Constant():
+                return self.number(float(np.asarray(e.value)[entry]))
         return self.node("unknown", on=On.STATE)
 
 

@@ -1,19 +1,19 @@
 """All the formulas of a problem, as graphs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import ufl
 
-from ..discrete.basis import Basis
-from ..discrete.points import Points
-from ..errors import concerning
-from ..forms.membranes import crossing
+from ..forms.membranes import in_cells
 from ..forms.physics import Physics
 from ..forms.walls import Wall
-from ..jit.kernel import symbol
-from ..symbolic import Expr, entries, parameter
+from ..jit.tracing import Formula
+from ..spaces.basis import Basis
+from ..spaces.points import Points
+from ..symbolic import Expr
 from .graph import Graphs, Node
 
 _SOURCE, _FLUX = "source", "boundary flux"
@@ -39,30 +39,32 @@ class Datum:
 class Inventory:
     """`fluxes` has a datum for each wall. `coefficients` are those that nothing subdivides."""
 
-    def __init__(self, physics: Physics, walls: list[Wall]) -> None:
-        self.state = rho = symbol((physics.size,))
-        self.graphs = Graphs(physics.time, rho.expression())
-        model, where = physics.model, (entries(rho), physics.x, physics.t)
-        self.initial = self.datum("initial datum", physics.initial)
+    def __init__(
+        self,
+        physics: Physics,
+        initial: Formula,
+        source: Formula,
+        walls: Sequence[Wall] = (),
+        membranes: Sequence[Formula] = (),
+    ) -> None:
+        self.graphs = Graphs()
+        self.initial = self.datum("initial datum", initial())
         # A manufactured source has the features of its solution, whose errors are reported.
-        derived = physics.problem.manufacture
-        self.source = self.datum(_SOURCE, ufl.zero() if derived else physics.source)
+        derived = physics.manufactured
+        self.source = self.datum(_SOURCE, ufl.zero() if derived else physics.load(source))
         self.exact = self.datum("exact solution", physics.exact if derived else ufl.zero())
-        with concerning("boundary"):
-            self.fluxes = [self.datum(_FLUX, w.given_flux(rho), w.facets) for w in walls]
-        with concerning("model"):
-            A, f = model.A(*where), model.f(*where)
+        self.fluxes = [self.datum(_FLUX, wall.flux.expression, wall.facets) for wall in walls]
         K = physics.conductivity if physics.anisotropy is None else physics.anisotropy
-        self.diffusive = [self.datum("diffusion matrix", A), self.datum("conductivity", K)]
-        with concerning("membrane"):
-            laws = [
-                crossing(physics, m, rho, parameter(0.5) * rho, physics.x)
-                for m in physics.problem.membranes
-            ]
-        self._membranes = [self.datum("membrane's flux", ufl.as_vector(law)) for law in laws]
+        self.diffusive = [
+            self.datum("diffusion matrix", physics.A.expression),
+            self.datum("conductivity", K),
+        ]
+        self._membranes = [
+            self.datum("membrane's flux", in_cells(physics, law.expression)) for law in membranes
+        ]
         self.coefficients = [
             *self.diffusive,
-            self.datum("reaction", f),
+            self.datum("reaction", physics.f.expression),
             self.datum("weight", physics.weight),
             self.datum("potential", physics.potential),
             *(
@@ -77,7 +79,7 @@ class Inventory:
         ]
 
     def datum(self, name: str, expression: Expr, facets: np.ndarray | None = None) -> Datum:
-        """For an expression of `state`, and of the physics' x and t."""
+        """For a traced expression."""
         return Datum(name, self.graphs(ufl.as_ufl(expression)), facets)
 
     @cached_property

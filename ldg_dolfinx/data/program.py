@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from ufl.classes import FacetNormal, SpatialCoordinate
 
-from ..discrete.points import Points
+from ..spaces.points import Points
 from .graph import Node, On, walk
 from .operations import OPERATIONS, Interval
 

@@ -1,5 +1,6 @@
 """Subdividing the cells and facets in which data are narrow or jump, to integrate them."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cache, cached_property
 
@@ -7,10 +8,10 @@ import basix
 import numpy as np
 from basix import CellType
 
-from ..discrete import reference
-from ..discrete.basis import Basis
-from ..discrete.pieces import Pieces
 from ..parallel import largest, total
+from ..spaces import reference
+from ..spaces.basis import Basis
+from ..spaces.pieces import Pieces
 from .graph import TIME, Node, On, factors, features
 from .inventory import Datum
 from .program import Program
@@ -24,9 +25,12 @@ _CELL_ERROR = 1e-4
 _MISFIT, _HIDDEN = 0.03, 3.0
 """A feature is not resolved in a piece if a cubic misses its samples by this share of their
 spread, or if its bounds are this many times as far apart as they."""
-_DEEPEST = 36
+_PARTS = {1: 32, 2: 2, 3: 2}
+"""The parts of a piece along each axis. On a line the rounds cost more than the points."""
+_SMALLEST = 2.0**-36
+"""Of a cell's width."""
 _MOST_POINTS = 1e7
-"""In one round of halving, on all ranks."""
+"""In one round, on all ranks."""
 _BATCH = 2**17
 _INSET = 1e-9
 """Corners lie this far inside, so that a jump on a face belongs to neither cell."""
@@ -56,6 +60,7 @@ class Refinement:
         candidates = [] if on_points else factors(datum.roots, On.SPACE) + (more or [])
         self._features = {node: features([node], On.SPACE) for node in candidates}
         self._factors = [node for node in self._features if self._features[node]]
+        self.may_be_rough = bool(self._factors)
         self._program, self._parts = Program(self._factors), features(self._factors, On.SPACE)
         self._moves = any(On.TIME in node.depends for node in self._factors)
         self._time: float | None = None
@@ -96,23 +101,24 @@ class Refinement:
 
     def _subdivide(self) -> Subdivision:
         comm, pieces = self._basis.comm, self._whole
-        allowed = _PIECE_ERROR[pieces.frames.shape[1]]
-        cost = 2 ** pieces.frames.shape[1] * len(self._samples[0])
-        leaves, sums = [], np.zeros((len(pieces), 3, len(self._factors)))
-        for depth in range(_DEEPEST + 1):
+        dimension = pieces.frames.shape[1]
+        allowed, parts = _PIECE_ERROR[dimension], _PARTS[dimension]
+        leaves, sums, width = [], np.zeros((len(pieces), 3, len(self._factors))), 1.0
+        for depth in itertools.count():
             integrals, errors = self._examine(pieces)
             if depth == 0:
                 plain = integrals
             size = total(comm, sums[:, 2].sum(axis=0) + integrals[:, 2].sum(axis=0))
             split = (errors > allowed * size).any(axis=1)
-            count = total(comm, split.sum())
-            last = not count or depth == _DEEPEST or count * cost > _MOST_POINTS
+            points = total(comm, split.sum()) * len(self._samples[0])
+            parts = parts if points * parts**dimension < _BATCH else 2
+            last = not points or width <= _SMALLEST or points * parts**dimension > _MOST_POINTS
             done = ~split | last
             leaves.append(pieces[done])
             np.add.at(sums, pieces.owners[done], integrals[done])
             if last:
                 break
-            pieces = pieces[split].halved()
+            pieces, width = pieces[split].divided(parts), width / parts
 
         size = np.where(size > 0, size, np.inf)
         gaps = np.abs(sums - plain)[:, :2].max(axis=1)
@@ -173,8 +179,8 @@ class Refinement:
             weighted = np.nan_to_num(values[node], posinf=0, neginf=0) * points.weights
             integrals.append([v @ rules[0] for v in (weighted, weighted * tilt, np.abs(weighted))])
             unsure = np.any([unresolved(part) for part in self._features[node]], axis=0)
-            # Where the datum is not a number, that is reported as such.
-            unsure &= ~np.isnan(values[node]).all(axis=1)
+            # Where the datum is nowhere finite, that is reported as such.
+            unsure &= np.isfinite(values[node]).any(axis=1)
             risk = (bounds[node][1] - bounds[node][0]) * (points.weights @ rules[0])
             errors.append(np.where(unsure, risk, np.abs(weighted @ (rules[0] - rules[1]))))
         return np.transpose(integrals), np.transpose(errors)

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ufl.classes import Label, Variable
 
 from ..errors import InputError
+from ..jit.memory_read import Read, address_of
 from ..symbolic import Expr, parameter
-from .memory_read import address_of, read
 
 MOST_VALUES = 2**24
 _CORNER = 3e-3
@@ -137,13 +137,13 @@ class Table:
         ):
             inside = ufl.min_value(ufl.max_value(z, parameter(axis[0])), parameter(axis[-1]))
             index, search = _interval(knots, inside), address_of(axis)
-            left, right = (read(search + 8 * (index + k)) for k in (0, 1))
+            left, right = (Read(search + 8 * (index + k)) for k in (0, 1))
             shares.append(((inside - left) / (right - left), parameter(stride)))
             start += shares[-1][1] * index
 
         def blend(address: Expr, remaining: list[tuple[Expr, Expr]]) -> Expr:
             if not remaining:
-                return read(address)
+                return Read(address)
             (share, stride), *others = remaining
             return (1 - share) * blend(address, others) + share * blend(address + stride, others)
 
@@ -162,6 +162,6 @@ def _interval(knots: np.ndarray, z: Expr) -> Expr:
     """The index of the last knot up to z, by a binary search that is written out."""
     start, index = address_of(knots), parameter(0)
     for bit in reversed(range(math.ceil(math.log2(len(knots) // 2)))):
-        reached = ufl.ge(z, read(start + 8 * (index + 2**bit)))
+        reached = ufl.ge(z, Read(start + 8 * (index + 2**bit)))
         index += ufl.conditional(reached, 2.0**bit, 0.0)
     return index

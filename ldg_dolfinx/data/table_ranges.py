@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .. import notices
-from ..discrete.basis import Basis
-from ..discrete.points import Points
 from ..errors import InputError
 from ..parallel import collective
+from ..spaces.basis import Basis
+from ..spaces.points import Points
 from .graph import TIME, Node, On, walk
 from .inventory import Datum
 from .program import ANYTHING, Program
@@ -47,7 +47,7 @@ class TableUse:
         """Warn, and return True, if these densities have left the table."""
         inputs, rho = self._program.fields_at(self._points), densities(self._points)
         for leaf in (leaf for leaf in self._program.inputs if leaf.depends == On.STATE):
-            inputs[leaf.detail] = rho[:, *leaf.detail[1]]
+            inputs[leaf.detail] = rho[:, leaf.detail]
         mine = self._complaint(inputs | {TIME: np.float64(time)}, _OVERSHOOT)
         complaint = next(filter(None, self._basis.comm.allgather(mine)), None)
         if complaint:

@@ -10,8 +10,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..discrete.basis import Basis
 from ..parallel import largest, on_root
+from ..spaces.basis import Basis
 from .graph import TIME, Node, On, factors
 from .inventory import Datum
 from .program import Program
@@ -55,6 +55,7 @@ class Timeline:
             kind: [_Track(s, kind, basis.comm, horizon) for s in self._signals if s.has(kind)]
             for kind in Kind
         }
+        self.is_empty = not any(self._tracks.values())
 
     def first(self, kind: Kind, start: float, end: float) -> Event | None:
         """Of the events that lie wholly in (start, end], the one that is over first."""
@@ -68,7 +69,7 @@ class Timeline:
         return bool(self._tracks[kind])
 
     def is_at(self, kind: Kind, time: float) -> bool:
-        return bool(time and self.first(kind, time * (1 - 2 * SAME), time))
+        return bool(time and not self.is_empty and self.first(kind, time * (1 - 2 * SAME), time))
 
     def doses(self) -> list[tuple[Signal, float]]:
         """The signals of sources and fluxes that have brief features, with the briefest's duration.

@@ -1,1 +1,1 @@
-"""Arrays on the mesh: bases, points, constant operators, scales and the initial moments."""
+"""A problem on its mesh: its medium, initial datum and scales, and what is read off a state."""

@@ -1,92 +1,156 @@
 """A problem's data on its mesh, checked."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
 
 from .. import memory
+from ..data.checks import warn_of_doubt
 from ..data.inventory import Inventory
 from ..data.refinement import Refinement
-from ..data.scrutiny import warn_of_doubt
 from ..errors import concerning
-from ..forms.physics import Physics
+from ..forms.physics import Physics, trace_initial, trace_source
 from ..forms.space import Space
 from ..forms.walls import Wall, find_walls
+from ..jit.kernel import Kernel
+from ..jit.tracing import Formula
+from ..meshes.domain import Domain, as_domain
 from ..parallel import total
 from ..problem import Problem
-from .basis import Basis
-from .faces import Faces
+from ..spaces.basis import Basis
+from ..spaces.faces import Faces
+from ..spaces.operators import Operators
+from ..symbolic import Expr
 from .initial import InitialDatum, integrate_initial
-from .medium import anisotropy_root, weighted_volumes
+from .medium import anisotropy_root, weights_and_potential
 from .membranes import Sheet, find_sheets
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Discretization:
-    """`volumes` is each cell's ∫ω, and `root` the anisotropy's square root.
-
-    `source` and `fluxes`, by wall, say where those need more than the scheme's quadrature.
-    `closed` says, by face and species, where one of the membranes' `sheets` gives the whole flux.
+    """weights: those of the quadrature, times the medium's ω.
+    potential: the coefficients of V.
+    root: the anisotropy's square root.
+    source_pieces, flux_pieces: where the source and each wall's flux need a finer quadrature.
+    closed: by face and species, where one of the membranes' `sheets` gives the whole flux.
     """
 
+    problem: Problem
     space: Space
     physics: Physics
     basis: Basis
-    volumes: np.ndarray
+    faces: Faces
+    weights: np.ndarray
+    potential: np.ndarray
     root: fem.Function | None
     walls: list[Wall]
-    initial: InitialDatum
-    inventory: Inventory
-    source: Refinement
-    fluxes: list[Refinement]
-    faces: Faces
     sheets: list[Sheet]
     closed: np.ndarray
+    initial: InitialDatum
+    source: Formula
+    inventory: Inventory
+    source_pieces: Refinement
+    flux_pieces: list[Refinement]
+
+    @property
+    def domain(self) -> Domain:
+        return as_domain(self.problem.domain)
+
+    @cached_property
+    def volumes(self) -> np.ndarray:
+        """Each cell's ∫ω."""
+        return self.weights.sum(axis=1)
+
+    @cached_property
+    def volume(self) -> float:
+        return float(total(self.basis.comm, self.volumes.sum()))
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """Each cell's ∫ωφφ."""
+        return self.basis.mass(self.weights)
+
+    @cached_property
+    def inverse_mass(self) -> np.ndarray:
+        return np.linalg.inv(self.mass)
+
+    @cached_property
+    def operators(self) -> Operators:
+        return Operators(self.faces, self.space.alpha, self.root)
+
+    @cached_property
+    def density(self) -> Kernel:
+        """ρ and the fields, from w."""
+        return self.physics.kernel(lambda physics, w: [physics.density(w)], (self.physics.size,))
+
+    @cached_property
+    def weighted_density(self) -> Kernel:
+        """ωu and ωu' in the entropy's groups, times the weights that it is given, from w."""
+        return self.physics.kernel(_weighted_density, (), (self.physics.size,))
+
+    @cached_property
+    def load(self) -> Kernel:
+        """The source, times the weights that it is given."""
+        return self.physics.kernel(
+            lambda physics, source, dx: [dx * physics.load(source)], (), of=[self.source]
+        )
+
+    def density_at(self, time: float) -> Kernel:
+        """At t = 0, ρ is the initial datum."""
+        return (
+            self.density
+            if time > 0
+            else self.physics.kernel(
+                lambda physics, initial, w: [physics.fields.joined(initial(), w)],
+                (self.physics.size,),
+                of=[self.initial.formula],
+            )
+        )
 
     def by_boundary(self, inflows: np.ndarray) -> np.ndarray:
         """From this rank's share by wall to the whole rates, as (boundary entry, species)."""
-        rates = np.zeros((len(self.physics.problem.boundaries), self.physics.size))
+        rates = np.zeros((len(self.problem.boundaries), self.physics.size))
         for wall, inflow in zip(self.walls, inflows, strict=True):
             for species, entry in wall.entries.items():
                 rates[entry, species] += inflow[species]
         return total(self.basis.comm, rates)[:, : self.physics.fields.first]
 
 
-def discretize(problem: Problem, space: Space) -> Discretization:
-    physics = Physics(problem)
-    basis = Basis(physics.domain.mesh, space.degree, space.quadrature_degree)
-    with concerning("mesh"):
-        memory.require(basis.comm, memory_needed(basis, physics.size))
+def _weighted_density(physics: Physics, dx: Expr, w: Expr) -> list[Expr]:
+    slopes = physics.slopes(lambda w: [physics.density(w)], w, physics.structure.entropy_group)
+    return [dx * physics.weight * u for u in (physics.density(w), *slopes)]
+
+
+def discretize(problem: Problem, space: Space, like: Faces | None = None) -> Discretization:
+    """`like` is of an earlier one in the same `space`, which saves work if the mesh is the same."""
+    physics, mesh = Physics(problem), as_domain(problem.domain).mesh
+    initial, source = trace_initial(physics, problem), trace_source(physics, problem)
+    if like and like.basis.mesh is mesh:
+        basis, faces = like.basis, like
+    else:
+        basis = Basis(mesh, space.degree, space.quadrature_degree)
+        with concerning("mesh"):
+            memory.require(basis.comm, memory_needed(basis, physics.size))
+        faces = Faces(basis)
     with concerning("medium"):
-        volumes, root = weighted_volumes(physics, basis), anisotropy_root(physics, basis)
+        medium = *weights_and_potential(physics, basis), anisotropy_root(physics, basis)
     with concerning("boundary"):
-        walls = find_walls(physics)
-    faces = Faces(basis)
-    sheets, closed = find_sheets(physics, basis, faces)
-    inventory = Inventory(physics, walls)
-    start, source, *fluxes = (
+        walls = find_walls(physics, problem)
+    sheets, closed = find_sheets(physics, problem, faces)
+    inventory = Inventory(physics, initial, source, walls, [sheet.law for sheet in sheets])
+    start, *later = (
         Refinement(datum, basis)
         for datum in (inventory.initial, inventory.source, *inventory.fluxes)
     )
     with concerning("exact" if problem.initial is None else "initial"):
-        initial = integrate_initial(physics, basis, start)
-    for refinement in (start, source, *fluxes):
+        datum = integrate_initial(physics, initial, basis, start)
+    for refinement in (start, *later):
         warn_of_doubt(refinement)
     return Discretization(
-        space,
-        physics,
-        basis,
-        volumes,
-        root,
-        walls,
-        initial,
-        inventory,
-        source,
-        fluxes,
-        faces,
-        sheets,
-        closed,
+        *(problem, space, physics, basis, faces, *medium, walls, sheets, closed),
+        *(datum, source, inventory, later[0], later[1:]),
     )
 
 

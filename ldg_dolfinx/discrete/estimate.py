@@ -1,11 +1,10 @@
 """An estimate of the error in space, from one state alone."""
 
 import numpy as np
-import ufl
 
-from ..jit.kernel import Kernel
-from . import reference
+from ..spaces import reference
 from .discretization import Discretization
+from .extent import wall_parts
 
 _STEEPEST = 30.0
 """A jump's square counts up to this many times that of the highest modes beside it. More is a
@@ -16,17 +15,14 @@ class Estimator:
     """In one dimension the error of LDG is a Radau polynomial, whose size the jumps give away.
 
     To that is added how far ρ is from the stored polynomial, which shows what is thinner than a
-    cell. `density` gives ρ from w.
+    cell.
     """
 
-    def __init__(self, discretization: Discretization, density: Kernel) -> None:
+    def __init__(self, discretization: Discretization) -> None:
         self._basis = basis = discretization.basis
-        self._density, physics, p = density, discretization.physics, basis.degree
+        self._density, physics, p = discretization.density, discretization.physics, basis.degree
         self._points, self._faces = basis.points(basis.cells), discretization.faces
-        self._weights, self._inverse_mass = basis.weights, basis.inverse_mass
-        if not np.array_equal(discretization.volumes, basis.volumes):
-            self._weights = Kernel(lambda: [physics.weight])(self._points)[0] * basis.weights
-            self._inverse_mass = np.linalg.inv(basis.mass(self._weights))
+        self._weights, self._inverse_mass = discretization.weights, discretization.inverse_mass
         self._highest = reference.degrees(basis.cell, p) >= p
         self._radau = (1 / (2 * p + 1) + 1 / (2 * p + 3)) / 4
 
@@ -39,13 +35,12 @@ class Estimator:
         )
         self._walls = []
         for wall in (wall for wall in discretization.walls if wall.values):
-            values = ufl.as_vector([wall.values.get(i, 0) for i in range(physics.size)])
             points = basis.facet_points(wall.facets)
             layers = _spread(points.weights, volumes[points.cells]) * wall.fixed[:, None]
             table = points.tabulate(basis.element)[0]
-            self._walls.append((points, table, layers, Kernel(lambda v=values: [v])))
+            self._walls.append((points, table, layers, physics.kernel(wall_parts, of=[wall])))
 
-    def squares(self, W: np.ndarray, U: np.ndarray, mobile: np.ndarray) -> np.ndarray:
+    def squares(self, time: float, W: np.ndarray, U: np.ndarray, mobile: np.ndarray) -> np.ndarray:
         """∫ωρ² and the same of its error, as (2, cell, species). Only the `mobile` feel walls."""
         basis, faces, weights = self._basis, self._faces, self._weights[:, None]
         (rho,) = self._density(self._points, basis.at_points(W))
@@ -66,7 +61,8 @@ class Estimator:
             jumps, faces.cells, np.minimum(found, limits[faces.cells].sum(axis=1))[:, None] / 2
         )
         for points, table, layers, values in self._walls:
-            gaps = self._density(points, W[points.cells] @ table)[0] - values(points)[0]
+            held = values(points, at=time)[0][:, : W.shape[1]]
+            gaps = self._density(points, W[points.cells] @ table)[0] - held
             found = (gaps**2 * layers).sum(axis=2) * mobile[points.cells]
             np.add.at(jumps, points.cells, np.minimum(found, limits[points.cells]))
         thin = ((rho - basis.at_points(U @ self._inverse_mass)) ** 2 * weights).sum(axis=2)

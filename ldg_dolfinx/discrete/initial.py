@@ -8,14 +8,14 @@ import ufl
 
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
-from ..jit.kernel import Kernel
+from ..jit.tracing import Formula
 from ..parallel import collective, largest, total
-from ..symbolic import entries
-from . import reference
-from .basis import Basis
-from .extremes import extremes
-from .pieces import Pieces
-from .points import Points, require
+from ..spaces import reference
+from ..spaces.basis import Basis
+from ..spaces.pieces import Pieces
+from ..spaces.points import Points, require
+from ..spaces.reductions import extremes
+from ..symbolic import Expr, entries
 
 ROUND_OFF = 1e-14
 _SUBDIVISIONS = {1: 40, 2: 10, 3: 4}
@@ -26,6 +26,7 @@ _POINT_BUDGET = 4e6
 class InitialDatum:
     """∫ω ρ₀ φ, the entropy, and the extreme values of each part."""
 
+    formula: Formula
     moments: np.ndarray
     entropy: float
     lowest: np.ndarray
@@ -40,16 +41,16 @@ def fine_rule(basis: Basis) -> tuple[reference.Rule, float]:
     return rule, parts**-basis.dimension
 
 
-def integrate_initial(physics: Physics, basis: Basis, refinement: Refinement) -> InitialDatum:
+def integrate_initial(
+    physics: Physics, initial: Formula, basis: Basis, refinement: Refinement
+) -> InitialDatum:
     """With `fine_rule`, except in cells where the `refinement` has smaller pieces."""
-    parts = physics.entropy.complete(entries(physics.initial))
-    kernel = Kernel(lambda: [ufl.as_vector(parts), physics.weight, physics.entropy_density(parts)])
     (rule, share), pieces = fine_rule(basis), refinement.pieces(0.0)
     if pieces:
         pieces = pieces[np.isin(pieces.cells, pieces.cells[pieces.shares < share])]
-    datum = _integrate(physics, basis, kernel, rule, pieces)
-    if _is_discrete(physics, basis):
-        coarse = _integrate(physics, basis, kernel, basis.rule, None)
+    datum = _integrate(physics, initial, basis, rule, pieces)
+    if _is_discrete(physics, initial, basis):
+        coarse = _integrate(physics, initial, basis, basis.rule, None)
         # A narrow feature may hide from the test, but not from the moments.
         gap = total(
             basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
@@ -60,13 +61,14 @@ def integrate_initial(physics: Physics, basis: Basis, refinement: Refinement) ->
 
 
 def _integrate(
-    physics: Physics, basis: Basis, kernel: Kernel, rule: reference.Rule, pieces: Pieces | None
+    physics: Physics, initial: Formula, basis: Basis, rule: reference.Rule, pieces: Pieces | None
 ) -> InitialDatum:
     moments, entropy = np.zeros((basis.owned, physics.size, basis.size)), np.zeros(basis.owned)
     bounds = np.full((2, len(physics.bounded)), -np.inf)
+    kernel = physics.kernel(_values, of=[initial])
     with collective(basis.comm):
         for points in chain(basis.batches(*rule), [pieces.quadrature] if pieces else []):
-            values, weight, density = kernel(points)
+            values, weight, density = kernel(points, at=0.0)
             check_admissible(physics, values, points, "The initial datum")
             require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
             weighted = values[:, : physics.size] * (weight * points.weights)[:, None]
@@ -75,21 +77,34 @@ def _integrate(
             np.add.at(entropy, points.cells, (density * points.weights).sum(axis=1))
             bounds = np.maximum(bounds, extremes(values))
     bounds = largest(basis.comm, bounds)
-    return InitialDatum(moments, float(total(basis.comm, entropy.sum())), -bounds[0], bounds[1])
+    return InitialDatum(
+        initial, moments, float(total(basis.comm, entropy.sum())), -bounds[0], bounds[1]
+    )
 
 
-def _is_discrete(physics: Physics, basis: Basis) -> bool:
+def _values(physics: Physics, initial: Formula) -> list[Expr]:
+    parts = physics.entropy.complete(entries(initial()))
+    return [ufl.as_vector(parts), physics.weight, physics.entropy_density(parts)]
+
+
+def _entropy_variable(physics: Physics, initial: Formula) -> list[Expr]:
+    return [
+        physics.entropy_variable(physics.entropy.complete(entries(initial()))),
+        physics.potential,
+    ]
+
+
+def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
     """Whether the datum is some u(w_h), as an equilibrium or an earlier result is.
 
     The scheme's own quadrature then keeps it to round-off.
     """
-    parts = physics.entropy.complete(entries(physics.initial))
-    kernel = Kernel(lambda: [physics.entropy_variable(parts), physics.potential])
+    kernel = physics.kernel(_entropy_variable, of=[initial])
     nodes = reference.composite_quadrature(basis.cell, basis.quadrature_degree, 2)[0]
     table = basis.tabulate(nodes)
     fit, fits = np.linalg.pinv(table), True
     for points in basis.batches(nodes):
-        w, potential = kernel(points)
+        w, potential = kernel(points, at=0.0)
         size = np.abs(w).max(initial=0) + np.abs(potential).max(initial=0)
         fits = np.isfinite(size) and np.abs(w - w @ fit @ table).max(initial=0) <= 1e-12 * size
         if not fits:
@@ -99,7 +114,7 @@ def _is_discrete(physics: Physics, basis: Basis) -> bool:
 
 def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:
     """Data may lie on the edge of the admissible set, or round-off beyond it."""
-    for i, name in enumerate(physics.model.species):
+    for i, name in enumerate(physics.names):
         require(np.isfinite(parts[:, i]), points, f"{what} of '{name}' is not a finite number")
         if physics.bounded[i]:
             slack = ROUND_OFF * np.abs(parts[:, i]).max(initial=0)

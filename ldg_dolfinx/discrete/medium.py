@@ -5,51 +5,45 @@ from dolfinx import fem
 
 from ..errors import concerning
 from ..forms.physics import Physics
-from ..jit.kernel import Kernel
 from ..parallel import collective
-from .basis import Basis
-from .points import require
+from ..spaces.basis import Basis
+from ..spaces.points import require
+from ..symbolic import Expr
 
 
-def weighted_volumes(physics: Physics, basis: Basis) -> np.ndarray:
-    """Each cell's ∫ω, once the medium's scalar data are found valid."""
-    kernel = Kernel(
-        lambda: [
-            physics.weight,
-            physics.conductivity,
-            physics.potential,
-            *physics.velocities.values(),
-        ]
-    )
-    volumes, fields = [], physics.fields
-    coefficients = Kernel(lambda: [*fields.permittivities, *fields.screenings]) if fields else None
+def weights_and_potential(physics: Physics, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The quadrature's weights times ω, and V's coefficients, once the medium is found valid."""
+    kernel, names = physics.kernel(_coefficients), physics.fields.names
+    weights, moments = [], []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
-            weight, conductivity, potential, *velocities = kernel(points)
+            weight, conductivity, potential, *others = kernel(points, at=0.0)
             for name, values in (("weight", weight), ("conductivity", conductivity)):
                 require(np.isfinite(values) & (values > 0), points, f"The {name} is not positive")
             require(np.isfinite(potential), points, "The potential is not finite")
-            for velocity in velocities:
+            for velocity in others[2 * len(names) :]:
                 require(np.isfinite(velocity), points, "The velocity is not finite")
-            for k, values in enumerate(coefficients(points) if coefficients else []):
-                name, screens = fields.names[k % len(fields.names)], k >= len(fields.names)
-                fault = (
-                    "screening of '{}' is negative"
-                    if screens
-                    else "permittivity of '{}' is not positive"
-                )
-                valid = np.isfinite(values) & (values >= 0 if screens else values > 0)
+            for name, epsilon, kappa in zip(names, others, others[len(names) :], strict=False):
                 with concerning("field"):
-                    require(valid, points, "The " + fault.format(name))
-            volumes.append((weight * basis.weights[points.cells]).sum(axis=1))
-    return np.concatenate(volumes)
+                    valid = np.isfinite(epsilon) & (epsilon > 0), np.isfinite(kappa) & (kappa >= 0)
+                    require(valid[0], points, f"The permittivity of '{name}' is not positive")
+                    require(valid[1], points, f"The screening of '{name}' is negative")
+            weights.append(weight * basis.weights[points.cells])
+            moments.append(basis.moments(potential * basis.weights[points.cells, None]))
+    return np.concatenate(weights), basis.project(np.concatenate(moments))
+
+
+def _coefficients(physics: Physics) -> list[Expr]:
+    own = [physics.weight, physics.conductivity, physics.potential]
+    fields = physics.fields
+    return [*own, *fields.permittivities, *fields.screenings, *physics.velocities.values()]
 
 
 def anisotropy_root(physics: Physics, basis: Basis) -> fem.Function | None:
     """The projection of √K. Being a polynomial in each cell, it has two traces where K jumps."""
     if physics.anisotropy is None:
         return None
-    kernel = Kernel(lambda: [physics.anisotropy])
+    kernel = physics.kernel(lambda physics: [physics.anisotropy])
     moments = []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):

@@ -1,7 +1,5 @@
 """Evaluating the densities at given coordinates."""
 
-from functools import cached_property
-
 import basix
 import numpy as np
 from dolfinx import geometry
@@ -9,30 +7,12 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InputError
-from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..parallel import total
-from .basis import Basis
-from .points import Points
+from ..spaces.basis import Basis
+from ..spaces.points import Points
 
 _SLACK = 1e-11
-
-
-class Densities:
-    """Gives ρ and the fields as a function of w. At t = 0, ρ is the initial datum."""
-
-    def __init__(self, physics: Physics) -> None:
-        self._physics = physics
-
-    def at(self, time: float) -> Kernel:
-        if time > 0:
-            return self.computed
-        self._physics.time.value = 0
-        return Kernel(lambda w: [self._physics.start(w)], (self._physics.size,))
-
-    @cached_property
-    def computed(self) -> Kernel:
-        return Kernel(lambda w: [self._physics.density(w)], (self._physics.size,))
 
 
 class Sampler:
@@ -49,8 +29,8 @@ class Sampler:
             raise InputError(f"The point {outside} lies outside the mesh.")
 
     def __call__(self, density: Kernel, W: np.ndarray) -> np.ndarray:
-        """(points, species), on all ranks."""
-        (values,) = density(self._points, W[self._points.cells] @ self._table)
+        """(points, species), on all ranks. Only the initial datum may hold the time."""
+        (values,) = density(self._points, W[self._points.cells] @ self._table, at=0.0)
         sums = np.zeros((len(self._counts), W.shape[1]))
         np.add.at(sums, self._indices, values[..., 0])
         return total(self._basis.comm, sums) / self._counts[:, None]

@@ -1,1 +1,1 @@
-"""All that happens where a density vanishes. docs/edge.md describes it."""
+"""The scheme for densities at the edge of the admissible set. docs/edge.md describes it."""

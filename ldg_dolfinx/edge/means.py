@@ -1,75 +1,56 @@
 """The state at each cell's mean."""
 
-from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
-from ..discrete.basis import Basis
+from ..discrete.discretization import Discretization
+from ..forms.edge import EdgePhysics
+from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..symbolic import Expr
-from .equations import EdgeTerms
-from .parts import Parts
 
 
-@dataclass(frozen=True)
-class Means:
-    """By cell, with ghosts. `levels` and `tangent` (∂f/∂ρ) are at the admissible `parts`."""
+class Means(NamedTuple):
+    """By cell, with ghosts. `levels` (s') and `tangent` (∂f/∂ρ) are at the admissible `parts`."""
 
     stored: np.ndarray
-    stored_parts: np.ndarray
     parts: np.ndarray
     levels: np.ndarray
     tangent: np.ndarray
-
-    def growth(self, cells: np.ndarray, traces: np.ndarray) -> np.ndarray:
-        """The fastest rate at which reactions multiply anything in these cells, or 0."""
-        tangent, N = self.tangent[cells], self.tangent.shape[1]
-        present = np.abs(self.parts[cells, :N]) > traces[:N]
-        tangent = tangent * present[:, None] * present[..., None]
-        own = np.einsum("cii->ci", tangent)
-        rates = own.max(axis=1, initial=0)
-        # Beyond that, only a cycle of feeding can, if Gershgorin's discs reach so far.
-        links = (tangent != 0) & ~np.eye(N, dtype=bool)
-        others = np.abs(tangent) * links
-        reach = np.minimum(*((own + others.sum(axis=k)).max(axis=1) for k in (1, 2)))
-        cycles = np.flatnonzero(reach > 0)
-        cycles = cycles[np.linalg.matrix_power(links[cycles], N).any(axis=(1, 2))]
-        if len(cycles):
-            rates[cycles] = np.linalg.eigvals(tangent[cycles]).real.max(axis=1, initial=0)
-        return rates
 
 
 class Averages:
     """`rows` gives a cell's mean from its coefficients."""
 
-    def __init__(self, terms: EdgeTerms, parts: Parts, basis: Basis, mass: np.ndarray) -> None:
-        self._terms, self._parts, self._centres = (
-            terms,
-            parts,
-            basis.centres(np.arange(basis.local)),
-        )
+    def __init__(self, discretization: Discretization, edge: EdgePhysics) -> None:
+        basis, mass, self._edge = discretization.basis, discretization.mass, edge
+        self._centres = basis.centres(np.arange(basis.local))
         self.rows = basis.with_ghosts(basis.constant * mass[:, 0] / mass[:, 0, :1])
-        self._values = Kernel(self._expressions, (parts.species,))
+        self._values = edge.physics.kernel(_values, (edge.physics.size,), of=[edge])
 
-    def of(self, P: np.ndarray) -> Means:
-        stored = np.einsum("cia,ca->ci", P, self.rows)
-        values = (v[..., 0] for v in self._values(self._centres, stored[..., None]))
-        return Means(stored, self._parts.of(stored), *values)
+    def of(self, P: np.ndarray, settings: np.ndarray) -> Means:
+        stored = np.vecdot(P, self.rows[:, None])
+        parts, levels, tangent = self._values(self._centres, stored[..., None], at=settings)
+        return Means(stored, parts[..., 0], levels[..., 0], tangent[..., 0])
 
-    def slopes(self, means: Means) -> np.ndarray:
+    def slopes(self, means: Means, settings: np.ndarray) -> np.ndarray:
         """The derivative of the admissible parts in the stored means."""
-        return self._slopes(None, means.stored[..., None])[0][..., 0]
-
-    def _expressions(self, stored: Expr) -> list[Expr]:
-        physics, parts = self._terms.physics, self._terms.admissible(stored)
-        tangent = physics.tangent(ufl.as_vector(parts[: physics.size]))
-        return [ufl.as_vector(parts), physics.entropy.gradient(parts), tangent]
+        return self._slopes(None, means.stored[..., None], at=settings)[0]
 
     @cached_property
     def _slopes(self) -> Kernel:
-        def slopes(stored: Expr) -> list[Expr]:
-            return [ufl.diff(ufl.as_vector(self._terms.admissible(stored)), stored)]
+        physics = self._edge.physics
+        return physics.kernel(_slopes, (physics.size,), of=[self._edge])
 
-        return Kernel(slopes, (self._parts.species,))
+
+def _values(physics: Physics, edge: EdgePhysics, stored: Expr) -> list[Expr]:
+    parts = edge.admissible(stored)
+    tangent = physics.tangent(ufl.as_vector(parts[: physics.size]))
+    return [ufl.as_vector(parts), physics.entropy.gradient(parts), tangent]
+
+
+def _slopes(physics: Physics, edge: EdgePhysics, stored: Expr) -> list[Expr]:
+    return [ufl.diff(ufl.as_vector(edge.admissible(stored)), stored)]

@@ -6,7 +6,7 @@
  * the constant. A lane that is done stands still, so no cell depends on the others in its pack.
  */
 #include <math.h>
-#include "../systems/packs.h"
+#include "../terms/packs.h"
 
 enum { n = N * SIZE, m = GROUP * SIZE, MOST_ITERATIONS = 60 };
 #define LANEWISE(expression) ({ lanes all; EACH(l, LANES) all[l] = (expression); all; })
@@ -19,7 +19,6 @@ typedef struct {
   const lanes* mass;         /* (pack, a, b), with the medium's weight */
   const lanes* potential;    /* (pack, species, basis function) */
   const double* slopes;      /* (part, species): the derivative of the parts */
-  const double* per_w;       /* (species): one over the scale of w, or 0 without bounds */
   const int* pairs;          /* (pair, 2): parts, or −1 */
   const double* per_room;    /* (pair) */
 } Space;
@@ -31,12 +30,14 @@ typedef struct {
   const Cells* c;
   const Kernel* kernel;
   const Space* s;
+  const double* per_w; /* (species): one over the scale of w, or 0 without bounds */
   long index;
   const int* cells;
   const lanes *M, *V;
   lanes volume, means[PARTS], kappa[PARTS], rough[PARTS][SIZE], target[n];
 } Pack;
 
+/* Fill a pack's entries from P, which is `stored`, and from the admissible `means` (cell, part). */
 static void prepare(Pack* p, const double* stored, const double* means) {
   const Space* s = p->s;
   const double c = s->numbers[0];
@@ -76,7 +77,7 @@ static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long widt
     lanes e[SIZE] = {0}, square = {0};
     SPECIES(side) ROUGH(a) {
       const long at = pair[side] * SIZE + a;
-      e[a] += (1 - 2 * side) * s->stress[a] * s->per_w[pair[side]] * (W[at] - p->V[at]);
+      e[a] += (1 - 2 * side) * s->stress[a] * p->per_w[pair[side]] * (W[at] - p->V[at]);
     }
     ROUGH(a) square += e[a] * e[a];
     const double steep = s->numbers[1];
@@ -95,7 +96,7 @@ static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long widt
       R[row] += term;
       if (by_kappa) EACH(other, 2) if (pair[other] >= 0) by_kappa[row * PARTS + pair[other]] += term / p->kappa[pair[other]];
       if (by_W) SPECIES(other) ROUGH(b)
-        by_W[row * width + pair[other] % GROUP * SIZE + b] += (1 - 2 * other) * s->stress[b] * s->per_w[pair[other]] *
+        by_W[row * width + pair[other] % GROUP * SIZE + b] += (1 - 2 * other) * s->stress[b] * p->per_w[pair[other]] *
             factor * ((2 * excess - across) * e[a] * e[b] + (double)(a == b) * across);
     }
   }
@@ -118,7 +119,7 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open) {
   lanes *du = TAKE(N * GROUP * POINTS), r[n], stalled = {0};
   EACH(iteration, MOST_ITERATIONS) {
     at_points(p->c, N, W, w);
-    evaluate(p->c, p->kernel, p->index, 1, 2, (lanes*[]){w, u, du});
+    evaluate(p->c, p->kernel, NULL, p->index, 1, 2, (lanes*[]){w, u, du});
     const int steep = relax(p, W, R, 0, 0, 0);
     moments(p->c, N, u, r);
     lanes off = {0};
@@ -144,7 +145,7 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open) {
     at_points(p->c, N, r, u);
     lanes change = {0};
     EACH(i, N) EACH(q, POINTS) {
-      const lanes moved = LANEWISE(fabs(u[i * POINTS + q][l])) * s->per_w[i];
+      const lanes moved = LANEWISE(fabs(u[i * POINTS + q][l])) * p->per_w[i];
       change = LANEWISE(moved[l] <= change[l] ? change[l] : moved[l]);
     }
     const lanes fraction = LANEWISE(change[l] > s->numbers[2] ? s->numbers[2] / change[l] : 1);
@@ -157,15 +158,15 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open) {
 }
 
 /* For each cell, find the W that belongs to P (cell, species, basis function), and its relaxation R.
- * `means` is (cell, part) and `levels` (cell, species) holds their entropy variables. On entry W is
- * a guess, and `guessed` has its levels. A cell without a solution gets NaN. */
-void invert(const Cells* c, const Kernel* kernel, const Space* s, long packs, const double* P, const double* means,
-            const double* levels, const double* guessed, double* all_W, double* all_R) {
-  Pack p = {c, kernel, s};
-  for (; p.index < packs; ++p.index) {
+ * `means` is (cell, part) and `levels` (cell, species) holds their entropy variables. `near` is
+ * a guess for W, and `guessed` has its levels. A cell without a solution gets NaN. */
+void invert(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* P, const double* means,
+            const double* levels, const double* near, const double* guessed, double* all_W, double* all_R) {
+  Pack p = {c, kernel, s, per_w};
+  for (; p.index < c->packs; ++p.index) {
     lanes W[n], R[n], level[N], before[N], open = LANEWISE(1);
     prepare(&p, P, means);
-    gather(n, all_W, p.cells, W), gather(N, levels, p.cells, level), gather(N, guessed, p.cells, before);
+    gather(n, near, p.cells, W), gather(N, levels, p.cells, level), gather(N, guessed, p.cells, before);
     EACH(i, N) W[i * SIZE] += (level[i] - before[i]) / s->numbers[0];
     if (!converge(&p, W, R, &open)) {
       EACH(l, LANES) if (open[l]) EACH(k, n) W[k][l] = p.V[k][l] + (k % SIZE ? 0 : level[k / SIZE][l] / s->numbers[0]);
@@ -176,21 +177,21 @@ void invert(const Cells* c, const Kernel* kernel, const Space* s, long packs, co
 }
 
 /* The derivatives in P of W, for each cell, and of R, for each cell whose `slots` entry is not −1. Both are
- * (cell, group, m, m). `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
-void differentiate(const Cells* c, const Kernel* kernel, const Space* s, long packs, const double* P,
+ * (cell, n, n), and their zeros between the groups are not written. `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
+void differentiate(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* P,
                    const double* means, const double* mean_slopes, const double* all_W, const int* slots, double* dW,
                    double* dR) {
   const double constant = s->numbers[0];
   lanes *unused = c->work, *H = TAKE(2 * n * m), *by_W = TAKE(n * m), *out = TAKE(n * m), *by_kappa = TAKE(n * PARTS);
   lanes *w = TAKE(N * POINTS), *u = TAKE(N * POINTS), *du = TAKE(N * GROUP * POINTS), *slopes = TAKE(PARTS * N);
-  Pack p = {c, kernel, s};
+  Pack p = {c, kernel, s, per_w};
 #define SIDE(row, column) H[((row) * 2 + 1) * m + (column)]
-  for (; p.index < packs; ++p.index) {
+  for (; p.index < c->packs; ++p.index) {
     lanes W[n], R[n], weights[SIZE];
     prepare(&p, P, means);
     gather(n, all_W, p.cells, W), gather(PARTS * N, mean_slopes, p.cells, slopes);
     at_points(c, N, W, w);
-    evaluate(c, kernel, p.index, 1, 2, (lanes*[]){w, u, du});
+    evaluate(c, kernel, NULL, p.index, 1, 2, (lanes*[]){w, u, du});
     weighted_mass(c, du, H, 2 * m, unused);
     EACH(b, SIZE) weights[b] = p.M[b] / p.M[0];
     EACH(i, N) EACH(a, SIZE) EACH(k, GROUP) EACH(b, SIZE) {
@@ -219,8 +220,8 @@ void differentiate(const Cells* c, const Kernel* kernel, const Space* s, long pa
     }
     EACH(l, LANES) EACH(row, n) {
       const long cell = p.cells[l];
-      EACH(k, m) dW[(cell * n + row) * m + k] = SIDE(row, k)[l];
-      if (slots[cell] >= 0) EACH(k, m) dR[((long)slots[cell] * n + row) * m + k] = steep ? out[row * m + k][l] : 0;
+      EACH(k, m) dW[(cell * n + row) * n + row / m * m + k] = SIDE(row, k)[l];
+      if (slots[cell] >= 0) EACH(k, m) dR[((long)slots[cell] * n + row) * n + row / m * m + k] = steep ? out[row * m + k][l] : 0;
     }
   }
 }

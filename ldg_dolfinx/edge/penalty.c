@@ -1,21 +1,26 @@
 /* The penalty η Ā ⟦P⟧ on interior faces, where Ā is the mean of A between the two cells' means.
  *
- * P is (cell, species, basis function), with ghosts. A is (face, side, i, j), and sums to Ā.
+ * P is (cell, species, basis function), with ghosts, and `eta` is (face, species). A is (face, side, i, j, sample),
+ * and its two sides sum to Ā. Sample 0 is at the means. For a Jacobian, sample 1 + j has moved that side's mean of
+ * species j, and sample 1 + N + j the other side's.
  */
-#define EACH(i, count) for (long i = 0; i < (count); ++i)
+#include "../terms/faces.h"
+
 enum { n = N * SIZE };
 
-typedef struct {
-  const int* cells;       /* (face, side) */
-  const int* views;       /* (face, side): which table */
-  const double* tables;   /* (view, basis function, point) */
-  const double* weights;  /* (face, point) */
-  const double* eta;      /* (face, species) */
-} Faces;
+#define HALF(side, i, j, sample) A[(((side) * N + (i)) * N + (j)) * samples + (sample)]
+#define MEAN_A(i, j) (HALF(0, i, j, 0) + HALF(1, i, j, 0))
 
-#define TABLE(side) (f->tables + f->views[2 * face + (side)] * SIZE * POINTS)
-#define CELL(side) ((long)f->cells[2 * face + (side)])
-#define MEAN_A(i, j) (A[(i) * N + (j)] + A[(N + (i)) * N + (j)])
+/* The states for A on `count` faces from `first` on: each side's `own` mean and the `other`, as
+ * (face, side, species, sample). `means` and their `steps` are (cell, species). */
+void states(const Faces* f, long first, long count, long samples, const double* means, const double* steps, double* own,
+            double* other) {
+  for (long face = first; face < first + count; ++face) EACH(side, 2) EACH(j, N) EACH(sample, samples) {
+    const long here = CELL(side) * N + j, there = CELL(1 - side) * N + j;
+    *own++ = means[here] + (sample == 1 + j ? steps[here] : 0);
+    *other++ = means[there] + (sample == 1 + N + j ? steps[there] : 0);
+  }
+}
 
 /* tested[side][j][a] = ∫ ⟦P_j⟧ ⟦φ_a⟧, for the basis functions of each side. */
 static void test_jumps(const Faces* f, long face, const double* P, double tested[2][N][SIZE]) {
@@ -36,35 +41,38 @@ static void test_jumps(const Faces* f, long face, const double* P, double tested
 }
 
 /* Add the penalty's moments to `out`, which has the shape of P. */
-void residual(const Faces* f, long count, const double* P, const double* A, double* out) {
+void residual(const Faces* f, const double* eta, const double* P, const double* A, double* out) {
+  const long samples = 1;
   double tested[2][N][SIZE];
-  for (long face = 0; face < count; ++face, A += 2 * N * N) {
+  for (long face = 0; face < f->count; ++face, A += 2 * N * N) {
     test_jumps(f, face, P, tested);
     EACH(i, N) EACH(j, N) {
-      const double factor = f->eta[face * N + i] * MEAN_A(i, j);
+      const double factor = eta[face * N + i] * MEAN_A(i, j);
       EACH(side, 2) EACH(a, SIZE) out[CELL(side) * n + i * SIZE + a] += factor * tested[side][j][a];
     }
   }
 }
 
-/* Its derivative for `count` faces from `first` on, at which A and `dA` start,
- * as (face, side, i, a, side, j, b), times
- * rows[i] and columns[j]. `dA` is (face, side, i, l, j), the derivative of Ā in that side's mean
- * of P_j, and `averages` (cell, b) gives that mean. */
-void jacobian(const Faces* f, long first, long count, const double* rows, const double* columns, const double* P,
-              const double* A, const double* dA, const double* averages, double* out) {
-  double tested[2][N][SIZE], jumps[2][SIZE][2][SIZE];
-  for (long face = first; face < first + count; ++face, A += 2 * N * N, dA += 2 * N * N * N) {
+/* Its derivative for `count` faces from `first` on, at which A starts, as (face, side, i, a, side, j, b).
+ * With one sample, Ā is held fixed. `averages` (cell, b) gives a cell's mean. */
+void jacobian(const Faces* f, long first, long count, long samples, const double* eta, const double* P, const double* A,
+              const double* steps, const double* averages, double* out) {
+  double tested[2][N][SIZE], jumps[2][SIZE][2][SIZE], dA[2][N][N][N] = {0};
+  for (long face = first; face < first + count; ++face, A += 2 * N * N * samples) {
     test_jumps(f, face, P, tested);
     EACH(side, 2) EACH(a, SIZE) EACH(other, 2) EACH(b, SIZE) {
       double sum = 0;
       EACH(p, POINTS) sum += f->weights[face * POINTS + p] * TABLE(side)[a * POINTS + p] * TABLE(other)[b * POINTS + p];
       jumps[side][a][other][b] = side == other ? sum : -sum;
     }
+    if (samples > 1) EACH(s, 2) EACH(i, N) EACH(l, N) EACH(j, N) {
+      const double own = HALF(s, i, l, 1 + j) - HALF(s, i, l, 0), other = HALF(1 - s, i, l, 1 + N + j) - HALF(1 - s, i, l, 0);
+      dA[s][i][l][j] = (own + other) / steps[CELL(s) * N + j];
+    }
     EACH(side, 2) EACH(i, N) EACH(a, SIZE) EACH(other, 2) EACH(j, N) {
-      const double factor = rows[i] * columns[j] * f->eta[face * N + i], mean = MEAN_A(i, j);
+      const double factor = eta[face * N + i], mean = MEAN_A(i, j);
       double through_A = 0;
-      EACH(l, N) through_A += dA[((other * N + i) * N + l) * N + j] * tested[side][l][a];
+      EACH(l, N) through_A += dA[other][i][l][j] * tested[side][l][a];
       EACH(b, SIZE) *out++ = factor * (mean * jumps[side][a][other][b] + through_A * averages[CELL(other) * SIZE + b]);
     }
   }

@@ -2,89 +2,96 @@
 
 import numpy as np
 
-from ..discrete.basis import Basis
-from ..discrete.faces import Faces
-from ..discrete.points import Points
-from ..jit.kernel import Kernel
+from ..algebra.blocks import Blocks
+from ..constants import FACE_PENALTY, SHARE
+from ..discrete.scales import Scales
+from ..forms.edge import EdgePhysics
+from ..forms.physics import Physics
 from ..jit.native import Record, load
+from ..memo import latest
+from ..spaces.faces import Faces
+from ..spaces.points import Points
 from ..symbolic import Expr
-from ..systems.packs import ENTRIES_PER_CHUNK
-from ..systems.scheme import Blocks, Scaling
-from .constants import SHARE
-from .equations import EdgeTerms
+from ..terms.packs import ENTRIES_PER_CHUNK
+from ..terms.term import DIFFUSION, Term
+from .conductances import on_faces
+from .point import EdgePoint
 
 _DIFFERENCE = np.sqrt(np.finfo(float).eps)
 
 
-class Penalty:
-    """`eta` is by face and species. `averages` gives the cells' means. All include ghosts."""
+class _Sides:
+    """Both sides of the faces from `first` on, with so many samples of A for each."""
 
-    def __init__(self, terms: EdgeTerms, basis: Basis, faces: Faces, averages: np.ndarray) -> None:
-        self._sizes, self._cells, self._averages = terms.sizes, faces.cells, averages
-        self._exactness, self._areas = terms.exactness, faces.weights.sum(axis=1)
-        N, h = terms.physics.size, basis.cellwise(basis.diameters)
+    def __init__(self, faces: Faces, first: int, count: int, samples: int) -> None:
+        basis, self.cells, self.first = faces.basis, faces.cells[first : first + count], first
+        self.centres: Points = basis.centres(self.cells.ravel(), samples)
+        self.h = basis.diameters[self.cells.reshape(-1, 1)].repeat(samples, axis=1)
 
-        def half(own: Expr, other: Expr) -> list[Expr]:
-            return [terms.half_way(own, other) + terms.upwinding(own, other, h) / 2]
 
-        self._kernel = Kernel(half, (N,), (N,))
-        self.eta = np.zeros((len(faces.cells), N))
-        self._record = Record(faces.cells, faces.views, faces.tables, faces.weights, self.eta)
-        _, size, points = faces.tables.shape
+class Penalty(Term):
+    """No flux crosses the `closed` faces. `averages` gives the cells' means."""
+
+    account = DIFFUSION
+
+    def __init__(
+        self, edge: EdgePhysics, faces: Faces, closed: np.ndarray, averages: np.ndarray
+    ) -> None:
+        self._faces, self._open, self._averages = faces, ~closed, averages
+        self._species, (_, size, points) = edge.physics.size, faces.tables.shape
+        N, count = self._species, len(faces.cells)
+        self._kernel = edge.physics.kernel(_half, (N,), (N,), (), of=[edge])
+        self._record = Record(count, faces.cells, faces.views, faces.tables, faces.weights)
         self._library = load(__file__, "penalty.c", N=N, SIZE=size, POINTS=points)
-        entries = (2 * N * size) ** 2
-        self._store = np.empty((1 + 16 * ENTRIES_PER_CHUNK // entries, entries))
-        self._centres = basis.centres(faces.cells.ravel())
-        self._chunks = {
-            first: basis.centres(faces.cells[first : first + len(self._store)].ravel())
-            for first in range(0, len(faces.cells), len(self._store))
-        }
+        self._entries, self._all = (2 * N * size) ** 2, _Sides(faces, 0, count, 1)
 
-    def moments(self, P: np.ndarray, means: np.ndarray) -> np.ndarray:
-        moments, A = np.zeros(P.shape), self._halves(self._centres, *self._ends(self._cells, means))
-        self._library.residual(self._record, len(self._cells), P, A, moments)
-        return moments
+    def residual(self, point: EdgePoint, ledger: np.ndarray) -> np.ndarray:
+        """Its memo has the halves of Ā."""
+        A, eta = self._halves(point, self._all, None), self._eta(point.context.scales)
+        self._library.residual(self._record, eta, point.ghosted, A, ledger[DIFFUSION])
+        return A
 
-    def conductances(self, means: np.ndarray) -> np.ndarray:
+    def jacobian(self, point: EdgePoint, memo: np.ndarray, blocks: Blocks) -> None:
+        """That of Ā is by differences: its N³ formulas would take minutes to compile."""
+        scales, exact = point.context.scales, point.context.easing.smoothing is None
+        steps = _DIFFERENCE * (np.abs(point.means.stored) + SHARE * scales.density)
+        for sides in self._chunks(1 + 2 * self._species * exact):
+            A, values = (
+                self._halves(point, sides, steps),
+                np.empty((len(sides.cells), self._entries)),
+            )
+            self._library.jacobian(
+                *(self._record, sides.first, len(values), A.shape[-1], self._eta(scales)),
+                *(point.ghosted, A, steps, self._averages, values),
+            )
+            blocks.add(sides.cells, sides.cells, values, coarse=False)
+
+    def conductances(self, point: EdgePoint, memo: np.ndarray) -> np.ndarray:
         """This rank's share of their sum over each cell's faces, by species."""
-        A = self._halves(self._centres, *self._ends(self._cells, means))
-        sums, faces = np.zeros(means.shape), np.einsum("fsii,fi,f->fi", A, self.eta, self._areas)
-        np.add.at(sums, self._cells, faces[:, None])
+        faces, sums, N = self._faces, np.zeros(point.means.stored.shape), self._species
+        factors = memo.reshape(-1, 2, N, N), self._eta(point.context.scales), faces.weights
+        np.add.at(sums, faces.cells, np.einsum("fsii,fi,fq->fi", *factors)[:, None])
         return sums
 
-    def add_jacobian(
-        self, P: np.ndarray, means: np.ndarray, scaling: Scaling, blocks: Blocks
-    ) -> None:
-        for first, centres in self._chunks.items():
-            cells = self._cells[first : first + len(self._store)]
-            A, slopes = self._linearized(centres, *self._ends(cells, means))
-            self._library.jacobian(
-                *(self._record, first, len(cells), scaling.rows, scaling.columns),
-                *(P, A, slopes, self._averages, self._store),
-            )
-            blocks.add(cells, cells, self._store[: len(cells)], coarse=False)
+    def _halves(self, point: EdgePoint, sides: _Sides, steps: np.ndarray | None) -> np.ndarray:
+        count, samples = sides.h.shape
+        own, other = np.empty((2, count, self._species, samples))
+        given = sides.first, count // 2, samples, point.means.stored, steps
+        self._library.states(self._record, *given, own, other)
+        return self._kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
 
-    def _linearized(
-        self, centres: Points, own: np.ndarray, other: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The derivative is by differences: its N³ formulas would take minutes to compile."""
-        A = self._halves(centres, own, other)
-        slopes = np.empty((*A.shape, own.shape[-1]))
-        if not self._exactness.value:
-            return A, np.zeros(slopes.shape)
-        steps = _DIFFERENCE * (np.abs(own) + SHARE * self._sizes.value)
-        for j, unit in enumerate(np.eye(own.shape[-1])):
-            moved = own + steps * unit
-            change = self._halves(centres, moved, other) - A
-            change += (self._halves(centres, own, moved[:, ::-1]) - A)[:, ::-1]
-            slopes[..., j] = change / steps[..., j, None, None]
-        return A, slopes
+    @latest
+    def _chunks(self, samples: int) -> list[_Sides]:
+        count = 1 + 16 * ENTRIES_PER_CHUNK // self._entries
+        firsts = range(0, len(self._faces.cells), count)
+        return [_Sides(self._faces, first, count, samples) for first in firsts]
 
-    def _ends(self, cells: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """By face and side, that side's mean and the other one's."""
-        return means[cells], means[cells[:, ::-1]]
+    @latest
+    def _eta(self, scales: Scales) -> np.ndarray:
+        return np.ascontiguousarray(
+            FACE_PENALTY * on_faces(self._faces, scales.conductivity)[0] * self._open
+        )
 
-    def _halves(self, centres: Points, *ends: np.ndarray) -> np.ndarray:
-        N = ends[0].shape[-1]
-        (A,) = self._kernel(centres, *(end.reshape(-1, N, 1) for end in ends))
-        return A.reshape(-1, 2, N, N)
+
+def _half(physics: Physics, edge: EdgePhysics, own: Expr, other: Expr, h: Expr) -> list[Expr]:
+    return [edge.half_way(own, other) + edge.upwinding(own, other, h) / 2]

@@ -1,1 +1,1 @@
-"""What solved potentials need beyond their forms. docs/fields.md describes them."""
+"""How solved potentials change the control of a run. docs/fields.md describes them."""

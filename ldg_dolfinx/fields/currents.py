@@ -1,39 +1,45 @@
 """The flux of a majority through a contact, where drift and diffusion cancel to round-off."""
 
-from typing import Any
+from collections import Counter
 
 import numpy as np
 
-from ..discrete.extremes import peaks
 from ..parallel import largest
-from ..stepping.newton import Newton, NotConverged
-from ..systems.scheme import Scheme, inflows
-from ..systems.system import Stage
+from ..spaces.reductions import peaks
+from ..stepping.iteration import Goal
+from ..stepping.newton import Newton
+from ..terms.context import Stage
+from ..terms.operator import Operator
+from ..terms.term import Evaluation
 
 _DIFFERENCE = 1e-6
 """In the unknowns' units. A central difference over it is off by its square."""
 
 
 def refined_inflows(
-    scheme: Scheme[Any], newton: Newton, stage: Stage, X: np.ndarray
+    newton: Newton, stage: Stage, X: np.ndarray, tolerance: float
 ) -> np.ndarray | None:
     """This rank's share of the rates as (wall, species), if there are contacts.
 
     Rounding the unknowns can change such a flux by more than its value. Newton's next update is
     too small to be added to them, but its effect on the flux is not, and takes that error away.
     """
-    if not any(scheme.scales.stored[i] for wall in scheme.walls for i in wall.values):
+    operator, stored = newton.operator, stage.context.scales.stored
+    if not any(stored[i] for wall in operator.discretization.walls for i in wall.values):
         return None
-    try:
-        X, update = newton.last_update(stage, X)
-    except NotConverged:
+    found = newton.solve(stage, X, Goal(tolerance, fresh=True), Counter()).found
+    if found is None:
         return None
-    return inflows_after(scheme, X, update)
+    return inflows_after(operator, found, newton.exact_update(operator.residual(stage, found)))
 
 
-def inflows_after(scheme: Scheme[Any], X: np.ndarray, update: np.ndarray) -> np.ndarray:
-    """The rates at X + `update`, to first order."""
-    size = largest(scheme.basis.comm, peaks(update) / scheme.units(scheme.scales.density)[0]).max()
-    stretch = _DIFFERENCE / max(size, 1e-16)
-    ahead, behind = (inflows(scheme, X + sign * stretch * update) for sign in (1, -1))
-    return inflows(scheme, X) + (ahead - behind) / (2 * stretch)
+def inflows_after(operator: Operator, found: Evaluation, update: np.ndarray) -> np.ndarray:
+    """The rates after an `update`, to first order."""
+    X, context = found.point.X, found.point.context
+    units = operator.units(context.scales, context.scales.density)[0]
+    stretch = _DIFFERENCE / max(largest(operator.basis.comm, peaks(update) / units).max(), 1e-16)
+    ahead, behind = (
+        operator.inflows(operator.evaluate(X + k * stretch * update, context, found))
+        for k in (1, -1)
+    )
+    return operator.inflows(found) + (ahead - behind) / (2 * stretch)

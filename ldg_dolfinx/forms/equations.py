@@ -7,16 +7,16 @@ from ufl import dot, inner
 
 from ..symbolic import Expr, diagonal
 from .fluxes import Fluxes
-from .physics import Terms
+from .physics import Pointwise
 from .walls import Wall
 
 
-def chain_rule(terms: Terms, zeta: Expr, sigma: Expr) -> Expr:
+def chain_rule(terms: Pointwise, zeta: Expr, sigma: Expr) -> Expr:
     """Aᵀζ − Aᵀs''σ, which the second equation makes vanish."""
     return terms.A.T * zeta - terms.At_hessian * sigma
 
 
-def flux(terms: Terms, sigma: Expr) -> Expr:
+def flux(terms: Pointwise, sigma: Expr) -> Expr:
     """Aσ, which the third equation projects onto q."""
     return terms.A * sigma
 
@@ -24,7 +24,7 @@ def flux(terms: Terms, sigma: Expr) -> Expr:
 def four_equations(
     fields: Sequence[Expr],
     tests: Sequence[Expr],
-    terms: Terms,
+    terms: Pointwise,
     fluxes: Fluxes,
     walls: Mapping[ufl.Measure, Wall],
     *,

@@ -40,6 +40,10 @@ class Fields:
 
         self.permittivities, self.screenings = read("permittivity"), read("screening")
         self.fixed_charges = read("fixed_charge", t=t)
+        self.charge_of = {
+            (k, i): parameter(self.charges[k, i]) for k, i in np.argwhere(self.charges).tolist()
+        }
+        self.drive_of = {(i, j): parameter(self.drive[i, j]) for i, j in self.drifts.tolist()}
 
     def __bool__(self) -> bool:
         return bool(self.names)
@@ -56,9 +60,9 @@ class Fields:
 
         def reaction(rho: Expr, x: Expr, t: Expr) -> list[Expr]:
             rows = entries(model.f(entries(rho), x, t, **self._named(rho)))
-            for k, charges in enumerate(self.charges):
-                charge = sum(parameter(z) * rho[i] for i, z in enumerate(charges) if z)
-                rows.append(charge - self.screenings[k] * rho[N + k])
+            for k, screening in enumerate(self.screenings):
+                charge = sum(z * rho[i] for (own, i), z in self.charge_of.items() if own == k)
+                rows.append(charge - screening * rho[N + k])
             return rows
 
         def bordered(block: Callable[..., Expr]) -> Data:
@@ -102,8 +106,8 @@ class Fields:
     def felt(self, fields: Expr) -> list[Expr]:
         """By component, the potential that it feels from the field entries of a vector."""
         felt: list[Expr] = [0] * len(self.stored)
-        for i, j in self.drifts.tolist():
-            felt[i] += parameter(self.drive[i, j]) * fields[j]
+        for (i, j), drive in self.drive_of.items():
+            felt[i] += drive * fields[j]
         return felt
 
     def felt_matrix(self) -> Expr:
@@ -117,7 +121,7 @@ class Fields:
 
     def driven(self, coefficients: np.ndarray) -> np.ndarray:
         """The same for coefficients."""
-        return self.drive @ coefficients if self else coefficients
+        return self.drive @ coefficients if self.names else coefficients
 
     def storing(self, vector: Expr) -> Expr:
         """A vector with zeros for the fields."""

@@ -6,11 +6,12 @@ import basix.ufl
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.classes import Grad
+from ufl.classes import Coefficient, Grad
 
 from .. import validation
 from ..errors import InputError
-from ..jit.rewriting import find_inputs
+from ..jit.rewriting import nodes_of
+from ..jit.tracing import varies
 from ..symbolic import Data, Expr, evaluate, tensor
 
 
@@ -23,7 +24,7 @@ def velocities(
         return {}
 
     def vector(data: Data) -> Expr:
-        return _pointwise(tensor("The velocity", data, x.ufl_shape, x=x, t=t), mesh, t)
+        return _pointwise(tensor("The velocity", data, x.ufl_shape, x=x, t=t), mesh)
 
     if not isinstance(given, Mapping):
         return dict.fromkeys(range(len(species)), vector(given))
@@ -42,18 +43,18 @@ def upwind(rates: Sequence[Expr], densities: Sequence[Expr]) -> Expr:
     return rates[0] * densities[0] - rates[1] * densities[1]
 
 
-def _pointwise(velocity: Expr, mesh: Mesh, t: Expr) -> Expr:
+def _pointwise(velocity: Expr, mesh: Mesh) -> Expr:
     """A part of a mixed function, a Raviart-Thomas one or a gradient, as a broken polynomial."""
-    inputs = find_inputs([velocity])
-    spaces = [function.function_space for function in inputs.functions]
+    nodes = nodes_of([velocity])
+    spaces = [node.function_space for node in nodes if isinstance(node, Coefficient)]
     if any(space.mesh is not mesh for space in spaces):
         raise InputError("The velocity must be on the problem's mesh. Interpolate it first.")
     plain = all(
         space.ufl_element().family_name == "P" and not space.component() for space in spaces
     )
-    if plain and not (spaces and any(isinstance(node, Grad) for node in inputs.nodes)):
+    if plain and not (spaces and any(isinstance(node, Grad) for node in nodes)):
         return velocity
-    if t in inputs.nodes:
+    if varies(velocity):
         raise InputError("Interpolate the velocity's functions into a Lagrange or DG space first.")
     degree = max(space.ufl_element().embedded_superdegree for space in spaces)
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=velocity.ufl_shape)

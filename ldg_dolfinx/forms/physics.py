@@ -1,4 +1,4 @@
-"""The pointwise terms of a problem in UFL. Both systems are built from these."""
+"""A problem's model and medium in UFL. Both schemes and both systems are built from these."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -6,22 +6,28 @@ from functools import cached_property
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from ufl.classes import ScalarValue, Zero
 
 from .. import validation
 from ..errors import InputError, concerning
+from ..jit.kernel import Build, Kernel, signed_program
+from ..jit.symbols import SETTINGS, Clock, Shape
+from ..jit.tracing import Formula, signature
 from ..meshes.domain import as_domain
 from ..problem import Problem
 from ..symbolic import Data, Expr, diagonal, entries, evaluate, finite, gradients, parameter, tensor
+from .entropy import TracedEntropy
 from .fields import Fields
 from .flow import velocities
 from .structure import Structure
 
+_ZERO = parameter(0)
+"""A zero that UFL does not fold away."""
+
 
 @dataclass(frozen=True)
-class Terms:
-    """What the equations need of w. Each carries the medium's weight."""
+class Pointwise:
+    """What the four equations need of w. Each carries the medium's weight."""
 
     w: Expr
     """The entropy variable that drives the fluxes, with the fields' potentials."""
@@ -34,48 +40,81 @@ class Terms:
 
 
 class Physics:
-    """A problem's data as UFL expressions of the position `x` and the time `t`.
+    """The user's functions are called once, here. `signature` names the structure of all that they
+    gave, so a problem with another mesh or other numbers finds its kernels compiled.
 
-    `model` and `size` count the fields as further species: see `Fields`.
+    `size` and `names` count the fields as further species: see `Fields`.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.domain = as_domain(problem.domain)
-        self.dimension = self.domain.dimension
-        mesh = self.domain.mesh
-        self.x = ufl.SpatialCoordinate(mesh)
-        self.normal = ufl.FacetNormal(mesh)
-        self.time = fem.Constant(mesh, 0.0)
-        self.t = ufl.variable(self.time)
+        domain = as_domain(problem.domain)
+        self.dimension, self.names = domain.dimension, problem.names
+        self.x, self.normal = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
+        self.t = ufl.variable(Clock())
         with concerning("field"):
-            self.fields = Fields(problem, self.x, self.t)
-        self.model = self.fields.model()
-        self.entropy, self.size = self.model.entropy, self.model.size
+            self.fields = fields = Fields(problem, self.x, self.t)
+        with concerning("model"):
+            self._trace_model(problem)
+        self._trace_medium(problem)
+        self.manufactured, self.exact = problem.manufacture, None
+        if problem.exact is not None:
+            with concerning("exact"):
+                self.exact = self._by_name(
+                    "The exact solution", problem.exact, self.names, x=self.x, t=self.t
+                )
+        self._with_constants: list[Kernel] = []
 
-        count = len(self.entropy.complete([0.0] * self.size))
-        self.bounded = np.array([i not in self.entropy.signed for i in range(count)])
-        # Part of the regularisation: A and s'' see this share of an inner state, mixed in.
-        self.softening = fem.Constant(mesh, 0.0)
-        self.inner_state = fem.Constant(mesh, np.zeros(count))
+        formulas = [*self.entropy.formulas, self._own_entropy, self.A, self.f, self._coercivity]
+        optional = [self.anisotropy, self.exact]
+        self.signature = signature(
+            [
+                *(formula.expression for formula in formulas if formula),
+                *(self.x, self.t, _ZERO),
+                *(self.girth, self.weight, self.conductivity, self.potential),
+                *self.velocities.values(),
+                *(expression for expression in optional if expression is not None),
+                *(*fields.permittivities, *fields.screenings),
+                *(*fields.charge_of.values(), *fields.drive_of.values()),
+            ],
+            [self.parts.offset.tolist(), self.parts.slopes.tolist(), self.entropy.signed],
+            [fields.first, list(fields.charge_of), list(fields.drive_of), list(self.velocities)],
+            [item is None for item in (self._coercivity, *optional)],
+            [vars(self.structure), self.manufactured],
+        )
 
-        self.w_scale = fem.Constant(mesh, np.ones(self.size))
+    def _trace_model(self, problem: Problem) -> None:
+        model, where, species = self.fields.model(), (self.x, self.t), problem.model.size
+        self.entropy = entropy = TracedEntropy(model.entropy)
+        self.size, self.parts, self.bounded = model.size, entropy.affine, entropy.affine.bounded
+        self.A = Formula(lambda rho: model.A(rho, *where), model.size)
+        self.f = Formula(lambda rho: model.f(rho, *where), model.size)
+        self._coercivity = self._own_entropy = None
+        if model.coercivity is not None:
+            self._coercivity = Formula(lambda rho: model.hessian_A(rho, *where), model.size)
+        if self.fields:
+            self._own_entropy = Formula(
+                lambda parts: problem.model.entropy.s(parts[:species] + parts[model.size :]),
+                self.parts.count,
+            )
+        self.structure = Structure(
+            *(self.A.expression, self.f.expression, species),
+            separable=entropy.separable,
+            plain=model.coercivity is None,
+        )
 
-        medium = problem.medium
+    def _trace_medium(self, problem: Problem) -> None:
+        medium, domain = problem.medium, as_domain(problem.domain)
         self.girth: Expr = 1
         """The circumference of a cylinder at x, or the area of a sphere."""
-        if self.domain.symmetry is not None:
+        if domain.symmetry is not None:
             ring = 2 * np.pi * abs(self.x[0])
-            self.girth = ring if self.domain.symmetry == "cylinder" else 2 * ring * abs(self.x[0])
+            self.girth = ring if domain.symmetry == "cylinder" else 2 * ring * abs(self.x[0])
         self.weight = self.girth * self._factor("The weight", medium.weight)
-        self.potential = self._by_species("The potential", medium.potential, 0, x=self.x)
+        self.potential = self.by_species("The potential", medium.potential, 0, x=self.x)
+        self.has_potential = not isinstance(self.potential, Zero)
         with concerning("medium.velocity"):
-            self.velocities = velocities(
-                medium.velocity, problem.model.species, mesh, self.x, self.t
-            )
-        still = ufl.zero(self.dimension)
-        self.moving = [self.weight * self.velocities.get(i, still) for i in range(self.size)]
-        """ωv, by species."""
+            given = medium.velocity, problem.model.species, domain.mesh, self.x, self.t
+            self.velocities = velocities(*given)
         conductivity = evaluate("The conductivity", medium.conductivity, x=self.x)
         self.anisotropy: Expr | None = None
         if isinstance(conductivity, list | tuple | np.ndarray) or _shape(conductivity):
@@ -85,83 +124,88 @@ class Physics:
             if self.fields:
                 raise InputError("With a field, the conductivity must be a single expression.")
         self.conductivity = self._factor("The conductivity", conductivity)
-
         self.stretch = 1 if self.anisotropy is None else ufl.tr(self.anisotropy) / self.dimension
 
-        self.exact: Expr | None = None
-        if problem.exact is not None:
-            with concerning("exact"):
-                self.exact = self._by_name(
-                    "The exact solution", problem.exact, problem.names, x=self.x, t=self.t
-                )
-        self.initial = self.exact
-        """Its entries for the fields mean nothing."""
-        if problem.initial is not None:
-            with concerning("initial"):
-                self.initial = self._by_species("The initial datum", problem.initial, x=self.x)
-        source = self._by_species("The source", problem.source, 0, x=self.x, t=self.t)
-        fixed_charges = [*[0] * self.fields.first, *self.fields.fixed_charges]
-        source = self.fields.joined(source, fixed_charges)
-        self.source = self._manufactured_source() if problem.manufacture else self.weight * source
+    def kernel(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> Kernel:
+        """The expressions `build(physics, *of, *arguments)`, for arguments of these shapes."""
+        kernel = Kernel(*signed_program(build, (self, *of), shapes))
+        if kernel.reads_constants:
+            self._with_constants.append(kernel)
+        return kernel
+
+    def vanishing(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> set[int]:
+        """Which entries of that kernel are zero for any arguments. It compiles nothing."""
+        return set(signed_program(build, (self, *of), shapes)[0].vanishing)
+
+    def reread(self) -> None:
+        """Take the present values of the user's `fem.Constant`s, which a callback may change."""
+        for kernel in self._with_constants:
+            kernel.reread()
 
     @cached_property
-    def structure(self) -> Structure:
-        return Structure(self.model, self.fields.first, self.x, self.t)
+    def moving(self) -> list[Expr]:
+        """ωv, by species."""
+        still = ufl.zero(self.dimension)
+        return [self.weight * self.velocities.get(i, still) for i in range(self.size)]
 
-    def parts(self, w: Expr) -> list[Expr]:
+    def parts_of(self, w: Expr, potential: Expr = None) -> list[Expr]:
         """The densities u(w − V), followed by their complements."""
-        return self.parts_in(w, self.potential)
-
-    def parts_in(self, w: Expr, potential: Expr) -> list[Expr]:
-        return self.entropy.parts([w[i] - potential[i] for i in range(self.size)])
+        V = self.potential if potential is None else potential
+        return self.entropy.parts([w[i] - V[i] for i in range(self.size)])
 
     def density(self, w: Expr) -> Expr:
-        return ufl.as_vector(self.parts(w)[: self.size])
-
-    def start(self, w: Expr) -> Expr:
-        """The state at t = 0: the initial datum, and the fields of w."""
-        return self.fields.joined(self.initial, w)
+        return ufl.as_vector(self.parts_of(w)[: self.size])
 
     def reaction(self, w: Expr) -> Expr:
-        f = self.model.f(self.parts(w), self.x, self.t)
-        return ufl.as_vector([self.weight * entry for entry in entries(f)])
+        return ufl.as_vector([self.weight * entry for entry in entries(self.f(self.parts_of(w)))])
 
     def tangent(self, rho: Expr) -> Expr:
         """∂f/∂ρ, where it is finite."""
         pairs, species = self.structure.reactions, range(self.size)
-        found = gradients(lambda rho: self.model.f(rho, self.x, self.t), rho, pairs)
-        known = dict(zip(pairs, map(finite, found), strict=True))
+        known = dict(zip(pairs, map(finite, gradients(self.f, rho, pairs)), strict=True))
         return ufl.as_matrix([[known.get((i, j), 0) for j in species] for i in species])
 
     def slopes(self, terms: Callable[[Expr], list[Expr]], w: Expr, group: int) -> list[Expr]:
         """The derivatives of terms (…, i) in w as (…, i, j), or as (…, i) for groups of one."""
         if group > 1:
             return [ufl.diff(term, w) for term in terms(w)]
-        shift = parameter(0)
-        shifted = ufl.as_vector([entry + shift for entry in entries(w)])
-        return [ufl.diff(term, shift) for term in terms(shifted)]
-
-    def density_slopes(self, w: Expr) -> Expr:
-        """u', in the groups of the entropy."""
-        return self.slopes(lambda w: [self.density(w)], w, self.structure.entropy_group)[0]
+        shifted = ufl.as_vector([entry + _ZERO for entry in entries(w)])
+        return [ufl.diff(term, _ZERO) for term in terms(shifted)]
 
     def entropy_density(self, parts: Sequence[Expr]) -> Expr:
         """The species' own, without the fields' energy."""
         energy = ufl.dot(ufl.as_vector(parts[: self.size]), self.potential)
-        own = [*parts[: self.fields.first], *parts[self.size :]]
-        return self.weight * (self.problem.model.entropy.s(own) + energy)
+        return self.weight * ((self._own_entropy or self.entropy.s)(parts) + energy)
 
     def entropy_variable(self, parts: Sequence[Expr]) -> Expr:
         return self.entropy.gradient(parts) + self.potential
 
-    def softened(self, index: int, part: Expr) -> Expr:
-        return part + self.softening * (self.inner_state[index] - part)
+    def diffusion(self, parts: Sequence[Expr]) -> Expr:
+        return self._scaled(self.A(parts))
 
-    def terms(self, w: Expr) -> Terms:
-        parts = self.parts(w)
-        soft = [self.softened(i, part) for i, part in enumerate(parts)]
+    # The paper's scheme.
+
+    def settings(
+        self, time: float, softening: float, inner: np.ndarray, w: np.ndarray, eta: np.ndarray
+    ) -> np.ndarray:
+        """`inner` has the parts of an inner state, `w` is the scale of w, and `eta` the penalty."""
+        return np.concatenate([[time, softening], inner, w, eta])
+
+    @property
+    def eta(self) -> Expr:
+        return ufl.as_vector([self.w_scale(self.size + i) for i in range(self.size)])
+
+    def softened(self, index: int, part: Expr) -> Expr:
+        """Part of the regularisation: A and s'' see a share of an inner state, mixed in."""
+        return part + SETTINGS[1] * (SETTINGS[2 + index] - part)
+
+    def w_scale(self, index: int) -> Expr:
+        return SETTINGS[2 + self.parts.count + index]
+
+    def pointwise(self, w: Expr) -> Pointwise:
+        soft = [self.softened(i, part) for i, part in enumerate(self.parts_of(w))]
         u = self.weight * self.density(w)
-        return Terms(
+        return Pointwise(
             w=self.fields.driving(w),
             u=u,
             stored=self.fields.storing(u),
@@ -170,13 +214,12 @@ class Physics:
             At_hessian=self._scaled(self._hessian_A(soft)).T,
         )
 
-    def diffusion(self, parts: Sequence[Expr]) -> Expr:
-        return self._scaled(self.model.A(parts, self.x, self.t))
-
     def _hessian_A(self, parts: Sequence[Expr]) -> Expr:
+        if self._coercivity:
+            return self._coercivity(parts)
+        hessian, A = self.entropy.hessian(parts), self.A(parts)
         if self.structure.group == self.size:
-            return self.model.hessian_A(parts, self.x, self.t)
-        hessian, A = self.entropy.hessian(parts), self.model.A(parts, self.x, self.t)
+            return hessian * A
         return diagonal(hessian[i, i] * A[i, i] for i in range(self.size))
 
     def _scaled(self, matrix: Expr) -> Expr:
@@ -185,10 +228,12 @@ class Physics:
             return diagonal(factor * matrix[i, i] for i, factor in enumerate(factors))
         return diagonal(factors) * matrix if self.fields else factors[0] * matrix
 
+    # The exact solution.
+
     def exact_gradient(self) -> Expr:
         """What −σ approximates, before any anisotropy: ∇ρ + s''⁻¹∇V of the exact solution."""
         gradient = self._grad(self.exact)
-        if self.problem.medium.potential is None and not self.fields:
+        if not (self.has_potential or self.fields):
             return gradient
         felt = self.potential + ufl.as_vector(self.fields.felt(self.exact))
         w = ufl.variable(self.entropy.gradient(self.entropy.complete(entries(self.exact))))
@@ -197,7 +242,7 @@ class Physics:
 
     def exact_flux(self) -> Expr:
         """The negative of the whole flux."""
-        flux = self.diffusion(self.entropy.complete(entries(self.exact))) * self.exact_gradient()
+        flux = self.diffusion(entries(self.exact)) * self.exact_gradient()
         flux = flux if self.anisotropy is None else flux * self.anisotropy
         if self.velocities:
             flux -= ufl.as_tensor(
@@ -205,21 +250,25 @@ class Physics:
             )
         return flux
 
-    def _manufactured_source(self) -> Expr:
-        reaction = self.model.f(entries(self.exact), self.x, self.t)
+    def load(self, source: Formula) -> Expr:
+        """The given `source` with the medium's weight, or the one that makes the exact solution."""
+        if not self.manufactured:
+            return self.weight * source()
         rate = self.fields.storing(ufl.diff(self.exact, self.t))
-        return self.weight * (rate - reaction) - ufl.div(self.exact_flux())
+        return self.weight * (rate - self.f(entries(self.exact))) - ufl.div(self.exact_flux())
 
     def _grad(self, vector: Expr) -> Expr:
         # UFL cannot differentiate an expression that mentions no mesh.
-        return ufl.grad(vector + parameter(0) * ufl.as_vector([self.x[0]] * self.size))
+        return ufl.grad(vector + _ZERO * ufl.as_vector([self.x[0]] * self.size))
+
+    # Reading the user's data.
 
     def _factor(self, name: str, data: Data) -> Expr:
         return ufl.as_ufl(1) if data is None else tensor(name, data, (), x=self.x)
 
-    def _by_species(self, name: str, data: Data, missing: Expr = None, **arguments: Expr) -> Expr:
+    def by_species(self, name: str, data: Data, missing: Expr = None, **arguments: Expr) -> Expr:
         """With zeros for the fields."""
-        vector = self._by_name(name, data, self.problem.model.species, missing, **arguments)
+        vector = self._by_name(name, data, self.names[: self.fields.first], missing, **arguments)
         return self.fields.storing(vector)
 
     def _by_name(
@@ -248,6 +297,23 @@ class Physics:
             pairs = zip(entries(vector), literal, strict=True)
             return ufl.as_vector([parameter(float(e)) if fixed else e for e, fixed in pairs])
         return vector
+
+
+def trace_initial(physics: Physics, problem: Problem) -> Formula:
+    """Its entries for the fields mean nothing."""
+    if problem.initial is None:
+        return Formula(lambda: physics.exact)
+    with concerning("initial"):
+        return Formula(
+            lambda: physics.by_species("The initial datum", problem.initial, x=physics.x)
+        )
+
+
+def trace_source(physics: Physics, problem: Problem) -> Formula:
+    """The fields' entries are their fixed charges."""
+    fields = physics.fields
+    source = physics.by_species("The source", problem.source, 0, x=physics.x, t=physics.t)
+    return Formula(lambda: fields.joined(source, [*[0] * fields.first, *fields.fixed_charges]))
 
 
 def _shape(value: Expr) -> tuple[int, ...]:

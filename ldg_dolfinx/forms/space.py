@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from .. import validation
+from ..errors import InputError
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Space:
     regularization: ε, in ε c_h(w, λ).
     regularization_type: "H1" or "H2", the type of c_h.
     quadrature_degree: by default 2p + 2.
+    scheme: "paper" or "edge", which then takes every step or fails, or "auto".
     """
 
     degree: int = 2
@@ -24,6 +26,7 @@ class Space:
     regularization: float | None = None
     regularization_type: str | None = None
     quadrature_degree: int | None = None
+    scheme: str = "auto"
 
     def __post_init__(self) -> None:
         validation.integer("degree", self.degree, 1, 16)
@@ -36,3 +39,7 @@ class Space:
             validation.number("regularization", self.regularization, 0)
         if self.quadrature_degree is not None:
             validation.integer("quadrature_degree", self.quadrature_degree, 2 * self.degree, 60)
+        validation.one_of("scheme", self.scheme, ["auto", "paper", "edge"])
+        for name in ("penalty", "regularization", "regularization_type"):
+            if self.scheme == "edge" and getattr(self, name) is not None:
+                raise InputError(f"The edge scheme has no {name}. Remove it, or the scheme.")

@@ -1,41 +1,57 @@
 """Boundary conditions in UFL, on pieces of the boundary where every species has just one."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import ufl
 from dolfinx.mesh import exterior_facet_indices
 
+from ..constants import LARGEST_CHANGE
 from ..errors import InputError
+from ..jit.tracing import Formula, signature
+from ..meshes.domain import as_domain
 from ..parallel import total
+from ..problem import Problem
 from ..symbolic import Data, Expr, tensor
 from .flow import leaving, upwind
 from .physics import Physics
 
-_WIDEST_GAP = 2.0
-"""In the scale of w. A field misses its wall value by more only in Newton's first iterates."""
 
-
-@dataclass(frozen=True)
 class Wall:
     """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species.
 
-    `outflow` lists those that have neither, and that the flow carries out.
-
-    `entries` has the index of the problem's boundary that each of them comes from.
+    outflow: the species that have neither, and that the flow carries out.
+    entries: the index of the problem's boundary that each condition comes from.
+    fixed: whether each species has a value.
+    flux: the given fluxes as a vector, for a state.
     """
 
-    physics: Physics
-    facets: np.ndarray
-    values: dict[int, Expr]
-    fluxes: dict[int, Data]
-    outflow: list[int]
-    entries: dict[int, int]
+    def __init__(
+        self,
+        physics: Physics,
+        facets: np.ndarray,
+        values: dict[int, Expr],
+        fluxes: dict[int, Data],
+        outflow: list[int],
+        entries: dict[int, int],
+    ) -> None:
+        self.physics, self.facets, self.entries = physics, facets, entries
+        self.values, self.fluxes, self.outflow = values, list(fluxes), outflow
+        self.fixed = np.array([i in values for i in range(physics.size)])
 
-    @property
-    def fixed(self) -> np.ndarray:
-        """Which species have a Dirichlet value."""
-        return np.array([i in self.values for i in range(self.physics.size)])
+        def flux(rho: list[Expr]) -> Expr:
+            state = physics.fields.arguments(ufl.as_vector(rho))
+            given = {"x": physics.x, "t": physics.t, **state, "n": physics.normal}
+            own = {
+                i: tensor(f"The flux of '{physics.names[i]}'", data, (), **given)
+                for i, data in fluxes.items()
+            }
+            return ufl.as_vector([own.get(i, 0) for i in range(physics.size)])
+
+        self.flux = Formula(flux, physics.size)
+        self._excess = physics.entropy.traced_excess(list(values))
+        self.signature = signature(
+            [self.flux.expression, self._excess.expression, *values.values()],
+            *(list(values), self.fluxes, outflow),
+        )
 
     def _at_values(self, w: Expr) -> Expr:
         """The unknowns with the same entropy variables, where the fields have the wall's values."""
@@ -43,23 +59,23 @@ class Wall:
         if not set(self.values) & set(fields.drifts[:, 1].tolist()):
             return w
         gaps = [w[j] - self.values[j] if j in self.values else 0 for j in range(len(w))]
-        shifts = zip(fields.felt(gaps), _WIDEST_GAP * self.physics.w_scale, strict=True)
-        return w + ufl.as_vector(
-            [
-                0 if gap == 0 else ufl.max_value(ufl.min_value(gap, most), -most)
-                for gap, most in shifts
-            ]
-        )
+        shifted = []
+        for i, gap in enumerate(fields.felt(gaps)):
+            # A field misses its wall value by more only in Newton's first iterates.
+            most = LARGEST_CHANGE * self.physics.w_scale(i)
+            shifted.append(
+                w[i] if gap == 0 else w[i] + ufl.max_value(ufl.min_value(gap, most), -most)
+            )
+        return ufl.as_vector(shifted)
 
     def excess(self, w: Expr) -> Expr:
         """w − ŵ. It vanishes for species without a Dirichlet value."""
         physics = self.physics
-        parts = [
-            physics.softened(i, part) for i, part in enumerate(physics.parts(self._at_values(w)))
-        ]
-        values = {i: physics.softened(i, value) for i, value in self.values.items()}
-        gaps = physics.entropy.excess(parts, values)
-        return ufl.as_vector([gaps.get(i, 0) for i in range(self.physics.size)])
+        parts = physics.parts_of(self._at_values(w))
+        values = [self.values.get(i, 0) for i in range(physics.size)]
+        return self._excess(
+            *([physics.softened(i, entry) for i, entry in enumerate(v)] for v in (parts, values))
+        )
 
     def inflow(self, w: Expr, pull: Expr) -> Expr:
         """−q̂·n, less the term −q·n of species with a Dirichlet value.
@@ -89,31 +105,16 @@ class Wall:
     def supply(self, rho: Expr) -> Expr:
         """The given flux with the medium's weight, and what a manufactured solution needs."""
         physics = self.physics
-        supply = physics.weight * self.given_flux(rho)
-        if physics.problem.manufacture:
-            given = physics.weight * self.given_flux(physics.exact) + self.carried(physics.exact)
+        supply = physics.weight * self.flux(rho)
+        if physics.manufactured and physics.exact is not None:
+            given = physics.weight * self.flux(physics.exact) + self.carried(physics.exact)
             supply += ufl.dot(physics.exact_flux(), physics.normal) - given
         return supply
 
-    def given_flux(self, rho: Expr) -> Expr:
-        physics = self.physics
-        arguments = {
-            "x": physics.x,
-            "t": physics.t,
-            **physics.fields.arguments(rho),
-            "n": physics.normal,
-        }
-        given = {
-            i: tensor(f"The flux of '{physics.model.species[i]}'", data, (), **arguments)
-            for i, data in self.fluxes.items()
-        }
-        return ufl.as_vector([given.get(i, 0) for i in range(physics.size)])
 
-
-def find_walls(physics: Physics) -> list[Wall]:
+def find_walls(physics: Physics, problem: Problem) -> list[Wall]:
     """Split the boundary by the conditions that hold, in the same order on all ranks."""
-    domain, species = physics.domain, list(physics.model.species)
-    given = physics.problem.boundaries
+    domain, species, given = as_domain(problem.domain), physics.names, problem.boundaries
     order = sorted(range(len(given)), key=lambda index: given[index].on != "all")
     boundaries = [given[index] for index in order]
     exterior = exterior_facet_indices(domain.mesh.topology)
@@ -151,9 +152,7 @@ def find_walls(physics: Physics) -> list[Wall]:
             elif index >= 0 and name in boundaries[index].flux:
                 fluxes[i] = boundaries[index].flux[name]
             # A whole flux that is given where the flow leaves would make a layer of the error.
-            if i not in values and (
-                physics.problem.manufacture or (index >= 0 and i not in fluxes)
-            ):
+            if i not in values and (physics.manufactured or (index >= 0 and i not in fluxes)):
                 outflow.append(i)
         if values or fluxes or outflow:
             facets = exterior[(governing == combination).all(axis=1)]

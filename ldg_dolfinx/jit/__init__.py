@@ -1,1 +1,1 @@
-"""Compiling UFL: forms through DOLFINx, pointwise expressions through FFCx."""
+"""Compiling UFL and C: variational forms through DOLFINx, pointwise expressions to loops."""

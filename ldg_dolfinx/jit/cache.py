@@ -7,18 +7,22 @@ or without locks. An entry that fails its checksum is built again.
 import ctypes
 import fcntl
 import hashlib
+import json
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
+from typing import Any
 
-import ffcx.codegeneration
+import ufl
 
 from ..errors import SetupError
 from . import toolchain
 
+_NOTE = "note.json"
 _loaded: dict[str, ctypes.CDLL] = {}
 
 
@@ -38,12 +42,15 @@ def entry(key: str, build: Callable[[Path], object]) -> Path:
     return folder
 
 
-def library(signature: str, source: Callable[[], str], *flags: str) -> ctypes.CDLL:
-    """Load the C library with this signature, compiling `source()` if it is new."""
+def library(
+    source: str, *flags: str, name: str = "code.so", headers: Sequence[str] = ()
+) -> ctypes.CDLL:
+    """Load the library with this C source, compiling it if it is new."""
     options = [*toolchain.flags(), *flags]
-    key = toolchain.key(signature, options)
+    key = toolchain.key(source, options)
     if key not in _loaded:
-        path = entry(key, lambda draft: _compile(source(), draft / "code.so", options)) / "code.so"
+        options += [f"-I{folder}" for folder in headers]
+        path = entry(key, lambda draft: _compile(source, draft / name, options)) / name
         try:
             _loaded[key] = ctypes.CDLL(str(path))
         except OSError as error:
@@ -52,6 +59,22 @@ def library(signature: str, source: Callable[[], str], *flags: str) -> ctypes.CD
                 "set XDG_CACHE_HOME to a folder on another."
             ) from error
     return _loaded[key]
+
+
+def note(signature: str, make: Callable[[], Any]) -> Any:
+    """The JSON value `make()`, which may depend on this signature and on the package alone."""
+    folder = entry(
+        toolchain.key(signature, _package_digest()),
+        lambda draft: (draft / _NOTE).write_text(json.dumps(make()), encoding="utf-8"),
+    )
+    return json.loads((folder / _NOTE).read_bytes())
+
+
+@cache
+def _package_digest() -> str:
+    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+    texts = [ufl.__version__.encode(), *(path.read_bytes() for path in sources)]
+    return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
 @contextmanager
@@ -83,9 +106,9 @@ def _publish(folder: Path, build: Callable[[Path], object]) -> None:
 
 
 def _checksum(folder: Path) -> str:
-    """Of the libraries, and of the names of all that was built with them."""
+    """Of the libraries and notes, and of the names of all that was built with them."""
     paths = sorted(path for path in folder.iterdir() if path.name != "checksum")
-    parts = [path.read_bytes() if path.suffix == ".so" else path.name.encode() for path in paths]
+    parts = [p.read_bytes() if p.suffix in (".so", ".json") else p.name.encode() for p in paths]
     return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
@@ -97,10 +120,12 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _compile(source: str, path: Path, flags: list[str]) -> None:
-    include = ffcx.codegeneration.get_include_path()
-    command = [*toolchain.compiler(), *flags, "-shared", "-fPIC", "-I", include, "-x", "c", "-"]
+    command = [*toolchain.compiler(), *flags, "-shared", "-fPIC", "-x", "c", "-"]
     run = subprocess.run(
         [*command, "-lm", "-o", path], input=source, capture_output=True, encoding="utf-8"
     )
     if run.returncode:
-        raise SetupError(f"The C compiler failed:\n{run.stderr[-2000:]}")
+        remedy = " It needs Python's headers (Debian, Ubuntu: apt install python3-dev)."
+        raise SetupError(
+            f"The C compiler failed.{remedy * ('Python.h' in run.stderr)}\n{run.stderr[-2000:]}"
+        )

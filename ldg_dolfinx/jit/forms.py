@@ -17,23 +17,41 @@ from ufl.algorithms.map_integrands import map_integrands
 
 from ..errors import SetupError
 from ..parallel import collective, comm_of
+from ..symbolic import Expr, is_parameter
 from . import cache, toolchain
-from .rewriting import find_inputs, substitute
+from .memory_read import teach_ffcx
+from .rewriting import inputs_of, nodes_of, substitute
+from .symbols import SETTINGS, Clock
 
 _FLAGS = ["-O2", "-g0", "-w"]
 _ENVIRONMENT = ("CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
 
 
-def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
-    """Compile `form`, with its parameters as constants."""
-    bound = _bind(form, mesh)
+def compile_form(form: ufl.Form, mesh: Mesh, settings: Expr = None) -> fem.Form:
+    """Compile `form`, with its parameters as constants. The constant `settings` has the time."""
+    bound = _bind(form, mesh, settings)
+    with collective(comm_of(mesh)):
+        options = _compiled(bound)
+    compiled = fem.form(bound, jit_options=options, jit_comm=MPI.COMM_SELF)
+    vars(compiled)["source"] = form  # whose parameters may own the memory that it reads
+    return compiled
+
+
+def compile_without_mesh(form: ufl.Form) -> Any:
+    """For `fem.create_form`, which binds it to any mesh of its kind."""
+    return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, _compiled(form))
+
+
+def _compiled(form: ufl.Form) -> dict[str, Any]:
+    """The options with which DOLFINx finds the form in the cache."""
 
     def options(folder: Path) -> dict[str, Any]:
         return {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
 
     def build(draft: Path) -> None:
         try:
-            fem.compile_form(MPI.COMM_SELF, bound, {"scalar_type": np.float64}, options(draft))
+            teach_ffcx()
+            fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options(draft))
         except Exception as error:
             toolchain.compiler()
             raise SetupError(
@@ -41,19 +59,20 @@ def compile_form(form: ufl.Form, mesh: Mesh) -> fem.Form:
                 "(Debian, Ubuntu: apt install python3-dev)."
             ) from error
 
-    with collective(comm_of(mesh)):
-        versions = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
-        settings = [os.environ.get(name) for name in _ENVIRONMENT], ffcx.get_options(), _FLAGS
-        folder = cache.entry(toolchain.key(bound.signature(), versions, settings), build)
-    compiled = fem.form(bound, jit_options=options(folder), jit_comm=MPI.COMM_SELF)
-    vars(compiled)["source"] = form  # whose parameters may own the memory that it reads
-    return compiled
+    versions = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
+    settings = [os.environ.get(name) for name in _ENVIRONMENT], ffcx.get_options(), _FLAGS
+    return options(cache.entry(toolchain.key(form.signature(), versions, settings), build))
 
 
-def _bind(form: ufl.Form, mesh: Mesh) -> ufl.Form:
-    inputs = find_inputs([integral.integrand() for integral in form.integrals()])
-    replacements = dict.fromkeys(inputs.coordinates, ufl.SpatialCoordinate(mesh))
-    if inputs.parameters:
-        values = fem.Constant(mesh, np.array(list(inputs.parameters.values())))
-        replacements |= {symbol: values[i] for i, symbol in enumerate(inputs.parameters)}
+def _bind(form: ufl.Form, mesh: Mesh, settings: Expr) -> ufl.Form:
+    nodes = nodes_of(integral.integrand() for integral in form.integrals())
+    replacements = {SETTINGS: settings}
+    for node in nodes:
+        if isinstance(node, Clock):
+            replacements[node] = settings[0]
+        elif isinstance(node, ufl.SpatialCoordinate):
+            replacements[node] = ufl.SpatialCoordinate(mesh)
+    if parameters := list(filter(is_parameter, inputs_of(nodes).values())):
+        values = fem.Constant(mesh, np.array([float(node.expression()) for node in parameters]))
+        replacements |= {node: values[i] for i, node in enumerate(parameters)}
     return map_integrands(lambda integrand: substitute(integrand, replacements), form)

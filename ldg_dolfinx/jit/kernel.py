@@ -1,29 +1,31 @@
 """UFL expressions compiled to a C loop over arbitrary points.
 
-FFCx sees each input as a constant and writes the code for one point. Unlike a `fem.Expression`,
-the result serves every degree, cell type and set of points, and needs no mesh.
+Unlike a `fem.Expression`, the code serves every mesh, degree and set of points. The time and the
+problem's numbers are its arguments.
 """
 
-import ctypes
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from functools import cache
+from itertools import pairwise
+from types import FunctionType
+from typing import Any, NamedTuple, Protocol
 
-import basix.ufl
 import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.signature import compute_expression_signature
-from ufl.classes import GeometricQuantity, Grad
+from ufl.classes import Coefficient, FacetNormal, SpatialCoordinate, Zero
 
 from ..errors import InputError
-from ..symbolic import Expr, flattened
-from . import native
-from .loop import Shape, compile_loop
-from .rewriting import find_inputs, substitute
+from ..symbolic import Expr, flattened, is_parameter
+from . import cache as store
+from . import native, source
+from .rewriting import identity, inputs_of, nodes_of
+from .symbols import Shape, symbol
+from .tracing import Signature
 
-_NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+type Build = Callable[..., Sequence[Expr]]
 
 
 class Places(Protocol):
@@ -38,105 +40,168 @@ class Places(Protocol):
     def values_of(self, function: Any) -> np.ndarray: ...
 
 
-def symbol(shape: Shape) -> Expr:
-    """A stand-in for a value, with respect to which expressions can be differentiated."""
-    return ufl.variable(ufl.Constant(_NO_MESH, shape))
+class Program(NamedTuple):
+    """A kernel without its numbers. It is plain data, which the cache keeps.
+
+    uniform, functions: which of a list of inputs it reads.
+    geometry: those of "x" and "normal" that it reads.
+    vanishing: the entries of all outputs in turn that are zero for any arguments.
+    """
+
+    code: str
+    shapes: list[list[int]]
+    uniform: list[int]
+    functions: list[int]
+    geometry: list[str]
+    reads_time: bool
+    settings: int
+    vanishing: list[int]
 
 
 class Kernel:
-    """The expressions `build(*arguments)`, for arguments of the given shapes."""
+    """A program with the inputs of one problem."""
 
-    def __init__(self, build: Callable[..., Sequence[Expr]], *shapes: Shape) -> None:
-        arguments = [symbol(shape) for shape in shapes]
-        outputs = [ufl.as_ufl(output) for output in build(*arguments)]
-        self._shapes = [output.ufl_shape for output in outputs]
-        flat = expand_derivatives(flattened(outputs))
-        inputs = find_inputs([flat])
-        _check_pointwise(inputs.nodes, inputs.coordinates + inputs.normals)
-        placeholders = [argument.expression() for argument in arguments]
-        self.constants = [c for c in inputs.constants if c not in placeholders]
-        self._inputs = inputs
-
-        varying = placeholders + inputs.functions + inputs.coordinates + inputs.normals
-        packed, size = _pack(flat, [*inputs.parameters, *self.constants, *varying])
-        self.uniform = np.zeros(size)
-        self.uniform[: len(inputs.parameters)] = list(inputs.parameters.values())
-        self._uniform_address = native.address(self.uniform)
-        vector = find_inputs([packed]).constants
-        signature = compute_expression_signature(packed, {_NO_MESH: 0} | dict.fromkeys(vector, 0))
-        read = [e.ufl_shape for e in varying]
-        self._evaluate = compile_loop(packed, signature, read, self._shapes, size).evaluate
-        self._evaluate.argtypes = [ctypes.c_long] * 2 + [ctypes.c_void_p] * 2
+    def __init__(self, program: Program, inputs: Sequence[Expr]) -> None:
+        self.program = program
+        self._uniform = [inputs[k] for k in program.uniform]
+        self._functions = [inputs[k] for k in program.functions]
+        self.needs_places = bool(program.functions or program.geometry)
+        self.reads_constants = not all(map(is_parameter, self._uniform))
+        self.reads_time = program.reads_time or self.reads_constants  # which may change with it
+        self.parameters = _values(self._uniform)
+        self._library = _library(program.code, sum(map(math.prod, program.shapes)))
+        self._unset = np.full(program.settings, np.nan)
 
     @property
     def address(self) -> int:
-        """Of the loop, for C code that calls it with `uniform` and with `fields_at` its places."""
-        return ctypes.cast(self._evaluate, ctypes.c_void_p).value or 0
+        """Of the loop, for C code that calls it with `fields_at` its places."""
+        return self._library.address_of("evaluate")
 
-    def reads(self, constant: Expr) -> bool:
-        return any(mine is constant for mine in self.constants)
-
-    def read_constants(self) -> None:
-        start = len(self._inputs.parameters)
-        for constant in self.constants:
-            value = constant.value
-            self.uniform[start : start + value.size] = value.ravel()
-            start += value.size
+    def reread(self) -> None:
+        self.parameters[:] = _values(self._uniform)
 
     def fields_at(self, places: Places) -> list[np.ndarray]:
         """The inputs that follow the arguments."""
-        return [
-            *(places.values_of(function) for function in self._inputs.functions),
-            *(places.x for _ in self._inputs.coordinates),
-            *(places.normal for _ in self._inputs.normals),
-        ]
+        fields = [places.values_of(function) for function in self._functions]
+        return fields + [getattr(places, name) for name in self.program.geometry]
 
-    @property
-    def needs_places(self) -> bool:
-        return bool(self._inputs.functions or self._inputs.coordinates or self._inputs.normals)
+    def __call__(
+        self, places: Places | None, *arguments: np.ndarray, at: np.ndarray | float = math.nan
+    ) -> list[np.ndarray]:
+        """The values of each expression, `at` a time or at these settings.
 
-    def __call__(self, places: Places | None, *arguments: np.ndarray) -> list[np.ndarray]:
-        """The values of each expression. Arrays have the shape (cells, *value shape, points)."""
-        arrays = list(arguments)
-        if places is not None:
-            arrays += self.fields_at(places)
-        elif self.needs_places:
-            raise InputError("This needs a model that does not depend on the position.")
-        example = arrays[0] if arrays or places is None else places.x
-        cells, points = len(example), example.shape[-1]
-
-        arrays = [np.ascontiguousarray(array, dtype=float) for array in arrays]
-        results = [np.empty((cells, *shape, points)) for shape in self._shapes]
-        self.read_constants()
-        addresses = [native.address(array) for array in arrays + results]
-        pointers = (ctypes.c_void_p * len(addresses))(*addresses)
-        self._evaluate(cells, points, self._uniform_address, pointers)
+        Arrays have the shape (cells, *value shape, points).
+        """
+        if self.needs_places:
+            if places is None:
+                raise InputError("This needs a model that does not depend on the position.")
+            arguments = (*arguments, *self.fields_at(places))
+        shape = (arguments[0] if arguments or places is None else places.x).shape
+        if not isinstance(at, np.ndarray):
+            time, at = at, self._unset.copy()
+            at[:1] = time
+        results = [np.empty((shape[0], *own, shape[-1])) for own in self.program.shapes]
+        given = map(np.ascontiguousarray, arguments)
+        self._library.evaluate(shape[0], shape[-1], self.parameters, at, *given, *results)
         return results
 
     def at(self, *arguments: ArrayLike) -> list[np.ndarray]:
-        """The values for lists of arguments, where nothing depends on the position."""
-        results = self(None, *(np.asarray(argument)[..., None] for argument in arguments))
-        return [result[..., 0] for result in results]
+        """The values at t = 0 for lists of arguments, where nothing depends on the position."""
+        arrays = (np.asarray(argument, float)[..., None] for argument in arguments)
+        return [result[..., 0] for result in self(None, *arrays, at=0.0)]
 
 
-def _check_pointwise(nodes: list[Expr], allowed: list[Expr]) -> None:
-    for node in nodes:
-        if isinstance(node, Grad | GeometricQuantity) and node not in allowed:
-            raise InputError(
-                f"Data and models cannot contain '{node}'. Interpolate it into a Function first."
-            )
+def compile_kernel(build: Build, *shapes: Shape) -> Kernel:
+    """The expressions `build(*arguments)`, for arguments of the given shapes."""
+    program, inputs = _translate(build, shapes, None)
+    return Kernel(program, inputs)
 
 
-def _pack(expression: Expr, inputs: list[Expr]) -> tuple[Expr, int]:
-    """Rewrite `expression` in the entries of one vector that holds all of `inputs` in turn."""
-    sizes = [math.prod(item.ufl_shape) for item in inputs]
-    vector = ufl.Constant(_NO_MESH, (max(sum(sizes), 1),))
+_programs: dict[str, Program] = {}
 
-    def block(indices: np.ndarray) -> Expr:
-        return ufl.as_tensor(list(map(block, indices))) if indices.ndim else vector[int(indices)]
 
-    replacements = {
-        item: block(np.arange(end - size, end).reshape(item.ufl_shape))
-        for item, size, end in zip(inputs, sizes, np.cumsum(sizes), strict=True)
-    }
-    return substitute(expression, replacements, strip=True), vector.ufl_shape[0]
+def signed_program(
+    build: Build, subjects: Sequence[Any], shapes: Sequence[Shape]
+) -> tuple[Program, list[Expr]]:
+    """For `build(*subjects, *arguments)`, which is called only for a new structure.
+
+    Each subject is a plain value or function, or has a `signature` that covers all that `build`
+    can see of it. The program's inputs come with it.
+    """
+    signatures = [_signature(subject) for subject in (*subjects, build)]
+    inputs = {key: node for own in signatures for key, node in own.inputs.items()}
+    numbers = {key: number for number, key in enumerate(inputs)}
+    shared = [numbers[key] for own in signatures[1:] for key in own.inputs]
+    key = repr(([own.digest for own in signatures], shared, shapes))
+    if key not in _programs:
+        made = store.note(
+            key, lambda: _translate(lambda *given: build(*subjects, *given), shapes, numbers)[0]
+        )
+        _programs[key] = Program(*made)
+    return _programs[key], list(inputs.values())
+
+
+def _signature(subject: Any) -> Signature:
+    if isinstance(subject, FunctionType):
+        assert not subject.__closure__, "what it has captured would be missing from the key"
+        code = subject.__code__
+        return Signature(
+            repr((subject.__module__, code.co_firstlineno, code.co_code, code.co_names)), {}
+        )
+    if isinstance(subject, int | str | list):
+        return Signature(repr(subject), {})
+    return Signature(type(subject).__name__ + subject.signature.digest, subject.signature.inputs)
+
+
+def _translate(
+    build: Build, shapes: Sequence[Shape], numbers: dict[tuple[int, int], int] | None
+) -> tuple[Program, list[Expr]]:
+    """`numbers` has the place of each input. Without it, they are listed as they are found."""
+    arguments = [symbol(shape) for shape in shapes]
+    outputs = [ufl.as_ufl(output) for output in build(*arguments)]
+    whole = expand_derivatives(flattened(outputs))
+    nodes, placeholders = nodes_of([whole]), [argument.expression() for argument in arguments]
+    given = set(map(identity, placeholders))
+    inputs = {key: node for key, node in inputs_of(nodes).items() if key not in given}
+    numbers = {key: number for number, key in enumerate(inputs)} if numbers is None else numbers
+    functions = {key: node for key, node in inputs.items() if isinstance(node, Coefficient)}
+    uniform = {key: node for key, node in inputs.items() if key not in functions}
+    kinds = {"x": SpatialCoordinate, "normal": FacetNormal}
+    geometry = {name: n for name, kind in kinds.items() for n in nodes if isinstance(n, kind)}
+
+    entries = [whole[k] for k in range(len(whole))]
+    ends = np.cumsum([0, *(math.prod(output.ufl_shape) for output in outputs)]).tolist()
+    written = source.write(
+        [ufl.as_vector(entries[a:b]) for a, b in pairwise(ends)],
+        list(uniform.values()),
+        [*placeholders, *functions.values(), *geometry.values()],
+    )
+    program = Program(
+        code=written.code,
+        shapes=[list(output.ufl_shape) for output in outputs],
+        uniform=[numbers[key] for key in uniform],
+        functions=[numbers[key] for key in functions],
+        geometry=list(geometry),
+        reads_time=written.reads_time,
+        settings=written.settings,
+        vanishing=[k for k, entry in enumerate(entries) if isinstance(entry, Zero)],
+    )
+    return program, list(inputs.values())
+
+
+@cache
+def _library(code: str, outputs: int) -> native.Library:
+    return native.Library(
+        native.read(__file__, "vector_math.h") + code,
+        "-ffp-contract=off",  # so that terms which cancel in the UFL cancel exactly
+        *["-fno-tree-vectorize"] * (outputs > source.MOST_VECTORISED),
+    )
+
+
+def _values(uniform: Sequence[Expr]) -> np.ndarray:
+    values: list[float] = []
+    for node in uniform:
+        values += (
+            [float(node.ufl_operands[0])] if is_parameter(node) else node.value.ravel().tolist()
+        )
+    return np.array(values, float)

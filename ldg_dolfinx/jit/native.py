@@ -1,52 +1,62 @@
-"""Compiling and calling the package's own C files."""
+"""Compiling C, and calling its functions with numbers and arrays."""
 
 import ctypes
 import re
+import sysconfig
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from .cache import library
 
-_BUFFER = ctypes.c_char * 0
+_FUNCTION = re.compile(r"^(void|long) (\w+)\(([^)]*)\) \{", re.MULTILINE)
+_TYPES = """
+typedef union { long l; double r; void* p; } Word;
+typedef struct { long (*entry)(const Word*); const char *kinds, *name; } Routine;
+"""
 
 
-class Record:
+class Record(np.ndarray):
     """A C struct of longs and pointers. It keeps its arrays alive."""
 
-    def __init__(self, *members: int | np.ndarray) -> None:
-        self._members = members
-        self._words = np.array([m if np.isscalar(m) else address(m) for m in members], np.int64)
-        self.pointer = ctypes.c_void_p(address(self._words))
+    _members: tuple[int | np.ndarray, ...]
+
+    def __new__(cls, *members: int | np.ndarray) -> "Record":
+        words = [address(m) if isinstance(m, np.ndarray) else m for m in members]
+        record = np.array(words, np.int64).view(cls)
+        record._members = members
+        return record
 
 
-class Native:
-    """A C library's functions, for arguments that are longs, doubles, arrays or records."""
+class Library:
+    """Each function of the C `source` that is not static becomes an attribute."""
 
-    def __init__(self, compiled: ctypes.CDLL) -> None:
-        self._compiled = compiled
+    def __init__(self, source: str, *flags: str) -> None:
+        self._compiled = library(source + _routines(source), *flags)
 
     def __getattr__(self, name: str) -> Callable[..., int]:
-        function = getattr(self._compiled, name)
-        setattr(self, name, lambda *arguments: function(*map(_converted, arguments)))
+        routine = ctypes.c_char.in_dll(self._compiled, f"routine_{name}")
+        setattr(self, name, _calls().wrap(ctypes.addressof(routine), np.ndarray))
         return getattr(self, name)
+
+    def address_of(self, name: str) -> int:
+        """For other C code that calls the function."""
+        return ctypes.cast(self._compiled[name], ctypes.c_void_p).value or 0
 
 
 @cache
-def load(beside: str, name: str, **macros: object) -> Native:
+def load(beside: str, name: str, **macros: object) -> Library:
     """The C file `name` in the folder of the module `beside`."""
     defined = "".join(f"#define {macro} {value}\n" for macro, value in macros.items())
-    source = defined + read(beside, name)
-    return Native(library(source, lambda: source))
+    return Library(defined + read(beside, name))
 
 
 @cache
 def lanes() -> int:
     """The cells in a pack. Vectors wider than the processor's compile to slow code."""
-    return load(__file__, "lanes.c").lanes()
+    return _calls().lanes()
 
 
 @cache
@@ -57,20 +67,33 @@ def read(beside: str, name: str) -> str:
     return re.sub(r'#include "(.+)"', lambda match: read(str(path), match[1]), text)
 
 
-def address(array: Any) -> int:
-    if array.flags.writeable:  # several times faster, which small problems feel
-        return ctypes.addressof(_BUFFER.from_buffer(array))
+def address(array: np.ndarray) -> int:
     assert array.flags.c_contiguous
     return array.ctypes.data
 
 
-def _converted(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        assert argument.dtype.char in "di", "C reads arrays as doubles or ints"
-        try:
-            return _BUFFER.from_buffer(argument)
-        except TypeError:  # read-only
-            return ctypes.c_void_p(address(argument))
-    if isinstance(argument, Record):
-        return argument.pointer
-    return ctypes.c_double(argument) if isinstance(argument, float) else ctypes.c_long(argument)
+@cache
+def _calls() -> ctypes.CDLL:
+    versions = f"/* {sysconfig.get_config_var('SOABI')}, NumPy {np.__version__} */\n"
+    headers = sysconfig.get_path("include"), sysconfig.get_path("platinclude"), np.get_include()
+    source = versions + read(__file__, "calls.c")
+    calls = ctypes.PyDLL(library(source, name="calls.so", headers=headers)._name)
+    calls.wrap.argtypes, calls.wrap.restype = [ctypes.c_void_p, ctypes.py_object], ctypes.py_object
+    return calls
+
+
+def _routines(source: str) -> str:
+    """What calls.c needs to know of each function."""
+    lines = [_TYPES]
+    for result, name, parameters in _FUNCTION.findall(source):
+        kinds = "".join(map(_kind, parameters.split(",")))
+        words = ", ".join(f"w[{k}].{kind if kind in 'lr' else 'p'}" for k, kind in enumerate(kinds))
+        value = f"{name}({words})" + ", 0" * (result == "void")
+        lines.append(f"static long entry_{name}(const Word* w) {{ return {value}; }}")
+        lines.append(f'const Routine routine_{name} = {{entry_{name}, "{kinds}", "{name}"}};')
+    return "\n".join(lines)
+
+
+def _kind(parameter: str) -> str:
+    kinds = {"long": "l", "double": "r", "double*": "d", "int*": "i", "double**": "*"}
+    return kinds.get(parameter.replace("const ", "").split()[0], "p")

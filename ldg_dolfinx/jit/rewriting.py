@@ -1,53 +1,55 @@
 """Finding and replacing the inputs of UFL expressions."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 
-from ufl.classes import Coefficient, Constant, FacetNormal, SpatialCoordinate, Variable
+from ufl.classes import Coefficient, Constant, Variable
 from ufl.corealg.map_dag import map_expr_dag
-from ufl.corealg.traversal import unique_pre_traversal
 
 from ..symbolic import Expr, is_parameter
+from .symbols import SETTINGS, Clock, Unknown
 
 
-@dataclass(frozen=True)
-class Inputs:
-    """Each kind is in order of creation, so that signatures do not depend on values."""
-
-    parameters: dict[Expr, float]
-    constants: list[Expr]
-    functions: list[Expr]
-    coordinates: list[Expr]
-    normals: list[Expr]
-    nodes: list[Expr]
-
-
-def find_inputs(expressions: Sequence[Expr]) -> Inputs:
-    seen: set[Expr] = set()
-    nodes = [node for e in expressions for node in unique_pre_traversal(e, seen)]
-    nodes = list(dict.fromkeys(nodes))
-
-    def of_type(kind: type) -> list[Expr]:
-        return [node for node in nodes if isinstance(node, kind)]
-
-    numbers = sorted(filter(is_parameter, nodes), key=lambda node: node.label().count())
-    return Inputs(
-        parameters={node: float(node.expression()) for node in numbers},
-        constants=sorted(of_type(Constant), key=Constant.count),
-        functions=sorted(of_type(Coefficient), key=Coefficient.count),
-        coordinates=of_type(SpatialCoordinate),
-        normals=of_type(FacetNormal),
-        nodes=nodes,
-    )
+def nodes_of(expressions: Iterable[Expr]) -> list[Expr]:
+    """Each object once, after its operands. A parameter is not entered."""
+    found: dict[int, Expr] = {}
+    stack = [(expression, False) for expression in expressions]
+    while stack:
+        node, entered = stack.pop()
+        if entered or not node.ufl_operands or (type(node) is Variable and is_parameter(node)):
+            found[id(node)] = node
+        elif id(node) not in found:
+            stack.append((node, True))
+            stack += [(operand, False) for operand in node.ufl_operands]
+    return list(found.values())
 
 
-def substitute(expression: Expr, replacements: dict[Expr, Expr], *, strip: bool = False) -> Expr:
-    """Replace nodes. `strip` also unwraps variables, whose labels would spoil a signature."""
+def identity(node: Expr) -> tuple[int, int] | None:
+    """A key that sorts by age, for a parameter or a user's constant or function. Else None."""
+    if type(node) is Variable:
+        return (0, node.ufl_operands[1].count()) if is_parameter(node) else None
+    if isinstance(node, Constant):
+        given_in_calls = node is SETTINGS or isinstance(node, Clock | Unknown)
+        return None if given_in_calls else (1, node.count())
+    return (2, node.count()) if isinstance(node, Coefficient) else None
+
+
+def inputs_of(nodes: Iterable[Expr]) -> dict[tuple[int, int], Expr]:
+    """By `identity`, in an order that does not depend on their values."""
+    found = {key: node for node in nodes if (key := identity(node))}
+    return {key: found[key] for key in sorted(found)}
+
+
+def substitute(
+    expression: Expr,
+    replacements: Mapping[Expr, Expr],
+    unwrap: Callable[[Expr], bool] = lambda _: False,
+) -> Expr:
+    """Replace nodes, and the variables chosen by `unwrap` by their contents."""
 
     def rebuild(node: Expr, *operands: Expr) -> Expr:
         if node in replacements:
             return replacements[node]
-        if strip and isinstance(node, Variable):
+        if isinstance(node, Variable) and unwrap(node):
             return operands[0]
         if all(new is old for new, old in zip(operands, node.ufl_operands, strict=True)):
             return node

@@ -1,4 +1,4 @@
-/* Lets the compiler vectorise loops that call the functions of FFCx's code. */
+/* Lets the compiler vectorise loops that call these functions. */
 #include <math.h>
 #include <stdbool.h>
 
@@ -16,7 +16,7 @@ VECTOR(pow, double, double);
 #define log vector_log
 #define sin vector_sin
 #define cos vector_cos
-#define pow(x, y) (__builtin_constant_p(y) && (y) == 2 ? (x) * (x) : vector_pow(x, y))
+#define pow vector_pow
 #endif
 #endif
 

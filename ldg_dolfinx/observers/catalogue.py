@@ -3,19 +3,19 @@
 from collections.abc import Callable
 
 from .collapse import Collapse
-from .fields import Fields
+from .fields import Snapshots
 from .fluxes import Fluxes
-from .history import Balance, History
+from .history import Balance, Steps
 from .integrals import Integrals
 from .observer import Observer, Scene
 from .pace import Pace
 from .probes import Probes
-from .regularization import Regularization
+from .regularization import RegularizationCheck
 from .resolution import Resolution
 from .table_ranges import TableRanges
 
-RECORDS = (History, Balance, Probes, Integrals, Fluxes)
+RECORDS = (Steps, Balance, Probes, Integrals, Fluxes)
 OBSERVERS: tuple[Callable[[Scene], Observer], ...] = (
-    *(Fields, *RECORDS, Resolution, Regularization, TableRanges),
+    *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges),
     *(Collapse, Pace),  # last, since they may end the run
 )

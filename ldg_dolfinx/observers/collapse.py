@@ -1,12 +1,11 @@
 """Noticing that attraction has pulled a density into a point."""
 
-import numpy as np
 import ufl
 
 from .. import notices
 from ..errors import SolveError
-from ..jit.kernel import Kernel
-from ..stepping.state import State
+from ..forms.physics import Physics
+from ..stepping.state import History
 from ..symbolic import Expr
 from .observer import Observer, Scene
 
@@ -26,31 +25,18 @@ class Collapse(Observer):
 
     def __init__(self, scene: Scene) -> None:
         physics, self._basis = scene.discretization.physics, scene.discretization.basis
-        fields, self._species = physics.fields, physics.model.species
-        self._kernel, self._start = None, scene.integrator.sizes.extent.density
-        parts = np.array([physics.entropy.complete(list(unit)) for unit in np.eye(physics.size)])
-        self._free = (parts[:, physics.size :] == 1).all(axis=1) & fields.charges.any(axis=0)
-
-        def wavenumbers(w: Expr) -> list[Expr]:
-            """Jeans's, squared: that of the shortest wave that grows."""
-            slopes = ufl.diff(physics.density(w), w)
-            pulls = -fields.strengths[:, None] * fields.charges**2
-            rows = [
-                sum(
-                    pull[i] * slopes[i, i] / e
-                    for pull, e in zip(pulls, fields.permittivities, strict=True)
-                )
-                for i in range(physics.size)
-            ]
-            return [ufl.as_vector(rows)]
-
-        if fields.attract and (physics.dimension > 1 or physics.domain.symmetry):
-            self._kernel = Kernel(wavenumbers, (physics.size,))
+        fields, self._species = physics.fields, physics.names
+        self._kernel, self._start = None, scene.method.integrator.sizes.extent.density
+        self._free = ~physics.parts.shares.any(axis=0) & fields.charges.any(axis=0)
+        if fields.attract and (physics.dimension > 1 or scene.discretization.domain.symmetry):
+            self._kernel = physics.kernel(_wavenumbers, (physics.size,))
             self._points = self._basis.points(self._basis.cells)
 
-    def step(self, state: State) -> None:
-        grown = self._free & (state.peaks > _GROWTH * self._start)
-        if not (self._kernel and grown.any()):
+    def step(self, history: History) -> None:
+        state = history.state
+        if not (
+            self._kernel and (grown := self._free & (state.peaks > _GROWTH * self._start)).any()
+        ):
             return
         basis = self._basis
         (squares,) = self._kernel(self._points, basis.at_points(state.W))
@@ -68,3 +54,12 @@ class Collapse(Observer):
                 f"{state.peaks[i]:.2e}. Choose an earlier end. If a finer mesh there lets the run "
                 "go on much longer, the peak is only narrow."
             )
+
+
+def _wavenumbers(physics: Physics, w: Expr) -> list[Expr]:
+    """Jeans's, squared: that of the shortest wave that grows."""
+    fields, slopes, rows = physics.fields, ufl.diff(physics.density(w), w), [0] * physics.size
+    for (i, j), drive in fields.drive_of.items():
+        k = j - fields.first
+        rows[i] -= drive * fields.charge_of[k, i] * slopes[i, i] / fields.permittivities[k]
+    return [ufl.as_vector(rows)]

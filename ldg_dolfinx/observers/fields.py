@@ -2,30 +2,27 @@
 
 from pathlib import Path
 
-from ..output.cell_files import CellFiles
 from ..output.xdmf import XdmfWriter
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Observer, Scene
 
 
-class Fields(Observer):
+class Snapshots(Observer):
     """`memory` has the times that are written."""
 
     name = "fields"
 
     def __init__(self, scene: Scene) -> None:
-        basis, directory = scene.discretization.basis, scene.output.directory
-        problem, self.memory = scene.discretization.physics.problem, []
-        self._writer = None
-        if directory is not None:
-            given = Path(directory), basis, problem, scene.densities, CellFiles(basis)
-            self._writer = XdmfWriter(*given)
+        directory, self.memory = scene.output.directory, []
+        self._writer = (
+            None if directory is None else XdmfWriter(Path(directory), scene.discretization)
+        )
 
     def open(self) -> None:
         assert self._writer is not None
         self._writer.keep(self.memory)
         self.memory = self._writer.times
 
-    def output(self, state: State) -> None:
+    def output(self, history: History) -> None:
         if self._writer:
-            self._writer.write(state)
+            self._writer.write(history.state)

@@ -1,6 +1,6 @@
 """fluxes.csv: the scheme's own rates of inflow, under each boundary condition."""
 
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Scene
 from .record import Record
 
@@ -11,11 +11,11 @@ class Fluxes(Record):
     name = "fluxes"
 
     def __init__(self, scene: Scene) -> None:
-        physics = scene.discretization.physics
-        super().__init__(scene, ["t", "boundary", *physics.problem.model.species])
-        self._discretization, self._schemes = scene.discretization, scene.integrator.schemes
+        super().__init__(scene, ["t", "boundary", *scene.discretization.problem.model.species])
+        self._discretization, self._method = scene.discretization, scene.method
 
-    def output(self, state: State) -> None:
-        if state.time and self._discretization.physics.problem.boundaries:
-            rows = self._discretization.by_boundary(self._schemes.inflows(state)).tolist()
+    def output(self, history: History) -> None:
+        state = history.state
+        if state.time and self._discretization.problem.boundaries:
+            rows = self._discretization.by_boundary(self._method.inflows(state)).tolist()
             self.add(*([float(state.time), number, *row] for number, row in enumerate(rows, 1)))

@@ -2,28 +2,27 @@
 
 import numpy as np
 
-from ..stepping.state import SUPPLIERS, State
+from ..stepping.state import SUPPLIERS, History
 from .observer import Scene
 from .record import Record
 
 _RATES = ("diffusion", "penalty", "regularization", "work", "boundary_work")
 
 
-class History(Record):
+class Steps(Record):
     name = "history"
 
     def __init__(self, scene: Scene) -> None:
-        species = scene.discretization.physics.problem.model.species
+        species = scene.discretization.problem.model.species
         self._species = len(species)
         shared = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
         own = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
         super().__init__(scene, shared + own)
 
-    def step(self, state: State) -> None:
+    def step(self, history: History) -> None:
+        state = history.state
         by_species = (
-            np.stack([state.mass, state.lowest, state.highest], axis=1)[: self._species]
-            .ravel()
-            .tolist()
+            np.array([state.mass, state.lowest, state.highest]).T[: self._species].ravel().tolist()
         )
         step = [float(state.time), float(state.dt), state.order, state.iterations]
         self.add([*step, state.entropy, state.dissipation, *by_species])
@@ -33,12 +32,13 @@ class Balance(Record):
     name = "balance"
 
     def __init__(self, scene: Scene) -> None:
-        species = scene.discretization.physics.problem.model.species
+        species = scene.discretization.problem.model.species
         self._species = len(species)
         own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
         super().__init__(scene, ["t", *_RATES, *own])
 
-    def step(self, state: State) -> None:
+    def step(self, history: History) -> None:
+        state = history.state
         supplied = state.supplied.copy()
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
         rates = [getattr(state, name) for name in _RATES]

@@ -2,7 +2,7 @@
 
 from ..discrete.functionals import Functionals
 from ..errors import concerning
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Scene
 from .record import Record
 
@@ -16,6 +16,7 @@ class Integrals(Record):
         with concerning("output.integrals"):
             self._integrate = Functionals(scene.discretization, integrands) if integrands else None
 
-    def output(self, state: State) -> None:
+    def output(self, history: History) -> None:
+        state = history.state
         if self._integrate:
             self.add([float(state.time), *self._integrate(state.time, state.W).tolist()])

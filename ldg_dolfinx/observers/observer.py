@@ -4,17 +4,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..discrete.discretization import Discretization
-from ..discrete.sampling import Densities
+from ..method import Method
 from ..output.options import Output
-from ..stepping.integrator import Integrator
-from ..stepping.state import State
+from ..stepping.state import History
 
 
 @dataclass(frozen=True)
 class Scene:
     discretization: Discretization
-    densities: Densities
-    integrator: Integrator
+    method: Method
     output: Output
 
 
@@ -32,8 +30,8 @@ class Observer:
     def open(self) -> None:
         """The run has taken its directory, and `memory` is that of the run that it resumes."""
 
-    def step(self, state: State) -> None:
+    def step(self, history: History) -> None:
         """At t = 0, and after each accepted step."""
 
-    def output(self, state: State) -> None:
+    def output(self, history: History) -> None:
         """After `step`, at an output time."""

@@ -1,10 +1,8 @@
 """Noticing a run that would never end."""
 
-from collections import Counter
-
 from .. import notices
 from ..errors import SolveError
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Observer, Scene
 
 _WINDOW = 100
@@ -17,35 +15,40 @@ _RECOVERY = 10.0
 
 
 class Pace(Observer):
+    """`memory` has the `start` of the window and the `causes` of its short steps, the `pace` that
+    is to be beaten, the `slow` steps so far, and whether it has `warned`."""
+
     name = "pace"
 
     def __init__(self, scene: Scene) -> None:
-        self._integrator = scene.integrator
-        self._times: list[float] = []
-        self._causes: Counter[str] = Counter()
-        self._slow_pace = 0.0
-        self._slow_steps, self._warned = 0, False
+        self._integrator = scene.method.integrator
+        self.memory = {"start": None, "causes": {}, "pace": 0.0, "slow": 0, "warned": False}
 
-    def step(self, state: State) -> None:
-        self._times.append(state.time)
-        self._causes[self._integrator.hindrance] += 1
-        if len(self._times) > _WINDOW:
-            pace, cause = (state.time - self._times[0]) / _WINDOW, self._causes.most_common(1)[0][0]
-            self._judge(state.time, pace, cause)
-            self._times, self._causes = [state.time], Counter()
-
-    def _judge(self, time: float, pace: float, cause: str) -> None:
-        needed, allowed = (self._integrator.horizon - time) / pace, self._integrator.time.max_steps
-        if needed <= allowed or pace > _RECOVERY * self._slow_pace:
-            self._slow_pace, self._slow_steps = pace, 0
+    def step(self, history: History) -> None:
+        memory, time = self.memory, history.state.time
+        if memory["start"] is None:
+            memory["start"] = time
             return
-        self._slow_steps += _WINDOW
+        causes = memory["causes"]
+        causes[history.hindrance] = causes.get(history.hindrance, 0) + 1
+        if sum(causes.values()) >= _WINDOW:
+            pace = (time - memory["start"]) / _WINDOW
+            memory.update(start=time, causes={})
+            self._judge(history, pace, max(causes, key=causes.get))
+
+    def _judge(self, history: History, pace: float, cause: str) -> None:
+        memory, time, allowed = self.memory, history.state.time, self._integrator.time.max_steps
+        needed = (self._integrator.horizon(history) - time) / pace
+        if needed <= allowed or pace > _RECOVERY * memory["pace"]:
+            memory.update(pace=pace, slow=0)
+            return
+        memory["slow"] += _WINDOW
         outlook = (
             f"At t = {time:.6g} the steps are {pace:.1e} long, and at this pace the run needs "
             f"{needed:.0e} more, beyond max_steps = {allowed}. {cause}"
         )
-        if self._slow_steps >= _PATIENCE:
+        if memory["slow"] >= _PATIENCE:
             raise SolveError(f"{outlook} It can be resumed, with a larger max_steps if need be.")
-        if self._slow_steps >= _NOTICE and not self._warned:
-            self._warned = True
+        if memory["slow"] >= _NOTICE and not memory["warned"]:
+            memory["warned"] = True
             notices.warn(f"{outlook} It will stop unless the pace recovers in {_PATIENCE} steps.")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..output.options import probe_sampler
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Scene
 from .record import Record
 
@@ -12,12 +12,13 @@ class Probes(Record):
     name = "probes"
 
     def __init__(self, scene: Scene) -> None:
-        super().__init__(scene, ["t", "x", "y", "z", *scene.discretization.physics.model.species])
+        super().__init__(scene, ["t", "x", "y", "z", *scene.discretization.physics.names])
         self._sampler = probe_sampler(scene.output, scene.discretization.basis)
-        self._densities = scene.densities
+        self._density_at = scene.discretization.density_at
 
-    def output(self, state: State) -> None:
+    def output(self, history: History) -> None:
+        state = history.state
         if self._sampler:
-            values = self._sampler(self._densities.at(state.time), state.W)
+            values = self._sampler(self._density_at(state.time), state.W)
             times = np.full(len(values), state.time)
             self.add(*np.c_[times, self._sampler.coordinates, values].tolist())

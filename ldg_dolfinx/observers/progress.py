@@ -4,7 +4,7 @@ import sys
 
 from tqdm import tqdm
 
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Observer, Scene
 
 
@@ -12,7 +12,7 @@ class Progress(Observer):
     """Under mpirun and in logs the bar is not on a terminal, so it is redrawn less often."""
 
     def __init__(self, scene: Scene) -> None:
-        self._events, end, output = scene.integrator.events, scene.integrator.time.end, scene.output
+        end, output = scene.method.integrator.time.end, scene.output
         shown = output.directory is not None if output.progress is None else output.progress
         bar = "{percentage:3.0f}%|{bar:30}| " if end else ""
         self._bar = tqdm(
@@ -23,8 +23,11 @@ class Progress(Observer):
             disable=not shown or scene.discretization.basis.comm.rank > 0,
         )
 
-    def step(self, state: State) -> None:
-        text = f"t = {state.time:.4g}, step {self._events['steps']}, dt = {state.dt:.2g}"
+    def step(self, history: History) -> None:
+        if self._bar.disable:
+            return
+        state = history.state
+        text = f"t = {state.time:.4g}, step {history.statistics['steps']}, dt = {state.dt:.2g}"
         self._bar.set_description_str(text, refresh=False)
         self._bar.n = state.time
         self._bar.update(0)

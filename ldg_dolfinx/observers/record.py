@@ -16,7 +16,8 @@ class Record(Observer):
 
     def __init__(self, scene: Scene, columns: Sequence[str]) -> None:
         self._comm, directory = scene.discretization.basis.comm, scene.output.directory
-        writes = directory is not None and self._comm.rank == 0
+        self._stored = directory is not None
+        writes = self._stored and self._comm.rank == 0
         self.path = Path(directory or "", f"{self.name}.csv") if writes else None
         self.columns = list(columns)
         self.rows: list[Sequence[float]] = []
@@ -28,11 +29,12 @@ class Record(Observer):
                 csv_files.write_csv(self.path, self.columns, self.rows)
 
     def add(self, *rows: Sequence[float]) -> None:
-        rows = tuple([*row, *self._padding] for row in rows)
+        rows = tuple([[*row, *self._padding] for row in rows])
         self.rows += rows
-        with collective(self._comm):
-            if self.path:
-                csv_files.append_rows(self.path, rows)
+        if self._stored:
+            with collective(self._comm):
+                if self.path:
+                    csv_files.append_rows(self.path, rows)
 
     def restore(self, columns: list[str], rows: list[Sequence[float]]) -> None:
         """Go on from an earlier run. Columns that only one of the two has are NaN in the other."""

@@ -3,27 +3,30 @@
 import numpy as np
 
 from .. import notices
-from ..stepping.state import SUPPLIERS, State
+from ..parallel import total
+from ..stepping.state import SUPPLIERS, History, State
 from .observer import Observer, Scene
 
 _MASS, _DISSIPATION = 1e-3, 1e-2
 """The shares of a species' mass, and of the dissipation so far, that ε may account for."""
+_OPENING = "The regularisation shapes the result"
 
 
-class Regularization(Observer):
+class RegularizationCheck(Observer):
     """`memory` has the entropy that ε has dissipated, and that of all terms."""
 
     name = "regularization"
 
     def __init__(self, scene: Scene) -> None:
-        model, integrator = scene.discretization.physics.problem.model, scene.integrator
-        self._species, self._initial, self.memory = model.species, integrator.state, [0.0, 0.0]
-        self._active = bool(
-            scene.discretization.space.regularization or integrator.schemes.regime.level
-        )
+        own, integrator = scene.discretization, scene.method.integrator
+        model, self.memory = own.problem.model, [0.0, 0.0]
+        self._species, self._empty = model.species, own.initial.lowest[: own.physics.size] <= 0
+        self._first_mass = total(own.basis.comm, own.basis.masses(own.initial.moments))
+        self._active = bool(own.space.regularization or integrator.selector.level)
         self._seeds = model.reaction is not None and integrator.sizes.extent.touches_edge
 
-    def step(self, state: State) -> None:
+    def step(self, history: History) -> None:
+        state = history.state
         if self._active:
             own = 0 if state.edge else state.regularization  # else it is the relaxation's
             self.memory = [
@@ -31,11 +34,12 @@ class Regularization(Observer):
                 self.memory[1] + state.dt * state.dissipation,
             ]
 
-    def output(self, state: State) -> None:
-        if self._active and self.memory[0] and (effect := self._effect(state)):
-            self._active = False
+    def output(self, history: History) -> None:
+        state = history.state
+        said = any(text.startswith(_OPENING) for text in notices.kept())
+        if self._active and self.memory[0] and not said and (effect := self._effect(state)):
             notices.warn(
-                f"The regularisation shapes the result: by t = {state.time:.6g} it {effect}. "
+                f"{_OPENING}: by t = {state.time:.6g} it {effect}. "
                 "Lower it, or remove regularization, its type, penalty and quadrature_degree."
             )
 
@@ -48,7 +52,7 @@ class Regularization(Observer):
         own, whole = self.memory
         if own > _DISSIPATION * whole + 1e-10 * state.entropy_scale:
             return f"has caused {own / whole:.0%} of the dissipation"
-        grown = (self._initial.lowest <= 0) & (supplied["produced"] > self._initial.mass)
+        grown = self._empty & (supplied["produced"] > self._first_mass)
         grown = grown[: len(self._species)]
         if self._seeds and grown.any():
             return f"has seeded empty regions with '{self._species[grown.argmax()]}', which grows"

@@ -3,11 +3,11 @@
 import numpy as np
 
 from .. import notices
+from ..constants import ABSENT, FED
 from ..data.timeline import just_before
 from ..discrete.estimate import Estimator
-from ..edge.constants import ABSENT, FED
 from ..parallel import total
-from ..stepping.state import State
+from ..stepping.state import History
 from .observer import Observer, Scene
 
 LEVEL = 0.008
@@ -32,41 +32,41 @@ class Resolution(Observer):
     name = "resolution"
 
     def __init__(self, scene: Scene) -> None:
-        self._discretization, self._integrator = scene.discretization, scene.integrator
-        self._species = scene.discretization.physics.model.species
-        self._estimator = Estimator(scene.discretization, scene.densities.computed)
+        self._discretization, self._integrator = scene.discretization, scene.method.integrator
+        self._species = scene.discretization.physics.names
+        self._estimator = Estimator(scene.discretization)
         self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
 
     @property
     def errors(self) -> dict[str, float]:
         return dict(zip(self._species, self.memory["errors"], strict=True))
 
-    def step(self, state: State) -> None:
-        if state.time and self._integrator.events["steps"] % _STRIDE == 0:
-            self._estimate(state)
+    def step(self, history: History) -> None:
+        state = history.state
+        if state.time and history.statistics["steps"] % _STRIDE == 0:
+            self._estimate(history)
 
-    def output(self, state: State) -> None:
+    def output(self, history: History) -> None:
+        state = history.state
         if not state.time:
             return
         if self.memory["time"] != state.time:
-            self._estimate(state)
-        drift = self.memory["lag"] * self._rates(state)
+            self._estimate(history)
+        drift = self.memory["lag"] * self._rates(history)
         errors = np.maximum(self._present, drift).clip(max=1)
         self.memory["errors"] = np.maximum(self.memory["errors"], errors).tolist()
         if errors.max() > max(LEVEL, _AGAIN * self.memory["warned"]):
             self.memory["warned"], i = float(errors.max()), int(errors.argmax())
             self._warn(state.time, i, errors[i], earlier=drift[i] > self._present[i])
 
-    def _estimate(self, state: State) -> None:
+    def _estimate(self, history: History) -> None:
         integrator, memory, volumes = self._integrator, self.memory, self._discretization.volumes
-        sizes, comm = integrator.sizes, self._discretization.basis.comm
-        self._discretization.physics.time.value = just_before(state.time)
+        state, scales, comm = history.state, history.state.scales, self._discretization.basis.comm
         squares, self._by_cell = self._estimator.squares(
-            state.W, state.U, sizes.scales.conductivity > 0
+            just_before(state.time), state.W, state.U, scales.conductivity > 0
         )
-        if depletion := integrator.schemes.depletion:
-            self._by_cell /= depletion.levels(state.U, sizes.scales) ** 2
-        scales = sizes.scales  # a field matters only as far as the species feel it
+        self._by_cell /= integrator.norm.levels(state.U, scales) ** 2
+        # A field matters only as far as the species feel it
         floors = (
             volumes.sum()
             * (FED * scales.fed(state.time) + _FELT * scales.density * ~scales.stored) ** 2
@@ -77,15 +77,16 @@ class Resolution(Observer):
         self._norms = np.where((norms > 0) & (state.peaks > ABSENT), norms, np.inf)
         self._present = errors / self._norms
         # Data that drive the solution keep it in time.
-        since = max(memory["time"], integrator.origin)
+        since = max(memory["time"], history.origin)
         lag = memory["lag"] * (since == memory["time"]) + (state.time - since) * min(
             self._present.max(), 1
         )
         memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
 
-    def _rates(self, state: State) -> np.ndarray:
+    def _rates(self, history: History) -> np.ndarray:
         """Of the relative change, times the factor for its direction."""
-        basis, change = self._discretization.basis, state.U - self._integrator.past[1].U
+        basis, state = self._discretization.basis, history.state
+        change = state.U - history.past[1].U
         sums = np.einsum(
             "cia,kcia,c->ki", change, [change, state.U], 1 / self._discretization.volumes
         )

@@ -3,22 +3,27 @@
 import numpy as np
 
 from ..data.table_ranges import table_uses
-from ..discrete.points import Points
-from ..stepping.state import State
+from ..spaces.points import Points
+from ..stepping.state import History
 from .observer import Observer, Scene
 
 
 class TableRanges(Observer):
+    """`memory` lists the uses of tables that it has warned of."""
+
     name = "table_ranges"
 
     def __init__(self, scene: Scene) -> None:
-        self._basis, self._densities = scene.discretization.basis, scene.densities
+        self._basis, self._density_at = scene.discretization.basis, scene.discretization.density_at
         uses = table_uses(scene.discretization.inventory.lasting, self._basis)
         self._watched = [use for use in uses if use.of_state]
+        self.memory = []
 
-    def step(self, state: State) -> None:
+    def step(self, history: History) -> None:
         def densities(points: Points) -> np.ndarray:
-            w = state.W[points.cells] @ points.tabulate(self._basis.element)[0]
-            return self._densities.at(state.time)(points, w)[0]
+            w = history.state.W[points.cells] @ points.tabulate(self._basis.element)[0]
+            return self._density_at(history.state.time)(points, w, at=0.0)[0]
 
-        self._watched = [use for use in self._watched if not use.watch(state.time, densities)]
+        for number, use in enumerate(self._watched):
+            if number not in self.memory and use.watch(history.state.time, densities):
+                self.memory.append(number)

@@ -16,8 +16,8 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from ..discrete.basis import Basis
 from ..parallel import collective, on_root
+from ..spaces.basis import Basis
 from . import files
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -12,21 +12,24 @@ import h5py
 import numpy as np
 
 from .. import hdf5
-from ..discrete.basis import Basis
 from ..discrete.discretization import Discretization
-from ..edge.extent import Extent
+from ..discrete.extent import Extent
+from ..discrete.scales import Scales
 from ..errors import InputError
 from ..parallel import collective, on_root
-from ..stepping.control import Plan
+from ..spaces.basis import Basis
 from ..stepping.integrator import Integrator
-from ..stepping.state import State
+from ..stepping.state import STATISTICS, History, Plan, State
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
-FORMAT = 3
+FORMAT = 4
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
-_PASSING = ("stage", "changes")
+_CARRIED = [
+    name for name in History._fields if name not in ("past", "plan", "statistics", "record")
+]
+_PASSING = ("scales", "stage")
 
 
 def mesh_identity(basis: Basis) -> list[Any]:
@@ -36,24 +39,25 @@ def mesh_identity(basis: Basis) -> list[Any]:
 def identity(discretization: Discretization) -> dict[str, Any]:
     """What must be the same before a fingerprint can even be compared."""
     return {
-        "model": list(discretization.physics.model.species),
+        "model": list(discretization.physics.names),
         "mesh": mesh_identity(discretization.basis),
         "space": asdict(discretization.space),
     }
 
 
-def save(path: Path, storage: CellFiles, integrator: Integrator, header: dict[str, Any]) -> None:
-    sizes = integrator.sizes
+def save(
+    path: Path, storage: CellFiles, integrator: Integrator, history: History, header: dict[str, Any]
+) -> None:
+    scales = history.state.scales
     header = {
-        "sizes": [sizes.scales.density.tolist(), sizes.scales.time, sizes.record.tolist()],
+        "sizes": [scales.density.tolist(), scales.time, history.record.tolist()],
         "time_options": _step_options(integrator),
-        "plan": asdict(integrator.plan),
-        "origin": integrator.origin,
-        "diffusion_times": integrator.diffusion_times.tolist(),
-        "statistics": integrator.statistics,
+        "plan": history.plan._asdict(),
+        "statistics": history.statistics,
+        **{name: np.asarray(getattr(history, name)).tolist() for name in _CARRIED},
         **header,
     }
-    _write(path, storage, integrator.past, sizes.extent, header)
+    _write(path, storage, history.past, integrator.sizes.extent, header)
 
 
 def save_state(
@@ -66,7 +70,7 @@ def save_state(
 def _write(
     path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: dict[str, Any]
 ) -> None:
-    names = [field.name for field in fields(State) if field.name not in (*_CELL_ARRAYS, *_PASSING)]
+    names = [name for name in State._fields if name not in (*_CELL_ARRAYS, *_PASSING)]
     header = {
         "format": FORMAT,
         "density_scale": extent.density.tolist(),
@@ -107,24 +111,39 @@ class Checkpoint:
         if changed := first_difference(self.header["fingerprint"], prints):
             raise self._changed(changed)
 
-    def state(self, age: int, storage: CellFiles) -> State:
-        rows, stored = slice(storage.rows.start, storage.rows.stop), self.header["states"][age]
+    def cells(self, age: int, storage: CellFiles) -> list[np.ndarray]:
+        """W and U of a state."""
+        rows = slice(storage.rows.start, storage.rows.stop)
         with collective(self._comm), self._open() as file:
-            arrays = {name: file[f"{name}{age}"][rows] for name in _CELL_ARRAYS}
-        values: dict[str, Any] = {name: storage.to_cells(a) for name, a in arrays.items()}
-        values |= {k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()}
-        return State(**values)
+            arrays = [file[f"{name}{age}"][rows] for name in _CELL_ARRAYS]
+        return [storage.to_cells(array) for array in arrays]
 
-    def restore(self, integrator: Integrator, storage: CellFiles) -> None:
-        header, rooms = self.header, len(integrator.state.room)
-        integrator.sizes.restore(*header["sizes"])
-        integrator.past = [self.state(age, storage) for age in range(len(header["states"]))]
-        if header["time_options"] == _step_options(integrator):
-            integrator.plan = Plan(**header["plan"])
-        integrator.origin = header["origin"]
-        integrator.diffusion_times = np.fmin(integrator.diffusion_times, header["diffusion_times"])
-        integrator.events.update(header["statistics"])
-        integrator.past = [replace(s, room=np.resize(s.room, rooms)) for s in integrator.past]
+    def history(self, integrator: Integrator, basis: Basis) -> History:
+        """Call it once the checkpoint is verified."""
+        header, storage = self.header, CellFiles(basis)
+        density, time, record = header["sizes"]
+        scales = integrator.sizes.gauge(np.array(density), time)
+        past = tuple(self._state(age, storage, scales) for age in range(len(header["states"])))
+        fresh = integrator.begin(past[0])
+        same_steps = header["time_options"] == _step_options(integrator)
+        return fresh._replace(**{name: header[name] for name in _CARRIED})._replace(
+            past=past,
+            plan=Plan(**header["plan"]) if same_steps else fresh.plan,
+            statistics=dict.fromkeys(STATISTICS, 0) | header["statistics"],
+            record=np.array(record),
+            charges=np.maximum(fresh.charges, header["charges"]),
+            diffusion_times=np.fmin(fresh.diffusion_times, header["diffusion_times"]),
+            failure_times=tuple(header["failure_times"]),
+        )
+
+    def _state(self, age: int, storage: CellFiles, scales: Scales) -> State:
+        room = np.zeros(len(scales.inner_state) - len(scales.density))
+        stored = {"room": room} | self.header["states"][age]
+        values: dict[str, Any] = {
+            k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()
+        }
+        W, U = self.cells(age, storage)
+        return State(W=W, U=U, scales=scales, **values)
 
     def _read_header(self) -> dict[str, Any]:
         with self._open() as file:
@@ -135,7 +154,7 @@ class Checkpoint:
                 f"{self.path} has format {version}, and this version reads up to {FORMAT}. "
                 "Upgrade ldg-dolfinx."
             )
-        for migrate in (_from_format_1, _from_format_2)[int(version) - 1 :]:
+        for migrate in (_from_format_1, _from_format_2, _from_format_3)[int(version) - 1 :]:
             header = migrate(header)
         return header
 
@@ -169,6 +188,19 @@ def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
         "observers": observers,
         "warnings": [],
     }
+
+
+def _from_format_3(header: dict[str, Any]) -> dict[str, Any]:
+    """It had no choice of scheme, and did not keep all of the history."""
+    space = {"scheme": "auto"} | header["identity"]["space"]
+    lacking = {
+        "charges": 0.0,
+        "failure_times": [],
+        "since_output": 0,
+        "warned": False,
+        "hindrance": "",
+    }
+    return header | lacking | {"identity": header["identity"] | {"space": space}}
 
 
 def _step_options(integrator: Integrator) -> list[Any]:

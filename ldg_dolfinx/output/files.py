@@ -7,6 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError, OutputError
 
+CASE = "case.toml"
+
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..discrete.basis import Basis
 from ..discrete.sampling import Sampler
 from ..errors import InputError, concerning
+from ..spaces.basis import Basis
 from ..symbolic import Data
 
 _MOST_OUTPUTS = 100_000

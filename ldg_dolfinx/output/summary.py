@@ -12,20 +12,18 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..discrete.scales import Scales
 from ..forms.space import Space
 from ..meshes.domain import as_domain
 from ..result import Result
-from ..stepping.integrator import Integrator
 
 FORMAT = 1
 NAME = "summary.json"
 
 
-def as_json(integrator: Integrator, space: Space, result: Result, message: str | None) -> str:
-    mobility, level = (
-        integrator.sizes.scales.mobility[: result.problem.model.size],
-        integrator.schemes.regime.level,
-    )
+def as_json(scales: Scales, level: float, space: Space, result: Result, message: str | None) -> str:
+    """`level` is the default ε over the mobility."""
+    mobility = scales.mobility[: result.problem.model.size]
     summary: dict[str, Any] = {
         "format": FORMAT,
         # While the run goes on, the file says what holds if the run is killed.

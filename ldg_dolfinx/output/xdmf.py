@@ -10,11 +10,9 @@ from xml.etree import ElementTree as xml
 import numpy as np
 from basix import CellType
 
-from ..discrete import reference
-from ..discrete.basis import Basis
-from ..discrete.sampling import Densities
+from ..discrete.discretization import Discretization
 from ..parallel import on_root
-from ..problem import Problem
+from ..spaces import reference
 from ..stepping.state import State
 from . import files
 from .cell_files import CellFiles
@@ -41,16 +39,10 @@ def array_names(species: int, names: int) -> list[str]:
 
 
 class XdmfWriter:
-    def __init__(
-        self,
-        directory: Path,
-        basis: Basis,
-        problem: Problem,
-        densities: Densities,
-        storage: CellFiles,
-    ) -> None:
-        self._directory, self._basis, self._storage = directory, basis, storage
-        self._names, self._densities = problem.names, densities
+    def __init__(self, directory: Path, discretization: Discretization) -> None:
+        basis, problem = discretization.basis, discretization.problem
+        self._directory, self._basis, self._storage = directory, basis, CellFiles(basis)
+        self._names, self._density_at = problem.names, discretization.density_at
         self._header = {"format": FORMAT, "species": problem.model.species}
         if problem.fields:
             self._header["fields"] = [field.name for field in problem.fields]
@@ -82,8 +74,8 @@ class XdmfWriter:
         batches = basis.batches(self._lattice)
         if not self.times:
             self._write_mesh()
-        density, table = self._densities.at(state.time), basis.tabulate(self._lattice)
-        values = [density(points, state.W[points.cells] @ table)[0] for points in batches]
+        density, table = self._density_at(state.time), basis.tabulate(self._lattice)
+        values = [density(points, state.W[points.cells] @ table, at=0.0)[0] for points in batches]
         rows = self._storage.to_rows(np.concatenate(values))
         arrays = {name: rows[:, i] for i, name in enumerate(self._arrays)}
         self._write(f"{len(self.times):06}", arrays, time=state.time)

@@ -1,20 +1,17 @@
 """When Newton's method is done. Sizes are densities relative to each species' size."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from ..discrete.basis import Basis
-from ..discrete.extremes import peaks
-from ..discrete.scales import Scales
-from ..edge.constants import FED, LEAK, NEGLIGIBLE, ROUND_OFF
-from ..fields.depletion import Depletion
+from ..constants import FED, LEAK, NEGLIGIBLE, REDUCTION, ROUND_OFF
+from ..discrete.discretization import Discretization
+from ..jit.native import load
+from ..memo import latest
 from ..parallel import largest, total
-from ..systems.system import Stage
-
-_REDUCTION = 0.05
-"""A guess of high order multiplies the last steps' errors about twentyfold, so a solve must take
-the residual down by that much, however small it is."""
+from ..terms.context import Context
+from ..terms.term import Evaluation, Stiffness
 
 
 class Tolerances(NamedTuple):
@@ -22,6 +19,121 @@ class Tolerances(NamedTuple):
 
     tight: float
     loose: float
+
+
+class Species(NamedTuple):
+    """What one component's errors are compared with, in one stage.
+
+    scale: its size.
+    floor: what stands in for its magnitude once it has all but vanished.
+    least: what others could have fed it.
+    unshared: the relative defect of its mass that round-off explains.
+    noise: the same of its residual and of its change, as densities.
+    """
+
+    scale: float
+    floor: float
+    least: float
+    unshared: float
+    noise: tuple[float, float] = (0.0, 0.0)
+
+
+class Sizes(NamedTuple):
+    """Of one iterate, in the worst species.
+
+    stiff: the residual over the step's stiffness.
+    imbalance: the defect of the mass, beyond round-off.
+    held: by species, its largest magnitude.
+    amounts: by species, what it may amount to after the next update.
+    defect: by species, the mass that the residual has.
+    """
+
+    residual: float
+    change: float
+    stiff: float
+    imbalance: float
+    held: np.ndarray
+    amounts: list[float]
+    defect: np.ndarray
+
+
+class Criterion:
+    """Measures iterates."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self._basis, self._volume = discretization.basis, discretization.volume
+        self._per_volume = 1 / (discretization.volumes * self._basis.constant)
+        conditions = {i for w in discretization.walls for i in (*w.values, *w.fluxes, *w.outflow)}
+        self._walled = [i in conditions for i in range(discretization.physics.size)]
+        self._library = load(__file__, "convergence.c")
+
+    def follow(
+        self, context: Context, stiffness: Stiffness, tolerance: float, edge: bool
+    ) -> "Convergence":
+        return Convergence(self, self.species(context, stiffness, tolerance), tolerance)
+
+    def species(self, context: Context, stiffness: Stiffness, tolerance: float) -> list[Species]:
+        scales, found = context.scales, []
+        given = scales.density, scales.fed(context.time), scales.steps(context.tau)
+        rows = zip(
+            *[a.tolist() for a in given], *self._rates(stiffness)[1], self._walled, strict=True
+        )
+        for scale, fed, step, diffusion, reaction, walled in rows:
+            # In a long step, round-off hides the mass of a species that has all but vanished, and
+            # that which walls and fast reactions exchange.
+            hidden, exchanged = (
+                ROUND_OFF * (1 + step * diffusion),
+                ROUND_OFF * (1 + step * reaction),
+            )
+            floor = scale * min(max(hidden / tolerance, NEGLIGIBLE), 1)
+            found.append(Species(scale, floor, FED * fed, exchanged + hidden * walled))
+        return found
+
+    def measure(
+        self,
+        species: list[Species],
+        found: Evaluation,
+        residual: np.ndarray,
+        before: np.ndarray,
+        levels: np.ndarray | None = None,
+    ) -> Sizes:
+        """`before` is the last iterate's U. `levels` lowers the sizes, by cell and species."""
+        basis, context = self._basis, found.point.context
+        maxima, sums = np.empty((4, len(species))), np.empty(len(species))
+        self._library.measure(
+            *(*residual.shape, self._per_volume, self._rates(found.point.stiffness)[0]),
+            *(context.scales.steps(context.tau), levels, found.U, before, residual, maxima, sums),
+        )
+        if basis.comm.size > 1:
+            maxima, sums = largest(basis.comm, maxima), total(basis.comm, sums)
+        defect, amounts = sums / basis.constant, []
+        plain = change = stiff = imbalance = 0.0
+        for own, held, missed, moved, damped, lost in zip(
+            species, *maxima.tolist(), defect.tolist(), strict=True
+        ):
+            if not math.isfinite(held + missed):
+                return Sizes(
+                    math.inf,
+                    math.inf,
+                    math.inf,
+                    math.inf,
+                    maxima[0],
+                    [s.scale for s in species],
+                    defect,
+                )
+            size = max(own.floor if held < NEGLIGIBLE * own.scale else held, own.least)
+            plain = max(plain, (missed - own.noise[0]) / size)
+            change = max(change, (moved - own.noise[1]) / size)
+            stiff = max(stiff, damped / size)
+            imbalance = max(imbalance, abs(lost) / (self._volume * size) - own.unshared)
+            amounts.append(max(own.scale, size, damped))
+        return Sizes(plain, change, stiff, imbalance, maxima[0], amounts, defect)
+
+    @latest
+    def _rates(self, stiffness: Stiffness) -> tuple[np.ndarray, list[list[float]]]:
+        """Of diffusion and reactions together by cell, and the fastest of each."""
+        both = np.array([stiffness.rates, stiffness.scales.reactivity])
+        return both.sum(axis=0), largest(self._basis.comm, both.max(axis=1, initial=0)).tolist()
 
 
 class Convergence:
@@ -32,104 +144,50 @@ class Convergence:
     changing, the masses balance and the residual is small for the step's stiffness.
 
     error: an estimate of the iterate's, if the iteration is seen to converge.
-    defect: the mass that the residual has, by species.
+    contraction: the factor by which the last iteration lowered it.
+    waits: whether the iterate would do, and more iterations are only to polish it.
     """
 
-    def __init__(self, basis: Basis, volumes: np.ndarray, walled: np.ndarray) -> None:
-        """`walled` says which species have a boundary condition."""
-        self._walled, species = walled, len(walled)
-        self._basis, self._volume = basis, total(basis.comm, volumes.sum())
-        self._per_volume = np.outer(1 / volumes / basis.constant, np.ones(species))
-
-    def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
-        """`diffusion` is the rate of the fastest diffusive mode, by cell and species."""
-        self._tolerance, self._scale, self._scales = tolerance, scales.density, scales
-        steps = scales.steps(stage.tau)
-        self._per_stiffness = self._per_volume / (1 + steps * (diffusion + scales.reactivity))
-        rates = [rate.max(axis=0, initial=0) for rate in (diffusion, scales.reactivity)]
-        # In a long step, round-off hides the mass of a species that has all but vanished, and
-        # that which walls and fast reactions exchange.
-        hidden, exchanged = ROUND_OFF * (1 + steps * largest(self._basis.comm, rates))
-        self._unshared = exchanged + hidden * self._walled
-        self._floor = self._scale * np.clip(hidden / tolerance, NEGLIGIBLE, 1)
-        self._fed = FED * scales.fed(stage.time)
-        if len(scales.field_times):
-            self._floor = np.where(scales.stored, self._floor, NEGLIGIBLE * self._scale)
-            self._unshared = np.where(scales.stored, self._unshared, np.inf)
-            self._noise = np.array([scales.field_noise(0.0), scales.field_noise(stage.tau)])
+    def __init__(self, criterion: Criterion, species: list[Species], tolerance: float) -> None:
+        self._criterion, self._species, self._tolerance = criterion, species, tolerance
         self._U: np.ndarray | None = None
-        self.residual = self.change = self._initial = np.inf
-        self.contraction = 0.0
-        self.done = False
+        self.residual = self.change = self.error = self._initial = math.inf
+        self.contraction, self.done, self.waits = 0.0, False, False
 
-    def update(
-        self, U: np.ndarray, residual: np.ndarray, *, damped: bool, levels: np.ndarray | None = None
-    ) -> None:
-        """`levels` lowers the sizes, by cell and species."""
+    def update(self, found: Evaluation, residual: np.ndarray, *, damped: bool) -> None:
         first = self._U is None
-        moved = np.zeros_like(U) if self._U is None else U - self._U
-        local, stiff = self._per_volume, self._per_stiffness
-        if levels is not None:
-            local, stiff = local / levels, stiff / levels
-        sizes = [peaks(U, self._per_volume), peaks(residual, local), peaks(moved, local)]
-        found = largest(self._basis.comm, [*sizes, peaks(residual, stiff)])
-        size = np.where(found[0] < NEGLIGIBLE * self._scale, self._floor, found[0])
-        size = np.maximum(size, self._fed)
-        self.sizes = np.max([self._scale, size, found[3]], axis=0)
-        if len(self._scales.field_times):
-            found[1:3] = np.maximum(found[1:3] - self._noise, 0)
-            self.sizes = np.maximum(self._scale, found[0]) * np.where(
-                self._scales.stored, 1, 1 + self._scales.unscreened
-            )
-        """What the species may amount to after the next update."""
-        plain, change, relative = (found[1:] / size).max(axis=1)
-        self.defect = defect = total(self._basis.comm, self._basis.masses(residual))
-        imbalance = (np.abs(defect) / (self._volume * size) - self._unshared).max()
-
+        self.sizes = self._measure(found, residual, found.U if self._U is None else self._U)
+        (plain, change, stiff, imbalance, *_), tolerance = self.sizes, self._tolerance
         by_residual = plain / self.residual if self.residual > 0 else 0.0
         by_change = change / self.change if self.change > 0 else 0.0
-        rate = max(by_residual, by_change) if np.isfinite(self.change) else 1.0
+        rate = max(by_residual, by_change) if self.change < math.inf else 1.0
         remaining = change * (rate / (1 - rate) if rate < 0.5 else 1.0)
-        settled = max(remaining, relative, imbalance) <= self._tolerance and not damped
-        # The barrier multiplies a complement's round-off, in the residual but not in the update.
-        settled |= change < ROUND_OFF and max(imbalance, relative) <= LEAK
+        settled = max(remaining, stiff, imbalance) <= tolerance and not damped
         # One iteration is the least: without it, short steps would never move.
-        self.done = not first and bool(plain <= self._tolerance or settled)
-        estimate = min(plain, max(remaining, relative) if rate < 0.5 else np.inf)
+        self.done = not first and (plain <= tolerance or settled)
+        estimate = min(plain, max(remaining, stiff) if rate < 0.5 else math.inf)
         self._initial = plain if first else self._initial
-        self.error = estimate if plain < _REDUCTION * self._initial and not damped else np.inf
-        self.contraction = by_residual if relative > self._tolerance else by_change
-        self.rose = self.contraction > 1
-        self.residual, self.change, self._U = plain, np.inf if first else change, U
+        self.error = estimate if plain < REDUCTION * self._initial and not damped else math.inf
+        self.contraction = by_residual if stiff > tolerance else by_change
+        self.residual, self.change, self._U = plain, math.inf if first else change, found.U
 
+    @property
+    def amounts(self) -> np.ndarray:
+        """By species, the sizes for which the Jacobian is scaled."""
+        return np.array(self.sizes.amounts)
 
-class ConvergenceWithMinorities(Convergence):
-    """It also waits for the minorities, for up to `patience` iterations after the others."""
+    def largest_shift(self, loose: float) -> float:
+        """Of w in a mass correction, if the solve stops at this tolerance."""
+        return math.inf
 
-    def __init__(
-        self,
-        basis: Basis,
-        volumes: np.ndarray,
-        walled: np.ndarray,
-        depletion: Depletion,
-        patience: float,
-    ) -> None:
-        super().__init__(basis, volumes, walled)
-        self._patience = patience
-        self._depletion, self._minorities = depletion, Convergence(basis, volumes, walled)
+    @property
+    def stagnates(self) -> bool:
+        """Whether the iterates have all but stopped moving, and yet get no better."""
+        return self.contraction > 0.5 and max(self.change, self.sizes.imbalance) <= LEAK
 
-    def start(self, stage: Stage, scales: Scales, diffusion: np.ndarray, tolerance: float) -> None:
-        super().start(stage, scales, diffusion, tolerance)
-        self._waited = 0
-        self._minorities.start(stage, scales, diffusion, tolerance)
+    def is_round_off(self, found: Evaluation, noise: np.ndarray) -> bool:
+        """Whether the residual is less than the `noise` that round-off in the unknowns makes."""
+        return self.done or self.residual <= self._measure(found, noise, found.U).residual
 
-    def update(
-        self, U: np.ndarray, residual: np.ndarray, *, damped: bool, levels: np.ndarray | None = None
-    ) -> None:
-        super().update(U, residual, damped=damped)
-        minorities, levels = self._minorities, self._depletion.levels(U, self._scales)
-        minorities.update(U, residual, damped=damped, levels=levels)
-        self.contraction = max(self.contraction, minorities.contraction)
-        self._waited += self.done
-        self.done &= minorities.done or self._waited > self._patience
-        self.error = max(self.error, minorities.error)
+    def _measure(self, found: Evaluation, residual: np.ndarray, before: np.ndarray) -> Sizes:
+        return self._criterion.measure(self._species, found, residual, before)

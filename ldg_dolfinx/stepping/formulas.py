@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,11 +18,11 @@ SDIRK = np.array(
 )
 
 
-def bdf(time: float, past: Sequence[float]) -> tuple[float, np.ndarray]:
-    """τ and c in U(time) − Σ cⱼ U(pastⱼ) = τ dU/dt, of the order len(past)."""
-    gaps = time - np.array(past)
-    tau = 1 / (1 / gaps).sum()
-    return tau, tau / gaps * extrapolation(time, past)
+def bdf(time: float, past: tuple[float, ...], order: int) -> tuple[float, np.ndarray]:
+    """τ and c in U(time) − Σ cⱼ U(pastⱼ) = τ dU/dt, for the first `order` of the times."""
+    rates = [1 / (time - earlier) for earlier in past[:order]]
+    tau = 1 / sum(rates)
+    return tau, tau * extrapolations(time, past)[order - 1, :order] * rates
 
 
 def sdirk_stage(stage: int) -> np.ndarray:
@@ -30,31 +31,31 @@ def sdirk_stage(stage: int) -> np.ndarray:
     return np.append(1 - weights.sum(), weights)
 
 
+@lru_cache(maxsize=4)
+def extrapolations(time: float, past: tuple[float, ...]) -> np.ndarray:
+    """In row k, the weights of values at the first k + 1 times in their polynomial at `time`."""
+    rows, weights = [], list[float]()
+    for count, last in enumerate(past, 1):
+        own = math.prod([(time - t) / (last - t) for t in past[: count - 1]])
+        weights = [w * (time - last) / (t - last) for w, t in zip(weights, past, strict=False)] + [
+            own
+        ]
+        rows.append(weights + [0.0] * (len(past) - count))
+    return np.array(rows, float)
+
+
 def extrapolation(time: float, past: Sequence[float]) -> np.ndarray:
-    """The weights of values at `past` in their interpolating polynomial at `time`."""
-    return np.array([math.prod((time - s) / (t - s) for s in past if s != t) for t in past], float)
+    """The weights of all the values."""
+    return extrapolations(time, tuple(past))[-1]
 
 
-def corrections(time: float, past: Sequence[float]) -> np.ndarray:
-    """In each row, the weights of what one more of the values at `past` adds to `extrapolation`."""
-    weights = np.zeros((len(past), len(past)))
-    for count in range(1, len(past) + 1):
-        weights[count - 1, :count] = extrapolation(time, past[:count])
-    return weights[1:] - weights[:-1]
-
-
-def error_weights(times: Sequence[float]) -> np.ndarray:
-    """Weights of values at `times`, newest first, in the error of BDF of order len(times) − 2.
+def error_weights(time: float, past: tuple[float, ...], orders: Sequence[int]) -> np.ndarray:
+    """For each order of BDF, the weights of the values at `time` and at `past` in its error.
 
     They give the step times the defect of the formula's derivative, which is what adds up.
     """
-    new, *past = times
-    share = (new - past[0]) / (new - past[-1])
-    return share * np.append(1, -extrapolation(new, past))
-
-
-def combine(weights: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
-    return sum(
-        (weight * value for weight, value in zip(weights[1:], values[1:], strict=True)),
-        weights[0] * values[0],
-    )
+    table, rows = extrapolations(time, past).tolist(), []
+    for order in orders:
+        share = (time - past[0]) / (time - past[order])
+        rows.append([share, *[-share * weight for weight in table[order]]])
+    return np.array(rows, float)

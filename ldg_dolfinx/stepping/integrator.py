@@ -1,235 +1,217 @@
-"""Advancing the solution by one accepted step, however many attempts that takes."""
+"""Advancing a history by one accepted step, however many attempts that takes."""
 
 import math
-from collections import Counter, deque
-from collections.abc import Callable
-from dataclasses import asdict, replace
+from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
-from ..data.signals import Kind
-from ..data.timeline import Timeline
-from ..discrete.discretization import Discretization
-from ..edge.accuracy import Norm
-from ..edge.constants import NEGLIGIBLE
-from ..edge.parts import Parts
-from ..edge.sizes import Sizes
-from ..errors import SolveError
-from .control import CONTROLLERS, tolerances
-from .doses import Doses
-from .landing import Landing, Target
-from .newton import NotConverged
-from .options import HIGHEST_ORDER, Solver, Time
-from .schemes import Schemes
-from .state import State
-from .stepper import AfterStage, Stepper, Unsafe
-
-_MOST_FAILURES = 10
-_WORTH_A_JACOBIAN = 4
-"""Steps. A Jacobian seldom serves for more."""
-_RECENT = 10
-"""For so many steps, a switch or a failure is taken to be why they are short."""
-_EVENTS = (
-    "error_rejections",
-    "entropy_rejections",
-    "history_rejections",
-    "newton_failures",
-    "edge_steps",
+from ..constants import (
+    CRAWL,
+    INSTANT,
+    LONGEST_RUN,
+    MOST_FAILURES,
+    NEGLIGIBLE,
+    ROUND_OFF,
+    STEADY_HORIZON,
+    WORTH_A_JACOBIAN,
 )
+from ..data.signals import Kind
+from ..data.timeline import SAME, Timeline
+from ..discrete.discretization import Discretization
+from ..discrete.sizes import Sizes
+from ..errors import SolveError, TheoryWarning, TrustWarning
+from . import explanations
+from .control import CONTROLLERS, Trial
+from .guards import EntropyGuard
+from .landing import Landing, Target
+from .norm import Norm
+from .options import HIGHEST_ORDER, Time
+from .source_error import SourceError
+from .stages import Cause, Failure, StageSolver
+from .state import STATISTICS, History, Plan, State
+from .stepper import Attempt, Link, Step, Stepper
+
+_LOWER_ORDER = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
+"""The failures that a lower order mends, with the names of their counts."""
+
+
+class Report(NamedTuple):
+    """Of an accepted step. Its `warnings` are texts with their categories."""
+
+    stages: list[Link]
+    warnings: list[tuple[str, type[Warning]]]
 
 
 class Integrator:
-    """`past` holds the latest accepted states, newest first. A failed attempt never touches it.
+    """It keeps nothing from step to step but the factors of a Jacobian.
 
-    origin: the time of the last switch of the data, or 0.
     driven: whether the data vary smoothly in time.
-    diffusion_times: the shortest so far, by species.
-    hindrance: a sentence on what kept the last step from being longer.
     """
 
     def __init__(
-        self, discretization: Discretization, sizes: Sizes, time: Time, solver: Solver
+        self,
+        discretization: Discretization,
+        sizes: Sizes,
+        solver: StageSolver,
+        guard: EntropyGuard,
+        norm: Norm,
+        time: Time,
     ) -> None:
-        self.time, self.sizes, self._species = time, sizes, discretization.physics.model.species
-        tolerance = tolerances(time, solver)
-        parts, volumes = Parts(discretization.physics.entropy), discretization.volumes
-        self.schemes = Schemes(
-            discretization,
-            parts,
-            sizes,
-            solver,
-            tolerance,
-            fixed_steps=time.control in ("fixed", "growth"),
-        )
-        self._stepper = Stepper(discretization, parts, sizes, self.schemes)
-        self._norm = Norm(
-            discretization.basis,
-            volumes,
-            sizes,
-            self.schemes.distances,
-            self.schemes.depletion,
-            discretization.physics.fields.charges,
-        )
-
-        self.diffusion_times = sizes.nominal.diffusion_times
-        self.end = time.end or 1e14 * self.diffusion_times.max()
+        self.time, self.sizes, self.norm = time, sizes, norm
+        self._names = discretization.physics.names
+        self.schemes, self.selector = solver.schemes, solver.selector
+        self._stepper = Stepper(sizes, solver, guard)
+        self.end = time.end or LONGEST_RUN * float(sizes.nominal.diffusion_times.max())
         data = discretization.inventory.lasting
         self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
-        self._controller = CONTROLLERS[str(time.control)](time, self._norm, Doses(self._timeline))
+        self._controller = CONTROLLERS[str(time.control)](time, norm, SourceError(self._timeline))
         self._landing = Landing(self._timeline, str(time.control))
-        self.origin, self.hindrance, self._since_stop = 0.0, "", 0
         self.driven = self._timeline.has(Kind.LEVEL)
-        self.plan = self._controller.first_plan(min(self.end, self.diffusion_times.min()))
-        self._failure_times: deque[float] = deque(maxlen=40)
-        start = self._stepper.diagnostics.initial_state(
-            *(discretization.initial, volumes, sizes.nominal.inner_state),
-            smooth=not sizes.extent.touches_edge,
+
+    def begin(self, state: State) -> History:
+        """From the state at t = 0."""
+        times = self.sizes.nominal.diffusion_times
+        plan = self._controller.first_plan(min(self.end, float(times.min())))
+        statistics, sizes = dict.fromkeys(STATISTICS, 0), self.sizes.first.density
+        return History((state,), plan, statistics, sizes, self.norm.charges(state), times)
+
+    def advance(self, history: History, stop: float) -> tuple[History, Report]:
+        """Take one step that ends at `stop` at the latest."""
+        now, past, plan = history.state.time, history.past, history.plan
+        origin, controller = history.origin, self._controller
+        if self._timeline.is_at(Kind.SWITCH, now):  # no formula may reach back across it
+            origin, past, plan = now, past[:1], controller.restarted(plan)
+        times = np.minimum(history.diffusion_times, history.state.scales.diffusion_times)
+        scale = min(stop - origin, *times.tolist())  # not the end, on which nothing may depend
+        if not history.state.order:
+            plan = controller.first_plan(scale)
+        work: Counter[str] = Counter()
+        failure = Failure(Cause.NEWTON, "the error estimate stayed above the tolerance")
+        while True:
+            plan = Plan(min(plan.dt, self.time.max_step or math.inf), plan.order, plan.held)
+            target = self._landing(now, plan.dt, stop, warned=history.warned)
+            dt, failures = target.time - now, work.get("newton_failures", 0)
+            failure_times = (*history.failure_times, *[now] * failures)[-CRAWL[0] :]
+            hopeless = failures > MOST_FAILURES or plan.dt < ROUND_OFF * target.time
+            if hopeless or (failures and self._crawls(history.state, failure_times)):
+                raise SolveError(self._explain(history.state, failure, plan.dt))
+            # Long steps before a corner would pass for evidence that a short one is smooth.
+            if len(past) > 1 and dt < past[0].dt / 2 and self._timeline.is_at(Kind.CORNER, now):
+                past, plan = past[:1], controller.restarted(plan)
+            scale = min(scale, target.time - origin) if target.datum else scale
+            instant = max(INSTANT * max(now - origin, scale), 10 * SAME * now)
+
+            result = self._attempt(Attempt(past, target.seen, plan.order, history.record, work))
+            if not isinstance(result, Failure):
+                step, known = result
+                new = step.state._replace(dt=target.seen - now, order=plan.order)
+                accepted, plan = controller.review(
+                    plan, Trial(new, known, history, new.dt <= instant)
+                )
+                if accepted:
+                    break
+                work["error_rejections"] += 1
+            elif result.cause in _LOWER_ORDER:
+                work[_LOWER_ORDER[result.cause]] += 1
+                plan = Plan(plan.dt, plan.order - 1)
+            else:
+                work["newton_failures"] += 1
+                # A first step that the run guessed can be too long by any number of orders.
+                cuts = 1 if len(past) > 1 or self.time.step else failures + 1
+                failure, plan = result, Plan(dt * controller.shrink**cuts, max(plan.order - 1, 1))
+
+        new = new._replace(time=target.time, dt=dt, iterations=work["newton_iterations"])
+        since_output = history.since_output + 1
+        if new.time == stop and since_output >= WORTH_A_JACOBIAN:
+            self.schemes.forget()  # so a run that is resumed from here takes the same steps
+        later = History(
+            past=(new, *past[:HIGHEST_ORDER]),
+            plan=plan,
+            statistics=self._counted(history, step, work),
+            record=np.maximum(history.record, new.peaks),
+            charges=np.maximum(history.charges, self.norm.charges(new)),
+            diffusion_times=times,
+            origin=origin,
+            failure_times=failure_times,
+            since_output=since_output * (new.time != stop),
+            warned=history.warned or bool(target.warning),
         )
-        self._fields, self._flows = discretization.physics.fields, discretization.physics.velocities
-        if self._fields:
-            start = self._stepper.with_fields(start)
-        self.past = [replace(start, edge=self.schemes.regime.wants_edge(start, 0.0))]
-        self.events = Counter(dict.fromkeys(("steps", *_EVENTS), 0))
+        later = later._replace(hindrance=explanations.hindrance(later, target, self.time))
+        return later, Report(step.stages, self._warnings(history, step, target))
 
-    @property
-    def state(self) -> State:
-        return self.past[0]
-
-    @property
-    def statistics(self) -> dict[str, int]:
-        now = Counter(asdict(self.schemes.counts))
-        return {key: self.events[key] + now[key] for key in (*self.events, *now)}
-
-    @property
-    def horizon(self) -> float:
+    def horizon(self, history: History) -> float:
         """The time up to which the run must be expected to go on."""
         if self.time.steady is None:
             return self.end
-        return min(self.end, self.state.time + max(self.state.time, self.diffusion_times.max()))
+        now = history.state.time
+        return min(self.end, now + max(now, history.diffusion_times.max()))
 
-    def differentiate(self, start: Callable[[State], State], after_stage: AfterStage) -> None:
-        """Let these add their `changes` to the first state, and to that of each stage."""
-        self.past, self._stepper.after_stage = [start(self.state)], after_stage
-
-    def advance(self, stop: float) -> None:
-        """Take one step that ends at `stop` at the latest."""
-        now, past, plan = self.state.time, self.past, replace(self.plan)
-        if self._timeline.is_at(Kind.SWITCH, now):  # no formula may reach back across it
-            self.origin, past, plan = now, past[:1], self._controller.restarted(plan)
-        self.diffusion_times = np.minimum(self.diffusion_times, self.sizes.scales.diffusion_times)
-        # Not the end, on which nothing may depend.
-        scale = min(stop - self.origin, self.diffusion_times.min())
-        if not self.state.order:
-            plan = self._controller.first_plan(scale)
-        counts = self.schemes.counts
-        iterations, failures = counts.newton_iterations, 0
-        trouble = "the error estimate stayed above the tolerance"
-        while True:
-            plan.dt = min(plan.dt, self.time.max_step or math.inf)
-            target = self._landing(now, plan.dt, stop)
-            if failures > _MOST_FAILURES or plan.dt < 1e-13 * target.time or self._crawls():
-                raise SolveError(self._explain(f"{trouble}, down to steps of {plan.dt:.1e}"))
-            # Long steps before a corner would pass for evidence that a short one is smooth.
-            brief = len(past) > 1 and target.time - now < past[0].dt / 2
-            if brief and self._timeline.is_at(Kind.CORNER, now):
-                past, plan = past[:1], self._controller.restarted(plan)
-            scale = min(scale, target.time - self.origin) if target.datum else scale
-            self._norm.start(self.state, max(now - self.origin, scale))
-            try:
-                new = self._stepper.step(past, target.seen, plan.order)
-                if self._controller.review(plan, new, self._comparison(past, target.seen)):
-                    break
-                self.events["error_rejections"] += 1
-            except Unsafe as unsafe:
-                self.events[str(unsafe)] += 1
-                plan.order, plan.held = plan.order - 1, 0
-            except NotConverged as failure:
-                self.events["newton_failures"] += 1
-                self._failure_times.append(self.state.time)
-                failures, trouble = failures + 1, str(failure)
-                # A first step that the run guessed can be too long by any number of orders.
-                cuts = 1 if len(past) > 1 or self.time.step else failures
-                plan.dt = (target.time - now) * self._controller.shrink**cuts
-                plan.order, plan.held = max(plan.order - 1, 1), 0
-        iterations = counts.newton_iterations - iterations
-        new = replace(new, time=target.time, dt=target.time - now, iterations=iterations)
-        self.hindrance = self._hindrance(target, new)
-        self.past, self.plan = [new, *past[:HIGHEST_ORDER]], plan
-        self._since_stop += 1
-        if new.time == stop:
-            # So a run that is resumed from here takes the same steps.
-            if self._since_stop >= _WORTH_A_JACOBIAN:
-                self.schemes.forget()
-            self._since_stop = 0
-        self.events.update(steps=1, edge_steps=int(new.edge))
-        self.sizes.record = np.maximum(self.sizes.record, new.peaks)
-
-    def is_steady(self) -> bool:
+    def is_steady(self, history: History) -> bool:
         """Whether the last step's rate, kept up for the problem's time scale, changes nothing."""
-        if self.time.steady is None or len(self.past) < 2:
+        if self.time.steady is None or len(history.past) < 2:
             return False
-        new, old = self.past[:2]
-        horizon = self.diffusion_times.max() * (1e3 if self.time.control == "steady" else 1)
+        new, old = history.past[:2]
+        horizon = history.diffusion_times.max() * (
+            STEADY_HORIZON if self.time.control == "steady" else 1
+        )
         horizon = min(self.end, max(new.time, horizon))
-        change = self._norm.of_change(new.U - old.U, new, minority=True) * horizon / new.dt
+        change = (
+            self.norm.of_change(new.U - old.U, new, history, minorities=True) * horizon / new.dt
+        )
         return bool(change <= self.time.steady) and self._timeline.settled(
             old.time, self.time.steady
         )
 
-    def _crawls(self) -> bool:
+    def _attempt(self, attempt: Attempt) -> tuple[Step, tuple[State, ...]] | Failure:
+        """A step, and the states from which its error is estimated."""
+        step, past = self._stepper.step(attempt), tuple(attempt.past)
+        if isinstance(step, Failure):
+            return step
+        if len(past) > 1 or not self._controller.estimates_error:
+            return step, past
+        half = self._stepper.step(attempt._replace(time=(past[0].time + attempt.time) / 2, order=1))
+        return half if isinstance(half, Failure) else (step, (half.state, *past))
+
+    def _counted(self, history: History, step: Step, work: Counter[str]) -> dict[str, int]:
+        statistics, old, new = dict(history.statistics), history.state, step.state
+        for name, count in (*work.items(), *[(name, 1) for name in ("steps", *step.events)]):
+            statistics[name] += count
+        statistics["edge_steps"] += new.edge
+        statistics["raised_regularizations"] += self.selector.prefers_paper and new.edge > old.edge
+        return statistics
+
+    def _warnings(
+        self, history: History, step: Step, target: Target
+    ) -> list[tuple[str, type[Warning]]]:
+        new = step.state
+        texts = [self.selector.warning(history.state, new)]
+        if "entropy_rises" in step.events:
+            texts.append(self._stepper.guard.warning)
+        if new.edge:
+            texts += explanations.unseen_seeds(
+                history, step, self.schemes.operator(True, new.scales)
+            )
+        found: list[tuple[str, type[Warning]]] = [(text, TheoryWarning) for text in texts if text]
+        return [*found, (target.warning, TrustWarning)] if target.warning else found
+
+    def _crawls(self, state: State, failure_times: tuple[float, ...]) -> bool:
         """Whether Newton's method has failed many times while the time hardly advanced."""
-        times = self._failure_times
-        if len(times) != times.maxlen or times[-1] != self.state.time:
+        if len(failure_times) < CRAWL[0]:
             return False
         # Steps towards a steady state should grow, but a front may hold them back for long.
-        stuck = self.time.control == "steady" and self.schemes.regime.objection(self.state)
-        return times[-1] < (4 if stuck else 1.01) * times[0]
+        stuck = self.time.control == "steady" and self.selector.objection(state)
+        return failure_times[-1] < CRAWL[2 if stuck else 1] * failure_times[0]
 
-    def _hindrance(self, target: Target, new: State) -> str:
-        failures, recent = self._failure_times, new.time - _RECENT * new.dt
-        if target.datum or self.origin > max(recent, 0):
-            return f"The {target.datum or 'input'} keeps changing that fast: check its time scale."
-        if failures and failures[-1] > recent:
-            return (
-                "Newton's method fails in longer steps: run check, and look for a jump of A or f "
-                "in the densities."
-            )
-        if new.dt > 0.5 * (self.time.max_step or math.inf) or self.time.control == "fixed":
-            return "The given step or max_step is that short."
+    def _explain(self, state: State, failure: Failure, dt: float) -> str:
+        cause, at_bound = "", failure.cause is Cause.BOUNDS
+        if not at_bound:
+            cause = explanations.blow_up(self._names, state.peaks, self.sizes.extent.density)
+            cause = cause or self.selector.objection(state)
+        at_bound |= bool(state.room.min(initial=1) < NEGLIGIBLE)
+        for term in self.schemes.operator(state.edge, state.scales).terms:
+            cause = cause or term.blame(at_bound)
         return (
-            "The solution changes that fast: look for a quick oscillation of the data or the "
-            "reactions, a jump of f in the densities, or a tolerance that is too tight."
-        )
-
-    def _comparison(self, past: list[State], time: float) -> list[State]:
-        """The states from which the error of a step to `time` is estimated."""
-        if self.time.control == "error" and len(past) == 1:
-            return [self._stepper.step(past, (past[0].time + time) / 2, 1), *past]
-        return past
-
-    def _explain(self, trouble: str) -> str:
-        state, names, peaks = self.state, self._species, self.state.peaks
-        sizes = self.sizes.extent.density
-        message = f"The solve failed at t = {state.time:.9g}: {trouble}."
-        if (peaks / sizes).max() > 1e3 and "bounds" not in trouble:
-            i = (peaks / sizes).argmax()
-            return (
-                f"{message} The solution appears to blow up at this time: '{names[i]}' has grown "
-                f"to {peaks[i]:.2e}. Choose an earlier end, or check the reactions and sources."
-            )
-        if "bounds" not in trouble and (objection := self.schemes.regime.objection(state)):
-            return message + objection
-        if (
-            self._flows
-            and ("bounds" in trouble or state.room.min(initial=1) < NEGLIGIBLE)
-            and len(state.room)
-        ):
-            return (
-                f"{message} The flow appears to compress the mixture beyond its bound: it "
-                "converges, or runs into a wall that has no outflow. Else check the sources."
-            )
-        return (
-            f"{message} Check that no reaction, source or boundary flux drives a density out of "
-            "its bounds or is undefined, and that the model passes check_model. Else try a finer "
-            "mesh."
+            f"The solve failed at t = {state.time:.9g}: {failure.reason}, down to steps of "
+            f"{dt:.1e}.{cause or explanations.ADVICE}"
         )

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from ..algebra import factors
 from ..discrete.discretization import Discretization
-from ..systems import factors
 from .options import Solver
 
 _MOST_DIRECT = {1: math.inf, 2: 100_000, 3: 12_000}
@@ -22,8 +22,8 @@ _MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra
     "mg_coarse_ksp_type": "preonly",
 }
-# The barrier's rows are far stiffer than the rest. A damped smoother would leave most of their
-# residual to the coarse level, and the preconditioned norm would hide it.
+# The positivity flux's rows are far stiffer than the rest. A damped smoother would leave most of
+# their residual to the coarse level, and the preconditioned norm would hide it.
 _AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0, "ksp_rtol": 1e-4}
 _WITH_REACTIONS = {"ksp_rtol": 1e-7}
 """At the edge they would multiply what a loose solve leaves in empty cells."""
@@ -98,7 +98,9 @@ def choose(
     elif large or (not alone and (vacuum or not own)) or solver.system == "mixed":
         options = {"ksp_type": "preonly"} | _MUMPS
     else:
-        kind = factors.LU if vacuum else factors.SingleLU if alone else factors.Gathered
+        # On a line the factors are so cheap that single precision would save nothing.
+        double = vacuum or basis.dimension == 1
+        kind = factors.Gathered if not alone else factors.LU if double else factors.SingleLU
         lu = _python(kind) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)

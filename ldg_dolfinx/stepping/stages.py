@@ -1,76 +1,218 @@
-"""Solving one implicit stage without the user's help: Newton first, then what else may work."""
+"""One try at an implicit stage, by one scheme and in one way."""
 
-from collections.abc import Callable
-from functools import partial
+from collections import Counter
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
-from ..systems.scheme import Evaluation, Scheme
-from ..systems.system import Stage
-from .linear import LinearSolver
-from .newton import Newton, NotConverged
+from ..constants import HYSTERESIS, LEAK, NOISE, PATIENCE
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..discrete.sizes import Sizes
+from ..edge.operator import EdgeOperator
+from ..terms.context import PLAIN, Context, Easing, Stage, Start
+from ..terms.term import Evaluation
+from .continuation import continued, eased
+from .convergence import Tolerances
+from .diagnostics import Diagnostics
+from .iteration import Goal, Outcome
+from .newton import Newton
+from .predictor import predict
+from .schemes import Schemes
+from .selection import SchemeSelector
+from .state import State
 
-type Continuation[E: Evaluation] = Callable[[Newton[E], Stage, np.ndarray], E]
-"""Solves a stage by way of easier ones, from the coordinates of the state before."""
+
+class Task(NamedTuple):
+    """A stage, and the way in which it is to be solved.
+
+    history: U's, which combines so many `sources`. It was `supplied` that mass.
+    near: the states for a guess, the nearest first.
+    record: the largest sizes so far.
+    strict: the loose tolerance will not do.
+    sturdy: take the most robust linear solver.
+    """
+
+    time: float
+    tau: float
+    history: np.ndarray
+    supplied: np.ndarray
+    sources: int
+    near: Sequence[State]
+    scales: Scales
+    record: np.ndarray
+    strict: bool
+    edge: bool
+    easing: Easing = PLAIN
+    continued: bool = False
+    sturdy: bool = False
 
 
-class StageSolver[E: Evaluation]:
-    """Of the two `linear` solvers, the second takes over where the first fails."""
+class Cause(Enum):
+    """Why there is no state."""
+
+    NEWTON = auto()
+    LINEAR_SOLVER = auto()
+    BOUNDS = auto()
+    CONTRAST = auto()
+    HISTORY = auto()
+    ENTROPY = auto()
+
+
+class Failure(NamedTuple):
+    cause: Cause
+    reason: str = ""
+
+
+class Solved(NamedTuple):
+    state: State
+    found: Evaluation
+
+
+class StageSolver:
+    """With `fixed_steps`, a step is worth a continuation. With `unconstrained_first`, the edge
+    scheme starts without its positivity flux."""
 
     def __init__(
         self,
-        scheme: Scheme[E],
-        newton: Newton[E],
-        jacobian: str,
-        continuation: Continuation[E] | None,
-        linear: tuple[LinearSolver, LinearSolver],
-    ) -> None:
-        self._scheme, self.jacobian, self._counts = scheme, jacobian, newton.counts
-        self._linear, self._continuation = linear, continuation
-        self._failures = self._pause = 0
-        self.newton = newton
-
-    def solve(
-        self,
-        stage: Stage,
-        previous: np.ndarray,
-        predicted: np.ndarray,
-        patience: int | None = None,
+        discretization: Discretization,
+        sizes: Sizes,
+        selector: SchemeSelector,
+        schemes: Schemes,
+        tolerances: Tolerances,
         *,
-        strict: bool,
-    ) -> E:
-        """After `patience` iterations, the first attempt counts as failed."""
-        newton, guess = self.newton, previous
-        if self.jacobian != "frozen" and predicted is not previous:
-            guess = self._scheme.guess(previous, predicted, stage.tau)
-        hasty = bool(patience and self._continuation)
-        attempt = partial(
-            newton.solve, stage, guess, self.jacobian, 0, patience, strict=strict, hasty=hasty
-        )
-        ways: list[Callable[[], E]] = [attempt]
-        if self._continuation:
-            self._pause -= 1
-            ways.insert(self._pause < 0, partial(self._continued, stage, previous))
-        blamed = False
-        for sturdy in (False, True):
-            if sturdy and not (blamed and newton.use(self._linear[1])):
-                break
-            for way in ways:
-                try:
-                    found = way()
-                except NotConverged as error:
-                    failure, blamed = error, blamed or newton.blames_linear_solver
-                else:
-                    self._failures *= way is not attempt
-                    return found
-        else:
-            newton.use(self._linear[0])
-        raise failure
+        fixed_steps: bool,
+        unconstrained_first: bool,
+    ) -> None:
+        self.selector, self.schemes, self.tolerances = selector, schemes, tolerances
+        self.diagnostics, self.fronts = Diagnostics(discretization), schemes.fronts
+        self._sizes, self._physics = sizes, discretization.physics
+        self._comm = discretization.basis.comm
+        self._fixed_steps, self._unconstrained_first = fixed_steps, unconstrained_first
 
-    def _continued(self, stage: Stage, previous: np.ndarray) -> E:
-        """The more steps in a row have needed this, the more start with it."""
-        assert self._continuation
-        if self._pause < 0:
-            self._pause, self._failures = 3**self._failures - 1, min(self._failures + 1, 3)
-        self._counts.continuations += 1
-        return self._continuation(self.newton, stage, previous)
+    def can_continue(self, edge: bool) -> bool:
+        return self._fixed_steps if edge else self.selector.prefers_paper
+
+    def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        return self._by_edge(task, work) if task.edge else self._by_paper(task, work)
+
+    def _by_paper(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        if (
+            task.sources > 1
+            and max(self.fronts.shortfall(task.history, task.scales.density).tolist()) > LEAK
+        ):
+            return Failure(Cause.HISTORY)
+        near = [state for state in task.near if state.order] or task.near[:1]
+        times, values = tuple([state.time for state in near]), [state.W for state in near]
+        guess = predict(self._comm, task.time, times, values, task.scales.w)
+        solved = self._solve(task, near[0], None if guess is values[0] else guess, None, work)
+        if isinstance(solved, Failure):
+            return solved
+        if self.selector.takes_edge(solved.state, task.scales, task.time):
+            return Failure(Cause.CONTRAST)
+        return self._forced(solved.found, task) or solved
+
+    def _by_edge(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        old, times = task.near[0], tuple([state.time for state in task.near])
+        # To the full order, since Newton's method stops before it has corrected a small seed.
+        values = [state.U for state in task.near]
+        moments = predict(self._comm, task.time, times, values, task.scales.density, task.sources)
+        while True:
+            operator = self.schemes.operator(True, task.scales)
+            assert isinstance(operator, EdgeOperator)
+            solved = self._solve(
+                task, old, None if moments is old.U else operator.stored(moments), PATIENCE, work
+            )
+            if isinstance(solved, Failure):
+                return solved
+            # The positivity flux and the floors must suit the sizes at the stage's end.
+            new, scales = solved.state, task.scales
+            if not max((new.peaks / scales.density).tolist()) > HYSTERESIS:
+                break
+            scales = self._sizes.follow(scales, np.maximum(new.peaks, old.peaks), task.time)
+            task, moments = task._replace(scales=scales, continued=False), new.U
+
+        # What others lack, they also feed as a lack.
+        sizes = np.maximum(np.maximum(task.record, scales.fed(task.time)), scales.density)
+        shortfall = self.fronts.shortfall(new.U, sizes)
+        if max(shortfall.tolist()) > NOISE:
+            if task.sources > 1 and (shortfall - self.fronts.shortfall(old.U, sizes)).max() > NOISE:
+                return Failure(Cause.HISTORY)
+            if failure := self._beyond(shortfall / LEAK):
+                return failure
+        if failure := self._forced(solved.found, task):
+            return failure
+        growth = operator.unseen_growth(solved.found, abs(task.time - old.time))
+        return Solved(new._replace(growth=growth), solved.found) if growth else solved
+
+    def _solve(
+        self,
+        task: Task,
+        old: State,
+        predicted: np.ndarray | None,
+        patience: int | None,
+        work: Counter[str],
+    ) -> Solved | Failure:
+        newton = self.schemes.newton(task.edge, task.scales, sturdy=task.sturdy)
+        operator, start = newton.operator, Start(old.W, old.U)
+        stage = Stage(Context(task.time, task.scales, task.tau, start, task.easing), task.history)
+        loose = 0.0 if task.strict else self.tolerances.loose
+        goal = Goal(
+            self.tolerances.tight,
+            loose,
+            patience,
+            hasty=bool(patience) and self.can_continue(task.edge),
+        )
+        outcome = None
+        if task.continued:
+            outcome = continued(newton, stage, goal, work)
+        elif task.edge and self._unconstrained_first:
+            predicted, outcome = _unconstrained(newton, stage, predicted, goal, work)
+        if outcome is None:
+            guess = operator.coordinates(start)
+            if predicted is not None and newton.policy != "frozen":
+                guess = operator.guess(stage.context, predicted)
+            outcome = newton.solve(stage, guess, goal, work)
+        if outcome.found is None:
+            return Failure(Cause.LINEAR_SOLVER if outcome.linear else Cause.NEWTON, outcome.reason)
+        operator.check(outcome.found)
+        state = self.diagnostics.state(operator, outcome.found, stage, task.supplied)
+        return Solved(
+            state._replace(continued=old.continued + 1) if task.continued else state, outcome.found
+        )
+
+    def _forced(self, found: Evaluation, task: Task) -> Failure | None:
+        shares = self.schemes.operator(task.edge, task.scales).forced(found)
+        return None if shares is None else self._beyond(shares)
+
+    def _beyond(self, shares: np.ndarray) -> Failure | None:
+        """If a part's share exceeds 1."""
+        part = int(shares.argmax())
+        name = self._physics.names[np.abs(self._physics.parts.slopes[part]).argmax()]
+        return (
+            Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds")
+            if shares[part] > 1
+            else None
+        )
+
+
+def _unconstrained(
+    newton: Newton, stage: Stage, X: np.ndarray | None, goal: Goal, work: Counter[str]
+) -> tuple[np.ndarray | None, Outcome | None]:
+    """A better guess than X, and the solution if the positivity flux has nothing to add to it.
+
+    Newton's iterates overshoot a depleted region. That flux would answer by moving charge.
+    """
+    operator, context = newton.operator, stage.context
+    assert isinstance(operator, EdgeOperator) and context.start
+    easing = Easing(unconstrained=True, flattening=context.easing.flattening)
+    guess = operator.coordinates(context.start) if X is None else X
+    outcome = newton.solve(eased(stage, easing), guess, goal._replace(hasty=False), work)
+    if outcome.found is None:
+        return X, None
+    X = operator.stored(outcome.found.U)
+    if operator.is_constrained(operator.evaluate(outcome.found.point.X, context, outcome.found)):
+        return operator.admit(context, X), None
+    return X, outcome

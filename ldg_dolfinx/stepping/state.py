@@ -1,57 +1,46 @@
-"""The solution at one time, with its diagnostics."""
+"""The solution at one time, and all that a run carries from step to step."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-import ufl
 
-from ..discrete import reference
-from ..discrete.discretization import Discretization
-from ..discrete.extremes import extremes
-from ..discrete.initial import InitialDatum
-from ..edge.constants import NEGLIGIBLE
-from ..fields.energy import Energy
-from ..jit.kernel import Kernel
-from ..jit.native import lanes
-from ..parallel import largest, total
-from ..symbolic import Expr, entries
-from ..systems.scheme import Evaluation, Scheme
-from ..systems.system import Stage
+from ..discrete.scales import Scales
+from ..terms.context import Stage
 
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
+STATISTICS = (
+    *("steps", "error_rejections", "entropy_rejections", "history_rejections", "newton_failures"),
+    *("edge_steps", "newton_iterations", "linear_iterations", "jacobians", "continuations"),
+    *("raised_regularizations", "flattened_steps", "entropy_rises", "linear_rescues"),
+)
 
 
-class Change(NamedTuple):
-    W: np.ndarray
-    U: np.ndarray
-    inflows: np.ndarray | None = None
-
-
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     """W and U live on the owned cells; all else is reduced over the ranks.
 
     At t = 0, W is only a first guess. `supplied` is the mass that each of SUPPLIERS has added
     since then. The rates satisfy W · dU/dt = work + boundary_work − dissipation.
 
-    edge: the edge scheme made it, so U holds the relaxation too.
+    scales: those that it was solved with.
     room: the lowest value of each complement.
     floor_mass: what u(w) holds beyond U. `mass` includes it.
+    edge: the edge scheme made it, so U holds the relaxation too.
     growth: the rate at which reactions multiply a density that is still small.
-    stage: the equation that it solves. A checkpoint does not keep it, nor the next.
-    changes: what a small change of each fitted parameter does to it.
+    continued: so many stages in a row, up to this one, were solved by continuation.
+    stage: the equation that it solves. No later step needs it, and a checkpoint does not keep it.
     """
 
     time: float
     W: np.ndarray
     U: np.ndarray
+    scales: Scales
     entropy: float
     mass: np.ndarray
     lowest: np.ndarray
     highest: np.ndarray
+    room: np.ndarray
     supplied: np.ndarray
     diffusion: float = 0.0
     penalty: float = 0.0
@@ -59,15 +48,14 @@ class State:
     work: float = 0.0
     boundary_work: float = 0.0
     entropy_scale: float = 0.0
-    dt: float = 0.0
-    order: int = 0
-    iterations: int = 0
-    edge: bool = False
-    room: np.ndarray = field(default_factory=lambda: np.zeros(0))
     floor_mass: np.ndarray | float = 0.0
-    growth: float = 0.0
+    edge: bool = False
     stage: Stage | None = None
-    changes: Sequence[Change] = ()
+    order: int = 0
+    dt: float = 0.0
+    iterations: int = 0
+    growth: float = 0.0
+    continued: int = 0
 
     @property
     def peaks(self) -> np.ndarray:
@@ -78,121 +66,40 @@ class State:
         return self.diffusion + self.penalty + self.regularization
 
 
-class Diagnostics:
-    """Makes states. Extremes are taken at the quadrature points and on a lattice in each cell."""
+class Plan(NamedTuple):
+    """The next step. `held` counts the steps since the order last changed."""
 
-    def __init__(self, discretization: Discretization) -> None:
-        self._physics = physics = discretization.physics
-        self._basis = discretization.basis
-        self._energy = Energy(discretization) if physics.fields else None
-        lattice, _ = reference.output_lattice(self._basis.cell, self._basis.degree)
-        points = np.concatenate([self._basis.rule[0], lattice])
-        points = np.pad(points, ((0, -len(points) % lanes()), (0, 0)), "edge")  # for full vectors
-        self._table = self._basis.tabulate(points)
-        self._batches = list(self._basis.batches(points))
+    dt: float
+    order: int
+    held: int = 0
 
-        def pointwise(w: Expr) -> list[Expr]:
-            parts = physics.parts(w)
-            return [ufl.as_vector(parts), physics.entropy_density(parts)]
 
-        self._kernel = Kernel(pointwise, (physics.size,))
+class History(NamedTuple):
+    """A step makes a new one, and changes nothing else. A checkpoint holds one.
 
-    def initial_state(
-        self, initial: InitialDatum, volumes: np.ndarray, inner: np.ndarray, *, smooth: bool
-    ) -> State:
-        """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
-        species, self._own_entropy = self._physics.size, initial.entropy
-        return State(
-            time=0.0,
-            W=self._first_guess(initial.moments, volumes, inner[:species], smooth=smooth),
-            U=initial.moments,
-            entropy=initial.entropy,
-            mass=total(self._basis.comm, self._basis.masses(initial.moments)),
-            lowest=initial.lowest[:species],
-            highest=initial.highest[:species],
-            supplied=np.zeros((len(SUPPLIERS), species)),
-            room=initial.lowest[species:],
-        )
+    past: the latest accepted states, newest first.
+    record: each species' largest size so far.
+    charges: the same of each field's charge, as an L² norm.
+    diffusion_times: each species' shortest so far.
+    origin: the time of the last switch of the data, or 0.
+    failure_times: those from which the latest failed solves set out.
+    since_output: the steps since the last output time.
+    warned: whether the steps were found too long for the data.
+    hindrance: a sentence on what kept the last step from being longer.
+    """
 
-    def with_fields[E: Evaluation](
-        self, start: State, scheme: Scheme[E], terms: E, stage: Stage
-    ) -> State:
-        """The initial state, with the fields that an instant stage has found."""
-        stored, comm = self._physics.fields.stored, self._basis.comm
-        terms = replace(terms, U=np.where(stored[:, None], start.U, terms.U))
-        scheme.constraints.require_neutral(terms, scheme.load, 0.0)
-        found = self.state(scheme, terms, stage, start.supplied)
-        return replace(
-            start,
-            W=np.where(stored[:, None], start.W, terms.W),
-            U=terms.U,
-            entropy=self._own_entropy + float(total(comm, self._field_energy(scheme, terms))),
-            lowest=np.where(stored, start.lowest, found.lowest),
-            highest=np.where(stored, start.highest, found.highest),
-        )
+    past: tuple[State, ...]
+    plan: Plan
+    statistics: Mapping[str, int]
+    record: np.ndarray
+    charges: np.ndarray
+    diffusion_times: np.ndarray
+    origin: float = 0.0
+    failure_times: tuple[float, ...] = ()
+    since_output: int = 0
+    warned: bool = False
+    hindrance: str = ""
 
-    def _field_energy[E: Evaluation](self, scheme: Scheme[E], terms: E) -> float:
-        if not self._energy:
-            return 0.0
-        held = scheme.boundary.held_work(scheme.coordinates(terms.W, terms.U), terms.wall_q)
-        return self._energy(terms.W, terms.U, scheme.load, held)
-
-    def state[E: Evaluation](
-        self, scheme: Scheme[E], terms: E, stage: Stage, supplied: np.ndarray
-    ) -> State:
-        """After a `stage` whose history was `supplied` this mass."""
-        basis, W, N, fields = self._basis, terms.W, self._physics.size, self._physics.fields
-        entropy, bounds = 0.0, np.full((2, len(self._physics.bounded)), -np.inf)
-        for points in self._batches:
-            parts, density = self._kernel(points, basis.at_points(W[points.cells], self._table))
-            entropy += np.vdot(density[:, : len(basis.rule[1])], basis.weights[points.cells])
-            bounds = np.maximum(bounds, extremes(parts))
-        lowest, highest = largest(basis.comm, bounds) * [[-1], [1]]
-
-        own = slice(fields.first)
-        w, U, unit = fields.driven(W)[:, own], terms.U[:, own], scheme.scales.w[own]
-        rates = terms.rates | {
-            "entropy": entropy + self._field_energy(scheme, terms),
-            "work": np.vdot(w, terms.production[:, own]) + terms.rates.get("work", 0),
-            "boundary_work": np.vdot(w, terms.inflow[:, own]) + terms.rates.get("boundary_work", 0),
-            "entropy_scale": np.abs(w * U).sum() + (np.abs(basis.integrals(U)) @ unit).sum(),
-        }
-        sums = total(basis.comm, list(rates.values())).tolist()
-        masses = [basis.masses(m) for m in (terms.U, terms.production, terms.inflow)]
-        mass, stored, *gains = total(basis.comm, [terms.mass, *masses, terms.regularization_mass])
-        supplied = supplied + stage.tau * np.array(gains)
-        state = State(
-            stage.time,
-            W,
-            terms.U,
-            0.0,
-            mass,
-            lowest[:N],
-            highest[:N],
-            supplied,
-            order=1,
-            stage=stage,
-        )
-        return replace(
-            state, room=lowest[N:], floor_mass=mass - stored, **dict(zip(rates, sums, strict=True))
-        )
-
-    def _first_guess(
-        self, U: np.ndarray, volumes: np.ndarray, inner: np.ndarray, *, smooth: bool
-    ) -> np.ndarray:
-        """s' of the projected datum. On the edge, where s' is infinite, of means just inside."""
-        physics, basis = self._physics, self._basis
-        means, projection = basis.integrals(U) / volumes[:, None], basis.project(U)
-        means += NEGLIGIBLE * (inner - means)
-
-        def guess(mean: Expr, weighted: Expr) -> list[Expr]:
-            rho = weighted / physics.weight if smooth else mean
-            return [physics.entropy_variable(physics.entropy.complete(entries(rho)))]
-
-        kernel, moments = Kernel(guess, (physics.size,), (physics.size,)), []
-        for points in basis.batches(*basis.rule):
-            weights = basis.weights[points.cells, None]
-            mean = means[points.cells, :, None] * np.ones_like(weights)
-            (w,) = kernel(points, mean, basis.at_points(projection[points.cells]))
-            moments.append(basis.moments(w * weights))
-        return basis.project(np.concatenate(moments))
+    @property
+    def state(self) -> State:
+        return self.past[0]

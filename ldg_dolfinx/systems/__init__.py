@@ -1,1 +1,1 @@
-"""The nonlinear system of one implicit step: condensed to w, or mixed."""
+"""A stage's equations as PETSc vectors and matrices: condensed, or mixed."""

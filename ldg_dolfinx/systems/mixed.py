@@ -1,7 +1,5 @@
 """All of a scheme's fields in one system, assembled by DOLFINx. It checks the condensed one."""
 
-from typing import Any
-
 import basix.ufl
 import numpy as np
 import ufl
@@ -9,26 +7,33 @@ from dolfinx import fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from ..algebra.blocks import with_all_pairs
+from ..algebra.coarse import CoarseLevel
 from ..jit.forms import compile_form
 from ..parallel import total
-from .condensed import balance_rows
-from .scheme import Scaling, Scheme, with_all_pairs
-from .system import Stage
+from ..terms.context import Context, Stage
+from ..terms.operator import Operator
+from ..terms.term import Evaluation
+from .system import Residual, balance_rows
 
 
 class MixedSystem:
     """The first field holds the scheme's coordinates. If those are not w, w follows from them."""
 
-    def __init__(self, scheme: Scheme[Any]) -> None:
-        self._scheme, self._basis = scheme, scheme.basis
-        basis, sizes = scheme.basis, scheme.scales.density
-        mesh, N, d, vectors = basis.mesh, len(sizes), basis.dimension, len(scheme.units(sizes)) - 1
+    coarse: CoarseLevel | None = None
+
+    def __init__(self, operator: Operator, context: Context) -> None:
+        """Any `context` will do: it shows how many fields and settings the scheme has."""
+        self._operator, self._basis, scales = operator, operator.basis, context.scales
+        basis, vectors = operator.basis, len(operator.units(scales, scales.density)) - 1
+        mesh, N, d = basis.mesh, len(scales.density), basis.dimension
         elements = [basis.space(shape).ufl_element() for shape in [(N,), *[(N, d)] * vectors]]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
         self._solution, self._index_map = fem.Function(space), space.dofmap.index_map
         self._tau = fem.Constant(mesh, np.ones(N))
         self._w = fem.Function(basis.space((N,)))
-        self._pull = [basis.cellwise(pull) for pull in scheme.pull.T]
+        self._pull = [basis.cellwise(np.zeros(basis.owned)) for _ in range(N)]
+        self._settings = fem.Constant(mesh, operator.settings(context))
 
         # Each field's local indices, in the shape of its coefficients.
         self._dofs = []
@@ -38,23 +43,24 @@ class MixedSystem:
             self._dofs.append(by_function.mT)
         self._first = self._dofs[0][: basis.owned]
 
-        form = scheme.weak_form(
+        form = operator.weak_form(
             *(ufl.split(self._solution), ufl.TestFunctions(space), self._wall_measures()),
             *(self._tau, self._w, ufl.as_vector(self._pull)),
         )
-        self._residual = compile_form(form, mesh)
-        self._jacobian = compile_form(ufl.derivative(form, self._solution), mesh)
+        self._residual = compile_form(form, mesh, self._settings)
+        self._jacobian = compile_form(ufl.derivative(form, self._solution), mesh, self._settings)
         self._through_w = None
         if self._w in form.coefficients():
             direction = ufl.TrialFunctions(space)[0]
-            self._through_w = compile_form(ufl.derivative(form, self._w, direction), mesh)
+            self._through_w = compile_form(
+                ufl.derivative(form, self._w, direction), mesh, self._settings
+            )
         self.matrix = petsc.create_matrix(self._jacobian)
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self.x = self.matrix.createVecRight()
-        self._scale(sizes)
+        self._scale(context, scales.density)
 
     def _wall_measures(self) -> dict:
-        basis, walls = self._basis, self._scheme.walls
+        basis, walls = self._basis, self._operator.discretization.walls
         basis.mesh.topology.create_connectivity(basis.dimension, basis.dimension - 1)
         kind, topology = fem.IntegralType.exterior_facet, basis.mesh.topology
         data = [
@@ -64,14 +70,14 @@ class MixedSystem:
         ds = basis.measure("ds").reconstruct(subdomain_data=data)
         return {ds(index): wall for index, wall in enumerate(walls)}
 
-    def _scale(self, sizes: np.ndarray) -> None:
+    def _scale(self, context: Context, sizes: np.ndarray) -> None:
         """Free unknowns and equations of units, or the pivoting would depend on them."""
-        basis, units = self._basis, self._scheme.units(sizes)
+        basis, units = self._basis, self._operator.units(context.scales, sizes)
         equations = units[1:]
         if len(units) == 4:  # the chain rule is Aᵀζ = Aᵀs''σ
             equations[1] = units[1] * units[3] / units[2]
         rows = [
-            balance_rows(self._scheme, sizes),
+            balance_rows(self._operator, sizes),
             *(1 / basis.volumes[:, None] / e for e in equations),
         ]
         self.rows, self.columns = np.zeros((2, self._index_map.size_local))
@@ -80,61 +86,61 @@ class MixedSystem:
             self.rows[dofs[: basis.owned]] = np.repeat(row, repeats, axis=-1)[..., None]
             self.columns[dofs[: basis.owned]] = np.repeat(column, repeats)[:, None]
 
-    def start(self, X: np.ndarray) -> None:
-        fields = [X, *self._scheme.fields(self._scheme.evaluate(X))]
+    def vector(self, X: np.ndarray, context: Context) -> np.ndarray:
+        operator, x = self._operator, np.empty(self._index_map.size_local)
+        fields = [X, *operator.diffusion.coefficients(operator.evaluate(X, context))]
         for dofs, values in zip(self._dofs, fields, strict=True):
-            self.x.array[dofs[: len(X)].ravel()] = values.ravel()
-        for function, pull in zip(self._pull, self._scheme.pull.T, strict=True):
-            function.x.array[:] = self._basis.cellwise(pull).x.array
+            x[dofs[: len(X)].ravel()] = values.ravel()
+        return x
 
-    def replace(self, x: PETSc.Vec, X: np.ndarray) -> None:
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(x[self._first])
+
+    def replaced(self, x: np.ndarray, X: np.ndarray) -> np.ndarray:
         """The other fields are scaled as far as the coordinates are."""
-        sizes = total(self._basis.comm, [np.abs(v).sum() for v in (X, self.coefficients(x))])
-        x.array[:] *= sizes[0] / sizes[1]
-        x.array[self._first] = X
-
-    def coefficients(self, x: PETSc.Vec) -> np.ndarray:
-        return x.array_r[self._first]
-
-    def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        owned = self._index_map.size_local
-        scales = self._scheme.scales
-        self._tau.value = scales.steps(stage.tau)
-        steps = self._tau.value[:, None]
-        self._solution.x.array[:owned] = x.array_r
-        self._solution.x.scatter_forward()
-        self.evaluation = last = self._scheme.evaluate(self.coefficients(x))
-        self._basis.assign(self._w, last.W)
-
-        vector = fem.assemble_vector(self._residual)
-        vector.array[self._dofs[0]] += steps * last.remainder
-        vector.scatter_reverse(la.InsertMode.add)
-        load = self._scheme.load.copy()
-        self._scheme.boundary.add_corrections(self.coefficients(x), load)
-        balance = vector.array[self._first] - scales.stored[:, None] * stage.history - steps * load
-        self._scheme.constraints.adjust(stage, balance, scales)
-        vector.array[self._first] = balance
-        return vector.array[:owned], balance
+        sizes = total(self._basis.comm, [np.abs(v).sum() for v in (X, self.coordinates(x))])
+        x = x * (sizes[0] / sizes[1] if sizes[1] else 1)
+        x[self._first] = X
+        return x
 
     def padded(self, balance: np.ndarray) -> np.ndarray:
         whole = np.zeros(self._index_map.size_local)
         whole[self._first] = balance
         return whole
 
-    def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
+    def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual:
+        operator, basis, scales = self._operator, self._basis, stage.context.scales
+        found = operator.evaluate(self.coordinates(x), stage.context, near)
+        self._tau.value, self._settings.value = (
+            scales.steps(stage.context.tau),
+            found.point.settings,
+        )
+        self._solution.x.array[: len(x)] = x
+        self._solution.x.scatter_forward()
+        basis.assign(self._w, found.W)
+        for function, pull in zip(self._pull, found.point.stiffness.pull.T, strict=True):
+            function.x.array[:] = basis.cellwise(pull).x.array
+
+        vector = fem.assemble_vector(self._residual)
+        vector.array[self._dofs[0]] += self._tau.value[:, None] * operator.remainder(found)
+        vector.scatter_reverse(la.InsertMode.add)
+        balance = self.coordinates(vector.array) - scales.stored[:, None] * stage.history
+        operator.constrain(stage, balance)
+        vector.array[self._first] = balance
+        return Residual(found, balance, vector.array[: len(x)].copy())
+
+    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._jacobian)
         self.matrix.assemble()
-        dofs, ones = self._dofs[0], np.ones(len(sizes))
+        dofs = self._dofs[0]
         indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
-        remainder, scaling = _Entries(indices), Scaling(float(stage.tau), self._tau.value, ones)
-        dW = self._scheme.add_remainder(self.evaluation, scaling, remainder)
-        X = self._solution.x.array[self._first]
-        self._scheme.boundary.add_corrections_jacobian(X, scaling, remainder)
+        remainder = _Entries(indices, self._tau.value)
+        point = self._operator.add_jacobian(found, remainder, whole=False)
         terms = [remainder.as_matrix(self.matrix)]
-        if self._through_w and dW is not None:
-            tangent, own = _Entries(indices), self._basis.cells[:, None]
-            tangent.add(own, own, dW)
+        if self._through_w:
+            tangent, own = _Entries(indices, np.ones(len(sizes))), self._basis.cells[:, None]
+            tangent.add(own, own, point.slopes.W)
             factors = [petsc.assemble_matrix(self._through_w), tangent.as_matrix(self.matrix)]
             factors[0].assemble()
             terms.append(factors[0].matMult(factors[1]))
@@ -144,16 +150,20 @@ class MixedSystem:
             self.matrix.axpy(1, term)
             term.destroy()
 
-        self._scale(sizes)
+        self._scale(point.context, sizes)
         rows, columns = self.matrix.createVecs()
         rows.array[:], columns.array[:] = self.rows, self.columns
         self.matrix.diagonalScale(rows, columns)
 
 
 class _Entries:
-    """Blocks of the first field, whose global `indices` are (cell, species, basis function)."""
+    """Blocks of the first field, whose global `indices` are (cell, species, basis function).
 
-    def __init__(self, indices: np.ndarray) -> None:
+    Each species' rows are multiplied by its entry of `factors`.
+    """
+
+    def __init__(self, indices: np.ndarray, factors: np.ndarray) -> None:
+        self._factors = factors.repeat(indices.shape[2])[:, None, None]
         self._indices = indices.reshape(len(indices), indices.shape[1] * indices.shape[2])
         self._species = indices.shape[1]
         self._entries = [np.zeros((3, 0))]
@@ -171,6 +181,7 @@ class _Entries:
         places = np.broadcast_arrays(
             self._indices[rows][..., None, None], self._indices[columns][:, None, None]
         )
+        values = values.reshape(places[0].shape) * self._factors
         entries = np.array([*(p.ravel() for p in places), values.ravel()])
         self._entries.append(entries[:, (rows >= 0).repeat(values.size // max(rows.size, 1))])
 

@@ -1,56 +1,53 @@
 """What Newton's method needs of a system."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..discrete.scales import Scales
+from ..algebra.coarse import CoarseLevel
+from ..terms.context import Context, Stage
+from ..terms.operator import Operator
+from ..terms.term import Evaluation
 
 
-@dataclass(frozen=True)
-class Stage:
-    """The equation U(W) − `history` + `tau` · loss(W, `time`) = 0, which all formulas lead to.
+class Residual(NamedTuple):
+    """With units. `balance` is that of the stage's equation, and `whole` that of the system."""
 
-    A field's is loss = 0. An `instant` one finds the fields alone, for the densities of `history`.
-    """
-
-    time: float
-    tau: float
-    history: np.ndarray
-    instant: bool = False
-
-    def residual(self, U: np.ndarray, loss: np.ndarray, scales: Scales) -> np.ndarray:
-        if not len(scales.field_times):
-            return U - self.history + self.tau * loss
-        return scales.stored[:, None] * (U - self.history) + scales.steps(self.tau)[:, None] * loss
+    found: Evaluation
+    balance: np.ndarray
+    whole: np.ndarray
 
 
 class System(Protocol):
-    """The matrix is free of units: it has the residual's `rows` and the update's `columns`."""
+    """It alone knows how a vector holds the cells' coordinates, and any other unknowns.
 
-    x: PETSc.Vec
+    The matrix is free of units: it has the residual's `rows` and the update's `columns`.
+    """
+
     matrix: PETSc.Mat
+    coarse: CoarseLevel | None
     rows: np.ndarray
     columns: np.ndarray
-    evaluation: Any
-    """The scheme's terms at the point of the last residual."""
 
-    def start(self, X: np.ndarray) -> None:
-        """Set `x` to the first guess, given in the scheme's coordinates."""
+    def vector(self, X: np.ndarray, context: Context) -> np.ndarray:
+        """The unknowns for these coordinates."""
 
-    def coefficients(self, x: PETSc.Vec) -> np.ndarray:
-        """A copy of the part of `x` that holds the scheme's coordinates."""
+    def coordinates(self, x: np.ndarray) -> np.ndarray:
+        """The part of a vector that holds them. It may be a view."""
 
-    def replace(self, x: PETSc.Vec, X: np.ndarray) -> None:
-        """Put these coordinates into `x`."""
-
-    def residual(self, stage: Stage, x: PETSc.Vec) -> tuple[np.ndarray, np.ndarray]:
-        """The whole residual and that of the balance, both unscaled."""
+    def replaced(self, x: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """An update `x` whose coordinates are cut to X."""
 
     def padded(self, balance: np.ndarray) -> np.ndarray:
         """The whole residual that has this one of the balance, and no other."""
 
-    def jacobian(self, stage: Stage, sizes: np.ndarray) -> None:
+    def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual: ...
+
+    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
         """Fill `matrix` at the point of the last residual, scaled for densities of these sizes."""
+
+
+def balance_rows(operator: Operator, sizes: np.ndarray) -> np.ndarray:
+    """Factors, by species, that free the balance of units."""
+    return operator.basis.cell_map.size_global / (operator.discretization.volume * sizes)

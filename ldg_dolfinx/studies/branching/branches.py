@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ... import notices, validation
-from ...discrete.scales import Gauge
-from ...edge.constants import NEGLIGIBLE
+from ...constants import NEGLIGIBLE
 from ...errors import InputError, SolveError
 from ...forms.space import Space
 from ...output import files
@@ -19,6 +18,7 @@ from ...problem import Problem
 from ...run import Run
 from ...solve import prepared
 from ...stepping.options import Solver, Time
+from ...terms.context import Start
 from .diagram import POINTS, STATES, Diagram, Recorder
 from .equations import Equations
 from .explorer import Explorer
@@ -110,17 +110,16 @@ def explore(
 def _family(
     run: Run, problem: Callable[[float], Problem], ends: tuple[float, float]
 ) -> tuple[Family, np.ndarray]:
-    """The edge scheme serves at any contrast, unless options or a field call for the paper's."""
     first, integrator = run.discretization, run.integrator
-    state, sizes = integrator.state, integrator.sizes
+    state, sizes = run.history.state, integrator.sizes
     gone = state.peaks < NEGLIGIBLE**2 * sizes.extent.density
-    density = np.where(gone, sizes.extent.density, sizes.scales.density)
-    scales = Gauge(first.physics, first.basis, first.volumes)(density, state.time)
-    edge = state.edge or not (first.physics.fields or integrator.schemes.regime.papers)
-    if first.physics.domain.periodic:
+    density = np.where(gone, sizes.extent.density, state.scales.density)
+    scales = sizes.gauge(density, state.time)
+    edge = integrator.selector.follows_by_edge(state)
+    if first.domain.periodic:
         notices.warn(
             "On a periodic domain a pattern can be shifted, so it has a neutral mode, and its "
             "branch may be lost. Walls without flux on half the period give the same patterns."
         )
     family = Family(problem, ends, first, scales, edge=edge, time=state.time)
-    return family, family.first.scheme.coordinates(state.W, state.U)
+    return family, family.first.operator.coordinates(Start(state.W, state.U))

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 
 from ... import notices
-from ...discrete import reference
+from ...constants import FED, NEGLIGIBLE
 from ...discrete.estimate import Estimator
-from ...discrete.sampling import Densities
-from ...edge.constants import FED, NEGLIGIBLE
-from ...edge.extent import Extent
-from ...edge.parts import Parts
+from ...discrete.extent import Extent
 from ...observers.resolution import LEVEL
 from ...output import checkpoint, csv_files, files
 from ...output.cell_files import CellFiles
-from ...output.directory import CASE
+from ...output.files import CASE
 from ...parallel import largest, on_root, total
-from ...stepping import formulas
-from ...stepping.state import Diagnostics, State
-from ...systems.system import Stage
+from ...spaces import reference
+from ...stepping.diagnostics import Diagnostics
+from ...stepping.state import State
+from ...terms.context import Stage
 from .equations import Equations
 from .events import Event
 from .family import Lost, Member
@@ -61,8 +59,8 @@ class Recorder:
         self._equations, self._family, self._comm = equations, equations.family, equations.comm
         self._directory, self._case = directory, case
         first = self._family.first.discretization
-        self._species = first.physics.problem.model.species
-        self._parts, self._storage = Parts(first.physics.entropy), CellFiles(first.basis)
+        self._species = first.problem.model.species
+        self._parts, self._storage = first.physics.parts, CellFiles(first.basis)
         own = [f"{kind}_{name}" for name in self._species for kind in ("mass", "min", "max")]
         self._columns = {
             POINTS: ["branch", "parameter", "unstable", *own],
@@ -163,7 +161,7 @@ class Recorder:
         family, parts = self._family, self._parts
         if not family.edge:
             return np.ones(parts.count)
-        U = family.first.scheme.evaluate(self._equations.coordinates(z)).U
+        U = family.first.evaluate(self._equations.coordinates(z)).U
         means = parts.of(family.basis.integrals(U) / family.volumes[:, None]) / parts.sizes(
             family.scales.density
         )
@@ -176,32 +174,34 @@ class Recorder:
         members, weights, _ = zip(*self._family.weights(point.share, X), strict=True)
         states = [
             self._tools_of(m)[0].state(
-                m.scheme, m.scheme.evaluate(X), Stage(0, 0, X), np.zeros((3, X.shape[1]))
+                m.operator,
+                m.evaluate(X),
+                Stage(replace(m.context, tau=0.0), X),
+                np.zeros((3, X.shape[1])),
             )
             for m in members
         ]
         nearest = int(np.argmax(weights))
         blend: dict[str, Any] = {
-            k: formulas.combine(np.array(weights), [getattr(s, k) for s in states])
-            for k in _BLENDED
+            k: np.tensordot(weights, [getattr(s, k) for s in states], 1) for k in _BLENDED
         }
         own = states[nearest]
-        squares = self._tools_of(members[nearest])[1].squares(own.W, own.U, scales.conductivity > 0)
+        squares = self._tools_of(members[nearest])[1].squares(
+            own.time, own.W, own.U, scales.conductivity > 0
+        )
         floors = (
             self._family.volumes.sum()
             * (np.where(scales.stored, FED, NEGLIGIBLE) * scales.density) ** 2
         )
         sizes, errors = total(self._comm, squares.sum(axis=1) + np.outer([1, 0], floors))
-        return replace(own, time=1.0, edge=self._family.edge, **blend), float(
-            np.sqrt(errors / sizes).max()
-        )
+        return own._replace(time=1.0, **blend), float(np.sqrt(errors / sizes).max())
 
     def _tools_of(self, member: Member) -> tuple[Diagnostics, Estimator]:
         if id(member) not in self._tools:
             own = member.discretization
             self._tools[id(member)] = (
                 Diagnostics(own),
-                Estimator(own, Densities(own.physics).computed),
+                Estimator(own),
             )
         return self._tools[id(member)]
 

@@ -5,17 +5,19 @@ and the parameter. A constraint holds a conserved mass, or the mean of a field t
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import null_space
 from scipy.sparse import block_array, csr_array
 
-from ...discrete.extremes import peaks
+from ...algebra.block_matrix import BlockMatrix
 from ...errors import SetupError
 from ...parallel import largest, total
-from ...systems.block_matrix import BlockMatrix
-from ...systems.scheme import Scaling
+from ...spaces.reductions import peaks
+from ...terms.fields import floating_fields
+from ...terms.term import INFLOW, PRODUCTION
 from .family import Family, Lost
 
 _INSTANT = 1e-100
@@ -33,10 +35,10 @@ class Equations:
         if not PETSc.Sys.hasExternalPackage("mumps"):
             raise SetupError("branches needs the direct solver MUMPS, which this PETSc lacks.")
         self.family, self._basis, scales = family, family.basis, family.scales
-        basis, scheme, self.comm = family.basis, family.first.scheme, family.basis.comm
+        basis, operator, self.comm = family.basis, family.first.operator, family.basis.comm
         self._shape, self._last = X.shape, self.comm.rank == self.comm.size - 1
-        self.units = scheme.units(scales.density)[0]
-        self._blocks = BlockMatrix(basis, X.shape[1], scheme.couplings(), None, plain=False)
+        self.units = operator.units(scales, scales.density)[0]
+        self._blocks = BlockMatrix(basis, X.shape[1], operator.couplings(), None, plain=False)
 
         volume = float(total(self.comm, family.volumes.sum()))
         self.rate = 1 / scales.diffusion_times.min() + float(
@@ -46,7 +48,7 @@ class Equations:
         self._rows = basis.cell_map.size_global * self._per_mass * scales.steps(1 / self.rate)
         self._shares = family.volumes / volume
 
-        floating = np.eye(X.shape[1])[scheme.constraints.floating]
+        floating = np.eye(X.shape[1])[floating_fields(family.first.discretization)]
         self._held = np.concatenate([self._conserved(X), floating])
         self.size = X.size + self._last * (len(self._held) + 1)
         self._unknowns = basis.unknowns(X.shape[1])
@@ -79,7 +81,7 @@ class Equations:
             np.zeros((2, self._shape[1])),
         )
         for member, *weights in self.family.weights(self.share(z), X):
-            found = member.scheme.evaluate(X)
+            found = member.evaluate(X)
             sums += np.multiply.outer(weights, found.loss * self._rows[:, None])
             excess = (
                 total(self.comm, self._basis.masses(found.U))
@@ -109,14 +111,13 @@ class Equations:
         gone = self._gone(X)
         X[:, gone] = 0
         X[:, gone, 0] = _INVADER * self.units[gone] / self._basis.constant
-        found, matrices = [member.scheme.evaluate(X) for member, *_ in members], []
+        found, matrices = [member.evaluate(X) for member, *_ in members], []
         for tau, rows in ((np.inf, self._rows), (_INSTANT, _INSTANT * self.rate * self._rows)):
             self._blocks.clear()
             for (member, weight, _), terms in zip(members, found, strict=True):
-                member.scheme.prepare()
-                member.scheme.add_jacobian(
-                    terms, Scaling(tau, weight * rows, self.units), self._blocks
-                )
+                point = replace(terms.point, context=replace(member.context, tau=tau))
+                self._blocks.scale(weight * rows, self.units)
+                member.operator.add_jacobian(replace(terms, point=point), self._blocks)
             self._blocks.finish()
             plain = self._blocks.matrix.convert("aij", PETSc.Mat())
             matrix = csr_array(plain.getValuesCSR()[::-1], shape=(X.size, self._unknowns))
@@ -188,8 +189,8 @@ class Equations:
         for k in range(2 * len(stored) + 2):
             shifted = X.copy()
             shifted[..., 0] += rng.uniform(0.01, 0.05, len(stored)) * self.units / basis.constant
-            found = members[k % len(members)].scheme.evaluate(shifted)
-            gains = basis.integrals(found.production + found.inflow) * self._per_mass
+            found = members[k % len(members)].evaluate(shifted)
+            gains = basis.integrals(found.gains(PRODUCTION) + found.gains(INFLOW)) * self._per_mass
             rates.append(total(self.comm, gains.sum(axis=0))[stored])
         # Each species' rates in their own size, or a slow one would pass for conserved.
         sizes = np.abs(rates).max(axis=0)

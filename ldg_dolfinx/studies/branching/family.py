@@ -1,27 +1,29 @@
 """The steady equations as a function of the parameter.
 
-Setting up a problem takes as long as hundreds of residuals. So it is done at a few values, and the
+Binding a problem takes as long as a hundred residuals. So it is done at a few values, and the
 residuals are interpolated between them. Most parameters enter linearly, and need two.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from ...constants import TRACE
 from ...discrete.discretization import Discretization
 from ...discrete.scales import Scales
-from ...edge.constants import TRACE
-from ...edge.parts import Parts
-from ...edge.scheme import EdgeScheme
+from ...edge.fronts import Fronts
+from ...edge.operator import EdgeOperator
 from ...errors import InputError
+from ...paper.operator import PaperOperator
 from ...parallel import total
 from ...problem import Problem
+from ...spaces.reductions import combine
 from ...stepping import formulas
-from ...systems.reduced import PaperScheme
-from ...systems.scheme import Scheme
-from ..twins import twin_of
+from ...terms.context import Context, Easing
+from ...terms.operator import Operator
+from ...terms.term import Evaluation
+from ..perturbed import perturbed
 
 _ERROR = 1e-8
 """Of an interpolated residual, relative to its change between the nodes."""
@@ -43,8 +45,12 @@ class Member:
     """`masses` are those of its initial datum."""
 
     discretization: Discretization
-    scheme: Scheme[Any]
+    operator: Operator
+    context: Context
     masses: np.ndarray
+
+    def evaluate(self, X: np.ndarray) -> Evaluation:
+        return self.operator.evaluate(X, self.context)
 
 
 class Family:
@@ -61,7 +67,8 @@ class Family:
         time: float,
     ) -> None:
         self._problem, self._ends, self._first = problem, ends, first
-        self.scales, self.edge, self._time = scales, edge, time
+        self.scales, self.edge = scales, edge
+        self._context = Context(time, scales, easing=Easing(unconstrained=True))
         self.basis, self.physics, self.volumes = first.basis, first.physics, first.volumes
         self._members = {0.0: self._member_of(first)}
         self._pieces: dict[tuple[float, float], list[float]] = {}
@@ -97,12 +104,12 @@ class Family:
     def _fitting(self, low: float, high: float, X: np.ndarray) -> list[float]:
         cells = self.basis.mesh.topology.original_cell_index[: len(X), None, None]
         noise = np.cos(7.0 * cells + np.arange(X.shape[1] * X.shape[2]).reshape(X.shape[1:]) ** 2)
-        units = self.first.scheme.units(self.scales.density)[0]
+        units = self.first.operator.units(self.scales, self.scales.density)[0]
         rough = X + _ROUGHNESS * units[:, None] * noise / self.basis.constant
 
         def residual(share: float) -> np.ndarray:
             member = self._member(share)
-            found = member.scheme.evaluate(rough)
+            found = member.evaluate(rough)
             return np.array([found.loss, found.U, np.broadcast_to(member.masses[:, None], X.shape)])
 
         def norms(values: np.ndarray) -> np.ndarray:
@@ -114,7 +121,7 @@ class Family:
             shares = (1 - np.cos(np.pi * np.arange(degree + 1) / degree).round(15)) / 2
             nodes = (low + shares * (high - low)).tolist()
             values = [residual(node) for node in nodes]
-            miss = formulas.combine(formulas.extrapolation(checked, nodes), values) - right
+            miss = combine(formulas.extrapolation(checked, nodes), values) - right
             scale = norms(values[-1] - values[0]) + 1e-4 * norms(right) + 1e-300
             error = (norms(miss) / scale).max()
             if error <= _ERROR:
@@ -125,20 +132,15 @@ class Family:
 
     def _member(self, share: float) -> Member:
         if share not in self._members:
-            twin = twin_of(self._first, self._problem(self.value(share)))
-            self._members[share] = self._member_of(twin)
+            other = perturbed(self._first, self._problem(self.value(share)))
+            self._members[share] = self._member_of(other)
         return self._members[share]
 
-    def _member_of(self, discretization: Discretization) -> Member:
-        scheme: PaperScheme | EdgeScheme
-        if self.edge:
-            scheme = EdgeScheme(
-                discretization, Parts(discretization.physics.entropy), self.scales, TRACE
-            )
-            scheme.drop_barrier()
-        else:
-            scheme = PaperScheme(discretization, self.scales)
-        scheme.constraints.pins = False
-        scheme.set_time(self._time)
-        masses = total(self.basis.comm, self.basis.masses(discretization.initial.moments))
-        return Member(discretization, scheme, masses)
+    def _member_of(self, own: Discretization) -> Member:
+        operator = (
+            EdgeOperator(own, Fronts(own), self.scales, TRACE, pin=False)
+            if self.edge
+            else PaperOperator(own, self.scales, pin=False)
+        )
+        masses = total(self.basis.comm, self.basis.masses(own.initial.moments))
+        return Member(own, operator, self._context, masses)

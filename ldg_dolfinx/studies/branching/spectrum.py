@@ -13,7 +13,7 @@ from ...parallel import largest, total
 from .equations import Equations, Factors
 
 _ROUND = 6
-"""Modes that are sought at a time. Each round leaves out the earlier ones, and so finds twins."""
+"""Modes sought at a time. Each round leaves out the earlier ones, and so finds double ones."""
 _MOST = 200
 _FEW = 10 * _ROUND
 """With no more unknowns, all modes are found at once."""
@@ -119,13 +119,15 @@ class Spectra:
         equations = self._equations
         X, basis = equations.coordinates(z), equations.family.basis
         member, *_ = max(equations.family.weights(equations.share(z), X), key=lambda m: m[1])
-        physics, W = member.discretization.physics, member.scheme.evaluate(X).W
+        physics, W = member.discretization.physics, member.evaluate(X).W
         if id(member) not in self._tangents:
-            self._tangents[id(member)] = Kernel(
-                lambda w: [physics.tangent(physics.density(w))], (physics.size,)
+            self._tangents[id(member)] = physics.kernel(
+                lambda physics, w: [physics.tangent(physics.density(w))], (physics.size,)
             )
         centres, N = member.discretization.basis.centres(basis.cells), physics.fields.first
-        (tangents,) = self._tangents[id(member)](centres, W[..., :1] * basis.constant)
+        (tangents,) = self._tangents[id(member)](
+            centres, W[..., :1] * basis.constant, at=member.context.time
+        )
         rates = np.linalg.eigvals(tangents[:, :N, :N, 0]).ravel() / equations.rate
         lively = np.abs(rates.imag) * (rates.real > -np.abs(rates.imag) / 2)
         growth, frequency = largest(self._comm, [v.max(initial=0) for v in (rates.real, lively)])

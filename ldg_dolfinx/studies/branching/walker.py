@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...discrete.extremes import peaks
 from ...parallel import largest, total
+from ...spaces.reductions import peaks
 from .equations import Equations, Factors
 from .family import Lost
 from .spectrum import Spectra, Spectrum
@@ -62,14 +62,9 @@ class Walker:
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solution in the plane through `guess` with this `normal`, and the tangent there."""
-        equations, z, last = self.equations, self.equations.cleared(guess), np.inf
-        row = self._metric * normal
+        z, last = self.equations.cleared(guess), np.inf
         for _ in range(_ITERATIONS):
-            residual, column = equations.residual(z)
-            if total(self._comm, not np.isfinite(residual).all()):
-                break
-            with Factors(equations.bordered(*equations.jacobians(z), column, row)) as factors:
-                update, tangent = factors.solve(residual), factors.solve(self.along_parameter)
+            update, tangent = self.linearized(z, normal)
             size = np.sqrt(self.dot(update, update))
             if size < _TOLERANCE or last / 2 < size < _NOISY:
                 return z - update * (size < last / 2), self.unit(tangent)
@@ -77,6 +72,15 @@ class Walker:
                 break
             z, last = z - update, size
         raise Diverged("Newton's method fails")
+
+    def linearized(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What Newton's method takes from z within that plane, and a tangent."""
+        equations, row = self.equations, self._metric * normal
+        residual, column = equations.residual(z)
+        if total(self._comm, not np.isfinite(residual).all()):
+            raise Diverged("the residual is not finite")
+        with Factors(equations.bordered(*equations.jacobians(z), column, row)) as factors:
+            return factors.solve(residual), factors.solve(self.along_parameter)
 
     def point(self, z: np.ndarray, tangent: np.ndarray, near: Point | None) -> Point:
         share = self.equations.share

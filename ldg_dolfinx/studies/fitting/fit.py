@@ -160,7 +160,7 @@ def _write(found: Fit, directory: Path) -> None:
 def _draw(
     predictor: Predictor, data: Measurements, values: np.ndarray, time: Time, path: Path
 ) -> None:
-    from ...plots.fit import draw  # Matplotlib is slow to import
+    from .picture import draw  # Matplotlib is slow to import
 
     curves = data.densely(_CURVE, steady=time.control == "steady")
     predictor.most_steps = np.inf

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...constants import NEGLIGIBLE
+from ...data.timeline import SAME
 from ...discrete.discretization import Discretization
 from ...discrete.functionals import Functionals
-from ...discrete.sampling import Densities, Sampler
-from ...edge.constants import NEGLIGIBLE
+from ...discrete.sampling import Sampler
 from ...errors import SolveError
 from ...forms.space import Space
 from ...output.options import Output
@@ -18,15 +19,15 @@ from ...run import Run
 from ...solve import prepared
 from ...stepping.options import Solver, Time
 from ...symbolic import Data
-from ..twins import twin_of
+from ..perturbed import perturbed
 from .measurements import Measurements
-from .tangents import Tangents, Twin
+from .tangents import Tangents
 
 type Setup = Callable[[np.ndarray], tuple[Problem, Mapping[str, Data]]]
 """The problem and its integrals, for values of the parameters."""
 
 _CHANGE = 3e-7
-"""Of a parameter, in its twin. The residual's curvature and its round-off then count alike."""
+"""A parameter's relative change, at which the residual's curvature and round-off count alike."""
 _CHANGE_WITH_CURRENTS = 1e-5
 """The same for the flux of a majority, whose round-off is that of its drift."""
 
@@ -51,14 +52,13 @@ class _Reader:
         points, self._rows[probed] = np.unique(data.places[probed], axis=0, return_inverse=True)
         self._rows[data.kinds == "fluxes"] = data.places[data.kinds == "fluxes", 0] - 1
         self._sampler = Sampler(own.basis, points) if probed.any() else None
-        self._densities = Densities(own.physics)
         used = {
             name: integrals[name] for name in dict.fromkeys(data.names[data.kinds == "integrals"])
         }
         self._integrate = Functionals(own, used) if used else None
         self._columns = np.array(
             [
-                list(used if kind == "integrals" else own.physics.model.species).index(name)
+                list(used if kind == "integrals" else own.physics.names).index(name)
                 for kind, name in zip(data.kinds, data.names, strict=True)
             ]
         )
@@ -69,7 +69,7 @@ class _Reader:
         values = np.zeros(len(chosen))
         for kind in np.unique(self._data.kinds[chosen]):
             if kind == "probes" and self._sampler:
-                table = self._sampler(self._densities.at(time), W)
+                table = self._sampler(self._own.density_at(time), W)
             elif kind == "integrals" and self._integrate:
                 table = self._integrate(time, W)[None]
             else:
@@ -105,28 +105,24 @@ class Predictor:
 
         with prepared(problem, time, self._space, self._solver, output) as run:
             steps = np.zeros(0) if units is None else _change(run, data) * units
-            readers, twins = [_Reader(run.discretization, integrals, data)], []
+            readers, others = [_Reader(run.discretization, integrals, data)], []
             for step, unit in zip(steps, np.eye(len(values)), strict=False):
                 problem, integrals = self._setup(values + step * unit)
-                twins.append(Twin(twin_of(run.discretization, problem), run.integrator.schemes))
-                readers.append(_Reader(twins[-1].discretization, integrals, data))
-            if twins:
-                tangents = Tangents(twins, run.integrator.schemes, wants_fluxes)
-                run.integrator.differentiate(tangents.start, tangents)
-
-            table = np.zeros((len(data.values), 1 + len(twins)))
+                others.append(perturbed(run.discretization, problem))
+                readers.append(_Reader(others[-1], integrals, data))
+            tangents = Tangents(others, run, wants_fluxes)
+            table = np.zeros((len(data.values), 1 + len(others)))
 
             def read(chosen: np.ndarray) -> None:
                 if chosen.any():
-                    table[chosen] = _read(run, readers, data, chosen)
+                    table[chosen] = _read(run, tangents, readers, data, chosen)
 
-            def watch(_: Result) -> None:
-                if run.integrator.events["steps"] > self.most_steps:
+            def watch(result: Result) -> None:
+                if run.history.statistics["steps"] > self.most_steps:
                     raise SolveError("The run takes far more steps than the first did.")
-                read(
-                    np.isclose(data.times, run.integrator.state.time, rtol=2e-12, atol=0)
-                    & (not steady)
-                )
+                tangents.follow()
+                if not steady:
+                    read(np.abs(data.times - result.time) <= 2 * SAME * result.time)
 
             read(data.times == 0)
             result = run.complete(watch)
@@ -137,19 +133,19 @@ class Predictor:
 def _change(run: Run, data: Measurements) -> float:
     """Drift and diffusion cancel where contacts hold a density at very different values."""
     N, integrator = run.discretization.physics.fields.first, run.integrator
-    lowest, highest = integrator.sizes.walls.range(0)
-    cancel = integrator.schemes.depletion and (lowest < NEGLIGIBLE * highest)[:N].any()
+    lowest, highest = integrator.sizes.walls.range(0.0)
+    cancel = run.discretization.physics.fields and (lowest < NEGLIGIBLE * highest)[:N].any()
     return _CHANGE_WITH_CURRENTS if cancel and "fluxes" in data.kinds else _CHANGE
 
 
 def _read(
-    run: Run, readers: Sequence[_Reader], data: Measurements, chosen: np.ndarray
+    run: Run, tangents: Tangents, readers: Sequence[_Reader], data: Measurements, chosen: np.ndarray
 ) -> np.ndarray:
-    """The chosen values, and their change in each twin."""
-    state, fluxes = run.integrator.state, data.kinds[chosen] == "fluxes"
-    inflows = run.integrator.schemes.inflows(state) if fluxes.any() else None
+    """The chosen values, and their change in each perturbed problem."""
+    state, fluxes = run.history.state, data.kinds[chosen] == "fluxes"
+    inflows = run.method.inflows(state) if fluxes.any() else None
     values = [readers[0](chosen, state.time, state.W, inflows)]
-    for reader, change in zip(readers[1:], state.changes, strict=True):
+    for reader, change in zip(readers[1:], tangents.of(state), strict=True):
         own = reader(chosen, state.time, state.W + change.W, change.inflows)
         values.append(np.where(fluxes, own, own - values[0]))
     return np.transpose(values)

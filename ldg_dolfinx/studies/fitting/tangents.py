@@ -1,99 +1,109 @@
 """The derivatives of a run's states in its parameters, from the equations of its own stages.
 
-Each stage R(X, θ) = 0 gives J dX = −dR, with the exact Jacobian J. For dR, a twin of the problem
+Each stage R(X, θ) = 0 gives J dX = −dR, with the exact Jacobian J. For dR, the problem
 at a slightly changed θ evaluates the residual at the same X. Steps and orders are those of the run.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from ...discrete.discretization import Discretization
 from ...discrete.scales import Gauge, Scales
-from ...edge.scheme import EdgeScheme
 from ...fields.currents import inflows_after
-from ...stepping import formulas
-from ...stepping.schemes import Schemes
-from ...stepping.state import Change, State
-from ...stepping.stepper import first_instant
-from ...systems.scheme import Scheme, inflows
+from ...fields.start import first_instant
+from ...memo import latest
+from ...run import Run
+from ...spaces.reductions import combine
+from ...stepping.state import State
+from ...terms.context import Stage, Start
+from ...terms.operator import Operator
+from ...terms.term import Evaluation
 
 
-class Twin:
+class Change(NamedTuple):
+    """What a small change of one parameter does to a state."""
+
+    W: np.ndarray
+    U: np.ndarray
+    inflows: np.ndarray | None = None
+
+
+class PerturbedProblem:
     """It follows the run's choice of scheme and of sizes."""
 
-    def __init__(self, discretization: Discretization, schemes: Schemes) -> None:
-        self.discretization, self._schemes = discretization, schemes
-        self._gauge = Gauge(discretization.physics, discretization.basis, discretization.volumes)
-        self._made: dict[bool, tuple[Scheme[Any], Scheme[Any], Scales]] = {}
+    def __init__(self, discretization: Discretization, run: Run) -> None:
+        self.discretization, self._gauge = discretization, Gauge(discretization)
+        self.schemes = run.method.schemes.like(
+            discretization, self.scales(run.integrator.sizes.nominal)
+        )
 
-    def like(self, scheme: Scheme[Any]) -> Scheme[Any]:
-        edge, scales = isinstance(scheme, EdgeScheme), scheme.scales
-        original, own, followed = self._made.get(edge, (None, None, None))
-        if own is None or original is not scheme:
-            own = self._schemes.twin(self.discretization, self._gauge, edge=edge)
-        if original is not scheme or followed is not scales:
-            own.rescale(self._gauge(scales.density, scales.time))
-        self._made[edge] = scheme, own, scales
-        return own
+    @latest
+    def scales(self, original: Scales) -> Scales:
+        return self._gauge(original.density, original.time)
 
 
 class Tangents:
-    """A stepper calls it after each stage.
-
-    Where it `wants_fluxes`, the curvature is taken out too: a wall's penalty would multiply it.
-    """
+    """If it `wants_fluxes`, the curvature is taken out: a wall's penalty would multiply it."""
 
     def __init__(
-        self, twins: Sequence[Twin], schemes: Schemes, wants_fluxes: Callable[[float], bool]
+        self, others: Sequence[Discretization], run: Run, wants_fluxes: Callable[[float], bool]
     ) -> None:
-        self._twins, self._schemes, self._wants_fluxes = twins, schemes, wants_fluxes
+        self._others = [PerturbedProblem(other, run) for other in others]
+        self._run, self._wants_fluxes = run, wants_fluxes
+        state, stored = run.history.state, run.discretization.physics.fields.stored[:, None]
+        changes = [Change(0 * state.W, (own.initial.moments - state.U) * stored) for own in others]
+        if others and not stored.all():
+            solved = self._solve(state, first_instant(state, state.scales), [c.U for c in changes])
+            both = zip(changes, solved, strict=True)
+            changes = [Change(new.W * ~stored, np.where(stored, old.U, new.U)) for old, new in both]
+        self._changes = [(state.U, changes)]
 
-    def start(self, state: State) -> State:
-        stored = self._twins[0].discretization.physics.fields.stored[:, None]
-        changes = [
-            Change(0 * state.W, (twin.discretization.initial.moments - state.U) * stored)
-            for twin in self._twins
-        ]
-        state = replace(state, changes=changes)
-        if stored.all():
-            return state
-        stage = first_instant(state, self._schemes.maker(state).scales)
-        solved = self(replace(state, stage=stage), np.ones(1), [state]).changes
-        both = zip(changes, solved, strict=True)
-        changes = [Change(new.W * ~stored, np.where(stored, old.U, new.U)) for old, new in both]
-        return replace(state, changes=changes)
+    def of(self, state: State) -> list[Change]:
+        """By parameter, for one of the run's latest states."""
+        return next(changes for U, changes in self._changes if U is state.U) if self._others else []
 
-    def __call__(self, new: State, weights: np.ndarray, states: Sequence[State]) -> State:
-        assert new.stage
-        made: tuple[Scheme[Any], Any] = self._schemes.edge() if new.edge else self._schemes.paper()
-        (scheme, solver), stage, changes = made, new.stage, []
-        X = scheme.coordinates(new.W, new.U)
-        found, residual = solver.newton.linearize(stage, X)
-        fluxes, update = self._wants_fluxes(stage.time), solver.newton.exact_update
+    def follow(self) -> None:
+        """Call it after each step."""
+        for state, _, weights, sources in self._run.report.stages if self._others else ():
+            assert state.stage
+            by_parameter = zip(*map(self.of, sources), strict=True)
+            histories = [combine(weights, [change.U for change in own]) for own in by_parameter]
+            self._changes.append((state.U, self._solve(state, state.stage, histories)))
+        kept = {id(state.U) for state in self._run.history.past}
+        self._changes = [entry for entry in self._changes if id(entry[0]) in kept]
 
-        def rates(scheme: Scheme[Any], X: np.ndarray, residual: np.ndarray) -> np.ndarray:
-            if self._schemes.depletion:
-                return inflows_after(scheme, X, update(residual))
-            return inflows(scheme, X)
+    def _solve(self, state: State, stage: Stage, histories: Sequence[np.ndarray]) -> list[Change]:
+        """`histories` are the changes of the stage's."""
+        context, changes = stage.context, []
+        newton = self._run.method.schemes.newton(state.edge, context.scales)
+        found, residual, _ = newton.linearize(
+            stage, newton.operator.coordinates(Start(state.W, state.U))
+        )
+        fluxes = self._wants_fluxes(context.time)
 
-        before = rates(scheme, X, residual) if fluxes else 0
-        for k, twin in enumerate(self._twins):
-            own = twin.like(scheme)
-            own.set_time(stage.time)
-            if isinstance(own, EdgeScheme) and isinstance(scheme, EdgeScheme) and stage.time:
-                own.follow_like(scheme)
-            history = stage.history + formulas.combine(weights, [s.changes[k].U for s in states])
-            own_stage, own_X, moved = replace(stage, history=history), X, own.evaluate(X)
+        def rates(operator: Operator, found: Evaluation, residual: np.ndarray) -> np.ndarray:
+            if context.scales.stored.all():
+                return operator.inflows(found)
+            return inflows_after(operator, found, newton.exact_update(residual))
+
+        before = rates(newton.operator, found, residual) if fluxes else 0
+        for other, history in zip(self._others, histories, strict=True):
+            own_context = replace(context, scales=other.scales(context.scales))
+            operator = other.schemes.operator(state.edge, own_context.scales)
+            own_stage = Stage(context, stage.history + history, stage.instant)
+            moved = operator.evaluate(found.point.X, own_context, found)
             for _ in range(1 + fluxes):
-                step = update(own.constraints.residual(own_stage, moved, scheme.scales) - residual)
-                own_X = own_X + own.constraints.levelled(own_X, step)
-                moved = own.evaluate(own_X)
-            change = Change(moved.W - found.W, moved.U - found.U)
-            if fluxes:
-                after = rates(own, own_X, own.constraints.residual(own_stage, moved, scheme.scales))
-                change = change._replace(inflows=after - before)
-            changes.append(change)
-        return replace(new, changes=changes)
+                update = newton.exact_update(operator.residual(own_stage, moved) - residual)
+                moved = operator.evaluate(
+                    moved.point.X + operator.levelled(moved.point, update), own_context, moved
+                )
+            after = (
+                rates(operator, moved, operator.residual(own_stage, moved)) - before
+                if fluxes
+                else None
+            )
+            changes.append(Change(moved.W - found.W, moved.U - found.U, after))
+        return changes

@@ -1,0 +1,1 @@
+"""Sparse block matrices, their factors, and the choice of the linear solver."""

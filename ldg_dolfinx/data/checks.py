@@ -1,0 +1,51 @@
+"""Saying before a run what its data hold that the mesh cannot see, or that tables lack."""
+
+import numpy as np
+
+from .. import notices
+from ..spaces.basis import Basis
+from .graph import On, factors
+from .inventory import Inventory
+from .refinement import Refinement
+from .table_ranges import table_uses
+
+_NOTABLE = 0.02
+"""The share of a datum's integral that may be wrong without a warning."""
+_MOMENTS = 4
+"""A datum that moves is looked at so many times."""
+
+
+def check_data(inventory: Inventory, basis: Basis, end: float | None) -> None:
+    for uses, until in (([inventory.initial], None), (inventory.lasting, end)):
+        for use in table_uses(uses, basis):
+            if not use.of_state:
+                use.check(until)
+    graphs = inventory.graphs
+    for datum in inventory.coefficients:
+        # A thin layer that resists matters as much as one that conducts.
+        resists = factors(datum.roots, On.SPACE) if datum in inventory.diffusive else []
+        inverses = [
+            graphs.node("division", graphs.node("number", detail=1.0), graphs.node("abs", node))
+            for node in resists
+            if node.kind != "input"
+        ]
+        refinement = Refinement(datum, basis, inverses)
+        for time in np.linspace(0, end or 0, _MOMENTS):
+            found = refinement.at(time)
+            if found and found.missed > _NOTABLE > found.doubt:
+                notices.warn(
+                    f"The {datum.name} is narrow, or jumps, inside the cells near "
+                    f"{notices.place(found.place)}, and the mesh misses {found.missed:.0%} of its "
+                    "effect. Refine there, or put cell faces on the jumps."
+                )
+                break
+
+
+def warn_of_doubt(refinement: Refinement) -> None:
+    """For data that are integrated on pieces."""
+    found = refinement.at(0.0)
+    if found and found.doubt > _NOTABLE / 20:
+        notices.warn(
+            f"The {refinement.datum.name} has more detail, or a stronger singularity, than could "
+            f"be integrated, as near {notices.place(found.place)}. Its total may be off. Smooth it."
+        )

@@ -1,0 +1,163 @@
+"""The folder of one run's results."""
+
+import errno
+import fcntl
+import os
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+from mpi4py import MPI
+
+from . import notices
+from .errors import InputError
+from .observers.catalogue import RECORDS
+from .observers.observer import Observer, Scene
+from .observers.record import Record
+from .output import checkpoint, csv_files, files, summary, xdmf
+from .output.cell_files import CellFiles
+from .output.files import CASE
+from .output.fingerprint import fingerprint
+from .output.options import Output
+from .parallel import collective, largest, on_root
+from .result import Result
+from .stepping.state import History
+
+_RESULTS = (xdmf.INDEX, *(f"{record.name}.csv" for record in RECORDS), summary.NAME)
+_GRACE = 0.5
+"""Seconds. Open MPI kills a second after SIGTERM, so a checkpoint follows each longer step."""
+_AFFORDABLE = 5.0
+"""The step must also have taken this many times as long as a checkpoint does."""
+
+
+def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint | None:
+    """The checkpoint to resume from. Earlier results are refused unless `output` names them."""
+    if output.directory is None:
+        return None
+    path = Path(output.directory)
+    found = on_root(
+        comm, lambda: [n for n in (checkpoint.NAME, *_RESULTS) if os.access(path / n, os.F_OK)]
+    )
+    if output.resume and checkpoint.NAME in found:
+        earlier = checkpoint.Checkpoint(path / checkpoint.NAME, comm)
+        if not earlier.of_a_run:
+            raise InputError(
+                f"{path} holds a state of a branch. Start from it with `from` instead."
+            )
+        return earlier
+    if found and output.resume:
+        raise InputError(f"{path} holds results but no {checkpoint.NAME} to resume from.")
+    if found and not output.overwrite:
+        raise InputError(
+            f"{path} already holds results ({found[0]}). Choose another folder, or ask to resume "
+            "or to overwrite them (--resume, --overwrite)."
+        )
+    return None
+
+
+class Directory:
+    """Making one changes nothing on disk, so that bad input costs no earlier result."""
+
+    def __init__(
+        self, scene: Scene, observers: list[Observer], earlier: checkpoint.Checkpoint | None
+    ) -> None:
+        self._output, self._integrator = scene.output, scene.method.integrator
+        self.path, self._observers = Path(scene.output.directory or ""), observers
+        self._records = [observer for observer in observers if isinstance(observer, Record)]
+        self._resumes, self._discretization = earlier is not None, scene.discretization
+        self._comm = scene.discretization.basis.comm
+        self._storage = CellFiles(scene.discretization.basis)
+        self._horizon = (
+            earlier.header["horizon"] if earlier else scene.method.integrator.time.end or 0.0
+        )
+        inner = scene.method.integrator.sizes.nominal.inner_state
+        self._fingerprint = fingerprint(scene.discretization, inner, self._horizon)
+        self._lock: int | None = None
+        self._saved = self._asked = time.monotonic()
+        self._saving = 0.0
+        if earlier:
+            self._restore(earlier)
+
+    def _restore(self, earlier: checkpoint.Checkpoint) -> None:
+        earlier.verify(self._discretization, self._fingerprint)
+        header = earlier.header
+        notices.kept()[:] = dict.fromkeys(header["warnings"] + notices.kept())
+        for observer in self._observers:
+            observer.memory = header["observers"].get(observer.name, observer.memory)
+        for record in self._records:
+            if count := header["rows"].get(record.name):
+                read = partial(csv_files.read_rows, self.path / f"{record.name}.csv", count)
+                record.restore(*on_root(self._comm, read))
+
+    def open(self, history: History, case: str | None) -> None:
+        """Take the folder, and bring it to where the run starts."""
+        on_root(self._comm, self._take)
+        if not self._resumes:
+            self.save_checkpoint(history)  # first, so that whatever a kill leaves can be resumed
+        for observer in self._observers:
+            observer.open()
+        if case is not None:
+            on_root(self._comm, lambda: files.write_text(self.path / CASE, case))
+
+    def close(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+
+    def checkpoint_is_due(self) -> bool:
+        """Ask after each step."""
+        now = time.monotonic()
+        step, self._asked = now - max(self._asked, self._saved), now
+        long = step > max(_GRACE, _AFFORDABLE * self._saving)
+        return bool(
+            largest(self._comm, long or now - self._saved >= self._output.checkpoint_seconds)
+        )
+
+    def save_checkpoint(self, history: History) -> None:
+        started = time.monotonic()
+        with collective(self._comm):  # the rows that it counts must be on the disk first
+            for record in self._records:
+                if record.path and record.rows:
+                    csv_files.sync(record.path)
+        header = {
+            "identity": checkpoint.identity(self._discretization),
+            "horizon": self._horizon,
+            "fingerprint": self._fingerprint,
+            "rows": {record.name: len(record.rows) for record in self._records},
+            "observers": {o.name: o.memory for o in self._observers if o.memory is not None},
+            "warnings": notices.kept(),
+        }
+        checkpoint.save(
+            self.path / checkpoint.NAME, self._storage, self._integrator, history, header
+        )
+        self._saved = time.monotonic()
+        self._saving = self._saved - started
+
+    def write_summary(self, history: History, result: Result, message: str | None = None) -> None:
+        text = summary.as_json(
+            history.state.scales,
+            self._integrator.selector.level or 0.0,
+            self._discretization.space,
+            result,
+            message,
+        )
+        on_root(self._comm, lambda: files.write_text(self.path / summary.NAME, text))
+
+    def _take(self) -> None:
+        try:
+            (self.path / xdmf.FOLDER).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write to the folder {self.path}: {error.strerror}. Choose another one."
+            ) from None
+        with files.writing(self.path):
+            self._lock = os.open(self.path, os.O_RDONLY)
+            try:
+                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno == errno.EWOULDBLOCK:  # else the file system has no locks
+                    raise InputError(f"Another run is writing to {self.path}.") from None
+            if self._output.overwrite:
+                for name in (*_RESULTS, checkpoint.NAME):
+                    (self.path / name).unlink(missing_ok=True)

@@ -1,0 +1,95 @@
+"""Each species' size, which follows the solution, and the scales that belong to it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .. import notices
+from ..constants import ABSENT, HYSTERESIS
+from ..errors import InputError, TheoryWarning, concerning
+from .discretization import Discretization
+from .extent import Extent, WallValues, check_fluxes, check_outflows, survey
+from .scales import Gauge, Scales
+
+
+class Sizes:
+    """Making one checks the model and the walls.
+
+    nominal: the scales of the `extent`.
+    first: those of the initial datum.
+    """
+
+    def __init__(
+        self, discretization: Discretization, end: float, extent: Extent | None = None
+    ) -> None:
+        self._physics = physics = discretization.physics
+        with concerning("boundary"):
+            self.walls = WallValues(discretization)
+            surveyed = survey(discretization, self.walls, end)
+        self.gauge, stored = Gauge(discretization), physics.fields.stored
+        thermal = self._thermal_sizes(surveyed.density)
+        # A field has other units than the species, and borrows no size from them.
+        own = np.maximum(self.walls.range(0.0)[1, : physics.size], thermal)
+        density = np.where(stored, surveyed.density, np.where(own > 0, own, 1.0))
+        self.extent = extent or replace(surveyed, density=density)
+        with concerning("model"):
+            self.gauge.check(self.extent.density)
+        self.nominal = nominal = self.gauge(self.extent.density, 0.0)
+        carried = np.array([i in physics.velocities for i in range(physics.size)])
+        self._mobile = nominal.mobile | carried
+        self._check_walls(discretization, (nominal.conductivity > 0) | carried | self.gauge.varies)
+
+        initial = discretization.initial
+        peaks = np.maximum(-initial.lowest, initial.highest)[: physics.size] * stored
+        # A given ε fills an empty domain, and needs a size to start from.
+        borrows = (peaks == 0) & (discretization.space.regularization is not None)
+        self._least = np.maximum(np.where(borrows, self.extent.density, ABSENT), thermal)
+        density = self._sizes(peaks, 0.0)
+        self.first = nominal if (density == nominal.density).all() else self.gauge(density, 0.0)
+
+    def follow(self, scales: Scales, peaks: np.ndarray, time: float) -> Scales:
+        """For species of these largest magnitudes: the same `scales`, unless much has changed."""
+        density = self._sizes(peaks, time)
+        if _differ(density, scales.density):
+            return self.gauge(density, time)
+        if self.gauge.varies:
+            later = self.gauge(scales.density, time)
+            if (
+                _differ(later.diffusivity, scales.diffusivity)
+                or (later.mobile != scales.mobile).any()
+            ):
+                return later
+        return scales
+
+    def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
+        values = self.walls.range(time)[1, : len(peaks)] * self._mobile
+        return np.maximum(np.maximum(peaks, values), self._least)
+
+    def _thermal_sizes(self, density: np.ndarray) -> np.ndarray:
+        """For each field, the value that changes some density by about its own size. Else 0."""
+        felt = np.abs(self._physics.fields.drive - np.eye(len(density)))
+        strongest = (felt / self.gauge.inner_state(density)[2][:, None]).max(axis=0)
+        return 1 / np.where(strongest > 0, strongest, np.inf)
+
+    def _check_walls(self, discretization: Discretization, moves: np.ndarray) -> None:
+        """`moves` is by cell and species."""
+        names, walls, basis = self._physics.names, discretization.walls, discretization.basis
+        still = ~(self._mobile | self.gauge.varies)
+        for name in (name for sheet in discretization.sheets for name in sheet.membrane.flux):
+            if still[names.index(name)]:
+                with concerning("membrane"):
+                    raise InputError(
+                        f"'{name}' does not move, so it crosses no membrane. Remove its flux."
+                    )
+        with concerning("boundary"):
+            check_outflows(basis, walls)
+            check_fluxes(basis, walls, self.nominal.inner_state[: len(names)], moves)
+        for i in sorted({i for wall in walls for i in wall.values if still[i]}):
+            notices.warn(
+                f"'{names[i]}' does not diffuse, so its boundary value has no effect.",
+                TheoryWarning,
+            )
+
+
+def _differ(new: np.ndarray, old: np.ndarray) -> bool:
+    return any(not 1 / HYSTERESIS <= ratio <= HYSTERESIS for ratio in (new / old).tolist())

@@ -1,0 +1,82 @@
+"""Where a state is unresolved, where it lies beyond the edge, and where a seed grows."""
+
+import numpy as np
+
+from ..constants import LOCAL_ERROR, STEEP, UNRESOLVED
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..jit.native import Record, load
+from ..parallel import any_rank, largest, total
+from ..spaces import reference
+from .means import Means
+
+
+class Fronts:
+    def __init__(self, discretization: Discretization) -> None:
+        self._basis, self._parts = discretization.basis, discretization.physics.parts
+        basis, parts, self._volume = self._basis, self._parts, discretization.volume
+        self.comm = basis.comm
+        cells = basis.mesh.topology.connectivity(basis.dimension - 1, basis.dimension)
+        firsts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
+        self._record = Record(
+            *(
+                basis.owned,
+                len(firsts),
+                parts.record,
+                np.array([basis.constant, STEEP, LOCAL_ERROR]),
+            ),
+            *(discretization.volumes, basis.constant * reference.degrees(basis.cell, basis.degree)),
+            *(discretization.potential, cells.array[firsts[:, None] + [0, 1]].astype(np.int32)),
+        )
+        self._library = load(
+            __file__, "fronts.c", N=parts.species, PARTS=parts.count, SIZE=basis.size
+        )
+        self._latest: tuple[np.ndarray | None, np.ndarray] = None, np.zeros(0)
+
+    def distances(self, W: np.ndarray, scales: Scales) -> np.ndarray:
+        """By cell and species, the faces on the way to a steep w, up to len(UNRESOLVED)."""
+        if W is not self._latest[0]:
+            basis, most, found = self._basis, len(UNRESOLVED), np.empty(W.shape[:2])
+            self._library.steep(self._record, W, scales.w, most, found)
+            for _ in range(1 if basis.comm.size == 1 else most - 1):
+                found = basis.with_ghosts(found[: basis.owned])
+                self._library.spread(self._record, most - 1, found)
+            self._latest = W, found[: basis.owned]
+        return self._latest[1]
+
+    def shortfall(self, U: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """By part, the mass that the cells' means lack to be admissible, relative to its size."""
+        masses = np.empty(self._parts.count)
+        self._library.shortfall(self._record, U, masses)
+        return total(self.comm, masses) / (self._parts.sizes(sizes) * self._volume)
+
+    def in_doubt(
+        self, distances: np.ndarray, traces: np.ndarray, U: np.ndarray, residual: np.ndarray
+    ) -> bool:
+        """Whether the residual is more than LOCAL_ERROR of what any resolved cell holds."""
+        return any_rank(
+            self.comm, self._library.in_doubt(self._record, distances, traces, U, residual)
+        )
+
+    def growth(
+        self,
+        distances: np.ndarray,
+        between: tuple[np.ndarray, np.ndarray],
+        means: Means,
+        before: Means | None = None,
+        dt: float = 1.0,
+    ) -> float:
+        """The fastest rate at which reactions multiply a resolved part `between` two amounts.
+
+        With the means of a time `dt` `before`, it is at most the rate that was seen since.
+        """
+        cells, N = distances.shape
+        best, cycles, limits = np.empty(1), np.empty((cells, N, N)), np.empty(cells)
+        count = self._library.growth(
+            *(self._record, distances, *between, means.parts, before and before.parts, dt),
+            *(means.tangent, best, cycles, limits),
+        )
+        if count:
+            rates = np.linalg.eigvals(cycles[:count]).real.max(axis=1)
+            best = np.maximum(best, np.minimum(rates, limits[:count]).max())
+        return float(largest(self.comm, best)[0])

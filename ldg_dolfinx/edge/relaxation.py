@@ -1,0 +1,57 @@
+"""What acts within a cell on the part of P that u(w) does not show."""
+
+import numpy as np
+
+from ..algebra.blocks import Blocks
+from ..constants import FADING, WALL_PENALTY
+from ..discrete.discretization import Discretization
+from ..jit.native import Record, load
+from ..memo import latest
+from ..terms.term import PRODUCTION, REGULARIZATION, Stiffness, Term
+from .point import EdgePoint
+
+
+class Relaxation(Term):
+    """Reactions act on the relaxation R, by their tangent from before the stage. A sink acts along
+    its present tangent on a mean beyond the edge. R also fades by itself."""
+
+    account = REGULARIZATION
+
+    def __init__(self, discretization: Discretization) -> None:
+        basis, self._parts = discretization.basis, discretization.physics.parts
+        self._record = Record(
+            *(basis.owned, self._parts.record, np.array([basis.constant]), discretization.mass),
+            discretization.physics.fields.stored.astype(np.int32),
+        )
+        sizes = {"N": self._parts.species, "PARTS": self._parts.count, "SIZE": basis.size}
+        self._library = load(__file__, "relaxation.c", **sizes)
+
+    def residual(self, point: EdgePoint, ledger: np.ndarray) -> None:
+        gain, loss = ledger[PRODUCTION], ledger[REGULARIZATION]
+        self._library.residual(*self._arguments(point), point.X, point.R, gain, loss)
+
+    def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
+        assert point.slopes
+        dW, dR, slots = point.slopes
+        cells, values = np.empty((len(dW), 1), np.int32), np.empty(dW.shape)
+        count = self._library.jacobian(*self._arguments(point), slots, dR, cells, values)
+        blocks.add(cells[:count], cells[:count], values[:count])
+
+    def _arguments(self, point: EdgePoint) -> tuple:
+        means, rates = point.means, (self._fading(point.stiffness), point.context.easing.flattening)
+        return (
+            self._record,
+            *rates,
+            point.traces,
+            point.before.tangent,
+            means.stored,
+            means.parts,
+            means.tangent,
+        )
+
+    @latest
+    def _fading(self, stiffness: Stiffness) -> np.ndarray:
+        fading = FADING / WALL_PENALTY * stiffness.rates
+        for members in self._parts.shares != 0:  # or the complement's would not fade
+            fading[:, members] = fading[:, members].max(axis=1, keepdims=True)
+        return fading

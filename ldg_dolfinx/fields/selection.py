@@ -1,0 +1,80 @@
+"""Which scheme is the more accurate for densities whose contrast comes from a field."""
+
+import math
+
+import numpy as np
+
+from ..constants import CONTRAST, HOPELESS, HYSTERESIS, RESOLVED, STEEP
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..discrete.sizes import Sizes
+from ..parallel import largest, total
+from ..spaces import reference
+from ..spaces.reductions import extremes
+from ..stepping.selection import SchemeSelector
+from ..stepping.state import State
+
+
+class FieldSchemeSelector(SchemeSelector):
+    """The paper's scheme is exact at equilibrium, but of first order where w has a logarithm, as
+    a minority's does at a contact. The edge scheme has no error there, but replaces exp(Δ), for a
+    drop Δ of the potential across a cell, by a Padé approximant.
+    """
+
+    def __init__(self, discretization: Discretization, sizes: Sizes) -> None:
+        super().__init__(discretization, sizes)
+        self._basis = basis = discretization.basis
+        self._fields, p = discretization.physics.fields, basis.degree
+        self._inner = np.ones((basis.owned, len(self._fields.stored)))
+        for wall in discretization.walls:
+            self._inner[basis.facet_cells(wall.facets)[0]] *= ~wall.fixed
+        degrees = reference.degrees(basis.cell, p)
+        self._stress, self._highest = (
+            basis.constant * degrees,
+            basis.constant * (degrees >= p) * p / 2,
+        )
+        self._shares = basis.volumes / total(basis.comm, basis.volumes.sum())
+        self._pade = math.factorial(p) ** 2 / math.factorial(2 * p) / math.factorial(2 * p + 1)
+
+    def follows_by_edge(self, state: State) -> bool:
+        return state.edge
+
+    def _ratios(self, state: State, scales: Scales, time: float) -> list[float]:
+        suits = self._suits_paper(state, scales, ahead=time > state.time)
+        rooms = [suits[members].all() for members in self._parts.shares != 0]
+        return np.where([*suits, *rooms], 1, super()._ratios(state, scales, time)).tolist()
+
+    def _suits_paper(self, state: State, scales: Scales, *, ahead: bool) -> np.ndarray:
+        """By species, whatever its contrast. A step that lies `ahead` is judged again."""
+        basis, comm = self._basis, self._basis.comm
+        mu, w = (W / scales.w[:, None] for W in (state.W, self._fields.driven(state.W)))
+        own, felt = (largest(comm, extremes(basis.at_points(v))).sum(axis=0) for v in (w, w - mu))
+        margin = 1 if state.edge else HYSTERESIS
+        level = own < math.log(CONTRAST / HYSTERESIS * margin)
+        if not state.order or self._fields.attract:  # the datum may jump between cells
+            return level
+        fronts = np.minimum(self._slopes(mu), self._slopes(w)) * self._inner
+        steepest = largest(comm, fronts.max(axis=0, initial=0))
+        _, edge = self._drops(w - mu)
+        paper = total(comm, self._shares @ (w**2 @ self._highest**2))
+        better = (steepest < STEEP * math.sqrt(margin / HYSTERESIS)) & (
+            paper < margin * np.maximum(edge, RESOLVED)
+        )
+        hopeless = (edge > HOPELESS) & (ahead | (paper < edge))
+        return level | (felt > math.log(CONTRAST) / margin) & (better | hopeless)
+
+    def objection(self, state: State) -> str:
+        scales = state.scales
+        drops, errors = self._drops((self._fields.driven(state.W) - state.W) / scales.w[:, None])
+        return (
+            f" The mesh is too coarse for the field, which changes a density by a factor of "
+            f"exp({drops.max():.3g}) across one cell. Refine it, or raise the degree."
+        ) * bool(errors.max() > HOPELESS)
+
+    def _slopes(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.sqrt(coefficients**2 @ self._stress**2)
+
+    def _drops(self, felt: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By species, the largest drop across a cell, and the edge scheme's error from it."""
+        drops = math.sqrt(12) * largest(self._basis.comm, self._slopes(felt).max(axis=0, initial=0))
+        return drops, self._pade * drops ** (2 * self._basis.degree + 1)

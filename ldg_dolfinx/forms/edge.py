@@ -1,0 +1,201 @@
+"""The edge scheme in UFL: the LDG method for the stored density P, with reactions at u(w)."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, inner
+
+from ..constants import LEAK, ROUND_OFF, ROUNDING, SHARE
+from ..jit.symbols import SETTINGS
+from ..jit.tracing import signature
+from ..symbolic import Expr, diagonal, entries
+from .fluxes import Fluxes
+from .physics import Physics
+from .walls import Wall
+
+
+class EdgePhysics:
+    """The pointwise terms. `drift` is −∇V, if there is a potential."""
+
+    coupled = False
+
+    def __init__(self, physics: Physics, drift: fem.Function | None) -> None:
+        self.physics, self._parts, self._drift = physics, physics.parts, drift
+        self.signature = signature([] if drift is None else [drift])
+
+    def settings(
+        self, time: float, sizes: np.ndarray, trace: float, added: np.ndarray | None
+    ) -> np.ndarray:
+        """`trace` is the share of the `sizes` that does not react. If a diagonal is `added` to A,
+        the Jacobian holds A fixed."""
+        floors, traces = self._parts.floors(sizes), self._parts.traces(sizes, trace)
+        more = 0 * sizes if added is None else added
+        return np.concatenate([[time, added is None], floors, traces, sizes, more])
+
+    @property
+    def exactness(self) -> Expr:
+        return SETTINGS[1]
+
+    def _setting(self, name: str) -> Expr:
+        count, N = self._parts.count, self._parts.species
+        ends = np.cumsum([2, count, count, N, N]).tolist()
+        k = ("floors", "traces", "sizes", "added").index(name)
+        return [SETTINGS[j] for j in range(ends[k], ends[k + 1])]
+
+    def carried(self, P: list[Expr], potential: Expr) -> list[Expr]:
+        return P
+
+    def seen(self, P: list[Expr], potential: Expr) -> list[Expr]:
+        return self.present(self.admissible(ufl.as_vector(P)))
+
+    def admissible(self, P: Expr, w: Expr | None = None) -> list[Expr]:
+        """The parts that stand for P. Given its w, they bend smoothly where the two differ."""
+        stored = self.physics.entropy.complete(entries(P))
+        shown = stored if w is None else self.physics.parts_of(w)
+        widths = [
+            0 if w is None else ROUNDING * (a - b) for a, b in zip(shown, stored, strict=True)
+        ]
+        return self._parts.above(self._setting("floors"), stored, widths)
+
+    def present(self, parts: list[Expr]) -> list[Expr]:
+        """The densities as reactions see them."""
+        return self._parts.beyond(self._setting("traces"), parts)
+
+    def reaction(self, w: Expr) -> Expr:
+        physics = self.physics
+        return physics.weight * physics.f(self.present(physics.parts_of(w)))
+
+    def diffusion(self, parts: list[Expr]) -> Expr:
+        """A, in which a trace is not carried along, and a diagonal that is infinite at 0 is not."""
+        physics, species = self.physics, range(self.physics.size)
+        present = self._parts.beyond(self._setting("traces"), parts, ROUND_OFF)
+        inside = [
+            ufl.max_value(rho, LEAK * self._setting("sizes")[i]) if self._parts.bounded[i] else rho
+            for i, rho in enumerate(present)
+        ]
+        A, cap = physics.diffusion(present), physics.diffusion(inside)
+        own = [
+            ufl.conditional(ufl.gt(A[i, i], 2 * abs(cap[i, i])), 2 * abs(cap[i, i]), A[i, i])
+            + self._setting("added")[i]
+            for i in species
+        ]
+        return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
+
+    def transport(self, parts: list[Expr]) -> Expr:
+        """A with the drift in the fields, which is a cross-diffusion with them."""
+        A, fields = self.diffusion(parts), self.physics.fields
+        return A + A * (self._slopes(parts) * fields.felt_matrix()) if len(fields.drifts) else A
+
+    def _slopes(self, parts: list[Expr]) -> Expr:
+        """s''⁻¹, without the traces."""
+        entropy = self.physics.entropy
+        w = ufl.variable(entropy.gradient(parts))
+        return ufl.diff(ufl.as_vector(self.present(entropy.parts(entries(w)))), w)
+
+    def half_way(self, start: Expr, end: Expr) -> Expr:
+        """What one end gives to Simpson's mean of A between two stored states.
+
+        A may vanish at both ends, as between an empty cell and a full one.
+        """
+        own, middle = (self.diffusion(self.admissible(P)) for P in (start, (start + end) / 2))
+        return self.physics.stretch * (own + 2 * middle) / 6
+
+    def upwinding(self, start: Expr, end: Expr, h: Expr) -> Expr:
+        """h times the speed at which others, or the potential, carry each species across a face.
+
+        The LDG flux takes one fixed side, which for half of all currents is the unstable one.
+        """
+        physics, N = self.physics, self.physics.size
+        middle, step = (start + end) / 2, end - start
+        # Well above the traces, since a speed does not vanish with the density.
+        parts = self.admissible(middle + SHARE * ufl.as_vector(self._setting("sizes")))
+        A = physics.stretch * self.transport(parts)
+        drift = h * A * self.descent(parts, ufl.zero(N, physics.dimension))
+        speeds = []
+        for i in range(N):
+            across = sum(A[i, j] * step[j] / parts[i] for j in range(N) if j != i)
+            whole = across + A[i, i] * step[i] / parts[i]
+            square = ufl.min_value(across**2, whole**2) + (drift[i, :] / parts[i]) ** 2
+            speeds.append(ufl.sqrt(square) if self._parts.bounded[i] else 0)
+        # What enters a shared room pushes all that is in it back, or it would overfill the room.
+        shares = self._parts.shares
+        pushed = ufl.as_matrix(((shares != 0).T @ shares).tolist())
+        return (
+            ufl.Identity(N) - diagonal(self.present(self.admissible(middle))) * pushed
+        ) * diagonal(speeds)
+
+    def descent(self, parts: list[Expr], sigma: Expr) -> Expr:
+        """−∇ρ − s''⁻¹∇V, where `sigma` is −∇P."""
+        return sigma if self._drift is None else sigma + self._slopes(parts) * self._drift
+
+    def whole_descent(self, parts: list[Expr], sigma: Expr) -> Expr:
+        """The same with the fields in V."""
+        felt = (
+            self.physics.fields.felt_matrix() * sigma if len(self.physics.fields.drifts) else None
+        )
+        return self.descent(parts, sigma if felt is None else sigma + self._slopes(parts) * felt)
+
+    def flux(self, w: Expr, P: Expr, sigma: Expr) -> Expr:
+        parts = self.admissible(P, w)
+        return self.transport(parts) * self.descent(parts, sigma)
+
+    def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
+        """P − P̂. A species without diffusion has no `pull`, and takes no value."""
+        gaps = {
+            i: ufl.conditional(ufl.gt(pull[i], 0), P[i] - value, 0)
+            for i, value in wall.values.items()
+        }
+        return ufl.as_vector([gaps.get(i, 0) for i in range(len(P))])
+
+    def supply(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
+        """The given flux. Beyond the edge, one that restores the state follows its tangent."""
+        rho = ufl.variable(ufl.as_vector(self.present(self.admissible(P))))
+        supply = wall.supply(rho)
+        tangent = ufl.diff(supply, rho)
+        extended = [
+            0 if i in wall.values else supply[i] + ufl.min_value(tangent[i, i], 0) * (P[i] - rho[i])
+            for i in range(len(P))
+        ]
+        return ufl.as_vector(extended)
+
+    def inflow(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
+        """Like `Wall.inflow`, but of P, which unlike u(w) can vanish on a wall."""
+        inflow = self.supply(wall, P, pull) + wall.carried(P)
+        if not wall.values:
+            return inflow
+        excess = self.excess(wall, P, pull)
+        flux = (self.half_way(P, P - excess) + self.half_way(P - excess, P)) * excess
+        pulled = [pull[i] * flux[i] if i in wall.values else 0 for i in range(len(P))]
+        return inflow - ufl.as_vector(pulled)
+
+
+def three_equations(
+    w: Expr,
+    fields: Sequence[Expr],
+    tests: Sequence[Expr],
+    terms: EdgePhysics,
+    fluxes: Fluxes,
+    walls: Mapping[ufl.Measure, Wall],
+    *,
+    tau: Expr,
+    pull: Expr,
+) -> ufl.Form:
+    """σ = −∇P, q = Aσ and the balance. `w` is a function of P."""
+    (P, sigma, q), (lam, psi, theta) = fields, tests
+    dx, n, physical, b_h = fluxes.dx, fluxes.n, fluxes.physical, fluxes.b_h
+
+    gradient = inner(sigma, psi) * dx - b_h(P, psi)
+    flux = inner(q - terms.flux(w, P, sigma), theta) * dx
+    stored, tau_lam = (
+        terms.physics.fields.storing(terms.physics.weight * P),
+        ufl.elem_mult(tau, lam),
+    )
+    balance = (dot(stored, lam) - dot(terms.reaction(w), tau_lam)) * dx + b_h(tau_lam, q)
+    for ds, wall in walls.items():
+        balance -= dot(terms.inflow(wall, P, pull), tau_lam) * ds
+        if wall.values:
+            gradient -= dot(terms.excess(wall, P, pull), physical(psi) * n) * ds
+            balance += dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, tau_lam) * ds
+    return gradient + flux + balance

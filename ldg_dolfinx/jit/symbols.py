@@ -1,0 +1,51 @@
+"""The UFL terminals that stand for what compiled code is given in each call."""
+
+from functools import cache
+
+import basix.ufl
+import ufl
+
+from ..symbolic import Expr
+
+type Shape = tuple[int, ...]
+
+_NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+
+
+class Given(ufl.Constant):
+    """A constant of no mesh, which can stand beside the terminals of any."""
+
+    def __init__(self, shape: Shape = ()) -> None:
+        super().__init__(_NO_MESH, shape)
+
+    def ufl_domain(self) -> None:
+        return None
+
+    def ufl_domains(self) -> tuple[()]:
+        return ()
+
+
+class Clock(Given):
+    """The time."""
+
+
+class Unknown(Given):
+    """The entry `index` of the state on one `side`, in a traced formula."""
+
+    def __init__(self, side: int, index: int) -> None:
+        super().__init__()
+        self.side, self.index = side, index
+
+
+SETTINGS = Given((10**6,))
+"""Numbers that are the same at all points, and may change from call to call. The time is first."""
+
+
+def symbol(shape: Shape) -> Expr:
+    """A stand-in for a value, with respect to which expressions can be differentiated."""
+    return ufl.variable(Given(shape))
+
+
+@cache
+def unknowns(side: int, count: int) -> tuple[Unknown, ...]:
+    return (*unknowns(side, count - 1), Unknown(side, count - 1)) if count else ()

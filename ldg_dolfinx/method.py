@@ -1,0 +1,123 @@
+"""Putting a run's method together. Only here is it asked what kinds of physics a problem has."""
+
+import math
+
+import numpy as np
+
+from .data.timeline import SAME, just_before
+from .discrete.discretization import Discretization
+from .discrete.sizes import Sizes
+from .edge.fronts import Fronts
+from .fields.convergence import FieldCriterion
+from .fields.currents import refined_inflows
+from .fields.depletion import Depletion
+from .fields.norm import FieldNorm
+from .fields.selection import FieldSchemeSelector
+from .fields.start import with_fields
+from .jit.tracing import reads, varies
+from .stepping.control import tolerances
+from .stepping.convergence import Criterion
+from .stepping.guards import EntropyGuard
+from .stepping.integrator import Integrator
+from .stepping.norm import Norm
+from .stepping.options import Solver, Time
+from .stepping.schemes import Schemes
+from .stepping.selection import SchemeSelector
+from .stepping.stages import StageSolver
+from .stepping.state import History, State
+from .terms.context import Context, Start
+from .terms.operator import Operator
+from .terms.term import Evaluation
+
+
+class Method:
+    """Close it when the run is over."""
+
+    def __init__(
+        self, discretization: Discretization, sizes: Sizes, time: Time, options: Solver
+    ) -> None:
+        own, fronts = discretization, Fronts(discretization)
+        self._has_fields, self._sizes = bool(own.physics.fields), sizes
+        if self._has_fields:
+            depletion = Depletion(own)
+            selector: SchemeSelector = FieldSchemeSelector(own, sizes)
+            criterion: Criterion = FieldCriterion(own, depletion)
+            norm: Norm = FieldNorm(own, fronts, depletion)
+        else:
+            selector = SchemeSelector(own, sizes)
+            criterion, norm = Criterion(own), Norm(own, fronts)
+        self.schemes = Schemes(own, fronts, sizes.nominal, selector, criterion, options)
+        self._solver = solver = StageSolver(
+            *(own, sizes, selector, self.schemes, tolerances(time, options)),
+            fixed_steps=time.control in ("fixed", "growth"),
+            unconstrained_first=self._has_fields,
+        )
+        guard = _entropy_guard(own, solver.tolerances.tight)
+        self.integrator = Integrator(own, sizes, solver, guard, norm, time)
+
+    def begin(self) -> History:
+        """The history at t = 0."""
+        sizes, solver = self._sizes, self._solver
+        smooth = not sizes.extent.touches_edge
+        state = solver.diagnostics.initial_state(
+            sizes.first, sizes.nominal.inner_state, smooth=smooth
+        )
+        if self._has_fields:
+            state = with_fields(state, solver, sizes)
+        edge = solver.selector.takes_edge(state, state.scales, 0.0)
+        return self.integrator.begin(state._replace(edge=edge))
+
+    def prepare(self, state: State) -> None:
+        """Make the solver that goes on from `state`, which checks the options for PETSc."""
+        self.schemes.newton(
+            self._solver.selector.takes_edge(state, state.scales, state.time), state.scales
+        )
+
+    def results(self, state: State) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q. It also serves once closed."""
+        operator = self.schemes.operator(state.edge, state.scales)
+        return operator.results(_evaluate(operator, state))
+
+    def inflows(self, state: State) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        operator = self.schemes.operator(state.edge, state.scales)
+        if self._has_fields and state.stage:
+            newton = self.schemes.newton(state.edge, state.scales)
+            X = operator.coordinates(Start(state.W, state.U))
+            rates = refined_inflows(newton, state.stage, X, self._solver.tolerances.tight)
+            if rates is not None:
+                return rates
+        return operator.inflows(_evaluate(operator, state))
+
+    def close(self) -> None:
+        self.schemes.close()
+
+
+def _evaluate(operator: Operator, state: State) -> Evaluation:
+    """With the data that the state's step saw."""
+    start = Start(state.W, state.U)
+    context = Context(just_before(state.time * (1 - SAME)), state.scales, start=start)
+    return operator.evaluate(operator.coordinates(start), context)
+
+
+def _entropy_guard(own: Discretization, tolerance: float) -> EntropyGuard:
+    fields = own.physics.fields
+    # A flow dissipates next to nothing, so the error of a formula of higher order would decide.
+    highest = 0 if _pumps_energy(own) else 1 if own.physics.velocities else math.inf
+    # The two schemes differ in the fields' energy by their errors.
+    return EntropyGuard(tolerance, not fields.attract, highest, across_schemes=not fields)
+
+
+def _pumps_energy(own: Discretization) -> bool:
+    """Whether the fields' data vary in time or with other unknowns, or a membrane holds one.
+
+    That does work on the fields, which the entropy does not count.
+    """
+    physics, fields = own.physics, range(own.physics.fields.first, own.physics.size)
+    data = [(j, own.source()[j]) for j in fields]
+    data += [(j, physics.exact) for j in fields if physics.manufactured]
+    data += [(j, wall.values.get(j, wall.flux.expression[j])) for wall in own.walls for j in fields]
+    crossed = {name for sheet in own.sheets for name in sheet.membrane.flux}
+    return bool(crossed & set(physics.fields.names)) or any(
+        varies(datum) or reads(datum) - {j} for j, datum in data
+    )

@@ -1,0 +1,111 @@
+"""The paper's penalty on ⟦w⟧."""
+
+import numpy as np
+import ufl
+
+from ..algebra.blocks import Blocks, as_pairs
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..forms.physics import Physics
+from ..memo import latest
+from ..spaces.operators import ScalarOperator
+from ..symbolic import Expr, entries, gradients
+from ..terms.faces import FaceFlux, potentials
+from ..terms.packs import ENTRIES_PER_CHUNK
+from ..terms.term import PENALTY, Term
+from .point import PaperPoint
+
+
+class Penalty(Term):
+    """η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`."""
+
+    account, in_form = PENALTY, True
+
+    def __init__(self, discretization: Discretization, strength: np.ndarray) -> None:
+        self._given = discretization.space.penalty
+        self._S = ScalarOperator(discretization.operators.penalty(strength))
+
+    @latest
+    def eta(self, scales: Scales) -> np.ndarray:
+        return np.full(len(scales.w), self._given or scales.mobility, float)
+
+    def diffusivity(self, scales: Scales) -> np.ndarray:
+        """What the Dirichlet penalty is made of, by cell and species."""
+        return np.outer(scales.strength, scales.diffusivity)
+
+    def residual(self, point: PaperPoint, ledger: np.ndarray) -> None:
+        self._S.add(point.variation, self.eta(point.context.scales), ledger[PENALTY])
+
+    def jacobian(self, point: PaperPoint, memo: None, blocks: Blocks) -> None:
+        add_scalar(blocks, self._S, np.diag(self.eta(point.context.scales)), coarse=False)
+
+
+class LocalPenalty(Term):
+    """For species that differ, as with fields and membranes. η_F h is the mobility on the face: a
+    constant one would drown a minority in round-off.
+
+    It is positive and multiplies ⟦w⟧, as the proof asks. A given one replaces the species'.
+    """
+
+    account = PENALTY
+
+    def __init__(self, discretization: Discretization) -> None:
+        physics, self._given = discretization.physics, discretization.space.penalty
+        self._faces, self._open = discretization.faces, ~discretization.closed
+        self._fixed, N = physics.fields.stored & (self._given is not None), physics.size
+        self._flux = FaceFlux(physics, self._faces, _law, [self._fixed.tolist()], (2, N), (N,))
+        self._potentials = potentials(physics, self._faces)
+
+    def eta(self, scales: Scales) -> np.ndarray:
+        """The form has none."""
+        return 0 * scales.w
+
+    def diffusivity(self, scales: Scales) -> np.ndarray:
+        return scales.local_diffusivity
+
+    def residual(self, point: PaperPoint, ledger: np.ndarray) -> None:
+        data = self._potentials, self._on_faces(point.context.scales)
+        self._flux.add_moments(point.ghosted, point.settings, ledger[PENALTY], *data)
+
+    def jacobian(self, point: PaperPoint, memo: None, blocks: Blocks) -> None:
+        data = self._potentials, self._on_faces(point.context.scales)
+        self._flux.add_jacobian(point.ghosted, point.settings, blocks, *data, coarse=False)
+
+    @latest
+    def _on_faces(self, scales: Scales) -> np.ndarray:
+        faces = self._faces
+        sides = faces.basis.with_ghosts(scales.local_diffusivity)[faces.cells]
+        eta = np.where(self._fixed, self._given or 0.0, 1 / (1 / sides).mean(axis=1))
+        return (self._open * eta / faces.h[:, None])[..., None].repeat(faces.weights.shape[1], 2)
+
+
+def _law(
+    physics: Physics, fixed: list, first: Expr, second: Expr, V: Expr, eta: Expr
+) -> list[Expr]:
+    sides, own = (
+        [ufl.as_vector(side) for side in (first, second)],
+        [(i, i) for i in range(len(fixed))],
+    )
+    slopes = [gradients(physics.entropy.u, sides[k] - V[k, :], own) for k in (0, 1)]
+    means = [1 if fixed[i] else (slopes[0][i] + slopes[1][i]) / 2 for i, _ in own]
+    jumps = entries(physics.fields.driving(sides[0] - sides[1]))
+    return [eta[i] * means[i] * jumps[i] for i, _ in own]
+
+
+def add_scalar(
+    blocks: Blocks,
+    matrix: ScalarOperator,
+    factors: np.ndarray,
+    *,
+    coarse: bool = True,
+    lift: float = 0,
+) -> None:
+    """Add a scalar operator times a matrix of factors, with its diagonal times 1 + `lift`."""
+    pairs, size = as_pairs(np.transpose(factors.nonzero())), matrix.blocks.shape[-1]
+    chunk, factors = 1 + ENTRIES_PER_CHUNK // max(len(pairs) * size**2, 1), factors[factors != 0]
+    for start in range(0, len(matrix.rows), chunk):
+        some = slice(start, start + chunk)
+        rows, columns, data = matrix.rows[some], matrix.columns[some], matrix.blocks[some]
+        if lift:
+            data = data * (1 + lift * (rows == columns)[..., None] * np.eye(size))
+        blocks.add(rows, columns, data[:, None] * factors[:, None, None], coarse, pairs)

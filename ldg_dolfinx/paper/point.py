@@ -1,0 +1,15 @@
+"""An iterate of the paper's scheme."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..terms.term import Point
+
+
+@dataclass(slots=True, eq=False)
+class PaperPoint(Point):
+    """X is W. `variation` is the driving entropy variable with ghosts, less its mean: G and S
+    ignore constants, but their round-off on one would spoil long steps."""
+
+    variation: np.ndarray

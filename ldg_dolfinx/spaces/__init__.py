@@ -1,0 +1,1 @@
+"""Broken polynomials on a mesh: bases, points, faces and the constant matrices."""

@@ -1,0 +1,103 @@
+"""Cells with the neighbours that their discrete gradient reads, in packs for vector arithmetic."""
+
+from functools import cached_property
+
+import numpy as np
+from dolfinx import fem
+from scipy.sparse import bsr_array
+
+from ..jit.native import lanes
+from .basis import Basis
+from .operators import block_rows
+
+
+class Patches:
+    """The owned cells, sorted by the size of their patches. Packed arrays end in an axis of lanes.
+
+    cells: (pack, lane). Spare lanes repeat a cell.
+    patch: (pack, member, lane), the cell itself first, and −1 where there is none.
+    members: the size of each pack's largest patch.
+    G: (member of any pack, direction, a, b, lane), the blocks of G_k, a pack's from `starts` on.
+        If the species differ in G, the directions of each follow in turn.
+
+    As places for a kernel, a pack is one cell whose points are (point, lane).
+    """
+
+    def __init__(self, basis: Basis, gradients: list[bsr_array]) -> None:
+        self._dimension, modulus = basis.dimension, max(basis.local, 1)
+        # Sorting by this key lists each cell's blocks together, its own first.
+        keys = [_keys(G, modulus) for G in gradients]
+        own = basis.cells.astype(np.int64) * modulus
+        pattern = np.unique(np.concatenate([own, *keys]))
+        rows, offsets = np.divmod(pattern, modulus)
+        first = np.searchsorted(pattern, own)
+        sizes = np.diff(first, append=len(pattern))
+
+        order = np.argsort(-sizes, kind="stable").astype(np.int32)
+        self.cells = np.append(order, order[-1:].repeat(-len(order) % lanes())).reshape(-1, lanes())
+        self._pack, self._lane = np.divmod(np.argsort(order), lanes())
+        self.members = sizes[self.cells[:, 0]].astype(np.int32)
+        self.starts = np.append(0, self.members.cumsum())
+
+        pack, lane, member = self._pack[rows], self._lane[rows], np.arange(len(rows)) - first[rows]
+        self.patch = np.full((len(self.cells), sizes.max(initial=1), lanes()), -1, dtype=np.int32)
+        self.patch[pack, member, lane] = (rows + offsets) % modulus
+        self.G = aligned_zeros(self.starts[-1], len(gradients), basis.size, basis.size)
+        for k, G in enumerate(gradients):
+            at = np.searchsorted(pattern, keys[k])
+            self.G[self.starts[pack[at]] + member[at], k, :, :, lane[at]] = G.data
+
+        self._points = basis.points(self.cells.ravel())
+        self.weights = self._packed(basis.weights[self.cells.ravel()])
+        self._values: dict[fem.Function, np.ndarray] = {}
+
+    def by_cell(self, packed: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return packed[self._pack[cells], ..., self._lane[cells]]
+
+    def by_row(self) -> np.ndarray:
+        """The patches as (cell, member)."""
+        return self.patch.mT.reshape(-1, self.patch.shape[1])
+
+    def gradient(self, coefficients: np.ndarray) -> np.ndarray:
+        """G times these coefficients with ghosts, as (owned cell, species, direction, a)."""
+        (_, species, size), dimension = coefficients.shape, self._dimension
+        product = np.zeros((len(self.cells), species, dimension, size, lanes()))
+        for member in range(self.members.max(initial=0)):
+            packs = np.flatnonzero(self.members > member)
+            values = np.moveaxis(coefficients[self.patch[packs, member]], 1, -1)
+            G = self.G[self.starts[packs] + member].reshape(
+                len(packs), -1, dimension, size, size, lanes()
+            )
+            product[packs] += (G * values[:, :, None, None]).sum(axis=-2)
+        return self.by_cell(product)
+
+    @cached_property
+    def x(self) -> np.ndarray:
+        return self._packed(self._points.positions())
+
+    @property
+    def normal(self) -> np.ndarray:
+        return self._points.normal
+
+    def values_of(self, function: fem.Function) -> np.ndarray:
+        if function not in self._values:
+            self._values[function] = self._packed(self._points.evaluate(function))
+        return self._values[function]
+
+    def _packed(self, values: np.ndarray) -> np.ndarray:
+        packs, (*shape, points) = len(self.cells), values.shape[1:]
+        packed = aligned_zeros(packs, *shape, points)
+        packed[:] = np.moveaxis(values.reshape(packs, lanes(), *shape, points), 1, -1)
+        return packed.reshape(packs, *shape, points * lanes())
+
+
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """An array with a last axis of lanes, none of whose vectors straddles two cache lines."""
+    store = np.zeros((np.prod(shape, dtype=int) + 1) * lanes())
+    start = -(store.ctypes.data // store.itemsize) % lanes()
+    return store[start : start - lanes()].reshape(*shape, lanes())
+
+
+def _keys(matrix: bsr_array, modulus: int) -> np.ndarray:
+    rows = block_rows(matrix).astype(np.int64)
+    return rows * modulus + (matrix.indices - rows) % modulus

@@ -1,0 +1,122 @@
+"""Making states: the entropy, the masses and the extremes of a solution."""
+
+from functools import reduce
+
+import numpy as np
+import ufl
+
+from ..constants import NEGLIGIBLE
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..forms.physics import Physics
+from ..jit.native import lanes
+from ..parallel import largest, total
+from ..spaces import reference
+from ..spaces.reductions import extremes
+from ..symbolic import Expr, entries
+from ..terms.context import Stage
+from ..terms.operator import Operator
+from ..terms.term import Evaluation
+from .state import SUPPLIERS, State
+
+
+class Diagnostics:
+    """Extremes are taken at the quadrature points and on a lattice in each cell."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self._discretization, self._basis = discretization, discretization.basis
+        basis, physics = self._basis, discretization.physics
+        lattice, _ = reference.output_lattice(basis.cell, basis.degree)
+        points = np.concatenate([basis.rule[0], lattice])
+        points = np.pad(points, ((0, -len(points) % lanes()), (0, 0)), "edge")  # for full vectors
+        self._table = basis.tabulate(points)
+        self._batches = [(own, basis.weights[own.cells]) for own in basis.batches(points)]
+        self._kernel = physics.kernel(_parts_and_entropy, (physics.size,))
+
+    def initial_state(self, scales: Scales, inner: np.ndarray, *, smooth: bool) -> State:
+        """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
+        initial, N = self._discretization.initial, self._discretization.physics.size
+        return State(
+            time=0.0,
+            W=self._first_guess(inner[:N], smooth),
+            U=initial.moments,
+            scales=scales,
+            entropy=initial.entropy,
+            mass=total(self._basis.comm, self._basis.masses(initial.moments)),
+            lowest=initial.lowest[:N],
+            highest=initial.highest[:N],
+            room=initial.lowest[N:],
+            supplied=np.zeros((len(SUPPLIERS), N)),
+        )
+
+    def state(
+        self, operator: Operator, found: Evaluation, stage: Stage, supplied: np.ndarray
+    ) -> State:
+        """After a `stage` whose history was `supplied` this mass."""
+        basis, context, fields = self._basis, stage.context, self._discretization.physics.fields
+        W, U, N, own = found.W, found.U, len(supplied[0]), slice(fields.first)
+        entropy, bounds = operator.energy(found), []
+        for points, weights in self._batches:
+            w = basis.at_points(W.take(points.cells, 0), self._table)
+            parts, density = self._kernel(points, w)
+            entropy += float(np.vdot(density[:, : weights.shape[1]], weights))
+            bounds.append(extremes(parts))
+        below, highest = largest(basis.comm, reduce(np.maximum, bounds))
+
+        magnitudes = np.abs(U[:, own])
+        scale = np.vdot(np.abs(fields.driven(W)[:, own]), magnitudes)
+        scale += basis.masses(magnitudes) @ context.scales.w[own]
+        shares = [np.array([entropy, scale]), operator.entropy_rates(found), operator.masses(found)]
+        shares += [basis.masses(U), operator.mass_rates(found).ravel()]
+        sums = total(basis.comm, np.concatenate(shares))
+        entropy, scale, diffusion, penalty, regularization, work, boundary_work = sums[:7].tolist()
+        masses = sums[7:].reshape(-1, N)
+        return State(
+            time=context.time,
+            W=W,
+            U=U,
+            scales=context.scales,
+            entropy=entropy,
+            mass=masses[0],
+            lowest=-below[:N],
+            highest=highest[:N],
+            room=-below[N:],
+            supplied=supplied + context.tau * masses[2:],
+            diffusion=diffusion,
+            penalty=penalty,
+            regularization=regularization,
+            work=work,
+            boundary_work=boundary_work,
+            entropy_scale=scale,
+            floor_mass=masses[0] - masses[1],
+            edge=operator.edge,
+            stage=stage,
+            order=1,
+        )
+
+    def _first_guess(self, inner: np.ndarray, smooth: bool) -> np.ndarray:
+        """s' of the projected datum. On the edge, where s' is infinite, of means just inside."""
+        own, basis, U = self._discretization, self._basis, self._discretization.initial.moments
+        means, projection = basis.integrals(U) / own.volumes[:, None], basis.project(U)
+        means += NEGLIGIBLE * (inner - means)
+        kernel, moments = own.physics.kernel(_entropy_variable, inner.shape), []
+        for points in basis.batches(*basis.rule):
+            weights = basis.weights[points.cells, None]
+            rho = means[points.cells, :, None] * np.ones_like(weights)
+            if smooth:
+                rho = (
+                    basis.at_points(projection[points.cells])
+                    * weights
+                    / own.weights[points.cells, None]
+                )
+            moments.append(basis.moments(kernel(points, rho)[0] * weights))
+        return basis.project(np.concatenate(moments))
+
+
+def _parts_and_entropy(physics: Physics, w: Expr) -> list[Expr]:
+    parts = physics.parts_of(w)
+    return [ufl.as_vector(parts), physics.entropy_density(parts)]
+
+
+def _entropy_variable(physics: Physics, rho: Expr) -> list[Expr]:
+    return [physics.entropy_variable(physics.entropy.complete(entries(rho)))]

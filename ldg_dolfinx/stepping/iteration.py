@@ -1,0 +1,192 @@
+"""One solve of Newton's method: what the SNES calls back."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from petsc4py import PETSc
+
+from .. import signals
+from ..constants import ASTRAY, CIRCLING, NOISE, ROUND_OFF, SLOW
+from ..parallel import any_rank, total
+from ..systems.system import Residual, System
+from ..terms.context import Stage
+from ..terms.operator import Operator
+from ..terms.term import Evaluation
+from .convergence import Criterion
+from .differences import Differences
+from .linear import LinearSolver
+from .mass_correction import MassCorrection
+
+_REASONS = PETSc.SNES.ConvergedReason
+
+
+class Goal(NamedTuple):
+    """tolerance: on the densities, relative to each species' size.
+    loose: if it is not 0, this one will do, with the masses put right.
+    patience: after so many iterations, or once it goes astray, the solve has failed.
+    fresh: renew the Jacobian in each iteration, whatever the user's policy.
+    hasty: there is another way, so multigrid is not given long while the solution is far off.
+    """
+
+    tolerance: float
+    loose: float = 0.0
+    patience: int | None = None
+    fresh: bool = False
+    hasty: bool = False
+
+
+class Outcome(NamedTuple):
+    """The solution, or else the `reason` why there is none, which may be the `linear` solver."""
+
+    found: Evaluation | None
+    reason: str = ""
+    linear: bool = False
+
+
+class Host(Protocol):
+    """What lasts from one solve to the next."""
+
+    operator: Operator
+    system: System
+    criterion: Criterion
+    correction: MassCorrection
+    linear: LinearSolver
+    ksp: PETSc.KSP
+    monitor: Callable[["Iteration"], None] | None
+
+    def limit_krylov(self, *, hasty: bool) -> None: ...
+
+
+class Iteration:
+    """`linearized` is where the Jacobian was made. `policy` says when it is made anew."""
+
+    def __init__(
+        self, newton: Host, stage: Stage, goal: Goal, policy: str, linearized: Evaluation | None
+    ) -> None:
+        self._newton, self._system, self._operator = newton, newton.system, newton.operator
+        self._stage, self._goal, self._policy, self.linearized = stage, goal, policy, linearized
+        operator, context, self._comm = self._operator, stage.context, newton.operator.basis.comm
+        self.convergence = newton.criterion.follow(
+            context, operator.stiffness(context), goal.tolerance, operator.edge
+        )
+        self._loose = goal.loose * newton.linear.forgiving
+        self._ill_conditioned = newton.linear.direct and operator.is_ill_conditioned(stage)
+        self.now: Residual
+        self._near: Evaluation | None = None
+        self._solution: Evaluation | None = None
+        self._last_step: np.ndarray | None = None
+        self._share, self._damped, self._least = 1.0, False, math.inf
+        self.jacobians = self.signal = self._rises = 0
+
+    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
+        self.now = self._system.residual(self._stage, x.array_r, self._near)
+        self._near = self.now.found
+        np.multiply(self.now.whole, self._system.rows, out=F.array_w)
+
+    def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
+        """PETSc keeps the factorisation as long as the matrix is left alone."""
+        convergence = self.convergence
+        nearly = (
+            convergence.residual * convergence.contraction * convergence.contraction < self._loose
+        )
+        slow = self._damped or convergence.contraction > (1 if nearly else SLOW) or self._is_wary
+        if self.linearized is None or self._policy == "fresh" or (self._policy == "reuse" and slow):
+            self._system.assemble(self.now.found, convergence.amounts)
+            np.multiply(self.now.whole, self._system.rows, out=snes.getFunction()[0].array_w)
+            self.linearized, self.jacobians = self.now.found, self.jacobians + 1
+            if self._newton.monitor:
+                self._newton.monitor(self)
+
+    def limit(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
+        """Turn the linear solver's `step` into what is to be taken from x."""
+        system = self._system
+        assert self.linearized
+        if self._ill_conditioned:
+            Differences(self._scaled_residual, self._newton.ksp).improve(x, step, system.columns)
+        values = step.array
+        share = self._calmed(system.coordinates(values))
+        update = -share * system.columns * values
+        allowed, cut = self._operator.limit(
+            self.now.found, system.coordinates(update), self.linearized, wary=self._is_wary
+        )
+        np.negative(system.replaced(update, allowed), out=values)
+        self._damped = cut or share < 1
+        return True
+
+    def test(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
+        convergence, goal = self.convergence, self._goal
+        convergence.update(self.now.found, self.now.balance, damped=self._damped)
+        self._solution = self._corrected() if self._loose else None
+        if not self._solution and (
+            convergence.done or (convergence.stagnates and self._is_at_floor())
+        ):
+            self._solution = self.now.found
+        if self._solution:
+            return _REASONS.CONVERGED_FNORM_ABS
+        self.signal = signals.pending(self._comm)
+        self._rises += count > 1 and convergence.contraction > 1
+        self._least = min(self._least, convergence.residual)
+        if self._system.coarse:
+            self._newton.limit_krylov(hasty=goal.hasty and convergence.residual > ASTRAY[0])
+        astray = convergence.change > ASTRAY[0] and convergence.residual > ASTRAY[1] * self._least
+        lost = self.signal or (
+            goal.patience and (astray or (count >= goal.patience and not convergence.waits))
+        )
+        return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
+
+    def outcome(self, count: int, reason: int) -> Outcome:
+        if self._solution:
+            return Outcome(self._solution)
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+            hint = " (try the direct one)" if self._system.coarse else ""
+            return Outcome(None, f"the linear solver failed{hint}", linear=True)
+        if any_rank(self._comm, not np.isfinite(self.now.balance).all()):
+            return Outcome(None, "the residual is not finite")
+        return Outcome(
+            None,
+            f"Newton's method stopped after {count} iterations with a relative residual of "
+            f"{self.convergence.residual:.1e}",
+        )
+
+    @property
+    def _is_wary(self) -> bool:
+        return self._rises >= CIRCLING
+
+    def _calmed(self, step: np.ndarray) -> float:
+        """The share to take of a `step` without units. It is halved by one that undoes half of the
+        last, as happens across a front."""
+        if self._last_step is not None:
+            last = self._last_step
+            along, size = total(self._comm, [np.vdot(last, step), np.vdot(last, last)]).tolist()
+            swung = along < -size / 2 and size > NOISE**2
+            self._share = self._share / 2 if swung else min(1.5 * self._share, 1)
+        self._last_step = step.copy()
+        return self._share
+
+    def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
+        return self._system.residual(self._stage, x.array_r, self._near).whole * self._system.rows
+
+    def _is_at_floor(self) -> bool:
+        """Whether the residual is less than what the unknowns' round-off changes it by."""
+        operator, stage, found = self._operator, self._stage, self.now.found
+        X = found.point.X
+        shares = np.random.default_rng(0).uniform(-ROUND_OFF, ROUND_OFF, X.shape)
+        moved = X + shares * operator.magnitudes(X, stage.context.scales)
+        residuals = [
+            operator.residual(stage, e)
+            for e in (operator.evaluate(moved, stage.context, found), found)
+        ]
+        return self.convergence.is_round_off(found, residuals[0] - residuals[1])
+
+    def _corrected(self) -> Evaluation | None:
+        """The iterate with exact masses, if it is good enough to stop at."""
+        convergence, (found, balance, _) = self.convergence, self.now
+        # In a long step the defect can be far larger than the error, and would upset the next.
+        most = min(SLOW * convergence.change, convergence.largest_shift(self._loose))
+        if convergence.done:
+            most = min(most, 10 * self._goal.tolerance)
+        elif not (convergence.error < self._loose and self._operator.may_stop(found, balance)):
+            return None
+        return self._newton.correction.restored(found, convergence.sizes.defect, most)

@@ -1,0 +1,49 @@
+"""Keeping the masses exact when Newton's method stops early."""
+
+import numpy as np
+
+from ..constants import LARGEST_SHIFT
+from ..discrete.discretization import Discretization
+from ..parallel import total
+from ..terms.term import Evaluation
+
+
+class MassCorrection:
+    """A last Newton step, for the masses alone: it adds one constant to each species' w."""
+
+    def __init__(self, discretization: Discretization) -> None:
+        self._discretization, self._basis = discretization, discretization.basis
+        basis, physics = self._basis, discretization.physics
+        self._group, self._stored = physics.structure.entropy_group, physics.fields.stored
+        self._batches = [(own, basis.weights[own.cells]) for own in basis.batches(*basis.rule)]
+
+    def restored(self, found: Evaluation, defect: np.ndarray, most: float) -> Evaluation | None:
+        """`found` with `defect` less mass, unless w must move by more than `most` of its scale."""
+        basis, group, kernel = self._basis, self._group, self._discretization.weighted_density
+        moments = [
+            basis.moments(
+                kernel(points, weights, basis.at_points(found.W.take(points.cells, 0)))[1]
+            )
+            for points, weights in self._batches
+        ]
+        slopes = np.concatenate(moments).reshape(-1, len(defect) * group, basis.size)
+        shift = self._solve(total(basis.comm, basis.masses(slopes)), -defect * self._stored)
+        most = min(most, LARGEST_SHIFT)
+        if not all(abs(share) <= most for share in (shift / found.point.context.scales.w).tolist()):
+            return None
+        if group == 1:
+            gain = slopes * shift[:, None]
+        else:
+            gain = shift @ slopes.reshape(-1, group, group, basis.size)
+        W = found.W.copy()
+        W[..., 0] += shift / basis.constant
+        return Evaluation(found.point, found.ledger, found.memos, W, found.U + gain, found.loss)
+
+    def _solve(self, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:
+        if self._group == 1:
+            return masses / slopes
+        matrix, sizes = slopes.reshape(self._group, -1), slopes[:: self._group + 1]
+        try:
+            return np.linalg.solve(matrix / sizes[:, None], masses / sizes)
+        except np.linalg.LinAlgError:  # a mixture that is full everywhere
+            return masses * np.nan

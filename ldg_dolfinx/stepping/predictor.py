@@ -1,0 +1,31 @@
+"""The first guess for a stage, from the states near it."""
+
+import math
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..constants import PREDICTOR_DECAY
+from ..parallel import largest
+from ..spaces.reductions import combine, peaks
+from . import formulas
+
+
+def predict(
+    comm: MPI.Comm,
+    time: float,
+    times: tuple[float, ...],
+    values: Sequence[np.ndarray],
+    scale: np.ndarray,
+    least: int = 1,
+) -> np.ndarray:
+    """Extrapolate `values`, raising the degree from `least` while the corrections shrink."""
+    table, degree, last = formulas.extrapolations(time, times), 0, math.inf
+    sizes = largest(comm, peaks(combine(table[1:] - table[:-1], values)) / scale)
+    for size in map(max, sizes.tolist()):
+        if degree >= least and size > PREDICTOR_DECAY * last:
+            break
+        degree, last = degree + 1, size
+    return combine(table[degree], values) if degree else values[0]

@@ -1,0 +1,115 @@
+"""Which scheme takes a step: the paper's, or the one for the edge."""
+
+import math
+
+import numpy as np
+
+from ..constants import ABSENT, CONTRAST, EPSILON, HYSTERESIS
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..discrete.sizes import Sizes
+from ..errors import InputError, concerning
+from ..memo import latest
+from ..parallel import largest
+from ..spaces.reductions import extremes
+from .state import State
+
+
+class SchemeSelector:
+    """prefers_paper: the options ask for the paper's scheme, at any contrast.
+    level: its default ε over the mobility then. Else None, and it is never regularised.
+    may_fall_back: whether the edge scheme may take a step in which the paper's fails.
+    """
+
+    def __init__(self, discretization: Discretization, sizes: Sizes) -> None:
+        space, physics, basis = discretization.space, discretization.physics, discretization.basis
+        self._parts, self._walls, self._scheme = physics.parts, sizes.walls, space.scheme
+        self._epsilon = space.regularization
+        options = (self._epsilon, space.regularization_type, space.penalty, space.quadrature_degree)
+        given = any(option is not None for option in options)
+        self.prefers_paper = space.scheme == "paper" or (space.scheme == "auto" and given)
+        self.paper_in_vacuum = self.prefers_paper and sizes.extent.touches_edge
+        needed = self.paper_in_vacuum and self._epsilon is None
+        self.level = EPSILON * needed if self.prefers_paper else None
+        self.may_fall_back = space.scheme == "auto" and self._epsilon != 0
+        if space.scheme == "paper" and self._needs_edge(sizes.first):
+            with concerning("space.scheme"):
+                raise InputError(f'{_UNFIT} Choose "auto" or "edge".')
+
+        # A potential alone varies the densities, with a constant w.
+        self._allowance, self._bounded = 1.0, np.flatnonzero(physics.bounded).tolist()
+        if physics.has_potential:
+            ends = extremes(basis.at_points(discretization.potential))
+            spans = largest(basis.comm, ends).sum(axis=0) / sizes.nominal.w
+            self._allowance = float(np.exp(spans[physics.bounded[: physics.size]].max(initial=0)))
+
+    def takes_edge(self, state: State, scales: Scales, time: float) -> bool:
+        """For a step to `time` that starts from `state`, or has led to it."""
+        if self._scheme != "auto":
+            return self._scheme == "edge"
+        if self._needs_edge(scales):
+            return True
+        if self.prefers_paper and not state.edge:
+            return False
+        return self._contrast(state, scales, time) > CONTRAST / (HYSTERESIS if state.edge else 1)
+
+    def starts_at_edge(self, scales: Scales, touches_edge: bool) -> bool:
+        """Before the state at t = 0 is known whole."""
+        if self._scheme != "auto":
+            return self._scheme == "edge"
+        return self._needs_edge(scales) or (touches_edge and not self.prefers_paper)
+
+    def follows_by_edge(self, state: State) -> bool:
+        """For a branch of steady states, on which the contrast may become anything."""
+        return state.edge or not self.prefers_paper
+
+    def warning(self, old: State, new: State) -> str | None:
+        """What to say of an accepted step, if options have asked for the paper's scheme."""
+        if not self.prefers_paper:
+            return None
+        if new.edge and self._needs_edge(new.scales):
+            return (
+                f"{_UNFIT} The edge scheme takes over, without the given penalty or regularization."
+            )
+        if new.edge:
+            given = (
+                f"The regularization {self._epsilon:g}" if self._epsilon else "The regularisation"
+            )
+            return (
+                f"{given} is too weak for a step. The edge scheme takes over until the densities "
+                "have left the edge, and the statistics count its steps."
+            )
+        vanishes = (self._contrast(s, new.scales, new.time) > 1 / EPSILON for s in (old, new))
+        if self._epsilon is None and any(vanishes):
+            return (
+                "A density vanishes, and the given scheme, penalty, regularization_type or "
+                "quadrature_degree selects the paper's scheme. In it fronts can stall, empty "
+                "regions fill, and absorbing walls are of first order. Remove those options."
+            )
+        return None
+
+    def objection(self, state: State) -> str:
+        """A sentence, if the mesh is so coarse that Newton's method may fail in both schemes."""
+        return ""
+
+    @latest
+    def _needs_edge(self, scales: Scales) -> bool:
+        """Whether a species is absent, or does not diffuse somewhere."""
+        absent = (scales.density <= HYSTERESIS * ABSENT) & self._parts.bounded[
+            : len(scales.density)
+        ]
+        return bool((scales.pinned | absent).any())
+
+    def _contrast(self, state: State, scales: Scales, time: float) -> float:
+        ratios = self._ratios(state, scales, time)
+        return max([1.0, *[ratios[j] for j in self._bounded]]) / self._allowance
+
+    def _ratios(self, state: State, scales: Scales, time: float) -> list[float]:
+        """Of each part's largest value to its least, the walls' included."""
+        lowest = state.lowest.tolist() + state.room.tolist()
+        highest = state.highest.tolist() + self._parts.room.tolist()
+        ends = zip(lowest, highest, *self._walls.range(time).tolist(), strict=True)
+        return [max(b, d) / min(a, c) if min(a, c) > 0 else math.inf for a, b, c, d in ends]
+
+
+_UNFIT = "The paper's scheme cannot hold a species that is absent or does not diffuse."

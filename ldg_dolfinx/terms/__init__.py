@@ -1,0 +1,1 @@
+"""The pieces of physics that both schemes share, and the operator that sums them."""

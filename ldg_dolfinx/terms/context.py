@@ -1,0 +1,56 @@
+"""The arguments of an evaluation, besides the unknowns."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..discrete.scales import Scales
+
+
+@dataclass(frozen=True, eq=False)
+class Easing:
+    """Ways to make a stage easier than it is. The default changes nothing.
+
+    smoothing: extra diffusion, as a share of the problem's own.
+    unconstrained: nothing keeps the cells' means admissible.
+    flattening: by cell, the rate at which a density decays to its mean.
+    """
+
+    smoothing: float | None = None
+    unconstrained: bool = False
+    flattening: np.ndarray | None = None
+
+
+PLAIN = Easing()
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """The coefficients of w and the moments from which a stage sets out."""
+
+    W: np.ndarray
+    U: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """`tau` is the length of the stage. Without one, the equations are the steady ones."""
+
+    time: float
+    scales: Scales
+    tau: float = math.inf
+    start: Start | None = None
+    easing: Easing = PLAIN
+
+
+@dataclass(frozen=True, eq=False)
+class Stage:
+    """The equation U(W) − `history` + τ · loss(W, time) = 0, which all formulas lead to.
+
+    A field's is loss = 0. An `instant` one finds the fields alone, for the densities of `history`.
+    """
+
+    context: Context
+    history: np.ndarray
+    instant: bool = False

@@ -1,0 +1,106 @@
+/* Dense algebra on packs of cells, with one cell in each lane of a vector. */
+#include <stdlib.h>
+#include <string.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define EACH(i, count) for (long i = 0; i < (count); ++i)
+#define UNROLLED(i, count) _Pragma("GCC unroll 8") EACH(i, count)
+
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8)));
+
+/* A matrix with these distances between its rows and between its columns. */
+typedef struct {
+  const void* data;
+  long row, column;
+} View;
+
+enum Mode { SUBTRACT = -1, SET, ADD };
+
+/* The tile of a product that the vector registers can hold. */
+#if defined(__AVX512F__)
+enum { ROWS = 5, COLUMNS = 4 };
+#else
+enum { ROWS = 3, COLUMNS = 2 };
+#endif
+
+/* `width` columns of a product. A is `shared` if it holds doubles that all lanes use. */
+INLINE void strip(int shared, int width, long m, long k, View A, View B, enum Mode mode, View C) {
+  for (long first = 0; first < m; first += ROWS) {
+    lanes sum[ROWS][COLUMNS] = {0};
+    long rows[ROWS];
+    UNROLLED(i, ROWS) rows[i] = (first + i < m ? first + i : first) * A.row;
+    EACH(l, k) UNROLLED(i, ROWS) UNROLLED(j, width) {
+      const long a = rows[i] + l * A.column;
+      const lanes b = ((const lanes*)B.data)[l * B.row + j * B.column];
+      sum[i][j] += shared ? ((const double*)A.data)[a] * b : ((const lanes*)A.data)[a] * b;
+    }
+    UNROLLED(i, ROWS) if (first + i < m) UNROLLED(j, width) {
+      lanes* c = (lanes*)C.data + (first + i) * C.row + j * C.column;
+      *c = mode == SET ? sum[i][j] : *c + (double)mode * sum[i][j];
+    }
+  }
+}
+
+/* All n columns of it. */
+INLINE void strips(int shared, long m, long n, long k, View A, View B, enum Mode mode, View C) {
+  for (long width; n; n -= width) {
+    if (n >= COLUMNS) strip(shared, width = COLUMNS, m, k, A, B, mode, C);
+    else if (n >= 2) strip(shared, width = 2, m, k, A, B, mode, C);
+    else strip(shared, width = 1, m, k, A, B, mode, C);
+    B.data = (const lanes*)B.data + width * B.column;
+    C.data = (const lanes*)C.data + width * C.column;
+  }
+}
+
+/* Put the product of A (m × k) and B (k × n) into C. */
+__attribute__((noinline)) static void product(long m, long n, long k, View A, View B, enum Mode mode, View C) {
+  strips(0, m, n, k, A, B, mode, C);
+}
+
+/* Multiply each of `count` vectors by a table (m × k) that all cells share. */
+__attribute__((noinline)) static void tabulate(long m, long k, View table, long count, const lanes* in, lanes* out) {
+  strips(1, m, count, k, table, (View){in, 1, k}, SET, (View){out, 1, m});
+}
+
+/* Solve in place for the columns of M beyond the n-th.
+ * The matrices are positive definite under (H2a), so there is no pivoting. */
+static void solve(long n, long width, lanes* M) {
+#define AT(row, column) (View){M + (row) * width + (column), width, 1}
+  for (long top = 0; top < n; top += ROWS) {
+    const long end = top + ROWS < n ? top + ROWS : n;
+    product(n - top, end - top, top, AT(top, 0), AT(0, top), SUBTRACT, AT(top, top));
+    product(end - top, width - end, top, AT(top, 0), AT(0, end), SUBTRACT, AT(top, end));
+    for (long row = top; row < n; ++row) {
+      lanes* target = M + row * width;
+      const long last = row < end ? width : end;
+      for (long above = top; above < row && above < end; ++above) {
+        const lanes factor = target[above], *source = M + above * width;
+        for (long column = above + 1; column < last; ++column) target[column] -= factor * source[column];
+      }
+      if (row >= end) continue;
+      const lanes inverse = 1 / target[row];
+      for (long column = row + 1; column < width; ++column) target[column] *= inverse;
+    }
+  }
+  for (long end = n; end > 0; end -= ROWS) {
+    const long top = end > ROWS ? end - ROWS : 0;
+    product(end - top, width - n, n - end, AT(top, end), AT(end, n), SUBTRACT, AT(top, n));
+    for (long row = end - 2; row >= top; --row)
+      for (long below = row + 1; below < end; ++below)
+        for (long k = n; k < width; ++k) M[row * width + k] -= M[row * width + below] * M[below * width + k];
+  }
+#undef AT
+}
+
+/* Read each lane's row of `source`. A negative row gives zeros. */
+static void gather(long length, const double* source, const int* rows, lanes* out) {
+  EACH(lane, LANES) {
+    if (rows[lane] < 0) EACH(i, length) out[i][lane] = 0;
+    else EACH(i, length) out[i][lane] = source[rows[lane] * length + i];
+  }
+}
+
+/* Add each lane to its row of `target`, unless that is negative. */
+static void scatter_add(long length, const lanes* in, const int* rows, double* target) {
+  EACH(lane, LANES) if (rows[lane] >= 0) EACH(i, length) target[rows[lane] * length + i] += in[i][lane];
+}

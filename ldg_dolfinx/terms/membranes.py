@@ -1,0 +1,32 @@
+"""The flux through a membrane."""
+
+import numpy as np
+
+from ..algebra.blocks import Blocks
+from ..discrete.membranes import Sheet
+from ..forms.physics import Physics
+from ..jit.tracing import Formula
+from ..symbolic import Expr, entries
+from .faces import Densities, FaceFlux, potentials
+from .term import MEMBRANES, Point, Term
+
+
+class MembraneFlux(Term):
+    account = MEMBRANES
+
+    def __init__(self, physics: Physics, sheet: Sheet, densities: Densities) -> None:
+        self._flux = FaceFlux(physics, sheet.faces, _law, [sheet.law, densities], (2, physics.size))
+        self._potentials = potentials(physics, sheet.faces)
+
+    def residual(self, point: Point, ledger: np.ndarray) -> None:
+        self._flux.add_moments(point.ghosted, point.settings, ledger[MEMBRANES], self._potentials)
+
+    def jacobian(self, point: Point, memo: None, blocks: Blocks) -> None:
+        self._flux.add_jacobian(point.ghosted, point.settings, blocks, self._potentials)
+
+
+def _law(
+    physics: Physics, law: Formula, densities: Densities, inside: Expr, outside: Expr, V: Expr
+) -> list[Expr]:
+    flux = law(densities.seen(inside, V[0, :]), densities.seen(outside, V[1, :]))
+    return [physics.weight * entry for entry in entries(flux)]

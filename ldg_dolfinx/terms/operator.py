@@ -1,0 +1,241 @@
+"""A scheme's equations on a mesh: the sum of its terms."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..algebra.blocks import Blocks
+from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..forms.walls import Wall
+from ..memo import latest
+from ..symbolic import Expr
+from .context import Context, Stage, Start
+from .diffusion import Diffusion
+from .term import (
+    DIFFUSION,
+    FLOW,
+    INFLOW,
+    MEMBRANES,
+    PENALTY,
+    PRODUCTION,
+    REGULARIZATION,
+    SIGNS,
+    STORED,
+    Evaluation,
+    Point,
+    Stiffness,
+    Term,
+)
+
+_ACCOUNT = np.eye(len(SIGNS))
+_RATES = np.array(
+    [
+        *_ACCOUNT[[DIFFUSION, PENALTY, REGULARIZATION]],
+        _ACCOUNT[PRODUCTION] - _ACCOUNT[FLOW],
+        _ACCOUNT[INFLOW] - _ACCOUNT[MEMBRANES],
+    ]
+)
+"""From the accounts to a state's diffusion, penalty, regularization, work and boundary_work."""
+_SUPPLIES = np.array([_ACCOUNT[PRODUCTION], _ACCOUNT[INFLOW], -_ACCOUNT[REGULARIZATION]])
+
+
+class Operator(ABC):
+    """No method has a side effect: the time, the scales and any easing are in a `Context`."""
+
+    edge: bool
+
+    def __init__(
+        self, discretization: Discretization, diffusion: Diffusion, others: Sequence[Term]
+    ) -> None:
+        self.diffusion, terms = diffusion, [diffusion.walls, diffusion, *others]
+        self.discretization, self.basis, self.terms = discretization, discretization.basis, terms
+        physics, basis = discretization.physics, discretization.basis
+        self._signs = SIGNS[1 : 1 + max(term.account for term in terms)]
+        self._shape = 1 + len(self._signs), basis.local, physics.size, basis.size
+        self._stored = physics.fields.stored[:, None].astype(float)
+        self._varies = any(term.varies for term in terms)
+        # The terms that do anything in these methods.
+        self._having = {
+            name: [term for term in terms if getattr(type(term), name) is not getattr(Term, name)]
+            for name in ("constrain", "limit", "levelled", "energy", "check")
+        }
+
+    def evaluate(
+        self, X: np.ndarray, context: Context, near: Evaluation | None = None
+    ) -> Evaluation:
+        """An evaluation `near` X only saves work."""
+        point, ledger = self.point(X, context, near), np.zeros(self._shape)
+        memos = {term: term.residual(point, ledger) for term in self.terms}
+        loss = self.basis.sum_ghosts(self._loss(ledger))
+        return Evaluation(point, ledger, memos, point.W, ledger[STORED, : len(X)], loss)
+
+    def residual(self, stage: Stage, found: Evaluation) -> np.ndarray:
+        steps = stage.context.scales.steps(stage.context.tau)
+        residual = self._stored * (found.U - stage.history) + steps[:, None] * found.loss
+        self.constrain(stage, residual)
+        return residual
+
+    def constrain(self, stage: Stage, residual: np.ndarray) -> None:
+        for term in self._having["constrain"]:
+            term.constrain(stage, residual)
+
+    def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> Any:
+        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out."""
+        point = self.linearized(found.point)
+        for term, memo in found.memos.items():
+            if whole or not term.in_form:
+                term.jacobian(point, memo, blocks)
+        return point
+
+    def remainder(self, found: Evaluation) -> np.ndarray:
+        """This rank's share, with ghosts, of the loss that is not in the UFL form."""
+        ledger = np.zeros(self._shape)
+        for term in self.terms:
+            if term.in_form:
+                term.residual(found.point, ledger)
+        return self._loss(found.ledger - ledger)
+
+    def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The rows and columns of all that the Jacobian may get."""
+        faces = self.discretization.faces.cells
+        return [(faces, faces), *(pair for term in self.terms for pair in term.couplings())]
+
+    def stiffness(self, context: Context) -> Stiffness:
+        return self._stiffness(context.scales, context.time if self._varies else 0.0)
+
+    def limit(
+        self, now: Evaluation, update: np.ndarray, linear: Evaluation, *, wary: bool = False
+    ) -> tuple[np.ndarray, bool]:
+        """As `Term.limit`, and whether the result falls short of the update.
+
+        It is `wary` once the iteration has been seen to circle.
+        """
+        update, damped = self.damped(now.point.X, update, now.point.context.scales)
+        for term in self._having["limit"]:
+            update = term.limit(now, update, linear, wary)
+        return self.levelled(now.point, update), damped
+
+    def levelled(self, point: Point, update: np.ndarray) -> np.ndarray:
+        for term in self._having["levelled"]:
+            update = term.levelled(point, update)
+        return update
+
+    def entropy_rates(self, found: Evaluation) -> np.ndarray:
+        """This rank's share of the diffusion, penalty, regularization, work and boundary_work."""
+        driving = self.discretization.physics.fields.driven(self.basis.with_ghosts(found.W))
+        accounts = found.ledger.reshape(len(found.ledger), driving.size)
+        return _RATES[:, : len(accounts)] @ (accounts @ (driving * self._stored).ravel())
+
+    def mass_rates(self, found: Evaluation) -> np.ndarray:
+        """This rank's share of what is produced, flows in and is regularised, by species."""
+        ledger = found.ledger
+        return _SUPPLIES[:, : len(ledger)] @ ledger[..., 0].sum(axis=1) / self.basis.constant
+
+    def energy(self, found: Evaluation) -> float:
+        """This rank's share of what the terms add to the entropy."""
+        return sum([term.energy(found) for term in self._having["energy"]], 0.0)
+
+    def check(self, found: Evaluation) -> None:
+        for term in self._having["check"]:
+            term.check(found)
+
+    def inflows(self, found: Evaluation) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        return self.diffusion.walls.by_wall(found, self.diffusion.wall_flux(found))
+
+    @latest
+    def _stiffness(self, scales: Scales, time: float) -> Stiffness:
+        pull, rates = self.diffusive_rates(scales, sum(term.rates(time) for term in self.terms))
+        return Stiffness(scales, pull, rates)
+
+    def _loss(self, ledger: np.ndarray) -> np.ndarray:
+        return (self._signs @ ledger.reshape(len(ledger), ledger[0].size)[1:]).reshape(
+            ledger.shape[1:]
+        )
+
+    # What a scheme may change.
+
+    def suits(self, scales: Scales) -> bool:
+        """Whether it serves for these scales, as it did for those that it was made with."""
+        return True
+
+    def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
+        """By cell and species, what round-off in the coordinates is relative to."""
+        return np.abs(X).max(axis=2, keepdims=True)
+
+    def linearized(self, point: Any) -> Point:
+        """With what the terms' Jacobians share."""
+        return point
+
+    def damped(self, X: np.ndarray, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
+        return update, False
+
+    def admit(self, context: Context, X: np.ndarray) -> np.ndarray:
+        """Coordinates that were found without the constraints, as those leave them."""
+        return X
+
+    def masses(self, found: Evaluation) -> np.ndarray:
+        """This rank's share of each species' ∫u(w)."""
+        return self.basis.masses(found.U)
+
+    def spreads(self, found: Evaluation) -> np.ndarray | None:
+        """By cell and species, whether a change spreads so far that a coarse level should act."""
+        return None
+
+    def is_ill_conditioned(self, stage: Stage) -> bool:
+        """Whether round-off in the matrix may hide a slow mode that differences would show."""
+        return False
+
+    # What a scheme must give.
+
+    @abstractmethod
+    def point(self, X: np.ndarray, context: Context, near: Evaluation | None) -> Point: ...
+
+    @abstractmethod
+    def settings(self, context: Context) -> np.ndarray:
+        """For its kernels and its form."""
+
+    @abstractmethod
+    def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The `pull` and the `rates` of a `Stiffness`, given what `others` add to the latter."""
+
+    @abstractmethod
+    def coordinates(self, state: Start) -> np.ndarray:
+        """X, for a state that this scheme made."""
+
+    @abstractmethod
+    def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
+        """Where to start in a stage, instead of these coordinates."""
+
+    @abstractmethod
+    def may_stop(self, found: Evaluation, residual: np.ndarray) -> bool:
+        """Whether an iterate within a loose tolerance is safe near the edge too."""
+
+    @abstractmethod
+    def forced(self, found: Evaluation) -> np.ndarray | None:
+        """By part, how far data push it beyond its bound, if at all. More than 1 is too far."""
+
+    @abstractmethod
+    def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
+        """By species, the units of X and of the other fields, for densities of these sizes."""
+
+    @abstractmethod
+    def results(self, found: Evaluation) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q."""
+
+    @abstractmethod
+    def weak_form(
+        self,
+        fields: Sequence[Expr],
+        tests: Sequence[Expr],
+        walls: Mapping[ufl.Measure, Wall],
+        tau: Expr,
+        w: fem.Function,
+        pull: Expr,
+    ) -> ufl.Form:
+        """The mixed system, without the history and the remainder."""

@@ -1,0 +1,64 @@
+"""Calling C on packs of cells. packs.h describes the arrays."""
+
+import math
+
+import numpy as np
+
+from ..jit.kernel import Kernel
+from ..jit.native import Record, address, lanes
+from ..memo import latest
+from ..spaces.basis import Basis
+from ..spaces.patches import Patches, aligned_zeros
+
+ENTRIES_PER_CHUNK = 2**16
+"""Of the matrices that are made at once. So many fit the cache."""
+
+
+class Packs:
+    """`slots` gives each owned cell's entry in the Dirichlet arrays, such as `traces`, or −1."""
+
+    def __init__(
+        self, basis: Basis, species: int, patches: Patches, slots: np.ndarray, traces: np.ndarray
+    ) -> None:
+        self.basis, self._patches, self.count = basis, patches, len(patches.cells)
+        N, d, size, points = species, basis.dimension, basis.size, basis.table.shape[1]
+        self.field_shape = (self.count, N, d, size, lanes())
+
+        a, b = np.tril_indices(size)
+        work = (6 + 3 * d) * (N * size) ** 2 + (7 + 4 * d) * N**2 * points
+        self.record = Record(
+            *(self.count, N, d, size, points, patches.patch.shape[1], patches.G.shape[1] // d),
+            *(basis.table, basis.table[a] * basis.table[b]),
+            *(patches.cells, patches.patch, patches.members),
+            np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
+            *(traces, patches.starts, patches.G, patches.weights, aligned_zeros(work)),
+        )
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        """Values by owned cell, as (pack, …, lane)."""
+        return np.ascontiguousarray(np.moveaxis(values[self._patches.cells], 1, -1))
+
+    def bound(self, kernel: Kernel) -> Record:
+        """The kernel with its inputs that vary in space, which the patches keep alive."""
+        fields = kernel.fields_at(self._patches)
+        addresses = np.array([address(field) for field in fields], dtype=np.intp)
+        sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
+        return Record(kernel.address, kernel.parameters, len(fields), addresses, sizes)
+
+    @latest
+    def chunks(self, pairs: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
+        """Ranges of packs, their patches, and room for matrices of so many `pairs` of species.
+
+        All share that room.
+        """
+        patches, per_member, first, chunks = self._patches, pairs * self.basis.size**2, 0, []
+        store = np.empty(max(lanes() * patches.patch.shape[1] ** 2 * per_member, ENTRIES_PER_CHUNK))
+        while first < self.count:
+            members = int(patches.members[first])
+            entries = members**2 * per_member
+            packs = patches.patch[first : first + len(store) // (lanes() * entries), :members]
+            patch = np.ascontiguousarray(packs.mT.reshape(-1, members))
+            room = store[: len(patch) * entries].reshape(len(patch), entries)
+            chunks.append((first, first + len(packs), patch, room))
+            first += len(packs)
+        return chunks

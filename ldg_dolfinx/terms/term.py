@@ -1,0 +1,113 @@
+"""The interface of one piece of physics in dU/dt + loss = 0."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..algebra.blocks import Blocks
+from ..discrete.scales import Scales
+from .context import Context, Stage
+
+STORED, PRODUCTION, INFLOW, DIFFUSION, PENALTY, REGULARIZATION, FLOW, MEMBRANES = range(8)
+"""The accounts of a ledger, which is an array (account, cell with ghosts, species, basis function).
+
+STORED holds U. PRODUCTION and INFLOW are gains, and the others losses. The balances of mass and
+entropy are read off them.
+"""
+SIGNS = np.array([0.0, -1, -1, 1, 1, 1, 1, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Stiffness:
+    """By cell and species: the factor of the Dirichlet penalty, and the fastest mode's rate."""
+
+    scales: Scales
+    pull: np.ndarray
+    rates: np.ndarray
+
+
+@dataclass(slots=True, eq=False)
+class Point:
+    """An iterate. Newton's method moves the coordinates X, which determine W.
+
+    `ghosted` is X with the ghost cells, and `settings` are for the scheme's kernels.
+    """
+
+    context: Context
+    settings: np.ndarray
+    stiffness: Stiffness
+    X: np.ndarray
+    ghosted: np.ndarray
+    W: np.ndarray
+
+
+@dataclass(slots=True, eq=False)
+class Evaluation:
+    """U and `loss` are moments on the owned cells. `memos` has what each term's residual gave."""
+
+    point: Any
+    ledger: np.ndarray
+    memos: dict["Term", Any]
+    W: np.ndarray
+    U: np.ndarray
+    loss: np.ndarray
+
+    def gains(self, account: int) -> np.ndarray:
+        """PRODUCTION or INFLOW, which only owned cells have."""
+        return self.ledger[account, : len(self.U)]
+
+
+class Term:
+    """No method changes the term. All ranks call each together.
+
+    account: the last one that it writes to.
+    in_form: whether the mixed system has it in its UFL form.
+    varies: whether its `rates` depend on the time.
+    """
+
+    account, in_form, varies = PRODUCTION, False, False
+
+    def residual(self, point: Any, ledger: np.ndarray) -> Any:
+        """Add this rank's share of its moments. What it returns is its memo."""
+
+    def jacobian(self, point: Any, memo: Any, blocks: Blocks) -> None:
+        """Add this rank's share of the loss's derivative in X."""
+
+    # Most terms need none of the following.
+
+    def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The rows and columns that its Jacobian may get, beyond pairs of neighbours."""
+        return []
+
+    def rates(self, time: float) -> np.ndarray | float:
+        """What it adds to the fastest mode's, by cell and species."""
+        return 0.0
+
+    def constrain(self, stage: Stage, residual: np.ndarray) -> None:
+        """Change a stage's residual in place, so that it has a solution."""
+
+    def limit(
+        self, now: Evaluation, update: np.ndarray, linear: Evaluation, wary: bool
+    ) -> np.ndarray:
+        """What to add to X instead of Newton's `update`, whose Jacobian is that at `linear`."""
+        return update
+
+    def levelled(self, point: Any, update: np.ndarray) -> np.ndarray:
+        """The update, with what the Jacobian leaves open fixed."""
+        return update
+
+    def energy(self, found: Evaluation) -> float:
+        """This rank's share of what it adds to the entropy."""
+        return 0.0
+
+    def check(self, found: Evaluation) -> None:
+        """Raise if a solution shows that the problem has none."""
+
+    def forcing(self, point: Any, means: np.ndarray) -> np.ndarray | float:
+        """By cell and species, the mass that it would add if all around had the same `means`."""
+        return 0.0
+
+    def blame(self, at_bound: bool) -> str:
+        """A sentence on why a run may have failed, if the mixture is full or a bound was hit."""
+        return ""

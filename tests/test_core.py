@@ -1,0 +1,194 @@
+"""What the core's design promises: shared kernels, no side effects, and a history that is whole."""
+
+import ast
+from collections import defaultdict
+from copy import deepcopy
+from graphlib import TopologicalSorter
+from pathlib import Path
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from support import (
+    MILD_A,
+    WORLD,
+    assert_mass_balance,
+    assert_same,
+    barenblatt_problem,
+    case_of,
+    example,
+    heat_model,
+    smooth,
+    unit_box,
+)
+
+import ldg_dolfinx as ldg
+from ldg_dolfinx.jit import kernel
+from ldg_dolfinx.solve import prepared
+from ldg_dolfinx.stepping.state import Plan
+from ldg_dolfinx.terms.context import Context, Easing, Start
+
+
+def run_of(problem, time, space=None, output=None):
+    return prepared(problem, time, space or ldg.Space(2), ldg.Solver(), output or ldg.Output())
+
+
+def assert_equal_histories(first, second):
+    def plain(history):
+        past = [state._replace(scales=state.scales.density, stage=None) for state in history.past]
+        return history._replace(past=[state._asdict() for state in past])._asdict()
+
+    np.testing.assert_equal(plain(first), plain(second))
+
+
+@pytest.mark.parametrize("depth", [1, 3], ids=["packages", "modules"])
+def test_imports_have_no_cycles(depth):
+    root, imports = Path(ldg.__file__).parent, defaultdict(set)
+    for path in root.rglob("*.py"):
+        own = path.relative_to(root).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                names = [node.module] if node.module else [alias.name for alias in node.names]
+                others = {(*own[: -node.level], *name.split("."))[:depth] for name in names}
+                imports[own[:depth]] |= others - {own[:depth]}
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index(("errors",)) < order.index(("run",))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("scheme", ["paper", "edge"])
+def test_other_numbers_and_meshes_take_no_ufl_work(folder, monkeypatch, scheme):
+    """Each run is a mode between two walls, whose decay is known."""
+    rng = np.random.default_rng(0)
+    for attempt in range(4):
+        D, k, level, length = rng.uniform(0.5, 2, 4).tolist()
+        case = case_of(
+            folder,
+            model={"diffusion": "D", "reaction": ["k*(level - c)"]},
+            mesh={"upper": length, "cells": 6 + attempt},
+            parameters={"D": D, "k": k, "level": level, "L": length},
+            initial={"c": "level*(1 + sin(pi*x/L))"},
+            boundary=[{"on": "all", "value": {"c": "level"}}],
+            time={"end": 0.1, "tolerance": 1e-6},
+        )
+        result = ldg.solve(case.problem, case.time, space=ldg.Space(3, scheme=scheme))
+        right = level * (1 + np.exp(-0.1 * (k + D * (np.pi / length) ** 2)))
+        assert result.sample([length / 2]).item() == pytest.approx(right, rel=2e-4)
+        monkeypatch.setattr(kernel, "_translate", lambda *_: pytest.fail("a kernel was made anew"))
+
+
+def test_models_that_differ_in_one_place_share_no_wrong_kernel():
+    a, b = ufl.variable(2.0), ufl.variable(3.0)
+    rates = {
+        -1: a - b,
+        1: b - a,
+        0: a - a,
+        2 / 3: a / b,
+        1.5: b / a,
+        0.8: a**b / 10,
+        0.9: b**a / 10,
+    }
+    for right, rate in rates.items():
+        model = heat_model(reaction=lambda rho, rate=rate: [rate * rho[0]])
+        problem = ldg.Problem(model, unit_box(1, 1), 1)
+        result = ldg.solve(problem, ldg.Time(0.1, step=0.1), space=ldg.Space(1))
+        assert result.history["mass_c"][-1] == pytest.approx(1 / (1 - 0.1 * right), rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_callback_may_change_a_constant():
+    domain = unit_box(1, 4)
+    supply = fem.Constant(domain.mesh, 1.0)
+
+    def double(result):
+        supply.value *= 2
+
+    problem = ldg.Problem(heat_model(), domain, 1, source=[supply])
+    result = ldg.solve(problem, ldg.Time(3, step=1), callback=double)
+    assert result.history["mass_c"] == pytest.approx([1, 2, 4, 8])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("edge", [False, True])
+def test_evaluation_depends_on_its_arguments_alone(edge):
+    wall = ldg.Boundary("left", value={"rho1": lambda t: 0.3 + t})
+    problem = ldg.Problem(ldg.models.skt(MILD_A), unit_box(1, 6), smooth, boundaries=wall)
+    with run_of(problem, ldg.Time(1)) as run:
+        state, sizes = run.history.state, run.integrator.sizes
+        operator = run.method.schemes.operator(edge, state.scales)
+        start, others = Start(state.W, state.U), sizes.gauge(7 * state.scales.density, 0.0)
+    X = operator.coordinates(start)
+    first = operator.evaluate(X, Context(0.1, state.scales, 0.1, start))
+    kept = first.ledger.copy()
+    other = operator.evaluate(1.1 * X, Context(0.5, others, 3.0, start, Easing(smoothing=0.1)))
+    again = operator.evaluate(X, Context(0.1, state.scales, 0.1, start))
+    assert WORLD.allreduce(np.abs(other.loss - first.loss).sum()) > 1e-3
+    np.testing.assert_array_equal(first.ledger, kept)
+    np.testing.assert_array_equal(again.ledger, kept)
+
+
+@pytest.mark.parallel
+def test_attempts_that_are_not_kept_leave_no_trace():
+    """The discarded step is far too long at first, and multiplies the density by twenty."""
+    model = heat_model(reaction=lambda rho: [5 * rho[0]])
+    problem = ldg.Problem(model, unit_box(1, 8), lambda x: ufl.max_value(0.5 - x[0], 0))
+    with run_of(problem, ldg.Time(1)) as run:
+        integrator, history = run.integrator, run.history
+        for _ in range(5):
+            history, _ = integrator.advance(history, 1)
+        before = deepcopy(history._replace(past=()))
+
+        def next_history(plan):
+            integrator.schemes.forget()
+            return integrator.advance(history._replace(plan=plan), 1)[0]
+
+        first, discarded, again = map(next_history, [history.plan, Plan(0.19, 1), history.plan])
+    assert discarded.statistics["error_rejections"] > first.statistics["error_rejections"]
+    assert_equal_histories(first, again)
+    assert_equal_histories(before, history._replace(past=()))
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore::ldg_dolfinx.TrustWarning")
+@pytest.mark.parametrize("name", ["front", "double-layer"])
+def test_checkpoint_holds_the_whole_history(folder, name):
+    problem = barenblatt_problem(2, 1, 8) if name == "front" else example(name).problem
+    time, output = ldg.Time(0.02), {"directory": folder, "progress": False}
+    with run_of(problem, time, output=ldg.Output(**output)) as whole:
+        whole.complete()
+    with run_of(problem, time, output=ldg.Output(**output, resume=True)) as resumed:
+        assert_equal_histories(whole.history, resumed.history)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("start", "own"), [("2 + cos(pi*x)", "paper"), ("1.01 + cos(pi*x)", "edge")]
+)
+def test_scheme_that_is_named_takes_every_step(folder, start, own):
+    results = {}
+    for scheme in ("auto", "paper", "edge"):
+        tables = {"initial": {"c": start}, "space": {"scheme": scheme}, "time": {"end": 0.004}}
+        results[scheme] = result = case_of(folder, mesh={"cells": 32}, **tables).run(
+            folder / scheme
+        )
+        used = own if scheme == "auto" else scheme
+        assert result.statistics["edge_steps"] == result.statistics["steps"] * (used == "edge")
+        right = float(start.split()[0]) + np.cos(0.3 * np.pi) * np.exp(-0.004 * np.pi**2)
+        assert result.sample([0.3]).item() == pytest.approx(right, rel=2e-4)
+        assert_mass_balance(result)
+    assert_same(results["auto"], results[own], 1e-7)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("tables", "message"),
+    [
+        ({"space": {"scheme": "ldg"}}, "scheme.*paper.*edge"),
+        ({"space": {"scheme": "paper"}, "initial": {"c": 0}}, "cannot hold a species"),
+        ({"space": {"scheme": "edge", "regularization": 1e-6}}, "regularization"),
+    ],
+)
+def test_scheme_that_cannot_serve_is_refused(folder, tables, message):
+    with pytest.raises(ldg.InputError, match=message):
+        case_of(folder, time={"end": 1}, **tables).run(folder / "run")
