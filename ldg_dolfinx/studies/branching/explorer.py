@@ -155,7 +155,7 @@ class Explorer:
 
         found: list[Point] = []
         for direction in directions:
-            if first := self._departure(origin, direction, _FIRST * (1 if len(modes) == 1 else 3)):
+            if first := self._departure(origin, direction, modes):
                 known = [point.z - origin.z for point in found]
                 if not self._is_among(junction, first[0] - origin.z, known):
                     found.append(walker.point(*first, origin))
@@ -163,12 +163,17 @@ class Explorer:
         return found
 
     def _departure(
-        self, origin: Point, direction: np.ndarray, length: float
+        self, origin: Point, direction: np.ndarray, modes: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray] | None:
-        walker = self._walker
+        walker, length = self._walker, _FIRST * (1 if len(modes) == 1 else 3)
         for shortening in (1, 0.2, 0.04, 0.008):
             with suppress(Lost):
-                z, tangent = self._ahead(origin.z, direction, shortening * length)
+                start, step = origin.z, shortening * length
+                if len(modes) > 1:
+                    # Until the parameter has moved, Newton's method turns the wrong way among them.
+                    update, _ = walker.linearized(start + step * direction, direction)
+                    start = start - update + sum(walker.dot(update, k) * k for k in modes)
+                z, tangent = self._ahead(start, direction, step)
                 away = z - origin.z
                 if walker.dot(away, direction) > _SHORTEST and walker.dot(away, away) < _LONGEST**2:
                     return (z, tangent) if self._recorder.admits(z) else None
