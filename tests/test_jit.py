@@ -1,5 +1,6 @@
 """Compiled code, and its cache."""
 
+import operator
 import platform
 import shutil
 import subprocess
@@ -78,9 +79,11 @@ def test_compilers_vectorise_the_kernels(tmp_path, compiler):
     if not shutil.which(compiler):
         pytest.skip(f"{compiler} is not installed")
     environment = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path), "CC": compiler}
-    assert run_python("-c", KERNEL_AND_FORM, env=environment).returncode == 0
-    (library,) = tmp_path.rglob("code.so")
-    assert b"_ZGV" in library.read_bytes()  # how the vector forms of exp and log are named
+    assert (
+        run_python("-c", KERNEL_AND_FORM + "kernel.at([1] * 5000)", env=environment).returncode == 0
+    )
+    # That is how the vector forms of exp and log are named, in the interpreter and in the kernel.
+    assert [b"_ZGV" in path.read_bytes() for path in tmp_path.rglob("code.so")] == [True] * 2
 
 
 def test_missing_compiler_gets_a_remedy(tmp_path):
@@ -89,10 +92,11 @@ def test_missing_compiler_gets_a_remedy(tmp_path):
 
 
 @pytest.mark.parametrize("points", [1, 7, 8, 29])
-def test_vectorised_functions_agree_with_numpy(points):
+@pytest.mark.parametrize("cells", [100, 5000], ids=["interpreted", "compiled"])
+def test_vectorised_functions_agree_with_numpy(cells, points):
     rng = np.random.default_rng(points)
     edges = [0, -1, 1, 1e-310, 709.9, -745, -800, np.inf, -np.inf, np.nan]
-    a, b = rng.choice([*rng.normal(size=30) * 20, *edges], (2, 200, points))
+    a, b = rng.choice([*rng.normal(size=30) * 20, *edges], (2, cells, points))
 
     def build(a, b):
         functions = [ufl.exp(a), ufl.ln(a), ufl.sin(a), ufl.cos(a), a**b, a**2, a**3]
@@ -103,6 +107,28 @@ def test_vectorised_functions_agree_with_numpy(points):
         functions = [np.exp(a), np.log(a), np.sin(a), np.cos(a), a**b, a**2, a**3]
         expected = [*functions, np.where(a > 0, a * np.log(a), 0), np.fmax(a, b), np.fmin(a, b)]
     np.testing.assert_allclose(compile_kernel(build, (), ())(None, a, b), expected, 1e-15, 1e-320)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_random_expressions_are_interpreted_as_they_are_compiled(seed):
+    """Without library functions, whose vector forms round differently, to the last bit."""
+    rng = np.random.default_rng(seed)
+    operations = [
+        *(operator.add, operator.sub, operator.mul, ufl.max_value, ufl.min_value),
+        lambda a, b: a / (1 + b**2),
+        lambda a, b: ufl.sqrt(abs(a)) + ufl.variable(rng.normal()),
+        lambda a, b: ufl.conditional(ufl.Or(a < b, ufl.Not(ufl.And(a > 0, b >= 1))), a, 0.3),
+    ]
+
+    def build(given):
+        pool = list(given)
+        for _ in range(40):
+            pool.append(rng.choice(operations)(*(pool[k] for k in rng.integers(len(pool), size=2))))
+        return [ufl.as_vector(pool[::3]), pool[-1]]
+
+    kernel, given = compile_kernel(build, (3,)), rng.normal(size=(300, 3, rng.choice([16, 67])))
+    for few, many in zip(kernel(None, given[:5]), kernel(None, given), strict=True):
+        np.testing.assert_array_equal(few, many[:5])
 
 
 @pytest.mark.parametrize("length", [1, 7, 8, 21])

@@ -48,6 +48,8 @@ class PetscOptions:
 
     def note_unused(self) -> None:
         """Call it after a solve, by when PETSc has read all that it knows."""
+        if not self._unchecked:
+            return
         used = PETSc.Options().used  # it takes no notice of a database's own prefix
         unused = sorted(key for key in self._unchecked if not used(self.prefix + key))
         self._unchecked = set()

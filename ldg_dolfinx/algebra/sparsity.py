@@ -59,6 +59,9 @@ class Inserter:
     def __init__(self, matrix: PETSc.Mat, species: int) -> None:
         self._matrix, self._species, self._size = matrix, species, matrix.getBlockSize()
         self._factors = np.ones((species, self._size // species) * 2)
+        self._whole, self._tiled = (
+            load(__file__, "sparsity.c", B=self._size, T=self._size // n) for n in (1, species)
+        )
         first, end = (row // self._size for row in matrix.getOwnershipRange())
         self._own = None
         if "baij" in matrix.getType() and end > first:
@@ -79,9 +82,9 @@ class Inserter:
         if not count:
             return
         if self._own is not None:
-            tiles, across = (_WHOLE, 1) if pairs is None else (pairs, self._species)
+            tiles, library = (_WHOLE, self._whole) if pairs is None else (pairs, self._tiled)
             left = np.empty(count, np.int32)
-            count = load(__file__, "sparsity.c", B=size, T=size // across).insert(
+            count = library.insert(
                 *(self._own, count, height, width, len(tiles), tiles),
                 *(rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False)),
                 *(np.ascontiguousarray(values), left),

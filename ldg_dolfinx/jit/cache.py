@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
@@ -23,7 +24,7 @@ from ..errors import SetupError
 from . import toolchain
 
 _NOTE = "note.json"
-_loaded: dict[str, ctypes.CDLL] = {}
+_loaded: dict[str, Future[ctypes.CDLL]] = {}
 
 
 def entry(key: str, build: Callable[[Path], object]) -> Path:
@@ -44,21 +45,27 @@ def entry(key: str, build: Callable[[Path], object]) -> Path:
 
 def library(
     source: str, *flags: str, name: str = "code.so", headers: Sequence[str] = ()
-) -> ctypes.CDLL:
-    """Load the library with this C source, compiling it if it is new."""
+) -> Future[ctypes.CDLL]:
+    """The library with this C source. If it is new, it is compiled while the caller goes on."""
     options = [*toolchain.flags(), *flags]
     key = toolchain.key(source, options)
-    if key not in _loaded:
+    if key not in _loaded or (_loaded[key].done() and _loaded[key].exception()):
         options += [f"-I{folder}" for folder in headers]
-        path = entry(key, lambda draft: _compile(source, draft / name, options)) / name
-        try:
-            _loaded[key] = ctypes.CDLL(str(path))
-        except OSError as error:
-            raise SetupError(
-                f"Compiled code cannot be loaded: {error}. If that file system forbids programs, "
-                "set XDG_CACHE_HOME to a folder on another."
-            ) from error
+        thread = ThreadPoolExecutor(1)  # a lasting pool would hang in a forked process
+        _loaded[key] = thread.submit(_load, key, source, name, options)
+        thread.shutdown(wait=False)
     return _loaded[key]
+
+
+def _load(key: str, source: str, name: str, options: list[str]) -> ctypes.CDLL:
+    path = entry(key, lambda draft: _compile(source, draft / name, options)) / name
+    try:
+        return ctypes.CDLL(str(path))
+    except OSError as error:
+        raise SetupError(
+            f"Compiled code cannot be loaded: {error}. If that file system forbids programs, "
+            "set XDG_CACHE_HOME to a folder on another."
+        ) from error
 
 
 def note(signature: str, make: Callable[[], Any]) -> Any:
@@ -120,10 +127,10 @@ def _is_whole(folder: Path) -> bool:
 
 
 def _compile(source: str, path: Path, flags: list[str]) -> None:
-    command = [*toolchain.compiler(), *flags, "-shared", "-fPIC", "-x", "c", "-"]
-    run = subprocess.run(
-        [*command, "-lm", "-o", path], input=source, capture_output=True, encoding="utf-8"
-    )
+    # Not through a pipe, whose signal would end the run in silence if the compiler did not read it.
+    (file := path.with_suffix(".c")).write_text(source, encoding="utf-8")
+    command = [*toolchain.compiler(), *flags, "-shared", "-fPIC", str(file), "-lm", "-o", str(path)]
+    run = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
     if run.returncode:
         remedy = " It needs Python's headers (Debian, Ubuntu: apt install python3-dev)."
         raise SetupError(

@@ -1,15 +1,16 @@
-"""UFL expressions compiled to a C loop over arbitrary points.
+"""UFL expressions, evaluated in C at arbitrary points.
 
-Unlike a `fem.Expression`, the code serves every mesh, degree and set of points. The time and the
+Unlike a `fem.Expression`, a kernel serves every mesh, degree and set of points. The time and the
 problem's numbers are its arguments.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cache
+from dataclasses import dataclass
+from functools import cached_property, partial
 from itertools import pairwise
 from types import FunctionType
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import ufl
@@ -20,8 +21,9 @@ from ufl.classes import Coefficient, FacetNormal, SpatialCoordinate, Zero
 from ..errors import InputError
 from ..symbolic import Expr, flattened, is_parameter
 from . import cache as store
-from . import native, source
+from .loops import Loop
 from .rewriting import identity, inputs_of, nodes_of
+from .steps import Step, steps_of
 from .symbols import Shape, symbol
 from .tracing import Signature
 
@@ -40,22 +42,31 @@ class Places(Protocol):
     def values_of(self, function: Any) -> np.ndarray: ...
 
 
-class Program(NamedTuple):
+@dataclass
+class Program:
     """A kernel without its numbers. It is plain data, which the cache keeps.
 
-    uniform, functions: which of a list of inputs it reads.
+    uniform, functions: which of a list of inputs it reads. The former have so many `parameters`.
     geometry: those of "x" and "normal" that it reads.
     vanishing: the entries of all outputs in turn that are zero for any arguments.
     """
 
-    code: str
+    steps: list[Step]
     shapes: list[list[int]]
     uniform: list[int]
+    parameters: int
     functions: list[int]
     geometry: list[str]
-    reads_time: bool
-    settings: int
     vanishing: list[int]
+
+    @cached_property
+    def settings(self) -> set[float]:
+        """The indices of those that it reads."""
+        return {details[0] for kind, _, details in self.steps if kind == "setting"}
+
+    @cached_property
+    def loop(self) -> Loop:
+        return Loop(self.steps, self.parameters)
 
 
 class Kernel:
@@ -67,18 +78,17 @@ class Kernel:
         self._functions = [inputs[k] for k in program.functions]
         self.needs_places = bool(program.functions or program.geometry)
         self.reads_constants = not all(map(is_parameter, self._uniform))
-        self.reads_time = program.reads_time or self.reads_constants  # which may change with it
-        self.parameters = _values(self._uniform)
-        self._library = _library(program.code, sum(map(math.prod, program.shapes)))
-        self._unset = np.full(program.settings, np.nan)
+        self.reads_time = 0 in program.settings or self.reads_constants  # which may change with it
+        self._values = np.array(_values(self._uniform) + program.loop.numbers, float)
+        self.given = program.loop.given(self._values)
+        self._unset = np.full(int(max(program.settings, default=0)) + 1, np.nan)
 
-    @property
-    def address(self) -> int:
-        """Of the loop, for C code that calls it with `fields_at` its places."""
-        return self._library.address_of("evaluate")
+    def address(self, points: int) -> int:
+        """Of the loop, for C code that calls it with `given` and with `fields_at` these points."""
+        return self.program.loop.library(points).address_of("evaluate")
 
     def reread(self) -> None:
-        self.parameters[:] = _values(self._uniform)
+        self._values[: self.program.parameters] = _values(self._uniform)
 
     def fields_at(self, places: Places) -> list[np.ndarray]:
         """The inputs that follow the arguments."""
@@ -101,8 +111,9 @@ class Kernel:
             time, at = at, self._unset.copy()
             at[:1] = time
         results = [np.empty((shape[0], *own, shape[-1])) for own in self.program.shapes]
-        given = map(np.ascontiguousarray, arguments)
-        self._library.evaluate(shape[0], shape[-1], self.parameters, at, *given, *results)
+        inputs = map(np.ascontiguousarray, arguments)
+        library = self.program.loop.library(shape[0] * shape[-1])
+        library.evaluate(shape[0], shape[-1], self.given, at, *inputs, *results)
         return results
 
     def at(self, *arguments: ArrayLike) -> list[np.ndarray]:
@@ -134,10 +145,9 @@ def signed_program(
     shared = [numbers[key] for own in signatures[1:] for key in own.inputs]
     key = repr(([own.digest for own in signatures], shared, shapes))
     if key not in _programs:
-        made = store.note(
-            key, lambda: _translate(lambda *given: build(*subjects, *given), shapes, numbers)[0]
-        )
-        _programs[key] = Program(*made)
+        own = partial(build, *subjects)
+        made = store.note(key, lambda: vars(_translate(own, shapes, numbers)[0]))
+        _programs[key] = Program(**made)
     return _programs[key], list(inputs.values())
 
 
@@ -171,37 +181,27 @@ def _translate(
 
     entries = [whole[k] for k in range(len(whole))]
     ends = np.cumsum([0, *(math.prod(output.ufl_shape) for output in outputs)]).tolist()
-    written = source.write(
+    steps = steps_of(
         [ufl.as_vector(entries[a:b]) for a, b in pairwise(ends)],
         list(uniform.values()),
         [*placeholders, *functions.values(), *geometry.values()],
     )
     program = Program(
-        code=written.code,
+        steps=steps,
         shapes=[list(output.ufl_shape) for output in outputs],
         uniform=[numbers[key] for key in uniform],
         functions=[numbers[key] for key in functions],
         geometry=list(geometry),
-        reads_time=written.reads_time,
-        settings=written.settings,
+        parameters=sum(math.prod(node.ufl_shape) for node in uniform.values()),
         vanishing=[k for k, entry in enumerate(entries) if isinstance(entry, Zero)],
     )
     return program, list(inputs.values())
 
 
-@cache
-def _library(code: str, outputs: int) -> native.Library:
-    return native.Library(
-        native.read(__file__, "vector_math.h") + code,
-        "-ffp-contract=off",  # so that terms which cancel in the UFL cancel exactly
-        *["-fno-tree-vectorize"] * (outputs > source.MOST_VECTORISED),
-    )
-
-
-def _values(uniform: Sequence[Expr]) -> np.ndarray:
+def _values(uniform: Sequence[Expr]) -> list[float]:
     values: list[float] = []
     for node in uniform:
         values += (
             [float(node.ufl_operands[0])] if is_parameter(node) else node.value.ravel().tolist()
         )
-    return np.array(values, float)
+    return values

@@ -4,6 +4,7 @@ import ctypes
 import re
 import sysconfig
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import cache
 from pathlib import Path
 
@@ -35,15 +36,16 @@ class Library:
 
     def __init__(self, source: str, *flags: str) -> None:
         self._compiled = library(source + _routines(source), *flags)
+        _start_calls()
 
     def __getattr__(self, name: str) -> Callable[..., int]:
-        routine = ctypes.c_char.in_dll(self._compiled, f"routine_{name}")
+        routine = ctypes.c_char.in_dll(self._compiled.result(), f"routine_{name}")
         setattr(self, name, _calls().wrap(ctypes.addressof(routine), np.ndarray))
         return getattr(self, name)
 
     def address_of(self, name: str) -> int:
         """For other C code that calls the function."""
-        return ctypes.cast(self._compiled[name], ctypes.c_void_p).value or 0
+        return ctypes.cast(self._compiled.result()[name], ctypes.c_void_p).value or 0
 
 
 @cache
@@ -74,12 +76,15 @@ def address(array: np.ndarray) -> int:
 
 @cache
 def _calls() -> ctypes.CDLL:
-    versions = f"/* {sysconfig.get_config_var('SOABI')}, NumPy {np.__version__} */\n"
-    headers = sysconfig.get_path("include"), sysconfig.get_path("platinclude"), np.get_include()
-    source = versions + read(__file__, "calls.c")
-    calls = ctypes.PyDLL(library(source, name="calls.so", headers=headers)._name)
+    calls = ctypes.PyDLL(_start_calls().result()._name)
     calls.wrap.argtypes, calls.wrap.restype = [ctypes.c_void_p, ctypes.py_object], ctypes.py_object
     return calls
+
+
+def _start_calls() -> Future[ctypes.CDLL]:
+    versions = f"/* {sysconfig.get_config_var('SOABI')}, NumPy {np.__version__} */\n"
+    headers = sysconfig.get_path("include"), sysconfig.get_path("platinclude"), np.get_include()
+    return library(versions + read(__file__, "calls.c"), name="calls.so", headers=headers)
 
 
 def _routines(source: str) -> str:

@@ -17,10 +17,10 @@ typedef struct {
   lanes* work;
 } Cells;
 
-/* A compiled UFL expression, and its inputs that vary in space. */
+/* A UFL expression's loop as in jit/loops.h, and its inputs that vary in space. */
 typedef struct {
-  void (*evaluate)(long cells, long points, const double* parameters, const double* settings, const void** arrays);
-  const double* parameters;
+  void (*evaluate)(long cells, long points, const void* given, const double* settings, const void** arrays);
+  const void* given;
   long count;
   const lanes** fields;
   const long* sizes;
@@ -71,7 +71,7 @@ static void evaluate(const Cells* c, const Kernel* kernel, const double* setting
   EACH(i, inputs) arrays[next++] = own[i];
   EACH(i, kernel->count) arrays[next++] = kernel->fields[i] + pack * kernel->sizes[i] * c->points;
   EACH(i, outputs) arrays[next++] = own[inputs + i];
-  kernel->evaluate(1, c->points * LANES, kernel->parameters, settings, arrays);
+  kernel->evaluate(1, c->points * LANES, kernel->given, settings, arrays);
 }
 
 /* Whether any cell of a pack has a Dirichlet facet. */

@@ -43,7 +43,8 @@ class Packs:
         fields = kernel.fields_at(self._patches)
         addresses = np.array([address(field) for field in fields], dtype=np.intp)
         sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
-        return Record(kernel.address, kernel.parameters, len(fields), addresses, sizes)
+        loop = kernel.address(self._patches.weights.size)
+        return Record(loop, kernel.given, len(fields), addresses, sizes)
 
     @latest
     def chunks(self, pairs: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
