@@ -25,8 +25,9 @@ class Search:
     ) -> None:
         self._predictor, self._data, self._start, self._comm = predictor, data, start, comm
         self._positive, self._size = start > 0, np.abs(data.values).max() or 1.0
-        self._best: tuple[float, np.ndarray, Prediction] | None = None
-        self._slopes, self.solves = np.zeros(0), 0
+        self._best: tuple[np.ndarray, Prediction] | None = None
+        self._x = self._least = self._slopes = np.zeros(0)
+        self.solves = 0
 
     def units(self, values: np.ndarray) -> np.ndarray:
         return np.where(self._positive, values, np.where(self._start, -self._start, 1.0))
@@ -35,13 +36,14 @@ class Search:
         from scipy.optimize import least_squares  # slow to import
 
         origin = np.ones(len(self._start))  # SciPy's first radius and its xtol are relative to it
-        first, converged = self._trial(origin - 1), False
+        self._trial(origin - 1)
+        converged = False
         if self._comm.rank:
             while (trial := self._comm.bcast(None)) is not None:
                 self._trial(trial)
         else:
             converged = least_squares(
-                lambda x: self._trial(self._comm.bcast(x - 1)) if (x != 1).any() else first,
+                lambda x: self._misfits(x - 1),
                 origin,
                 lambda _: self._slopes,
                 ftol=_SETTLED,
@@ -51,7 +53,7 @@ class Search:
             ).success
             self._comm.bcast(None)
         assert self._best
-        _, values, best = self._best
+        values, best = self._best
         if not self._comm.bcast(converged):
             raise SolveError(
                 f"The fit has not converged in {_MOST_SOLVES} solves. The best values so far are "
@@ -70,6 +72,13 @@ class Search:
         noise = 3e-5 * np.linalg.norm(best.values)
         sizes = np.linalg.norm(np.abs(best.slopes) @ np.abs(change))
         return bool(np.linalg.norm(found - best.slopes @ change) > 0.2 * sizes + noise)
+
+    def _misfits(self, x: np.ndarray) -> np.ndarray:
+        """A step that is so short as to end the search needs no solve."""
+        step = x - self._x
+        if np.linalg.norm(step) < _SETTLED:
+            return self._least + self._slopes @ step
+        return self._trial(self._comm.bcast(x))
 
     def _trial(self, x: np.ndarray) -> np.ndarray:
         """The misfits, which are infinite where the solve fails. The optimiser then steps back."""
@@ -90,7 +99,7 @@ class Search:
             return np.full(len(misfits), np.inf)
         if self._best is None:
             self._predictor.most_steps = _SLOWEST * max(found.result.statistics["steps"], 100)
-        if self._best is None or misfits @ misfits < self._best[0]:
-            self._best = misfits @ misfits, values, found
+        if self._best is None or misfits @ misfits < self._least @ self._least:
+            self._best, self._x, self._least = (values, found), x, misfits
             self._slopes = found.slopes * self.units(values) / self._size
         return misfits
