@@ -71,6 +71,15 @@ def test_error_is_proportional_to_the_tolerance():
     assert (np.maximum(converged, errors(ldg.Solver())) < 5 * tolerances).all()
 
 
+def test_numpy_numbers_serve_as_options(folder):
+    def solve(name, number, whole):
+        time = ldg.Time(number(0.5), tolerance=number(2.0**-12), order=whole(3))
+        output = ldg.Output(folder / name, times=[number(0.25)], progress=False)
+        return ldg.solve(oscillating_problem(), time, space=ldg.Space(3), output=output).history
+
+    np.testing.assert_equal(solve("numpy", np.float32, np.int64), solve("plain", float, int))
+
+
 def test_porous_medium_needs_few_steps():
     result = ldg.solve(porous_medium_problem(8), ldg.Time(1, tolerance=1e-5), space=ldg.Space(3))
     assert result.errors["l2"]["rho"] < 5e-7

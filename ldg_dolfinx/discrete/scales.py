@@ -131,10 +131,8 @@ class Gauge:
         self._length = float(np.linalg.norm(np.ptp(discretization.domain.bounds, axis=0)))
         self._weight = discretization.volume / float(total(basis.comm, basis.volumes.sum()))
         self._inner = physics.kernel(lambda physics, rho: curvatures(physics.entropy, rho), shape)
-        self._kernel, self.varies = (
-            physics.kernel(_coefficients, shape),
-            varies(physics.A.expression),
-        )
+        self._kernel = physics.kernel(_coefficients, shape)
+        self.varies = varies(physics.A.expression)
         self._batches = list(basis.batches(*basis.rule))
 
     def inner_state(self, density: np.ndarray) -> tuple[np.ndarray, ...]:

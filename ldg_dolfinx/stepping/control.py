@@ -129,7 +129,7 @@ class ErrorController(Controller):
             error = max(error, (new.growth * new.dt) ** (order + 1) / (order + 1))
             if self._source_error.doses:
                 error = max(error, self._source_error([new.time, *times[:order]]))
-            ratios.append((self._tolerance / max(error, 1e-300)) ** (1 / (order + 1)))
+            ratios.append(float(self._tolerance / max(error, 1e-300)) ** (1 / (order + 1)))
         return ratios
 
 

@@ -37,9 +37,8 @@ def extrapolations(time: float, past: tuple[float, ...]) -> np.ndarray:
     rows, weights = [], list[float]()
     for count, last in enumerate(past, 1):
         own = math.prod([(time - t) / (last - t) for t in past[: count - 1]])
-        weights = [w * (time - last) / (t - last) for w, t in zip(weights, past, strict=False)] + [
-            own
-        ]
+        weights = [w * (time - last) / (t - last) for w, t in zip(weights, past, strict=False)]
+        weights.append(own)
         rows.append(weights + [0.0] * (len(past) - count))
     return np.array(rows, float)
 

@@ -46,7 +46,7 @@ class Time:
         self._default("control", "fixed" if fixed else "error")
         validation.one_of("control", self.control, ["fixed", "growth", "error", "steady"])
         self._default("order", HIGHEST_ORDER if self.control == "error" else 1)
-        validation.integer("order", self.order, 1, HIGHEST_ORDER)
+        object.__setattr__(self, "order", validation.integer("order", self.order, 1, HIGHEST_ORDER))
         if self.control == "steady":
             self._default("steady", 1e-8)
         elif self.end is None:
@@ -58,7 +58,7 @@ class Time:
             raise InputError(f"The control '{self.control}' needs a step.")
         for name in ("end", "step", "tolerance", "max_step", "steady"):
             if getattr(self, name) is not None:
-                validation.positive(name, getattr(self, name))
+                object.__setattr__(self, name, validation.positive(name, getattr(self, name)))
         validation.integer("max_steps", self.max_steps, 1)
         for name in ("step", "max_step")[self.control != "fixed" :]:
             step = getattr(self, name)
