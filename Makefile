@@ -2,7 +2,7 @@
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 RANKS ?= 2
 
-.PHONY: setup demo test lint docs gallery benchmark lock
+.PHONY: setup demo test test-long lint docs gallery benchmark lock
 
 setup: .venv/ready
 
@@ -15,8 +15,12 @@ demo: setup
 
 # Tests that start several ranks need the cores to themselves.
 test: setup
-	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not mpirun"
-	.venv/bin/python -m pytest -m mpirun
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "not mpirun and not long"
+	.venv/bin/python -m pytest -m "mpirun and not long"
+
+test-long: setup
+	.venv/bin/python -m pytest -n 2 --dist worksteal -m "long and not mpirun"
+	.venv/bin/python -m pytest -m "long and mpirun"
 
 lint: setup
 	.venv/bin/ruff check .

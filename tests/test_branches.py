@@ -102,6 +102,7 @@ def test_hopf_point_of_the_brusselator():
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.long
 def test_double_point_on_a_square_has_stripes_and_diagonals(simplices):
     domain = unit_box(2, 3, simplices=simplices)
     problem = scalar(lambda u, a: a * u - u**3, domain)

@@ -142,6 +142,7 @@ def test_solves_end_at_their_round_off_floor():
 
 
 @pytest.mark.filterwarnings("error:The mesh is too coarse")
+@pytest.mark.long
 def test_mesh_on_which_newton_crawls_is_named():
     """Round-off decides whether the run gets through, and warns."""
     with pytest.raises((ldg.SolveError, ldg.TrustWarning), match="The mesh is too coarse"):
@@ -339,6 +340,7 @@ def test_stability_knows_of_attraction():
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("vacuum", [False, True])
+@pytest.mark.long
 def test_systems_solvers_and_ranks_agree_on_two_fields(vacuum):
     def solve(comm, **options):
         fields = [

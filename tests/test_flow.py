@@ -189,6 +189,7 @@ def test_krylov_iterations_at_any_peclet_number(peclet):
 @coarse
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("floor", [0.3, 0])
+@pytest.mark.long
 def test_flow_field_membrane_and_period_together_in_both_systems(floor):
     def solve(comm, **options):
         problem = ldg.Problem(

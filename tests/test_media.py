@@ -158,6 +158,7 @@ def test_equilibrium_in_a_potential_is_reached_and_kept(fermi):
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
+@pytest.mark.long
 def test_rate_with_anisotropy_weight_and_drift(degree):
     medium = ldg.Medium(
         weight=lambda x: 1 + x[0],

@@ -28,9 +28,20 @@ MESHES = {
 
 
 @pytest.mark.mpirun
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_marked_tests_pass_on_several_ranks(ranks):
-    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider"]
+@pytest.mark.long
+@pytest.mark.parametrize("letters", ["a-e", "f-l", "m-z"])
+def test_marked_tests_pass_on_two_ranks(letters):
+    assert_marked_tests_pass(2, *sorted(REPOSITORY.glob(f"tests/test_[{letters}]*.py")))
+
+
+@pytest.mark.mpirun
+@pytest.mark.parametrize("marks", ["not long", pytest.param("long", marks=pytest.mark.long)])
+def test_marked_tests_pass_on_three_ranks(marks):
+    assert_marked_tests_pass(3, "-m", marks)
+
+
+def assert_marked_tests_pass(ranks, *selection):
+    arguments = ["-m", "pytest", "-x", "-q", "-p", "no:cacheprovider", *selection]
     run = run_python(*arguments, ranks=ranks, cwd=REPOSITORY, timeout=600)
     assert run.returncode == 0, run.stdout[-6000:] + run.stderr[-2000:]
 

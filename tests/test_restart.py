@@ -116,6 +116,7 @@ def wait_for_rows(process, folder, count):
 
 
 @pytest.mark.mpirun
+@pytest.mark.long
 def test_run_killed_at_twenty_random_moments(folder):
     case(**FIXED, **{"time.end": 1}).run(folder / "whole")
     rng, killed = np.random.default_rng(0), folder / "killed"

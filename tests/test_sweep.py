@@ -10,6 +10,7 @@ from sweep import compare
 @pytest.mark.parametrize(
     "seed", [*range(len(FAMILIES)), *range(FIRST_CARRIED, FIRST_CARRIED + len(CARRIED))]
 )
+@pytest.mark.long
 def test_one_problem_of_each_family(seed):
     comparison = compare(seed, cache=None)
     assert comparison.ok, comparison
@@ -17,6 +18,7 @@ def test_one_problem_of_each_family(seed):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("seed", [31, 41, 191])
+@pytest.mark.long
 def test_oblique_strips(seed):
     comparison = compare(seed, cache=None)
     assert comparison.dimension > 1

@@ -108,6 +108,7 @@ def test_curve_of_a_density(system):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("name", ["seed.png", "deep.png", "seed.npy"])
+@pytest.mark.long
 def test_image_and_array_lie_over_the_box(folder, name):
     picture = np.zeros((300, 400), np.uint8)
     picture[:100, 200:], picture[250, 33] = 51, 255  # the top right corner, and one pixel

@@ -43,6 +43,7 @@ def assert_sound(result, folder):
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize(("dimension", "cells"), [(1, 16), (2, 3)])
 @pytest.mark.parametrize("name", ROUGH)
+@pytest.mark.long
 def test_rough_data_just_run(name, dimension, cells, degree, folder):
     model, initial = ROUGH[name]
     problem = ldg.Problem(model, unit_box(dimension, cells), initial)
