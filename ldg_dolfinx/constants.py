@@ -144,6 +144,8 @@ A front then lies too far out and draws back, which takes no more iterations on 
 second row is tried if the first fails."""
 STRIDES = (1.05, 10.0)
 """The least and the largest factor between two solves of a continuation."""
+REGAIN = 1.5
+"""A success gives back less than the half that a failure or a swing took, so they never cycle."""
 SPREADING = 0.1
 """Multigrid's smoother alone serves a cell that passes less than this share on in a step."""
 

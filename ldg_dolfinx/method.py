@@ -1,4 +1,4 @@
-"""Putting a run's method together. Only here is it asked what kinds of physics a problem has."""
+"""Putting a run's method together. The steps never ask what kinds of physics a problem has."""
 
 import math
 

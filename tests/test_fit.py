@@ -191,7 +191,7 @@ def test_bad_fits_are_refused(folder, text, vary, message):
 
 @pytest.mark.parallel
 def test_currents_fit_where_newton_stops_early():
-    """With error control the stored state is not converged to the size of the twins' change."""
+    """With error control the stored state is not converged to the size of the perturbation."""
     domain = unit_box(1, 8)
 
     def cell(permittivity):

@@ -126,7 +126,7 @@ def test_immobile_product_of_a_species_that_starts_from_nothing():
     assert masses[-1] == pytest.approx(0.62056, rel=1e-3)  # by finite volumes
 
 
-def test_stiff_traps_beside_the_barrier():
+def test_stiff_traps_beside_the_positivity_flux():
     def reaction(rho):
         rate = 1e-19 * rho[0] * (1e25 - rho[1]) - 1e3 * rho[1]
         return [-rate, rate]

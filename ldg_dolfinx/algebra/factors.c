@@ -51,6 +51,7 @@ static double largest(Padded A) {
   return found;
 }
 
+/* The B × B numbers of an entry of the factors. */
 static inline REAL* block_at(const Factors* f, long entry) {
   return f->blocks + (long)f->places[entry] * B * B;
 }

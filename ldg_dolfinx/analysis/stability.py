@@ -132,10 +132,8 @@ def _linearization(physics: Physics, problem: Problem, source: Expr) -> Kernel:
         parts = physics.entropy.complete(entries(rho))
         f = physics.f(parts) + source / physics.weight
         K = ufl.Identity(physics.dimension) if physics.anisotropy is None else physics.anisotropy
-        A, w = (
-            physics.diffusion(parts) / physics.weight,
-            ufl.variable(physics.entropy.gradient(parts)),
-        )
+        A = physics.diffusion(parts) / physics.weight
+        w = ufl.variable(physics.entropy.gradient(parts))
         if physics.fields:
             A += A * ufl.diff(physics.density(w), w) * physics.fields.felt_matrix()
         return [

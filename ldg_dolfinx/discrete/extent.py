@@ -71,11 +71,9 @@ class WallValues:
 
 def survey(discretization: Discretization, values: WallValues, end: float) -> Extent:
     """Look at the initial datum, and at the walls at a few times."""
-    physics, initial, size = (
-        discretization.physics,
-        discretization.initial,
-        discretization.physics.size,
-    )
+    physics = discretization.physics
+    initial = discretization.initial
+    size = discretization.physics.size
     walls = np.array([values.range(share * end)[1, :size] for share in _SURVEYED])
     density = np.maximum(-initial.lowest, initial.highest)[:size]
     density = np.where(density > 0, np.maximum(density, walls[0]), walls.max(axis=0))

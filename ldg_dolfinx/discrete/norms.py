@@ -19,11 +19,9 @@ def _differences(physics: Physics, root: Formula, w: Expr, sigma: Expr) -> list[
 
 def errors(own: Discretization, time: float, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
     """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, by species, with a finer quadrature."""
-    physics, basis, root = (
-        own.physics,
-        own.basis,
-        Formula(lambda: 1 if own.root is None else own.root),
-    )
+    physics = own.physics
+    basis = own.basis
+    root = Formula(lambda: 1 if own.root is None else own.root)
     kernel = physics.kernel(_differences, W.shape[1:-1], Sigma.shape[1:-1], of=[root])
     rule = reference.quadrature(basis.cell, basis.quadrature_degree + 4)
     table, squares = basis.tabulate(rule[0]), np.zeros((2, physics.size))

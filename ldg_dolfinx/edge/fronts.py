@@ -18,31 +18,27 @@ class Fronts:
         self.comm = basis.comm
         cells = basis.mesh.topology.connectivity(basis.dimension - 1, basis.dimension)
         firsts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
+        numbers = np.array([basis.constant, STEEP, LOCAL_ERROR])
         self._record = Record(
-            *(
-                basis.owned,
-                len(firsts),
-                parts.record,
-                np.array([basis.constant, STEEP, LOCAL_ERROR]),
-            ),
+            *(basis.owned, len(firsts), parts.record, numbers),
             *(discretization.volumes, basis.constant * reference.degrees(basis.cell, basis.degree)),
             *(discretization.potential, cells.array[firsts[:, None] + [0, 1]].astype(np.int32)),
         )
         self._library = load(
             __file__, "fronts.c", N=parts.species, PARTS=parts.count, SIZE=basis.size
         )
-        self._latest: tuple[np.ndarray | None, np.ndarray] = None, np.zeros(0)
+        self._latest: tuple[np.ndarray | None, Scales | None, np.ndarray] = None, None, np.zeros(0)
 
     def distances(self, W: np.ndarray, scales: Scales) -> np.ndarray:
         """By cell and species, the faces on the way to a steep w, up to len(UNRESOLVED)."""
-        if W is not self._latest[0]:
+        if W is not self._latest[0] or scales is not self._latest[1]:
             basis, most, found = self._basis, len(UNRESOLVED), np.empty(W.shape[:2])
             self._library.steep(self._record, W, scales.w, most, found)
             for _ in range(1 if basis.comm.size == 1 else most - 1):
                 found = basis.with_ghosts(found[: basis.owned])
                 self._library.spread(self._record, most - 1, found)
-            self._latest = W, found[: basis.owned]
-        return self._latest[1]
+            self._latest = W, scales, found[: basis.owned]
+        return self._latest[2]
 
     def shortfall(self, U: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """By part, the mass that the cells' means lack to be admissible, relative to its size."""

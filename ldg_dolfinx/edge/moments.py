@@ -34,11 +34,8 @@ class Slopes(NamedTuple):
 
 class Moments:
     def __init__(self, discretization: Discretization, packs: Packs) -> None:
-        physics, basis, parts = (
-            discretization.physics,
-            discretization.basis,
-            discretization.physics.parts,
-        )
+        physics, basis = discretization.physics, discretization.basis
+        parts = physics.parts
         self._bounded = parts.bounded[: physics.size]
         self._flat = discretization.potential, np.zeros((basis.owned, physics.size))
         pairs, per_room = parts.pairs()
@@ -49,14 +46,13 @@ class Moments:
             *(parts.slopes, pairs, per_room),
         )
         self._records = packs.record, packs.bound(discretization.weighted_density), space
-        sizes = {
+        species = {
             "N": physics.size,
             "PARTS": parts.count,
-            "SIZE": basis.size,
-            "POINTS": basis.table.shape[1],
+            "GROUP": physics.structure.entropy_group,
         }
-        group = physics.structure.entropy_group
-        self._library = load(__file__, "moments.c", **sizes, GROUP=group, LANES=lanes())
+        sizes = {"SIZE": basis.size, "POINTS": basis.table.shape[1], "LANES": lanes()}
+        self._library = load(__file__, "moments.c", **species, **sizes)
 
     def invert(
         self,

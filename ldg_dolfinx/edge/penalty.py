@@ -56,10 +56,8 @@ class Penalty(Term):
         scales, exact = point.context.scales, point.context.easing.smoothing is None
         steps = _DIFFERENCE * (np.abs(point.means.stored) + SHARE * scales.density)
         for sides in self._chunks(1 + 2 * self._species * exact):
-            A, values = (
-                self._halves(point, sides, steps),
-                np.empty((len(sides.cells), self._entries)),
-            )
+            A = self._halves(point, sides, steps)
+            values = np.empty((len(sides.cells), self._entries))
             self._library.jacobian(
                 *(self._record, sides.first, len(values), A.shape[-1], self._eta(scales)),
                 *(point.ghosted, A, steps, self._averages, values),

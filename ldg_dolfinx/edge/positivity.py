@@ -68,10 +68,8 @@ class PositivityFlux(Term):
         if point.context.easing.unconstrained:
             return None
         flux = self._flux(point.stiffness)
-        offers, totals = (
-            self._offers(flux, point.ghosted, ledger[INFLOW]),
-            np.empty((2, *self._shape)),
-        )
+        offers = self._offers(flux, point.ghosted, ledger[INFLOW])
+        totals = np.empty((2, *self._shape))
         links = self._library.demands(flux, offers.means, offers.sums, totals)
         if links:
             links = self._library.residual(flux, *offers, totals, ledger[DIFFUSION], ledger[INFLOW])

@@ -39,15 +39,8 @@ class Relaxation(Term):
 
     def _arguments(self, point: EdgePoint) -> tuple:
         means, rates = point.means, (self._fading(point.stiffness), point.context.easing.flattening)
-        return (
-            self._record,
-            *rates,
-            point.traces,
-            point.before.tangent,
-            means.stored,
-            means.parts,
-            means.tangent,
-        )
+        before = point.traces, point.before.tangent
+        return self._record, *rates, *before, means.stored, means.parts, means.tangent
 
     @latest
     def _fading(self, stiffness: Stiffness) -> np.ndarray:

@@ -48,9 +48,7 @@ class FieldNorm(Norm):
 
     def _floors(self, new: State, history: History) -> np.ndarray:
         """A charge may pass through zero, so errors count against the largest so far."""
-        floors, whole = (
-            super()._floors(new, history),
-            np.abs(self._fields.charges) @ new.scales.density,
-        )
+        floors = super()._floors(new, history)
+        whole = np.abs(self._fields.charges) @ new.scales.density
         floors[self._fields.first :] = np.maximum(history.charges, FED * whole + ABSENT)
         return floors

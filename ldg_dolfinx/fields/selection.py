@@ -29,10 +29,8 @@ class FieldSchemeSelector(SchemeSelector):
         for wall in discretization.walls:
             self._inner[basis.facet_cells(wall.facets)[0]] *= ~wall.fixed
         degrees = reference.degrees(basis.cell, p)
-        self._stress, self._highest = (
-            basis.constant * degrees,
-            basis.constant * (degrees >= p) * p / 2,
-        )
+        self._stress = basis.constant * degrees
+        self._highest = basis.constant * (degrees >= p) * p / 2
         self._shares = basis.volumes / total(basis.comm, basis.volumes.sum())
         self._pade = math.factorial(p) ** 2 / math.factorial(2 * p) / math.factorial(2 * p + 1)
 

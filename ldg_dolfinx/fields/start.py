@@ -30,10 +30,8 @@ def with_fields(datum: State, solver: StageSolver, sizes: Sizes) -> State:
     state, stored = datum, datum.scales.stored
     edge = solver.selector.starts_at_edge(datum.scales, sizes.extent.touches_edge)
     for _ in range(2):
-        newton, stage = (
-            solver.schemes.newton(edge, state.scales),
-            first_instant(datum, state.scales),
-        )
+        newton = solver.schemes.newton(edge, state.scales)
+        stage = first_instant(datum, state.scales)
         operator = newton.operator
         guess = operator.coordinates(Start(state.W, state.U))
         found, reason, _ = newton.solve(stage, guess, Goal(solver.tolerances.tight), Counter())

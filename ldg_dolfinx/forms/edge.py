@@ -188,10 +188,8 @@ def three_equations(
 
     gradient = inner(sigma, psi) * dx - b_h(P, psi)
     flux = inner(q - terms.flux(w, P, sigma), theta) * dx
-    stored, tau_lam = (
-        terms.physics.fields.storing(terms.physics.weight * P),
-        ufl.elem_mult(tau, lam),
-    )
+    stored = terms.physics.fields.storing(terms.physics.weight * P)
+    tau_lam = ufl.elem_mult(tau, lam)
     balance = (dot(stored, lam) - dot(terms.reaction(w), tau_lam)) * dx + b_h(tau_lam, q)
     for ds, wall in walls.items():
         balance -= dot(terms.inflow(wall, P, pull), tau_lam) * ds

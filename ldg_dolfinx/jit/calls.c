@@ -15,6 +15,7 @@ typedef struct { long (*entry)(const Word*); const char *kinds, *name; } Routine
 
 static PyTypeObject* ndarray;
 
+/* Put an array's address into `word`, and return whether it is of this kind. */
 static int read_array(PyObject* given, char kind, Word* word) {
   PyArrayObject* array = (PyArrayObject*)given;
   if (given == Py_None) return word->p = NULL, 1;
@@ -24,6 +25,7 @@ static int read_array(PyObject* given, char kind, Word* word) {
   return kind == 'p' || PyArray_TYPE(array) == (kind == 'i' ? NPY_INT : NPY_DOUBLE);
 }
 
+/* Convert the arguments and call the routine whose address `self` holds. */
 static PyObject* call(PyObject* self, PyObject* const* given, Py_ssize_t count) {
   const Routine* routine = PyLong_AsVoidPtr(self);
   const long fixed = strcspn(routine->kinds, "*"), more = routine->kinds[fixed] == '*';

@@ -8,6 +8,7 @@ enum { UNIFORM, SETTING, INPUT, OUTPUT, FIRST_OPERATION };
 
 #define EACH_POINT INDEPENDENT for (long k = 0; k < length; ++k)
 
+/* As loops.h describes. Each value lives in a slot of BLOCK points until its last use. */
 void evaluate(long cells, long points, const Given* given, const double* settings, double** arrays) {
   double(*slots)[BLOCK] = aligned_alloc(64, (given->slots + 1) * sizeof *slots);
   long cell[BLOCK], point[BLOCK];

@@ -82,10 +82,8 @@ class LocalPenalty(Term):
 def _law(
     physics: Physics, fixed: list, first: Expr, second: Expr, V: Expr, eta: Expr
 ) -> list[Expr]:
-    sides, own = (
-        [ufl.as_vector(side) for side in (first, second)],
-        [(i, i) for i in range(len(fixed))],
-    )
+    sides = [ufl.as_vector(side) for side in (first, second)]
+    own = [(i, i) for i in range(len(fixed))]
     slopes = [gradients(physics.entropy.u, sides[k] - V[k, :], own) for k in (0, 1)]
     means = [1 if fixed[i] else (slopes[0][i] + slopes[1][i]) / 2 for i, _ in own]
     jumps = entries(physics.fields.driving(sides[0] - sides[1]))

@@ -33,10 +33,8 @@ class _Forms:
         def space(degree: int, shape: tuple[int, ...] = ()) -> ufl.FunctionSpace:
             return ufl.FunctionSpace(domain, element(basis.cell, degree, shape))
 
-        self.w, self.v = (
-            ufl.TrialFunction(space(basis.degree)),
-            ufl.TestFunction(space(basis.degree)),
-        )
+        self.w = ufl.TrialFunction(space(basis.degree))
+        self.v = ufl.TestFunction(space(basis.degree))
         self.weight = ufl.Coefficient(space(0))
         self.direction, self.entry = ufl.Constant(domain, (d,)), ufl.Constant(domain, (d, d))
         self.fluxes = Fluxes(

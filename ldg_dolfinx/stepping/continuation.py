@@ -3,11 +3,12 @@
 import math
 import sys
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from ..constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, ROUND_OFF, STRIDES
+from ..constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, REGAIN, ROUND_OFF, STRIDES
 from ..terms.context import Easing, Stage
 from .iteration import Goal, Outcome
 from .newton import Newton
@@ -22,7 +23,7 @@ def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> O
     assert stage.context.start
     start = newton.operator.coordinates(stage.context.start)
     if not newton.operator.edge:
-        return in_epsilon(newton, stage, start, goal, work)
+        return _in_epsilon(newton, stage, start, goal, work)
     for shares in LIFTS:
         guess = _lifted(newton, stage, start, shares, work)
         if guess is not None:
@@ -52,37 +53,47 @@ def _in_length(
     newton: Newton, stage: Stage, X: np.ndarray, goal: Goal, work: Counter[str]
 ) -> Outcome:
     """Let the step grow from nothing, so that fronts move a few cells at a time."""
-    reached, stride = 0.0, STRIDES[1]
-    share = 1 / stride
-    while reached < 1:
+
+    def solve(share: float, guess: np.ndarray) -> Outcome:
         shorter = replace(stage, context=replace(stage.context, tau=share * stage.context.tau))
-        outcome = newton.solve(shorter, X, Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True), work)
-        if outcome.found:
-            X, reached, stride = outcome.found.point.X, share, min(stride**1.5, STRIDES[1])
-        else:
-            stride = math.sqrt(share / reached) if reached else stride
-            if stride < STRIDES[0] or share < ROUND_OFF:
-                return outcome
-        share = min(reached * stride, 1) if reached else share / stride
+        return newton.solve(shorter, guess, Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True), work)
+
+    share = 1 / STRIDES[1]
+    while not (outcome := solve(share, X)).found and share > ROUND_OFF:
+        share /= STRIDES[1]
+    if outcome.found:
+        X, outcome = _in_strides(solve, outcome.found.point.X, share, 1.0)
+    if not outcome.found:
+        return outcome
     return newton.solve(stage, X, Goal(goal.tolerance, fresh=True), work)
 
 
-def in_epsilon(
+def _in_epsilon(
     newton: Newton, stage: Stage, W: np.ndarray, goal: Goal, work: Counter[str]
 ) -> Outcome:
     """Start from a strong regularisation, and lower it as far as it will go."""
 
-    def solve(level: float) -> Outcome:
-        rough = Goal(NEGLIGIBLE * min(10 * level, 1e-2), fresh=True)
-        return newton.solve(eased(stage, Easing(smoothing=level)), W, rough, work)
+    def solve(inverse: float, guess: np.ndarray) -> Outcome:
+        # No closer than the next ε will move it anyway.
+        rough = Goal(NEGLIGIBLE * min(STRIDES[1] / inverse, HELP**2), fresh=True)
+        return newton.solve(eased(stage, Easing(smoothing=1 / inverse)), guess, rough, work)
 
-    level, stride = HELP, STRIDES[1]
-    if found := solve(level).found:
+    if found := solve(1 / HELP, W).found:
         W = found.W
-    while level > EPSILON and stride > STRIDES[0]:
-        lower = max(level / stride, EPSILON)
-        if found := solve(lower).found:
-            level, W, stride = lower, found.W, min(stride**1.5, STRIDES[1])
-        else:
-            stride = math.sqrt(level / lower)
+    W, _ = _in_strides(solve, W, 1 / HELP, 1 / EPSILON)
     return newton.solve(stage, W, Goal(goal.tolerance, fresh=True), work)
+
+
+def _in_strides(
+    solve: Callable[[float, np.ndarray], Outcome], X: np.ndarray, reached: float, end: float
+) -> tuple[np.ndarray, Outcome]:
+    """Raise a parameter by factors. Return the last solution, and the outcome of the last try."""
+    stride = STRIDES[1]
+    while True:
+        further = min(reached * stride, end)
+        if found := (outcome := solve(further, X)).found:
+            X, reached, stride = found.point.X, further, min(stride**REGAIN, STRIDES[1])
+        else:
+            stride = math.sqrt(further / reached)
+        if reached == end or stride < STRIDES[0]:
+            return X, outcome

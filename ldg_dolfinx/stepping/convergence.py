@@ -81,10 +81,8 @@ class Criterion:
         for scale, fed, step, diffusion, reaction, walled in rows:
             # In a long step, round-off hides the mass of a species that has all but vanished, and
             # that which walls and fast reactions exchange.
-            hidden, exchanged = (
-                ROUND_OFF * (1 + step * diffusion),
-                ROUND_OFF * (1 + step * reaction),
-            )
+            hidden = ROUND_OFF * (1 + step * diffusion)
+            exchanged = ROUND_OFF * (1 + step * reaction)
             floor = scale * min(max(hidden / tolerance, NEGLIGIBLE), 1)
             found.append(Species(scale, floor, FED * fed, exchanged + hidden * walled))
         return found

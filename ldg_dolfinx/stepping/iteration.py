@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import signals
-from ..constants import ASTRAY, CIRCLING, NOISE, ROUND_OFF, SLOW
+from ..constants import ASTRAY, CIRCLING, NOISE, REGAIN, ROUND_OFF, SLOW
 from ..parallel import any_rank, total
 from ..systems.system import Residual, System
 from ..terms.context import Stage
@@ -161,7 +161,7 @@ class Iteration:
             last = self._last_step
             along, size = total(self._comm, [np.vdot(last, step), np.vdot(last, last)]).tolist()
             swung = along < -size / 2 and size > NOISE**2
-            self._share = self._share / 2 if swung else min(1.5 * self._share, 1)
+            self._share = self._share / 2 if swung else min(REGAIN * self._share, 1)
         self._last_step = step.copy()
         return self._share
 
@@ -186,7 +186,7 @@ class Iteration:
         # In a long step the defect can be far larger than the error, and would upset the next.
         most = min(SLOW * convergence.change, convergence.largest_shift(self._loose))
         if convergence.done:
-            most = min(most, 10 * self._goal.tolerance)
+            most = min(most, 10 * self._goal.tolerance)  # since it only estimates the error
         elif not (convergence.error < self._loose and self._operator.may_stop(found, balance)):
             return None
         return self._newton.correction.restored(found, convergence.sizes.defect, most)

@@ -17,11 +17,9 @@ class Norm:
     """The largest L² norm of a change of the moments among the species, relative to a state."""
 
     def __init__(self, discretization: Discretization, fronts: Fronts) -> None:
-        self._basis, self._fronts, self._volume = (
-            discretization.basis,
-            fronts,
-            discretization.volume,
-        )
+        self._basis = discretization.basis
+        self._fronts = fronts
+        self._volume = discretization.volume
         weights = 1 / (discretization.volumes * self._basis.constant**2 * self._volume)
         self._weights = np.outer(weights, np.ones(discretization.physics.size))
 

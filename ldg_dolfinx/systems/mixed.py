@@ -111,10 +111,8 @@ class MixedSystem:
     def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual:
         operator, basis, scales = self._operator, self._basis, stage.context.scales
         found = operator.evaluate(self.coordinates(x), stage.context, near)
-        self._tau.value, self._settings.value = (
-            scales.steps(stage.context.tau),
-            found.point.settings,
-        )
+        self._tau.value = scales.steps(stage.context.tau)
+        self._settings.value = found.point.settings
         self._solution.x.array[: len(x)] = x
         self._solution.x.scatter_forward()
         basis.assign(self._w, found.W)

@@ -34,10 +34,8 @@ class FieldConstraints(Term):
         basis, self._fields = self._basis, physics.fields
         self._source, self._diffusion = source, diffusion
         self._floating, self._volumes = floating_fields(discretization), discretization.volumes
-        self._points, self._weights = (
-            basis.points(basis.cells),
-            discretization.weights / discretization.volume,
-        )
+        self._points = basis.points(basis.cells)
+        self._weights = discretization.weights / discretization.volume
         self._shares = basis.moments(self._weights)
         self._exact = (
             None if physics.exact is None else physics.kernel(lambda physics: [physics.exact])
@@ -115,11 +113,8 @@ class FieldConstraints(Term):
 
 def floating_fields(discretization: Discretization) -> np.ndarray:
     """Their indices among the components."""
-    physics, basis, N = (
-        discretization.physics,
-        discretization.basis,
-        discretization.physics.fields.first,
-    )
+    physics, basis = discretization.physics, discretization.basis
+    N = physics.fields.first
     if not physics.fields:
         return np.zeros(0, int)
     kernel = physics.kernel(lambda physics: [ufl.as_vector(physics.fields.screenings)])

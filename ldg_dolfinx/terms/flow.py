@@ -93,10 +93,8 @@ class Flow(Term):
             opened = np.isin(range(net.shape[1]), wall.outflow)[:, None] * across.clip(0)
             passing = opened + wall.fixed[:, None] * across
             np.add.at(sums, points.cells, np.einsum("fiq,fq->fi", passing, points.weights))
-        sums, fastest = (
-            basis.sum_ghosts(sums),
-            largest(basis.comm, velocity.speeds.max(0, initial=0)),
-        )
+        sums = basis.sum_ghosts(sums)
+        fastest = largest(basis.comm, velocity.speeds.max(0, initial=0))
         noise = np.outer(basis.volumes, SOLENOIDAL * fastest / point.context.scales.length)
         return -means * sums * (np.abs(sums) > noise)
 

@@ -43,6 +43,7 @@ static void at_points(const Cells* c, long count, const lanes* coefficients, lan
   tabulate(c->points, c->size, (View){c->table, 1, c->points}, count, coefficients, values);
 }
 
+/* From `count` weighted functions at the points to their integrals against each basis function. */
 static void moments(const Cells* c, long count, const lanes* weighted, lanes* out) {
   tabulate(c->size, c->points, (View){c->table, c->points, 1}, count, weighted, out);
 }

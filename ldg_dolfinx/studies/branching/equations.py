@@ -75,11 +75,9 @@ class Equations:
 
     def residual(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """With 0 for the last equation, and its derivative in the parameter."""
-        X, sums, masses = (
-            self.coordinates(z),
-            np.zeros((2, *self._shape)),
-            np.zeros((2, self._shape[1])),
-        )
+        X = self.coordinates(z)
+        sums = np.zeros((2, *self._shape))
+        masses = np.zeros((2, self._shape[1]))
         for member, *weights in self.family.weights(self.share(z), X):
             found = member.evaluate(X)
             sums += np.multiply.outer(weights, found.loss * self._rows[:, None])
@@ -137,10 +135,8 @@ class Equations:
         """With the derivative of the `moments`, the constraints are added, and with them the last
         `column` and `row`. Without those, the parameter is held."""
         count, local = len(self._held), matrix.shape[0]
-        right, below = (
-            np.zeros((local, count + 1)),
-            np.zeros((count + 1, self._unknowns + count + 1)),
-        )
+        right = np.zeros((local, count + 1))
+        below = np.zeros((count + 1, self._unknowns + count + 1))
         if moments is not None:
             right[:, :count], below[-1, -1] = self._loads(), 1
             below[:count, : self._unknowns] = total(self.comm, self._constraints(moments))
