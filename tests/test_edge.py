@@ -415,3 +415,14 @@ def test_options_select_the_papers_scheme_and_it_warns():
         with pytest.warns(ldg.TheoryWarning, match="selects the paper's scheme"):
             result = ldg.solve(problem, ldg.Time(0.002, step=0.001), space=ldg.Space(**option))
         assert result.statistics["edge_steps"] == 0
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "finest"), [(56, 2e-5), (40, 1e-5)])
+def test_front_runs_into_cells_that_diffusion_crosses_a_million_times_a_step(cells, finest):
+    walls = [ldg.Boundary("left", flux={"c": 1}), ldg.Boundary("right", value={"c": 0})]
+    domain = ldg.box(0, 1, cells, finest={"right": finest})
+    result = ldg.solve(ldg.Problem(heat_model(), domain, 0, boundaries=walls), 10)
+    assert result.sample([0.5, 0.8]).ravel() == pytest.approx([0.5, 0.2], rel=1e-3)  # wide cells
+    assert result.history["mass_c"][-1] == pytest.approx(0.5, rel=1e-5)
+    assert_mass_balance(result, 1e-7)

@@ -19,7 +19,7 @@ typedef struct {
   const double* rates;     /* (link, part): 0 where nothing can be drawn */
   const double* per_flux;  /* (wall, part): the magnitude that a unit of outflow stands for */
   const double* yielding;  /* (cell, part): how fast a cell spreads what it gets */
-  const double* slack;     /* (part): how far a mean may fall below the edge */
+  const double* slack;     /* (cell, part): how far a mean may fall below the edge */
 } Flux;
 
 /* Fill each part's mean and squared magnitude. The walls' squares are filled if the moments of
@@ -62,7 +62,7 @@ long demands(const Flux* f, const double* means, const double* sums, double* tot
   EACH(cell, f->cells) EACH(j, PARTS) {
     const long e = cell * PARTS + j;
     const double *sum = sums + cell * 2 * PARTS + j, level = f->numbers[1] * sqrt(sum[0]);
-    const double lacking = level - means[e] - f->slack[j];
+    const double lacking = level - means[e] - f->slack[e];
     totals[e] = totals[entries + e] = 0;
     if (!(lacking > 0 && sum[0] > 0)) continue;
     totals[e] = drawn(f, lacking, level, totals + entries + e) * (sum[PARTS] / sum[0]);
@@ -149,7 +149,7 @@ long settle(const Flux* f, long cells, double tau, const double* means, const do
   EACH(cell, cells) EACH(j, PARTS) {
     const long e = cell * PARTS + j;
     const double *sum = sums + cell * 2 * PARTS + j, level = share * sqrt(sum[0]), k = inertia(f, cell, j, tau);
-    const double lacking = level - means[e] - f->slack[j], missing = expected[e] + (lost ? lost[e] : 0);
+    const double lacking = level - means[e] - f->slack[e], missing = expected[e] + (lost ? lost[e] : 0);
     const double need = k * lacking + missing;
     shifts[e] = -missing / k;
     if (need > 0 && sum[0] > 0) {

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..algebra.blocks import Blocks
-from ..constants import ONSET, ROUND_OFF, SHARE, WALL_PENALTY, YIELDING
+from ..constants import NOISE, ONSET, ROUND_OFF, SHARE, WALL_PENALTY, YIELDING
 from ..discrete.discretization import Discretization
 from ..jit.native import Record, load
 from ..memo import latest
-from ..parallel import any_rank
+from ..parallel import any_rank, total
 from ..terms.term import DIFFUSION, INFLOW, Evaluation, Stiffness, Term
 from .conductances import on_faces
 from .point import EdgePoint
@@ -54,6 +54,8 @@ class PositivityFlux(Term):
         basis, faces, parts = self._basis, discretization.faces, self._parts
         self._areas = ~closed * faces.weights.sum(axis=1)[:, None]
         self._volumes = basis.with_ghosts(discretization.volumes)
+        typical = total(basis.comm, basis.volumes.sum()) / basis.cell_map.size_global
+        self._smallness = typical / basis.with_ghosts(basis.volumes[:, None])
         # Each face from both sides, then the walls, as cells that follow the ghosts.
         walls = np.c_[walled, basis.local + np.arange(len(walled))]
         self._links = np.concatenate([faces.cells, faces.cells[:, ::-1], walls]).astype(
@@ -67,7 +69,7 @@ class PositivityFlux(Term):
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> Demands | None:
         if point.context.easing.unconstrained:
             return None
-        flux = self._flux(point.stiffness)
+        flux = self._flux(point.stiffness, point.context.easing.slack)
         offers = self._offers(flux, point.ghosted, ledger[INFLOW])
         totals = np.empty((2, *self._shape))
         links = self._library.demands(flux, offers.means, offers.sums, totals)
@@ -79,7 +81,7 @@ class PositivityFlux(Term):
         if memo and memo.links:
             rows, columns = np.empty((memo.links, 2), np.int32), np.empty((memo.links, 1), np.int32)
             values = np.zeros((memo.links, 2, *point.X.shape[1:] * 2))
-            flux = self._flux(point.stiffness)
+            flux = self._flux(point.stiffness, point.context.easing.slack)
             self._library.jacobian(flux, *memo.offers, memo.totals, rows, columns, values)
             # The smoother sees to these entries, and they would make the coarse level indefinite.
             blocks.add(rows, columns, values, coarse=False)
@@ -90,7 +92,7 @@ class PositivityFlux(Term):
         point, demands = now.point, now.memos[self]
         if demands is None:
             return update
-        flux, tau = self._flux(point.stiffness), point.context.tau
+        flux, tau = self._flux(point.stiffness, point.context.easing.slack), point.context.tau
         if wary:
             return self._stopped(point, demands.offers.means, update)
         moved, expected = self._basis.with_ghosts(update), demands.totals[0]
@@ -104,7 +106,7 @@ class PositivityFlux(Term):
         self, stiffness: Stiffness, tau: float, P: np.ndarray, before: np.ndarray | None
     ) -> np.ndarray:
         """P as the flux leaves it. P may have counted on what was drawn at `before`."""
-        flux, totals = self._flux(stiffness), np.zeros((2, *self._shape))
+        flux, totals = self._flux(stiffness, 0.0), np.zeros((2, *self._shape))
         ghosted = self._basis.with_ghosts
         if before is not None:
             offers = self._offers(flux, ghosted(before), None)
@@ -116,7 +118,9 @@ class PositivityFlux(Term):
     ) -> np.ndarray:
         """P with the `means` of its parts moved by `shifts`."""
         P = P.copy()
-        self._library.shift(self._flux(point.stiffness), means, shifts, P)
+        self._library.shift(
+            self._flux(point.stiffness, point.context.easing.slack), means, shifts, P
+        )
         return P
 
     def _settled(
@@ -144,7 +148,10 @@ class PositivityFlux(Term):
         It is slower than `_settled`, but holds where cells draw on others that are empty too.
         """
         parts, owned = self._parts, len(update)
-        before, slack = before[:owned], ROUND_OFF * parts.sizes(point.context.scales.density)
+        before, slack = (
+            before[:owned],
+            self._slack(point.stiffness, point.context.easing.slack)[:owned],
+        )
         after = before + np.vecdot(update, self._averages[:owned, None]) @ parts.slopes.T
         overshoot = np.minimum(after + 3 * slack, 0) * (before > -2 * slack) * parts.bounded
         return self.shifted(point, after, -overshoot, update)
@@ -163,8 +170,13 @@ class PositivityFlux(Term):
         self._library.offers(flux, P, inflow, means, squares, sums)
         return Offers(means, squares, basis.with_ghosts(basis.sum_ghosts(sums)))
 
+    def _slack(self, stiffness: Stiffness, share: float) -> np.ndarray:
+        """By cell and part, how far a mean may fall short. In all that is less mass than NOISE."""
+        shares = np.maximum(np.minimum(share, NOISE * self._smallness), ROUND_OFF)
+        return shares * self._parts.sizes(stiffness.scales.density)
+
     @latest
-    def _flux(self, stiffness: Stiffness) -> Record:
+    def _flux(self, stiffness: Stiffness, share: float) -> Record:
         """It must keep up with a flow as with diffusion, so its rates come from the stiffness."""
         own, basis, parts = self._discretization, self._basis, self._parts
         across = stiffness.rates * own.volumes[:, None]
@@ -177,12 +189,12 @@ class PositivityFlux(Term):
         shared = (conductances[:, None] * (parts.shares != 0)).max(axis=2)
         conductances = np.concatenate([conductances, shared], axis=1)
         links, cells = conductances[: len(self._links)], conductances[len(self._links) :]
-        walls, sizes = links[2 * len(faces) :], parts.sizes(stiffness.scales.density)
+        walls = links[2 * len(faces) :]
         arrays = (
             links / SHARE * parts.bounded,
             np.where(walls > 0, 1 / (basis.constant * walls), 0),
             basis.with_ghosts(YIELDING * cells),
-            ROUND_OFF * sizes,
+            self._slack(stiffness, share),
         )
         return Record(
             *(basis.owned, basis.local, len(self._links), len(self._walled), parts.record),

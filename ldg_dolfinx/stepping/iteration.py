@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from .. import signals
-from ..constants import ASTRAY, CIRCLING, NOISE, REGAIN, ROUND_OFF, SLOW
+from ..constants import ASTRAY, CIRCLING, NEGLIGIBLE, NOISE, PATIENCE, REGAIN, ROUND_OFF, SLOW
 from ..parallel import any_rank, total
 from ..systems.system import Residual, System
 from ..terms.context import Stage
@@ -125,6 +126,8 @@ class Iteration:
             self._solution = self.now.found
         if self._solution:
             return _REASONS.CONVERGED_FNORM_ABS
+        if count >= PATIENCE // 2 and convergence.change < NEGLIGIBLE**2 and not convergence.waits:
+            self._slacken(convergence.change)
         self.signal = signals.pending(self._comm)
         self._rises += count > 1 and convergence.contraction > 1
         self._least = min(self._least, convergence.residual)
@@ -164,6 +167,14 @@ class Iteration:
             self._share = self._share / 2 if swung else min(REGAIN * self._share, 1)
         self._last_step = step.copy()
         return self._share
+
+    def _slacken(self, change: float) -> None:
+        """Where diffusion crosses a cell many times in a step, it undoes what the positivity flux
+        moves. The iterates then circle by this tiny `change`, for an undershoot of no account."""
+        context = self._stage.context
+        if context.easing.slack < change:
+            easing = replace(context.easing, slack=10 * change)
+            self._stage = replace(self._stage, context=replace(context, easing=easing))
 
     def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
         return self._system.residual(self._stage, x.array_r, self._near).whole * self._system.rows

@@ -14,11 +14,13 @@ class Easing:
 
     smoothing: extra diffusion, as a share of the problem's own.
     unconstrained: nothing keeps the cells' means admissible.
+    slack: they may fall short by this share of their size.
     flattening: by cell, the rate at which a density decays to its mean.
     """
 
     smoothing: float | None = None
     unconstrained: bool = False
+    slack: float = 0.0
     flattening: np.ndarray | None = None
 
 
