@@ -120,6 +120,8 @@ PATIENCE = 30
 """Iterations for a solve that can as well be made easier. A converging one takes fewer."""
 CIRCLING = 2
 """Rises of the residual in one solve. A single one is common where the positivity flux sets in."""
+STALLED = (0.05, 8)
+"""A solve has failed once more than so many updates were cut below this share. Few recover."""
 ASTRAY = (0.03, 30.0)
 """An update of this share of the size that multiplies the residual by so much has lost its way."""
 LOOSE_SHARE = 0.2

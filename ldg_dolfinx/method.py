@@ -95,7 +95,7 @@ class Method:
 
 def _evaluate(operator: Operator, state: State) -> Evaluation:
     """With the data that the state's step saw."""
-    start = Start(state.W, state.U)
+    start = Start(state.W, state.U, solved=state.order > 0)
     context = Context(just_before(state.time * (1 - SAME)), state.scales, start=start)
     return operator.evaluate(operator.coordinates(start), context)
 

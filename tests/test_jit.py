@@ -5,6 +5,7 @@ import platform
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,17 @@ def test_compilers_vectorise_the_kernels(tmp_path, compiler):
     )
     # That is how the vector forms of exp and log are named, in the interpreter and in the kernel.
     assert [b"_ZGV" in path.read_bytes() for path in tmp_path.rglob("code.so")] == [True] * 2
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="the vector functions are for x86")
+def test_kernel_that_tests_one_condition_twice_is_vectorised():
+    def build(w):
+        shift = ufl.conditional(w > 0, w, 0)
+        u = ufl.exp(w - shift) / (ufl.exp(w - shift) + ufl.exp(-shift))
+        return [u, ufl.diff(u, w)]
+
+    library = compile_kernel(build, ()).program.loop.library(10**6)
+    assert b"_ZGV" in Path(library._compiled.result()._name).read_bytes()
 
 
 def test_missing_compiler_gets_a_remedy(tmp_path):

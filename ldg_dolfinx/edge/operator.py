@@ -79,7 +79,7 @@ class EdgeOperator(Operator):
         guess = None
         if near:
             guess = near.point.W, near.point.means.levels
-        elif before and context.start:
+        elif before and context.start and context.start.solved:
             guess = context.start.W, before.levels
         W, R = self._moments.invert(X, means, context.scales, guess)
         if before is None:

@@ -46,8 +46,10 @@ def flags() -> list[str]:
     found += ["-march=native", "-mprefer-vector-width=512"] * x86
     if "clang" in _version().lower():
         return found + ["-fveclib=libmvec"] * (x86 and platform.libc_ver()[0] == "glibc")
-    # A call that is moved into a branch stays scalar. As a pragma, this stops GCC 11 altogether.
-    return found + ["-fno-tree-sink"] * ("Free Software Foundation" in _version())
+    # A call that is moved or copied into a branch stays scalar. Pragmas for this would stop GCC 11.
+    return found + ["-fno-tree-sink", "-fno-thread-jumps"] * (
+        "Free Software Foundation" in _version()
+    )
 
 
 def key(*parts: object) -> str:

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, REGAIN, ROUND_OFF, STRIDES
 from ..terms.context import Easing, Stage
+from ..terms.term import Evaluation
 from .iteration import Goal, Outcome
 from .newton import Newton
 
@@ -25,9 +26,11 @@ def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> O
     if not newton.operator.edge:
         return _in_epsilon(newton, stage, start, goal, work)
     for shares in LIFTS:
-        guess = _lifted(newton, stage, start, shares, work)
-        if guess is not None:
-            outcome = newton.solve(stage, guess, Goal(goal.tolerance, patience=PATIENCE), work)
+        if lifted := _lifted(newton, stage, start, shares, work):
+            guess, near = lifted
+            outcome = newton.solve(
+                stage, guess, Goal(goal.tolerance, patience=PATIENCE), work, near
+            )
             if outcome.found:
                 return outcome
     return _in_length(newton, stage, start, goal, work)
@@ -35,18 +38,18 @@ def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> O
 
 def _lifted(
     newton: Newton, stage: Stage, X: np.ndarray, shares: tuple[float, ...], work: Counter[str]
-) -> np.ndarray | None:
+) -> tuple[np.ndarray, Evaluation | None] | None:
+    """A guess, and an evaluation near it."""
+    found, once = None, Goal(sys.float_info.max, fresh=True)
     for share in shares:
         easing = replace(stage.context.easing, smoothing=share, unconstrained=share > 0)
-        found = newton.solve(
-            eased(stage, easing), X, Goal(sys.float_info.max, fresh=True), work
-        ).found
+        found = newton.solve(eased(stage, easing), X, once, work, found).found
         if not found:
             return None
         X = found.point.X
         if share == min(filter(None, shares)):
             X = newton.operator.admit(stage.context, X)
-    return X
+    return X, found
 
 
 def _in_length(

@@ -9,7 +9,17 @@ import numpy as np
 from petsc4py import PETSc
 
 from .. import signals
-from ..constants import ASTRAY, CIRCLING, NEGLIGIBLE, NOISE, PATIENCE, REGAIN, ROUND_OFF, SLOW
+from ..constants import (
+    ASTRAY,
+    CIRCLING,
+    NEGLIGIBLE,
+    NOISE,
+    PATIENCE,
+    REGAIN,
+    ROUND_OFF,
+    SLOW,
+    STALLED,
+)
 from ..parallel import any_rank, total
 from ..systems.system import Residual, System
 from ..terms.context import Stage
@@ -64,7 +74,13 @@ class Iteration:
     """`linearized` is where the Jacobian was made. `policy` says when it is made anew."""
 
     def __init__(
-        self, newton: Host, stage: Stage, goal: Goal, policy: str, linearized: Evaluation | None
+        self,
+        newton: Host,
+        stage: Stage,
+        goal: Goal,
+        policy: str,
+        linearized: Evaluation | None,
+        near: Evaluation | None,
     ) -> None:
         self._newton, self._system, self._operator = newton, newton.system, newton.operator
         self._stage, self._goal, self._policy, self.linearized = stage, goal, policy, linearized
@@ -75,11 +91,11 @@ class Iteration:
         self._loose = goal.loose * newton.linear.forgiving
         self._ill_conditioned = newton.linear.direct and operator.is_ill_conditioned(stage)
         self.now: Residual
-        self._near: Evaluation | None = None
+        self._near = near
         self._solution: Evaluation | None = None
         self._last_step: np.ndarray | None = None
         self._share, self._damped, self._least = 1.0, False, math.inf
-        self.jacobians = self.signal = self._rises = 0
+        self.jacobians = self.signal = self._rises = self._stalls = 0
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         self.now = self._system.residual(self._stage, x.array_r, self._near)
@@ -109,11 +125,16 @@ class Iteration:
         values = step.array
         share = self._calmed(system.coordinates(values))
         update = -share * system.columns * values
+        wanted = system.coordinates(update)
         allowed, cut = self._operator.limit(
-            self.now.found, system.coordinates(update), self.linearized, wary=self._is_wary
+            self.now.found, wanted, self.linearized, wary=self._is_wary
         )
         np.negative(system.replaced(update, allowed), out=values)
         self._damped = cut or share < 1
+        # A minority that must grow a billionfold is always cut short, and yet gets there.
+        if self._damped and self._stage.context.scales.stored.all():
+            taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
+            self._stalls += share * taken < STALLED[0] * asked
         return True
 
     def test(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
@@ -134,8 +155,10 @@ class Iteration:
         if self._system.coarse:
             self._newton.limit_krylov(hasty=goal.hasty and convergence.residual > ASTRAY[0])
         astray = convergence.change > ASTRAY[0] and convergence.residual > ASTRAY[1] * self._least
-        lost = self.signal or (
-            goal.patience and (astray or (count >= goal.patience and not convergence.waits))
+        lost = (
+            self.signal
+            or self._stalls > STALLED[1]
+            or (goal.patience and (astray or (count >= goal.patience and not convergence.waits)))
         )
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 

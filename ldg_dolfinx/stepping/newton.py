@@ -71,11 +71,18 @@ class Newton:
             raise
         self._krylov = self.ksp.max_it
 
-    def solve(self, stage: Stage, guess: np.ndarray, goal: Goal, work: Counter[str]) -> Outcome:
-        """The iterations are counted in `work`."""
+    def solve(
+        self,
+        stage: Stage,
+        guess: np.ndarray,
+        goal: Goal,
+        work: Counter[str],
+        near: Evaluation | None = None,
+    ) -> Outcome:
+        """The iterations are counted in `work`. An evaluation `near` the guess only saves time."""
         snes, policy = self._snes, "fresh" if goal.fresh else self.policy
         kept = self._linearized if policy == "reuse" and self._serves(stage.context) else None
-        iteration = Iteration(self, stage, goal, policy, kept)
+        iteration = Iteration(self, stage, goal, policy, kept, near)
         snes.setFunction(iteration.residual, self._F)
         snes.setJacobian(iteration.jacobian)
         snes.setLineSearchPreCheck(iteration.limit)

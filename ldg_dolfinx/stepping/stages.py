@@ -156,7 +156,7 @@ class StageSolver:
         work: Counter[str],
     ) -> Solved | Failure:
         newton = self.schemes.newton(task.edge, task.scales, sturdy=task.sturdy)
-        operator, start = newton.operator, Start(old.W, old.U)
+        operator, start = newton.operator, Start(old.W, old.U, solved=old.order > 0)
         stage = Stage(Context(task.time, task.scales, task.tau, start, task.easing), task.history)
         loose = 0.0 if task.strict else self.tolerances.loose
         goal = Goal(

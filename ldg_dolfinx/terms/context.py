@@ -29,10 +29,14 @@ PLAIN = Easing()
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The coefficients of w and the moments from which a stage sets out."""
+    """The coefficients of w and the moments from which a stage sets out.
+
+    Unless they were `solved` for, as at t = 0, W is only a guess.
+    """
 
     W: np.ndarray
     U: np.ndarray
+    solved: bool = True
 
 
 @dataclass(frozen=True, eq=False)
