@@ -45,19 +45,27 @@ def gray_scott() -> None:
     report("Gray-Scott", fastest(lambda: ldg.solve(problem, 500)))
 
 
-def wave() -> None:
+def sharp_wave() -> ldg.Result:
     model = ldg.Model(lambda rho: rho[0], ldg.Boltzmann(), reaction=lambda r: r[0] * (1 - r[0]))
     problem = ldg.Problem(
         *(model, ldg.box(0, 100, 200)),
         exact=lambda x, t: ufl.max_value(1 - ufl.exp((x[0] - 20) / np.sqrt(2) - t / 2), 0),
     )
-    result = ldg.solve(problem, 80, output=ldg.Output(times=[20, 40]))
+    return ldg.solve(problem, 80, output=ldg.Output(times=[20, 40]))
+
+
+def wave() -> None:
+    result = sharp_wave()
     report("Sharp wave", result, f"and the mass {result.history['mass_rho'][-1]:.3f} for 75.154")
 
 
+def smooth_and_empty() -> tuple[ldg.Problem, ldg.Problem]:
+    empty = barenblatt(unit_box(2, 130))
+    return replace(empty, exact=None, initial=lambda x: 0.5 + 0.25 * ufl.cos(np.pi * x[0])), empty
+
+
 def front() -> None:
-    empty, time = barenblatt(unit_box(2, 130)), ldg.Time(0.01, step=0.002)
-    smooth = replace(empty, exact=None, initial=lambda x: 0.5 + 0.25 * ufl.cos(np.pi * x[0]))
+    (smooth, empty), time = smooth_and_empty(), ldg.Time(0.01, step=0.002)
     report("Smooth data", fastest(lambda: ldg.solve(smooth, time)))
     report("Barenblatt", ldg.solve(empty, time))
 

@@ -104,9 +104,10 @@ def bulbs(arguments: argparse.Namespace) -> None:
         print(f"Residual {found.residual:.4f}, in {found.solves} solves.")
 
 
-parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("study", choices=["coverage", "cost", "bulbs"])
-parser.add_argument("--count", type=int, default=60, help="of noisy data sets")
-parser.add_argument("--output", help="a folder for the fit to the bulbs")
-chosen = parser.parse_args()
-{"coverage": coverage, "cost": cost, "bulbs": bulbs}[chosen.study](chosen)
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["coverage", "cost", "bulbs"])
+    parser.add_argument("--count", type=int, default=60, help="of noisy data sets")
+    parser.add_argument("--output", help="a folder for the fit to the bulbs")
+    chosen = parser.parse_args()
+    {"coverage": coverage, "cost": cost, "bulbs": bulbs}[chosen.study](chosen)

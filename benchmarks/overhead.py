@@ -19,8 +19,8 @@ from ldg_dolfinx.data.inventory import Inventory
 from ldg_dolfinx.data.refinement import Refinement
 from ldg_dolfinx.data.timeline import Timeline
 from ldg_dolfinx.observers.resolution import Resolution
-from ldg_dolfinx.stepping.doses import Doses
 from ldg_dolfinx.stepping.landing import Landing
+from ldg_dolfinx.stepping.source_error import SourceError
 
 WATCHED = {
     "estimate": {Resolution: ["__init__", "step", "output"]},
@@ -29,7 +29,7 @@ WATCHED = {
         Refinement: ["__init__", "at"],
         Timeline: ["__init__", "is_at"],
         Landing: ["__call__"],
-        Doses: ["__init__", "error"],
+        SourceError: ["__init__", "__call__"],
     },
 }
 spent: Counter[str] = Counter()

@@ -37,8 +37,8 @@ WORLD = MPI.COMM_WORLD
 
 def reference(seed: int, cache: Path | None = CACHE) -> Reference:
     """The mesh and the answer, computed once for each version of the generator."""
-    attempt, cells, masses = cached(str(seed), lambda: answers.reference(seed), cache)
-    return Reference(attempt, cells, Masses(*masses))
+    attempt, cells, right = cached(str(seed), lambda: answers.reference(seed), cache)
+    return Reference(attempt, cells, Masses(*right))
 
 
 def cached(name: str, compute: Callable[[], Any], cache: Path | None) -> Any:
@@ -73,7 +73,7 @@ def quadrature(case: Ordinary, result: ldg.Result, degree: int) -> tuple[np.ndar
     return corners[:, :1] + nodes @ edges, np.outer(np.abs(np.linalg.det(edges)), weights)
 
 
-def _masses(case: Ordinary, result: ldg.Result) -> tuple[np.ndarray, np.ndarray]:
+def masses(case: Ordinary, result: ldg.Result) -> tuple[np.ndarray, np.ndarray]:
     """The total masses as reported, and those of the left half by quadrature, in scaled units."""
     points, weights = quadrature(case, result, 6)
     left = points.mean(axis=1) @ case.rotation[:, 0] < case.length / 2
@@ -141,9 +141,9 @@ def compare(seed: int, seconds: float = np.inf, cache: Path | None = CACHE) -> C
         latest = getattr(failure, "result", None) or latest
         verdict, message, error = "FAILED", " ".join(str(failure).split()), np.nan
     else:
-        masses = _masses(case, latest)
-        message = "; ".join(_faults(found.masses, *masses))
-        error = found.masses.errors(*masses).max()
+        final = masses(case, latest)
+        message = "; ".join(_faults(found.masses, *final))
+        error = found.masses.errors(*final).max()
         verdict = "WRONG" if message else "ok"
     effort = (0, 0, 0.0)
     if latest:

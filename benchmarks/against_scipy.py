@@ -1,0 +1,82 @@
+"""The sweep's 1D problems to an error of 1e-3 in the masses, beside finite volumes under SciPy.
+
+    python benchmarks/against_scipy.py [--count 40]
+
+Each solver gets the coarsest mesh that is right to that error, and the fastest of three tolerances.
+Our time includes the set-up, with the code compiled.
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import sweep
+from ordinary import answers, finite_volumes
+from ordinary.drawing import Ordinary, dimension_of, draw
+from translation import translate
+
+import ldg_dolfinx as ldg
+
+ERROR = 1e-3
+TOLERANCES = (3e-3, 5e-4, 1e-4)
+CELLS = [2**k for k in range(1, 9)]
+
+type Solve = Callable[[int, float], tuple[float, tuple]]
+
+
+def ours(case: Ordinary, cells: int, tolerance: float) -> tuple[float, tuple]:
+    problem, end = translate(case, cells)
+    started = time.perf_counter()
+    result = ldg.solve(problem, ldg.Time(end, tolerance=tolerance))
+    return time.perf_counter() - started, sweep.masses(case, result)
+
+
+def scipys(case: Ordinary, cells: int, tolerance: float) -> tuple[float, tuple]:
+    """With as many unknowns as these cells have at degree 2."""
+    finite_volumes.TOLERANCE, started = tolerance / 10, time.perf_counter()
+    found = answers.final_masses(case.statement, 3 * cells)
+    return time.perf_counter() - started, found[:2]
+
+
+def fastest(solve: Solve, right: answers.Masses) -> float:
+    for cells in CELLS:
+        times = []
+        for tolerance in TOLERANCES:
+            try:
+                _, masses = solve(cells, tolerance)
+            except (ldg.SolveError, finite_volumes.UnresolvedError):
+                continue
+            if right.errors(*masses).max() <= ERROR:
+                times.append(solve(cells, tolerance)[0])
+        if times:
+            return min(times)
+    return np.nan
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--count", type=int, default=40)
+    seeds = [seed for seed in range(1000, 1300) if dimension_of(seed) == 1]
+    references = {seed: sweep.reference(seed) for seed in seeds[: parser.parse_args().count]}
+    rows = []
+    warnings.simplefilter("ignore")
+    for seed, reference in references.items():
+        case = draw(seed, reference.attempt)
+        rows.append([fastest(partial(solve, case), reference.masses) for solve in (ours, scipys)])
+        print(
+            f"{seed} {case.family:14} ours {rows[-1][0]:.3f} s, SciPy {rows[-1][1]:.3f} s",
+            flush=True,
+        )
+    both = np.array([row for row in rows if np.isfinite(row).all()])
+    mine, theirs = np.exp(np.log(both).mean(axis=0))
+    print(
+        f"Geometric means of the {len(both)} that both reach: ours {mine:.3f} s, SciPy "
+        f"{theirs:.3f} s. Ours is faster in {(both[:, 0] < both[:, 1]).sum()}."
+    )
+
+
+if __name__ == "__main__":
+    main()
