@@ -19,6 +19,7 @@ nav:
   - performance.md
   - troubleshooting.md
   - architecture.md
+  - step.md
 validation:
   anchors: warn
   omitted_files: warn
