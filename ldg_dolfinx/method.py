@@ -25,7 +25,7 @@ from .stepping.schemes import Schemes
 from .stepping.selection import SchemeSelector
 from .stepping.stages import StageSolver
 from .stepping.state import History, State
-from .terms.context import Context, Start
+from .terms.context import Context
 from .terms.operator import Operator
 from .terms.term import Evaluation
 
@@ -83,7 +83,7 @@ class Method:
         operator = self.schemes.operator(state.edge, state.scales)
         if self._has_fields and state.stage:
             newton = self.schemes.newton(state.edge, state.scales)
-            X = operator.coordinates(Start(state.W, state.U))
+            X = operator.coordinates(state.start)
             rates = refined_inflows(newton, state.stage, X, self._solver.tolerances.tight)
             if rates is not None:
                 return rates
@@ -95,7 +95,7 @@ class Method:
 
 def _evaluate(operator: Operator, state: State) -> Evaluation:
     """With the data that the state's step saw."""
-    start = Start(state.W, state.U, solved=state.order > 0)
+    start = state.start
     context = Context(just_before(state.time * (1 - SAME)), state.scales, start=start)
     return operator.evaluate(operator.coordinates(start), context)
 

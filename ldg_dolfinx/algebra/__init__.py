@@ -1,1 +1,1 @@
-"""Sparse block matrices, their factors, and the choice of the linear solver."""
+"""Sparse block matrices, their factors and coarse level, and PETSc's options."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .. import memory
@@ -96,6 +97,11 @@ class Discretization:
         return self.physics.kernel(
             lambda physics, source, dx: [dx * physics.load(source)], (), of=[self.source]
         )
+
+    @cached_property
+    def moving(self) -> Kernel:
+        """ωv, as (species, direction)."""
+        return self.physics.kernel(lambda physics: [ufl.as_tensor(physics.moving)])
 
     def density_at(self, time: float) -> Kernel:
         """At t = 0, ρ is the initial datum."""

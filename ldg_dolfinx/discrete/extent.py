@@ -10,7 +10,7 @@ from ..constants import NEGLIGIBLE, TRACE
 from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..memo import latest
-from ..parallel import collective, largest
+from ..parallel import any_rank, collective, largest
 from ..spaces.basis import Basis
 from ..spaces.points import require
 from ..symbolic import Expr, entries
@@ -135,4 +135,4 @@ def _projection_leaves(discretization: Discretization) -> bool:
     for points in basis.batches(*basis.rule):
         (values,) = kernel(points, basis.at_points(projection[points.cells]))
         outside += int((values[:, physics.bounded] <= 0).sum())
-    return bool(largest(basis.comm, outside))
+    return any_rank(basis.comm, outside)

@@ -9,7 +9,7 @@ import ufl
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
 from ..jit.tracing import Formula
-from ..parallel import collective, largest, total
+from ..parallel import any_rank, collective, largest, total
 from ..spaces import reference
 from ..spaces.basis import Basis
 from ..spaces.pieces import Pieces
@@ -109,7 +109,7 @@ def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
         fits = np.isfinite(size) and np.abs(w - w @ fit @ table).max(initial=0) <= 1e-12 * size
         if not fits:
             break
-    return not total(basis.comm, not fits)
+    return not any_rank(basis.comm, not fits)
 
 
 def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:

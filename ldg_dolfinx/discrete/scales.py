@@ -13,7 +13,7 @@ from ..jit.kernel import Kernel
 from ..jit.tracing import varies
 from ..memo import latest
 from ..models.entropy import Entropy
-from ..parallel import collective, largest, total
+from ..parallel import any_rank, collective, largest, total
 from ..spaces.points import require
 from ..symbolic import Expr, entries
 from .discretization import Discretization
@@ -174,7 +174,7 @@ class Gauge:
         mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
 
         conductivity = by_cell + row_sizes(A[: 1 + len(sampled)]).max(axis=0)
-        if largest(comm, not conductivity.all()):
+        if any_rank(comm, not conductivity.all()):
             states = np.outer(np.minimum(MORE_SAMPLES, (1 - NEGLIGIBLE) / used), density)
             for found in row_sizes(self._averages(states, time)[0]):
                 conductivity = np.where(conductivity > 0, conductivity, found)
@@ -209,8 +209,7 @@ class Gauge:
         """The diffusivity that would cross the domain as fast as the flow does."""
         if not self._physics.velocities:
             return 0.0
-        kernel = self._physics.kernel(lambda physics: [ufl.as_tensor(physics.moving)])
-        (velocities,) = kernel(self._basis.centres(self._basis.cells), at=time)
+        (velocities,) = self._discretization.moving(self._basis.centres(self._basis.cells), at=time)
         return self._length * float(largest(self._basis.comm, np.abs(velocities).max(initial=0)))
 
     def _averages(self, states: np.ndarray, time: float) -> np.ndarray:

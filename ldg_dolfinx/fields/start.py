@@ -12,7 +12,7 @@ from ..parallel import total
 from ..stepping.iteration import Goal
 from ..stepping.stages import StageSolver
 from ..stepping.state import State
-from ..terms.context import Context, Stage, Start
+from ..terms.context import Context, Stage
 
 _INSTANT = 1e-40
 """Of the diffusion time: a stage in which no density moves."""
@@ -33,7 +33,7 @@ def with_fields(datum: State, solver: StageSolver, sizes: Sizes) -> State:
         newton = solver.schemes.newton(edge, state.scales)
         stage = first_instant(datum, state.scales)
         operator = newton.operator
-        guess = operator.coordinates(Start(state.W, state.U))
+        guess = operator.coordinates(state.start)
         found, reason, _ = newton.solve(stage, guess, Goal(solver.tolerances.tight), Counter())
         if found is None:
             raise SolveError(

@@ -36,10 +36,7 @@ class Damping:
         a billion, and would hold up all others.
         """
         basis, unit = self._basis, scales.w[:, None]
-        if (
-            max(largest(basis.comm, peaks(update) * self._reach / scales.w).tolist())
-            < LINEAR_CHANGE
-        ):
+        if self._bound(update, scales) < LINEAR_CHANGE:
             return update, False
         shares = basis.at_points(update) / unit
         beyond = np.maximum(np.abs(shares) - LINEAR_CHANGE, 0) * self._bounded[:, None]
@@ -50,7 +47,7 @@ class Damping:
     def fraction(self, W: np.ndarray, update: np.ndarray, scales: Scales) -> float:
         """The share of `update` that may be added to W."""
         comm, bounded = self._basis.comm, self._physics.bounded
-        if max(largest(comm, peaks(update) * self._reach / scales.w).tolist()) <= LARGEST_CHANGE:
+        if self._bound(update, scales) <= LARGEST_CHANGE:
             return 1.0
         per_w = self._bounded / scales.w
         size = float(largest(comm, (peaks(self._basis.at_points(update)) * per_w).max()))
@@ -64,6 +61,10 @@ class Damping:
                 return fraction
             fraction *= 0.6
         return LARGEST_CHANGE / size
+
+    def _bound(self, update: np.ndarray, scales: Scales) -> float:
+        """On the update at any point, in the scale of w, from its coefficients alone."""
+        return max(largest(self._basis.comm, peaks(update) * self._reach / scales.w).tolist())
 
     def _levels(self, W: np.ndarray, floor: np.ndarray) -> np.ndarray:
         levels = []

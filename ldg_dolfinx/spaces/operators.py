@@ -16,7 +16,7 @@ from ..forms import regularization
 from ..forms.fluxes import Fluxes
 from ..jit.forms import compile_without_mesh
 from ..jit.native import load
-from ..parallel import collective, total
+from ..parallel import any_rank, collective
 from .basis import Basis, element
 from .faces import Faces
 
@@ -86,7 +86,7 @@ class Operators:
 
         Both are by face and species. `faster` is 1 or −1 for the first or the second side, else 0.
         """
-        count = closed.shape[1] if total(self._basis.comm, closed.any() or faster.any()) else 1
+        count = closed.shape[1] if any_rank(self._basis.comm, closed.any() or faster.any()) else 1
         found = []
         for passes, sides in zip(~closed.T[:count], faster.T, strict=False):
             ordered = self._faces.ordered(sides < 0)

@@ -15,10 +15,6 @@ from .iteration import Goal, Outcome
 from .newton import Newton
 
 
-def eased(stage: Stage, easing: Easing) -> Stage:
-    return replace(stage, context=replace(stage.context, easing=easing))
-
-
 def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
     work["continuations"] += 1
     assert stage.context.start
@@ -43,7 +39,7 @@ def _lifted(
     found, once = None, Goal(sys.float_info.max, fresh=True)
     for share in shares:
         easing = replace(stage.context.easing, smoothing=share, unconstrained=share > 0)
-        found = newton.solve(eased(stage, easing), X, once, work, found).found
+        found = newton.solve(stage.within(easing=easing), X, once, work, found).found
         if not found:
             return None
         X = found.point.X
@@ -58,7 +54,7 @@ def _in_length(
     """Let the step grow from nothing, so that fronts move a few cells at a time."""
 
     def solve(share: float, guess: np.ndarray) -> Outcome:
-        shorter = replace(stage, context=replace(stage.context, tau=share * stage.context.tau))
+        shorter = stage.within(tau=share * stage.context.tau)
         return newton.solve(shorter, guess, Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True), work)
 
     share = 1 / STRIDES[1]
@@ -79,7 +75,7 @@ def _in_epsilon(
     def solve(inverse: float, guess: np.ndarray) -> Outcome:
         # No closer than the next ε will move it anyway.
         rough = Goal(NEGLIGIBLE * min(STRIDES[1] / inverse, HELP**2), fresh=True)
-        return newton.solve(eased(stage, Easing(smoothing=1 / inverse)), guess, rough, work)
+        return newton.solve(stage.within(easing=Easing(smoothing=1 / inverse)), guess, rough, work)
 
     if found := solve(1 / HELP, W).found:
         W = found.W

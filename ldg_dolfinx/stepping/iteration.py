@@ -194,10 +194,9 @@ class Iteration:
     def _slacken(self, change: float) -> None:
         """Where diffusion crosses a cell many times in a step, it undoes what the positivity flux
         moves. The iterates then circle by this tiny `change`, for an undershoot of no account."""
-        context = self._stage.context
-        if context.easing.slack < change:
-            easing = replace(context.easing, slack=10 * change)
-            self._stage = replace(self._stage, context=replace(context, easing=easing))
+        easing = self._stage.context.easing
+        if easing.slack < change:
+            self._stage = self._stage.within(easing=replace(easing, slack=10 * change))
 
     def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
         return self._system.residual(self._stage, x.array_r, self._near).whole * self._system.rows

@@ -12,9 +12,9 @@ from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
 from ..edge.operator import EdgeOperator
-from ..terms.context import PLAIN, Context, Easing, Stage, Start
+from ..terms.context import PLAIN, Context, Easing, Stage
 from ..terms.term import Evaluation
-from .continuation import continued, eased
+from .continuation import continued
 from .convergence import Tolerances
 from .diagnostics import Diagnostics
 from .iteration import Goal, Outcome
@@ -156,7 +156,7 @@ class StageSolver:
         work: Counter[str],
     ) -> Solved | Failure:
         newton = self.schemes.newton(task.edge, task.scales, sturdy=task.sturdy)
-        operator, start = newton.operator, Start(old.W, old.U, solved=old.order > 0)
+        operator, start = newton.operator, old.start
         stage = Stage(Context(task.time, task.scales, task.tau, start, task.easing), task.history)
         loose = 0.0 if task.strict else self.tolerances.loose
         goal = Goal(
@@ -209,7 +209,7 @@ def _unconstrained(
     assert isinstance(operator, EdgeOperator) and context.start
     easing = Easing(unconstrained=True, flattening=context.easing.flattening)
     guess = operator.coordinates(context.start) if X is None else X
-    outcome = newton.solve(eased(stage, easing), guess, goal._replace(hasty=False), work)
+    outcome = newton.solve(stage.within(easing=easing), guess, goal._replace(hasty=False), work)
     if outcome.found is None:
         return X, None
     X = operator.stored(outcome.found.U)

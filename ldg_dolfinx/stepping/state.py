@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..discrete.scales import Scales
-from ..terms.context import Stage
+from ..terms.context import Stage, Start
 
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
@@ -56,6 +56,10 @@ class State(NamedTuple):
     iterations: int = 0
     growth: float = 0.0
     continued: int = 0
+
+    @property
+    def start(self) -> Start:
+        return Start(self.W, self.U, solved=self.order > 0)
 
     @property
     def peaks(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..discrete.discretization import Discretization, discretize
 from ..errors import InputError
-from ..parallel import total
+from ..parallel import any_rank
 from ..problem import Problem
 
 
@@ -16,7 +16,7 @@ def perturbed(first: Discretization, problem: Problem) -> Discretization:
         raise InputError(f"The function of the parameters must return a Problem, not {problem!r}.")
     other = discretize(problem, first.space, first.faces)
     same = map(np.array_equal, _layout(first), _layout(other))
-    if total(first.basis.comm, not all(same)):
+    if any_rank(first.basis.comm, not all(same)):
         raise InputError(
             "The parameter changes the cells, the species, or where walls and membranes lie. "
             "Only one that the problem follows smoothly can be varied."

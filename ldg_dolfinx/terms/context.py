@@ -1,7 +1,8 @@
 """The arguments of an evaluation, besides the unknowns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -60,3 +61,7 @@ class Stage:
     context: Context
     history: np.ndarray
     instant: bool = False
+
+    def within(self, **changes: Any) -> "Stage":
+        """The same stage, with these changes to its context."""
+        return replace(self, context=replace(self.context, **changes))

@@ -39,7 +39,7 @@ class Flow(Term):
         self._basis, N = discretization.basis, physics.size
         basis, moved = self._basis, physics.velocities
         self._points, self._sides = basis.points(basis.cells), [faces.points(k) for k in (0, 1)]
-        self._moving = physics.kernel(lambda physics: [ufl.as_tensor(physics.moving)])
+        self._moving = discretization.moving
         self._leaving, self.varies = physics.kernel(_leaving), self._moving.reads_time
         self._pairs = as_pairs(
             [(i, j) for i in moved for j in (range(N) if densities.coupled else [i])]

@@ -18,7 +18,6 @@ from ...problem import Problem
 from ...run import Run
 from ...solve import prepared
 from ...stepping.options import Solver, Time
-from ...terms.context import Start
 from .diagram import POINTS, STATES, Diagram, Recorder
 from .equations import Equations
 from .explorer import Explorer
@@ -122,4 +121,4 @@ def _family(
             "branch may be lost. Walls without flux on half the period give the same patterns."
         )
     family = Family(problem, ends, first, scales, edge=edge, time=state.time)
-    return family, family.first.operator.coordinates(Start(state.W, state.U))
+    return family, family.first.operator.coordinates(state.start)

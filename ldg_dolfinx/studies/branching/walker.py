@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...parallel import largest, total
+from ...parallel import any_rank, largest, total
 from ...spaces.reductions import peaks
 from .equations import Equations, Factors
 from .family import Lost
@@ -77,7 +77,7 @@ class Walker:
         """What Newton's method takes from z within that plane, and a tangent."""
         equations, row = self.equations, self._metric * normal
         residual, column = equations.residual(z)
-        if total(self._comm, not np.isfinite(residual).all()):
+        if any_rank(self._comm, not np.isfinite(residual).all()):
             raise Diverged("the residual is not finite")
         with Factors(equations.bordered(*equations.jacobians(z), column, row)) as factors:
             return factors.solve(residual), factors.solve(self.along_parameter)

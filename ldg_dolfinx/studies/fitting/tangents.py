@@ -18,7 +18,7 @@ from ...memo import latest
 from ...run import Run
 from ...spaces.reductions import combine
 from ...stepping.state import State
-from ...terms.context import Stage, Start
+from ...terms.context import Stage
 from ...terms.operator import Operator
 from ...terms.term import Evaluation
 
@@ -79,9 +79,7 @@ class Tangents:
         """`histories` are the changes of the stage's."""
         context, changes = stage.context, []
         newton = self._run.method.schemes.newton(state.edge, context.scales)
-        found, residual, _ = newton.linearize(
-            stage, newton.operator.coordinates(Start(state.W, state.U))
-        )
+        found, residual, _ = newton.linearize(stage, newton.operator.coordinates(state.start))
         fluxes = self._wants_fluxes(context.time)
 
         def rates(operator: Operator, found: Evaluation, residual: np.ndarray) -> np.ndarray:
