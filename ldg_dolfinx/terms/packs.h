@@ -4,8 +4,10 @@
 typedef struct {
   long packs, species, dimension, size, points, most_members;
   long gradients;          /* 1 if all species share G, else one for each */
+  long axes, axis_pairs, axis_points; /* The basis and the points are a product of so many axes. A simplex is one axis. */
   const double* table;     /* (basis function, point) */
-  const double* products;  /* (a ≥ b, point): the products of two basis functions */
+  const double* products;  /* (pair, point) on one axis: the products of two basis functions */
+  const int* pairs;        /* (a, b): their pairs on all axes, as one index */
   const int* cells;        /* (pack, lane) */
   const int* patch;        /* (pack, member, lane): the cell, then its neighbours, then −1 */
   const int* members;      /* (pack): the size of its largest patch */
@@ -33,12 +35,14 @@ typedef struct {
 #define SIZE_OF(c) FIXED_SIZE
 #define POINTS_OF(c) FIXED_POINTS
 #define GRADIENTS_OF(c) FIXED_GRADIENTS
+#define AXES_OF(c) axes = FIXED_AXES, pairs = FIXED_AXIS_PAIRS, points = FIXED_AXIS_POINTS
 #else
 #define SPECIES_OF(c) c->species
 #define DIMENSION_OF(c) c->dimension
 #define SIZE_OF(c) c->size
 #define POINTS_OF(c) c->points
 #define GRADIENTS_OF(c) c->gradients
+#define AXES_OF(c) axes = c->axes, pairs = c->axis_pairs, points = c->axis_points
 #define FIXED_GROUP g
 #endif
 #define DIMENSIONS \
@@ -65,16 +69,21 @@ SIZED void moments(const Cells* c, long count, const lanes* weighted, lanes* out
 
 /* Put m[X] into M, where X is (i, j, point) for so many species. It uses the work space from `unused` on. */
 SIZED void mass(const Cells* c, long species, const lanes* X, enum Mode mode, View M, lanes* unused) {
-  const long size = SIZE_OF(c);
-  tabulate(size * (size + 1) / 2, POINTS_OF(c), (View){c->products, POINTS_OF(c), 1}, species * species, X, unused);
-  EACH(i, species) EACH(j, species) {
-    lanes* block = (lanes*)M.data + size * (i * M.row + j * M.column);
-    EACH(a, size) EACH(b, a + 1) {
-      lanes *lower = block + a * M.row + b * M.column, *upper = block + b * M.row + a * M.column;
-      const lanes value = *unused++;
-      if (mode == SET) *lower = *upper = value;
-      else *lower += value, *upper += a == b ? (lanes){0} : value;
-    }
+  const long size = SIZE_OF(c), AXES_OF(c), count = species * species;
+  /* Each sum is over the last axis, whose pairs become the first. */
+  long length = count * POINTS_OF(c);
+  UNROLLED(axis, axes) {
+    const long rest = length / points;
+    lanes* summed = TAKE(length = pairs * rest);
+    strips(1, pairs, rest, points, (View){c->products, points, 1}, (View){X, 1, points}, SET, (View){summed, rest, 1});
+    X = summed;
+  }
+  EACH(i, species) EACH(a, size) EACH(j, species) {
+    lanes* row = (lanes*)M.data + (i * size + a) * M.row + j * size * M.column;
+    const lanes* values = X + i * species + j;
+    const int* pair = c->pairs + a * size;
+    if (mode == SET) EACH(b, size) row[b * M.column] = values[pair[b] * count];
+    else EACH(b, size) row[b * M.column] += values[pair[b] * count];
   }
 }
 

@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+from basix import CellType
 
 from ..jit.kernel import Kernel
 from ..jit.native import Record, address, lanes
 from ..memo import latest
-from ..spaces.basis import Basis
+from ..spaces import reference
+from ..spaces.basis import Basis, element
 from ..spaces.patches import Patches, aligned_zeros
 
 ENTRIES_PER_CHUNK = 2**16
@@ -26,11 +28,13 @@ class Packs:
         N, d, size, points = species, basis.dimension, basis.size, basis.table.shape[1]
         self.field_shape = (self.count, N, d, size, lanes())
 
-        a, b = np.tril_indices(size)
+        axes, products, pairs = _by_axis(basis)
+        self._axes = {"AXES": axes, "AXIS_PAIRS": len(products), "AXIS_POINTS": products.shape[1]}
         work = (6 + 3 * d) * (N * size) ** 2 + (7 + 4 * d) * N**2 * points
+        work += axes * N**2 * max(products.shape) ** axes
         self.record = Record(
             *(self.count, N, d, size, points, patches.patch.shape[1], patches.G.shape[1] // d),
-            *(basis.table, basis.table[a] * basis.table[b]),
+            *(*self._axes.values(), basis.table, products, pairs),
             *(patches.cells, patches.patch, patches.members),
             np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
             *(traces, patches.starts, patches.G, patches.weights, aligned_zeros(work)),
@@ -42,7 +46,7 @@ class Packs:
         if self.basis.unknowns(N) < _WORTH_COMPILING:
             return {"LANES": lanes()}
         sizes = {"SPECIES": N, "DIMENSION": d, "SIZE": size, "POINTS": self.basis.table.shape[1]}
-        sizes |= {"GRADIENTS": self._patches.G.shape[1] // d, "GROUP": group}
+        sizes |= {"GRADIENTS": self._patches.G.shape[1] // d, "GROUP": group} | self._axes
         return {"LANES": lanes(), "FIXED": 1} | {f"FIXED_{k}": n for k, n in sizes.items()}
 
     def of(self, values: np.ndarray) -> np.ndarray:
@@ -74,3 +78,19 @@ class Packs:
             chunks.append((first, first + len(packs), patch, room))
             first += len(packs)
         return chunks
+
+
+def _by_axis(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
+    """The `axes`, `products` and `pairs` of packs.h. On a box a mass matrix is then summed axis by
+    axis, which takes a thirtieth of the operations for cubics in 3D."""
+    axes, table = 1, basis.table
+    if basis.cell in (CellType.quadrilateral, CellType.hexahedron):
+        points = reference.quadrature(CellType.interval, basis.quadrature_degree)[0]
+        line = element(CellType.interval, basis.degree).basix_element
+        axes, table = basis.dimension, line.tabulate(0, points)[0, :, :, 0].T
+    a, b = np.tril_indices(len(table))
+    pair = np.empty((len(table),) * 2, int)
+    pair[a, b] = pair[b, a] = np.arange(len(a))
+    functions = np.indices((len(table),) * axes).reshape(axes, -1)
+    pairs = np.ravel_multi_index([pair[k[:, None], k] for k in functions], (len(a),) * axes)
+    return axes, np.ascontiguousarray(table[a] * table[b]), pairs.astype(np.int32)
