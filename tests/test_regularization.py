@@ -15,7 +15,7 @@ def discretized(domain, kind, degree):
     problem = ldg.Problem(heat_model(), domain, lambda x: ufl.exp(x[0] + 2 * x[1]))
     space = ldg.Space(degree, regularization=1, regularization_type=kind)
     found = discretize(problem, space)
-    return found, Regularization(found, np.ones(found.basis.owned), 0.0).C
+    return found, Regularization(found, None, np.ones(found.basis.owned), 0.0).C
 
 
 @pytest.mark.parametrize("kind", ["H1", "H2"])

@@ -13,7 +13,8 @@ typedef struct {
 
 /* Add `values` (count, tile, height, T, width, T) at the block `rows` (count, height) and `columns`
  * (count, width), where −1 stands for none. `tiles` (tile, 2) says where in a block each goes.
- * Matrices that reach into other ranks are left out and listed in `left`. Return how many they are. */
+ * Blocks outside the pattern are taken to be zero. Matrices that reach into other ranks are left out and listed in `left`.
+ * Return how many they are. */
 long insert(const Matrix* m, long count, long height, long width, long tile_count, const int* tiles, const int* rows,
             const int* columns, const double* restrict values, int* left) {
   const long length = height * width * T * T;
@@ -26,13 +27,16 @@ long insert(const Matrix* m, long count, long height, long width, long tile_coun
     if (outside) left[missed++] = k;
     if (outside) continue;
     /* The blocks are far apart in memory, so all are asked for before any is needed. */
-    EACH(i, height) EACH(j, width) if (rows[i] >= 0 && columns[j] >= 0) {
-      long entry = m->starts[rows[i] - m->first];
-      while (m->columns[entry] != columns[j] - m->first) ++entry;
+    EACH(i, height) EACH(j, width) {
+      targets[i][j] = 0;
+      if (rows[i] < 0 || columns[j] < 0) continue;
+      long entry = m->starts[rows[i] - m->first], end = m->starts[rows[i] - m->first + 1];
+      while (entry < end && m->columns[entry] != columns[j] - m->first) ++entry;
+      if (entry == end) continue;
       targets[i][j] = m->blocks + entry * B * B;
       if (B == T && B <= 12) for (long e = 0; e < B * B + 7; e += 8) __builtin_prefetch(targets[i][j] + e, 1);
     }
-    EACH(i, height) EACH(j, width) if (rows[i] >= 0 && columns[j] >= 0) EACH(tile, tile_count) {
+    EACH(i, height) EACH(j, width) if (targets[i][j]) EACH(tile, tile_count) {
       const long corner = tiles[2 * tile + 1] * T * B + tiles[2 * tile] * T;
       const long kind = rows[i] % (int)m->kinds * m->kinds + columns[j] % (int)m->kinds;
       const double *source = values + tile * length + (i * width * T + j) * T, *factors = m->factors + kind * B * B + corner;

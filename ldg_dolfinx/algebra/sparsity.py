@@ -103,4 +103,7 @@ class Inserter:
         factors = self._factors.reshape(kinds, kinds, size, size).mT[of_row, of_column]
         factors = factors[:, None, :, None]
         scaled = values.reshape(count, height, size, width, size) * factors
-        self._matrix.setValuesBlockedRCV(rows, columns, scaled.reshape(count, -1), addv=True)
+        # Blocks of zeros may lie outside the pattern.
+        k, i, j = scaled.any(axis=(2, 4)).nonzero()
+        blocks = scaled[k, i, :, j].reshape(len(k), size**2)
+        self._matrix.setValuesBlockedRCV(rows[k, i, None], columns[k, j, None], blocks, addv=True)

@@ -80,7 +80,7 @@ class PaperOperator(Operator):
         differ = physics.fields or own.sheets or _is_deep(own.potential, scales)
         self._penalty = LocalPenalty(own) if differ else Penalty(own, self._strength)
         self._regularization = (
-            None if level is None else Regularization(own, scales.strength, level)
+            None if level is None else Regularization(own, patches, scales.strength, level)
         )
         held = Held(own) if physics.fields else None
         others = [self._penalty, *filter(None, [self._regularization, held])]

@@ -9,6 +9,7 @@ from ..algebra.blocks import Blocks
 from ..constants import DIAGONAL_LIFT, SMOOTHING_LENGTH
 from ..discrete.discretization import Discretization
 from ..spaces.operators import Operators, ScalarOperator
+from ..spaces.patches import Patches
 from ..terms.context import Context
 from ..terms.term import REGULARIZATION, Term
 from .penalty import add_scalar
@@ -23,7 +24,10 @@ class Regularization(Term):
 
     account = REGULARIZATION
 
-    def __init__(self, discretization: Discretization, strength: np.ndarray, level: float) -> None:
+    def __init__(
+        self, discretization: Discretization, patches: Patches, strength: np.ndarray, level: float
+    ) -> None:
+        self._patches = patches
         self._basis, self._space = discretization.basis, discretization.space
         self._fields, self._strength, self._level = discretization.physics.fields, strength, level
         self._operators = Operators(discretization.faces, self._space.alpha, None)
@@ -60,8 +64,8 @@ class Regularization(Term):
             add_scalar(blocks, C, epsilon[:, None] * self._fields.drive, lift=DIAGONAL_LIFT)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        if self._space.regularization_type != "H2":  # all else fits the patches
-            return []
+        if self._space.regularization_type != "H2":
+            return [(self._patches.by_row(),) * 2]
         wide = self._default if self._space.regularization is None else self._given
         return [(wide.rows, wide.columns)]
 

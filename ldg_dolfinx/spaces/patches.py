@@ -63,6 +63,17 @@ class Patches:
         """The patches as (cell, member)."""
         return self.patch.mT.reshape(-1, self.patch.shape[1])
 
+    def by_direction(self) -> list[np.ndarray]:
+        """For each G_k, the members that it reads, as (cell, member). Gᵀ·G couples no others, so
+        on a box a neighbour along one axis has no block with a neighbour along another."""
+        patch, d, read = self.by_cell(self.patch), self._dimension, self.G.any(axis=(2, 3))
+        members = np.arange(patch.shape[1]) * (patch >= 0)
+        blocks = self.starts[self._pack, None] + members, self._lane[:, None]
+        return [
+            np.where(read[:, k::d].any(axis=1)[blocks] | (members == 0), patch, -1)
+            for k in range(d)
+        ]
+
     def dense(self, species: int) -> tuple[np.ndarray, np.ndarray]:
         """The patches as (cell, member), and a species' G as (cell, member, direction and a, b)."""
         patch, d, size = self.by_cell(self.patch), self._dimension, self.G.shape[2]

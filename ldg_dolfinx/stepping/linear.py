@@ -34,7 +34,10 @@ _MOST_DIRECT = {1: math.inf, 2: 100_000, 3: 12_000}
 """By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank."""
 _MOST_GATHERED = 25_000
 """The same on several ranks, of which only one would factorise, if multigrid has an easy task."""
-_FEWEST_CELLS = 300
+_USUAL_BLOCK = {2: 12, 3: 20}
+"""A cell's unknowns for which those limits hold. The factors lose ground in proportion to more."""
+_FEWEST_CELLS = 30
+"""With fewer there is next to no fill, and hardly a coarse level."""
 _WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr", "ibcgs", "qcg", "tsirm")
 
 _MULTIGRID: dict[str, Any] = {
@@ -172,8 +175,10 @@ def _global(
     own &= given.get("ksp_type") not in _WITH_TRANSPOSES
     alone = basis.comm.size == 1
     delicate = edge and physics.structure.reacts
-    shared = not (alone or delicate or vacuum or physics.fields) and basis.dimension > 1
-    limit = min(_MOST_DIRECT[basis.dimension], _MOST_GATHERED if shared else math.inf)
+    limit = _MOST_DIRECT[basis.dimension]
+    if basis.dimension > 1 and not (delicate or vacuum or physics.fields):  # an easy task
+        limit *= min(_USUAL_BLOCK[basis.dimension] / (physics.size * basis.size), 1)
+        limit = limit if alone else min(limit, _MOST_GATHERED)
     large = basis.unknowns(physics.size) > limit and basis.cell_map.size_global > _FEWEST_CELLS
     iterative = large if solver.linear == "auto" else solver.linear == "iterative"
 

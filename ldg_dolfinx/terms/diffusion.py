@@ -33,7 +33,7 @@ class Diffusion(Term):
         )
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(self.patches.by_row(),) * 2]
+        return [(patch, patch) for patch in self.patches.by_direction()]
 
     def coefficients(self, found: Evaluation) -> list[np.ndarray]:
         """Of the gradients and of q, by cell."""
