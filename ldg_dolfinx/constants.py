@@ -125,6 +125,9 @@ SLOW = 0.2
 """An iteration that contracts by less renews the Jacobian."""
 STALE = 0.3
 """A Jacobian for a step that differs by this share lets stiff modes converge at that rate."""
+WINDOW = (1e-4, 4, 0.2)
+"""A window has the cells with this share of the largest residual, and two stencils' layers around
+them, so that it lasts for some iterations. With more than this share of all it saves little."""
 JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
 PATIENCE = 30

@@ -1,29 +1,29 @@
 """The condensed Jacobian: one dense block per pair of cells, filled in place."""
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..spaces.basis import Basis
 from .coarse import CoarseLevel
-from .sparsity import Inserter, allocate
+from .sparsity import Inserter, allocate, numbering
 
 
 class BlockMatrix:
-    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry."""
+    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry. With `within`, a mask
+    of the cells and ghosts, it has the rows and columns of those alone."""
 
     def __init__(
         self,
         basis: Basis,
         species: int,
         couplings: list[tuple[np.ndarray, np.ndarray]],
-        coarse_degree: int | None,
+        coarse_degree: int | None = None,
         *,
-        plain: bool,
+        plain: bool = False,
+        within: np.ndarray | None = None,
     ) -> None:
-        cells = np.arange(basis.local, dtype=np.int32)
-        self._global = np.append(basis.cell_map.local_to_global(cells), -1).astype(PETSc.IntType)
+        count, self._global = numbering(basis, within)
         indices = [(self._global[rows], self._global[columns]) for rows, columns in couplings]
-        self.matrix = allocate(basis.comm, basis.owned, species * basis.size, indices)
+        self.matrix = allocate(basis.comm, count, species * basis.size, indices)
         if plain:
             self.matrix.convert("aij")
         self._insert = Inserter(self.matrix, species)

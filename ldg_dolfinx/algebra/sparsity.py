@@ -8,12 +8,22 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..jit.native import Record, load
+from ..spaces.basis import Basis
 from .blocks import with_all_pairs
 
 _ROWS_PER_CALL = 4096
 _WHOLE = np.zeros((1, 2), np.int32)
 _PETSC = ctypes.CDLL(PETSc.__file__)
 """petsc4py has no view of a block matrix's values."""
+
+
+def numbering(basis: Basis, within: np.ndarray | None) -> tuple[int, np.ndarray]:
+    """How many owned cells are `within` a mask, and the number of each cell and ghost among those
+    of all ranks. The others have −1, and so has a last entry, which stands for no cell."""
+    kept = np.ones(basis.owned, bool) if within is None else within[: basis.owned]
+    counts = basis.comm.allgather(int(kept.sum()))
+    numbers = np.where(kept, sum(counts[: basis.comm.rank]) + kept.cumsum() - 1, -1)
+    return counts[basis.comm.rank], np.append(basis.with_ghosts(numbers), -1).astype(PETSc.IntType)
 
 
 def allocate(
@@ -25,6 +35,8 @@ def allocate(
     pattern.setType(PETSc.Mat.Type.PREALLOCATOR)
     pattern.setUp()
     for rows, columns in couplings:
+        present = (rows >= 0).any(axis=1)
+        rows, columns = rows[present], columns[present]
         for start in range(0, len(rows), _ROWS_PER_CALL):
             some = slice(start, start + _ROWS_PER_CALL)
             zeros = np.zeros((len(rows[some]), rows.shape[1] * columns.shape[1]))

@@ -5,7 +5,7 @@ from petsc4py import PETSc
 
 from ..spaces.basis import Basis
 from .blocks import own_pairs
-from .sparsity import Inserter, allocate
+from .sparsity import Inserter, allocate, numbering
 
 
 class TileMatrix:
@@ -20,15 +20,17 @@ class TileMatrix:
         species: int,
         couplings: list[tuple[np.ndarray, np.ndarray]],
         links: np.ndarray,
+        *,
+        within: np.ndarray | None = None,
     ) -> None:
-        cells = basis.cell_map.local_to_global(np.arange(basis.local, dtype=np.int32))
+        count, cells = numbering(basis, within)
         numbers = np.add.outer(np.arange(species), species * cells)
-        self._numbers = np.pad(numbers, ((0, 0), (0, 1)), constant_values=-1).astype(PETSc.IntType)
+        self._numbers = np.where(cells < 0, -1, numbers).astype(PETSc.IntType)
         self._own, self._shape = own_pairs(species), (basis.owned, species, basis.size)
-        self._within = np.concatenate([self._own, links])
+        self._in_cells = np.concatenate([self._own, links])
         indices = [self._indices(rows, columns, self._own) for rows, columns in couplings]
-        indices.append(self._indices(basis.cells[:, None], basis.cells[:, None], self._within))
-        self.matrix = allocate(basis.comm, basis.owned * species, basis.size, indices)
+        indices.append(self._indices(basis.cells[:, None], basis.cells[:, None], self._in_cells))
+        self.matrix = allocate(basis.comm, count * species, basis.size, indices)
         self._insert = Inserter(self.matrix, 1, species)
 
     def clear(self, *, coarse: bool = True) -> None:
@@ -47,7 +49,7 @@ class TileMatrix:
     ) -> None:
         (count, height), width, (_, N, size) = rows.shape, columns.shape[1], self._shape
         if pairs is None:
-            pairs = self._within if height == width == 1 else self._own
+            pairs = self._in_cells if height == width == 1 else self._own
             dense = values.reshape(count, height, N, size, width, N, size)
             values = dense[:, :, pairs[:, 0], :, :, pairs[:, 1]].swapaxes(0, 1)
         rows, columns = self._indices(rows, columns, pairs)

@@ -20,7 +20,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, cons
 
   for (long pack = 0; pack < c->packs; ++pack, Sigma += n * d, Q += n * d) {
     const int* patch = c->patch + pack * c->most_members * LANES;
-    const lanes* G = c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size;
+    const lanes* G = GRADIENTS(pack);
 
     gather(n * d, lifting, c->slots + pack * LANES, Sigma);
     EACH(member, c->members[pack]) {
@@ -55,7 +55,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, cons
   }
 }
 
-/* The patch matrices of J/τ for the packs from `first` to `end`, as (cell, group, member, i, a, member, j, b), for groups
+/* The patch matrices of J/τ for so many `packs`, as (cell, group, member, i, a, member, j, b), for groups
  * of `g` species. `dW` is dW/dP as (cell, n, n), and
  *   dQ_k = m[A] G_k dP + m[∂q_k/∂P] dP + m[∂q_k/∂w] dW.
  * `lifting` is (slot, k, n, n). Blocks of absent members are zero. The reactions' derivatives for the `links` (link, 2)
@@ -63,7 +63,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, cons
  */
 void jacobian(const Cells* c, const Kernel* kernel, const double* settings, double tau, long g, long link_count,
               const int* links, const double* W, const double* stored, const lanes* Sigma, const double* dW,
-              const double* lifting, double* between, long first, long end, long members, double* out) {
+              const double* lifting, double* between, long count, const int* packs, long members, double* out) {
   g = FIXED_GROUP;
   DIMENSIONS, m = g * size, width = members * m, stride = N / g * width * width;
   lanes *unused = c->work, *mobility = TAKE(m * m), *T = TAKE(n * m), *block = TAKE(m * m + n), *own = TAKE(m * m);
@@ -72,11 +72,11 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
   lanes *df = TAKE((N * g + link_count) * P), *by_w = TAKE(d * N * g * P), *by_P = TAKE(d * N * g * P);
   const View square = {block, m, 1};
 
-  for (long pack = first; pack < end; ++pack, out += LANES * stride) {
-    const int *slots = c->slots + pack * LANES, *cells = c->cells + pack * LANES, dirichlet = any_fixed(slots);
-    const lanes* G = c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size;
+  for (; count--; out += LANES * stride) {
+    const long pack = *packs++;
+    const int *cells = c->cells + pack * LANES, dirichlet = gather_walls(c, pack, lifting, lifted, traced);
+    const lanes* G = GRADIENTS(pack);
     if (c->members[pack] < members) memset(out, 0, sizeof(lanes) * stride);
-    if (dirichlet) gather(d * n * n, lifting, slots, lifted), gather(n * d * size, c->traces, slots, traced);
 
     gather(n, W, cells, block);
     at_points(c, N, block, w);

@@ -47,7 +47,7 @@ class EdgeDiffusion(Diffusion):
             *(len(links), links, point.W, point.ghosted, memo.packed, point.slopes.W),
             *(self.walls.lifting_slopes(point), between),
         )
-        self._add_patches(fill, blocks, None if self._group == N else own_pairs(N))
+        self._add_patches(fill, blocks, None if self._group == N else own_pairs(N), point.within)
         if len(links):
             own = self.packs.basis.cells[:, None]
             blocks.add(own, own, between, pairs=links)

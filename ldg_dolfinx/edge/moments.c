@@ -231,12 +231,19 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
 
 /* For each cell, find the W that belongs to P (cell, species, basis function), and its relaxation R.
  * `means` is (cell, part) and `levels` (cell, species) holds their entropy variables. `near` is
- * a guess for W, and `guessed` has its levels. A cell without a solution gets NaN. */
+ * a guess for W, and `guessed` has its levels. If they are given, it is the solution for `known_P`, with `known_R`.
+ * A cell without a solution gets NaN. */
 void invert(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* reaches,
-            const double* P, const double* means, const double* levels, const double* near, const double* guessed, double* all_W, double* all_R) {
+            const double* P, const double* means, const double* levels, const double* near, const double* guessed,
+            const double* known_P, const double* known_R, double* all_W, double* all_R) {
   Pack p = {c, kernel, s, per_w, reaches};
   for (; p.index < c->packs; ++p.index) {
     lanes W[n], R[n], level[N], before[N], open = ALL(1);
+    int same = known_P != NULL;
+#define ROW(array) (array + c->cells[p.index * LANES + l] * (long)n)
+    EACH(l, LANES) same = same && !memcmp(ROW(P), ROW(known_P), sizeof(double) * n);
+    if (same) EACH(l, LANES) EACH(k, n) ROW(all_W)[k] = ROW(near)[k], ROW(all_R)[k] = ROW(known_R)[k];
+    if (same) continue;
     prepare(&p, P, means);
     gather(n, near, p.cells, W), gather(N, levels, p.cells, level), gather(N, guessed, p.cells, before);
     EACH(i, N) W[i * SIZE] += (level[i] - before[i]) / s->numbers[0];
@@ -250,22 +257,23 @@ void invert(const Cells* c, const Kernel* kernel, const Space* s, const double* 
       }
       EACH(l, LANES) if (open[l]) EACH(k, n) W[k][l] = NAN;
     }
-    EACH(l, LANES) EACH(k, n) all_W[p.cells[l] * (long)n + k] = W[k][l], all_R[p.cells[l] * (long)n + k] = R[k][l];
+    EACH(l, LANES) EACH(k, n) ROW(all_W)[k] = W[k][l], ROW(all_R)[k] = R[k][l];
   }
 }
 
-/* The derivatives in P of W, for each cell, and of R, for each cell whose `slots` entry is not −1. Both are
+/* In so many `packs`, the derivatives in P of W, and of R for each cell whose `slots` entry is not −1. Both are
  * (cell, n, n), and their zeros between the groups are not written. `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
 void differentiate(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* reaches,
-                   const double* P, const double* means, const double* mean_slopes, const double* all_W, const int* slots, double* dW,
-                   double* dR) {
+                   long count, const int* packs, const double* P, const double* means, const double* mean_slopes,
+                   const double* all_W, const int* slots, double* dW, double* dR) {
   const double constant = s->numbers[0];
   lanes *unused = c->work, *H = TAKE(2 * n * m), *by_W = TAKE(n * m), *out = TAKE(n * m), *by_kappa = TAKE(n * PARTS);
   lanes *w = TAKE(N * POINTS), *u = TAKE(N * POINTS), *du = TAKE(N * GROUP * POINTS), *slopes = TAKE(PARTS * N);
   Pack p = {c, kernel, s, per_w, reaches};
 #define SIDE(row, column) H[((row) * 2 + 1) * m + (column)]
-  for (; p.index < c->packs; ++p.index) {
+  EACH(listed, count) {
     lanes W[n], R[n], weights[SIZE];
+    p.index = packs[listed];
     prepare(&p, P, means);
     gather(n, all_W, p.cells, W), gather(PARTS * N, mean_slopes, p.cells, slopes);
     at_points(c, N, W, w);

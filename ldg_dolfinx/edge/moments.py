@@ -70,13 +70,16 @@ class Moments:
         context: Context,
         reach: np.ndarray | None,
         near: tuple[np.ndarray, np.ndarray] | None,
+        known: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """W and R. `near` is a guess for W, with the levels of its means."""
+        """W and R. `near` is a guess for W, with the levels of its means.
+
+        `known` is the P and the R for which that guess is the solution.
+        """
         W, R = np.empty(P.shape), np.empty(P.shape)
         near = near or (self._potential.at(context.time).V, np.zeros(P.shape[:2]))
-        self._library.invert(
-            *self._given(context), reach, P, means.parts, means.levels, *near, W, R
-        )
+        given = reach, P, means.parts, means.levels, *near, *(known or (None, None))
+        self._library.invert(*self._given(context), *given, W, R)
         return W, R
 
     def confined(
@@ -119,12 +122,15 @@ class Moments:
         part_slopes: np.ndarray,
         context: Context,
         reach: np.ndarray | None,
+        within: np.ndarray | None,
     ) -> Slopes:
-        steep = R.any(axis=(1, 2)).nonzero()[0]
+        """Beyond the cells `within` a mask, they may be left at 0."""
+        steep = R.any(axis=(1, 2)) & (within is None or within[: len(P)])
+        steep, packs = steep.nonzero()[0], self._packs.touching(within)
         slots = np.full(len(P), -1, dtype=np.int32)
         slots[steep] = np.arange(len(steep))
         dW, dR = (np.zeros((count, *P.shape[1:] * 2)) for count in (len(P), len(steep)))
-        given = reach, P, means.parts, part_slopes, W, slots
+        given = reach, len(packs), packs, P, means.parts, part_slopes, W, slots
         self._library.differentiate(*self._given(context), *given, dW, dR)
         return Slopes(dW, dR, slots)
 

@@ -89,24 +89,27 @@ class EdgeOperator(Operator):
         self._force.follow(context.time)
         P, (settings, traces, before) = self.basis.with_ghosts(X), self._prepared(context)
         means = self._averages.of(P, settings)
-        guess = None
+        guess = known = None
         if near:
             guess = near.point.W, near.point.means.levels
+            # In one stage, w depends on P alone.
+            if near.point.before is before and near.point.context.variables is context.variables:
+                known = near.point.X, near.point.R
         elif before and context.start and context.start.solved:
             guess = context.start.W, before.levels
-        W, R = self._moments.invert(X, means, context, self._reach(context), guess)
+        W, R = self._moments.invert(X, means, context, self._reach(context), guess, known)
         if before is None:
             before = means._replace(tangent=np.zeros(means.tangent.shape))
         return EdgePoint(
             context, settings, self.stiffness(context), X, P, W, means, R, before, traces
         )
 
-    def linearized(self, point: EdgePoint) -> EdgePoint:
+    def linearized(self, point: EdgePoint, within: np.ndarray | None) -> EdgePoint:
         self._force.follow(point.context.time)
         part_slopes = self._averages.slopes(point.means, point.settings)
         given = point.X, point.W, point.R, point.means, part_slopes, point.context
-        slopes = self._moments.differentiate(*given, self._reach(point.context))
-        return replace(point, slopes=slopes)
+        slopes = self._moments.differentiate(*given, self._reach(point.context), within)
+        return replace(point, slopes=slopes, within=within)
 
     def _reach(self, context: Context) -> np.ndarray | None:
         """It is that of the stage's start, so that w depends on its own cell's P alone."""
@@ -142,19 +145,21 @@ class EdgeOperator(Operator):
 
     def _prepared(self, context: Context) -> tuple[np.ndarray, np.ndarray, Means | None]:
         """The settings, the traces, and the means from which the stage sets out."""
-        return self._at(context.time, context.scales, context.easing.smoothing, context.start)
+        time, scales, start = context.time, context.scales, context.start
+        before = self._means_of(start, time, scales) if start else None
+        return *self._at(time, scales, context.easing.smoothing), before
+
+    @latest
+    def _means_of(self, start: Start, time: float, scales: Scales) -> Means:
+        P = self.basis.with_ghosts(self.coordinates(start))
+        return self._averages.of(P, self._at(time, scales, None)[0])
 
     @latest
     def _at(
-        self, time: float, scales: Scales, smoothing: float | None, start: Start | None
-    ) -> tuple[np.ndarray, np.ndarray, Means | None]:
+        self, time: float, scales: Scales, smoothing: float | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         settings, traces = self._of_scales(scales, smoothing)
-        settings = settings.copy()
-        settings[0] = time
-        if start is None:
-            return settings, traces, None
-        P = self.basis.with_ghosts(self.coordinates(start))
-        return settings, traces, self._averages.of(P, settings)
+        return np.concatenate([[time], settings[1:]]), traces
 
     @latest
     def _of_scales(self, scales: Scales, smoothing: float | None) -> tuple[np.ndarray, np.ndarray]:

@@ -11,12 +11,12 @@ enum { n = N * SIZE };
 #define HALF(side, i, j, sample) A[(((side) * N + (i)) * GROUP + (j)) * samples + (sample)]
 #define MEAN_A(i, j) (HALF(0, i, j, 0) + HALF(1, i, j, 0))
 
-/* The states for A on `count` faces from `first` on: each side's `own` mean and the `other`, as
+/* The states for A on so many `faces`: each side's `own` mean and the `other`, as
  * (face, side, species, sample). `means` and their `steps` are (cell, species). */
-void states(const Faces* f, long first, long count, long samples, const double* means, const double* steps, double* own,
+void states(const Faces* f, long count, const int* faces, long samples, const double* means, const double* steps, double* own,
             double* other) {
-  for (long face = first; face < first + count; ++face) EACH(side, 2) EACH(j, N) EACH(sample, samples) {
-    const long here = CELL(side) * N + j, there = CELL(1 - side) * N + j;
+  EACH(listed, count) EACH(side, 2) EACH(j, N) EACH(sample, samples) {
+    const long face = faces[listed], here = CELL(side) * N + j, there = CELL(1 - side) * N + j;
     *own++ = means[here] + (sample == 1 + j % GROUP ? steps[here] : 0);
     *other++ = means[there] + (sample == 1 + GROUP + j % GROUP ? steps[there] : 0);
   }
@@ -53,12 +53,13 @@ void residual(const Faces* f, const double* eta, const double* P, const double* 
   }
 }
 
-/* Its derivative for `count` faces from `first` on, at which A starts, as (face, group, side, i, a, side, j, b).
+/* Its derivative for so many `faces`, for which A is listed, as (face, group, side, i, a, side, j, b).
  * With one sample, Ā is held fixed. `averages` (cell, b) gives a cell's mean. */
-void jacobian(const Faces* f, long first, long count, long samples, const double* eta, const double* P, const double* A,
+void jacobian(const Faces* f, long count, const int* faces, long samples, const double* eta, const double* P, const double* A,
               const double* steps, const double* averages, double* out) {
   double tested[2][N][SIZE], jumps[2][SIZE][2][SIZE], dA[2][GROUP][GROUP][GROUP] = {0};
-  for (long face = first; face < first + count; ++face, A += 2 * N * GROUP * samples) {
+  for (; count--; A += 2 * N * GROUP * samples) {
+    const long face = *faces++;
     test_jumps(f, face, P, tested);
     EACH(side, 2) EACH(a, SIZE) EACH(other, 2) EACH(b, SIZE) {
       double sum = 0;

@@ -21,10 +21,10 @@ _DIFFERENCE = np.sqrt(np.finfo(float).eps)
 
 
 class _Sides:
-    """Both sides of the faces from `first` on, with so many samples of A for each."""
+    """Both sides of the `chosen` faces, with so many samples of A for each."""
 
-    def __init__(self, faces: Faces, first: int, count: int, samples: int) -> None:
-        basis, self.cells, self.first = faces.basis, faces.cells[first : first + count], first
+    def __init__(self, faces: Faces, chosen: np.ndarray, samples: int) -> None:
+        basis, self.cells, self.faces = faces.basis, faces.cells[chosen], chosen.astype(np.int32)
         self.centres: Points = basis.centres(self.cells.ravel(), samples)
         self.h = basis.diameters[self.cells.reshape(-1, 1)].repeat(samples, axis=1)
 
@@ -46,7 +46,7 @@ class Penalty(Term):
         self._library = load(
             __file__, "penalty.c", N=N, GROUP=self._group, SIZE=size, POINTS=points
         )
-        self._entries, self._all = 4 * N * self._group * size**2, _Sides(faces, 0, count, 1)
+        self._entries, self._all = 4 * N * self._group * size**2, _Sides(faces, np.arange(count), 1)
 
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> np.ndarray:
         """Its memo has the halves of Ā."""
@@ -58,11 +58,11 @@ class Penalty(Term):
         """That of Ā is by differences: its N³ formulas would take minutes to compile."""
         scales, exact = point.context.scales, point.context.easing.smoothing is None
         steps = _DIFFERENCE * (np.abs(point.means.stored) + SHARE * scales.density)
-        for sides in self._chunks(1 + 2 * self._group * exact):
+        for sides in self._chunks(1 + 2 * self._group * exact, point.within):
             A = self._halves(point, sides, steps)
             values = np.empty((len(sides.cells), self._entries))
             self._library.jacobian(
-                *(self._record, sides.first, len(values), A.shape[-1], self._eta(scales)),
+                *(self._record, len(values), sides.faces, A.shape[-1], self._eta(scales)),
                 *(point.ghosted, A, steps, self._averages, values),
             )
             blocks.add(sides.cells, sides.cells, values, coarse=False, pairs=self._pairs)
@@ -78,15 +78,17 @@ class Penalty(Term):
     def _halves(self, point: EdgePoint, sides: _Sides, steps: np.ndarray | None) -> np.ndarray:
         count, samples = sides.h.shape
         own, other = np.empty((2, count, self._species, samples))
-        given = sides.first, count // 2, samples, point.means.stored, steps
+        given = count // 2, sides.faces, samples, point.means.stored, steps
         self._library.states(self._record, *given, own, other)
         return self._kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
 
     @latest
-    def _chunks(self, samples: int) -> list[_Sides]:
-        count = 1 + 16 * ENTRIES_PER_CHUNK // self._entries
-        firsts = range(0, len(self._faces.cells), count)
-        return [_Sides(self._faces, first, count, samples) for first in firsts]
+    def _chunks(self, samples: int, within: np.ndarray | None) -> list[_Sides]:
+        faces, count = self._all.faces, 1 + 4 * ENTRIES_PER_CHUNK // self._entries
+        if within is not None:
+            faces = faces[within[self._faces.cells].any(axis=1)]
+        firsts = range(0, len(faces), count)
+        return [_Sides(self._faces, faces[first : first + count], samples) for first in firsts]
 
     @latest
     def _eta(self, scales: Scales) -> np.ndarray:

@@ -15,6 +15,7 @@ class EdgePoint(Point):
 
     before: the means from which the stage set out.
     traces: by part, what does not react.
+    within: the cells and ghosts for which the Jacobian is wanted, unless that is all.
     """
 
     means: Means
@@ -22,3 +23,4 @@ class EdgePoint(Point):
     before: Means
     traces: np.ndarray
     slopes: Slopes | None = None
+    within: np.ndarray | None = None

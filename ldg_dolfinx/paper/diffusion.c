@@ -23,7 +23,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, long
 
   for (long pack = 0; pack < c->packs; ++pack, Z += n * d, Sigma += n * d, Q += n * d) {
     const int *patch = c->patch + pack * c->most_members * LANES, *slots = c->slots + pack * LANES;
-    const lanes* G = c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size;
+    const lanes* G = GRADIENTS(pack);
 
     const int dirichlet = any_fixed(slots);
     if (dirichlet) gather(n * d, lifting, slots, Z);
@@ -69,7 +69,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, long
   }
 }
 
-/* The patch matrices of J/τ for the packs from `first` to `end`, as
+/* The patch matrices of J/τ for so many `packs`, as
  * (cell, group, member, i, a, member, j, b). With Y = Â N̂⁻¹,
  *   dQ_k = Y Âᵀ G_k dW + (Y m[∂(Aᵀζ_k − Aᵀs''σ_k)/∂w] + m[∂(Aσ_k)/∂w]) dW.
  * Blocks of absent members are zero. `lifting` is (slot, k, n, n).
@@ -80,7 +80,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, long
  */
 void jacobian(const Cells* c, const Kernel* kernel, const double* settings, double tau, long g, long links,
               long drift_count, const int* drifts, const double* drive, const double* W, const lanes* fields,
-              const double* lifting, double* between, long first, long end, long members, double* out) {
+              const double* lifting, double* between, long count, const int* packs, long members, double* out) {
   g = FIXED_GROUP;
   DIMENSIONS, m = g * size, width = members * m, stride = (g < N ? N + drift_count : 1) * width * width;
   lanes *unused = c->work, *M = TAKE(2 * m * m), *E = TAKE(m * m), *block = TAKE(m * m + n);
@@ -91,11 +91,11 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
   const lanes *Z = fields, *Sigma = Z + c->packs * n * d;
   const View Y = {M + m, 1, 2 * m}, square = {block, m, 1};
 
-  for (long pack = first; pack < end; ++pack, out += LANES * stride) {
-    const int *slots = c->slots + pack * LANES, *cells = c->cells + pack * LANES, dirichlet = any_fixed(slots);
-    const lanes* G = c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size;
+  for (; count--; out += LANES * stride) {
+    const long pack = *packs++;
+    const int *cells = c->cells + pack * LANES, dirichlet = gather_walls(c, pack, lifting, lifted, traced);
+    const lanes* G = GRADIENTS(pack);
     if (c->members[pack] < members) memset(out, 0, sizeof(lanes) * stride);
-    if (dirichlet) gather(d * n * n, lifting, slots, lifted), gather(n * d * size, c->traces, slots, traced);
 
     gather(n, W, cells, block);
     at_points(c, N, block, w);

@@ -163,9 +163,9 @@ class Convergence:
         settled = max(remaining, stiff, imbalance) <= tolerance and not damped
         # One iteration is the least: without it, short steps would never move.
         self.done = not first and (plain <= tolerance or settled)
-        estimate = min(plain, max(remaining, stiff) if rate < 0.5 else math.inf)
+        estimate = min(plain, max(remaining, stiff) if rate < 0.5 and not damped else math.inf)
         self._initial = plain if first else self._initial
-        self.error = estimate if plain < REDUCTION * self._initial and not damped else math.inf
+        self.error = estimate if plain < REDUCTION * self._initial else math.inf
         self.contraction = by_residual if stiff > tolerance else by_change
         self.residual, self.change, self._U = plain, math.inf if first else change, found.U
 

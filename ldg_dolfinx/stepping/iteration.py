@@ -31,6 +31,7 @@ from .differences import Differences
 from .linear import LinearSolver
 from .mass_correction import MassCorrection
 from .variables import VariableIteration
+from .window import Window
 
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -73,13 +74,17 @@ class Host(Protocol):
     linear: LinearSolver
     ksp: PETSc.KSP
     border: Border | None
+    window: Window | None
     monitor: Callable[["Iteration"], None] | None
 
     def limit_krylov(self, *, hasty: bool) -> None: ...
 
 
 class Iteration:
-    """`linearized` is where the Jacobian was made. `policy` says when it is made anew."""
+    """`linearized` is where the Jacobian was made. `policy` says when it is made anew.
+
+    Where it would be, an update in a `Window` may do instead.
+    """
 
     def __init__(
         self,
@@ -103,6 +108,7 @@ class Iteration:
         self._solution: Evaluation | None = None
         self._sizes: np.ndarray | None = None
         self._last_step: np.ndarray | None = None
+        self._partial: np.ndarray | None = None
         self._share, self._damped, self._least = 1.0, False, math.inf
         self._variables = None
         if newton.border and stage.variable_history is not None:
@@ -126,16 +132,14 @@ class Iteration:
         )
         slow = self._damped or convergence.contraction > (1 if nearly else SLOW) or self._is_wary
         slow |= bool(self._variables and self._variables.is_slow)
-        if self.linearized is None or self._policy == "fresh" or (self._policy == "reuse" and slow):
-            # After a small update only cells at the edge have changed, which the smoother sees to.
-            local = self._operator.edge and convergence.change < NEGLIGIBLE and self._system.coarse
-            if local and self._sizes is not None and self._stage.context.scales.stored.all():
-                self._system.assemble(self.now.found, self._sizes, coarse=False)
-            else:
-                self._sizes = convergence.amounts
-                self._system.assemble(self.now.found, self._sizes)
+        worn, self._partial = self._policy == "reuse" and slow, None
+        if worn and self.linearized and self._newton.window:
+            self._partial = self._newton.window.update(self.now, convergence.amounts)
+        if self._partial is not None:
+            snes.getFunction()[0].set(0)  # which spares the solve on the whole mesh
+        elif worn or self.linearized is None or self._policy == "fresh":
+            self._renew()
             np.multiply(self.now.whole, self._system.rows, out=snes.getFunction()[0].array_w)
-            self.linearized, self.jacobians = self.now.found, self.jacobians + 1
             if self._newton.monitor:
                 self._newton.monitor(self)
 
@@ -146,7 +150,9 @@ class Iteration:
         if self._ill_conditioned:
             Differences(self._scaled_residual, self._newton.ksp).improve(x, step, system.columns)
         values = step.array
-        change = None
+        change, linearized = None, self.linearized
+        if self._partial is not None:
+            values[:], linearized = -self._partial.ravel() / system.columns, self.now.found
         if self._variables:
             whole, change = self._variables.update(
                 x.array_r, -system.columns * values, self.linearized
@@ -155,9 +161,7 @@ class Iteration:
         share = self._calmed(system.coordinates(values))
         update = -share * system.columns * values
         wanted = system.coordinates(update)
-        allowed, cut = self._operator.limit(
-            self.now.found, wanted, self.linearized, wary=self._is_wary
-        )
+        allowed, cut = self._operator.limit(self.now.found, wanted, linearized, wary=self._is_wary)
         np.negative(system.replaced(update, allowed), out=values)
         self._damped = cut or share < 1
         if change is not None:
@@ -168,6 +172,7 @@ class Iteration:
         if self._damped and self._stage.context.scales.stored.all():
             taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
             self._stalls += share * taken < STALLED[0] * asked
+        self._damped |= self._partial is not None  # its size says nothing of the error elsewhere
         return True
 
     def test(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
@@ -219,6 +224,17 @@ class Iteration:
             f"Newton's method stopped after {count} iterations with a relative residual of "
             f"{self.convergence.residual:.1e}",
         )
+
+    def _renew(self) -> None:
+        convergence = self.convergence
+        # After a small update only cells at the edge have changed, which the smoother sees to.
+        local = self._operator.edge and convergence.change < NEGLIGIBLE and self._system.coarse
+        if local and self._sizes is not None and self._stage.context.scales.stored.all():
+            self._system.assemble(self.now.found, self._sizes, coarse=False)
+        else:
+            self._sizes = convergence.amounts
+            self._system.assemble(self.now.found, self._sizes)
+        self.linearized, self.jacobians = self.now.found, self.jacobians + 1
 
     @property
     def _is_wary(self) -> bool:

@@ -1,11 +1,12 @@
 """Choosing the linear solver inside Newton's method. Nothing here depends on the clock.
 
 A stage in which diffusion and flow reach only a few cells takes GMRES with ILU(0). Any other takes
-complete factors if the problem is small, and multigrid if it is large.
+complete factors if the problem is small, and multigrid if it is large. Beside a front, a window
+of a few cells takes GMRES with ILU(0) in any stage.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -21,7 +22,7 @@ from ..parallel import total
 from ..terms.term import Stiffness
 from .options import Solver
 
-_MILD = {1: 0.0, 2: 8.0, 3: 2.0}
+_MILD = {2: 8.0, 3: 2.0}
 """By dimension, the largest τ·A·((p + 1)/h)² for ILU. It then takes about six iterations, which
 cost as much as complete factors or multigrid."""
 _THOROUGH = 8.0
@@ -60,6 +61,7 @@ _LOCAL = {
     "ksp_rtol": 2e-2,
     "ksp_max_it": 120,
 }
+_IN_A_WINDOW = {"ksp_rtol": _AT_THE_EDGE["ksp_rtol"]}
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -90,6 +92,7 @@ class LinearSolver:
     Unless it is `forgiving`, Newton's method must go on to clear away its errors.
     `guide` is a field, whose operator decides the algebraic levels. A flow needs them `upwinded`.
     With `links`, the matrix has blocks between these pairs of species only.
+    `window` is the solver for an update of a few cells, where one may replace a whole one.
     """
 
     options: dict[str, Any]
@@ -99,6 +102,7 @@ class LinearSolver:
     guide: int | None = None
     upwinded: bool = False
     links: np.ndarray | None = field(default=None, compare=False)
+    window: "LinearSolver | None" = None
 
     @property
     def direct(self) -> bool:
@@ -113,7 +117,8 @@ class Policy:
         physics, self._links = discretization.physics, _links(discretization)
         free = solver.linear == "auto" and solver.system == "condensed" and not solver.petsc
         worthwhile = basis.unknowns(physics.size) > _FEWEST_MILD and not physics.fields
-        mild = _MILD[basis.dimension] * (free and worthwhile)
+        self._local = free and worthwhile and basis.dimension > 1
+        mild = _MILD[basis.dimension] if self._local else 0.0
         # The others' dense blocks have so many times the entries, and iterations grow with a root.
         mild *= 1 if self._links is None else physics.size**2
         self._mild = {
@@ -135,12 +140,15 @@ class Policy:
         self._failed = math.inf
 
     def solver(self, reach: Reach, *, edge: bool) -> LinearSolver:
-        if reach is not Reach.NEAR:
-            return _global(self._own, self._solver, vacuum=reach is Reach.VACUUM, edge=edge)
         ilu = _python(factors.IncompleteLU)
         if self._own.basis.comm.size > 1:  # without overlap, two ranks take twice the iterations
             ilu = {"pc_type": "asm"} | _under("sub_", ilu)
-        return LinearSolver(_LOCAL | ilu, links=self._links)
+        chosen = local = LinearSolver(_LOCAL | ilu, links=self._links)
+        if reach is not Reach.NEAR:
+            chosen = _global(self._own, self._solver, vacuum=reach is Reach.VACUUM, edge=edge)
+        if edge and self._local and reach is not Reach.VACUUM:
+            return replace(chosen, window=replace(local, options=local.options | _IN_A_WINDOW))
+        return chosen
 
     @latest
     def _rate(self, stiffness: Stiffness) -> float:

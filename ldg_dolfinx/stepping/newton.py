@@ -23,6 +23,7 @@ from .iteration import Goal, Iteration, Outcome
 from .linear import LinearSolver
 from .mass_correction import MassCorrection
 from .options import Solver
+from .window import Window
 
 _REFINEMENTS, _REFINED = 4, 1e-4
 """A correction of this share leaves an error of its square."""
@@ -75,6 +76,9 @@ class Newton:
         self._krylov = self.ksp.max_it
         has_variables = operator.discretization.variables
         self.border = Border(operator, self.system, self.ksp) if has_variables else None
+        self.window = (
+            Window(operator, linear.window) if linear.window and not has_variables else None
+        )
 
     def solve(
         self,
@@ -95,6 +99,8 @@ class Newton:
         self._x.array_w[:] = self.system.vector(guess, stage.context)
         with self._petsc.blamed():
             snes.solve(None, self._x)
+        if self.window:
+            self.window.shut()
         signals.heed(iteration.signal)
         count = snes.getIterationNumber()
         work["newton_iterations"] += count
@@ -152,6 +158,8 @@ class Newton:
     def close(self) -> None:
         """Free PETSc's objects, which only all ranks together can do."""
         self._petsc.close()
+        if self.window:
+            self.window.close()
         coarse = [self.system.coarse] if self.system.coarse else []
         for made in (self.ksp, self._snes, *self._vectors, *coarse, self.system.matrix):
             made.destroy()

@@ -45,10 +45,14 @@ class Diffusion(Term):
         return self.patches.by_cell(found.memos[self].packed[-1], self.walls.fixed_cells)
 
     def _add_patches(
-        self, fill: Callable[..., Any], blocks: Blocks, pairs: np.ndarray | None = None
+        self,
+        fill: Callable[..., Any],
+        blocks: Blocks,
+        pairs: np.ndarray | None,
+        within: np.ndarray | None = None,
     ) -> None:
-        """`fill(first, end, members, out)` makes the matrices of some packs."""
+        """`fill(count, packs, members, out)` makes the matrices of some packs."""
         count = self._physics.size**2 if pairs is None else len(pairs)
-        for first, end, patch, matrices in self.packs.chunks(count):
-            fill(first, end, patch.shape[1], matrices)
+        for packs, patch, matrices in self.packs.chunks(count, within):
+            fill(len(packs), packs, patch.shape[1], matrices)
             blocks.add(patch, patch, matrices, pairs=pairs)

@@ -95,10 +95,20 @@ class Operator(ABC):
         for term in self._having["constrain"]:
             term.constrain(stage, residual)
 
-    def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> Any:
-        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out."""
+    def add_jacobian(
+        self,
+        found: Evaluation,
+        blocks: Blocks,
+        *,
+        whole: bool = True,
+        within: np.ndarray | None = None,
+    ) -> Any:
+        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out.
+
+        With `within`, a mask of the cells and ghosts, only the blocks among those must be right.
+        """
         self._hold(found.point.context.variables)
-        point = self.linearized(found.point)
+        point = self.linearized(found.point, within)
         for term, memo in found.memos.items():
             if whole or not term.in_form:
                 term.jacobian(point, memo, blocks)
@@ -184,7 +194,7 @@ class Operator(ABC):
         """By cell and species, what round-off in the coordinates is relative to."""
         return np.abs(X).max(axis=2, keepdims=True)
 
-    def linearized(self, point: Any) -> Point:
+    def linearized(self, point: Any, within: np.ndarray | None) -> Point:
         """With what the terms' Jacobians share."""
         return point
 

@@ -51,7 +51,8 @@ typedef struct {
 /* The first accounts of a `ledger` for so many `cells`, as term.py numbers them. */
 #define ACCOUNTS double *U = ledger, *F = U + cells * n, *inflow = F + cells * n, *GtQ = inflow + cells * n
 
-/* The blocks of G that species i has for a member of the patch, as (direction, a, b). */
+/* A pack's G, and of that the blocks that species i has for a member of the patch, as (direction, a, b). */
+#define GRADIENTS(pack) (c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size)
 #define G_OF(member, i) (G + ((member) * GRADIENTS_OF(c) + (i) % GRADIENTS_OF(c)) * d * size * size)
 
 /* The next `count` vectors of the work space. */
@@ -145,6 +146,15 @@ static void evaluate(const Cells* c, const Kernel* kernel, const double* setting
 static int any_fixed(const int* slots) {
   EACH(lane, LANES) if (slots[lane] >= 0) return 1;
   return 0;
+}
+
+/* Return whether a pack has one. If so, fill in its cells' entries of `lifting` (slot, k, n, n) and of the traces. */
+static int gather_walls(const Cells* c, long pack, const double* lifting, lanes* lifted, lanes* traced) {
+  const long n = c->species * c->size;
+  const int* slots = c->slots + pack * LANES;
+  if (!any_fixed(slots)) return 0;
+  gather(c->dimension * n * n, lifting, slots, lifted), gather(c->dimension * n * c->size, c->traces, slots, traced);
+  return 1;
 }
 
 /* Take ∫ q·n φ over the Dirichlet facets of a pack from `inflow` (cell, i, b). Q is (i, k, a). */

@@ -62,21 +62,30 @@ class Packs:
         return Record(loop, kernel.given, len(fields), addresses, sizes)
 
     @latest
-    def chunks(self, pairs: int) -> list[tuple[int, int, np.ndarray, np.ndarray]]:
-        """Ranges of packs, their patches, and room for matrices of so many `pairs` of species.
+    def touching(self, within: np.ndarray | None) -> np.ndarray:
+        """The packs whose patches have a cell `within` a mask, or else all."""
+        if within is None:
+            return np.arange(self.count, dtype=np.int32)
+        touches = np.append(within, False)[self._patches.patch].any(axis=(1, 2))
+        return np.flatnonzero(touches).astype(np.int32)
 
-        All share that room.
-        """
-        patches, per_member, first, chunks = self._patches, pairs * self.basis.size**2, 0, []
+    @latest
+    def chunks(
+        self, pairs: int, within: np.ndarray | None
+    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Those packs, a few at a time, with their patches and room for matrices of so many `pairs`
+        of species. All share that room."""
+        patches, per_member, chunks = self._patches, pairs * self.basis.size**2, []
         store = np.empty(max(lanes() * patches.patch.shape[1] ** 2 * per_member, ENTRIES_PER_CHUNK))
-        while first < self.count:
-            members = int(patches.members[first])
+        left = self.touching(within)
+        while len(left):
+            members = int(patches.members[left[0]])
             entries = members**2 * per_member
-            packs = patches.patch[first : first + len(store) // (lanes() * entries), :members]
-            patch = np.ascontiguousarray(packs.mT.reshape(-1, members))
-            room = store[: len(patch) * entries].reshape(len(patch), entries)
-            chunks.append((first, first + len(packs), patch, room))
-            first += len(packs)
+            packs, left = np.split(left, [len(store) // (lanes() * entries)])
+            patch = np.ascontiguousarray(patches.patch[packs, :members].mT.reshape(-1, members))
+            chunks.append(
+                (packs, patch, store[: len(patch) * entries].reshape(len(patch), entries))
+            )
         return chunks
 
 

@@ -42,7 +42,7 @@ class Equations:
         basis, operator, self.comm = family.basis, family.first.operator, family.basis.comm
         self._shape, self._last = X.shape, self.comm.rank == self.comm.size - 1
         self.units = operator.units(scales, scales.density)[0]
-        self._blocks = BlockMatrix(basis, X.shape[1], operator.couplings(), None, plain=False)
+        self._blocks = BlockMatrix(basis, X.shape[1], operator.couplings())
 
         volume = float(total(self.comm, family.volumes.sum()))
         self.rate = 1 / scales.diffusion_times.min() + float(
