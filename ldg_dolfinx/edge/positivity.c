@@ -109,23 +109,25 @@ long residual(const Flux* f, const double* means, const double* squares, const d
 }
 
 /* For each link that draws, its `rows` (taker, and giver or −1), its `columns` (taker), and the derivative in the
- * taker's mean, as (link, 2, i, a, j, b). `out` must hold zeros. All else acts SHARE times more weakly. */
+ * taker's mean for the `pairs` (pair, 2) of species, as (link, pair, 2, a, b). `out` must hold zeros.
+ * All else acts SHARE times more weakly. */
 void jacobian(const Flux* f, const double* means, const double* squares, const double* sums, const double* totals,
-              int* rows, int* columns, double* out) {
+              long pair_count, const int* pairs, int* rows, int* columns, double* out) {
   EACH(link, f->link_count) {
     const long taker = f->links[2 * link], giver = f->links[2 * link + 1];
     int draws = 0;
     double share[N];
     EACH(j, PARTS) if (share_of(f, link, j, means, squares, sums, totals, share)) {
-      EACH(i, N) EACH(l, N) EACH(b, SIZE) {
+      EACH(pair, pair_count) EACH(b, SIZE) {
+        const long i = pairs[2 * pair], l = pairs[2 * pair + 1];
         const double slope = totals[(f->cells + taker) * PARTS + j] * share[i];
         const double entry = slope * f->parts->slopes[j * N + l] * f->averages[taker * SIZE + b];
         EACH(side, 2) EACH(a, f->felt[i])
-          out[(side * n + i * SIZE + a) * n + l * SIZE + b] += (1 - 2 * side) * entry * f->tests[(2 * link + side) * SIZE + a];
+          out[((2 * pair + side) * SIZE + a) * SIZE + b] += (1 - 2 * side) * entry * f->tests[(2 * link + side) * SIZE + a];
       }
       draws = 1;
     }
-    if (draws) *rows++ = *columns++ = taker, *rows++ = giver < f->cells ? giver : -1, out += 2 * n * n;
+    if (draws) *rows++ = *columns++ = taker, *rows++ = giver < f->cells ? giver : -1, out += 2 * pair_count * SIZE * SIZE;
   }
 }
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..algebra.blocks import Blocks
+from ..algebra.blocks import Blocks, as_pairs
 from ..constants import NOISE, ONSET, ROUND_OFF, SHARE, WALL_PENALTY, YIELDING
 from ..discrete.discretization import Discretization
 from ..jit.native import Record, load
@@ -69,6 +69,7 @@ class PositivityFlux(Term):
         plain = np.tile(np.eye(basis.size)[0], (len(walled), 2, 1))
         self._tests = np.concatenate([tests, tests[:, ::-1], plain])
         self._felt = np.where(discretization.rough.stepped, basis.size, 1).astype(np.int32)
+        self._pairs = as_pairs(discretization.physics.structure.mixing)
         self._shape = basis.local, parts.count
         self._library = load(
             __file__, "positivity.c", N=parts.species, PARTS=parts.count, SIZE=basis.size
@@ -88,11 +89,14 @@ class PositivityFlux(Term):
     def jacobian(self, point: EdgePoint, memo: Demands | None, blocks: Blocks) -> None:
         if memo and memo.links:
             rows, columns = np.empty((memo.links, 2), np.int32), np.empty((memo.links, 1), np.int32)
-            values = np.zeros((memo.links, 2, *point.X.shape[1:] * 2))
+            pairs, size = self._pairs, self._basis.size
+            values = np.zeros((memo.links, len(pairs), 2, size, size))
             flux = self._flux(point.stiffness, point.context.easing.slack)
-            self._library.jacobian(flux, *memo.offers, memo.totals, rows, columns, values)
+            self._library.jacobian(
+                flux, *memo.offers, memo.totals, len(pairs), pairs, rows, columns, values
+            )
             # The smoother sees to these entries, and they would make the coarse level indefinite.
-            blocks.add(rows, columns, values, coarse=False)
+            blocks.add(rows, columns, values, coarse=False, pairs=pairs)
 
     def limit(
         self, now: Evaluation, update: np.ndarray, linear: Evaluation, wary: bool

@@ -58,13 +58,15 @@ void residual(const Cells* c, const double* fading, const double* flattening, co
   }
 }
 
-/* List the `cells` in which the loss less the gain depends on P, with that derivative as (cell, n, n). Return how many
- * they are. `dR` (slot, n, n) is that of R, in the cells whose entry in `slots` is not −1. */
+/* Of so many `cells`, keep those in which the loss less the gain depends on P, and return how many they are. `out` gets
+ * that derivative for the `pairs` (pair, 2) of species, as (cell, pair, a, b). `dR` (slot, n, n) is that of R, in the
+ * cells whose entry in `slots` is not −1. */
 long jacobian(const Cells* c, const double* fading, const double* flattening, const double* traces, const double* before,
               const double* stored, const double* amounts, const double* now, const int* slots, const double* dR,
-              int* cells, double* restrict out) {
-  long count = 0;
-  EACH(cell, c->cells) {
+              long pair_count, const int* pairs, long count, int* cells, double* restrict out) {
+  long kept = 0;
+  EACH(listed, count) {
+    const long cell = cells[listed];
     const double* M = c->mass + cell * SIZE * SIZE;
     const int steep = slots[cell] >= 0, flat = flattening && flattening[cell];
     double sinks[N][N] = {0}, response[N];
@@ -76,15 +78,19 @@ long jacobian(const Cells* c, const double* fading, const double* flattening, co
         empty = 1;
       }
     if (!(steep || flat || empty)) continue;
-    EACH(i, N) EACH(a, SIZE) EACH(j, N) EACH(b, SIZE) {
-      const int flattens = flat && i == j && c->species[i] && a && b;
-      out[(i * SIZE + a) * n + j * SIZE + b] = (flattens ? flattening[cell] * without_mean(M, a, b) : 0) - sinks[i][j] * M[a] * M[b] / M[0];
+    for (long pair = 0; pair < pair_count; ++pair, out += SIZE * SIZE) {
+      const long i = pairs[2 * pair], j = pairs[2 * pair + 1];
+      const double sink = sinks[i][j] / M[0];
+      EACH(a, SIZE) EACH(b, SIZE) out[a * SIZE + b] = -sink * M[a] * M[b];
+      if (flat && i == j && c->species[i]) EACH(a, SIZE) EACH(b, SIZE)
+        if (a && b) out[a * SIZE + b] += flattening[cell] * without_mean(M, a, b);
+      if (steep) EACH(l, N) {
+        const double rate = (i == l) * fading[cell * N + i] - before[(cell * N + i) * N + l];
+        const double* slopes = dR + ((long)slots[cell] * N + l) * SIZE * n + j * SIZE;
+        if (rate) EACH(a, SIZE) EACH(b, SIZE) out[a * SIZE + b] += rate * slopes[a * n + b];
+      }
     }
-    if (steep) EACH(i, N) EACH(l, N) {
-      const double rate = (i == l) * fading[cell * N + i] - before[(cell * N + i) * N + l];
-      if (rate) EACH(e, SIZE * n) out[i * SIZE * n + e] += rate * dR[((long)slots[cell] * N + l) * SIZE * n + e];
-    }
-    cells[count++] = cell, out += n * n;
+    cells[kept++] = cell;
   }
-  return count;
+  return kept;
 }

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..algebra.blocks import Blocks
+from ..algebra.blocks import Blocks, as_pairs
 from ..constants import FADING, WALL_PENALTY
 from ..discrete.discretization import Discretization
 from ..jit.native import Record, load
@@ -25,6 +25,8 @@ class Relaxation(Term):
             *(basis.owned, self._parts.record, np.array([basis.constant]), discretization.mass),
             discretization.physics.fields.stored.astype(np.int32),
         )
+        structure = discretization.physics.structure
+        self._pairs = as_pairs(sorted({*structure.mixing, *structure.reactions}))
         sizes = {"N": self._parts.species, "PARTS": self._parts.count, "SIZE": basis.size}
         self._library = load(__file__, "relaxation.c", **sizes)
 
@@ -34,10 +36,13 @@ class Relaxation(Term):
 
     def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
         assert point.slopes
-        dW, dR, slots = point.slopes
-        cells, values = np.empty((len(dW), 1), np.int32), np.empty(dW.shape)
-        count = self._library.jacobian(*self._arguments(point), slots, dR, cells, values)
-        blocks.add(cells[:count], cells[:count], values[:count])
+        (_, dR, slots), pairs, (owned, _, size) = point.slopes, self._pairs, point.X.shape
+        cells = np.arange(owned) if point.within is None else np.flatnonzero(point.within[:owned])
+        cells, values = cells.astype(np.int32), np.empty((len(cells), len(pairs), size, size))
+        count = self._library.jacobian(
+            *self._arguments(point), slots, dR, len(pairs), pairs, len(cells), cells, values
+        )
+        blocks.add(cells[:count, None], cells[:count, None], values[:count], pairs=pairs)
 
     def _arguments(self, point: EdgePoint) -> tuple:
         means, rates = point.means, (self._fading(point.stiffness), point.context.easing.flattening)

@@ -18,6 +18,7 @@ class Structure:
     entropy_group: so many share a term of the entropy.
     group: so many share one of the entropy or of A.
     edge_group: the same in the edge scheme, where a field's drift is part of A.
+    mixing: the pairs (i, j) that share a term of the entropy.
     reactions: the pairs (i, j) for which fᵢ may depend on ρⱼ.
     reacts: whether one of them is a species', and not the charge of a field.
     """
@@ -33,6 +34,7 @@ class Structure:
             if diagonal and all(reads(A[i, i]) <= {i} for i in range(N)):
                 self.group = 1
         self.edge_group = self.group if species == N else N
+        self.mixing = [(i, j) for i in range(N) for j in range(N) if i == j or not separable]
         self.reactions = [(i, j) for i in range(N) for j in sorted(reads(f[i]))]
         self.reacts = any(i < species for i, _ in self.reactions)
 
