@@ -56,6 +56,31 @@ def test_single_precision_gives_way_to_double():
     assert relative_error(preconditioner, block_matrix(pairs, 9, rng, shift=1e-8), rng) < 1e-6
 
 
+@pytest.mark.parallel(3)
+@pytest.mark.skipif(MPI.COMM_WORLD.size == 1, reason="It needs two ranks.")
+@pytest.mark.parametrize(
+    ("cells", "shift", "tolerance"), [(2, 1, 1e-5), (40, 1, 1e-5), (40, 1e-8, 1e-6)]
+)
+def test_halved_factors(cells, shift, tolerance):
+    """Two cells leave a rank or a half empty. The last case needs double precision."""
+    rng, comm, preconditioner = np.random.default_rng(0), MPI.COMM_WORLD, factors.HalvedLU()
+    pairs = np.array(random_pairs(rng, cells), np.int32)
+    owned = len(np.array_split(range(cells), comm.size)[comm.rank])
+    matrix = allocate(comm, owned, 9, [(pairs, pairs)])
+    (x, b), own = matrix.createVecs(), slice(*matrix.getOwnershipRange())
+    for _ in range(2):  # the second time with the pattern kept
+        dense, right = block_matrix(pairs, 9, rng, shift)[:, :], rng.normal(size=9 * cells)
+        for row in range(own.start, own.stop):
+            matrix.setValues(
+                row, columns := dense[row].nonzero()[0].astype("i"), dense[row, columns]
+            )
+        matrix.assemble()
+        b.array[:], exact = right[own], np.linalg.solve(dense, right)
+        preconditioner.setUp(SimpleNamespace(getOperators=lambda: (matrix, matrix)))
+        preconditioner.apply(None, b, x)
+        np.testing.assert_allclose(x.array, exact[own], atol=tolerance * np.abs(exact).max())
+
+
 @pytest.mark.parametrize("scale", [1, 1e-50])
 def test_incomplete_factors_of_a_chain_are_complete(scale):
     rng = np.random.default_rng(0)

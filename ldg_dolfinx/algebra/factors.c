@@ -3,6 +3,8 @@
  * Blocks are stored by columns, as in PETSc. A row holds its blocks of L, the inverse of its
  * pivot, and its blocks of U, whose diagonal is the identity. Fill outside the pattern is dropped.
  * The blocks lie in the order in which `solve` reads them, since that waits for memory.
+ * The last rows and columns may be a dense corner that another rank has too. That is not factorised: it gets this
+ * rank's share of the Schur complement, with half of the matrix's own entries.
  * Vectors read past the end of a column, so `blocks` needs one spare vector at its end.
  */
 #include <math.h>
@@ -30,7 +32,7 @@ typedef double doubles __attribute__((vector_size(BYTES), aligned(8)));
 typedef REAL Padded[B][LEAD];
 
 typedef struct {
-  long rows;
+  long rows, inner; /* `inner` is the first row of the corner */
   const int *order, *starts, *pivots, *columns, *places;
   REAL* blocks;
   double* sizes; /* (entry): its block's largest magnitude. A block of size 0 is never read. */
@@ -101,6 +103,7 @@ void factorise(const Factors* f, const void* values, const int* sources, Padded*
 #endif
   EACH(row, f->rows) {
     const long start = f->starts[row], length = f->starts[row + 1] - start, pivot = f->pivots[row] - start;
+    const long lower = row < f->inner ? pivot : length - (f->rows - f->inner);
     const int* columns = f->columns + start;
     double *sizes = f->sizes + start, least = INFINITY;
     EACH(e, length) {
@@ -108,23 +111,24 @@ void factorise(const Factors* f, const void* values, const int* sources, Padded*
       slot[columns[e]] = e, sizes[e] = source >= 0; /* for now, whether `work` holds the block */
       if (source < 0) continue;
       memset(work[e], 0, sizeof(Padded));
-      EACH(j, B) EACH(i, B) work[e][j][i] = matrix[(source * B + j) * B + i];
+      const double share = row >= f->inner && e >= lower ? 0.5 : 1;
+      EACH(j, B) EACH(i, B) work[e][j][i] = share * matrix[(source * B + j) * B + i];
     }
     EACH(i, B) least = fabs(work[pivot][i][i]) < least ? fabs(work[pivot][i][i]) : least;
-    EACH(e, pivot) if (sizes[e] && (sizes[e] = largest(work[e])))
+    EACH(e, lower) if (sizes[e] && (sizes[e] = largest(work[e])))
       for (long above = f->pivots[columns[e]] + 1; above < f->starts[columns[e] + 1]; ++above) {
         const long target = slot[f->columns[above]];
         if (target < 0 || sizes[e] * f->sizes[above] <= NEGLIGIBLE * least || !f->sizes[above]) continue;
         if (!sizes[target]) memset(work[target], 0, sizeof(Padded)), sizes[target] = 1;
         subtract(work[target], work[e], block_at(f, above));
       }
-    invert(work[pivot]);
+    if (row < f->inner) invert(work[pivot]);
     EACH(e, length) {
       REAL* block = block_at(f, start + e);
       slot[columns[e]] = -1;
       if (!sizes[e]) continue;
       EACH(j, B) memcpy(block + j * B, work[e][j], B * sizeof(REAL));
-      if (e <= pivot) continue;
+      if (e <= pivot || row >= f->inner) continue;
       memset(work[length], 0, sizeof(Padded));
       subtract(work[length], work[pivot], block);
       EACH(j, B) EACH(i, B) block[j * B + i] = -work[length][j][i];
@@ -154,16 +158,25 @@ static inline void multiply(const Factors* f, long first, long end, const int* c
   memcpy(y, sum, B * sizeof(double));
 }
 
-/* Solve L U x = b, for vectors in the matrix's own order. `y` is work space of the size of `x`. */
-void solve(const Factors* f, const double* b, double* x, double* y) {
+/* Solve L y = b, where b is in the matrix's own order. The corner of y gets this rank's share of its right side. */
+void forward(const Factors* f, const double* b, double* y) {
   double known[B];
-  EACH(row, f->rows) {
+  EACH(row, f->inner) {
     multiply(f, f->starts[row], f->pivots[row], f->columns, y, known);
     EACH(i, B) known[i] = b[(long)f->order[row] * B + i] - known[i];
     multiply(f, f->pivots[row], f->pivots[row] + 1, NULL, known, y + row * B);
   }
+  for (long row = f->inner; row < f->rows; ++row) {
+    multiply(f, f->starts[row], f->starts[row + 1] - (f->rows - f->inner), f->columns, y, known);
+    EACH(i, B) y[row * B + i] = b[(long)f->order[row] * B + i] / 2 - known[i];
+  }
+}
+
+/* Solve U x = y, where x is in the matrix's own order. The corner of y holds its solution. */
+void backward(const Factors* f, double* y, double* x) {
+  double known[B];
   for (long row = f->rows - 1; row >= 0; --row) {
-    multiply(f, f->pivots[row] + 1, f->starts[row + 1], f->columns, y, known);
+    multiply(f, f->pivots[row] + 1, row < f->inner ? f->starts[row + 1] : 0, f->columns, y, known);
     EACH(i, B) x[(long)f->order[row] * B + i] = y[row * B + i] -= known[i];
   }
 }

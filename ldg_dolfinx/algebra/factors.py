@@ -1,21 +1,19 @@
-"""Block LU factors of one rank's matrix, as preconditioners for PETSc.
+"""Block LU factors, as preconditioners for PETSc.
 
 They are several times faster than PETSc's own, through a fixed block size and single precision.
 That does not limit the solution's accuracy, since Newton's residual is in double precision.
 """
 
-import itertools
-
 import numpy as np
 from petsc4py import PETSc
 
-from ..jit.native import Record, lanes, load
-from ..spaces.patches import aligned_zeros
+from ..parallel import total
+from .elimination import Factors, filled, keys_of
 from .sparsity import stored_values
 
-_SPARE = 16
-"""Entries that cover the widest vector."""
 _LARGEST_ERROR = 5e-3
+_MOST_BY_DEGREE = 1000
+"""Block rows. With 8,000 triangles, nested dissection saves a third of the products."""
 
 
 class LU:
@@ -24,7 +22,7 @@ class LU:
     _precision: type[np.floating] = np.float64
 
     def __init__(self) -> None:
-        self._factors: _Factors | None = None
+        self._factors: Factors | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
         self.update(pc.getOperators()[1])
@@ -40,23 +38,15 @@ class LU:
         self._factors.solve(b.array_r, x.array_w)
 
     def _factorise(self, matrix: PETSc.Mat) -> None:
-        self._factors = self._factors or _Factors(matrix, *self._pattern(matrix), self._precision)
-        self._factors.update(matrix)
+        if self._factors is None:
+            self._factors = Factors(matrix.getBlockSize(), *self._pattern(matrix), self._precision)
+        self._factors.update(stored_values(matrix))
 
-    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
-        """The order of the rows, and the factors' sorted entries as row · rows + column."""
-        order = matrix.getOrdering("qmd")[0].indices.copy()
-        count, keys = len(order), _keys(matrix, order)
-        later: list[set[int]] = [set() for _ in order]
-        for pair in zip(*(a.tolist() for a in np.divmod(keys, count)), strict=True):
-            later[min(pair)].add(max(pair))
-        for row, columns in enumerate(later):
-            columns.discard(row)
-            if columns:
-                later[min(columns)] |= columns
-        rows = np.repeat(np.arange(count), [len(columns) for columns in later])
-        fill = np.fromiter(itertools.chain.from_iterable(later), np.int64)
-        return order, np.unique(np.concatenate([keys, rows * count + fill, fill * count + rows]))
+    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The order of the rows, the matrix's keys and those of the factors."""
+        order = _sparing_fill(matrix)
+        keys = keys_of(matrix, order)
+        return order, keys, filled(keys, len(order))
 
     def _serves(self, matrix: PETSc.Mat) -> bool:
         return True
@@ -77,33 +67,57 @@ class SingleLU(LU):
         return bool(correction.norm() < _LARGEST_ERROR * x.norm())
 
 
-class Gathered:
-    """The factors of a distributed matrix, on rank 0. For small ones that is faster than MUMPS."""
+class HalvedLU(SingleLU):
+    """Of a distributed matrix. For small ones it is faster than MUMPS.
 
-    def __init__(self) -> None:
-        self._factors = SingleLU()
-        self._whole: PETSc.Mat | None = None
+    A line of cells separates the mesh into halves, and the first and the middle rank eliminate one
+    each. Both then factorise what that leaves of the line.
+    """
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        matrix = pc.getOperators()[1]
-        if self._whole is None:
-            self._scatter, self._b = PETSc.Scatter.toZero(matrix.createVecLeft())
-            self._x, size = self._b.duplicate(), matrix.getBlockSize()
-            blocks = np.arange(self._b.size // size, dtype=PETSc.IntType)
-            self._rows = PETSc.IS().createBlock(size, blocks, comm=PETSc.COMM_SELF)
-        (self._whole,) = matrix.createSubMatrices(self._rows, submats=self._whole and [self._whole])
-        if self._b.size:
-            self._factors.update(self._whole)
+    _scatter: PETSc.Scatter | None = None
+    _half: PETSc.Mat | None = None
 
-    def apply(self, pc: PETSc.PC, b: PETSc.Vec, x: PETSc.Vec) -> None:
+    def apply(self, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        assert self._scatter and self._factors
         self._scatter(b, self._b)
-        if self._b.size:
-            self._factors.apply(None, self._b, self._x)
-        self._scatter(self._x, x, mode=PETSc.ScatterMode.REVERSE)
+        line = self._factors.forward(self._b.array_r)
+        right = total(self._comm, line if len(line) else np.zeros(self._length * b.block_size))
+        if len(line):
+            self._line.solve(right, line)
+        self._factors.backward(self._b.array_w)
+        self._scatter(self._b, x, mode=PETSc.ScatterMode.REVERSE)
 
     def destroy(self, pc: PETSc.PC) -> None:
-        if self._whole:
+        if self._scatter:
             self._scatter.destroy()
+
+    def _factorise(self, matrix: PETSc.Mat) -> None:
+        if self._scatter is None:
+            self._divide(matrix)
+        (self._half,) = matrix.createSubMatrices(self._rows, submats=self._half and [self._half])
+        size, corner = matrix.getBlockSize(), int(self._in_line.sum())
+        if self._factors is None:
+            order = _sparing_fill(self._half)
+            order = np.append(order[~self._in_line[order]], np.flatnonzero(self._in_line))
+            keys, dense = keys_of(self._half, order), np.arange(corner**2)
+            pattern = filled(keys, len(order), corner)
+            self._factors = Factors(size, order, keys, pattern, self._precision, corner)
+            self._line = Factors(size, np.arange(corner), dense, dense, self._precision)
+        self._factors.update(stored_values(self._half))
+        share = self._factors.corner() if corner else np.zeros((self._length**2, size**2))
+        self._line.update(total(self._comm, share))
+
+    def _divide(self, matrix: PETSc.Mat) -> None:
+        self._comm = comm = matrix.comm.tompi4py()
+        size, middle = matrix.getBlockSize(), comm.size // 2
+        count = matrix.getSize()[0] // size
+        (whole,) = matrix.createSubMatrices(_blocks(size, np.arange(count * (comm.rank == 0))))
+        own = matrix.getOwnershipRanges()[middle] // size
+        second, line = comm.bcast(_halves(whole, own) if comm.rank == 0 else None)
+        cells = np.flatnonzero((line | (second == (comm.rank > 0))) & (comm.rank in (0, middle)))
+        self._rows, self._in_line, self._length = _blocks(size, cells), line[cells], int(line.sum())
+        self._b = PETSc.Vec().createSeq(size * len(cells), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(matrix.createVecLeft(), self._rows, self._b, None)
 
 
 class IncompleteLU(LU):
@@ -111,9 +125,9 @@ class IncompleteLU(LU):
 
     _precision = np.float32
 
-    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray]:
+    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         order = np.arange(matrix.getSize()[0] // matrix.getBlockSize())
-        return order, _keys(matrix, order)
+        return order, (keys := keys_of(matrix, order)), keys
 
     def _serves(self, matrix: PETSc.Mat) -> bool:
         ones, found = matrix.createVecs()
@@ -122,43 +136,29 @@ class IncompleteLU(LU):
         return bool(np.isfinite(found.array).all())
 
 
-class _Factors:
-    def __init__(
-        self, matrix: PETSc.Mat, order: np.ndarray, keys: np.ndarray, precision: type[np.floating]
-    ) -> None:
-        count, size = len(order), matrix.getBlockSize()
-        real = "float" if precision is np.float32 else "double"
-        self._library = load(__file__, "factors.c", B=size, REAL=real)
-        rows = np.arange(count + 1, dtype=np.int64)
-        starts, pivots = (np.searchsorted(keys, k) for k in (rows * count, rows * (count + 1)))
-        row, column = np.divmod(keys, max(count, 1))
-        places = np.argsort(
-            np.argsort(np.where(column <= row, row, 2 * count - row), kind="stable")
-        )
-        indices = (a.astype(np.int32) for a in (order, starts, pivots, column, places))
-        blocks = np.zeros(len(keys) * size**2 + _SPARE, precision)
-        self._record = Record(count, *indices, blocks, np.zeros(len(keys)))
-
-        given = _keys(matrix, order)
-        self._sources = np.full(len(keys), -1, dtype=np.int32)
-        self._sources[np.searchsorted(keys, given)] = np.arange(len(given))
-        longest = np.diff(starts).max(initial=0)
-        self._row = aligned_zeros((longest + 1) * size * (size + _SPARE) // lanes() + 1)
-        self._slots = np.full(count, -1, dtype=np.int32)
-        self._work = np.empty(count * size)
-
-    def update(self, matrix: PETSc.Mat) -> None:
-        values = stored_values(matrix)
-        self._library.factorise(self._record, values, self._sources, self._row, self._slots)
-
-    def solve(self, b: np.ndarray, x: np.ndarray) -> None:
-        self._library.solve(self._record, b, x, self._work)
+def _halves(matrix: PETSc.Mat, cut: int) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the block rows in the second half and of those in the line: the shortest of those
+    at this `cut` of the rows and in the middle of a sweep across the mesh."""
+    sweep = np.argsort(_ordered(matrix, "rcm"))
+    cells = np.arange(count := len(sweep))
+    rows, columns = np.divmod(keys_of(matrix, cells), count)
+    found = []
+    for second in (cells >= cut, sweep >= count // 2):
+        border = np.isin(cells, np.array([rows, columns])[:, second[rows] != second[columns]])
+        found += [(second, border & second), (second, border & ~second)]
+    return min(found, key=lambda halves: halves[1].sum())
 
 
-def _keys(matrix: PETSc.Mat, order: np.ndarray) -> np.ndarray:
-    """Each stored block's row · rows + column, in the new order."""
-    if not len(order):
-        return np.zeros(0, dtype=np.int64)
-    starts, columns = matrix.getRowIJ(compressed=True)
-    position = np.argsort(order).astype(np.int64)
-    return np.repeat(position, np.diff(starts)) * len(order) + position[columns]
+def _sparing_fill(matrix: PETSc.Mat) -> np.ndarray:
+    """An order of the block rows. Minimum degree is best on a chain, and on a small mesh."""
+    rows, size = matrix.getSize()[0], matrix.getBlockSize()
+    wide = rows > _MOST_BY_DEGREE * size and matrix.getInfo()["nz_used"] > 3 * rows * size
+    return _ordered(matrix, "metisnd" if wide and PETSc.Sys.hasExternalPackage("metis") else "qmd")
+
+
+def _ordered(matrix: PETSc.Mat, kind: str) -> np.ndarray:
+    return matrix.getOrdering(kind)[0].indices.copy() if matrix.getSize()[0] else np.zeros(0, int)
+
+
+def _blocks(size: int, rows: np.ndarray) -> PETSc.IS:
+    return PETSc.IS().createBlock(size, rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -3,6 +3,7 @@
 Coefficients and moments are arrays of shape (cells, *value shape, basis functions).
 """
 
+import math
 from collections.abc import Iterator
 from functools import cache, cached_property
 from typing import Any
@@ -90,7 +91,7 @@ class Basis:
 
     def project(self, moments: np.ndarray) -> np.ndarray:
         """The coefficients of the L² projection that has these moments."""
-        rows = moments.reshape(self.owned, int(np.prod(moments.shape[1:-1])), self.size)
+        rows = moments.reshape(self.owned, math.prod(moments.shape[1:-1]), self.size)
         return (rows @ self.inverse_mass).reshape(moments.shape)
 
     def points(self, cells: np.ndarray) -> Points:
@@ -178,7 +179,7 @@ class Basis:
         return array[: self.owned].copy()
 
     def _exchange(self, values: np.ndarray) -> tuple[la.Vector, np.ndarray]:
-        block = int(np.prod(values.shape[1:]))
+        block = math.prod(values.shape[1:])
         if block not in self._exchanges:
             self._exchanges[block] = la.vector(self.cell_map, block)
         vector = self._exchanges[block]

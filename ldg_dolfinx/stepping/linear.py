@@ -33,8 +33,8 @@ _FEWEST_MILD = 8000
 """Unknowns. With fewer, a Krylov iteration's calls cost more than complete factors do."""
 _MOST_DIRECT = {1: math.inf, 2: 100_000, 3: 12_000}
 """By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank."""
-_MOST_GATHERED = 25_000
-"""The same on several ranks, of which only one would factorise, if multigrid has an easy task."""
+_FACTORISING = 2
+"""Ranks. Any more would only help multigrid, so the limits fall in proportion."""
 _USUAL_BLOCK = {2: 12, 3: 20}
 """A cell's unknowns for which those limits hold. The factors lose ground in proportion to more."""
 _FEWEST_CELLS = 30
@@ -186,7 +186,7 @@ def _global(
     limit = _MOST_DIRECT[basis.dimension]
     if basis.dimension > 1 and not (delicate or vacuum or physics.fields):  # an easy task
         limit *= min(_USUAL_BLOCK[basis.dimension] / (physics.size * basis.size), 1)
-        limit = limit if alone else min(limit, _MOST_GATHERED)
+        limit *= min(_FACTORISING / basis.comm.size, 1)
     large = basis.unknowns(physics.size) > limit and basis.cell_map.size_global > _FEWEST_CELLS
     iterative = large if solver.linear == "auto" else solver.linear == "iterative"
 
@@ -215,7 +215,7 @@ def _global(
     else:
         # On a line the factors are so cheap that single precision would save nothing.
         double = vacuum or basis.dimension == 1
-        kind = factors.Gathered if not alone else factors.LU if double else factors.SingleLU
+        kind = factors.HalvedLU if not alone else factors.LU if double else factors.SingleLU
         lu = _python(kind) if own else {"pc_type": "lu"}
         options = {"ksp_type": "preonly"} | lu
     return LinearSolver(options | given, plain=plain)
