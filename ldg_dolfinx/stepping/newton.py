@@ -58,6 +58,10 @@ class Newton:
         self._x, self._F = self._vectors[:2]
         self._linearized: Evaluation | None = None
         self._fewest, self._wasted = math.inf, 0.0
+        has_variables = operator.discretization.variables
+        self.window = (
+            Window(operator, linear.window) if linear.window and not has_variables else None
+        )
 
         self._snes = snes = PETSc.SNES().create(operator.basis.comm)
         snes.setFunction(None, self._F)
@@ -74,11 +78,7 @@ class Newton:
             self.close()
             raise
         self._krylov = self.ksp.max_it
-        has_variables = operator.discretization.variables
         self.border = Border(operator, self.system, self.ksp) if has_variables else None
-        self.window = (
-            Window(operator, linear.window) if linear.window and not has_variables else None
-        )
 
     def solve(
         self,
