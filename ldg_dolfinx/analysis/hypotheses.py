@@ -57,16 +57,16 @@ class ModelReport:
     def _proof(self) -> list[str]:
         state, holds, lacks = as_state(self.weakest_state), [], []
         if self.coercive:
-            holds.append(f"(H2a) holds, with gamma = {self.gamma:.4g}")
+            holds.append(f"Diffusion dissipates the entropy (H2a), with gamma = {self.gamma:.4g}")
         elif self.gamma >= 0:
-            lacks.append(f"(H2a) asks for a bound below s''A, which fades towards {state}")
+            lacks.append(f"Diffusion dissipates ever less entropy towards {state} (H2a)")
         else:
-            lacks.append(f"(H2a) asks for s''A to be definite in all states, also at {state}")
+            lacks.append(f"Diffusion can raise the entropy at {state}: s''A is indefinite (H2a)")
         if self.reaction_bounded:
             bound = f"{self.c_f:.4g}, or {self.c_f_relative:.4g} times (1 + s)"
-            holds.append(f"(H2b) holds, with C_f = {bound}")
+            holds.append(f"Reactions make a bounded amount of entropy (H2b), with C_f = {bound}")
         else:
-            lacks.append("(H2b) asks for a bound on the entropy that reactions make in any state")
+            lacks.append("Reactions can make any amount of entropy in extreme states (H2b)")
         heading = ["Outside the paper's convergence proof, which is no danger in itself:"]
         return (
             [f"{text}." for text in holds]

@@ -51,7 +51,7 @@ def require_free(path: Path, overwrite: bool) -> None:
     require_writable(path.parent)
     if not overwrite and path.exists():
         raise InputError(
-            f"{path} exists. Choose another folder, or ask to overwrite it (--overwrite)."
+            f"{path} exists. Choose another place, or ask to overwrite it (--overwrite)."
         )
 
 

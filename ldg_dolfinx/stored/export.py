@@ -30,9 +30,7 @@ def export(directory: Path, counts: Sequence[int], path: Path, *, overwrite: boo
     own = [directory / f"{name}.csv" for name in results.tables]
     if path.resolve() in map(Path.resolve, own):
         raise InputError(f"{path} is one of the run's own files. Choose another name.")
-    if path.exists() and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
-    files.require_writable(path.parent)
+    files.require_free(path, overwrite)
     if (status := results.summary["status"]) != "finished":
         notices.warn(
             f"The run's status is '{status}'. Its outputs end at t = {fields.times[-1]:g}."
