@@ -60,6 +60,10 @@ RUNS = {
         ours(6, 5, False, tolerance=1e-4),
         ngsolve(3, 9, 4, 100, 10, 1e-6),
     ],
+    "turing, equal steps": [
+        ours(6, 5, False, newton=1e-5, step=0.1, order=4),
+        ngsolve(3, 9, 4, 100, 10, 1e-6),
+    ],
     "gray-scott, as in the case file": [ours(24, 2), py_pde(96, 10_000)],
     "gray-scott": [
         ours(12, 2, False, tolerance=3e-3),

@@ -1,5 +1,6 @@
-"""What patterns, fronts, many species and flows cost: [mpirun -n 2] costs.py [NAME ...]
+"""What patterns, fronts, many species and flows cost: costs.py [NAME ...]
 
+`mpirun -n 2 python costs.py ranks` times the gain from a second rank.
 With CC=benchmarks/avx2-cc, given as an absolute path, the code is for AVX2.
 """
 
@@ -10,6 +11,8 @@ import sys
 import tempfile
 import warnings
 from dataclasses import replace
+from functools import partial
+from time import sleep
 
 from mpi4py import MPI
 
@@ -19,11 +22,13 @@ from problems import barenblatt, fastest, manufactured_skt, unit_box
 
 import ldg_dolfinx as ldg
 
+WORLD = MPI.COMM_WORLD
+
 
 def report(name: str, result: ldg.Result, more: str = "") -> float:
     counts, seconds = result.statistics, result.seconds["solve"]
     each = (f"{counts[key] / counts['steps']:.2f}" for key in ("newton_iterations", "jacobians"))
-    if MPI.COMM_WORLD.rank == 0:
+    if WORLD.rank == 0:
         print(
             f"{name}: {result.unknowns} unknowns, {counts['steps']} steps with",
             f"{' iterations and '.join(each)} Jacobians each, {seconds:.2f} s {more}",
@@ -32,7 +37,7 @@ def report(name: str, result: ldg.Result, more: str = "") -> float:
     return seconds
 
 
-def spots(cells: int, end: float = 500) -> ldg.Result:
+def spots(cells: int, end: float = 500, comm: MPI.Comm = WORLD) -> ldg.Result:
     def reaction(rho: ufl.core.expr.Expr) -> list:
         u, v = rho
         return [0.04 * (1 - u) - u * v**2, u * v**2 - 0.1 * v]
@@ -42,7 +47,7 @@ def spots(cells: int, end: float = 500) -> ldg.Result:
         return [1 - 0.5 * inside, 0.25 * inside]
 
     model = ldg.Model([[2e-5, 0], [0, 1e-5]], ldg.Boltzmann([1, 1]), reaction=reaction)
-    problem = ldg.Problem(model, ldg.box([0, 0], [0.2, 0.2], [cells] * 2), initial)
+    problem = ldg.Problem(model, ldg.box([0, 0], [0.2, 0.2], [cells] * 2, comm=comm), initial)
     return ldg.solve(problem, end)
 
 
@@ -55,13 +60,28 @@ def gray_scott() -> None:
 
 
 def ranks() -> None:
-    """Run it on one rank and on two."""
-    time = ldg.Time(0.5, step=0.1)
-    for size in ((2, 40), (2, 92), (3, 8), (3, 12)):
-        problem = manufactured_skt(unit_box(*size))
-        report(f"SKT in {size[0]}D", fastest(lambda problem=problem: ldg.solve(problem, time)))
-    spots(40, 1e-3)
-    report("Gray-Scott", spots(40))
+    """Under mpirun: the least of three solves on all ranks, and in turn on the first alone."""
+
+    def skt(dimension: int, cells: int, comm: MPI.Comm) -> ldg.Result:
+        domain = unit_box(dimension, cells, comm)
+        return ldg.solve(manufactured_skt(domain), ldg.Time(0.5, step=0.1))
+
+    sizes = (2, 40), (2, 92), (3, 8), (3, 12)
+    solves = [(f"SKT in {d}D", partial(skt, d, cells)) for d, cells in sizes]
+    solves += [("Gray-Scott", partial(spots, cells, 500)) for cells in (40, 64)]
+    for name, solve in solves if WORLD.size > 1 else ():
+        alone, together = [], []
+        for _ in range(3):
+            if WORLD.rank == 0:
+                alone.append(solve(MPI.COMM_SELF).seconds["solve"])
+            arrived = WORLD.Ibarrier()
+            while not arrived.Test():
+                sleep(0.05)  # a barrier would keep the core busy
+            together.append(solve(WORLD))
+        best, one = min(together, key=lambda r: r.seconds["solve"]), min(alone, default=0)
+        report(
+            name, best, f"for {one:.2f} s on one rank, a gain of {one / best.seconds['solve']:.2f}"
+        )
 
 
 def flow() -> None:

@@ -5,6 +5,8 @@ import time
 from collections.abc import Callable
 from importlib import resources
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from ufl import cos, exp, pi
@@ -20,8 +22,8 @@ BULBS = {
 }
 
 
-def unit_box(dimension: int, cells: int) -> ldg.Domain:
-    return ldg.box([0] * dimension, [1] * dimension, [cells] * dimension)
+def unit_box(dimension: int, cells: int, comm: MPI.Comm = MPI.COMM_WORLD) -> ldg.Domain:
+    return ldg.box([0] * dimension, [1] * dimension, [cells] * dimension, comm=comm)
 
 
 def manufactured_skt(domain: ldg.Domain) -> ldg.Problem:
