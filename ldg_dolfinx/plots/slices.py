@@ -53,7 +53,7 @@ class Slices:
         plotter, grid = self._plotter, self._grid
         grid.point_data["share"] = shares
         plotter.clear()
-        flat = {"lighting": False, "show_scalar_bar": False, "nan_color": "white"}
+        flat = {"lighting": False, "show_scalar_bar": False, "nan_opacity": 0.0}
         plotter.add_mesh(
             grid.slice_orthogonal(**self._centre), scalars="share", clim=[0, 1], **flat
         )
