@@ -60,7 +60,8 @@ def gray_scott() -> None:
 
 
 def ranks() -> None:
-    """Under mpirun: the least of three solves on all ranks, and in turn on the first alone."""
+    """Under mpirun: the first rank alone, and all together. A whole copy of the problem on each
+    rank then shows the most that the machine has to give."""
 
     def skt(dimension: int, cells: int, comm: MPI.Comm) -> ldg.Result:
         domain = unit_box(dimension, cells, comm)
@@ -70,18 +71,18 @@ def ranks() -> None:
     solves = [(f"SKT in {d}D", partial(skt, d, cells)) for d, cells in sizes]
     solves += [("Gray-Scott", partial(spots, cells, 500)) for cells in (40, 64)]
     for name, solve in solves if WORLD.size > 1 else ():
-        alone, together = [], []
-        for _ in range(3):
+        alone, copies, together = [], [], []
+        for _ in range(2):
             if WORLD.rank == 0:
                 alone.append(solve(MPI.COMM_SELF).seconds["solve"])
             arrived = WORLD.Ibarrier()
             while not arrived.Test():
                 sleep(0.05)  # a barrier would keep the core busy
             together.append(solve(WORLD))
+            copies.append(WORLD.allreduce(solve(MPI.COMM_SELF).seconds["solve"], MPI.MAX))
         best, one = min(together, key=lambda r: r.seconds["solve"]), min(alone, default=0)
-        report(
-            name, best, f"for {one:.2f} s on one rank, a gain of {one / best.seconds['solve']:.2f}"
-        )
+        gain, most = one / best.seconds["solve"], WORLD.size * one / min(copies)
+        report(name, best, f"for {one:.2f} s on one rank: a gain of {gain:.2f}, of {most:.2f}")
 
 
 def flow() -> None:

@@ -164,6 +164,8 @@ def translate(case: Ordinary, cells: int | None) -> tuple[ldg.Problem, float]:
         coercivity=s.coercivity and coercivity,
     )
     fed = any(q.height for q in s.source)
+    # everyday.py also gives these problems to a revision that lacks the arguments.
+    newer = {"variables": variables, "confine": {names[0]: inside} if s.confined else {}}
     problem = ldg.Problem(
         model,
         domain,
@@ -174,7 +176,6 @@ def translate(case: Ordinary, cells: int | None) -> tuple[ldg.Problem, float]:
             velocity=drift if s.drift else velocity or None, potential=s.swell and potential
         ),
         membranes=membranes,
-        variables=variables,
-        confine={names[0]: inside} if s.confined else {},
+        **{key: value for key, value in newer.items() if value},
     )
     return problem, float(s.end * case.time)
