@@ -147,8 +147,9 @@ def compare(seed: int, seconds: float = np.inf, cache: Path | None = CACHE) -> C
     translated, end = translate(case, found.cells)
     try:
         output = ldg.Output(every=end / case.statement.outputs)
-        time, count = end, len(translated.variables)
+        time = end
         if case.statement.stops:
+            count = len(translated.variables)
             time = ldg.Time(1.7 * end, stop=lambda variables: variables[count - 1] > 1)
         latest = ldg.solve(translated, time, output=output, callback=watch)
     except (ldg.LdgError, TimeoutError) as failure:
