@@ -159,7 +159,7 @@ def translate(case: Ordinary, cells: int | None) -> tuple[ldg.Problem, float]:
     model = ldg.Model(
         diffusion,
         _entropy(case),
-        reaction=reaction if s.reaction or s.pool else None,
+        reaction=reaction if s.pool else (lambda rho: reaction(rho, None)) if s.reaction else None,
         species=names,
         coercivity=s.coercivity and coercivity,
     )
