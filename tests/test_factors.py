@@ -81,6 +81,18 @@ def test_halved_factors(cells, shift, tolerance):
         np.testing.assert_allclose(x.array, exact[own], atol=tolerance * np.abs(exact).max())
 
 
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("outside", [0, np.nan])
+def test_blocks_outside_the_pattern_are_left_out(outside):
+    """PETSc would end the job for one in another rank's columns."""
+    comm, patch = MPI.COMM_WORLD, np.array([[0, 1, 3 * MPI.COMM_WORLD.size - 1]], np.int32)
+    matrix = allocate(comm, 3, 2, [(patch[:, pair],) * 2 for pair in ([0, 1], [0, 2])])
+    values = np.kron([[1, 1, 1], [1, 1, outside], [1, outside, 1]], np.ones((2, 2)))
+    Inserter(matrix, 1)(patch, patch, values[None], None)
+    matrix.assemble()
+    assert matrix.getRowSum().sum() == 7 * 4 * comm.size
+
+
 @pytest.mark.parametrize("scale", [1, 1e-50])
 def test_incomplete_factors_of_a_chain_are_complete(scale):
     rng = np.random.default_rng(0)

@@ -115,7 +115,7 @@ class Inserter:
         factors = self._factors.reshape(kinds, kinds, size, size).mT[of_row, of_column]
         factors = factors[:, None, :, None]
         scaled = values.reshape(count, height, size, width, size) * factors
-        # Blocks of zeros may lie outside the pattern.
-        k, i, j = scaled.any(axis=(2, 4)).nonzero()
+        # Blocks of zeros may lie outside the pattern, also where an overflow has made them NaN.
+        k, i, j = np.nonzero(np.abs(scaled).max(axis=(2, 4)) > 0)
         blocks = scaled[k, i, :, j].reshape(len(k), size**2)
         self._matrix.setValuesBlockedRCV(rows[k, i, None], columns[k, j, None], blocks, addv=True)
