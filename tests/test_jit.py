@@ -49,13 +49,9 @@ def test_cache_survives_new_numbers_and_damage(tmp_path):
 
 
 @pytest.mark.mpirun
-def test_runs_share_an_empty_cache_without_locks(tmp_path):
-    script = (
-        "import fcntl\ndef flock(*_): raise OSError(38, 'no locks')\nfcntl.flock = flock"
-        + KERNEL_AND_FORM
-    )
+def test_runs_share_an_empty_cache(tmp_path):
     options = {"env": {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path)}, "stderr": subprocess.PIPE}
-    runs = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(4)]
+    runs = [subprocess.Popen([sys.executable, "-c", KERNEL_AND_FORM], **options) for _ in range(4)]
     assert [(run.communicate(timeout=200)[1], run.returncode) for run in runs] == [(b"", 0)] * 4
     assert not list(tmp_path.rglob("draft-*"))
 

@@ -10,6 +10,7 @@ from ufl.classes import Coefficient, Grad
 
 from .. import validation
 from ..errors import InputError
+from ..jit.forms import compile_expression
 from ..jit.rewriting import nodes_of
 from ..jit.symbols import unknowns
 from ..jit.tracing import Formula, reads, varies
@@ -65,6 +66,7 @@ def _pointwise(velocity: Expr, mesh: Mesh) -> Expr:
     degree = max(space.ufl_element().embedded_superdegree for space in spaces)
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=velocity.ufl_shape)
     copy = fem.Function(fem.functionspace(mesh, element), name="velocity")
-    copy.interpolate(fem.Expression(velocity, copy.function_space.element.interpolation_points))
+    points = copy.function_space.element.interpolation_points
+    copy.interpolate(compile_expression(velocity, points, mesh))
     copy.x.scatter_forward()
     return copy

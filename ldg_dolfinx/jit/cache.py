@@ -1,19 +1,21 @@
 """The on-disk cache of compiled code.
 
-Each entry is a folder that is built aside and then renamed, so no process sees half of one, with
-or without locks. An entry that fails its checksum is built again.
+Each entry is a folder that is built aside and then renamed, so no process sees half of one. An
+entry that fails its checksum is built again.
+
+A process that misses an entry builds it itself, even if another is already doing so. Waiting for
+that one could be for ever: it may be stopped, or be a rank whose compiling thread cannot run while
+its main thread waits for this rank in PETSc.
 """
 
 import ctypes
-import fcntl
 import hashlib
 import json
 import shutil
 import subprocess
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -32,9 +34,7 @@ def entry(key: str, build: Callable[[Path], object]) -> Path:
     folder = toolchain.directory() / key
     if not _is_whole(folder):
         try:
-            with _lock(key):
-                if not _is_whole(folder):
-                    _publish(folder, build)
+            _publish(folder, build)
         except OSError as error:
             raise SetupError(
                 f"Cannot write to the cache of compiled code, {folder.parent}: "
@@ -84,15 +84,6 @@ def _package_digest() -> str:
     return hashlib.sha256(b"".join(texts)).hexdigest()
 
 
-@contextmanager
-def _lock(key: str) -> Iterator[None]:
-    """It only saves processes from doing the same work. The system frees it if its holder dies."""
-    with (toolchain.directory() / f"{key}.lock").open("w") as file:
-        with suppress(OSError):  # some cluster file systems have no locks
-            fcntl.flock(file, fcntl.LOCK_EX)
-        yield
-
-
 def _publish(folder: Path, build: Callable[[Path], object]) -> None:
     aside = Path(tempfile.mkdtemp(dir=folder.parent, prefix="draft-"))
     try:
@@ -100,16 +91,26 @@ def _publish(folder: Path, build: Callable[[Path], object]) -> None:
         draft.mkdir()
         build(draft)
         (draft / "checksum").write_text(_checksum(draft))
-        if folder.exists() and not _is_whole(folder):
-            with suppress(FileNotFoundError):
-                folder.rename(aside / "damaged")
         try:
             draft.rename(folder)
         except OSError:
             if not _is_whole(folder):  # else another process was faster
-                raise
+                _repair(folder, draft)
     finally:
         shutil.rmtree(aside, ignore_errors=True)
+
+
+def _repair(folder: Path, draft: Path) -> None:
+    """Replace the files one by one, so that none is ever missing for a process that reads them."""
+    if folder.is_file():
+        folder.unlink(missing_ok=True)
+    folder.mkdir(exist_ok=True)
+    names = {path.name for path in draft.iterdir()}
+    for name in names:
+        (draft / name).replace(folder / name)
+    for path in folder.iterdir():
+        if path.name not in names:
+            path.unlink(missing_ok=True)
 
 
 def _checksum(folder: Path) -> str:

@@ -1,7 +1,12 @@
-"""Compiling variational forms with DOLFINx."""
+"""Compiling variational forms and expressions with DOLFINx.
+
+In its own cache, FFCx waits for whoever began a module first, even if that process has been killed.
+So it builds only in a private draft, and reads only whole entries of the package's cache.
+"""
 
 import os
 import sysconfig
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +14,7 @@ from mpi4py import MPI
 
 import basix
 import ffcx
+import ffcx.naming
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -44,8 +50,26 @@ def compile_without_mesh(form: ufl.Form) -> Any:
     return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, _compiled(form))
 
 
+def compile_expression(expression: Expr, points: np.ndarray, mesh: Mesh) -> fem.Expression:
+    """For evaluation at these points of the reference cell."""
+
+    def compile_with(options: dict[str, Any]) -> fem.Expression:
+        return fem.Expression(expression, points, MPI.COMM_SELF, jit_options=options)
+
+    with collective(comm_of(mesh)):
+        signature = ffcx.naming.compute_signature([(expression, points)], "")
+        return compile_with(_cached(signature, compile_with))
+
+
 def _compiled(form: ufl.Form) -> dict[str, Any]:
-    """The options with which DOLFINx finds the form in the cache."""
+    def compile_with(options: dict[str, Any]) -> object:
+        return fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
+
+    return _cached(form.signature(), compile_with)
+
+
+def _cached(signature: str, compile_with: Callable[[dict[str, Any]], object]) -> dict[str, Any]:
+    """The options with which DOLFINx finds in the cache what `compile_with(options)` makes."""
 
     def options(folder: Path) -> dict[str, Any]:
         return {"cache_dir": folder, "cffi_extra_compile_args": _FLAGS}
@@ -53,7 +77,7 @@ def _compiled(form: ufl.Form) -> dict[str, Any]:
     def build(draft: Path) -> None:
         try:
             teach_ffcx()
-            fem.compile_form(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options(draft))
+            compile_with(options(draft))
         except Exception as error:
             toolchain.compiler()
             raise SetupError(
@@ -63,7 +87,7 @@ def _compiled(form: ufl.Form) -> dict[str, Any]:
 
     versions = ffcx.__version__, basix.__version__, sysconfig.get_config_var("SOABI")
     settings = [os.environ.get(name) for name in _ENVIRONMENT], ffcx.get_options(), _FLAGS
-    return options(cache.entry(toolchain.key(form.signature(), versions, settings), build))
+    return options(cache.entry(toolchain.key(signature, versions, settings), build))
 
 
 def _bind(form: ufl.Form, mesh: Mesh, settings: Expr, variables: Expr) -> ufl.Form:

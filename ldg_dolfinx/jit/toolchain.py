@@ -17,7 +17,8 @@ from ..errors import SetupError
 
 @cache
 def directory() -> Path:
-    path = dolfinx.jit.get_options()["cache_dir"] / "ldg-dolfinx"
+    # Absolute, since CFFI changes the working folder while other threads may be compiling.
+    path = dolfinx.jit.get_options()["cache_dir"].absolute() / "ldg-dolfinx"
     with suppress(OSError):
         path.mkdir(parents=True, exist_ok=True)
     if not os.access(path, os.W_OK):
