@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .data.truth import truth
 from .discrete.discretization import Discretization
 from .discrete.measures import Meter
 from .errors import concerning
@@ -24,7 +25,7 @@ class Stopping:
         self._own, self._method = own, method
         self._tolerance = _FINER * (time.tolerance or _WITHOUT_CONTROL)
         with concerning("time.stop"):
-            self._meter = Meter(own, trace_stop(own.physics, own.problem, time.stop))
+            self._meter = Meter(own, trace_stop(own.physics, own.problem, time.stop, truth))
 
     def holds(self, state: State) -> bool:
         """At t = 0 there are no inflows yet."""

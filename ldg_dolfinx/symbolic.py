@@ -7,7 +7,7 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from ufl.classes import Condition, ScalarValue, Variable, Zero
+from ufl.classes import ScalarValue, Variable, Zero
 
 from .errors import InputError
 
@@ -101,14 +101,6 @@ def tensor(name: str, data: Data, shape: tuple[int, ...], **arguments: Expr) -> 
     if value.ufl_shape != shape:
         raise InputError(f"{name} must be {_describe(shape)}, but is {_describe(found)}.")
     return value
-
-
-def truth(name: str, test: Data, **arguments: Expr) -> Expr:
-    """1 where a condition holds or a number is not 0, and else 0."""
-    value = evaluate(name, test, **arguments)
-    if not isinstance(value, Condition):
-        value = ufl.ne(tensor(name, float(value) if isinstance(value, bool) else value, ()), 0)
-    return ufl.conditional(value, 1, 0)
 
 
 def _as_expression(name: str, data: Data, arguments: dict[str, Expr]) -> Expr:

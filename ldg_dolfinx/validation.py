@@ -69,3 +69,14 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
     close = difflib.get_close_matches(str(word).casefold(), names, n=1)
     guess = f"Did you mean '{names[close[0]]}'? " if close else ""
     return f"{guess}Choose from: {', '.join(map(str, choices))}."
+
+
+def truths(name: str, values: Any) -> np.ndarray:
+    """What a test has returned for some points. Whole numbers serve, as in a sum of tests."""
+    found = np.asarray(values)
+    if found.dtype.kind == "f" and (found % 1 != 0).any():
+        raise InputError(
+            f"{name} must give true or false, but gives numbers such as "
+            f"{found[found % 1 != 0][0]:.3g}. Write a comparison, with < or >."
+        )
+    return found != 0

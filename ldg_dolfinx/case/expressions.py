@@ -13,6 +13,7 @@ import ufl
 from ufl.classes import Condition
 
 from ..data.table import Table
+from ..data.truth import nonzero
 from ..errors import InputError
 from ..symbolic import Expr, parameter
 from ..validation import suggestion
@@ -166,7 +167,9 @@ class _Translator:
 
     def _condition(self, node: ast.expr, depth: int) -> Value:
         value = self._visit(node, depth)
-        return value if isinstance(value, float | Condition) else ufl.ne(value, 0)
+        if isinstance(value, float | Condition):
+            return value
+        return nonzero("what stands beside and, or or not", value)
 
     def _visit(self, node: ast.expr, depth: int) -> Value:
         depth += 1
@@ -265,7 +268,8 @@ class _Translator:
             raise InputError(f"{name} takes {counts[name] or 'two or more'} argument(s).")
         if name == "where":
             branches = [self.number(argument, depth) for argument in arguments[1:]]
-            test = self._condition(arguments[0], depth)
+            # Any number may be its test, as in where(x, sin(x)/x, 1).
+            test = self._visit(arguments[0], depth)
             if isinstance(test, float) and all(isinstance(value, float) for value in branches):
                 return branches[not test]
             return ufl.conditional(_as_condition(test), *map(as_ufl, branches))
@@ -290,4 +294,4 @@ def _join(numeric: Callable, symbolic: Callable, conditions: list[Value]) -> Val
 
 
 def _as_condition(value: Value) -> Expr:
-    return ufl.ne(parameter(value), 0) if isinstance(value, float) else value
+    return value if isinstance(value, Condition) else ufl.ne(as_ufl(value), 0)

@@ -4,7 +4,8 @@ import basix
 import numpy as np
 import ufl
 
-from .. import notices
+from .. import notices, validation
+from ..data.truth import truth
 from ..errors import InputError, concerning
 from ..jit.kernel import compile_kernel
 from ..meshes.domain import Domain, as_domain
@@ -47,13 +48,13 @@ def inside(domain: Domain, basis: Basis, test: Data) -> np.ndarray:
     if isinstance(test, str | int):
         test = domain.by_region({str(test): 1}, 0)
     with collective(basis.comm):
-        if isinstance(test, ufl.classes.Condition):
-            test = ufl.conditional(test, 1, 0)
         if isinstance(test, ufl.core.expr.Expr):
-            found = compile_kernel(lambda: [test])(points)[0].ravel()
+            holds = truth("The region", test)
+            found = compile_kernel(lambda: [holds])(points)[0].ravel()
         else:
             x = points.x.swapaxes(0, 1).reshape(basis.dimension, -1)
             found = test(np.pad(x, ((0, 3 - basis.dimension), (0, 0))))
         if np.shape(found) != (basis.owned * len(places),):
             raise InputError("A region's test must give one truth value for each point.")
-    return basis.with_ghosts(np.asarray(found, dtype=float).reshape(-1, len(places))) != 0
+        found = validation.truths("A region's test", found)
+    return basis.with_ghosts(found.astype(float).reshape(-1, len(places))) != 0

@@ -7,6 +7,7 @@ from .. import notices
 from ..data.graph import Graphs, Node, On, walk
 from ..data.inventory import Datum
 from ..data.program import Program
+from ..data.truth import truth
 from ..errors import InputError
 from ..forms.physics import Physics
 from ..forms.walls import Wall, traced_wall
@@ -16,7 +17,6 @@ from ..problem import Boundary, Problem
 from ..spaces import reference
 from ..spaces.basis import Basis
 from ..spaces.points import FacetPoints
-from ..symbolic import truth
 
 _DEGREE = {1: 1, 2: 41, 3: 12}
 """Of a quadrature whose points come within a few per cent of a facet's rim."""

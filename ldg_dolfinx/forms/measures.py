@@ -13,7 +13,7 @@ from ..jit.rewriting import nodes_of
 from ..jit.symbols import unknowns
 from ..jit.tracing import Formula
 from ..problem import Problem
-from ..symbolic import Data, Expr, evaluate, is_parameter, tensor, truth
+from ..symbolic import Data, Expr, evaluate, is_parameter, tensor
 from .physics import Physics
 
 
@@ -108,8 +108,8 @@ def trace_variables(physics: Physics, problem: Problem) -> Rule:
     return _rule(Measure(physics, problem, extremes=False), physics, given, _number)
 
 
-def trace_stop(physics: Physics, problem: Problem, test: Data) -> Rule:
-    """1 if it holds, and else 0."""
+def trace_stop(physics: Physics, problem: Problem, test: Data, truth: Callable) -> Rule:
+    """1 if it holds, and else 0. `truth(name, value)` turns the test's value into that."""
     return _rule(Measure(physics, problem, extremes=True), physics, {"stop": test}, truth)
 
 

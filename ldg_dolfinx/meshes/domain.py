@@ -135,7 +135,8 @@ class Domain:
         exterior = exterior_facet_indices(mesh.topology)
         corners = len(basix.topology(mesh.basix_cell())[facet][0])
         nodes = entities_to_geometry(mesh, facet, exterior)[:, :corners]
-        passed = np.broadcast_to(test(mesh.geometry.x[nodes.ravel()].T), nodes.size)
+        values = test(mesh.geometry.x[nodes.ravel()].T)
+        passed = np.broadcast_to(validation.truths("A part's test", values), nodes.size)
         return exterior[passed.reshape(nodes.shape).all(axis=1)]
 
     def by_region(self, values: Mapping[str, float], default: float | None = None) -> fem.Function:

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from ..data.graph import Node, walk
 from ..data.inventory import Inventory
+from ..data.truth import truth
 from ..discrete.weights import with_weights
 from ..errors import InputError, concerning
 from ..forms.membranes import trace_law
@@ -21,7 +22,7 @@ from ..meshes.domain import Domain, as_domain
 from ..meshes.layout import Layout, domain_of, layout_of
 from ..parallel import on_root
 from ..problem import Problem
-from ..symbolic import Data, Expr, truth
+from ..symbolic import Data, Expr
 from .curving import misfits
 from .moving import Mover
 from .shaping import shaped_box, shaped_mesh

@@ -12,13 +12,14 @@ import ufl
 from numpy.typing import ArrayLike
 
 from ..data.graph import Graphs, Node
+from ..data.truth import truth
 from ..errors import InputError
 from ..meshes import box as boxes
 from ..meshes.box import Box, Grid
 from ..meshes.domain import SIDES, Domain
 from ..meshes.layout import CUT, FLAT, NONE, Layout, domain_of, entities
 from ..parallel import on_root
-from ..symbolic import Data, truth
+from ..symbolic import Data
 from .curving import curved, projected
 from .cutting import cut, resolved
 from .surfaces import Function, Jumps, is_geometric, jumps_of
