@@ -1,4 +1,4 @@
-"""Keeping ranks in step: shared errors, reductions, the launcher and BLAS threads."""
+"""Keeping ranks in step: shared errors, reductions, freeing, the launcher and BLAS threads."""
 
 import math
 import os
@@ -15,11 +15,13 @@ import numpy as np
 import psutil
 from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .errors import SetupError
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+_spares: dict[int, MPI.Comm] = {}
 _SHARED = "raised_on_ranks"
 
 
@@ -34,6 +36,23 @@ def comm_of(mesh: Mesh) -> MPI.Comm:
             return comm
     _lasting.append(mesh.comm.Dup())
     return _lasting[-1]
+
+
+def spare(comm: MPI.Comm) -> MPI.Comm:
+    """A second communicator beside one from `comm_of`. It lasts too, and is made only once."""
+    if comm.py2f() not in _spares:
+        _spares[comm.py2f()] = comm.Dup()
+    return _spares[comm.py2f()]
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Free the PETSc objects on `comm` that all ranks have dropped.
+
+    Only all ranks together can free one, so petsc4py merely puts it on a list when its last
+    reference goes. There is a list for each communicator: make all objects on that of `comm_of`.
+    """
+    if comm.size > 1:
+        PETSc.garbage_cleanup(comm)
 
 
 def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:

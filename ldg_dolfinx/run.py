@@ -120,7 +120,7 @@ class Run:
         with ExitStack() as stack:
             progress = Progress(self._scene)
             stack.callback(progress.close)
-            apart = self._comm.Dup()  # the callback is free to use the mesh's communicator
+            apart = parallel.spare(self._comm)  # the callback may use the mesh's communicator
             steady = integrator.is_steady(self.history)
             while self._stops and not (steady or self.stopped):
                 self._advance()
@@ -140,7 +140,6 @@ class Run:
                     signals.heed(signals.pending(self._comm))
                     if directory and directory.checkpoint_is_due():
                         self._conclude("running")
-            apart.Free()
         if integrator.time.control == "steady" and not (steady or self.stopped):
             state = self.history.state
             hint = integrator.selector.objection(state)

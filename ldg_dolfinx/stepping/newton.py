@@ -11,6 +11,7 @@ from .. import signals
 from ..algebra.petsc_options import PetscOptions
 from ..constants import JACOBIAN_COST, PATIENCE, STALE
 from ..errors import InputError
+from ..parallel import free_dropped
 from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.system import Residual, System
@@ -101,6 +102,7 @@ class Newton:
             snes.solve(None, self._x)
         if self.window:
             self.window.shut()
+        free_dropped(self.operator.basis.comm)
         signals.heed(iteration.signal)
         count = snes.getIterationNumber()
         work["newton_iterations"] += count
@@ -163,6 +165,7 @@ class Newton:
         coarse = [self.system.coarse] if self.system.coarse else []
         for made in (self.ksp, self._snes, *self._vectors, *coarse, self.system.matrix):
             made.destroy()
+        free_dropped(self.operator.basis.comm)
         self._linearized = None
 
     def _serves(self, context: Context) -> bool:

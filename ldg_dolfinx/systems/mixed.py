@@ -3,7 +3,7 @@
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import cpp, fem, la
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
@@ -56,9 +56,15 @@ class MixedSystem:
         if self._w in form.coefficients():
             direction = ufl.TrialFunctions(space)[0]
             self._through_w = compile_form(ufl.derivative(form, self._w, direction), *given)
-        self.matrix = petsc.create_matrix(self._jacobian)
+        self.matrix = self._matrix_for(self._jacobian)
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._scale(context, scales.density)
+
+    def _matrix_for(self, form: fem.Form) -> PETSc.Mat:
+        """DOLFINx would make it on the mesh's own communicator, which `free_dropped` misses."""
+        pattern = fem.create_sparsity_pattern(form)
+        pattern.finalize()
+        return cpp.la.petsc.create_matrix(self._basis.comm, pattern)
 
     def _wall_measures(self) -> dict:
         basis, walls = self._basis, self._operator.discretization.walls
@@ -141,7 +147,8 @@ class MixedSystem:
         if self._through_w:
             tangent, own = _Entries(indices, np.ones(len(sizes))), self._basis.cells[:, None]
             tangent.add(own, own, point.slopes.W)
-            factors = [petsc.assemble_matrix(self._through_w), tangent.as_matrix(self.matrix)]
+            factors = [self._matrix_for(self._through_w), tangent.as_matrix(self.matrix)]
+            petsc.assemble_matrix(factors[0], self._through_w)
             factors[0].assemble()
             terms.append(factors[0].matMult(factors[1]))
             for factor in factors:

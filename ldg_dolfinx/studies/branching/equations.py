@@ -15,7 +15,7 @@ from scipy.sparse import block_array, csr_array, hstack, vstack
 
 from ...algebra.block_matrix import BlockMatrix
 from ...errors import SetupError
-from ...parallel import largest, total
+from ...parallel import free_dropped, largest, total
 from ...problem import have_rates
 from ...spaces.reductions import peaks
 from ...terms.fields import floating_fields
@@ -126,6 +126,7 @@ class Equations:
 
     def jacobians(self, z: np.ndarray) -> tuple[csr_array, csr_array]:
         """This rank's rows of the derivatives of the loss and of the moments."""
+        free_dropped(self.comm)  # what the solves with the last ones have left
         at, members = self.unknowns(z), self.members(z)
         X, gone = at.X, self._gone(at.X)
         X[:, gone] = 0
