@@ -37,11 +37,11 @@ class ConvergenceTable:
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write convergence.csv and convergence.png. Call it on one rank."""
-        from ..plots.figures import figure, literal
-
         path = Path(directory) / "convergence.csv"
         columns, *rows = self._rows()
         write_csv(path, columns, rows)
+        from ..plots.figures import figure, literal  # last, so that a fault here costs no table
+
         with figure(path.with_suffix(".png")) as (axes,):
             for name, errors in self.errors.items():
                 label = f"{literal(name)}: rate {self.rates[name][-1]:.2f}"

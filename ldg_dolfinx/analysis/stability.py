@@ -49,14 +49,14 @@ class Stability:
 
     def save(self, directory: str | PathLike[str]) -> None:
         """Write modes.csv and dispersion.png. Call it on one rank."""
-        from ..plots.figures import figure
+        rows = [[*mode, *[0] * (3 - len(mode)), rate] for mode, rate in self.modes.items()]
+        write_csv(Path(directory, "modes.csv"), ["m_x", "m_y", "m_z", "rate"], rows)
+        from ..plots.figures import figure  # last, so that a fault here costs no table
 
         with figure(Path(directory, "dispersion.png")) as (axes,):
             axes.plot(self.wavenumbers, self.rates)
             axes.axhline(0, color="grey", linewidth=0.8)
             axes.set(xlabel="wavenumber k", ylabel="growth rate", title="dispersion relation")
-        rows = [[*mode, *[0] * (3 - len(mode)), rate] for mode, rate in self.modes.items()]
-        write_csv(Path(directory, "modes.csv"), ["m_x", "m_y", "m_z", "rate"], rows)
 
 
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:

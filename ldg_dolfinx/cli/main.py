@@ -47,6 +47,8 @@ def _describe(error: BaseException) -> tuple[int, str]:
         return 128 + getattr(error, "signal", Interrupted.signal), str(error) or "Interrupted."
     if isinstance(error, LdgError):
         return 2 if isinstance(error, InputError | SetupError) else 1, str(error)
+    if isinstance(error, ImportError):
+        return 2, f"A library is missing: {error}. Install all that pyproject.toml lists."
     if isinstance(error, MemoryError):
         return 1, "The memory ran out. Use fewer cells, a lower degree or more nodes."
     return 1, f"{type(error).__name__}: {error}. This is a fault of ldg-dolfinx: please report it."

@@ -2,12 +2,11 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import noto_cjk_sans_otc
 from matplotlib import font_manager, rc_context
 from matplotlib.figure import Figure
 
@@ -42,11 +41,15 @@ def _has(font: str, character: str) -> bool:
 
 @cache
 def _fonts() -> list[str]:
-    """Matplotlib's own has no Chinese, Japanese or Korean."""
-    return [str(font_manager.findfont("DejaVu Sans")), str(noto_cjk_sans_otc.FONT_PATH)]
+    """Matplotlib's own, and one for Chinese, Japanese and Korean if that can be loaded."""
+    fonts = [str(font_manager.findfont("DejaVu Sans"))]
+    with suppress(ImportError, OSError, RuntimeError):  # FreeType raises the last
+        from noto_cjk_sans_otc import FONT_PATH
+
+        font_manager.fontManager.addfont(str(FONT_PATH))
+        fonts.append(str(FONT_PATH))
+    return fonts
 
 
-@cache
 def _families() -> list[str]:
-    font_manager.fontManager.addfont(_fonts()[1])
     return [font_manager.get_font(font).family_name for font in _fonts()]
