@@ -6,7 +6,7 @@ The names below and those of `ldg_dolfinx.models` are the public interface. All 
 from . import stack  # noqa: F401
 
 # isort: split
-from . import models
+from . import failures, models
 from .analysis.convergence import ConvergenceTable, convergence_table
 from .analysis.hypotheses import ModelReport, check_model
 from .analysis.inspection import Inspection, check_problem
@@ -44,6 +44,8 @@ from .stored.results import StoredResults, open_results
 from .studies.branching.branches import branches
 from .studies.branching.diagram import Diagram
 from .studies.fitting.fit import Fit, fit
+
+failures.end_all_ranks_if_the_script_fails()
 
 __all__ = [
     "Boltzmann",

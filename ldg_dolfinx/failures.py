@@ -1,17 +1,23 @@
 """Ending all ranks when an error has struck only some."""
 
 import sys
+import threading
 import time
-from functools import cache
-from types import TracebackType
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import CodeType, TracebackType
 
 from mpi4py import MPI
 
+from .errors import InputError, LdgError, SetupError
 from .parallel import mark_shared, sharers
 
 _PATIENCE = 5.0
 """Seconds. Ranks meet so often that those with the same error reach it well within this time."""
 _TAG = 31_415
+_MONITOR = 4
+"""One of the two numbers of `sys.monitoring` that Python sets aside for no kind of tool."""
 
 
 def struck_all(error: BaseException, comm: MPI.Comm) -> bool:
@@ -44,17 +50,60 @@ def abort(message: str, status: int) -> None:
     MPI.COMM_WORLD.Abort(status)
 
 
-@cache
-def end_all_ranks_on_uncaught_errors() -> None:
+@contextmanager
+def ending_all_ranks(comm: MPI.Comm) -> Iterator[None]:
+    """For work that all ranks share. An error that strikes only some of them ends the job."""
+    comm.Barrier()  # or a rank that comes late would be taken for one that has no error
+    try:
+        yield
+    except BaseException as error:
+        if not struck_all(error, comm):
+            # The others wait for this rank, so there is nothing that a caller could do.
+            if not isinstance(error, LdgError):
+                traceback.print_exception(error, file=sys.__stderr__)
+            abort(str(error), 2 if isinstance(error, InputError | SetupError) else 1)
+        raise
+
+
+def end_all_ranks_if_the_script_fails() -> None:
     """Print a shared error once, and abort on one that the other ranks know nothing of."""
-    world, previous = MPI.COMM_WORLD, sys.excepthook
+    if MPI.COMM_WORLD.size == 1:
+        return
+    previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        shared = struck_all(error, world)
-        if world.rank == 0 or not shared:
+        if MPI.Is_finalized():
+            previous(kind, error, trace)
+            return
+        shared = struck_all(error, MPI.COMM_WORLD)
+        if MPI.COMM_WORLD.rank == 0 or not shared:
             previous(kind, error, trace)
         if not shared:
             abort("", 1)
 
-    if world.size > 1:
-        sys.excepthook = hook
+    sys.excepthook = hook
+    # `sys.exit` passes that hook by, and `atexit` is not told the status.
+    monitoring = sys.monitoring
+    if monitoring.get_tool(_MONITOR) is None:
+        monitoring.use_tool_id(_MONITOR, "ldg-dolfinx")
+        monitoring.register_callback(_MONITOR, monitoring.events.PY_UNWIND, _abort_on_lone_exit)
+        monitoring.set_events(_MONITOR, monitoring.events.PY_UNWIND)
+
+
+def _abort_on_lone_exit(code: CodeType, offset: int, error: BaseException) -> None:
+    """Python calls it whenever an exception leaves a function, or the script itself."""
+    if not isinstance(error, SystemExit) or error.code in (None, 0):
+        return
+    outermost = sys._getframe(1).f_back is None
+    ends_script = outermost and threading.current_thread() is threading.main_thread()
+    # After an error that all ranks have caught, one may take its time to save what is left.
+    if (
+        not ends_script
+        or MPI.Is_finalized()
+        or struck_all(error.__context__ or error, MPI.COMM_WORLD)
+    ):
+        return
+    if isinstance(error.code, int):
+        abort(f"The script has exited with the status {error.code}.", error.code)
+    else:
+        abort(str(error.code), 1)

@@ -1,8 +1,6 @@
 """One run: the time loop, which tells its observers."""
 
-import sys
 import time as clock
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 
@@ -15,7 +13,7 @@ from .data.checks import check_data
 from .directory import Directory, earlier_checkpoint
 from .discrete.discretization import discretize
 from .discrete.sizes import Sizes
-from .errors import InputError, Interrupted, LdgError, SetupError, SolveError, concerning
+from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
 from .method import Method
@@ -54,7 +52,6 @@ class Run:
     ) -> None:
         self._started = self._stepping = clock.perf_counter()
         parallel.check_launcher()
-        failures.end_all_ranks_on_uncaught_errors()
         self._comm = comm = as_domain(problem.domain).comm
         earlier = earlier_checkpoint(output, comm)
         if earlier:
@@ -213,18 +210,10 @@ def prepared(
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """For work that all ranks share. An error that strikes only some of them ends the job."""
+    """The setting for numerical work that all ranks share."""
     # Overflow in a trial step is an ordinary failure of that step, and is handled as one.
-    with parallel.one_blas_thread(), np.errstate(all="ignore"):
-        try:
-            yield
-        except BaseException as error:
-            if not failures.struck_all(error, comm):
-                # The others wait for this rank, so there is nothing that a caller could do.
-                if not isinstance(error, LdgError):
-                    traceback.print_exception(error, file=sys.__stderr__)
-                failures.abort(str(error), 2 if isinstance(error, InputError | SetupError) else 1)
-            raise
+    with parallel.one_blas_thread(), np.errstate(all="ignore"), failures.ending_all_ranks(comm):
+        yield
 
 
 def require_kinds(problem: Problem, space: Space, solver: Solver, output: Output) -> None:

@@ -10,10 +10,12 @@ from support import (
     REPOSITORY,
     WORLD,
     assert_same,
+    example_path,
     run_python,
     smooth,
     unit_box,
     unstructured_square,
+    write_on_root,
 )
 
 import ldg_dolfinx as ldg
@@ -86,12 +88,105 @@ ldg.solve(problem, 1)
 """
 
 
+SCRIPT = """
+import sys, time
+import ldg_dolfinx as ldg
+from mpi4py import MPI
+ldg.failures._PATIENCE = {patience}
+rank = MPI.COMM_WORLD.rank
+
+def fail(*arguments):
+    assert rank == 0, "alone"
+    return arguments[0][0] < 0.5
+
+def on_all_ranks_but_0(function):
+    return lambda *arguments, **options: fail([0]) and function(*arguments, **options)
+"""
+CAUGHT = "try:\n    {}\nexcept Exception:\n    pass"
+BREAK = "from ldg_dolfinx.{0} import {1} as module\nmodule.{2} = on_all_ranks_but_0(module.{2})\n"
+LONE_FAILURES = {
+    "before any mesh": "fail([0])\nldg.box(0, 1, 4)",
+    "exit with a message": "if rank: sys.exit('alone')\nldg.box(0, 1, 4)",
+    "caught in keep": CAUGHT.format("ldg.box(0, 1, 4, keep=lambda x: fail(x))"),
+    "exit with a status": "if not rank: print('alone', file=sys.stderr); exit(3)\nldg.box(0, 1, 4)",
+    "after a solve": SOLVE + "fail([0])\nldg.solve(problem, 1)",
+    "caught in box": CAUGHT.format("ldg.box(0, 1, 'alone' if rank else 4)"),
+    "caught in a file": BREAK.format("meshes", "reading", "partitioner")
+    + CAUGHT.format("ldg.read_mesh('mesh.msh')"),
+    "caught in a case": BREAK.format("case", "case", "build_problem")
+    + CAUGHT.format(f"ldg.read_case({str(example_path('turing'))!r})"),
+}
+QUICK = ("before any mesh", "caught in keep")
+TWO_APART = """$MeshFormat
+2.2 0 8
+$EndMeshFormat
+$Nodes
+4
+1 0 0 0
+2 1 0 0
+3 2 0 0
+4 4 0 0
+$EndNodes
+$Elements
+2
+1 1 2 1 1 1 2
+2 1 2 1 2 3 4
+$EndElements
+"""
+
+
 @pytest.mark.mpirun
-def test_uncaught_error_on_one_rank_ends_all():
-    script = SOLVE + "assert MPI.COMM_WORLD.rank == 0, 'alone'\nldg.solve(problem, 1)"
-    run = run_python("-c", script, ranks=2, timeout=60)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=[] if k in QUICK else pytest.mark.long) for k in LONE_FAILURES]
+)
+def test_failure_of_one_rank_ends_all(kind, tmp_path):
+    (tmp_path / "mesh.msh").write_text(TWO_APART)
+    script = SCRIPT.format(patience=0.1) + LONE_FAILURES[kind]
+    run = run_python("-c", script, ranks=2, timeout=60, cwd=tmp_path)
     assert run.returncode != 0
     assert "alone" in run.stderr
+
+
+SAVES_SLOWLY = """
+try:
+    ldg.box(0, 1, -1)
+except ldg.InputError:
+    if rank == 0:
+        time.sleep(4)
+        print("saved")
+    sys.exit(7)
+"""
+CATCHES_EXIT = """
+try:
+    sys.exit(rank)
+except SystemExit:
+    ldg.box(0, 1, 4)
+if rank == 0:
+    time.sleep(4)
+    print("saved")
+sys.exit()
+"""
+
+
+@pytest.mark.mpirun
+@pytest.mark.long
+@pytest.mark.parametrize(("script", "status"), [(SAVES_SLOWLY, 7), (CATCHES_EXIT, 0)], ids=range(2))
+def test_rank_that_nobody_waits_for_may_finish(script, status):
+    run = run_python("-c", SCRIPT.format(patience=2) + script, ranks=2, timeout=60)
+    assert (run.returncode, run.stdout, run.stderr) == (status, "saved\n", "")
+
+
+@pytest.mark.parallel(3)
+def test_cells_that_share_no_face_need_no_graph_partitioner(folder, monkeypatch):
+    """ParMETIS, which conda's DOLFINx uses, refuses them."""
+    monkeypatch.delattr("dolfinx.graph.partitioner")
+    domain = ldg.read_mesh(write_on_root(folder / "mesh.msh", TWO_APART))
+    assert domain.mesh.topology.index_map(1).size_local == (
+        2 if WORLD.size == 1 else WORLD.rank < 2
+    )
+    problem = ldg.Problem(ldg.models.skt(MILD_A), domain, lambda x: [1 + x[0], 1])
+    result = ldg.solve(problem, ldg.Time(0.02, step=0.01))
+    assert result.history["mass_rho1"] == pytest.approx([1.5 + 8] * 3)
 
 
 def test_foreign_launcher_is_named():

@@ -17,6 +17,7 @@ from ..analysis.convergence import ConvergenceTable, convergence_table
 from ..data.table import Table
 from ..directory import RESULTS
 from ..errors import InputError, concerning
+from ..failures import ending_all_ranks
 from ..forms.space import Space
 from ..meshes.domain import as_domain
 from ..output import checkpoint
@@ -154,7 +155,7 @@ def read_case(
     """Read a case file. `overrides` replaces entries, as in {"time.end": 2}."""
     check_launcher()
     path = Path(path)
-    with in_file(path), notices.keeping([]) as warnings:
+    with ending_all_ranks(comm), in_file(path), notices.keeping([]) as warnings:
         document = on_root(comm, lambda: read_document(path, overrides or {}))
         tables = validated(document)
         with concerning("time"):

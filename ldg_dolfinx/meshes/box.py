@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..parallel import any_rank
 from .domain import SIDES, Domain
 from .grading import graded
+from .partition import partitioner
 from .periodic import wrapped_box
 
 _KINDS = {1: ("interval",) * 2, 2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
@@ -139,9 +140,13 @@ def first_counts(sides: np.ndarray, wraps: Sequence[bool]) -> list[int]:
 
 def unit_box(comm: MPI.Comm, kind: str, counts: list[int]) -> dmesh.Mesh:
     if len(counts) == 1:
-        return dmesh.create_unit_interval(comm, *counts)
+        return dmesh.create_unit_interval(comm, *counts, partitioner=partitioner())
     if len(counts) == 2:  # with one-sided fluxes this diagonal gives the smallest stencil
         return dmesh.create_unit_square(
-            comm, *counts, dmesh.to_type(kind), diagonal=dmesh.DiagonalType.left
+            comm,
+            *counts,
+            dmesh.to_type(kind),
+            partitioner=partitioner(),
+            diagonal=dmesh.DiagonalType.left,
         )
-    return dmesh.create_unit_cube(comm, *counts, dmesh.to_type(kind))
+    return dmesh.create_unit_cube(comm, *counts, dmesh.to_type(kind), partitioner=partitioner())

@@ -13,6 +13,7 @@ from dolfinx import mesh as dmesh
 from scipy.sparse import coo_array
 
 from ..errors import InputError
+from .partition import partitioner
 
 
 def identified(count: int, pairs: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ def wrapped_mesh(
         vertices.reshape(-1, corners).astype(np.int64),
         flat,
         x[cells[:, :corners].ravel()[first]],
-        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2),
+        partitioner(),
     ).topology
 
     wanted = comm.gather(np.array(topology.original_cell_index))

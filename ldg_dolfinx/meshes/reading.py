@@ -15,9 +15,11 @@ from dolfinx import mesh as dmesh
 
 from .. import notices
 from ..errors import InputError
+from ..failures import ending_all_ranks
 from ..parallel import on_root
 from .domain import SIDES, Domain
 from .gmsh_files import read_gmsh
+from .partition import partitioner
 from .periodic import identified, is_periodic, seams, wrapped_mesh
 from .raw import RawMesh
 from .xdmf_files import read_xdmf
@@ -77,6 +79,13 @@ def read_mesh(
     `tags` names the cell attribute of an XDMF file that holds the groups. The sides that a Gmsh
     file calls `periodic` are joined, or else they are walls.
     """
+    with ending_all_ranks(comm):
+        return _distributed(path, refinements, tags, periodic, comm)
+
+
+def _distributed(
+    path: str | PathLike[str], refinements: int, tags: str | None, periodic: bool, comm: MPI.Comm
+) -> Domain:
     arrays: list[np.ndarray] = []
 
     def read() -> tuple:
@@ -98,8 +107,7 @@ def read_mesh(
     variant = basix.LagrangeVariant.equispaced
     element = ufl.Mesh(basix.ufl.element("Lagrange", name, degree, variant, shape=x.shape[1:]))
     if joined is None:
-        partitioner = dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, 2)
-        mesh = dmesh.create_mesh(comm, cells, element, x, partitioner)
+        mesh = dmesh.create_mesh(comm, cells, element, x, partitioner())
     else:
         mesh = wrapped_mesh(comm, element, x, cells, classes)
 

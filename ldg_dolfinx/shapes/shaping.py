@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from ..data.graph import Graphs, Node
 from ..data.truth import truth
 from ..errors import InputError
+from ..failures import ending_all_ranks
 from ..meshes import box as boxes
 from ..meshes.box import Box, Grid
 from ..meshes.domain import SIDES, Domain
@@ -48,8 +49,9 @@ def box(
     the `Domain`. `periodic` lists axes, as in ["x"]. `keep` is a test in UFL, as a function of `x`:
     the domain is where it holds, and its new boundary is named "cut".
     """
-    whole = boxes.box(lower, upper, cells, simplices, finest or {}, symmetry, periodic, comm)
-    return whole if keep is None else kept_part(whole, keep)
+    with ending_all_ranks(comm):
+        whole = boxes.box(lower, upper, cells, simplices, finest or {}, symmetry, periodic, comm)
+        return whole if keep is None else kept_part(whole, keep)
 
 
 def kept_part(whole: Box, keep: Data, most: float = _MOST_CELLS) -> Box:
