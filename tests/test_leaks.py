@@ -20,7 +20,7 @@ pytestmark = pytest.mark.skipif(WORLD.size == 1, reason="one rank frees what it 
 
 @pytest.fixture
 def alive(tmp_path):
-    """A function that counts this rank's PETSc objects, by the log of those created and destroyed."""
+    """A function that counts this rank's PETSc objects, as created less destroyed."""
     PETSc.Log.begin()
     gc.collect()
     PETSc.garbage_cleanup(WORLD)
