@@ -178,8 +178,8 @@ def test_rank_that_nobody_waits_for_may_finish(script, status):
 
 @pytest.mark.parallel(3)
 def test_cells_that_share_no_face_need_no_graph_partitioner(folder, monkeypatch):
-    """ParMETIS, which conda's DOLFINx uses, refuses them."""
-    monkeypatch.delattr("dolfinx.graph.partitioner")
+    """ParMETIS, the only one in some builds of DOLFINx, refuses them."""
+    monkeypatch.setattr("dolfinx.graph.partitioner_scotch", None, raising=False)
     domain = ldg.read_mesh(write_on_root(folder / "mesh.msh", TWO_APART))
     assert domain.mesh.topology.index_map(1).size_local == (
         2 if WORLD.size == 1 else WORLD.rank < 2
