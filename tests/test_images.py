@@ -1,6 +1,7 @@
 """Images of any depth and orientation, against the arrays that they were made of."""
 
 import struct
+import sys
 import zlib
 
 import numpy as np
@@ -102,3 +103,77 @@ def test_image_that_is_cut_short_is_bad_input(folder, suffix, kind):
     for length in (0, 5, 30, len(content) // 2):
         with pytest.raises(ldg.InputError, match="cannot be read"):
             seen(write_on_root(path, content[:length]))
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bigtiff": True, "byteorder": ">"},
+        {"tile": (16, 16), "compression": "zlib"},
+        *({kind: True} for kind in ("ome", "imagej")),
+        *({"compression": codec} for codec in ("lerc", "zstd", "png", "jpeg2000")),
+    ],
+)
+def test_kinds_of_tiff(folder, bits, options):
+    path = tiff(folder, whole(bits, f"u{bits // 8}"), **options)
+    assert seen(path) == pytest.approx(GREY, abs=2.0**-bits)
+    content = path.read_bytes()
+    for length in range(len(content) - 1, 0, -len(content) // 8):
+        with pytest.raises(ldg.InputError, match="cut short"):
+            seen(write_on_root(path, content[:length]))
+
+
+@pytest.mark.parametrize("bits", [8, 16])
+@pytest.mark.parametrize(
+    "options", [{"imagej": True, "truncate": True}, {"truncate": True}, {"ome": True}, {}]
+)
+def test_stack_is_refused_even_if_it_is_cut_short(folder, bits, options):
+    path = tiff(folder, np.array([whole(bits, f"u{bits // 8}")] * 5), **options)
+    with pytest.raises(ldg.InputError, match="several frames"):
+        seen(path)
+    with pytest.raises(ldg.InputError, match=r"several frames|cut short"):
+        seen(write_on_root(path, path.read_bytes()[:-20]))
+
+
+@pytest.mark.parametrize("first", [False, True])
+@pytest.mark.parametrize("nested", [False, True])
+def test_thumbnail_is_left_out(folder, first, nested):
+    pages = [(whole(8, "u1"), 0), (whole(8, "u1")[::2, ::2], 1)]
+    (one, kind), (other, other_kind) = reversed(pages) if first else pages
+    with tifffile.TiffWriter(folder / "a.tif") as file:
+        file.write(one, subfiletype=kind, subifds=int(nested))
+        file.write(other, subfiletype=other_kind)
+    assert seen(folder / "a.tif") == pytest.approx(GREY, abs=2e-3)
+
+
+def test_thumbnail_that_is_not_marked_gets_a_warning(folder):
+    image = Image.fromarray(whole(8, "u1"))
+    image.save(folder / "a.tif", save_all=True, append_images=[image.resize((2, 2))])
+    with pytest.warns(ldg.TrustWarning, match="taken for thumbnails"):
+        assert seen(folder / "a.tif") == pytest.approx(GREY, abs=2e-3)
+
+
+@pytest.mark.parametrize("mode", ["1", "P", "RGB", "RGBA", "CMYK"])
+def test_shallow_tiff_is_read_as_pillow_shows_it(folder, mode):
+    image = Image.fromarray(whole(8, "u1", np.dstack([GREY, GREY / 2, 1 - GREY]))).convert(mode)
+    image.save(folder / "a.tif", compression="tiff_lzw")
+    assert (seen(folder / "a.tif") == np.array(image.convert("RGB").convert("L")) / 255).all()
+
+
+@pytest.mark.parametrize("package", ["imagecodecs", "tifffile"])
+def test_missing_package_is_named(folder, package, monkeypatch):
+    path = tiff(folder, whole(16, "u2"), compression="lerc")
+    for name in [name for name in sys.modules if name.startswith("tifffile")]:
+        monkeypatch.delitem(sys.modules, name)
+    monkeypatch.setitem(sys.modules, package, None)
+    with pytest.raises(ldg.SetupError, match=f"install the package {package}"):
+        seen(path)
+
+
+def test_unknown_codec_is_no_damage(folder):
+    path = tiff(folder, whole(8, "u1"))
+    with tifffile.TiffFile(path, mode="r+") as file:
+        file.pages.first.tags["Compression"].overwrite(12345)
+    with pytest.raises(ldg.InputError, match="encoding is not supported"):
+        seen(path)

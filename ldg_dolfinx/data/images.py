@@ -1,22 +1,30 @@
 """An image's brightness, from 0 for black to 1 for white.
 
-Pillow has the formats with up to eight bits, but cuts or rescales deeper ones.
+Pillow cuts or rescales images of more than eight bits, and knows only some kinds of TIFF.
 """
 
 import io
 import warnings
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..errors import InputError
+from ..errors import InputError, SetupError
+from . import tiff
 from .table import check_size
+from .tiff import SEVERAL, TRANSPARENT
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
 
 SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".pgm", ".webp")
 _LUMA = 0.299, 0.587, 0.114
 """Of red, green and blue, as in Pillow and ITU-R BT.601."""
 _ORIENTATION = 274
-_SEVERAL = "It has several frames. Save one, or a .npy array of all."
+_OPTIONAL_CODECS = {b"\xff\xd8": "jpg", b"RIFF": "webp"}
+"""Those of Pillow, by the first bytes of a file. Without one, it calls the file unknown."""
 
 
 def read_image(path: Path, doubts: list[str]) -> np.ndarray:
@@ -24,10 +32,17 @@ def read_image(path: Path, doubts: list[str]) -> np.ndarray:
     content = path.read_bytes()  # from a path, Pillow maps some turned TIFFs wrongly
     try:
         with warnings.catch_warnings(action="ignore"):
-            deep = _deep_tiff(content, doubts) if content[:2] in (b"II", b"MM") else None
-            grey = _by_pillow(content) if deep is None else deep
+            is_tiff = content[:2] in (b"II", b"MM")
+            grey = _of_tiff(content, doubts) if is_tiff else _by_pillow(content)
     except (InputError, MemoryError):
         raise
+    except ImportError as error:
+        package = (error.name or "imagecodecs").partition(".")[0].replace("PIL", "pillow")
+        raise SetupError(
+            f"To read {path}, install the package {package} with all its codecs: {error}."
+        ) from None
+    except NotImplementedError as error:
+        raise InputError(f"Its encoding is not supported: {error}. Save it as PNG.") from None
     except Exception as error:  # each decoder has its own
         cause = "its format is not known" if "identify" in str(error) else error
         raise InputError(f"The image cannot be read, and may be cut short: {cause}.") from None
@@ -35,12 +50,15 @@ def read_image(path: Path, doubts: list[str]) -> np.ndarray:
 
 
 def _by_pillow(content: bytes) -> np.ndarray:
-    from PIL import Image, ImageOps
+    from PIL import Image, ImageOps, features
 
+    for start, codec in _OPTIONAL_CODECS.items():
+        if content.startswith(start) and not features.check(codec):
+            raise ImportError(f"it was built without {codec}", name="pillow")
     with Image.open(io.BytesIO(content)) as stored:
         check_size(stored.width * stored.height)
-        if getattr(stored, "n_frames", 1) > 1 and stored.format != "MPO":
-            raise InputError(_SEVERAL)
+        if getattr(stored, "n_frames", 1) > 1 and stored.format not in ("MPO", "TIFF"):
+            raise InputError(SEVERAL)
         if stored.format == "PNG" and (content[24] == 16 or "transparency" in stored.info):
             from imagecodecs import png_decode
 
@@ -54,44 +72,65 @@ def _by_pillow(content: bytes) -> np.ndarray:
     return _brightness(np.array(image.convert("RGBA").convert("LA")) / 255, alpha=True)
 
 
-def _deep_tiff(content: bytes, doubts: list[str]) -> np.ndarray | None:
-    from tifffile import EXTRASAMPLE, PHOTOMETRIC, TiffFile
+def _of_tiff(content: bytes, doubts: list[str]) -> np.ndarray:
+    """Pillow stands in for the colour spaces and the codecs that tifffile lacks."""
+    with tiff.picture(content, doubts) as page:
+        try:
+            return _by_tifffile(page, doubts)
+        except (ImportError, NotImplementedError):
+            if page.dtype in (bool, np.uint8) and page.offset == page.parent.pages.first.offset:
+                with suppress(OSError):
+                    return _by_pillow(content)
+            raise
 
-    with TiffFile(io.BytesIO(content)) as file:
-        page = file.pages.first
-        bits, kind = int(np.max(page.bitspersample)), np.dtype(page.dtype).kind
-        if bits <= 8 and kind in "bu":
-            return None
-        check_size(page.imagewidth * page.imagelength)
-        if len(file.pages) > 1 or page.imagedepth > 1:
-            raise InputError(_SEVERAL)
-        colours: dict[int, int] = {
-            PHOTOMETRIC.MINISWHITE: 1,
-            PHOTOMETRIC.MINISBLACK: 1,
-            PHOTOMETRIC.RGB: 3,
-        }
-        if page.photometric not in colours or kind == "c":
-            raise InputError(f"With {bits} bits it must be grey or RGB.")
-        stored = page.asarray(squeeze=False)[:, 0]
-        orientation = page.tags.valueof(_ORIENTATION, 1)
-    samples = np.concatenate(list(stored), axis=-1).astype(float)
-    if kind != "f":
-        black = -(2 ** (bits - 1)) * (kind == "i")
-        if black or bits > 16:
-            doubts.append(
-                f"holds whole numbers from {stored.min()} to {stored.max()}. As in a viewer, "
-                f"{black} is read as 0 and {black + 2**bits - 1} as 1. A .npy array is not scaled."
-            )
-        samples = (samples - black) / (2**bits - 1)
+
+def _by_tifffile(page: "TiffPage", doubts: list[str]) -> np.ndarray:
+    from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC
+
+    bits, space = int(np.max(page.bitspersample)), page.photometric
+    if space == PHOTOMETRIC.YCBCR and page.compression == COMPRESSION.JPEG:
+        space = PHOTOMETRIC.RGB  # the decoder converts it
+    colours = 1 if space in (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK) else 3
+    known = colours == 1 or space in (PHOTOMETRIC.RGB, PHOTOMETRIC.PALETTE)
+    if not known or np.dtype(page.dtype).kind == "c":
+        raise NotImplementedError("its pixels are neither grey nor RGB")
+    stored = tiff.samples(page)
+    if space == PHOTOMETRIC.PALETTE:
+        palette = (np.asarray(page.colormap).T // 256).astype(np.uint8)
+        stored, bits = np.dstack([palette[stored[..., 0].astype(int)], stored[..., 1:]]), 8
+    is_float = stored.dtype.kind == "f"
+    samples = stored.astype(float) if is_float else _from_black_to_white(stored, bits, doubts)
     alpha = bool(page.extrasamples) and page.extrasamples[0] != EXTRASAMPLE.UNSPECIFIED
-    grey = _brightness(samples[..., : colours[page.photometric] + alpha], alpha)
-    return _upright(1 - grey if page.photometric == PHOTOMETRIC.MINISWHITE else grey, orientation)
+    if colours == 1 and samples.shape[2] > 1 + alpha:
+        doubts.append(f"has {samples.shape[2]} channels. Only the first is read.")
+    grey = _brightness(samples[..., : colours + alpha], alpha)
+    if colours == 3 and bits == 8 and stored.dtype == np.uint8:
+        grey = _rounded_brightness(stored[..., :3])
+    orientation = page.tags.valueof(_ORIENTATION, 1)
+    return _upright(1 - grey if space == PHOTOMETRIC.MINISWHITE else grey, orientation)
+
+
+def _from_black_to_white(stored: np.ndarray, bits: int, doubts: list[str]) -> np.ndarray:
+    black = -(2 ** (bits - 1)) * (stored.dtype.kind == "i")
+    if black or bits > 16:
+        doubts.append(
+            f"holds whole numbers from {stored.min()} to {stored.max()}. As in a viewer, "
+            f"{black} is read as 0 and {black + 2**bits - 1} as 1. A .npy array is not scaled."
+        )
+    return (stored.astype(float) - black) / (2**bits - 1)
+
+
+def _rounded_brightness(colours: np.ndarray) -> np.ndarray:
+    """To eight bits, as Pillow gives it for the same picture in any other format."""
+    from PIL import Image
+
+    return np.array(Image.fromarray(colours).convert("L")) / 255
 
 
 def _brightness(samples: np.ndarray, alpha: bool) -> np.ndarray:
     """Of (row, column, sample), where the last sample may be `alpha`."""
     if alpha and samples[..., -1].min() < 1:
-        raise InputError("It has transparent pixels, which have no value. Add a background.")
+        raise InputError(TRANSPARENT)
     return samples[..., :3] @ _LUMA if samples.shape[2] > 2 else samples[..., 0]
 
 
