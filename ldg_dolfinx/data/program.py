@@ -11,10 +11,11 @@ from .graph import Node, On, walk
 from .operations import OPERATIONS, Interval, square
 
 ANYTHING = np.float64(-np.inf), np.float64(np.inf)
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Program:
-    """Both methods give a result for the `roots` and for all that they consist of."""
+    """Its methods give a result for the `roots` and for all that they consist of."""
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self.nodes = walk(roots)
@@ -46,10 +47,22 @@ class Program:
                     found[node] = _number(node)
         return found
 
+    def rounded(self, inputs: Mapping[Hashable, Any]) -> dict[Node, Interval]:
+        """At points, the intervals within which round-off leaves the values."""
+        values = self.values(inputs)
+        tests = {node: (values[node], values[node]) for node in self.nodes if node.is_test}
+        return self.bounds({key: (x, x) for key, x in inputs.items()}, tests, _EPSILON)
+
     def bounds(
-        self, inputs: Mapping[Hashable, Any], known: Mapping[Node, Any] | None = None
+        self,
+        inputs: Mapping[Hashable, Any],
+        known: Mapping[Node, Any] | None = None,
+        round_off: float = 0.0,
     ) -> dict[Node, Interval]:
-        """`inputs` are intervals, and those left out can be anything. `known` replaces nodes."""
+        """`inputs` are intervals, and those left out can be anything. `known` replaces nodes.
+
+        Each operation on numbers widens its result by the share `round_off`.
+        """
         found: dict[Node, Any] = dict(known or {})
         with np.errstate(all="ignore"):
             for node in self.nodes:
@@ -60,6 +73,8 @@ class Program:
                     found[node] = square(operands[0])
                 elif node.kind in OPERATIONS:
                     low, high = OPERATIONS[node.kind].bounds(*operands)
+                    if round_off and not node.kind.endswith("_condition"):
+                        low, high = low - round_off * abs(low), high + round_off * abs(high)
                     found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # for NaN
                 elif node.kind == "table":
                     found[node] = node.detail.bounds(*operands)

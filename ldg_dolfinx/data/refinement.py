@@ -14,6 +14,7 @@ from ..spaces.basis import Basis
 from ..spaces.pieces import Pieces
 from .graph import TIME, Node, On, factors, features
 from .inventory import Datum
+from .poles import Poles
 from .program import Program
 
 _GENTLE = 0.25
@@ -101,11 +102,14 @@ class Refinement:
 
     def _subdivide(self) -> Subdivision:
         comm, pieces = self._basis.comm, self._whole
+        assert self._time is not None
+        poles = Poles(self._program, pieces, self._time)
+        removable = {node: poles.removable(node) for node in self._factors}
         dimension = pieces.frames.shape[1]
         allowed, parts = _PIECE_ERROR[dimension], _PARTS[dimension]
         leaves, sums, width = [], np.zeros((len(pieces), 3, len(self._factors))), 1.0
         for depth in itertools.count():
-            integrals, errors = self._examine(pieces)
+            integrals, errors = self._examine(pieces, poles, removable)
             if depth == 0:
                 plain = integrals
             size = total(comm, sums[:, 2].sum(axis=0) + integrals[:, 2].sum(axis=0))
@@ -151,14 +155,22 @@ class Refinement:
         cubics = basix.tabulate_polynomials(basix.PolynomialType.legendre, shape, 3, points)
         return points, rules, np.eye(len(points)) - np.linalg.pinv(cubics) @ cubics
 
-    def _examine(self, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
-        """As (piece, 3, factor): ∫f, a first moment and ∫|f|. As (piece, factor): their error."""
+    def _examine(
+        self, pieces: Pieces, poles: Poles, removable: dict[Node, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As (piece, 3, factor): ∫f, a first moment and ∫|f|. As (piece, factor): their error.
+
+        `removable` is what the `poles` of the whole pieces give for each factor.
+        """
         count = 1 + len(pieces) * len(self._samples[0]) // _BATCH
-        found = [self._batch(pieces[k]) for k in np.array_split(np.arange(len(pieces)), count)]
+        batches = np.array_split(np.arange(len(pieces)), count)
+        found = [self._batch(pieces[k], poles, removable) for k in batches]
         integrals, errors = (np.concatenate(arrays) for arrays in zip(*found, strict=True))
         return integrals, errors
 
-    def _batch(self, pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    def _batch(
+        self, pieces: Pieces, poles: Poles, removable: dict[Node, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
         X, rules, misfit = self._samples
         points, time = pieces.points(X, np.ones(len(X))), np.float64(self._time)
         fields = self._program.fields_at(points)
@@ -178,10 +190,17 @@ class Refinement:
         for node in self._factors:
             weighted = np.nan_to_num(values[node], posinf=0, neginf=0) * points.weights
             integrals.append([v @ rules[0] for v in (weighted, weighted * tilt, np.abs(weighted))])
-            unsure = np.any([unresolved(part) for part in self._features[node]], axis=0)
+            # The parts that cancel at a removable singularity would never be resolved.
+            sizes = removable[node][pieces.owners]
+            unsure = np.zeros(len(pieces), bool)
+            for part in self._features[node]:
+                cancels = np.isfinite(sizes) & poles.within[part][pieces.owners]
+                unsure |= unresolved(part) & ~cancels
             # Where the datum is nowhere finite, that is reported as such.
             unsure &= np.isfinite(values[node]).any(axis=1)
-            risk = (bounds[node][1] - bounds[node][0]) * (points.weights @ rules[0])
+            risk = np.fmin(bounds[node][1] - bounds[node][0], 2 * sizes) * (
+                points.weights @ rules[0]
+            )
             errors.append(np.where(unsure, risk, np.abs(weighted @ (rules[0] - rules[1]))))
         return np.transpose(integrals), np.transpose(errors)
 

@@ -166,7 +166,17 @@ class Discretization:
 
     def densities(self, time: float, points: Points, w: np.ndarray) -> np.ndarray:
         """From the values of w at these points. At t = 0, ρ is the initial datum."""
-        return (self.density if time > 0 else self._initial_density)(points, w, at=time)[0]
+        if time > 0:
+            return self.density(points, w, at=time)[0]
+
+        def datum(places: Points) -> np.ndarray:
+            unused = np.zeros((len(places.cells), w.shape[1], places.places.shape[1]))
+            return self._initial_density(places, unused, at=time)[0][:, :species]
+
+        species = self.problem.model.size
+        values = self._initial_density(points, w, at=time)[0]
+        self.initial.limits.mend(values[:, :species], points, datum)
+        return values
 
     @cached_property
     def _initial_density(self) -> Kernel:

@@ -16,6 +16,7 @@ from ..spaces.pieces import Pieces
 from ..spaces.points import Points, require
 from ..spaces.reductions import extremes
 from ..symbolic import Expr, entries
+from .limits import Limits
 
 ROUND_OFF = 1e-14
 _SUBDIVISIONS = {1: 40, 2: 10, 3: 4}
@@ -27,6 +28,7 @@ class InitialDatum:
     """∫ω ρ₀ φ, the entropy, and the extreme values of each part."""
 
     formula: Formula
+    limits: Limits
     moments: np.ndarray
     entropy: float
     lowest: np.ndarray
@@ -48,9 +50,10 @@ def integrate_initial(
     (rule, share), pieces = fine_rule(basis), refinement.pieces(0.0)
     if pieces:
         pieces = pieces[np.isin(pieces.cells, pieces.cells[pieces.shares < share])]
-    datum = _integrate(physics, initial, basis, rule, pieces)
+    limits = Limits(refinement.datum, basis)
+    datum = _integrate(physics, initial, limits, basis, rule, pieces)
     if _is_discrete(physics, initial, basis):
-        coarse = _integrate(physics, initial, basis, basis.rule, None)
+        coarse = _integrate(physics, initial, limits, basis, basis.rule, None)
         # A narrow feature may hide from the test, but not from the moments.
         gap = total(
             basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
@@ -61,14 +64,25 @@ def integrate_initial(
 
 
 def _integrate(
-    physics: Physics, initial: Formula, basis: Basis, rule: reference.Rule, pieces: Pieces | None
+    physics: Physics,
+    initial: Formula,
+    limits: Limits,
+    basis: Basis,
+    rule: reference.Rule,
+    pieces: Pieces | None,
 ) -> InitialDatum:
     moments, entropy = np.zeros((basis.owned, physics.size, basis.size)), np.zeros(basis.owned)
     bounds = np.full((2, len(physics.bounded)), -np.inf)
     kernel = physics.kernel(_values, of=[initial])
+
+    def stacked(points: Points) -> np.ndarray:
+        parts, weight, density = kernel(points, at=0.0)
+        return np.concatenate([parts, weight[:, None], density[:, None]], axis=1)
+
     with collective(basis.comm):
         for points in chain(basis.batches(*rule), [pieces.quadrature] if pieces else []):
-            values, weight, density = kernel(points, at=0.0)
+            limits.mend(found := stacked(points), points, stacked)
+            values, weight, density = found[:, :-2], found[:, -2], found[:, -1]
             check_admissible(physics, values, points, "The initial datum")
             require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
             weighted = values[:, : physics.size] * (weight * points.weights)[:, None]
@@ -78,7 +92,7 @@ def _integrate(
             bounds = np.maximum(bounds, extremes(values))
     bounds = largest(basis.comm, bounds)
     return InitialDatum(
-        initial, moments, float(total(basis.comm, entropy.sum())), -bounds[0], bounds[1]
+        initial, limits, moments, float(total(basis.comm, entropy.sum())), -bounds[0], bounds[1]
     )
 
 
