@@ -1,6 +1,7 @@
 """The folder of one run's results."""
 
 import os
+import shutil
 import time
 from functools import cache, partial
 from pathlib import Path
@@ -14,14 +15,18 @@ from .observers.observer import Observer, Scene
 from .observers.record import Record
 from .output import checkpoint, csv_files, files, xdmf
 from .output.cell_files import CellFiles
-from .output.files import CASE, MESH, PASSES
+from .output.files import CASE, MESH, NEXT_PASS, PASSES
 from .output.fingerprint import digests, fingerprint
 from .output.options import Output
 from .parallel import collective, largest, on_root
 from .result import Result
 from .stepping.state import History
+from .superseded import ASIDE, Superseded
 
 RESULTS = (xdmf.INDEX, *(f"{record.name}.csv" for record in RECORDS), summary.NAME, PASSES, MESH)
+FILES = (CASE, checkpoint.NAME, *RESULTS)
+_EARLIER = (*RESULTS, f"{NEXT_PASS}/{PASSES}", checkpoint.NAME)
+"""Any of these shows that a folder holds results."""
 _GRACE = 0.5
 """Seconds. Open MPI kills a second after SIGTERM, so a checkpoint follows each longer step."""
 _AFFORDABLE = 5.0
@@ -33,9 +38,7 @@ def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint 
     if output.directory is None:
         return None
     path = Path(output.directory)
-    found = on_root(
-        comm, lambda: [n for n in (checkpoint.NAME, *RESULTS) if os.access(path / n, os.F_OK)]
-    )
+    found = on_root(comm, lambda: [name for name in _EARLIER if os.access(path / name, os.F_OK)])
     if output.resume and checkpoint.NAME in found:
         earlier = checkpoint.Checkpoint(path / checkpoint.NAME, comm)
         if not earlier.of_a_run:
@@ -54,7 +57,11 @@ def earlier_checkpoint(output: Output, comm: MPI.Comm) -> checkpoint.Checkpoint 
 
 
 class Directory:
-    """Making one changes nothing on disk, so that bad input costs no earlier result."""
+    """Making one changes nothing on disk, so that bad input costs no earlier result.
+
+    times: the output times of the run that it resumes, which a kill may have left beyond the
+        checkpoint.
+    """
 
     def __init__(
         self, scene: Scene, observers: list[Observer], earlier: checkpoint.Checkpoint | None
@@ -73,6 +80,8 @@ class Directory:
         self._lock: int | None = None
         self._saved = self._asked = time.monotonic()
         self._saving = 0.0
+        self._superseded = Superseded(self.path, FILES, self._comm)
+        self.times = self._superseded.times() if earlier else []
         if earlier:
             self._restore(earlier)
 
@@ -92,12 +101,20 @@ class Directory:
         on_root(self._comm, self._take)
         if not self._resumes:
             self.save_checkpoint(history)  # first, so that whatever a kill leaves can be resumed
+        elif self._superseded.reached() > history.state.time:
+            self._superseded.set_aside()
         for observer in self._observers:
             observer.open()
         if case is not None:
             on_root(self._comm, lambda: files.write_text(self.path / CASE, case))
 
+    def settle(self) -> list[str]:
+        """Once the run has ended, warn of earlier results that it lacks, and return the texts."""
+        return self._superseded.settle()
+
     def close(self) -> None:
+        for observer in self._observers:
+            observer.close()
         if self._lock is not None:
             os.close(self._lock)
 
@@ -148,5 +165,6 @@ class Directory:
         files.make_folder(self.path / xdmf.FOLDER)
         with files.writing(self.path):
             if self._output.overwrite:
-                for name in (*RESULTS, checkpoint.NAME):
+                for name in _EARLIER:
                     (self.path / name).unlink(missing_ok=True)
+                shutil.rmtree(self.path / ASIDE, ignore_errors=True)

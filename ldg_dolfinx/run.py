@@ -3,6 +3,7 @@
 import time as clock
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -19,11 +20,11 @@ from .meshes.domain import as_domain
 from .method import Method
 from .observers.catalogue import OBSERVERS
 from .observers.observer import Observer, Scene
-from .observers.progress import Progress
 from .observers.record import Record
 from .observers.resolution import Resolution
 from .output.options import Output, output_times
 from .problem import Problem
+from .progress import Progress
 from .result import Result
 from .stepping.integrator import Report
 from .stepping.options import Solver, Time
@@ -80,6 +81,8 @@ class Run:
             else self.method.begin()
         )
         self.report = Report([], [])
+        if self._directory:
+            output = replace(output, times=[*output.times, *self._directory.times])
         with concerning("output"):
             self._stops = output_times(output, self.history.state.time, self.integrator.end)
         discretization.physics.hold(self.history.state.variables)
@@ -110,13 +113,12 @@ class Run:
     def _loop(self, callback: Callback | None) -> None:
         integrator, directory = self.integrator, self._directory
         if not self._records["history"].rows:
-            self._tell(self._observers, output=True)
+            self._tell(output=True)
         if directory:
             directory.write_summary(self.history, self.result("running"))
         self._stepping = clock.perf_counter()
-        with ExitStack() as stack:
-            progress = Progress(self._scene)
-            stack.callback(progress.close)
+        shown = self._scene.output.shows_progress
+        with Progress(self._comm, integrator.time.end, shown=shown) as progress:
             apart = parallel.spare(self._comm)  # the callback may use the mesh's communicator
             steady = integrator.is_steady(self.history)
             while self._stops and not (steady or self.stopped):
@@ -127,7 +129,11 @@ class Run:
                 arrived = self.history.state.time == self._stops[0]
                 if arrived:
                     self._stops.pop(0)
-                self._tell([progress, *self._observers], output=arrived or steady or self.stopped)
+                state, steps = self.history.state, self.history.statistics["steps"]
+                progress.show(
+                    f"t = {state.time:.4g}, step {steps}, dt = {state.dt:.2g}", state.time
+                )
+                self._tell(output=arrived or steady or self.stopped)
                 if callback:
                     with parallel.collective(apart, _CALLBACK_PATIENCE):
                         callback(self.result("running"))
@@ -150,8 +156,8 @@ class Run:
             self.history, self.report = self.method.advance(*given)
         self.discretization.physics.hold(self.history.state.variables)
 
-    def _tell(self, observers: list[Observer], *, output: bool) -> None:
-        for observer in observers:
+    def _tell(self, *, output: bool) -> None:
+        for observer in self._observers:
             observer.step(self.history)
             if output:
                 observer.output(self.history)
@@ -161,6 +167,8 @@ class Run:
         if self._directory:
             self._directory.save_checkpoint(self.history)
             self._directory.write_summary(self.history, result, message)
+            if status in ("finished", "failed"):
+                result.warnings += self._directory.settle()
         return result
 
     def result(self, status: str) -> Result:

@@ -133,7 +133,7 @@ def test_integral_that_was_dropped_keeps_its_meaning(folder):
     assert run(3, total="c").integrals["total"][-1] == pytest.approx(1)
 
 
-@pytest.mark.parametrize("stored", ["format-1", "format-2", "format-3", "format-4"])
+@pytest.mark.parametrize("stored", [f"format-{number}" for number in range(1, 6)])
 def test_stored_results_can_be_resumed_and_plotted(folder, stored):
     shutil.copytree(REPOSITORY / "tests" / stored, folder, dirs_exist_ok=True)
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})

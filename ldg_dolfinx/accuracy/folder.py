@@ -7,24 +7,24 @@ from pathlib import Path
 from typing import Any
 
 from .. import summary
-from ..directory import RESULTS, earlier_checkpoint
+from ..directory import FILES, earlier_checkpoint
 from ..errors import InputError
 from ..meshes.domain import Domain
 from ..meshes.writing import as_gmsh
-from ..output import checkpoint, files, xdmf
-from ..output.files import MESH, PASSES
+from ..output import files, xdmf
+from ..output.files import MESH, NEXT_PASS, PASSES
 from ..output.options import Output
 from ..parallel import on_root
+from ..superseded import ASIDE, Superseded
 from . import storage
 from .storage import Pass
-
-_APART = "next-pass"
 
 
 class Folder:
     """Making one changes nothing on disk, unless a kill has left a pass half moved.
 
     stored: the pass to resume from.
+    output: the options of each pass.
     """
 
     def __init__(self, output: Output, domain: Domain) -> None:
@@ -33,7 +33,7 @@ class Folder:
             domain.comm,
             domain.periodic,
         )
-        self._apart, self._lock = self.path / _APART, -1
+        self._apart, self._lock = self.path / NEXT_PASS, -1
         self.output = replace(output, directory=self._apart, overwrite=True, resume=False)
         if output.resume and on_root(self._comm, lambda: os.access(self._apart / PASSES, os.F_OK)):
             self.take()
@@ -41,6 +41,13 @@ class Folder:
         self.stored: Pass | None = None
         if earlier_checkpoint(output, self._comm):
             self.stored = on_root(self._comm, self._load)
+        self._superseded = Superseded(self.path, FILES, self._comm)
+        self._replaced = False
+
+    def keep_times(self, *, same_ending: bool) -> None:
+        """Give the passes to come the output times of the stored one too."""
+        times = self._superseded.times(same_ending=same_ending)
+        self.output = replace(self.output, times=[*self.output.times, *times])
 
     def take(self) -> None:
         def lock() -> None:
@@ -53,12 +60,21 @@ class Folder:
         """`entries` are for the summary."""
 
         def publish() -> None:
+            if not self.stored:
+                shutil.rmtree(self.path / ASIDE, ignore_errors=True)
             summary.amend(self._apart / summary.NAME, entries)
             files.write_text(self._apart / MESH, as_gmsh(record.level.layout, self._periodic))
             storage.save(self._apart / PASSES, record)  # from here on, the move will be completed
             self._move_up()
 
+        if self.stored and not self._replaced:
+            self._superseded.set_aside()
+        self._replaced = True
         on_root(self._comm, publish)
+
+    def settle(self) -> list[str]:
+        """After the last pass, warn of earlier results that it lacks, and return the texts."""
+        return self._superseded.settle()
 
     def amend(self, entries: dict[str, Any]) -> None:
         on_root(self._comm, lambda: summary.amend(self.path / summary.NAME, entries))
@@ -78,19 +94,20 @@ class Folder:
         return storage.load(self.path / PASSES)
 
     def _move_up(self) -> None:
-        """It may be repeated."""
+        """It may be repeated. The pass stays whole where it is, and readers are sent there, until
+        all its files are in place."""
         new, old = self._apart / xdmf.FOLDER, self.path / xdmf.FOLDER
         with files.writing(self.path):
-            if (self._apart / summary.NAME).exists():
-                (self.path / summary.NAME).unlink(missing_ok=True)
             if (new / "mesh.h5").exists():
+                files.write_bytes(self.path / xdmf.INDEX, xdmf.index_from_above(self._apart))
                 for path in old.glob("[0-9]*.h5"):
                     if path.stem.isdigit():
                         path.unlink()
             old.mkdir(exist_ok=True)
-            for path in sorted(new.glob("*.h5"), reverse=True):  # the mesh first
-                path.replace(old / path.name)
-            names = [files.CASE, checkpoint.NAME, *(name for name in RESULTS if name != PASSES)]
-            for name in (*names, PASSES):
-                if (self._apart / name).exists():
-                    (self._apart / name).replace(self.path / name)
+            for path in new.glob("*.h5"):
+                files.link(path, old / path.name)
+            for name in FILES:
+                if name != PASSES and (self._apart / name).exists():
+                    files.link(self._apart / name, self.path / name)
+            (self._apart / PASSES).replace(self.path / PASSES)
+        shutil.rmtree(self._apart, ignore_errors=True)

@@ -85,6 +85,8 @@ class Passes:
                 raise
             assert self._best
             notices.replay(self._warnings, self._said)
+            if self._folder:
+                self._best.warnings += self._folder.settle()
             self._best.seconds = self._seconds(self._best)
             return self._best
 
@@ -104,6 +106,8 @@ class Passes:
         self._number, self._published = stored.number, True
         options = self._moved(level, self._output)
         with warnings.catch_warnings(action="ignore"), prepared(*options) as run:
+            ended = run.stopped or run.integrator.is_steady(run.history)
+            self._folder.keep_times(same_ending=ended)
             if (
                 stored.reading is None
                 or stored.question != self._question()
@@ -246,8 +250,10 @@ class Passes:
         notices.replay(said, self._said)
         failure.args = (f"{failure} This was pass {self._number}, after finer meshes were tried.",)
         self._published = False
-        if getattr(failure, "result", None):
+        if result := getattr(failure, "result", None):
             self._publish_part(level, {"message": str(failure)})
+            if self._folder:
+                result.warnings += self._folder.settle()
         raise failure
 
     def _publish_part(self, level: Level, entries: dict[str, Any]) -> None:
@@ -298,9 +304,7 @@ class Passes:
         return repr([*stops, time.end, time.control == "steady", time.steady, *outputs])
 
     def _report(self, level: Level, started: float, outcome: str) -> None:
-        output = self._output
-        shown = output.directory is not None if output.progress is None else output.progress
-        if shown and self._comm.rank == 0:
+        if self._output.shows_progress and self._comm.rank == 0:
             size = f"{len(level.layout)} cells of degree {level.degree}"
             seconds = clock.perf_counter() - started
             cost = f"{self.refiner.limit.unknowns(level)} unknowns, {seconds:.3g} s"

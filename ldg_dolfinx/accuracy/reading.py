@@ -69,7 +69,8 @@ def read(
         names = [f"'{n}' at probe {k + 1}" for k in range(values.shape[1]) for n in problem.names]
         add(names, values, np.maximum(_largest(values), NEGLIGIBLE * large.peaks))
     if parts := len(problem.boundaries):
-        values = _stacked(result.fluxes, species).reshape(count, parts, len(species))
+        columns = list(result.fluxes)[2:]  # a species' column need not have its name
+        values = _stacked(result.fluxes, columns).reshape(count, parts, len(species))
         names = [f"the flux of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
         own = _largest(values[-1:] if last_only else values)
         add(names, values, np.maximum(_or(own, own.max(axis=0)), large.rates))

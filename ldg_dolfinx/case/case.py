@@ -15,18 +15,17 @@ from .. import notices
 from ..accuracy.request import asked
 from ..analysis.convergence import ConvergenceTable, convergence_table
 from ..data.table import Table
-from ..directory import RESULTS
+from ..directory import FILES
 from ..errors import InputError, concerning
 from ..failures import ending_all_ranks
 from ..forms.space import Space
 from ..meshes.domain import as_domain
 from ..output import checkpoint
-from ..output.files import CASE
 from ..output.options import Output
 from ..parallel import check_launcher, on_root
 from ..problem import Problem
 from ..result import Result
-from ..solve import complete, solve
+from ..solve import complete
 from ..stepping.options import Solver, Time
 from ..studies.branching.branches import MOST_BRANCHES, explore
 from ..studies.branching.diagram import POINTS, SPECIAL, STATES, Diagram
@@ -58,16 +57,16 @@ class Case:
     ) -> Result:
         """Solve, and write the results with case.toml to `directory`."""
         if not resume:
-            self._require_kept(directory, CASE, checkpoint.NAME, *RESULTS)
+            self._require_kept(directory, *FILES)
         output = replace(self.output, directory=directory, resume=resume, overwrite=overwrite)
         options = self.time, self.space, self.solver, output
         with in_file(self.path):
             return complete(self.problem, *options, None, as_text(self._tables), self._warnings)
 
-    def converge(self, levels: int = 3) -> ConvergenceTable:
+    def converge(self, levels: int = 3, *, progress: bool = False) -> ConvergenceTable:
         """Solve on `levels` meshes, each twice as fine, with a time error that falls as h^(p+1)."""
         comm = as_domain(self.problem.domain).comm
-        space = replace(self.space, accuracy=None)
+        space, output = replace(self.space, accuracy=None), Output(progress=progress)
         with in_file(self.path):
             if self._tables.mesh.file is None and self._tables.mesh.cells is None:
                 raise InputError("A study of convergence starts from a mesh. Give it `cells`.")
@@ -76,7 +75,7 @@ class Case:
                 for level in range(levels - 1, -1, -1)  # the largest may not fit: try it first
             ]
             return convergence_table(
-                solve(problem, self._refined_time(level), space=space, solver=self.solver)
+                complete(problem, self._refined_time(level), space, self.solver, output)
                 for level, problem in enumerate(reversed(problems))
             )
 

@@ -46,7 +46,7 @@ def converge(options: Namespace) -> None:
     """Solve on ever finer meshes, and tabulate and plot the errors."""
     case, directory = _case(options), _unused(options, "convergence.csv")
     fewest = 3 if case.problem.exact is None else 2
-    table = case.converge(validation.integer("--levels", options.levels, fewest, 12))
+    table = case.converge(validation.integer("--levels", options.levels, fewest, 12), progress=True)
     print(table)
     on_root(MPI.COMM_WORLD, lambda: table.save(directory))
     print(f"The table and its plot are in {directory}")

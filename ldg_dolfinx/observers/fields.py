@@ -8,12 +8,12 @@ from .observer import Observer, Scene
 
 
 class Snapshots(Observer):
-    """`memory` has the times that are written."""
+    """`memory` is the number of output times that are written."""
 
     name = "fields"
 
     def __init__(self, scene: Scene) -> None:
-        directory, self.memory = scene.output.directory, []
+        directory, self.memory = scene.output.directory, 0
         self._writer = (
             None if directory is None else XdmfWriter(Path(directory), scene.discretization)
         )
@@ -21,8 +21,12 @@ class Snapshots(Observer):
     def open(self) -> None:
         assert self._writer is not None
         self._writer.keep(self.memory)
-        self.memory = self._writer.times
 
     def output(self, history: History) -> None:
         if self._writer:
             self._writer.write(history.state)
+            self.memory = self._writer.count
+
+    def close(self) -> None:
+        assert self._writer is not None
+        self._writer.close()

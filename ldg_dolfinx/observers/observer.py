@@ -35,3 +35,6 @@ class Observer:
 
     def output(self, history: History) -> None:
         """After `step`, at an output time."""
+
+    def close(self) -> None:
+        """The run gives up its directory. One rank may be alone in this, so do not communicate."""

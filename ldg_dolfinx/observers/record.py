@@ -19,7 +19,7 @@ class Record(Observer):
         self._stored = directory is not None
         writes = self._stored and self._comm.rank == 0
         self.path = Path(directory or "", f"{self.name}.csv") if writes else None
-        self.columns = list(columns)
+        self.columns = csv_files.distinct(columns)
         self.rows: list[Sequence[float]] = []
         self._padding: list[float] = []
 

@@ -24,7 +24,7 @@ from ..stepping.state import STATISTICS, History, Plan, State
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
-FORMAT = 4
+FORMAT = 5
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
 _CARRIED = [
@@ -162,7 +162,8 @@ class Checkpoint:
                 f"{self.path} has format {version}, and this version reads up to {FORMAT}. "
                 "Upgrade ldg-dolfinx."
             )
-        for migrate in (_from_format_1, _from_format_2, _from_format_3)[int(version) - 1 :]:
+        migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+        for migrate in migrations[int(version) - 1 :]:
             header = migrate(header)
         return header
 
@@ -211,6 +212,12 @@ def _from_format_3(header: dict[str, Any]) -> dict[str, Any]:
         "hindrance": "",
     }
     return header | lacking | {"identity": header["identity"] | {"space": space}}
+
+
+def _from_format_4(header: dict[str, Any]) -> dict[str, Any]:
+    """It listed the output times. The state of a branch has no observers."""
+    observers = header.get("observers", {})
+    return header | {"observers": observers | {"fields": len(observers.get("fields", []))}}
 
 
 def _step_options(integrator: Integrator) -> list[Any]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -11,7 +12,19 @@ import numpy as np
 from ..errors import InputError
 from . import files
 
-_FORMULA = "=+-@"
+_FORMULA = re.compile("'*[=+@-]")
+"""The start of a name that a spreadsheet would run, or of such a name with quotes before it."""
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that an earlier column has gets underscores, until no other column has it."""
+    found: list[str] = []
+    for name in names:
+        if name in found:
+            while name in found or name in names:
+                name += "_"
+        found.append(name)
+    return found
 
 
 def append_rows(path: Path, rows: Iterable[Sequence[float]]) -> None:
@@ -33,7 +46,7 @@ def sync(path: Path) -> None:
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     # A leading quote keeps a spreadsheet from running a species' name as a formula.
-    names = [f"'{name}" if name[0] in _FORMULA else name for name in columns]
+    names = [f"'{name}" if _FORMULA.match(name) else name for name in columns]
     files.make_folder(path.parent)
     files.write_text(path, _as_csv([names, *rows]))
 
@@ -51,12 +64,15 @@ def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Seq
         raise InputError(f"Cannot read {path}: {error}") from error
     if len(rows) < (count or 0) or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path} lacks rows or columns that the run had written.")
-    return [n[1:] if n[:1] == "'" and n[1:2] in set(_FORMULA) else n for n in header], rows
+    names = [name.removeprefix("'") if _FORMULA.match(name) else name for name in header]
+    return distinct(names), rows  # files of earlier releases may have a name twice
 
 
-def read_columns(path: Path) -> list[tuple[str, np.ndarray]]:
-    header, rows = read_rows(path)
-    return list(zip(header, np.reshape(rows, (-1, len(header))).T, strict=True))
+def read_columns(path: Path) -> dict[str, np.ndarray]:
+    """The columns of one of a run's tables. One that it did not write has no rows."""
+    header, rows = read_rows(path) if path.exists() else (["t"], [])
+    values = np.array(rows, dtype=float).reshape(-1, len(header))
+    return dict(zip(header, values.T, strict=True))
 
 
 def _as_csv(rows: Iterable[Sequence[object]]) -> str:

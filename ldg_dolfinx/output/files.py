@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import shutil
 import tempfile
 from collections.abc import Buffer, Iterator
 from contextlib import contextmanager, suppress
@@ -11,6 +12,7 @@ from pathlib import Path
 from ..errors import InputError, OutputError
 
 CASE, PASSES, MESH = "case.toml", "passes.h5", "adapted.msh"
+NEXT_PASS = "next-pass"
 
 
 @contextmanager
@@ -73,6 +75,20 @@ def draft_of(path: Path) -> Path:
 def discard(path: Path) -> None:
     with suppress(OSError):
         path.unlink()
+
+
+def link(source: Path, path: Path) -> None:
+    """Replace `path` in one move by a second name of `source`, or failing that by a copy."""
+    draft = draft_of(path)
+    discard(draft)
+    try:
+        try:
+            draft.hardlink_to(source)
+        except OSError:
+            shutil.copyfile(source, draft)
+        draft.replace(path)
+    finally:
+        discard(draft)
 
 
 def write_text(path: Path, text: str) -> None:

@@ -15,6 +15,8 @@ from ..spaces.basis import Basis
 from ..symbolic import Data
 
 _MOST_OUTPUTS = 100_000
+SAME_TIME = 1e-12
+"""Times that differ by less than this share differ by round-off."""
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Output:
     integrals: by name, functions of any of `rho`, `x` and `t` whose integrals are recorded.
     checkpoint_seconds: the wall time between checkpoints.
     overwrite, resume: what to do with earlier results in the directory. By default, refuse.
-    progress: whether to show a bar. By default, if there is a directory.
+    progress: whether to show how far the run is. By default, if there is a directory.
     """
 
     directory: str | PathLike[str] | None = None
@@ -58,6 +60,10 @@ class Output:
         if self.resume and self.directory is None:
             raise InputError("resume needs the directory of the earlier run.")
 
+    @property
+    def shows_progress(self) -> bool:
+        return self.directory is not None if self.progress is None else self.progress
+
 
 def output_times(output: Output, start: float, end: float) -> list[float]:
     """The output times after `start`, in order. Those that differ by round-off count once."""
@@ -71,7 +77,7 @@ def output_times(output: Output, start: float, end: float) -> list[float]:
         times += [float(f"{k * output.every:.15g}") for k in range(1, count)]
     kept = [start]
     for time in sorted(times):
-        if kept[-1] * (1 + 1e-12) < time < end * (1 - 1e-12):
+        if kept[-1] * (1 + SAME_TIME) < time < end * (1 - SAME_TIME):
             kept.append(time)
     return [*kept[1:], end] if end > start else []
 

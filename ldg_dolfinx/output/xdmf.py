@@ -9,17 +9,24 @@ from xml.etree import ElementTree as xml
 
 import numpy as np
 
+from .. import hdf5
 from ..discrete.discretization import Discretization
+from ..errors import InputError
 from ..parallel import on_root
 from ..spaces import reference
 from ..stepping.state import State
 from . import files
-from .cell_files import CellFiles
+from .cell_files import CellFiles, read_header
 from .frames import TOPOLOGIES, lattice_pieces, lattice_points, lattice_values
+from .growing_xml import GrowingXml
 
 FORMAT = 1
 INDEX = "solution.xdmf"
 FOLDER = "fields"
+_OPENING = """<?xml version="1.0" encoding="UTF-8"?>
+<Xdmf Version="3.0"><Domain>
+<Grid Name="solution" GridType="Collection" CollectionType="Temporal">"""
+_CLOSING = "</Grid></Domain></Xdmf>\n"
 
 
 def array_names(species: int, names: int) -> list[str]:
@@ -29,7 +36,24 @@ def array_names(species: int, names: int) -> list[str]:
     ]
 
 
+def listed_times(directory: Path) -> list[float]:
+    """There are none if solution.xdmf is missing or damaged."""
+    try:
+        times = xml.parse(directory / INDEX).findall("Domain/Grid/Grid/Time")
+        return [float(time.attrib["Value"]) for time in times]
+    except (OSError, xml.ParseError, KeyError, ValueError):
+        return []
+
+
+def index_from_above(directory: Path) -> bytes:
+    """The solution.xdmf of this folder, as it must read in the folder above."""
+    index = (directory / INDEX).read_bytes()
+    return index.replace(f">{FOLDER}/".encode(), f">{directory.name}/{FOLDER}/".encode())
+
+
 class XdmfWriter:
+    """`count` is the number of output times that are written."""
+
     def __init__(self, directory: Path, discretization: Discretization) -> None:
         basis, problem = discretization.basis, discretization.problem
         self._directory, self._basis, self._storage = directory, basis, CellFiles(basis)
@@ -40,33 +64,38 @@ class XdmfWriter:
         self._arrays = array_names(problem.model.size, len(problem.names))
         self._lattice, self._pieces = reference.output_lattice(basis.cell, basis.degree)
         self._kind = TOPOLOGIES[basis.cell][0]
-        self._grids: list[str] = []
-        self.times: list[float] = []
+        self._index = GrowingXml(directory / INDEX, _OPENING, _CLOSING)
+        self.count = 0
 
-    def keep(self, times: list[float]) -> None:
-        """Go on from an earlier run's first `times`, and drop what it wrote after them."""
-        for time in times:
-            self._add_grid(time)
+    def keep(self, count: int) -> None:
+        """Go on from an earlier run's first outputs, and drop what it wrote after them."""
 
         def drop_later() -> None:
+            # The output at t = 0 stays until it is written again, so the index is never empty.
+            times = _first_times(self._directory, count) or listed_times(self._directory)[:1]
+            index = (
+                self._index if count else GrowingXml(self._directory / INDEX, _OPENING, _CLOSING)
+            )
             if times:
-                self._write_index()
-            else:
-                files.discard(self._directory / INDEX)
+                index.extend([self._grid(*output) for output in enumerate(times)])
             for path in (self._directory / FOLDER).glob("[0-9]*.h5"):
                 if path.stem.isdigit() and int(path.stem) >= len(times):
                     files.discard(path)
 
         on_root(self._basis.comm, drop_later)
+        self.count = count
 
     def write(self, state: State) -> None:
-        if not self.times:
+        if not self.count:
             self._write_mesh()
         rows = self._storage.to_rows(lattice_values(self._own, state))
         arrays = {name: rows[:, i] for i, name in enumerate(self._arrays)}
-        self._write(f"{len(self.times):06}", arrays, time=state.time)
-        self._add_grid(state.time)
-        on_root(self._basis.comm, self._write_index)
+        self._write(f"{self.count:06}", arrays, time=state.time)
+        on_root(self._basis.comm, lambda: self._index.extend([self._grid(self.count, state.time)]))
+        self.count += 1
+
+    def close(self) -> None:
+        self._index.close()
 
     def _write_mesh(self) -> None:
         basis, storage, parts = self._basis, self._storage, self._own.physics.parts
@@ -84,7 +113,7 @@ class XdmfWriter:
         header = self._header | facts
         self._storage.write(self._directory / FOLDER / f"{name}.h5", arrays, header, flatten=True)
 
-    def _add_grid(self, time: float) -> None:
+    def _grid(self, number: int, time: float) -> str:
         cells = self._basis.cell_map.size_global
         points, (pieces, corners) = cells * len(self._lattice), self._pieces.shape
 
@@ -106,17 +135,19 @@ class XdmfWriter:
             field = xml.SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )
-            data(field, f"{len(self.times):06}.h5:/{array}", str(points))
+            data(field, f"{number:06}.h5:/{array}", str(points))
         xml.indent(grid)
-        self._grids.append(xml.tostring(grid, encoding="unicode"))
-        self.times.append(float(time))
+        return xml.tostring(grid, encoding="unicode")
 
-    def _write_index(self) -> None:
-        lines = [
-            '<?xml version="1.0" encoding="UTF-8"?>',
-            '<Xdmf Version="3.0"><Domain>',
-            '<Grid Name="solution" GridType="Collection" CollectionType="Temporal">',
-            *self._grids,
-            "</Grid></Domain></Xdmf>\n",
-        ]
-        files.write_text(self._directory / INDEX, "\n".join(lines))
+
+def _first_times(directory: Path, count: int) -> list[float]:
+    """Those that solution.xdmf has lost are read from their own files."""
+    times = listed_times(directory)[:count]
+    for number in range(len(times), count):
+        path = directory / FOLDER / f"{number:06}.h5"
+        try:
+            with hdf5.reading(path) as file:
+                times.append(read_header(file)["time"])
+        except (OSError, KeyError, ValueError) as error:
+            raise InputError(f"Cannot read {path}, which the run had written: {error}") from error
+    return times

@@ -16,7 +16,7 @@ def draw(directory: Path) -> list[Path]:
     paths = []
     for name in ("integrals", "fluxes", "variables"):
         table = directory / f"{name}.csv"
-        columns = read_columns(table) if table.exists() else [("t", np.zeros(0))]
+        columns = list(read_columns(table).items())
         if len(columns[0][1]):
             paths.append(table.with_suffix(".png"))
             _panels(paths[-1], columns, by_boundary=name == "fluxes")

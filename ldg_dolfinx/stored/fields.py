@@ -1,5 +1,6 @@
 """Reading back the fields that solution.xdmf lists."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,9 +10,16 @@ import numpy as np
 
 from .. import hdf5
 from ..errors import InputError
-from ..output import xdmf
+from ..output import files, xdmf
 from ..output.cell_files import read_header
 from ..output.frames import TOPOLOGIES, Frames
+
+
+def whole_folder(directory: Path) -> Path:
+    """The folder itself, or that of a complete pass whose files have not all been moved up."""
+    apart = directory / files.NEXT_PASS
+    needed = apart / files.PASSES, apart / xdmf.FOLDER / "mesh.h5"
+    return apart if all(os.access(path, os.F_OK) for path in needed) else directory
 
 
 class StoredFields(Frames):
@@ -20,7 +28,7 @@ class StoredFields(Frames):
     """
 
     def __init__(self, directory: Path) -> None:
-        self._directory = directory
+        self._directory = directory = whole_folder(directory)
         with self._reading():
             grids = xml.parse(directory / xdmf.INDEX).findall("Domain/Grid/Grid")
             times = [float(grid.findall("Time")[0].attrib["Value"]) for grid in grids]

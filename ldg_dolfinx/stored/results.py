@@ -15,8 +15,7 @@ from ..errors import InputError
 from ..observers.catalogue import RECORDS
 from ..output import csv_files
 from ..plots.notebook import as_html, as_text
-from ..result import Columns
-from .fields import StoredFields
+from .fields import StoredFields, whole_folder
 
 if TYPE_CHECKING:
     from .interpolation import Interpolation
@@ -35,11 +34,15 @@ class StoredResults:
     """
 
     def __init__(self, directory: Path) -> None:
-        self.directory, self._fields = directory, StoredFields(directory)
+        self.directory, directory = directory, whole_folder(directory)
+        self._fields = StoredFields(directory)
         self.summary = _summary(directory / summary.NAME)
         self.times = np.array(self._fields.times)
         self.species, self.names = self._fields.species, self._fields.names
-        self.tables = {record.name: _table(directory / f"{record.name}.csv") for record in RECORDS}
+        self.tables = {
+            record.name: csv_files.read_columns(directory / f"{record.name}.csv")
+            for record in RECORDS
+        }
         self.history, self.balance, self.probes, *others = self.tables.values()
         self.integrals, self.fluxes, self.variables = others
 
@@ -100,8 +103,3 @@ def _summary(path: Path) -> dict[str, Any]:
     except (OSError, ValueError, LookupError, TypeError) as error:
         raise InputError(f"Cannot read {path}: {error}") from error
     return content
-
-
-def _table(path: Path) -> Columns:
-    columns = csv_files.read_columns(path) if path.exists() else [("t", np.zeros(0))]
-    return {name: values.astype(float) for name, values in columns}

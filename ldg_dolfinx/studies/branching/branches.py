@@ -20,6 +20,7 @@ from ...output import files
 from ...output.options import Output
 from ...parallel import on_root
 from ...problem import Problem
+from ...progress import Progress
 from ...run import Run, prepared, require_kinds
 from ...stepping.options import Solver, Time
 from ...symbolic import Data
@@ -122,9 +123,10 @@ def _trace(
             ) from None
         if path:
             on_root(comm, lambda: _clear(path))
-        recorder = Recorder(walker, path, case, mesh)
         try:
-            Explorer(walker, recorder, most).explore(first)
+            with Progress(comm, shown=path is not None) as progress:
+                recorder = Recorder(walker, path, case, mesh, progress)
+                Explorer(walker, recorder, most).explore(first)
         except Interrupted as stop:
             stop.args = ("Interrupted." + f" The points so far are in {path}." * bool(path),)
             raise

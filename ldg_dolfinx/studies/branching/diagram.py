@@ -19,6 +19,7 @@ from ...output import checkpoint, csv_files, files
 from ...output.cell_files import CellFiles
 from ...output.files import CASE
 from ...parallel import largest, on_root, total
+from ...progress import Progress
 from ...spaces import reference
 from ...stepping.diagnostics import Diagnostics
 from ...stepping.state import State
@@ -63,7 +64,9 @@ class Recorder:
         directory: Path | None,
         case: Callable[[float], str] | None,
         mesh: Pass | None,
+        progress: Progress,
     ) -> None:
+        self._progress = progress
         self._walker, equations = walker, walker.equations
         self._equations, self._family, self._comm = equations, equations.family, equations.comm
         self._directory, self._case, self._mesh = directory, case, mesh
@@ -75,10 +78,8 @@ class Recorder:
         columns = ["branch", "parameter", "unstable", *own]
         entries = range(1, len(first.problem.boundaries) + 1)
         inflows = [f"inflow_{name}_{k}" for k in entries for name in self._species]
-        for name in (*self._family.integrals, *(v.name for v in first.problem.variables)):
-            while name in columns + inflows:  # which must not be overwritten
-                name += "_"
-            columns.append(name)
+        named = [*self._family.integrals, *(v.name for v in first.problem.variables)]
+        columns += csv_files.distinct([*columns, *inflows, *named])[len(columns) + len(inflows) :]
         self._columns = {POINTS: columns + inflows, SPECIAL: ["kind", "branch", "parameter"]}
         self._rows: dict[str, list[list]] = {POINTS: [], SPECIAL: []}
         self._tools: dict[int, tuple[Diagnostics, Estimator]] = {}
@@ -130,6 +131,7 @@ class Recorder:
         self._store(state, value)
         count = point.spectrum.unstable if unstable is None else unstable
         self._append(POINTS, [self.count, value, count, *numbers.tolist()])
+        self._progress.show(f"branch {self.count} at {value:.4g}, point {len(self._rows[POINTS])}")
 
     def mark(self, event: Event) -> None:
         value = self._family.value(event.point.share)

@@ -22,6 +22,7 @@ from ...observers.resolution import COARSE
 from ...output import files
 from ...parallel import on_root
 from ...problem import Problem
+from ...progress import Progress
 from ...result import Result
 from ...stepping.options import Solver, Time
 from ...symbolic import Data as Integrand
@@ -113,13 +114,13 @@ def fit_setup(
         on_root(comm, lambda: files.require_free(path / NAME, overwrite))
 
     accuracy, options = asked(problem, space), (time, space, solver)
-    with signals.deferred():
+    with signals.deferred(), Progress(comm, shown=path is not None) as progress:
         if accuracy:
-            found, predictor = _on_chosen_meshes(setup, data, names, first, options, comm)
+            found, predictor = _on_chosen_meshes(setup, data, names, first, options, comm, progress)
         else:
             setup = held(HeldMesh.first(problem, space), setup) if is_cut(problem) else setup
             predictor = Predictor(setup, *options)
-            search = Search(predictor, data, first, comm)
+            search = Search(predictor, data, first, comm, progress)
             with _naming_the_best(search, names):
                 found = _fit(search, names, data)
         if path:
@@ -136,11 +137,12 @@ def _on_chosen_meshes(
     values: np.ndarray,
     options: tuple[Time, Space, Solver],
     comm: MPI.Comm,
+    progress: Progress,
 ) -> tuple[Fit, Predictor]:
     """The fit is repeated until the mesh that its answer needs predicts the same."""
     chosen, solves = choose(setup, data, values, *options), 0
     for _ in range(_ROUNDS):
-        search = Search(chosen.predictor, data, values, comm)
+        search = Search(chosen.predictor, data, values, comm, progress)
         with _naming_the_best(search, names), warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             found = _fit(search, names, data)

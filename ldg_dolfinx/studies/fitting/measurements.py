@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ... import validation
 from ...data.spreadsheet import Sheet, is_like
 from ...errors import InputError
+from ...output.csv_files import distinct
 from ...parallel import on_root
 from ...problem import Problem
 
@@ -78,7 +79,12 @@ def measurements(
 
 
 def _titles(problem: Problem, integrals: Collection[str]) -> list[str]:
-    return [*_PLACES, *problem.names, *integrals, *(one.name for one in problem.variables)]
+    return distinct([*_PLACES, *_quantities(problem, integrals)])
+
+
+def _quantities(problem: Problem, integrals: Collection[str]) -> list[str]:
+    variables = [one.name for one in problem.variables]
+    return list(dict.fromkeys([*problem.names, *integrals, *variables]))
 
 
 def _columns(path: Path, known: list[str]) -> dict[str, np.ndarray]:
@@ -99,6 +105,28 @@ def _meant(title: str, known: list[str]) -> str:
     return title if title in known or len(alike) != 1 else alike.pop()
 
 
+def _places(
+    columns: Mapping[str, np.ndarray],
+    meanings: Mapping[str, str],
+    problem: Problem,
+    integrals: Collection[str],
+) -> list[str]:
+    """The columns that say when and where. `meanings` has the quantities' names by their titles.
+
+    A quantity with the name of such a column has a title of its own, but may go by its name too.
+    """
+    if set(columns) <= {"t", *integrals}:  # integrals have no place
+        return ["t"] if "t" in columns else []
+    places = [key for key in _PLACES if key in columns]
+    untitled = [name for title, name in meanings.items() if title not in columns]
+    if "boundary" in places and "boundary" in untitled:
+        numbers = columns["boundary"][~np.isnan(columns["boundary"])]
+        entries = np.arange(1, len(problem.boundaries) + 1)
+        if len(places) == len(columns) or not np.isin(numbers, entries).all():
+            places.remove("boundary")
+    return places
+
+
 def _sorted_out(
     given: Mapping[str, ArrayLike], problem: Problem, integrals: Collection[str], end: float | None
 ) -> Measurements:
@@ -115,11 +143,9 @@ def _sorted_out(
     if len({len(values) for values in columns.values()}) != 1:
         raise InputError("The columns must be of one length.")
     count, nothing = len(next(iter(columns.values()))), np.nan
-    # A file of integrals alone has no place, though one of them may be named x.
-    only_integrals = set(columns) <= {"t", *integrals}
-    places = {
-        key: columns.pop(key) for key in _PLACES[: 1 if only_integrals else None] if key in columns
-    }
+    meanings = dict(zip(known[len(_PLACES) :], _quantities(problem, integrals), strict=True))
+    places = {key: columns.pop(key) for key in _places(columns, meanings, problem, integrals)}
+    columns = {meanings.get(title, title): values for title, values in columns.items()}
     t, x, y, z, boundary = (
         places.get(key, np.full(count, default))
         for key, default in zip(_PLACES, (end or 1, 0, 0, 0, nothing), strict=True)

@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ...errors import InputError, SolveError
+from ...progress import Progress
 from .measurements import Measurements
 from .predictions import Prediction, Predictor
 
@@ -26,8 +27,14 @@ class Search:
     """It moves the logarithm of each parameter that starts out positive."""
 
     def __init__(
-        self, predictor: Predictor, data: Measurements, start: np.ndarray, comm: MPI.Comm
+        self,
+        predictor: Predictor,
+        data: Measurements,
+        start: np.ndarray,
+        comm: MPI.Comm,
+        progress: Progress,
     ) -> None:
+        self._progress = progress
         self._predictor, self._data, self._start, self._comm = predictor, data, start, comm
         self._positive, self._size = start > 0, np.abs(data.values).max() or 1.0
         self._best: tuple[np.ndarray, Prediction] | None = None
@@ -145,6 +152,8 @@ class Search:
         if self._best is None or misfits @ misfits < self._least @ self._least:
             self._best, self._x, self._least = (values, found), x, misfits
             self._slopes = found.slopes * self.units(values) / self._size
+        least = self._size * np.sqrt(np.mean(self._least**2))
+        self._progress.show(f"solve {self.solves}, least misfit {least:.3g}")
         return misfits
 
     def _obstacle(self) -> str | None:
