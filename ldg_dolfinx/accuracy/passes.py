@@ -216,7 +216,11 @@ class Passes:
                 "a probe may lie on a jump."
             )
             return None
-        level = self.refiner.after(last.level, last.findings, last.estimates[-1])
+        try:
+            level = self.refiner.after(last.level, last.findings, last.estimates[-1])
+        except InputError as refusal:
+            self._fall_short(f"The next mesh was refused. {refusal}")
+            return None
         if not level:
             limit = self.refiner.limit.name(last.level)
             self._fall_short(f"A finer mesh would need more than {limit} allows.")

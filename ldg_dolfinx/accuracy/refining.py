@@ -8,7 +8,6 @@ from ..constants import HOPELESS
 from ..forms.space import Space
 from ..meshes.splitting import quartered
 from ..problem import Problem
-from ..shapes.curving import projected
 from ..shapes.meshing import Meshing
 from .marking import blended, refined
 from .request import Level, Limit
@@ -63,7 +62,7 @@ class Refiner:
                 if wanted < len(layout):
                     finer = layout
                     break
-            layout = projected(finer, self.meshing.surfaces)
+            layout = self.meshing.refitted(finer, most)
         elif degree == level.degree and len(layout) * 2**layout.dimension <= most:
             layout = quartered(layout)
         found = replace(level, layout=layout, degree=degree, tolerance=tolerance)

@@ -48,7 +48,7 @@ def _erf(a: np.ndarray) -> np.ndarray:
 
 
 def _abs(a: Interval) -> Interval:
-    return np.maximum(np.maximum(a[0], -a[1]), 0), np.maximum(-a[0], a[1])
+    return np.abs(np.maximum(np.maximum(a[0], -a[1]), 0)), np.maximum(-a[0], a[1])
 
 
 def square(a: Interval) -> Interval:
@@ -103,7 +103,7 @@ def _tan(a: Interval) -> Interval:
 
 
 def _atan2(y: Interval, x: Interval) -> Interval:
-    cut = (x[0] <= 0) & _holds_zero(y) & (y[0] < y[1])
+    cut = (x[0] <= 0) & np.signbit(y[0]) & (y[1] >= 0) & (y[0] < y[1])
     return _unless(cut, _hull(*(np.arctan2(u, v) for u in y for v in x)), np.pi)
 
 

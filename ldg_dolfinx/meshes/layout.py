@@ -88,8 +88,19 @@ class Layout:
 
     def determinants(self, points: np.ndarray) -> np.ndarray:
         """Of the cells' maps, as (cell, point)."""
-        slopes = self.element.tabulate(1, points)[1:, :, :, 0].swapaxes(0, 1)
-        return np.linalg.det(slopes @ self.nodes[:, None])
+        slopes = self.element.tabulate(1, points)[1:, :, :, 0]
+        # Written out, this is several times as fast as LAPACK on so many small matrices.
+        J = [
+            [places @ along.T for along in slopes]
+            for places in self.nodes.transpose(2, 0, 1).copy()
+        ]
+        if self.dimension == 1:
+            return J[0][0]
+        if self.dimension == 2:
+            return J[0][0] * J[1][1] - J[0][1] * J[1][0]
+        return sum(
+            J[0][k] * (J[1][k - 2] * J[2][k - 1] - J[1][k - 1] * J[2][k - 2]) for k in range(3)
+        )
 
     @cached_property
     def volumes(self) -> np.ndarray:

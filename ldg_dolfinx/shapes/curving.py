@@ -6,19 +6,26 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from ..meshes.layout import FLAT, NONE, Layout, entities, geometry_element
+from ..meshes.layout import FLAT, NONE, Layout, entities
 from ..meshes.splitting import elevated
 from .cutting import normals
-from .surfaces import Function
+from .function import Function
+from .relaxing import relaxed
 
 _ITERATIONS = 6
+_LANDED = 1e-10
+"""Of a cell's diameter. One more iteration from such a gap leaves only round-off."""
 _FARTHEST = 0.3
 """Of a cell's diameter. A node that would move further has found another part of the surface."""
 _STRAIGHT = 1e-9
 """Of a cell's diameter. A smaller move is round-off."""
-_FOLDED = 0.1
-"""A cell's map must keep this share of its mean determinant everywhere."""
-_RETREATS = (0.5, 0.5, 0, 0, 0, 0, 0, 0)
+_EVEN, _CUSP = 0.1, 0.01
+"""The share of its mean determinant that a cell's map should keep everywhere, and that which it
+must. At the tip of a cusp, an exact map would keep none."""
+_RELAXATIONS, _STIFFENING = 6, 4.0
+"""How often the nodes of folded cells give way, and by what factor those get stiffer each time."""
+_RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
+"""What is left of the moves in a cell that still folds, as one at the tip of a cusp must."""
 
 
 def curved(layout: Layout, surfaces: Sequence[Function]) -> Layout:
@@ -34,21 +41,28 @@ def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
     """Each node stays in the walls and planes that it lies in, and no cell folds over."""
     if not (layout.marks >= 0).any():
         return layout
-    nodes = _Nodes(layout, surfaces)
-    shifts = nodes.shifts(nodes.surfaces, np.zeros(nodes.surfaces.shape))
-    before = _least(layout)
+    nodes = Nodes(layout, surfaces)
+    shifts = nodes.onto_surfaces(np.zeros((len(nodes.held), layout.dimension)))
 
-    def folded() -> np.ndarray:
+    def folded(evenness: float) -> np.ndarray:
         moved = np.flatnonzero(shifts.any(axis=1)[nodes.numbers].any(axis=1))
-        part = layout.rows(moved)
-        after = _least(replace(part, nodes=part.nodes + shifts[nodes.numbers[moved]]))
-        return moved[after < np.minimum(_FOLDED, 0.9 * before[moved])]
+        return moved[_would_fold(layout.rows(moved), shifts[nodes.numbers[moved]], evenness)]
 
-    if layout.degree > 1 and len(cells := folded()):
-        shifts += nodes.bends(cells)
+    stiffness, loose = np.ones(len(layout)), np.zeros(len(shifts), bool)
+    for attempt in range(_RELAXATIONS):
+        if not len(cells := folded(_EVEN)):
+            break
+        loose[nodes.numbers[cells]] = True
+        # The nodes between two surfaces mostly suffice, and are far fewer.
+        chosen = loose if attempt else loose & (nodes.surfaces[:, 0] == NONE)
+        shifts = nodes.onto_surfaces(nodes.relaxed(shifts, chosen, stiffness))
+        stiffness[cells] *= _STIFFENING
     for share in _RETREATS:
-        shifts[nodes.numbers[folded()]] *= share
-    shifts *= not len(folded())
+        if not len(cells := folded(_CUSP)):
+            break
+        shifts[nodes.numbers[cells]] *= share
+    while len(cells := folded(_CUSP)):
+        shifts[nodes.numbers[cells]] = 0
     return replace(layout, nodes=layout.nodes + shifts[nodes.numbers])
 
 
@@ -71,10 +85,40 @@ def misfits(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
     return found
 
 
-class _Nodes:
+def landed(
+    surfaces: Sequence[Function],
+    start: np.ndarray,
+    sizes: np.ndarray,
+    marks: np.ndarray,
+    held: np.ndarray,
+) -> np.ndarray:
+    """Places (point, axis), moved by Gauss and Newton onto the surfaces of their `marks`.
+
+    `marks` and `held` are as in `Nodes`. `sizes` are those of the cells around.
+    """
+    x, free = start.copy(), _free(held)
+    for _ in range(_ITERATIONS):
+        gaps, rows = np.zeros(marks.shape), np.zeros((*marks.shape, x.shape[1]))
+        for mark in np.unique(marks[marks != NONE]):
+            node, place = np.nonzero(marks == mark)
+            slopes = surfaces[mark].gradient(x[node], 1e-5 * sizes[node])
+            lengths = np.linalg.norm(slopes, axis=1).clip(1e-300)
+            misses = surfaces[mark](x[node])
+            gaps[node, place], rows[node, place] = misses / lengths, slopes / lengths[:, None]
+        rows = np.nan_to_num(rows) @ free
+        # Where surfaces touch each other or a wall, a node takes the way that they share.
+        inverse = rows.mT @ np.linalg.inv(rows @ rows.mT + 1e-4 * np.eye(marks.shape[1]))
+        x -= np.matvec(inverse, np.nan_to_num(gaps).clip(-sizes[:, None], sizes[:, None]))
+        if not (np.abs(gaps) > _LANDED * sizes[:, None]).any():
+            break
+    return x
+
+
+class Nodes:
     """A layout's nodes. Those that a period joins are one.
 
     surfaces: by node, the marks of up to three surfaces that it lies on, or NONE.
+    held: by node, a matrix whose range has the normals of the walls and planes that it lies in.
     """
 
     def __init__(self, layout: Layout, surfaces: Sequence[Function]) -> None:
@@ -95,54 +139,57 @@ class _Nodes:
         self.surfaces[nodes[places < d], places[places < d]] = marks[places < d]
 
         cells, facets, vectors = normals(layout, (layout.walls != NONE) | (layout.marks == FLAT))
-        self._held = np.zeros((count, d, d))
+        self.held = np.zeros((count, d, d))
         products = vectors[:, None, :, None] * vectors[:, None, None]
-        np.add.at(self._held, numbers[cells[:, None], on_facets[facets]], products)
+        np.add.at(self.held, numbers[cells[:, None], on_facets[facets]], products)
 
-    def shifts(self, surfaces: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        """What takes each node to these `levels` of these `surfaces`, by Gauss and Newton."""
-        chosen = np.flatnonzero(surfaces[:, 0] != NONE)
-        start, sizes, marks = self._x[chosen], self._sizes[chosen], surfaces[chosen]
-        held, x = self._held[chosen], start.copy()
-        free = np.eye(x.shape[1]) - np.linalg.pinv(held, rcond=1e-9, hermitian=True) @ held
-        for _ in range(_ITERATIONS):
-            gaps, rows = np.zeros(marks.shape), np.zeros((*marks.shape, x.shape[1]))
-            for mark in np.unique(marks[marks != NONE]):
-                node, place = np.nonzero(marks == mark)
-                slopes = self._functions[mark].gradient(x[node], 1e-5 * sizes[node])
-                lengths = np.linalg.norm(slopes, axis=1).clip(1e-300)
-                misses = self._functions[mark](x[node]) - levels[chosen[node], place]
-                gaps[node, place], rows[node, place] = misses / lengths, slopes / lengths[:, None]
-            rows = np.nan_to_num(rows) @ free
-            # Where surfaces touch each other or a wall, a node takes the way that they share.
-            inverse = rows.mT @ np.linalg.inv(rows @ rows.mT + 1e-4 * np.eye(marks.shape[1]))
-            x -= np.matvec(inverse, np.nan_to_num(gaps).clip(-sizes[:, None], sizes[:, None]))
-        shifts, near = (
-            np.zeros(self._x.shape),
-            np.linalg.norm(x - start, axis=1) < _FARTHEST * sizes,
-        )
-        shifts[chosen[near]] = (x - start)[near]
-        return shifts
+    def onto_surfaces(self, shifts: np.ndarray) -> np.ndarray:
+        """These shifts, and what then takes each node to its surfaces."""
+        chosen = np.flatnonzero(self.surfaces[:, 0] != NONE)
+        start, sizes = (self._x + shifts)[chosen], self._sizes[chosen]
+        x = landed(self._functions, start, sizes, self.surfaces[chosen], self.held[chosen])
+        near, found = np.linalg.norm(x - start, axis=1) < _FARTHEST * sizes, shifts.copy()
+        found[chosen[near]] += (x - start)[near]
+        return found
 
-    def bends(self, cells: np.ndarray) -> np.ndarray:
-        """What makes the other edges of thin cells run parallel to a surface that they touch."""
-        layout, corners = self._layout.rows(cells), self._layout.cells.shape[1]
-        numbers, marks = self.numbers[cells], self.surfaces[self.numbers[cells], 0].max(axis=1)
-        chords = geometry_element(layout.kind, 1).tabulate(0, layout.element.points)[0, :, :, 0]
-        surfaces, levels = np.full(self.surfaces.shape, NONE), np.zeros(self.surfaces.shape)
-        for mark in np.unique(marks):
-            own = numbers[marks == mark, corners:]
-            values = self._functions[mark](self._x[numbers[marks == mark, :corners]])
-            surfaces[own, 0], levels[own, 0] = mark, values @ chords[corners:].T
-        surfaces[self.surfaces[:, 0] != NONE] = NONE
-        return self.shifts(surfaces, levels)
+    def relaxed(self, shifts: np.ndarray, loose: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
+        """These shifts, after the `loose` nodes have slid within their surfaces and planes."""
+        cells = np.flatnonzero(loose[self.numbers].any(axis=1))
+        own, numbers = np.unique(self.numbers[cells], return_inverse=True)
+        held, marks, x = self.held[own], self.surfaces[own], (self._x + shifts)[own]
+        for mark in np.unique(marks[marks != NONE]):
+            on = (marks == mark).any(axis=1)
+            slopes = np.nan_to_num(
+                self._functions[mark].gradient(x[on], 1e-5 * self._sizes[own[on]])
+            )
+            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
+            held[on] += slopes[:, :, None] * slopes[:, None]
+        # A node on several surfaces stays, since they may touch there and part close by.
+        slides = loose[own] & ((marks != NONE).sum(axis=1) + self.held[own].any(axis=(1, 2)) < 2)
+        free, found = _free(held) * slides[:, None, None], shifts.copy()
+        if free.any():
+            found[own] += relaxed(
+                self._layout.rows(cells), numbers, shifts[own], free, stiffness[cells]
+            )
+        return found
 
 
-def _least(layout: Layout) -> np.ndarray:
-    """By cell, the least determinant of its map, over that of the straight cell."""
-    points = basix.create_lattice(
-        basix.CellType[layout.kind], 3, basix.LatticeType.equispaced, True
-    )
-    ends = layout.nodes[:, : layout.dimension + 1]
-    straight = np.linalg.det(ends[:, 1:] - ends[:, :1])
-    return (layout.determinants(points) / straight[:, None]).min(axis=1)
+def _free(held: np.ndarray) -> np.ndarray:
+    """The projectors onto the directions that are not `held`."""
+    free, some = np.tile(np.eye(held.shape[1]), (len(held), 1, 1)), held.any(axis=(1, 2))
+    free[some] -= np.linalg.pinv(held[some], rcond=1e-9, hermitian=True) @ held[some]
+    return free
+
+
+def _would_fold(layout: Layout, shifts: np.ndarray, evenness: float) -> np.ndarray:
+    """By cell, whether its least determinant would fall below this share of its mean one. A cell
+    that is below that already must not get much worse."""
+    cell = basix.CellType[layout.kind]
+    points = basix.create_lattice(cell, 3, basix.LatticeType.equispaced, True)
+    before = layout.determinants(points)
+    after = replace(layout, nodes=layout.nodes + shifts).determinants(points)
+    mean = before.mean(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        before, after = before / mean, after / mean
+    least = np.minimum(evenness, 0.9 * before.min(axis=1))
+    return ~(after.min(axis=1) > least * after.mean(axis=1).clip(_CUSP))

@@ -1,6 +1,6 @@
 """Putting faces on a surface: cells are refined until it is nearly flat in each, and then split."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import basix
@@ -10,7 +10,7 @@ from .. import notices
 from ..errors import InputError
 from ..meshes.layout import FLAT, NONE, Layout, entities, geometry_element
 from ..meshes.splitting import Edges, bisected, split
-from .surfaces import Function
+from .function import Function
 
 type LevelSet = Callable[[np.ndarray], np.ndarray]
 
@@ -25,7 +25,9 @@ _SNAP = 0.35
 """A vertex within this share of an edge from the surface moves onto it, and leaves no sliver."""
 _SQUEEZE = 0.25
 """The share of its volume that such moves must leave each cell."""
-_ON = 1e-9
+_CLOSE, _PROBES = 0.1, 32
+"""Surfaces within this share of an edge bound a thin layer. About so many edges are looked at."""
+ON = 1e-9
 """Of a function's change along an edge. A vertex with less lies on the surface."""
 
 
@@ -42,9 +44,13 @@ def resolved(layout: Layout, surface: Function, most: float) -> Layout:
         x = part.at(points)
         values, corners = surface(x), surface(part.nodes[:, : d + 1])
         low, high = surface.bounds(x.min(axis=1), x.max(axis=1))
+        reach = np.ptp(x, axis=1)
+        least, most_around = surface.bounds(x.min(axis=1) - reach, x.max(axis=1) + reach)
         with np.errstate(invalid="ignore"):
             bend, spread = np.abs(values - corners @ chords.T).max(axis=1), np.ptp(values, axis=1)
-            near = np.abs(values).min(axis=1) <= np.maximum(bend, _ON * spread)
+            near = np.abs(values).min(axis=1) <= np.maximum(bend, ON * spread)
+            # A function of an angle bends in cells of any size about the origin.
+            near &= (least <= 0) & (most_around >= 0)
             near |= (values.min(axis=1) < 0) & (values.max(axis=1) > 0)
             hidden = (low < 0) & (high > 0) & (high - low > _HIDDEN * 2 ** (d - 1) * spread)
             marked = recent[(near & (bend > _BEND[d] * spread)) | hidden]
@@ -60,14 +66,51 @@ def resolved(layout: Layout, surface: Function, most: float) -> Layout:
         layout = bisected(layout, np.isin(np.arange(len(layout)), marked))
 
 
-def cut(layout: Layout, level: LevelSet, mark: int) -> Layout:
-    """With faces where `level` changes its sign, which get this `mark`."""
-    edges, values = Edges(layout), np.nan_to_num(level(layout.x), nan=1.0)
+def cutting_order(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
+    """The marks of the surfaces, in an order in which none has to be cut through a thin layer.
+
+    The straight cells of such a layer stray far beyond it. So the surfaces that have no close
+    neighbour come first, and a stack of layers is cut from its middle outwards.
+    """
+    if len(surfaces) < 3:
+        return np.arange(len(surfaces))
+    edges, probes = Edges(layout), []
+    for surface in surfaces:
+        shares = _roots(layout, edges, surface, signs_at_vertices(layout, edges, surface))
+        crossed = np.flatnonzero(shares)
+        crossed = crossed[:: len(crossed) // _PROBES + 1]
+        x = layout.x[edges.ends[crossed, 0]] + shares[crossed, None] * edges.vectors[crossed]
+        slopes = surface.gradient(x, 1e-5 * edges.lengths[crossed])
+        scales = _CLOSE * edges.lengths[crossed] / np.linalg.norm(slopes, axis=1).clip(1e-300)
+        probes.append(x + np.multiply.outer([-1, 0, 1], scales[:, None] * slopes))
+    owners = np.repeat(np.arange(len(surfaces)), [own.shape[1] for own in probes])
+    places, neighbours = np.concatenate(probes, axis=1), np.zeros((2, len(owners)))
+    for mark, surface in enumerate(surfaces):
+        neighbours += np.diff(surface(places) < 0, axis=0) & (owners != mark)
+    counts = np.bincount(owners, minlength=len(surfaces)).clip(1)
+    # A neighbour counts if it runs along a quarter of the surface, and does not just cross it.
+    fewer, more = (
+        np.ceil(np.bincount(owners, own, len(surfaces)) / counts - 0.25)
+        for own in np.sort(neighbours, axis=0)
+    )
+    return np.lexsort([-fewer, more > 0])
+
+
+def signs_at_vertices(layout: Layout, edges: Edges, level: LevelSet) -> np.ndarray:
+    """0 for those on the surface."""
+    values = np.nan_to_num(level(layout.x), nan=1.0)
     changes = np.zeros(len(values))
     np.maximum.at(changes, edges.ends, np.abs(np.diff(values[edges.ends], axis=1)))
-    signs = np.sign(values) * (np.abs(values) > _ON * changes)
+    return np.sign(values) * (np.abs(values) > ON * changes)
+
+
+def cut(layout: Layout, level: LevelSet, mark: int) -> tuple[Layout, np.ndarray]:
+    """With faces where `level` changes its sign, which get this `mark`. Also, by cell, whether it
+    is on the negative side."""
+    edges = Edges(layout)
+    signs = signs_at_vertices(layout, edges, level)
     shares = _roots(layout, edges, level, signs)
-    layout, signs = _snapped(layout, edges, shares, signs)
+    layout, signs = snapped(layout, edges, shares, signs)
     edges = Edges(layout)
     shares = _roots(layout, edges, level, signs)
     own = shares > 0
@@ -81,12 +124,8 @@ def cut(layout: Layout, level: LevelSet, mark: int) -> Layout:
     sides[sides == 0] = np.where(level(layout.nodes[sides == 0].mean(axis=1)) < 0, -1, 1)
     beyond = layout.neighbours()
     on = (corners[:, entities(layout.kind, -2)] == 0).all(axis=2) & (layout.marks != FLAT)
-    return replace(
-        layout,
-        marks=np.where(
-            on & (beyond != NONE) & (sides[:, None] != sides[beyond]), mark, layout.marks
-        ),
-    )
+    marks = np.where(on & (beyond != NONE) & (sides[:, None] != sides[beyond]), mark, layout.marks)
+    return replace(layout, marks=marks), sides < 0
 
 
 def normals(layout: Layout, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -119,11 +158,11 @@ def _roots(layout: Layout, edges: Edges, level: LevelSet, signs: np.ndarray) -> 
         table = layout.element.tabulate(0, first + (low + width)[:, None] * (last - first))
         x = np.einsum("ca,cad->cd", table[0, :, :, 0], part.nodes)
         low += width * (np.where(level(x) < 0, -1, 1) == signs[ends[:, 0]])
-    shares[crossed] = low.clip(_ON, 1 - _ON)
+    shares[crossed] = low.clip(ON, 1 - ON)
     return shares
 
 
-def _snapped(
+def snapped(
     layout: Layout, edges: Edges, shares: np.ndarray, signs: np.ndarray
 ) -> tuple[Layout, np.ndarray]:
     """A vertex moves along an edge that lies in all walls and surfaces that it is on."""
@@ -137,7 +176,7 @@ def _snapped(
     products = vectors[:, None, :, None] * vectors[:, None, None]
     np.add.at(held, layout.cells[cells[:, None], facets[numbers]], products)
     along = edges.vectors / edges.lengths[:, None]
-    free &= np.einsum("ed,esdf,ef->es", along, held[edges.ends], along) < _ON
+    free &= np.einsum("ed,esdf,ef->es", along, held[edges.ends], along) < ON
     for mark in np.unique(layout.marks[layout.marks >= 0]):
         cells, numbers = np.nonzero(layout.marks == mark)
         vertices = layout.cells[cells[:, None], facets[numbers]]
@@ -145,6 +184,7 @@ def _snapped(
             np.arange(len(edges)), edges.find(np.stack([vertices, np.roll(vertices, 1, 1)], -1))
         )
         free &= within[:, None] | ~np.isin(edges.ends, vertices)
+    free &= ~_are_alone(layout, signs)[edges.ends]
 
     ways = np.c_[shares, shares - 1]
     edge, side = np.nonzero(free & (np.abs(ways) < _SNAP))
@@ -169,3 +209,15 @@ def _snapped(
         if not len(suspects):
             return moved, signs * ~on
         shifts[suspects[np.arange(len(suspects)), sizes[suspects].argmax(axis=1)]] = 0
+
+
+def _are_alone(layout: Layout, signs: np.ndarray) -> np.ndarray:
+    """By vertex, whether all of its neighbours in a wall or a surface have the opposite sign. It
+    then alone shows where the two cross, and moving it would close the gap that they leave."""
+    cells, facets = np.nonzero((layout.walls != NONE) | (layout.marks != NONE))
+    vertices = layout.cells[cells[:, None], entities(layout.kind, -2)[facets]]
+    ends = np.stack([vertices, np.roll(vertices, 1, axis=1)], axis=-1).reshape(-1, 2)
+    alone = np.zeros(len(signs), bool)
+    alone[ends] = True
+    alone[ends[signs[ends].prod(axis=1) >= 0]] = False
+    return alone

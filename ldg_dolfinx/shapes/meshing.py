@@ -23,10 +23,13 @@ from ..meshes.layout import Layout, domain_of, layout_of
 from ..parallel import on_root
 from ..problem import Problem
 from ..symbolic import Data, Expr
+from .checking import Specification
 from .curving import misfits
+from .fitting import refitted
+from .function import Function, is_geometric
 from .moving import Mover
 from .shaping import shaped_box, shaped_mesh
-from .surfaces import Function, is_geometric, jumps_of
+from .surfaces import jumps_of
 
 _OPTIONAL = 0.01
 """The share of the cells allowed that may go to the jumps of the initial datum and the source."""
@@ -59,12 +62,10 @@ class Meshing:
         self._grid = domain.grid if isinstance(domain, Box) and domain.is_intact else None
         self._base = None if self._grid else layout_of(domain)
         self._x = ufl.SpatialCoordinate(domain.mesh)
-        self._inventory, tests = _formulas(problem)
+        self._inventory, self._wheres, regions = _formulas(problem)
         given = [self._inventory.initial, self._inventory.source]
         needed = [d for d in self._inventory.lasting if all(d is not other for other in given)]
-        self._roots = [*tests, *(root for datum in needed for root in datum.roots)]
-        if self._grid and self._grid.keep is not None:
-            self._roots.append(self._grid.keep)
+        self._roots = [*regions, *(root for datum in needed for root in datum.roots)]
         self._optional = [root for datum in given for root in datum.roots]
         self._choose(data=data)
 
@@ -76,6 +77,13 @@ class Meshing:
             self._choose(data=False)
         with concerning("mesh"):
             return self._shaped(most)
+
+    def refitted(self, layout: Layout, most: float) -> Layout:
+        """A refinement of a layout, on the surfaces again. It raises if that cannot be done."""
+        with concerning("mesh"):
+            return on_root(
+                self._domain.comm, lambda: refitted(layout, self.surfaces, self.specification, most)
+            )
 
     def adopted(self, layout: Layout, outline: Outline) -> Layout | None:
         """The layout of a like problem, stretched to this one if need be, and if it can be."""
@@ -120,7 +128,10 @@ class Meshing:
         return found
 
     def _choose(self, *, data: bool) -> None:
-        domain, grid, roots = self._domain, self._grid, self._roots + self._optional * data
+        domain, grid = self._domain, self._grid
+        keep = [grid.keep] if grid and grid.keep is not None else []
+        of_data = self._roots + self._optional * data
+        roots = self._wheres + self._roots + keep + self._optional * data
         bounds = grid.bounds if grid else domain.bounds
         jumps = jumps_of(roots, self._inventory.graphs, bounds)
         if self._base and not self._base.of_simplices:
@@ -134,6 +145,12 @@ class Meshing:
         self._jumps = replace(jumps, surfaces=self.surfaces)
         tests = (node for node in walk(roots) if node.is_test and is_geometric(node))
         self._curved = {t for t in tests if self.surfaces and Function(t).is_curved}
+        self.specification = Specification(
+            bounds,
+            Function(keep[0]) if keep else None,
+            self._comparisons(of_data),
+            self._comparisons(self._wheres),
+        )
         samples = [surface(places) for surface in self.surfaces]
         samples.append(np.array(grid.wraps if grid else [len(domain.periodic)], dtype=float))
         if self._base:
@@ -141,12 +158,17 @@ class Meshing:
         knots = [np.r_[a, p, b] for a, b, p in zip(*bounds, jumps.planes, strict=True)]
         self.outline = Outline(data, knots, np.nan_to_num(np.concatenate(samples)))
 
+    def _comparisons(self, roots: list[Node]) -> list[Function]:
+        """Those that get one value in each cell."""
+        tests = (node for node in walk(roots) if node in self._curved)
+        return [Function(test) for test in tests if test.kind not in ("eq", "ne")]
+
     def _shaped(self, most: float) -> Layout:
         def shape() -> Layout:
             if self._grid:
-                return shaped_box(self._grid, self._jumps, most)
+                return shaped_box(self._grid, self._jumps, self.specification, most)
             assert self._base
-            return shaped_mesh(self._base, self._jumps, most)
+            return shaped_mesh(self._base, self._jumps, self.specification, most)
 
         return on_root(self._domain.comm, shape)
 
@@ -159,15 +181,17 @@ def _at_centres(test: Function, layout: Layout) -> np.ndarray:
     return test(layout.at(centre)[:, 0])
 
 
-def _formulas(problem: Problem) -> tuple[Inventory, list[Node]]:
-    """With the tests of `where` and `inside`. No condition needs to have a facet yet."""
-    physics, given, walls, laws, tests = Physics(problem), problem.boundaries, [], [], []
+def _formulas(problem: Problem) -> tuple[Inventory, list[Node], list[Node]]:
+    """With the tests of `where`, and the regions and fixed charges. No condition needs to have a
+    facet yet."""
+    physics, given = Physics(problem), problem.boundaries
+    walls, laws, wheres, tests = [], [], [], []
     with concerning("boundary"):
         for k, boundary in enumerate(given):
             entries = dict.fromkeys(range(physics.size), k)
             walls.append(traced_wall(physics, given, entries, np.zeros(0, int)))
             if boundary.where is not None:
-                tests.append(truth("where", boundary.where, x=physics.x))
+                wheres.append(truth("where", boundary.where, x=physics.x))
     for number, membrane in enumerate(problem.membranes, 1):
         with concerning(f"membrane[{number}]"):
             laws.append(trace_law(physics, membrane))
@@ -178,8 +202,11 @@ def _formulas(problem: Problem) -> tuple[Inventory, list[Node]]:
             tests.append(truth(f"The region of '{name}'", region))
     data = trace_initial(physics, problem), trace_source(physics, problem)
     inventory, fields = Inventory(physics, *data, walls, laws), physics.fields
-    more = map(ufl.as_ufl, [*tests, *fields.fixed_charges])
-    return inventory, [root for expression in more for root in inventory.graphs(expression)]
+
+    def roots(expressions: list[Expr]) -> list[Node]:
+        return [root for one in expressions for root in inventory.graphs(ufl.as_ufl(one))]
+
+    return inventory, roots(wheres), roots([*tests, *fields.fixed_charges])
 
 
 def _with_groups(problem: Problem) -> Problem:

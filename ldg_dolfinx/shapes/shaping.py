@@ -11,19 +11,21 @@ import numpy as np
 import ufl
 from numpy.typing import ArrayLike
 
-from ..data.graph import Graphs, Node
+from ..data.graph import Graphs
 from ..data.truth import truth
 from ..errors import InputError
 from ..failures import ending_all_ranks
 from ..meshes import box as boxes
 from ..meshes.box import Box, Grid
 from ..meshes.domain import SIDES, Domain
-from ..meshes.layout import CUT, FLAT, NONE, Layout, domain_of, entities
+from ..meshes.layout import FLAT, Layout, domain_of, entities
 from ..parallel import on_root
 from ..symbolic import Data
-from .curving import curved, projected
-from .cutting import cut, resolved
-from .surfaces import Function, Jumps, is_geometric, jumps_of
+from .checking import Specification
+from .cutting import cut
+from .fitting import fitted
+from .function import Function, is_geometric
+from .surfaces import Jumps, jumps_of
 
 _MOST_CELLS = 10**6
 _SNAP = 0.4
@@ -61,11 +63,13 @@ def kept_part(whole: Box, keep: Data, most: float = _MOST_CELLS) -> Box:
         raise InputError("keep can depend on the coordinates, on numbers and on tables alone.")
     grid = replace(whole.grid, keep=test)
     jumps = jumps_of([test], graphs, grid.bounds)
-    part = domain_of(on_root(whole.comm, lambda: shaped_box(grid, jumps, most)), whole)
+    specification = Specification(grid.bounds, Function(test))
+    layout = on_root(whole.comm, lambda: shaped_box(grid, jumps, specification, most))
+    part = domain_of(layout, whole)
     return Box(part.mesh, part.facets, symmetry=part.symmetry, periodic=part.periodic, grid=grid)
 
 
-def shaped_box(grid: Grid, jumps: Jumps, most: float) -> Layout:
+def shaped_box(grid: Grid, jumps: Jumps, specification: Specification, most: float) -> Layout:
     """It raises if that takes over `most` cells."""
     lines = [
         _with_planes(own, planes) for own, planes in zip(grid.lines, jumps.planes, strict=True)
@@ -80,30 +84,19 @@ def shaped_box(grid: Grid, jumps: Jumps, most: float) -> Layout:
             "Raise that, or simplify the shape."
         )
     layout = _layout(replace(grid, lines=lines, simplices=simplices), jumps.planes)
-    layout = _with_surfaces(layout, jumps.surfaces, most)
-    if grid.keep is not None:
-        layout = _kept(layout, grid.keep)
-    return curved(layout, jumps.surfaces).rooted()
+    return fitted(layout, jumps.surfaces, specification, most)
 
 
-def shaped_mesh(layout: Layout, jumps: Jumps, most: float) -> Layout:
+def shaped_mesh(layout: Layout, jumps: Jumps, specification: Specification, most: float) -> Layout:
     """The same for a layout of simplices."""
     for axis, planes in enumerate(jumps.planes):
         for place in planes:
-            layout = cut(layout, partial(_beyond, axis, place), FLAT)
-    return curved(_with_surfaces(layout, jumps.surfaces, most), jumps.surfaces).rooted()
+            layout, _ = cut(layout, partial(_beyond, axis, place), FLAT)
+    return fitted(layout, jumps.surfaces, specification, most)
 
 
 def _beyond(axis: int, place: float, x: np.ndarray) -> np.ndarray:
     return x[..., axis] - place
-
-
-def _with_surfaces(layout: Layout, surfaces: Sequence[Function], most: float) -> Layout:
-    for surface in surfaces:
-        layout = resolved(layout, surface, most)
-    for mark, surface in enumerate(surfaces):
-        layout = projected(cut(layout, surface, mark), surfaces)
-    return layout
 
 
 def _with_planes(lines: np.ndarray, planes: np.ndarray) -> np.ndarray:
@@ -134,15 +127,3 @@ def _layout(grid: Grid, planes: Sequence[np.ndarray]) -> Layout:
     _, leaders, classes = np.unique(joined, return_index=True, return_inverse=True)
     sides = {name: np.array([k]) for k, name in enumerate(SIDES[: 2 * len(counts)])}
     return replace(layout, walls=walls, marks=marks, classes=leaders[classes], facets=sides)
-
-
-def _kept(layout: Layout, test: Node) -> Layout:
-    # A straight cell may reach across a curved surface, so it is judged near its free vertices.
-    on = np.zeros(len(layout.classes), bool)
-    on[layout.cells[:, entities(layout.kind, -2)][layout.marks >= 0]] = True
-    weights = np.where(on[layout.cells], 1.0, 4.0)
-    places = np.einsum("ca,cad->cd", weights / weights.sum(axis=1, keepdims=True), layout.nodes)
-    inside = Function(test)(places) > 0
-    if not inside.any():
-        raise InputError("keep holds nowhere in the box, so the domain is empty.")
-    return replace(layout.rows(inside), facets={**layout.facets, CUT: np.array([NONE])})
