@@ -22,7 +22,7 @@ _STRAIGHT = 1e-9
 _EVEN, _CUSP = 0.1, 0.01
 """The share of its mean determinant that a cell's map should keep everywhere, and that which it
 must. At the tip of a cusp, an exact map would keep none."""
-_RELAXATIONS, _STIFFENING = 6, 4.0
+_RELAXATIONS, _STIFFENING = 5, 4.0
 """How often the nodes of folded cells give way, and by what factor those get stiffer each time."""
 _RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
 """What is left of the moves in a cell that still folds, as one at the tip of a cusp must."""
@@ -49,14 +49,16 @@ def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
         return moved[_would_fold(layout.rows(moved), shifts[nodes.numbers[moved]], evenness)]
 
     stiffness, loose = np.ones(len(layout)), np.zeros(len(shifts), bool)
-    for attempt in range(_RELAXATIONS):
+    if len(cells := folded(_EVEN)):
+        # In a thin layer, the nodes between its surfaces mostly suffice, and are far fewer.
+        between = np.isin(np.arange(len(shifts)), nodes.numbers[cells])
+        shifts = nodes.relaxed(shifts, between & (nodes.surfaces[:, 0] == NONE), stiffness)
+    for _ in range(_RELAXATIONS):
         if not len(cells := folded(_EVEN)):
             break
         loose[nodes.numbers[cells]] = True
-        # The nodes between two surfaces mostly suffice, and are far fewer.
-        chosen = loose if attempt else loose & (nodes.surfaces[:, 0] == NONE)
-        shifts = nodes.onto_surfaces(nodes.relaxed(shifts, chosen, stiffness))
         stiffness[cells] *= _STIFFENING
+        shifts = nodes.onto_surfaces(nodes.relaxed(shifts, loose, stiffness))
     for share in _RETREATS:
         if not len(cells := folded(_CUSP)):
             break
