@@ -37,11 +37,12 @@ def test_one_shape_of_each_family(number):
         ("X^2 + Y^2 < 1 and X/sqrt(X^2 + Y^2) > 0.8", np.arccos(0.8), 1),
         ("(X - 0.1)*(X + Y) > 0 and abs(X - 0.1) < 0.5 and abs(Y + 0.1) < 0.5", 0.75, 2),
         ("abs(X) < 1 and 0 < Y < mod(X, 0.5)", 0.5, 4),
+        ("(0 <= X <= 1 and 0 <= Y <= 1) or (-1 <= X <= 0 and -1 <= Y <= 0)", 2, 2),
         ("abs(Y) < sqrt(1 - X^2)", np.pi, 1),
         ("abs(X)^(2/3) + abs(Y)^(2/3) < 1", 3 * np.pi / 8, 1),
     ],
 )
-def test_quotients_products_remainders_and_roots(keep, volume, pieces):
+def test_formulas_with_poles_corners_and_roots(keep, volume, pieces):
     shape = Shape([1.3, 1.3], keep, volume, pieces)
     (problem,) = meshes(tables_of(shape, 1, [5, 5]), 1)
     assert errors_of(problem, shape, 1) == pytest.approx({"volume": 0, "pieces": 0}, abs=1e-3)

@@ -207,7 +207,7 @@ def _false_splits(
             rows, others, count = rows[close], others[nearest[close]], walls.samples.shape[1]
             gates = walls.samples[rows].reshape(-1, centres.shape[1])
             rows, others = rows.repeat(count), others.repeat(count)
-            out = labels.stay(centres[walls.cells[others]], gates)
+            out = (labels(gates) != 0) & labels.stay(centres[walls.cells[others]], gates)
             found.append(rows[out][labels.stay(centres[walls.cells[rows[out]]], gates[out])])
     return np.unique(np.concatenate(found))
 

@@ -16,6 +16,8 @@ so that no layer is stepped over that is thicker than its distance."""
 _BISECTIONS = 8
 _SECTIONS, _PARTS = 12, 6
 """How often the doubtful stretches of a line are divided, and into how many parts."""
+_THINNEST = 1e-8
+"""A line's width over its length. Without one, it would pass where two parts only touch."""
 _SLEEVE = 0.2
 """Of a facet's reach. A change that is closer to one of its samples is the facet's own."""
 _BEAM, _DEPTH = 1024, 30
@@ -52,13 +54,15 @@ class Labels:
         """Whether interval arithmetic proves that they do not change along straight lines."""
         proved, first, rows = np.ones(len(start), bool), self(start), np.arange(len(start))
         step = end - start
+        widths = _THINNEST * np.linalg.norm(step, axis=1, keepdims=True)
         for _ in range(_SECTIONS):
             step = step / _PARTS
             start = start[:, None] + np.arange(_PARTS)[:, None] * step[rows, None]
             start, rows = start.reshape(-1, step.shape[1]), rows.repeat(_PARTS)
             end = start + step[rows]
             proved[rows[self(end) != first[rows]]] = False
-            doubt = self.may_change(np.minimum(start, end), np.maximum(start, end))
+            low, high = np.minimum(start, end), np.maximum(start, end)
+            doubt = self.may_change(low - widths[rows], high + widths[rows])
             proved &= np.bincount(rows[doubt], minlength=len(proved)) <= _PARTS**2
             start, rows = start[doubt & proved[rows]], rows[doubt & proved[rows]]
             if not len(rows):
