@@ -22,8 +22,9 @@ _STRAIGHT = 1e-9
 _EVEN, _CUSP = 0.1, 0.01
 """The share of its mean determinant that a cell's map should keep everywhere, and that which it
 must. At the tip of a cusp, an exact map would keep none."""
-_RELAXATIONS, _STIFFENING = 5, 4.0
-"""How often the nodes of folded cells give way, and by what factor those get stiffer each time."""
+_SLIDES, _STIFFENING = (0.2, 0.5, 1, 1, 1, 1), 4.0
+"""The shares by which the nodes of folded cells give way, and the factor by which those cells get
+stiffer each time. Sliding along a surface spoils the fit, so the first steps are short."""
 _RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
 """What is left of the moves in a cell that still folds, as one at the tip of a cusp must."""
 
@@ -53,12 +54,13 @@ def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
         # In a thin layer, the nodes between its surfaces mostly suffice, and are far fewer.
         between = np.isin(np.arange(len(shifts)), nodes.numbers[cells])
         shifts = nodes.relaxed(shifts, between & (nodes.surfaces[:, 0] == NONE), stiffness)
-    for _ in range(_RELAXATIONS):
-        if not len(cells := folded(_EVEN)):
+    for share in _SLIDES:
+        if not len(cells := folded(_CUSP)):
             break
         loose[nodes.numbers[cells]] = True
         stiffness[cells] *= _STIFFENING
-        shifts = nodes.onto_surfaces(nodes.relaxed(shifts, loose, stiffness))
+        slides = nodes.relaxed(shifts, loose, stiffness) - shifts
+        shifts = nodes.onto_surfaces(shifts + share * slides)
     for share in _RETREATS:
         if not len(cells := folded(_CUSP)):
             break
