@@ -190,8 +190,12 @@ def _would_fold(layout: Layout, shifts: np.ndarray, evenness: float) -> np.ndarr
     that is below that already must not get much worse."""
     cell = basix.CellType[layout.kind]
     points = basix.create_lattice(cell, 3, basix.LatticeType.equispaced, True)
-    before = layout.determinants(points)
-    after = replace(layout, nodes=layout.nodes + shifts).determinants(points)
+    # Unlike samples, Bernstein coefficients bound a cubic everywhere, and so in all later cells.
+    bernstein = np.linalg.inv(
+        basix.tabulate_polynomials(basix.PolynomialType.bernstein, cell, 3, points)
+    )
+    before = layout.determinants(points) @ bernstein
+    after = replace(layout, nodes=layout.nodes + shifts).determinants(points) @ bernstein
     mean = before.mean(axis=1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
         before, after = before / mean, after / mean
