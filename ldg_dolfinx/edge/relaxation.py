@@ -8,7 +8,12 @@ from ..discrete.discretization import Discretization
 from ..jit.native import Record, load
 from ..memo import latest
 from ..terms.term import PRODUCTION, REGULARIZATION, Stiffness, Term
+from .means import Means
 from .point import EdgePoint
+
+_FASTEST_GROWTH = 0.5
+"""Of τ f'. An implicit stage multiplies R by 1/(1 − τ f'), and nothing saturates it as it does the
+density. Near 1, R would outgrow the density by far, and drain the cells beside it."""
 
 
 class Relaxation(Term):
@@ -46,8 +51,19 @@ class Relaxation(Term):
 
     def _arguments(self, point: EdgePoint) -> tuple:
         means, rates = point.means, (self._fading(point.stiffness), point.context.easing.flattening)
-        before = point.traces, point.before.tangent
+        before = point.traces, self._followed(point.before, point.context.tau)
         return self._record, *rates, *before, means.stored, means.parts, means.tangent
+
+    @latest
+    def _followed(self, before: Means, tau: float) -> np.ndarray:
+        """The tangent of the reactions, without any growth that is too fast for the stage."""
+        fastest = _FASTEST_GROWTH / tau if tau else np.inf
+        too_fast = before.tangent.diagonal(0, 1, 2) > fastest
+        if not too_fast.any():
+            return before.tangent
+        tangent, (cells, species) = before.tangent.copy(), too_fast.nonzero()
+        tangent[cells, species, species] = 0
+        return tangent
 
     @latest
     def _fading(self, stiffness: Stiffness) -> np.ndarray:
