@@ -76,7 +76,7 @@ LAG = 1.5e-12
 """Of the time. A step that ends on a switch has not seen it, so u(w − V) must not either: V is
 taken this much earlier, which is just beyond what counts as the same time."""
 CONTACT = 1e3
-"""The conductance of a face where the potential jumps, over the penalty's. Its error is 1/this."""
+"""The conductance of a face where the potential jumps, in (p + 1)² A/h. Its error is 1/this."""
 
 # The paper's scheme at the edge, when options ask for it and give no ε.
 

@@ -8,61 +8,79 @@ from ..constants import CONTACT
 from ..discrete.discretization import Discretization
 from ..discrete.potential import OnFaces
 from ..discrete.scales import Scales
+from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
-from ..memo import latest
 from ..symbolic import Expr, entries
+from ..terms.faces import FaceFlux
 from ..terms.term import DIFFUSION, Term
-from .conductances import on_faces
 from .point import EdgePoint
-
-_SIGNS = np.array([1.0, -1.0])[:, None, None]
 
 
 class Contacts(Term):
     """Where the potential jumps, so does P, and no gradient may be taken across the face.
 
-    The flux through these `faces` is a large conductance times the jump of u(w − V̄), with the mean
-    potential V̄.
+    Each side's P is in equilibrium with some density in a potential that both share. The flux
+    through the `chosen` faces is a large conductance times the jump between those two densities.
+    It is of P, since the poorer side may fall towards 0 at the face, which no polynomial w follows.
     """
 
     account = DIFFUSION
 
-    def __init__(self, discretization: Discretization, scales: Scales) -> None:
-        physics, self._all = discretization.physics, discretization.faces
-        potential, every = discretization.potential, self._all
-        self.faces = potential.jumps(every, scales.w).any(axis=1)
-        self._free = physics.fields.stored & ~discretization.closed
-        self._cells, self._tables = every.cells[self.faces], every.tables[every.views[self.faces]]
-        self._potential = OnFaces(potential, every)
-        self._kernel = physics.kernel(_densities, (physics.size,))
+    def __init__(self, own: Discretization, edge: EdgePhysics, chosen: np.ndarray) -> None:
+        self._faces = faces = own.faces.part(chosen, np.zeros(len(chosen), bool))
+        self._free = (own.physics.fields.stored & ~own.closed)[chosen]
+        self._potential, shape = OnFaces(own.potential, faces), (own.physics.size,)
+        self._flux = FaceFlux(own, faces, _across, [edge], shape, shape)
 
-    def residual(self, point: EdgePoint, ledger: np.ndarray) -> np.ndarray:
-        """Its memo is u' on the faces."""
-        mean = self._potential(point.context.time)[self.faces].mean(axis=1, keepdims=True)
-        w = self._all.basis.with_ghosts(point.W)[self._cells] @ self._tables - mean
-        found = self._kernel(None, w.reshape(-1, *w.shape[2:]))
-        u, slopes = (values.reshape(len(w), 2, *values.shape[1:]) for values in found)
-        flux = self._rates(point.context.scales) * (u[:, 0] - u[:, 1])
-        np.add.at(ledger[DIFFUSION], self._cells, _SIGNS * flux[:, None] @ self._tables.mT)
-        return slopes
+    def residual(self, point: EdgePoint, ledger: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        data = self._conductances(point.context.scales, point.context.time)
+        self._flux.add_moments(point, ledger[DIFFUSION], *data)
+        return data
 
-    def jacobian(self, point: EdgePoint, memo: np.ndarray, blocks: Blocks) -> None:
-        assert point.slopes
-        tests, dW = _SIGNS * self._tables, self._all.basis.with_ghosts(point.slopes.W)
-        slopes = np.einsum("fiq,ftilq,ftcq->ftiqlc", self._rates(point.context.scales), memo, tests)
-        slopes = np.einsum("ftiqlc,ftlcjb->ftiqjb", slopes, dW[self._cells])
-        blocks.add(self._cells, self._cells, np.einsum("fsaq,ftiqjb->fsiatjb", tests, slopes))
+    def jacobian(
+        self, point: EdgePoint, memo: tuple[np.ndarray, np.ndarray], blocks: Blocks
+    ) -> None:
+        self._flux.add_jacobian(point, blocks, *memo)
 
-    @latest
-    def _rates(self, scales: Scales) -> np.ndarray:
-        eta, mean = on_faces(self._all, scales.conductivity)
-        return (
-            CONTACT
-            * (eta * mean * self._free)[self.faces, :, None]
-            * self._all.weights[self.faces, None]
-        )
+    def _conductances(self, scales: Scales, time: float) -> tuple[np.ndarray, np.ndarray]:
+        """The conductance and the shared potential, as (face, species, point).
+
+        Both are those of the less permeable side, where the permeability is A exp(−V). The face
+        then resists CONTACT times less than that side's cell, however large the jump.
+        """
+        faces, V = self._faces, self._potential(time)
+        conductivity = faces.basis.with_ghosts(scales.conductivity)[faces.cells][..., None]
+        permeability = np.log(conductivity) - V / scales.w[:, None]
+        first = permeability[:, 0] <= permeability[:, 1]
+        slower, shared = (np.where(first, side[:, 0], side[:, 1]) for side in (conductivity, V))
+        per_length = (faces.basis.degree + 1) ** 2 / faces.h[:, None] * self._free
+        return CONTACT * per_length[..., None] * slower, shared
 
 
-def _densities(physics: Physics, w: Expr) -> list[Expr]:
-    u = ufl.as_vector(physics.entropy.u(entries(w)))
-    return [u, ufl.diff(u, w)]
+def _across(
+    physics: Physics,
+    edge: EdgePhysics,
+    first: Expr,
+    second: Expr,
+    V: Expr,
+    conductance: Expr,
+    shared: Expr,
+) -> list[Expr]:
+    sides = [_shifted(physics, edge, P, V[k, :] - shared) for k, P in enumerate((first, second))]
+    return [conductance[i] * (sides[0][i] - sides[1][i]) for i in range(physics.size)]
+
+
+def _shifted(physics: Physics, edge: EdgePhysics, P: list[Expr], drop: Expr) -> Expr:
+    """The densities with P's w in a potential that is lower by `drop`.
+
+    Beyond the edge they follow their tangent, so the flux still answers to an undershoot.
+    """
+    entropy, N = physics.entropy, physics.size
+
+    def balanced(parts: list[Expr]) -> Expr:
+        return ufl.as_vector(entropy.u(entries(entropy.gradient(parts) + drop)))
+
+    parts = edge.admissible(ufl.as_vector(P))
+    inside = ufl.variable(ufl.as_vector(parts[:N]))
+    tangent = ufl.diff(balanced(entropy.complete(entries(inside))), inside)
+    return balanced(parts) + tangent * (ufl.as_vector(P) - inside)

@@ -21,7 +21,7 @@ from ..terms.catalogue import shared_terms
 from ..terms.context import Context, Start
 from ..terms.drift import ShockDamping
 from ..terms.operator import Operator
-from ..terms.term import PRODUCTION, STORED, Evaluation, Term
+from ..terms.term import PRODUCTION, STORED, Evaluation
 from .conductances import faster_sides
 from .contacts import Contacts
 from .diffusion import EdgeDiffusion
@@ -48,11 +48,10 @@ class EdgeOperator(Operator):
     ) -> None:
         physics, basis, closed = own.physics, own.basis, own.closed
         self._parts, self._trace, self.fronts = physics.parts, trace, fronts
-        contacts: list[Term] = []
-        if physics.has_potential and any_rank(
-            basis.comm, (found := Contacts(own, scales)).faces.any()
-        ):
-            contacts, closed = [found], closed | np.outer(found.faces, scales.stored)
+        jumps = np.zeros(len(closed), bool)
+        if physics.has_potential:
+            jumps = own.potential.jumps(own.faces, scales.w).any(axis=1)
+            closed = closed | np.outer(jumps, scales.stored)
         self._faster = faster_sides(own.faces, scales.conductivity)
         self._sides = own.operators.sides(closed, self._faster)
         self._patches = Patches(basis, own.operators.gradients(self._sides))
@@ -65,6 +64,7 @@ class EdgeOperator(Operator):
         self._positivity = PositivityFlux(own, closed, diffusion.walls.cells)
         numbers = range(len(own.rough.terms))
         self._rough = [Kirchhoff(own, k, edge, diffusion, closed) for k in numbers]
+        contacts = [Contacts(own, edge, jumps)] if any_rank(basis.comm, jumps.any()) else []
         shocks = [ShockDamping(own)] if physics.drifts else []
         voids = [Voids(own)] if own.problem.confine and not pin else []
         # The positivity flux comes after all inflows.
