@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from . import notices, summary
+from .discrete.upper_bounds import kept_bounds
 from .errors import InputError
 from .observers.catalogue import RECORDS
 from .observers.observer import Observer, Scene
@@ -136,6 +137,7 @@ class Directory:
         now = history.state.time
         header = {
             "identity": checkpoint.identity(self._discretization),
+            "upper_bounds": kept_bounds(self._discretization.problem.model),
             "horizon": 0.0,
             "fingerprint": self._fingerprint,
             "digests": self._earlier_digests

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from .accuracy import storage
 from .accuracy.held import HeldMesh, with_faces
+from .discrete.upper_bounds import with_upper_bounds
 from .discrete.weights import with_weights
 from .errors import InputError
 from .forms.physics import Physics
@@ -37,11 +38,12 @@ def read_density(
     """
     target = as_domain(domain or problem.domain)
     problem = with_weights(_as_solved(Path(directory), problem))
-    # The density depends on the entropy and the medium alone.
-    model = Model(np.eye(problem.model.size), problem.model.entropy, species=problem.model.species)
-    physics = Physics(replace(problem, model=model))
     mesh = as_domain(problem.domain).mesh
     stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), comm_of(mesh))
+    # The density depends on the entropy and the medium alone.
+    entropy = with_upper_bounds(problem, stored.upper_bounds).model.entropy
+    model = Model(np.eye(problem.model.size), entropy, species=problem.model.species)
+    physics = Physics(replace(problem, model=model))
     if not stored.time:
         raise InputError(f"The run in {directory} has taken no step.")
     space = Space(**stored.header["identity"]["space"])

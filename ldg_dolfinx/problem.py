@@ -196,6 +196,11 @@ class Problem:
         for name, region in self.confine.items():
             validation.one_of("species", name, self.model.species)
             _check_region(f"The region of '{name}'", region)
+            if self.model.origins.offsets[self.model.species.index(name)]:
+                raise InputError(
+                    f"'{name}' is 0 outside its region, so one of its bounds must be 0, or it must "
+                    "have none."
+                )
         if self.confine and self.manufacture:
             raise InputError("manufacture cannot derive the fluxes at a confined species' border.")
         taken = [*self.names, "t", "x", "y", "z", *(one.name for one in self.variables)]

@@ -107,7 +107,7 @@ class Result:
     def density(self) -> Expr:
         """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
         physics = self._physics
-        unknowns = self._basis.function(self._state.W) if physics.fields else self.w
+        unknowns = self._basis.function(self._state.W)
         return physics.shown(unknowns, self.time, self._state.variables)
 
     @cached_property
@@ -156,7 +156,9 @@ class Result:
         return vars(self) | {"steps": self.statistics["steps"]}
 
     def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
-        return self._basis.function(coefficients[:, : self.problem.model.size], name)
+        by_species = np.moveaxis(coefficients[:, : self.problem.model.size], 1, -1)
+        oriented = np.moveaxis(self._physics.origins.rates(by_species), -1, 1)
+        return self._basis.function(oriented, name)
 
     @cached_property
     def _fields(self) -> list[np.ndarray]:

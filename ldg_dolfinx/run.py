@@ -12,8 +12,8 @@ import numpy as np
 from . import failures, notices, parallel, signals
 from .data.checks import check_data
 from .directory import Directory, earlier_checkpoint
-from .discrete.discretization import discretize
 from .discrete.sizes import Sizes
+from .discrete.upper_bounds import discretize_with_bounds
 from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
@@ -61,7 +61,8 @@ class Run:
                 raise InputError(
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
-        self.discretization = discretization = discretize(problem, space)
+        stored = earlier.upper_bounds if earlier else None
+        self.discretization = discretization = discretize_with_bounds(problem, space, stored=stored)
         check_data(discretization.inventory, discretization.basis, time.end)
         sizes = Sizes(discretization, time.end or 1.0, earlier.extent if earlier else None)
         self.method = Method(discretization, sizes, time, solver)

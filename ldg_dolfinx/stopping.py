@@ -35,7 +35,8 @@ class Stopping:
                 return False
             inflows = self._own.by_boundary(self._method.inflows(state))
         self._own.physics.hold(state.variables)
-        extremes = {"lowest": state.lowest, "highest": state.highest}
+        lowest, highest = self._own.physics.origins.extremes(state.lowest, state.highest)
+        extremes = {"lowest": lowest, "highest": highest}
         values = meter.read(state.time, state.W, inflows, extremes)
         return bool(np.any(meter.formula(state.time, values[:, None])))
 

@@ -1,17 +1,19 @@
 """Checking a problem without taking a step."""
 
+from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 
 import numpy as np
 
 from .. import memory, notices
 from ..accuracy.held import with_faces
 from ..data.checks import check_data
-from ..discrete.discretization import discretize, memory_needed
+from ..discrete.discretization import memory_needed
 from ..discrete.functionals import Functionals
 from ..discrete.measures import Meter
 from ..discrete.sizes import Sizes
+from ..discrete.upper_bounds import discretize_with_bounds, kept_bounds
 from ..errors import concerning
 from ..fields.checks import field_warnings
 from ..forms.space import Space
@@ -27,18 +29,27 @@ from .hypotheses import ModelReport, sample_model
 
 @dataclass(frozen=True)
 class Inspection:
-    """`memory` estimates the bytes of all ranks. `model.dangers` has those of the data too."""
+    """`memory` estimates the bytes of all ranks. `model.dangers` has those of the data too.
+
+    `upper_bounds` are those that the solver has found, by species.
+    """
 
     cells: int
     unknowns: int
     memory: float
     touches_edge: bool
     model: ModelReport
+    _: KW_ONLY
+    upper_bounds: Mapping[str, float] = field(default_factory=dict)
 
     def __str__(self) -> str:
         size = f"{self.cells} cells, {self.unknowns} unknowns, about {self.memory / 1e9:.2g} GB"
         edge = "A density starts at a bound, such as 0, which the solver handles.\n"
-        return f"{size} of memory.\n{edge * self.touches_edge}{self.model}"
+        bounds = "".join(
+            f"The model keeps '{name}' below {level:g}, and so does the solver.\n"
+            for name, level in self.upper_bounds.items()
+        )
+        return f"{size} of memory.\n{bounds}{edge * self.touches_edge}{self.model}"
 
 
 def check_problem(
@@ -56,7 +67,7 @@ def check_problem(
     end, output = time.end, output or Output()
     problem, time, output = with_faces(problem, time, space or Space(), output)
     with notices.keeping([]) as warnings:
-        discretization = discretize(problem, space or Space())
+        discretization = discretize_with_bounds(problem, space or Space())
         check_data(discretization.inventory, discretization.basis, end)
         sizes = Sizes(discretization, end or 1.0)
         with closing(Method(discretization, sizes, time, Solver())) as method:
@@ -84,6 +95,7 @@ def check_problem(
         unknowns=basis.unknowns(physics.size),
         memory=memory_needed(basis, physics.size) + basis.comm.size * memory.LIBRARIES,
         touches_edge=extent.touches_edge,
+        upper_bounds=kept_bounds(discretization.problem.model),
         model=replace(
             report,
             dangers=(*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings),

@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from ..jit.kernel import compile_kernel
+from ..models.bounds import how_to_free
 from ..models.definiteness import as_state, backwards_at, is_indefinite, runs_backwards
 from ..models.model import Model
 from ..spaces.points import Points
@@ -37,20 +38,25 @@ def model_warnings(model: Model, span: np.ndarray, x: Expr, place: Points | None
     if not inside.any():
         return []
     rho, parts, typical = rho[inside], parts[inside], np.abs(rates[inside] - room).max(axis=0)
-    found = _of_diffusion(rho, A[inside], coercivity[inside])
+    found = _of_diffusion(model.origins.values(rho), A[inside], coercivity[inside])
     for i in np.flatnonzero(bounded).tolist():
         filled = rho * room[i] / (room[i] - parts[:, [i]])
         edge, *_, rates = sample(rho * (np.arange(size) != i) if i < size else filled)
         on_edge = (edge[:, bounded] > -_NOISE).all(axis=1) & (edge[:, i] < 1e-14)
         drained = on_edge & (rates[:, i] - room[i] < -_NOISE * typical[i] - 1e-14 * room[i])
         if drained.any():
-            what = (
-                f"consuming '{model.species[i]}' where it is gone"
-                if i < size
-                else "filling a full volume"
-            )
-            found.append(f"The reaction goes on {what}. The run fails if it gets there.")
+            found.append(_of_reaction(model, i))
     return found
+
+
+def _of_reaction(model: Model, part: int) -> str:
+    ending = "The run fails if it gets there."
+    if part >= model.size:
+        return f"The reaction goes on filling a full volume. {ending}"
+    name = model.species[part]
+    if model.origins.moved[part]:
+        return f"The reaction goes on driving '{name}' where it is at its bound. {ending}"
+    return f"The reaction goes on consuming '{name}' where it is gone. {ending} {how_to_free(name)}"
 
 
 def _of_diffusion(rho: np.ndarray, A: np.ndarray, coercivity: np.ndarray) -> list[str]:

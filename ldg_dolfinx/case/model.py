@@ -3,12 +3,13 @@
 import importlib
 import inspect
 import pkgutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from .. import models, validation
 from ..errors import InputError, concerning
+from ..models.bounds import POSITIVE, Within
 from ..models.entropies import Boltzmann, Combined, Logistic, Quadratic, Unweighted, VolumeFilling
 from ..models.entropy import Entropy
 from ..models.model import Model
@@ -58,9 +59,9 @@ def _named_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
     with concerning("model.name"):
         name = str(table.name).replace(" ", "-")
         validation.one_of("model", name, known)
-    if table.entropy is not None or table.diffusion is not None:
+    if any(given is not None for given in (table.entropy, table.bounds, table.diffusion)):
         raise InputError(
-            "A named model has its own entropy and diffusion. Remove them, or the name."
+            "A named model has its own entropy, bounds and diffusion. Remove them, or the name."
         )
     signature = inspect.signature(known[name]).parameters
     for key in arguments:
@@ -80,23 +81,49 @@ def _own_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
         raise InputError(f"Give `diffusion`, or a `name`: {', '.join(catalogue())}.")
     size = len(table.species or (table.diffusion if isinstance(table.diffusion, list) else [0]))
     if table.entropy is None and "weights" not in arguments:
-        return Model(None, Unweighted(size), species=table.species or ())
-    table.entropy = ["boltzmann"] if table.entropy is None else table.entropy
-    given = arguments.setdefault("weights", [1.0] * size)
-    weights = validation.positive_list(
-        "weights", given if isinstance(given, list) else [given] * size
-    )
-    if len(weights) != size or len(table.entropy) not in (1, size):
-        raise InputError(f"Give {size} weights, and one entropy or one for each species.")
-    for kind in table.entropy:
-        validation.one_of(
-            "entropy", kind, [*_SEPARABLE, *["volume-filling"] * (len(table.entropy) == 1)]
-        )
-    if table.entropy == ["volume-filling"]:
+        entropy: Entropy = Unweighted(size)
+    else:
+        weights = _weights(arguments.setdefault("weights", [1.0] * size), size)
+        if table.entropy is None and table.bounds is not None:
+            entropy = Within([POSITIVE] * size, weights)
+        else:
+            table.entropy = ["boltzmann"] if table.entropy is None else table.entropy
+            entropy = _named_entropy(table.entropy, weights)
+    model = Model(None, entropy, species=table.species or ())
+    with concerning("model.bounds"):
+        return replace(model, bounds=_spelled(table.bounds, model.species))
+
+
+def _spelled(bounds: Any, species: Sequence[str]) -> Any:
+    """Give the keys the species' own letter case."""
+    if not isinstance(bounds, dict):
+        return bounds
+    spelled = {}
+    for key, interval in bounds.items():
+        alike = [name for name in species if fold(name) == fold(key)]
+        name = alike[0] if len(alike) == 1 else key
+        if name in spelled:
+            raise InputError(f"'{name}' is given twice. Remove one.")
+        spelled[name] = interval
+    return spelled
+
+
+def _weights(given: Any, size: int) -> list[float]:
+    listed = given if isinstance(given, list) else [given] * size
+    if len(weights := validation.positive_list("weights", listed)) != size:
+        raise InputError(f"Give {size} weights, one for each species.")
+    return weights.tolist()
+
+
+def _named_entropy(kinds: list[str], weights: list[float]) -> Entropy:
+    size = len(weights)
+    if len(kinds) not in (1, size):
+        raise InputError(f"Give one entropy, or one for each of the {size} species.")
+    for kind in kinds:
+        validation.one_of("entropy", kind, [*_SEPARABLE, *["volume-filling"] * (len(kinds) == 1)])
+    if kinds == ["volume-filling"]:
         if len(set(weights)) > 1:
             raise InputError("The volume-filling entropy needs equal weights.")
-        entropy: Entropy = VolumeFilling(size, weights[0])
-    else:
-        kinds = table.entropy * (size // len(table.entropy))
-        entropy = Combined(*(_SEPARABLE[k]([w]) for k, w in zip(kinds, weights, strict=True)))
-    return Model(None, entropy, species=table.species or ())
+        return VolumeFilling(size, weights[0])
+    kinds = kinds * (size // len(kinds))
+    return Combined(*(_SEPARABLE[k]([w]) for k, w in zip(kinds, weights, strict=True)))

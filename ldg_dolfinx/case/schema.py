@@ -62,6 +62,18 @@ def _velocity(value: Any) -> Any:
     return {name: _formulas(v) for name, v in value.items()} if by_species else _formulas(value)
 
 
+def _bounds(value: Any, info: ValidationInfo) -> Any:
+    """Work out the ends that are formulas. The model checks all else."""
+
+    def end(given: Any) -> Any:
+        is_formula = isinstance(given, str) and fold(given).strip(" +-") != "inf"
+        return _number(given, info) if is_formula else given
+
+    if not isinstance(value, dict):
+        return value
+    return {name: list(map(end, v)) if isinstance(v, list) else v for name, v in value.items()}
+
+
 def _or_auto(convert: Any) -> BeforeValidator:
     def validate(value: Any, info: ValidationInfo) -> Any:
         return "auto" if isinstance(value, str) and fold(value) == "auto" else convert(value, info)
@@ -112,6 +124,7 @@ class ModelTable(Table):
     species: Annotated[list[str], Listed] | None = None
     reaction: Annotated[list[Formula], Listed] | None = None
     entropy: Annotated[list[Word], Listed] | None = None
+    bounds: Annotated[Any, BeforeValidator(_bounds)] = None
     diffusion: Formulas = None
 
 

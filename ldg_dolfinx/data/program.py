@@ -32,10 +32,15 @@ class Program:
             found[terminal, entry] = values[:, *entry]
         return found
 
-    def values(self, inputs: Mapping[Hashable, Any]) -> dict[Node, np.ndarray]:
-        found: dict[Node, Any] = {}
+    def values(
+        self, inputs: Mapping[Hashable, Any], known: Mapping[Node, Any] | None = None
+    ) -> dict[Node, np.ndarray]:
+        """`known` replaces nodes."""
+        found: dict[Node, Any] = dict(known or {})
         with np.errstate(all="ignore"):
             for node in self.nodes:
+                if node in found:
+                    continue
                 operands = [found[operand] for operand in node.operands]
                 if node.kind in OPERATIONS:
                     found[node] = OPERATIONS[node.kind].value(*operands)

@@ -187,12 +187,19 @@ class Discretization:
         )
 
     def by_boundary(self, inflows: np.ndarray) -> np.ndarray:
-        """From this rank's share by wall to the whole rates, as (boundary entry, species)."""
+        """From this rank's share by wall to the user's rates, as (boundary entry, species)."""
         rates = np.zeros((len(self.problem.boundaries), self.physics.size))
         for wall, inflow in zip(self.walls, inflows, strict=True):
             for species, entry in wall.entries.items():
                 rates[entry, species] += inflow[species]
-        return total(self.basis.comm, rates)[:, : self.physics.fields.first]
+        rates = self.physics.origins.rates(total(self.basis.comm, rates))
+        return rates[:, : self.physics.fields.first]
+
+    def reported(self, mass: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """The mass and the extremes of the user's densities, as (species, 3)."""
+        origins = self.physics.origins
+        mass = origins.rates(mass) + origins.offsets * self.volume
+        return np.array([mass, *origins.extremes(lowest, highest)]).T[: self.problem.model.size]
 
 
 def _weighted_density(physics: Physics, dx: Expr, w: Expr) -> list[Expr]:

@@ -9,6 +9,7 @@ import ufl
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
 from ..jit.tracing import Formula
+from ..models.bounds import how_to_free
 from ..parallel import any_rank, collective, largest, total
 from ..spaces import reference
 from ..spaces.basis import Basis
@@ -128,13 +129,25 @@ def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
 
 def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:
     """Data may lie on the edge of the admissible set, or round-off beyond it."""
+    origins = physics.origins
     for i, name in enumerate(physics.names):
         require(np.isfinite(parts[:, i]), points, f"{what} of '{name}' is not a finite number")
-        if physics.bounded[i]:
-            slack = ROUND_OFF * np.abs(parts[:, i]).max(initial=0)
-            require(parts[:, i] >= -slack, points, f"{what} of '{name}' is negative")
-    require(
-        parts[:, physics.size :] >= -ROUND_OFF,
-        points,
-        f"{what} is outside the admissible set: a fraction, or the sum of the fractions, exceeds 1",
-    )
+        if not physics.bounded[i]:
+            continue
+        slack = ROUND_OFF * (np.abs(parts[:, i]).max(initial=0) + abs(origins.offsets[i]))
+        if origins.moved[i]:
+            require(parts[:, i] >= -slack, points, f"{what} of '{name}' is outside its bounds")
+        else:
+            negative = f"{what} of '{name}' is negative"
+            require(parts[:, i] >= -slack, points, negative, how_to_free(name))
+    for k, room in enumerate(physics.parts.room):
+        first, *others = np.flatnonzero(physics.parts.shares[k])
+        name = physics.names[first]
+        if others:
+            fault = f"{what} is outside the admissible set: the sum of the fractions exceeds 1"
+        elif origins.moved[first]:
+            fault = f"{what} of '{name}' is outside its bounds"
+        else:
+            fault = f"{what} is outside the admissible set: '{name}' exceeds {room:g}"
+        slack = ROUND_OFF * (room + abs(origins.offsets[first]))
+        require(parts[:, physics.size + k] >= -slack, points, fault)

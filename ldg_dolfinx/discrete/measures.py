@@ -69,7 +69,7 @@ class Meter:
                     request.kind == "inflow"
                     and wall.entries.get(request.species) == request.boundary
                 ):
-                    shares[:, k] += rates[:, request.species]
+                    shares[:, k] += self._own.physics.origins.rates(rates)[:, request.species]
         return shares
 
     def with_inflows(self, values: np.ndarray, inflows: np.ndarray) -> np.ndarray:
@@ -113,7 +113,7 @@ class Meter:
             self.sharing.append(sampler.cells)
 
             def sample(time: float, W: np.ndarray) -> np.ndarray:
-                (rho,) = sampler(own, time, W)
+                (rho,) = sampler.stored(own, time, W)
                 return sampler.shares(kernel, rho, time)
 
             return sample

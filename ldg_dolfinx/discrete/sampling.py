@@ -33,7 +33,11 @@ class Sampler:
             raise InputError(f"The point {outside} lies outside the mesh.")
 
     def __call__(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
-        """(points, species), on all ranks. A cell counts for the species that exist in it."""
+        """The user's densities as (points, species), on all ranks."""
+        return own.physics.origins.values(self.stored(own, time, W))
+
+    def stored(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
+        """The solver's densities. A cell counts for the species that exist in it."""
         values = own.densities(time, self._points, W[self.cells] @ self._table)
         counted, sums = ~own.excluded[self.cells], np.zeros((len(self._counts), 2, W.shape[1]))
         np.add.at(sums, self._indices, np.stack([values[..., 0] * counted, counted], axis=1))

@@ -37,7 +37,7 @@ def with_weights(problem: Problem) -> Problem:
     (A,) = basis.comm.allreduce(samples)
     with np.errstate(all="ignore"):
         weights = _weights(A[:, :N, :N, 0] / rho[:, :N, None], np.abs(decades).max(axis=1))
-    return replace(problem, model=replace(model, entropy=Boltzmann(weights.tolist())))
+    return replace(problem, model=replace(model, entropy=Boltzmann(weights.tolist()), bounds=None))
 
 
 def _weights(matrices: np.ndarray, decades: np.ndarray) -> np.ndarray:

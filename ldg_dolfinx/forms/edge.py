@@ -144,9 +144,7 @@ class EdgePhysics:
             square = ufl.min_value(across**2, whole**2) + (drift[i, :] / parts[i]) ** 2
             speeds.append(ufl.sqrt(square) if self._parts.bounded[i] else 0)
         # What enters a shared room pushes all that is in it back, or it would overfill the room.
-        shares = self._parts.shares
-        pushed = ufl.as_matrix(((shares != 0).T @ shares).tolist())
-        pushed = product(diagonal(self.present(self.admissible(middle))), pushed)
+        pushed = product(diagonal(self.present(self.admissible(middle))), self._parts.rivalry())
         return diagonal(speeds) - product(pushed, diagonal(speeds))
 
     def descent(self, parts: list[Expr], sigma: Expr) -> Expr:

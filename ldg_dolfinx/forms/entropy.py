@@ -39,7 +39,7 @@ class TracedEntropy(Entropy):
         return self._hessian(parts)
 
     def complements(self, rho: Sequence[Expr]) -> list[Expr]:
-        rows = zip(self.affine.room.tolist(), self.affine.slopes[self.size :].tolist(), strict=True)
+        rows = zip(self.affine.room_terms, self.affine.slopes[self.size :].tolist(), strict=True)
         return [room - sum(-c * rho[i] for i, c in enumerate(row) if c) for room, row in rows]
 
     def traced_excess(self, held: Sequence[int]) -> Formula:

@@ -24,8 +24,10 @@ class Fields:
         self.names, self.first = tuple(field.name for field in given), problem.model.size
         names = problem.names
         self.stored = np.arange(len(names)) < self.first
-        charges = [[field.charges.get(name, 0) for name in names] for field in given]
-        self.charges = np.array(charges, dtype=float).reshape(-1, len(names))
+        rows = [[field.charges.get(name, 0) for name in names] for field in given]
+        charges = np.array(rows, dtype=float).reshape(-1, len(names))
+        self.origins = problem.model.origins.padded(len(names))
+        self.charges = self.origins.rates(charges)
         self.strengths = np.array([field.strength for field in given], dtype=float)
         self.drive = np.eye(len(names))
         self.drive[:, self.first :] += self.charges.T * self.strengths
@@ -39,7 +41,10 @@ class Fields:
             ]
 
         self.permittivities, self.screenings = read("permittivity"), read("screening")
-        self.fixed_charges = read("fixed_charge", t=t)
+        at_origins = (charges @ self.origins.offsets).tolist()
+        self.fixed_charges = [
+            own + more for own, more in zip(read("fixed_charge", t=t), at_origins, strict=True)
+        ]
         self.charge_of = {
             (k, i): parameter(self.charges[k, i]) for k, i in np.argwhere(self.charges).tolist()
         }
@@ -87,15 +92,20 @@ class Fields:
         """The species' model where all fields are zero."""
         model, zeros = self._model, [parameter(0) for _ in self.names]
 
-        def frozen(term: Callable[..., Expr]) -> Data:
-            return lambda rho, x, t: term(entries(rho), x, t, fields=ufl.as_vector(zeros))
+        def frozen(name: str, data: Data, shape: tuple[int, ...]) -> Data:
+            fields = ufl.as_vector(zeros)
+            return lambda rho, x, t: tensor(name, data, shape, rho=rho, x=x, t=t, fields=fields)
 
         if not self:
             return model
-        return replace(model, diffusion=frozen(model.A), reaction=frozen(model.f))
+        size = (model.size,)
+        reaction = None if model.reaction is None else frozen("The reaction", model.reaction, size)
+        diffusion = frozen("The diffusion matrix", model.diffusion, size * 2)
+        return replace(model, diffusion=diffusion, reaction=reaction)
 
     def arguments(self, state: Expr) -> dict[str, Expr]:
-        """The densities and the fields of a `state`, as users' functions name them."""
+        """The densities and the fields of a `state`, as users' functions get them."""
+        state = self.origins.to_user(state)
         if not self:
             return {"rho": state}
         return {"rho": ufl.as_vector(entries(state)[: self.first]), **self._named(state)}

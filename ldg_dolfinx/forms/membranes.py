@@ -20,7 +20,9 @@ def trace_law(physics: Physics, membrane: Membrane) -> Formula:
             name: tensor(f"The membrane's flux of '{name}'", flux, (), **given)
             for name, flux in membrane.flux.items()
         }
-        return ufl.as_vector([laws.get(name, 0) for name in physics.names])
+        return physics.origins.oriented(
+            ufl.as_vector([laws.get(name, 0) for name in physics.names])
+        )
 
     return Formula(law, physics.size, physics.size)
 

@@ -9,7 +9,7 @@ import ufl
 from ..constants import ABSENT, FLOOR, NOISE, ROUND_OFF
 from ..jit.native import Record
 from ..models.entropy import Entropy
-from ..symbolic import Expr
+from ..symbolic import Expr, parameter
 
 
 class Parts:
@@ -27,6 +27,8 @@ class Parts:
         self.bounded = np.array([j not in entropy.signed for j in range(self.count)])
         self.room = self.offset[N:]
         self.shares = -self.slopes[N:] / self.room[:, None]
+        self.room_terms = [1.0 if room == 1 else parameter(room) for room in self.room]
+        """The rooms in UFL, where another bound needs no new compiled code."""
 
     @cached_property
     def record(self) -> Record:
@@ -60,6 +62,14 @@ class Parts:
         table = np.array(rows).reshape(-1, 3)
         return table[:, :2].astype(np.int32), table[:, 2].copy()
 
+    def rivalry(self) -> Expr:
+        """In UFL, the share of species i's room that a unit of species j takes."""
+        rows: list[list[Expr]] = [[0] * self.species for _ in range(self.species)]
+        for room, slopes in zip(self.room_terms, self.slopes[self.species :], strict=True):
+            for i, j in itertools.product(np.flatnonzero(slopes).tolist(), repeat=2):
+                rows[i][j] += -float(slopes[j]) / room
+        return ufl.as_matrix(rows)
+
     def above(self, floors: Expr, stored: list[Expr], widths: list[Expr]) -> list[Expr]:
         """Admissible parts for any `stored` ones, one to one, with a bend of these `widths`."""
         parts = list(stored)
@@ -70,7 +80,8 @@ class Parts:
             )
         for k, shares in enumerate(self.shares):
             members, last = np.flatnonzero(shares).tolist(), self.species + k
-            total = parts[last] / self.room[k] + sum(shares[i] * parts[i] for i in members)
+            taken = sum(-float(self.slopes[last, i]) * parts[i] for i in members)
+            total = (parts[last] + taken) / self.room_terms[k]
             for j in (*members, last):
                 parts[j] /= total
         return parts
@@ -87,7 +98,13 @@ class Parts:
             kept(i) + ABSENT**2 if self.bounded[i] else parts[i] for i in range(self.species)
         ]
         for k, shares in enumerate(self.shares):
-            last = self.species + k
-            for i in np.flatnonzero(shares).tolist():
-                densities[i] *= 1 + (parts[last] - kept(last)) / self.room[k] - spare
+            last, room, members = self.species + k, self.room_terms[k], np.flatnonzero(shares)
+            for i in members.tolist():
+                if len(members) == 1:  # exactly full, or reactions would multiply the round-off
+                    full = (room - kept(last)) / -float(self.slopes[last, i]) * (1 - spare)
+                    densities[i] = ufl.conditional(
+                        ufl.lt(parts[last], room / 2), full, densities[i]
+                    )
+                else:
+                    densities[i] *= 1 + (parts[last] - kept(last)) / room - spare
         return densities

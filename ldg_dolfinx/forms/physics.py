@@ -77,19 +77,22 @@ class Physics:
         self.t, self.ramp = ufl.variable(Clock()), parameter(ramp)
         with concerning("field"):
             self.fields = fields = Fields(problem, self.x, self.t)
+        self.origins = fields.origins
         with concerning("model"):
             self._trace_model(problem)
         self._trace_medium(problem)
         self.manufactured, self.exact = problem.manufacture, None
         if problem.exact is not None:
             with concerning("exact"):
-                self.exact = self._by_name(
-                    "The exact solution", problem.exact, self.names, x=self.x, t=self.t
-                )
+                given = "The exact solution", problem.exact, self.names
+                self.exact = self.from_user(self._by_name(*given, x=self.x, t=self.t))
         self._with_constants: list[Kernel] = []
         self.have_rates = have_rates(problem.variables)
         self.variables = initial_values(problem.variables)
-        """The values that its kernels now see."""
+        """The values that its kernels now see, after `bend`."""
+        self.bend: Callable[[np.ndarray], np.ndarray] = np.asarray
+        self.least_variables = np.full(len(self.variables), -np.inf)
+        """Newton's iterates stay at or above these."""
         fixed = self.weight, self.conductivity, self.anisotropy, self.exact
         if VARIABLES in constants_of(
             *(e for e in fixed if e is not None), *fields.permittivities, *fields.screenings
@@ -104,7 +107,7 @@ class Physics:
         self.signature = signature(
             [
                 *(formula.expression for formula in formulas if formula),
-                *(self.x, self.t, self.ramp, ZERO),
+                *(self.x, self.t, self.ramp, ZERO, *self.parts.room_terms),
                 *(self.girth, self.weight, self.conductivity, self.potential),
                 *self.velocities.values(),
                 *(drift.expression for drift in self.drifts.values()),
@@ -112,7 +115,8 @@ class Physics:
                 *(*fields.permittivities, *fields.screenings),
                 *(*fields.charge_of.values(), *fields.drive_of.values()),
             ],
-            [self.parts.offset.tolist(), self.parts.slopes.tolist(), self.entropy.signed],
+            [self.parts.slopes.tolist(), self.entropy.signed],
+            [self.origins.offsets.tolist(), self.origins.signs.tolist()],
             [fields.first, list(fields.charge_of), list(fields.drive_of), list(self.velocities)],
             list(self.drifts),
             [item is None for item in (self._coercivity, *optional)],
@@ -173,7 +177,14 @@ class Physics:
         self.stretch = 1 if self.anisotropy is None else ufl.tr(self.anisotropy) / self.dimension
 
     def potential_at(self, time: Expr) -> Expr:
-        return self.by_species("The potential", self._potential, 0, x=self.x, t=time)
+        given = self.by_species("The potential", self._potential, 0, x=self.x, t=time)
+        return self.origins.oriented(given)
+
+    def from_user(self, state: Expr) -> Expr:
+        """Convert a vector of the user's densities to the solver's."""
+        if not self.origins.moved.any():
+            return state
+        return ufl.as_vector([self.origins.from_user(i, state[i]) for i in range(self.size)])
 
     def confined(self, data: Expr) -> Expr:
         """A vector or a matrix, with zeros for each species where it does not exist."""
@@ -192,7 +203,7 @@ class Physics:
         kernel = Kernel(*signed_program(build, (self, *of), shapes))
         if kernel.reads_constants:
             self._with_constants.append(kernel)
-            kernel.hold(self.variables)
+            kernel.hold(self.bend(self.variables))
         return kernel
 
     def vanishing(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> set[int]:
@@ -203,14 +214,14 @@ class Physics:
         """Take the present values of the user's `fem.Constant`s, which a callback may change."""
         for kernel in self._with_constants:
             kernel.reread()
-            kernel.hold(self.variables)
+            kernel.hold(self.bend(self.variables))
 
     def hold(self, variables: np.ndarray) -> None:
         """Let all kernels see these values. The array must never change afterwards."""
         if variables is not self.variables and len(variables):
-            self.variables = variables
+            self.variables, bent = variables, self.bend(variables)
             for kernel in self._with_constants:
-                kernel.hold(variables)
+                kernel.hold(bent)
 
     @contextmanager
     def holding(self, variables: np.ndarray) -> Iterator[None]:
@@ -354,7 +365,8 @@ class Physics:
             moving = list(self.moving)
             for i, drift in self.drifts.items():
                 moving[i] = self.weight * drift(entries(self.exact))
-            flux -= ufl.as_tensor([rho * moving[i] for i, rho in enumerate(entries(self.exact))])
+            carried = [self.origins.carried(i, rho) for i, rho in enumerate(entries(self.exact))]
+            flux -= ufl.as_tensor([rho * v for rho, v in zip(carried, moving, strict=True)])
         return flux
 
     def load(self, source: Formula) -> Expr:
@@ -416,18 +428,15 @@ def trace_initial(physics: Physics, problem: Problem) -> Formula:
     if problem.initial is None:
         return Formula(lambda: physics.confined(physics.exact))
     with concerning("initial"):
-        return Formula(
-            lambda: physics.confined(
-                physics.by_species("The initial datum", problem.initial, x=physics.x)
-            )
-        )
+        given = physics.by_species("The initial datum", problem.initial, x=physics.x)
+        return Formula(lambda: physics.confined(physics.from_user(given)))
 
 
 def trace_source(physics: Physics, problem: Problem) -> Formula:
     """The fields' entries are their fixed charges."""
     fields = physics.fields
     source = physics.by_species("The source", problem.source, 0, x=physics.x, t=physics.t)
-    source = physics.confined(source)
+    source = physics.confined(physics.origins.oriented(source))
     return Formula(lambda: fields.joined(source, [*[0] * fields.first, *fields.fixed_charges]))
 
 

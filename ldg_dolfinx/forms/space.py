@@ -51,3 +51,10 @@ class Space:
         for name in ("penalty", "regularization", "regularization_type"):
             if self.scheme == "edge" and getattr(self, name) is not None:
                 raise InputError(f"The edge scheme has no {name}. Remove it, or the scheme.")
+
+
+def prefers_paper(space: Space) -> bool:
+    """Whether the options ask for the paper's scheme, at any contrast."""
+    own = space.regularization, space.regularization_type, space.penalty, space.quadrature_degree
+    given = any(option is not None for option in own)
+    return space.scheme == "paper" or (space.scheme == "auto" and given)

@@ -47,7 +47,9 @@ class Wall:
                 i: tensor(f"The flux of '{physics.names[i]}'", data, (), **given)
                 for i, data in fluxes.items()
             }
-            return ufl.as_vector([own.get(i, 0) for i in range(physics.size)])
+            return physics.origins.oriented(
+                ufl.as_vector([own.get(i, 0) for i in range(physics.size)])
+            )
 
         self.flux = Formula(flux, physics.size)
         self._excess = physics.entropy.traced_excess(list(values))
@@ -99,11 +101,11 @@ class Wall:
 
     def carried(self, rho: Expr, seen: drift.Seen = list) -> Expr:
         """What the flow brings in through the wall's openings. It brings a value, or nothing."""
-        physics, n = self.physics, self.physics.normal
+        physics, n, whole = self.physics, self.physics.normal, self.physics.origins.carried
         fluxes = {
             i: upwind(
                 [leaving(physics.moving[i], side) for side in (-n, n)],
-                [self.values.get(i, 0), rho[i]],
+                [whole(i, self.values[i]) if i in self.values else 0, whole(i, rho[i])],
             )
             for i in (*self.values, *self.outflow)
             if i in physics.velocities
@@ -113,7 +115,7 @@ class Wall:
             outside = [self.values.get(i, entry) for i, entry in enumerate(inside)]
             passing = drift.across(physics, inside, outside, seen)
             for i in drifting:
-                out = rho[i] * leaving(drift.velocity(physics, i, seen(inside)), n)
+                out = whole(i, rho[i]) * leaving(drift.velocity(physics, i, seen(inside)), n)
                 fluxes[i] = -passing[i] if i in self.values else -out
         return ufl.as_vector([fluxes.get(i, 0) for i in range(physics.size)])
 
@@ -135,8 +137,9 @@ def traced_wall(
     for i, name in enumerate(physics.names):
         boundary = boundaries[entries[i]] if i in entries else Boundary()
         if name in boundary.value:
-            value = boundary.value[name]
-            values[i] = tensor(f"The value of '{name}'", value, (), x=physics.x, t=physics.t)
+            given = boundary.value[name]
+            value = tensor(f"The value of '{name}'", given, (), x=physics.x, t=physics.t)
+            values[i] = physics.origins.from_user(i, value)
         elif name in boundary.flux:
             fluxes[i] = boundary.flux[name]
         # A whole flux that is given where the flow leaves would make a layer of the error.

@@ -7,7 +7,7 @@ import ufl
 
 from .. import validation
 from ..errors import InputError
-from ..symbolic import Expr, diagonal, parameters
+from ..symbolic import Expr, diagonal, parameter, parameters
 from .entropy import Entropy, Parts
 
 
@@ -163,9 +163,31 @@ class Combined(Entropy):
         return result
 
 
-class _BinaryMixture(VolumeFilling):
+class BinaryMixture(VolumeFilling):
+    """One species and its solvent, which share a `room`. It keeps 0 < ρ < `room`."""
+
+    def __init__(self, weight: float, room: float = 1.0) -> None:
+        super().__init__(1, weight)
+        self._room = 1.0 if room == 1 else parameter(room)
+
     def s(self, parts: Parts) -> Expr:
-        return self.weight * (sum(map(_x_log_x, parts)) + ufl.ln(2.0))
+        shares = [part / self._room for part in parts]
+        return self._room * self.weight * (sum(map(_x_log_x, shares)) + ufl.ln(2.0))
+
+    def complements(self, rho: Parts) -> list[Expr]:
+        return [self._room - rho[0]]
+
+    def parts(self, w: Parts) -> list[Expr]:
+        exponent = w[0] / self.weight
+        rising = ufl.gt(exponent, 0)
+        ratio = ufl.exp(ufl.conditional(rising, -exponent, exponent))
+        larger = self._room / (1 + ratio)
+        smaller = ratio * larger
+        return [ufl.conditional(rising, larger, smaller), ufl.conditional(rising, smaller, larger)]
+
+    def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
+        shares = {i: value / self._room for i, value in values.items()}
+        return super().excess([part / self._room for part in parts], shares)
 
 
 class Logistic(Combined):
@@ -173,7 +195,7 @@ class Logistic(Combined):
 
     def __init__(self, weights: Sequence[float] = (1.0,)) -> None:
         checked = validation.positive_list("The entropy weights", weights)
-        super().__init__(*(_BinaryMixture(1, weight) for weight in checked))
+        super().__init__(*(BinaryMixture(weight) for weight in checked))
 
 
 def is_separable(entropy: Entropy) -> bool:

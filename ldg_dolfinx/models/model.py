@@ -1,22 +1,26 @@
 """A cross-diffusion model: ∂ₜρ − div(A(ρ)∇ρ) = f(ρ), and its entropy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 import ufl
 
 from ..errors import InputError
 from ..symbolic import Data, Expr, tensor
+from .bounds import POSITIVE, Within, read_bounds
 from .entropies import Unweighted
 from .entropy import Entropy, Parts
+from .origins import Origins
 
 
 @dataclass(frozen=True)
 class Model:
     """The diffusion matrix A, the reactions f and an entropy, which sets the bounds.
 
-    Without an entropy the densities are positive, and there are as many as `species` names.
+    In place of an entropy, `bounds` may give intervals by species, as in {"u": (0, 1), "v": None}.
+    With neither, the densities are positive, and there are as many as `species` names.
     `diffusion` and `reaction` are UFL functions of any of `rho`, `x`, `t` and a problem's
     `fields`. `coercivity` may give s''A in closed form, where the product cancels near the edge.
     """
@@ -27,6 +31,7 @@ class Model:
     reaction: Data = None
     species: Sequence[str] = ()
     coercivity: Data = None
+    bounds: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.entropy is None:
@@ -48,6 +53,21 @@ class Model:
             if name in ("t", "x", "y", "z") or names.count(name) > 1:
                 raise InputError(f"The name '{name}' is taken by a coordinate or another species.")
         object.__setattr__(self, "species", names)
+        if self.bounds is not None:
+            object.__setattr__(self, "entropy", self._entropy_of_bounds())
+
+    def _entropy_of_bounds(self) -> Entropy:
+        intervals = read_bounds(self.bounds, self.species)
+        if isinstance(self.entropy, Within):  # this is a copy of a model with bounds
+            return Within(intervals, self.entropy.weights)
+        if not isinstance(self.entropy, Unweighted):
+            raise InputError("Give an entropy or bounds, but not both: the entropy sets bounds.")
+        return self.entropy if set(intervals) == {POSITIVE} else Within(intervals)
+
+    @property
+    def origins(self) -> Origins:
+        """The methods A, f and hessian_A are written in the distances from these."""
+        return self.entropy.origins if isinstance(self.entropy, Within) else Origins.zero(self.size)
 
     @property
     def size(self) -> int:
@@ -60,7 +80,10 @@ class Model:
         def both(rho: Expr, x: Expr, t: Expr, fields: Expr = None) -> Expr:
             more = {} if fields is None else {"fields": fields}
             added = tensor("The reaction", reaction, (self.size,), rho=rho, x=x, t=t, **more)
-            return self.f(list(rho), x, t, **more) + added
+            if self.reaction is None:
+                return added
+            own = tensor("The reaction", self.reaction, (self.size,), rho=rho, x=x, t=t, **more)
+            return own + added
 
         return replace(self, reaction=both)
 
@@ -78,5 +101,5 @@ class Model:
         return self._term("The coercivity", self.coercivity, 2, parts, x=x, t=t, **more)
 
     def _term(self, name: str, data: Data, rank: int, parts: Parts, **arguments: Expr) -> Expr:
-        rho = ufl.as_vector(parts[: self.size])
-        return tensor(name, data, (self.size,) * rank, rho=rho, **arguments)
+        rho = self.origins.to_user(ufl.as_vector(parts[: self.size]))
+        return self.origins.oriented(tensor(name, data, (self.size,) * rank, rho=rho, **arguments))

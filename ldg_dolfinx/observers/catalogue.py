@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from .collapse import Collapse
+from .distant_bounds import DistantBounds
 from .exhaustion import Exhaustion
 from .fields import Snapshots
 from .fluxes import Fluxes
@@ -18,6 +19,6 @@ from .variables import Variables
 
 RECORDS = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
 OBSERVERS: tuple[Callable[[Scene], Observer], ...] = (
-    *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges),
+    *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges, DistantBounds),
     *(Collapse, Exhaustion, Pace),  # last, since they may end the run
 )

@@ -1,7 +1,5 @@
 """history.csv and balance.csv: a row for each step."""
 
-import numpy as np
-
 from ..stepping.state import SUPPLIERS, History
 from .observer import Scene
 from .record import Record
@@ -14,16 +12,14 @@ class Steps(Record):
 
     def __init__(self, scene: Scene) -> None:
         species = scene.discretization.problem.model.species
-        self._species = len(species)
+        self._reported = scene.discretization.reported
         shared = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
         own = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
         super().__init__(scene, shared + own)
 
     def step(self, history: History) -> None:
         state = history.state
-        by_species = (
-            np.array([state.mass, state.lowest, state.highest]).T[: self._species].ravel().tolist()
-        )
+        by_species = self._reported(state.mass, state.lowest, state.highest).ravel().tolist()
         step = [float(state.time), float(state.dt), state.order, state.iterations]
         self.add([*step, state.entropy, state.dissipation, *by_species])
 
@@ -33,7 +29,7 @@ class Balance(Record):
 
     def __init__(self, scene: Scene) -> None:
         species = scene.discretization.problem.model.species
-        self._species = len(species)
+        self._species, self._origins = len(species), scene.discretization.physics.origins
         own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
         super().__init__(scene, ["t", *_RATES, *own])
 
@@ -41,5 +37,6 @@ class Balance(Record):
         state = history.state
         supplied = state.supplied.copy()
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
+        supplied = self._origins.rates(supplied)
         rates = [getattr(state, name) for name in _RATES]
         self.add([float(state.time), *rates, *supplied.T[: self._species].ravel().tolist()])

@@ -99,6 +99,7 @@ class Checkpoint:
         self.header = on_root(comm, self._read_header)
         self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
         self.time: float = self.header["states"][0]["time"]
+        self.upper_bounds: dict[str, float] = self.header.get("upper_bounds", {})
 
     @property
     def of_a_run(self) -> bool:

@@ -84,7 +84,8 @@ def lattice_values(own: Discretization, state: State) -> np.ndarray:
     values = [
         own.densities(state.time, p, state.W[p.cells] @ table) for p in basis.batches(lattice)
     ]
-    return np.where(own.excluded[: basis.owned, :, None], np.nan, np.concatenate(values))
+    shown = own.physics.origins.values(np.concatenate(values).mT).mT
+    return np.where(own.excluded[: basis.owned, :, None], np.nan, shown)
 
 
 def frames_of(own: Discretization, state: State) -> Frames:

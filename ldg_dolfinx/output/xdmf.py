@@ -103,9 +103,11 @@ class XdmfWriter:
             "geometry": storage.to_rows(lattice_points(basis)),
             "topology": lattice_pieces(basis, storage.rows),
         }
+        # Readers keep only the bounds that are measured from 0.
+        plain = ~self._own.physics.origins.moved
         bounds = {
-            "positive": parts.bounded[: parts.species].tolist(),
-            "shares": parts.shares.tolist(),
+            "positive": (parts.bounded[: parts.species] & plain).tolist(),
+            "shares": [row.tolist() for row in parts.shares if plain[row != 0].all()],
         }
         self._write("mesh", arrays, dimension=basis.dimension, **bounds)
 

@@ -135,12 +135,12 @@ class FacetPoints(Points):
         return np.einsum("cqji,cj->ciq", cofactors, reference[self._facets])
 
 
-def require(holds: np.ndarray, points: Points, message: str) -> None:
+def require(holds: np.ndarray, points: Points, message: str, advice: str = "") -> None:
     """Raise `message` with a place where `holds`, of shape (cells, …, points), is false."""
     if not holds.all():
         cell, *_, point = np.argwhere(~holds)[0]
         place = ", ".join(f"{x:.6g}" for x in points.x[cell, :, point])
-        raise InputError(f"{message} at x = ({place}).")
+        raise InputError(f"{message} at x = ({place}). {advice}".strip())
 
 
 def _determinant(J: np.ndarray) -> np.ndarray:

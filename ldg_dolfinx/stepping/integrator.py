@@ -19,6 +19,7 @@ from ..constants import (
 from ..data.signals import Kind
 from ..data.timeline import SAME, Timeline
 from ..discrete.discretization import Discretization
+from ..discrete.roots import Roots
 from ..discrete.sizes import Sizes
 from ..errors import SolveError, TheoryWarning, TrustWarning
 from ..jit.tracing import reads
@@ -66,7 +67,7 @@ class Integrator:
         self._names = discretization.physics.names
         self._has_laws = any(w.values or reads(w.flux.expression) for w in discretization.walls)
         self.schemes, self.selector = solver.schemes, solver.selector
-        self._stepper = Stepper(sizes, solver, guard)
+        self._stepper = Stepper(sizes, Roots(discretization), solver, guard)
         self._parabolicity = Parabolicity(discretization)
         self.end = time.end or LONGEST_RUN * float(sizes.nominal.diffusion_times.max())
         data = discretization.inventory.lasting
@@ -241,5 +242,5 @@ class Integrator:
             cause = cause or term.blame(at_bound)
         return (
             f"The solve failed at t = {state.time:.9g}: {failure.reason}, down to steps of "
-            f"{dt:.1e}.{cause or explanations.ADVICE}"
+            f"{dt:.1e}.{cause or failure.advice + explanations.ADVICE}"
         )

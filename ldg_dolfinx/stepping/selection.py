@@ -6,13 +6,16 @@ import numpy as np
 
 from ..constants import ABSENT, CONTRAST, EPSILON, HYSTERESIS, MARGIN
 from ..discrete.discretization import Discretization
+from ..discrete.flux_jumps import FluxJumps
 from ..discrete.potential import Snapshot
 from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
 from ..edge.ranges import Ranges
 from ..errors import InputError, concerning
+from ..forms.space import prefers_paper
 from ..memo import latest
-from ..parallel import any_rank
+from ..parallel import any_rank, largest
+from ..spaces.reductions import extremes
 from .state import State
 
 
@@ -27,14 +30,13 @@ class SchemeSelector:
         self._parts, self._walls, self._scheme = physics.parts, sizes.walls, space.scheme
         self._epsilon, self._ranges = space.regularization, ranges
         self._rough = discretization.rough
+        self._flux_jumps = FluxJumps(discretization) if physics.drifts else None
         # Smooth data in a closed domain stay as resolved as they start, or the estimate warns.
         first = ranges(discretization.initial.moments, sizes.first, 0.0)
         excess = ((first.stored - first.vouched) / first.sizes)[:, : physics.fields.first].max()
         fed = bool(discretization.walls) and not physics.manufactured
         self._may_jump = fed or ranges.tolerance == MARGIN or excess > HYSTERESIS * ranges.tolerance
-        options = (self._epsilon, space.regularization_type, space.penalty, space.quadrature_degree)
-        given = any(option is not None for option in options)
-        self.prefers_paper = space.scheme == "paper" or (space.scheme == "auto" and given)
+        self.prefers_paper = prefers_paper(space)
         self.paper_in_vacuum = self.prefers_paper and sizes.extent.touches_edge
         needed = self.paper_in_vacuum and self._epsilon is None
         self.level = EPSILON * needed if self.prefers_paper else None
@@ -46,6 +48,10 @@ class SchemeSelector:
 
         self._bounded = np.flatnonzero(physics.bounded).tolist()
         self._potential, self._w = discretization.potential, sizes.nominal.w
+        self._basis, self._jumping = basis, np.zeros(physics.size, bool)
+        if physics.has_potential and not physics.fields:  # those have a rule of their own
+            jumps = self._potential.jumps(discretization.faces, self._w).any(axis=0)
+            self._jumping = (largest(basis.comm, jumps) > 0) & physics.bounded[: physics.size]
 
     def takes_edge(self, state: State, scales: Scales, time: float) -> bool:
         """For a step to `time` that starts from `state`, or has led to it."""
@@ -61,6 +67,7 @@ class SchemeSelector:
             # Each change of scheme jolts the inflows, which a variable's error control would see.
             or (state.edge and len(state.variables) > 0)
             or self._meets_rough_diffusion(state, scales, time)
+            or self._meets_flux_jump(state, scales, time)
             or margin * self._contrast(state, scales, time) > CONTRAST
             or (
                 (self._may_jump or state.edge)
@@ -124,6 +131,12 @@ class SchemeSelector:
         ends = np.minimum(state.lowest, low), np.maximum(state.highest, high)
         return self._rough.jumps or bool(self._rough.are_met(*ends, scales.density).any())
 
+    def _meets_flux_jump(self, state: State, scales: Scales, time: float) -> bool:
+        """Only the edge scheme damps the false shocks that can stand at one."""
+        if self._flux_jumps is None:
+            return False
+        return any_rank(self._comm, self._flux_jumps.unresolved(state.U, scales, time).any())
+
     def _overshoot(self, state: State) -> float:
         """How far a density passes all that the cells vouch for, relative to its size."""
         *_, sizes, vouched, stored = self._ranges(state.U, state.scales, state.time)
@@ -136,7 +149,19 @@ class SchemeSelector:
     def _contrast(self, state: State, scales: Scales, time: float) -> float:
         ratios = self._ratios(state, scales, time)
         allowances = self._allowances(self._potential.at(time))
-        return max([1.0, *[ratios[j] / allowances[j] for j in self._bounded]])
+        contrasts = [ratios[j] / allowances[j] for j in self._bounded]
+        return max([1.0, *contrasts, *self._of_entropy_variables(state)])
+
+    def _of_entropy_variables(self, state: State) -> list[float]:
+        """The contrast that w shows, for the species whose potential jumps.
+
+        The jump's allowance would excuse a density that falls steeply towards the poorer side.
+        """
+        if not self._jumping.any():
+            return []
+        w = self._basis.at_points(state.W, self._basis.samples[1])
+        spans = largest(self._comm, extremes(w)).sum(axis=0) / self._w
+        return np.exp(spans[self._jumping]).tolist()
 
     @latest
     def _allowances(self, potential: Snapshot) -> list[float]:

@@ -13,6 +13,7 @@ from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
 from ..edge.operator import EdgeOperator
+from ..models.bounds import how_to_free
 from ..terms.context import NO_VARIABLES, PLAIN, Context, Easing, Stage
 from ..terms.term import Evaluation
 from . import formulas
@@ -68,8 +69,11 @@ class Cause(Enum):
 
 
 class Failure(NamedTuple):
+    """`advice` is for the user, if the run ends for this `reason`."""
+
     cause: Cause
     reason: str = ""
+    advice: str = ""
 
 
 class Solved(NamedTuple):
@@ -166,7 +170,8 @@ class StageSolver:
         work: Counter[str],
     ) -> Solved | Failure:
         start = old.start
-        context = Context(task.time, task.scales, task.tau, start, task.easing, _extrapolated(task))
+        variables = _extrapolated(task, self.physics.least_variables)
+        context = Context(task.time, task.scales, task.tau, start, task.easing, variables)
         reach = self.schemes.reach(task.edge, context, sturdy=task.sturdy)
         newton = self.schemes.newton(task.edge, task.scales, reach)
         operator = newton.operator
@@ -214,21 +219,22 @@ class StageSolver:
     def _beyond(self, shares: np.ndarray) -> Failure | None:
         """If a part's share exceeds 1."""
         part = int(shares.argmax())
-        name = self.physics.names[np.abs(self.physics.parts.slopes[part]).argmax()]
-        return (
-            Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds")
-            if shares[part] > 1
-            else None
-        )
+        if not shares[part] > 1:
+            return None
+        species = int(np.abs(self.physics.parts.slopes[part]).argmax())
+        name = self.physics.names[species]
+        at_zero = part == species and not self.physics.origins.moved[species]
+        advice = how_to_free(name) if at_zero else "If it may go further, widen its bounds."
+        return Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds", f" {advice}")
 
 
-def _extrapolated(task: Task) -> np.ndarray:
+def _extrapolated(task: Task, least: np.ndarray) -> np.ndarray:
     """A guess of the variables."""
     if task.variable_history is None:
         return NO_VARIABLES
     near = task.near[: task.sources + 1]
     weights = formulas.extrapolations(task.time, tuple([state.time for state in near]))[-1]
-    return weights @ [state.variables for state in near]
+    return np.maximum(weights @ [state.variables for state in near], least)
 
 
 def _unconstrained(

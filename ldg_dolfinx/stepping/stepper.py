@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constants import FLATTENING, LARGEST_RATIO
+from ..discrete.roots import Roots
 from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
 from ..parallel import any_rank
@@ -56,13 +57,16 @@ class Attempt(NamedTuple):
 
 
 class Stepper:
-    def __init__(self, sizes: Sizes, solver: StageSolver, guard: EntropyGuard) -> None:
-        self._sizes, self._solver, self.guard = sizes, solver, guard
+    def __init__(
+        self, sizes: Sizes, roots: Roots, solver: StageSolver, guard: EntropyGuard
+    ) -> None:
+        self._sizes, self._roots, self._solver, self.guard = sizes, roots, solver, guard
 
     def step(self, attempt: Attempt) -> Step | Failure:
         """If the entropy rises, the order must be lowered. At order 1 the step is solved again to
         the tight tolerance, and then with its fronts flattened."""
         past, order = attempt.past, attempt.order
+        self._roots.follow(past[0].scales, past[0].variable_record, attempt.time)
         self._solver.physics.hold(past[0].variables)
         # The step before counts too, as a signed species may pass through zero.
         peaks = np.maximum(past[0].peaks, past[:2][-1].peaks)

@@ -5,16 +5,24 @@ from typing import Any
 import numpy as np
 
 from ..discrete.discretization import Discretization, discretize
+from ..discrete.upper_bounds import discretize_with_bounds, kept_bounds
 from ..errors import InputError
 from ..parallel import any_rank
 from ..problem import Problem
+
+
+class BoundsDiffer(InputError):
+    """The changed problem lacks an upper bound that the solver found in the first one."""
 
 
 def perturbed(first: Discretization, problem: Problem) -> Discretization:
     """Its arrays fit those of the `first`. Its mesh may be stretched."""
     if not isinstance(problem, Problem):
         raise InputError(f"The function of the parameters must return a Problem, not {problem!r}.")
-    other = discretize(problem, first.space, first.faces)
+    kept = kept_bounds(first.problem.model)
+    other = (discretize_with_bounds if kept else discretize)(problem, first.space, first.faces)
+    if kept_bounds(other.problem.model).keys() != kept.keys():
+        raise BoundsDiffer
     same = map(np.array_equal, _layout(first), _layout(other))
     if any_rank(first.basis.comm, not all(same)):
         raise InputError(

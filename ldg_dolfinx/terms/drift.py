@@ -7,12 +7,14 @@ import ufl
 
 from ..algebra.blocks import Blocks, as_pairs
 from ..discrete.discretization import Discretization
+from ..discrete.flux_jumps import FluxJumps
 from ..discrete.scales import Scales
 from ..forms import drift
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
 from ..jit.tracing import reads, varies
 from ..memo import latest
+from ..spaces import reference
 from ..symbolic import Expr, entries, finite
 from .context import Start
 from .faces import Densities, FaceFlux
@@ -22,6 +24,9 @@ from .term import FLOW, Point, Term
 _DAMPING = 3.0
 """Of the rate at which waves cross a cell, for jumps of the whole size. Buckley and Leverett's
 shock needs about 1, and more than that only spreads it."""
+_AT_FLUX_JUMPS = 30.0, 0.03
+"""Where the flux jumps, a cell is damped so many times more once its highest modes have this share
+of the size. That flattens it to a per cent, and the highest modes of a smooth flow are far less."""
 
 
 class Drift(Term):
@@ -73,6 +78,11 @@ class ShockDamping(Term):
     Without it, a polynomial can carry a shock that no viscosity would leave, if the flux is not
     convex. The jumps of a smooth solution are of order p + 1, and so is this term. It follows Lu,
     Liu and Shu (SIAM J. Numer. Anal. 59, 2021).
+
+    Where the flux jumps in space, a polynomial can hold a false standing shock with no jump on any
+    face. Such a cell is flattened by its own highest modes. Its mean then stands for the density
+    within the viscous layer, as in the monotone schemes of Karlsen and Towers (J. Hyperbolic
+    Differ. Equ. 14, 2017), which converge to the limit of vanishing diffusion.
     """
 
     account = FLOW
@@ -81,6 +91,8 @@ class ShockDamping(Term):
         self._own, basis = own, own.basis
         means = own.mass[:, :, :1] * own.averages[: basis.owned, None] / basis.constant
         self._modes, self._rows = own.mass - means, list(own.physics.drifts)
+        self._flux_jumps = FluxJumps(own)
+        self._highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
 
     def residual(self, point: Point, ledger: np.ndarray) -> np.ndarray | None:
         if (start := point.context.start) is None:
@@ -103,17 +115,24 @@ class ShockDamping(Term):
         first, second = (P[faces.cells[:, k]] @ faces.tables[faces.views[:, k]] for k in (0, 1))
         jumps, sums = np.abs(first - second).mean(axis=2) * ~own.closed, np.zeros(P.shape[:2])
         np.add.at(sums, faces.cells, jumps[:, None] / scales.density)
-        shares = own.basis.sum_ghosts(sums)
+        shares = own.basis.sum_ghosts(sums) + self._at_flux_jumps(start, scales, time)
         for members in own.physics.parts.shares != 0:  # or their room would not be damped
             shares[:, members] = shares[:, members].max(axis=1, keepdims=True)
         return _DAMPING * shares * own.crossing(own.drift_speeds(scales.density, time))
+
+    def _at_flux_jumps(self, start: Start, scales: Scales, time: float) -> np.ndarray:
+        own, (most, saturation) = self._own, _AT_FLUX_JUMPS
+        modes = own.basis.constant * own.stored(start.U)[..., self._highest]
+        roughness = np.linalg.norm(modes, axis=2) / scales.density
+        unresolved = self._flux_jumps.unresolved(start.U, scales, time)
+        return most * unresolved * np.minimum(roughness / saturation, 1)
 
 
 def _fluxes(physics: Physics, densities: Densities, X: list[Expr]) -> list[Expr]:
     rho, seen = (f(X, physics.potential) for f in (densities.carried, densities.seen))
     still = ufl.zero(physics.dimension)
     return [
-        rho[i] * drift.velocity(physics, i, seen) if i in physics.drifts else still
+        drift.flux(physics, i, rho[i], seen) if i in physics.drifts else still
         for i in range(physics.size)
     ]
 

@@ -113,7 +113,8 @@ class Flow(Term):
         sums = basis.sum_ghosts(sums)
         fastest = largest(basis.comm, velocity.speeds.max(0, initial=0))
         noise = np.outer(basis.volumes, SOLENOIDAL * fastest / point.context.scales.length)
-        return -means * sums * (np.abs(sums) > noise)
+        origins = self._discretization.physics.origins
+        return -origins.rates(origins.values(means)) * sums * (np.abs(sums) > noise)
 
     def blame(self, at_bound: bool) -> str:
         return (
@@ -145,8 +146,13 @@ def _leaving(physics: Physics) -> list[Expr]:
     return [ufl.as_vector([leaving(v, physics.normal) for v in physics.moving])]
 
 
+def _carried(physics: Physics, densities: Densities, X: list[Expr], potential: Expr) -> list[Expr]:
+    own = densities.carried(X, potential)
+    return [physics.origins.carried(i, rho) for i, rho in enumerate(own)]
+
+
 def _values(physics: Physics, densities: Densities, X: Expr) -> list[Expr]:
-    return [ufl.as_vector(densities.carried(entries(X), physics.potential))]
+    return [ufl.as_vector(_carried(physics, densities, entries(X), physics.potential))]
 
 
 def _slopes(physics: Physics, densities: Densities, pairs: list, X: Expr) -> list[Expr]:
@@ -156,7 +162,7 @@ def _slopes(physics: Physics, densities: Densities, pairs: list, X: Expr) -> lis
 def _upwind(
     physics: Physics, densities: Densities, first: Expr, second: Expr, V: Expr, rates: Expr
 ) -> list[Expr]:
-    sides = densities.carried(first, V[0, :]), densities.carried(second, V[1, :])
+    sides = [_carried(physics, densities, X, V[k, :]) for k, X in enumerate((first, second))]
     return [
         upwind(rates[:, i], [side[i] for side in sides]) if i in physics.velocities else 0
         for i in range(physics.size)

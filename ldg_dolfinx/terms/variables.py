@@ -53,7 +53,8 @@ class VariableEquations:
         if last.inflows is None:
             return last.equations
         lost = self._shares * self._masses(operator, stage, solution) / stage.context.tau
-        values = self._meter.with_inflows(last.values, last.inflows + lost)
+        inflows = last.inflows + self._own.physics.origins.rates(lost)
+        values = self._meter.with_inflows(last.values, inflows)
         return self._defects(stage, solution, values)
 
     def magnitudes(self, found: Evaluation, values: np.ndarray) -> np.ndarray:

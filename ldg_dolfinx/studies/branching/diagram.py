@@ -110,8 +110,8 @@ class Recorder:
         self._lowest = self._means(point.z)
         if not self.admits(point.z):
             raise Lost(self.vanishing())
-        state, integrals, error = self._state(point)
-        value, N = self._family.value(point.share), len(self._species)
+        state, reported, integrals, error = self._state(point)
+        value = self._family.value(point.share)
         if error > _UNRESOLVED and self._rows[POINTS]:
             raise Lost(f"the mesh is too coarse, with an estimated error of {error:.0%}")
         if error > LEVEL and not self._warned:
@@ -126,8 +126,8 @@ class Recorder:
                 "The mesh is too coarse for a mode that grows at the start, so branch points may "
                 "be missed. Halve the cells."
             )
-        numbers = np.stack([state.mass, state.lowest, state.highest], axis=1)[:N].ravel()
-        numbers = np.r_[numbers, integrals, state.variables, self._walker.inflows(point).ravel()]
+        inflows = self._walker.inflows(point).ravel()
+        numbers = np.r_[reported.ravel(), integrals, state.variables, inflows]
         self._store(state, value)
         count = point.spectrum.unstable if unstable is None else unstable
         self._append(POINTS, [self.count, value, count, *numbers.tolist()])
@@ -187,15 +187,20 @@ class Recorder:
         low, high = largest(self._comm, np.max([-means, np.abs(means)], axis=1, initial=-np.inf))
         return np.where(parts.bounded, -low * (high > NEGLIGIBLE**3), 1)
 
-    def _state(self, point: Point) -> tuple[State, np.ndarray, float]:
-        """With the integrals, and the estimate of its error in space."""
+    def _state(self, point: Point) -> tuple[State, np.ndarray, np.ndarray, float]:
+        """With its reported masses and extremes, its integrals, and its error in space."""
         at, scales = self._equations.unknowns(point.z), self._family.scales
         members, weights, _ = zip(*self._equations.members(point.z), strict=True)
-        states, integrals, supplied = [], [], np.zeros((3, at.X.shape[1]))
+        states, reported, integrals, supplied = [], [], [], np.zeros((3, at.X.shape[1]))
         for member in members:
             found = member.evaluate(at)
             stage = Stage(replace(found.point.context, tau=0.0), at.X)
             states.append(self._tools_of(member)[0].state(member.operator, found, stage, supplied))
+            reported.append(
+                member.discretization.reported(
+                    states[-1].mass, states[-1].lowest, states[-1].highest
+                )
+            )
             integrals.append(member.integrals(found))
         nearest = int(np.argmax(weights))
         blend: dict[str, Any] = {
@@ -216,7 +221,8 @@ class Recorder:
         )
         self.errors = np.maximum(self.errors, (in_cells[1] / contents).max(axis=1))
         error = float(np.sqrt(errors / sizes).max())
-        return own._replace(time=1.0, **blend), np.dot(weights, integrals), error
+        state = own._replace(time=1.0, **blend)
+        return state, np.tensordot(weights, reported, 1), np.dot(weights, integrals), error
 
     def _tools_of(self, member: Member) -> tuple[Diagnostics, Estimator]:
         if id(member) not in self._tools:

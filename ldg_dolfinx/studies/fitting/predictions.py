@@ -18,7 +18,7 @@ from ...result import Result
 from ...run import Run, prepared
 from ...stepping.options import Solver, Time
 from ...symbolic import Data
-from ..perturbed import perturbed
+from ..perturbed import BoundsDiffer, perturbed
 from .measurements import Measurements
 from .tangents import Tangents
 
@@ -100,9 +100,21 @@ class Predictor:
         self, data: Measurements, values: np.ndarray, units: np.ndarray | None = None
     ) -> Prediction:
         """With the parameters' `units`, the slopes are found too."""
+        try:
+            return self._predict(self._setup, data, values, units)
+        except BoundsDiffer:
+            return self._predict(self._without_upper_bounds, data, values, units)
+
+    def _without_upper_bounds(self, values: np.ndarray) -> tuple[Problem, Mapping[str, Data]]:
+        problem, integrals = self._setup(values)
+        return replace(problem, model=replace(problem.model, bounds={})), integrals
+
+    def _predict(
+        self, setup: Setup, data: Measurements, values: np.ndarray, units: np.ndarray | None
+    ) -> Prediction:
         steady = self._time.control == "steady"
         time, output = until(data, self._time)
-        problem, integrals = self._setup(values)
+        problem, integrals = setup(values)
 
         def wants_fluxes(t: float) -> bool:
             times = data.times[data.kinds == "fluxes"]
@@ -112,7 +124,7 @@ class Predictor:
             steps = np.zeros(0) if units is None else _change(run, data) * units
             readers, others = [_Reader(run.discretization, integrals, data)], []
             for step, unit in zip(steps, np.eye(len(values)), strict=False):
-                problem, integrals = self._setup(values + step * unit)
+                problem, integrals = setup(values + step * unit)
                 others.append(perturbed(run.discretization, problem))
                 readers.append(_Reader(others[-1], integrals, data))
             tangents = Tangents(others, run, wants_fluxes)

@@ -1,0 +1,87 @@
+"""The cells at which the flux of a velocity of the densities jumps in space."""
+
+import basix
+import numpy as np
+import ufl
+
+from ..constants import JUMP
+from ..forms import drift
+from ..forms.physics import Physics
+from ..memo import latest
+from ..spaces import reference
+from ..spaces.points import Points
+from ..symbolic import Expr, entries
+from .discretization import Discretization
+from .scales import Scales
+
+_STATES = (0.2, 0.5, 0.9)
+"""The shares of the sizes at which the velocity is compared."""
+_DEGREE = 4
+"""Within a cell, a smooth velocity is near a polynomial of this degree."""
+_MISFIT = 1e-3
+"""Of the velocity: what that polynomial may miss. It is far more than that of a resolved one."""
+
+
+class FluxJumps:
+    """The jump may be the velocity's or the weight's, on a face or within a cell."""
+
+    def __init__(self, own: Discretization) -> None:
+        self._own, basis = own, own.basis
+        self._kernel = own.physics.kernel(_velocities, (own.physics.size,))
+        self._diffusivities = own.physics.kernel(_diffusivities, (own.physics.size,))
+        self._centres = basis.centres(basis.cells)
+        self._nodes = reference.quadrature(basis.cell, 3 * _DEGREE)[0]
+        kind = basix.PolynomialType.legendre
+        table = basix.tabulate_polynomials(kind, basis.cell, _DEGREE, self._nodes)
+        self._misfit = np.eye(len(self._nodes)) - np.linalg.pinv(table) @ table
+
+    def unresolved(self, U: np.ndarray, scales: Scales, time: float) -> np.ndarray:
+        """By owned cell and species, from 0 to 1: whether a jump's viscous layer is thinner than
+        the cell can show, in the state with the moments U."""
+        own, basis = self._own, self._own.basis
+        jumps = self._cells(scales, time if self._kernel.reads_time else 0.0)
+        if not jumps.any():
+            return np.zeros(jumps.shape)
+        means = basis.integrals(U) / own.volumes[:, None]
+        (A,) = self._diffusivities(self._centres, means[..., None], at=time)
+        spacing = basis.diameters[: basis.owned, None] / (basis.degree + 1)
+        peclet = own.drift_speeds(scales.density, time) * spacing / np.fmax(A[..., 0], 0)
+        return jumps * np.clip(np.nan_to_num(peclet) - 1, 0, 1)
+
+    @latest
+    def _cells(self, scales: Scales, time: float) -> np.ndarray:
+        """By owned cell and species, whether it holds a jump or touches one."""
+        own, basis, faces = self._own, self._own.basis, self._own.faces
+        found = np.zeros((basis.local, own.physics.size))
+        if not self._kernel.needs_places:
+            return found[: basis.owned] > 0
+        sizes = scales.density / (own.physics.parts.shares @ scales.density).max(initial=1)
+
+        def sample(points: Points) -> np.ndarray:
+            """As (cell, species, state and direction, point)."""
+            ones = np.ones_like(points.x[:, :1])
+            states = [share * sizes[:, None] * ones for share in _STATES]
+            return np.concatenate([self._kernel(points, rho, at=time)[0] for rho in states], axis=2)
+
+        for points in basis.batches(self._nodes):
+            values = sample(points)
+            found[points.cells] = _peaks(values @ self._misfit) > _MISFIT * _peaks(values)
+        first, second = (sample(faces.points(side)) for side in (0, 1))
+        jumps = (_peaks(first - second) > JUMP * _peaks(first)) & ~own.closed
+        np.add.at(found, faces.cells, jumps[:, None])
+        return basis.sum_ghosts(found) > 0
+
+
+def _peaks(values: np.ndarray) -> np.ndarray:
+    return np.abs(values).max(axis=(2, 3))
+
+
+def _diffusivities(physics: Physics, rho: Expr) -> list[Expr]:
+    A = physics.stretch * physics.diffusion(entries(rho))
+    return [ufl.as_vector([A[i, i] for i in range(physics.size)])]
+
+
+def _velocities(physics: Physics, rho: Expr) -> list[Expr]:
+    still = ufl.zero(physics.dimension)
+    own = {i: drift.velocity(physics, i, entries(rho)) for i in physics.drifts}
+    return [ufl.as_tensor([own.get(i, still) for i in range(physics.size)])]

@@ -1,0 +1,125 @@
+"""Variables under a root that ends where they are 0, as in Sieverts' and Freundlich's laws.
+
+Such a law has an infinite slope at 0, round which Newton's method circles. It is undefined below,
+where the error in space may take an empty bath. So the formulas see a variable's first small
+values bent, such that its root sets in smoothly, and they see 0 in place of a small dip.
+"""
+
+import itertools
+from functools import partial
+
+import numpy as np
+
+from ..constants import MARGIN, RAMP
+from ..data.graph import TIME, Node, walk
+from ..data.inventory import Datum
+from ..data.program import Program
+from ..memo import latest
+from ..parallel import largest
+from .discretization import Discretization
+from .measures import Meter
+from .scales import Scales
+
+_WIDTH = RAMP**2
+"""Of the variable's size, as for the root of a density."""
+_LEVELS = np.logspace(-40, 40, 81)
+"""A variable's size is sought among these, which covers any usual units."""
+
+
+class Roots:
+    """`follow` sets what the physics shows of the variables. Without any root it does nothing."""
+
+    def __init__(self, own: Discretization) -> None:
+        count, self._own = len(own.problem.variables), own
+        self._powers, self._undefined = np.zeros(count), np.zeros(count, bool)
+        formulas = [root for datum in own.inventory.lasting for root in datum.roots]
+        for node in walk(formulas if count else []):
+            if node.kind in ("sqrt", "power"):
+                self._examine(node)
+        # A balance must see its own variable as it is, so that one is kept from falling below 0.
+        balanced = ~own.physics.have_rates
+        own.physics.least_variables[balanced & self._undefined] = 0
+        self._powers[balanced] = 0
+        self._meter = Meter(own, own.variables) if own.variables and self._powers.any() else None
+
+    def follow(self, scales: Scales, record: np.ndarray, time: float) -> None:
+        """Take the sizes for a step to `time`. `record` has the largest values so far."""
+        if not self._meter:
+            return
+        sizes = np.minimum(self._attainable(self._meter, scales, time), self._felt(scales))
+        sizes = np.maximum(sizes, record)
+        self._own.physics.bend = lambda variables: self._bent(variables, sizes)
+
+    def _examine(self, root: Node) -> None:
+        """Note the power of a root whose argument is 0 where a variable is, and grows with it."""
+        base, *exponent = root.operands
+        power = exponent[0].detail if exponent and exponent[0].kind == "number" else 0.5
+        if power < 0 or not power % 1:
+            return
+        program = Program([base])
+        for variable in (node for node in program.nodes if node.kind == "variable"):
+            below, at_zero, above = (
+                program.bounds({}, {variable: (np.float64(value),) * 2})[base]
+                for value in (-1, 0, 1)
+            )
+            if at_zero[0] == at_zero[1] == 0 and above[1] > 0:
+                k = variable.detail
+                self._powers[k] = min(self._powers[k] or 1, power)
+                self._undefined[k] |= below[0] < 0
+
+    def _bent(self, variables: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        bent = variables.copy()
+        for k in np.flatnonzero(self._powers):
+            width = _WIDTH * sizes[k]
+            if 0 < variables[k] < width:
+                share = variables[k] / width
+                bent[k] = width * (share**2 * (2 - share)) ** (1 / self._powers[k])
+            elif self._undefined[k] and -MARGIN * sizes[k] <= variables[k] < 0:
+                bent[k] = 0
+        return bent
+
+    def _attainable(self, meter: Meter, scales: Scales, time: float) -> np.ndarray:
+        """How far the rates could move the variables by then, with the densities at their sizes."""
+        duration = min(time, float(scales.diffusion_times.min()))
+        values = meter.sizes(scales, duration, duration)
+        rates = meter.formula(time, np.c_[0 * values, np.diag(values)])
+        return duration * np.nan_to_num(np.abs(rates), posinf=0).max(axis=1)
+
+    @latest
+    def _felt(self, scales: Scales) -> np.ndarray:
+        """By variable, the least value that changes a law as much as the densities' sizes do.
+
+        A small bath fills up to about this, however much the domain could give it.
+        """
+        own, inventory = self._own, self._own.inventory
+        laws: list[tuple[Datum, float | None]] = [
+            (inventory.datum("boundary value", value, wall.facets), scales.density[i])
+            for wall in own.walls
+            for i, value in wall.values.items()
+        ]
+        laws += [(datum, None) for datum in (*inventory.fluxes, inventory.reaction)]
+        felt = np.zeros((len(self._powers), len(_LEVELS)), bool)
+        for k, (datum, size) in itertools.product(np.flatnonzero(self._powers).tolist(), laws):
+            sample = partial(self._sample, datum, k, scales.time)
+            empty, full = (sample(0 * _LEVELS, share * scales.density) for share in (0, 1))
+            change = np.abs(sample(_LEVELS, scales.density) - full)
+            reference = np.abs(full - empty) if size is None else size
+            felt[k] |= ((change >= reference) & (reference > 0)).any(axis=(0, 2))
+        return np.where(largest(own.basis.comm, felt) > 0, _LEVELS, np.inf).min(axis=1)
+
+    def _sample(
+        self, datum: Datum, k: int, time: float, levels: np.ndarray, densities: np.ndarray
+    ) -> np.ndarray:
+        """A datum as (entry, level of variable k, cell), with the other variables as they stand."""
+        program, variables = Program(datum.roots), self._own.physics.variables
+        fields = program.fields_at(datum.points(self._own.basis))
+        inputs = {key: values[:, 0] for key, values in fields.items()}
+        inputs |= dict(enumerate(densities)) | {TIME: np.float64(time)}
+        known = {
+            node: levels[:, None] if node.detail == k else variables[node.detail]
+            for node in program.nodes
+            if node.kind == "variable"
+        }
+        values = program.values(inputs, known)
+        _, *entries = np.broadcast_arrays(levels[:, None], *(values[root] for root in datum.roots))
+        return np.array(entries)

@@ -1,0 +1,190 @@
+"""The upper bounds that a model keeps by itself, although its author has stated none.
+
+A polynomial overshoots beside a front. Beyond such a bound a model may say anything, and
+Barkley's, for one, runs away. So the solver keeps the bound as if it had been stated.
+
+A level counts if the species' reaction, diffusivity or velocity ends there, and if interval
+arithmetic shows that no term of the problem can carry the species across it.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import basix
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..constants import ABSENT, MARGIN
+from ..data.graph import TIME, Node, On, walk
+from ..data.program import Program
+from ..errors import InputError
+from ..forms.space import Space, prefers_paper
+from ..jit.rewriting import constants_of
+from ..models.bounds import POSITIVE, Within
+from ..models.entropies import Boltzmann, Unweighted
+from ..models.model import Model
+from ..parallel import largest
+from ..problem import Problem
+from ..spaces.faces import Faces
+from ..spaces.points import Points
+from .discretization import Discretization, discretize
+from .initial import ROUND_OFF
+from .mobility import states_up_to
+
+_LEVELS = np.geomspace(0.5, 1e30, 400)
+"""Where a law's end is sought, in units of the data's peak, which may be that of a tiny seed."""
+_SECTIONS = 64
+"""A gap with such an end is divided into so many parts at a time."""
+_BOXES = 2000
+"""Cells in one batch, so that its arrays by level and cell stay small."""
+
+
+class _Kept(Within):
+    """The entropy of bounds that the solver has found."""
+
+
+def discretize_with_bounds(
+    problem: Problem,
+    space: Space,
+    like: Faces | None = None,
+    stored: Mapping[str, float] | None = None,
+) -> Discretization:
+    """Discretize a problem with its upper bounds, or with those that a checkpoint `stored`."""
+    own = discretize(problem, space, like)
+    for name, level in (stored or {}).items():
+        if not _Species(own, own.physics.names.index(name)).keeps(level):
+            raise InputError(
+                f"The stored run kept '{name}' below {level:g}, which this model or its data do "
+                "not. Undo the change, or start in another folder."
+            )
+    bounds = find_upper_bounds(problem.model, own) if stored is None else stored
+    return discretize(with_upper_bounds(own.problem, bounds), space, own.faces) if bounds else own
+
+
+def with_upper_bounds(problem: Problem, bounds: Mapping[str, float]) -> Problem:
+    """Give a problem that has its weights an entropy that also keeps these bounds."""
+    model = problem.model
+    if not bounds or not isinstance(model.entropy, Boltzmann):
+        return problem
+    intervals = [(0.0, bounds[name]) if name in bounds else POSITIVE for name in model.species]
+    entropy = _Kept(intervals, [float(weight) for weight in model.entropy.weights])
+    return replace(problem, model=replace(model, entropy=entropy))
+
+
+def kept_bounds(model: Model) -> dict[str, float]:
+    """The upper bounds that the solver has added to a model, by species."""
+    if not isinstance(model.entropy, _Kept):
+        return {}
+    pairs = zip(model.species, model.entropy.intervals, strict=True)
+    return {name: high for name, (_, high) in pairs if np.isfinite(high)}
+
+
+def _states_no_bounds(model: Model) -> bool:
+    return isinstance(model.entropy, Unweighted) and model.bounds is None
+
+
+def find_upper_bounds(model: Model, own: Discretization) -> dict[str, float]:
+    """By species' name. `own` was made of a problem with the user's `model`."""
+    problem, physics = own.problem, own.physics
+    # The paper's scheme cannot start from data at a bound.
+    if not _states_no_bounds(model) or prefers_paper(own.space):
+        return {}
+    laws = [physics.A, physics.f, own.source, *(wall.flux for wall in own.walls)]
+    data = [value for wall in own.walls for value in wall.values.values()]
+    changeable = constants_of(*(law.expression for law in laws), *data)
+    if problem.manufacture or changeable:
+        return {}
+    found = {name: _Species(own, i).upper_bound() for i, name in enumerate(model.species)}
+    return {name: level for name, level in found.items() if level is not None}
+
+
+class _Species:
+    """The terms of one species' equation, as graphs. All ranks use it together."""
+
+    def __init__(self, own: Discretization, i: int) -> None:
+        physics, inventory = own.physics, own.inventory
+        self._own, self._i = own, i
+        A = np.reshape(np.array(inventory.diffusive[0].roots), (physics.size, physics.size))
+        self._diffusivity, self._reaction = A[i, i], inventory.reaction.roots[i]
+        self._cross_diffusion = [*np.delete(A[i], i), *np.delete(A[:, i], i)]
+        drift = physics.drifts.get(i)
+        self._velocity = inventory.graphs(drift.expression) if drift else []
+        walls = [wall for wall in own.walls if i in wall.values]
+        self._values = [inventory.graphs(wall.values[i])[0] for wall in walls]
+        self._fluxes = [flux.roots[i] for flux in inventory.fluxes]
+
+    def upper_bound(self) -> float | None:
+        """The lowest level at which one of its laws ends, and which it keeps."""
+        if not (self._is_plain() and np.isfinite(self._peak)):
+            return None
+        graphs = self._own.inventory.graphs
+        backwards = [graphs.operation("product", graphs.number(-1.0), v) for v in self._velocity]
+        laws = [self._reaction, self._diffusivity, *self._velocity, *backwards]
+        ends = [end for law in laws for others in (0, np.inf) for end in self._ends(law, others)]
+        return next((end for end in sorted(ends) if self.keeps(end)), None)
+
+    def keeps(self, level: float) -> bool:
+        """Whether the data stay below a level, and nothing raises the species there."""
+        if self._peak > level * (1 + ROUND_OFF / 2):
+            return False
+        graphs = self._own.inventory.graphs
+        gain = graphs.operation("sum", self._reaction, graphs(self._own.source())[self._i])
+        speeds = [graphs.operation("abs", v) for v in self._velocity]
+        return all(self._highest(law, [level])[0] <= 0 for law in (gain, *self._fluxes, *speeds))
+
+    @cached_property
+    def _peak(self) -> float:
+        """Of the initial datum and the walls' values."""
+        return max(
+            [self._own.initial.highest[self._i], *(self._highest(v)[0] for v in self._values)]
+        )
+
+    def _is_plain(self) -> bool:
+        """Whether the entropy has no part in its equation, and nothing else can heap it up."""
+        own, i = self._own, self._i
+        crossing = {name for sheet in own.sheets for name in sheet.membrane.flux}
+        others = [*self._cross_diffusion, own.inventory.potential.roots[i]]
+        return (
+            all(node.kind == "number" and node.detail == 0 for node in others)
+            and i not in own.physics.velocities
+            and i not in own.physics.fields.drifts[:, 0]
+            and own.physics.names[i] not in crossing
+        )
+
+    def _ends(self, law: Node, others: float) -> list[float]:
+        """The levels at which a law stops being positive, with the other species up to `others`."""
+        if not any(node.kind == "input" and node.detail == self._i for node in walk([law])):
+            return []
+
+        def gaps(levels: np.ndarray) -> list[np.ndarray]:
+            """The pairs of neighbouring levels between which it does."""
+            positive = self._highest(law, levels, others) > 0
+            return [levels[k : k + 2] for k in np.flatnonzero(positive[:-1] & ~positive[1:])]
+
+        ends = []
+        for gap in gaps((self._peak or 1.0) * _LEVELS):
+            while np.nextafter(gap[0], np.inf) < gap[1]:
+                gap = gaps(np.linspace(gap[0], gap[1], _SECTIONS))[0]
+            if self._highest(law, [gap[0] * (1 - MARGIN)], others) > ABSENT:  # not an underflow
+                ends.append(float(gap[1]))
+        return ends
+
+    def _highest(self, law: Node, levels: ArrayLike = (0.0,), others: float = np.inf) -> np.ndarray:
+        """Bound a law in all cells and at all times, for each of the species' own `levels`.
+
+        The other species may be anything up to `others`.
+        """
+        program, basis, physics = Program([law]), self._own.basis, self._own.physics
+        own = np.array(levels)[:, None]
+        inputs = states_up_to(physics, np.full(physics.size, others))
+        inputs |= {self._i: (own, own), TIME: (np.zeros(1), np.full(1, np.inf))}
+        cells = basis.cells if On.SPACE in law.depends else basis.cells[:1]
+        highest = np.full(len(own), -np.inf)
+        for first in range(0, len(cells), _BOXES):
+            corners = Points(basis.mesh, cells[first : first + _BOXES], basix.geometry(basis.cell))
+            for key, values in program.fields_at(corners).items():
+                inputs[key] = values.min(axis=1), values.max(axis=1)
+            bounds = program.bounds(inputs)[law][1] + np.zeros(own.shape)
+            highest = np.maximum(highest, bounds.max(axis=1))
+        return largest(basis.comm, highest)

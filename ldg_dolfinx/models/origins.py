@@ -1,0 +1,75 @@
+"""The bounds from which the solver measures the densities."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+
+from ..symbolic import Expr
+
+
+class Origins:
+    """The user's density is `offsets` + `signs` · the solver's own.
+
+    The solver's own densities are signed, or bounded below by 0, because only there can floating
+    point tell how near a bound is. A species with other bounds is stored as its distance from one
+    of them. The methods for arrays take the species along the last axis, and may be given only the
+    first few.
+    """
+
+    def __init__(self, offsets: Sequence[float], signs: Sequence[float]) -> None:
+        self.offsets, self.signs = np.array(offsets, float), np.array(signs, float)
+        self.moved = (self.offsets != 0) | (self.signs < 0)
+
+    @classmethod
+    def zero(cls, size: int) -> "Origins":
+        return cls([0.0] * size, [1.0] * size)
+
+    def padded(self, size: int) -> "Origins":
+        """Add components, such as fields, that are stored as they are."""
+        more = size - len(self.offsets)
+        return Origins([*self.offsets, *[0.0] * more], [*self.signs, *[1.0] * more])
+
+    def to_user(self, rho: Expr) -> Expr:
+        """Convert a UFL vector of the solver's densities."""
+        if not self.moved.any():
+            return rho
+        return self.oriented(rho) + ufl.as_vector(self.offsets[: len(rho)].tolist())
+
+    def from_user(self, species: int, value: Expr) -> Expr:
+        """Convert one of the user's densities."""
+        if not self.moved[species]:
+            return value
+        return float(self.signs[species]) * (value - float(self.offsets[species]))
+
+    def oriented(self, data: Expr) -> Expr:
+        """Convert a UFL vector of rates, or a matrix between the species, in either direction."""
+        if (self.signs > 0).all():
+            return data
+        turned = np.empty(data.ufl_shape, object)
+        for index in np.ndindex(data.ufl_shape):
+            turned[index] = float(self.signs[list(index)].prod()) * data[index]
+        return ufl.as_tensor(turned.tolist())
+
+    def carried(self, species: int, rho: Expr) -> Expr:
+        """What a flow moves of the solver's density. It moves all of the user's."""
+        if not self.moved[species]:
+            return rho
+        return rho + float(self.signs[species] * self.offsets[species])
+
+    def values(self, rho: np.ndarray) -> np.ndarray:
+        """Convert an array of the solver's densities."""
+        return self.offsets[: rho.shape[-1]] + self.rates(rho)
+
+    def stored(self, values: np.ndarray) -> np.ndarray:
+        """Convert an array of the user's densities."""
+        return self.rates(values - self.offsets[: values.shape[-1]])
+
+    def rates(self, rates: np.ndarray) -> np.ndarray:
+        """Convert an array of changes, fluxes or gradients, in either direction."""
+        return self.signs[: rates.shape[-1]] * rates
+
+    def extremes(self, lowest: np.ndarray, highest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Convert the solver's lowest and highest densities."""
+        ends = self.values(lowest), self.values(highest)
+        return np.minimum(*ends), np.maximum(*ends)
