@@ -95,18 +95,19 @@ def test_occupancy_is_bounded_however_much_there_is_to_bind(folder):
 
 
 @pytest.mark.parallel
-def test_run_with_a_found_bound_can_be_resumed_and_read(folder):
-    problem = fisher(capacity=3e-6, height=3e-6, cells=24)
+@pytest.mark.parametrize("K", [3e-6, 2.5e23])
+def test_run_with_a_found_bound_can_be_resumed_and_read(folder, K):
+    problem = fisher(capacity=K, height=K, cells=24)
     whole = ldg.solve(problem, 0.5, output=ldg.Output(times=[0.3]))
     ldg.solve(problem, 0.3, output=ldg.Output(folder))
     resumed = ldg.solve(problem, 0.5, output=ldg.Output(folder, resume=True))
-    assert resumed.history["max_u"].max() <= 3e-6
+    assert resumed.history["max_u"].max() <= K
     points = random_points(1)
-    np.testing.assert_allclose(resumed.sample(points), whole.sample(points), atol=1e-9)
+    np.testing.assert_allclose(resumed.sample(points), whole.sample(points), atol=3e-4 * K)
     again = ldg.solve(replace(problem, initial=ldg.read_density(folder, problem)), 1e-9)
     assert again.history["mass_u"][0] == pytest.approx(resumed.history["mass_u"][-1], rel=1e-4)
-    with pytest.raises(ldg.InputError, match="kept 'u' below 3e-06"):
-        ldg.solve(fisher(4e-6, height=3e-6, cells=24), 1, output=ldg.Output(folder, resume=True))
+    with pytest.raises(ldg.InputError, match="kept 'u' below"):
+        ldg.solve(fisher(2 * K, height=K, cells=24), 1, output=ldg.Output(folder, resume=True))
 
 
 @pytest.mark.long

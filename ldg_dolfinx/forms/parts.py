@@ -11,6 +11,9 @@ from ..jit.native import Record
 from ..models.entropy import Entropy
 from ..symbolic import Expr, parameter
 
+_HUGE = 2.0**400
+"""A density beside which any room is lost in round-off, so that the slopes come out exactly."""
+
 
 class Parts:
     """parts = `offset` + `slopes` ρ: the densities, then the complements.
@@ -20,9 +23,10 @@ class Parts:
 
     def __init__(self, entropy: Entropy) -> None:
         self.species = N = entropy.size
-        corners = np.eye(N + 1, N, -1).tolist()
+        corners = (_HUGE * np.eye(N + 1, N, -1)).tolist()
         values = np.array([list(map(float, entropy.complete(rho))) for rho in corners])
-        self.offset, self.slopes = values[0], np.ascontiguousarray((values[1:] - values[0]).T)
+        self.offset = values[0]
+        self.slopes = np.ascontiguousarray((values[1:] - values[0]).T / _HUGE)
         self.count = len(self.offset)
         self.bounded = np.array([j not in entropy.signed for j in range(self.count)])
         self.room = self.offset[N:]
