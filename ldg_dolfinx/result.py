@@ -157,7 +157,7 @@ class Result:
 
     def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
         by_species = np.moveaxis(coefficients[:, : self.problem.model.size], 1, -1)
-        oriented = np.moveaxis(self._physics.origins.rates(by_species), -1, 1)
+        oriented = np.moveaxis(self._physics.origins.oriented_values(by_species), -1, 1)
         return self._basis.function(oriented, name)
 
     @cached_property

@@ -54,6 +54,8 @@ class Superseded:
         return on_root(self._comm, lambda: _Contents(self._path).reached())
 
     def set_aside(self) -> None:
+        """The copy is made of hard links, so a writer must replace a file before it appends."""
+
         def copy() -> None:
             self._remove_covered()
             target = _first_free(self._path / ASIDE, "")
@@ -157,7 +159,7 @@ class _Contents:
 
     def _ends_like(self, new: "_Contents") -> bool:
         """Whether the `new` run has found the same steady state or stop, at a time of its own."""
-        if new.summary.get("steady"):
+        if new.summary.get("steady"):  # a run that was cut short was on its way there
             return bool(self.summary.get("steady")) or self.summary.get("status") != "finished"
         if not (self.summary.get("stopped") and new.summary.get("stopped")):
             return False

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from support import assert_mass_balance, case_of, random_points, solve_case, unit_box
 
 import ldg_dolfinx as ldg
@@ -83,7 +84,7 @@ def test_barkley_keeps_its_bound(folder, bounds):
 def test_upper_bound_is_found_only_where_it_is_certain(folder, model, tables, expected):
     tables = {"initial": {"c": "0.4*x"}, "time": {"end": 1}} | tables
     case = case_of(folder, {"entropy": None} | model, **tables)
-    found = find_upper_bounds(case.problem.model, discretize(case.problem, case.space))
+    found = find_upper_bounds(discretize(case.problem, case.space))
     assert found == ({} if expected is None else {"c": pytest.approx(expected, rel=1e-12)})
 
 
@@ -91,7 +92,7 @@ def test_occupancy_is_bounded_however_much_there_is_to_bind(folder):
     binding = "50*u*(1 - v) - v"
     model = BARKLEY | {"reaction": [f"-({binding})", binding]}
     case = case_of(folder, model, initial={"u": "3*x", "v": 0}, time={"end": 1})
-    assert find_upper_bounds(case.problem.model, discretize(case.problem, case.space)) == {"v": 1}
+    assert find_upper_bounds(discretize(case.problem, case.space)) == {"v": 1}
 
 
 @pytest.mark.parallel
@@ -268,6 +269,35 @@ def test_studies_report_the_users_densities(folder):
     points = case.branches("r", 3).points
     for name in ("mass_c", "min_c", "max_c"):
         assert points[name] == pytest.approx(np.cbrt(points["parameter"]), rel=1e-4)
+
+
+@pytest.mark.long
+def test_bound_is_found_on_a_mesh_that_the_solver_chooses(folder):
+    tables = {"initial": {"u": "x < 15", "v": 0}, "time": {"end": 1}, "space": {"accuracy": 0.01}}
+    result = solve_case(case_of(folder, BARKLEY, {"upper": 30, "cells": None}, **tables))
+    assert result.history["max_u"].max() <= 1
+
+
+@pytest.mark.long
+def test_branch_passes_the_bound_of_its_first_parameter(folder):
+    model = {"entropy": None, "diffusion": 0.1, "reaction": ["c*(K - c)"]}
+    case = case_of(folder, model, parameters={"K": 1}, initial={"c": 0.5}, time={"end": 1})
+    assert case.branches("K", 2).points["max_c"].max() == pytest.approx(2)
+
+
+def test_law_that_a_callback_may_change_has_no_bound():
+    domain = unit_box(1, 4)
+    jam = fem.Constant(domain.mesh, 1.0)
+    medium = ldg.Medium(velocity=lambda rho: [jam - rho[0]])
+    problem = ldg.Problem(ldg.Model(1.0), domain, 0.5, medium=medium)
+    assert find_upper_bounds(discretize(problem, ldg.Space())) == {}
+
+
+def test_bounds_that_change_a_drift_warn(folder):
+    model = {"entropy": None, "bounds": {"c": [0, 3]}}
+    case = case_of(folder, model, potential={"c": "x"}, time={"end": 1})
+    with pytest.warns(ldg.TheoryWarning, match="bounds of 'c' change how a potential"):
+        discretize(case.problem, case.space)
 
 
 @pytest.mark.long

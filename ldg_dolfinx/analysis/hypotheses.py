@@ -126,7 +126,7 @@ def sample_model(
             )
         return ModelReport(
             gamma=float(least.min()),
-            weakest_state=tuple(model.origins.values(rho[least.argmin()]).tolist()),
+            weakest_state=tuple(model.origins.values_to_user(rho[least.argmin()]).tolist()),
             coercive=bool(least.min() > max(0.2 * least[inner].min(), 0)),
             c_f=float(max(work.max(), 0)),
             c_f_relative=float(max(relative.max(), 0)),

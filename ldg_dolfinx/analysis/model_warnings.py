@@ -38,7 +38,7 @@ def model_warnings(model: Model, span: np.ndarray, x: Expr, place: Points | None
     if not inside.any():
         return []
     rho, parts, typical = rho[inside], parts[inside], np.abs(rates[inside] - room).max(axis=0)
-    found = _of_diffusion(model.origins.values(rho), A[inside], coercivity[inside])
+    found = _of_diffusion(model.origins.values_to_user(rho), A[inside], coercivity[inside])
     for i in np.flatnonzero(bounded).tolist():
         filled = rho * room[i] / (room[i] - parts[:, [i]])
         edge, *_, rates = sample(rho * (np.arange(size) != i) if i < size else filled)

@@ -77,7 +77,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")
     else:
-        start = physics.origins.stored(start)
+        start = physics.origins.values_from_user(start)
     equilibrium = _equilibrium(linearized, np.pad(start, (0, len(problem.fields))), physics.bounded)
     _, _, J, A, K, V = (values[0] for values in linearized.at([equilibrium]))
     wraps = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
@@ -117,7 +117,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     wavenumbers = np.linspace(0, max(1.3 * reach, 3 * np.pi / lengths[0]), 300)
     largest_k = np.linalg.norm(k[order], axis=1).max(initial=0)
     return Stability(
-        equilibrium=physics.origins.values(equilibrium[:size]),
+        equilibrium=physics.origins.values_to_user(equilibrium[:size]),
         modes={tuple(indices[i].tolist()): float(rates[i]) for i in order},
         wavenumbers=wavenumbers,
         rates=rate(np.outer(wavenumbers, np.eye(dimension)[0])),

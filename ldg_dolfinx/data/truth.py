@@ -76,8 +76,9 @@ def _of_leaf(node: Node) -> np.ndarray | None:
 
 def _of_operation(kind: str, operands: list[np.ndarray]) -> np.ndarray:
     if kind in ("min_value", "max_value") and any(np.isnan(own).any() for own in operands):
-        return np.concatenate(operands)
+        return np.concatenate(operands)  # one that varies may be clipped to any of the others
     with np.errstate(all="ignore"):
         values = OPERATIONS[kind].value(*np.transpose(list(itertools.product(*operands))))
+    # A factor of 0 makes the result 0, even if the other one varies.
     factors = {"product": operands, "division": operands[:1]}.get(kind, [])
     return np.r_[values, 0.0] if any(0 in own for own in factors) else values

@@ -33,7 +33,7 @@ from .initial import InitialDatum, integrate_initial
 from .medium import anisotropy_root, medium_weights
 from .membranes import Sheet, find_sheets
 from .mobility import Mobility
-from .potential import Potential
+from .potential import Potential, warn_of_mobility
 from .regions import excluded_cells
 from .rough import RoughTerms
 from .variables import check_variables
@@ -192,13 +192,13 @@ class Discretization:
         for wall, inflow in zip(self.walls, inflows, strict=True):
             for species, entry in wall.entries.items():
                 rates[entry, species] += inflow[species]
-        rates = self.physics.origins.rates(total(self.basis.comm, rates))
+        rates = self.physics.origins.oriented_values(total(self.basis.comm, rates))
         return rates[:, : self.physics.fields.first]
 
     def reported(self, mass: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """The mass and the extremes of the user's densities, as (species, 3)."""
         origins = self.physics.origins
-        mass = origins.rates(mass) + origins.offsets * self.volume
+        mass = origins.oriented_values(mass) + origins.offsets * self.volume
         return np.array([mass, *origins.extremes(lowest, highest)]).T[: self.problem.model.size]
 
 
@@ -227,6 +227,7 @@ def discretize(problem: Problem, space: Space, like: Faces | None = None) -> Dis
     confined = sorted(map(problem.names.index, problem.confine))
     present = {i: basis.cellwise(1.0 - excluded[: basis.owned, i]) for i in confined}
     physics = Physics(problem, min(RAMP, space.accuracy or RAMP), present)
+    warn_of_mobility(problem.model, physics)
     initial, source = trace_initial(physics, problem), trace_source(physics, problem)
     with concerning("medium"):
         medium = medium_weights(physics, basis), anisotropy_root(physics, basis)

@@ -83,5 +83,5 @@ def _diffusivities(physics: Physics, rho: Expr) -> list[Expr]:
 
 def _velocities(physics: Physics, rho: Expr) -> list[Expr]:
     still = ufl.zero(physics.dimension)
-    own = {i: drift.velocity(physics, i, entries(rho)) for i in physics.drifts}
-    return [ufl.as_tensor([own.get(i, still) for i in range(physics.size)])]
+    moving = {i: drift.velocity(physics, i, entries(rho)) for i in physics.drifts}
+    return [ufl.as_tensor([moving.get(i, still) for i in range(physics.size)])]

@@ -57,8 +57,8 @@ class Limits:
         found = np.argwhere(doubtful)
         for start in range(0, len(found), _BATCH):
             rows, columns = found[start : start + _BATCH].T
-            origins = places[rows, columns][:, None]
-            rays = _at(points, rows, origins + _STEPS[:, None] * (self._inner - origins))
+            starts = places[rows, columns][:, None]
+            rays = _at(points, rows, starts + _STEPS[:, None] * (self._inner - starts))
             limits, exist = self._limits(rays, evaluate(rays))
             values[rows, :, columns] = np.where(exist, limits, values[rows, :, columns])
             if not np.isfinite(values[rows, :, columns]).all(axis=1).any():
@@ -67,7 +67,8 @@ class Limits:
     def _limits(self, rays: Points, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """By ray and row, the limit and whether it exists."""
         count = _EXTRAPOLATION.shape[1]
-        noise = self._noise(rays)[:, : 1 - count]
+        # An extrapolation needs `count` places in a row, so it cannot start at the last few.
+        noise = self._noise(rays)[:, : len(_STEPS) - count + 1]
         first = np.maximum(noise, _NOISE).argmin(axis=1)  # the nearest place that is good enough
         used = np.take_along_axis(values, first[:, None, None] + np.arange(count), axis=2)
         limits, others = np.moveaxis(used @ _EXTRAPOLATION.T, 2, 0)

@@ -69,7 +69,9 @@ class Meter:
                     request.kind == "inflow"
                     and wall.entries.get(request.species) == request.boundary
                 ):
-                    shares[:, k] += self._own.physics.origins.rates(rates)[:, request.species]
+                    shares[:, k] += self._own.physics.origins.oriented_values(rates)[
+                        :, request.species
+                    ]
         return shares
 
     def with_inflows(self, values: np.ndarray, inflows: np.ndarray) -> np.ndarray:

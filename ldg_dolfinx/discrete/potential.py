@@ -3,13 +3,18 @@
 from typing import NamedTuple
 
 import numpy as np
+from ufl.classes import Zero
 
+from .. import notices
 from ..constants import JUMP
 from ..data.graph import On, factors
 from ..data.inventory import Datum
 from ..data.program import Program
+from ..errors import TheoryWarning
 from ..forms.physics import Physics
 from ..memo import latest
+from ..models.bounds import POSITIVE, Within
+from ..models.model import Model
 from ..parallel import collective, largest
 from ..spaces.basis import Basis
 from ..spaces.faces import Faces
@@ -90,3 +95,18 @@ class OnFaces:
     def _of(self, snapshot: Snapshot) -> np.ndarray:
         kernel = self._potential.kernel
         return np.stack([kernel(side, at=snapshot.time)[0] for side in self._sides], axis=1)
+
+
+def warn_of_mobility(model: Model, physics: Physics) -> None:
+    """A drift has the mobility 1/s'', which a user who only states bounds does not expect."""
+    if model.bounds is None or not isinstance(model.entropy, Within):
+        return
+    charged = set(physics.fields.drifts[:, 0].tolist())
+    for i, (name, interval) in enumerate(zip(model.species, model.entropy.intervals, strict=True)):
+        if interval != POSITIVE and (i in charged or not isinstance(physics.potential[i], Zero)):
+            notices.warn(
+                f"The bounds of '{name}' change how a potential or a field moves it. The drift is "
+                "not proportional to the density: it vanishes at each bound, and without bounds it "
+                "does not depend on the density. For the usual drift, remove those bounds.",
+                TheoryWarning,
+            )

@@ -49,10 +49,12 @@ class Roots:
         sizes = np.minimum(self._attainable(self._meter, scales, time), self._felt(scales))
         sizes = np.maximum(sizes, record)
         self._own.physics.bend = lambda variables: self._bent(variables, sizes)
+        self._own.physics.reread()
 
     def _examine(self, root: Node) -> None:
         """Note the power of a root whose argument is 0 where a variable is, and grows with it."""
         base, *exponent = root.operands
+        # An exponent that varies is taken for a square root's. It only shapes the onset.
         power = exponent[0].detail if exponent and exponent[0].kind == "number" else 0.5
         if power < 0 or not power % 1:
             return

@@ -34,7 +34,7 @@ class Sampler:
 
     def __call__(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
         """The user's densities as (points, species), on all ranks."""
-        return own.physics.origins.values(self.stored(own, time, W))
+        return own.physics.origins.values_to_user(self.stored(own, time, W))
 
     def stored(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
         """The solver's densities. A cell counts for the species that exist in it."""

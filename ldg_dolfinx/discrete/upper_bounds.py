@@ -22,7 +22,7 @@ from ..errors import InputError
 from ..forms.space import Space, prefers_paper
 from ..jit.rewriting import constants_of
 from ..models.bounds import POSITIVE, Within
-from ..models.entropies import Boltzmann, Unweighted
+from ..models.entropies import Boltzmann, Unweighted, Weighted
 from ..models.model import Model
 from ..parallel import largest
 from ..problem import Problem
@@ -58,7 +58,7 @@ def discretize_with_bounds(
                 f"The stored run kept '{name}' below {level:g}, which this model or its data do "
                 "not. Undo the change, or start in another folder."
             )
-    bounds = find_upper_bounds(problem.model, own) if stored is None else stored
+    bounds = find_upper_bounds(own) if stored is None else stored
     return discretize(with_upper_bounds(own.problem, bounds), space, own.faces) if bounds else own
 
 
@@ -72,6 +72,13 @@ def with_upper_bounds(problem: Problem, bounds: Mapping[str, float]) -> Problem:
     return replace(problem, model=replace(model, entropy=entropy))
 
 
+def without_upper_bounds(problem: Problem) -> Problem:
+    """Keep the solver from looking for any, where they would change with a parameter."""
+    if not _states_no_bounds(problem.model):
+        return problem
+    return replace(problem, model=replace(problem.model, bounds={}))
+
+
 def kept_bounds(model: Model) -> dict[str, float]:
     """The upper bounds that the solver has added to a model, by species."""
     if not isinstance(model.entropy, _Kept):
@@ -81,16 +88,22 @@ def kept_bounds(model: Model) -> dict[str, float]:
 
 
 def _states_no_bounds(model: Model) -> bool:
-    return isinstance(model.entropy, Unweighted) and model.bounds is None
+    return isinstance(model.entropy, Unweighted | Weighted) and model.bounds is None
 
 
-def find_upper_bounds(model: Model, own: Discretization) -> dict[str, float]:
-    """By species' name. `own` was made of a problem with the user's `model`."""
-    problem, physics = own.problem, own.physics
+def find_upper_bounds(own: Discretization) -> dict[str, float]:
+    """By species' name."""
+    problem, model, physics = own.problem, own.problem.model, own.physics
     # The paper's scheme cannot start from data at a bound.
     if not _states_no_bounds(model) or prefers_paper(own.space):
         return {}
-    laws = [physics.A, physics.f, own.source, *(wall.flux for wall in own.walls)]
+    laws = [
+        physics.A,
+        physics.f,
+        own.source,
+        *physics.drifts.values(),
+        *(wall.flux for wall in own.walls),
+    ]
     data = [value for wall in own.walls for value in wall.values.values()]
     changeable = constants_of(*(law.expression for law in laws), *data)
     if problem.manufacture or changeable:
@@ -176,15 +189,15 @@ class _Species:
         The other species may be anything up to `others`.
         """
         program, basis, physics = Program([law]), self._own.basis, self._own.physics
-        own = np.array(levels)[:, None]
+        column = np.array(levels)[:, None]
         inputs = states_up_to(physics, np.full(physics.size, others))
-        inputs |= {self._i: (own, own), TIME: (np.zeros(1), np.full(1, np.inf))}
+        inputs |= {self._i: (column, column), TIME: (np.zeros(1), np.full(1, np.inf))}
         cells = basis.cells if On.SPACE in law.depends else basis.cells[:1]
-        highest = np.full(len(own), -np.inf)
+        highest = np.full(len(column), -np.inf)
         for first in range(0, len(cells), _BOXES):
             corners = Points(basis.mesh, cells[first : first + _BOXES], basix.geometry(basis.cell))
             for key, values in program.fields_at(corners).items():
                 inputs[key] = values.min(axis=1), values.max(axis=1)
-            bounds = program.bounds(inputs)[law][1] + np.zeros(own.shape)
+            bounds = program.bounds(inputs)[law][1] + np.zeros(column.shape)
             highest = np.maximum(highest, bounds.max(axis=1))
         return largest(basis.comm, highest)

@@ -10,7 +10,7 @@ import numpy as np
 from ..forms.physics import Physics
 from ..meshes.domain import as_domain
 from ..models.definiteness import is_indefinite
-from ..models.entropies import Boltzmann, Unweighted
+from ..models.entropies import Unweighted, Weighted
 from ..parallel import collective
 from ..problem import Problem
 from ..spaces.basis import Basis
@@ -37,7 +37,7 @@ def with_weights(problem: Problem) -> Problem:
     (A,) = basis.comm.allreduce(samples)
     with np.errstate(all="ignore"):
         weights = _weights(A[:, :N, :N, 0] / rho[:, :N, None], np.abs(decades).max(axis=1))
-    return replace(problem, model=replace(model, entropy=Boltzmann(weights.tolist()), bounds=None))
+    return replace(problem, model=replace(model, entropy=Weighted(weights.tolist())))
 
 
 def _weights(matrices: np.ndarray, decades: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class Fields:
         rows = [[field.charges.get(name, 0) for name in names] for field in given]
         charges = np.array(rows, dtype=float).reshape(-1, len(names))
         self.origins = problem.model.origins.padded(len(names))
-        self.charges = self.origins.rates(charges)
+        self.charges = self.origins.oriented_values(charges)
         self.strengths = np.array([field.strength for field in given], dtype=float)
         self.drive = np.eye(len(names))
         self.drive[:, self.first :] += self.charges.T * self.strengths

@@ -52,6 +52,10 @@ class Unweighted(Boltzmann):
         super().__init__([1.0] * size)
 
 
+class Weighted(Boltzmann):
+    """That of a model that names none, with the weights that a run has found."""
+
+
 class Quadratic(_Separable):
     """s = Σ πᵢ ρᵢ² / 2 with the `weights` π. It sets no bounds."""
 
@@ -202,4 +206,4 @@ def is_separable(entropy: Entropy) -> bool:
     """Whether it is known to be a sum with one term for each species."""
     if isinstance(entropy, Combined):
         return all(is_separable(term) for term, _, _ in entropy._terms)
-    return entropy.size == 1 or type(entropy) in (Boltzmann, Unweighted, Quadratic)
+    return entropy.size == 1 or type(entropy) in (Boltzmann, Unweighted, Weighted, Quadratic)

@@ -10,7 +10,7 @@ import ufl
 from ..errors import InputError
 from ..symbolic import Data, Expr, tensor
 from .bounds import POSITIVE, Within, read_bounds
-from .entropies import Unweighted
+from .entropies import Unweighted, Weighted
 from .entropy import Entropy, Parts
 from .origins import Origins
 
@@ -20,7 +20,8 @@ class Model:
     """The diffusion matrix A, the reactions f and an entropy, which sets the bounds.
 
     In place of an entropy, `bounds` may give intervals by species, as in {"u": (0, 1), "v": None}.
-    With neither, the densities are positive, and there are as many as `species` names.
+    With neither, the densities are positive, and a run also keeps the upper bounds that it finds
+    in the model. `bounds={}` keeps it from that. There are as many densities as `species` names.
     `diffusion` and `reaction` are UFL functions of any of `rho`, `x`, `t` and a problem's
     `fields`. `coercivity` may give s''A in closed form, where the product cancels near the edge.
     """
@@ -58,9 +59,9 @@ class Model:
 
     def _entropy_of_bounds(self) -> Entropy:
         intervals = read_bounds(self.bounds, self.species)
-        if isinstance(self.entropy, Within):  # this is a copy of a model with bounds
+        if isinstance(self.entropy, Within):  # it has the weights, from a case file or a copy
             return Within(intervals, self.entropy.weights)
-        if not isinstance(self.entropy, Unweighted):
+        if not isinstance(self.entropy, Unweighted | Weighted):
             raise InputError("Give an entropy or bounds, but not both: the entropy sets bounds.")
         return self.entropy if set(intervals) == {POSITIVE} else Within(intervals)
 

@@ -57,19 +57,19 @@ class Origins:
             return rho
         return rho + float(self.signs[species] * self.offsets[species])
 
-    def values(self, rho: np.ndarray) -> np.ndarray:
+    def values_to_user(self, rho: np.ndarray) -> np.ndarray:
         """Convert an array of the solver's densities."""
-        return self.offsets[: rho.shape[-1]] + self.rates(rho)
+        return self.offsets[: rho.shape[-1]] + self.oriented_values(rho)
 
-    def stored(self, values: np.ndarray) -> np.ndarray:
+    def values_from_user(self, values: np.ndarray) -> np.ndarray:
         """Convert an array of the user's densities."""
-        return self.rates(values - self.offsets[: values.shape[-1]])
+        return self.oriented_values(values - self.offsets[: values.shape[-1]])
 
-    def rates(self, rates: np.ndarray) -> np.ndarray:
-        """Convert an array of changes, fluxes or gradients, in either direction."""
-        return self.signs[: rates.shape[-1]] * rates
+    def oriented_values(self, values: np.ndarray) -> np.ndarray:
+        """Convert, in either direction, what takes the sign alone: a flux, a charge, or w."""
+        return self.signs[: values.shape[-1]] * values
 
     def extremes(self, lowest: np.ndarray, highest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Convert the solver's lowest and highest densities."""
-        ends = self.values(lowest), self.values(highest)
+        ends = self.values_to_user(lowest), self.values_to_user(highest)
         return np.minimum(*ends), np.maximum(*ends)

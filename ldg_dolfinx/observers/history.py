@@ -37,6 +37,6 @@ class Balance(Record):
         state = history.state
         supplied = state.supplied.copy()
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
-        supplied = self._origins.rates(supplied)
+        supplied = self._origins.oriented_values(supplied)
         rates = [getattr(state, name) for name in _RATES]
         self.add([float(state.time), *rates, *supplied.T[: self._species].ravel().tolist()])

@@ -84,7 +84,7 @@ def lattice_values(own: Discretization, state: State) -> np.ndarray:
     values = [
         own.densities(state.time, p, state.W[p.cells] @ table) for p in basis.batches(lattice)
     ]
-    shown = own.physics.origins.values(np.concatenate(values).mT).mT
+    shown = own.physics.origins.values_to_user(np.concatenate(values).mT).mT
     return np.where(own.excluded[: basis.owned, :, None], np.nan, shown)
 
 

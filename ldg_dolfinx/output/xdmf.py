@@ -73,9 +73,9 @@ class XdmfWriter:
         def drop_later() -> None:
             # The output at t = 0 stays until it is written again, so the index is never empty.
             times = _first_times(self._directory, count) or listed_times(self._directory)[:1]
-            index = (
-                self._index if count else GrowingXml(self._directory / INDEX, _OPENING, _CLOSING)
-            )
+            index = self._index
+            if not count:  # the run's own index must stay empty, since it starts at t = 0 again
+                index = GrowingXml(self._directory / INDEX, _OPENING, _CLOSING)
             if times:
                 index.extend([self._grid(*output) for output in enumerate(times)])
             for path in (self._directory / FOLDER).glob("[0-9]*.h5"):

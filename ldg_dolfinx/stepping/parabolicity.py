@@ -44,7 +44,7 @@ class Parabolicity:
         doubtful = is_indefinite(np.where(np.isfinite(coercivity), coercivity, 0))
         if not any_rank(own.basis.comm, undefined.any() or doubtful.any()):
             return state
-        rho = own.physics.origins.values(rho[inside, :N])
+        rho = own.physics.origins.values_to_user(rho[inside, :N])
         opening = f"The solve failed at t = {state.time:.9g}. "
         with collective(own.basis.comm):
             if undefined.any():

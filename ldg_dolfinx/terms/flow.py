@@ -114,7 +114,9 @@ class Flow(Term):
         fastest = largest(basis.comm, velocity.speeds.max(0, initial=0))
         noise = np.outer(basis.volumes, SOLENOIDAL * fastest / point.context.scales.length)
         origins = self._discretization.physics.origins
-        return -origins.rates(origins.values(means)) * sums * (np.abs(sums) > noise)
+        return (
+            -origins.oriented_values(origins.values_to_user(means)) * sums * (np.abs(sums) > noise)
+        )
 
     def blame(self, at_bound: bool) -> str:
         return (

@@ -53,7 +53,7 @@ class VariableEquations:
         if last.inflows is None:
             return last.equations
         lost = self._shares * self._masses(operator, stage, solution) / stage.context.tau
-        inflows = last.inflows + self._own.physics.origins.rates(lost)
+        inflows = last.inflows + self._own.physics.origins.oriented_values(lost)
         values = self._meter.with_inflows(last.values, inflows)
         return self._defects(stage, solution, values)
 

@@ -13,6 +13,7 @@ from ...accuracy.held import HeldMesh
 from ...accuracy.request import asked, is_cut
 from ...accuracy.storage import Pass
 from ...constants import NEGLIGIBLE
+from ...discrete.upper_bounds import without_upper_bounds
 from ...errors import InputError, Interrupted, SolveError
 from ...forms.space import Space
 from ...meshes.domain import as_domain
@@ -108,7 +109,7 @@ def _trace(
     """With each cell's largest share of the error. `mesh` is stored with each state."""
     options = Time(control="steady"), space, solver, Output(), warnings
     problem, integrals = setup(ends[0])
-    with prepared(problem, *options) as run:
+    with prepared(without_upper_bounds(problem), *options) as run:
         comm = run.discretization.basis.comm
         run.complete()
         try:

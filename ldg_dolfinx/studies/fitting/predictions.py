@@ -10,6 +10,7 @@ from ...data.timeline import SAME
 from ...discrete.discretization import Discretization
 from ...discrete.functionals import Functionals
 from ...discrete.sampling import Sampler
+from ...discrete.upper_bounds import without_upper_bounds
 from ...errors import SolveError
 from ...forms.space import Space
 from ...output.options import Output
@@ -107,7 +108,7 @@ class Predictor:
 
     def _without_upper_bounds(self, values: np.ndarray) -> tuple[Problem, Mapping[str, Data]]:
         problem, integrals = self._setup(values)
-        return replace(problem, model=replace(problem.model, bounds={})), integrals
+        return without_upper_bounds(problem), integrals
 
     def _predict(
         self, setup: Setup, data: Measurements, values: np.ndarray, units: np.ndarray | None
