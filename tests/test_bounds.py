@@ -10,7 +10,9 @@ from support import assert_mass_balance, case_of, random_points, solve_case, uni
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.discrete.discretization import discretize
+from ldg_dolfinx.discrete.mobility import states_up_to
 from ldg_dolfinx.discrete.upper_bounds import find_upper_bounds
+from ldg_dolfinx.forms.physics import Physics
 from ldg_dolfinx.symbolic import parameter
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
@@ -283,6 +285,13 @@ def test_branch_passes_the_bound_of_its_first_parameter(folder):
     model = {"entropy": None, "diffusion": 0.1, "reaction": ["c*(K - c)"]}
     case = case_of(folder, model, parameters={"K": 1}, initial={"c": 0.5}, time={"end": 1})
     assert case.branches("K", 2).points["max_c"].max() == pytest.approx(2)
+
+
+def test_bound_of_one_species_leaves_the_range_of_another(folder):
+    model = BARKLEY | {"bounds": {"u": [0, 2]}}
+    case = case_of(folder, model, initial={"u": 1, "v": 1}, time={"end": 1})
+    box = states_up_to(Physics(case.problem), np.array([5.0, 5.0]))
+    assert box == {0: (0, 2), 1: (0, 5)}
 
 
 def test_law_that_a_callback_may_change_has_no_bound():

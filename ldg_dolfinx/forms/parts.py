@@ -30,7 +30,7 @@ class Parts:
         self.count = len(self.offset)
         self.bounded = np.array([j not in entropy.signed for j in range(self.count)])
         self.room = self.offset[N:]
-        self.shares = -self.slopes[N:] / self.room[:, None]
+        self.shares = (0 - self.slopes[N:]) / self.room[:, None]  # with no negative zero
         self.room_terms = [1.0 if room == 1 else parameter(room) for room in self.room]
         """The rooms in UFL, where another bound needs no new compiled code."""
 
