@@ -62,10 +62,17 @@ class Directory:
 
     times: the output times of the run that it resumes, which a kill may have left beyond the
         checkpoint.
+
+    A run that is `rewound` starts again at t = 0, since its upper bounds have changed.
     """
 
     def __init__(
-        self, scene: Scene, observers: list[Observer], earlier: checkpoint.Checkpoint | None
+        self,
+        scene: Scene,
+        observers: list[Observer],
+        earlier: checkpoint.Checkpoint | None,
+        *,
+        rewound: bool,
     ) -> None:
         self._output, self._integrator = scene.output, scene.method.integrator
         self.path, self._observers = Path(scene.output.directory or ""), observers
@@ -83,7 +90,14 @@ class Directory:
         self._saving = 0.0
         self._superseded = Superseded(self.path, FILES, self._comm)
         self.times = self._superseded.times() if earlier else []
-        if earlier:
+        self._rewound = rewound
+        if earlier and rewound:
+            earlier.verify(self._discretization, None, self._digests)
+            notices.warn(
+                "The new data can carry a species beyond the upper bound that the stored run kept. "
+                "The run is therefore computed again from t = 0."
+            )
+        elif earlier:
             self._restore(earlier)
 
     def _restore(self, earlier: checkpoint.Checkpoint) -> None:
@@ -100,10 +114,10 @@ class Directory:
     def open(self, history: History, case: str | None) -> None:
         """Take the folder, and bring it to where the run starts."""
         on_root(self._comm, self._take)
-        if not self._resumes:
-            self.save_checkpoint(history)  # first, so that whatever a kill leaves can be resumed
-        elif self._superseded.reached() > history.state.time:
+        if self._resumes and self._superseded.reached() > history.state.time:
             self._superseded.set_aside()
+        if self._rewound or not self._resumes:
+            self.save_checkpoint(history)  # first, so that whatever a kill leaves can be resumed
         for observer in self._observers:
             observer.open()
         if case is not None:

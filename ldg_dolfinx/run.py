@@ -13,7 +13,7 @@ from . import failures, notices, parallel, signals
 from .data.checks import check_data
 from .directory import Directory, earlier_checkpoint
 from .discrete.sizes import Sizes
-from .discrete.upper_bounds import discretize_with_bounds
+from .discrete.upper_bounds import discretize_with_bounds, kept_bounds
 from .errors import InputError, Interrupted, SolveError, concerning
 from .forms.space import Space
 from .meshes.domain import as_domain
@@ -39,7 +39,7 @@ class Run:
     """Making one checks all the input, and writes nothing. Use it within `notices.keeping`.
 
     `history` is where it stands, and `report` is of its last step. `resolution` makes the observer
-    that judges the mesh.
+    that judges the mesh. A resumed run is `rewound` to t = 0 if its upper bounds have changed.
     """
 
     def __init__(
@@ -64,7 +64,9 @@ class Run:
         stored = earlier.upper_bounds if earlier else None
         self.discretization = discretization = discretize_with_bounds(problem, space, stored=stored)
         check_data(discretization.inventory, discretization.basis, time.end)
-        sizes = Sizes(discretization, time.end or 1.0, earlier.extent if earlier else None)
+        start = earlier if stored == kept_bounds(discretization.problem.model) else None
+        self.rewound = start is not earlier
+        sizes = Sizes(discretization, time.end or 1.0, start.extent if start else None)
         self.method = Method(discretization, sizes, time, solver)
         self.integrator = self.method.integrator
         self._scene = Scene(discretization, self.method, output)
@@ -75,11 +77,9 @@ class Run:
         self._records = {o.name: o for o in self._observers if isinstance(o, Record)}
         self._directory = None
         if output.directory is not None:
-            self._directory = Directory(self._scene, self._observers, earlier)
+            self._directory = Directory(self._scene, self._observers, earlier, rewound=self.rewound)
         self.history = (
-            earlier.history(self.integrator, discretization.basis)
-            if earlier
-            else self.method.begin()
+            start.history(self.integrator, discretization.basis) if start else self.method.begin()
         )
         self.report = Report([], [])
         if self._directory:

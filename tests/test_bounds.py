@@ -90,11 +90,12 @@ def test_upper_bound_is_found_only_where_it_is_certain(folder, model, tables, ex
     assert found == ({} if expected is None else {"c": pytest.approx(expected, rel=1e-12)})
 
 
-def test_occupancy_is_bounded_however_much_there_is_to_bind(folder):
-    binding = "50*u*(1 - v) - v"
+@pytest.mark.parametrize("sites", [1, 2e-9, 3e20])
+def test_occupancy_is_bounded_however_much_there_is_to_bind(folder, sites):
+    binding = f"50*u*({sites} - v) - v"
     model = BARKLEY | {"reaction": [f"-({binding})", binding]}
     case = case_of(folder, model, initial={"u": "3*x", "v": 0}, time={"end": 1})
-    assert find_upper_bounds(discretize(case.problem, case.space)) == {"v": 1}
+    assert find_upper_bounds(discretize(case.problem, case.space)) == {"v": sites}
 
 
 @pytest.mark.parallel
@@ -109,8 +110,21 @@ def test_run_with_a_found_bound_can_be_resumed_and_read(folder, K):
     np.testing.assert_allclose(resumed.sample(points), whole.sample(points), atol=3e-4 * K)
     again = ldg.solve(replace(problem, initial=ldg.read_density(folder, problem)), 1e-9)
     assert again.history["mass_u"][0] == pytest.approx(resumed.history["mass_u"][-1], rel=1e-4)
-    with pytest.raises(ldg.InputError, match="kept 'u' below"):
-        ldg.solve(fisher(2 * K, height=K, cells=24), 1, output=ldg.Output(folder, resume=True))
+    with pytest.raises(ldg.InputError, match="the model has changed"):
+        ldg.solve(fisher(K / 2, height=K, cells=24), 1, output=ldg.Output(folder, resume=True))
+
+
+@pytest.mark.parallel
+@pytest.mark.long
+def test_later_source_may_break_a_found_bound(folder):
+    problem, options = fisher(cells=24), {"directory": folder, "probes": [[0.5]]}
+    ldg.solve(problem, 1, output=ldg.Output(**options))
+    fed = replace(problem, source=lambda t: [ufl.conditional(t > 2, 41, 0)])
+    with pytest.warns(ldg.TrustWarning, match="computed again from t = 0"):
+        result = ldg.solve(fed, 3, output=ldg.Output(**options, resume=True))
+    assert result.probes["t"].tolist() == ldg.open_results(folder).times.tolist() == [0, 1, 3]
+    assert result.probes["u"][-1] == pytest.approx(2, rel=1e-4)
+    assert len(ldg.open_results(folder).history["t"]) == len(result.history["t"])
 
 
 @pytest.mark.long

@@ -66,8 +66,20 @@ def test_balance_under_a_root():
         return variables[0] - measure.at(lambda rho: rho[0], 0.9)
 
     result = ldg.solve(uptake(ldg.Variable("P", 0, balance=balance)), 10)
-    assert result.variables["P"].min() >= 0
     assert result.variables["P"][-1] == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.long
+def test_pump_holds_the_pressure_behind_a_foil_that_starts_empty(folder):
+    case = case_of(
+        folder,
+        mesh={"cells": 16},
+        initial={"c": 0},
+        variable=[{"name": "P", "initial": 0, "balance": "inflow(c, 2) + P"}],
+        boundary=[{"on": "left", "value": {"c": 1}}, {"on": "right", "value": {"c": "sqrt(P)"}}],
+        time={"end": 5},
+    )
+    assert solve_case(case).variables["P"][-1] == pytest.approx((3 - np.sqrt(5)) / 2, rel=1e-4)
 
 
 @pytest.mark.long

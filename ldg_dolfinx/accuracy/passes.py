@@ -112,6 +112,7 @@ class Passes:
                 stored.reading is None
                 or stored.question != self._question()
                 or self._time.stop is not None
+                or run.rewound
             ):
                 return level
             self.last, self._best = stored, run.result("finished")

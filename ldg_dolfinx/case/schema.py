@@ -67,7 +67,10 @@ def _bounds(value: Any, info: ValidationInfo) -> Any:
 
     def end(given: Any) -> Any:
         is_formula = isinstance(given, str) and fold(given).strip(" +-") != "inf"
-        return _number(given, info) if is_formula else given
+        try:
+            return _number(given, info) if is_formula else given
+        except InputError as error:
+            raise InputError(f"{error} A bound must be the same everywhere.") from None
 
     if not isinstance(value, dict):
         return value

@@ -31,7 +31,7 @@ class Meter:
         self._own, self._requests, physics = own, rule.requests, own.physics
         self.needs_inflows = any(request.kind == "inflow" for request in rule.requests)
         self._count = max(len(rule.requests), 1)
-        self._formula = physics.kernel(_value, (self._count,), of=[rule.formula])
+        self._formula = physics.rule(_value, (self._count,), of=[rule.formula])
         self._kernels = {
             k: physics.kernel(_weighted, (physics.size,), of=[request.formula])
             for k, request in enumerate(rule.requests)

@@ -36,18 +36,15 @@ class Roots:
         for node in walk(formulas if count else []):
             if node.kind in ("sqrt", "power"):
                 self._examine(node)
-        # A balance must see its own variable as it is, so that one is kept from falling below 0.
-        balanced = ~own.physics.have_rates
-        own.physics.least_variables[balanced & self._undefined] = 0
-        self._powers[balanced] = 0
         self._meter = Meter(own, own.variables) if own.variables and self._powers.any() else None
 
     def follow(self, scales: Scales, record: np.ndarray, time: float) -> None:
         """Take the sizes for a step to `time`. `record` has the largest values so far."""
         if not self._meter:
             return
-        sizes = np.minimum(self._attainable(self._meter, scales, time), self._felt(scales))
-        sizes = np.maximum(sizes, record)
+        most = self._attainable(self._meter, scales, time)
+        sizes = np.minimum(np.where(self._own.physics.have_rates, most, np.inf), self._felt(scales))
+        sizes = np.maximum(np.nan_to_num(sizes, posinf=0), record)
         self._own.physics.bend = lambda variables: self._bent(variables, sizes)
         self._own.physics.reread()
 

@@ -18,7 +18,6 @@ from numpy.typing import ArrayLike
 from ..constants import ABSENT, MARGIN
 from ..data.graph import TIME, Node, On, walk
 from ..data.program import Program
-from ..errors import InputError
 from ..forms.space import Space, prefers_paper
 from ..jit.rewriting import constants_of
 from ..models.bounds import POSITIVE, Within
@@ -32,8 +31,10 @@ from .discretization import Discretization, discretize
 from .initial import ROUND_OFF
 from .mobility import states_up_to
 
-_LEVELS = np.geomspace(0.5, 1e30, 400)
+_LEVELS = np.geomspace(0.5, 1e60, 800)
 """Where a law's end is sought, in units of the data's peak, which may be that of a tiny seed."""
+_LEAST = 1e-30
+"""The peak that stands in for that of empty data. It is below any bound in usual units."""
 _SECTIONS = 64
 """A gap with such an end is divided into so many parts at a time."""
 _BOXES = 2000
@@ -50,15 +51,12 @@ def discretize_with_bounds(
     like: Faces | None = None,
     stored: Mapping[str, float] | None = None,
 ) -> Discretization:
-    """Discretize a problem with its upper bounds, or with those that a checkpoint `stored`."""
+    """Discretize a problem with its upper bounds, or with a checkpoint's if those still hold."""
     own = discretize(problem, space, like)
-    for name, level in (stored or {}).items():
-        if not _Species(own, own.physics.names.index(name)).keeps(level):
-            raise InputError(
-                f"The stored run kept '{name}' below {level:g}, which this model or its data do "
-                "not. Undo the change, or start in another folder."
-            )
-    bounds = find_upper_bounds(own) if stored is None else stored
+    holds = stored is not None and all(
+        _Species(own, own.physics.names.index(name)).keeps(level) for name, level in stored.items()
+    )
+    bounds = stored if holds else find_upper_bounds(own)
     return discretize(with_upper_bounds(own.problem, bounds), space, own.faces) if bounds else own
 
 
@@ -176,7 +174,7 @@ class _Species:
             return [levels[k : k + 2] for k in np.flatnonzero(positive[:-1] & ~positive[1:])]
 
         ends = []
-        for gap in gaps((self._peak or 1.0) * _LEVELS):
+        for gap in gaps((self._peak or _LEAST) * _LEVELS):
             while np.nextafter(gap[0], np.inf) < gap[1]:
                 gap = gaps(np.linspace(gap[0], gap[1], _SECTIONS))[0]
             if self._highest(law, [gap[0] * (1 - MARGIN)], others) > ABSENT:  # not an underflow

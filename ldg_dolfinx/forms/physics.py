@@ -87,12 +87,11 @@ class Physics:
                 given = "The exact solution", problem.exact, self.names
                 self.exact = self.from_user(self._by_name(*given, x=self.x, t=self.t))
         self._with_constants: list[Kernel] = []
+        self._rules: list[Kernel] = []
         self.have_rates = have_rates(problem.variables)
         self.variables = initial_values(problem.variables)
         """The values that its kernels now see, after `bend`."""
         self.bend: Callable[[np.ndarray], np.ndarray] = np.asarray
-        self.least_variables = np.full(len(self.variables), -np.inf)
-        """Newton's iterates stay at or above these."""
         fixed = self.weight, self.conductivity, self.anisotropy, self.exact
         if VARIABLES in constants_of(
             *(e for e in fixed if e is not None), *fields.permittivities, *fields.screenings
@@ -203,7 +202,14 @@ class Physics:
         kernel = Kernel(*signed_program(build, (self, *of), shapes))
         if kernel.reads_constants:
             self._with_constants.append(kernel)
-            kernel.hold(self.bend(self.variables))
+            self._show([kernel])
+        return kernel
+
+    def rule(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> Kernel:
+        """A kernel of the variables' own equations. A balance must see its variable unbent."""
+        kernel = self.kernel(build, *shapes, of=of)
+        self._rules.append(kernel)
+        self._show([kernel])
         return kernel
 
     def vanishing(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> set[int]:
@@ -214,14 +220,19 @@ class Physics:
         """Take the present values of the user's `fem.Constant`s, which a callback may change."""
         for kernel in self._with_constants:
             kernel.reread()
-            kernel.hold(self.bend(self.variables))
+        self._show(self._with_constants)
 
     def hold(self, variables: np.ndarray) -> None:
         """Let all kernels see these values. The array must never change afterwards."""
         if variables is not self.variables and len(variables):
-            self.variables, bent = variables, self.bend(variables)
-            for kernel in self._with_constants:
-                kernel.hold(bent)
+            self.variables = variables
+            self._show(self._with_constants)
+
+    def _show(self, kernels: Sequence[Kernel]) -> None:
+        bent = self.bend(self.variables)
+        in_rules = np.where(self.have_rates, bent, self.variables)
+        for kernel in kernels:
+            kernel.hold(in_rules if kernel in self._rules else bent)
 
     @contextmanager
     def holding(self, variables: np.ndarray) -> Iterator[None]:

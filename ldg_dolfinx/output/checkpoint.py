@@ -110,11 +110,15 @@ class Checkpoint:
             raise self._changed(name)
 
     def verify(
-        self, discretization: Discretization, prints: Fingerprint, digests: Mapping[str, Digest]
+        self,
+        discretization: Discretization,
+        prints: Fingerprint | None,
+        digests: Mapping[str, Digest],
     ) -> None:
+        """Without `prints`, only the mesh's size and the formulas are compared."""
         for name, value in identity(discretization).items():
             self.require_same(name, value)
-        if changed := first_difference(self.header["fingerprint"], prints):
+        if prints and (changed := first_difference(self.header["fingerprint"], prints)):
             raise self._changed(changed)
         for name, (time, digest) in self.header["digests"].items():
             if name in digests and digests[name].until(time) != digest:

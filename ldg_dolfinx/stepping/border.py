@@ -112,9 +112,7 @@ class Border:
         y, g = stage.context.variables, self.combined(defects)
         share = _RESPONSE[1] / max(self._size(update), _RESPONSE[1])
         ahead = g + (self._at(stage, x + share * update, y, now) - g) / share
-        least = self._operator.discretization.physics.least_variables
-        change = np.maximum(self.answer(ahead)[1], least - y)
-        moved = self._Z @ change
+        moved, change = self.answer(ahead)
         sizes = np.maximum(np.abs(y), np.maximum(self.reach, self._units)) + _TINY
         length, share = np.abs(change / sizes).max(), 1.0
         # An exponential law overshoots by orders of magnitude.

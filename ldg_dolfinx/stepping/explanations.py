@@ -47,7 +47,7 @@ def blow_up(names: Sequence[str], history: History, sizes: np.ndarray) -> str:
 
 ADVICE = (
     " Check that no reaction, source or boundary flux drives a density out of its bounds or is "
-    "undefined, and that the model passes check_model. Else try a finer mesh."
+    "undefined, and that the model passes check (check_model in Python). Else try a finer mesh."
 )
 
 

@@ -170,8 +170,7 @@ class StageSolver:
         work: Counter[str],
     ) -> Solved | Failure:
         start = old.start
-        variables = _extrapolated(task, self.physics.least_variables)
-        context = Context(task.time, task.scales, task.tau, start, task.easing, variables)
+        context = Context(task.time, task.scales, task.tau, start, task.easing, _extrapolated(task))
         reach = self.schemes.reach(task.edge, context, sturdy=task.sturdy)
         newton = self.schemes.newton(task.edge, task.scales, reach)
         operator = newton.operator
@@ -228,13 +227,13 @@ class StageSolver:
         return Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds", f" {advice}")
 
 
-def _extrapolated(task: Task, least: np.ndarray) -> np.ndarray:
+def _extrapolated(task: Task) -> np.ndarray:
     """A guess of the variables."""
     if task.variable_history is None:
         return NO_VARIABLES
     near = task.near[: task.sources + 1]
     weights = formulas.extrapolations(task.time, tuple([state.time for state in near]))[-1]
-    return np.maximum(weights @ [state.variables for state in near], least)
+    return weights @ [state.variables for state in near]
 
 
 def _unconstrained(
