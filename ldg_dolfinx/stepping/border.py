@@ -180,7 +180,8 @@ class Border:
     def _column(self, given: _Iterate, k: int, step: float) -> _Column:
         stage, x, now, defects, rows = given
         system, y = self._system, stage.context.variables
-        moved, (load, solution) = y + step * np.eye(len(y))[k], system.matrix.createVecs()
+        away = -step if y[k] < 0 else step  # from 0, where the law of an empty bath has a kink
+        moved, (load, solution) = y + away * np.eye(len(y))[k], system.matrix.createVecs()
         there = system.residual(stage.within(variables=moved), x, now.found)
         np.multiply(now.whole - there.whole, system.rows, out=load.array_w)
         self._ksp.solve(load, solution)
@@ -190,7 +191,7 @@ class Border:
         change = self._at(stage, x + z, moved, now) - self.combined(defects)
         shares = np.where(rows > 0, np.abs(change) / (rows + _TINY), _RESPONSE[1] * (change != 0))
         responses = np.nan_to_num([self._size(z), shares.max()], nan=np.inf)
-        return _Column(z / step, change / step, step, *responses)
+        return _Column(z / away, change / away, step, *responses)
 
     def _at(self, stage: Stage, x: np.ndarray, y: np.ndarray, now: Residual) -> np.ndarray:
         stage = stage.within(variables=y)
