@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from . import notices
 from .accuracy import storage
 from .accuracy.held import HeldMesh, with_faces
+from .accuracy.inherited import disagreement, solved_mesh
 from .discrete.upper_bounds import with_upper_bounds
 from .discrete.weights import with_weights
 from .errors import InputError
@@ -23,6 +25,8 @@ from .output.files import PASSES
 from .output.options import Output
 from .parallel import comm_of, on_root, total
 from .problem import Problem
+from .shapes.checking import Fault
+from .shapes.meshing import Meshing
 from .shapes.moving import Mover
 from .spaces.basis import Basis
 from .stepping.options import Time
@@ -37,7 +41,8 @@ def read_density(
     It lives on the problem's mesh, or on `domain`, which that mesh must cover.
     """
     target = as_domain(domain or problem.domain)
-    problem = with_weights(_as_solved(Path(directory), problem))
+    solved, fault = _as_solved(Path(directory), problem)
+    problem = with_weights(solved)
     mesh = as_domain(problem.domain).mesh
     stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), comm_of(mesh))
     # The density depends on the entropy and the medium alone.
@@ -68,17 +73,31 @@ def read_density(
     if not total(comm_of(mesh), mismatch) <= slack * total(comm_of(mesh), np.abs(U[:, :N]).sum()):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
 
-    return Mover(target)(physics.shown(basis.function(W), stored.time, variables))
+    density = physics.shown(basis.function(W), stored.time, variables)
+    if not fault:
+        return Mover(target)(density)
+    doubt = disagreement(Path(directory), fault)
+    notices.warn(f"The earlier densities may be wrong: {doubt}")
+    try:
+        return Mover(target)(density)
+    except InputError as error:
+        raise InputError(
+            f"The earlier densities do not cover the domain: {doubt} Compute that run anew."
+        ) from error
 
 
-def _as_solved(directory: Path, problem: Problem) -> Problem:
-    """On the mesh that the solver chose, if it did."""
+def _as_solved(directory: Path, problem: Problem) -> tuple[Problem, Fault | None]:
+    """On the mesh that the solver chose, if it did, and what is wrong with that mesh."""
     comm = as_domain(problem.domain).comm
     path = directory / PASSES
     stored = on_root(comm, lambda: storage.load(path) if os.access(path, os.F_OK) else None)
     if stored is None:
-        return with_faces(problem, Time(1), Space(), Output())[0]
+        mesh, fault = solved_mesh(directory, problem)
+        return with_faces(problem, Time(1), Space(), Output(), mesh)[0], fault
     try:
-        return HeldMesh(stored.outline, stored.level.layout)(problem)[0]
+        solved, _ = HeldMesh(stored.outline, stored.level.layout)(problem)
     except InputError:
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.") from None
+    meshing = Meshing(problem, data=stored.outline.data)
+    layout = meshing.adopted(stored.level.layout, stored.outline)
+    return solved, meshing.fault(layout) if layout else None

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from . import notices
 from .accuracy.held import with_faces
+from .accuracy.inherited import resumed_mesh
 from .accuracy.passes import Passes
 from .accuracy.request import asked
 from .forms.space import Space
@@ -59,6 +61,8 @@ def complete(
     require_kinds(problem, space, solver, output)
     if asked(problem, space):
         return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
-    problem, time, output = with_faces(problem, time, space, output)
+    with notices.keeping(list(warnings)) as warnings:
+        mesh = resumed_mesh(problem, space, output, case)
+    problem, time, output = with_faces(problem, time, space, output, mesh)
     with prepared(problem, time, space, solver, output, warnings) as run:
         return run.complete(callback, case)

@@ -47,11 +47,11 @@ class HeldMesh:
 
 
 def with_faces(
-    problem: Problem, time: Time, space: Space, output: Output
+    problem: Problem, time: Time, space: Space, output: Output, mesh: HeldMesh | None = None
 ) -> tuple[Problem, Time, Output]:
-    """On the first mesh that the solver makes, if it makes any."""
+    """On the given `mesh`, or else on the first that the solver makes, if it makes any."""
     if not (is_cut(problem) or asked(problem, space)):
         return problem, time, output
     given = {"integrals": output.integrals, "stop": time.stop}
-    problem, moved = HeldMesh.first(problem, space)(problem, given)
+    problem, moved = (mesh or HeldMesh.first(problem, space))(problem, given)
     return problem, replace(time, stop=moved["stop"]), replace(output, integrals=moved["integrals"])

@@ -22,6 +22,7 @@ from ..run import Callback, prepared, together
 from ..stepping.options import Solver, Time
 from .estimates import estimate, has_stalled
 from .folder import Folder
+from .inherited import require_agreement
 from .refining import Refiner
 from .request import Level, asked
 from .storage import Pass
@@ -103,6 +104,9 @@ class Passes:
                 f"Cannot resume the run in {self._folder.path}: the shape, or the place of a jump, "
                 "has changed. Undo the change, or start in another folder."
             )
+        require_agreement(self._folder.path, self.refiner.meshing.fault(level.layout))
+        level = replace(level, layout=self.refiner.meshing.remarked(level.layout))
+        stored = replace(stored, level=level)
         self._number, self._published = stored.number, True
         options = self._moved(level, self._output)
         with warnings.catch_warnings(action="ignore"), prepared(*options) as run:

@@ -34,12 +34,14 @@ class Specification:
     keep: the test that holds in the domain.
     regions: the comparisons that the solver takes at each cell's centre.
     walls: those that it takes there to pick parts of the boundary.
+    speck: a volume that may be kept or dropped wrongly.
     """
 
     bounds: np.ndarray
     keep: Function | None = None
     regions: Sequence[Function] = ()
     walls: Sequence[Function] = ()
+    speck: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def _faults(layout: Layout, specification: Specification, least: float) -> Itera
         own = labels.of([np.ones(len(layout))])
         cut = Border(layout, are_cut, least)
         offsets, inner = cut.offsets(labels, own)
-        yield from _of_pieces(layout, beyond, labels, own, cut, offsets, spare=0.0)
+        yield from _of_pieces(layout, beyond, labels, own, cut, offsets, spare=specification.speck)
         splits = _false_splits(cut, _components(beyond, beyond != NONE), centres, labels)
         splits = splits[layout.diameters[cut.cells[splits]] > labels.pixel]
         yield Fault("the mesh parts what the formula joins", cut.centres[splits])

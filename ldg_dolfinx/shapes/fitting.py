@@ -26,6 +26,8 @@ _LEEWAY = 0.02
 """Of the box. A later pass's tiny cells must not make faults of the first mesh's small errors."""
 _INSET = 1e-3
 """Of the way from a vertex to the next. A cell is judged there if its middle cannot be trusted."""
+_SPECK = 1e-12
+"""Of the volume. A stored mesh may be wrong in cells this small, as at the apex of a sector."""
 _NO_HELP = "Finer cells do not mend that. Widen the neck or the gap there, or close it."
 
 
@@ -61,6 +63,7 @@ def refitted(
 ) -> Layout:
     """The same for a refinement of a layout that was `fitted`."""
     least = _LEEWAY * np.ptp(specification.bounds, axis=0).max()
+    specification = replace(specification, speck=_SPECK * layout.volumes.sum())
     for _ in range(_REPAIRS):
         layout = projected(layout, surfaces)
         if not (found := first_fault(layout, specification, least)):
@@ -68,6 +71,13 @@ def refitted(
         fault = found
         layout = _refined_at(layout, fault, most)
     raise _refusal(fault, _NO_HELP)
+
+
+def fault_of(layout: Layout, specification: Specification) -> Fault | None:
+    """Of a stored layout. It has none if it passes the check of `fitted` or that of `refitted`."""
+    specification = replace(specification, speck=_SPECK * layout.volumes.sum())
+    least = _LEEWAY * np.ptp(specification.bounds, axis=0).max()
+    return first_fault(layout, specification) and first_fault(layout, specification, least)
 
 
 def _refusal(fault: Fault, advice: str) -> InputError:

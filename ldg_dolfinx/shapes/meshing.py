@@ -23,13 +23,14 @@ from ..meshes.layout import Layout, domain_of, layout_of
 from ..parallel import on_root
 from ..problem import Problem
 from ..symbolic import Data, Expr
-from .checking import Specification
+from .checking import Fault, Specification
 from .curving import misfits
-from .fitting import refitted
+from .fitting import fault_of, refitted
 from .function import Function, is_geometric
 from .moving import Mover
+from .recovering import remarked
 from .shaping import shaped_box, shaped_mesh
-from .surfaces import jumps_of
+from .surfaces import Jumps, jumps_of
 
 _OPTIONAL = 0.01
 """The share of the cells allowed that may go to the jumps of the initial datum and the source."""
@@ -37,7 +38,8 @@ _OPTIONAL = 0.01
 
 @dataclass(frozen=True)
 class Outline:
-    """What tells whether a layout suits a problem.
+    """What tells whether a layout suits a problem. It comes from the user's tests as they are
+    written, so it does not depend on how a release cuts along them.
 
     data: whether it follows the jumps of the initial datum and the source too.
     knots: on each axis, the places of the ends and of the planes. A box can be stretched to others.
@@ -87,7 +89,7 @@ class Meshing:
 
     def adopted(self, layout: Layout, outline: Outline) -> Layout | None:
         """The layout of a like problem, stretched to this one if need be, and if it can be."""
-        own, stretches = self.outline, self._grid is not None and not self.surfaces
+        own, stretches = self.outline, self._grid is not None and not self._written.surfaces
         shapes = [[a.shape for a in (o.samples, *o.knots)] for o in (own, outline)]
         if shapes[0] != shapes[1] or not np.allclose(own.samples, outline.samples, 1e-11, 0):
             return None
@@ -96,6 +98,16 @@ class Meshing:
         axes = zip(np.moveaxis(layout.nodes, -1, 0), outline.knots, own.knots, strict=True)
         nodes = np.stack([np.interp(*axis) for axis in axes], axis=-1)
         return replace(layout, nodes=nodes) if stretches else None
+
+    def remarked(self, layout: Layout) -> Layout:
+        """A stored layout, whose marks may number the surfaces as they are written."""
+        if [f.node for f in self.surfaces] == [f.node for f in self._written.surfaces]:
+            return layout
+        return on_root(self._domain.comm, lambda: remarked(layout, self.surfaces))
+
+    def fault(self, layout: Layout) -> Fault | None:
+        """Where a stored layout does not agree with the formulas."""
+        return on_root(self._domain.comm, lambda: fault_of(layout, self.specification))
 
     def mover(self, layout: Layout, domain: Domain | None = None) -> Mover:
         """To the `domain` of this layout. A curved face lies a little off its surface, so a test
@@ -133,29 +145,35 @@ class Meshing:
         of_data = self._roots + self._optional * data
         roots = self._wheres + self._roots + keep + self._optional * data
         bounds = grid.bounds if grid else domain.bounds
-        jumps = jumps_of(roots, self._inventory.graphs, bounds)
-        if self._base and not self._base.of_simplices:
-            jumps = replace(jumps, planes=[p[:0] for p in jumps.planes], surfaces=[])
-        # The marks of a stored layout count on this order.
         places = (
             bounds[0]
             + np.ptp(bounds, axis=0) * (np.sqrt([[2, 3, 5], [7, 11, 13]]) % 1)[:, : len(bounds.T)]
         )
-        self.surfaces = sorted(jumps.surfaces, key=lambda f: np.nan_to_num(f(places)).tolist())
-        self._jumps = replace(jumps, surfaces=self.surfaces)
+
+        def in_order(jumps: Jumps) -> Jumps:
+            """The marks of a stored layout count on this order."""
+            if self._base and not self._base.of_simplices:
+                return Jumps([planes[:0] for planes in jumps.planes], [])
+            surfaces = sorted(jumps.surfaces, key=lambda f: np.nan_to_num(f(places)).tolist())
+            return Jumps(jumps.planes, surfaces)
+
+        graphs = self._inventory.graphs
+        self._jumps = in_order(jumps_of(roots, graphs, bounds))
+        self._written = written = in_order(jumps_of(roots, graphs, bounds, as_written=True))
+        self.surfaces = self._jumps.surfaces
         tests = (node for node in walk(roots) if node.is_test and is_geometric(node))
-        self._curved = {t for t in tests if self.surfaces and Function(t).is_curved}
+        self._curved = {t for t in tests if written.surfaces and Function(t).is_curved}
         self.specification = Specification(
             bounds,
             Function(keep[0]) if keep else None,
             self._comparisons(of_data),
             self._comparisons(self._wheres),
         )
-        samples = [surface(places) for surface in self.surfaces]
+        samples = [surface(places) for surface in written.surfaces]
         samples.append(np.array(grid.wraps if grid else [len(domain.periodic)], dtype=float))
         if self._base:
             samples.append(np.abs(self._base.nodes).sum(axis=(0, 1)))
-        knots = [np.r_[a, p, b] for a, b, p in zip(*bounds, jumps.planes, strict=True)]
+        knots = [np.r_[a, p, b] for a, b, p in zip(*bounds, written.planes, strict=True)]
         self.outline = Outline(data, knots, np.nan_to_num(np.concatenate(samples)))
 
     def _comparisons(self, roots: list[Node]) -> list[Function]:

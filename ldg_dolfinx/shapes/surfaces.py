@@ -26,18 +26,27 @@ class Jumps:
         return bool(self.surfaces) or any(map(len, self.planes))
 
 
-def jumps_of(roots: Iterable[Node], graphs: Graphs, bounds: np.ndarray) -> Jumps:
+def jumps_of(
+    roots: Iterable[Node], graphs: Graphs, bounds: np.ndarray, *, as_written: bool = False
+) -> Jumps:
     """Within the box with these two corners. Each smooth branch of a test is a surface of its own,
-    so that a corner is where two meet."""
+    so that a corner is where two meet.
+
+    The branches are rewritten for the cutter, unless they are wanted `as_written`. Stored runs are
+    recognised by those, so they are part of the format of passes.h5.
+    """
     nodes = [node for node in walk(roots) if node.depends == On.SPACE]
     levels, simple = Levels(graphs, bounds), []
     for node in nodes:
         if node.is_test and is_geometric(node):
             for branch in _branches(graphs, difference(graphs, *node.operands)):
-                simple += levels.simplified(branch)
+                simple += [branch] if as_written else levels.simplified(branch)
         elif node.kind == "atan2" and is_geometric(node):
             for branch in _branches(graphs, node.operands[0]):
-                simple += levels.simplified(branch) if levels.changes_sign(branch) else []
+                if as_written:
+                    simple.append(branch)
+                elif levels.changes_sign(branch):
+                    simple += levels.simplified(branch)
     functions = [Function(node) for node in dict.fromkeys(simple) if node.depends]
     planes: list[list[np.ndarray]] = [[np.zeros(0)] for _ in bounds.T]
     for function in (f for f in functions if len(f.axes) == 1):
