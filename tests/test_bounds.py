@@ -70,6 +70,11 @@ def test_barkley_keeps_its_bound(folder, bounds):
             1,
         ),
         ({"reaction": ["c*(1 - c)"]}, {"boundary": [{"on": "left", "flux": {"c": "1 - c"}}]}, 1),
+        (
+            {"reaction": ["y0^2*c*(1 - c)"]},
+            {"variable": [{"name": "y0", "initial": 1, "rate": -1}]},
+            1,
+        ),
         ({}, {}, None),
         ({"diffusion": "exp(-c)"}, {}, None),
         ({"reaction": ["c*(1 - c)"], "bounds": {"c": [0, "inf"]}}, {}, None),
@@ -306,6 +311,12 @@ def test_bound_of_one_species_leaves_the_range_of_another(folder):
     case = case_of(folder, model, initial={"u": 1, "v": 1}, time={"end": 1})
     box = states_up_to(Physics(case.problem), np.array([5.0, 5.0]))
     assert box == {0: (0, 2), 1: (0, 5)}
+
+
+def test_flux_may_name_the_normal():
+    wall = ldg.Boundary("all", flux={"u": lambda rho, n: n[0] ** 2 * (1 - rho[0])})
+    problem = replace(fisher(), boundaries=[wall])
+    assert find_upper_bounds(discretize(problem, ldg.Space())) == {"u": 1}
 
 
 def test_law_that_a_callback_may_change_has_no_bound():

@@ -14,12 +14,15 @@ from functools import cached_property
 import basix
 import numpy as np
 from numpy.typing import ArrayLike
+from ufl.classes import FacetNormal
 
 from ..constants import ABSENT, MARGIN
 from ..data.graph import TIME, Node, On, walk
+from ..data.operations import Interval
 from ..data.program import Program
 from ..forms.space import Space, prefers_paper
 from ..jit.rewriting import constants_of
+from ..memo import latest
 from ..models.bounds import POSITIVE, Within
 from ..models.entropies import Boltzmann, Unweighted, Weighted
 from ..models.model import Model
@@ -27,6 +30,7 @@ from ..parallel import largest
 from ..problem import Problem
 from ..spaces.faces import Faces
 from ..spaces.points import Points
+from ..symbolic import VARIABLES
 from .discretization import Discretization, discretize
 from .initial import ROUND_OFF
 from .mobility import states_up_to
@@ -37,8 +41,6 @@ _LEAST = 1e-30
 """The peak that stands in for that of empty data. It is below any bound in usual units."""
 _SECTIONS = 64
 """A gap with such an end is divided into so many parts at a time."""
-_BOXES = 2000
-"""Cells in one batch, so that its arrays by level and cell stay small."""
 
 
 class _Kept(Within):
@@ -103,8 +105,9 @@ def find_upper_bounds(own: Discretization) -> dict[str, float]:
         *(wall.flux for wall in own.walls),
     ]
     data = [value for wall in own.walls for value in wall.values.values()]
-    changeable = constants_of(*(law.expression for law in laws), *data)
-    if problem.manufacture or changeable:
+    constants = constants_of(*(law.expression for law in laws), *data)
+    # A callback may change a constant of the user's. A variable counts as anything at all.
+    if problem.manufacture or any(constant is not VARIABLES for constant in constants):
         return {}
     found = {name: _Species(own, i).upper_bound() for i, name in enumerate(model.species)}
     return {name: level for name, level in found.items() if level is not None}
@@ -186,16 +189,22 @@ class _Species:
 
         The other species may be anything up to `others`.
         """
-        program, basis, physics = Program([law]), self._own.basis, self._own.physics
-        column = np.array(levels)[:, None]
-        inputs = states_up_to(physics, np.full(physics.size, others))
-        inputs |= {self._i: (column, column), TIME: (np.zeros(1), np.full(1, np.inf))}
-        cells = basis.cells if On.SPACE in law.depends else basis.cells[:1]
-        highest = np.full(len(column), -np.inf)
-        for first in range(0, len(cells), _BOXES):
-            corners = Points(basis.mesh, cells[first : first + _BOXES], basix.geometry(basis.cell))
-            for key, values in program.fields_at(corners).items():
-                inputs[key] = values.min(axis=1), values.max(axis=1)
-            bounds = program.bounds(inputs)[law][1] + np.zeros(column.shape)
-            highest = np.maximum(highest, bounds.max(axis=1))
-        return largest(basis.comm, highest)
+        program, physics = Program([law]), self._own.physics
+        own_levels = np.array(levels)
+        inputs = states_up_to(physics, np.full(physics.size, others)) | self._places(law)
+        inputs |= {self._i: (own_levels, own_levels), TIME: (np.zeros(1), np.full(1, np.inf))}
+        return program.bounds(inputs)[law][1] + np.zeros(len(own_levels))
+
+    @latest
+    def _places(self, law: Node) -> dict[object, Interval]:
+        """The range of each coordinate and function in a law. A wall's normal may be anything."""
+        basis = self._own.basis
+        corners = Points(basis.mesh, basis.cells, basix.geometry(basis.cell))
+        ranges: dict[object, Interval] = {}
+        places = [node for node in Program([law]).inputs if node.depends == On.SPACE]
+        in_cells = [node for node in places if not isinstance(node.detail[0], FacetNormal)]
+        for key, values in Program(in_cells).fields_at(corners).items():
+            ends = np.max([-values, values], axis=(1, 2), initial=-np.inf)
+            below, highest = largest(basis.comm, ends)
+            ranges[key] = -below, highest
+        return ranges
