@@ -313,6 +313,39 @@ def test_bound_of_one_species_leaves_the_range_of_another(folder):
     assert box == {0: (0, 2), 1: (0, 5)}
 
 
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:No entropy is known")
+def test_units_of_a_bound_change_no_step(folder):
+    def run(K):
+        model = {
+            "species": ["a", "b", "c"],
+            "entropy": None,
+            "diffusion": [[0.1, "-5*a", 0], [0, 1, 0], [0, 0, 0.01]],
+            "reaction": [0, "a - b", "20*c*(1 - c/K)"],
+        }
+        initial = {"a": "1 + cos(pi*x)/2", "b": 1, "c": "K*(x < 0.25)"}
+        tables = {"parameters": {"K": K}, "initial": initial, "time": {"end": 0.3}}
+        return solve_case(case_of(folder, model, {"cells": 16}, **tables))
+
+    plain = run(2)
+    for K in (2e-12, 2e12):
+        scaled = run(K)
+        assert scaled.history["mass_c"][-1] / K == pytest.approx(
+            plain.history["mass_c"][-1] / 2, 1e-4
+        )
+        assert scaled.statistics["steps"] == pytest.approx(plain.statistics["steps"], rel=0.1)
+        assert scaled.warnings == plain.warnings
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("sites", [1e-20, 1e20])
+def test_empty_sites_fill_in_any_units(folder, sites):
+    model = BARKLEY | {"reaction": [0, f"5*u*({sites} - v) - v"]}
+    result = solve_case(case_of(folder, model, initial={"u": 1, "v": 0}, time={"end": 0.2}))
+    expected = 5 / 6 * (1 - np.exp(-1.2))
+    assert result.history["mass_v"][-1] / sites == pytest.approx(expected, rel=1e-3)
+
+
 def test_flux_may_name_the_normal():
     wall = ldg.Boundary("all", flux={"u": lambda rho, n: n[0] ** 2 * (1 - rho[0])})
     problem = replace(fisher(), boundaries=[wall])

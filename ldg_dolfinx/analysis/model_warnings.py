@@ -42,6 +42,7 @@ def model_warnings(model: Model, span: np.ndarray, x: Expr, place: Points | None
     for i in np.flatnonzero(bounded).tolist():
         filled = rho * room[i] / (room[i] - parts[:, [i]])
         edge, *_, rates = sample(rho * (np.arange(size) != i) if i < size else filled)
+        edge = edge / np.where(room > 0, room, 1)
         on_edge = (edge[:, bounded] > -_NOISE).all(axis=1) & (edge[:, i] < 1e-14)
         drained = on_edge & (rates[:, i] - room[i] < -_NOISE * typical[i] - 1e-14 * room[i])
         if drained.any():

@@ -77,9 +77,10 @@ def survey(discretization: Discretization, values: WallValues, end: float) -> Ex
     walls = np.array([values.range(share * end)[1, :size] for share in _SURVEYED])
     density = np.maximum(-initial.lowest, initial.highest)[:size]
     density = np.where(density > 0, np.maximum(density, walls[0]), walls.max(axis=0))
-    density = np.where(density > 0, density, density.max() or 1.0)
+    borrowed = np.minimum(density.max() or 1.0, physics.parts.ceilings)
+    density = np.where(density > 0, density, borrowed)
 
-    typical = np.append(density, np.ones(len(physics.bounded) - size))
+    typical = physics.parts.sizes(density)
     lowest = (initial.lowest / typical)[physics.bounded].min(initial=1)
     return Extent(density, bool(lowest < TRACE) or _projection_leaves(discretization))
 

@@ -56,8 +56,7 @@ class Mobility:
 
 def states_up_to(physics: Physics, densities: np.ndarray) -> dict[object, Interval]:
     """The admissible box of states with these largest magnitudes, as a program's inputs."""
-    with np.errstate(divide="ignore"):
-        highest = np.minimum(densities, (1 / physics.parts.shares).min(axis=0, initial=np.inf))
+    highest = np.minimum(densities, physics.parts.ceilings)
     lowest = np.where(physics.bounded[: physics.size], 0, -highest)
     return dict(enumerate(zip(lowest, highest, strict=True)))
 

@@ -104,7 +104,10 @@ class RoughTerms:
         mixed = [n for n in nodes if densities_of(n) and len(_unknowns_of(n)) > 1]
         if any(n.is_test or n.kind in ("tanh", "erf", "min_value", "max_value") for n in mixed):
             return True
-        if not mixed or len(self._physics.parts.room):
+        if (
+            not mixed
+            or np.isfinite(self._physics.parts.ceilings[: self._physics.fields.first]).all()
+        ):
             return False
         bounds = Program(mixed).bounds(self._box)
         return any(has_pole(node, bounds, within=True) for node in mixed)

@@ -30,7 +30,10 @@ class Parts:
         self.count = len(self.offset)
         self.bounded = np.array([j not in entropy.signed for j in range(self.count)])
         self.room = self.offset[N:]
-        self.shares = (0 - self.slopes[N:]) / self.room[:, None]  # with no negative zero
+        self.shares = -self.slopes[N:] / self.room[:, None]
+        most = self.shares.max(axis=0, initial=0)
+        self.ceilings = np.divide(1, most, out=np.full(N, np.inf), where=most > 0)
+        """The largest value that each species can have."""
         self.room_terms = [1.0 if room == 1 else parameter(room) for room in self.room]
         """The rooms in UFL, where another bound needs no new compiled code."""
 

@@ -64,7 +64,7 @@ class Integrator:
         time: Time,
     ) -> None:
         self.time, self.sizes, self.norm = time, sizes, norm
-        self._names = discretization.physics.names
+        self._names, self._rooms = discretization.physics.names, discretization.physics.parts.room
         self._has_laws = any(w.values or reads(w.flux.expression) for w in discretization.walls)
         self.schemes, self.selector = solver.schemes, solver.selector
         self._stepper = Stepper(sizes, Roots(discretization), solver, guard)
@@ -237,7 +237,7 @@ class Integrator:
         if not at_bound:
             cause = explanations.blow_up(self._names, history, self.sizes.extent.density)
             cause = cause or self.selector.objection(state)
-        at_bound |= bool(state.room.min(initial=1) < NEGLIGIBLE)
+        at_bound |= bool((state.room < NEGLIGIBLE * self._rooms).any())
         for term in self.schemes.operator(state.edge, state.scales).terms:
             cause = cause or term.blame(at_bound)
         return (

@@ -64,4 +64,5 @@ def _matrices(physics: Physics, rho: Expr) -> list[Expr]:
         ufl.as_matrix([[matrix[i, j] for j in species] for i in species])
         for matrix in (physics.A(parts), physics.hessian_A(parts))
     ]
-    return [*blocks, ufl.as_vector([1, *parts[physics.size :]])]
+    rooms = zip(parts[physics.size :], physics.parts.room_terms, strict=True)
+    return [*blocks, ufl.as_vector([1, *(left / room for left, room in rooms)])]
