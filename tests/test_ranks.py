@@ -37,7 +37,8 @@ def test_marked_tests_pass_on_two_ranks(letters):
 
 
 @pytest.mark.mpirun
-@pytest.mark.parametrize("marks", ["not long", pytest.param("long", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("marks", ["not long", "long"])
 def test_marked_tests_pass_on_three_ranks(marks):
     assert_marked_tests_pass(3, "-m", marks)
 
