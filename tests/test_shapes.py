@@ -170,6 +170,16 @@ def test_contour_of_a_grey_image(folder):
     assert measures(case.problem.domain) == pytest.approx([400 * np.pi, 40 * np.pi], rel=5e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1e3])
+def test_small_pore_of_a_table_in_other_units(unit):
+    axis = np.arange(129.0)
+    distance = ldg.Table([axis, axis], np.hypot(*np.meshgrid(axis - 41.5, axis - 41.5)))
+    domain = ldg.box(
+        [0, 0], [128 * unit] * 2, keep=lambda x: distance(x[0] / unit, x[1] / unit) > 4
+    )
+    assert measures(domain)[1] / unit - 4 * 128 == pytest.approx(8 * np.pi, rel=0.02)
+
+
 def test_cut_keeps_periodic_sides_joined(folder):
     """A hole across the sides is the same as one in the middle."""
 

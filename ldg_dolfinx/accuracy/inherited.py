@@ -28,7 +28,8 @@ _INHERITED = (
     "The run goes on with the mesh in its folder, which an earlier release has cut. A new run "
     "would have another mesh."
 )
-"""A checkpoint keeps its run's warnings, so this one also marks the folder for later readers."""
+"""A checkpoint keeps its run's warnings, so this one also marks the folder for later readers.
+Its wording is therefore a part of the format."""
 _REMEDY = "To compute it anew, use another folder or --overwrite."
 
 

@@ -21,7 +21,7 @@ _ROUNDS = 20
 _GROWTH = 1.4
 """Of the cells in one round. Halving all of a shell's would make eight times as many."""
 _REPAIRS = 4
-"""The same in a later pass, where the cells are not cut anew, and little can be gained."""
+"""The rounds in a later pass, where the cells are not cut anew, and little can be gained."""
 _LEEWAY = 0.02
 """Of the box. A later pass's tiny cells must not make faults of the first mesh's small errors."""
 _INSET = 1e-3

@@ -38,11 +38,21 @@ class Function:
         return len(self.axes) > 1 and all(table.between != "nearest" for table in tables)
 
     def pixel(self) -> float:
-        """The spacing of its images' values, or 0."""
-        tables = [
-            n.detail for n in self._program.nodes if n.kind == "table" and len(n.operands) > 1
+        """The spacing of its images' values in the mesh's units, or 0."""
+        images = [n for n in self._program.nodes if n.kind == "table" and len(n.operands) > 1]
+        spacings = [
+            float(np.median(np.diff(axis))) / _stretch(argument)
+            for image in images
+            for axis, argument in zip(image.detail.axes, image.operands, strict=True)
         ]
-        return min((float(np.median(np.diff(a))) for t in tables for a in t.axes), default=0.0)
+        return min(spacings, default=0.0)
+
+
+def _stretch(argument: Node) -> float:
+    """How much an image's argument, such as x/1e-6, changes per unit of length."""
+    at_origin, *along_axes = Function(argument)(np.eye(4, 3, -1))
+    stretch = float(np.linalg.norm(np.subtract(along_axes, at_origin)))
+    return stretch if 0 < stretch < np.inf else 1.0
 
 
 def is_geometric(node: Node) -> bool:
