@@ -39,6 +39,7 @@ nav:
   - Inside:
       - inside/method.md
       - inside/edge.md
+      - inside/explicit.md
       - inside/features.md
       - inside/studies.md
       - inside/step.md

@@ -8,16 +8,11 @@ counts. The studies are `sweep`, `setup`, `compile`, `fit`, `calls` and `jobs`, 
 
 import argparse
 import cProfile
-import json
-import os
 import pstats
-import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -31,11 +26,11 @@ from ordinary.drawing import dimension_of, draw
 from peers.jobs import JOBS
 from peers.ours import ldg_dolfinx as whole_job
 from problems import barenblatt, example, manufactured_skt, unit_box
+from revisions import Revision, beside, serve
 from translation import translate
 
 import ldg_dolfinx as ldg
 
-ROOT = Path(__file__).absolute().parents[1]
 SEEDS = [seed for seed in range(1000, 1300) if dimension_of(seed) == 1]
 PATIENCE = 10.0
 """Seconds, after which a problem of the sweep counts as unfinished."""
@@ -140,36 +135,6 @@ def of_job(title: str) -> float:
     return timed(lambda: whole_job(JOBS[title.partition(",")[0]], **RUNS[title][0][1]))
 
 
-class Revision:
-    """A process that imports the package from `source`, and runs this file's functions."""
-
-    def __init__(self, source: Path, cache: Path) -> None:
-        self.source = source
-        variables = {
-            "PYTHONPATH": str(source),
-            "XDG_CACHE_HOME": str(cache),
-            "OMP_NUM_THREADS": "1",
-        }
-        self.process = subprocess.Popen(
-            [sys.executable, __file__, "--serve"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | variables,
-        )
-
-    def __call__(self, function: Callable, *arguments: object) -> Any:
-        print(json.dumps([function.__name__, arguments]), file=self.process.stdin, flush=True)
-        return json.loads(self.process.stdout.readline())
-
-
-def serve() -> None:
-    warnings.simplefilter("ignore")
-    for line in sys.stdin:
-        name, arguments = json.loads(line)
-        print(json.dumps(globals()[name](*arguments)), flush=True)
-
-
 def least(both: list[Revision], runs: int, function: Callable, *arguments: object) -> np.ndarray:
     return np.min([[ask(function, *arguments) for ask in both] for _ in range(runs)], axis=0)
 
@@ -222,18 +187,11 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3, help="of each job")
     parser.add_argument("--caches", type=Path, nargs=2, help="to keep, instead of empty ones")
     arguments = parser.parse_args()
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        archive = ["git", "archive", arguments.revision, "ldg_dolfinx"]
-        subprocess.run(["tar", "-x"], input=subprocess.check_output(archive, cwd=ROOT), cwd=folder)
-        caches = arguments.caches or [folder / "before", folder / "now"]
-        both = list(map(Revision, (folder, ROOT), caches))
-        for revision in both:
-            stack.enter_context(revision.process)
+    with beside(arguments.revision, arguments.caches) as both:
         print(f"| Seconds | {arguments.revision} | Now | Ratio |\n|---|---|---|---|")
         for name in arguments.studies:
             study(name, both, SEEDS[: arguments.count], arguments.runs)
 
 
 if __name__ == "__main__":
-    serve() if "--serve" in sys.argv else main()
+    serve(globals()) if "--serve" in sys.argv else main()

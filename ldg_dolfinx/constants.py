@@ -22,7 +22,7 @@ KRYLOV_TRACE = 1e-12
 FLOOR = 1e-40
 """The mean of u(w) in an empty cell. No point of such a cell comes near TRACE."""
 ROUND_OFF = 1e-13
-"""What a sum of densities cannot resolve: a complement's floor, and the positivity flux's slack."""
+"""What a sum of densities cannot resolve: a complement's floor, and the debt that is not mended."""
 NOISE = 1e-10
 """What Newton's method may leave: a complement's trace, and the mass floors may add in a step."""
 LEAK = 1e-7
@@ -48,10 +48,11 @@ DISTRUST = 6.0
 """The error of P in a cell, over its jumps on the faces. It is largest in the corners. With
 4, a flow's wiggles pass for true peaks; more cuts those down."""
 FADING = 0.03
-"""The relaxation's rate of decay, in (p + 1)² A/h². Else a passing front leaves wiggles.
-A flow smooths nothing by itself, so half of its own rate is added."""
-ROUNDING = 0.5
-"""A sees P, rounded off at the edge over this share of its distance from u(w)."""
+"""The rate at which an undershoot decays, in (p + 1)² A/h². Else a passing front leaves wiggles,
+on which cross-diffusion feeds. A flow smooths nothing, so half of its own rate is added."""
+UNDERSHOOT = 0.06
+"""Where P is negative, A sees this share of its magnitude. With none, such a place would neither
+diffuse nor conduct, and the equations of ions that enter an empty region would be singular."""
 UNRESOLVED = (1e-2, 1e-2, 3e-2, 0.1, 0.3)
 """The weights of time errors, by their distance from an unresolved cell. The error in space is far
 larger there, and a front jolts the next few cells whenever it enters one."""
@@ -61,13 +62,9 @@ WALL_PENALTY = 4.0
 """In the same units. It must hold a wall's value against a layer thinner than the cell."""
 FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
 """The shares by which unresolved cells flatten, tried in turn if the entropy would rise."""
-SHARE = 1e-4
-"""The positivity flux fills a cell to this share of its neighbours: too little to move a front."""
-ONSET = 0.1
-"""Its conductance as a mean reaches zero, in (p + 1)² A/h. More slows Newton; less derails it."""
-YIELDING = 2.0
-"""How fast a cell spreads what that flux gives it, over the fastest diffusive mode. It only
-guides Newton's method, which circles with a tenth of it, and slows down with ten times as much."""
+SCARCE = 1e-4
+"""Of the size: far above the traces, and too little to move a front. The speed of a drift and the
+slope of the penalty are taken at such a density, where there is less."""
 ONE_SIDED = 1e3
 """Where diffusivities differ by more, the flux through a face is that of the slower side."""
 JUMP = 1e-6
@@ -125,15 +122,10 @@ SLOW = 0.2
 """An iteration that contracts by less renews the Jacobian."""
 STALE = 0.3
 """A Jacobian for a step that differs by this share lets stiff modes converge at that rate."""
-WINDOW = (1e-4, 4, 0.2)
-"""A window has the cells with this share of the largest residual, and two stencils' layers around
-them, so that it lasts for some iterations. With more than this share of all it saves little."""
 JACOBIAN_COST = 12
 """In iterations. It is fixed, not timed, so that runs can be repeated."""
 PATIENCE = 30
 """Iterations for a solve that can as well be made easier. A converging one takes fewer."""
-CIRCLING = 2
-"""Rises of the residual in one solve. A single one is common where the positivity flux sets in."""
 STALLED = (0.05, 8)
 """A solve has failed once more than so many updates were cut below this share. Few recover."""
 ASTRAY = (0.03, 30.0)
@@ -147,8 +139,6 @@ REDUCTION = 0.05
 take the residual down by that much, however small it is."""
 LOCAL_ERROR = 0.05
 """An early stop leaves at most this share of a cell's content. More can grow from step to step."""
-EARLY_LEAK = NOISE / 10
-"""What an early stop may add to the floors' mass. It leaves the rest of NOISE to the formula."""
 LARGEST_SHIFT = 3e-6
 """Of a mass correction, in the scale of w. U follows its tangent, and misses u(w) by its square."""
 LIFTS = (

@@ -5,11 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from . import memory, notices
 from .data.timeline import SAME, just_before
 from .discrete.contacts import is_undriven
-from .discrete.discretization import Discretization
+from .discrete.discretization import Discretization, memory_needed
 from .discrete.sizes import Sizes
 from .edge.fronts import Fronts
+from .errors import concerning
 from .fields.convergence import FieldCriterion
 from .fields.currents import refined_inflows
 from .fields.depletion import Depletion
@@ -19,6 +21,7 @@ from .fields.selection import FieldSchemeSelector
 from .fields.start import with_fields
 from .jit.tracing import reads, varies
 from .problem import have_rates
+from .stepping.choice import may_be_explicit
 from .stepping.control import tolerances
 from .stepping.convergence import Criterion
 from .stepping.guards import EntropyGuard
@@ -55,10 +58,17 @@ class Method:
         self._solver = solver = StageSolver(
             *(own, sizes, selector, self.schemes, tolerances(time, options)),
             fixed_steps=time.control in ("fixed", "growth"),
-            unconstrained_first=self._has_fields,
         )
         guard = _entropy_guard(own, solver.tolerances.tight)
-        self.integrator = Integrator(own, sizes, solver, guard, norm, time)
+        self._explicit = may_be_explicit(own, time, options, selector.prefers_paper)
+        shortage = ""
+        if time.explicit is not True:
+            shortage = _shortage(own, avoidable=self._explicit and not selector.prefers_paper)
+        if shortage:
+            time = replace(time, explicit=True)
+        self.integrator = Integrator(
+            own, sizes, solver, guard, norm, time, explicit=self._explicit, shortage=shortage
+        )
 
     def begin(self) -> History:
         """The history at t = 0."""
@@ -80,7 +90,8 @@ class Method:
             state = self._solver.diagnostics.with_potential_energy(state)
         if self._has_fields:
             state = with_fields(state, self._solver, self._sizes)
-        edge = self._solver.selector.takes_edge(state, state.scales, 0.0)
+        forced = self.integrator.time.explicit is True
+        edge = forced or self._solver.selector.takes_edge(state, state.scales, 0.0)
         return self.integrator.begin(state._replace(edge=edge))
 
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
@@ -106,6 +117,8 @@ class Method:
     def prepare(self, state: State, tau: float) -> None:
         """Make the solver for a step of `tau` from `state`, which checks the options for PETSc."""
         edge = self._solver.selector.takes_edge(state, state.scales, state.time)
+        if self._explicit and (edge or self.integrator.time.explicit is True):
+            return
         context = Context(state.time, state.scales, tau)
         self.schemes.newton(edge, state.scales, self.schemes.reach(edge, context, sturdy=False))
 
@@ -131,12 +144,24 @@ class Method:
         self.schemes.close()
 
 
+def _shortage(own: Discretization, *, avoidable: bool) -> str:
+    """A sentence if implicit steps do not fit into memory. It raises unless `avoidable`."""
+    comm, needed = own.basis.comm, memory_needed(own.basis, own.physics.size)
+    if not (lack := memory.lack(comm, needed)):
+        return ""
+    if not avoidable:
+        with concerning("mesh"):
+            memory.require(comm, needed)
+    notices.warn(f"All steps will be explicit, which can be slow: implicit ones would need {lack}.")
+    return f" An implicit step might succeed, but would need {lack}. {memory.ADVICE}"
+
+
 def _evaluate(operator: Operator, state: State) -> Evaluation:
     """With the data that the state's step saw."""
     start = state.start
     time = just_before(state.time * (1 - SAME))
     context = Context(time, state.scales, start=start, variables=state.variables)
-    if state.edge and state.stage:  # w depends on the ranges from which the stage set out
+    if state.edge and state.stage:  # some coefficients are those from which the stage set out
         context = replace(context, start=state.stage.context.start)
     return operator.evaluate(operator.coordinates(start), context)
 

@@ -62,7 +62,9 @@ class Run:
                     f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
                 )
         stored = earlier.upper_bounds if earlier else None
-        self.discretization = discretization = discretize_with_bounds(problem, space, stored=stored)
+        self.discretization = discretization = discretize_with_bounds(
+            problem, space, stored=stored, explicit=time.explicit is not False
+        )
         check_data(discretization.inventory, discretization.basis, time.end)
         start = earlier if stored == kept_bounds(discretization.problem.model) else None
         self.rewound = start is not earlier
@@ -151,6 +153,7 @@ class Run:
 
     def _advance(self) -> None:
         given = self.history, self._stops[0]
+        self.report = Report([], [])  # its evaluations take as much memory as several states
         if self._stopping:
             self.history, self.report, self.stopped = self._stopping.advance(*given)
         else:

@@ -133,7 +133,7 @@ def test_attempts_that_are_not_kept_leave_no_trace():
     """The discarded step is far too long at first, and multiplies the density by twenty."""
     model = heat_model(reaction=lambda rho: [5 * rho[0]])
     problem = ldg.Problem(model, unit_box(1, 8), lambda x: ufl.max_value(0.5 - x[0], 0))
-    with run_of(problem, ldg.Time(1)) as run:
+    with run_of(problem, ldg.Time(1, explicit=False)) as run:
         integrator, history = run.integrator, run.history
         for _ in range(5):
             history, _ = integrator.advance(history, 1)

@@ -5,12 +5,21 @@ from inspect import signature
 import numpy as np
 import pytest
 import ufl
-from support import assert_mass_balance, assert_same, heat_model, unit_box, unstructured_square
+from support import (
+    WORLD,
+    assert_mass_balance,
+    assert_same,
+    heat_model,
+    unit_box,
+    unstructured_square,
+)
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.data.graph import TIME, Graphs, On
 from ldg_dolfinx.data.operations import OPERATIONS
 from ldg_dolfinx.data.program import Program
+from ldg_dolfinx.discrete.discretization import discretize
+from ldg_dolfinx.discrete.initial import _is_constant
 from ldg_dolfinx.jit.kernel import compile_kernel
 from ldg_dolfinx.jit.symbols import Clock
 
@@ -187,3 +196,18 @@ def test_each_operation_is_enclosed_on_any_intervals(kind):
             values = values[np.isfinite(values)]
             slack = 1e-12 * np.abs(values)
             assert ((values >= low - slack) & (values <= high + slack)).all(), boxes
+
+
+def test_only_cells_in_which_the_datum_varies_get_the_fine_rule():
+    def initial(x):
+        return 2 + ufl.max_value(0.33 - x[0], 0)
+
+    def constant_cells(**options):
+        own = discretize(
+            ldg.Problem(heat_model(), unit_box(1, 10), [initial], **options), ldg.Space()
+        )
+        found = _is_constant(own.physics, own.inventory.initial, own.basis)
+        return WORLD.allreduce(int(found.sum()))
+
+    assert constant_cells() == 6
+    assert constant_cells(medium=ldg.Medium(weight=lambda x: 1 + x[0])) == 0

@@ -139,7 +139,8 @@ def test_sorption_retards_a_solute():
         species=["free", "held"],
     )
     result = ldg.solve(channel(model, [0, 0], {"free": 1}, {"free": 1}, 30), 1.5)
-    assert result.sample([0.5])[0] == pytest.approx([0.5, 1], abs=0.04)
+    # By Ogata and Banks' solution, with the dispersion that the finite rate adds.
+    assert result.sample([0.5])[0] == pytest.approx([0.5127, 1.0255], abs=0.025)
 
 
 def test_brief_flow_is_not_missed(folder):

@@ -7,7 +7,6 @@ from dolfinx import fem
 from support import WORLD, unit_box
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.algebra.block_matrix import BlockMatrix
 from ldg_dolfinx.algebra.blocks import as_pairs
 from ldg_dolfinx.run import prepared
 from ldg_dolfinx.stepping import linear
@@ -97,7 +96,8 @@ def test_invasion_keeps_its_speed():
     strip = ldg.box([0, 0], [100, 5], [40, 2])
     problem = ldg.Problem(model, strip, lambda x: ufl.conditional(x[0] < 5, 1e-8, 0))
     mild, direct = (
-        ldg.solve(problem, 50, solver=ldg.Solver(linear=kind)) for kind in ("auto", "direct")
+        ldg.solve(problem, ldg.Time(50, explicit=False), solver=ldg.Solver(linear=kind))
+        for kind in ("auto", "direct")
     )
     assert mild.history["mass_rho"][-1] == pytest.approx(direct.history["mass_rho"][-1], rel=1e-4)
 
@@ -124,54 +124,6 @@ def test_matrix_of_a_box_couples_cells_along_its_axes_only(dimension, blocks):
     assert condensed.statistics["newton_iterations"] <= 4
 
 
-def drop(cells, species):
-    """It covers a few cells in a corner. A second species is made from it, and does not move."""
-    model = ldg.Model(
-        lambda rho: [[2 * rho[0], 0], [0, 0]] if species > 1 else 2 * rho[0],
-        ldg.Boltzmann([1] * species),
-        reaction=lambda rho: [-rho[0], rho[0]][:species],
-    )
-    return ldg.Problem(
-        *(model, unit_box(2, cells)),
-        lambda x: [ufl.max_value(1 - 25 * ufl.dot(x, x), 0), 1][:species],
-    )
-
-
-@pytest.mark.parallel(3)
-@pytest.mark.parametrize("species", [1, 2])
-@pytest.mark.usefixtures("small_problems_count")
-def test_window_saves_jacobians_and_leaves_the_solution(species):
-    time, points = ldg.Time(0.003, step=0.001), np.random.default_rng(0).random((50, 2)) / 3
-    windowed, whole = (
-        ldg.solve(drop(24, species), time, solver=ldg.Solver(linear=kind))
-        for kind in ("auto", "direct")
-    )
-    assert windowed.statistics["jacobians"] < 0.7 * whole.statistics["jacobians"]
-    np.testing.assert_allclose(windowed.sample(points), whole.sample(points), atol=1e-7)
-
-
-@pytest.mark.parallel(3)
-@pytest.mark.parametrize("seed", range(3))
-def test_jacobian_within_some_cells_is_that_part_of_the_whole(seed):
-    given = ldg.Time(1), ldg.Space(scheme="edge"), ldg.Solver(), ldg.Output()
-    with prepared(chain(unit_box(2, 5), 0), *given) as run:
-        state, rng = run.history.state, np.random.default_rng([seed, WORLD.rank])
-        operator = run.method.schemes.operator(True, state.scales)
-        basis, X = operator.basis, operator.coordinates(state.start)
-        found = operator.evaluate(X, Context(0.1, state.scales, 0.1, state.start))
-        cells = rng.random(basis.owned) < 0.3
-        change, products = rng.normal(size=X.shape) * cells[:, None, None], []
-        for within, kept in ((None, slice(None)), (basis.with_ghosts(cells) > 0, cells)):
-            blocks = BlockMatrix(basis, 3, operator.couplings(), within=within)
-            operator.add_jacobian(found, blocks, within=within)
-            blocks.finish()
-            x, product = blocks.matrix.createVecs()
-            x.array[:] = change[kept].ravel()
-            blocks.matrix.mult(x, product)
-            products.append(product.array.reshape(-1, *X.shape[1:]).copy())
-        np.testing.assert_allclose(products[1], products[0][cells], rtol=1e-9, atol=1e-12)
-
-
 @pytest.mark.parallel
 def test_fast_flow_in_3d_needs_no_mumps(monkeypatch):
     def vortex(x):
@@ -195,6 +147,6 @@ def test_fast_flow_in_3d_needs_no_mumps(monkeypatch):
 def test_code_for_fixed_sizes_gives_the_same(monkeypatch, lowest):
     problem, time = chain(unit_box(2, 4), lowest), ldg.Time(0.2, step=0.05)
     plain = ldg.solve(problem, time)
-    monkeypatch.setattr("ldg_dolfinx.terms.packs._WORTH_COMPILING", 0)
+    monkeypatch.setattr("ldg_dolfinx.terms.packs.WORTH_COMPILING", 0)
     fixed = ldg.solve(problem, time)
     np.testing.assert_allclose(fixed.history["mass_b"], plain.history["mass_b"], rtol=1e-8)

@@ -139,7 +139,9 @@ def test_stored_results_can_be_resumed_and_plotted(folder, stored):
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
     resumed, whole = later.run(folder, resume=True), later.run(folder / "whole")
     # Format 2's sample has a false peak, which its rows keep, and from which it took a size.
-    assert_same(resumed, whole, *((1e-6, 0.03) if stored == "format-2" else (1e-8,)))
+    # The edge scheme made these three samples with its fluxes and reactions at u(w).
+    tolerances = {"format-2": (5e-4, 0.03), "format-4": (1e-6,), "format-5": (1e-6,)}
+    assert_same(resumed, whole, *tolerances.get(stored, (1e-8,)))
     assert StoredFields(folder).times == [0, 0.02, 0.04]
     assert main(["plot", str(folder)]) == 0
 

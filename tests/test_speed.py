@@ -28,7 +28,7 @@ def spots():
         return [1 - 0.5 * inside, 0.25 * inside]
 
     model = ldg.Model([[2e-5, 0], [0, 1e-5]], ldg.Boltzmann([1, 1]), reaction=reaction)
-    return ldg.Problem(model, ldg.box(0, 0.2, 24), initial), 300
+    return ldg.Problem(model, ldg.box(0, 0.2, 24), initial), ldg.Time(300, explicit=False)
 
 
 def mixing():
@@ -126,7 +126,7 @@ def test_immobile_product_of_a_species_that_starts_from_nothing():
     assert masses[-1] == pytest.approx(0.62056, rel=1e-3)  # by finite volumes
 
 
-def test_stiff_traps_beside_the_positivity_flux():
+def test_stiff_traps_beside_a_vacuum():
     def reaction(rho):
         rate = 1e-19 * rho[0] * (1e25 - rho[1]) - 1e3 * rho[1]
         return [-rate, rate]

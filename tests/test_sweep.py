@@ -8,15 +8,11 @@ from ordinary.families import FAMILIES
 from ordinary.grammar import LEADS
 from sweep import compare
 
-MISSES = {
-    10001: pytest.mark.xfail(reason="A heap at a closed wall is 0.64 % off on 32 cells, and warns.")
-}
-
 
 @pytest.mark.parametrize(
     "seed",
     [
-        pytest.param(first + k, marks=MISSES.get(first + k, ()))
+        first + k
         for first, kinds in (
             (0, FAMILIES),
             (FIRST_CARRIED, CARRIED),

@@ -87,7 +87,7 @@ def test_porous_medium_needs_few_steps():
 
 
 @pytest.mark.parametrize(
-    "time", [ldg.Time(0.02, tolerance=1e-4), ldg.Time(0.02, step=1e-3, order=5)]
+    "time", [ldg.Time(0.02, tolerance=1e-4, explicit=False), ldg.Time(0.02, step=1e-3, order=5)]
 )
 def test_high_order_never_raises_the_entropy_near_vacuum(time):
     result = ldg.solve(barenblatt_problem(2, 1, 32), time, space=ldg.Space(3))

@@ -8,8 +8,7 @@ from .sparsity import Inserter, allocate, numbering
 
 
 class BlockMatrix:
-    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry. With `within`, a mask
-    of the cells and ghosts, it has the rows and columns of those alone."""
+    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry."""
 
     def __init__(
         self,
@@ -19,25 +18,21 @@ class BlockMatrix:
         coarse_degree: int | None = None,
         *,
         plain: bool = False,
-        within: np.ndarray | None = None,
     ) -> None:
-        count, self._global = numbering(basis, within)
+        self._global = numbering(basis)
         indices = [(self._global[rows], self._global[columns]) for rows, columns in couplings]
-        self.matrix = allocate(basis.comm, count, species * basis.size, indices)
+        self.matrix = allocate(basis.comm, basis.owned, species * basis.size, indices)
         if plain:
             self.matrix.convert("aij")
         self._insert = Inserter(self.matrix, species)
         self.coarse = (
             CoarseLevel(basis, species, coarse_degree, couplings) if coarse_degree else None
         )
-        self._renewed = self.coarse
 
-    def clear(self, *, coarse: bool = True) -> None:
-        """Without `coarse`, that level stays as it is."""
+    def clear(self) -> None:
         self.matrix.zeroEntries()
-        self._renewed = self.coarse if coarse else None
-        if self._renewed:
-            self._renewed.clear()
+        if self.coarse:
+            self.coarse.clear()
 
     def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:
         """From now on, multiply what is added by these factors, by species."""
@@ -54,10 +49,10 @@ class BlockMatrix:
         pairs: np.ndarray | None = None,
     ) -> None:
         self._insert(self._global.take(rows), self._global.take(columns), values, pairs)
-        if self._renewed and coarse and len(rows):
-            self._renewed.add(rows, columns, values, pairs)
+        if self.coarse and coarse and len(rows):
+            self.coarse.add(rows, columns, values, pairs)
 
     def finish(self) -> None:
         self.matrix.assemble()
-        if self._renewed:
-            self._renewed.finish()
+        if self.coarse:
+            self.coarse.finish()

@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..jit.native import Record, lanes, load
-from ..spaces.patches import aligned_zeros
+from ..spaces.packed import aligned_zeros
 
 _SPARE = 16
 """Entries that cover the widest vector."""

@@ -17,13 +17,11 @@ _PETSC = ctypes.CDLL(PETSc.__file__)
 """petsc4py has no view of a block matrix's values."""
 
 
-def numbering(basis: Basis, within: np.ndarray | None) -> tuple[int, np.ndarray]:
-    """How many owned cells are `within` a mask, and the number of each cell and ghost among those
-    of all ranks. The others have −1, and so has a last entry, which stands for no cell."""
-    kept = np.ones(basis.owned, bool) if within is None else within[: basis.owned]
-    counts = basis.comm.allgather(int(kept.sum()))
-    numbers = np.where(kept, sum(counts[: basis.comm.rank]) + kept.cumsum() - 1, -1)
-    return counts[basis.comm.rank], np.append(basis.with_ghosts(numbers), -1).astype(PETSc.IntType)
+def numbering(basis: Basis) -> np.ndarray:
+    """The number of each cell and ghost among those of all ranks. A last entry, −1, stands for no
+    cell."""
+    numbers = basis.cell_map.local_to_global(np.arange(basis.local, dtype=np.int32))
+    return np.append(numbers, -1).astype(PETSc.IntType)
 
 
 def allocate(

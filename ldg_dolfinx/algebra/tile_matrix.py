@@ -20,20 +20,18 @@ class TileMatrix:
         species: int,
         couplings: list[tuple[np.ndarray, np.ndarray]],
         links: np.ndarray,
-        *,
-        within: np.ndarray | None = None,
     ) -> None:
-        count, cells = numbering(basis, within)
+        cells = numbering(basis)
         numbers = np.add.outer(np.arange(species), species * cells)
         self._numbers = np.where(cells < 0, -1, numbers).astype(PETSc.IntType)
         self._own, self._shape = own_pairs(species), (basis.owned, species, basis.size)
         self._in_cells = np.concatenate([self._own, links])
         indices = [self._indices(rows, columns, self._own) for rows, columns in couplings]
         indices.append(self._indices(basis.cells[:, None], basis.cells[:, None], self._in_cells))
-        self.matrix = allocate(basis.comm, count * species, basis.size, indices)
+        self.matrix = allocate(basis.comm, basis.owned * species, basis.size, indices)
         self._insert = Inserter(self.matrix, 1, species)
 
-    def clear(self, *, coarse: bool = True) -> None:
+    def clear(self) -> None:
         self.matrix.zeroEntries()
 
     def scale(self, rows: np.ndarray, columns: np.ndarray) -> None:

@@ -67,7 +67,9 @@ def check_problem(
     end, output = time.end, output or Output()
     problem, time, output = with_faces(problem, time, space or Space(), output)
     with notices.keeping([]) as warnings:
-        discretization = discretize_with_bounds(problem, space or Space())
+        discretization = discretize_with_bounds(
+            problem, space or Space(), explicit=time.explicit is not False
+        )
         check_data(discretization.inventory, discretization.basis, end)
         sizes = Sizes(discretization, end or 1.0)
         with closing(Method(discretization, sizes, time, Solver())) as method:
@@ -77,6 +79,7 @@ def check_problem(
                 Stopping(discretization, method, time)
             if len(floating_fields(discretization)):  # the fields at t = 0 show a net charge
                 method.begin()
+            explicit = method.integrator.time.explicit is True
     basis, extent, species = discretization.basis, sizes.extent, problem.model.size
     with concerning("output"):
         output_times(output, 0, end or 1.0)
@@ -93,7 +96,8 @@ def check_problem(
     return Inspection(
         cells=basis.cell_map.size_global,
         unknowns=basis.unknowns(physics.size),
-        memory=memory_needed(basis, physics.size) + basis.comm.size * memory.LIBRARIES,
+        memory=memory_needed(basis, physics.size, explicit=explicit)
+        + basis.comm.size * memory.LIBRARIES,
         touches_edge=extent.touches_edge,
         upper_bounds=kept_bounds(discretization.problem.model),
         model=replace(

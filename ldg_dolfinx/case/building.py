@@ -186,9 +186,9 @@ def _domain(tables: CaseFile, comm: MPI.Comm, refinements: int, species: int) ->
     cells, simplices = [n * 2**refinements for n in table.cells or ()], bool(table.simplices)
     if 0 < len(cells) <= 3 and min(cells) > 0:
         count = math.prod(map(float, cells)) * (math.factorial(len(cells)) if simplices else 1)
-        memory.require(
-            comm, memory.estimate(count, len(cells), simplices, tables.space.degree, species)
-        )
+        # Whether a Jacobian must fit too is known only once the problem is set up.
+        shape = len(cells), simplices, tables.space.degree, species
+        memory.require(comm, memory.estimate(count, *shape, explicit=True))
     finest = {side: width / 2**refinements for side, width in (table.finest or {}).items()}
     options: dict[str, Any] = {
         "simplices": simplices,

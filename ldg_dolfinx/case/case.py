@@ -168,7 +168,7 @@ def read_case(
         problem, formulas = build_problem(tables, path.parent, comm)
         if not asked(problem, space):
             filled = asdict(time) | {"max_steps": tables.time.max_steps}  # it shapes no result
-            filled["stop"] = tables.time.stop
+            filled["stop"], filled["explicit"] = tables.time.stop, tables.time.explicit
             filled["tolerance"] = time.tolerance and float(time.tolerance)
             tables.time = TimeTable.model_construct(**filled)
         if tables.time.stop is not None:

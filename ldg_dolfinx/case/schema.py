@@ -202,6 +202,7 @@ class TimeTable(Table):
     steady: Number | None = None
     max_steps: Whole | None = None
     stop: str | None = None
+    explicit: bool | str | None = None
 
 
 class OutputTable(Table):

@@ -63,13 +63,13 @@ class Refinement:
         self._factors = [node for node in self._features if self._features[node]]
         self.may_be_rough = bool(self._factors)
         self._program, self._parts = Program(self._factors), features(self._factors, On.SPACE)
-        self._moves = any(On.TIME in node.depends for node in self._factors)
+        self.moves = any(On.TIME in node.depends for node in self._factors)
         self._time: float | None = None
         self._found: Subdivision | None = None
 
     def at(self, time: float) -> Subdivision | None:
         """None if the datum is gentle. All ranks must call it together."""
-        if self._factors and (self._time is None or (self._moves and time != self._time)):
+        if self._factors and (self._time is None or (self.moves and time != self._time)):
             self._time = time
             with np.errstate(all="ignore"):
                 self._found = None if self._is_gentle() else self._subdivide()

@@ -21,13 +21,15 @@ from ..forms.walls import Wall
 from ..jit.kernel import Kernel
 from ..jit.tracing import Formula
 from ..meshes.domain import Domain, as_domain
-from ..parallel import total
+from ..parallel import any_rank, largest, total
 from ..problem import Problem
 from ..spaces.basis import Basis
 from ..spaces.faces import Faces
+from ..spaces.mass import MassMatrices
+from ..spaces.neighbours import Neighbours
 from ..spaces.operators import Operators
-from ..spaces.points import Points
-from ..spaces.reductions import by_cell, extremes
+from ..spaces.points import FacetPoints, Points
+from ..spaces.reductions import extremes
 from ..symbolic import Expr
 from .initial import InitialDatum, integrate_initial
 from .medium import anisotropy_root, medium_weights
@@ -91,22 +93,38 @@ class Discretization:
         return float(total(self.basis.comm, self.volumes.sum()))
 
     @cached_property
-    def mass(self) -> np.ndarray:
-        """Each cell's ∫ωφφ."""
-        return self.basis.mass(self.weights)
-
-    @cached_property
-    def inverse_mass(self) -> np.ndarray:
-        return np.linalg.inv(self.mass)
-
-    @cached_property
     def averages(self) -> np.ndarray:
         """By cell, with ghosts: the weights of a polynomial's coefficients in its mean."""
-        return self.basis.with_ghosts(self.basis.constant * self.mass[:, 0] / self.mass[:, 0, :1])
+        return self.basis.with_ghosts(self.masses.averages())
 
     def stored(self, U: np.ndarray) -> np.ndarray:
         """The polynomial P that has these moments."""
-        return by_cell(U, self.inverse_mass)
+        return self.masses.solve(U)
+
+    @cached_property
+    def masses(self) -> MassMatrices:
+        """Each cell's ∫ωφφ."""
+        if self.weights is self.basis.weights:
+            return self.basis.mass_matrices
+        return MassMatrices(self.basis.table, self.basis.rule[1], self.weights)
+
+    @cached_property
+    def on_walls(self) -> list[tuple[FacetPoints, np.ndarray]]:
+        """Each wall's quadrature points, and the basis there as (facet, function, point)."""
+        places = [self.basis.facet_points(wall.facets) for wall in self.walls]
+        return [(points, points.tabulate(self.basis.element)[0]) for points in places]
+
+    def largest_means(self, U: np.ndarray) -> np.ndarray:
+        """By species, the largest magnitude of a cell's mean."""
+        means = np.abs(self.basis.integrals(U)) / self.volumes[:, None]
+        return largest(self.basis.comm, means.max(axis=0, initial=0))
+
+    @cached_property
+    def neighbours(self) -> Neighbours:
+        """On affine cells without an anisotropy, the facets' integrands have the degree 2p."""
+        basis = self.basis
+        bent = self.root is not None or any_rank(basis.comm, basis.mass_matrices.is_dense.any())
+        return Neighbours(basis, basis.quadrature_degree if bent else 2 * basis.degree)
 
     @cached_property
     def rough(self) -> RoughTerms:
@@ -207,8 +225,13 @@ def _weighted_density(physics: Physics, dx: Expr, w: Expr) -> list[Expr]:
     return [dx * physics.weight * u for u in (physics.density(w), *slopes)]
 
 
-def discretize(problem: Problem, space: Space, like: Faces | None = None) -> Discretization:
-    """`like` is of an earlier one in the same `space`, which saves work if the mesh is the same."""
+def discretize(
+    problem: Problem, space: Space, like: Faces | None = None, *, explicit: bool = False
+) -> Discretization:
+    """`like` is of an earlier one in the same `space`, which saves work if the mesh is the same.
+
+    If the steps may be `explicit`, the memory need not suffice for a Jacobian.
+    """
     if len(problem.names) > _MANY:
         notices.warn(
             f"With more than {_MANY} species and fields the first set-up can take minutes: its "
@@ -221,7 +244,7 @@ def discretize(problem: Problem, space: Space, like: Faces | None = None) -> Dis
     else:
         basis = Basis(mesh, space.degree, space.quadrature_degree)
         with concerning("mesh"):
-            memory.require(basis.comm, memory_needed(basis, len(problem.names)))
+            memory.require(basis.comm, memory_needed(basis, len(problem.names), explicit=explicit))
         faces = Faces(basis)
     excluded = excluded_cells(problem, basis)
     confined = sorted(map(problem.names.index, problem.confine))
@@ -261,7 +284,9 @@ def discretize(problem: Problem, space: Space, like: Faces | None = None) -> Dis
     )
 
 
-def memory_needed(basis: Basis, species: int) -> float:
+def memory_needed(basis: Basis, species: int, *, explicit: bool = False) -> float:
     simplices = basis.mesh.ufl_cell().is_simplex
     cells = basis.cell_map.size_global
-    return memory.estimate(cells, basis.dimension, simplices, basis.degree, species)
+    return memory.estimate(
+        cells, basis.dimension, simplices, basis.degree, species, explicit=explicit
+    )

@@ -1,18 +1,23 @@
 """The initial datum, which enters the scheme through its moments alone."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain
 
+import basix
 import numpy as np
 import ufl
 
+from ..data.graph import TIME, On
+from ..data.inventory import Datum
+from ..data.program import Program
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
 from ..jit.tracing import Formula
 from ..models.bounds import how_to_free
 from ..parallel import any_rank, collective, largest, total
 from ..spaces import reference
-from ..spaces.basis import Basis
+from ..spaces.basis import Basis, in_batches
 from ..spaces.pieces import Pieces
 from ..spaces.points import Points, require
 from ..spaces.reductions import extremes
@@ -47,14 +52,23 @@ def fine_rule(basis: Basis) -> tuple[reference.Rule, float]:
 def integrate_initial(
     physics: Physics, initial: Formula, basis: Basis, refinement: Refinement
 ) -> InitialDatum:
-    """With `fine_rule`, except in cells where the `refinement` has smaller pieces."""
+    """With `fine_rule`, except in cells where the `refinement` has smaller pieces.
+
+    Where the datum is constant, the scheme's own quadrature will do.
+    """
     (rule, share), pieces = fine_rule(basis), refinement.pieces(0.0)
+    plain = _is_constant(physics, refinement.datum, basis)
+    fine, in_pieces = ~plain, iter(list[Points]())
     if pieces:
         pieces = pieces[np.isin(pieces.cells, pieces.cells[pieces.shares < share])]
+        plain[pieces.cells] = fine[pieces.cells] = False
+        in_pieces = _quadratures(pieces)
+    whole = Pieces.whole(basis)
+    batches = chain(_quadratures(whole[fine], rule), in_pieces, _quadratures(whole[plain]))
     limits = Limits(refinement.datum, basis)
-    datum = _integrate(physics, initial, limits, basis, rule, pieces)
+    datum = _integrate(physics, initial, limits, basis, batches)
     if _is_discrete(physics, initial, basis):
-        coarse = _integrate(physics, initial, limits, basis, basis.rule, None)
+        coarse = _integrate(physics, initial, limits, basis, _quadratures(whole))
         # A narrow feature may hide from the test, but not from the moments.
         gap = total(
             basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
@@ -64,13 +78,40 @@ def integrate_initial(
     return datum
 
 
+def _is_constant(physics: Physics, datum: Datum, basis: Basis) -> np.ndarray:
+    """By cell, whether bounds on the datum show that its moments and entropy need no fine rule."""
+    constant, program = np.zeros(basis.owned, bool), Program(datum.roots)
+    curved = basis.mesh.geometry.cmaps[0].degree > 1
+    if physics.kernel(_integrands, (physics.size,)).needs_places or curved:
+        return constant
+    if not all(
+        isinstance(node.detail[0], ufl.SpatialCoordinate)
+        for node in program.inputs
+        if node.depends == On.SPACE
+    ):
+        return constant  # a Function's extremes need not lie in the corners
+    for corners in basis.batches(basix.geometry(basis.cell)):
+        boxes = {k: (x.min(axis=1), x.max(axis=1)) for k, x in program.fields_at(corners).items()}
+        bounds = program.bounds(boxes | {TIME: (np.float64(0),) * 2})
+        constant[corners.cells] = True
+        for low, high in (bounds[root] for root in datum.roots):
+            constant[corners.cells] &= low == high
+    return constant
+
+
+def _integrands(physics: Physics, rho: Expr) -> list[Expr]:
+    return [physics.weight, physics.entropy_density(physics.entropy.complete(entries(rho)))]
+
+
+def _quadratures(pieces: Pieces, rule: reference.Rule | None = None) -> Iterator[Points]:
+    """In batches, with this rule or else the scheme's."""
+    points, weights = rule or pieces.rule
+    for rows in in_batches(len(pieces), len(points)) if len(pieces) else ():
+        yield pieces[rows].points(points, weights)
+
+
 def _integrate(
-    physics: Physics,
-    initial: Formula,
-    limits: Limits,
-    basis: Basis,
-    rule: reference.Rule,
-    pieces: Pieces | None,
+    physics: Physics, initial: Formula, limits: Limits, basis: Basis, batches: Iterable[Points]
 ) -> InitialDatum:
     moments, entropy = np.zeros((basis.owned, physics.size, basis.size)), np.zeros(basis.owned)
     bounds = np.full((2, len(physics.bounded)), -np.inf)
@@ -81,15 +122,14 @@ def _integrate(
         return np.concatenate([parts, weight[:, None], density[:, None]], axis=1)
 
     with collective(basis.comm):
-        for points in chain(basis.batches(*rule), [pieces.quadrature] if pieces else []):
+        for points in batches:
             limits.mend(found := stacked(points), points, stacked)
             values, weight, density = found[:, :-2], found[:, -2], found[:, -1]
-            check_admissible(physics, values, points, "The initial datum")
+            check_admissible(physics, values, points, "The initial datum", bounds.max(axis=0))
             require(np.isfinite(density), points, "The entropy of the initial datum is not finite")
             weighted = values[:, : physics.size] * (weight * points.weights)[:, None]
-            moments[points.cells] = entropy[points.cells] = 0
-            np.add.at(moments, points.cells, weighted @ points.tabulate(basis.element)[0].mT)
-            np.add.at(entropy, points.cells, (density * points.weights).sum(axis=1))
+            np.add.at(moments, points.cells, points.moments(basis.element, weighted))
+            np.add.at(entropy, points.cells, np.vecdot(density, points.weights))
             bounds = np.maximum(bounds, extremes(values))
     bounds = largest(basis.comm, bounds)
     return InitialDatum(
@@ -127,14 +167,20 @@ def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
     return not any_rank(basis.comm, not fits)
 
 
-def check_admissible(physics: Physics, parts: np.ndarray, points: Points, what: str) -> None:
-    """Data may lie on the edge of the admissible set, or round-off beyond it."""
+def check_admissible(
+    physics: Physics, parts: np.ndarray, points: Points, what: str, sizes: np.ndarray | None = None
+) -> None:
+    """Data may lie on the edge of the admissible set, or round-off beyond it.
+
+    `sizes` has each part's largest magnitude at other points, whose round-off counts too.
+    """
     origins = physics.origins
     for i, name in enumerate(physics.names):
         require(np.isfinite(parts[:, i]), points, f"{what} of '{name}' is not a finite number")
         if not physics.bounded[i]:
             continue
-        slack = ROUND_OFF * (np.abs(parts[:, i]).max(initial=0) + abs(origins.offsets[i]))
+        size = np.abs(parts[:, i]).max(initial=0 if sizes is None else sizes[i])
+        slack = ROUND_OFF * (size + abs(origins.offsets[i]))
         if origins.moved[i]:
             require(parts[:, i] >= -slack, points, f"{what} of '{name}' is outside its bounds")
         else:

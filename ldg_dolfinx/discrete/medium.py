@@ -12,7 +12,7 @@ from ..symbolic import Expr
 
 
 def medium_weights(physics: Physics, basis: Basis) -> np.ndarray:
-    """The quadrature's weights times ω, once the medium is found valid."""
+    """The quadrature's weights times ω, once the medium is valid. They are the basis's if ω = 1."""
     kernel, names = physics.kernel(_coefficients), physics.fields.names
     weights = []
     with collective(basis.comm):
@@ -28,7 +28,8 @@ def medium_weights(physics: Physics, basis: Basis) -> np.ndarray:
                     require(valid[0], points, f"The permittivity of '{name}' is not positive")
                     require(valid[1], points, f"The screening of '{name}' is negative")
             weights.append(weight * basis.weights[points.cells])
-    return np.concatenate(weights)
+    weighted = np.concatenate(weights)
+    return basis.weights if np.array_equal(weighted, basis.weights) else weighted
 
 
 def _coefficients(physics: Physics) -> list[Expr]:

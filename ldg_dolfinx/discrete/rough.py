@@ -39,7 +39,7 @@ class RoughTerms:
     """`means` are the species' at t = 0.
 
     smooth: A without the `terms`.
-    rows: by species, whether it has a term, and `stepped`, whether it has one without a pole.
+    rows: by species, whether it has a term.
     jumps: whether A has a jump or a pole whose place is not one value of a density.
     """
 
@@ -60,7 +60,6 @@ class RoughTerms:
         tests = [(densities_of(n), j) for root, j in left for n in walk([root]) if n.is_test]
         self.jumps = any(held for held, _ in tests) or any(t.shift is not None for t in self.terms)
         self.rows = np.isin(range(N), [term.row for term in self.terms])
-        self.stepped = np.isin(range(N), [t.row for t in self.terms if not self._has_pole(t.a)])
         for j in sorted({j for held, j in tests if j in held}):
             notices.warn(
                 f"A jumps with '{physics.names[j]}' in a way that cannot be integrated, and the "
@@ -111,10 +110,6 @@ class RoughTerms:
             return False
         bounds = Program(mixed).bounds(self._box)
         return any(has_pole(node, bounds, within=True) for node in mixed)
-
-    def _has_pole(self, a: Node) -> bool:
-        bounds = Program([a]).bounds(self._box | {self._physics.size: (-np.inf, np.inf)})
-        return any(has_pole(node, bounds) for node in walk([a]))
 
     def _freeze(self, *expressions: Expr) -> None:
         constants = [node for node in constants_of(*expressions) if node is not VARIABLES]

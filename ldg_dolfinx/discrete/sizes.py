@@ -64,6 +64,10 @@ class Sizes:
                 return later
         return scales
 
+    def still_hold(self, scales: Scales, time: float) -> bool:
+        """Whether the walls' values and the medium at that time leave the `scales` as they are."""
+        return self.follow(scales, scales.density, time) is scales
+
     def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
         values = self.walls.range(time)[1, : len(peaks)] * self._mobile
         return np.maximum(np.maximum(peaks, values), self._least)

@@ -52,9 +52,11 @@ def discretize_with_bounds(
     space: Space,
     like: Faces | None = None,
     stored: Mapping[str, float] | None = None,
+    *,
+    explicit: bool = False,
 ) -> Discretization:
     """Discretize a problem with its upper bounds, or with a checkpoint's if those still hold."""
-    own = discretize(problem, space, like)
+    own = discretize(problem, space, like, explicit=explicit)
     holds = stored is not None and all(
         _Species(own, own.physics.names.index(name)).keeps(level) for name, level in stored.items()
     )

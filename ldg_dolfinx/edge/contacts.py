@@ -10,6 +10,7 @@ from ..discrete.potential import OnFaces
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
+from ..memo import latest
 from ..symbolic import Expr, entries
 from ..terms.faces import FaceFlux
 from ..terms.term import DIFFUSION, Term
@@ -24,7 +25,7 @@ class Contacts(Term):
     It is of P, since the poorer side may fall towards 0 at the face, which no polynomial w follows.
     """
 
-    account = DIFFUSION
+    account, replayable = DIFFUSION, True
 
     def __init__(self, own: Discretization, edge: EdgePhysics, chosen: np.ndarray) -> None:
         self._faces = faces = own.faces.part(chosen, np.zeros(len(chosen), bool))
@@ -33,7 +34,7 @@ class Contacts(Term):
         self._flux = FaceFlux(own, faces, _across, [edge], shape, shape)
 
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data = self._conductances(point.context.scales, point.context.time)
+        data = self._conductances(point.context.scales, self._potential(point.context.time))
         self._flux.add_moments(point, ledger[DIFFUSION], *data)
         return data
 
@@ -42,15 +43,17 @@ class Contacts(Term):
     ) -> None:
         self._flux.add_jacobian(point, blocks, *memo)
 
-    def _conductances(self, scales: Scales, time: float) -> tuple[np.ndarray, np.ndarray]:
+    @latest
+    def _conductances(self, scales: Scales, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conductance and the shared potential, as (face, species, point).
 
         Both are those of the less permeable side, where the permeability is A exp(−V). The face
         then resists CONTACT times less than that side's cell, however large the jump.
         """
-        faces, V = self._faces, self._potential(time)
+        faces = self._faces
         conductivity = faces.basis.with_ghosts(scales.conductivity)[faces.cells][..., None]
-        permeability = np.log(conductivity) - V / scales.w[:, None]
+        with np.errstate(divide="ignore"):  # an immobile species has the least of all
+            permeability = np.log(conductivity) - V / scales.w[:, None]
         first = permeability[:, 0] <= permeability[:, 1]
         slower, shared = (np.where(first, side[:, 0], side[:, 1]) for side in (conductivity, V))
         per_length = (faces.basis.degree + 1) ** 2 / faces.h[:, None] * self._free

@@ -1,4 +1,4 @@
-"""The edge scheme's work on the cells: its pointwise terms, and the algebra of diffusion.c."""
+"""The edge scheme's work on the cells: residual.c for the residual, jacobian.c for the Jacobian."""
 
 from functools import cached_property, partial
 
@@ -6,51 +6,171 @@ import numpy as np
 
 from ..algebra.blocks import Blocks, as_pairs, own_pairs
 from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
-from ..jit.native import Record, load
+from ..jit.native import Library, Record, load
+from ..memo import latest
+from ..spaces.packed import PackedPoints, aligned_zeros, in_lanes
 from ..spaces.patches import Patches
 from ..symbolic import Expr, diagonal, finite, grouped
-from ..terms.diffusion import Diffusion, Fields
+from ..terms.diffusion import Diffusion
+from ..terms.packs import Packs
+from ..terms.term import STORED, Evaluation, Term
 from ..terms.walls import Walls
+from .fading import Fading
+from .force import Force
+from .fronts import Fronts
+from .gradient import Gradient
+from .limiter import Limiter
+from .penalty import Penalty
 from .point import EdgePoint
+
+_USES = 16
+"""Explicit steps evaluate a kernel so many times as often as implicit ones do."""
+
+
+class Storage(Term):
+    """The moments of P. Their derivative is part of `EdgeDiffusion`'s."""
+
+    account, in_form = STORED, True
+
+    def __init__(self, own: Discretization) -> None:
+        self._own = own
+
+    def residual(self, point: EdgePoint, ledger: np.ndarray) -> None:
+        ledger[STORED, : len(point.X)] = self._own.masses.times(point.X)
 
 
 class EdgeDiffusion(Diffusion):
-    """Its fields are σ and q."""
+    """Its fields are σ and q. Its residual includes those of the `penalty` and of `fading`."""
 
-    def __init__(self, discretization: Discretization, patches: Patches, edge: EdgePhysics) -> None:
-        super().__init__(discretization, patches, Walls(discretization, edge))
-        N, d = self._physics.size, self._physics.dimension
-        self._group = self._physics.structure.edge_group
-        self._links = as_pairs(self._physics.structure.links(self._group))
-        self._library = load(__file__, "diffusion.c", **self.packs.macros(self._group))
-        self._kernel = partial(self._physics.kernel, of=[edge])
-        self._shapes, self._mass = ((), (N,), (N,), (N, d)), self.packs.of(discretization.mass)
-        self._values = self.packs.bound(self._kernel(_values, *self._shapes))
+    replayable = looks_back = True
 
-    def residual(self, point: EdgePoint, ledger: np.ndarray) -> Fields:
-        fields = Fields(np.empty((2, *self.packs.field_shape)), self.walls.lifting(point))
-        self._library.residual(
-            *(self.packs.record, self._values, point.settings, self._mass, point.W),
-            *(point.ghosted, fields.lifting, fields.packed, ledger.shape[1], ledger),
+    def __init__(
+        self,
+        own: Discretization,
+        edge: EdgePhysics,
+        gradient: Gradient,
+        force: Force,
+        fronts: Fronts,
+        penalty: Penalty,
+    ) -> None:
+        places = Patches(own.basis, [])
+        super().__init__(own, places, Walls(own, edge))
+        self._force = force
+        self._own, self._gradient, self._penalty = own, gradient, penalty
+        self.limiter = Limiter(own, gradient, fronts)
+        self.fading = Fading(own, self.limiter)
+        physics, basis = own.physics, own.basis
+        N, d = physics.size, physics.dimension
+        self._group = physics.structure.edge_group
+        self._links = as_pairs(physics.structure.links(self._group))
+        self._kernel = partial(physics.kernel, of=[edge])
+        self._shapes = (), (N,), (N,), (N, d)
+
+        self.cells = Packs(basis, N, places, self.walls.slots)
+        """The packs of the residual, which have no patches."""
+        owned, (facets, facet_points, _) = places.cells.ravel(), own.neighbours.rim.shape
+        centres, rim = PackedPoints(basis.centres(owned, facets)), facets * facet_points
+        force.readers += [places, centres]
+        uses, points = _USES * places.weights.size, basis.table.shape[1]
+        work = N * (rim + (1 + 2 * d) * basis.size + (3 + 2 * d) * points + (2 + N) * facets)
+        self._record = Record(
+            int(not physics.structure.is_inert),
+            *(gradient.record, self.cells.record, physics.parts.record),
+            self._kernel(_values, *self._shapes).bound(places, uses),
+            penalty.kernel.bound(centres, uses),
+            in_lanes(own.averages[gradient.cells.ravel()]),
+            in_lanes(basis.diameters[owned, None].repeat(facets, axis=1)),
+            gradient.areas,
+            in_lanes(own.weights[owned]),
+            np.empty((basis.local, N)),
+            aligned_zeros(len(gradient.cells), N, rim),
+            aligned_zeros(work + points + basis.size),
         )
-        return fields
 
-    def jacobian(self, point: EdgePoint, memo: Fields, blocks: Blocks) -> None:
-        assert point.slopes
-        links, (cells, N, size) = self._links, point.W.shape
+    @cached_property
+    def patches(self) -> Patches:  # type: ignore[override]
+        """With the gradient's matrix, which only Jacobians need."""
+        patches = Patches(self._basis, self._own.operators.gradients(self._gradient.sides))
+        self._force.readers.append(patches)
+        return patches
+
+    def residual(self, point: EdgePoint, ledger: np.ndarray) -> None:
+        self._add(point, ledger, self._eta(point.context.scales), self.fading.tangent_at(point))
+
+    def residual_in_form(self, point: EdgePoint, ledger: np.ndarray) -> None:
+        self._add(point, ledger)
+
+    def coefficients(self, found: Evaluation) -> list[np.ndarray]:
+        Sigma, Q = self._fields(found.point)
+        return [Sigma, self._own.basis.project(Q)]
+
+    def wall_flux(self, found: Evaluation) -> np.ndarray:
+        return self._again(found.point)
+
+    def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
+        links, (cells, N, size) = self._links, point.X.shape
         between = np.empty((cells, len(links), size, size))
+        limited, slopes = point.X, None
+        if not self._physics.structure.is_inert:
+            limited, slopes = self.limiter(point), self.limiter.slopes(point)
         fill = partial(
             self._library.jacobian,
             *(self.packs.record, self._slopes, point.settings, point.context.tau, self._group),
-            *(len(links), links, point.W, point.ghosted, memo.packed, point.slopes.W),
+            *(len(links), links, limited, point.ghosted, self._fields(point)[0], slopes),
             *(self.walls.lifting_slopes(point), between),
         )
-        self._add_patches(fill, blocks, None if self._group == N else own_pairs(N), point.within)
+        self._add_patches(fill, blocks, None if self._group == N else own_pairs(N))
         if len(links):
-            own = self.packs.basis.cells[:, None]
+            own = self._own.basis.cells[:, None]
             blocks.add(own, own, between, pairs=links)
+
+    def _add(
+        self,
+        point: EdgePoint,
+        ledger: np.ndarray,
+        eta: np.ndarray | None = None,
+        fading: np.ndarray | None = None,
+        Sigma: np.ndarray | None = None,
+        Q: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Add to the ledger, and return the moments of q in the cells with a Dirichlet facet."""
+        at_walls = self.walls.lifting(point)
+        self._gradient.library.residual(
+            *(self._record, point.settings, point.ghosted, at_walls, eta),
+            self.limiter.limits(point),
+            *(fading, ledger.shape[1], ledger, Sigma, Q),
+        )
+        self.walls.subtract_outflow(at_walls, ledger)
+        return at_walls
+
+    def _again(self, point: EdgePoint, *fields: np.ndarray) -> np.ndarray:
+        """As `_add`, for a point of an earlier evaluation and with a ledger that is dropped."""
+        self._physics.hold(point.context.variables)
+        self._force.follow(point.context.time)
+        ledger = np.zeros((1 + self.account, *point.ghosted.shape))
+        return self._add(point, ledger, None, None, *fields)
+
+    @latest
+    def _fields(self, point: EdgePoint) -> np.ndarray:
+        """The coefficients of σ and the moments of q, each as (cell, species, direction, a)."""
+        cells, N, size = point.X.shape
+        fields = np.zeros((2, cells, N, self._physics.dimension, size))
+        self._again(point, *fields)
+        return fields
+
+    @latest
+    def _eta(self, scales: Scales) -> np.ndarray:
+        """The penalty's factor, as (pack, species, facet, lane)."""
+        own, eta = self._own, self._penalty.eta(scales)
+        by_facet = own.neighbours.by_facet(own.faces, np.stack([eta, eta], axis=1))
+        return in_lanes(by_facet.mT[self.places.cells.ravel()])
+
+    @cached_property
+    def _library(self) -> Library:
+        return load(__file__, "jacobian.c", **self.packs.macros(self._group))
 
     @cached_property
     def _slopes(self) -> Record:
@@ -58,23 +178,19 @@ class EdgeDiffusion(Diffusion):
 
 
 def _values(
-    physics: Physics, edge: EdgePhysics, dx: Expr, w: Expr, P: Expr, sigma: Expr
+    physics: Physics, edge: EdgePhysics, dx: Expr, limited: Expr, P: Expr, sigma: Expr
 ) -> list[Expr]:
-    return [dx * edge.reaction(w), dx * edge.flux(w, P, sigma)]
+    return [dx * edge.reaction(limited), dx * edge.flux(P, sigma)]
 
 
 def _slopes(
-    physics: Physics, edge: EdgePhysics, dx: Expr, w: Expr, P: Expr, sigma: Expr
+    physics: Physics, edge: EdgePhysics, dx: Expr, limited: Expr, P: Expr, sigma: Expr
 ) -> list[Expr]:
-    def flux(w: Expr, P: Expr) -> list[Expr]:
-        return [edge.exactness * edge.flux(w, P, sigma).T]
-
     group = physics.structure.edge_group
     varying = [
-        physics.reaction_slopes(edge.reaction, w, group),
-        *physics.slopes(lambda w: flux(w, P), w, group),
-        *physics.slopes(lambda P: flux(w, P), P, group),
+        physics.reaction_slopes(partial(edge.reaction, among_traces=True), limited, group),
+        *physics.slopes(lambda P: [edge.exactness * edge.flux(P, sigma).T], P, group),
     ]
     weight = physics.weight * diagonal(physics.fields.stored.astype(float).tolist())
-    matrices = [grouped(m, group) for m in (edge.transport(edge.admissible(P, w)), weight)]
+    matrices = [grouped(m, group) for m in (edge.transport(edge.moving(P)), weight)]
     return [dx * e for e in (*matrices, *map(finite, varying))]

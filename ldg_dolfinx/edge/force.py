@@ -5,15 +5,18 @@ from dolfinx import fem
 from ..discrete.discretization import Discretization
 from ..discrete.potential import Snapshot
 from ..memo import latest
-from ..spaces.patches import Patches
+from ..spaces.packed import PackedPoints
 from ..spaces.points import Changing
+from .gradient import Gradient
 
 
 class Force:
     """The scheme's own gradient of V's projection. Without a potential it has no `function`."""
 
-    def __init__(self, own: Discretization, patches: Patches) -> None:
-        self._basis, self._potential, self._patches = own.basis, own.potential, patches
+    def __init__(self, own: Discretization, gradient: Gradient) -> None:
+        self._basis, self._potential, self._gradient = own.basis, own.potential, gradient
+        self.readers: list[PackedPoints] = []
+        """Those whose values of it the C code has the address of."""
         self.function: fem.Function | None = None
         if own.physics.has_potential:
             kind = Changing if own.potential.varies else fem.Function
@@ -27,6 +30,7 @@ class Force:
     @latest
     def _assign(self, potential: Snapshot) -> None:
         assert self.function
-        force = self._patches.gradient(self._basis.with_ghosts(potential.V))
+        force = self._gradient(self._basis.with_ghosts(potential.V))
         self._basis.assign(self.function, force)
-        self._patches.values_of(self.function)  # which the C code has the address of
+        for places in self.readers:
+            places.values_of(self.function)

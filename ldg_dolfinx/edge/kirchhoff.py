@@ -99,7 +99,7 @@ class Kirchhoff(Term):
         shift = self._shift_at(self._points, P, point)
         s, inflow = P[:, self._column] - shift, ledger[INFLOW, : basis.owned, i]
         Y = self._projected(integral(s))
-        means = self._b(self._centres, point.before.stored[..., None], at=point.settings)[1]
+        means = self._b(self._centres, point.outset.stored[..., None], at=point.settings)[1]
         Sigma = (self._trial @ Y[self._patch, :, None]).sum(axis=1)[..., 0]
         for facets, lifting, values in self._walls:
             points, cells, table = lifting.points, lifting.points.cells, lifting.table
@@ -171,11 +171,11 @@ class Kirchhoff(Term):
 
     def _projected(self, values: np.ndarray) -> np.ndarray:
         own, basis = self._own, self._basis
-        return basis.with_ghosts(np.vecmat(basis.moments(values * own.weights), own.inverse_mass))
+        return basis.with_ghosts(own.stored(basis.moments(values * own.weights)))
 
     def _projection_slopes(self, slopes: np.ndarray) -> np.ndarray:
         own, basis = self._own, self._basis
-        return basis.with_ghosts(own.inverse_mass @ basis.mass(slopes * own.weights))
+        return basis.with_ghosts(own.stored(basis.mass(slopes * own.weights)).mT.copy())
 
     def _flux_slopes(self, weighted: np.ndarray, G: np.ndarray, dY: np.ndarray) -> np.ndarray:
         """Of the moments of `weighted` times G Y, as (cell, direction and a, member and b)."""
@@ -197,13 +197,13 @@ class Kirchhoff(Term):
             whole = self._own.rough.integrals(sizes)[self._number]
             if not len(whole.poles):
                 return whole
-            highest = point.before.stored[:, self._column].max(initial=-np.inf)
+            highest = point.outset.stored[:, self._column].max(initial=-np.inf)
             for _, lifting, values in self._walls:
                 given = values(lifting.points, at=point.context.time)[0][:, self._column]
                 highest = given.max(initial=highest)
             return whole.short_of_poles(float(largest(comm, highest)))
         # The size of s and its side of a pole, as they were at the start of the stage.
-        means = point.before.stored[..., None]
+        means = point.outset.stored[..., None]
         s = (means[:, self._column] - self._shift_at(self._centres, means, point))[
             : self._basis.owned
         ]

@@ -1,6 +1,5 @@
 """The state at each cell's mean."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ import ufl
 from ..discrete.discretization import Discretization
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
-from ..jit.kernel import Kernel
 from ..spaces.reductions import by_cell
 from ..symbolic import Expr
 
@@ -25,7 +23,7 @@ class Means(NamedTuple):
 
 class Averages:
     def __init__(self, discretization: Discretization, edge: EdgePhysics) -> None:
-        basis, self._rows, self._edge = discretization.basis, discretization.averages, edge
+        basis, self._rows = discretization.basis, discretization.averages
         self._centres = basis.centres(np.arange(basis.local))
         self._values = edge.physics.kernel(_values, (edge.physics.size,), of=[edge])
 
@@ -34,21 +32,8 @@ class Averages:
         parts, levels, tangent = self._values(self._centres, stored[..., None], at=settings)
         return Means(stored, parts[..., 0], levels[..., 0], tangent[..., 0])
 
-    def slopes(self, means: Means, settings: np.ndarray) -> np.ndarray:
-        """The derivative of the admissible parts in the stored means."""
-        return self._slopes(None, means.stored[..., None], at=settings)[0]
-
-    @cached_property
-    def _slopes(self) -> Kernel:
-        physics = self._edge.physics
-        return physics.kernel(_slopes, (physics.size,), of=[self._edge])
-
 
 def _values(physics: Physics, edge: EdgePhysics, stored: Expr) -> list[Expr]:
     parts = edge.admissible(stored)
     tangent = physics.tangent(physics.rounded_f, ufl.as_vector(parts[: physics.size]))
     return [ufl.as_vector(parts), physics.entropy.gradient(parts), tangent]
-
-
-def _slopes(physics: Physics, edge: EdgePhysics, stored: Expr) -> list[Expr]:
-    return [ufl.diff(ufl.as_vector(edge.admissible(stored)), stored)]

@@ -17,7 +17,9 @@ typedef struct {
   long pair_count;
   const double* numbers;     /* the constant basis function, STEEP, LARGEST_CHANGE, MARGIN, NEGLIGIBLE */
   const double* stress;      /* (basis function): its weight in the steepness of w */
-  const lanes* mass;         /* (pack, a, b), with the medium's weight */
+  const lanes* factors;      /* (pack): its mass matrices are these multiples of the identity, unless it has a slot */
+  const int* slots;          /* (pack): its entry in `masses`, or −1 */
+  const lanes* masses;       /* (slot, a, b), with the medium's weight */
   const lanes* potential;    /* (pack, species, basis function) */
   const double* time;        /* the only setting that the kernel reads */
   const Parts* parts;
@@ -26,8 +28,8 @@ typedef struct {
   const double* samples;     /* (basis function, SAMPLES): the basis where w is kept within its reach */
 } Space;
 
-/* What is known of a pack before w is: each part's mean, magnitude κ and the non-constant coefficients
- * of its stored density, and the moments that u(w) and the relaxation must add up to. The kernel gives u
+/* What is known of a pack before w is: each part's mean and magnitude κ,
+ * and the moments that u(w) and the relaxation must add up to. The kernel gives u
  * and u' at the points, times the weights. */
 typedef struct {
   const Cells* c;
@@ -38,18 +40,19 @@ typedef struct {
   long index;
   double margin;         /* passing the reach by so much takes a force of κ */
   const int* cells;
-  const lanes *M, *V;
-  lanes volume, means[PARTS], kappa[PARTS], present[PARTS], rough[PARTS][SIZE], target[n], reach[PARTS][REACH];
+  const lanes* V;
+  lanes volume, means[PARTS], kappa[PARTS], present[PARTS], target[n], reach[PARTS][REACH];
 } Pack;
 
 /* Fill a pack's entries from P, which is `stored`, and from the admissible `means` (cell, part). */
 static void prepare(Pack* p, const double* stored, const double* means) {
   const Space* s = p->s;
   const double c = s->numbers[0];
-  const lanes* M = p->M = s->mass + p->index * SIZE * SIZE;
+  const long slot = s->slots[p->index];
+  const lanes* M = slot < 0 ? s->factors + p->index : s->masses + slot * SIZE * SIZE;
   lanes P[n];
   p->margin = s->numbers[3];
-  p->V = s->potential + p->index * n, p->cells = p->c->cells + p->index * LANES, p->volume = M[0] / (c * c);
+  p->V = s->potential + p->index * n, p->volume = M[0] / (c * c);
   gather(n, stored, p->cells, P), gather(PARTS, means, p->cells, p->means);
   if (p->reaches) gather(REACH * PARTS, p->reaches, p->cells, *p->reach);
   EACH(j, PARTS) {
@@ -57,7 +60,7 @@ static void prepare(Pack* p, const double* stored, const double* means) {
     ROUGH(a) {
       lanes sum = {0};
       EACH(i, N) if (s->parts->slopes[j * N + i]) sum += c * s->parts->slopes[j * N + i] * P[i * SIZE + a];
-      p->rough[j][a] = sum, square += sum * sum;
+      square += sum * sum;
     }
     p->kappa[j] = LANEWISE(sqrt(square[l]));
     /* Such a part has no peak, and no mass to fix its w between the points at which a confinement acts. */
@@ -65,8 +68,13 @@ static void prepare(Pack* p, const double* stored, const double* means) {
   }
   EACH(i, N) {
     lanes level = p->means[i] / c, shift = {0};
+    p->target[i * SIZE] = M[0] * level;
+    if (slot < 0) {
+      ROUGH(a) p->target[i * SIZE + a] = M[0] * P[i * SIZE + a];
+      continue;
+    }
     ROUGH(b) shift += M[b] * P[i * SIZE + b];
-    p->target[i * SIZE] = M[0] * level, level -= shift / M[0];
+    level -= shift / M[0];
     ROUGH(a) {
       p->target[i * SIZE + a] = M[a] * level;
       ROUGH(b) p->target[i * SIZE + a] += M[a * SIZE + b] * P[i * SIZE + b];
@@ -116,9 +124,9 @@ static int confinement(const Pack* p, const int* pair, const lanes* e, lanes* fo
   return any;
 }
 
-/* Put the relaxation into R, and return whether any lane has one. Where those are given, add its
- * derivative in W to `by_W`, a matrix of this `width`, and that in the parts' κ to `by_kappa` (n, PARTS). */
-static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long width, lanes* by_kappa) {
+/* Put the relaxation into R, and return whether any lane has one. If it is given, add its
+ * derivative in W to `by_W`, a matrix of this `width`. */
+static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long width) {
   const Space* s = p->s;
   int any = 0;
   memset(R, 0, sizeof(lanes) * n);
@@ -136,10 +144,8 @@ static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long widt
     if (pair[1] >= 0) weight *= p->kappa[pair[1]];
     SPECIES(side) ROUGH(a) {
       const long row = pair[side] * SIZE + a;
-      const lanes factor = (1. - 2 * side) * weight, term = factor * force[a];
-      R[row] += term;
-      if (by_kappa) EACH(other, 2) if (pair[other] >= 0)
-        by_kappa[row * PARTS + pair[other]] += LANEWISE(term[l] ? term[l] / p->kappa[pair[other]][l] : 0);
+      const lanes factor = (1. - 2 * side) * weight;
+      R[row] += factor * force[a];
       if (by_W) SPECIES(other) ROUGH(b)
         by_W[row * width + pair[other] % GROUP * SIZE + b] += (1 - 2 * other) * p->per_w[pair[other]] * factor * slopes[a][b];
     }
@@ -175,7 +181,7 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
   EACH(iteration, most) {
     at_points(p->c, N, W, w);
     evaluate(p->c, p->kernel, s->time, p->index, 1, 2, (lanes*[]){w, u, du});
-    const int steep = relax(p, W, R, 0, 0, 0);
+    const int steep = relax(p, W, R, 0, 0);
     moments(p->c, N, u, r);
     lanes off = {0}, relaxed = {0};
     EACH(i, N) {
@@ -199,7 +205,7 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
     const lanes slope = steep ? along(p, r, step) : ALL(0), back = WHERE(-slope > 2 * descent, *open, ALL(0));
     const lanes kept = any_of(1, &back) ? LANEWISE(back[l] ? fmax(fmin(cbrt(-descent[l] / slope[l]), 0.5), 0.1) : 1) : ALL(1);
     weighted_mass(p->c, du, H, m + 1, unused);
-    if (steep) relax(p, W, R, H, m + 1, 0);
+    if (steep) relax(p, W, R, H, m + 1);
     EACH(row, n) H[row * (m + 1) + m] = r[row];
     EACH(g, N / GROUP) solve(m, m + 1, H + g * m * (m + 1));
     lanes update[n];
@@ -229,21 +235,27 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
   return !any_of(1, open);
 }
 
-/* For each cell, find the W that belongs to P (cell, species, basis function), and its relaxation R.
+/* Whether the reach acts in any cell of a pack. */
+static int is_doubtful(const Pack* p) {
+  EACH(l, LANES) EACH(j, PARTS) if (p->reaches[(p->cells[l] * (long)PARTS + j) * REACH + DOUBT] > NEARLY) return 1;
+  return 0;
+}
+
+/* For each cell, find the W that belongs to P (cell, species, basis function).
  * `means` is (cell, part) and `levels` (cell, species) holds their entropy variables. `near` is
- * a guess for W, and `guessed` has its levels. If they are given, it is the solution for `known_P`, with `known_R`.
- * A cell without a solution gets NaN. */
+ * a guess for W, and `guessed` has its levels.
+ * With `reaches`, the guess must be the solution wherever those do not act. A cell without a solution gets NaN. */
 void invert(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* reaches,
             const double* P, const double* means, const double* levels, const double* near, const double* guessed,
-            const double* known_P, const double* known_R, double* all_W, double* all_R) {
+            double* all_W) {
   Pack p = {c, kernel, s, per_w, reaches};
   for (; p.index < c->packs; ++p.index) {
     lanes W[n], R[n], level[N], before[N], open = ALL(1);
-    int same = known_P != NULL;
-#define ROW(array) (array + c->cells[p.index * LANES + l] * (long)n)
-    EACH(l, LANES) same = same && !memcmp(ROW(P), ROW(known_P), sizeof(double) * n);
-    if (same) EACH(l, LANES) EACH(k, n) ROW(all_W)[k] = ROW(near)[k], ROW(all_R)[k] = ROW(known_R)[k];
-    if (same) continue;
+    p.cells = c->cells + p.index * LANES;
+    if (reaches && !is_doubtful(&p)) {
+      EACH(l, LANES) memcpy(all_W + p.cells[l] * (long)n, near + p.cells[l] * (long)n, sizeof(double) * n);
+      continue;
+    }
     prepare(&p, P, means);
     gather(n, near, p.cells, W), gather(N, levels, p.cells, level), gather(N, guessed, p.cells, before);
     EACH(i, N) W[i * SIZE] += (level[i] - before[i]) / s->numbers[0];
@@ -257,57 +269,6 @@ void invert(const Cells* c, const Kernel* kernel, const Space* s, const double* 
       }
       EACH(l, LANES) if (open[l]) EACH(k, n) W[k][l] = NAN;
     }
-    EACH(l, LANES) EACH(k, n) ROW(all_W)[k] = W[k][l], ROW(all_R)[k] = R[k][l];
-  }
-}
-
-/* In so many `packs`, the derivatives in P of W, and of R for each cell whose `slots` entry is not −1. Both are
- * (cell, n, n), and their zeros between the groups are not written. `mean_slopes` is (cell, part, species), the derivative of `means` in the stored means. */
-void differentiate(const Cells* c, const Kernel* kernel, const Space* s, const double* per_w, const double* reaches,
-                   long count, const int* packs, const double* P, const double* means, const double* mean_slopes,
-                   const double* all_W, const int* slots, double* dW, double* dR) {
-  const double constant = s->numbers[0];
-  lanes *unused = c->work, *H = TAKE(2 * n * m), *by_W = TAKE(n * m), *out = TAKE(n * m), *by_kappa = TAKE(n * PARTS);
-  lanes *w = TAKE(N * POINTS), *u = TAKE(N * POINTS), *du = TAKE(N * GROUP * POINTS), *slopes = TAKE(PARTS * N);
-  Pack p = {c, kernel, s, per_w, reaches};
-#define SIDE(row, column) H[((row) * 2 + 1) * m + (column)]
-  EACH(listed, count) {
-    lanes W[n], R[n], weights[SIZE];
-    p.index = packs[listed];
-    prepare(&p, P, means);
-    gather(n, all_W, p.cells, W), gather(PARTS * N, mean_slopes, p.cells, slopes);
-    at_points(c, N, W, w);
-    evaluate(c, kernel, s->time, p.index, 1, 2, (lanes*[]){w, u, du});
-    weighted_mass(c, du, H, 2 * m, unused);
-    EACH(b, SIZE) weights[b] = p.M[b] / p.M[0];
-    EACH(i, N) EACH(a, SIZE) EACH(k, GROUP) EACH(b, SIZE) {
-      const long j = i - i % GROUP + k;
-      const lanes through_mean = p.M[a] * weights[b];
-      SIDE(i * SIZE + a, k * SIZE + b) = through_mean * slopes[i * N + j];
-      if (i == j && a && b) SIDE(i * SIZE + a, k * SIZE + b) += p.M[a * SIZE + b] - through_mean;
-    }
-    const int steep = relax(&p, W, R, 0, 0, 0);
-    if (steep) {
-      memset(by_W, 0, sizeof(lanes) * n * (2 * m + PARTS)); /* and the two arrays after it */
-      relax(&p, W, R, by_W, m, by_kappa);
-      EACH(part, PARTS) EACH(j, N) if (s->parts->slopes[part * N + j] || GROUP > 1) EACH(b, SIZE) {
-        lanes of_kappa = p.means[part] * slopes[part * N + j] * constant * weights[b];
-        if (b) of_kappa += p.rough[part][b] * constant * s->parts->slopes[part * N + j];
-        of_kappa = LANEWISE(p.kappa[part][l] > 0 ? of_kappa[l] / p.kappa[part][l] : 0);
-        for (long row = j / GROUP * m; row < (j / GROUP + 1) * m; ++row)
-          out[row * m + j % GROUP * SIZE + b] += by_kappa[row * PARTS + part] * of_kappa;
-      }
-      EACH(row, n) EACH(k, m) H[row * 2 * m + k] += by_W[row * m + k], SIDE(row, k) -= out[row * m + k];
-    }
-    EACH(g, N / GROUP) {
-      solve(m, 2 * m, H + 2 * g * m * m);
-      if (steep)
-        product(m, m, m, (View){by_W + g * m * m, m, 1}, (View){&SIDE(g * m, 0), 2 * m, 1}, ADD, (View){out + g * m * m, m, 1});
-    }
-    EACH(l, LANES) EACH(row, n) {
-      const long cell = p.cells[l];
-      EACH(k, m) dW[(cell * n + row) * n + row / m * m + k] = SIDE(row, k)[l];
-      if (slots[cell] >= 0) EACH(k, m) dR[((long)slots[cell] * n + row) * n + row / m * m + k] = steep ? out[row * m + k][l] : 0;
-    }
+    EACH(l, LANES) EACH(k, n) all_W[p.cells[l] * (long)n + k] = W[k][l];
   }
 }

@@ -12,8 +12,6 @@ In an unresolved cell, R also resists a w that rises or falls further from its m
 that ranges.py finds. At each sample point where it does so by e, R has a term in κ (e/MARGIN)².
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from ..constants import HYSTERESIS, LARGEST_CHANGE, MARGIN, NEGLIGIBLE, STEEP
@@ -24,6 +22,8 @@ from ..forms.physics import all_parts
 from ..jit.native import Record, load
 from ..memo import latest
 from ..spaces import reference
+from ..spaces.mass import MassMatrices
+from ..spaces.packed import in_lanes
 from ..spaces.points import Points
 from ..terms.context import Context
 from ..terms.packs import Packs
@@ -32,15 +32,6 @@ from .ranges import DOUBT, RISE, Range
 
 _HALVINGS = 8
 """They take any reach below MARGIN."""
-
-
-class Slopes(NamedTuple):
-    """dW/dP by cell, and dR/dP for the cells whose entry in `slots` is not −1. Both are
-    (cell, i, a, j, b)."""
-
-    W: np.ndarray
-    R: np.ndarray
-    slots: np.ndarray
 
 
 class Moments:
@@ -52,7 +43,7 @@ class Moments:
         if ((parts.shares != 0).sum(axis=1) > 1).any():
             self._mixture = physics.kernel(all_parts, (physics.size,))
         self._potential, self._packs = discretization.potential, packs
-        self._mass, self._pairs = packs.of(discretization.mass), parts.pairs()
+        self._mass, self._pairs = _packed(discretization.masses, packs), parts.pairs()
         self._density = packs.bound(discretization.weighted_density)
         species = {
             "N": physics.size,
@@ -70,17 +61,13 @@ class Moments:
         context: Context,
         reach: np.ndarray | None,
         near: tuple[np.ndarray, np.ndarray] | None,
-        known: tuple[np.ndarray, np.ndarray] | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """W and R. `near` is a guess for W, with the levels of its means.
-
-        `known` is the P and the R for which that guess is the solution.
-        """
-        W, R = np.empty(P.shape), np.empty(P.shape)
+    ) -> np.ndarray:
+        """W. `near` is a guess for it, with the levels of its means."""
+        W = np.empty(P.shape)
         near = near or (self._potential.at(context.time).V, np.zeros(P.shape[:2]))
-        given = reach, P, means.parts, means.levels, *near, *(known or (None, None))
-        self._library.invert(*self._given(context), *given, W, R)
-        return W, R
+        records = self._records(self._potential.at(context.time), context.scales)
+        self._library.invert(*records, reach, P, means.parts, means.levels, *near, W)
+        return W
 
     def confined(
         self, P: np.ndarray, means: Means, context: Context, ranges: Range, W: np.ndarray
@@ -92,7 +79,7 @@ class Moments:
 
         def within(reach: np.ndarray, W: np.ndarray) -> np.ndarray:
             """Where no such w is found, the last one still has P's mass and the bounds."""
-            found, _ = self.invert(P, means, context, reach, (W, means.levels))
+            found = self.invert(P, means, context, reach, (W, means.levels))
             return np.where(np.isnan(found), W, found)
 
         W = within(reach, W)
@@ -113,38 +100,22 @@ class Moments:
             W = within(reach, W)
         return W
 
-    def differentiate(
-        self,
-        P: np.ndarray,
-        W: np.ndarray,
-        R: np.ndarray,
-        means: Means,
-        part_slopes: np.ndarray,
-        context: Context,
-        reach: np.ndarray | None,
-        within: np.ndarray | None,
-    ) -> Slopes:
-        """Beyond the cells `within` a mask, they may be left at 0."""
-        steep = R.any(axis=(1, 2)) & (within is None or within[: len(P)])
-        steep, packs = steep.nonzero()[0], self._packs.touching(within)
-        slots = np.full(len(P), -1, dtype=np.int32)
-        slots[steep] = np.arange(len(steep))
-        dW, dR = (np.zeros((count, *P.shape[1:] * 2)) for count in (len(P), len(steep)))
-        given = reach, len(packs), packs, P, means.parts, part_slopes, W, slots
-        self._library.differentiate(*self._given(context), *given, dW, dR)
-        return Slopes(dW, dR, slots)
-
-    def _given(self, context: Context) -> tuple:
-        """The first arguments of both C routines."""
-        return self._records(self._potential.at(context.time), context.scales)
-
     @latest
     def _records(self, potential: Snapshot, scales: Scales) -> tuple:
         basis, (pairs, per_room) = self._basis, self._pairs
         space = Record(
             *(len(pairs), np.array([basis.constant, STEEP, LARGEST_CHANGE, MARGIN, NEGLIGIBLE])),
             basis.constant * reference.degrees(basis.cell, basis.degree),
-            *(self._mass, self._packs.of(potential.V), np.array([potential.time], float)),
+            *self._mass,
+            *(self._packs.of(potential.V), np.array([potential.time], float)),
             *(self._physics.parts.record, pairs, per_room, basis.samples[1]),
         )
         return self._packs.record, self._density, space, self._stored / scales.w
+
+
+def _packed(masses: MassMatrices, packs: Packs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The `factors`, `slots` and `masses` of moments.c."""
+    cells = packs.of(packs.basis.cells)
+    dense = masses.is_dense[cells].any(axis=1)
+    slots = np.where(dense, dense.cumsum() - 1, -1).astype(np.int32)
+    return masses.factors[cells], slots, in_lanes(masses.matrices(cells[dense].ravel()))

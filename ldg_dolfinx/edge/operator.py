@@ -2,38 +2,41 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..constants import EARLY_LEAK, HYSTERESIS, NEGLIGIBLE, NOISE, SHARE, SPREADING, WALL_PENALTY
+from ..algebra.blocks import Blocks
+from ..constants import HYSTERESIS, NEGLIGIBLE, NOISE, SPREADING, WALL_PENALTY
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics, three_equations
 from ..forms.walls import Wall
 from ..memo import latest
 from ..parallel import any_rank, total
-from ..spaces.patches import Patches
 from ..symbolic import Expr
 from ..terms.catalogue import shared_terms
 from ..terms.context import Context, Start
 from ..terms.drift import ShockDamping
 from ..terms.operator import Operator
-from ..terms.term import PRODUCTION, STORED, Evaluation
+from ..terms.term import PRODUCTION, Evaluation
 from .conductances import faster_sides
 from .contacts import Contacts
-from .diffusion import EdgeDiffusion
+from .diffusion import EdgeDiffusion, Storage
+from .flattening import Flattening
 from .force import Force
 from .fronts import Fronts
+from .gradient import Gradient
 from .kirchhoff import Kirchhoff
 from .means import Averages, Means
+from .mending import Mending
 from .moments import Moments
 from .penalty import Penalty
 from .point import EdgePoint
-from .positivity import PositivityFlux
-from .relaxation import Relaxation
+from .rate import Rate
 from .voids import Voids
 
 
@@ -53,31 +56,26 @@ class EdgeOperator(Operator):
             jumps = own.potential.jumps(own.faces, scales.w).any(axis=1)
             closed = closed | np.outer(jumps, scales.stored)
         self._faster = faster_sides(own.faces, scales.conductivity)
-        self._sides = own.operators.sides(closed, self._faster)
-        self._patches = Patches(basis, own.operators.gradients(self._sides))
-        self._force = Force(own, self._patches)
+        self._gradient = Gradient(own, closed, self._faster)
+        self._force = Force(own, self._gradient)
         self._edge = edge = EdgePhysics(physics, self._force.function, own.rough.smooth)
 
-        diffusion, self._averages = EdgeDiffusion(own, self._patches, edge), Averages(own, edge)
-        self._moments = Moments(own, diffusion.packs)
         self._penalty = Penalty(edge, own.faces, closed, own.averages)
-        self._positivity = PositivityFlux(own, closed, diffusion.walls.cells)
+        diffusion = EdgeDiffusion(own, edge, self._gradient, self._force, fronts, self._penalty)
+        self.limiter, self._averages = diffusion.limiter, Averages(own, edge)
+        self._moments = Moments(own, diffusion.cells)
         numbers = range(len(own.rough.terms))
         self._rough = [Kirchhoff(own, k, edge, diffusion, closed) for k in numbers]
         contacts = [Contacts(own, edge, jumps)] if any_rank(basis.comm, jumps.any()) else []
-        shocks = [ShockDamping(own)] if physics.drifts else []
+        shocks = [ShockDamping(own, diffusion.places)] if physics.drifts else []
         voids = [Voids(own)] if own.problem.confine and not pin else []
-        # The positivity flux comes after all inflows.
-        terms = [
-            self._penalty,
-            *contacts,
-            *shocks,
-            *voids,
-            *self._rough,
-            self._positivity,
-            Relaxation(own),
-        ]
-        super().__init__(own, diffusion, shared_terms(own, diffusion, edge, pin=pin) + terms)
+        terms = [*shared_terms(own, diffusion, edge, pin=pin), *contacts, *shocks, *self._rough]
+        self._of_rate = [diffusion.walls, diffusion, *terms]
+        self.looks_back = bool(shocks or self._rough)
+        """Whether a term takes a coefficient from the start of the stage."""
+        self.mending = Mending(own, closed)
+        terms += [Storage(own), self._penalty, diffusion.fading, *voids, Flattening(own)]
+        super().__init__(own, diffusion, terms)
 
     @latest
     def suits(self, scales: Scales) -> bool:
@@ -85,40 +83,31 @@ class EdgeOperator(Operator):
         faster = faster_sides(self.discretization.faces, scales.conductivity)
         return not any_rank(self.basis.comm, (faster != self._faster).any())
 
+    @cached_property
+    def rate(self) -> Rate:
+        return Rate(self.discretization, self._of_rate, self._point)
+
     def point(self, X: np.ndarray, context: Context, near: Evaluation | None) -> EdgePoint:
+        return self._point(X, self.basis.with_ghosts(X), context)
+
+    def _point(self, X: np.ndarray, ghosted: np.ndarray, context: Context) -> EdgePoint:
         self._force.follow(context.time)
-        P, (settings, traces, before) = self.basis.with_ghosts(X), self._prepared(context)
-        means = self._averages.of(P, settings)
-        guess = known = None
-        if near:
-            guess = near.point.W, near.point.means.levels
-            # In one stage, w depends on P alone.
-            if near.point.before is before and near.point.context.variables is context.variables:
-                known = near.point.X, near.point.R
-        elif before and context.start and context.start.solved:
-            guess = context.start.W, before.levels
-        W, R = self._moments.invert(X, means, context, self._reach(context), guess, known)
-        if before is None:
-            before = means._replace(tangent=np.zeros(means.tangent.shape))
-        return EdgePoint(
-            context, settings, self.stiffness(context), X, P, W, means, R, before, traces
-        )
+        settings, traces, before = self._prepared(context)
+        given = context, settings, self.stiffness(context), X, ghosted
+        return EdgePoint(*given, before, traces, self._means_at, self._W_at)
 
-    def linearized(self, point: EdgePoint, within: np.ndarray | None) -> EdgePoint:
-        self._force.follow(point.context.time)
-        part_slopes = self._averages.slopes(point.means, point.settings)
-        given = point.X, point.W, point.R, point.means, part_slopes, point.context
-        slopes = self._moments.differentiate(*given, self._reach(point.context), within)
-        return replace(point, slopes=slopes, within=within)
+    def _means_at(self, point: EdgePoint) -> Means:
+        self._hold(point.context.variables)
+        return self._averages.of(point.ghosted, point.settings)
 
-    def _reach(self, context: Context) -> np.ndarray | None:
-        """It is that of the stage's start, so that w depends on its own cell's P alone."""
-        start = context.start
-        return self._reach_from(start, context.scales, context.time) if start else None
+    def _W_at(self, point: EdgePoint) -> np.ndarray:
+        self._hold(point.context.variables)
+        return self._moments.invert(point.X, point.means, point.context, None, _guess_of_W(point))
 
-    @latest
-    def _reach_from(self, start: Start, scales: Scales, time: float) -> np.ndarray | None:
-        return self.fronts.ranges(start.U, scales, time).overall
+    def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
+        self._hold(found.point.context.variables)
+        self._force.follow(found.point.context.time)
+        super().add_jacobian(found, blocks, whole=whole)
 
     def concluded(self, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The first keeps within P's own ranges. The entropy is that of P's w without them, since
@@ -127,18 +116,19 @@ class EdgeOperator(Operator):
         The first is a new object on every rank, or only some would find it in the memos, and the
         others would wait for them.
         """
-        context = found.point.context
+        point, context = found.point, found.point.context
         ranges = self.fronts.ranges(found.U, context.scales, context.time)
-        P = self.discretization.stored(found.U)
-        ghosted = self.basis.with_ghosts(P)
-        if ranges.local is None and self._reach(context) is None:
-            return (W := found.W[:]), W
-        means = self._averages.of(ghosted, found.point.settings)
-
-        free = found.W
-        if self._reach(context) is not None:
-            free, _ = self._moments.invert(P, means, context, None, (found.W, means.levels))
+        P, means = self._result(found)
+        free = self._moments.invert(P, means, context, None, _guess_of_W(point))
+        if ranges.local is None:
+            return (W := free[:]), W
         return self._moments.confined(P, means, context, ranges, free)[:], free
+
+    def rough_W(self, found: Evaluation) -> np.ndarray:
+        point = found.point
+        W = self.discretization.potential.at(point.context.time).V.copy()
+        W[..., 0] += point.means.levels[: len(W)] / self.basis.constant
+        return W
 
     def settings(self, context: Context) -> np.ndarray:
         return self._prepared(context)[0]
@@ -184,45 +174,50 @@ class EdgeOperator(Operator):
         return self.discretization.stored(state.U)
 
     def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
-        assert context.start
-        given = self.stiffness(context), context.tau, predicted
-        return self._positivity.admit(*given, self.coordinates(context.start))
+        return predicted
 
-    def admit(self, context: Context, X: np.ndarray) -> np.ndarray:
-        return self._positivity.admit(self.stiffness(context), context.tau, X, None)
+    def mended(self, found: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
+        U, lent, _ = self.mending(found.U, found.point.stiffness)
+        return replace(found, U=U), lent
 
     def masses(self, found: Evaluation) -> np.ndarray:
-        """With the floors, and with what a mass correction has added to U."""
-        (cells, N, _), parts = found.U.shape, found.point.means.parts
-        corrections = self.basis.masses(found.U - found.ledger[STORED, :cells])
-        return self.discretization.volumes @ parts[:cells, :N] + corrections
+        """With the floors."""
+        cells, N, _ = found.U.shape
+        return self.discretization.volumes @ self._result(found)[1].parts[:cells, :N]
+
+    @latest
+    def _result(self, found: Evaluation) -> tuple[np.ndarray, Means]:
+        """P and its means after the mending and any mass correction, which its point lacks."""
+        P = self.discretization.stored(found.U)
+        return P, self._averages.of(self.basis.with_ghosts(P), found.point.settings)
 
     def may_stop(self, found: Evaluation, residual: np.ndarray) -> bool:
         """Reactions can multiply what is too small for the tolerance, so that is checked apart."""
-        context, fronts = found.point.context, self.fronts
-        seeded, lacking = self._outset(context)
-        if seeded:
-            return False
-        if self.discretization.physics.structure.reacts:
-            distances = self._distances(context.start, context)
-            if fronts.in_doubt(distances, found.point.traces, found.U, residual):
-                return False
-        leaks = fronts.shortfall(found.U, context.scales.density) - lacking
-        return max(leaks.tolist()) <= EARLY_LEAK
+        context = found.point.context
+        if not self.discretization.physics.structure.reacts:
+            return True
+        assert context.start
+        distances = self._distances(context.start, context)
+        return not (
+            self._has_unseen_seed(context)
+            or self.fronts.in_doubt(distances, found.point.traces, found.U, residual)
+        )
 
     @latest
-    def _outset(self, context: Context) -> tuple[bool, np.ndarray]:
-        """Whether a seed grows that the tolerance cannot see, and what the means lack already."""
-        (_, traces, before), scales, start = self._prepared(context), context.scales, context.start
-        assert start and before
-        lacking = self.fronts.shortfall(start.U, scales.density)
-        if not self.discretization.physics.structure.reacts:
-            return False, lacking
-        tiny = NEGLIGIBLE * self._parts.sizes(scales.density) * self._parts.bounded
-        distances = self._distances(start, context)
-        return self.fronts.growth(distances, (traces, tiny), before) > 0, lacking
+    def _has_unseen_seed(self, context: Context) -> bool:
+        return self.seed_growth(context, NEGLIGIBLE * self._parts.bounded) > 0
 
-    def unseen_growth(self, found: Evaluation, dt: float) -> float:
+    def seed_growth(self, context: Context, share: np.ndarray | float = 1 / HYSTERESIS) -> float:
+        """As `unseen_growth`, from the reactions' tangent at the start alone, for the parts that
+        are below this `share` of their sizes."""
+        (_, traces, before), start = self._prepared(context), context.start
+        assert start and before
+        if not self.discretization.physics.structure.reacts:
+            return 0.0
+        between = traces, share * self._parts.sizes(context.scales.density)
+        return self.fronts.growth(self._distances(start, context), between, before)
+
+    def unseen_growth(self, found: Evaluation, distances: np.ndarray, dt: float) -> float:
         """The fastest rate at which reactions multiply a part that the error's norm hardly sees.
 
         Where it is resolved, such a part sets the speed of an invasion.
@@ -231,40 +226,32 @@ class EdgeOperator(Operator):
             return 0.0
         point, scales = found.point, found.point.context.scales
         between = point.traces, self._parts.sizes(scales.density) / HYSTERESIS
-        return self.fronts.growth(
-            self._distances(found, point.context), between, point.means, point.before, dt
-        )
+        return self.fronts.growth(distances, between, point.means, point.before, dt)
 
-    def _distances(self, state: Start | Evaluation, context: Context) -> np.ndarray:
+    def _distances(self, state: Start, context: Context) -> np.ndarray:
         return self.fronts.distances(state.W, state.U, context.scales, context.time)
 
-    def is_constrained(self, found: Evaluation) -> bool:
-        """Whether the positivity flux acts."""
-        demands = found.memos[self._positivity]
-        return demands is not None and any_rank(self.basis.comm, demands.links)
-
     def forced(self, found: Evaluation) -> np.ndarray | None:
-        """By data that go on draining an empty cell, which the positivity flux would hide."""
-        if not self.is_constrained(found):
-            return None
+        """By data that go on draining an empty cell, which the mending would hide."""
         own, parts, point = self.discretization, self._parts, found.point
-        means, sizes = point.means.parts[: len(point.X)], parts.sizes(point.context.scales.density)
-        suspect = (found.memos[self._positivity].totals[0, : len(means)] > 0) & (
-            means < SHARE * sizes
-        )
-        held = np.maximum(means, NOISE * sizes) * own.volumes[:, None]
-        suspect &= self._drain(found, means[:, : parts.species]) > SHARE * held
+        means = point.means.parts[: len(point.X)]
+        negligible = NOISE * parts.sizes(point.context.scales.density)
+        suspect = parts.bounded & (means < negligible)
         if not any_rank(self.basis.comm, suspect.any()):
             return None
+        densities = means[:, : parts.species]
+        suspect &= self._drain(found, densities) > NEGLIGIBLE * np.outer(own.volumes, negligible)
+        if not any_rank(self.basis.comm, suspect.any()):
+            return None
+        # A law that vanishes with the density still drains the points at which P is positive.
         cells, flat = suspect.any(axis=1), point.X.copy()
         flat[cells] = 0
-        flat[cells, :, 0] = means[cells, : parts.species] / self.basis.constant
-        emptied = self._positivity.shifted(point, means, -(suspect * means), flat)
-        losses = self._drain(
-            self.evaluate(emptied, point.context, found), emptied[..., 0] * self.basis.constant
+        flat[cells, :, 0] = (
+            np.where(suspect[:, : parts.species], 0, densities)[cells] / self.basis.constant
         )
+        losses = self._drain(self.evaluate(flat, point.context), flat[..., 0] * self.basis.constant)
         masses = total(self.basis.comm, np.maximum(losses * suspect, 0).sum(axis=0))
-        return masses / (NOISE * sizes * own.volume)
+        return masses / (negligible * own.volume)
 
     def _drain(self, found: Evaluation, means: np.ndarray) -> np.ndarray:
         """By cell and part, the mass that the data take in the stage."""
@@ -274,16 +261,10 @@ class EdgeOperator(Operator):
         return -found.point.context.tau * gains @ self._parts.slopes.T
 
     def spreads(self, found: Evaluation) -> np.ndarray:
-        """Not where a mean is held: that would turn a correction into a far larger one."""
-        own, point, demands = self.discretization, found.point, found.memos[self._positivity]
-        conductances = self.basis.sum_ghosts(
-            self._penalty.conductances(point, found.memos[self._penalty])
-        )
+        own, point = self.discretization, found.point
+        conductances = self.basis.sum_ghosts(self._penalty.conductances(point))
         spreads = point.context.tau * conductances > SPREADING * own.volumes[:, None]
-        spreads |= own.rough.rows
-        if demands is None:
-            return spreads
-        return spreads & ~((demands.totals[0, : len(spreads)] > 0) @ (self._parts.slopes != 0))
+        return spreads | own.rough.rows
 
     def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
         sigma = sizes / scales.length
@@ -301,7 +282,7 @@ class EdgeOperator(Operator):
         moments = basis.moments(
             kernel(*given, at=found.point.settings)[0] * basis.weights[:, None, None]
         )
-        zeta = self._patches.gradient(basis.with_ghosts(physics.fields.driven(found.W)))
+        zeta = self._gradient(basis.with_ghosts(physics.fields.driven(found.W)))
         return [zeta, basis.project(moments), Q + basis.project(self._rough_fluxes(found))]
 
     def cell_inflows(self, found: Evaluation) -> np.ndarray:
@@ -324,5 +305,11 @@ class EdgeOperator(Operator):
         w: fem.Function,
         pull: Expr,
     ) -> ufl.Form:
-        fluxes = self.discretization.operators.fluxes(self._sides)
+        fluxes = self.discretization.operators.fluxes(self._gradient.sides)
         return three_equations(w, fields, tests, self._edge, fluxes, walls, tau=tau, pull=pull)
+
+
+def _guess_of_W(point: EdgePoint) -> tuple[np.ndarray, np.ndarray] | None:
+    """The W from which the stage set out, with the levels of its means."""
+    start = point.context.start
+    return (start.W, point.before.levels) if start and start.solved and point.before else None

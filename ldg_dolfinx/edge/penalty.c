@@ -1,4 +1,4 @@
-/* The penalty η Ā ⟦P⟧ on interior faces, where Ā is the mean of A between the two cells' means.
+/* The Jacobian of the penalty η Ā ⟦P⟧ on interior faces, where Ā is the mean of A between the two cells' means.
  *
  * P is (cell, species, basis function), with ghosts, and `eta` is (face, species). A ties GROUP species to each other.
  * It is (face, side, i, j in the group of i, sample), and its two sides sum to Ā. Sample 0 is at the means. For a
@@ -40,20 +40,7 @@ static void test_jumps(const Faces* f, long face, const double* P, double tested
   }
 }
 
-/* Add the penalty's moments to `out`, which has the shape of P. */
-void residual(const Faces* f, const double* eta, const double* P, const double* A, double* out) {
-  const long samples = 1;
-  double tested[2][N][SIZE];
-  for (long face = 0; face < f->count; ++face, A += 2 * N * GROUP) {
-    test_jumps(f, face, P, tested);
-    EACH(i, N) EACH(j, GROUP) {
-      const double factor = eta[face * N + i] * MEAN_A(i, j);
-      EACH(side, 2) EACH(a, SIZE) out[CELL(side) * n + i * SIZE + a] += factor * tested[side][i - i % GROUP + j][a];
-    }
-  }
-}
-
-/* Its derivative for so many `faces`, for which A is listed, as (face, group, side, i, a, side, j, b).
+/* The derivative for so many `faces`, for which A is listed, as (face, group, side, i, a, side, j, b).
  * With one sample, Ā is held fixed. `averages` (cell, b) gives a cell's mean. */
 void jacobian(const Faces* f, long count, const int* faces, long samples, const double* eta, const double* P, const double* A,
               const double* steps, const double* averages, double* out) {

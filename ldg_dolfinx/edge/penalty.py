@@ -1,13 +1,15 @@
 """The penalty on the jumps of P. It is proportional to A, and so fades where A does."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..algebra.blocks import Blocks, own_pairs
-from ..constants import FACE_PENALTY, SHARE
+from ..constants import FACE_PENALTY, SCARCE
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
-from ..jit.native import load
+from ..jit.native import Library, load
 from ..memo import latest
 from ..spaces.faces import Faces
 from ..spaces.points import Points
@@ -30,7 +32,10 @@ class _Sides:
 
 
 class Penalty(Term):
-    """No flux crosses the `closed` faces. `averages` gives the cells' means."""
+    """No flux crosses the `closed` faces. `averages` gives the cells' means.
+
+    residual.c adds its residual, with the `kernel` that gives a cell's half of Ā.
+    """
 
     account = DIFFUSION
 
@@ -39,39 +44,40 @@ class Penalty(Term):
     ) -> None:
         self._faces, self._open, self._averages = faces, ~closed, averages
         self._species, (_, size, points) = edge.physics.size, faces.tables.shape
-        N, count = self._species, len(faces.cells)
-        self._kernel = edge.physics.kernel(_half, (N,), (N,), (), of=[edge])
+        N = self._species
+        self.kernel = edge.physics.kernel(_half, (N,), (N,), (), of=[edge])
         self._record, self._group = faces.record, edge.physics.structure.edge_group
         self._pairs = None if self._group == N else own_pairs(N)
-        self._library = load(
-            __file__, "penalty.c", N=N, GROUP=self._group, SIZE=size, POINTS=points
-        )
-        self._entries, self._all = 4 * N * self._group * size**2, _Sides(faces, np.arange(count), 1)
+        self._sizes = {"N": N, "GROUP": self._group, "SIZE": size, "POINTS": points}
+        self._entries = 4 * N * self._group * size**2
 
-    def residual(self, point: EdgePoint, ledger: np.ndarray) -> np.ndarray:
-        """Its memo has the halves of Ā."""
-        A, eta = self._halves(point, self._all, None), self._eta(point.context.scales)
-        self._library.residual(self._record, eta, point.ghosted, A, ledger[DIFFUSION])
-        return A
+    @cached_property
+    def _library(self) -> Library:
+        return load(__file__, "penalty.c", **self._sizes)
 
-    def jacobian(self, point: EdgePoint, memo: np.ndarray, blocks: Blocks) -> None:
+    @cached_property
+    def _all(self) -> _Sides:
+        return _Sides(self._faces, np.arange(len(self._faces.cells)), 1)
+
+    def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
         """That of Ā is by differences: its N³ formulas would take minutes to compile."""
         scales, exact = point.context.scales, point.context.easing.smoothing is None
-        steps = _DIFFERENCE * (np.abs(point.means.stored) + SHARE * scales.density)
-        for sides in self._chunks(1 + 2 * self._group * exact, point.within):
+        steps = _DIFFERENCE * (np.abs(point.means.stored) + SCARCE * scales.density)
+        for sides in self._chunks(1 + 2 * self._group * exact):
             A = self._halves(point, sides, steps)
             values = np.empty((len(sides.cells), self._entries))
             self._library.jacobian(
-                *(self._record, len(values), sides.faces, A.shape[-1], self._eta(scales)),
+                *(self._record, len(values), sides.faces, A.shape[-1], self.eta(scales)),
                 *(point.ghosted, A, steps, self._averages, values),
             )
             blocks.add(sides.cells, sides.cells, values, coarse=False, pairs=self._pairs)
 
-    def conductances(self, point: EdgePoint, memo: np.ndarray) -> np.ndarray:
+    def conductances(self, point: EdgePoint) -> np.ndarray:
         """This rank's share of their sum over each cell's faces, by species."""
         faces, sums, N = self._faces, np.zeros(point.means.stored.shape), self._species
-        A = memo.reshape(-1, 2, N, self._group)[:, :, range(N), np.arange(N) % self._group]
-        own = A.sum(axis=1) * self._eta(point.context.scales) * faces.weights.sum(axis=1)[:, None]
+        halves = self._halves(point, self._all, None)
+        A = halves.reshape(-1, 2, N, self._group)[:, :, range(N), np.arange(N) % self._group]
+        own = A.sum(axis=1) * self.eta(point.context.scales) * faces.weights.sum(axis=1)[:, None]
         np.add.at(sums, faces.cells, own[:, None])
         return sums
 
@@ -80,18 +86,16 @@ class Penalty(Term):
         own, other = np.empty((2, count, self._species, samples))
         given = count // 2, sides.faces, samples, point.means.stored, steps
         self._library.states(self._record, *given, own, other)
-        return self._kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
+        return self.kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
 
     @latest
-    def _chunks(self, samples: int, within: np.ndarray | None) -> list[_Sides]:
+    def _chunks(self, samples: int) -> list[_Sides]:
         faces, count = self._all.faces, 1 + 4 * ENTRIES_PER_CHUNK // self._entries
-        if within is not None:
-            faces = faces[within[self._faces.cells].any(axis=1)]
         firsts = range(0, len(faces), count)
         return [_Sides(self._faces, faces[first : first + count], samples) for first in firsts]
 
     @latest
-    def _eta(self, scales: Scales) -> np.ndarray:
+    def eta(self, scales: Scales) -> np.ndarray:
         return np.ascontiguousarray(
             FACE_PENALTY * on_faces(self._faces, scales.conductivity)[0] * self._open
         )

@@ -1,26 +1,37 @@
 """An iterate of the edge scheme."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..terms.term import Point
 from .means import Means
-from .moments import Slopes
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class EdgePoint(Point):
-    """X is the stored density P, and R its relaxation. Only a Jacobian has the `slopes`.
+    """X is the stored density P. The residual needs neither w nor the `means`, so each is found
+    when it is first asked for.
 
-    before: the means from which the stage set out.
+    before: the means from which the stage set out, if it has a start.
     traces: by part, what does not react.
-    within: the cells and ghosts for which the Jacobian is wanted, unless that is all.
     """
 
-    means: Means
-    R: np.ndarray
-    before: Means
+    before: Means | None
     traces: np.ndarray
-    slopes: Slopes | None = None
-    within: np.ndarray | None = None
+    find_means: Callable[["EdgePoint"], Means]
+    find_W: Callable[["EdgePoint"], np.ndarray]
+
+    @cached_property
+    def means(self) -> Means:
+        return self.find_means(self)
+
+    @cached_property
+    def W(self) -> np.ndarray:
+        return self.find_W(self)
+
+    @property
+    def outset(self) -> Means:
+        return self.before or self.means

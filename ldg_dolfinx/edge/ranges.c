@@ -5,6 +5,7 @@
  */
 #include <math.h>
 #include "../terms/faces.h"
+#include "../terms/lanes.h"
 #include "parts.h"
 
 enum { n = N * SIZE, MEAN = 0, LOWEST, HIGHEST, DRIFT };
@@ -19,19 +20,26 @@ typedef struct {
   const int* open;         /* (face, part): 0 where a jump is no error */
 } Cells;
 
+/* As fmin and fmax, which compile to calls. A NaN loses to a number. */
+static inline double least(double x, double y) { return y != y ? x : x < y ? x : y; }
+static inline double most(double x, double y) { return y != y ? x : x > y ? x : y; }
+
 /* The coefficients of part j, less its offset. */
 static void of_part(const Parts* parts, long j, const double* P, double* out) {
   EACH(a, SIZE) out[a] = 0;
   EACH(i, N) if (parts->slopes[j * N + i]) EACH(a, SIZE) out[a] += parts->slopes[j * N + i] * P[i * SIZE + a];
 }
 
-/* Put a polynomial's least and largest value into `out`. */
+/* Put a polynomial's least and largest value into `out`. SAMPLES is a multiple of LANES. */
 static void extremes(const double* table, const double* coefficients, double* out) {
-  double values[SAMPLES] = {0};
-  EACH(a, SIZE) EACH(q, SAMPLES) values[q] += coefficients[a] * table[a * SAMPLES + q];
-  double low = values[0], high = values[0];
-  EACH(q, SAMPLES) low = values[q] < low ? values[q] : low, high = values[q] > high ? values[q] : high;
-  out[0] = low, out[1] = high;
+  lanes low = ALL(INFINITY), high = ALL(-INFINITY);
+  for (long q = 0; q < SAMPLES; q += LANES) {
+    lanes value = {0};
+    UNROLLED(a, SIZE) value += coefficients[a] * *(const lanes*)(table + a * SAMPLES + q);
+    low = WHERE(value > low, low, value), high = WHERE(value < high, high, value);
+  }
+  out[0] = low[0], out[1] = high[0];
+  EACH(l, LANES) out[0] = least(out[0], low[l]), out[1] = most(out[1], high[l]);
 }
 
 /* Fill `ends`, and add this rank's share to each cell's sum of `squares` of the largest jumps on its faces.
@@ -46,12 +54,13 @@ void survey(const Cells* c, const Faces* f, const double* P, const double* felt,
     EACH(a, SIZE) own[MEAN] += first[a] * c->averages[cell * SIZE + a];
     EACH(k, DRIFT) own[k] += c->parts->offset[j];
     if (felt) EACH(i, N) if (c->parts->slopes[j * N + i])
-      extremes(c->table, felt + cell * n + i * SIZE, span), own[DRIFT] = fmax(own[DRIFT], span[1] - span[0]);
+      extremes(c->table, felt + cell * n + i * SIZE, span), own[DRIFT] = most(own[DRIFT], span[1] - span[0]);
   }
   EACH(face, f->count) EACH(j, PARTS) if (c->open[face * PARTS + j]) {
     double jumps[POINTS] = {0}, square = 0, variation = 0;
     of_part(c->parts, j, P + CELL(0) * n, first), of_part(c->parts, j, P + CELL(1) * n, second);
-    EACH(a, SIZE) EACH(p, POINTS) jumps[p] += first[a] * TABLE(0)[a * POINTS + p] - second[a] * TABLE(1)[a * POINTS + p];
+    const double *own = TABLE(0), *other = TABLE(1);
+    UNROLLED(a, SIZE) EACH(p, POINTS) jumps[p] += first[a] * own[a * POINTS + p] - second[a] * other[a * POINTS + p];
     EACH(p, POINTS) square = jumps[p] * jumps[p] > square ? jumps[p] * jumps[p] : square;
     EACH(side, 2) variation += ends[(CELL(side) * PARTS + j) * 4 + HIGHEST] - ends[(CELL(side) * PARTS + j) * 4 + LOWEST];
     /* A jump far beyond what the polynomials vary by is a true one, which the mesh follows. */
@@ -72,8 +81,8 @@ static void vouched(const Cells* c, long cell, long j, const double* ends, const
                     double* out) {
   const double* own = ends + (cell * PARTS + j) * 4;
   const double doubt = doubt_of(c, cell, j, ends, squares), *wall = held + (cell * PARTS + j) * 2;
-  out[0] = fmin(own[MEAN], own[LOWEST] + doubt), out[1] = fmax(own[MEAN], own[HIGHEST] - doubt);
-  out[0] = fmin(out[0], -wall[0]), out[1] = fmax(out[1], wall[1]);
+  out[0] = least(own[MEAN], own[LOWEST] + doubt), out[1] = most(own[MEAN], own[HIGHEST] - doubt);
+  out[0] = least(out[0], -wall[0]), out[1] = most(out[1], wall[1]);
 }
 
 /* Fill `ranges` (cell, part, 2) with the lowest and the highest value that a cell and its neighbours vouch for.
@@ -84,7 +93,7 @@ void surroundings(const Cells* c, const double* ends, const double* squares, con
   EACH(k, c->pair_count) EACH(j, PARTS) EACH(side, 2) {
     double* own = ranges + (c->pairs[2 * k + side] * (long)PARTS + j) * 2;
     vouched(c, c->pairs[2 * k + 1 - side], j, ends, squares, held, range);
-    own[0] = fmin(own[0], range[0]), own[1] = fmax(own[1], range[1]);
+    own[0] = least(own[0], range[0]), own[1] = most(own[1], range[1]);
   }
   EACH(k, 4 * PARTS) tops[k] = -INFINITY;
   EACH(cell, c->owned) EACH(j, PARTS) {
@@ -92,23 +101,23 @@ void surroundings(const Cells* c, const double* ends, const double* squares, con
     /* A potential makes layers that u(w) follows better than P does. */
     const double factor = own[DRIFT] ? exp(own[DRIFT]) : 1;
     const double found[4] = {-around[0] / factor, around[1] * factor, -own[LOWEST], own[HIGHEST]};
-    EACH(k, own[DRIFT] < c->numbers[0] ? 4 : 2) tops[k * PARTS + j] = fmax(tops[k * PARTS + j], found[k]);
+    EACH(k, own[DRIFT] < c->numbers[0] ? 4 : 2) tops[k * PARTS + j] = most(tops[k * PARTS + j], found[k]);
   }
 }
 
 /* Fill `reach` (cell, part, REACH). `sizes` is (part), and `units` is the change of a signed part that changes w by its
- * scale. The `ranges` of one cell are `stride` after the last one's. Return whether any cell is nearly unresolved. */
-long reaches(const Cells* c, const double* ends, const double* squares, const double* ranges, long stride,
+ * scale. `ranges` is (cell, part, 2). Return whether any cell is nearly unresolved. */
+long reaches(const Cells* c, const double* ends, const double* squares, const double* ranges,
              const double* sizes, const double* units, double* reach) {
   long any = 0;
   EACH(cell, c->owned) EACH(j, PARTS) {
     const double *own = ends + (cell * PARTS + j) * 4, margin = c->numbers[0] * sizes[j], mean = own[MEAN];
-    const double low = ranges[cell * stride + 2 * j] - margin, high = ranges[cell * stride + 2 * j + 1] + margin;
+    const double low = ranges[2 * (cell * PARTS + j)] - margin, high = ranges[2 * (cell * PARTS + j) + 1] + margin;
     const double doubt = doubt_of(c, cell, j, ends, squares);
     double* out = reach + (cell * PARTS + j) * REACH;
     /* A signed part that has outgrown its size is solved again, and has no scale until then. */
     const int outgrown = c->numbers[0] * (own[HIGHEST] - own[LOWEST]) > units[j];
-    out[DOUBT] = (c->parts->bounded[j] ? fmax(doubt, -own[LOWEST]) : outgrown ? 0 : doubt) / (c->numbers[2] * sizes[j]);
+    out[DOUBT] = (c->parts->bounded[j] ? most(doubt, -own[LOWEST]) : outgrown ? 0 : doubt) / (c->numbers[2] * sizes[j]);
     if (!c->parts->bounded[j]) out[FALL] = (mean - low) / units[j], out[RISE] = (high - mean) / units[j];
     else out[FALL] = low > 0 ? log(mean / low) : INFINITY, out[RISE] = mean > 0 ? log(high / mean) : INFINITY;
     /* The mean of w lies below the logarithm of the mean, by half its variance. That is at most rise times fall. */

@@ -12,11 +12,10 @@ import ufl
 from ..constants import ABSENT, DISTRUST, HYSTERESIS, MARGIN
 from ..data.graph import walk
 from ..discrete.discretization import Discretization
-from ..discrete.mobility import largest_magnitudes, states_up_to
 from ..discrete.scales import Scales
 from ..forms.physics import Physics
 from ..forms.walls import Wall
-from ..jit.native import Record, load
+from ..jit.native import Record, lanes, load
 from ..memo import latest
 from ..parallel import largest
 from ..symbolic import Expr, entries
@@ -26,16 +25,14 @@ _, RISE, DOUBT = range(3)
 
 
 class Range(NamedTuple):
-    """local, overall: the reach of w as in parts.h, within what the neighbours vouch for, and
-        within what any cell does. The latter holds during a stage, for the species that need it.
-        None if all of this rank's cells are resolved.
+    """local: the reach of w as in parts.h, within what the neighbours vouch for. None if all of
+        this rank's cells are resolved.
     unresolved: by cell and species, whether it has a reach, or A has a jump within it.
     sizes: by part, the largest magnitude that is vouched for, or a complement's room.
     vouched, stored: by part, the largest −value and value that any cell vouches for, and P's.
     """
 
     local: np.ndarray | None
-    overall: np.ndarray | None
     unresolved: np.ndarray
     sizes: np.ndarray
     vouched: np.ndarray
@@ -54,17 +51,18 @@ class Ranges:
         basis, faces, physics = discretization.basis, discretization.faces, discretization.physics
         parts, stored = physics.parts, physics.fields.stored
         self._walls = []
-        for wall in (wall for wall in discretization.walls if wall.values or wall.fluxes):
-            points = basis.facet_points(wall.facets)
-            kernel = physics.kernel(_on_wall, (physics.size,), of=[wall])
-            self._walls.append((kernel, points, points.tabulate(basis.element)[0]))
+        for wall, (points, table) in zip(
+            discretization.walls, discretization.on_walls, strict=True
+        ):
+            if wall.values or wall.fluxes:
+                kernel = physics.kernel(_on_wall, (physics.size,), of=[wall])
+                self._walls.append((kernel, points, table))
         self._varies = any(kernel.reads_time for kernel, _, _ in self._walls)
         self._varies |= discretization.potential.varies
         data = discretization.inventory.initial.roots + discretization.inventory.source.roots
         held = not physics.manufactured and any(wall.values for wall in discretization.walls)
         self.tolerance = MARGIN * (1 if held or any(n.is_test for n in walk(data)) else HYSTERESIS)
         members = parts.slopes.T != 0
-        self._free = ~_confined_in_stages(discretization) @ members
         closed = discretization.closed
         if physics.has_potential:
             closed = closed | discretization.potential.jumps(faces, w)
@@ -83,7 +81,7 @@ class Ranges:
         self._faces, self._drifts = faces.record, physics.has_potential or bool(physics.fields)
         sizes = {"SIZE": basis.size, "POINTS": faces.weights.shape[1]}
         sizes |= {"N": physics.size, "PARTS": parts.count, "SAMPLES": len(basis.samples[0])}
-        self._library = load(__file__, "ranges.c", **sizes)
+        self._library = load(__file__, "ranges.c", LANES=lanes(), **sizes)
 
     def __call__(self, U: np.ndarray, scales: Scales, time: float) -> Range:
         """For the moments U, and the walls' values at that time."""
@@ -110,38 +108,15 @@ class Ranges:
             self._cells, ends, squares, basis.with_ghosts(held), around, tops
         )
         vouched, stored = largest(basis.comm, tops)
-        local, overall = np.empty((2, basis.owned, parts.count, 3))
+        local = np.empty((basis.owned, parts.count, 3))
         sizes = parts.sizes(np.abs(vouched).max(axis=0)[: parts.species].clip(ABSENT))
-        given, units = (self._cells, ends, squares), (sizes, scales.inner_state)
-        doubtful = self._library.reaches(*given, around, 2 * parts.count, *units, local)
-        in_stages = doubtful and not self._free.all()
-        if in_stages:
-            self._library.reaches(*given, (vouched.T * [-1, 1]).ravel(), 0, *units, overall)
-            overall[:, self._free, DOUBT] = 0
+        given = self._cells, ends, squares, around, sizes, scales.inner_state
+        doubtful = self._library.reaches(*given, local)
         unresolved = local[:, : parts.species, DOUBT] > 1
         if own.rough.terms:
             _, lowest, highest, _ = ends[: basis.owned, : parts.species].transpose(2, 0, 1)
             unresolved |= own.rough.are_met(lowest, highest, scales.density)
-        reaches = local if doubtful else None, overall if in_stages else None
-        return Range(*reaches, unresolved, sizes, vouched, stored)
-
-
-def _confined_in_stages(own: Discretization) -> np.ndarray:
-    """By species. A flow's wiggles must fade, and reactions must see no false peak.
-
-    But where they or a potential heap a species up, a peak that is narrower than a cell may be
-    true, and a fast reaction must see it to saturate.
-    """
-    physics, graphs, species = own.physics, own.inventory.graphs, range(own.physics.size)
-    read = np.isin(species, [j for i, j in physics.structure.reactions if i < physics.fields.first])
-    if read.any():
-        gains = [
-            graphs.operation("max_value", f, graphs.number(0.0))
-            for f in own.inventory.reaction.roots
-        ]
-        box = states_up_to(physics, np.full(physics.size, np.inf))
-        read &= largest(own.basis.comm, largest_magnitudes(gains, own.basis, box).any(axis=0)) == 0
-    return (read & (not physics.has_potential)) | np.isin(species, physics.carried)
+        return Range(local if doubtful else None, unresolved, sizes, vouched, stored)
 
 
 def _on_wall(physics: Physics, wall: Wall, P: Expr) -> list[Expr]:

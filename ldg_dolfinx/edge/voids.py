@@ -15,7 +15,7 @@ class Voids(Term):
 
     def __init__(self, own: Discretization) -> None:
         self._cells = np.flatnonzero(own.voids.any(axis=1)).astype(np.int32)
-        self._voids, self._mass = own.voids[self._cells], own.mass[self._cells]
+        self._voids, self._mass = own.voids[self._cells], own.masses.matrices(self._cells)
         self._pairs = as_pairs([(i, i) for i in range(own.physics.size)])
 
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The edge scheme in UFL: the LDG method for the stored density P, with reactions at u(w)."""
+"""The edge scheme in UFL: the LDG method for the stored density P."""
 
 from collections.abc import Mapping, Sequence
 from functools import cache, partial
@@ -6,9 +6,10 @@ from functools import cache, partial
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import dot, inner
+from ufl import classes, dot, inner
 
-from ..constants import HYSTERESIS, LEAK, MARGIN, ROUND_OFF, ROUNDING, SHARE
+from ..constants import HYSTERESIS, LEAK, MARGIN, ROUND_OFF, SCARCE, UNDERSHOOT
+from ..jit.rewriting import nodes_of
 from ..jit.symbols import SETTINGS
 from ..jit.tracing import Formula, reads, signature
 from ..symbolic import Expr, diagonal, entries, gradients, product
@@ -60,22 +61,50 @@ class EdgePhysics:
     def admitted(self, P: list[Expr]) -> list[Expr]:
         return self.present(self.admissible(ufl.as_vector(P)))
 
-    def admissible(self, P: Expr, w: Expr | None = None) -> list[Expr]:
-        """The parts that stand for P. Given its w, they bend smoothly where the two differ."""
+    def admissible(self, P: Expr) -> list[Expr]:
+        """The parts that stand for P."""
         stored = self.physics.entropy.complete(entries(P))
-        shown = stored if w is None else self.physics.parts_of(w)
-        widths = [
-            0 if w is None else ROUNDING * (a - b) for a, b in zip(shown, stored, strict=True)
-        ]
-        return self._parts.above(self._setting("floors"), stored, widths)
+        return self._parts.above(self._setting("floors"), stored)
+
+    def moving(self, P: Expr) -> list[Expr]:
+        """The parts at which A is taken. An undershoot of P counts as a little density."""
+        stored = self.physics.entropy.complete(entries(P))
+        for j in np.flatnonzero(self._parts.bounded).tolist():
+            stored[j] = ufl.max_value(stored[j], -UNDERSHOOT * stored[j])
+        return self._parts.above(self._setting("floors"), stored)
 
     def present(self, parts: list[Expr]) -> list[Expr]:
         """The densities as reactions see them."""
         return self._parts.beyond(self._setting("traces"), parts)
 
-    def reaction(self, w: Expr) -> Expr:
-        physics = self.physics
-        return physics.weight * physics.rounded_f(self.present(physics.parts_of(w)))
+    def reaction(self, limited: Expr, *, among_traces: bool = False) -> Expr:
+        """Beyond the edge, where only a mean can lie, a sink follows its tangent.
+
+        Newton's method then meets no kink at 0. A Jacobian needs that tangent `among_traces` too,
+        or an update from an empty cell would step over the sink.
+        """
+        physics, parts, N = self.physics, self._parts, self.physics.size
+        given = [limited[i] for i in range(N)]
+        seen, stored = self.admitted(given), physics.entropy.complete(given)
+        beyond = [
+            ufl.min_value(part + trace, 0) if bounded else 0
+            for part, trace, bounded in zip(
+                stored, self._setting("traces"), parts.bounded, strict=True
+            )
+        ]
+        for k, room in enumerate(parts.room_terms):
+            for i in np.flatnonzero(parts.shares[k]).tolist():
+                beyond[i] -= beyond[N + k] * seen[i] * (1 / room)
+        if among_traces:
+            beyond = [rho - inside for rho, inside in zip(given, seen, strict=True)]
+        tangent = physics.tangent(physics.rounded_f, ufl.as_vector(seen))
+        extension = [
+            ufl.conditional(ufl.lt(tangent[j, j], 0), beyond[j], 0)
+            if parts.bounded[j] and (j, j) in physics.structure.reactions
+            else 0
+            for j in range(N)
+        ]
+        return physics.weight * (physics.rounded_f(seen) + tangent * ufl.as_vector(extension))
 
     def diffusion(self, parts: list[Expr], *, whole: bool = False) -> Expr:
         """A, in which a trace is not carried along, and a diagonal that is infinite at 0 is not."""
@@ -87,11 +116,12 @@ class EdgePhysics:
         ]
         law = self._rounded(physics.A if whole else self._smooth, loss=0)
         A, cap = physics.scaled(law(present)), physics.scaled(law(inside))
-        own = [
-            ufl.conditional(ufl.gt(A[i, i], 2 * abs(cap[i, i])), 2 * abs(cap[i, i]), A[i, i])
-            + self._setting("added")[i]
-            for i in species
-        ]
+        own = [A[i, i] for i in species]
+        for i in species:
+            if _may_be_infinite((physics.A if whole else self._smooth).expression[i, i]):
+                most = 2 * abs(cap[i, i])
+                own[i] = ufl.conditional(ufl.gt(own[i], most), most, own[i])
+            own[i] += self._setting("added")[i]
         return ufl.as_matrix([[own[i] if i == j else A[i, j] for j in species] for i in species])
 
     def transport(self, parts: list[Expr]) -> Expr:
@@ -124,7 +154,7 @@ class EdgePhysics:
         A may vanish at both ends, as between an empty cell and a full one.
         """
         own, middle = (self.diffusion(self.admissible(P)) for P in (start, (start + end) / 2))
-        return self.physics.stretch * (own + 2 * middle) / 6
+        return self.physics.stretch * (own + 2 * middle) * (1 / 6)
 
     def upwinding(self, start: Expr, end: Expr, h: Expr) -> Expr:
         """h times the speed at which others, or the potential, carry each species across a face.
@@ -134,14 +164,16 @@ class EdgePhysics:
         physics, N = self.physics, self.physics.size
         middle, step = (start + end) / 2, end - start
         # Well above the traces, since a speed does not vanish with the density.
-        parts = self.admissible(middle + SHARE * ufl.as_vector(self._setting("sizes")))
+        parts = self.admissible(middle + SCARCE * ufl.as_vector(self._setting("sizes")))
         A = physics.stretch * self.transport(parts)
         drift = h * physics.stretch * self._falling(parts)
         speeds = []
         for i in range(N):
             across = sum(A[i, j] * step[j] / parts[i] for j in range(N) if j != i)
             whole = across + A[i, i] * step[i] / parts[i]
-            square = ufl.min_value(across**2, whole**2) + (drift[i, :] / parts[i]) ** 2
+            square = (drift[i, :] / parts[i]) ** 2
+            if not isinstance(ufl.as_ufl(across), classes.Zero):
+                square += ufl.min_value(across**2, whole**2)
             speeds.append(ufl.sqrt(square) if self._parts.bounded[i] else 0)
         # What enters a shared room pushes all that is in it back, or it would overfill the room.
         pushed = product(diagonal(self.present(self.admissible(middle))), self._parts.rivalry())
@@ -154,8 +186,8 @@ class EdgePhysics:
         slopes += [] if self._drift is None else [self._drift]
         return sum((self._slopes(parts) * slope for slope in slopes), sigma)
 
-    def flux(self, w: Expr, P: Expr, sigma: Expr) -> Expr:
-        parts = self.admissible(P, w)
+    def flux(self, P: Expr, sigma: Expr) -> Expr:
+        parts = self.moving(P)
         return product(self.transport(parts), sigma) + self._falling(parts)
 
     def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
@@ -200,8 +232,18 @@ class EdgePhysics:
         return inflow - ufl.as_vector(pulled)
 
 
+def _may_be_infinite(law: Expr) -> bool:
+    """Whether it divides by a function of the densities, or has a power or a logarithm of one."""
+    for node in nodes_of([law]):
+        if isinstance(node, classes.Division) and reads(node.ufl_operands[1]):
+            return True
+        if isinstance(node, classes.Power | classes.Ln) and reads(node):
+            return True
+    return False
+
+
 def three_equations(
-    w: Expr,
+    limited: Expr,
     fields: Sequence[Expr],
     tests: Sequence[Expr],
     terms: EdgePhysics,
@@ -211,15 +253,15 @@ def three_equations(
     tau: Expr,
     pull: Expr,
 ) -> ufl.Form:
-    """σ = −∇P, q = Aσ and the balance. `w` is a function of P."""
+    """σ = −∇P, q = Aσ and the balance. The reactions see the `limited` P."""
     (P, sigma, q), (lam, psi, theta) = fields, tests
     dx, n, physical, b_h = fluxes.dx, fluxes.n, fluxes.physical, fluxes.b_h
 
     gradient = inner(sigma, psi) * dx - b_h(P, psi)
-    flux = inner(q - terms.flux(w, P, sigma), theta) * dx
+    flux = inner(q - terms.flux(P, sigma), theta) * dx
     stored = terms.physics.fields.storing(terms.physics.weight * P)
     tau_lam = ufl.elem_mult(tau, lam)
-    balance = (dot(stored, lam) - dot(terms.reaction(w), tau_lam)) * dx + b_h(tau_lam, q)
+    balance = (dot(stored, lam) - dot(terms.reaction(limited), tau_lam)) * dx + b_h(tau_lam, q)
     for ds, wall in walls.items():
         balance -= dot(terms.inflow(wall, P, pull), tau_lam) * ds
         if wall.values:

@@ -11,7 +11,7 @@ import ufl
 from ..symbolic import Expr
 
 # The paper's direction, turned slightly so that no facet of a usual mesh is parallel to it.
-_DIRECTION = {1: [-1.0], 2: [1.0, 0.9182736455], 3: [1.0, 0.9182736455, 0.8365472910]}
+DIRECTIONS = {1: [-1.0], 2: [1.0, 0.9182736455], 3: [1.0, 0.9182736455, 0.8365472910]}
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Fluxes:
 
     def average(self, v: Expr, alpha: Expr) -> Expr:
         """{v}_α, with the weight α on the side that the fixed direction leaves."""
-        direction = ufl.as_vector(_DIRECTION[len(self.n)])
+        direction = ufl.as_vector(DIRECTIONS[len(self.n)])
         plus = 0.5 + (alpha - 0.5) * ufl.sign(ufl.dot(direction, self.n("+") - self.n("-")))
         return plus * v("+") + (1 - plus) * v("-")
 

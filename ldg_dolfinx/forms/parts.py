@@ -77,28 +77,33 @@ class Parts:
                 rows[i][j] += -float(slopes[j]) / room
         return ufl.as_matrix(rows)
 
-    def above(self, floors: Expr, stored: list[Expr], widths: list[Expr]) -> list[Expr]:
-        """Admissible parts for any `stored` ones, one to one, with a bend of these `widths`."""
+    def above(self, floors: Expr, stored: list[Expr]) -> list[Expr]:
+        """Admissible parts for any `stored` ones."""
         parts = list(stored)
         for j in np.flatnonzero(self.bounded).tolist():
-            excess = stored[j] - floors[j]
-            parts[j] = (
-                floors[j] + (excess + ufl.sqrt(excess**2 + floors[j] ** 2 + widths[j] ** 2)) / 2
-            )
+            parts[j] = ufl.max_value(stored[j], floors[j])
         for k, shares in enumerate(self.shares):
             members, last = np.flatnonzero(shares).tolist(), self.species + k
-            taken = sum(-float(self.slopes[last, i]) * parts[i] for i in members)
-            total = (parts[last] + taken) / self.room_terms[k]
+            room, sizes = self.room_terms[k], [-float(self.slopes[last, i]) for i in members]
+            if len(members) == 1:  # the same as below, without a division at each point
+                parts[members[0]] = ufl.min_value(
+                    parts[members[0]], (room - floors[last]) / sizes[0]
+                )
+                parts[last] = ufl.min_value(parts[last], room)
+                continue
+            taken = sum(size * parts[i] for size, i in zip(sizes, members, strict=True))
+            scale = room / (parts[last] + taken)
             for j in (*members, last):
-                parts[j] /= total
+                parts[j] *= scale
         return parts
 
     def beyond(self, traces: Expr, parts: list[Expr], spare: float = 0.0) -> list[Expr]:
         """The densities with all traces taken away, but for the share `spare` of a complement."""
 
         def kept(j: int) -> Expr:
-            fading = parts[j] * (1 - (traces[j] / parts[j]) ** 2) ** 2
-            return ufl.conditional(ufl.gt(parts[j], traces[j]), fading, 0)
+            """It rises from 0 at the trace, and is the whole part from twice that on."""
+            ramp = ufl.conditional(ufl.gt(parts[j], traces[j]), 2 * (parts[j] - traces[j]), 0)
+            return ufl.conditional(ufl.lt(ramp, parts[j]), ramp, parts[j])
 
         # Not quite zero, since a model may hold log ρ.
         densities = [
@@ -113,5 +118,5 @@ class Parts:
                         ufl.lt(parts[last], room / 2), full, densities[i]
                     )
                 else:
-                    densities[i] *= 1 + (parts[last] - kept(last)) / room - spare
+                    densities[i] *= 1 + (parts[last] - kept(last)) * (1 / room) - spare
         return densities

@@ -20,6 +20,7 @@ class Structure:
     edge_group: the same in the edge scheme, where a field's drift is part of A.
     mixing: the pairs (i, j) that share a term of the entropy.
     reactions: the pairs (i, j) for which fᵢ may depend on ρⱼ.
+    is_inert: whether f is 0.
     reacts: whether one of them is a species', and not the charge of a field.
     """
 
@@ -36,11 +37,20 @@ class Structure:
         self.edge_group = self.group if species == N else N
         self.mixing = [(i, j) for i in range(N) for j in range(N) if i == j or not separable]
         self.reactions = [(i, j) for i in range(N) for j in sorted(reads(f[i]))]
+        self.is_inert = all(isinstance(f[i], Zero) for i in range(N))
         self.reacts = any(i < species for i, _ in self.reactions)
 
     def links(self, group: int) -> list[tuple[int, int]]:
         """The reactions between groups of this size."""
         return [(i, j) for i, j in self.reactions if i != j and group == 1]
+
+
+def cross_diffusing(A: Expr) -> np.ndarray:
+    """By species, whether its row or its column of the traced A has an entry off the diagonal."""
+    found = np.zeros(A.ufl_shape[0], bool)
+    for i, j in np.argwhere(1 - np.eye(len(found))).tolist():
+        found[[i, j]] |= not _vanishes(A[i, j])
+    return found
 
 
 def _vanishes(expression: Expr) -> bool:

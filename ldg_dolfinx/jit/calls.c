@@ -15,6 +15,37 @@ typedef struct { long (*entry)(const Word*); const char *kinds, *name; } Routine
 
 static PyTypeObject* ndarray;
 
+/* Null, or the list to which each call is added for tape.py. */
+static _Thread_local PyObject* tape;
+
+/* Add a call to the tape: its entry and its words as tape.h has them, with the objects that those point into.
+ * The word after the `fixed` ones points at the list of further arrays. Return whether that succeeded. */
+static int record(const Routine* routine, const Word* words, long fixed, PyObject* const* given, long count) {
+  PyObject *bytes = PyByteArray_FromStringAndSize(NULL, (count + 2) * sizeof(Word)), *kept = PyTuple_New(count);
+  PyObject* pair = bytes && kept ? PyTuple_Pack(2, bytes, kept) : NULL;
+  if (pair) {
+    Word* copy = (Word*)PyByteArray_AsString(bytes);
+    copy[0].p = routine->entry;
+    memcpy(copy + 1, words, (count + 1) * sizeof(Word));
+    copy[1 + fixed].p = copy + fixed + 2;
+    for (long k = 0; k < count; ++k) PyTuple_SET_ITEM(kept, k, Py_NewRef(given[k]));
+  }
+  const int added = pair && !PyList_Append(tape, pair);
+  Py_XDECREF(bytes), Py_XDECREF(kept), Py_XDECREF(pair);
+  return added;
+}
+
+/* Record all calls into this list from now on, or none if it is None. The caller keeps the list alive. */
+void record_into(PyObject* list) { tape = list == Py_None ? NULL : list; }
+
+/* Call the Python object in the first word. After an error the further calls of a replay are left out. */
+static long call_python(const Word* words) {
+  if (!PyErr_Occurred()) Py_XDECREF(PyObject_CallNoArgs(words[0].p));
+  return 0;
+}
+
+void* entry_to_python(void) { return call_python; }
+
 /* Put an array's address into `word`, and return whether it is of this kind. */
 static int read_array(PyObject* given, char kind, Word* word) {
   PyArrayObject* array = (PyArrayObject*)given;
@@ -40,7 +71,9 @@ static PyObject* call(PyObject* self, PyObject* const* given, Py_ssize_t count) 
     else if (!read_array(given[k], kind, words + k + (k >= fixed)))
       return PyErr_Format(PyExc_TypeError, "argument %ld of %s is no contiguous array of its type", k, routine->name);
   }
-  return PyErr_Occurred() ? NULL : PyLong_FromLong(routine->entry(words));
+  if (PyErr_Occurred() || (tape && !record(routine, words, fixed, given, count))) return NULL;
+  const long result = routine->entry(words);
+  return PyErr_Occurred() ? NULL : PyLong_FromLong(result);
 }
 
 /* The Python function for a routine. */

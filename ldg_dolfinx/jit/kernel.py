@@ -22,6 +22,7 @@ from ..errors import InputError
 from ..symbolic import MOST_VARIABLES, VARIABLES, Expr, flattened, is_parameter
 from . import cache as store
 from .loops import Loop
+from .native import Record
 from .rewriting import identity, inputs_of, nodes_of
 from .steps import Step, steps_of
 from .symbols import Shape, symbol
@@ -88,9 +89,15 @@ class Kernel:
         self.reads_variables = bool(self._variables)
         self._unset = np.full(int(max(program.settings, default=0)) + 1, np.nan)
 
-    def address(self, points: int) -> int:
-        """Of the loop, for C code that calls it with `given` and with `fields_at` these points."""
-        return self.program.loop.library(points).address_of("evaluate")
+    def bound(self, places: Places, points: int) -> Record:
+        """For C code, as terms/packs.h has it, with its inputs at these places in packs.
+
+        It is compiled if that pays for so many `points`.
+        """
+        fields = [np.ascontiguousarray(field) for field in self.fields_at(places)]
+        sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
+        loop = self.program.loop.library(points).address_of("evaluate")
+        return Record(loop, self.given, len(fields), Record(*fields), sizes)
 
     def reread(self) -> None:
         self._values[: self.program.parameters] = _values(self._uniform)

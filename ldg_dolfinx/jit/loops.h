@@ -41,5 +41,7 @@ VECTOR(pow, double, double);
 #endif
 
 /* As in C, a NaN loses to a number. */
-#define fmax(x, y) (((x) > (y)) | ((y) != (y)) ? (x) : (y))
-#define fmin(x, y) (((x) < (y)) | ((y) != (y)) ? (x) : (y))
+static inline double larger(double x, double y) { const double z = x > y ? x : y; return y != y ? x : z; }
+static inline double smaller(double x, double y) { const double z = x < y ? x : y; return y != y ? x : z; }
+#define fmax larger
+#define fmin smaller

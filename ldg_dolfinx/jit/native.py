@@ -20,8 +20,9 @@ typedef struct { long (*entry)(const Word*); const char *kinds, *name; } Routine
 
 
 class Record(np.ndarray):
-    """A C struct of longs and pointers. It keeps its arrays alive."""
+    """A C struct of longs and pointers. It keeps its arrays alive, and its `owner`."""
 
+    owner: object
     _members: tuple[int | np.ndarray, ...]
 
     def __new__(cls, *members: int | np.ndarray) -> "Record":
@@ -40,7 +41,7 @@ class Library:
 
     def __getattr__(self, name: str) -> Callable[..., int]:
         routine = ctypes.c_char.in_dll(self._compiled.result(), f"routine_{name}")
-        setattr(self, name, _calls().wrap(ctypes.addressof(routine), np.ndarray))
+        setattr(self, name, calls().wrap(ctypes.addressof(routine), np.ndarray))
         return getattr(self, name)
 
     def address_of(self, name: str) -> int:
@@ -58,7 +59,7 @@ def load(beside: str, name: str, **macros: object) -> Library:
 @cache
 def lanes() -> int:
     """The cells in a pack. Vectors wider than the processor's compile to slow code."""
-    return _calls().lanes()
+    return calls().lanes()
 
 
 @cache
@@ -75,10 +76,13 @@ def address(array: np.ndarray) -> int:
 
 
 @cache
-def _calls() -> ctypes.CDLL:
-    calls = ctypes.PyDLL(_start_calls().result()._name)
-    calls.wrap.argtypes, calls.wrap.restype = [ctypes.c_void_p, ctypes.py_object], ctypes.py_object
-    return calls
+def calls() -> ctypes.CDLL:
+    """The functions of calls.c."""
+    found = ctypes.PyDLL(_start_calls().result()._name)
+    found.wrap.argtypes, found.wrap.restype = [ctypes.c_void_p, ctypes.py_object], ctypes.py_object
+    found.record_into.argtypes, found.record_into.restype = [ctypes.py_object], None
+    found.entry_to_python.restype = ctypes.c_void_p
+    return found
 
 
 def _start_calls() -> Future[ctypes.CDLL]:

@@ -28,7 +28,7 @@ class RegularizationCheck(Observer):
     def step(self, history: History) -> None:
         state = history.state
         if self._active:
-            own = 0 if state.edge else state.regularization  # else it is the relaxation's
+            own = 0 if state.edge else state.regularization  # else it is the flattening's
             self.memory = [
                 self.memory[0] + state.dt * own,
                 self.memory[1] + state.dt * state.dissipation,

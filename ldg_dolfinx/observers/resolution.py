@@ -18,6 +18,8 @@ _AGAIN = 5.0
 """It warns again if the estimate grows by this factor."""
 _FELT = 1e-3
 """Errors in a field below this share of its size count as absolute ones."""
+_EXPLICIT_STEP = 4
+"""It is about as long as so many implicit ones."""
 _GROWING, _DECAYING = 0.5, 0.05
 """What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
 rates of decay far more accurately than its profiles; a front or a growth does not."""
@@ -44,7 +46,10 @@ class Resolution(Observer):
 
     def step(self, history: History) -> None:
         state = history.state
-        if state.time and history.statistics["steps"] % self.stride == 0:
+        counts = history.statistics
+        steps = counts["steps"] + (_EXPLICIT_STEP - 1) * counts["explicit_steps"]
+        last = 1 if state.iterations else _EXPLICIT_STEP
+        if state.time and steps % self.stride < last:
             self._estimate(history)
 
     def output(self, history: History) -> None:

@@ -20,16 +20,15 @@ from ..errors import InputError
 from ..parallel import collective, on_root
 from ..spaces.basis import Basis
 from ..stepping.integrator import Integrator
-from ..stepping.state import STATISTICS, History, Plan, State
+from ..stepping.state import STATISTICS, History, Plan, State, Tempo
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
 FORMAT = 5
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
-_CARRIED = [
-    name for name in History._fields if name not in ("past", "plan", "statistics", "record")
-]
+_NESTED = ("past", "plan", "tempo", "statistics", "record")
+_CARRIED = [name for name in History._fields if name not in _NESTED]
 _PASSING = ("scales", "stage")
 
 
@@ -56,6 +55,7 @@ def save(
         "sizes": [scales.density.tolist(), scales.time, history.record.tolist()],
         "time_options": _step_options(integrator),
         "plan": history.plan._asdict(),
+        "tempo": history.tempo._asdict(),
         "statistics": history.statistics,
         **{name: np.asarray(getattr(history, name)).tolist() for name in _CARRIED},
         **header,
@@ -142,6 +142,7 @@ class Checkpoint:
         return fresh._replace(**{name: header[name] for name in _CARRIED})._replace(
             past=past,
             plan=Plan(**header["plan"]) if same_steps else fresh.plan,
+            tempo=Tempo(**header.get("tempo", {})) if same_steps else fresh.tempo,
             statistics=dict.fromkeys(STATISTICS, 0) | header["statistics"],
             record=np.array(record),
             charges=np.maximum(fresh.charges, header["charges"]),

@@ -1,6 +1,7 @@
 """The work on the cells: the UFL's pointwise terms, and diffusion.c's algebra around them."""
 
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -12,9 +13,18 @@ from ..forms.physics import Physics
 from ..jit.native import Record, load
 from ..spaces.patches import Patches
 from ..symbolic import Expr, grouped
-from ..terms.diffusion import Diffusion, Fields
+from ..terms.diffusion import Diffusion
+from ..terms.term import Evaluation
 from ..terms.walls import Walls
 from .point import PaperPoint
+
+
+class Fields(NamedTuple):
+    """`packed` has the coefficients of the gradients, then the moments of q, each as
+    (pack, i, k, a, lane). `lifting` is the walls'."""
+
+    packed: np.ndarray
+    lifting: np.ndarray
 
 
 class PaperDiffusion(Diffusion):
@@ -22,7 +32,7 @@ class PaperDiffusion(Diffusion):
 
     def __init__(self, discretization: Discretization, patches: Patches, walls: Walls) -> None:
         super().__init__(discretization, patches, walls)
-        physics, N = self._physics, self._physics.size
+        self.patches, physics, N = patches, self._physics, self._physics.size
         self._group = physics.structure.group
         self._links = as_pairs(physics.structure.links(self._group))
         self._pairs = (
@@ -39,6 +49,13 @@ class PaperDiffusion(Diffusion):
             *(point.variation, fields.lifting, fields.packed, ledger.shape[1], ledger),
         )
         return fields
+
+    def coefficients(self, found: Evaluation) -> list[np.ndarray]:
+        *gradients, Q = map(self.patches.by_cell, found.memos[self].packed)
+        return [*gradients, self._basis.project(Q)]
+
+    def wall_flux(self, found: Evaluation) -> np.ndarray:
+        return self.patches.by_cell(found.memos[self].packed[-1], self.walls.fixed_cells)
 
     def jacobian(self, point: PaperPoint, memo: Fields, blocks: Blocks) -> None:
         fields, links, (cells, _, size) = self._physics.fields, self._links, point.W.shape

@@ -25,7 +25,7 @@ class Held(Term):
         if point.context.easing.equilibrium:
             gaps = self._fields.driven(point.W).copy()
             gaps[..., 0] -= self._levels / self._constant
-            moments = self._pull(point)[..., None] * gaps @ self._own.mass
+            moments = self._own.masses.times(self._pull(point)[..., None] * gaps)
             ledger[PRODUCTION, : len(gaps)] -= moments
 
     def jacobian(self, point: PaperPoint, memo: None, blocks: Blocks) -> None:
@@ -35,7 +35,7 @@ class Held(Term):
             matrices += self._pull(point)[..., None] * self._fields.drive
         cells = np.flatnonzero(matrices.any(axis=(1, 2))).astype(np.int32)[:, None]
         pairs = as_pairs(np.argwhere(self._fields.drive))
-        values = matrices[cells, *pairs.T][..., None, None] * self._own.mass[cells]
+        values = matrices[cells, *pairs.T][..., None, None] * self._own.masses.matrices(cells)
         blocks.add(cells, cells, values, pairs=pairs)
 
     def constrain(self, stage: Stage, residual: np.ndarray) -> None:

@@ -1,6 +1,7 @@
 """The paper's scheme on a mesh."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -99,6 +100,11 @@ class PaperOperator(Operator):
         given = context, self.settings(context), self.stiffness(context)
         return PaperPoint(*given, X, basis.with_ghosts(X), X, basis.with_ghosts(variation))
 
+    def shifted(self, point: PaperPoint, shift: np.ndarray) -> PaperPoint:
+        W = point.W.copy()
+        W[..., 0] += shift / self.basis.constant
+        return replace(point, W=W)
+
     @latest
     def settings(self, context: Context) -> np.ndarray:
         scales, softening = context.scales, 0.0
@@ -115,9 +121,9 @@ class PaperOperator(Operator):
         rates = np.maximum(pull, penalty / h) * (basis.volumes / own.volumes)[:, None] / h
         return pull, rates + others
 
-    def entropy_rates(self, found: Evaluation) -> np.ndarray:
+    def entropy_rates(self, found: Evaluation, W: np.ndarray) -> np.ndarray:
         """Each dissipation is a sum of squares, so round-off cannot make it negative."""
-        rates, N = super().entropy_rates(found), self._fields.first
+        rates, N = super().entropy_rates(found, W), self._fields.first
         (Z, _, Q), lifting = found.memos[self.diffusion]
         rates[0] = np.vdot(Z[:, :N], Q[:, :N])
         rates[1] = np.vdot(found.ledger[PENALTY, :, :N], found.point.variation[:, :N])

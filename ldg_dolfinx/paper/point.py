@@ -7,9 +7,10 @@ import numpy as np
 from ..terms.term import Point
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class PaperPoint(Point):
     """X is W. `variation` is the driving entropy variable with ghosts, less its mean: G and S
     ignore constants, but their round-off on one would spoil long steps."""
 
+    W: np.ndarray
     variation: np.ndarray

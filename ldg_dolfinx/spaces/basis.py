@@ -19,9 +19,11 @@ from ..errors import InputError
 from ..jit.native import lanes
 from ..parallel import comm_of, total
 from . import reference
+from .mass import MassMatrices
 from .points import FacetPoints, Points
 
 _POINTS_PER_BATCH = 2**17
+"""An array of so many values takes a megabyte."""
 
 
 class Basis:
@@ -86,13 +88,13 @@ class Basis:
         return points, self.tabulate(points)
 
     @cached_property
-    def inverse_mass(self) -> np.ndarray:
-        return np.linalg.inv(self.mass(self.weights))
+    def mass_matrices(self) -> MassMatrices:
+        """Without a medium's weight."""
+        return MassMatrices(self.table, self.rule[1], self.weights)
 
     def project(self, moments: np.ndarray) -> np.ndarray:
         """The coefficients of the L² projection that has these moments."""
-        rows = moments.reshape(self.owned, math.prod(moments.shape[1:-1]), self.size)
-        return (rows @ self.inverse_mass).reshape(moments.shape)
+        return self.mass_matrices.solve(moments)
 
     def points(self, cells: np.ndarray) -> Points:
         return Points(self.mesh, cells, *self.rule)
@@ -103,9 +105,8 @@ class Basis:
 
     def batches(self, points: np.ndarray, weights: np.ndarray | None = None) -> Iterator[Points]:
         """These reference points in all owned cells, in at least one batch of bounded size."""
-        count = 1 + self.owned * len(points) // _POINTS_PER_BATCH
-        for cells in np.array_split(self.cells, count):
-            yield Points(self.mesh, cells, points, weights)
+        for rows in in_batches(self.owned, len(points)):
+            yield Points(self.mesh, self.cells[rows], points, weights)
 
     def facet_cells(self, facets: np.ndarray) -> np.ndarray:
         """The cell of each boundary facet, and its number in that cell, as two rows."""
@@ -188,6 +189,12 @@ class Basis:
     @cached_property
     def _constants(self) -> fem.FunctionSpace:
         return fem.functionspace(self.mesh, element(self.cell, 0))
+
+
+def in_batches(count: int, points: int) -> list[slice]:
+    """At least one slice of so many cells or faces, each of which has so many `points`."""
+    length = max(_POINTS_PER_BATCH // points, 1)
+    return [slice(first, first + length) for first in range(0, max(count, 1), length)]
 
 
 @cache

@@ -6,7 +6,7 @@ from dolfinx import fem
 
 from ..jit.native import Record
 from . import reference
-from .basis import Basis
+from .basis import Basis, in_batches
 from .points import FacetPoints
 
 _INSET = 1e-10
@@ -15,11 +15,14 @@ _INSET = 1e-10
 class Faces:
     """sides: (face, side, 2), a cell and the face's number in it. `cells` is the first of these.
 
-    A cell sees a face in one of a few ways. `views` (face, side) says in which, and `tables`
-    (view, basis function, point) has the basis there. `weights` is (face, point).
+    A cell sees a face in one of a few ways. `views` (face, side) says in which, `shared`
+    (view, point, axis) has the points' reference coordinates, and `tables` (view, basis function,
+    point) the basis there. `weights` is (face, point).
     """
 
-    def __init__(self, basis: Basis, sides: np.ndarray | None = None) -> None:
+    def __init__(self, basis: Basis, sides: np.ndarray | None = None, degree: int = 0) -> None:
+        """`degree` is that of the quadrature, unless it is the basis's own."""
+        degree = degree or basis.quadrature_degree
         self.basis, d, topology = basis, basis.dimension, basis.mesh.topology
         for pair in ((d - 1, d), (d, d - 1), (d, 0)):
             topology.create_connectivity(*pair)
@@ -38,13 +41,14 @@ class Faces:
         seen, views = np.unique(lists, axis=0, return_inverse=True)
         self.views = views[:-1].reshape(-1, 2).astype(np.int32)
 
-        self._rule = rule = reference.facet_quadrature(basis.cell, basis.quadrature_degree)
-        self._reference = _corner_weights(basis) @ corners[seen]
-        self.tables = np.array([basis.tabulate(points) for points in self._reference])
-        self.weights = np.ascontiguousarray(
-            FacetPoints(basis.mesh, self.cells[:, 0], *rule, which=self.sides[:, 0, 1]).weights
-        )
-        self._reference += _INSET * (corners.mean(axis=0) - self._reference)
+        self._rule = rule = reference.facet_quadrature(basis.cell, degree)
+        self.shared = _corner_weights(basis, degree) @ corners[seen]
+        self.tables = np.array([basis.tabulate(points) for points in self.shared])
+        self.weights = np.empty((len(self.cells), self.tables.shape[2]))
+        for rows in in_batches(*self.weights.shape):
+            cells, numbers = self.sides[rows, 0].T
+            self.weights[rows] = FacetPoints(basis.mesh, cells, *rule, which=numbers).weights
+        self._reference = self.shared + _INSET * (corners.mean(axis=0) - self.shared)
         self.record = Record(len(self.cells), self.cells, self.views, self.tables, self.weights)
         """For the C code, as terms/faces.h has it."""
 
@@ -55,10 +59,10 @@ class Faces:
         """The `sides`, with those of some faces exchanged."""
         return np.where(flipped[:, None, None], self.sides[:, ::-1], self.sides)
 
-    def points(self, side: int) -> FacetPoints:
+    def points(self, side: int, rows: slice = slice(None)) -> FacetPoints:
         """They lie a hair inside that side's cell, so that data which jump show its value."""
-        cells, numbers = self.sides[:, side].T
-        given = self._reference, self._rule[1], self.views[:, side], numbers
+        cells, numbers = self.sides[rows, side].T
+        given = self._reference, self._rule[1], self.views[rows, side], numbers
         return FacetPoints(self.basis.mesh, cells, *given)
 
 
@@ -70,10 +74,10 @@ def _all_sides(basis: Basis) -> np.ndarray:
     return fem.compute_integration_domains(kind, topology, inner.astype(np.int32)).reshape(-1, 2, 2)
 
 
-def _corner_weights(basis: Basis) -> np.ndarray:
+def _corner_weights(basis: Basis, degree: int) -> np.ndarray:
     """The quadrature points of a face as combinations of its corners."""
     if basis.dimension == 1:
         return np.ones((1, 1))
     facet = reference.facet_type(basis.cell)
-    points, _ = reference.quadrature(facet, basis.quadrature_degree)
+    points, _ = reference.quadrature(facet, degree)
     return basix.create_element(basix.ElementFamily.P, facet, 1).tabulate(0, points)[0, ..., 0]

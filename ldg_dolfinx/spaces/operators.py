@@ -150,7 +150,7 @@ class Operators:
         chosen = fem.Constant(self._basis.mesh, np.zeros(selector.ufl_shape))
         bound = self._bound(form, {selector: chosen}, sides)
         matrix, lifted = fem.create_matrix(bound), []
-        inverse_mass = self._block_diagonal(self._basis.inverse_mass)
+        inverse_mass = self._block_diagonal(self._basis.mass_matrices.inverses(self._basis.cells))
         for unit in np.eye(chosen.value.size):
             chosen.value = unit.reshape(selector.ufl_shape)
             matrix.set_value(0)

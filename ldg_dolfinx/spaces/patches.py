@@ -1,30 +1,27 @@
 """Cells with the neighbours that their discrete gradient reads, in packs for vector arithmetic."""
 
-from functools import cached_property
-
 import numpy as np
-from dolfinx import fem
 from scipy.sparse import bsr_array
 
 from ..jit.native import lanes
 from .basis import Basis
 from .operators import block_rows
-from .points import Changing
+from .packed import PackedPoints, aligned_zeros, in_packs
 
 _ROUND_OFF = 1e-13
 """Of a block of G. Smaller entries are zeros of the exact one."""
 
 
-class Patches:
-    """The owned cells, sorted by the size of their patches. Packed arrays end in an axis of lanes.
+class Patches(PackedPoints):
+    """The owned cells, sorted by the size of their patches.
+
+    Without `gradients`, each cell is alone in its patch, and the cells keep their order.
 
     cells: (pack, lane). Spare lanes repeat a cell.
     patch: (pack, member, lane), the cell itself first, and −1 where there is none.
     members: the size of each pack's largest patch.
     G: (member of any pack, direction, a, b, lane), the blocks of G_k, a pack's from `starts` on.
         If the species differ in G, the directions of each follow in turn.
-
-    As places for a kernel, a pack is one cell whose points are (point, lane).
     """
 
     def __init__(self, basis: Basis, gradients: list[bsr_array]) -> None:
@@ -38,7 +35,7 @@ class Patches:
         sizes = np.diff(first, append=len(pattern))
 
         order = np.argsort(-sizes, kind="stable").astype(np.int32)
-        self.cells = np.append(order, order[-1:].repeat(-len(order) % lanes())).reshape(-1, lanes())
+        self.cells = in_packs(order)
         self._pack, self._lane = np.divmod(np.argsort(order), lanes())
         self.members = sizes[self.cells[:, 0]].astype(np.int32)
         self.starts = np.append(0, self.members.cumsum())
@@ -50,11 +47,11 @@ class Patches:
         for k, G in enumerate(gradients):
             at = np.searchsorted(pattern, keys[k])
             self.G[self.starts[pack[at]] + member[at], k, :, :, lane[at]] = G.data
-        self.G[np.abs(self.G) < _ROUND_OFF * np.abs(self.G).max(axis=(1, 2, 3), keepdims=True)] = 0
+        largest = np.abs(self.G).max(axis=(1, 2, 3), keepdims=True, initial=0)
+        self.G[np.abs(self.G) < _ROUND_OFF * largest] = 0
 
-        self._points = basis.points(self.cells.ravel())
-        self.weights = self._packed(basis.weights[self.cells.ravel()])
-        self._values: dict[fem.Function, np.ndarray] = {}
+        super().__init__(basis.points(self.cells.ravel()))
+        self.weights = self._for_kernels(basis.weights[self.cells.ravel()])
 
     def by_cell(self, packed: np.ndarray, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
         return packed[self._pack[cells], ..., self._lane[cells]]
@@ -94,34 +91,6 @@ class Patches:
             )
             product[packs] += (G * values[:, :, None, None]).sum(axis=-2)
         return self.by_cell(product)
-
-    @cached_property
-    def x(self) -> np.ndarray:
-        return self._packed(self._points.positions())
-
-    @property
-    def normal(self) -> np.ndarray:
-        return self._points.normal
-
-    def values_of(self, function: fem.Function) -> np.ndarray:
-        if function not in self._values:
-            self._values[function] = self._packed(self._points.evaluate(function))
-        elif isinstance(function, Changing):
-            self._values[function][:] = self._packed(self._points.evaluate(function))
-        return self._values[function]
-
-    def _packed(self, values: np.ndarray) -> np.ndarray:
-        packs, (*shape, points) = len(self.cells), values.shape[1:]
-        packed = aligned_zeros(packs, *shape, points)
-        packed[:] = np.moveaxis(values.reshape(packs, lanes(), *shape, points), 1, -1)
-        return packed.reshape(packs, *shape, points * lanes())
-
-
-def aligned_zeros(*shape: int) -> np.ndarray:
-    """An array with a last axis of lanes, none of whose vectors straddles two cache lines."""
-    store = np.zeros((np.prod(shape, dtype=int) + 1) * lanes())
-    start = -(store.ctypes.data // store.itemsize) % lanes()
-    return store[start : start - lanes()].reshape(*shape, lanes())
 
 
 def _keys(matrix: bsr_array, modulus: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Parts of cells, or of boundary facets, that can be divided again and again."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -48,7 +49,7 @@ class Pieces:
     def __len__(self) -> int:
         return len(self.cells)
 
-    def __getitem__(self, chosen: np.ndarray) -> "Pieces":
+    def __getitem__(self, chosen: np.ndarray | slice) -> "Pieces":
         arrays: dict[str, Any] = {name: array[chosen] for name, array in self._arrays.items()}
         return replace(self, **arrays)
 
@@ -76,7 +77,8 @@ class Pieces:
         mesh, scaled = self.basis.mesh, np.outer(self.shares, weights)
         if self.facets is None and (self.shares == 1).all():
             return Points(mesh, self.cells, points, weights)
-        given = mesh, self.cells, self.mapped(points), scaled, np.arange(len(self))
+        distinct, which = self._distinct()
+        given = mesh, self.cells, distinct.mapped(points), scaled, which
         return Points(*given) if self.facets is None else FacetPoints(*given, facets=self.facets)
 
     @cached_property
@@ -93,6 +95,14 @@ class Pieces:
         """The basis at the `quadrature`, as (piece, function, point)."""
         return self.quadrature.tabulate(self.basis.element)[0]
 
+    def _distinct(self) -> tuple["Pieces", np.ndarray]:
+        """One piece for each place in the reference cell, and each piece's number among those."""
+        keys = np.concatenate([self.origins[:, None], self.frames], axis=1)
+        width = math.prod(keys.shape[1:])
+        rows = keys.reshape(len(self), width).view(f"V{width * keys.itemsize}")[:, 0]
+        _, first, which = np.unique(rows, return_index=True, return_inverse=True)
+        return self[first], which
+
     @property
     def _arrays(self) -> dict[str, Any]:
         names = ("cells", "origins", "frames", "shares", "owners", "facets")
@@ -103,7 +113,5 @@ class Pieces:
 def _children(shape: CellType, parts: int) -> tuple[np.ndarray, np.ndarray]:
     """The origins and the frames of the pieces of a shape."""
     lattice, pieces = reference.subdivision(shape, parts)
-    corners = basix.geometry(shape)
-    axes = [np.flatnonzero((corners == unit).all(axis=1))[0] for unit in np.eye(corners.shape[1])]
     origins = lattice[pieces[:, 0]]
-    return origins, lattice[pieces[:, axes]] - origins[:, None]
+    return origins, lattice[pieces[:, reference.axis_corners(shape)]] - origins[:, None]

@@ -8,6 +8,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ..errors import InputError
+from . import reference
+
+_ROUND_OFF = 8 * np.finfo(float).eps
+"""Of the coordinates of the nodes of a cell that is affine."""
 
 
 class Changing(fem.Function):
@@ -43,6 +47,13 @@ class Points:
         table = table.reshape(len(table), sets, points, element.dim).mT
         return np.ascontiguousarray(table if self._which is None else table[:, self._which])
 
+    def moments(
+        self, element: basix.finite_element.FiniteElement, weighted: np.ndarray
+    ) -> np.ndarray:
+        """∫ v φ as (cell, row, function), from v times the weights as (cell, row, point)."""
+        table = self.tabulate(element)[0].mT
+        return np.tensordot(weighted, table[0], 1) if self._which is None else weighted @ table
+
     @property
     def places(self) -> np.ndarray:
         """The reference coordinates, as (cells or 1, points, axis)."""
@@ -74,27 +85,48 @@ class Points:
         return self.positions()
 
     def positions(self) -> np.ndarray:
-        return self._geometry(0)[0]
+        nodes, table = self._nodes(), self.tabulate(self._element)[0]
+        return np.tensordot(nodes, table[0], 1) if self._which is None else nodes @ table
 
     @cached_property
     def weights(self) -> np.ndarray:
         """The quadrature weights on the physical cells."""
         assert self._reference_weights is not None
-        return self._reference_weights * np.abs(_determinant(self.jacobian()))
+        return self._reference_weights * np.abs(_determinant(self.distinct_jacobians()))
 
     @property
     def normal(self) -> np.ndarray:
         raise InputError("The facet normal can only be used in a boundary flux.")
 
-    def _geometry(self, order: int) -> np.ndarray:
-        geometry = self.mesh.geometry
-        nodes = geometry.x[geometry.dofmaps[0][self.cells], : geometry.dim]
-        element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
-        return nodes.mT @ self.tabulate(element, order)
-
     def jacobian(self) -> np.ndarray:
         """∂xᵢ/∂Xⱼ, as (cells, points, i, j)."""
-        return self._geometry(1)[1:].transpose(1, 3, 2, 0)
+        jacobians = self.distinct_jacobians()
+        shape = len(self.cells), self._reference.shape[1], *jacobians.shape[2:]
+        return np.broadcast_to(jacobians, shape)
+
+    def distinct_jacobians(self) -> np.ndarray:
+        """As `jacobian`, but with only one point if all the cells are affine."""
+        nodes = self._nodes()
+        if (frames := self._frames(nodes)) is not None:
+            return frames[:, None]
+        return (nodes @ self.tabulate(self._element, 1)[1:]).transpose(1, 3, 2, 0)
+
+    @property
+    def _element(self) -> basix.finite_element.FiniteElement:
+        return self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+    def _nodes(self) -> np.ndarray:
+        """As (cell, axis, node). The first is the image of the reference cell's origin."""
+        geometry = self.mesh.geometry
+        return geometry.x.take(geometry.dofmaps[0][self.cells], axis=0)[..., : geometry.dim].mT
+
+    def _frames(self, nodes: np.ndarray) -> np.ndarray | None:
+        """The Jacobians (cell, i, j), or None unless all the cells are affine."""
+        places, edges = self._element.points, nodes - nodes[..., :1]
+        frames = edges[..., reference.axis_corners(self.mesh.basix_cell())]
+        misfit = np.abs(np.tensordot(frames, places.T, 1) - edges)
+        sizes = np.abs(nodes[..., :1]) + np.abs(frames).sum(axis=2, keepdims=True)
+        return frames if (misfit <= _ROUND_OFF * sizes).all() else None
 
 
 class FacetPoints(Points):
@@ -118,21 +150,19 @@ class FacetPoints(Points):
 
     @property
     def normal(self) -> np.ndarray:
-        return self._area / np.linalg.norm(self._area, axis=1, keepdims=True)
+        normals = self._area / np.linalg.norm(self._area, axis=1, keepdims=True)
+        return np.broadcast_to(normals, (*normals.shape[:2], self._reference.shape[1])).copy()
 
     @cached_property
     def _area(self) -> np.ndarray:
-        """The outward normal times the area per unit reference area: Nanson's formula."""
-        cell = self.mesh.basix_cell()
-        if cell == basix.CellType.interval:
-            reference = np.array([[-1.0], [1.0]])
-        else:
-            tangents = basix.cell.facet_jacobians(cell)
-            sizes = np.sqrt(np.linalg.det(tangents.mT @ tangents))
-            reference = basix.cell.facet_outward_normals(cell) * sizes[:, None]
-        jacobian = self.jacobian()
+        """The outward normal times the area per unit reference area: Nanson's formula.
+
+        It has only one point if all the cells are affine.
+        """
+        areas = reference.facet_areas(self.mesh.basix_cell())
+        jacobian = self.distinct_jacobians()
         cofactors = np.linalg.inv(jacobian) * np.abs(_determinant(jacobian))[..., None, None]
-        return np.einsum("cqji,cj->ciq", cofactors, reference[self._facets])
+        return np.einsum("cqji,cj->ciq", cofactors, areas[self._facets])
 
 
 def require(holds: np.ndarray, points: Points, message: str, advice: str = "") -> None:

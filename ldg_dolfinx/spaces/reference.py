@@ -69,6 +69,16 @@ def facet_quadrature(cell: CellType, degree: int) -> Rule:
     return origins[:, None] + points @ basix.cell.facet_jacobians(cell).mT, weights
 
 
+@cache
+def facet_areas(cell: CellType) -> np.ndarray:
+    """Each facet's outward normal, times its area over that of the reference facet."""
+    if cell == CellType.interval:
+        return np.array([[-1.0], [1.0]])
+    tangents = basix.cell.facet_jacobians(cell)
+    sizes = np.sqrt(np.linalg.det(tangents.mT @ tangents))
+    return basix.cell.facet_outward_normals(cell) * sizes[:, None]
+
+
 def facet_type(cell: CellType) -> CellType:
     return basix.cell.subentity_types(cell)[-2][0]
 
@@ -84,3 +94,10 @@ def output_lattice(
     dimension = basix.geometry(cell).shape[1]
     points, pieces = subdivision(cell, degree + 3 - dimension)
     return points + inset * (points.mean(axis=0) - points), pieces
+
+
+@cache
+def axis_corners(cell: CellType) -> list[int]:
+    """The corner at the end of each axis."""
+    corners = basix.geometry(cell)
+    return [int((corners == unit).all(axis=1).argmax()) for unit in np.eye(corners.shape[1])]

@@ -38,13 +38,11 @@ def _lifted(
     """A guess, and an evaluation near it."""
     found, once = None, Goal(sys.float_info.max, fresh=True)
     for share in shares:
-        easing = replace(stage.context.easing, smoothing=share, unconstrained=share > 0)
+        easing = replace(stage.context.easing, smoothing=share)
         found = newton.solve(stage.within(easing=easing), X, once, work, found).found
         if not found:
             return None
         X = found.point.X
-        if share == min(filter(None, shares)):
-            X = newton.operator.admit(stage.context, X)
     return X, found
 
 

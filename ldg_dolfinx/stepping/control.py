@@ -129,7 +129,10 @@ class ErrorController(Controller):
         new, times, ratios = trial.new, tuple([state.time for state in trial.past]), []
         weights = formulas.error_weights(new.time, times, orders)
         estimates = combine(weights, [new.U, *[state.U for state in trial.past]])
-        errors = self._norm.of_errors(estimates, new, trial.history, instant=trial.instant)
+        before = trial.history.state.U if trial.instant else None
+        errors = self._norm.of_errors(
+            estimates, new, trial.history, self._norm.weights(new), before
+        )
         if len(new.variables):
             values = [state.variables for state in (new, *trial.past)][: weights.shape[1]]
             own = self._norm.of_variables(
@@ -149,14 +152,14 @@ def _clipped(value: float, ends: tuple[float, float]) -> float:
     return min(max(ends[0], value), ends[1])
 
 
-def local_tolerance(options: Time) -> float:
-    """The error allowed in one step.
+def local_tolerance(options: Time, order: int | None = None) -> float:
+    """The error allowed in one step of this `order`, or else of the highest.
 
     The final error of the highest order follows it closely. Lower orders take ever more steps as
     it shrinks below a per cent, and the extra factor makes up for that.
     """
     assert options.tolerance and options.order
-    factor = min(100 * options.tolerance, 1) ** (1 / options.order - 1 / HIGHEST_ORDER)
+    factor = min(100 * options.tolerance, 1) ** (1 / (order or options.order) - 1 / HIGHEST_ORDER)
     return max(LOCAL_SHARE * factor * options.tolerance, 10 * ROUND_OFF)
 
 

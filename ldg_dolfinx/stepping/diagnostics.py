@@ -3,12 +3,11 @@
 from functools import reduce
 
 import numpy as np
-import ufl
 
 from ..constants import NEGLIGIBLE
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
-from ..forms.physics import Physics
+from ..forms.physics import Physics, all_parts
 from ..parallel import largest, total
 from ..problem import initial_values
 from ..symbolic import Expr, entries
@@ -22,16 +21,18 @@ class Diagnostics:
     """Extremes are taken at the quadrature points and on a lattice in each cell."""
 
     def __init__(self, discretization: Discretization) -> None:
-        self._discretization, self._basis = discretization, discretization.basis
+        self.discretization, self._basis = discretization, discretization.basis
         basis, physics = self._basis, discretization.physics
         points, self._table = basis.samples
-        self._batches = [(own, basis.weights[own.cells]) for own in basis.batches(points)]
-        self._kernel = physics.kernel(_parts_and_entropy, (physics.size,))
+        self._samples = list(basis.batches(points))
+        self._quadrature = list(basis.batches(*basis.rule))
+        self._parts = physics.kernel(all_parts, (physics.size,))
+        self._entropy_density = physics.kernel(_entropy_density, (physics.size,))
 
     def initial_state(self, scales: Scales, inner: np.ndarray, *, smooth: bool) -> State:
         """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
-        initial, N = self._discretization.initial, self._discretization.physics.size
-        variables = initial_values(self._discretization.problem.variables)
+        initial, N = self.discretization.initial, self.discretization.physics.size
+        variables = initial_values(self.discretization.problem.variables)
         return State(
             time=0.0,
             W=self._first_guess(inner[:N], smooth),
@@ -49,28 +50,34 @@ class Diagnostics:
         )
 
     def state(
-        self, operator: Operator, found: Evaluation, stage: Stage, supplied: np.ndarray
+        self,
+        operator: Operator,
+        found: Evaluation,
+        stage: Stage,
+        supplied: np.ndarray,
+        lent: np.ndarray | float = 0.0,
     ) -> State:
-        """After a `stage` whose history was `supplied` this mass."""
-        basis, context, fields = self._basis, stage.context, self._discretization.physics.fields
+        """After a `stage` whose history was `supplied` this mass.
+
+        `lent` is this rank's share of what the walls have given to mend the means.
+        """
+        basis, context, fields = self._basis, stage.context, self.discretization.physics.fields
         W, entropic = operator.concluded(found)
         U, N, own = found.U, len(supplied[0]), slice(fields.first)
-        entropy, bounds = operator.energy(found), []
-        for points, weights in self._batches:
-            w = basis.at_points(W.take(points.cells, 0), self._table)
-            parts, density = self._kernel(points, w, at=context.time)
-            if entropic is not W:
-                w = basis.at_points(entropic.take(points.cells, 0), self._table)
-                _, density = self._kernel(points, w, at=context.time)
-            entropy += float(np.vdot(density[:, : weights.shape[1]], weights))
-            bounds.append(self._discretization.extremes(parts, points.cells))
-        below, highest = largest(basis.comm, reduce(np.maximum, bounds))
+        entropy = operator.energy(found) + self._entropy(entropic, context.time)
+        below, highest = largest(basis.comm, self._extremes(W, context.time))
 
         magnitudes = np.abs(U[:, own])
         scale = np.vdot(np.abs(fields.driven(W)[:, own]), magnitudes)
         scale += basis.masses(magnitudes) @ context.scales.w[own]
-        shares = [np.array([entropy, scale]), operator.entropy_rates(found), operator.masses(found)]
-        shares += [basis.masses(U), operator.mass_rates(found).ravel()]
+        shares = [
+            np.array([entropy, scale]),
+            operator.entropy_rates(found, entropic),
+            operator.masses(found),
+        ]
+        supplies = context.tau * operator.mass_rates(found)
+        supplies[SUPPLIERS.index("inflow")] += lent
+        shares += [basis.masses(U), supplies.ravel()]
         sums = total(basis.comm, np.concatenate(shares))
         entropy, scale, diffusion, penalty, regularization, work, boundary_work = sums[:7].tolist()
         masses = sums[7:].reshape(-1, N)
@@ -84,7 +91,7 @@ class Diagnostics:
             lowest=-below[:N],
             highest=highest[:N],
             room=-below[N:],
-            supplied=supplied + context.tau * masses[2:],
+            supplied=supplied + masses[2:],
             diffusion=diffusion,
             penalty=penalty,
             regularization=regularization,
@@ -98,7 +105,7 @@ class Diagnostics:
         )
 
     def with_potential_energy(self, state: State) -> State:
-        energy = self._discretization.potential.energy(state.U, state.time)
+        energy = self.discretization.potential.energy(state.U, state.time)
         return state._replace(potential_energy=float(total(self._basis.comm, energy)))
 
     def with_potential_work(self, state: State, stage: Stage, before: float) -> State:
@@ -106,13 +113,31 @@ class Diagnostics:
 
         For backward Euler it is ∫ωρⁿ(Vⁿ⁺¹ − Vⁿ)/τ, as the entropy inequality needs.
         """
-        after = self._discretization.potential.energy(stage.history, state.time)
+        after = self.discretization.potential.energy(stage.history, state.time)
         power = (float(total(self._basis.comm, after)) - before) / stage.context.tau
         return self.with_potential_energy(state)._replace(work=state.work + power)
 
+    def _entropy(self, W: np.ndarray, time: float) -> float:
+        """This rank's share."""
+        basis, entropy = self._basis, 0.0
+        for points in self._quadrature:
+            w = basis.at_points(W.take(points.cells, 0))
+            (density,) = self._entropy_density(points, w, at=time)
+            entropy += float(np.vdot(density, basis.weights.take(points.cells, 0)))
+        return entropy
+
+    def _extremes(self, W: np.ndarray, time: float) -> np.ndarray:
+        """The largest −value and value of each part on this rank."""
+        bounds = []
+        for points in self._samples:
+            w = self._basis.at_points(W.take(points.cells, 0), self._table)
+            (parts,) = self._parts(points, w, at=time)
+            bounds.append(self.discretization.extremes(parts, points.cells))
+        return reduce(np.maximum, bounds)
+
     def _first_lowest(self) -> np.ndarray:
         """The datum's own counts the zeros beyond a confined species' region."""
-        own, basis = self._discretization, self._basis
+        own, basis = self.discretization, self._basis
         lowest, W = own.initial.lowest[: own.physics.size].copy(), 0 * own.initial.moments
         if confined := list(map(own.physics.names.index, own.problem.confine)):
             rho = own.densities(0.0, basis.points(basis.cells), basis.at_points(W))
@@ -122,7 +147,7 @@ class Diagnostics:
 
     def _first_guess(self, inner: np.ndarray, smooth: bool) -> np.ndarray:
         """s' of the projected datum. On the edge, where s' is infinite, of means just inside."""
-        own, basis, U = self._discretization, self._basis, self._discretization.initial.moments
+        own, basis, U = self.discretization, self._basis, self.discretization.initial.moments
         means, projection = basis.integrals(U) / own.volumes[:, None], basis.project(U)
         means += NEGLIGIBLE * (inner - means)
         kernel, moments = own.physics.kernel(_entropy_variable, inner.shape), []
@@ -139,9 +164,8 @@ class Diagnostics:
         return basis.project(np.concatenate(moments))
 
 
-def _parts_and_entropy(physics: Physics, w: Expr) -> list[Expr]:
-    parts = physics.parts_of(w)
-    return [ufl.as_vector(parts), physics.entropy_density(parts)]
+def _entropy_density(physics: Physics, w: Expr) -> list[Expr]:
+    return [physics.entropy_density(physics.parts_of(w))]
 
 
 def _entropy_variable(physics: Physics, rho: Expr) -> list[Expr]:

@@ -46,9 +46,13 @@ class EntropyGuard(NamedTuple):
         slack = self.tolerance * new.entropy_scale + ROUND_OFF / 10 * abs(new.entropy)
         return new.entropy - old.entropy > (new.time - old.time) * bound + slack
 
-    @property
-    def warning(self) -> str:
+    def warning(self, *, explicit: bool) -> str:
         """For a step that stands all the same."""
+        if explicit:
+            return (
+                "The entropy rose by more than reactions and walls explain in an explicit step. "
+                'The statistics count such steps. With explicit = "auto" they are taken implicitly.'
+            )
         if not self.convex:
             return (
                 "The entropy rose by more than reactions and walls explain. With attraction, "

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,8 +24,10 @@ from ..discrete.roots import Roots
 from ..discrete.sizes import Sizes
 from ..errors import SolveError, TheoryWarning, TrustWarning
 from ..jit.tracing import reads
-from . import explanations
-from .control import CONTROLLERS, Trial
+from . import chebyshev, explanations
+from .choice import Choice
+from .control import CONTROLLERS, Trial, local_tolerance
+from .explicit import ExplicitStepper
 from .guards import EntropyGuard
 from .landing import Landing, Target
 from .norm import Norm
@@ -32,13 +35,16 @@ from .options import HIGHEST_ORDER, Time
 from .parabolicity import UNSUITED, Parabolicity
 from .source_error import SourceError
 from .stages import Cause, Failure, StageSolver
-from .state import STATISTICS, History, Plan, State
+from .state import STATISTICS, History, Plan, State, Tempo
 from .stepper import Attempt, Link, Step, Stepper
+from .substeps import ErrorControl
 
 _INSTANTS = 1e-10, 1e-15, 1e-20
 """Of the diffusion time. The longest in which nothing moves has the least round-off."""
 _LOWER_ORDER = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
 """The failures that a lower order mends, with the names of their counts."""
+_ORDER_AFTER_EXPLICIT = 3
+"""Explicit steps lie too far apart for a higher one."""
 
 
 class Report(NamedTuple):
@@ -48,9 +54,23 @@ class Report(NamedTuple):
     warnings: list[tuple[str, type[Warning]]]
 
 
+class _Taken(NamedTuple):
+    """An accepted `step` from the `past` to the `new` state, and the `plan` for the next."""
+
+    step: Step
+    new: State
+    past: tuple[State, ...]
+    target: Target
+    plan: Plan
+    failure_times: tuple[float, ...]
+    tempo: Tempo
+
+
 class Integrator:
     """It keeps nothing from step to step but the factors of a Jacobian.
 
+    explicit: whether any step may be.
+    shortage: a sentence on why none can be implicit, if memory is the reason.
     driven: whether the data vary smoothly in time.
     """
 
@@ -62,8 +82,11 @@ class Integrator:
         guard: EntropyGuard,
         norm: Norm,
         time: Time,
+        *,
+        explicit: bool,
+        shortage: str = "",
     ) -> None:
-        self.time, self.sizes, self.norm = time, sizes, norm
+        self.time, self.sizes, self.norm, self._shortage = time, sizes, norm, shortage
         self._names, self._rooms = discretization.physics.names, discretization.physics.parts.room
         self._has_laws = any(w.values or reads(w.flux.expression) for w in discretization.walls)
         self.schemes, self.selector = solver.schemes, solver.selector
@@ -72,8 +95,16 @@ class Integrator:
         self.end = time.end or LONGEST_RUN * float(sizes.nominal.diffusion_times.max())
         data = discretization.inventory.lasting
         self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
-        self._controller = CONTROLLERS[str(time.control)](time, norm, SourceError(self._timeline))
+        source_error = SourceError(self._timeline)
+        self._controller = CONTROLLERS[str(time.control)](time, norm, source_error)
         self._landing = Landing(self._timeline, str(time.control))
+        self._explicit = None
+        if explicit:
+            self._choice = Choice(discretization, time)
+            control = ErrorControl(norm, source_error, local_tolerance(time, chebyshev.ORDER))
+            self._explicit = ExplicitStepper(
+                sizes, solver, guard, self._landing, control, self._choice
+            )
         self.driven = self._timeline.has(Kind.LEVEL)
 
     def begin(self, state: State) -> History:
@@ -85,17 +116,89 @@ class Integrator:
 
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
         """Take one step that ends at `stop` at the latest."""
+        start, work, taken = self._outset(history, stop), Counter[str](), None
+        state = start.state
+        if self._explicit and self._choice.is_due(start.tempo) and self._may_take_edge(state):
+            taken = self._explicit_step(self._explicit, start, stop, work)
+            if taken is None:
+                start = start._replace(tempo=self._choice.after_refusal(start.tempo))
+        step, new, past, target, plan, failure_times, tempo = taken or self._implicit_step(
+            start, stop, work
+        )
+
+        dt = target.time - state.time
+        new = new._replace(time=target.time, dt=dt, iterations=work["newton_iterations"])
+        new = self._parabolicity.judged(new)
+        since_output = history.since_output + 1
+        if new.time == stop and since_output >= WORTH_A_JACOBIAN:
+            self.schemes.forget()  # so a run that is resumed from here takes the same steps
+        later = History(
+            past=(new, *past[:HIGHEST_ORDER]),
+            plan=plan,
+            statistics=self._counted(history, step, work),
+            record=np.maximum(history.record, new.peaks),
+            charges=np.maximum(history.charges, self.norm.charges(new)),
+            diffusion_times=start.diffusion_times,
+            origin=start.origin,
+            failure_times=failure_times,
+            since_output=since_output * (new.time != stop),
+            warned=history.warned or bool(target.warning),
+            tempo=tempo,
+        )
+        later = later._replace(hindrance=explanations.hindrance(later, target, self.time))
+        return later, Report(step.stages, self._warnings(history, step, new, target))
+
+    def _outset(self, history: History, stop: float) -> History:
+        """The history as the next step sees it. No formula may reach back across a switch."""
+        state, controller = history.state, self._controller
+        times = np.minimum(history.diffusion_times, state.scales.diffusion_times)
+        history = history._replace(diffusion_times=times)
+        if self._timeline.is_at(Kind.SWITCH, state.time):
+            history = history._replace(
+                origin=state.time,
+                past=history.past[:1],
+                plan=controller.restarted(history.plan),
+                tempo=Tempo(),
+            )
+        if not state.order:
+            plan = controller.first_plan(self._time_scale(history, stop))
+            history = history._replace(past=(self._parabolicity.judged(state),), plan=plan)
+        return history
+
+    def _time_scale(self, history: History, stop: float) -> float:
+        """It is not the end, on which nothing may depend."""
+        return min(stop - history.origin, *history.diffusion_times.tolist())
+
+    def _may_take_edge(self, state: State) -> bool:
+        forced = self.time.explicit is True
+        return forced or self.selector.takes_edge(state, state.scales, state.time)
+
+    def _explicit_step(
+        self, stepper: ExplicitStepper, history: History, stop: float, work: Counter[str]
+    ) -> _Taken | None:
+        """None leaves the step to the implicit formulas."""
+        now, scale, forced = history.state.time, self._time_scale(history, stop), self.time.explicit
+        if self.time.max_step:
+            stop = self._landing.evenly(now, self.time.max_step, stop)
+        result = stepper.step(history, stop, partial(_instant, history.origin, scale), work)
+        if isinstance(result, Failure):
+            if forced is True:
+                explanation = self._explain(history, result, history.tempo.substep)
+                raise SolveError(explanation + self._shortage)
+            return None
+        step, target, tempo = result
+        if "entropy_rises" in step.events and forced is not True:
+            work["entropy_rejections"] += 1
+            return None
+        # For an implicit step, should one follow. Its error estimate needs one state more.
+        order = min(len(history.past), _ORDER_AFTER_EXPLICIT, self.time.order or 1)
+        plan = Plan(min(self._choice.implicit_step(tempo), target.time - now), order)
+        past = history.past[:_ORDER_AFTER_EXPLICIT] if forced is True else history.past
+        return _Taken(step, step.state, past, target, plan, history.failure_times, tempo)
+
+    def _implicit_step(self, history: History, stop: float, work: Counter[str]) -> _Taken:
         now, past, plan = history.state.time, history.past, history.plan
-        origin, controller = history.origin, self._controller
-        if not history.state.order:
-            past = (self._parabolicity.judged(history.state),)
-        if self._timeline.is_at(Kind.SWITCH, now):  # no formula may reach back across it
-            origin, past, plan = now, past[:1], controller.restarted(plan)
-        times = np.minimum(history.diffusion_times, history.state.scales.diffusion_times)
-        scale = min(stop - origin, *times.tolist())  # not the end, on which nothing may depend
-        if not history.state.order:
-            plan = controller.first_plan(scale)
-        work: Counter[str] = Counter()
+        controller, scale = self._controller, self._time_scale(history, stop)
         failure = Failure(Cause.NEWTON, "the error estimate stayed above the tolerance")
         while True:
             plan = Plan(min(plan.dt, self.time.max_step or math.inf), plan.order, plan.held)
@@ -108,8 +211,7 @@ class Integrator:
             # Long steps before a corner would pass for evidence that a short one is smooth.
             if len(past) > 1 and dt < past[0].dt / 2 and self._timeline.is_at(Kind.CORNER, now):
                 past, plan = past[:1], controller.restarted(plan)
-            scale = min(scale, target.time - origin) if target.datum else scale
-            instant = max(INSTANT * max(now - origin, scale), 10 * SAME * now)
+            scale = min(scale, target.time - history.origin) if target.datum else scale
 
             # A wall's flux magnifies what a loose solve leaves, the more the finer the mesh.
             strict = self._has_laws and target.time == stop
@@ -118,11 +220,13 @@ class Integrator:
             if not isinstance(result, Failure):
                 step, known = result
                 new = step.state._replace(dt=target.seen - now, order=plan.order)
-                accepted, plan = controller.review(
-                    plan, Trial(new, known, history, new.dt <= instant)
-                )
+                instant = new.dt <= _instant(history.origin, scale, now)
+                accepted, plan = controller.review(plan, Trial(new, known, history, instant))
                 if accepted:
-                    break
+                    tempo = history.tempo
+                    if self._explicit:
+                        tempo = self._choice.after_implicit(tempo, work, plan.dt)
+                    return _Taken(step, new, past, target, plan, failure_times, tempo)
                 work["error_rejections"] += 1
             elif result.cause in _LOWER_ORDER:
                 work[_LOWER_ORDER[result.cause]] += 1
@@ -132,26 +236,6 @@ class Integrator:
                 # A first step that the run guessed can be too long by any number of orders.
                 cuts = 1 if len(past) > 1 or self.time.step else failures + 1
                 failure, plan = result, Plan(dt * controller.shrink**cuts, max(plan.order - 1, 1))
-
-        new = new._replace(time=target.time, dt=dt, iterations=work["newton_iterations"])
-        new = self._parabolicity.judged(new)
-        since_output = history.since_output + 1
-        if new.time == stop and since_output >= WORTH_A_JACOBIAN:
-            self.schemes.forget()  # so a run that is resumed from here takes the same steps
-        later = History(
-            past=(new, *past[:HIGHEST_ORDER]),
-            plan=plan,
-            statistics=self._counted(history, step, work),
-            record=np.maximum(history.record, new.peaks),
-            charges=np.maximum(history.charges, self.norm.charges(new)),
-            diffusion_times=times,
-            origin=origin,
-            failure_times=failure_times,
-            since_output=since_output * (new.time != stop),
-            warned=history.warned or bool(target.warning),
-        )
-        later = later._replace(hindrance=explanations.hindrance(later, target, self.time))
-        return later, Report(step.stages, self._warnings(history, step, new, target))
 
     def balanced(self, history: History) -> np.ndarray:
         """The variables after an instant, if the balances then hold with the same densities."""
@@ -216,7 +300,7 @@ class Integrator:
     ) -> list[tuple[str, type[Warning]]]:
         texts = [self.selector.warning(history.state, new), UNSUITED * new.unsuited]
         if "entropy_rises" in step.events:
-            texts.append(self._stepper.guard.warning)
+            texts.append(self._stepper.guard.warning(explicit="explicit_steps" in step.events))
         if new.edge:
             texts += explanations.unseen_seeds(
                 history, step, self.schemes.operator(True, new.scales)
@@ -244,3 +328,8 @@ class Integrator:
             f"The solve failed at t = {state.time:.9g}: {failure.reason}, down to steps of "
             f"{dt:.1e}.{cause or failure.advice + explanations.ADVICE}"
         )
+
+
+def _instant(origin: float, scale: float, now: float) -> float:
+    """The length of a step in which a species may appear or die out with any relative error."""
+    return max(INSTANT * max(now - origin, scale), 10 * SAME * now)

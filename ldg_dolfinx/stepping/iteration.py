@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,10 +10,7 @@ from petsc4py import PETSc
 from .. import signals
 from ..constants import (
     ASTRAY,
-    CIRCLING,
-    NEGLIGIBLE,
     NOISE,
-    PATIENCE,
     REGAIN,
     ROUND_OFF,
     SLOW,
@@ -31,7 +27,6 @@ from .differences import Differences
 from .linear import LinearSolver
 from .mass_correction import MassCorrection
 from .variables import VariableIteration
-from .window import Window
 
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -74,17 +69,13 @@ class Host(Protocol):
     linear: LinearSolver
     ksp: PETSc.KSP
     border: Border | None
-    window: Window | None
     monitor: Callable[["Iteration"], None] | None
 
     def limit_krylov(self, *, hasty: bool) -> None: ...
 
 
 class Iteration:
-    """`linearized` is where the Jacobian was made. `policy` says when it is made anew.
-
-    Where it would be, an update in a `Window` may do instead.
-    """
+    """`linearized` is where the Jacobian was made. `policy` says when it is made anew."""
 
     def __init__(
         self,
@@ -106,16 +97,14 @@ class Iteration:
         self.now: Residual
         self._near = near
         self._solution: Evaluation | None = None
-        self._sizes: np.ndarray | None = None
         self._last_step: np.ndarray | None = None
-        self._partial: np.ndarray | None = None
         self._share, self._damped, self._least = 1.0, False, math.inf
         self._variables = None
         if newton.border and stage.variable_history is not None:
             self._variables = VariableIteration(
                 newton.border, linearized, goal.tolerance, self._loose
             )
-        self.jacobians = self.signal = self._rises = self._stalls = 0
+        self.jacobians = self.signal = self._stalls = 0
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         self.now = self._system.residual(self._stage, x.array_r, self._near)
@@ -130,14 +119,9 @@ class Iteration:
         nearly = (
             convergence.residual * convergence.contraction * convergence.contraction < self._loose
         )
-        slow = self._damped or convergence.contraction > (1 if nearly else SLOW) or self._is_wary
+        slow = self._damped or convergence.contraction > (1 if nearly else SLOW)
         slow |= bool(self._variables and self._variables.is_slow)
-        worn, self._partial = self._policy == "reuse" and slow, None
-        if worn and self.linearized and self._newton.window:
-            self._partial = self._newton.window.update(self.now, convergence.amounts)
-        if self._partial is not None:
-            snes.getFunction()[0].set(0)  # which spares the solve on the whole mesh
-        elif worn or self.linearized is None or self._policy == "fresh":
+        if self.linearized is None or self._policy == "fresh" or (self._policy == "reuse" and slow):
             self._renew()
             np.multiply(self.now.whole, self._system.rows, out=snes.getFunction()[0].array_w)
             if self._newton.monitor:
@@ -150,9 +134,7 @@ class Iteration:
         if self._ill_conditioned:
             Differences(self._scaled_residual, self._newton.ksp).improve(x, step, system.columns)
         values = step.array
-        change, linearized = None, self.linearized
-        if self._partial is not None:
-            values[:], linearized = -self._partial.ravel() / system.columns, self.now.found
+        change = None
         if self._variables:
             whole, change = self._variables.update(
                 x.array_r, -system.columns * values, self.linearized
@@ -161,7 +143,8 @@ class Iteration:
         share = self._calmed(system.coordinates(values))
         update = -share * system.columns * values
         wanted = system.coordinates(update)
-        allowed, cut = self._operator.limit(self.now.found, wanted, linearized, wary=self._is_wary)
+        allowed, cut = self._operator.damped(wanted, self._stage.context.scales)
+        allowed = self._operator.levelled(self.now.found.point, allowed)
         np.negative(system.replaced(update, allowed), out=values)
         self._damped = cut or share < 1
         if change is not None:
@@ -172,28 +155,21 @@ class Iteration:
         if self._damped and self._stage.context.scales.stored.all():
             taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
             self._stalls += share * taken < STALLED[0] * asked
-        self._damped |= self._partial is not None  # its size says nothing of the error elsewhere
         return True
 
     def test(self, snes: PETSc.SNES, count: int, norms: tuple[float, ...]) -> int:
         convergence, goal = self.convergence, self._goal
         convergence.update(self.now.found, self.now.balance, damped=self._damped)
         self._solution = self._corrected() if self._loose else None
-        # The positivity flux magnifies round-off but keeps the mass, so it excuses no lost mass.
-        leaks = (
-            self._operator.edge and convergence.sizes.imbalance > NOISE and count < PATIENCE // 2
-        )
-        stagnates = convergence.stagnates and not leaks
-        if not self._solution and (convergence.done or (stagnates and self._is_at_floor())):
+        if not self._solution and (
+            convergence.done or (convergence.stagnates and self._is_at_floor())
+        ):
             self._solution = self.now.found
         if self._variables and count:
             self._solution = self._variables.admitted(self._solution, done=convergence.done)
         if self._solution:
             return _REASONS.CONVERGED_FNORM_ABS
-        if count >= PATIENCE // 2 and convergence.change < NEGLIGIBLE**2 and not convergence.waits:
-            self._slacken(convergence.change)
         self.signal = signals.pending(self._comm)
-        self._rises += count > 1 and convergence.contraction > 1
         if count or not self._variables:  # the variables may have all of the first residual
             self._least = min(self._least, convergence.residual)
         if self._system.coarse:
@@ -226,19 +202,8 @@ class Iteration:
         )
 
     def _renew(self) -> None:
-        convergence = self.convergence
-        # After a small update only cells at the edge have changed, which the smoother sees to.
-        local = self._operator.edge and convergence.change < NEGLIGIBLE and self._system.coarse
-        if local and self._sizes is not None and self._stage.context.scales.stored.all():
-            self._system.assemble(self.now.found, self._sizes, coarse=False)
-        else:
-            self._sizes = convergence.amounts
-            self._system.assemble(self.now.found, self._sizes)
+        self._system.assemble(self.now.found, self.convergence.amounts)
         self.linearized, self.jacobians = self.now.found, self.jacobians + 1
-
-    @property
-    def _is_wary(self) -> bool:
-        return self._rises >= CIRCLING
 
     def _calmed(self, step: np.ndarray) -> float:
         """The share to take of a `step` without units. It is halved by one that undoes half of the
@@ -250,13 +215,6 @@ class Iteration:
             self._share = self._share / 2 if swung else min(REGAIN * self._share, 1)
         self._last_step = step.copy()
         return self._share
-
-    def _slacken(self, change: float) -> None:
-        """Where diffusion crosses a cell many times in a step, it undoes what the positivity flux
-        moves. The iterates then circle by this tiny `change`, for an undershoot of no account."""
-        easing = self._stage.context.easing
-        if easing.slack < change:
-            self._stage = self._stage.within(easing=replace(easing, slack=10 * change))
 
     def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
         return self._system.residual(self._stage, x.array_r, self._near).whole * self._system.rows

@@ -28,13 +28,13 @@ class Landing:
         """For a step of about `dt` that ends at `stop` at the latest."""
         timeline, datum, warning = self._timeline, None, None
         if timeline.is_empty:
-            time = self._towards(now, dt, stop)
+            time = self.evenly(now, dt, stop)
             return Target(time, time, None)
         for kind in (Kind.SWITCH, Kind.CORNER):
             event = timeline.first(kind, now, min(stop, now + EVEN_STEPS * dt))
             if event and event.time < stop * (1 - SAME):
                 stop, datum = event.time, event.name
-        time = self._towards(now, dt, stop)
+        time = self.evenly(now, dt, stop)
         brief = None if warned else timeline.first(Kind.LEVEL, now, time)
         if brief and self._control == "error":
             middle = (brief.time + brief.until) / 2
@@ -48,7 +48,8 @@ class Landing:
         switch = timeline.first(Kind.SWITCH, now, time)
         return Target(time, just_before(switch.time) if switch else time, datum, warning)
 
-    def _towards(self, now: float, dt: float, stop: float) -> float:
+    def evenly(self, now: float, dt: float, stop: float) -> float:
+        """The end of a step of about `dt`, which leaves no sliver before `stop`."""
         count = math.ceil((stop - now) / dt * (1 - 1e-9))
         if count <= 1:
             return stop

@@ -1,12 +1,11 @@
 """Choosing the linear solver inside Newton's method. Nothing here depends on the clock.
 
 A stage in which diffusion and flow reach only a few cells takes GMRES with ILU(0). Any other takes
-complete factors if the problem is small, and multigrid if it is large. Beside a front, a window
-of a few cells takes GMRES with ILU(0) in any stage.
+complete factors if the problem is small, and multigrid if it is large.
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
@@ -61,7 +60,6 @@ _LOCAL = {
     "ksp_rtol": 2e-2,
     "ksp_max_it": 120,
 }
-_IN_A_WINDOW = {"ksp_rtol": _AT_THE_EDGE["ksp_rtol"]}
 _GAMG = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
@@ -92,7 +90,6 @@ class LinearSolver:
     Unless it is `forgiving`, Newton's method must go on to clear away its errors.
     `guide` is a field, whose operator decides the algebraic levels. A flow needs them `upwinded`.
     With `links`, the matrix has blocks between these pairs of species only.
-    `window` is the solver for an update of a few cells, where one may replace a whole one.
     """
 
     options: dict[str, Any]
@@ -102,7 +99,6 @@ class LinearSolver:
     guide: int | None = None
     upwinded: bool = False
     links: np.ndarray | None = field(default=None, compare=False)
-    window: "LinearSolver | None" = None
 
     @property
     def direct(self) -> bool:
@@ -140,15 +136,12 @@ class Policy:
         self._failed = math.inf
 
     def solver(self, reach: Reach, *, edge: bool) -> LinearSolver:
+        if reach is not Reach.NEAR:
+            return _global(self._own, self._solver, vacuum=reach is Reach.VACUUM, edge=edge)
         ilu = _python(factors.IncompleteLU)
         if self._own.basis.comm.size > 1:  # without overlap, two ranks take twice the iterations
             ilu = {"pc_type": "asm"} | _under("sub_", ilu)
-        chosen = local = LinearSolver(_LOCAL | ilu, links=self._links)
-        if reach is not Reach.NEAR:
-            chosen = _global(self._own, self._solver, vacuum=reach is Reach.VACUUM, edge=edge)
-        if edge and self._local and reach is not Reach.VACUUM:
-            return replace(chosen, window=replace(local, options=local.options | _IN_A_WINDOW))
-        return chosen
+        return LinearSolver(_LOCAL | ilu, links=self._links)
 
     @latest
     def _rate(self, stiffness: Stiffness) -> float:

@@ -3,15 +3,16 @@
 import numpy as np
 
 from ..constants import LARGEST_SHIFT
-from ..discrete.discretization import Discretization
 from ..parallel import total
+from ..terms.operator import Operator
 from ..terms.term import Evaluation
 
 
 class MassCorrection:
     """A last Newton step, for the masses alone: it adds one constant to each species' w."""
 
-    def __init__(self, discretization: Discretization) -> None:
+    def __init__(self, operator: Operator) -> None:
+        self._operator, discretization = operator, operator.discretization
         self._discretization, self._basis = discretization, discretization.basis
         basis, physics = self._basis, discretization.physics
         self._group, self._stored = physics.structure.entropy_group, physics.fields.stored
@@ -20,9 +21,9 @@ class MassCorrection:
     def restored(self, found: Evaluation, defect: np.ndarray, most: float) -> Evaluation | None:
         """`found` with `defect` less mass, unless w must move by more than `most` of its scale."""
         basis, group, kernel = self._basis, self._group, self._discretization.weighted_density
-        moments = []
+        W, moments = self._operator.rough_W(found), []
         for points, weights in self._batches:
-            w = basis.at_points(found.W.take(points.cells, 0))
+            w = basis.at_points(W.take(points.cells, 0))
             moments.append(basis.moments(kernel(points, weights, w, at=found.point.settings)[1]))
         slopes = np.concatenate(moments).reshape(-1, len(defect) * group, basis.size)
         shift = self._solve(total(basis.comm, basis.masses(slopes)), -defect * self._stored)
@@ -33,9 +34,8 @@ class MassCorrection:
             gain = slopes * shift[:, None]
         else:
             gain = shift @ slopes.reshape(-1, group, group, basis.size)
-        W = found.W.copy()
-        W[..., 0] += shift / basis.constant
-        return Evaluation(found.point, found.ledger, found.memos, W, found.U + gain, found.loss)
+        point = self._operator.shifted(found.point, shift)
+        return Evaluation(point, found.ledger, found.memos, found.U + gain, found.loss)
 
     def _solve(self, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:
         if self._group == 1:

@@ -24,7 +24,6 @@ from .iteration import Goal, Iteration, Outcome
 from .linear import LinearSolver
 from .mass_correction import MassCorrection
 from .options import Solver
-from .window import Window
 
 _REFINEMENTS, _REFINED = 4, 1e-4
 """A correction of this share leaves an error of its square."""
@@ -42,7 +41,7 @@ class Newton:
         linear: LinearSolver,
     ) -> None:
         self.operator, self.criterion, self.linear = operator, criterion, linear
-        self.correction = MassCorrection(operator.discretization)
+        self.correction = MassCorrection(operator)
         self.monitor: Callable[[Iteration], None] | None = None
         self._petsc = PetscOptions(
             {"snes_linesearch_type": "basic", **linear.options}, options.petsc
@@ -60,9 +59,6 @@ class Newton:
         self._linearized: Evaluation | None = None
         self._fewest, self._wasted = math.inf, 0.0
         has_variables = operator.discretization.variables
-        self.window = (
-            Window(operator, linear.window) if linear.window and not has_variables else None
-        )
 
         self._snes = snes = PETSc.SNES().create(operator.basis.comm)
         snes.setFunction(None, self._F)
@@ -100,8 +96,6 @@ class Newton:
         self._x.array_w[:] = self.system.vector(guess, stage.context)
         with self._petsc.blamed():
             snes.solve(None, self._x)
-        if self.window:
-            self.window.shut()
         free_dropped(self.operator.basis.comm)
         signals.heed(iteration.signal)
         count = snes.getIterationNumber()
@@ -160,8 +154,6 @@ class Newton:
     def close(self) -> None:
         """Free PETSc's objects, which only all ranks together can do."""
         self._petsc.close()
-        if self.window:
-            self.window.close()
         coarse = [self.system.coarse] if self.system.coarse else []
         for made in (self.ksp, self._snes, *self._vectors, *coarse, self.system.matrix):
             made.destroy()

@@ -27,26 +27,38 @@ class Norm:
         self._powers = np.where(discretization.rough.rows, 3, 2)
         self._weights = np.outer(weights, np.ones(discretization.physics.size))
 
+    def weights(self, state: State) -> np.ndarray:
+        """Of the errors' squares, by cell and species. What is only shifted within a front counts
+        little."""
+        if not state.edge:
+            return self._weights
+        distances = self._fronts.distances(state.W, state.U, state.scales, state.time)
+        return self._weights * _BY_DISTANCE.take(distances.astype(int)) ** self._powers
+
     def of_errors(
-        self, errors: np.ndarray, new: State, history: History, *, instant: bool
+        self,
+        errors: np.ndarray,
+        new: State,
+        history: History,
+        weights: np.ndarray,
+        instant_from: np.ndarray | None,
     ) -> list[float]:
-        """For several estimates of the error in a step to `new`, which may last an `instant`."""
-        scales, errors, weights = new.scales, self._measured(errors), self._weights
-        size = self._roots(self._measured(new.U), weights)
-        if new.edge:
-            # What is only shifted within a front counts little. The mass counts in full.
-            distances = self._fronts.distances(new.W, new.U, new.scales, new.time)
-            weights = weights * _BY_DISTANCE.take(distances.astype(int)) ** self._powers
+        """For several estimates of the error in a step to `new`.
+
+        If the step lasts but an instant, `instant_from` has the moments before it.
+        """
+        errors, size = self._measured(errors), self._roots(self._measured(new.U), self._weights)
+        changed = self._errors(errors, weights, new)
+        if new.edge:  # the mass counts in full, whatever the weights
             masses = total(self._basis.comm, self._basis.masses(errors))
-            changed = np.maximum(self._errors(errors, weights, new), np.abs(masses) / self._volume)
-        else:
-            changed = self._errors(errors, weights, new)
+            changed = np.maximum(changed, np.abs(masses) / self._volume)
         changed = changed * self._counted(new)
         # What starts from nothing or ends in it has the same relative error in the shortest step.
-        if instant:
-            before = self._roots(self._measured(history.state.U), self._weights)
-            changed *= (size < 2 * before) & (size > FED * history.record * scales.stored)
-        return list(map(max, (changed / np.maximum(size, self._floors(new, history))).tolist()))
+        if instant_from is not None:
+            before = self._roots(self._measured(instant_from), self._weights)
+            changed *= (size < 2 * before) & (size > FED * history.record * new.scales.stored)
+        relative = changed / np.maximum(size, self._floors(new, history))
+        return relative.max(axis=1).tolist()
 
     def of_change(
         self, change: np.ndarray, new: State, history: History, *, minorities: bool = False

@@ -32,6 +32,8 @@ class Time:
     max_steps: a run that would need more is refused, or ends once that is plain.
     stop: a test that ends the run when it first holds. It is a function of what a `Variable`'s
         rate is, and may also use `measure.lowest(name)` and `measure.highest(name)`.
+    explicit: "auto" lets the edge scheme take explicit steps under error control, where those need
+        less work. With False all steps are implicit. With True all are explicit, or the run fails.
     """
 
     end: float | None = None
@@ -44,6 +46,7 @@ class Time:
     steady: float | None = None
     max_steps: int = 10**7
     stop: Data = None
+    explicit: bool | str = "auto"
 
     def __post_init__(self) -> None:
         fixed = self.step is not None and self.tolerance is None
@@ -63,6 +66,8 @@ class Time:
         for name in ("end", "step", "tolerance", "max_step", "steady"):
             if not isinstance(getattr(self, name), Default | None):
                 object.__setattr__(self, name, validation.positive(name, getattr(self, name)))
+        if not (isinstance(self.explicit, bool) or self.explicit == "auto"):
+            raise InputError(f'explicit must be true, false or "auto", not {self.explicit!r}.')
         validation.integer("max_steps", self.max_steps, 1)
         for name in ("step", "max_step")[self.control != "fixed" :]:
             step = getattr(self, name)

@@ -61,6 +61,11 @@ class Schemes:
             )
         return self._operators[edge]
 
+    def edge_operator(self, scales: Scales) -> EdgeOperator:
+        operator = self.operator(True, scales)
+        assert isinstance(operator, EdgeOperator)
+        return operator
+
     def newton(self, edge: bool, scales: Scales, reach: Reach = Reach.FAR) -> Newton:
         operator, key = self.operator(edge, scales), (edge, reach)
         known = self._newtons.get(key)

@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ from ..constants import HYSTERESIS, LEAK, NOISE, PATIENCE
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
-from ..edge.operator import EdgeOperator
 from ..models.bounds import how_to_free
 from ..terms.context import NO_VARIABLES, PLAIN, Context, Easing, Stage
 from ..terms.term import Evaluation
@@ -20,9 +18,8 @@ from . import formulas
 from .continuation import continued
 from .convergence import Tolerances
 from .diagnostics import Diagnostics
-from .iteration import Goal, Outcome
+from .iteration import Goal
 from .linear import Reach
-from .newton import Newton
 from .predictor import predict
 from .schemes import Schemes
 from .selection import SchemeSelector
@@ -66,6 +63,7 @@ class Cause(Enum):
     CONTRAST = auto()
     HISTORY = auto()
     ENTROPY = auto()
+    EXPLICIT = auto()
 
 
 class Failure(NamedTuple):
@@ -82,8 +80,7 @@ class Solved(NamedTuple):
 
 
 class StageSolver:
-    """With `fixed_steps`, a step is worth a continuation. With `unconstrained_first`, the edge
-    scheme starts without its positivity flux."""
+    """With `fixed_steps`, a step is worth a continuation."""
 
     def __init__(
         self,
@@ -94,13 +91,12 @@ class StageSolver:
         tolerances: Tolerances,
         *,
         fixed_steps: bool,
-        unconstrained_first: bool,
     ) -> None:
         self.selector, self.schemes, self.tolerances = selector, schemes, tolerances
         self.diagnostics, self.fronts = Diagnostics(discretization), schemes.fronts
         self._sizes, self.physics = sizes, discretization.physics
         self._comm, self.potential = discretization.basis.comm, discretization.potential
-        self._fixed_steps, self._unconstrained_first = fixed_steps, unconstrained_first
+        self._fixed_steps = fixed_steps
 
     def can_continue(self, edge: bool) -> bool:
         return self._fixed_steps if edge else self.selector.prefers_paper
@@ -130,8 +126,7 @@ class StageSolver:
         values = [state.U for state in task.near]
         moments = predict(self._comm, task.time, times, values, task.scales.density, task.sources)
         while True:
-            operator = self.schemes.operator(True, task.scales)
-            assert isinstance(operator, EdgeOperator)
+            operator = self.schemes.edge_operator(task.scales)
             solved = self._solve(
                 task,
                 old,
@@ -141,7 +136,7 @@ class StageSolver:
             )
             if isinstance(solved, Failure):
                 return solved
-            # The positivity flux and the floors must suit the sizes at the stage's end.
+            # The floors and the traces must suit the sizes at the stage's end.
             new, scales = solved.state, task.scales
             if not max((new.peaks / scales.density).tolist()) > HYSTERESIS:
                 break
@@ -154,11 +149,12 @@ class StageSolver:
         if max(shortfall.tolist()) > NOISE:
             if task.sources > 1 and (shortfall - self.fronts.shortfall(old.U, sizes)).max() > NOISE:
                 return Failure(Cause.HISTORY)
-            if failure := self._beyond(shortfall / LEAK):
+            if failure := self.beyond(shortfall / LEAK):
                 return failure
         if failure := self._forced(solved.found, task):
             return failure
-        growth = operator.unseen_growth(solved.found, abs(task.time - old.time))
+        distances = self.fronts.distances(new.W, new.U, new.scales, new.time)
+        growth = operator.unseen_growth(solved.found, distances, abs(task.time - old.time))
         return Solved(new._replace(growth=growth), solved.found) if growth else solved
 
     def _solve(
@@ -182,12 +178,9 @@ class StageSolver:
             patience,
             hasty=bool(patience) and self.can_continue(task.edge),
         )
-        outcome = None
         if task.continued:
             outcome = continued(newton, stage, goal, work)
-        elif task.edge and self._unconstrained_first:
-            predicted, outcome = _unconstrained(newton, stage, predicted, goal, work)
-        if outcome is None:
+        else:
             guess = operator.coordinates(start)
             if predicted is not None and newton.policy != "frozen":
                 guess = operator.guess(stage.context, predicted)
@@ -200,7 +193,8 @@ class StageSolver:
         operator.check(outcome.found)
         if len(variables := outcome.variables):
             stage = stage.within(variables=variables)
-        state = self.diagnostics.state(operator, outcome.found, stage, task.supplied)
+        found, lent = operator.mended(outcome.found)
+        state = self.diagnostics.state(operator, found, stage, task.supplied, lent)
         if task.potential_energy is not None:
             state = self.diagnostics.with_potential_work(state, stage, task.potential_energy)
         if len(variables):
@@ -209,14 +203,15 @@ class StageSolver:
                 variables=variables, variable_record=record, variable_reach=outcome.reach
             )
         streak = (old.continued + 1) * task.continued
-        return Solved(state._replace(continued=streak, unsuited=old.unsuited), outcome.found)
+        return Solved(state._replace(continued=streak, unsuited=old.unsuited), found)
 
     def _forced(self, found: Evaluation, task: Task) -> Failure | None:
-        shares = self.schemes.operator(task.edge, task.scales).forced(found)
-        return None if shares is None else self._beyond(shares)
+        return self.beyond(self.schemes.operator(task.edge, task.scales).forced(found))
 
-    def _beyond(self, shares: np.ndarray) -> Failure | None:
+    def beyond(self, shares: np.ndarray | None) -> Failure | None:
         """If a part's share exceeds 1."""
+        if shares is None:
+            return None
         part = int(shares.argmax())
         if not shares[part] > 1:
             return None
@@ -234,24 +229,3 @@ def _extrapolated(task: Task) -> np.ndarray:
     near = task.near[: task.sources + 1]
     weights = formulas.extrapolations(task.time, tuple([state.time for state in near]))[-1]
     return weights @ [state.variables for state in near]
-
-
-def _unconstrained(
-    newton: Newton, stage: Stage, X: np.ndarray | None, goal: Goal, work: Counter[str]
-) -> tuple[np.ndarray | None, Outcome | None]:
-    """A better guess than X, and the solution if the positivity flux has nothing to add to it.
-
-    Newton's iterates overshoot a depleted region. That flux would answer by moving charge.
-    """
-    operator, context = newton.operator, stage.context
-    assert isinstance(operator, EdgeOperator) and context.start
-    easing = Easing(unconstrained=True, flattening=context.easing.flattening)
-    guess = operator.coordinates(context.start) if X is None else X
-    outcome = newton.solve(stage.within(easing=easing), guess, goal._replace(hasty=False), work)
-    if outcome.found is None:
-        return X, None
-    X = operator.discretization.stored(outcome.found.U)
-    context = replace(context, variables=outcome.found.point.context.variables)
-    if operator.is_constrained(operator.evaluate(outcome.found.point.X, context, outcome.found)):
-        return operator.admit(context, X), None
-    return X, outcome

@@ -14,6 +14,7 @@ STATISTICS = (
     *("steps", "error_rejections", "entropy_rejections", "history_rejections", "newton_failures"),
     *("edge_steps", "newton_iterations", "linear_iterations", "jacobians", "continuations"),
     *("raised_regularizations", "flattened_steps", "entropy_rises", "linear_rescues"),
+    *("explicit_steps", "explicit_evaluations"),
 )
 
 
@@ -87,6 +88,28 @@ class Plan(NamedTuple):
     held: int = 0
 
 
+class Tempo(NamedTuple):
+    """What explicit steps carry from one to the next, and what decides when they are tried.
+
+    substep: the length of the next one, or 0 if none is known.
+    radius: the spectral radius, or 0. It was estimated `age` evaluations ago.
+    front: whether the last explicit step had to mend a mean.
+    implicit_cost: the work of one of the latest steps, if those were implicit. Else 0.
+    implicit_step: how long such a step would be, as far as that is known.
+    pause: the implicit steps that followed the last try at an explicit one.
+    waiting: how many of those are still to come.
+    """
+
+    substep: float = 0.0
+    radius: float = 0.0
+    age: int = 0
+    front: bool = False
+    implicit_cost: float = 0.0
+    implicit_step: float = 0.0
+    pause: int = 0
+    waiting: int = 0
+
+
 class History(NamedTuple):
     """A step makes a new one, and changes nothing else. A checkpoint holds one.
 
@@ -112,6 +135,7 @@ class History(NamedTuple):
     since_output: int = 0
     warned: bool = False
     hindrance: str = ""
+    tempo: Tempo = Tempo()
 
     @property
     def state(self) -> State:

@@ -49,12 +49,12 @@ class CondensedSystem:
         balance = self._operator.residual(stage, found)
         return Residual(found, balance, balance.ravel())
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray, *, coarse: bool = True) -> None:
+    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
         operator, blocks, context = self._operator, self._blocks, found.point.context
         rows, columns = balance_rows(operator, sizes), operator.units(context.scales, sizes)[0]
         self.rows.reshape(self._shape)[:] = rows[:, None]
         self.columns.reshape(self._shape)[:] = columns[:, None]
-        blocks.clear(coarse=coarse)
+        blocks.clear()
         blocks.scale(context.scales.steps(context.tau) * rows, columns)
         operator.add_jacobian(found, blocks)
         blocks.finish()

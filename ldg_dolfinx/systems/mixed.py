@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import with_all_pairs
 from ..algebra.coarse import CoarseLevel
+from ..edge.operator import EdgeOperator
 from ..jit.forms import compile_form
 from ..parallel import total
 from ..symbolic import MOST_VARIABLES
@@ -19,7 +20,8 @@ from .system import Residual, balance_rows
 
 
 class MixedSystem:
-    """The first field holds the scheme's coordinates. If those are not w, w follows from them."""
+    """The first field holds the scheme's coordinates. The edge scheme's form also has the limited
+    density, which follows from them."""
 
     coarse: CoarseLevel | None = None
 
@@ -32,7 +34,7 @@ class MixedSystem:
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
         self._solution, self._index_map = fem.Function(space), space.dofmap.index_map
         self._tau = fem.Constant(mesh, np.ones(N))
-        self._w = fem.Function(basis.space((N,)))
+        self._limited = fem.Function(basis.space((N,)))
         self._pull = [basis.cellwise(np.zeros(basis.owned)) for _ in range(N)]
         self._settings = fem.Constant(mesh, operator.settings(context))
         self._variables = fem.Constant(mesh, np.zeros(MOST_VARIABLES))
@@ -48,14 +50,17 @@ class MixedSystem:
 
         form = operator.weak_form(
             *(ufl.split(self._solution), ufl.TestFunctions(space), self._wall_measures()),
-            *(self._tau, self._w, ufl.as_vector(self._pull)),
+            *(self._tau, self._limited, ufl.as_vector(self._pull)),
         )
         self._residual = compile_form(form, *given)
         self._jacobian = compile_form(ufl.derivative(form, self._solution), *given)
-        self._through_w = None
-        if self._w in form.coefficients():
+        self._limiter = None
+        if isinstance(operator, EdgeOperator) and self._limited in form.coefficients():
+            self._limiter = operator.limiter
             direction = ufl.TrialFunctions(space)[0]
-            self._through_w = compile_form(ufl.derivative(form, self._w, direction), *given)
+            self._through_limiter = compile_form(
+                ufl.derivative(form, self._limited, direction), *given
+            )
         self.matrix = self._matrix_for(self._jacobian)
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         self._scale(context, scales.density)
@@ -123,7 +128,8 @@ class MixedSystem:
         self._variables.value[: len(stage.context.variables)] = stage.context.variables
         self._solution.x.array[: len(x)] = x
         self._solution.x.scatter_forward()
-        basis.assign(self._w, found.W)
+        if self._limiter:
+            basis.assign(self._limited, self._limiter(found.point))
         for function, pull in zip(self._pull, found.point.stiffness.pull.T, strict=True):
             function.x.array[:] = basis.cellwise(pull).x.array
 
@@ -135,20 +141,20 @@ class MixedSystem:
         vector.array[self._first] = balance
         return Residual(found, balance, vector.array[: len(x)].copy())
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray, *, coarse: bool = True) -> None:
+    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._jacobian)
         self.matrix.assemble()
         dofs = self._dofs[0]
         indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
         remainder = _Entries(indices, self._tau.value)
-        point = self._operator.add_jacobian(found, remainder, whole=False)
+        self._operator.add_jacobian(found, remainder, whole=False)
         terms = [remainder.as_matrix(self.matrix)]
-        if self._through_w:
+        if self._limiter:
             tangent, own = _Entries(indices, np.ones(len(sizes))), self._basis.cells[:, None]
-            tangent.add(own, own, point.slopes.W)
-            factors = [self._matrix_for(self._through_w), tangent.as_matrix(self.matrix)]
-            petsc.assemble_matrix(factors[0], self._through_w)
+            tangent.add(own, own, self._limiter.slopes(found.point))
+            factors = [self._matrix_for(self._through_limiter), tangent.as_matrix(self.matrix)]
+            petsc.assemble_matrix(factors[0], self._through_limiter)
             factors[0].assemble()
             terms.append(factors[0].matMult(factors[1]))
             for factor in factors:
@@ -157,7 +163,7 @@ class MixedSystem:
             self.matrix.axpy(1, term)
             term.destroy()
 
-        self._scale(point.context, sizes)
+        self._scale(found.point.context, sizes)
         rows, columns = self.matrix.createVecs()
         rows.array[:], columns.array[:] = self.rows, self.columns
         self.matrix.diagonalScale(rows, columns)

@@ -44,11 +44,8 @@ class System(Protocol):
 
     def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual: ...
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray, *, coarse: bool = True) -> None:
-        """Fill `matrix` at the point of the last residual, scaled for densities of these sizes.
-
-        Without `coarse`, that level is kept. The sizes must then be those that it was made for.
-        """
+    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
+        """Fill `matrix` at the point of the last residual, scaled for densities of these sizes."""
 
 
 def balance_rows(operator: Operator, sizes: np.ndarray) -> np.ndarray:

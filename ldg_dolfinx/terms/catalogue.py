@@ -19,15 +19,15 @@ def shared_terms(
 ) -> list[Term]:
     """Unless they `pin` a field that floats, the Jacobian is singular."""
     physics, terms = own.physics, list[Term]()
-    source = Source(own, diffusion.patches)
+    source = Source(own, diffusion.places)
     if physics.manufactured or not isinstance(own.source(), Zero):
         terms.append(source)
     if any(pieces.may_be_rough for pieces in own.flux_pieces):
         terms.append(NarrowFluxes(diffusion.walls))
     if physics.velocities:
-        terms.append(Flow(own, densities))
+        terms.append(Flow(own, diffusion.places, densities))
     if physics.drifts:
-        terms.append(Drift(own, densities))
+        terms.append(Drift(own, diffusion.places, densities))
     terms += [MembraneFlux(own, sheet, densities) for sheet in own.sheets]
     if physics.fields:
         terms.append(FieldConstraints(own, source, diffusion, pin=pin))

@@ -14,15 +14,11 @@ class Easing:
     """Ways to make a stage easier than it is. The default changes nothing.
 
     smoothing: extra diffusion, as a share of the problem's own.
-    unconstrained: nothing keeps the cells' means admissible.
-    slack: they may fall short by this share of their size.
     flattening: by cell, the rate at which a density decays to its mean.
     equilibrium: each species has the w of its contacts everywhere.
     """
 
     smoothing: float | None = None
-    unconstrained: bool = False
-    slack: float = 0.0
     flattening: np.ndarray | None = None
     equilibrium: bool = False
 

@@ -1,7 +1,9 @@
 """What the cell work of the two schemes has in common."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -13,46 +15,41 @@ from .term import DIFFUSION, Evaluation, Term
 from .walls import Walls
 
 
-class Fields(NamedTuple):
-    """`packed` has the coefficients of the gradients, then the moments of q, each as
-    (pack, i, k, a, lane). `lifting` is the walls'."""
+class Diffusion(Term, ABC):
+    """The reactions and the LDG divergence, from one pass over the cells.
 
-    packed: np.ndarray
-    lifting: np.ndarray
-
-
-class Diffusion(Term):
-    """The stored moments, the reactions and the LDG divergence, from one pass over the cells."""
+    places: the quadrature's points, in the packs of that pass.
+    patches: the gradient's matrix.
+    """
 
     account, in_form = DIFFUSION, True
+    patches: Patches
 
-    def __init__(self, discretization: Discretization, patches: Patches, walls: Walls) -> None:
-        self._physics, self.patches, self.walls = discretization.physics, patches, walls
-        self.packs = Packs(
-            discretization.basis, self._physics.size, patches, walls.slots, walls.trace
-        )
+    def __init__(self, discretization: Discretization, places: Patches, walls: Walls) -> None:
+        self._basis, self._physics = discretization.basis, discretization.physics
+        self.places, self.walls = places, walls
+
+    @cached_property
+    def packs(self) -> Packs:
+        walls = self.walls
+        return Packs(self._basis, self._physics.size, self.patches, walls.slots, walls.trace)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         return [(patch, patch) for patch in self.patches.by_direction()]
 
+    @abstractmethod
     def coefficients(self, found: Evaluation) -> list[np.ndarray]:
         """Of the gradients and of q, by cell."""
-        *gradients, Q = map(self.patches.by_cell, found.memos[self].packed)
-        return [*gradients, self.packs.basis.project(Q)]
 
+    @abstractmethod
     def wall_flux(self, found: Evaluation) -> np.ndarray:
         """The moments of q in the cells that have a Dirichlet facet."""
-        return self.patches.by_cell(found.memos[self].packed[-1], self.walls.fixed_cells)
 
     def _add_patches(
-        self,
-        fill: Callable[..., Any],
-        blocks: Blocks,
-        pairs: np.ndarray | None,
-        within: np.ndarray | None = None,
+        self, fill: Callable[..., Any], blocks: Blocks, pairs: np.ndarray | None
     ) -> None:
         """`fill(count, packs, members, out)` makes the matrices of some packs."""
         count = self._physics.size**2 if pairs is None else len(pairs)
-        for packs, patch, matrices in self.packs.chunks(count, within):
+        for packs, patch, matrices in self.packs.chunks(count):
             fill(len(packs), packs, patch.shape[1], matrices)
             blocks.add(patch, patch, matrices, pairs=pairs)

@@ -15,10 +15,11 @@ from ..jit.kernel import Kernel
 from ..jit.tracing import reads, varies
 from ..memo import latest
 from ..spaces import reference
+from ..spaces.patches import Patches
 from ..symbolic import Expr, entries, finite
+from .cells import CellQuadrature, Divergence
 from .context import Start
-from .faces import Densities, FaceFlux
-from .flow import Divergence
+from .faces import Densities, FaceFlux, traces
 from .term import FLOW, Point, Term
 
 _DAMPING = 3.0
@@ -30,14 +31,15 @@ of the size. That flattens it to a per cent, and the highest modes of a smooth f
 
 
 class Drift(Term):
-    account = FLOW
+    account, replayable = FLOW, True
 
-    def __init__(self, own: Discretization, densities: Densities) -> None:
+    def __init__(self, own: Discretization, places: Patches, densities: Densities) -> None:
         physics, basis, N = own.physics, own.basis, own.physics.size
-        self._own, self._densities, self._divergence = own, densities, Divergence(basis)
+        self._own, self._densities = own, densities
         self._points = basis.points(basis.cells)
         self.varies = any(varies(law.expression) for law in physics.drifts.values())
-        self._values = physics.kernel(_values, (N,), of=[densities])
+        within = physics.kernel(_values, (N,), of=[densities])
+        self._divergence = Divergence(CellQuadrature(basis, N, places), within)
         self._flux = FaceFlux(own, own.faces, _across, [densities], (N,))
         self._opened = ~own.closed[..., None] * np.ones(own.faces.weights.shape[1])
         # Even in the edge scheme, a shared room makes each admissible density depend on all.
@@ -51,16 +53,14 @@ class Drift(Term):
         )
 
     def residual(self, point: Point, ledger: np.ndarray) -> None:
-        X, divergence = self._own.basis.at_points(point.X), self._divergence
-        (F,) = self._values(self._points, X, at=point.settings)
-        ledger[FLOW, : len(X)] += divergence.moments(divergence.pulled_back(F))
+        self._divergence.add_moments(point, ledger[FLOW])
         self._flux.add_moments(point, ledger[FLOW], self._opened)
 
     def jacobian(self, point: Point, memo: None, blocks: Blocks) -> None:
         (slopes,) = self._slopes(
             self._points, self._own.basis.at_points(point.X), at=point.settings
         )
-        self._divergence.add_jacobian(self._divergence.pulled_back(slopes), self._pairs, blocks)
+        self._divergence.add_jacobian(slopes, self._pairs, blocks)
         self._flux.add_jacobian(point, blocks, self._opened)
 
     def rates(self, scales: Scales, time: float) -> np.ndarray:
@@ -85,12 +85,18 @@ class ShockDamping(Term):
     Differ. Equ. 14, 2017), which converge to the limit of vanishing diffusion.
     """
 
-    account = FLOW
+    account, looks_back = FLOW, True
 
-    def __init__(self, own: Discretization) -> None:
-        self._own, basis = own, own.basis
-        means = own.mass[:, :, :1] * own.averages[: basis.owned, None] / basis.constant
-        self._modes, self._rows = own.mass - means, list(own.physics.drifts)
+    def __init__(self, own: Discretization, places: Patches) -> None:
+        self._own, basis, physics = own, own.basis, own.physics
+        self._rows, self._quadrature = (
+            list(physics.drifts),
+            CellQuadrature(basis, physics.size, places),
+        )
+        self._shares = own.masses.averages() / basis.constant
+        # Its rates depend on the time as these laws do, and NumPy finds them.
+        laws = physics.A, *physics.drifts.values()
+        self.replayable = not any(varies(law.expression) for law in laws)
         self._flux_jumps = FluxJumps(own)
         self._highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
 
@@ -98,7 +104,8 @@ class ShockDamping(Term):
         if (start := point.context.start) is None:
             return None
         rates = self._rates(start, point.context.scales, point.context.time)
-        ledger[FLOW, : len(point.X)] += rates[..., None] * (point.X @ self._modes)
+        U, quadrature = self._own.masses.times(point.X), self._quadrature
+        quadrature.library.add_decay(quadrature.sizes, len(U), rates, self._shares, U, ledger[FLOW])
         return rates
 
     def jacobian(self, point: Point, memo: np.ndarray | None, blocks: Blocks) -> None:
@@ -108,17 +115,27 @@ class ShockDamping(Term):
             flat = values.reshape(len(cells), len(rows) * self._own.basis.size**2)
             blocks.add(cells, cells, flat, pairs=as_pairs([(i, i) for i in rows]))
 
+    @cached_property
+    def _modes(self) -> np.ndarray:
+        """Each cell's matrix from a polynomial to the moments of its distance from its mean."""
+        mass = self._own.basis.mass(self._own.weights)
+        return mass - mass[:, :, :1] * self._shares[:, None]
+
+    @latest
+    def _crossing(self, scales: Scales, time: float) -> np.ndarray:
+        return self._own.crossing(self._own.drift_speeds(scales.density, time))
+
     @latest
     def _rates(self, start: Start, scales: Scales, time: float) -> np.ndarray:
         own, faces = self._own, self._own.faces
         P = own.basis.with_ghosts(own.stored(start.U))
-        first, second = (P[faces.cells[:, k]] @ faces.tables[faces.views[:, k]] for k in (0, 1))
+        first, second = traces(faces, P)
         jumps, sums = np.abs(first - second).mean(axis=2) * ~own.closed, np.zeros(P.shape[:2])
         np.add.at(sums, faces.cells, jumps[:, None] / scales.density)
         shares = own.basis.sum_ghosts(sums) + self._at_flux_jumps(start, scales, time)
         for members in own.physics.parts.shares != 0:  # or their room would not be damped
             shares[:, members] = shares[:, members].max(axis=1, keepdims=True)
-        return _DAMPING * shares * own.crossing(own.drift_speeds(scales.density, time))
+        return _DAMPING * shares * self._crossing(scales, 0.0 if self.replayable else time)
 
     def _at_flux_jumps(self, start: Start, scales: Scales, time: float) -> np.ndarray:
         own, (most, saturation) = self._own, _AT_FLUX_JUMPS

@@ -1,5 +1,6 @@
 """Fluxes through interior faces that are any function of the two traces."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any, Protocol
@@ -13,11 +14,15 @@ from ..discrete.discretization import Discretization
 from ..discrete.potential import OnFaces
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
-from ..jit.native import load
+from ..jit.native import Library, Record, lanes, load
 from ..spaces.faces import Faces
+from ..spaces.packed import aligned_zeros
 from ..symbolic import Expr, entries, finite
 from .packs import ENTRIES_PER_CHUNK
 from .term import Point
+
+_POINTS_PER_CHUNK = 128
+"""One face has too few to fill the vectors. A kernel's arrays for so many fit the first cache."""
 
 type Law = Callable[..., Sequence[Expr]]
 """The flux from the first cell to the second: law(physics, *subjects, first, second, V, *data).
@@ -44,6 +49,62 @@ class Densities(Protocol):
         """The same, from what a flow moves."""
 
 
+def traces(faces: Faces, X: np.ndarray) -> np.ndarray:
+    """The values of coefficients with ghosts, as (side, face, species, point)."""
+    values = np.empty((2, len(faces.cells), X.shape[1], faces.tables.shape[2]))
+    _library(faces, X.shape[1]).traces(faces.record, X, values)
+    return values
+
+
+def _chunk(faces: Faces) -> int:
+    """So many faces fill whole vectors."""
+    return lanes() * math.ceil(_POINTS_PER_CHUNK / (lanes() * faces.tables.shape[2]))
+
+
+def _library(faces: Faces, species: int) -> Library:
+    _, size, points = faces.tables.shape
+    sizes = {"N": species, "SIZE": size, "POINTS": points}
+    return load(__file__, "faces.c", LANES=lanes(), CHUNK=_chunk(faces), **sizes)
+
+
+class FaceKernel:
+    """A kernel at the points on one `side` of the faces, which gives a value for each species.
+
+    It gets so many `traces`, and then so many `data`, as arrays (face, *shape, point).
+    record: the `Law` of faces.c.
+    read: for each of the data, whether the kernel reads it. The others may be None.
+    """
+
+    def __init__(
+        self,
+        kernel: Kernel,
+        faces: Faces,
+        side: int,
+        species: int,
+        *,
+        data: int,
+        traces: int = 0,
+    ) -> None:
+        self._faces, self._species, points = faces, species, faces.tables.shape[2]
+        inputs = {
+            details[0]: details[2] for kind, _, details in kernel.program.steps if kind == "input"
+        }
+        sizes = np.array([inputs.get(traces + k, 0) for k in range(data)], np.int64)
+        self.read = sizes > 0
+        entries = (traces + 1) * species + int(sum(inputs.values()))
+        work = aligned_zeros(entries * points * _chunk(faces) // lanes())
+        bound = kernel.bound(faces.points(side), faces.weights.size)
+        self.record = Record(bound, data, sizes, work)
+
+    def __call__(self, settings: np.ndarray, *data: np.ndarray) -> np.ndarray:
+        """The values of one that gets no traces, as (face, species, point)."""
+        faces = self._faces
+        values = np.empty((len(faces.cells), self._species, faces.tables.shape[2]))
+        library = _library(faces, self._species)
+        library.law_values(faces.record, self.record, settings, values, *data)
+        return values
+
+
 class FaceFlux:
     """Each call takes `data` of the given `shapes`, as arrays (face, *shape, point).
 
@@ -61,43 +122,40 @@ class FaceFlux:
     ) -> None:
         physics, shapes = own.physics, ((2, own.physics.size), *shapes)
         self._potential, self._excluded = OnFaces(own.potential, faces), excluded
-        self._physics, self._cells, self._places = physics, faces.cells, faces.points(0)
-        N, (_, self._size, points) = physics.size, faces.tables.shape
-        self._shape, self._shapes = (len(faces.cells), N, points), ((N,), (N,), *shapes)
-        self._of = law, len(shapes), *of
-        self._record = faces.record
-        self._library = load(__file__, "faces.c", N=N, SIZE=self._size, POINTS=points)
-        self._values = physics.kernel(_values, *self._shapes, of=self._of)
+        self._physics, self._faces, self._places = physics, faces, faces.points(0)
+        N, self._size = physics.size, faces.tables.shape[1]
+        self._shapes, self._of = ((N,), (N,), *shapes), (law, len(shapes), *of)
+        self._tests, self._library = np.ascontiguousarray(faces.tables.mT), _library(faces, N)
+        kernel = physics.kernel(_values, *self._shapes, of=self._of)
+        self._values = FaceKernel(kernel, faces, 0, N, data=len(shapes), traces=2)
 
     def add_moments(self, point: Point, moments: np.ndarray, *data: np.ndarray) -> None:
         """Add what the cells lose to the `moments`, which have ghosts."""
-        flux = self._evaluate(self._values, point, data)
-        self._library.residual(self._record, flux, moments)
-        if self._excluded is not None:
-            moments[self._excluded] = 0
+        V = self._potential(point.context.time) if self._values.read[0] else None
+        self._library.residual(
+            *(self._faces.record, self._tests, self._excluded, self._values.record),
+            *(point.settings, point.ghosted, moments),
+            *(None if values is None else np.ascontiguousarray(values) for values in (V, *data)),
+        )
 
     def add_jacobian(
         self, point: Point, blocks: Blocks, *data: np.ndarray, coarse: bool = True
     ) -> None:
         pairs, kernel = self._slopes
-        slopes = self._evaluate(kernel, point, data)
+        given = *traces(self._faces, point.ghosted), self._potential(point.context.time), *data
+        (slopes,) = kernel(self._places, *given, at=point.settings)
         length = len(pairs) * (2 * self._size) ** 2
         chunk = 1 + ENTRIES_PER_CHUNK // length
         for first in range(0, len(slopes), chunk):
-            cells = self._cells[first : first + chunk]
+            cells = self._faces.cells[first : first + chunk]
             values = np.empty((len(cells), length))
             self._library.jacobian(
-                self._record, first, first + len(cells), len(pairs), slopes, values
+                self._faces.record, first, first + len(cells), len(pairs), slopes, values
             )
             if self._excluded is not None:
                 rows = self._excluded[cells][..., pairs[:, 0]].swapaxes(1, 2)
                 values.reshape(*rows.shape, -1)[rows] = 0
             blocks.add(cells, cells, values, coarse, pairs)
-
-    def _evaluate(self, kernel: Kernel, point: Point, data: Sequence[np.ndarray]) -> np.ndarray:
-        traces, V = np.empty((2, *self._shape)), self._potential(point.context.time)
-        self._library.traces(self._record, point.ghosted, traces)
-        return kernel(self._places, *traces, V, *data, at=point.settings)[0]
 
     @cached_property
     def _slopes(self) -> tuple[np.ndarray, Kernel]:

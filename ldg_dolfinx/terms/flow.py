@@ -13,95 +13,67 @@ from ..discrete.scales import Scales
 from ..forms.flow import leaving, upwind
 from ..forms.physics import Physics
 from ..jit.kernel import Kernel
+from ..jit.native import lanes
 from ..memo import latest
 from ..parallel import largest
-from ..spaces.basis import Basis
+from ..spaces.patches import Patches
 from ..symbolic import Expr, entries, gradients
-from .faces import Densities, FaceFlux
+from .cells import CellQuadrature, Divergence
+from .faces import Densities, FaceFlux, FaceKernel
 from .term import FLOW, Point, Term
+from .timed import Timed
 
 
 class _Velocity(NamedTuple):
-    """speeds: ω|v| by cell and species.
-    reference: ωv in the reference cell, with the weights, as (cell, species, direction, point).
-    leaving: the volume that leaves each side, as (face, side, species, point).
+    """within: ωv at the cells' packed places, as (pack, species, direction, point and lane).
+    leaving: for each side, the volume that leaves it, as (face, species, point).
     """
 
-    speeds: np.ndarray
-    reference: np.ndarray
-    leaving: np.ndarray
-
-
-class Divergence:
-    """−∫F·∇λ in the cells, for F in the reference cell as (cell, row, direction, point)."""
-
-    def __init__(self, basis: Basis) -> None:
-        self._basis = basis
-        slopes = basis.element.tabulate(1, basis.rule[0])[1:, ..., 0]
-        self._tests = -slopes.reshape(-1, basis.size)
-        products = -np.einsum("kqa,bq->kqab", slopes, basis.table)
-        self._products = products.reshape(len(self._tests), -1)
-        inverses = np.linalg.inv(basis.points(basis.cells).jacobian())
-        self._inverses = inverses * basis.weights[..., None, None]
-
-    def pulled_back(self, F: np.ndarray) -> np.ndarray:
-        """With the quadrature's weights."""
-        return np.einsum("cqkl,cilq->cikq", self._inverses, F)
-
-    def moments(self, F: np.ndarray) -> np.ndarray:
-        return (F.reshape(-1, len(self._tests)) @ self._tests).reshape(
-            *F.shape[:2], self._basis.size
-        )
-
-    def add_jacobian(self, slopes: np.ndarray, pairs: np.ndarray, blocks: Blocks) -> None:
-        """The `slopes` of F have a row for each of the `pairs` of species."""
-        basis, values = self._basis, slopes.reshape(-1, len(self._tests)) @ self._products
-        values = values.reshape(basis.owned, len(pairs) * basis.size**2)
-        blocks.add(basis.cells[:, None], basis.cells[:, None], values, pairs=pairs)
+    within: np.ndarray
+    leaving: list[np.ndarray]
 
 
 class Flow(Term):
-    account = FLOW
+    account, replayable = FLOW, True
 
-    def __init__(self, discretization: Discretization, densities: Densities) -> None:
-        self._discretization, self._densities = discretization, densities
+    def __init__(
+        self, discretization: Discretization, places: Patches, densities: Densities
+    ) -> None:
+        self._discretization, self._places, self._densities = discretization, places, densities
         physics, faces = discretization.physics, discretization.faces
         self._basis, N = discretization.basis, physics.size
         basis, moved = self._basis, physics.velocities
-        self._points, self._sides = basis.points(basis.cells), [faces.points(k) for k in (0, 1)]
-        self._moving = discretization.moving
-        self._leaving, self.varies = physics.kernel(_leaving), self._moving.reads_time
+        self._points, self._moving = basis.points(basis.cells), discretization.moving
+        self.varies = self._moving.reads_time
+        self._velocity = Timed(self._find_velocity, self._moving, physics)
         self._pairs = as_pairs(
             [(i, j) for i in moved for j in (range(N) if densities.coupled else [i])]
         )
-        self._values = physics.kernel(_values, (N,), of=[densities])
-        self._flux = FaceFlux(discretization, faces, _upwind, [densities], (2, N))
-        self._divergence = Divergence(basis)
+        self._flux = FaceFlux(discretization, faces, _upwind, [densities], (N,), (N,))
+        within = physics.kernel(_values, (N,), (N, physics.dimension), of=[densities])
+        self._divergence = Divergence(CellQuadrature(basis, N, places), within)
 
     def residual(self, point: Point, ledger: np.ndarray) -> _Velocity:
-        velocity, X = self._at(point.context.time), point.X
-        (rho,) = self._values(self._points, self._basis.at_points(X), at=point.settings)
-        ledger[FLOW, : len(X)] += self._divergence.moments(velocity.reference * rho[:, :, None])
-        self._flux.add_moments(point, ledger[FLOW], velocity.leaving)
+        velocity = self._velocity.of(point)
+        self._divergence.add_moments(point, ledger[FLOW], velocity.within)
+        self._flux.add_moments(point, ledger[FLOW], *velocity.leaving)
         return velocity
 
     def jacobian(self, point: Point, memo: _Velocity, blocks: Blocks) -> None:
         basis, rows = self._basis, self._pairs[:, 0]
         (slopes,) = self._slopes(self._points, basis.at_points(point.X), at=point.settings)
-        carried = memo.reference[:, rows] * slopes[:, :, None]
+        carried = self._by_cell(memo.within)[:, rows] * slopes[:, :, None]
         self._divergence.add_jacobian(carried, self._pairs, blocks)
-        self._flux.add_jacobian(point, blocks, memo.leaving)
+        self._flux.add_jacobian(point, blocks, *memo.leaving)
 
     def rates(self, scales: Scales, time: float) -> np.ndarray:
-        return self._discretization.crossing(self._at(time).speeds)
+        return self._discretization.crossing(self._speeds(self._velocity.at(time)))
 
     def forcing(self, point: Point, means: np.ndarray) -> np.ndarray:
         """Where the flow converges."""
         basis, faces, time = self._basis, self._discretization.faces, point.context.time
-        velocity = self._at(time)
-        net = np.einsum(
-            "fiq,fq->fi", velocity.leaving[:, 0] - velocity.leaving[:, 1], faces.weights
-        )
+        velocity = self._velocity.at(time)
+        net = np.einsum("fiq,fq->fi", velocity.leaving[0] - velocity.leaving[1], faces.weights)
         sums = np.zeros((basis.local, net.shape[1]))
         np.add.at(sums, faces.cells, np.stack([net, -net], axis=1))
         for wall in self._discretization.walls:
@@ -111,7 +83,7 @@ class Flow(Term):
             passing = opened + wall.fixed[:, None] * across
             np.add.at(sums, points.cells, np.einsum("fiq,fq->fi", passing, points.weights))
         sums = basis.sum_ghosts(sums)
-        fastest = largest(basis.comm, velocity.speeds.max(0, initial=0))
+        fastest = largest(basis.comm, self._speeds(velocity).max(0, initial=0))
         noise = np.outer(basis.volumes, SOLENOIDAL * fastest / point.context.scales.length)
         origins = self._discretization.physics.origins
         return (
@@ -124,19 +96,34 @@ class Flow(Term):
             "into a wall that has no outflow. Else check the sources."
         ) * (at_bound and len(self._discretization.physics.parts.room) > 0)
 
-    def _at(self, time: float) -> _Velocity:
-        variables = self._discretization.physics.variables if self._moving.reads_variables else None
-        return self._velocity(time if self.varies else 0.0, variables)
+    def _find_velocity(self, settings: np.ndarray) -> _Velocity:
+        own = self._discretization
+        opened = np.repeat(1.0 - own.closed[..., None], own.faces.weights.shape[1], axis=2)
+        # A steady velocity is found once, and the geometry of the faces is then let go.
+        sides = self._kept_sides if self.varies else self._sides()
+        return _Velocity(
+            self._moving(self._places, at=settings)[0], [side(settings, opened) for side in sides]
+        )
+
+    def _sides(self) -> list[FaceKernel]:
+        physics, faces = self._discretization.physics, self._discretization.faces
+        N = physics.size
+        kernel = physics.kernel(_leaving, (N,))
+        return [FaceKernel(kernel, faces, side, N, data=1) for side in (0, 1)]
+
+    @cached_property
+    def _kept_sides(self) -> list[FaceKernel]:
+        return self._sides()
 
     @latest
-    def _velocity(self, time: float, _: np.ndarray | None) -> _Velocity:
-        (velocity,) = self._moving(self._points, at=time)
-        sides = np.stack([self._leaving(side, at=time)[0] for side in self._sides], axis=1)
-        return _Velocity(
-            np.linalg.norm(velocity, axis=2).mean(axis=-1),
-            self._divergence.pulled_back(velocity),
-            sides * ~self._discretization.closed[:, None, :, None],
-        )
+    def _speeds(self, velocity: _Velocity) -> np.ndarray:
+        """ω|v| by cell and species."""
+        squares = np.einsum("cikq,cikq->ciq", velocity.within, velocity.within)
+        return self._by_cell(np.sqrt(squares)).mean(axis=-1)
+
+    def _by_cell(self, packed: np.ndarray) -> np.ndarray:
+        points = self._basis.table.shape[1]
+        return self._places.by_cell(packed.reshape(*packed.shape[:-1], points, lanes()))
 
     @cached_property
     def _slopes(self) -> Kernel:
@@ -144,8 +131,9 @@ class Flow(Term):
         return physics.kernel(_slopes, (physics.size,), of=[self._densities, self._pairs.tolist()])
 
 
-def _leaving(physics: Physics) -> list[Expr]:
-    return [ufl.as_vector([leaving(v, physics.normal) for v in physics.moving])]
+def _leaving(physics: Physics, opened: Expr) -> list[Expr]:
+    rates = [opened[i] * leaving(v, physics.normal) for i, v in enumerate(physics.moving)]
+    return [ufl.as_vector(rates)]
 
 
 def _carried(physics: Physics, densities: Densities, X: list[Expr], potential: Expr) -> list[Expr]:
@@ -153,8 +141,15 @@ def _carried(physics: Physics, densities: Densities, X: list[Expr], potential: E
     return [physics.origins.carried(i, rho) for i, rho in enumerate(own)]
 
 
-def _values(physics: Physics, densities: Densities, X: Expr) -> list[Expr]:
-    return [ufl.as_vector(_carried(physics, densities, entries(X), physics.potential))]
+def _values(physics: Physics, densities: Densities, X: Expr, velocity: Expr) -> list[Expr]:
+    rho, still = (
+        _carried(physics, densities, entries(X), physics.potential),
+        ufl.zero(physics.dimension),
+    )
+    fluxes = [
+        rho[i] * velocity[i, :] if i in physics.velocities else still for i in range(physics.size)
+    ]
+    return [ufl.as_tensor(fluxes)]
 
 
 def _slopes(physics: Physics, densities: Densities, pairs: list, X: Expr) -> list[Expr]:
@@ -162,10 +157,12 @@ def _slopes(physics: Physics, densities: Densities, pairs: list, X: Expr) -> lis
 
 
 def _upwind(
-    physics: Physics, densities: Densities, first: Expr, second: Expr, V: Expr, rates: Expr
+    physics: Physics, densities: Densities, first: Expr, second: Expr, V: Expr, *rates: Expr
 ) -> list[Expr]:
     sides = [_carried(physics, densities, X, V[k, :]) for k, X in enumerate((first, second))]
     return [
-        upwind(rates[:, i], [side[i] for side in sides]) if i in physics.velocities else 0
+        upwind([side[i] for side in rates], [side[i] for side in sides])
+        if i in physics.velocities
+        else 0
         for i in range(physics.size)
     ]

@@ -14,7 +14,7 @@ from .term import MEMBRANES, Point, Term
 
 
 class MembraneFlux(Term):
-    account = MEMBRANES
+    account, replayable = MEMBRANES, True
 
     def __init__(self, own: Discretization, sheet: Sheet, densities: Densities) -> None:
         excluded = own.excluded if own.problem.confine else None

@@ -27,6 +27,7 @@ from .term import (
     REGULARIZATION,
     SIGNS,
     STORED,
+    SUPPLIES,
     Evaluation,
     Point,
     Stiffness,
@@ -42,10 +43,6 @@ _RATES = np.array(
     ]
 )
 """From the accounts to a state's diffusion, penalty, regularization, work and boundary_work."""
-_SUPPLIES = np.array(
-    [_ACCOUNT[PRODUCTION] - _ACCOUNT[MEMBRANES], _ACCOUNT[INFLOW], -_ACCOUNT[REGULARIZATION]]
-)
-"""A membrane makes or takes a species at the border of its region."""
 
 
 class Operator(ABC):
@@ -68,7 +65,7 @@ class Operator(ABC):
         # The terms that do anything in these methods.
         self._having = {
             name: [term for term in terms if getattr(type(term), name) is not getattr(Term, name)]
-            for name in ("constrain", "limit", "levelled", "energy", "check")
+            for name in ("constrain", "levelled", "energy", "check")
         }
 
     def evaluate(
@@ -79,7 +76,8 @@ class Operator(ABC):
         point, ledger = self.point(X, context, near), np.zeros(self._shape)
         memos = {term: term.residual(point, ledger) for term in self.terms}
         loss = self.basis.sum_ghosts(self._loss(ledger))
-        return Evaluation(point, ledger, memos, point.W, ledger[STORED, : len(X)], loss)
+        U = ledger[STORED, : len(X)].copy()  # as a view, each past state would keep its ledger
+        return Evaluation(point, ledger, memos, U, loss)
 
     def residual(self, stage: Stage, found: Evaluation) -> np.ndarray:
         if self._stored.all():
@@ -95,31 +93,18 @@ class Operator(ABC):
         for term in self._having["constrain"]:
             term.constrain(stage, residual)
 
-    def add_jacobian(
-        self,
-        found: Evaluation,
-        blocks: Blocks,
-        *,
-        whole: bool = True,
-        within: np.ndarray | None = None,
-    ) -> Any:
-        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out.
-
-        With `within`, a mask of the cells and ghosts, only the blocks among those must be right.
-        """
+    def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
+        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out."""
         self._hold(found.point.context.variables)
-        point = self.linearized(found.point, within)
         for term, memo in found.memos.items():
             if whole or not term.in_form:
-                term.jacobian(point, memo, blocks)
-        return point
+                term.jacobian(found.point, memo, blocks)
 
     def remainder(self, found: Evaluation) -> np.ndarray:
         """This rank's share, with ghosts, of the loss that is not in the UFL form."""
         ledger = np.zeros(self._shape)
         for term in self.terms:
-            if term.in_form:
-                term.residual(found.point, ledger)
+            term.residual_in_form(found.point, ledger)
         return self._loss(found.ledger - ledger)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -130,33 +115,21 @@ class Operator(ABC):
     def stiffness(self, context: Context) -> Stiffness:
         return self._stiffness(context.scales, context.time if self._varies else 0.0)
 
-    def limit(
-        self, now: Evaluation, update: np.ndarray, linear: Evaluation, *, wary: bool = False
-    ) -> tuple[np.ndarray, bool]:
-        """As `Term.limit`, and whether the result falls short of the update.
-
-        It is `wary` once the iteration has been seen to circle.
-        """
-        update, damped = self.damped(update, now.point.context.scales)
-        for term in self._having["limit"]:
-            update = term.limit(now, update, linear, wary)
-        return self.levelled(now.point, update), damped
-
     def levelled(self, point: Point, update: np.ndarray) -> np.ndarray:
         for term in self._having["levelled"]:
             update = term.levelled(point, update)
         return update
 
-    def entropy_rates(self, found: Evaluation) -> np.ndarray:
+    def entropy_rates(self, found: Evaluation, W: np.ndarray) -> np.ndarray:
         """This rank's share of the diffusion, penalty, regularization, work and boundary_work."""
-        driving = self.discretization.physics.fields.driven(self.basis.with_ghosts(found.W))
+        driving = self.discretization.physics.fields.driven(self.basis.with_ghosts(W))
         accounts = found.ledger.reshape(len(found.ledger), driving.size)
         return _RATES[:, : len(accounts)] @ (accounts @ (driving * self._stored).ravel())
 
     def mass_rates(self, found: Evaluation) -> np.ndarray:
         """This rank's share of what is produced, flows in and is regularised, by species."""
         ledger = found.ledger
-        return _SUPPLIES[:, : len(ledger)] @ ledger[..., 0].sum(axis=1) / self.basis.constant
+        return SUPPLIES[:, : len(ledger)] @ ledger[..., 0].sum(axis=1) / self.basis.constant
 
     def energy(self, found: Evaluation) -> float:
         """This rank's share of what the terms add to the entropy."""
@@ -194,20 +167,24 @@ class Operator(ABC):
         """By cell and species, what round-off in the coordinates is relative to."""
         return np.abs(X).max(axis=2, keepdims=True)
 
-    def linearized(self, point: Any, within: np.ndarray | None) -> Point:
-        """With what the terms' Jacobians share."""
-        return point
-
     def concluded(self, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The W of a solution's state, and the one that its entropy is taken of."""
         return found.W, found.W
 
+    def rough_W(self, found: Evaluation) -> np.ndarray:
+        """W, or something that is cheaper and gives about the same mass in each cell."""
+        return found.W
+
+    def shifted(self, point: Any, shift: np.ndarray) -> Point:
+        """The point after a mass correction has added a constant to each species' w."""
+        return point
+
     def damped(self, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
         return update, False
 
-    def admit(self, context: Context, X: np.ndarray) -> np.ndarray:
-        """Coordinates that were found without the constraints, as those leave them."""
-        return X
+    def mended(self, found: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
+        """A solution with admissible means, and this rank's share of what walls gave for that."""
+        return found, 0.0
 
     def masses(self, found: Evaluation) -> np.ndarray:
         """This rank's share of each species' ∫u(w)."""

@@ -130,16 +130,24 @@ static void divergence(const Cells* c, long m, const lanes* G, const lanes* trac
   }
 }
 
-/* Run the kernel on a pack. `own` lists its inputs after the weights, then its outputs, as (…, point). */
+/* Run the kernel on so many `points` of a pack. `own` lists its inputs, then its outputs, as (…, point). */
+INLINE void run(const Kernel* kernel, const double* settings, long pack, long points, long inputs, long outputs,
+                const lanes** own) {
+  const void* arrays[inputs + kernel->count + outputs];
+  long next = 0;
+  EACH(i, inputs) arrays[next++] = own[i];
+  EACH(i, kernel->count) arrays[next++] = kernel->fields[i] + pack * kernel->sizes[i] * points;
+  EACH(i, outputs) arrays[next++] = own[inputs + i];
+  kernel->evaluate(1, points * LANES, kernel->given, settings, arrays);
+}
+
+/* The same at the quadrature's points, for a kernel whose first input is their weights. */
 static void evaluate(const Cells* c, const Kernel* kernel, const double* settings, long pack, long inputs, long outputs,
                      lanes** own) {
-  const void* arrays[1 + inputs + kernel->count + outputs];
-  long next = 0;
-  arrays[next++] = c->weights + pack * c->points;
-  EACH(i, inputs) arrays[next++] = own[i];
-  EACH(i, kernel->count) arrays[next++] = kernel->fields[i] + pack * kernel->sizes[i] * c->points;
-  EACH(i, outputs) arrays[next++] = own[inputs + i];
-  kernel->evaluate(1, c->points * LANES, kernel->given, settings, arrays);
+  const lanes* all[1 + inputs + outputs];
+  all[0] = c->weights + pack * c->points;
+  EACH(i, inputs + outputs) all[1 + i] = own[i];
+  run(kernel, settings, pack, c->points, 1 + inputs, outputs, all);
 }
 
 /* Whether any cell of a pack has a Dirichlet facet. */

@@ -1,28 +1,37 @@
 """Calling C on packs of cells. packs.h describes the arrays."""
 
-import math
-
 import numpy as np
 from basix import CellType
 
 from ..jit.kernel import Kernel
-from ..jit.native import Record, address, lanes
+from ..jit.native import Record, lanes
 from ..memo import latest
 from ..spaces import reference
 from ..spaces.basis import Basis, element
-from ..spaces.patches import Patches, aligned_zeros
+from ..spaces.neighbours import is_box
+from ..spaces.packed import aligned_zeros
+from ..spaces.patches import Patches
 
 ENTRIES_PER_CHUNK = 2**16
 """Of the matrices that are made at once. So many fit the cache."""
-_WORTH_COMPILING = 10_000
+WORTH_COMPILING = 10_000
 """Unknowns. Code for fixed sizes takes a second more to compile, and saves a third in each cell."""
+_NO_TRACES = np.zeros(0)
 
 
 class Packs:
-    """`slots` gives each owned cell's entry in the Dirichlet arrays, such as `traces`, or −1."""
+    """`slots` gives each owned cell's entry in the Dirichlet arrays, such as `traces`, or −1.
+
+    Only code that reads the gradient of the `patches` needs those traces.
+    """
 
     def __init__(
-        self, basis: Basis, species: int, patches: Patches, slots: np.ndarray, traces: np.ndarray
+        self,
+        basis: Basis,
+        species: int,
+        patches: Patches,
+        slots: np.ndarray,
+        traces: np.ndarray = _NO_TRACES,
     ) -> None:
         self.basis, self._patches, self.count = basis, patches, len(patches.cells)
         N, d, size, points = species, basis.dimension, basis.size, basis.table.shape[1]
@@ -43,7 +52,7 @@ class Packs:
     def macros(self, group: int) -> dict[str, int]:
         """For C code that ties a `group` of species to each other."""
         _, N, d, size, _ = self.field_shape
-        if self.basis.unknowns(N) < _WORTH_COMPILING:
+        if self.basis.unknowns(N) < WORTH_COMPILING:
             return {"LANES": lanes()}
         sizes = {"SPECIES": N, "DIMENSION": d, "SIZE": size, "POINTS": self.basis.table.shape[1]}
         sizes |= {"GRADIENTS": self._patches.G.shape[1] // d, "GROUP": group} | self._axes
@@ -54,30 +63,15 @@ class Packs:
         return np.ascontiguousarray(np.moveaxis(values[self._patches.cells], 1, -1))
 
     def bound(self, kernel: Kernel) -> Record:
-        """The kernel with its inputs that vary in space, which the patches keep alive."""
-        fields = kernel.fields_at(self._patches)
-        addresses = np.array([address(field) for field in fields], dtype=np.intp)
-        sizes = np.array([math.prod(field.shape[1:-1]) for field in fields], dtype=np.int64)
-        loop = kernel.address(self._patches.weights.size)
-        return Record(loop, kernel.given, len(fields), addresses, sizes)
+        return kernel.bound(self._patches, self._patches.weights.size)
 
     @latest
-    def touching(self, within: np.ndarray | None) -> np.ndarray:
-        """The packs whose patches have a cell `within` a mask, or else all."""
-        if within is None:
-            return np.arange(self.count, dtype=np.int32)
-        touches = np.append(within, False)[self._patches.patch].any(axis=(1, 2))
-        return np.flatnonzero(touches).astype(np.int32)
-
-    @latest
-    def chunks(
-        self, pairs: int, within: np.ndarray | None
-    ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Those packs, a few at a time, with their patches and room for matrices of so many `pairs`
+    def chunks(self, pairs: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The packs, a few at a time, with their patches and room for matrices of so many `pairs`
         of species. All share that room."""
         patches, per_member, chunks = self._patches, pairs * self.basis.size**2, []
         store = np.empty(max(lanes() * patches.patch.shape[1] ** 2 * per_member, ENTRIES_PER_CHUNK))
-        left = self.touching(within)
+        left = np.arange(self.count, dtype=np.int32)
         while len(left):
             members = int(patches.members[left[0]])
             entries = members**2 * per_member
@@ -93,7 +87,7 @@ def _by_axis(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
     """The `axes`, `products` and `pairs` of packs.h. On a box a mass matrix is then summed axis by
     axis, which takes a thirtieth of the operations for cubics in 3D."""
     axes, table = 1, basis.table
-    if basis.cell in (CellType.quadrilateral, CellType.hexahedron):
+    if is_box(basis.cell):
         points = reference.quadrature(CellType.interval, basis.quadrature_degree)[0]
         line = element(CellType.interval, basis.degree).basix_element
         axes, table = basis.dimension, line.tabulate(0, points)[0, :, :, 0].T

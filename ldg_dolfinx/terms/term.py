@@ -16,6 +16,12 @@ STORED holds U. PRODUCTION and INFLOW are gains, and the others losses. The bala
 entropy are read off them.
 """
 SIGNS = np.array([0.0, -1, -1, 1, 1, 1, 1, 1])
+_ACCOUNT = np.eye(len(SIGNS))
+SUPPLIES = np.array(
+    [_ACCOUNT[PRODUCTION] - _ACCOUNT[MEMBRANES], _ACCOUNT[INFLOW], -_ACCOUNT[REGULARIZATION]]
+)
+"""From the accounts to the mass that is produced, flows in and is regularised. A membrane makes or
+takes a species at the border of its region."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +37,7 @@ class Stiffness:
     carrying: np.ndarray | float
 
 
-@dataclass(slots=True, eq=False)
+@dataclass(eq=False)
 class Point:
     """An iterate. Newton's method moves the coordinates X, which determine W.
 
@@ -43,7 +49,6 @@ class Point:
     stiffness: Stiffness
     X: np.ndarray
     ghosted: np.ndarray
-    W: np.ndarray
 
 
 @dataclass(slots=True, eq=False)
@@ -53,9 +58,12 @@ class Evaluation:
     point: Any
     ledger: np.ndarray
     memos: dict["Term", Any]
-    W: np.ndarray
     U: np.ndarray
     loss: np.ndarray
+
+    @property
+    def W(self) -> np.ndarray:
+        return self.point.W
 
     def gains(self, account: int) -> np.ndarray:
         """PRODUCTION or INFLOW, which only owned cells have."""
@@ -68,9 +76,12 @@ class Term:
     account: the last one that it writes to.
     in_form: whether the mixed system has it in its UFL form.
     varies: whether its `rates` depend on the time.
+    replayable: whether its residual reads the iterate and the time in C routines alone, so that
+        explicit stages can repeat those calls without Python.
+    looks_back: whether those calls have arguments that depend on the start of the stage.
     """
 
-    account, in_form, varies = PRODUCTION, False, False
+    account, in_form, varies, replayable, looks_back = PRODUCTION, False, False, False, False
 
     def residual(self, point: Any, ledger: np.ndarray) -> Any:
         """Add this rank's share of its moments. What it returns is its memo."""
@@ -79,6 +90,11 @@ class Term:
         """Add this rank's share of the loss's derivative in X."""
 
     # Most terms need none of the following.
+
+    def residual_in_form(self, point: Any, ledger: np.ndarray) -> None:
+        """Add the part of its moments that the mixed system has in its UFL form."""
+        if self.in_form:
+            self.residual(point, ledger)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """The rows and columns that its Jacobian may get, beyond pairs of neighbours."""
@@ -90,12 +106,6 @@ class Term:
 
     def constrain(self, stage: Stage, residual: np.ndarray) -> None:
         """Change a stage's residual in place, so that it has a solution."""
-
-    def limit(
-        self, now: Evaluation, update: np.ndarray, linear: Evaluation, wary: bool
-    ) -> np.ndarray:
-        """What to add to X instead of Newton's `update`, whose Jacobian is that at `linear`."""
-        return update
 
     def levelled(self, point: Any, update: np.ndarray) -> np.ndarray:
         """The update, with what the Jacobian leaves open fixed."""

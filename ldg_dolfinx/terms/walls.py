@@ -68,13 +68,14 @@ class _Integral:
         self, function: _Function, points: Points, table: np.ndarray, tests: Any, rows: np.ndarray
     ) -> None:
         self.function, self.points, self.table, self.rows = function, points, table, rows
-        self.tests, cells = np.ascontiguousarray(tests), np.ascontiguousarray(points.cells)
+        by_point = np.ascontiguousarray(tests.mT)
+        self.tests, cells = by_point.mT, np.ascontiguousarray(points.cells)
         self.cells, self._library = cells[:, None], load(__file__, "walls.c")
         count, size, length = table.shape
         self._shape = count, function._physics.size, length
         self._record = Record(
             *(count, self._shape[1], size, length, cells, table),
-            *(tests.shape[1], rows.astype(np.int32), self.tests),
+            *(tests.shape[1], rows.astype(np.int32), by_point),
         )
 
     def values(self, point: Point, kernel: Kernel | None = None) -> np.ndarray:
@@ -85,6 +86,10 @@ class _Integral:
 
     def add(self, point: Point, integrals: np.ndarray) -> None:
         self._library.integrate(self._record, self.values(point), integrals)
+
+    def subtract_transposed(self, factors: np.ndarray, Q: np.ndarray, moments: np.ndarray) -> None:
+        """Take from the cells' `moments` those of Q times the tests, with `factors` by species."""
+        self._library.subtract_transposed(self._record, factors, Q, moments)
 
     def derivative(self, point: Point, factor: float = 1.0) -> np.ndarray:
         """As (facet, i, height, j, b)."""
@@ -114,14 +119,15 @@ class Facets:
         points: Points,
         table: np.ndarray,
     ) -> None:
-        self.wall, self._refinement = wall, refinement
+        self.wall, self.refinement = wall, refinement
         self.inflow = _moments(_Function(conditions, "inflow", wall), points, table)
-        self.supply = _moments(_Function(conditions, "supply", wall), points, table)
+        supply = _Function(conditions, "supply", wall)
+        self.supply = _Integral(supply, points, table, self.inflow.tests, points.cells)
 
     @latest
     def correction(self, time: float) -> _Integral | None:
         """The pieces of the facets where a given flux is narrow, less those facets as a whole."""
-        pieces = self._refinement.pieces(time)
+        pieces = self.refinement.pieces(time)
         return self._on(pieces) if pieces else None
 
     @latest
@@ -136,40 +142,46 @@ class Walls(Term):
     X − X̂ for its gradient, and gives back the trace of q.
 
     The Dirichlet arrays have an entry for each of the `fixed_cells`, whose `slots` say which.
-    trace: what the Dirichlet facets add to G as it acts on test functions, as (slot, i, k, a, b).
     """
 
-    account, in_form = INFLOW, True
+    account, in_form, replayable = INFLOW, True, True
 
     def __init__(self, discretization: Discretization, conditions: Conditions) -> None:
         self._basis = basis = discretization.basis
         self.facets: list[Facets] = []
-        for wall, pieces in zip(discretization.walls, discretization.flux_pieces, strict=True):
-            points = basis.facet_points(wall.facets)
-            self.facets.append(
-                Facets(wall, pieces, conditions, points, points.tabulate(basis.element)[0])
-            )
+        walls = discretization.walls, discretization.flux_pieces, discretization.on_walls
+        for wall, pieces, (points, table) in zip(*walls, strict=True):
+            self.facets.append(Facets(wall, pieces, conditions, points, table))
         held = [facets for facets in self.facets if facets.wall.values]
         self.cells, self.fixed_cells = self._cells_of(self.facets), self._cells_of(held)
         self.slots = np.full(basis.owned, -1)
         self.slots[self.fixed_cells] = np.arange(len(self.fixed_cells))
         species = discretization.physics.size
         self._lifted = len(self.fixed_cells), species, basis.dimension, basis.size
-        self.trace = np.zeros((*self._lifted, basis.size))
         self.liftings = {own: self._lift(own, discretization, conditions) for own in held}
+
+    @cached_property
+    def trace(self) -> np.ndarray:
+        """What the Dirichlet facets add to G as it acts on test functions: (slot, i, k, a, b)."""
+        trace = np.zeros((*self._lifted, self._basis.size))
+        for facets, lifting in self.liftings.items():
+            blocks = (lifting.tests @ lifting.table.mT).reshape(-1, 1, *trace.shape[2:])
+            np.add.at(trace, lifting.rows, facets.wall.fixed[:, None, None, None] * blocks)
+        return trace
 
     def _lift(
         self, facets: Facets, discretization: Discretization, conditions: Conditions
     ) -> _Integral:
-        """The lifting on these facets. It adds their share to `trace`."""
+        """The lifting on these facets."""
         basis, own, wall = self._basis, facets.inflow, facets.wall
         points, normal = own.points, own.points.normal
         if discretization.root is not None:
             normal = np.einsum("flkq,flq->fkq", points.values_of(discretization.root), normal)
         # M⁻¹ ∫ n_k φ (·), as (facet, k, basis function, point)
-        lift = normal[:, :, None] * (basis.inverse_mass[points.cells] @ own.tests)[:, None]
+        lift = (
+            normal[:, :, None] * (basis.mass_matrices.inverses(points.cells) @ own.tests)[:, None]
+        )
         rows = self.slots[points.cells]
-        np.add.at(self.trace, rows, np.einsum("i,fkaq,fbq->fikab", wall.fixed, lift, own.table))
         tests = lift.reshape(len(lift), basis.dimension * basis.size, lift.shape[-1])
         return _Integral(_Function(conditions, "excess", wall), points, own.table, tests, rows)
 
@@ -185,10 +197,17 @@ class Walls(Term):
 
     def lifting(self, point: Point) -> np.ndarray:
         """Its coefficients, as (slot, i, k, a)."""
-        lifting = np.zeros(self._lifted)
+        lifting = np.empty(self._lifted)
+        if self.liftings:
+            load(__file__, "walls.c").put_zeros(lifting.size, lifting)
         for integral in self.liftings.values():
             integral.add(point, lifting)
         return lifting
+
+    def subtract_outflow(self, Q: np.ndarray, ledger: np.ndarray) -> None:
+        """Take ∫ q·n φ over the Dirichlet facets from the inflow. Q has q's moments by slot."""
+        for facets, lifting in self.liftings.items():
+            lifting.subtract_transposed(facets.wall.fixed.astype(float), Q, ledger[INFLOW])
 
     def lifting_slopes(self, point: Point) -> np.ndarray:
         """As (slot, k, i, a, j, b)."""
@@ -210,7 +229,7 @@ class Walls(Term):
     def by_wall(self, found: Evaluation, Q: np.ndarray) -> np.ndarray:
         """The rates of inflow, as (wall, cell, species). Q has q's moments by slot.
 
-        A cell's facets share what the positivity flux has given back there.
+        A cell's facets share what other terms let in there, such as a rough A's penalty.
         """
         basis, point = self._basis, found.point
         rates = np.zeros((len(self.facets), *point.X.shape[:2]))
@@ -263,6 +282,7 @@ class NarrowFluxes(Term):
 
     def __init__(self, walls: Walls) -> None:
         self._facets = walls.facets
+        self.replayable = not any(facets.refinement.moves for facets in walls.facets)
 
     def residual(self, point: Point, ledger: np.ndarray) -> list[_Integral]:
         found = [rule for facets in self._facets if (rule := facets.correction(point.context.time))]

@@ -16,7 +16,7 @@ from ...problem import Problem
 from ...spaces.reductions import combine
 from ...stepping import formulas
 from ...symbolic import Data
-from ...terms.context import Context, Easing
+from ...terms.context import Context
 from ..perturbed import perturbed
 from .member import Member, Unknowns
 
@@ -57,7 +57,7 @@ class Family:
     ) -> None:
         self._setup, self._ends, self.integrals = setup, ends, list(integrals)
         self.scales, self.sizes, self.edge = scales, sizes, edge
-        self._context = Context(scales.time, scales, easing=Easing(unconstrained=True))
+        self._context = Context(scales.time, scales)
         self.basis, self.physics, self.volumes = first.basis, first.physics, first.volumes
         self.first = Member(first, integrals, self._context, edge=edge)
         self._members = {0.0: self.first}

@@ -113,7 +113,9 @@ def fit_setup(
     if path:
         on_root(comm, lambda: files.require_free(path / NAME, overwrite))
 
-    accuracy, options = asked(problem, space), (time, space, solver)
+    if time.explicit is True:
+        raise InputError("A fit's derivatives need implicit steps. Remove explicit = true.")
+    accuracy, options = asked(problem, space), (replace(time, explicit=False), space, solver)
     with signals.deferred(), Progress(comm, shown=path is not None) as progress:
         if accuracy:
             found, predictor = _on_chosen_meshes(setup, data, names, first, options, comm, progress)

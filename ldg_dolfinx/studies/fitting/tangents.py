@@ -68,7 +68,7 @@ class Tangents:
             for own in others
         ]
         if others and not stored.all():
-            solved = self._solve(state, first_instant(state, state.scales), changes)
+            solved = self._solve(state, first_instant(state, state.scales), changes, None)
             both = zip(changes, solved, strict=True)
             changes = [
                 old._replace(W=new.W * ~stored, U=np.where(stored, old.U, new.U))
@@ -82,7 +82,7 @@ class Tangents:
 
     def follow(self) -> None:
         """Call it after each step."""
-        for state, _, weights, sources in self._run.report.stages if self._others else ():
+        for state, found, weights, sources in self._run.report.stages if self._others else ():
             assert state.stage
             by_parameter = zip(*map(self.of, sources), strict=True)
             histories = [
@@ -92,15 +92,19 @@ class Tangents:
                 )
                 for own in by_parameter
             ]
-            self._changes.append((state.U, self._solve(state, state.stage, histories)))
+            self._changes.append(
+                (state.U, self._solve(state, state.stage, histories, found.point.X))
+            )
         kept = {id(state.U) for state in self._run.history.past}
         self._changes = [entry for entry in self._changes if id(entry[0]) in kept]
 
-    def _solve(self, state: State, stage: Stage, histories: Sequence[Change]) -> list[Change]:
-        """`histories` are the changes of the stage's."""
+    def _solve(
+        self, state: State, stage: Stage, histories: Sequence[Change], X: np.ndarray | None
+    ) -> list[Change]:
+        """`histories` are the changes of the stage's. X solves it, before any mending."""
         context, changes = stage.context, []
         newton = self._run.method.schemes.newton(state.edge, context.scales)
-        now = newton.linearize(stage, newton.operator.coordinates(state.start))
+        now = newton.linearize(stage, newton.operator.coordinates(state.start) if X is None else X)
         (found, residual, _), border = now, newton.border
         border = None if stage.variable_history is None else border
         defect = border.combined(border.defects(stage, now)) if border else 0
@@ -112,7 +116,8 @@ class Tangents:
             return inflows_after(operator, found, newton.exact_update(residual))
 
         before = rates(newton.operator, found, residual) if fluxes else 0
-        shown, _ = newton.operator.concluded(found)
+        mended, _ = newton.operator.mended(found)
+        shown, _ = newton.operator.concluded(mended)
         for k, (other, history) in enumerate(zip(self._others, histories, strict=True)):
             if start := context.start:  # the edge scheme takes its ranges from there
                 start = replace(start, U=start.U + self.of(start)[k].U)
@@ -142,8 +147,9 @@ class Tangents:
                 if fluxes
                 else None
             )
+            moved, _ = operator.mended(moved)
             W, variables = operator.concluded(moved)[0], own_context.variables
             changes.append(
-                Change(W - shown, moved.U - found.U, variables - context.variables, after)
+                Change(W - shown, moved.U - mended.U, variables - context.variables, after)
             )
         return changes

@@ -1,0 +1,82 @@
+"""Making the cells' means admissible after a step.
+
+A polynomial undershoots beside a front, and the LDG fluxes can then drive a mean below zero. Such a
+cell borrows what it lacks from its neighbours, most of it from where the density is largest. A
+neighbour that is thereby overdrawn borrows in its turn. A wall whose flux answers to the density
+lends too, as if it were a copy of its cell.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constants import ROUND_OFF
+from ..discrete.discretization import Discretization
+from ..jit.native import Record, load
+from ..memo import latest
+from ..parallel import any_rank
+from ..terms.term import Stiffness
+
+_ROUNDS = 100
+"""A debt moves by one cell in each. An undershoot decays to round-off within some twenty."""
+
+
+class Mended(NamedTuple):
+    """inflow: by species, this rank's share of the mass that the walls have lent.
+    in_debt: whether any cell of any rank was.
+    """
+
+    U: np.ndarray
+    inflow: np.ndarray
+    in_debt: bool
+
+
+class Mending:
+    """Nothing is borrowed across the `closed` faces."""
+
+    def __init__(self, own: Discretization, closed: np.ndarray) -> None:
+        self._own, self._closed, self._parts = own, closed, own.physics.parts
+        self._library = load(__file__, "mending.c", N=self._parts.species, PARTS=self._parts.count)
+
+    def __call__(self, U: np.ndarray, stiffness: Stiffness) -> Mended:
+        """Debts that no neighbour can take over are left as they are."""
+        basis, library, cells = self._own.basis, self._library, self._record(stiffness)
+        means, wealth = np.empty((2, basis.owned, self._parts.count))
+        inflow = np.zeros(self._parts.species)
+        if not any_rank(basis.comm, library.survey(cells, U, None, means, wealth)):
+            return Mended(U, inflow, in_debt=False)
+        moments = np.concatenate([U, np.zeros((basis.local - basis.owned, *U.shape[1:]))])
+        for _ in range(_ROUNDS):
+            around = basis.with_ghosts(wealth.copy())
+            library.borrow(cells, means, around, moments, inflow)
+            if basis.comm.size > 1:
+                moments[: basis.owned], moments[basis.owned :] = basis.sum_ghosts(moments), 0
+            if not any_rank(basis.comm, library.survey(cells, moments, around, means, wealth)):
+                break
+        return Mended(moments[: basis.owned], inflow, in_debt=True)
+
+    @latest
+    def _record(self, stiffness: Stiffness) -> Record:
+        own, basis, neighbours = self._own, self._own.basis, self._own.neighbours
+        of_cells = stiffness.rates * own.volumes[:, None]
+        sides = basis.with_ghosts(of_cells)[own.faces.cells]
+        # A species that does not move owes only what a neighbour's undershoot has fed it.
+        by_side = np.where(sides > 0, sides.min(axis=1, keepdims=True), 1)
+        conductances = neighbours.by_facet(own.faces, by_side * ~self._closed[:, None])
+        for wall in () if own.variables else own.walls:  # a bath would not see what they lend
+            cells, facets = neighbours.on_boundary(wall.facets)
+            answers = [wall.answers(i) for i in range(self._parts.species)]
+            conductances[cells, facets] = of_cells[cells] * answers
+        # A part crosses a facet as readily as the fastest of its species does.
+        by_part = (conductances[:, :, None] * (self._parts.slopes != 0)).max(axis=3)
+        facets, points, _ = neighbours.rim.shape
+        return Record(
+            *(basis.owned, basis.size, facets, self._parts.record),
+            *(np.array([basis.constant]), own.volumes, own.averages),
+            neighbours.means_of_basis(),
+            own.rough.rows.astype(np.int32),
+            neighbours.cells,
+            neighbours.matching[:, :, 0].astype(np.int32) // points,
+            by_part,
+            ROUND_OFF * self._parts.sizes(stiffness.scales.density),
+        )

@@ -1,0 +1,15 @@
+/* Calls of C routines that tape.py has recorded, with their arguments. */
+
+typedef struct {
+  long (*entry)(const void* arguments);
+  long arguments[];
+} Call;
+
+typedef struct {
+  long count;
+  const Call* const* calls;
+} Tape;
+
+static inline void replay(const Tape* tape) {
+  for (long k = 0; k < tape->count; ++k) tape->calls[k]->entry(tape->calls[k]->arguments);
+}

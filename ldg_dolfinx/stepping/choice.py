@@ -1,0 +1,140 @@
+"""Choosing between explicit and implicit steps, by the work that each needs for the same time.
+
+The work is counted and never timed, so that a run can be repeated, on any number of ranks.
+"""
+
+import math
+from collections import Counter
+from typing import NamedTuple
+
+from ..discrete.discretization import Discretization
+from ..errors import InputError, concerning
+from . import chebyshev
+from .control import local_tolerance
+from .options import Solver, Time
+from .state import Tempo
+
+SUBSTEPS, EVALUATIONS = 12, 60
+"""An explicit step ends once it has had so many of both. It is then some five times as long as one
+of BDF would be, and finding its state takes at most a quarter of its work."""
+
+
+class _Cost(NamedTuple):
+    """In units of the rate's evaluation for one unknown. The `overhead` is mostly Python's."""
+
+    per_unknown: float
+    overhead: float
+
+
+_EVALUATION = _Cost(1, 300)
+_CALLBACK = _Cost(10, 1e4)
+"""Of a term that an evaluation leaves to Python."""
+_SUBSTEP = _Cost(2, 8e3)
+"""Its error estimate and the mending of the means."""
+_STATE = _Cost(25, 6e4)
+"""Finding w and the entropy, and recording them, at the end of any step."""
+_ITERATION = _Cost(10, 2.5e4)
+_JACOBIAN = _Cost(10, 2.5e4)
+"""With its factors. Its cost per unknown is multiplied by the number of unknowns in a cell."""
+
+_SMOOTH, _AT_A_FRONT = (3, 0.25), (6, 2)
+"""The usual iterations and Jacobians of an implicit step."""
+_ADVANTAGE = 1.3
+"""The other kind of step takes over if it needs so many times less work."""
+_LEAST_ACTIVE = 0.02
+"""The share of the densities that takes part in a change, even if a thin front alone moves."""
+_PAUSES = 4, 64
+"""The fewest and the most implicit steps before explicit ones are tried again."""
+
+
+def may_be_explicit(own: Discretization, time: Time, solver: Solver, prefers_paper: bool) -> bool:
+    """Whether any step may be. It raises if all are to be and cannot."""
+    if time.explicit is not True:
+        default = Solver(tolerance=solver.tolerance, max_iterations=solver.max_iterations)
+        return time.explicit == "auto" and solver == default and not _obstacle(own, time)
+    obstacle = _obstacle(own, time)
+    if prefers_paper:
+        obstacle = "the options of the space select the paper's scheme"
+    if obstacle:
+        with concerning("time.explicit"):
+            raise InputError(f'The steps cannot be explicit, since {obstacle}. Choose "auto".')
+    return True
+
+
+def _obstacle(own: Discretization, time: Time) -> str:
+    if time.control != "error":
+        return f"they need error control, and the control is '{time.control}'"
+    if time.order == 1:
+        return "they are of order 2, and the highest order is 1"
+    if own.physics.fields:
+        return "a field needs a linear solve in each stage"
+    if own.variables:
+        return "the problem has variables"
+    return ""
+
+
+class Choice:
+    def __init__(self, own: Discretization, time: Time) -> None:
+        assert time.order
+        self._forced = time.explicit is True
+        self._unknowns = own.basis.unknowns(own.physics.size)
+        self._block = own.physics.structure.edge_group * own.basis.size
+        # For exp(rate · t), each formula's step times the rate at which it meets its tolerance.
+        self._implicit_reach = ((time.order + 1) * local_tolerance(time)) ** (1 / (time.order + 1))
+        explicit_reach = chebyshev.reach(local_tolerance(time, chebyshev.ORDER))
+        self._substeps_per_step = max(self._implicit_reach / explicit_reach, 1)
+
+    def is_due(self, tempo: Tempo) -> bool:
+        """Whether the next step of the edge scheme should try to be explicit."""
+        return self._forced or not tempo.waiting
+
+    def pays(self, tempo: Tempo, callbacks: int) -> bool:
+        """Whether the next substep is worth taking, if an evaluation has so many `callbacks`."""
+        if self._forced:
+            return True
+        stages = chebyshev.stages_for(tempo.substep * tempo.radius)
+        evaluation = self._of(_EVALUATION) + callbacks * self._of(_CALLBACK)
+        cost = stages * evaluation + self._of(_SUBSTEP)
+        cost += self._of(_STATE) / max(SUBSTEPS, EVALUATIONS / stages)
+        if tempo.implicit_cost:  # it was measured in the steps before
+            return _ADVANTAGE * cost / tempo.substep < tempo.implicit_cost / tempo.implicit_step
+        usual = self._implicit_cost(*(_AT_A_FRONT if tempo.front else _SMOOTH))
+        return cost / tempo.substep < _ADVANTAGE * usual / self.implicit_step(tempo)
+
+    def implicit_step(self, tempo: Tempo) -> float:
+        """The likely length of one, after explicit steps."""
+        # A front jolts BDF at each cell, and its high orders then gain little.
+        substeps = math.sqrt(self._substeps_per_step) if tempo.front else self._substeps_per_step
+        return max(substeps * tempo.substep, tempo.implicit_step)
+
+    def after_explicit(self, tempo: Tempo, dt: float, change: float) -> Tempo:
+        """For a step of length `dt` that has changed the densities by this share.
+
+        Near a steady state, stability may hold the substeps back while BDF's steps would grow.
+        """
+        step = dt * _LEAST_ACTIVE * self._implicit_reach / max(change, 1e-300)
+        return tempo._replace(implicit_cost=0.0, implicit_step=step)
+
+    def after_refusal(self, tempo: Tempo) -> Tempo:
+        """An explicit step has failed, or would not have paid. Each such pause is longer."""
+        pause = min(max(2 * tempo.pause, _PAUSES[0]), _PAUSES[1])
+        return Tempo(pause=pause, waiting=pause)
+
+    def after_implicit(self, tempo: Tempo, work: Counter[str], next_step: float) -> Tempo:
+        cost = self._implicit_cost(work["newton_iterations"], work["jacobians"])
+        # Only some steps make a Jacobian, so the cost is a mean over the last few.
+        mean = tempo.implicit_cost + (cost - tempo.implicit_cost) / _PAUSES[0]
+        return Tempo(
+            substep=next_step / self._substeps_per_step,
+            implicit_cost=mean if tempo.implicit_cost else cost,
+            implicit_step=next_step,
+            pause=tempo.pause,
+            waiting=max(tempo.waiting - 1, 0),
+        )
+
+    def _implicit_cost(self, iterations: float, jacobians: float) -> float:
+        jacobian = _JACOBIAN._replace(per_unknown=_JACOBIAN.per_unknown * self._block)
+        return self._of(_STATE) + iterations * self._of(_ITERATION) + jacobians * self._of(jacobian)
+
+    def _of(self, cost: _Cost) -> float:
+        return cost.per_unknown * self._unknowns + cost.overhead

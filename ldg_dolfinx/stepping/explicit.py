@@ -1,0 +1,136 @@
+"""An explicit step of the edge scheme.
+
+It consists of several substeps, which need the stored density alone. Finding w, the ranges and the
+entropy costs as much as several of them, so that is done only at the end of the step.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constants import HYSTERESIS, NEGLIGIBLE, ROUND_OFF
+from ..discrete.scales import Scales
+from ..discrete.sizes import Sizes
+from ..terms.context import Context, Stage
+from . import chebyshev
+from .choice import EVALUATIONS, SUBSTEPS, Choice
+from .guards import EntropyGuard
+from .landing import Landing, Target
+from .spectrum import SpectralRadius
+from .stages import Cause, Failure, StageSolver
+from .state import History, Tempo
+from .stepper import Link, Step
+from .substeps import ErrorControl, Substeps
+
+_MOST_REJECTIONS = 30
+"""In a row. The substep has then shrunk by up to as many orders of magnitude."""
+
+
+class ExplicitStep(NamedTuple):
+    step: Step
+    target: Target
+    tempo: Tempo
+
+
+class ExplicitStepper:
+    def __init__(
+        self,
+        sizes: Sizes,
+        solver: StageSolver,
+        guard: EntropyGuard,
+        landing: Landing,
+        control: ErrorControl,
+        choice: Choice,
+    ) -> None:
+        self._sizes, self._solver, self._guard, self._landing = sizes, solver, guard, landing
+        self._control, self._choice = control, choice
+        self._own = solver.diagnostics.discretization
+        self._spectral_radius = SpectralRadius(self._own)
+
+    def step(
+        self, history: History, stop: float, instant: Callable[[float], float], work: Counter[str]
+    ) -> ExplicitStep | Failure:
+        """It ends at `stop` at the latest. `instant` gives the length of one at each time.
+
+        If the entropy has risen by more than the work explains, its events say so.
+        """
+        old = history.state
+        # The step before counts too, as a signed species may pass through zero.
+        peaks = np.maximum(old.peaks, history.past[:2][-1].peaks)
+        first = self._landing(
+            old.time, history.tempo.substep or history.plan.dt, stop, warned=False
+        )
+        scales = self._sizes.follow(old.scales, peaks, first.seen)
+        sizes = np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density)
+        substeps = Substeps(
+            self._solver.schemes.edge_operator(scales),
+            Context(old.time, scales, start=old.start),
+            history,
+            self._control,
+            self._spectral_radius,
+            sizes,
+        )
+        target = self._advance(substeps, scales, stop, instant)
+        work["explicit_evaluations"] += substeps.evaluations
+        if isinstance(target, Failure):
+            return target
+        if (self._own.largest_means(substeps.U) > HYSTERESIS * scales.density).any():
+            peaks = np.maximum(self._own.largest_means(substeps.U), old.peaks)
+            scales = self._sizes.follow(scales, peaks, target.seen)
+        context = Context(target.seen, scales, target.seen - old.time, old.start)
+        link = self._concluded(substeps, history, context)
+        if isinstance(link, Failure):
+            return link
+
+        events = ["explicit_steps"]
+        recent = [link.state, *(state for state in history.past[:2] if state.order)]
+        if self._guard.objects(old, recent, chebyshev.ORDER, strict=True):
+            events.append("entropy_rises")
+        change = self._control.norm.of_change(link.state.U - old.U, link.state, history)
+        tempo = self._choice.after_explicit(substeps.final_tempo, context.tau, change)
+        return ExplicitStep(Step([link], tuple(events)), target, tempo)
+
+    def _advance(
+        self, substeps: Substeps, scales: Scales, stop: float, instant: Callable[[float], float]
+    ) -> Target | Failure:
+        """Take substeps until the step is complete, or no further one succeeds or pays."""
+        reached: Target | None = None
+        accepted = rejected = 0
+        callbacks = len(self._solver.schemes.edge_operator(scales).rate.called_back)
+        while rejected < _MOST_REJECTIONS:
+            now, tempo = substeps.time, substeps.tempo
+            if not (tempo.substep > ROUND_OFF * now and self._choice.pays(tempo, callbacks)):
+                break
+            target = self._landing(now, tempo.substep, stop, warned=False)
+            if reached and not self._sizes.still_hold(scales, target.seen):
+                break
+            if not substeps.attempt(target, instant=target.time - now <= instant(now)):
+                rejected += 1
+                continue
+            reached, accepted, rejected = target, accepted + 1, 0
+            complete = accepted >= SUBSTEPS and substeps.evaluations >= EVALUATIONS
+            if complete or target.time == stop or target.datum:
+                break
+        reason = "no explicit step met the tolerance and kept the densities within their bounds"
+        return reached or Failure(Cause.EXPLICIT, reason)
+
+    def _concluded(self, substeps: Substeps, history: History, context: Context) -> Link | Failure:
+        """The state at the end of the substeps, unless the data force it out of its bounds."""
+        own, solver, old = self._own, self._solver, history.state
+        operator = solver.schemes.edge_operator(context.scales)
+        found, stage = operator.evaluate(own.stored(substeps.U), context), Stage(context, old.U)
+        if substeps.final_tempo.front and (failure := solver.beyond(operator.forced(found))):
+            return failure
+        state = solver.diagnostics.state(operator, found, stage, old.supplied)
+        if own.potential.varies:
+            state = solver.diagnostics.with_potential_work(state, stage, old.potential_energy)
+        distances = solver.fronts.distances(state.W, state.U, state.scales, state.time)
+        state = state._replace(
+            supplied=old.supplied + substeps.supplied(),
+            growth=operator.unseen_growth(found, distances, context.tau),
+            unsuited=old.unsuited,
+            order=chebyshev.ORDER,
+        )
+        return Link(state, found, np.ones(1), [old])

@@ -1,0 +1,155 @@
+"""The substeps of one explicit step, each under error control."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..constants import CUTS, NOISE, SAFETY
+from ..data.timeline import SAME
+from ..edge.mending import Mended
+from ..edge.operator import EdgeOperator
+from ..parallel import total
+from ..terms.context import Context, Start
+from . import chebyshev
+from .chebyshev import Chebyshev
+from .landing import Target
+from .norm import Norm
+from .source_error import SourceError
+from .spectrum import ITERATIONS, SpectralRadius
+from .state import SUPPLIERS, History, Tempo
+
+_GROWTH = 4.0
+"""The most that a substep grows."""
+_RADIUS_LASTS = 20 * ITERATIONS
+"""Evaluations. Its estimates then take a twentieth of the work."""
+_UNSTABLE = 10.0
+"""An error of so many times the tolerance suggests that the spectral radius has grown."""
+
+
+class ErrorControl(NamedTuple):
+    """`tolerance` is the error allowed in one substep."""
+
+    norm: Norm
+    source_error: SourceError
+    tolerance: float
+
+
+class Substeps:
+    """They start from the state of a `history`. `sizes` are those that the species may reach.
+
+    time, U: where they stand.
+    tempo: with the length of the next substep.
+    """
+
+    def __init__(
+        self,
+        operator: EdgeOperator,
+        context: Context,
+        history: History,
+        control: ErrorControl,
+        spectral_radius: SpectralRadius,
+        sizes: np.ndarray,
+    ) -> None:
+        self._operator, self._context, self._history = operator, context, history
+        self._control, self._spectral_radius, self._sizes = control, spectral_radius, sizes
+        self._state = state = history.state._replace(scales=context.scales, edge=True)
+        self._weights = control.norm.weights(state)
+        self._lacking = operator.fronts.shortfall(state.U, sizes)
+        self._formula = Chebyshev(operator.rate, state.U, context)
+        self._start = self._formula.slope(_just_after(state.time), state.U)
+        self._sums, self._lent = 0 * self._start.sums, np.zeros(len(sizes))
+        self._rejected = self._front = False
+        self.time, self.tempo = state.time, history.tempo
+        if not self.tempo.radius or self.tempo.age > _RADIUS_LASTS:
+            self._estimate_radius()
+
+        # A seed that the norm cannot see sets the speed of an invasion.
+        growth = state.growth if state.order else operator.seed_growth(context)
+        self._longest = chebyshev.reach(control.tolerance) / growth if growth else math.inf
+        # Rough data change as fast as anything can.
+        first = min(history.plan.dt, 1 / self.tempo.radius if self.tempo.radius else math.inf)
+        self._plan(self.tempo.substep or first)
+
+    @property
+    def U(self) -> np.ndarray:
+        return self._start.U
+
+    @property
+    def evaluations(self) -> int:
+        return self._formula.evaluations
+
+    @property
+    def final_tempo(self) -> Tempo:
+        return self.tempo._replace(front=self._front)
+
+    def supplied(self) -> np.ndarray:
+        """The mass that each of SUPPLIERS has added in them, by species."""
+        supplied = self._operator.rate.supplied(self._sums)
+        supplied[SUPPLIERS.index("inflow")] += self._lent
+        return total(self._operator.basis.comm, supplied)
+
+    def attempt(self, target: Target, *, instant: bool) -> bool:
+        """Try one that ends at `target`, and return whether it was accepted.
+
+        In an `instant`, a species may appear or die out with any relative error.
+        """
+        operator, formula, dt = self._operator, self._formula, target.time - self.time
+        before, tolerance = formula.evaluations, self._control.tolerance
+        U, sums = formula.stages(self._start, self.time, target.seen, self.tempo.radius)
+        mended = operator.mending(U, operator.stiffness(self._context))
+        end, errors = formula.concluded(self._start, mended.U, self.time, target.seen)
+        self.tempo = self.tempo._replace(age=self.tempo.age + formula.evaluations - before)
+
+        error = self._error(errors, end.U, target, instant)
+        ratio = SAFETY * (tolerance / max(error, 1e-300)) ** (1 / (chebyshev.ORDER + 1))
+        if error <= tolerance and (not mended.in_debt or self._is_within_bounds(end.U)):
+            longer = dt * min(ratio, 1 if self._rejected else _GROWTH)
+            # A substep that was cut short to land on a time says little about the next.
+            self._plan(max(longer, min(self.tempo.substep, dt * ratio)))
+            self._accept(target.time, end, sums, mended)
+            return True
+        if not error < _UNSTABLE * tolerance and self.tempo.age > ITERATIONS:
+            self._estimate_radius()
+        self._rejected = True
+        self._plan(dt * (min(max(ratio, CUTS[0]), CUTS[1]) if math.isfinite(error) else CUTS[0]))
+        return False
+
+    def _accept(self, time: float, end: chebyshev.Slope, sums: np.ndarray, mended: Mended) -> None:
+        self.time, self._start, self._rejected = time, end, False
+        self._sums, self._lent = self._sums + sums, self._lent + mended.inflow
+        self._front |= mended.in_debt
+        if self._operator.looks_back:
+            self._context = replace(self._context, time=time, start=Start(self._state.W, end.U))
+            self._formula.follow(end.U, self._context)
+            self._start = self._formula.slope(time, end.U)
+
+    def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, instant: bool) -> float:
+        norm, source_error, _ = self._control
+        new = self._state._replace(time=target.time, U=U)
+        before = self._start.U if instant else None
+        (error,) = norm.of_errors(errors[None], new, self._history, self._weights, before)
+        if source_error.doses:
+            middle = (self.time + target.seen) / 2
+            error = max(error, 2 * source_error([target.seen, middle, self.time]))
+        return error
+
+    def _is_within_bounds(self, U: np.ndarray) -> bool:
+        lacking = self._operator.fronts.shortfall(U, self._sizes)
+        return bool((lacking - self._lacking).max() <= NOISE)
+
+    def _estimate_radius(self) -> None:
+        radius = self._spectral_radius(
+            self._formula, _just_after(self.time), self._start, self._sizes
+        )
+        self.tempo = self.tempo._replace(radius=radius, age=0)
+
+    def _plan(self, substep: float) -> None:
+        stable = chebyshev.longest_step(self.tempo.radius)
+        self.tempo = self.tempo._replace(substep=min(substep, self._longest, stable))
+
+
+def _just_after(time: float) -> float:
+    """If the data switch at this time, their value after it counts."""
+    return time * (1 + 2 * SAME) + 1e-300
