@@ -36,7 +36,10 @@ INSTANT = 1e-7
 
 RAMP = 1e-3
 """A law that jumps with a density does so over this share of it, which moves a threshold by 0.03 %.
-At 0, and at a root or a pole, the share of the size is its square."""
+At 0 the share of the size is its square."""
+ROOT = 0.1
+"""A root or a pole away from 0 is rounded over this share of a ramp. With a whole ramp, clay takes
+up 0.6 % too much water; with a thousandth, Newton's method circles around the root."""
 
 # The edge scheme.
 

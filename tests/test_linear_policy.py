@@ -69,8 +69,9 @@ def test_matrix_without_dense_blocks_is_the_jacobian(scheme, simplices):
 @pytest.mark.usefixtures("small_problems_count")
 def test_mild_steps_give_the_direct_answer(lowest):
     problem = chain(unit_box(2, 6), lowest)
+    time = ldg.Time(0.5, explicit=False)
     mild, direct = (
-        ldg.solve(problem, 0.5, solver=ldg.Solver(linear=kind)) for kind in ("auto", "direct")
+        ldg.solve(problem, time, solver=ldg.Solver(linear=kind)) for kind in ("auto", "direct")
     )
     assert mild.statistics["linear_iterations"] > mild.statistics["newton_iterations"]
     for name in ("mass_a", "mass_b", "mass_c"):

@@ -172,7 +172,10 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
         U = nearby()
         called.clear()
         rate = formula.slope(time, U).rate
-        loss = operator.evaluate(own.stored(U), replace(context, time=time)).loss
+        with monkeypatch.context() as patch:  # a tape keeps the stiffness of its own time
+            stiffness = operator.stiffness(context)
+            patch.setattr(operator, "stiffness", lambda _: stiffness)
+            loss = operator.evaluate(own.stored(U), replace(context, time=time)).loss
         size = max(WORLD.allgather(np.abs(loss).max(initial=0)))
         error = max(WORLD.allgather(np.abs(rate + loss).max(initial=0)))
         assert error < 1e-12 * size

@@ -26,7 +26,8 @@ typedef struct {
 static int is_in_debt(const Cells* c, long j, double mean) { return c->parts->bounded[j] && mean < -c->slack[j]; }
 
 /* Fill the owned cells' `means` of each part and their `wealth`, and return how many means are in debt.
- * Wealth is the square of a positive mean. If it is given, the wealth `around` a cell counts too. */
+ * Wealth is the square of a mean above the slack, so that round-off does not decide who lends. If it is given, the wealth
+ * `around` a cell counts too. */
 long survey(const Cells* c, const double* U, const double* around, double* means, double* wealth) {
   long debts = 0;
   EACH(cell, c->owned) {
@@ -37,7 +38,7 @@ long survey(const Cells* c, const double* U, const double* around, double* means
       double near = 0, all = 0;
       if (around && mean <= c->slack[j]) EACH(facet, c->facets)
         near += CONDUCTANCE(facet, j) * around[NEIGHBOUR(facet) * PARTS + j], all += CONDUCTANCE(facet, j);
-      wealth[cell * PARTS + j] = (mean > 0 ? mean * mean : 0) + (all > 0 ? PER_CELL * near / all : 0);
+      wealth[cell * PARTS + j] = (mean > c->slack[j] ? mean * mean : 0) + (all > 0 ? PER_CELL * near / all : 0);
       debts += is_in_debt(c, j, mean);
     }
   }

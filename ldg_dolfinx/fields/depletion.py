@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..constants import DEEPEST, MINORITY
+from ..constants import DEEPEST, MINORITY, NEGLIGIBLE
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..parallel import largest
@@ -24,5 +24,7 @@ class Depletion:
         means = self._basis.integrals(U) / self._volumes
         ends = largest(self._basis.comm, np.max([-means, means], axis=1, initial=-np.inf))
         floors = np.exp(-self._felt @ ends.sum(axis=0) / scales.w).clip(DEEPEST)
-        shares = np.abs(means) / np.maximum(ends.max(axis=0), 1e-300)
+        # A mean that was mended to zero is round-off beside the polynomial's other moments.
+        spreads = np.abs(U).max(axis=2) / (self._basis.constant * self._volumes)
+        shares = np.maximum(np.abs(means), NEGLIGIBLE * spreads) / np.maximum(ends.max(axis=0), 1e-300)
         return np.minimum(MINORITY * np.maximum(shares, floors), 1)

@@ -13,7 +13,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from ..constants import RAMP, TRACE
+from ..constants import RAMP, ROOT, TRACE
 from ..jit.entries import Entries
 from ..jit.rewriting import nodes_of, substitute
 from ..jit.symbols import SETTINGS, Unknown
@@ -80,7 +80,7 @@ class _Rounding(Entries):
         drains, ramp = ufl.gt(near, 2 * RAMP**2 * abs(far)), self._ramp
         return (
             ramp * abs(rho) + size * ufl.conditional(drains, ramp, TRACE),
-            size * ufl.conditional(drains, ramp, RAMP**2),
+            ROOT * ramp * abs(rho) + size * ufl.conditional(drains, ramp, RAMP**2),
         )
 
 

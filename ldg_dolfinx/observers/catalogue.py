@@ -14,11 +14,13 @@ from .pace import Pace
 from .probes import Probes
 from .regularization import RegularizationCheck
 from .resolution import Resolution
+from .steep_laws import SteepLaws
 from .table_ranges import TableRanges
 from .variables import Variables
 
 RECORDS = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
 OBSERVERS: tuple[Callable[[Scene], Observer], ...] = (
     *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges, DistantBounds),
+    SteepLaws,
     *(Collapse, Exhaustion, Pace),  # last, since they may end the run
 )
