@@ -140,23 +140,15 @@ TIGHT_SHARE = 0.03
 REDUCTION = 0.05
 """A guess of high order multiplies the last steps' errors about twentyfold, so an early stop must
 take the residual down by that much, however small it is."""
-LOCAL_ERROR = 0.05
-"""An early stop leaves at most this share of a cell's content. More can grow from step to step."""
 LARGEST_SHIFT = 3e-6
 """Of a mass correction, in the scale of w. U follows its tangent, and misses u(w) by its square."""
-LIFTS = (
-    (0.1, 2e-2, 4e-3, 8e-4, 0.0),
-    (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4),
-)
+LIFTS = (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4)
 """The shares of the diffusivity that are added to A, for one iteration each, to start a long step.
-A front then lies too far out and draws back, which takes no more iterations on a finer mesh. The
-second row is tried if the first fails."""
+A front then lies too far out and draws back, which takes no more iterations on a finer mesh."""
 STRIDES = (1.05, 10.0)
 """The least and the largest factor between two solves of a continuation."""
 REGAIN = 1.5
 """A success gives back less than the half that a failure or a swing took, so they never cycle."""
-SPREADING = 0.1
-"""Multigrid's smoother alone serves a cell that passes less than this share on in a step."""
 
 # The steps.
 

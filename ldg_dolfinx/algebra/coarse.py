@@ -44,18 +44,8 @@ class CoarseLevel:
         self.prolongation = PETSc.Mat().createAIJ(
             sizes, csr=(starts, columns[kept], values[kept]), comm=basis.comm
         )
-        self._whole: PETSc.Mat | None = None
         self._unguided: tuple[PETSc.KSP, int] | None = None
         self._upwinded = False
-
-    def confine(self, chosen: np.ndarray | None) -> None:
-        """Act on these cells and species alone, if any are given."""
-        if chosen is not None:
-            self._whole = self._whole or self.prolongation.copy()
-            self._whole.copy(self.prolongation, PETSc.Mat.Structure.SAME)
-            rows = self._whole.createVecLeft()
-            rows.array[:] = chosen.repeat(len(self._embedding))
-            self.prolongation.diagonalScale(rows)
 
     def attach(self, preconditioner: PETSc.PC, guide: int | None, *, upwinded: bool) -> None:
         """Further levels are made once, for all species alike, from the block of any `guide`.
@@ -129,7 +119,7 @@ class CoarseLevel:
                 solver.setUp()
 
     def destroy(self) -> None:
-        for matrix in filter(None, (self._blocks, self.matrix, self.prolongation, self._whole)):
+        for matrix in (self._blocks, self.matrix, self.prolongation):
             matrix.destroy()
 
     def _indices(self, cells: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@
 typedef struct {
   long cells, face_count;
   const Parts* parts;
-  const double* numbers;    /* the constant basis function, STEEP, LOCAL_ERROR */
+  const double* numbers;    /* the constant basis function, STEEP */
   const double* volumes;    /* (cell) */
   const double* stress;     /* (basis function): its weight in the steepness of w */
   const int* faces;         /* (face, 2): all pairs of neighbours, ghosts included */
@@ -40,17 +40,6 @@ void shortfall(const Cells* c, const double* U, double* out) {
     EACH(i, N) means[i] = U[(cell * N + i) * SIZE] / (c->numbers[0] * c->volumes[cell]);
     EACH(j, PARTS) if (c->parts->bounded[j]) out[j] += c->volumes[cell] * fmax(-part_of(c->parts, j, means), 0);
   }
-}
-
-/* Whether in any resolved cell the `residual` is more than LOCAL_ERROR of what it holds, beyond the `traces` (part). */
-long in_doubt(const Cells* c, const double* distances, const double* traces, const double* U, const double* residual) {
-  EACH(cell, c->cells) EACH(i, N) if (c->parts->bounded[i] && distances[cell * N + i] > 1) {
-    const double floor = c->volumes[cell] * c->numbers[0] * traces[i], *held = U + (cell * N + i) * SIZE;
-    double size = floor * floor, miss = 0;
-    EACH(a, SIZE) size += held[a] * held[a], miss += residual[(cell * N + i) * SIZE + a] * residual[(cell * N + i) * SIZE + a];
-    if (miss > c->numbers[2] * c->numbers[2] * size) return 1;
-  }
-  return 0;
 }
 
 /* Whether species feed each other in a cycle, by the matrix T. */

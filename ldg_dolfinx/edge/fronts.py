@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..constants import LOCAL_ERROR, STEEP, UNRESOLVED
+from ..constants import STEEP, UNRESOLVED
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..jit.native import Record, load
 from ..memo import latest
-from ..parallel import any_rank, largest, total
+from ..parallel import largest, total
 from ..spaces import reference
 from .means import Means
 from .ranges import Ranges
@@ -21,7 +21,7 @@ class Fronts:
         cells = basis.mesh.topology.connectivity(basis.dimension - 1, basis.dimension)
         firsts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
         pairs = cells.array[firsts[:, None] + [0, 1]].astype(np.int32)
-        numbers = np.array([basis.constant, STEEP, LOCAL_ERROR])
+        numbers = np.array([basis.constant, STEEP])
         self._record = Record(
             *(basis.owned, len(firsts), parts.record, numbers),
             *(discretization.volumes, basis.constant * reference.degrees(basis.cell, basis.degree)),
@@ -48,14 +48,6 @@ class Fronts:
         masses = np.empty(self._parts.count)
         self._library.shortfall(self._record, U, masses)
         return total(self.comm, masses) / (self._parts.sizes(sizes) * self._volume)
-
-    def in_doubt(
-        self, distances: np.ndarray, traces: np.ndarray, U: np.ndarray, residual: np.ndarray
-    ) -> bool:
-        """Whether the residual is more than LOCAL_ERROR of what any resolved cell holds."""
-        return any_rank(
-            self.comm, self._library.in_doubt(self._record, distances, traces, U, residual)
-        )
 
     def growth(
         self,

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 
 from ..algebra.blocks import Blocks
-from ..constants import HYSTERESIS, NEGLIGIBLE, NOISE, SPREADING, WALL_PENALTY
+from ..constants import HYSTERESIS, NEGLIGIBLE, NOISE, WALL_PENALTY
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics, three_equations
@@ -60,8 +60,8 @@ class EdgeOperator(Operator):
         self._force = Force(own, self._gradient)
         self._edge = edge = EdgePhysics(physics, self._force.function, own.rough.smooth)
 
-        self._penalty = Penalty(edge, own.faces, closed, own.averages)
-        diffusion = EdgeDiffusion(own, edge, self._gradient, self._force, fronts, self._penalty)
+        penalty = Penalty(edge, own.faces, closed, own.averages)
+        diffusion = EdgeDiffusion(own, edge, self._gradient, self._force, fronts, penalty)
         self.limiter, self._averages = diffusion.limiter, Averages(own, edge)
         self._moments = Moments(own, diffusion.cells)
         numbers = range(len(own.rough.terms))
@@ -74,7 +74,7 @@ class EdgeOperator(Operator):
         self.looks_back = bool(shocks or self._rough)
         """Whether a term takes a coefficient from the start of the stage."""
         self.mending = Mending(own, closed)
-        terms += [Storage(own), self._penalty, diffusion.fading, *voids, Flattening(own)]
+        terms += [Storage(own), penalty, diffusion.fading, *voids, Flattening(own)]
         super().__init__(own, diffusion, terms)
 
     @latest
@@ -191,17 +191,9 @@ class EdgeOperator(Operator):
         P = self.discretization.stored(found.U)
         return P, self._averages.of(self.basis.with_ghosts(P), found.point.settings)
 
-    def may_stop(self, found: Evaluation, residual: np.ndarray) -> bool:
+    def may_stop(self, found: Evaluation) -> bool:
         """Reactions can multiply what is too small for the tolerance, so that is checked apart."""
-        context = found.point.context
-        if not self.discretization.physics.structure.reacts:
-            return True
-        assert context.start
-        distances = self._distances(context.start, context)
-        return not (
-            self._has_unseen_seed(context)
-            or self.fronts.in_doubt(distances, found.point.traces, found.U, residual)
-        )
+        return not self._has_unseen_seed(found.point.context)
 
     @latest
     def _has_unseen_seed(self, context: Context) -> bool:
@@ -259,12 +251,6 @@ class EdgeOperator(Operator):
         for term in self.terms:
             gains = gains + term.forcing(found.point, means)
         return -found.point.context.tau * gains @ self._parts.slopes.T
-
-    def spreads(self, found: Evaluation) -> np.ndarray:
-        own, point = self.discretization, found.point
-        conductances = self.basis.sum_ghosts(self._penalty.conductances(point))
-        spreads = point.context.tau * conductances > SPREADING * own.volumes[:, None]
-        return spreads | own.rough.rows
 
     def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
         sigma = sizes / scales.length

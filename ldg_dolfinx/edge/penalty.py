@@ -55,10 +55,6 @@ class Penalty(Term):
     def _library(self) -> Library:
         return load(__file__, "penalty.c", **self._sizes)
 
-    @cached_property
-    def _all(self) -> _Sides:
-        return _Sides(self._faces, np.arange(len(self._faces.cells)), 1)
-
     def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
         """That of Ā is by differences: its N³ formulas would take minutes to compile."""
         scales, exact = point.context.scales, point.context.easing.smoothing is None
@@ -72,16 +68,7 @@ class Penalty(Term):
             )
             blocks.add(sides.cells, sides.cells, values, coarse=False, pairs=self._pairs)
 
-    def conductances(self, point: EdgePoint) -> np.ndarray:
-        """This rank's share of their sum over each cell's faces, by species."""
-        faces, sums, N = self._faces, np.zeros(point.means.stored.shape), self._species
-        halves = self._halves(point, self._all, None)
-        A = halves.reshape(-1, 2, N, self._group)[:, :, range(N), np.arange(N) % self._group]
-        own = A.sum(axis=1) * self.eta(point.context.scales) * faces.weights.sum(axis=1)[:, None]
-        np.add.at(sums, faces.cells, own[:, None])
-        return sums
-
-    def _halves(self, point: EdgePoint, sides: _Sides, steps: np.ndarray | None) -> np.ndarray:
+    def _halves(self, point: EdgePoint, sides: _Sides, steps: np.ndarray) -> np.ndarray:
         count, samples = sides.h.shape
         own, other = np.empty((2, count, self._species, samples))
         given = count // 2, sides.faces, samples, point.means.stored, steps
@@ -90,7 +77,8 @@ class Penalty(Term):
 
     @latest
     def _chunks(self, samples: int) -> list[_Sides]:
-        faces, count = self._all.faces, 1 + 4 * ENTRIES_PER_CHUNK // self._entries
+        faces = np.arange(len(self._faces.cells))
+        count = 1 + 4 * ENTRIES_PER_CHUNK // self._entries
         firsts = range(0, len(faces), count)
         return [_Sides(self._faces, faces[first : first + count], samples) for first in firsts]
 

@@ -26,5 +26,7 @@ class Depletion:
         floors = np.exp(-self._felt @ ends.sum(axis=0) / scales.w).clip(DEEPEST)
         # A mean that was mended to zero is round-off beside the polynomial's other moments.
         spreads = np.abs(U).max(axis=2) / (self._basis.constant * self._volumes)
-        shares = np.maximum(np.abs(means), NEGLIGIBLE * spreads) / np.maximum(ends.max(axis=0), 1e-300)
+        shares = np.maximum(np.abs(means), NEGLIGIBLE * spreads) / np.maximum(
+            ends.max(axis=0), 1e-300
+        )
         return np.minimum(MINORITY * np.maximum(shares, floors), 1)

@@ -1,7 +1,6 @@
 """Warning where the densities rest on a point at which A has an infinite slope."""
 
 import numpy as np
-import ufl
 
 from .. import notices
 from ..constants import NOISE, ROOT

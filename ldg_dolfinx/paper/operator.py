@@ -157,7 +157,7 @@ class PaperOperator(Operator):
         passed, held = total(self.basis.comm, sums)
         return bool((ROUND_OFF * context.tau * passed > held).any())
 
-    def may_stop(self, found: Evaluation, residual: np.ndarray) -> bool:
+    def may_stop(self, found: Evaluation) -> bool:
         return not self._is_regularized(found)  # w is then far off where the density is tiny
 
     def forced(self, found: Evaluation) -> np.ndarray | None:

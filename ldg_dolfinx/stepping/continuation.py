@@ -21,23 +21,20 @@ def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> O
     start = newton.operator.coordinates(stage.context.start)
     if not newton.operator.edge:
         return _in_epsilon(newton, stage, start, goal, work)
-    for shares in LIFTS:
-        if lifted := _lifted(newton, stage, start, shares, work):
-            guess, near = lifted
-            outcome = newton.solve(
-                stage, guess, Goal(goal.tolerance, patience=PATIENCE), work, near
-            )
-            if outcome.found:
-                return outcome
+    if lifted := _lifted(newton, stage, start, work):
+        guess, near = lifted
+        hasty = Goal(goal.tolerance, patience=PATIENCE, hasty=True)
+        if (outcome := newton.solve(stage, guess, hasty, work, near)).found:
+            return outcome
     return _in_length(newton, stage, start, goal, work)
 
 
 def _lifted(
-    newton: Newton, stage: Stage, X: np.ndarray, shares: tuple[float, ...], work: Counter[str]
+    newton: Newton, stage: Stage, X: np.ndarray, work: Counter[str]
 ) -> tuple[np.ndarray, Evaluation | None] | None:
     """A guess, and an evaluation near it."""
     found, once = None, Goal(sys.float_info.max, fresh=True)
-    for share in shares:
+    for share in LIFTS:
         easing = replace(stage.context.easing, smoothing=share)
         found = newton.solve(stage.within(easing=easing), X, once, work, found).found
         if not found:
@@ -53,7 +50,8 @@ def _in_length(
 
     def solve(share: float, guess: np.ndarray) -> Outcome:
         shorter = stage.within(tau=share * stage.context.tau)
-        return newton.solve(shorter, guess, Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True), work)
+        rough = Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True, hasty=True)
+        return newton.solve(shorter, guess, rough, work)
 
     share = 1 / STRIDES[1]
     while not (outcome := solve(share, X)).found and share > ROUND_OFF:

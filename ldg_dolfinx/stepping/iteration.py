@@ -34,9 +34,10 @@ _REASONS = PETSc.SNES.ConvergedReason
 class Goal(NamedTuple):
     """tolerance: on the densities, relative to each species' size.
     loose: if it is not 0, this one will do, with the masses put right.
-    patience: after so many iterations, or once it goes astray, the solve has failed.
+    patience: after so many iterations the solve has failed.
     fresh: renew the Jacobian in each iteration, whatever the user's policy.
-    hasty: there is another way, so multigrid is not given long while the solution is far off.
+    hasty: there is another way to this solution. So the solve has failed once it goes astray, and
+        multigrid is not given long while the solution is far off.
     """
 
     tolerance: float
@@ -178,7 +179,8 @@ class Iteration:
         lost = (
             self.signal
             or self._stalls > STALLED[1]
-            or (goal.patience and (astray or (count >= goal.patience and not convergence.waits)))
+            or (goal.hasty and astray)
+            or (goal.patience and count >= goal.patience and not convergence.waits)
         )
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 
@@ -233,11 +235,11 @@ class Iteration:
 
     def _corrected(self) -> Evaluation | None:
         """The iterate with exact masses, if it is good enough to stop at."""
-        convergence, (found, balance, _) = self.convergence, self.now
+        convergence, found = self.convergence, self.now.found
         # In a long step the defect can be far larger than the error, and would upset the next.
         most = min(SLOW * convergence.change, convergence.largest_shift(self._loose))
         if convergence.done:
             most = min(most, 10 * self._goal.tolerance)  # since it only estimates the error
-        elif not (convergence.error < self._loose and self._operator.may_stop(found, balance)):
+        elif not (convergence.error < self._loose and self._operator.may_stop(found)):
             return None
         return self._newton.correction.restored(found, convergence.sizes.defect, most)

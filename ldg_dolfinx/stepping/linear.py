@@ -49,9 +49,6 @@ _MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra
     "mg_coarse_ksp_type": "preonly",
 }
-# The positivity flux's rows are far stiffer than the rest. A damped smoother would leave most of
-# their residual to the coarse level, and the preconditioned norm would hide it.
-_AT_THE_EDGE = {"ksp_pc_side": "right", "mg_levels_ksp_richardson_scale": 1.0, "ksp_rtol": 1e-4}
 _WITH_REACTIONS = {"ksp_rtol": 1e-7}
 """At the edge they would multiply what a loose solve leaves in empty cells."""
 _LOCAL = {
@@ -194,7 +191,6 @@ def _global(
         factorised = vacuum or (bool(physics.carried) and not upwinded)
         coarse = _under("mg_coarse_", _MUMPS if factorised else _GAMG | split)
         options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
-        options |= _AT_THE_EDGE if edge else {}
         guide = physics.fields.first if physics.fields and not factorised else None
         options |= {} if guide is None else _GUIDED
         options |= _WITH_REACTIONS if delicate else {}

@@ -58,5 +58,3 @@ class CondensedSystem:
         blocks.scale(context.scales.steps(context.tau) * rows, columns)
         operator.add_jacobian(found, blocks)
         blocks.finish()
-        if self.coarse:
-            self.coarse.confine(operator.spreads(found))

@@ -190,10 +190,6 @@ class Operator(ABC):
         """This rank's share of each species' ∫u(w)."""
         return self.basis.masses(found.U)
 
-    def spreads(self, found: Evaluation) -> np.ndarray | None:
-        """By cell and species, whether a change spreads so far that a coarse level should act."""
-        return None
-
     def is_ill_conditioned(self, stage: Stage) -> bool:
         """Whether round-off in the matrix may hide a slow mode that differences would show."""
         return False
@@ -220,7 +216,7 @@ class Operator(ABC):
         """Where to start in a stage, instead of these coordinates."""
 
     @abstractmethod
-    def may_stop(self, found: Evaluation, residual: np.ndarray) -> bool:
+    def may_stop(self, found: Evaluation) -> bool:
         """Whether an iterate within a loose tolerance is safe near the edge too."""
 
     @abstractmethod
