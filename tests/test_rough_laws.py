@@ -121,7 +121,7 @@ def test_saturated_start_sits_on_its_pole():
 
 
 def test_pole_near_a_wall_leaves_no_cell_empty():
-    """The positivity flux could feed a peak at a cell's face, which then drained the cell."""
+    """Mass that is put at a cell's face may feed a peak there, which then drains the cell."""
     problem = fed(lambda rho: (1.056 - rho[0]) ** -2, 0, cells=32)
     walls = [*problem.boundaries, ldg.Boundary("right", value={"u": 1})]
     first, last = 1 / 1.056, 1 / 0.056  # Φ = 1/(1.056 − u) is linear in the end
@@ -299,3 +299,41 @@ def test_jump_of_the_data_inside_a_cell_overshoots_no_pole():
         return ldg.solve(patch, 0.02).sample([0.1, 0.6])
 
     assert solved(16) == pytest.approx(solved(40), rel=1e-2)
+
+
+def ponded(folder, n):
+    """Richards' equation with van Genuchten's laws, for the saturation S. Gravity acts through the
+    gradient of an immobile depth. Return the result, and the water that has entered."""
+    conductivity = "1.68/0.352 * sqrt(S) * (1 - (1 - S^(1/m))^m)^2"
+    head = "(1 - m)/(0.01*m) * S^(-1/m) * (1 - S^(1/m))^-m"
+    model = {
+        "species": ["S", "depth"],
+        "entropy": ["logistic", "quadratic"],
+        "diffusion": [[f"{conductivity} * {head}", f"-{conductivity}"], [0, 0]],
+    }
+    walls = [{"on": "left", "value": {"S": 1}}, {"on": "right", "flux": {"S": f"-{conductivity}"}}]
+    case = case_of(
+        folder,
+        model,
+        {"upper": 100, "cells": 50},
+        parameters={"m": 1 - 1 / n},
+        initial={"S": "2^-m", "depth": "x"},
+        boundary=walls,
+        time={"end": 2},
+    )
+    result = solve_case(case)
+    return result, 0.352 * np.ptp(result.history["mass_S"])
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:No entropy is known")
+def test_clay_at_saturation_is_right_and_warns_of_its_steep_law(folder):
+    with pytest.warns(ldg.TrustWarning, match="so steep that the flux of 'S'"):
+        _, water = ponded(folder, n=1.23)
+    assert water == pytest.approx(3.48, rel=2e-3)  # by finite volumes
+
+
+@pytest.mark.filterwarnings("ignore:No entropy is known")
+def test_sand_at_saturation_does_not_warn_of_its_law(folder):
+    result, _ = ponded(folder, n=2.68)
+    assert not any("so steep" in text for text in result.warnings)

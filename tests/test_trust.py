@@ -116,3 +116,22 @@ def test_check_tells_dangers_from_gaps_in_the_proof(folder, capsys, model, dange
     assert text.count("DANGER") == bool(danger)
     assert (danger or "Nothing was found that endangers") in text
     assert "Outside the paper's convergence proof" in text
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("cells", "warns"), [(150, True), (300, False)])
+def test_front_that_runs_ahead_of_a_large_bulk_warns(cells, warns, recwarn):
+    """The colony moves only where it has food. Finite volumes give it the mass 24.498."""
+    model = ldg.Model(
+        lambda rho: [[rho[0] * rho[1], 0], [0, 1]],
+        ldg.Boltzmann([1, 1]),
+        reaction=lambda rho: [rho[0] * rho[1], -rho[0] * rho[1]],
+        species=["colony", "food"],
+    )
+
+    def initial(x):
+        return [ufl.conditional(x[0] < 6, 0.7 * ufl.exp(-(x[0] ** 2) / 6.25), 0), 1]
+
+    result = ldg.solve(ldg.Problem(model, ldg.box(0, 60, cells), initial), 60)
+    assert (abs(result.history["mass_colony"][-1] / 24.498 - 1) > 1e-3) == warns
+    assert any("built up over time" in text for text in result.warnings) == warns

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..constants import NEGLIGIBLE, PATIENCE
+from ..constants import NEGLIGIBLE
 from ..discrete.discretization import Discretization
 from ..stepping.convergence import Convergence, Criterion, Sizes, Species
 from ..terms.context import Context
@@ -17,9 +17,7 @@ class FieldCriterion(Criterion):
         super().__init__(discretization)
         self.depletion = depletion
 
-    def follow(
-        self, context: Context, stiffness: Stiffness, tolerance: float, edge: bool
-    ) -> Convergence:
+    def follow(self, context: Context, stiffness: Stiffness, tolerance: float) -> Convergence:
         """A field has no mass, and magnifies the round-off of the charge."""
         scales, species = context.scales, self.species(context, stiffness, tolerance)
         noise = np.transpose([scales.field_noise(0.0), scales.field_noise(context.tau)]).tolist()
@@ -27,10 +25,7 @@ class FieldCriterion(Criterion):
             species[j] = Species(
                 species[j].scale, NEGLIGIBLE * species[j].scale, 0.0, math.inf, tuple(noise[j])
             )
-        # Where the positivity flux holds a minority it is not resolved, and may circle for ever.
-        return _WithMinorities(
-            self, species, tolerance, context, PATIENCE / 3 if edge else math.inf
-        )
+        return _WithMinorities(self, species, tolerance, context)
 
 
 class _Minorities(Convergence):
@@ -44,7 +39,7 @@ class _Minorities(Convergence):
 
 
 class _WithMinorities(Convergence):
-    """It also waits for the minorities, for up to `patience` iterations after the others."""
+    """It also waits for the minorities."""
 
     def __init__(
         self,
@@ -52,18 +47,17 @@ class _WithMinorities(Convergence):
         species: list[Species],
         tolerance: float,
         context: Context,
-        patience: float,
     ) -> None:
         super().__init__(criterion, species, tolerance)
-        self._context, self._patience = context, patience
+        self._context = context
         self._minorities = _Minorities(criterion, species, tolerance)
 
     def update(self, found: Evaluation, residual: np.ndarray, *, damped: bool) -> None:
         minorities = self._minorities
         super().update(found, residual, damped=damped)
         minorities.update(found, residual, damped=damped)
-        self.waits, self._patience = self.done, self._patience - self.done
-        self.done &= minorities.done or self._patience < 0
+        self.waits = self.done
+        self.done &= minorities.done
         self.contraction = max(self.contraction, minorities.contraction)
         self.error = max(self.error, minorities.error)
 

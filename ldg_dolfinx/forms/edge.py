@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes, dot, inner
 
-from ..constants import HYSTERESIS, LEAK, MARGIN, ROUND_OFF, SCARCE, UNDERSHOOT
+from ..constants import LEAK, ROUND_OFF, SCARCE, UNDERSHOOT
 from ..jit.rewriting import nodes_of
 from ..jit.symbols import SETTINGS
 from ..jit.tracing import Formula, reads, signature
@@ -194,21 +194,9 @@ class EdgePhysics:
         """P − P̂. A species without diffusion has no `pull`, and takes no value."""
         gaps = {
             i: ufl.conditional(ufl.gt(pull[i], 0), P[i] - value, 0)
-            for i, value in self._values(wall).items()
+            for i, value in wall.values.items()
         }
         return ufl.as_vector([gaps.get(i, 0) for i in range(len(P))])
-
-    def _values(self, wall: Wall) -> dict[int, Expr]:
-        """An empty bath undershoots as P does, and the wall does not see that. Else the positivity
-        flux would draw on the bath in proportion to its lack, which then grows without end."""
-        values = dict(wall.values)
-        inside = self.admissible(
-            ufl.as_vector([values.get(i, 0) for i in range(self.physics.size)])
-        )
-        for i in wall.baths:
-            most = HYSTERESIS * MARGIN * self._setting("sizes")[i]
-            values[i] -= ufl.max_value(ufl.min_value(values[i] - inside[i], most), -most)
-        return values
 
     def supply(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
         """The given flux. Beyond the edge, one that restores the state follows its tangent."""

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 
 from ..constants import LARGEST_CHANGE
-from ..jit.tracing import Formula, reads, signature, variables_in
+from ..jit.tracing import Formula, reads, signature
 from ..problem import Boundary
 from ..symbolic import Data, Expr, entries, tensor
 from . import drift
@@ -22,7 +22,6 @@ class Wall:
     entries: the index of the problem's boundary that each condition comes from.
     fixed: whether each species has a value.
     flux: the given fluxes as a vector, for a state.
-    baths: the species whose value follows variables that all have a rate.
     """
 
     def __init__(
@@ -37,8 +36,6 @@ class Wall:
         self.physics, self.facets, self.entries = physics, facets, entries
         self.values, self.fluxes, self.outflow = values, list(fluxes), outflow
         self.fixed = np.array([i in values for i in range(physics.size)])
-        named = {i: physics.have_rates[variables_in(value)] for i, value in values.items()}
-        self.baths = [i for i, rates in named.items() if len(rates) and rates.all()]
 
         def flux(rho: list[Expr]) -> Expr:
             state = physics.fields.arguments(ufl.as_vector(rho))
@@ -55,7 +52,7 @@ class Wall:
         self._excess = physics.entropy.traced_excess(list(values))
         self.signature = signature(
             [self.flux.expression, self._excess.expression, *values.values()],
-            *(list(values), self.fluxes, outflow, self.baths),
+            *(list(values), self.fluxes, outflow),
         )
 
     def answers(self, species: int) -> bool:

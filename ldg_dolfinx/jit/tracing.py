@@ -72,15 +72,6 @@ def reads(expression: Expr) -> set[int]:
     return {n.index for n in nodes_of([ufl.as_ufl(expression)]) if isinstance(n, Unknown)}
 
 
-def variables_in(expression: Expr) -> list[int]:
-    """The indices of those that it names."""
-    entries = (node for node in nodes_of([ufl.as_ufl(expression)]) if type(node) is classes.Indexed)
-    pairs = (node.ufl_operands for node in entries)
-    return [
-        int(i) for whole, (i, *_) in pairs if whole is VARIABLES and type(i) is classes.FixedIndex
-    ]
-
-
 def varies(expression: Expr) -> bool:
     """Whether it holds the time or a variable."""
     nodes = nodes_of([ufl.as_ufl(expression)])

@@ -12,6 +12,8 @@ from .observer import Observer, Scene
 
 LEVEL = 0.008
 """The estimate above which a run warns: low enough for all errors of 5 % in the sweep."""
+_LAG_LEVEL = 0.005
+"""The same for an error from a lag, which shifts the masses too. Local errors average out."""
 COARSE = "The mesh is too coarse for '"
 """How its warning starts."""
 _AGAIN = 5.0
@@ -20,7 +22,7 @@ _FELT = 1e-3
 """Errors in a field below this share of its size count as absolute ones."""
 _EXPLICIT_STEP = 4
 """It is about as long as so many implicit ones."""
-_GROWING, _DECAYING = 0.5, 0.05
+_GROWING, _DECAYING = 1.0, 0.05
 """What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
 rates of decay far more accurately than its profiles; a front or a growth does not."""
 
@@ -38,6 +40,9 @@ class Resolution(Observer):
         self._discretization, self._integrator = scene.discretization, scene.method.integrator
         self._species = scene.discretization.physics.names
         self._estimator = Estimator(scene.discretization)
+        physics = scene.discretization.physics
+        # A single species without reactions is kept in pace by its balance of mass.
+        self._growing = _GROWING if physics.structure.reacts or physics.size > 1 else _DECAYING
         self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
 
     @property
@@ -61,7 +66,8 @@ class Resolution(Observer):
         drift = self.memory["lag"] * self._rates(history)
         errors = np.maximum(self._present, drift).clip(max=1)
         self.memory["errors"] = np.maximum(self.memory["errors"], errors).tolist()
-        if errors.max() > max(LEVEL, _AGAIN * self.memory["warned"]):
+        notable = errors.max() > LEVEL or drift.max() > _LAG_LEVEL
+        if notable and errors.max() > _AGAIN * self.memory["warned"]:
             self.memory["warned"], i = float(errors.max()), int(errors.argmax())
             self._warn(state.time, i, errors[i], earlier=drift[i] > self._present[i])
 
@@ -85,10 +91,21 @@ class Resolution(Observer):
         self._present = errors / self._norms
         # Data that drive the solution keep it in time.
         since = max(memory["time"], history.origin)
-        lag = memory["lag"] * (since == memory["time"]) + (state.time - since) * min(
-            self._present.max(), 1
-        )
+        lag = memory["lag"] if since == memory["time"] else 0.0
+        lag += (state.time - since) * self._error_where_changing(history, floors / volumes.sum())
         memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
+
+    def _error_where_changing(self, history: History, floors: np.ndarray) -> float:
+        """The largest relative one, with each cell weighted by the square of its last change.
+
+        A front's pace depends on the front alone, however large the bulk behind it has become.
+        """
+        volumes = self._discretization.volumes[:, None]
+        changes = ((history.state.U - history.past[1].U) ** 2).sum(axis=2) / volumes**2
+        squares = np.array([self._by_cell, self._squares + floors * volumes])
+        errors, sizes = total(self._discretization.basis.comm, (changes * squares).sum(axis=1))
+        counted = np.isfinite(self._norms) & (sizes > 0)
+        return float(np.sqrt(errors[counted] / sizes[counted]).max(initial=0).clip(max=1))
 
     def _rates(self, history: History) -> np.ndarray:
         """Of the relative change, times the factor for its direction."""
@@ -99,7 +116,7 @@ class Resolution(Observer):
         )
         squares, growth = total(basis.comm, sums)
         rates = np.sqrt(squares) / (basis.constant * state.dt * self._norms)
-        return rates * np.where(growth > 0, _GROWING, _DECAYING)
+        return rates * np.where(growth > 0, self._growing, _DECAYING)
 
     def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
         basis = self._discretization.basis

@@ -67,9 +67,7 @@ class Criterion:
         self._walled = [i in conditions for i in range(discretization.physics.size)]
         self._library = load(__file__, "convergence.c")
 
-    def follow(
-        self, context: Context, stiffness: Stiffness, tolerance: float, edge: bool
-    ) -> "Convergence":
+    def follow(self, context: Context, stiffness: Stiffness, tolerance: float) -> "Convergence":
         return Convergence(self, self.species(context, stiffness, tolerance), tolerance)
 
     def species(self, context: Context, stiffness: Stiffness, tolerance: float) -> list[Species]:

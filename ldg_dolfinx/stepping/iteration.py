@@ -91,7 +91,7 @@ class Iteration:
         self._stage, self._goal, self._policy, self.linearized = stage, goal, policy, linearized
         operator, context, self._comm = self._operator, stage.context, newton.operator.basis.comm
         self.convergence = newton.criterion.follow(
-            context, operator.stiffness(context), goal.tolerance, operator.edge
+            context, operator.stiffness(context), goal.tolerance
         )
         self._loose = goal.loose * newton.linear.forgiving
         self._ill_conditioned = newton.linear.direct and operator.is_ill_conditioned(stage)

@@ -126,9 +126,7 @@ class Newton:
     def linearize(self, stage: Stage, X: np.ndarray) -> Residual:
         """The residual at X. The Jacobian there then serves `exact_update`."""
         residual = self.system.residual(stage, self.system.vector(X, stage.context), None)
-        convergence = self.criterion.follow(
-            stage.context, residual.found.point.stiffness, 1.0, self.operator.edge
-        )
+        convergence = self.criterion.follow(stage.context, residual.found.point.stiffness, 1.0)
         convergence.update(residual.found, residual.balance, damped=False)
         self.system.assemble(residual.found, convergence.amounts)
         self._linearized = residual.found
