@@ -41,8 +41,9 @@ class Resolution(Observer):
         self._species = scene.discretization.physics.names
         self._estimator = Estimator(scene.discretization)
         physics = scene.discretization.physics
-        # A single species without reactions is kept in pace by its balance of mass.
-        self._growing = _GROWING if physics.structure.reacts or physics.size > 1 else _DECAYING
+        # A single species that only diffuses is kept in pace by its balance of mass.
+        only_diffuses = physics.size == 1 and not (physics.structure.reacts or physics.drifts)
+        self._growing = _DECAYING if only_diffuses else _GROWING
         self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
 
     @property
