@@ -66,12 +66,12 @@ RUNS = {
     ],
     "gray-scott, as in the case file": [ours(24, 2), py_pde(96, 10_000)],
     "gray-scott": [
-        ours(12, 2, False, tolerance=3e-3),
+        ours(4, 4, False, tolerance=3e-3),
         ngsolve(8, 3, 3, 60, 8, 1e-4),
         py_pde(36, 1400),
     ],
     "front": [
-        ours(16, 2, newton=1e-4, step=0.004, order=2),
+        ours(16, 2, False, tolerance=1e-3),
         ngsolve(12, 2, 2, 6, 3, 1e-3),
         py_pde(32, 140),
         fipy(48, 30, 2),
