@@ -99,7 +99,7 @@ def test_mending_keeps_the_mass_on_each_side_of_a_membrane(seed):
         own, basis = operator.discretization, operator.basis
         U = own.masses.times(noisy(operator, seed, -0.02))
         mended = operator.mending(U, operator.stiffness(context))
-    assert mended.in_debt
+    assert mended.rounds
     means = basis.integrals(mended.U) / own.volumes[:, None]
     assert (own.physics.parts.of(means) > -1e-12).all()
     left = basis.centres(basis.cells).x[:, 0, 0] < 0.5

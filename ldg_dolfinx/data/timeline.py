@@ -145,6 +145,11 @@ def just_before(time: float) -> float:
     return time * (1 - 5 * SHARPNESS)
 
 
+def just_after(time: float) -> float:
+    """A time at which data that switch at `time` have their new value."""
+    return time * (1 + 2 * SAME) + 1e-300
+
+
 def _rounded(time: float) -> float:
     """100 rather than 100.000000000001."""
     short = float(f"{time:.12g}")

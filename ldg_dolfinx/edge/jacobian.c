@@ -17,7 +17,7 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
               const double* lifting, double* between, long count, const int* packs, long members, double* out) {
   g = FIXED_GROUP;
   DIMENSIONS, m = g * size, width = members * m, stride = N / g * width * width;
-  lanes *unused = c->work, *mobility = TAKE(m * m), *T = TAKE(n * m), *block = TAKE(m * m + n * d), *own = TAKE(m * m);
+  lanes *spare = c->work, *mobility = TAKE(m * m), *T = TAKE(n * m), *block = TAKE(m * m + n * d), *own = TAKE(m * m);
   lanes *dQ = TAKE(d * m * m), *lifted = TAKE(d * n * n), *traced = TAKE(n * d * size);
   lanes *seen = TAKE(N * P), *density = TAKE(N * P), *sigma = TAKE(N * d * P), *A = TAKE(N * g * P), *weight = TAKE(N * g * P);
   lanes *df = TAKE((N * g + link_count) * P), *by_P = TAKE(d * N * g * P);
@@ -39,17 +39,17 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
     evaluate(c, kernel, settings, pack, 3, 4, (lanes*[]){seen, density, sigma, A, weight, df, by_P});
     EACH(i, N * g * P) weight[i] *= 1 / tau;
     EACH(link, link_count) {
-      mass(c, 1, df + (N + link) * P, SET, square, unused);
+      mass(c, 1, df + (N + link) * P, SET, square, spare);
       product(m, m, m, square, (View){T + links[2 * link + 1] * m * m, m, 1}, SET, (View){own, m, 1});
       EACH(l, LANES) EACH(e, m * m) between[(cells[l] * link_count + link) * m * m + e] = -own[e][l];
     }
 
     for (long s = 0; s < N; s += g) { /* the group's first species */
       const View tangent = {T + s * size * m, m, 1};
-      mass(c, g, A + s * g * P, SET, (View){mobility, m, 1}, unused);
-      mass(c, g, weight + s * g * P, SET, (View){own, m, 1}, unused);
+      mass(c, g, A + s * g * P, SET, (View){mobility, m, 1}, spare);
+      mass(c, g, weight + s * g * P, SET, (View){own, m, 1}, spare);
       if (any_of(g * g * P, df + s * g * P)) {
-        mass(c, g, df + s * g * P, SET, square, unused);
+        mass(c, g, df + s * g * P, SET, square, spare);
         product(m, m, m, square, tangent, SUBTRACT, (View){own, m, 1});
       }
       EACH(trial, c->members[pack]) {
@@ -58,7 +58,7 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
           const long entry = (k * N + s) * g * P;
           EACH(j, g) times_gradient(c, m, mobility + j * size, G_OF(trial, s + j) + k * size * size, dQ + k * m * m + j * size);
           if (trial) continue;
-          if (any_of(g * g * P, by_P + entry)) mass(c, g, by_P + entry, ADD, dQ_k, unused);
+          if (any_of(g * g * P, by_P + entry)) mass(c, g, by_P + entry, ADD, dQ_k, spare);
           if (dirichlet) product(m, m, m, (View){mobility, m, 1}, (View){lifted + k * n * n + s * (n + 1) * size, n, 1}, ADD, dQ_k);
         }
         EACH(test, c->members[pack]) {

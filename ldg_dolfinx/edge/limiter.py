@@ -19,7 +19,7 @@ from .point import EdgePoint
 
 _DIFFERENCE = np.sqrt(np.finfo(float).eps)
 _NEAR_A_FRONT = 2
-"""Cells. A front moves about as far in a step."""
+"""Cells. A front moves about as far in an implicit step. Beyond them only the bounds apply."""
 
 
 class Limiter:

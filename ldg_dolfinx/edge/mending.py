@@ -3,7 +3,7 @@
 A polynomial undershoots beside a front, and the LDG fluxes can then drive a mean below zero. Such a
 cell borrows what it lacks from its neighbours, most of it from where the density is largest. A
 neighbour that is thereby overdrawn borrows in its turn. A wall whose flux answers to the density
-lends too, as if it were a copy of its cell.
+lends too, but appreciably only where the neighbours are empty.
 """
 
 from typing import NamedTuple
@@ -23,12 +23,12 @@ _ROUNDS = 100
 
 class Mended(NamedTuple):
     """inflow: by species, this rank's share of the mass that the walls have lent.
-    in_debt: whether any cell of any rank was.
+    rounds: of borrowing. There are none if no cell of any rank was in debt.
     """
 
     U: np.ndarray
     inflow: np.ndarray
-    in_debt: bool
+    rounds: int
 
 
 class Mending:
@@ -44,16 +44,17 @@ class Mending:
         means, wealth = np.empty((2, basis.owned, self._parts.count))
         inflow = np.zeros(self._parts.species)
         if not any_rank(basis.comm, library.survey(cells, U, None, means, wealth)):
-            return Mended(U, inflow, in_debt=False)
+            return Mended(U, inflow, rounds=0)
         moments = np.concatenate([U, np.zeros((basis.local - basis.owned, *U.shape[1:]))])
-        for _ in range(_ROUNDS):
+        rounds, in_debt = 0, True
+        while in_debt and rounds < _ROUNDS:
             around = basis.with_ghosts(wealth.copy())
             library.borrow(cells, means, around, moments, inflow)
             if basis.comm.size > 1:
                 moments[: basis.owned], moments[basis.owned :] = basis.sum_ghosts(moments), 0
-            if not any_rank(basis.comm, library.survey(cells, moments, around, means, wealth)):
-                break
-        return Mended(moments[: basis.owned], inflow, in_debt=True)
+            in_debt = any_rank(basis.comm, library.survey(cells, moments, around, means, wealth))
+            rounds += 1
+        return Mended(moments[: basis.owned], inflow, rounds)
 
     @latest
     def _record(self, stiffness: Stiffness) -> Record:
@@ -61,6 +62,7 @@ class Mending:
         of_cells = stiffness.rates * own.volumes[:, None]
         sides = basis.with_ghosts(of_cells)[own.faces.cells]
         # A species that does not move owes only what a neighbour's undershoot has fed it.
+        # Its faces then count alike, and only the ratios within a cell matter.
         by_side = np.where(sides > 0, sides.min(axis=1, keepdims=True), 1)
         conductances = neighbours.by_facet(own.faces, by_side * ~self._closed[:, None])
         for wall in () if own.variables else own.walls:  # a bath would not see what they lend

@@ -155,9 +155,9 @@ static int relax(const Pack* p, const lanes* W, lanes* R, lanes* by_W, long widt
 
 /* Fill the square part of H with the mass matrix weighted by u', which is (group, i, j, point).
  * Where no solvent is left, only the 1e-15 makes it regular. */
-SIZED void weighted_mass(const Cells* c, lanes* du, lanes* H, long width, lanes* unused) {
+SIZED void weighted_mass(const Cells* c, lanes* du, lanes* H, long width, lanes* spare) {
   EACH(i, N) EACH(q, POINTS) du[(i * GROUP + i % GROUP) * POINTS + q] *= 1 + 1e-15;
-  EACH(g, N / GROUP) mass(c, GROUP, du + g * GROUP * GROUP * POINTS, SET, (View){H + g * m * width, width, 1}, unused);
+  EACH(g, N / GROUP) mass(c, GROUP, du + g * GROUP * GROUP * POINTS, SET, (View){H + g * m * width, width, 1}, spare);
 }
 
 /* The product of a residual r and a `step` of W, in which each species that has bounds or a reach counts alike. */
@@ -176,7 +176,7 @@ static lanes along(const Pack* p, const lanes* r, const lanes* step) {
 static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
   const Space* s = p->s;
   const double c = s->numbers[0];
-  lanes *unused = p->c->work, *H = TAKE(n * (m + 1)), *w = TAKE(N * POINTS), *u = TAKE(N * POINTS);
+  lanes *spare = p->c->work, *H = TAKE(n * (m + 1)), *w = TAKE(N * POINTS), *u = TAKE(N * POINTS);
   lanes *du = TAKE(N * GROUP * POINTS), r[n], stalled = {0}, step[n] = {0}, descent = {0};
   EACH(iteration, most) {
     at_points(p->c, N, W, w);
@@ -204,7 +204,7 @@ static int converge(const Pack* p, lanes* W, lanes* R, lanes* open, long most) {
      * into the confinement. It is cut back, as far as if the slope grew with its cube. */
     const lanes slope = steep ? along(p, r, step) : ALL(0), back = WHERE(-slope > 2 * descent, *open, ALL(0));
     const lanes kept = any_of(1, &back) ? LANEWISE(back[l] ? fmax(fmin(cbrt(-descent[l] / slope[l]), 0.5), 0.1) : 1) : ALL(1);
-    weighted_mass(p->c, du, H, m + 1, unused);
+    weighted_mass(p->c, du, H, m + 1, spare);
     if (steep) relax(p, W, R, H, m + 1);
     EACH(row, n) H[row * (m + 1) + m] = r[row];
     EACH(g, N / GROUP) solve(m, m + 1, H + g * m * (m + 1));

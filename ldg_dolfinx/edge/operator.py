@@ -71,8 +71,8 @@ class EdgeOperator(Operator):
         voids = [Voids(own)] if own.problem.confine and not pin else []
         terms = [*shared_terms(own, diffusion, edge, pin=pin), *contacts, *shocks, *self._rough]
         self._of_rate = [diffusion.walls, diffusion, *terms]
-        self.looks_back = bool(shocks or self._rough)
-        """Whether a term takes a coefficient from the start of the stage."""
+        self.renews_each_substep = bool(shocks or self._rough)
+        """These terms' coefficients follow a front. The limiter's and the fading's last a step."""
         self.mending = Mending(own, closed)
         terms += [Storage(own), penalty, diffusion.fading, *voids, Flattening(own)]
         super().__init__(own, diffusion, terms)

@@ -23,7 +23,7 @@ typedef struct {
 
 /* Add a pack's half of the penalty's flux η Ā ⟦P⟧ to its `outflows`. `eta` is (pack, species, facet). */
 static void penalise(const Residual* r, long pack, const double* settings, const lanes* eta, const lanes* means,
-                     const lanes* jumps, lanes* restrict outflows, lanes* unused) {
+                     const lanes* jumps, lanes* restrict outflows, lanes* spare) {
   lanes *own = TAKE(N * FACETS), *other = TAKE(N * FACETS), *A = TAKE(N * GROUP * FACETS);
   EACH(i, N) EACH(facet, FACETS) {
     own[i * FACETS + facet] = means[i];
@@ -39,7 +39,7 @@ static void penalise(const Residual* r, long pack, const double* settings, const
 
 /* Add the `tangent` (cell, i, j) times P less the `limited` P to a pack's `moments`. That has no mass. */
 static void fade(const Residual* r, long pack, const double* tangent, const lanes* P, const lanes* limited,
-                 lanes* restrict moments, lanes* unused) {
+                 lanes* restrict moments, lanes* spare) {
   lanes *weighted = TAKE(POINTS), *removed = TAKE(SIZE);
   EACH(j, N) {
     EACH(p, POINTS) weighted[p] = r->weights[pack * POINTS + p] * (P[j * POINTS + p] - limited[j * POINTS + p]);
@@ -71,7 +71,7 @@ void residual(const Residual* r, const double* settings, const double* X, double
   ACCOUNTS;
   const Gradient* g = r->gradient;
   const Cells* c = r->cells;
-  lanes *unused = r->work, *jumps = TAKE(N * RIM), *Sigma = TAKE(n * D), *Q = TAKE(n * D), *moments = TAKE(n), means[N];
+  lanes *spare = r->work, *jumps = TAKE(N * RIM), *Sigma = TAKE(n * D), *Q = TAKE(n * D), *moments = TAKE(n), means[N];
   lanes *P = TAKE(N * POINTS), *limited = TAKE(N * POINTS), *f = TAKE(N * POINTS);
   lanes *sigma = TAKE(N * D * POINTS), *q = TAKE(N * D * POINTS);
 
@@ -109,7 +109,7 @@ void residual(const Residual* r, const double* settings, const double* X, double
     evaluate(c, r->in_cells, settings, pack, 3, 2, (lanes*[]){is_limited ? limited : P, P, sigma, f, q});
     if (r->reacts || is_limited) {
       EACH(i, N) from_points(g->reference, f + i * POINTS, moments + i * SIZE);
-      if (fading && is_limited) fade(r, pack, fading, P, limited, moments, unused);
+      if (fading && is_limited) fade(r, pack, fading, P, limited, moments, spare);
       add_to_cells(g, pack, n, moments, F);
     }
     /* No neighbour reads the packed coefficients, so the moments can take their place. */
@@ -125,7 +125,7 @@ void residual(const Residual* r, const double* settings, const double* X, double
       if (slot >= 0) EACH(e, n * D) lifting[slot * n * D + e] = Q[e][l];
     }
     if (all_Sigma) add_to_cells(g, pack, n * D, Sigma, all_Sigma), add_to_cells(g, pack, n * D, Q, all_Q);
-    if (eta && any_jump) penalise(r, pack, settings, eta, means, jumps, outflows, unused);
+    if (eta && any_jump) penalise(r, pack, settings, eta, means, jumps, outflows, spare);
   }
 
   /* The flux through a face is one cell's outflow less the other's. */

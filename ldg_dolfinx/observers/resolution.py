@@ -7,6 +7,7 @@ from ..constants import ABSENT, FED
 from ..data.timeline import just_before
 from ..discrete.estimate import Estimator
 from ..parallel import total
+from ..stepping.choice import IMPLICIT_STEPS
 from ..stepping.state import History
 from .observer import Observer, Scene
 
@@ -20,8 +21,6 @@ _AGAIN = 5.0
 """It warns again if the estimate grows by this factor."""
 _FELT = 1e-3
 """Errors in a field below this share of its size count as absolute ones."""
-_EXPLICIT_STEP = 4
-"""It is about as long as so many implicit ones."""
 _GROWING, _DECAYING = 1.0, 0.05
 """What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
 rates of decay far more accurately than its profiles; a front or a growth does not."""
@@ -53,8 +52,8 @@ class Resolution(Observer):
     def step(self, history: History) -> None:
         state = history.state
         counts = history.statistics
-        steps = counts["steps"] + (_EXPLICIT_STEP - 1) * counts["explicit_steps"]
-        last = 1 if state.iterations else _EXPLICIT_STEP
+        steps = counts["steps"] + (IMPLICIT_STEPS - 1) * counts["explicit_steps"]
+        last = 1 if state.iterations else IMPLICIT_STEPS  # an explicit step has no iterations
         if state.time and steps % self.stride < last:
             self._estimate(history)
 

@@ -16,7 +16,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, long
   DIMENSIONS, m = g * size;
   ACCOUNTS;
   lanes *Z = fields, *Sigma = Z + c->packs * n * d, *Q = Sigma + c->packs * n * d;
-  lanes *unused = c->work, *local = TAKE(n * d), *M = TAKE(m * (m + d));
+  lanes *spare = c->work, *local = TAKE(n * d), *M = TAKE(m * (m + d));
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *u = TAKE(N * P), *f = TAKE(N * P);
   lanes *A = TAKE(N * g * P), *At_hessian = TAKE(N * g * P), *right = TAKE(N * d * P);
   const long together = N / GRADIENTS_OF(c);
@@ -45,7 +45,7 @@ void residual(const Cells* c, const Kernel* kernel, const double* settings, long
     moments(c, N * d, right, local);
 #define SIDE M[(i * size + a) * (m + d) + m + k]
     for (long first = 0; first < N; first += g) {
-      mass(c, g, At_hessian + first * g * P, SET, (View){M, m + d, 1}, unused);
+      mass(c, g, At_hessian + first * g * P, SET, (View){M, m + d, 1}, spare);
       EACH(i, g) EACH(k, d) EACH(a, size) SIDE = local[((first + i) * d + k) * size + a];
       solve(m, m + d, M);
       EACH(i, g) EACH(k, d) EACH(a, size) Sigma[((first + i) * d + k) * size + a] = SIDE;
@@ -83,7 +83,7 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
               const double* lifting, double* between, long count, const int* packs, long members, double* out) {
   g = FIXED_GROUP;
   DIMENSIONS, m = g * size, width = members * m, stride = (g < N ? N + drift_count : 1) * width * width;
-  lanes *unused = c->work, *M = TAKE(2 * m * m), *E = TAKE(m * m), *block = TAKE(m * m + n);
+  lanes *spare = c->work, *M = TAKE(2 * m * m), *E = TAKE(m * m), *block = TAKE(m * m + n);
   lanes *dQ = TAKE(d * m * m), *lifted = TAKE(d * n * n), *traced = TAKE(n * d * size);
   lanes *w = TAKE(N * P), *zeta = TAKE(N * d * P), *sigma = TAKE(N * d * P);
   lanes *A = TAKE(N * g * P), *At_hessian = TAKE(N * g * P), *du = TAKE(N * g * P), *df = TAKE((N * g + links) * P);
@@ -104,13 +104,13 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
     evaluate(c, kernel, settings, pack, 3, 6, (lanes*[]){w, zeta, sigma, A, At_hessian, du, df, d_chain, d_flux});
     EACH(i, N * g * P) du[i] = du[i] / tau - df[i];
     EACH(link, links) {
-      mass(c, 1, df + (N * g + link) * P, SET, (View){block, size, 1}, unused);
+      mass(c, 1, df + (N * g + link) * P, SET, (View){block, size, 1}, spare);
       EACH(l, LANES) EACH(e, size * size) between[(cells[l] * links + link) * size * size + e] = -block[e][l];
     }
 
     for (long s = 0; s < N; s += g) { /* the group's first species */
-      mass(c, g, A + s * g * P, SET, square, unused);
-      mass(c, g, At_hessian + s * g * P, SET, (View){M, 1, 2 * m}, unused);
+      mass(c, g, A + s * g * P, SET, square, spare);
+      mass(c, g, At_hessian + s * g * P, SET, (View){M, 1, 2 * m}, spare);
       EACH(row, m) EACH(column, m) M[row * 2 * m + m + column] = block[column * m + row];
       solve(m, 2 * m, M);
       product(m, m, m, Y, (View){block, 1, m}, SET, (View){E, m, 1});
@@ -134,15 +134,15 @@ void jacobian(const Cells* c, const Kernel* kernel, const double* settings, doub
             const View lift = {lifted + k * n * n + (s * n + t) * size, n, 1};
             if (dirichlet) product(m, m, m, (View){E, m, 1}, lift, ADD, dQ_k);
             if (t != s) continue;
-            mass(c, g, d_flux + (k * N + s) * g * P, ADD, dQ_k, unused);
-            mass(c, g, d_chain + (k * N + s) * g * P, SET, square, unused);
+            mass(c, g, d_flux + (k * N + s) * g * P, ADD, dQ_k, spare);
+            mass(c, g, d_chain + (k * N + s) * g * P, SET, square, spare);
             product(m, m, m, Y, square, ADD, dQ_k);
           }
 
           EACH(test, c->members[pack]) {
             EACH(i, g) divergence(c, m, G_OF(test, s + i), !test && dirichlet ? traced + (s + i) * d * size * size : NULL,
                                   dQ + i * size * m, block + i * size * m);
-            if (!test && !trial && t == s) mass(c, g, du + s * g * P, ADD, square, unused);
+            if (!test && !trial && t == s) mass(c, g, du + s * g * P, ADD, square, spare);
             unpack(m, block, width, stride, out + (place * width + test * m) * width + trial * m);
           }
         }

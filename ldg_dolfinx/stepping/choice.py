@@ -15,8 +15,10 @@ from .options import Solver, Time
 from .state import Tempo
 
 SUBSTEPS, EVALUATIONS = 12, 60
-"""An explicit step ends once it has had so many of both. It is then some five times as long as one
-of BDF would be, and finding its state takes at most a quarter of its work."""
+"""An explicit step ends once it has had so many of both. Finding its state then takes at most a
+quarter of its work."""
+IMPLICIT_STEPS = 4
+"""Such a step is about as long as so many of BDF."""
 
 
 class _Cost(NamedTuple):
@@ -27,10 +29,12 @@ class _Cost(NamedTuple):
 
 
 _EVALUATION = _Cost(1, 300)
-_CALLBACK = _Cost(10, 1e4)
+_CALLBACK = _Cost(10, 2.5e4)
 """Of a term that an evaluation leaves to Python."""
 _SUBSTEP = _Cost(2, 8e3)
-"""Its error estimate and the mending of the means."""
+"""Its error estimate, and the look at its means."""
+_ROUND = _Cost(0.3, 600)
+"""Of the mending. A mixture that lacks a species over a wide region takes up to a hundred."""
 _STATE = _Cost(25, 6e4)
 """Finding w and the entropy, and recording them, at the end of any step."""
 _ITERATION = _Cost(10, 2.5e4)
@@ -45,6 +49,8 @@ _LEAST_ACTIVE = 0.02
 """The share of the densities that takes part in a change, even if a thin front alone moves."""
 _PAUSES = 4, 64
 """The fewest and the most implicit steps before explicit ones are tried again."""
+_AVERAGED = 4
+"""Only some implicit steps make a Jacobian, so their cost is a running mean over so many."""
 
 
 def may_be_explicit(own: Discretization, time: Time, solver: Solver, prefers_paper: bool) -> bool:
@@ -94,17 +100,17 @@ class Choice:
             return True
         stages = chebyshev.stages_for(tempo.substep * tempo.radius)
         evaluation = self._of(_EVALUATION) + callbacks * self._of(_CALLBACK)
-        cost = stages * evaluation + self._of(_SUBSTEP)
+        cost = stages * evaluation + self._of(_SUBSTEP) + tempo.rounds * self._of(_ROUND)
         cost += self._of(_STATE) / max(SUBSTEPS, EVALUATIONS / stages)
         if tempo.implicit_cost:  # it was measured in the steps before
             return _ADVANTAGE * cost / tempo.substep < tempo.implicit_cost / tempo.implicit_step
-        usual = self._implicit_cost(*(_AT_A_FRONT if tempo.front else _SMOOTH))
+        usual = self._implicit_cost(*(_AT_A_FRONT if tempo.rounds else _SMOOTH))
         return cost / tempo.substep < _ADVANTAGE * usual / self.implicit_step(tempo)
 
     def implicit_step(self, tempo: Tempo) -> float:
         """The likely length of one, after explicit steps."""
         # A front jolts BDF at each cell, and its high orders then gain little.
-        substeps = math.sqrt(self._substeps_per_step) if tempo.front else self._substeps_per_step
+        substeps = math.sqrt(self._substeps_per_step) if tempo.rounds else self._substeps_per_step
         return max(substeps * tempo.substep, tempo.implicit_step)
 
     def after_explicit(self, tempo: Tempo, dt: float, change: float) -> Tempo:
@@ -122,8 +128,7 @@ class Choice:
 
     def after_implicit(self, tempo: Tempo, work: Counter[str], next_step: float) -> Tempo:
         cost = self._implicit_cost(work["newton_iterations"], work["jacobians"])
-        # Only some steps make a Jacobian, so the cost is a mean over the last few.
-        mean = tempo.implicit_cost + (cost - tempo.implicit_cost) / _PAUSES[0]
+        mean = tempo.implicit_cost + (cost - tempo.implicit_cost) / _AVERAGED
         return Tempo(
             substep=next_step / self._substeps_per_step,
             implicit_cost=mean if tempo.implicit_cost else cost,

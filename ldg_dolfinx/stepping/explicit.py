@@ -20,7 +20,7 @@ from .guards import EntropyGuard
 from .landing import Landing, Target
 from .spectrum import SpectralRadius
 from .stages import Cause, Failure, StageSolver
-from .state import History, Tempo
+from .state import History, Tempo, recent_peaks
 from .stepper import Link, Step
 from .substeps import ErrorControl, Substeps
 
@@ -57,12 +57,10 @@ class ExplicitStepper:
         If the entropy has risen by more than the work explains, its events say so.
         """
         old = history.state
-        # The step before counts too, as a signed species may pass through zero.
-        peaks = np.maximum(old.peaks, history.past[:2][-1].peaks)
         first = self._landing(
             old.time, history.tempo.substep or history.plan.dt, stop, warned=False
         )
-        scales = self._sizes.follow(old.scales, peaks, first.seen)
+        scales = self._sizes.follow(old.scales, recent_peaks(history.past), first.seen)
         sizes = np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density)
         substeps = Substeps(
             self._solver.schemes.edge_operator(scales),
@@ -76,9 +74,9 @@ class ExplicitStepper:
         work["explicit_evaluations"] += substeps.evaluations
         if isinstance(target, Failure):
             return target
-        if (self._own.largest_means(substeps.U) > HYSTERESIS * scales.density).any():
-            peaks = np.maximum(self._own.largest_means(substeps.U), old.peaks)
-            scales = self._sizes.follow(scales, peaks, target.seen)
+        largest = self._own.largest_means(substeps.U)
+        if (largest > HYSTERESIS * scales.density).any():
+            scales = self._sizes.follow(scales, np.maximum(largest, old.peaks), target.seen)
         context = Context(target.seen, scales, target.seen - old.time, old.start)
         link = self._concluded(substeps, history, context)
         if isinstance(link, Failure):
@@ -114,15 +112,15 @@ class ExplicitStepper:
             if complete or target.time == stop or target.datum:
                 break
         reason = "no explicit step met the tolerance and kept the densities within their bounds"
-        return reached or Failure(Cause.EXPLICIT, reason)
+        return reached or Failure(Cause.EXPLICIT, reason, substep=substeps.tempo.substep)
 
     def _concluded(self, substeps: Substeps, history: History, context: Context) -> Link | Failure:
         """The state at the end of the substeps, unless the data force it out of its bounds."""
         own, solver, old = self._own, self._solver, history.state
         operator = solver.schemes.edge_operator(context.scales)
         found, stage = operator.evaluate(own.stored(substeps.U), context), Stage(context, old.U)
-        if substeps.final_tempo.front and (failure := solver.beyond(operator.forced(found))):
-            return failure
+        if substeps.final_tempo.rounds and (failure := solver.beyond(operator.forced(found))):
+            return failure._replace(substep=substeps.tempo.substep)
         state = solver.diagnostics.state(operator, found, stage, old.supplied)
         if own.potential.varies:
             state = solver.diagnostics.with_potential_work(state, stage, old.potential_energy)

@@ -67,7 +67,7 @@ class _Taken(NamedTuple):
 
 
 class Integrator:
-    """It keeps nothing from step to step but the factors of a Jacobian.
+    """It keeps nothing from step to step but the linear solvers, with their factors.
 
     explicit: whether any step may be.
     shortage: a sentence on why none can be implicit, if memory is the reason.
@@ -183,7 +183,7 @@ class Integrator:
         result = stepper.step(history, stop, partial(_instant, history.origin, scale), work)
         if isinstance(result, Failure):
             if forced is True:
-                explanation = self._explain(history, result, history.tempo.substep)
+                explanation = self._explain(history, result, result.substep)
                 raise SolveError(explanation + self._shortage)
             return None
         step, target, tempo = result

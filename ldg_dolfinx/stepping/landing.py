@@ -9,7 +9,8 @@ from ..data.timeline import SAME, Timeline, just_before
 
 
 class Target(NamedTuple):
-    """The step ends at `time`, with the data of the time `seen`. `datum` names what set it.
+    """The step ends at `time`, with the data of the time `seen`. `datum` names an event of the
+    data that it reaches or approaches.
 
     `warning` is for a step that passes over a feature.
     """

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..data.timeline import SAME, Timeline
+from ..data.timeline import Timeline, just_after
 from . import formulas
 from .options import HIGHEST_ORDER
 
@@ -21,7 +21,7 @@ class SourceError:
         """Of the BDF step to the first of these times that uses the others."""
         new, *past = times
         # A time of the past may be a switch, and what counts is the rate after it.
-        earlier = [self._rates(time * (1 + 2 * SAME)) for time in past]
+        earlier = [self._rates(just_after(time)) for time in past]
         misses = np.abs(self._rates(new) - formulas.extrapolation(new, past) @ earlier)
         return float(
             (new - past[0]) * misses.max(initial=0, where=np.isfinite(misses)) / len(times)

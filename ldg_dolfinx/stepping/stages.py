@@ -67,11 +67,15 @@ class Cause(Enum):
 
 
 class Failure(NamedTuple):
-    """`advice` is for the user, if the run ends for this `reason`."""
+    """`advice` is for the user, if the run ends for this `reason`.
+
+    `substep` is the length that an explicit step had come down to.
+    """
 
     cause: Cause
     reason: str = ""
     advice: str = ""
+    substep: float = 0.0
 
 
 class Solved(NamedTuple):

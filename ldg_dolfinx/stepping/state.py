@@ -1,6 +1,6 @@
 """The solution at one time, and all that a run carries from step to step."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -80,6 +80,11 @@ class State(NamedTuple):
         return self.diffusion + self.penalty + self.regularization
 
 
+def recent_peaks(past: Sequence[State]) -> np.ndarray:
+    """Of the newest state and the one before, as a signed species may pass through zero."""
+    return np.maximum(past[0].peaks, past[:2][-1].peaks)
+
+
 class Plan(NamedTuple):
     """The next step. `held` counts the steps since the order last changed."""
 
@@ -93,7 +98,8 @@ class Tempo(NamedTuple):
 
     substep: the length of the next one, or 0 if none is known.
     radius: the spectral radius, or 0. It was estimated `age` evaluations ago.
-    front: whether the last explicit step had to mend a mean.
+    rounds: those of the mending in a substep of the last explicit step, on average. Any at all are
+        a sign of a front.
     implicit_cost: the work of one of the latest steps, if those were implicit. Else 0.
     implicit_step: how long such a step would be, as far as that is known.
     pause: the implicit steps that followed the last try at an explicit one.
@@ -103,7 +109,7 @@ class Tempo(NamedTuple):
     substep: float = 0.0
     radius: float = 0.0
     age: int = 0
-    front: bool = False
+    rounds: float = 0.0
     implicit_cost: float = 0.0
     implicit_step: float = 0.0
     pause: int = 0

@@ -18,7 +18,7 @@ from . import formulas
 from .guards import EntropyGuard
 from .remedies import solve_stage
 from .stages import Cause, Failure, StageSolver, Task
-from .state import State
+from .state import State, recent_peaks
 
 
 class Link(NamedTuple):
@@ -68,9 +68,7 @@ class Stepper:
         past, order = attempt.past, attempt.order
         self._roots.follow(past[0].scales, past[0].variable_record, attempt.time)
         self._solver.physics.hold(past[0].variables)
-        # The step before counts too, as a signed species may pass through zero.
-        peaks = np.maximum(past[0].peaks, past[:2][-1].peaks)
-        scales = self._sizes.follow(past[0].scales, peaks, attempt.time)
+        scales = self._sizes.follow(past[0].scales, recent_peaks(past), attempt.time)
         strict = attempt.strict or not self._solver.tolerances.loose
         while True:
             stages = self._stages(attempt, scales, strict)

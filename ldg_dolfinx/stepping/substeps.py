@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import CUTS, NOISE, SAFETY
-from ..data.timeline import SAME
+from ..constants import CUTS, LEAK, NOISE, SAFETY
+from ..data.timeline import just_after
 from ..edge.mending import Mended
 from ..edge.operator import EdgeOperator
 from ..parallel import total
@@ -23,7 +23,7 @@ from .state import SUPPLIERS, History, Tempo
 _GROWTH = 4.0
 """The most that a substep grows."""
 _RADIUS_LASTS = 20 * ITERATIONS
-"""Evaluations. Its estimates then take a twentieth of the work."""
+"""After so many evaluations the next step estimates it anew, which takes a twentieth of them."""
 _UNSTABLE = 10.0
 """An error of so many times the tolerance suggests that the spectral radius has grown."""
 
@@ -57,10 +57,12 @@ class Substeps:
         self._state = state = history.state._replace(scales=context.scales, edge=True)
         self._weights = control.norm.weights(state)
         self._lacking = operator.fronts.shortfall(state.U, sizes)
+        parts = operator.discretization.physics.parts
+        self._record_shares = parts.sizes(sizes) / parts.sizes(np.maximum(sizes, history.record))
         self._formula = Chebyshev(operator.rate, state.U, context)
-        self._start = self._formula.slope(_just_after(state.time), state.U)
+        self._start = self._formula.slope(just_after(state.time), state.U)
         self._sums, self._lent = 0 * self._start.sums, np.zeros(len(sizes))
-        self._rejected = self._front = False
+        self._rejected, self._rounds = False, list[int]()
         self.time, self.tempo = state.time, history.tempo
         if not self.tempo.radius or self.tempo.age > _RADIUS_LASTS:
             self._estimate_radius()
@@ -82,7 +84,7 @@ class Substeps:
 
     @property
     def final_tempo(self) -> Tempo:
-        return self.tempo._replace(front=self._front)
+        return self.tempo._replace(rounds=sum(self._rounds) / max(len(self._rounds), 1))
 
     def supplied(self) -> np.ndarray:
         """The mass that each of SUPPLIERS has added in them, by species."""
@@ -102,15 +104,19 @@ class Substeps:
         end, errors = formula.concluded(self._start, mended.U, self.time, target.seen)
         self.tempo = self.tempo._replace(age=self.tempo.age + formula.evaluations - before)
 
-        error = self._error(errors, end.U, target, instant)
+        error = self._error(errors, end.U, target, instant=False)
+        # An instability would pass for a species that appears.
+        if error > tolerance and instant and self._is_stable(end, target.seen):
+            error = self._error(errors, end.U, target, instant=True)
         ratio = SAFETY * (tolerance / max(error, 1e-300)) ** (1 / (chebyshev.ORDER + 1))
-        if error <= tolerance and (not mended.in_debt or self._is_within_bounds(end.U)):
+        if error <= tolerance and (not mended.rounds or self._is_within_bounds(end.U)):
             longer = dt * min(ratio, 1 if self._rejected else _GROWTH)
             # A substep that was cut short to land on a time says little about the next.
             self._plan(max(longer, min(self.tempo.substep, dt * ratio)))
             self._accept(target.time, end, sums, mended)
             return True
-        if not error < _UNSTABLE * tolerance and self.tempo.age > ITERATIONS:
+        just_estimated = self.tempo.age <= ITERATIONS
+        if not (error < _UNSTABLE * tolerance or just_estimated):
             self._estimate_radius()
         self._rejected = True
         self._plan(dt * (min(max(ratio, CUTS[0]), CUTS[1]) if math.isfinite(error) else CUTS[0]))
@@ -119,13 +125,14 @@ class Substeps:
     def _accept(self, time: float, end: chebyshev.Slope, sums: np.ndarray, mended: Mended) -> None:
         self.time, self._start, self._rejected = time, end, False
         self._sums, self._lent = self._sums + sums, self._lent + mended.inflow
-        self._front |= mended.in_debt
-        if self._operator.looks_back:
-            self._context = replace(self._context, time=time, start=Start(self._state.W, end.U))
+        self._rounds.append(mended.rounds)
+        if self._operator.renews_each_substep:
+            start = Start(self._state.W, end.U)  # a substep finds no w
+            self._context = replace(self._context, time=time, start=start)
             self._formula.follow(end.U, self._context)
             self._start = self._formula.slope(time, end.U)
 
-    def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, instant: bool) -> float:
+    def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, instant: bool) -> float:
         norm, source_error, _ = self._control
         new = self._state._replace(time=target.time, U=U)
         before = self._start.U if instant else None
@@ -137,19 +144,21 @@ class Substeps:
 
     def _is_within_bounds(self, U: np.ndarray) -> bool:
         lacking = self._operator.fronts.shortfall(U, self._sizes)
-        return bool((lacking - self._lacking).max() <= NOISE)
+        ever = lacking * self._record_shares
+        return bool((lacking - self._lacking).max() <= NOISE and ever.max() <= LEAK)
+
+    def _is_stable(self, end: chebyshev.Slope, time: float) -> bool:
+        """Whether the last stages would have been enough at their `end` too."""
+        radius = self._spectral_radius(self._formula, time, end, self._sizes)
+        stages = chebyshev.stages_for((time - self.time) * self.tempo.radius)
+        return (time - self.time) * radius <= chebyshev.formula(stages).bound
 
     def _estimate_radius(self) -> None:
         radius = self._spectral_radius(
-            self._formula, _just_after(self.time), self._start, self._sizes
+            self._formula, just_after(self.time), self._start, self._sizes
         )
         self.tempo = self.tempo._replace(radius=radius, age=0)
 
     def _plan(self, substep: float) -> None:
         stable = chebyshev.longest_step(self.tempo.radius)
         self.tempo = self.tempo._replace(substep=min(substep, self._longest, stable))
-
-
-def _just_after(time: float) -> float:
-    """If the data switch at this time, their value after it counts."""
-    return time * (1 + 2 * SAME) + 1e-300

@@ -33,10 +33,10 @@ typedef struct {
 #endif
 
 /* Apply a table (rows × columns) to each axis of `in`, which has this `length`. The axes' tables are `apart` by so
- * many entries. The result is in the work space from `unused` on. */
+ * many entries. The result is in the work space from `spare` on. */
 SIZED lanes* on_axes(long axes, long rows, long columns, View table, long apart, long length, const lanes* in,
-                     lanes* unused) {
-  lanes* out = unused;
+                     lanes* spare) {
+  lanes* out = spare;
   /* Each sum is over the last axis, whose rows become the first. */
   UNROLLED(done, axes) {
     const long rest = length / columns;
@@ -50,7 +50,7 @@ SIZED lanes* on_axes(long axes, long rows, long columns, View table, long apart,
 
 /* The sums of `count` weighted functions against the tests whose factors are `tables`, as (basis function, count). */
 #define TESTED(tables, apart, count, values) \
-  on_axes(s.axes, s.line, s.line_points, (View){tables, s.line_points, 1}, apart, (count) * s.points, values, unused)
+  on_axes(s.axes, s.line, s.line_points, (View){tables, s.line_points, 1}, apart, (count) * s.points, values, spare)
 
 /* Add a pack's `sums` (basis function, species) to the moments of its cells. */
 INLINE void add_to_moments(Sizes s, const int* cells, const lanes* sums, double* restrict moments) {
@@ -64,7 +64,7 @@ INLINE void add_to_moments(Sizes s, const int* cells, const lanes* sums, double*
 /* Put ∫ f φ into the `moments` of so many `cells`. The kernel gives f times the weights, from the weights. */
 void put_moments(const Quadrature* q, const Kernel* kernel, const double* settings, long cells, double* moments) {
   SIZES;
-  lanes *unused = q->work, *f = TAKE(s.species * s.points);
+  lanes *spare = q->work, *f = TAKE(s.species * s.points);
   memset(moments, 0, sizeof(double) * cells * s.species * s.size);
   EACH(pack, q->packs) {
     run(kernel, settings, pack, s.points, 1, 1, (const lanes*[]){q->weights + pack * s.points, f});
@@ -78,7 +78,7 @@ void add_divergence(const Quadrature* q, const Gradients* g, const Kernel* kerne
                     const double* X, const lanes* velocity, double* moments) {
   SIZES;
   const long N = s.species, D = s.dimension, P = s.points, entries = s.line * s.line_points;
-  lanes *unused = q->work, *own = TAKE(s.size * N), *values = TAKE(N * P), *F = TAKE(N * D * P), *pulled = TAKE(D * N * P);
+  lanes *spare = q->work, *own = TAKE(s.size * N), *values = TAKE(N * P), *F = TAKE(N * D * P), *pulled = TAKE(D * N * P);
   EACH(pack, q->packs) {
     const int* cells = q->cells + pack * LANES;
     const double* rows[LANES];
@@ -88,7 +88,7 @@ void add_divergence(const Quadrature* q, const Gradients* g, const Kernel* kerne
       UNROLLED(l, LANES) entry[l] = rows[l][e];
       own[e] = entry;
     }
-    const lanes* found = on_axes(s.axes, s.line_points, s.line, (View){q->table, 1, s.line_points}, 0, N * s.size, own, unused);
+    const lanes* found = on_axes(s.axes, s.line_points, s.line, (View){q->table, 1, s.line_points}, 0, N * s.size, own, spare);
     if (N > 1) EACH(i, N) EACH(p, P) values[i * P + p] = found[p * N + i];
     const lanes* arrays[] = {N > 1 ? values : found, velocity ? velocity + pack * N * D * P : F, F};
     run(kernel, settings, pack, P, velocity ? 2 : 1, 1, arrays);

@@ -37,8 +37,11 @@ class Drift(Term):
         physics, basis, N = own.physics, own.basis, own.physics.size
         self._own, self._densities = own, densities
         self._points = basis.points(basis.cells)
-        self.varies = any(varies(law.expression) for law in physics.drifts.values())
         within = physics.kernel(_values, (N,), of=[densities])
+        # A callback may change a constant.
+        self.varies = within.reads_constants or any(
+            varies(law.expression) for law in physics.drifts.values()
+        )
         self._divergence = Divergence(CellQuadrature(basis, N, places), within)
         self._flux = FaceFlux(own, own.faces, _across, [densities], (N,))
         self._opened = ~own.closed[..., None] * np.ones(own.faces.weights.shape[1])

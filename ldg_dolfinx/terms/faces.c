@@ -22,7 +22,7 @@ static double* run_law(const Law* law, const double* settings, long first, long 
   const Kernel* kernel = law->kernel;
   const void* arrays[traces + law->count + kernel->count + 1];
   const long length = count * POINTS;
-  double* unused = law->work;
+  double* spare = law->work;
   long next = 0;
   EACH(side, traces) arrays[next++] = TAKE(N * length);
   EACH(k, law->count + kernel->count) {
@@ -37,9 +37,9 @@ static double* run_law(const Law* law, const double* settings, long first, long 
       memcpy(own + e * length + face * POINTS, given + (face * entries + e) * POINTS, sizeof(double) * POINTS);
     arrays[next++] = own;
   }
-  arrays[next] = unused;
+  arrays[next] = spare;
   kernel->evaluate(1, length, kernel->given, settings, arrays);
-  return unused;
+  return spare;
 }
 
 #define EACH_CHUNK \

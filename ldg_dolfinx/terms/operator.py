@@ -18,6 +18,7 @@ from ..symbolic import Expr
 from .context import Context, Stage, Start
 from .diffusion import Diffusion
 from .term import (
+    ACCOUNT,
     DIFFUSION,
     FLOW,
     INFLOW,
@@ -34,12 +35,11 @@ from .term import (
     Term,
 )
 
-_ACCOUNT = np.eye(len(SIGNS))
 _RATES = np.array(
     [
-        *_ACCOUNT[[DIFFUSION, PENALTY, REGULARIZATION]],
-        _ACCOUNT[PRODUCTION] - _ACCOUNT[FLOW],
-        _ACCOUNT[INFLOW] - _ACCOUNT[MEMBRANES],
+        *ACCOUNT[[DIFFUSION, PENALTY, REGULARIZATION]],
+        ACCOUNT[PRODUCTION] - ACCOUNT[FLOW],
+        ACCOUNT[INFLOW] - ACCOUNT[MEMBRANES],
     ]
 )
 """From the accounts to a state's diffusion, penalty, regularization, work and boundary_work."""

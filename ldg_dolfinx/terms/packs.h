@@ -55,8 +55,8 @@ typedef struct {
 #define GRADIENTS(pack) (c->G + c->starts[pack] * GRADIENTS_OF(c) * d * size * size)
 #define G_OF(member, i) (G + ((member) * GRADIENTS_OF(c) + (i) % GRADIENTS_OF(c)) * d * size * size)
 
-/* The next `count` vectors of the work space. */
-#define TAKE(count) (unused += (count), unused - (count))
+/* Take the next `count` vectors of the work space, by moving the local pointer `spare` past them. */
+#define TAKE(count) (spare += (count), spare - (count))
 
 /* `count` polynomials (basis function) to their values (point), and weighted values to moments. */
 SIZED void at_points(const Cells* c, long count, const lanes* coefficients, lanes* values) {
@@ -68,8 +68,8 @@ SIZED void moments(const Cells* c, long count, const lanes* weighted, lanes* out
   tabulate(SIZE_OF(c), POINTS_OF(c), (View){c->table, POINTS_OF(c), 1}, count, weighted, out);
 }
 
-/* Put m[X] into M, where X is (i, j, point) for so many species. It uses the work space from `unused` on. */
-SIZED void mass(const Cells* c, long species, const lanes* X, enum Mode mode, View M, lanes* unused) {
+/* Put m[X] into M, where X is (i, j, point) for so many species. It uses the work space from `spare` on. */
+SIZED void mass(const Cells* c, long species, const lanes* X, enum Mode mode, View M, lanes* spare) {
   const long size = SIZE_OF(c), AXES_OF(c), count = species * species;
   /* Each sum is over the last axis, whose pairs become the first. */
   long length = count * POINTS_OF(c);

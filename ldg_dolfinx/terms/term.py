@@ -16,9 +16,10 @@ STORED holds U. PRODUCTION and INFLOW are gains, and the others losses. The bala
 entropy are read off them.
 """
 SIGNS = np.array([0.0, -1, -1, 1, 1, 1, 1, 1])
-_ACCOUNT = np.eye(len(SIGNS))
+ACCOUNT = np.eye(len(SIGNS))
+"""Each row picks one account."""
 SUPPLIES = np.array(
-    [_ACCOUNT[PRODUCTION] - _ACCOUNT[MEMBRANES], _ACCOUNT[INFLOW], -_ACCOUNT[REGULARIZATION]]
+    [ACCOUNT[PRODUCTION] - ACCOUNT[MEMBRANES], ACCOUNT[INFLOW], -ACCOUNT[REGULARIZATION]]
 )
 """From the accounts to the mass that is produced, flows in and is regularised. A membrane makes or
 takes a species at the border of its region."""
