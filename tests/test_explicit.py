@@ -241,8 +241,35 @@ def test_options_of_implicit_steps_keep_them(options):
             "has variables",
         ),
         ({"time": {"end": 1, "explicit": "yes"}}, "true, false or"),
+        ({"time": {"end": 1, "explicit": [True]}}, "true, false or"),
     ],
 )
 def test_what_cannot_be_explicit_is_refused(folder, tables, message):
     with pytest.raises(ldg.InputError, match=message):
         case_of(folder, **tables).run(folder / "run")
+
+
+def pulse_on_a_ring(folder, **time):
+    return case_of(
+        folder,
+        model={"species": ["u"], "diffusion": 1e-5},
+        mesh={"lower": [0], "upper": [1], "cells": [48], "periodic": ["x"]},
+        medium={"velocity": 1},
+        initial={"u": "exp(-(x - 0.5)^2 / 0.005)"},
+        time=time,
+    ).run(folder / "run")
+
+
+def test_errors_of_a_long_journey_do_not_pile_up(folder):
+    """After 6 rounds the pulse is a Gaussian whose variance has grown by 2 D t."""
+    result = pulse_on_a_ring(folder, end=6, explicit=True)
+    x, width = np.linspace(0, 1, 201), 0.005 + 4e-5 * 6
+    right = np.sqrt(0.005 / width) * np.exp(-((x - 0.5) ** 2) / width)
+    assert np.abs(result.sample(x[:, None])[:, 0] - right).max() < 5e-3
+
+
+def test_stop_sees_a_pulse_that_passes(folder):
+    result = pulse_on_a_ring(folder, end=1, stop="at(u, 0.8) > 0.97")
+    assert result.statistics["explicit_steps"]
+    # The pulse's height has fallen to 0.9988 by then.
+    assert result.time == pytest.approx(0.3 - 0.0121, abs=5e-4)

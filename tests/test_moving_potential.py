@@ -181,3 +181,23 @@ def test_fit_of_a_frequency():
     integrals = {"mean": lambda rho, x: x[0] * rho[0]}
     found = ldg.fit(problem, {"t": times, "mean": means}, {"k": 1.2}, integrals=integrals)
     assert found.values["k"] == pytest.approx(1.7, abs=2e-3)
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize(
+    ("potential", "stiffness"),
+    [("where(t > 2, 20, 1) * (x - sin(t))^2", 20), ("20 * (x - 1)^2", 20), ("6 * (x - 2)^2", 6)],
+)
+def test_steep_trap_shows_no_false_peak_in_its_tails(folder, potential, stiffness):
+    """In the trap k (x − c)², a Gaussian narrows until its height is √(k/π), however c moves."""
+    result = case_of(
+        folder,
+        mesh={"lower": -5, "upper": 5, "cells": 48},
+        potential={"c": potential},
+        initial={"c": "exp(-x^2) / sqrt(pi)"},
+        time={"end": 4},
+    ).run(folder / "run")
+    assert result.history["max_c"].max() == pytest.approx(np.sqrt(stiffness / np.pi), rel=0.02)
+    np.testing.assert_allclose(result.history["mass_c"], 1, rtol=1e-8)
+    assert result.statistics["newton_iterations"] < 1000

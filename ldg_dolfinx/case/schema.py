@@ -202,7 +202,7 @@ class TimeTable(Table):
     steady: Number | None = None
     max_steps: Whole | None = None
     stop: str | None = None
-    explicit: bool | str | None = None
+    explicit: Any = None
 
 
 class OutputTable(Table):

@@ -133,11 +133,19 @@ class EdgePhysics:
         drift, N = product(self.diffusion(parts, whole=True), drift), range(self.physics.size)
         return ufl.as_matrix([[A[i, j] + drift[i, j] for j in N] for i in N])
 
-    def _falling(self, parts: list[Expr]) -> Expr:
-        """The flux down the potential."""
+    def _falling(self, parts: list[Expr], P: Expr | None = None) -> Expr:
+        """The flux down the potential. If the `parts` are those of `moving(P)`, an undershoot
+        drifts with its own sign and size, as it does in a flow. That leaves no kink at 0."""
         if self._drift is None:
             return ufl.zero(self.physics.size, self.physics.dimension)
-        return product(self.diffusion(parts, whole=True), product(self._slopes(parts), self._drift))
+        descent = product(self._slopes(parts), self._drift)
+        if P is not None:
+            factors = [
+                ufl.conditional(ufl.lt(rho, 0), -1 / UNDERSHOOT, 1) if self._parts.bounded[i] else 1
+                for i, rho in enumerate(entries(P))
+            ]
+            descent = product(diagonal(factors), descent)
+        return product(self.diffusion(parts, whole=True), descent)
 
     def _slopes(self, parts: list[Expr]) -> Expr:
         """s''⁻¹, without the traces."""
@@ -188,7 +196,7 @@ class EdgePhysics:
 
     def flux(self, P: Expr, sigma: Expr) -> Expr:
         parts = self.moving(P)
-        return product(self.transport(parts), sigma) + self._falling(parts)
+        return product(self.transport(parts), sigma) + self._falling(parts, P)
 
     def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
         """P − P̂. A species without diffusion has no `pull`, and takes no value."""

@@ -14,7 +14,7 @@ from .control import local_tolerance
 from .options import Solver, Time
 from .state import Tempo
 
-SUBSTEPS, EVALUATIONS = 12, 60
+_SUBSTEPS, _EVALUATIONS = 12, 60
 """An explicit step ends once it has had so many of both. Finding its state then takes at most a
 quarter of its work."""
 IMPLICIT_STEPS = 4
@@ -51,6 +51,11 @@ _PAUSES = 4, 64
 """The fewest and the most implicit steps before explicit ones are tried again."""
 _AVERAGED = 4
 """Only some implicit steps make a Jacobian, so their cost is a running mean over so many."""
+_ORDINARY_TRAVEL = 4.0
+"""A front that crosses the domain, or a pattern that forms, changes the densities by about so many
+times their size. The local tolerance is set for such a run."""
+_MOST_SHORTENING = 4.0
+"""Of the substeps in a run that travels further. Their error is then like that of BDF."""
 
 
 def may_be_explicit(own: Discretization, time: Time, solver: Solver, prefers_paper: bool) -> bool:
@@ -82,17 +87,35 @@ def _obstacle(own: Discretization, time: Time) -> str:
 class Choice:
     def __init__(self, own: Discretization, time: Time) -> None:
         assert time.order
-        self._forced = time.explicit is True
+        self._forced, self._watched = time.explicit is True, time.stop is not None
         self._unknowns = own.basis.unknowns(own.physics.size)
         self._block = own.physics.structure.edge_group * own.basis.size
         # For exp(rate · t), each formula's step times the rate at which it meets its tolerance.
         self._implicit_reach = ((time.order + 1) * local_tolerance(time)) ** (1 / (time.order + 1))
-        explicit_reach = chebyshev.reach(local_tolerance(time, chebyshev.ORDER))
-        self._substeps_per_step = max(self._implicit_reach / explicit_reach, 1)
+        self._tolerance = local_tolerance(time, chebyshev.ORDER)
+
+    def tolerance(self, tempo: Tempo) -> float:
+        """The error allowed in one substep.
+
+        The errors of a pulse or an oscillation add up for as long as it goes on. So the substeps
+        of a long run shrink until the error for each unit of travel falls as 1 / travel.
+        """
+        excess = max(tempo.travel / _ORDINARY_TRAVEL, 1)
+        shortening = min(excess ** (1 / chebyshev.ORDER), _MOST_SHORTENING)
+        return float(self._tolerance / shortening ** (chebyshev.ORDER + 1))
 
     def is_due(self, tempo: Tempo) -> bool:
         """Whether the next step of the edge scheme should try to be explicit."""
         return self._forced or not tempo.waiting
+
+    def substeps(self, stages: float) -> float:
+        """That make a step, if each has so many stages.
+
+        A test that stops the run is tried only between steps, so those are then as short as BDF's.
+        """
+        if self._watched:
+            return _SUBSTEPS / IMPLICIT_STEPS
+        return max(_SUBSTEPS, _EVALUATIONS / stages)
 
     def pays(self, tempo: Tempo, callbacks: int) -> bool:
         """Whether the next substep is worth taking, if an evaluation has so many `callbacks`."""
@@ -101,7 +124,7 @@ class Choice:
         stages = chebyshev.stages_for(tempo.substep * tempo.radius)
         evaluation = self._of(_EVALUATION) + callbacks * self._of(_CALLBACK)
         cost = stages * evaluation + self._of(_SUBSTEP) + tempo.rounds * self._of(_ROUND)
-        cost += self._of(_STATE) / max(SUBSTEPS, EVALUATIONS / stages)
+        cost += self._of(_STATE) / self.substeps(stages)
         if tempo.implicit_cost:  # it was measured in the steps before
             return _ADVANTAGE * cost / tempo.substep < tempo.implicit_cost / tempo.implicit_step
         usual = self._implicit_cost(*(_AT_A_FRONT if tempo.rounds else _SMOOTH))
@@ -109,8 +132,9 @@ class Choice:
 
     def implicit_step(self, tempo: Tempo) -> float:
         """The likely length of one, after explicit steps."""
-        # A front jolts BDF at each cell, and its high orders then gain little.
-        substeps = math.sqrt(self._substeps_per_step) if tempo.rounds else self._substeps_per_step
+        substeps = self._substeps_per_step(tempo)
+        if tempo.rounds:  # a front jolts BDF at each cell, and its high orders then gain little
+            substeps = math.sqrt(substeps)
         return max(substeps * tempo.substep, tempo.implicit_step)
 
     def after_explicit(self, tempo: Tempo, dt: float, change: float) -> Tempo:
@@ -119,23 +143,28 @@ class Choice:
         Near a steady state, stability may hold the substeps back while BDF's steps would grow.
         """
         step = dt * _LEAST_ACTIVE * self._implicit_reach / max(change, 1e-300)
-        return tempo._replace(implicit_cost=0.0, implicit_step=step)
+        return tempo._replace(implicit_cost=0.0, implicit_step=step, travel=tempo.travel + change)
 
     def after_refusal(self, tempo: Tempo) -> Tempo:
         """An explicit step has failed, or would not have paid. Each such pause is longer."""
         pause = min(max(2 * tempo.pause, _PAUSES[0]), _PAUSES[1])
-        return Tempo(pause=pause, waiting=pause)
+        return Tempo(pause=pause, waiting=pause, travel=tempo.travel)
 
     def after_implicit(self, tempo: Tempo, work: Counter[str], next_step: float) -> Tempo:
         cost = self._implicit_cost(work["newton_iterations"], work["jacobians"])
         mean = tempo.implicit_cost + (cost - tempo.implicit_cost) / _AVERAGED
         return Tempo(
-            substep=next_step / self._substeps_per_step,
+            substep=next_step / self._substeps_per_step(tempo),
             implicit_cost=mean if tempo.implicit_cost else cost,
             implicit_step=next_step,
             pause=tempo.pause,
             waiting=max(tempo.waiting - 1, 0),
+            travel=tempo.travel,
         )
+
+    def _substeps_per_step(self, tempo: Tempo) -> float:
+        """That cover the time of one step of BDF."""
+        return max(self._implicit_reach / chebyshev.reach(self.tolerance(tempo)), 1)
 
     def _implicit_cost(self, iterations: float, jacobians: float) -> float:
         jacobian = _JACOBIAN._replace(per_unknown=_JACOBIAN.per_unknown * self._block)

@@ -15,9 +15,11 @@ from ..discrete.scales import Scales
 from ..discrete.sizes import Sizes
 from ..terms.context import Context, Stage
 from . import chebyshev
-from .choice import EVALUATIONS, SUBSTEPS, Choice
+from .choice import Choice
 from .guards import EntropyGuard
 from .landing import Landing, Target
+from .norm import Norm
+from .source_error import SourceError
 from .spectrum import SpectralRadius
 from .stages import Cause, Failure, StageSolver
 from .state import History, Tempo, recent_peaks
@@ -41,11 +43,12 @@ class ExplicitStepper:
         solver: StageSolver,
         guard: EntropyGuard,
         landing: Landing,
-        control: ErrorControl,
+        norm: Norm,
+        source_error: SourceError,
         choice: Choice,
     ) -> None:
         self._sizes, self._solver, self._guard, self._landing = sizes, solver, guard, landing
-        self._control, self._choice = control, choice
+        self._norm, self._source_error, self._choice = norm, source_error, choice
         self._own = solver.diagnostics.discretization
         self._spectral_radius = SpectralRadius(self._own)
 
@@ -66,7 +69,7 @@ class ExplicitStepper:
             self._solver.schemes.edge_operator(scales),
             Context(old.time, scales, start=old.start),
             history,
-            self._control,
+            ErrorControl(self._norm, self._source_error, self._choice.tolerance(history.tempo)),
             self._spectral_radius,
             sizes,
         )
@@ -86,7 +89,7 @@ class ExplicitStepper:
         recent = [link.state, *(state for state in history.past[:2] if state.order)]
         if self._guard.objects(old, recent, chebyshev.ORDER, strict=True):
             events.append("entropy_rises")
-        change = self._control.norm.of_change(link.state.U - old.U, link.state, history)
+        change = self._norm.of_change(link.state.U - old.U, link.state, history)
         tempo = self._choice.after_explicit(substeps.final_tempo, context.tau, change)
         return ExplicitStep(Step([link], tuple(events)), target, tempo)
 
@@ -108,7 +111,7 @@ class ExplicitStepper:
                 rejected += 1
                 continue
             reached, accepted, rejected = target, accepted + 1, 0
-            complete = accepted >= SUBSTEPS and substeps.evaluations >= EVALUATIONS
+            complete = accepted >= self._choice.substeps(substeps.evaluations / accepted)
             if complete or target.time == stop or target.datum:
                 break
         reason = "no explicit step met the tolerance and kept the densities within their bounds"

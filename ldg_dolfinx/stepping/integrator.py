@@ -24,9 +24,9 @@ from ..discrete.roots import Roots
 from ..discrete.sizes import Sizes
 from ..errors import SolveError, TheoryWarning, TrustWarning
 from ..jit.tracing import reads
-from . import chebyshev, explanations
+from . import explanations
 from .choice import Choice
-from .control import CONTROLLERS, Trial, local_tolerance
+from .control import CONTROLLERS, Trial
 from .explicit import ExplicitStepper
 from .guards import EntropyGuard
 from .landing import Landing, Target
@@ -37,7 +37,6 @@ from .source_error import SourceError
 from .stages import Cause, Failure, StageSolver
 from .state import STATISTICS, History, Plan, State, Tempo
 from .stepper import Attempt, Link, Step, Stepper
-from .substeps import ErrorControl
 
 _INSTANTS = 1e-10, 1e-15, 1e-20
 """Of the diffusion time. The longest in which nothing moves has the least round-off."""
@@ -101,9 +100,8 @@ class Integrator:
         self._explicit = None
         if explicit:
             self._choice = Choice(discretization, time)
-            control = ErrorControl(norm, source_error, local_tolerance(time, chebyshev.ORDER))
             self._explicit = ExplicitStepper(
-                sizes, solver, guard, self._landing, control, self._choice
+                sizes, solver, guard, self._landing, norm, source_error, self._choice
             )
         self.driven = self._timeline.has(Kind.LEVEL)
 
@@ -158,7 +156,7 @@ class Integrator:
                 origin=state.time,
                 past=history.past[:1],
                 plan=controller.restarted(history.plan),
-                tempo=Tempo(),
+                tempo=Tempo(travel=history.tempo.travel),
             )
         if not state.order:
             plan = controller.first_plan(self._time_scale(history, stop))
@@ -200,6 +198,8 @@ class Integrator:
         now, past, plan = history.state.time, history.past, history.plan
         controller, scale = self._controller, self._time_scale(history, stop)
         failure = Failure(Cause.NEWTON, "the error estimate stayed above the tolerance")
+        # Where flattening has failed once, it would only jolt a layer that the mesh cannot hold.
+        may_flatten = not history.statistics["entropy_rises"]
         while True:
             plan = Plan(min(plan.dt, self.time.max_step or math.inf), plan.order, plan.held)
             target = self._landing(now, plan.dt, stop, warned=history.warned)
@@ -215,8 +215,9 @@ class Integrator:
 
             # A wall's flux magnifies what a loose solve leaves, the more the finer the mesh.
             strict = self._has_laws and target.time == stop
-            attempt = Attempt(past, target.seen, plan.order, history.record, work, strict)
-            result = self._attempt(attempt)
+            result = self._attempt(
+                Attempt(past, target.seen, plan.order, history.record, work, strict, may_flatten)
+            )
             if not isinstance(result, Failure):
                 step, known = result
                 new = step.state._replace(dt=target.seen - now, order=plan.order)

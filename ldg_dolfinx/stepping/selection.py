@@ -31,11 +31,12 @@ class SchemeSelector:
         self._epsilon, self._ranges = space.regularization, ranges
         self._rough = discretization.rough
         self._flux_jumps = FluxJumps(discretization) if physics.drifts else None
-        # Smooth data in a closed domain stay as resolved as they start, or the estimate warns.
+        # Left to themselves, smooth data stay as resolved as they start, or the estimate warns.
         first = ranges(discretization.initial.moments, sizes.first, 0.0)
         excess = ((first.stored - first.vouched) / first.sizes)[:, : physics.fields.first].max()
-        fed = bool(discretization.walls) and not physics.manufactured
-        self._may_jump = fed or ranges.tolerance == MARGIN or excess > HYSTERESIS * ranges.tolerance
+        rough = ranges.tolerance == MARGIN or excess > HYSTERESIS * ranges.tolerance
+        driven = bool(discretization.walls) or physics.has_potential
+        self._may_jump = rough or (driven and not physics.manufactured)
         self.prefers_paper = prefers_paper(space)
         self.paper_in_vacuum = self.prefers_paper and sizes.extent.touches_edge
         needed = self.paper_in_vacuum and self._epsilon is None
@@ -48,10 +49,12 @@ class SchemeSelector:
 
         self._bounded = np.flatnonzero(physics.bounded).tolist()
         self._potential, self._w = discretization.potential, sizes.nominal.w
-        self._basis, self._jumping = basis, np.zeros(physics.size, bool)
+        self._basis = basis
+        self._drifting = self._jumping = np.zeros(physics.size, bool)
         if physics.has_potential and not physics.fields:  # those have a rule of their own
             jumps = self._potential.jumps(discretization.faces, self._w).any(axis=0)
-            self._jumping = (largest(basis.comm, jumps) > 0) & physics.bounded[: physics.size]
+            self._drifting = physics.bounded[: physics.size]
+            self._jumping = (largest(basis.comm, jumps) > 0) & self._drifting
 
     def takes_edge(self, state: State, scales: Scales, time: float) -> bool:
         """For a step to `time` that starts from `state`, or has led to it."""
@@ -153,15 +156,17 @@ class SchemeSelector:
         return max([1.0, *contrasts, *self._of_entropy_variables(state)])
 
     def _of_entropy_variables(self, state: State) -> list[float]:
-        """The contrast that w shows, for the species whose potential jumps.
+        """The contrast that w shows, where the potential's allowance would excuse too much.
 
-        The jump's allowance would excuse a density that falls steeply towards the poorer side.
+        At a jump, that is a density that falls steeply towards the poorer side. After the edge
+        scheme, it is a tail that consists of that scheme's errors.
         """
-        if not self._jumping.any():
+        judged = self._drifting if state.edge else self._jumping
+        if not judged.any():
             return []
         w = self._basis.at_points(state.W, self._basis.samples[1])
         spans = largest(self._comm, extremes(w)).sum(axis=0) / self._w
-        return np.exp(spans[self._jumping]).tolist()
+        return np.exp(spans[judged]).tolist()
 
     @latest
     def _allowances(self, potential: Snapshot) -> list[float]:

@@ -104,6 +104,7 @@ class Tempo(NamedTuple):
     implicit_step: how long such a step would be, as far as that is known.
     pause: the implicit steps that followed the last try at an explicit one.
     waiting: how many of those are still to come.
+    travel: the sum of the relative changes of the densities in all explicit steps so far.
     """
 
     substep: float = 0.0
@@ -114,6 +115,7 @@ class Tempo(NamedTuple):
     implicit_step: float = 0.0
     pause: int = 0
     waiting: int = 0
+    travel: float = 0.0
 
 
 class History(NamedTuple):

@@ -45,7 +45,7 @@ class Attempt(NamedTuple):
     """`past` lists the accepted states, newest first, and `record` has their largest sizes.
 
     `work` counts the iterations, whether or not they lead anywhere. `strict` says that the loose
-    tolerance will not do.
+    tolerance will not do. Without `may_flatten`, a rise of the entropy at order 1 is accepted.
     """
 
     past: Sequence[State]
@@ -54,6 +54,7 @@ class Attempt(NamedTuple):
     record: np.ndarray
     work: Counter[str]
     strict: bool = False
+    may_flatten: bool = True
 
 
 class Stepper:
@@ -78,6 +79,8 @@ class Stepper:
                 return Step(stages)
             if order > 1:
                 return Failure(Cause.ENTROPY)
+            if strict and not attempt.may_flatten:
+                return Step(stages, ("entropy_rises",))
             if strict:
                 return self._flattened(attempt, stages)
             strict = True
