@@ -134,7 +134,7 @@ class Method:
             return np.zeros((len(self._own.walls), len(state.mass)))
         if self._has_fields and state.stage:
             newton = self.schemes.newton(state.edge, state.scales)
-            X = operator.coordinates(state.start)
+            X = _solution(operator, state)
             rates = refined_inflows(newton, state.stage, X, self._solver.tolerances.tight)
             if rates is not None:
                 return rates
@@ -163,7 +163,12 @@ def _evaluate(operator: Operator, state: State) -> Evaluation:
     context = Context(time, state.scales, start=start, variables=state.variables)
     if state.edge and state.stage:  # some coefficients are those from which the stage set out
         context = replace(context, start=state.stage.context.start)
-    return operator.evaluate(operator.coordinates(start), context)
+    return operator.evaluate(_solution(operator, state), context)
+
+
+def _solution(operator: Operator, state: State) -> np.ndarray:
+    """Whose fluxes are the step's. The jumps that the mending leaves would pass for gradients."""
+    return operator.coordinates(state.start) if state.unmended is None else state.unmended
 
 
 def _entropy_guard(own: Discretization, tolerance: float) -> EntropyGuard:

@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
-from support import WORLD, heat_model, unit_box, unstructured_square
+from support import WORLD, case_of, heat_model, solve_case, unit_box, unstructured_square
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.run import prepared
@@ -106,3 +106,19 @@ def test_mending_keeps_the_mass_on_each_side_of_a_membrane(seed):
     for side in (left, ~left):
         moved = WORLD.allreduce(basis.integrals(mended.U - U)[side].sum(axis=0))
         np.testing.assert_allclose(moved, 0, atol=1e-15)
+
+
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+def test_steady_fluxes_balance_where_each_step_mends_a_mean(folder):
+    """The layer at the wall is an eighth of a cell thick, and the next cell undershoots."""
+    case = case_of(
+        folder,
+        {"diffusion": 1, "reaction": "-1000 * c"},
+        {"lower": 0, "upper": 1, "cells": 4},
+        initial={"c": 0.5},
+        space={"degree": 1},
+        boundary={"on": "left", "value": {"c": 1}},
+        time={"control": "steady"},
+    )
+    result = solve_case(case)
+    assert result.fluxes["c"].sum() == pytest.approx(1000 * result.history["mass_c"][-1], rel=1e-6)

@@ -1,14 +1,15 @@
-"""Potentials and nonlinear fluxes that jump from one place to the next."""
+"""Potentials, diffusivities and nonlinear fluxes that jump from one place to the next."""
 
 import numpy as np
 import pytest
 import ufl
-from support import assert_mass_balance
+from support import assert_mass_balance, case_of, solve_case
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.symbolic import parameter
 
 pytestmark = [pytest.mark.parallel, pytest.mark.filterwarnings("ignore:The mesh is too coarse")]
+ACROSS = [{"on": "left", "value": {"c": 1}}, {"on": "right", "value": {"c": 0}}]
 
 
 def either(x, left, right, place=0.0):
@@ -96,3 +97,21 @@ def test_standing_jump_between_fluxes_that_cross_opens_into_fans(degree):
     result = ldg.solve(road(velocities, (0.7, 0.3)), 2, space=ldg.Space(degree))
     left = (8 + np.sqrt(64 + 48 * 0.05)) / 24  # where the slope of 4u²(1 − u) is x/t
     assert result.sample([-0.1, 0.1])[:, 0] == pytest.approx([left, 1 - left], abs=3e-3)
+
+
+@pytest.mark.parametrize(("cells", "radius"), [(8, 0.3), (8, 0.37), (10, 0.4), (12, 0.4)])
+def test_impermeable_disc_that_cuts_cells(folder, cells, radius):
+    """Rayleigh's formula (1892) gives the conductivity of a square array of such discs."""
+    case = case_of(
+        folder,
+        {"diffusion": f"where((x - 0.5)^2 + (y - 0.5)^2 > {radius}^2, 1, 0)"},
+        {"lower": [0, 0], "upper": [1, 1], "cells": [cells] * 2, "simplices": False},
+        initial={"c": 0.5},
+        boundary=ACROSS,
+        time={"control": "steady"},
+    )
+    result, share = solve_case(case), np.pi * radius**2
+    right = 1 - 2 * share / (1 + share - 0.3058 * share**4)
+    assert result.fluxes["c"] == pytest.approx([right, -right], rel=0.05)
+    assert result.history["max_c"].max() < 1.05
+    assert result.statistics["newton_iterations"] < 80

@@ -31,6 +31,7 @@ class Scales:
     local_diffusivity: by cell too, what is averaged.
     conductivity: by cell too, the largest such size over a few states. It is 0 where a row of A is.
     mobile, pinned: whether the conductivity is positive anywhere, and whether it is 0 anywhere.
+    cut: by cell too, whether the species diffuses in a part of the cell and hardly in the rest.
     reactivity: by cell too, the size of a row of ∂f/∂ρ.
     feed, drain: the fastest that the others could feed a species, and its own rate of loss there.
     stored: False for the fields, whose equations have no time derivative.
@@ -48,6 +49,7 @@ class Scales:
     conductivity: np.ndarray
     mobile: np.ndarray
     pinned: np.ndarray
+    cut: np.ndarray
     reactivity: np.ndarray
     feed: np.ndarray
     drain: np.ndarray
@@ -200,6 +202,7 @@ class Gauge:
             conductivity=conductivity,
             mobile=mobile > 0,
             pinned=pinned > 0,
+            cut=self._cut(parts[:N], time) & stored,
             reactivity=reactivity,
             feed=feed * stored,
             drain=drain,
@@ -207,6 +210,15 @@ class Gauge:
             own_times=times,
             unscreened=times * fastest * ~stored,
         )
+
+    def _cut(self, state: np.ndarray, time: float) -> np.ndarray:
+        cut = np.zeros((self._basis.owned, len(state)), bool)
+        for points in self._batches if self._kernel.needs_places else ():
+            ones = np.ones_like(self._basis.weights[points.cells, None])
+            A = self._kernel(points, state[:, None] * ones, at=time)[0]
+            own = np.abs(A.diagonal(0, 1, 2))  # (cell, point, species)
+            cut[points.cells] = own.min(axis=1) < NEGLIGIBLE**2 * own.max(axis=1)
+        return cut
 
     def _carrying(self, density: np.ndarray, time: float) -> float:
         """The diffusivity that would cross the domain as fast as the flow does."""

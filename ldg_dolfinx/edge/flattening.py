@@ -1,35 +1,52 @@
-"""The term that draws P towards its mean, where a step would otherwise raise the entropy."""
+"""The term that draws P towards its mean, in two kinds of cell.
+
+Where a step would otherwise raise the entropy, its `Easing` gives the rates. And if A vanishes in
+a part of a cell, nothing else holds the polynomial there. Over long steps it would swing to values
+far beyond its neighbours', and make the equations singular.
+"""
 
 import numpy as np
 
 from ..algebra.blocks import Blocks, own_pairs
 from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
+from ..memo import latest
+from ..terms.context import Context
 from ..terms.term import REGULARIZATION, Term
 from .point import EdgePoint
 
+_IN_CUT_CELLS = 0.1
+"""The rate there over A/h². It is that of a further diffusion of about 1 % of the cell's mean A."""
+
 
 class Flattening(Term):
-    """It acts only in a stage whose `Easing` asks for it."""
-
     account = REGULARIZATION
 
     def __init__(self, own: Discretization) -> None:
         self._own = own
 
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> None:
-        if (rates := point.context.easing.flattening) is not None:
-            cells, matrices = self._matrices(rates)
+        cells, matrices = self._acting(point.context)
+        if len(cells):
             ledger[REGULARIZATION, cells] += np.matvec(matrices, point.X[cells])
 
     def jacobian(self, point: EdgePoint, memo: None, blocks: Blocks) -> None:
-        if (rates := point.context.easing.flattening) is not None:
-            cells, matrices = self._matrices(rates)
+        cells, matrices = self._acting(point.context)
+        if len(cells):
             blocks.add(cells[:, None], cells[:, None], matrices, pairs=own_pairs(point.X.shape[1]))
 
-    def _matrices(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _acting(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        return self._matrices(context.scales, context.easing.flattening)
+
+    @latest
+    def _matrices(self, scales: Scales, eased: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The cells that have a rate, and their matrices as (cell, species, a, b)."""
-        own, cells = self._own, np.flatnonzero(rates).astype(np.int32)
-        mass = own.basis.mass(own.weights[cells])
+        own, basis = self._own, self._own.basis
+        per_weight = basis.volumes / own.volumes / basis.diameters[: basis.owned] ** 2
+        rates = _IN_CUT_CELLS * scales.cut * scales.conductivity * per_weight[:, None]
+        if eased is not None:
+            rates += np.outer(eased, scales.stored)
+        cells = np.flatnonzero(rates.any(axis=1)).astype(np.int32)
+        mass = basis.mass(own.weights[cells])
         without_mean = mass - mass[:, :, :1] * mass[:, :1] / mass[:, :1, :1]
-        factors = np.outer(rates[cells], own.physics.fields.stored)
-        return cells, factors[:, :, None, None] * without_mean[:, None]
+        return cells, rates[cells, :, None, None] * without_mean[:, None]

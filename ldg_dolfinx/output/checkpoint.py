@@ -29,7 +29,7 @@ NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
 _NESTED = ("past", "plan", "tempo", "statistics", "record")
 _CARRIED = [name for name in History._fields if name not in _NESTED]
-_PASSING = ("scales", "stage")
+_PASSING = ("scales", "stage", "unmended")
 
 
 def mesh_identity(basis: Basis) -> list[Any]:

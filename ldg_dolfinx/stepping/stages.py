@@ -199,6 +199,8 @@ class StageSolver:
             stage = stage.within(variables=variables)
         found, lent = operator.mended(outcome.found)
         state = self.diagnostics.state(operator, found, stage, task.supplied, lent)
+        if found.U is not outcome.found.U:
+            state = state._replace(unmended=found.point.X)
         if task.potential_energy is not None:
             state = self.diagnostics.with_potential_work(state, stage, task.potential_energy)
         if len(variables):

@@ -35,6 +35,7 @@ class State(NamedTuple):
     variable_record: each variable's largest magnitude so far.
     variable_reach: how far densities of their sizes would have moved it in the stage.
     stage: the equation that it solves. No later step needs it, and a checkpoint does not keep it.
+    unmended: that equation's solution P, if its means had to be mended. It is not kept either.
     """
 
     time: float
@@ -56,6 +57,7 @@ class State(NamedTuple):
     floor_mass: np.ndarray | float = 0.0
     edge: bool = False
     stage: Stage | None = None
+    unmended: np.ndarray | None = None
     order: int = 0
     dt: float = 0.0
     iterations: int = 0
