@@ -3,12 +3,13 @@
 import numpy as np
 
 from .. import notices
-from ..constants import ABSENT, FED
+from ..constants import ABSENT, FED, NEGLIGIBLE
 from ..data.timeline import just_before
 from ..discrete.estimate import Estimator
-from ..parallel import total
+from ..forms.structure import cross_diffusing
+from ..parallel import any_rank, total
 from ..stepping.choice import IMPLICIT_STEPS
-from ..stepping.state import History
+from ..stepping.state import History, State
 from .observer import Observer, Scene
 
 LEVEL = 0.008
@@ -24,6 +25,8 @@ _FELT = 1e-3
 _GROWING, _DECAYING = 1.0, 0.05
 """What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
 rates of decay far more accurately than its profiles; a front or a growth does not."""
+_SMOOTH = 0.3
+"""The pace is off by so much less if no density ends in a sharp front."""
 
 
 class Resolution(Observer):
@@ -40,8 +43,9 @@ class Resolution(Observer):
         self._species = scene.discretization.physics.names
         self._estimator = Estimator(scene.discretization)
         physics = scene.discretization.physics
-        # A single species that only diffuses is kept in pace by its balance of mass.
-        only_diffuses = physics.size == 1 and not (physics.structure.reacts or physics.drifts)
+        # Species that only diffuse, each by itself, are kept in pace by their balances of mass.
+        crossed = physics.fields or cross_diffusing(physics.A.expression).any()
+        only_diffuses = not (crossed or physics.structure.reacts or physics.drifts)
         self._growing = _DECAYING if only_diffuses else _GROWING
         self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
 
@@ -92,8 +96,16 @@ class Resolution(Observer):
         # Data that drive the solution keep it in time.
         since = max(memory["time"], history.origin)
         lag = memory["lag"] if since == memory["time"] else 0.0
-        lag += (state.time - since) * self._error_where_changing(history, floors / volumes.sum())
+        error = self._error_where_changing(history, floors / volumes.sum())
+        lag += (state.time - since) * error * (1 if self._has_front(state) else _SMOOTH)
         memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
+
+    def _has_front(self, state: State) -> bool:
+        """Whether the polynomials undershoot the bound 0, as they do beside a kink."""
+        own, N = self._discretization, len(self._species)
+        lowest = own.basis.at_points(own.stored(state.U)).min(axis=(0, 2), initial=0)
+        below = own.physics.bounded[:N] & (lowest < -NEGLIGIBLE * state.peaks)
+        return any_rank(own.basis.comm, below.any())
 
     def _error_where_changing(self, history: History, floors: np.ndarray) -> float:
         """The largest relative one, with each cell weighted by the square of its last change.
