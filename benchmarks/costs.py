@@ -23,17 +23,14 @@ from problems import barenblatt, fastest, manufactured_skt, unit_box
 import ldg_dolfinx as ldg
 
 WORLD = MPI.COMM_WORLD
+WORK = "steps", "explicit_steps", "explicit_evaluations", "newton_iterations", "jacobians"
 
 
 def report(name: str, result: ldg.Result, more: str = "") -> float:
     counts, seconds = result.statistics, result.seconds["solve"]
-    each = (f"{counts[key] / counts['steps']:.2f}" for key in ("newton_iterations", "jacobians"))
+    work = ", ".join(f"{counts[key]} {key}" for key in WORK if counts[key])
     if WORLD.rank == 0:
-        print(
-            f"{name}: {result.unknowns} unknowns, {counts['steps']} steps with",
-            f"{' iterations and '.join(each)} Jacobians each, {seconds:.2f} s {more}",
-            flush=True,
-        )
+        print(f"{name}: {result.unknowns} unknowns, {work}, {seconds:.2f} s {more}", flush=True)
     return seconds
 
 
@@ -54,9 +51,7 @@ def spots(cells: int, end: float = 500, comm: MPI.Comm = WORLD) -> ldg.Result:
 def gray_scott() -> None:
     spots(24, 1e-3)
     for cells in (24, 64, 128):
-        result = spots(cells)
-        each = result.seconds["solve"] / (result.unknowns * result.statistics["steps"])
-        report("Gray-Scott", result, f"or {1e6 * each:.2f} µs per unknown and step")
+        report("Gray-Scott", spots(cells))
 
 
 def ranks() -> None:
@@ -67,9 +62,16 @@ def ranks() -> None:
         domain = unit_box(dimension, cells, comm)
         return ldg.solve(manufactured_skt(domain), ldg.Time(0.5, step=0.1))
 
-    sizes = (2, 40), (2, 92), (3, 8), (3, 12)
-    solves = [(f"SKT in {d}D", partial(skt, d, cells)) for d, cells in sizes]
-    solves += [("Gray-Scott", partial(spots, cells, 500)) for cells in (40, 64)]
+    def spreading(dimension: int, cells: int, end: float, comm: MPI.Comm) -> ldg.Result:
+        return ldg.solve(barenblatt(unit_box(dimension, cells, comm)), end)
+
+    solves = [
+        ("Barenblatt in 2D", partial(spreading, 2, 92, 0.004)),
+        ("Barenblatt in 3D", partial(spreading, 3, 12, 0.02)),
+        ("Gray-Scott", partial(spots, 64, 500)),
+        ("SKT in 2D", partial(skt, 2, 65)),
+        ("SKT in 3D", partial(skt, 3, 10)),
+    ]
     for name, solve in solves if WORLD.size > 1 else ():
         alone, copies, together = [], [], []
         for _ in range(2):
