@@ -172,9 +172,11 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
         U = nearby()
         called.clear()
         rate = formula.slope(time, U).rate
-        with monkeypatch.context() as patch:  # a tape keeps the stiffness of its own time
+        with monkeypatch.context() as patch:  # a tape keeps these from its own time
             stiffness = operator.stiffness(context)
+            limits = operator.limiter.limits(operator.point(own.stored(U), context, None))
             patch.setattr(operator, "stiffness", lambda _: stiffness)
+            patch.setattr(operator.limiter, "limits", lambda _: limits)
             loss = operator.evaluate(own.stored(U), replace(context, time=time)).loss
         size = max(WORLD.allgather(np.abs(loss).max(initial=0)))
         error = max(WORLD.allgather(np.abs(rate + loss).max(initial=0)))

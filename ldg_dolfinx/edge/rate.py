@@ -49,8 +49,8 @@ class Rate:
         return SUPPLIES[:, self._accounts] @ sums / self._own.basis.constant
 
     def record(self, U: np.ndarray, context: Context) -> Record:
-        """The tape for a context. Only its time may differ in a replay, and the penalties and the
-        rate of fading stay those of the context's own time."""
+        """The tape for a context. Only its time may differ in a replay. The penalties, the
+        limiter's range and the rate of fading stay those of the context's own time."""
         own, tape, P = self._own, Tape(), self._P[: self._own.basis.owned]
         shared = own.basis.comm.size > 1
         self.U[:] = U
