@@ -193,6 +193,13 @@ def test_front_is_explicit_by_default():
     assert counts["explicit_steps"] == counts["steps"]
 
 
+@pytest.mark.long
+def test_front_on_a_fine_mesh_is_explicit_from_its_first_step():
+    """Its first substeps would not pay if the solution were taken to be smooth."""
+    counts = ldg.solve(barenblatt_problem(2, 2, 92), 1e-3).statistics
+    assert counts["explicit_steps"] == counts["steps"]
+
+
 @pytest.mark.parallel
 def test_stiff_run_becomes_implicit_and_a_long_one_ends():
     wall = ldg.Boundary("left", value={"c": 0})

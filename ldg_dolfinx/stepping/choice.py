@@ -132,10 +132,7 @@ class Choice:
 
     def implicit_step(self, tempo: Tempo) -> float:
         """The likely length of one, after explicit steps."""
-        substeps = self._substeps_per_step(tempo)
-        if tempo.rounds:  # a front jolts BDF at each cell, and its high orders then gain little
-            substeps = math.sqrt(substeps)
-        return max(substeps * tempo.substep, tempo.implicit_step)
+        return max(self._substeps_per_step(tempo) * tempo.substep, tempo.implicit_step)
 
     def after_explicit(self, tempo: Tempo, dt: float, change: float) -> Tempo:
         """For a step of length `dt` that has changed the densities by this share.
@@ -150,11 +147,15 @@ class Choice:
         pause = min(max(2 * tempo.pause, _PAUSES[0]), _PAUSES[1])
         return Tempo(pause=pause, waiting=pause, travel=tempo.travel)
 
-    def after_implicit(self, tempo: Tempo, work: Counter[str], next_step: float) -> Tempo:
+    def after_implicit(
+        self, tempo: Tempo, work: Counter[str], next_step: float, *, mended: bool
+    ) -> Tempo:
+        tempo = tempo._replace(rounds=float(mended))
         cost = self._implicit_cost(work["newton_iterations"], work["jacobians"])
         mean = tempo.implicit_cost + (cost - tempo.implicit_cost) / _AVERAGED
         return Tempo(
             substep=next_step / self._substeps_per_step(tempo),
+            rounds=tempo.rounds,
             implicit_cost=mean if tempo.implicit_cost else cost,
             implicit_step=next_step,
             pause=tempo.pause,
@@ -164,7 +165,9 @@ class Choice:
 
     def _substeps_per_step(self, tempo: Tempo) -> float:
         """That cover the time of one step of BDF."""
-        return max(self._implicit_reach / chebyshev.reach(self.tolerance(tempo)), 1)
+        smooth = max(self._implicit_reach / chebyshev.reach(self.tolerance(tempo)), 1)
+        # A front jolts BDF at each cell, and its high orders then gain little.
+        return math.sqrt(smooth) if tempo.rounds else smooth
 
     def _implicit_cost(self, iterations: float, jacobians: float) -> float:
         jacobian = _JACOBIAN._replace(per_unknown=_JACOBIAN.per_unknown * self._block)

@@ -90,7 +90,7 @@ class ExplicitStepper:
         if self._guard.objects(old, recent, chebyshev.ORDER, strict=True):
             events.append("entropy_rises")
         change = self._norm.of_change(link.state.U - old.U, link.state, history)
-        tempo = self._choice.after_explicit(substeps.final_tempo, context.tau, change)
+        tempo = self._choice.after_explicit(substeps.tempo, context.tau, change)
         return ExplicitStep(Step([link], tuple(events)), target, tempo)
 
     def _advance(
@@ -122,7 +122,7 @@ class ExplicitStepper:
         own, solver, old = self._own, self._solver, history.state
         operator = solver.schemes.edge_operator(context.scales)
         found, stage = operator.evaluate(own.stored(substeps.U), context), Stage(context, old.U)
-        if substeps.final_tempo.rounds and (failure := solver.beyond(operator.forced(found))):
+        if substeps.tempo.rounds and (failure := solver.beyond(operator.forced(found))):
             return failure._replace(substep=substeps.tempo.substep)
         state = solver.diagnostics.state(operator, found, stage, old.supplied)
         if own.potential.varies:

@@ -226,7 +226,8 @@ class Integrator:
                 if accepted:
                     tempo = history.tempo
                     if self._explicit:
-                        tempo = self._choice.after_implicit(tempo, work, plan.dt)
+                        mended = new.unmended is not None
+                        tempo = self._choice.after_implicit(tempo, work, plan.dt, mended=mended)
                     return _Taken(step, new, past, target, plan, failure_times, tempo)
                 work["error_rejections"] += 1
             elif result.cause in _LOWER_ORDER:

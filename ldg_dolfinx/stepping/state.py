@@ -100,8 +100,8 @@ class Tempo(NamedTuple):
 
     substep: the length of the next one, or 0 if none is known.
     radius: the spectral radius, or 0. It was estimated `age` evaluations ago.
-    rounds: those of the mending in a substep of the last explicit step, on average. Any at all are
-        a sign of a front.
+    rounds: those of the mending in a substep of the latest step, on average. Any at all are a sign
+        of a front.
     implicit_cost: the work of one of the latest steps, if those were implicit. Else 0.
     implicit_step: how long such a step would be, as far as that is known.
     pause: the implicit steps that followed the last try at an explicit one.

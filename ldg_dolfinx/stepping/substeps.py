@@ -82,10 +82,6 @@ class Substeps:
     def evaluations(self) -> int:
         return self._formula.evaluations
 
-    @property
-    def final_tempo(self) -> Tempo:
-        return self.tempo._replace(rounds=sum(self._rounds) / max(len(self._rounds), 1))
-
     def supplied(self) -> np.ndarray:
         """The mass that each of SUPPLIERS has added in them, by species."""
         supplied = self._operator.rate.supplied(self._sums)
@@ -126,6 +122,7 @@ class Substeps:
         self.time, self._start, self._rejected = time, end, False
         self._sums, self._lent = self._sums + sums, self._lent + mended.inflow
         self._rounds.append(mended.rounds)
+        self.tempo = self.tempo._replace(rounds=sum(self._rounds) / len(self._rounds))
         if self._operator.renews_each_substep:
             start = Start(self._state.W, end.U)  # a substep finds no w
             self._context = replace(self._context, time=time, start=start)
