@@ -101,10 +101,11 @@ class Resolution(Observer):
         memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
 
     def _has_front(self, state: State) -> bool:
-        """Whether the polynomials undershoot the bound 0, as they do beside a kink."""
-        own, N = self._discretization, len(self._species)
-        lowest = own.basis.at_points(own.stored(state.U)).min(axis=(0, 2), initial=0)
-        below = own.physics.bounded[:N] & (lowest < -NEGLIGIBLE * state.peaks)
+        """Whether the polynomials pass a bound, as they do beside a kink."""
+        own, parts = self._discretization, self._discretization.physics.parts
+        values = parts.of(own.basis.at_points(own.stored(state.U)).mT)
+        lowest = values.min(axis=(0, 1), initial=0)
+        below = parts.bounded & (lowest < -NEGLIGIBLE * parts.sizes(state.peaks))
         return any_rank(own.basis.comm, below.any())
 
     def _error_where_changing(self, history: History, floors: np.ndarray) -> float:
