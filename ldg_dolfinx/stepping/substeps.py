@@ -18,7 +18,7 @@ from .landing import Target
 from .norm import Norm
 from .source_error import SourceError
 from .spectrum import ITERATIONS, SpectralRadius
-from .state import SUPPLIERS, History, Tempo
+from .state import SUPPLIERS, History
 
 _GROWTH = 4.0
 """The most that a substep grows."""
