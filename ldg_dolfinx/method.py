@@ -167,7 +167,7 @@ def _evaluate(operator: Operator, state: State) -> Evaluation:
 
 
 def _solution(operator: Operator, state: State) -> np.ndarray:
-    """Whose fluxes are the step's. The jumps that the mending leaves would pass for gradients."""
+    """The coordinates before any mending, whose jumps would add false fluxes."""
     return operator.coordinates(state.start) if state.unmended is None else state.unmended
 
 

@@ -2,7 +2,7 @@
 
 Where a step would otherwise raise the entropy, its `Easing` gives the rates. And if A vanishes in
 a part of a cell, nothing else holds the polynomial there. Over long steps it would swing to values
-far beyond its neighbours', and make the equations singular.
+far beyond its neighbours', and make the equations singular. Explicit steps leave this term out.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ from ..terms.term import REGULARIZATION, Term
 from .point import EdgePoint
 
 _IN_CUT_CELLS = 0.1
-"""The rate there over A/h². It is that of a further diffusion of about 1 % of the cell's mean A."""
+"""The rate there over A/h². Diffusion levels a cell at about π² A/h², so this adds 1 % to that."""
 
 
 class Flattening(Term):

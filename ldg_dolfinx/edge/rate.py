@@ -19,7 +19,7 @@ type PointAt = Callable[[np.ndarray, np.ndarray, Context], EdgePoint]
 
 
 class Rate:
-    """It is the sum of the same `terms` that implicit steps solve for.
+    """It is the sum of the same `terms` that implicit steps solve for, without their flattening.
 
     A replay reads the moments `U` and the time `clock[0]`. It writes dU/dt to `value`, and this
     rank's share of the mass that each account gains to `sums`.

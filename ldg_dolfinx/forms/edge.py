@@ -135,7 +135,7 @@ class EdgePhysics:
 
     def _falling(self, parts: list[Expr], P: Expr | None = None) -> Expr:
         """The flux down the potential. If the `parts` are those of `moving(P)`, an undershoot
-        drifts with its own sign and size, as it does in a flow. That leaves no kink at 0."""
+        drifts with its own sign, as it does in a flow. A constant A then leaves no kink at 0."""
         if self._drift is None:
             return ufl.zero(self.physics.size, self.physics.dimension)
         descent = product(self._slopes(parts), self._drift)

@@ -198,7 +198,8 @@ class Integrator:
         now, past, plan = history.state.time, history.past, history.plan
         controller, scale = self._controller, self._time_scale(history, stop)
         failure = Failure(Cause.NEWTON, "the error estimate stayed above the tolerance")
-        # Where flattening has failed once, it would only jolt a layer that the mesh cannot hold.
+        # After any rise of the entropy the run has warned. Flattening on would jolt a layer that
+        # the mesh cannot hold in every step, and the run would crawl.
         may_flatten = not history.statistics["entropy_rises"]
         while True:
             plan = Plan(min(plan.dt, self.time.max_step or math.inf), plan.order, plan.held)
