@@ -3,7 +3,7 @@
     python benchmarks/accuracy.py [--accuracy 1e-2 1e-3] [--first 3400 13400 24400] [--count 34]
 
 The error is the largest of the final masses' and, on a line, of the distances in L¹ between the
-means over 48 equal parts. It is relative to the largest ∫|ρ| in the run. The right values are those
+means over 192 equal parts. It is relative to the largest ∫|ρ| in the run. The right values are those
 of finite volumes, extrapolated from three meshes, and their own doubt is allowed for. A strip in 2D
 or 3D starts from eight cells along it.
 """
@@ -26,8 +26,8 @@ from translation import translate
 
 import ldg_dolfinx as ldg
 
-PARTS = 48
-VOLUMES = (96, 192, 384, 768, 1536, 3072)
+PARTS = 192
+VOLUMES = (192, 384, 768, 1536, 3072, 6144)
 DOUBT = 2e-5
 LONGEST = 3.0  # seconds: after such a solve, finite volumes try no finer mesh
 
@@ -102,9 +102,7 @@ def judge(case: Ordinary, right: list, accuracy: float, seconds: float) -> Outco
     if case.dimension == 1:
         errors = np.maximum(errors, np.abs(our_means(case, result) - means).mean(axis=1))
     within = (errors <= accuracy * sizes + doubts).all()
-    # The finite volumes let a species that a membrane does not name feel the others' jumps.
-    causes = "was not reached", *["continuous across"] * (not within)
-    warned = [text for text in result.warnings if any(cause in text for cause in causes)]
+    warned = [text for text in result.warnings if "was not reached" in text]
     spent = result.seconds
     return Outcome(
         "WARNED" if warned else "ok" if within else "WRONG",

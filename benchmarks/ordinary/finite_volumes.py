@@ -40,6 +40,7 @@ class Bar:
     breaks: where the initial datum or the source is not smooth.
     velocity: v ≥ 0, by species. A wall's inflow is the whole one.
     membrane: by species' index, the flux at x = 1/2 as a function of its values left and right.
+        The other species are continuous there.
     between: by species, ∫A dρ from the states left of the faces to those right of them. It also
         gets x and t, and replaces `diffusion`. It may jump at the times `switches`.
     baths: for the left and the right end, by species' index, the volume and the first value of a
@@ -150,6 +151,8 @@ def _rate(bar: Bar, species: int, volumes: int) -> Callable:
             flux[:, 1:-1] = -(share * first + (1 - share) * second)
         else:
             flux[:, 1:-1] = -_along_segments(bar.diffusion, rho)
+        if bar.membrane:
+            flux[:, volumes // 2 + 1] = -_past_membrane(bar, rho)
         flux[:, 1:-1] *= conductance
         if len(bar.velocity):
             flux[:, 1:-1] += np.c_[bar.velocity] * _upwind(rho)
@@ -187,6 +190,20 @@ def _along_segments(diffusion: Function, rho: np.ndarray) -> np.ndarray:
             elif entry:
                 found[i] += entry * jump[j]
     return found
+
+
+def _past_membrane(bar: Bar, rho: np.ndarray) -> np.ndarray:
+    """∫A dρ across x = 1/2 for the species that the membrane does not name. They are continuous,
+    and feel the slopes of the others on each side, but not their jumps."""
+    k, named = rho.shape[1] // 2 - 1, list(bar.membrane)
+    centres = rho[:, [k, k + 1]]
+    sides = np.repeat(centres.mean(axis=1, keepdims=True), 2, axis=1)
+    sides[named] = np.maximum(1.5 * centres - 0.5 * rho[:, [k - 1, k + 2]], 0)[named]
+    left, _, right = _along_segments(bar.diffusion, np.c_[centres[:, 0], sides, centres[:, 1]]).T
+    diagonal = [np.ravel(row[i]) for i, row in enumerate(bar.diffusion(centres[:, None]))]
+    on_left, on_right = np.abs(_stacked(diagonal, 2)).T + 1e-300
+    # The two halves are resistances in series.
+    return 2 * (on_right * left + on_left * right) / (on_left + on_right)
 
 
 def _upwind(rho: np.ndarray) -> np.ndarray:
