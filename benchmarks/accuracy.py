@@ -3,9 +3,9 @@
     python benchmarks/accuracy.py [--accuracy 1e-2 1e-3] [--first 3400 13400 24400] [--count 34]
 
 The error is the largest of the final masses' and, on a line, of the distances in L¹ between the
-means over 192 equal parts. It is relative to the largest ∫|ρ| in the run. The right values are those
-of finite volumes, extrapolated from three meshes, and their own doubt is allowed for. A strip in 2D
-or 3D starts from eight cells along it.
+means over 192 equal parts. It is relative to the largest ∫|ρ| in the run. The right values are
+those of finite volumes, extrapolated from three meshes, and their own doubt is allowed for. A strip
+in 2D or 3D starts from eight cells along it.
 """
 
 import argparse

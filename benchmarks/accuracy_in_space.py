@@ -1,6 +1,6 @@
 """Problems in 2D and 3D with no mesh given, at the default accuracy.
 
-    python benchmarks/accuracy_in_space.py [--first 0] [--count 60] [--studies process uniform numpy]
+    python benchmarks/accuracy_in_space.py [--first 0] [--count 60] [--studies NAME ...]
 
 The error is the largest of the densities' in L¹ at the end, relative to the largest mass in the
 run, and of the inflows at walls with a value. The right values are those of finite volumes. Each
@@ -185,8 +185,8 @@ def summarise(rows: list[dict[str, Any]]) -> None:
     spread = np.percentile(column("error") / column("estimated"), [10, 50, 90, 100]).round(2)
     print(
         f"Of {len(rows)}, {len(done)} are done, {sum(excess <= 1)} are within the accuracy, and "
-        f"{column('warned').sum()} warn. The largest error is {max(column('error')):.1e}. True over "
-        f"estimated error, at 10, 50, 90 and 100 %: {spread}."
+        f"{column('warned').sum()} warn. The largest error is {max(column('error')):.1e}. True "
+        f"over estimated error, at 10, 50, 90 and 100 %: {spread}."
     )
     if len(whole := column("process")):
         print(f"As a process, {sum(whole <= 10)} take at most 10 s, and {sum(whole <= 60)} 60 s.")

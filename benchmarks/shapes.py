@@ -30,6 +30,7 @@ from ldg_dolfinx.accuracy.survey import Findings
 from ldg_dolfinx.discrete.regions import inside
 from ldg_dolfinx.discrete.walls import facets_of
 from ldg_dolfinx.forms.physics import Physics
+from ldg_dolfinx.shapes.meshing import Meshing
 from ldg_dolfinx.spaces.basis import Basis
 
 TOLERANCES = {"volume": 0.01, "pieces": 0, "wall": 0.02, "region": 0.02}
@@ -69,7 +70,7 @@ def meshes(tables: dict[str, Any], passes: int) -> Iterator[ldg.Problem]:
         path = Path(folder) / "case.toml"
         path.write_text(tomli_w.dumps(tables))
         problem = ldg.read_case(path, comm=MPI.COMM_SELF).problem
-    refiner = Refiner(problem, ldg.Space(degree=1), 1e-3, data=True)
+    refiner = Refiner(Meshing(problem, data=True), ldg.Space(degree=1), 1e-3)
     level, generator = refiner.first(), np.random.default_rng(0)
     for remaining in reversed(range(passes)):
         yield refiner.meshing.mover(level.layout).problem(refiner.meshing.problem)

@@ -1,6 +1,6 @@
 """How often to halve each cell, so that the error falls by a given factor with few new cells."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -24,12 +24,13 @@ _THRESHOLDS = 2.0 ** -np.arange(0, 60, 0.25)
 """They are few, so that round-off does not choose among cells with equal errors."""
 
 
-def blended(
-    layout: Layout, measures: Iterable[tuple[np.ndarray, float]], order: float
-) -> np.ndarray:
-    """Shares that add up to 1, from several measures of the error by cell, each with a weight."""
-    sums = sum(own * (weight / own.sum()) for own, weight in measures if own.sum() > 0)
-    sums = np.zeros(len(layout)) + sums
+def summed(measures: Sequence[tuple[np.ndarray, float]]) -> np.ndarray:
+    """One error for each cell, from several measures of it. Each adds up to its weight."""
+    return np.sum([own * (weight / (own.sum() or 1)) for own, weight in measures], axis=0)
+
+
+def blended(layout: Layout, sums: np.ndarray, order: float) -> np.ndarray:
+    """Shares that add up to 1, from the cells' errors, their neighbours' and their sizes."""
     beyond = layout.neighbours(periodic=True)
     sums = np.maximum(sums, _SPREAD * np.r_[sums, 0][beyond].max(axis=1))
     blind = layout.volumes * (layout.diameters / layout.diameters.max()) ** order

@@ -15,11 +15,14 @@ from ..discrete.walls import warn_of_split_parts
 from ..errors import InputError, Interrupted, SolveError, TrustWarning
 from ..forms.space import Space
 from ..meshes.domain import as_domain
+from ..meshes.lines import Lines
 from ..output.options import Output
 from ..problem import Problem
 from ..result import Result
 from ..run import Callback, prepared, together
+from ..shapes.meshing import Meshing
 from ..stepping.options import Solver, Time
+from .comparison import Earlier
 from .estimates import estimate, has_stalled
 from .folder import Folder
 from .inherited import require_agreement
@@ -94,7 +97,7 @@ class Passes:
     def _begin(self, case: str | None) -> Level | None:
         stored = self._folder.stored if self._folder else None
         data = stored.outline.data if stored else self._data
-        self.refiner = Refiner(self._problem, self._space, self._accuracy, data=data)
+        self.refiner = Refiner(Meshing(self._problem, data=data), self._space, self._accuracy)
         if not stored:
             return self.refiner.first()
         assert self._folder
@@ -134,8 +137,7 @@ class Passes:
         room = 2**level.layout.dimension * len(level.layout) < most
         # Once a coarser pass has been whole, none is hopeless.
         hasty = room and not self.last and len(self._failures) < _RETRIES[1]
-        earlier = self.last.samples if self.last else None
-        survey = partial(Survey, layout=level.layout, earlier=earlier, hasty=hasty)
+        survey = partial(Survey, earlier=self._earlier(level), hasty=hasty)
         failure: Exception | None = None
         findings = run = None
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -177,6 +179,13 @@ class Passes:
             self._folder.publish(self.last, entries)
             self._published = True
         return following
+
+    def _earlier(self, level: Level) -> Earlier | None:
+        if not (self.last and self.last.samples):
+            return None
+        layout = self.last.level.layout
+        lines = Lines(layout) if self.refiner.meshing.is_grid(layout) else None
+        return Earlier(self.last.samples, level.layout, lines)
 
     def _moved(self, level: Level, output: Output) -> tuple[Problem, Time, Space, Solver, Output]:
         """Each pass must find the user's constants as they were before a callback changed them."""
@@ -222,7 +231,7 @@ class Passes:
             )
             return None
         try:
-            level = self.refiner.after(last.level, last.findings, last.estimates[-1])
+            level = self.refiner.after(last.level, last.findings, self._planned_by(last))
         except InputError as refusal:
             self._fall_short(f"The next mesh was refused. {refusal}")
             return None
@@ -230,6 +239,11 @@ class Passes:
             limit = self.refiner.limit.name(last.level)
             self._fall_short(f"A finer mesh would need more than {limit} allows.")
         return level
+
+    def _planned_by(self, last: Pass) -> float:
+        assert last.findings
+        others = last.findings.missed, self.refiner.misfit(last.level)
+        return max(last.estimates[-1].likely, *others)
 
     def _retry(
         self,

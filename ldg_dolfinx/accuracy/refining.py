@@ -1,4 +1,4 @@
-"""Choosing the mesh, the degree and the tolerance of the next pass."""
+"""Making the mesh of the next pass: a finer grid, or simplices that are halved where it pays."""
 
 from dataclasses import replace
 
@@ -6,66 +6,65 @@ import numpy as np
 
 from ..constants import HOPELESS
 from ..forms.space import Space
+from ..meshes.layout import Layout
+from ..meshes.lines import Lines
 from ..meshes.splitting import quartered
-from ..problem import Problem
 from ..shapes.meshing import Meshing
-from .marking import blended, refined
-from .request import Level, Limit
-from .storage import Estimate
+from .marking import blended, refined, summed
+from .planning import Plan, first_tolerance, plan
+from .regridding import Regridding
+from .request import Expectation, Level, Limit
 from .survey import Findings
 
-_GAINS = 6.0, 32.0
-"""The range of factors by which a pass aims to lower the error. With the least, its distance from
-the pass before is mostly the error of that one."""
-_LOOSEST, _TIGHTEST = 3e-3, 1e-10
-"""Of the tolerances. Above, error control is erratic. Below, round-off decides the steps."""
-_GROWTH = {1: (2.0, 8.0), 2: (1.6, 4.0), 3: (1.4, 3.0)}
-"""The least and the largest factor in the cells. The least keeps the earlier passes cheap."""
-_ORDER = 3
-"""In the cells' widths: between that of a front and that of a smooth solution."""
+_AFTER_FAILURE = 6.0, 32.0
+"""The gain that follows a pass that has failed, and that if its mesh was far too coarse."""
+_GROWTH = {1: 16.0, 2: 10.0, 3: 12.0}
+"""The largest factor in the cells, by the dimension."""
 _DOUBT = 30.0
 """An error that is so many times what the mesh should give is taken to come from the steps."""
 _WORTHWHILE = 1.25
 """A smaller factor in the unknowns shows nothing new."""
+_LARGE = 1500
+"""A first mesh with more unknowns for each species is first solved with a lower degree."""
 
 
 class Refiner:
     """All ranks must use it together."""
 
-    def __init__(self, problem: Problem, space: Space, accuracy: float, *, data: bool) -> None:
-        self.meshing, self.limit = Meshing(problem, data=data), Limit(problem, space)
+    def __init__(self, meshing: Meshing, space: Space, accuracy: float) -> None:
+        self.meshing, self.limit = meshing, Limit(meshing.problem, space)
         self._space, self.accuracy = space, accuracy
 
     def first(self) -> Level:
-        layout = self.limit.first(self.meshing)
-        return Level(layout, self._space.degree, min(self.accuracy, _LOOSEST))
+        level = Level(
+            self.limit.first(self.meshing), self._space.degree, first_tolerance(self.accuracy)
+        )
+        is_large = self.limit.unknowns(level) > _LARGE * len(self.meshing.problem.names)
+        if is_large and level.degree > 1 and self._space.quadrature_degree is None:
+            return replace(level, degree=level.degree - 1)
+        return level
 
-    def after(self, level: Level, findings: Findings, estimate: Estimate | None) -> Level | None:
-        """A pass that is not whole has no `estimate`. The limit may leave no room for a level."""
-        layout, degree, tolerance, gain = level.layout, level.degree, level.tolerance, _GAINS[0]
-        if not estimate and findings.roughly > HOPELESS:
-            gain = _GAINS[1]
-        if estimate:
-            degree, gain = self._degree(level), self._gain(level, findings, estimate)
-            tolerance = max(tolerance / self._tightening(findings, estimate), _TIGHTEST)
-        if len(layout) > self.limit.cells(degree, simplices=layout.of_simplices):
-            degree = level.degree
-        most = self.limit.cells(degree, simplices=layout.of_simplices)
-        if layout.of_simplices:
-            order = min(degree + 1, _ORDER)
-            shares = blended(layout, self._measures(level, findings), order)
-            least, wanted = np.multiply(_GROWTH[layout.dimension], len(layout))
-            least = len(layout) if degree > level.degree else least
-            wanted = min(wanted, most)
-            while len(finer := refined(layout, shares, order, gain, (least, wanted))) > most:
-                wanted, gain = 0.9 * wanted * most / len(finer), gain**0.7
-                if wanted < len(layout):
-                    finer = layout
-                    break
-            layout = self.meshing.refitted(finer, most)
-        elif degree == level.degree and len(layout) * 2**layout.dimension <= most:
-            layout = quartered(layout)
-        found = replace(level, layout=layout, degree=degree, tolerance=tolerance)
+    def after(self, level: Level, findings: Findings, error: float | None) -> Level | None:
+        """After a pass with this `error`, which is None if it has failed. The limit may leave no
+        room for a level."""
+        step, layout = self._plan(level, findings, error), level.layout
+        if len(layout) > self.limit.cells(step.degree, simplices=layout.of_simplices):
+            step = replace(
+                step, degree=level.degree, by_degree=1.0, by_mesh=step.by_degree * step.by_mesh
+            )
+        most = self.limit.cells(step.degree, simplices=layout.of_simplices)
+        least = len(layout) * (1 if step.degree > level.degree else _WORTHWHILE)
+        if self.meshing.is_grid(layout):
+            layout, gain = self._regridded(level, findings, step, (least, most))
+        elif layout.of_simplices:
+            layout, gain = self._bisected(level, findings, step, (least, most))
+        elif step.degree == level.degree and len(layout) * 2**layout.dimension <= most:
+            layout, gain = quartered(layout), 2**step.order
+        else:
+            gain = 1.0
+        expected = findings.error / (step.by_degree * gain)
+        expectation = Expectation(expected, step.order, step.by_degree, gain)
+        found = Level(layout, step.degree, step.tolerance, expectation if error else None)
         enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
         return found if enough or len(level.layout) < len(layout) < most / 2 else None
 
@@ -73,26 +72,63 @@ class Refiner:
         """The share of the volume that lies on the wrong side of a surface."""
         return float(self.meshing.misfits(level.layout).sum() / level.layout.volumes.sum())
 
-    def _gain(self, level: Level, findings: Findings, estimate: Estimate) -> float:
-        at_most = _DOUBT * max(findings.roughly, self.misfit(level))
-        if at_most < self.accuracy:
-            return _WORTHWHILE
-        return float(np.clip(min(estimate.likely, at_most) / self.accuracy, *_GAINS))
+    def _plan(self, level: Level, findings: Findings, error: float | None) -> Plan:
+        if error is None:
+            gain = _AFTER_FAILURE[findings.roughly > HOPELESS]
+            degree = max(level.degree, self._space.degree)
+            return Plan(degree, level.tolerance, 1.0, gain, min(degree + 1, 3))
+        degrees = self._space.degree, self._highest_degree(level)
+        step = plan(level, error, findings.error, self.accuracy, degrees)
+        in_space = _DOUBT * max(findings.roughly, self.misfit(level))
+        if in_space < self.accuracy:
+            return replace(
+                step, degree=max(level.degree, self._space.degree), by_degree=1.0, by_mesh=1.0
+            )
+        return step
 
-    def _tightening(self, findings: Findings, estimate: Estimate) -> float:
-        """Where the error in space falls slowly, that in time need not fall faster."""
-        if estimate.safe > _DOUBT * findings.roughly:
-            return float(np.clip(estimate.safe / self.accuracy, *_GAINS))
-        return _GAINS[0] / 2 if estimate.share > 1 / _GAINS[0] else _GAINS[0]
-
-    def _degree(self, level: Level) -> int:
-        """One more, up to what pays at this accuracy. In 3D that costs four times the memory."""
+    def _highest_degree(self, level: Level) -> int:
+        """Each further degree must be compiled, which pays only for a high accuracy."""
+        if self._space.quadrature_degree is not None:
+            return self._space.degree
         digits = -np.log10(self.accuracy) - (level.layout.dimension == 3)
-        useful = 2 if digits < 1.5 else 3 if digits < 4.5 else 4
-        return level.degree + (level.degree < useful and self._space.quadrature_degree is None)
+        return 2 if digits < 1.5 else 3 if digits < 4.5 else 4
+
+    def _regridded(
+        self, level: Level, findings: Findings, step: Plan, cells: tuple[float, float]
+    ) -> tuple[Layout, float]:
+        """With about the least and at most the most `cells`. Also what it should gain."""
+        layout, lines = level.layout, Lines(level.layout)
+        axes = np.ones((len(layout), layout.dimension))
+        if findings.axes is not None:
+            axes = lines.by_axis(findings.axes) + 1e-300
+        shares = summed(self._measures(level, findings))[:, None] * axes / axes.sum(axis=1)[:, None]
+        # A function of the first mesh stays what it is only if each line stays.
+        knots = lines.places if self.meshing.functions else self.meshing.knots
+        regridding = Regridding(lines, shares, step.order, knots, self.meshing.wraps)
+        most = min(cells[1], _GROWTH[layout.dimension] * len(layout))
+        places = regridding.lines(step.by_mesh, (cells[0], most))
+        return self.meshing.on_lines(places), regridding.gain(places)
+
+    def _bisected(
+        self, level: Level, findings: Findings, step: Plan, cells: tuple[float, float]
+    ) -> tuple[Layout, float]:
+        """The same for simplices."""
+        layout, gain, (least, most) = level.layout, max(step.by_mesh, 1), cells
+        if gain == 1 and least <= len(layout):
+            return layout, 1.0
+        shares = blended(layout, summed(self._measures(level, findings)), step.order)
+        wanted = min(_GROWTH[layout.dimension] * len(layout), most)
+        while len(finer := refined(layout, shares, step.order, gain, (least, wanted))) > most:
+            wanted, gain = 0.9 * wanted * most / len(finer), gain**0.7
+            if wanted < len(layout):
+                return layout, 1.0
+        parts = np.bincount(finer.parents) / np.bincount(layout.parents)
+        left = np.bincount(layout.parents, shares) @ parts ** (-step.order / layout.dimension)
+        return self.meshing.refitted(finer, most), float(1 / left)
 
     def _measures(self, level: Level, findings: Findings) -> list[tuple[np.ndarray, float]]:
-        """Those that are far below the accuracy in themselves count less."""
+        """Each has the cells' errors, and a weight. Those that are far below the accuracy in
+        themselves count less."""
         shares, misfits = findings.shares, self.meshing.misfits(level.layout)
         known = {"data": findings.missed, "probes": shares.get("probes", misfits).max()}
         weights = {name: min(value / self.accuracy, 1) for name, value in known.items()}

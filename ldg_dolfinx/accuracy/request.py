@@ -31,12 +31,24 @@ def is_cut(problem: Problem) -> bool:
 
 
 @dataclass(frozen=True)
+class Expectation:
+    """The `error` in space that a pass should have, if that falls with the cells' widths to this
+    `order`. Its degree and its mesh were to lower it by these two factors."""
+
+    error: float
+    order: float
+    by_degree: float
+    by_mesh: float
+
+
+@dataclass(frozen=True)
 class Level:
     """A mesh, a degree and a tolerance in time."""
 
     layout: Layout
     degree: int
     tolerance: float
+    expectation: Expectation | None = None
 
     def space(self, given: Space) -> Space:
         """What rounding off a law's jumps costs must fall from pass to pass too."""

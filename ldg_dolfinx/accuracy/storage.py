@@ -15,11 +15,13 @@ from ..meshes.layout import Layout
 from ..output import files
 from ..output.cell_files import read_header
 from ..shapes.meshing import Outline
+from .comparison import Samples
 from .reading import Reading
-from .request import Level
-from .survey import Findings, Samples
+from .request import Expectation, Level
+from .survey import Findings
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 lacks some fields, which then keep their defaults."""
 
 
 @dataclass(frozen=True)
@@ -28,12 +30,16 @@ class Estimate:
 
     share: what the pass has left of the error in space. It is 0 if that is not known.
     worst: the quantity that has this error.
+    distance: from the pass before, or 0 for the first pass.
+    amplification: that distance, over what the pass before made of its own error.
     """
 
     safe: float
     likely: float
     share: float
     worst: str
+    distance: float = 0.0
+    amplification: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +62,8 @@ class Pass:
 
 
 _KINDS = {
-    k.__name__: k for k in (Pass, Estimate, Outline, Level, Layout, Findings, Reading, Samples)
+    k.__name__: k
+    for k in (Pass, Estimate, Outline, Level, Expectation, Layout, Findings, Reading, Samples)
 }
 
 
@@ -86,12 +93,12 @@ def load(path: Path) -> Pass:
     try:
         with hdf5.reading(path) as file:
             header = read_header(file)
-            if header["format"] == FORMAT:
+            if header["format"] in (1, FORMAT):
                 return _rebuilt(header["pass"], file)
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     raise InputError(
-        f"{path} has format {header['format']}, and this version reads {FORMAT}. Upgrade "
+        f"{path} has format {header['format']}, and this version reads up to {FORMAT}. Upgrade "
         "ldg-dolfinx."
     )
 

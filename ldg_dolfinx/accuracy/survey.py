@@ -1,21 +1,19 @@
 """Watching a pass: where its error arises, and how far its densities are from those before."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from ..constants import ABSENT, FED, NEGLIGIBLE, ROUND_OFF
 from ..data.checks import NOTABLE, subdivisions
 from ..discrete.functionals import Functionals
-from ..meshes.layout import Layout, geometry_element
 from ..observers.observer import Scene
 from ..observers.resolution import Resolution
 from ..output.options import output_times, probe_sampler
 from ..parallel import total
 from ..result import Result
-from ..spaces.basis import element
 from ..stepping.state import History, State
+from .comparison import Earlier, Samples
 from .reading import Magnitudes, Reading, read
 
 _POWERS = {"outputs": 1, "mean": 1, "energy": 2, "fluxes": 2, "probes": 1, "data": 0}
@@ -35,7 +33,11 @@ _MEAN_RATE = 0.01
 
 
 class Hopeless(Exception):
-    """A pass is cut short, on all ranks."""
+    """A pass is cut short, on all ranks. The message is a clause that says why."""
+
+
+_MISSED = "a coefficient has a feature that is narrower than the cells"
+_FAILING = "many steps have failed, on a mesh that is far too coarse"
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Findings:
     drift: that in L², with what has built up over time.
     missed: the share of a coefficient that the quadrature misses.
     rough: whether a diffusivity jumps with a density, or has a pole.
+    axes: for rectangles and bricks, how each cell's part divides among its axes, as (cell, axis).
     """
 
     shares: dict[str, np.ndarray]
@@ -53,6 +56,7 @@ class Findings:
     missed: float
     drift: float
     rough: bool = False
+    axes: np.ndarray | None = None
 
     @property
     def of_fluxes(self) -> float:
@@ -66,31 +70,21 @@ class Findings:
         return max(self.error, self.missed, self.drift, fluxes)
 
 
-@dataclass(frozen=True)
-class Samples:
-    """W of this `degree` at some `times`, as in a `Reading`, in the layout's order."""
-
-    degree: int
-    times: list[float]
-    W: list[np.ndarray]
-
-
 class Survey(Resolution):
-    """`earlier` is on the mesh of the `layout`'s parents. If `hasty`, it raises `Hopeless` where
-    going on would be a waste.
+    """It compares the densities with those of the `earlier` pass. If `hasty`, it raises `Hopeless`
+    where going on would be a waste.
 
     gaps: by species, the largest distance in L¹ from the earlier pass.
     """
 
     stride = 4
 
-    def __init__(
-        self, scene: Scene, layout: Layout, earlier: Samples | None, *, hasty: bool
-    ) -> None:
+    def __init__(self, scene: Scene, earlier: Earlier | None, *, hasty: bool) -> None:
         super().__init__(scene)
         own, time, output = scene.discretization, self._integrator.time, scene.output
-        self._layout, self._earlier, self._hasty, self._basis = layout, earlier, hasty, own.basis
-        self._rows = own.basis.mesh.topology.original_cell_index[: own.basis.owned]
+        self._earlier, self._hasty, self._basis = earlier, hasty, own.basis
+        self._has_bricks = not own.basis.mesh.ufl_cell().is_simplex
+        self._by_axis = np.zeros((own.basis.owned, len(self._species), own.basis.dimension))
         self._N, self._steady = own.problem.model.size, time.control == "steady"
         # By cell and species, with units: they are relative to the sizes in the whole run.
         self._shares = {name: np.zeros((own.basis.owned, len(self._species))) for name in _POWERS}
@@ -121,7 +115,7 @@ class Survey(Resolution):
             self._error() > _LOST or self._integrator.selector.objection(state)
         )
         if self._hasty and (failed or self._missed > NOTABLE):
-            raise Hopeless
+            raise Hopeless(_MISSED if self._missed > NOTABLE else _FAILING)
 
     def output(self, history: History) -> None:
         super().output(history)
@@ -149,6 +143,7 @@ class Survey(Resolution):
             self._missed,
             max(self.memory["errors"]),
             bool(self._discretization.rough.terms),
+            self._basis.gathered((self._by_axis / sizes[:, None]).sum(axis=1)),
         )
 
     def conclude(self, result: Result) -> tuple[Reading, Samples]:
@@ -189,6 +184,9 @@ class Survey(Resolution):
         self._contents = np.maximum(self._contents, contents)
         squares = self._by_cell
         self._in_cells = np.sqrt(squares * volumes[:, None])
+        if self._has_bricks:
+            by_axis = self._in_cells[..., None] * self._split_by_axis(state)
+            self._by_axis += (state.time - before) * by_axis
         # A flux has about the square of the error in the energy.
         conductivity = state.scales.conductivity / state.scales.diffusivity
         widths = self._basis.diameters[: self._basis.owned, None] / state.scales.length
@@ -223,26 +221,23 @@ class Survey(Resolution):
         if keep:
             self._samples.times.append(time)
             self._samples.W.append(self._basis.gathered(state.W))
-        if not self._earlier or time not in self._earlier.times:
-            return
-        basis, layout, own = self._basis, self._layout, self._discretization
-        W = self._earlier.W[self._earlier.times.index(time)]
-        shares = geometry_element(layout.kind, 1).tabulate(0, basis.rule[0])[0, :, :, 0]
-        tabulate = partial(element(basis.cell, self._earlier.degree).basix_element.tabulate, 0)
-        sums = np.zeros(W.shape[1])
-        for points in basis.batches(*basis.rule):
-            rows = self._rows[points.cells]
-            X = shares @ layout.corners[rows]
-            table = tabulate(X.reshape(-1, basis.dimension)).reshape(*X.shape[:2], W.shape[2])
-            (old,), (new,) = (
-                own.density(points, w, at=state.time)
-                for w in (
-                    W[layout.parents[rows]] @ table.mT,
-                    basis.at_points(state.W[points.cells]),
-                )
-            )
-            sums += np.einsum("ciq,cq->i", np.abs(new - old), own.weights[points.cells])
-        self.gaps = np.maximum(self.gaps, total(basis.comm, sums)[: self._N])
+        if self._earlier and time in self._earlier.samples.times:
+            distances = self._earlier.distances(self._discretization, state, time)
+            self.gaps = np.maximum(self.gaps, distances[: self._N])
+
+    def _split_by_axis(self, state: State) -> np.ndarray:
+        """As (cell, species, axis of the reference cell), the shares of a brick's error.
+
+        The first mode that is left out along an axis is extrapolated from the highest one.
+        """
+        basis = self._basis
+        p, d = basis.degree, basis.dimension
+        modes = self._discretization.stored(state.U)[: basis.owned] ** 2
+        modes = modes.reshape(*modes.shape[:2], *[p + 1] * d)
+        others = tuple(range(2, d + 1))
+        highest = np.stack([modes.take(p, 2 + axis).sum(axis=others) for axis in range(d)], -1)
+        highest = (highest / highest.max(axis=2, keepdims=True)) ** ((p + 1) / p / 2)
+        return np.nan_to_num(highest / highest.sum(axis=2, keepdims=True), nan=1 / d)
 
 
 def _some(times: list[float], count: int) -> set[float]:

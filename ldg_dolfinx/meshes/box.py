@@ -1,7 +1,8 @@
 """Intervals, rectangles and boxes."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -47,6 +48,12 @@ class Grid:
     @property
     def kind(self) -> str:
         return _KINDS[len(self.lines)][not self.simplices]
+
+    def with_cells_within(self, width: float) -> "Grid":
+        """With even lines, which lie no further apart than that, nor than they do now."""
+        counts = [max(math.ceil(np.ptp(own) / width), len(own) - 1) for own in self.lines]
+        ends = zip(self.bounds.T, counts, strict=True)
+        return replace(self, lines=[np.linspace(*own, count + 1) for own, count in ends])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

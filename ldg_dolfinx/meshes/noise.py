@@ -5,6 +5,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .. import validation
+from ..parallel import any_rank, comm_of
 from .domain import Domain, as_domain
 
 
@@ -17,4 +18,14 @@ def random_field(domain: Domain | Mesh, seed: int = 0) -> fem.Function:
     function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     values = bits[mesh.topology.original_cell_index] / 2.0**63 - 1
     function.x.array[function.function_space.dofmap.list[:, 0]] = values
+    function.seed = seed
     return function
+
+
+def seed_of(function: fem.Function) -> int | None:
+    """That of a `random_field` whose values nobody has changed. All ranks must ask together."""
+    seed, mesh = getattr(function, "seed", None), function.function_space.mesh
+    if seed is None:
+        return None
+    changed = not np.array_equal(function.x.array, random_field(mesh, seed).x.array)
+    return None if any_rank(comm_of(mesh), changed) else seed

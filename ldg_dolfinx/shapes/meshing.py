@@ -2,14 +2,14 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..data.graph import Node, walk
+from ..data.graph import Node, On, walk
 from ..data.inventory import Inventory
 from ..data.truth import truth
 from ..discrete.weights import with_weights
@@ -20,6 +20,7 @@ from ..forms.walls import traced_wall
 from ..meshes.box import Box
 from ..meshes.domain import Domain, as_domain
 from ..meshes.layout import Layout, domain_of, layout_of
+from ..meshes.noise import random_field, seed_of
 from ..parallel import on_root
 from ..problem import Problem
 from ..symbolic import Data, Expr
@@ -29,7 +30,7 @@ from .fitting import fault_of, refitted
 from .function import Function, is_geometric
 from .moving import Mover
 from .recovering import remarked
-from .shaping import shaped_box, shaped_mesh
+from .shaping import grid_layout, shaped_box, shaped_mesh
 from .surfaces import Jumps, jumps_of
 
 _OPTIONAL = 0.01
@@ -44,21 +45,24 @@ class Outline:
     data: whether it follows the jumps of the initial datum and the source too.
     knots: on each axis, the places of the ends and of the planes. A box can be stretched to others.
     samples: numbers that change with all else: the surfaces, the periods and a user's mesh.
+    grain: the width of the cells on which noise is drawn anew, or 0 if it stays as it was given.
     """
 
     data: bool
     knots: list[np.ndarray]
     samples: np.ndarray
+    grain: float = 0.0
 
 
 class Meshing:
     """All ranks must use it together. With `data`, the jumps of the initial datum and of the source
-    get faces too, which they do not need.
+    get faces too, which they do not need. `grain` is as in an `Outline`.
 
     problem: the given one, with the parts that it picks from a user's mesh as groups.
+    functions: those in its formulas that live on its own mesh, such as noise.
     """
 
-    def __init__(self, problem: Problem, *, data: bool) -> None:
+    def __init__(self, problem: Problem, *, data: bool, grain: float = 0.0) -> None:
         self.problem = problem = _with_groups(with_weights(problem))
         self._domain = domain = as_domain(problem.domain)
         self._grid = domain.grid if isinstance(domain, Box) and domain.is_intact else None
@@ -69,6 +73,11 @@ class Meshing:
         needed = [d for d in self._inventory.lasting if all(d is not other for other in given)]
         self._roots = [*regions, *(root for datum in needed for root in datum.roots)]
         self._optional = [root for datum in given for root in datum.roots]
+        self._at_walls = [root for d in needed if d.facets is not None for root in d.roots]
+        self.functions = _functions_on(domain, [*self._roots, *self._optional])
+        self._grain = grain
+        if self._grid and grain:
+            self._grid = self._grid.with_cells_within(grain)
         self._choose(data=data)
 
     def first(self, most: float) -> Layout:
@@ -79,6 +88,30 @@ class Meshing:
             self._choose(data=False)
         with concerning("mesh"):
             return self._shaped(most)
+
+    def is_grid(self, layout: Layout) -> bool:
+        """Whether it fills a box with intervals, rectangles or bricks."""
+        is_box = self._grid is not None and self._grid.keep is None
+        return is_box and (layout.dimension == 1 or not layout.of_simplices)
+
+    @property
+    def knots(self) -> list[np.ndarray]:
+        """The lines that a grid must have on each axis."""
+        assert self._grid
+        sides = zip(self._grid.bounds.T, self._jumps.planes, strict=True)
+        return [np.r_[ends[0], planes, ends[1]] for ends, planes in sides]
+
+    @property
+    def wraps(self) -> list[bool]:
+        """Whether each axis of a grid is periodic."""
+        assert self._grid
+        return self._grid.wraps
+
+    def on_lines(self, lines: list[np.ndarray]) -> Layout:
+        """A grid whose `lines` include the `knots`."""
+        assert self._grid
+        grid = replace(self._grid, lines=lines, simplices=False)
+        return on_root(self._domain.comm, lambda: grid_layout(grid, self._jumps.planes))
 
     def refitted(self, layout: Layout, most: float) -> Layout:
         """A refinement of a layout, on the surfaces again. It raises if that cannot be done."""
@@ -126,7 +159,7 @@ class Meshing:
             node = graphs(ufl.conditional(test, 1, 0))[0].operands[:1]
             return cellwise(*node) if set(node) & self._curved else None
 
-        return Mover(domain, self._x, instead if self._curved else None)
+        return Mover(domain, self._x, instead if self._curved else None, self._redrawn)
 
     def misfits(self, layout: Layout) -> np.ndarray:
         """By cell, about the volume that lies on the wrong side of a surface."""
@@ -138,6 +171,28 @@ class Meshing:
                 wrong = test(x) != _at_centres(test, layout)[:, None]
                 found = np.maximum(found, layout.volumes * (wrong @ weights) / weights.sum())
         return found
+
+    @cached_property
+    def _redrawn(self) -> dict[fem.Function, fem.Function]:
+        """For each noise, that of the same seed on the first mesh."""
+        if not self._grain:
+            return {}
+        first = domain_of(self._shaped(np.inf), self._domain)
+        seeds = {function: seed_of(function) for function in self.functions}
+        return {f: random_field(first, seed) for f, seed in seeds.items() if seed is not None}
+
+    def _suits_bricks(self) -> bool:
+        """Whether rectangles or bricks are the better cells. They need fewer unknowns and less
+        work, but cannot be refined around a point, or hold a function of the given simplices."""
+        assert self._grid
+        if not self._grid.chosen or self._grid.keep is not None:
+            return False
+        if any(not self._grain or seed_of(function) is None for function in self.functions):
+            return False
+        # The solution is singular where a wall's law changes, and where two interfaces meet.
+        given = self._inventory.graphs, self._grid.bounds
+        layered = sum(len(planes) > 0 for planes in jumps_of(self._roots, *given).planes) <= 1
+        return layered and not jumps_of(self._wheres + self._at_walls, *given)
 
     def _choose(self, *, data: bool) -> None:
         domain, grid = self._domain, self._grid
@@ -174,7 +229,7 @@ class Meshing:
         if self._base:
             samples.append(np.abs(self._base.nodes).sum(axis=(0, 1)))
         knots = [np.r_[a, p, b] for a, b, p in zip(*bounds, written.planes, strict=True)]
-        self.outline = Outline(data, knots, np.nan_to_num(np.concatenate(samples)))
+        self.outline = Outline(data, knots, np.nan_to_num(np.concatenate(samples)), self._grain)
 
     def _comparisons(self, roots: list[Node]) -> list[Function]:
         """Those that get one value in each cell."""
@@ -182,9 +237,13 @@ class Meshing:
         return [Function(test) for test in tests if test.kind not in ("eq", "ne")]
 
     def _shaped(self, most: float) -> Layout:
+        grid = self._grid
+        if grid and self._suits_bricks():
+            grid = replace(grid, simplices=False)
+
         def shape() -> Layout:
-            if self._grid:
-                return shaped_box(self._grid, self._jumps, self.specification, most)
+            if grid:
+                return shaped_box(grid, self._jumps, self.specification, most)
             assert self._base
             return shaped_mesh(self._base, self._jumps, self.specification, most)
 
@@ -192,6 +251,15 @@ class Meshing:
 
     def _domain_cells(self) -> int:
         return self._domain.mesh.topology.index_map(self._domain.dimension).size_global
+
+
+def _functions_on(domain: Domain, roots: list[Node]) -> list[fem.Function]:
+    inputs = (
+        node.detail[0] for node in walk(roots) if node.kind == "input" and node.depends == On.SPACE
+    )
+    functions = (terminal for terminal in inputs if isinstance(terminal, fem.Function))
+    sources = (getattr(function, "source", function) for function in functions)
+    return list(dict.fromkeys(f for f in sources if f.function_space.mesh is domain.mesh))
 
 
 def _at_centres(test: Function, layout: Layout) -> np.ndarray:

@@ -28,6 +28,7 @@ class Mover:
     """It rewrites data for `domain`. What a user's function returns is rewritten when it does.
 
     `instead` may give a replacement for a comparison, which it sees with the coordinates `first`.
+    `redrawn` has other functions that take the place of some.
     `constants` has the value that each `fem.Constant` had when it was first met.
     """
 
@@ -36,7 +37,9 @@ class Mover:
         domain: Domain,
         first: Expr = None,
         instead: Callable[[Expr], Expr | None] | None = None,
+        redrawn: Mapping[fem.Function, fem.Function] | None = None,
     ) -> None:
+        self._redrawn = redrawn or {}
         self.domain, self._first, self._instead = domain, first, instead
         self._x = ufl.SpatialCoordinate(domain.mesh)
         self._functions: dict[fem.Function, fem.Function] = {}
@@ -100,7 +103,7 @@ class Mover:
                 return type(node)(mesh)
             case fem.Function() if node.function_space.mesh is not mesh:
                 if node not in self._functions:
-                    self._functions[node] = _transferred(node, mesh)
+                    self._functions[node] = _transferred(self._redrawn.get(node, node), mesh)
                 return self._functions[node]
             case fem.Constant():
                 self.constants.setdefault(node, np.array(node.value))

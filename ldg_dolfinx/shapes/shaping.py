@@ -83,7 +83,7 @@ def shaped_box(grid: Grid, jumps: Jumps, specification: Specification, most: flo
             f"The shape is finer than max_unknowns allows: its jumps need {count} cells. "
             "Raise that, or simplify the shape."
         )
-    layout = _layout(replace(grid, lines=lines, simplices=simplices), jumps.planes)
+    layout = grid_layout(replace(grid, lines=lines, simplices=simplices), jumps.planes)
     return fitted(layout, jumps.surfaces, specification, most)
 
 
@@ -109,7 +109,7 @@ def _with_planes(lines: np.ndarray, planes: np.ndarray) -> np.ndarray:
     return np.unique(np.r_[lines[[0, -1]], inner[far], planes])
 
 
-def _layout(grid: Grid, planes: Sequence[np.ndarray]) -> Layout:
+def grid_layout(grid: Grid, planes: Sequence[np.ndarray]) -> Layout:
     """Its `walls` are the numbers of the box's sides."""
     counts = np.array([len(lines) - 1 for lines in grid.lines])
     mesh = boxes.unit_box(MPI.COMM_SELF, grid.kind, counts.tolist())

@@ -9,7 +9,7 @@ import numpy as np
 from ... import notices
 from ...accuracy.held import HeldMesh
 from ...accuracy.passes import SHORT, Passes
-from ...accuracy.storage import Estimate, Pass
+from ...accuracy.storage import Pass
 from ...accuracy.survey import Findings
 from ...errors import TrustWarning
 from ...forms.space import Space
@@ -52,7 +52,7 @@ def on_chosen_meshes(
         if earlier and error <= refiner.accuracy:
             break
         findings = Findings({"outputs": errors}, float(errors.sum()), 0.0, error)
-        following = refiner.after(level, findings, Estimate(error, error, 0.0, ""))
+        following = refiner.after(level, findings, error)
         if not following or count == _ROUNDS:
             break
         level, earlier = following, diagram

@@ -1,0 +1,106 @@
+"""How much better the next pass is to be, and with which degree and tolerance in time."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .request import Level
+
+_AIM = 0.75
+"""The share of the accuracy that the last pass aims at. Falling short costs a further pass."""
+_LEAST_GAIN = 1.7
+"""With less, the distance between two passes says little about the error of either."""
+_MOST_GAIN = 32.0
+"""A coarse pass says too little about where a still finer mesh needs its cells."""
+_LEAP = 40.0
+"""No pass is planned to take more times the work of the one before. Its error could not be
+foreseen, and a pass in between costs little."""
+_LAST_LEAP = 8.0
+"""The last pass is planned to take so many times the work of the one before, or else to gain so
+much."""
+_IN_TIME = 0.3
+"""The tolerance in time over the error that is planned. The steps then cause 3 to 30 % of that."""
+_LOOSEST, _TIGHTEST = 3e-3, 1e-10
+"""Of the tolerances. Above, error control is erratic. Below, round-off decides the steps."""
+_UNEXPLAINED = 3.0
+"""An error that is so many times the pass's own estimate may come from the steps."""
+_LOWEST_ORDERS = 1.5, 2.0
+"""That of a steep front, and that of a kink. The second holds if the degree has just risen, since a
+small gain may then be the degree's fault."""
+_FROM_DEGREE = 1.5, 8.0
+"""The range of what one more degree gains on the same mesh: at a kink, and where all is smooth."""
+_BY_SIZE = 1.5
+"""The work in a cell grows with this power of its unknowns."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next pass is to lower the error by the factor `by_degree` with its degree, and by the
+    factor `by_mesh` with its mesh, if the error falls with the cells' widths to this `order`."""
+
+    degree: int
+    tolerance: float
+    by_degree: float
+    by_mesh: float
+    order: float
+
+
+def first_tolerance(accuracy: float) -> float:
+    """The first pass is expected to be ten times worse than was asked, or more."""
+    return min(10 * _IN_TIME * accuracy, _LOOSEST)
+
+
+def plan(level: Level, error: float, own: float, accuracy: float, degrees: tuple[int, int]) -> Plan:
+    """After a pass with this `error`, and this estimate of its `own` of the error in space. The
+    degree must rise to the first of the `degrees`, and may rise to the second."""
+    needed = max(error / (_AIM * accuracy), _LEAST_GAIN)
+    order = _observed_order(level, own)
+    gain = _gain(needed, order / (level.layout.dimension + 1))
+    tolerance = _IN_TIME * error / gain
+    tolerance = min(
+        tolerance, level.tolerance / (gain if error > _UNEXPLAINED * own else _LEAST_GAIN)
+    )
+    tolerance = max(tolerance, _TIGHTEST)
+    same = Plan(level.degree, tolerance, 1.0, gain, order)
+    if level.degree >= max(degrees):
+        return same
+    # The modes of a smooth solution fall by a constant factor from one degree to the next.
+    smooth = order > level.degree + 0.5
+    bonus = max(own, 1e-300) ** (-1 / (level.degree + 1.5)) * smooth
+    bonus = float(np.clip(bonus, *_FROM_DEGREE))
+    raised = Plan(level.degree + 1, tolerance, bonus, max(gain / bonus, 1), order + smooth)
+    with_same = _work_after(level, same.degree, needed, same.order)
+    with_raised = _work_after(level, raised.degree, needed / bonus, raised.order)
+    return raised if with_raised < with_same or level.degree < degrees[0] else same
+
+
+def work(level: Level, cells: float, degree: int) -> float:
+    """Of a pass with cells of the level's kind, in arbitrary units. The steps, or their stages or
+    iterations, grow in number with the cells along an axis."""
+    d = level.layout.dimension
+    size = math.comb(degree + d, d) if level.layout.of_simplices else (degree + 1) ** d
+    return cells ** (1 + 1 / d) * size**_BY_SIZE
+
+
+def _gain(needed: float, rate: float) -> float:
+    """Of the next pass, if the error falls with the work to the power `rate`."""
+    most = min(_LEAP**rate, _MOST_GAIN)
+    if needed <= most:
+        return needed
+    return min(needed / min(_LAST_LEAP**rate, _LAST_LEAP), most)
+
+
+def _work_after(level: Level, degree: int, by_mesh: float, order: float) -> float:
+    cells = len(level.layout) * max(by_mesh, 1) ** (level.layout.dimension / order)
+    return work(level, cells, degree)
+
+
+def _observed_order(level: Level, own: float) -> float:
+    """The order with which this pass's gain would have been foreseen, or at first the highest."""
+    highest = level.degree + 1.0
+    if not ((expected := level.expectation) and own):
+        return highest
+    surplus = math.log(expected.error / own) / math.log(max(expected.by_mesh, _LEAST_GAIN))
+    lowest = _LOWEST_ORDERS[expected.by_degree > 1]
+    return float(np.clip(expected.order * (1 + surplus), lowest, highest))
