@@ -31,9 +31,11 @@ class Result:
     statistics: counts of steps, iterations and rejected steps.
     seconds: the wall time of the "setup" and of the "solve".
     resolution: by species, the largest estimate of the relative L² error in space at an output.
+        It leaves out errors that the model amplifies. A run with an accuracy sees those too.
     warnings: the texts of those that the run gave.
     accuracy: if the solver chose the mesh, the error that was "asked" for, the "estimated" one and
-        the number of "passes". `problem` is then on the last mesh.
+        the number of "passes". `problem` is then on the last mesh. If no two passes can agree point
+        by point, "resolved" is the error without what has built up over time.
     """
 
     def __init__(

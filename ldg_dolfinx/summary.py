@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from .discrete.scales import Scales
 from .forms.space import Space
 from .meshes.domain import as_domain
+from .observers.resolution import LEFT_OUT
 from .output import files
 from .result import Result
 
@@ -44,6 +45,7 @@ def as_json(scales: Scales, level: float, space: Space, result: Result, message:
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
         "regularization": space.regularization or (level * mobility).tolist(),
         "resolution": result.resolution,
+        "resolution_note": LEFT_OUT,
         "warnings": result.warnings,
         "statistics": result.statistics,
         "versions": _versions(),

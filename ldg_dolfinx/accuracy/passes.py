@@ -22,11 +22,14 @@ from ..result import Result
 from ..run import Callback, prepared, together
 from ..shapes.meshing import Meshing
 from ..stepping.options import Solver, Time
+from . import patterns
 from .comparison import Earlier
-from .estimates import estimate, has_stalled
+from .estimates import estimate, has_stalled, own_error, unverified, worst_place
 from .folder import Folder
 from .inherited import require_agreement
+from .planning import Errors
 from .refining import Refiner
+from .reporting import Reporter
 from .request import Level, asked
 from .storage import Pass
 from .survey import Findings, Hopeless, Survey
@@ -39,6 +42,11 @@ _FURTHER = 1.1
 """The factor in time, or its inverse in the error, by which a failed pass counts as progress."""
 _USABLE = 0.05
 """If finer passes fail, one with a smaller estimate is still a result."""
+
+
+def is_verdict(warning: str) -> bool:
+    """Whether it says that the accuracy does not hold in full."""
+    return SHORT in warning or patterns.ONLY_RESOLVED in warning
 
 
 class Passes:
@@ -96,8 +104,17 @@ class Passes:
 
     def _begin(self, case: str | None) -> Level | None:
         stored = self._folder.stored if self._folder else None
-        data = stored.outline.data if stored else self._data
-        self.refiner = Refiner(Meshing(self._problem, data=data), self._space, self._accuracy)
+        if stored:
+            meshing = Meshing(self._problem, data=stored.outline.data, grain=stored.outline.grain)
+        else:
+            meshing = Meshing(self._problem, data=self._data)
+            if self._data and (grain := patterns.grain(meshing)):
+                meshing = Meshing(self._problem, data=True, grain=grain)
+        self.refiner = Refiner(meshing, self._space, self._accuracy)
+        shown, has_folder = self._output.shows_progress, self._folder is not None
+        self._reporter = Reporter(
+            self._comm, self.refiner.limit, shown=shown, has_folder=has_folder
+        )
         if not stored:
             return self.refiner.first()
         assert self._folder
@@ -123,7 +140,8 @@ class Passes:
             ):
                 return level
             self.last, self._best = stored, run.result("finished")
-        self._warnings = [(text, TrustWarning) for text in self._best.warnings if SHORT not in text]
+        lasting = [text for text in self._best.warnings if not is_verdict(text)]
+        self._warnings = [(text, TrustWarning) for text in lasting]
         following = self._following()
         self._folder.take()
         self._folder.amend(self._summary(following))
@@ -131,7 +149,8 @@ class Passes:
 
     def _solve(self, level: Level, callback: Callback | None, case: str | None) -> Level | None:
         """One pass, and the level of the next."""
-        self._number, started = self._number + 1, clock.perf_counter()
+        self._number += 1
+        self._reporter.start(self._number, level, self.last)
         options = self._moved(level, self._folder.output if self._folder else self._output)
         most = self.refiner.limit.cells(level.degree, simplices=level.layout.of_simplices)
         room = 2**level.layout.dimension * len(level.layout) < most
@@ -165,14 +184,18 @@ class Passes:
                 raise
         said = [(str(one.message), one.category) for one in caught]
         if failure:
-            self._report(level, started, "cut short" if isinstance(failure, Hopeless) else "failed")
             reached = run.history.state.time if run else 0.0
+            outcome = f"failed: {failure}"
+            if isinstance(failure, Hopeless):
+                outcome = f"cut short at t = {reached:.3g}, since {failure}"
+            self._reporter.end(self._number, level, outcome, whole=False)
             return self._retry(
                 level, findings or Findings({}, 1.0, 0.0, 1.0), reached, failure, said
             )
         assert self.last
         self._best, self._warnings, self._failures = result, said, []
-        self._report(level, started, f"estimated error {self.last.estimates[-1].safe:.1e}")
+        outcome = f"estimated error {self.last.estimates[-1].safe:.1e}"
+        self._reporter.end(self._number, level, outcome, whole=True)
         following = self._following()
         entries = self._summary(following)
         if self._folder:
@@ -224,14 +247,21 @@ class Passes:
         assert last and last.findings
         if len(last.estimates) > 1 and last.estimates[-1].safe <= self._accuracy:
             return None
-        if has_stalled(last):
+        errors, cause = self._errors(last), patterns.cause(last, self.refiner.meshing)
+        if cause:
+            errors = replace(errors, likely=self._resolution(last), own=errors.densities)
+            if len(last.estimates) > 1 and errors.likely <= self._accuracy:
+                self._warnings.append((patterns.meaning(cause, self._accuracy, last), TrustWarning))
+                return None
+        elif has_stalled(last):
             self._fall_short(
-                "Finer meshes do not lower it. The solution may be too sensitive to its data, or "
-                "a probe may lie on a jump."
+                f"Finer meshes do not lower it. It arises near {notices.place(worst_place(last))}. "
+                "The solution may be singular there, as where good conductors touch in a point or "
+                "a wall's value jumps, or a probe may lie on a jump."
             )
             return None
         try:
-            level = self.refiner.after(last.level, last.findings, self._planned_by(last))
+            level = self.refiner.after(last.level, last.findings, errors)
         except InputError as refusal:
             self._fall_short(f"The next mesh was refused. {refusal}")
             return None
@@ -240,10 +270,17 @@ class Passes:
             self._fall_short(f"A finer mesh would need more than {limit} allows.")
         return level
 
-    def _planned_by(self, last: Pass) -> float:
+    def _errors(self, last: Pass) -> Errors:
         assert last.findings
-        others = last.findings.missed, self.refiner.misfit(last.level)
-        return max(last.estimates[-1].likely, *others)
+        findings, found = last.findings, last.estimates[-1]
+        likely = max(found.likely, findings.missed, self.refiner.misfit(last.level))
+        return Errors(likely, own_error(findings, found.worst), findings.error)
+
+    def _resolution(self, last: Pass) -> float:
+        """The error of the pass without what it has built up over time."""
+        assert last.findings
+        others = last.findings.missed, self.refiner.misfit(last.level), last.level.tolerance
+        return max(unverified(last.findings), *others)
 
     def _retry(
         self,
@@ -304,6 +341,8 @@ class Passes:
             "estimated": last.estimates[-1].safe,
             "passes": self._number,
         }
+        if any(patterns.ONLY_RESOLVED in text for text, _ in self._warnings):
+            best.accuracy["resolved"] = self._resolution(last)
         best.warnings = list(dict.fromkeys([*self._said, *(text for text, _ in self._warnings)]))
         return {
             "status": "interrupted" if following else "finished",
@@ -325,10 +364,3 @@ class Passes:
         outputs = list(map(float, output.times)), output.every, probes, list(output.integrals)
         stops = [True] * (time.stop is not None)
         return repr([*stops, time.end, time.control == "steady", time.steady, *outputs])
-
-    def _report(self, level: Level, started: float, outcome: str) -> None:
-        if self._output.shows_progress and self._comm.rank == 0:
-            size = f"{len(level.layout)} cells of degree {level.degree}"
-            seconds = clock.perf_counter() - started
-            cost = f"{self.refiner.limit.unknowns(level)} unknowns, {seconds:.3g} s"
-            print(f"Pass {self._number}: {size}, {cost}, {outcome}", flush=True)

@@ -19,12 +19,10 @@ foreseen, and a pass in between costs little."""
 _LAST_LEAP = 8.0
 """The last pass is planned to take so many times the work of the one before, or else to gain so
 much."""
-_IN_TIME = 0.3
-"""The tolerance in time over the error that is planned. The steps then cause 3 to 30 % of that."""
+_IN_TIME = 0.2
+"""The tolerance in time over the error that is planned. The steps then cause 2 to 20 % of that."""
 _LOOSEST, _TIGHTEST = 3e-3, 1e-10
 """Of the tolerances. Above, error control is erratic. Below, round-off decides the steps."""
-_UNEXPLAINED = 3.0
-"""An error that is so many times the pass's own estimate may come from the steps."""
 _LOWEST_ORDERS = 1.5, 2.0
 """That of a steep front, and that of a kink. The second holds if the degree has just risen, since a
 small gain may then be the degree's fault."""
@@ -47,27 +45,35 @@ class Plan:
 
 
 def first_tolerance(accuracy: float) -> float:
-    """The first pass is expected to be ten times worse than was asked, or more."""
-    return min(10 * _IN_TIME * accuracy, _LOOSEST)
+    """The first pass is expected to be 15 times worse than was asked, or more."""
+    return min(15 * _IN_TIME * accuracy, _LOOSEST)
 
 
-def plan(level: Level, error: float, own: float, accuracy: float, degrees: tuple[int, int]) -> Plan:
-    """After a pass with this `error`, and this estimate of its `own` of the error in space. The
-    degree must rise to the first of the `degrees`, and may rise to the second."""
-    needed = max(error / (_AIM * accuracy), _LEAST_GAIN)
-    order = _observed_order(level, own)
+@dataclass(frozen=True)
+class Errors:
+    """Of a pass: the `likely` one of its worst quantity, its `own` estimate of that quantity's
+    error in space, and the same for the `densities`."""
+
+    likely: float
+    own: float
+    densities: float
+
+
+def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]) -> Plan:
+    """After a pass on this level. The degree must rise to the first of the `degrees`, and may rise
+    to the second."""
+    needed = max(errors.likely / (_AIM * accuracy), _LEAST_GAIN)
+    order = _observed_order(level, errors.densities)
     gain = _gain(needed, order / (level.layout.dimension + 1))
-    tolerance = _IN_TIME * error / gain
-    tolerance = min(
-        tolerance, level.tolerance / (gain if error > _UNEXPLAINED * own else _LEAST_GAIN)
-    )
-    tolerance = max(tolerance, _TIGHTEST)
+    # A problem that amplifies the errors in space amplifies those of the steps too.
+    tolerance = min(_IN_TIME * errors.likely, _IN_TIME * errors.own + level.tolerance) / gain
+    tolerance = max(min(tolerance, level.tolerance / _LEAST_GAIN), _TIGHTEST)
     same = Plan(level.degree, tolerance, 1.0, gain, order)
     if level.degree >= max(degrees):
         return same
     # The modes of a smooth solution fall by a constant factor from one degree to the next.
     smooth = order > level.degree + 0.5
-    bonus = max(own, 1e-300) ** (-1 / (level.degree + 1.5)) * smooth
+    bonus = max(errors.densities, 1e-300) ** (-1 / (level.degree + 1.5)) * smooth
     bonus = float(np.clip(bonus, *_FROM_DEGREE))
     raised = Plan(level.degree + 1, tolerance, bonus, max(gain / bonus, 1), order + smooth)
     with_same = _work_after(level, same.degree, needed, same.order)

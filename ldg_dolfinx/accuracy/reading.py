@@ -8,6 +8,9 @@ import numpy as np
 from ..constants import NEGLIGIBLE
 from ..result import Columns, Result
 
+FLUX = "the flux"
+"""How the name of each flux starts."""
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -21,13 +24,14 @@ class Reading:
     values: np.ndarray
     sizes: np.ndarray
 
-    def distances(self, other: "Reading") -> dict[str, float]:
-        """By name, the largest relative difference at an output that both have."""
+    def changes(self, other: "Reading") -> dict[str, float]:
+        """By name, the largest relative difference at an output that both have, with its sign."""
         _, mine, theirs = np.intersect1d(self.times, other.times, return_indices=True)
-        gaps = np.abs(self.values[mine] - other.values[theirs])
+        gaps = self.values[mine] - other.values[theirs]
         gaps[np.isnan(self.values[mine]) & np.isnan(other.values[theirs])] = 0
-        shares = np.where(gaps == 0, 0, gaps / self.sizes).max(axis=0)
-        return dict(zip(self.names, np.nan_to_num(shares, nan=1).tolist(), strict=True))
+        shares = np.nan_to_num(np.where(gaps == 0, 0, gaps / self.sizes), nan=1)
+        largest = shares[np.abs(shares).argmax(axis=0), np.arange(len(self.names))]
+        return dict(zip(self.names, largest.tolist(), strict=True))
 
 
 @dataclass(frozen=True)
@@ -71,7 +75,7 @@ def read(
     if parts := len(problem.boundaries):
         columns = list(result.fluxes)[2:]  # a species' column need not have its name
         values = _stacked(result.fluxes, columns).reshape(count, parts, len(species))
-        names = [f"the flux of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
+        names = [f"{FLUX} of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
         own = _largest(values[-1:] if last_only else values)
         add(names, values, np.maximum(_or(own, own.max(axis=0)), large.rates))
     if names := list(result.variables)[1:]:

@@ -11,7 +11,7 @@ from ..meshes.lines import Lines
 from ..meshes.splitting import quartered
 from ..shapes.meshing import Meshing
 from .marking import blended, refined, summed
-from .planning import Plan, first_tolerance, plan
+from .planning import Errors, Plan, first_tolerance, plan
 from .regridding import Regridding
 from .request import Expectation, Level, Limit
 from .survey import Findings
@@ -24,8 +24,10 @@ _DOUBT = 30.0
 """An error that is so many times what the mesh should give is taken to come from the steps."""
 _WORTHWHILE = 1.25
 """A smaller factor in the unknowns shows nothing new."""
-_LARGE = 1500
+_LARGE = 3000
 """A first mesh with more unknowns for each species is first solved with a lower degree."""
+_SMALL = 700
+"""With fewer, setting up takes most of the time, and a higher degree costs little more."""
 
 
 class Refiner:
@@ -36,18 +38,32 @@ class Refiner:
         self._space, self.accuracy = space, accuracy
 
     def first(self) -> Level:
-        level = Level(
-            self.limit.first(self.meshing), self._space.degree, first_tolerance(self.accuracy)
+        """Its degree is the given one, or the next above or below if the mesh is small or large."""
+        layout, given = self.limit.first(self.meshing), self._space.degree
+        level = Level(layout, given, first_tolerance(self.accuracy))
+        if self._space.quadrature_degree is not None:
+            return level
+        unknowns = self.limit.unknowns(level) / len(self.meshing.problem.names)
+        if unknowns > _LARGE:
+            return replace(level, degree=max(given - 1, 1))
+        has_room = _GROWTH[layout.dimension] * len(layout) < self.limit.cells(
+            given + 1, simplices=layout.of_simplices
         )
-        is_large = self.limit.unknowns(level) > _LARGE * len(self.meshing.problem.names)
-        if is_large and level.degree > 1 and self._space.quadrature_degree is None:
-            return replace(level, degree=level.degree - 1)
+        if self.meshing.is_free and unknowns < _SMALL and has_room:
+            return replace(level, degree=max(given, min(given + 1, self._highest_degree(level))))
         return level
 
-    def after(self, level: Level, findings: Findings, error: float | None) -> Level | None:
-        """After a pass with this `error`, which is None if it has failed. The limit may leave no
+    def after(self, level: Level, findings: Findings, errors: Errors | None) -> Level | None:
+        """After a pass with these `errors`, which are None if it has failed. The limit may leave no
         room for a level."""
-        step, layout = self._plan(level, findings, error), level.layout
+        step, layout = self._plan(level, findings, errors), level.layout
+        # If the densities' errors are far too small to be the cause, a singular point is.
+        doubt = (
+            min(_DOUBT * findings.error / errors.likely, 1)
+            if errors and errors.own > findings.error
+            else 1.0
+        )
+        shares = summed(self._measures(level, findings, doubt))
         if len(layout) > self.limit.cells(step.degree, simplices=layout.of_simplices):
             step = replace(
                 step, degree=level.degree, by_degree=1.0, by_mesh=step.by_degree * step.by_mesh
@@ -55,16 +71,18 @@ class Refiner:
         most = self.limit.cells(step.degree, simplices=layout.of_simplices)
         least = len(layout) * (1 if step.degree > level.degree else _WORTHWHILE)
         if self.meshing.is_grid(layout):
-            layout, gain = self._regridded(level, findings, step, (least, most))
+            layout, gain = self._regridded(layout, shares, findings.axes, step, (least, most))
         elif layout.of_simplices:
-            layout, gain = self._bisected(level, findings, step, (least, most))
+            layout, gain = self._bisected(
+                layout, blended(layout, shares, step.order, doubt), step, (least, most)
+            )
         elif step.degree == level.degree and len(layout) * 2**layout.dimension <= most:
             layout, gain = quartered(layout), 2**step.order
         else:
             gain = 1.0
         expected = findings.error / (step.by_degree * gain)
         expectation = Expectation(expected, step.order, step.by_degree, gain)
-        found = Level(layout, step.degree, step.tolerance, expectation if error else None)
+        found = Level(layout, step.degree, step.tolerance, expectation if errors else None)
         enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
         return found if enough or len(level.layout) < len(layout) < most / 2 else None
 
@@ -72,13 +90,13 @@ class Refiner:
         """The share of the volume that lies on the wrong side of a surface."""
         return float(self.meshing.misfits(level.layout).sum() / level.layout.volumes.sum())
 
-    def _plan(self, level: Level, findings: Findings, error: float | None) -> Plan:
-        if error is None:
+    def _plan(self, level: Level, findings: Findings, errors: Errors | None) -> Plan:
+        if errors is None:
             gain = _AFTER_FAILURE[findings.roughly > HOPELESS]
             degree = max(level.degree, self._space.degree)
             return Plan(degree, level.tolerance, 1.0, gain, min(degree + 1, 3))
         degrees = self._space.degree, self._highest_degree(level)
-        step = plan(level, error, findings.error, self.accuracy, degrees)
+        step = plan(level, errors, self.accuracy, degrees)
         in_space = _DOUBT * max(findings.roughly, self.misfit(level))
         if in_space < self.accuracy:
             return replace(
@@ -94,14 +112,17 @@ class Refiner:
         return 2 if digits < 1.5 else 3 if digits < 4.5 else 4
 
     def _regridded(
-        self, level: Level, findings: Findings, step: Plan, cells: tuple[float, float]
+        self,
+        layout: Layout,
+        shares: np.ndarray,
+        axes: np.ndarray | None,
+        step: Plan,
+        cells: tuple[float, float],
     ) -> tuple[Layout, float]:
         """With about the least and at most the most `cells`. Also what it should gain."""
-        layout, lines = level.layout, Lines(level.layout)
-        axes = np.ones((len(layout), layout.dimension))
-        if findings.axes is not None:
-            axes = lines.by_axis(findings.axes) + 1e-300
-        shares = summed(self._measures(level, findings))[:, None] * axes / axes.sum(axis=1)[:, None]
+        lines = Lines(layout)
+        axes = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
+        shares = shares[:, None] * axes / axes.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
         knots = lines.places if self.meshing.functions else self.meshing.knots
         regridding = Regridding(lines, shares, step.order, knots, self.meshing.wraps)
@@ -110,13 +131,12 @@ class Refiner:
         return self.meshing.on_lines(places), regridding.gain(places)
 
     def _bisected(
-        self, level: Level, findings: Findings, step: Plan, cells: tuple[float, float]
+        self, layout: Layout, shares: np.ndarray, step: Plan, cells: tuple[float, float]
     ) -> tuple[Layout, float]:
         """The same for simplices."""
-        layout, gain, (least, most) = level.layout, max(step.by_mesh, 1), cells
+        gain, (least, most) = step.by_mesh, cells
         if gain == 1 and least <= len(layout):
             return layout, 1.0
-        shares = blended(layout, summed(self._measures(level, findings)), step.order)
         wanted = min(_GROWTH[layout.dimension] * len(layout), most)
         while len(finer := refined(layout, shares, step.order, gain, (least, wanted))) > most:
             wanted, gain = 0.9 * wanted * most / len(finer), gain**0.7
@@ -126,12 +146,15 @@ class Refiner:
         left = np.bincount(layout.parents, shares) @ parts ** (-step.order / layout.dimension)
         return self.meshing.refitted(finer, most), float(1 / left)
 
-    def _measures(self, level: Level, findings: Findings) -> list[tuple[np.ndarray, float]]:
+    def _measures(
+        self, level: Level, findings: Findings, doubt: float
+    ) -> list[tuple[np.ndarray, float]]:
         """Each has the cells' errors, and a weight. Those that are far below the accuracy in
         themselves count less."""
         shares, misfits = findings.shares, self.meshing.misfits(level.layout)
         known = {"data": findings.missed, "probes": shares.get("probes", misfits).max()}
         weights = {name: min(value / self.accuracy, 1) for name, value in known.items()}
+        weights |= {"outputs": doubt, "mean": doubt}
         # The energy of a front's error is large on any mesh.
         weights |= {
             k: 1 / max(10 * shares[k].sum(), 1) for k in shares.keys() & {"energy", "fluxes"}

@@ -17,6 +17,8 @@ _BLIND = 0.05
 smooth."""
 _SPREAD = 0.3
 """An interval has at least this share of each neighbour's error, since a front moves on."""
+_EVERYWHERE = 0.3
+"""The error falls everywhere by at least this power of the gain."""
 _NUDGE = 1.15
 """The factor by which a gain changes until the number of cells is right."""
 
@@ -44,14 +46,13 @@ class Regridding:
 
     def lines(self, gain: float, cells: tuple[float, float]) -> list[np.ndarray]:
         """They lower the error by the `gain`. The least and the most `cells` come before that."""
-        gain = max(gain, 1)
         while _count(lines := self._lines(gain)) < cells[0]:
             gain *= _NUDGE
         while _count(lines) > cells[1]:
-            gain /= _NUDGE
-            lines = self._lines(gain) if gain > 1 else self._places
             if gain <= 1:
-                break
+                return self._evenly(cells[1])
+            gain = max(gain / _NUDGE, 1)
+            lines = self._lines(gain)
         return lines
 
     def gain(self, lines: list[np.ndarray]) -> float:
@@ -61,22 +62,37 @@ class Regridding:
             left += shares @ np.diff(np.interp(old, new, np.arange(len(new)))) ** -self._order
         return float(sum(own.sum() for own in self._shares) / left)
 
+    def _evenly(self, most: float) -> list[np.ndarray]:
+        """As many lines as `most` cells allow, if that is more than there are."""
+        factor = (most / _count(self._places)) ** (1 / len(self._places))
+        parts = [np.full(len(own) - 1, max(factor - 1 / (len(own) - 1), 1)) for own in self._places]
+        lines = list(map(_divided, self._places, parts, self._knots))
+        return lines if _count(lines) <= most else self._places
+
     def _lines(self, gain: float) -> list[np.ndarray]:
         return list(map(_divided, self._places, self._parts(gain), self._knots))
 
     def _parts(self, gain: float) -> list[np.ndarray]:
-        """By axis and interval. No interval grows, so that no error does."""
+        """By axis and interval."""
         q, wanted = self._order, sum(own.sum() for own in self._shares) / gain
+        least = self._least_parts(gain)
         weights = [own ** (1 / (q + 1)) for own in self._shares]
         weights = [own * own.sum() ** (1 / q) for own in weights]
         # The error falls steadily with a common factor, which bisection finds by its logarithm.
         low, high = -30.0, 30.0
         for _ in range(20):
             middle = (low + high) / 2
-            parts = [np.maximum(np.exp(middle) * own, 1) for own in weights]
+            parts = [np.maximum(np.exp(middle) * own, least) for own in weights]
             error = sum(m @ s**-q for m, s in zip(self._shares, parts, strict=True))
             low, high = (middle, high) if error > wanted else (low, middle)
         return parts
+
+    def _least_parts(self, gain: float) -> float:
+        """Two passes are blind to an error that arises where their cells are the same. So every
+        interval is divided a little, and on a line, where that costs little, it is halved."""
+        if len(self._places) == 1:
+            return 2.0
+        return gain ** (_EVERYWHERE / self._order)
 
 
 def _divided(places: np.ndarray, parts: np.ndarray, knots: np.ndarray) -> np.ndarray:

@@ -31,7 +31,9 @@ class Estimate:
     share: what the pass has left of the error in space. It is 0 if that is not known.
     worst: the quantity that has this error.
     distance: from the pass before, or 0 for the first pass.
-    amplification: that distance, over what the pass before made of its own error.
+    falls: whether that quantity is less than it was in the pass before.
+    apart: the distance for the densities in L¹ alone.
+    amplification: the distance, over what the pass before made of its own error.
     """
 
     safe: float
@@ -39,6 +41,8 @@ class Estimate:
     share: float
     worst: str
     distance: float = 0.0
+    falls: bool = False
+    apart: float = 0.0
     amplification: float = 0.0
 
 

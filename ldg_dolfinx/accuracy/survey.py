@@ -6,6 +6,7 @@ import numpy as np
 
 from ..constants import ABSENT, FED, NEGLIGIBLE, ROUND_OFF
 from ..data.checks import NOTABLE, subdivisions
+from ..data.graph import On
 from ..discrete.functionals import Functionals
 from ..observers.observer import Scene
 from ..observers.resolution import Resolution
@@ -48,6 +49,7 @@ class Findings:
     drift: that in L², with what has built up over time.
     missed: the share of a coefficient that the quadrature misses.
     rough: whether a diffusivity jumps with a density, or has a pole.
+    sharp: whether a density ends in a sharp front at an output time, and A depends on one.
     axes: for rectangles and bricks, how each cell's part divides among its axes, as (cell, axis).
     """
 
@@ -56,6 +58,7 @@ class Findings:
     missed: float
     drift: float
     rough: bool = False
+    sharp: bool = False
     axes: np.ndarray | None = None
 
     @property
@@ -66,8 +69,12 @@ class Findings:
     @property
     def roughly(self) -> float:
         """The error in space of what the user reads, to within a factor of ten or so."""
-        fluxes = min(self.of_fluxes, _STEEPEST * self.error)
-        return max(self.error, self.missed, self.drift, fluxes)
+        return max(self.with_fluxes, self.missed, self.drift)
+
+    @property
+    def with_fluxes(self) -> float:
+        """The error of the densities, or that of the fluxes if it is larger."""
+        return max(self.error, min(self.of_fluxes, _STEEPEST * self.error))
 
 
 class Survey(Resolution):
@@ -83,6 +90,10 @@ class Survey(Resolution):
         super().__init__(scene)
         own, time, output = scene.discretization, self._integrator.time, scene.output
         self._earlier, self._hasty, self._basis = earlier, hasty, own.basis
+        self._sharp = False
+        self._is_nonlinear = any(
+            On.STATE in root.depends for root in own.inventory.diffusive[0].roots
+        )
         self._has_bricks = not own.basis.mesh.ufl_cell().is_simplex
         self._by_axis = np.zeros((own.basis.owned, len(self._species), own.basis.dimension))
         self._N, self._steady = own.problem.model.size, time.control == "steady"
@@ -124,6 +135,7 @@ class Survey(Resolution):
             self._integrals = np.fmax(self._integrals, self._moduli(state.time, state.W))
         if state.time:
             self._times.append(state.time)
+            self._sharp |= self._is_nonlinear and self._has_front(state)
             self._note("outputs", "fluxes", np.maximum, 1.0)
             self._compare(state, state.time, keep=state.time in self._sampled)
 
@@ -143,6 +155,7 @@ class Survey(Resolution):
             self._missed,
             max(self.memory["errors"]),
             bool(self._discretization.rough.terms),
+            self._sharp,
             self._basis.gathered((self._by_axis / sizes[:, None]).sum(axis=1)),
         )
 
@@ -202,8 +215,7 @@ class Survey(Resolution):
     def _note(self, plain: str, energy: str, join: np.ufunc, weight: float) -> None:
         shares = self._shares
         join(shares[plain], weight * self._in_cells, out=shares[plain])
-        if plain == "mean" or self._discretization.problem.boundaries or self._steady:
-            join(shares[energy], weight * self._energies, out=shares[energy])
+        join(shares[energy], weight * self._energies, out=shares[energy])
         if plain == "outputs":
             errors = total(self._basis.comm, self._in_cells.sum(axis=0))
             self._largest, cells = np.maximum(self._largest, errors), self._probed

@@ -12,6 +12,7 @@ from ..analysis import stability as linear_stability
 from ..analysis.inspection import check_problem
 from ..case.case import Case, in_file, read_case
 from ..meshes.domain import as_domain
+from ..observers.resolution import LEFT_OUT
 from ..output import files
 from ..parallel import on_root
 from ..stored import pictures
@@ -25,11 +26,14 @@ def run(options: Namespace) -> None:
     result = case.run(directory, resume=options.resume, overwrite=options.overwrite)
     state = "Stopped" if result.stopped else "Steady" if result.steady else "Finished"
     print(f"{state} at t = {result.time:g} after {result.statistics['steps']} steps: {directory}")
-    if result.accuracy:
-        print("Estimated relative error: {estimated:.1e}, for {asked:g}".format(**result.accuracy))
+    if accuracy := result.accuracy:
+        print("Estimated relative error: {estimated:.1e}, for {asked:g}".format(**accuracy))
+        if "resolved" in accuracy:
+            print("Estimated error of the resolution alone: {resolved:.1e}".format(**accuracy))
     else:
         estimates = ", ".join(f"{name} {error:.1e}" for name, error in result.resolution.items())
         print(f"Estimated relative error in space: {estimates}")
+        print(LEFT_OUT)
     if case.problem.exact is not None:
         for name, error in result.errors["l2"].items():
             print(f"L2 error of {name}: {error:.4e}")

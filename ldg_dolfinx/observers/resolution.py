@@ -18,6 +18,12 @@ _LAG_LEVEL = 0.005
 """The same for an error from a lag, which shifts the masses too. Local errors average out."""
 COARSE = "The mesh is too coarse for '"
 """How its warning starts."""
+LEFT_OUT = (
+    "This estimate leaves out the error of the time steps, and errors that the model amplifies, as "
+    "one that forms a pattern can by a factor of 100. To check, run again with `accuracy = 1e-3` "
+    "in [space], which compares the answers on finer meshes."
+)
+"""What a user must know beside the figures."""
 _AGAIN = 5.0
 """It warns again if the estimate grows by this factor."""
 _FELT = 1e-3

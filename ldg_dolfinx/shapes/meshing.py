@@ -59,7 +59,7 @@ class Meshing:
     get faces too, which they do not need. `grain` is as in an `Outline`.
 
     problem: the given one, with the parts that it picks from a user's mesh as groups.
-    functions: those in its formulas that live on its own mesh, such as noise.
+    functions: those in its formulas that live on its own mesh, each with its seed if it is noise.
     """
 
     def __init__(self, problem: Problem, *, data: bool, grain: float = 0.0) -> None:
@@ -74,7 +74,8 @@ class Meshing:
         self._roots = [*regions, *(root for datum in needed for root in datum.roots)]
         self._optional = [root for datum in given for root in datum.roots]
         self._at_walls = [root for d in needed if d.facets is not None for root in d.roots]
-        self.functions = _functions_on(domain, [*self._roots, *self._optional])
+        functions = _functions_on(domain, [*self._roots, *self._optional])
+        self.functions = {function: seed_of(function) for function in functions}
         self._grain = grain
         if self._grid and grain:
             self._grid = self._grid.with_cells_within(grain)
@@ -88,6 +89,15 @@ class Meshing:
             self._choose(data=False)
         with concerning("mesh"):
             return self._shaped(most)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether the first mesh is the solver's to choose."""
+        return self._grid is not None and self._grid.chosen
+
+    @property
+    def has_noise(self) -> bool:
+        return any(seed is not None for seed in self.functions.values())
 
     def is_grid(self, layout: Layout) -> bool:
         """Whether it fills a box with intervals, rectangles or bricks."""
@@ -178,8 +188,9 @@ class Meshing:
         if not self._grain:
             return {}
         first = domain_of(self._shaped(np.inf), self._domain)
-        seeds = {function: seed_of(function) for function in self.functions}
-        return {f: random_field(first, seed) for f, seed in seeds.items() if seed is not None}
+        return {
+            f: random_field(first, seed) for f, seed in self.functions.items() if seed is not None
+        }
 
     def _suits_bricks(self) -> bool:
         """Whether rectangles or bricks are the better cells. They need fewer unknowns and less
@@ -187,7 +198,7 @@ class Meshing:
         assert self._grid
         if not self._grid.chosen or self._grid.keep is not None:
             return False
-        if any(not self._grain or seed_of(function) is None for function in self.functions):
+        if any(not self._grain or seed is None for seed in self.functions.values()):
             return False
         # The solution is singular where a wall's law changes, and where two interfaces meet.
         given = self._inventory.graphs, self._grid.bounds

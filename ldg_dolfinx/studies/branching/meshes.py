@@ -9,6 +9,7 @@ import numpy as np
 from ... import notices
 from ...accuracy.held import HeldMesh
 from ...accuracy.passes import SHORT, Passes
+from ...accuracy.planning import Errors
 from ...accuracy.storage import Pass
 from ...accuracy.survey import Findings
 from ...errors import TrustWarning
@@ -52,7 +53,7 @@ def on_chosen_meshes(
         if earlier and error <= refiner.accuracy:
             break
         findings = Findings({"outputs": errors}, float(errors.sum()), 0.0, error)
-        following = refiner.after(level, findings, error)
+        following = refiner.after(level, findings, Errors(error, findings.error, findings.error))
         if not following or count == _ROUNDS:
             break
         level, earlier = following, diagram

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...accuracy.held import HeldMesh
-from ...accuracy.passes import SHORT, Passes
+from ...accuracy.passes import Passes, is_verdict
 from ...constants import NEGLIGIBLE
 from ...forms.space import Space
 from ...stepping.options import Solver, Time
@@ -46,7 +46,9 @@ def choose(
     assert passes.last and result.accuracy
     level, mesh = passes.last.level, HeldMesh(passes.last.outline, passes.last.level.layout)
     predictor = Predictor(held(mesh, setup), level.time(time), level.space(space), solver)
-    return Chosen(predictor, result.accuracy, [text for text in result.warnings if SHORT in text])
+    return Chosen(
+        predictor, result.accuracy, [text for text in result.warnings if is_verdict(text)]
+    )
 
 
 def distance(data: Measurements, first: np.ndarray, second: np.ndarray) -> float:
