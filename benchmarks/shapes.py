@@ -30,7 +30,7 @@ from ldg_dolfinx.accuracy.survey import Findings
 from ldg_dolfinx.discrete.regions import inside
 from ldg_dolfinx.discrete.walls import facets_of
 from ldg_dolfinx.forms.physics import Physics
-from ldg_dolfinx.shapes.meshing import Meshing
+from ldg_dolfinx.shapes.meshing import Meshing, coarseness_for
 from ldg_dolfinx.spaces.basis import Basis
 
 TOLERANCES = {"volume": 0.01, "pieces": 0, "wall": 0.02, "region": 0.02}
@@ -70,7 +70,9 @@ def meshes(tables: dict[str, Any], passes: int) -> Iterator[ldg.Problem]:
         path = Path(folder) / "case.toml"
         path.write_text(tomli_w.dumps(tables))
         problem = ldg.read_case(path, comm=MPI.COMM_SELF).problem
-    refiner = Refiner(Meshing(problem, data=True), ldg.Space(degree=1), 1e-3)
+    refiner = Refiner(
+        Meshing(problem, data=True, coarseness=coarseness_for(1e-3)), ldg.Space(degree=1), 1e-3
+    )
     level, generator = refiner.first(), np.random.default_rng(0)
     for remaining in reversed(range(passes)):
         yield refiner.meshing.mover(level.layout).problem(refiner.meshing.problem)

@@ -1,6 +1,7 @@
 """The error of a pass, from its distance to the pass before."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _TRUSTED = 0.65
 _PLAUSIBLE = 30.0
 """At a sharp front, the error in the energy is large and does not fall. It then counts only if it
 is within this factor of the distance."""
+_UNRESOLVED = 1.0
+"""With such an estimate for the fluxes, their error spoils all other quantities too."""
 _OF_FLUXES = 0.75
 """A flux's error falls with at least this power of its estimate, as measured at an electrode."""
 _SLOWEST = 0.2
@@ -40,37 +43,56 @@ def estimate(
     gaps: dict[str, float],
     findings: Findings,
 ) -> Estimate:
-    """`gaps` are the densities' distances in L¹.
-
-    If this pass leaves the share r of the error, a distance d puts the error of the pass before
-    between d / (1 + r) and d / (1 − r). Within that range, its earlier estimate stands.
-    """
-    least, usual, most = _BY_STEPS
-    if not (last and last.reading and last.findings):
-        return Estimate(findings.error, findings.error + usual * tolerance, 0.0, "the densities")
+    """`gaps` are the densities' distances in L¹. The fluxes converge at a pace of their own."""
+    if not (last and last.reading):
+        likely = findings.error + _BY_STEPS[1] * tolerance
+        return Estimate(findings.error, likely, 0.0, "the densities")
     changes = gaps | reading.changes(last.reading)
-    worst = max(changes, key=lambda name: abs(changes[name]))
-    distance, falls, previous = abs(changes[worst]), changes[worst] < 0, last.estimates[-1]
-    amplification = distance / (own_error(last.findings, worst) + last.level.tolerance)
-    amplified = max(amplification, 1)
-    share = _share_left(last, tolerance, findings, distance, usual * amplified)
-    largest = max(
-        _share_left(last, tolerance, findings, distance, k) for k in (least, most * amplified)
-    )
-    swings = previous.worst == worst and previous.falls != falls
+    fluxes = [name for name in changes if name.startswith(FLUX)]
+    found = []
+    for names in filter(None, [changes.keys() - fluxes, fluxes]):
+        worst = max(sorted(names), key=lambda name: abs(changes[name]))
+        found.append(_of_quantity(worst, changes[worst], last, tolerance, findings))
+    largest = max(found, key=lambda one: one.safe)
+    return replace(largest, likely=max(one.likely for one in found), apart=max(gaps.values()))
+
+
+def _of_quantity(
+    name: str, change: float, last: Pass, tolerance: float, findings: Findings
+) -> Estimate:
+    """If this pass leaves the share r of the error, a distance d puts the error of the pass before
+    between d / (1 + r) and d / (1 − r). Within that range, its earlier estimate stands."""
+    before, previous, distance = last.findings, last.estimates[-1], abs(change)
+    assert before
+    amplification = distance / (own_error(before, name) + last.level.tolerance)
+    by_energy = _share_by_energy(before, findings, name, distance)
+
+    def share_left(by_steps: float) -> float:
+        """By the passes' own estimates, if the steps cause so many times their tolerance."""
+        now = findings.error + by_steps * tolerance
+        return max(now / (before.error + by_steps * last.level.tolerance), by_energy)
+
+    least, usual, most = _BY_STEPS
+    share = share_left(usual * max(amplification, 1))
+    largest = max(share_left(least), share_left(most * max(amplification, 1)))
+    swings = previous.worst == name and previous.falls != (change < 0)
     slowness = 1.0 if swings else _slowness(previous, distance, share)
 
     def error(ratio: float) -> float:
         ratio = min(ratio, _RATIOS[1])
-        before = distance / (1 - ratio)
+        earlier = distance / (1 - ratio)
         if previous.distance and slowness > _CREEPING:
-            before = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), before))
-        return min(max(_CAUTION * ratio * before, unverified(findings)), 1.0)
+            earlier = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), earlier))
+        return min(max(_CAUTION * ratio * earlier, unverified(findings)), 1.0)
 
-    safe = error(max(largest**slowness, _RATIOS[0], _ROUGH * findings.rough))
-    apart = max(gaps.values())
     return Estimate(
-        safe, error(share**slowness), share, worst, distance, falls, apart, amplification
+        safe=error(max(largest**slowness, _RATIOS[0], _ROUGH * findings.rough)),
+        likely=error(share**slowness),
+        share=share,
+        worst=name,
+        distance=distance,
+        falls=change < 0,
+        amplification=amplification,
     )
 
 
@@ -84,22 +106,17 @@ def own_error(findings: Findings, worst: str) -> float:
     return findings.with_fluxes if worst.startswith(FLUX) else findings.error
 
 
-def _share_left(
-    last: Pass, tolerance: float, findings: Findings, distance: float, by_steps: float
-) -> float:
-    """Of the error of the `last` pass, by what the two estimate on their own. The steps are taken
-    to cause an error of `by_steps` times their tolerance."""
-    assert last.findings
-    before = last.findings
-    share = (findings.error + by_steps * tolerance) / (
-        before.error + by_steps * last.level.tolerance
-    )
-    at_front = before.sharp or findings.sharp or findings.rough
-    plausible = not at_front or before.of_fluxes < _PLAUSIBLE * distance
-    # A measure that is far below the distance has not caused it.
-    if plausible and before.of_fluxes > distance / _PLAUSIBLE**2:
-        return max(share, (findings.of_fluxes / before.of_fluxes) ** _OF_FLUXES)
-    return share
+def _share_by_energy(before: Findings, now: Findings, name: str, distance: float) -> float:
+    """What a pass leaves of the error in the energy, or 0 if that has not caused the distance.
+
+    It sees a singular point long before the densities do.
+    """
+    at_front = before.sharp or now.sharp or now.rough
+    too_large = at_front and before.of_fluxes > _PLAUSIBLE * distance
+    too_small = before.of_fluxes <= distance / _PLAUSIBLE**2
+    if too_large or too_small or not (name.startswith(FLUX) or now.of_fluxes > _UNRESOLVED):
+        return 0.0
+    return (now.of_fluxes / before.of_fluxes) ** _OF_FLUXES
 
 
 def _slowness(previous: Estimate, distance: float, share: float) -> float:

@@ -20,7 +20,7 @@ from ..output.options import Output
 from ..problem import Problem
 from ..result import Result
 from ..run import Callback, prepared, together
-from ..shapes.meshing import Meshing
+from ..shapes.meshing import Meshing, Outline, coarseness_for
 from ..stepping.options import Solver, Time
 from . import patterns
 from .comparison import Earlier
@@ -104,12 +104,7 @@ class Passes:
 
     def _begin(self, case: str | None) -> Level | None:
         stored = self._folder.stored if self._folder else None
-        if stored:
-            meshing = Meshing(self._problem, data=stored.outline.data, grain=stored.outline.grain)
-        else:
-            meshing = Meshing(self._problem, data=self._data)
-            if self._data and (grain := patterns.grain(meshing)):
-                meshing = Meshing(self._problem, data=True, grain=grain)
+        meshing = self._meshing(stored.outline if stored else None)
         self.refiner = Refiner(meshing, self._space, self._accuracy)
         shown, has_folder = self._output.shows_progress, self._folder is not None
         self._reporter = Reporter(
@@ -146,6 +141,15 @@ class Passes:
         self._folder.take()
         self._folder.amend(self._summary(following))
         return following
+
+    def _meshing(self, stored: Outline | None) -> Meshing:
+        make = partial(Meshing, self._problem)
+        if stored:
+            return make(data=stored.data, grain=stored.grain, coarseness=stored.coarseness)
+        make = partial(make, data=self._data, coarseness=coarseness_for(self._accuracy))
+        meshing = make()
+        grain = patterns.grain(meshing) if self._data else 0.0
+        return make(grain=grain) if grain else meshing
 
     def _solve(self, level: Level, callback: Callback | None, case: str | None) -> Level | None:
         """One pass, and the level of the next."""

@@ -35,6 +35,7 @@ class Specification:
     regions: the comparisons that the solver takes at each cell's centre.
     walls: those that it takes there to pick parts of the boundary.
     speck: a volume that may be kept or dropped wrongly.
+    coarseness: how many times more than usual a surface may bend within a first cell.
     """
 
     bounds: np.ndarray
@@ -42,6 +43,7 @@ class Specification:
     regions: Sequence[Function] = ()
     walls: Sequence[Function] = ()
     speck: float = 0.0
+    coarseness: float = 1.0
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ must. At the tip of a cusp, an exact map would keep none."""
 _SLIDES, _STIFFENING = (0.2, 0.5, 1, 1, 1, 1), 4.0
 """The shares by which the nodes of folded cells give way, and the factor by which those cells get
 stiffer each time. Sliding along a surface spoils the fit, so the first steps are short."""
+_CANCELLING = 0.75
+"""The steps of an image's contour lie on both sides of a wall, so this share of them cancels."""
 _RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
 """What is left of the moves in a cell that still folds, as one at the tip of a cusp must."""
 
@@ -84,6 +86,7 @@ def misfits(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
             )
             slopes = np.linalg.norm(surfaces[mark].gradient(x, 1e-4 * sizes), axis=1)
             gaps = np.abs(surfaces[mark](x)) / np.maximum(slopes, 1e-300)
+            gaps -= _CANCELLING * np.minimum(gaps, surfaces[mark].pixel() / 2)
             volumes = np.fmin(gaps, sizes / 4) * sizes ** (d - 1) / (d - 1) / 2
             found[cells] += volumes.reshape(-1, d).mean(axis=1)
     return found

@@ -31,8 +31,9 @@ ON = 1e-9
 """Of a function's change along an edge. A vertex with less lies on the surface."""
 
 
-def resolved(layout: Layout, surface: Function, most: float) -> Layout:
-    """With no feature of the surface within a cell. It raises if that takes over `most` cells."""
+def resolved(layout: Layout, surface: Function, most: float, coarseness: float) -> Layout:
+    """With no feature of the surface within a cell, which may bend `coarseness` times more there
+    than usual. It raises if that takes over `most` cells."""
     d, cell = layout.dimension, basix.CellType[layout.kind]
     points = basix.create_lattice(cell, 4, basix.LatticeType.equispaced, True)
     chords = geometry_element(layout.kind, 1).tabulate(0, points)[0, :, :, 0]
@@ -53,7 +54,8 @@ def resolved(layout: Layout, surface: Function, most: float) -> Layout:
             near &= (least <= 0) & (most_around >= 0)
             near |= (values.min(axis=1) < 0) & (values.max(axis=1) > 0)
             hidden = (low < 0) & (high > 0) & (high - low > _HIDDEN * 2 ** (d - 1) * spread)
-            marked = recent[(near & (bend > _BEND[d] * spread)) | hidden]
+            allowed = coarseness * _BEND[d] * spread + surface.roughness()
+            marked = recent[(near & (bend > allowed)) | hidden]
         if not len(marked):
             return layout
         if len(layout) + len(marked) > most:

@@ -39,7 +39,7 @@ def fitted(
     It raises if that takes over `most` cells, or if no refinement mends a fault.
     """
     for surface in surfaces:
-        uncut = resolved(uncut, surface, most)
+        uncut = resolved(uncut, surface, most, specification.coarseness)
     for _ in range(_ROUNDS):
         layout, sides, crossings = _cut_along(uncut, surfaces)
         if len(crossings):

@@ -37,6 +37,10 @@ class Function:
         tables = (node.detail for node in self._program.nodes if node.kind == "table")
         return len(self.axes) > 1 and all(table.between != "nearest" for table in tables)
 
+    def roughness(self) -> float:
+        """How far its values may scatter about those of a smooth surface, without meaning much."""
+        return 0.0
+
     def pixel(self) -> float:
         """The spacing of its images' values in the mesh's units, or 0."""
         images = [n for n in self._program.nodes if n.kind == "table" and len(n.operands) > 1]

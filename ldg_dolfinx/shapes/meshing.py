@@ -25,14 +25,17 @@ from ..parallel import on_root
 from ..problem import Problem
 from ..symbolic import Data, Expr
 from .checking import Fault, Specification
+from .contours import for_large_cells
 from .curving import misfits
 from .fitting import fault_of, refitted
 from .function import Function, is_geometric
 from .moving import Mover
 from .recovering import remarked
-from .shaping import grid_layout, shaped_box, shaped_mesh
+from .shaping import COARSEST, grid_layout, shaped_box, shaped_mesh
 from .surfaces import Jumps, jumps_of
 
+_USUAL_MISFIT = 6e-5
+"""The share of a ball's volume that the usual cut misplaces."""
 _OPTIONAL = 0.01
 """The share of the cells allowed that may go to the jumps of the initial datum and the source."""
 
@@ -46,23 +49,27 @@ class Outline:
     knots: on each axis, the places of the ends and of the planes. A box can be stretched to others.
     samples: numbers that change with all else: the surfaces, the periods and a user's mesh.
     grain: the width of the cells on which noise is drawn anew, or 0 if it stays as it was given.
+    coarseness: how many times more than usual a surface may bend within a cell of the first mesh.
     """
 
     data: bool
     knots: list[np.ndarray]
     samples: np.ndarray
     grain: float = 0.0
+    coarseness: float = 1.0
 
 
 class Meshing:
     """All ranks must use it together. With `data`, the jumps of the initial datum and of the source
-    get faces too, which they do not need. `grain` is as in an `Outline`.
+    get faces too, which they do not need. `grain` and `coarseness` are as in an `Outline`.
 
     problem: the given one, with the parts that it picks from a user's mesh as groups.
     functions: those in its formulas that live on its own mesh, each with its seed if it is noise.
     """
 
-    def __init__(self, problem: Problem, *, data: bool, grain: float = 0.0) -> None:
+    def __init__(
+        self, problem: Problem, *, data: bool, grain: float = 0.0, coarseness: float = 1.0
+    ) -> None:
         self.problem = problem = _with_groups(with_weights(problem))
         self._domain = domain = as_domain(problem.domain)
         self._grid = domain.grid if isinstance(domain, Box) and domain.is_intact else None
@@ -76,7 +83,7 @@ class Meshing:
         self._at_walls = [root for d in needed if d.facets is not None for root in d.roots]
         functions = _functions_on(domain, [*self._roots, *self._optional])
         self.functions = {function: seed_of(function) for function in functions}
-        self._grain = grain
+        self._grain, self._coarseness = grain, coarseness
         if self._grid and grain:
             self._grid = self._grid.with_cells_within(grain)
         self._choose(data=data)
@@ -184,10 +191,18 @@ class Meshing:
 
     @cached_property
     def _redrawn(self) -> dict[fem.Function, fem.Function]:
-        """For each noise, that of the same seed on the first mesh."""
-        if not self._grain:
+        """For each noise, that of the same seed on the mesh that it belongs to."""
+        grid = self._grid
+        if self._grain:
+            layout = self._shaped(np.inf)
+        elif grid and grid.chosen and grid.keep is not None and self.has_noise:
+            # The box's own mesh may be a coarse stand-in. Stored runs have the noise of this one.
+            jumps = jumps_of([grid.keep], self._inventory.graphs, grid.bounds)
+            given = grid, jumps, Specification(grid.bounds, Function(grid.keep)), np.inf
+            layout = on_root(self._domain.comm, lambda: shaped_box(*given))
+        else:
             return {}
-        first = domain_of(self._shaped(np.inf), self._domain)
+        first = domain_of(layout, self._domain)
         return {
             f: random_field(first, seed) for f, seed in self.functions.items() if seed is not None
         }
@@ -227,6 +242,8 @@ class Meshing:
         self._jumps = in_order(jumps_of(roots, graphs, bounds))
         self._written = written = in_order(jumps_of(roots, graphs, bounds, as_written=True))
         self.surfaces = self._jumps.surfaces
+        if self._coarseness > 1:
+            self.surfaces = for_large_cells(self.surfaces, bounds)
         tests = (node for node in walk(roots) if node.is_test and is_geometric(node))
         self._curved = {t for t in tests if written.surfaces and Function(t).is_curved}
         self.specification = Specification(
@@ -234,13 +251,16 @@ class Meshing:
             Function(keep[0]) if keep else None,
             self._comparisons(of_data),
             self._comparisons(self._wheres),
+            coarseness=self._coarseness,
         )
         samples = [surface(places) for surface in written.surfaces]
         samples.append(np.array(grid.wraps if grid else [len(domain.periodic)], dtype=float))
         if self._base:
             samples.append(np.abs(self._base.nodes).sum(axis=(0, 1)))
         knots = [np.r_[a, p, b] for a, b, p in zip(*bounds, written.planes, strict=True)]
-        self.outline = Outline(data, knots, np.nan_to_num(np.concatenate(samples)), self._grain)
+        self.outline = Outline(
+            data, knots, np.nan_to_num(np.concatenate(samples)), self._grain, self._coarseness
+        )
 
     def _comparisons(self, roots: list[Node]) -> list[Function]:
         """Those that get one value in each cell."""
@@ -262,6 +282,11 @@ class Meshing:
 
     def _domain_cells(self) -> int:
         return self._domain.mesh.topology.index_map(self._domain.dimension).size_global
+
+
+def coarseness_for(accuracy: float) -> float:
+    """The misplaced volume of a quadratic wall goes with the fourth power of its bend."""
+    return float(np.clip((accuracy / _USUAL_MISFIT) ** 0.25, 1, COARSEST))
 
 
 def _functions_on(domain: Domain, roots: list[Node]) -> list[fem.Function]:

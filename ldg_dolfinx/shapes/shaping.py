@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -22,12 +23,18 @@ from ..meshes.layout import FLAT, Layout, domain_of, entities
 from ..parallel import on_root
 from ..symbolic import Data
 from .checking import Specification
+from .contours import for_large_cells
 from .cutting import cut
 from .fitting import fitted
 from .function import Function, is_geometric
 from .surfaces import Jumps, jumps_of
 
 _MOST_CELLS = 10**6
+_STAND_IN = 2500
+"""If the solver is to choose the mesh, a box's own only stands in for that. It is cut as coarsely
+as can be if it would otherwise start from more cells than this."""
+COARSEST = 3.0
+"""A sphere's volume is then off by 0.1 %. Coarser cuts fail the check, and save no cells."""
 _SNAP = 0.4
 """A grid's line that is within this share of its spacing from a plane moves there."""
 
@@ -64,7 +71,15 @@ def kept_part(whole: Box, keep: Data, most: float = _MOST_CELLS) -> Box:
     grid = replace(whole.grid, keep=test)
     jumps = jumps_of([test], graphs, grid.bounds)
     specification = Specification(grid.bounds, Function(test))
-    layout = on_root(whole.comm, lambda: shaped_box(grid, jumps, specification, most))
+
+    def shape() -> Layout:
+        if not grid.chosen:
+            return shaped_box(grid, jumps, specification, most)
+        with suppress(InputError):
+            return shaped_box(grid, jumps, specification, min(_STAND_IN, most))
+        return shaped_box(grid, jumps, replace(specification, coarseness=COARSEST), most)
+
+    layout = on_root(whole.comm, shape)
     part = domain_of(layout, whole)
     return Box(part.mesh, part.facets, symmetry=part.symmetry, periodic=part.periodic, grid=grid)
 
@@ -84,7 +99,7 @@ def shaped_box(grid: Grid, jumps: Jumps, specification: Specification, most: flo
             "Raise that, or simplify the shape."
         )
     layout = grid_layout(replace(grid, lines=lines, simplices=simplices), jumps.planes)
-    return fitted(layout, jumps.surfaces, specification, most)
+    return _fitted(layout, jumps, specification, most)
 
 
 def shaped_mesh(layout: Layout, jumps: Jumps, specification: Specification, most: float) -> Layout:
@@ -92,7 +107,16 @@ def shaped_mesh(layout: Layout, jumps: Jumps, specification: Specification, most
     for axis, planes in enumerate(jumps.planes):
         for place in planes:
             layout, _ = cut(layout, partial(_beyond, axis, place), FLAT)
-    return fitted(layout, jumps.surfaces, specification, most)
+    return _fitted(layout, jumps, specification, most)
+
+
+def _fitted(layout: Layout, jumps: Jumps, specification: Specification, most: float) -> Layout:
+    """If a coarse cut cannot be mended, the usual one is tried."""
+    if specification.coarseness > 1 and jumps.surfaces:
+        with suppress(InputError):
+            surfaces = for_large_cells(jumps.surfaces, specification.bounds)
+            return fitted(layout, surfaces, specification, most)
+    return fitted(layout, jumps.surfaces, replace(specification, coarseness=1.0), most)
 
 
 def _beyond(axis: int, place: float, x: np.ndarray) -> np.ndarray:
