@@ -7,6 +7,7 @@ import numpy as np
 
 from ..constants import HOPELESS
 from .reading import FLUX, Reading
+from .request import Level
 from .storage import Estimate, Pass
 from .survey import Findings
 
@@ -14,9 +15,14 @@ _RATIOS = 1 / 50, 0.98
 """The range that is believed for the error of a pass over that of the pass before."""
 _ROUGH = 0.4
 """The least where a diffusivity jumps. Its fronts are of first order, whatever they look like."""
-_BY_STEPS = 0.1, 0.5, 2.0
+_BY_STEPS = 0.01, 0.5, 2.0
 """The error that the time steps cause, over their tolerance: at least, as a rule, and at most
 unless the problem amplifies it."""
+_BUILT_UP = 2.0
+"""A distance of so many times a pass's own estimate has built up over time. It may stem from an
+early layer, and then falls as slowly as the estimate of the drift."""
+_SLOWEST_DRIFT = 0.6
+"""That estimate does not fall at all where a density jumps, so it counts only up to this share."""
 _CAUTION = 1.25
 """An estimate over the error that its assumptions would give."""
 _TRUSTED = 0.65
@@ -24,6 +30,8 @@ _TRUSTED = 0.65
 _PLAUSIBLE = 30.0
 """At a sharp front, the error in the energy is large and does not fall. It then counts only if it
 is within this factor of the distance."""
+_REFUTED = 3.0
+"""That estimate is passed over if the distances have fallen so many times faster."""
 _UNRESOLVED = 1.0
 """With such an estimate for the fluxes, their error spoils all other quantities too."""
 _OF_FLUXES = 0.75
@@ -38,43 +46,53 @@ _PATIENCE = 4
 
 def estimate(
     last: Pass | None,
-    tolerance: float,
+    level: Level,
     reading: Reading,
     gaps: dict[str, float],
     findings: Findings,
 ) -> Estimate:
     """`gaps` are the densities' distances in L¹. The fluxes converge at a pace of their own."""
     if not (last and last.reading):
-        likely = findings.error + _BY_STEPS[1] * tolerance
+        likely = findings.error + _BY_STEPS[1] * level.tolerance
         return Estimate(findings.error, likely, 0.0, "the densities")
     changes = gaps | reading.changes(last.reading)
     fluxes = [name for name in changes if name.startswith(FLUX)]
     found = []
     for names in filter(None, [changes.keys() - fluxes, fluxes]):
         worst = max(sorted(names), key=lambda name: abs(changes[name]))
-        found.append(_of_quantity(worst, changes[worst], last, tolerance, findings))
+        found.append(_of_quantity(worst, changes[worst], last, level, findings))
     largest = max(found, key=lambda one: one.safe)
-    return replace(largest, likely=max(one.likely for one in found), apart=max(gaps.values()))
+    likely = max(one.likely for one in found)
+    return replace(largest, likely=likely, apart=max(gaps.values()), parts=found)
 
 
 def _of_quantity(
-    name: str, change: float, last: Pass, tolerance: float, findings: Findings
+    name: str, change: float, last: Pass, level: Level, findings: Findings
 ) -> Estimate:
     """If this pass leaves the share r of the error, a distance d puts the error of the pass before
     between d / (1 + r) and d / (1 − r). Within that range, its earlier estimate stands."""
     before, previous, distance = last.findings, last.estimates[-1], abs(change)
     assert before
+    for part in previous.parts:
+        if part.worst.startswith(FLUX) == name.startswith(FLUX):
+            previous = part
     amplification = distance / (own_error(before, name) + last.level.tolerance)
     by_energy = _share_by_energy(before, findings, name, distance)
+    if distance < previous.distance * previous.share / _REFUTED:
+        by_energy = 0.0
+    if name.startswith(FLUX) and level.expectation:
+        by_energy = max(by_energy, level.expectation.at_points)
 
     def share_left(by_steps: float) -> float:
         """By the passes' own estimates, if the steps cause so many times their tolerance."""
-        now = findings.error + by_steps * tolerance
+        now = findings.error + by_steps * level.tolerance
         return max(now / (before.error + by_steps * last.level.tolerance), by_energy)
 
     least, usual, most = _BY_STEPS
     share = share_left(usual * max(amplification, 1))
     largest = max(share_left(least), share_left(most * max(amplification, 1)))
+    if distance > _BUILT_UP * before.error and before.drift > distance / _BUILT_UP:
+        largest = max(largest, min(findings.drift / before.drift, _SLOWEST_DRIFT))
     swings = previous.worst == name and previous.falls != (change < 0)
     slowness = 1.0 if swings else _slowness(previous, distance, share)
 

@@ -14,6 +14,8 @@ _SPREAD = 0.3
 """A cell has at least this share of each neighbour's error, since a front moves on."""
 _SINGULAR = 0.08
 """A vertex on a wall or an interface with this share of the error around it may be singular."""
+_OUTSTANDING = 3.0
+"""It must also have so many times the error of most such vertices."""
 _TIE = 0.9
 """Neighbours that share most of their cells have nearly the same error around them."""
 _DEEPEST = 3
@@ -42,10 +44,16 @@ def blended(layout: Layout, sums: np.ndarray, order: float, doubt: float) -> np.
 
 
 def refined(
-    layout: Layout, shares: np.ndarray, order: float, gain: float, cells: tuple[float, float]
+    layout: Layout,
+    shares: np.ndarray,
+    order: float,
+    gain: float,
+    cells: tuple[float, float],
+    at_points: float,
 ) -> Layout:
     """Of simplices, whose errors go with their widths to this `order`. About the least and the most
-    `cells` come before the `gain`. On a line, every cell is halved at least once."""
+    `cells` come before the `gain`. Those at singular points get `at_points` times narrower still.
+    On a line, every cell is halved at least once."""
     d, rate = layout.dimension, order / layout.dimension
     for threshold in shares.max() * _THRESHOLDS:
         wanted = np.ceil(np.log2(shares / threshold) / (1 + rate) + 1e-6).clip(d == 1, _DEEPEST * d)
@@ -55,9 +63,8 @@ def refined(
         levels = wanted
         if count >= cells[0] and shares @ 2 ** (-rate * levels) <= 1 / gain:
             break
-    # There, the error falls with the width of the nearest cells alone, whatever the degree.
-    singular = _singular(layout, shares) if d > 1 else np.zeros(0, int)
-    deeper = levels + d * np.log2(gain)
+    singular = singular_points(layout, shares)
+    deeper = levels + d * np.log2(at_points)
     finer = replace(layout, parents=np.arange(len(layout)))
     thinnest = _THINNEST * np.abs(layout.x).max()
     while True:
@@ -69,8 +76,28 @@ def refined(
         finer = bisected(finer, marked)
 
 
-def _singular(layout: Layout, shares: np.ndarray) -> np.ndarray:
-    """The likely vertices that have more of the error around them than their neighbours."""
+def gain_of(before: Layout, after: Layout, shares: np.ndarray, order: float) -> float:
+    """The factor by which a refinement should lower the error, whose `shares` add up to 1."""
+    parts = np.bincount(after.parents) / np.bincount(before.parents)
+    return float(1 / (np.bincount(before.parents, shares) @ parts ** (-order / before.dimension)))
+
+
+def left_at(points: np.ndarray, before: Layout, after: Layout) -> float:
+    """The largest share of their width that the cells at any of these vertices have kept."""
+
+    def width(layout: Layout, point: int) -> float:
+        return layout.diameters[(layout.cells == point).any(axis=1)].max()
+
+    return max((width(after, point) / width(before, point) for point in points), default=0.0)
+
+
+def singular_points(layout: Layout, shares: np.ndarray) -> np.ndarray:
+    """The vertices on walls and interfaces that have far more of the error around them than others.
+
+    There the error falls with the width of the nearest cells alone, whatever the degree.
+    """
+    if layout.dimension == 1:
+        return np.zeros(0, int)
     count, corners = len(layout.classes), layout.cells.shape[1]
     around = np.bincount(layout.cells.ravel(), shares.repeat(corners), count).round(6)
     touching = np.bincount(layout.cells.ravel(), layout.volumes.repeat(corners), count)
@@ -79,4 +106,5 @@ def _singular(layout: Layout, shares: np.ndarray) -> np.ndarray:
     np.maximum.at(highest, layout.cells, densities[layout.cells].max(axis=1, keepdims=True))
     borders = (layout.marks != NONE) | (layout.neighbours(periodic=True) == NONE)
     likely = np.unique(layout.cells[:, entities(layout.kind, -2)][borders])
-    return likely[(around[likely] > _SINGULAR) & (densities[likely] >= _TIE * highest[likely])]
+    least = max(_SINGULAR, _OUTSTANDING * np.median(around[likely])) if len(likely) else 0.0
+    return likely[(around[likely] > least) & (densities[likely] >= _TIE * highest[likely])]

@@ -1,5 +1,6 @@
 """The loop: solve, compare with the pass before, refine."""
 
+import math
 import time as clock
 import warnings
 from collections.abc import Sequence
@@ -40,6 +41,8 @@ _RETRIES = 3, 8
 """The passes in a row that may fail without getting further, and those that may fail at all."""
 _FURTHER = 1.1
 """The factor in time, or its inverse in the error, by which a failed pass counts as progress."""
+_FAR = 10.0
+"""A pass counts as far coarser if it lies so many times the accuracy away."""
 _USABLE = 0.05
 """If finer passes fail, one with a smaller estimate is still a result."""
 
@@ -231,7 +234,7 @@ class Passes:
         gaps = {
             f"'{name}' in L¹": gap for name, gap in zip(species, survey.gaps.tolist(), strict=True)
         }
-        found = estimate(self.last, level.tolerance, reading, gaps, findings)
+        found = estimate(self.last, level, reading, gaps, findings)
         found = replace(found, safe=max(found.safe, findings.missed, self.refiner.misfit(level)))
         estimates = [*(self.last.estimates if self.last else []), self._comm.bcast(found)]
         self.last = Pass(
@@ -277,8 +280,12 @@ class Passes:
     def _errors(self, last: Pass) -> Errors:
         assert last.findings
         findings, found = last.findings, last.estimates[-1]
-        likely = max(found.likely, findings.missed, self.refiner.misfit(last.level))
-        return Errors(likely, own_error(findings, found.worst), findings.error)
+        own, likely = own_error(findings, found.worst), found.likely
+        if found.distance > _FAR * self._accuracy and likely > own:
+            # What a far coarser pass has built up over time falls faster than its own estimate.
+            likely = math.sqrt(likely * (own + last.level.tolerance))
+        likely = max(likely, findings.missed, self.refiner.misfit(last.level))
+        return Errors(likely, own, findings.error, compared=len(last.estimates) > 1)
 
     def _resolution(self, last: Pass) -> float:
         """The error of the pass without what it has built up over time."""

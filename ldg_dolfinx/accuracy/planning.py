@@ -9,8 +9,9 @@ from .request import Level
 
 _AIM = 0.75
 """The share of the accuracy that the last pass aims at. Falling short costs a further pass."""
-_LEAST_GAIN = 1.7
-"""With less, the distance between two passes says little about the error of either."""
+_FIRST_GAIN, _LEAST_GAIN = 4.0, 1.7
+"""The least of the second pass, and of each later one. With less, the distance between two passes
+would not show an error that their own estimates miss."""
 _MOST_GAIN = 32.0
 """A coarse pass says too little about where a still finer mesh needs its cells."""
 _LEAP = 40.0
@@ -28,8 +29,8 @@ _LOWEST_ORDERS = 1.5, 2.0
 small gain may then be the degree's fault."""
 _FROM_DEGREE = 1.5, 8.0
 """The range of what one more degree gains on the same mesh: at a kink, and where all is smooth."""
-_BY_SIZE = 1.5
-"""The work in a cell grows with this power of its unknowns."""
+_BY_SIZE = {1: 1.0, 2: 1.5, 3: 2.3}
+"""By the dimension, the power of a cell's unknowns with which its work grows, as measured."""
 
 
 @dataclass(frozen=True)
@@ -52,30 +53,38 @@ def first_tolerance(accuracy: float) -> float:
 @dataclass(frozen=True)
 class Errors:
     """Of a pass: the `likely` one of its worst quantity, its `own` estimate of that quantity's
-    error in space, and the same for the `densities`."""
+    error in space, and the same for the `densities`. The first pass has not been `compared`."""
 
     likely: float
     own: float
     densities: float
+    compared: bool = True
 
 
 def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]) -> Plan:
     """After a pass on this level. The degree must rise to the first of the `degrees`, and may rise
     to the second."""
-    needed = max(errors.likely / (_AIM * accuracy), _LEAST_GAIN)
+    least = _LEAST_GAIN if errors.compared else _FIRST_GAIN
+    needed = max(errors.likely / (_AIM * accuracy), least)
     order = _observed_order(level, errors.densities)
     gain = _gain(needed, order / (level.layout.dimension + 1))
     # A problem that amplifies the errors in space amplifies those of the steps too.
     tolerance = min(_IN_TIME * errors.likely, _IN_TIME * errors.own + level.tolerance) / gain
-    tolerance = max(min(tolerance, level.tolerance / _LEAST_GAIN), _TIGHTEST)
+    tolerance = max(min(tolerance, level.tolerance / least), _TIGHTEST)
     same = Plan(level.degree, tolerance, 1.0, gain, order)
     if level.degree >= max(degrees):
         return same
     # The modes of a smooth solution fall by a constant factor from one degree to the next.
     smooth = order > level.degree + 0.5
-    bonus = max(errors.densities, 1e-300) ** (-1 / (level.degree + 1.5)) * smooth
+    bonus = max(errors.densities, 1e-300) ** (-1 / (level.degree + 1)) * smooth
     bonus = float(np.clip(bonus, *_FROM_DEGREE))
-    raised = Plan(level.degree + 1, tolerance, bonus, max(gain / bonus, 1), order + smooth)
+    raised = Plan(
+        level.degree + 1,
+        tolerance,
+        bonus,
+        max(gain / bonus, 1),
+        order + smooth,
+    )
     with_same = _work_after(level, same.degree, needed, same.order)
     with_raised = _work_after(level, raised.degree, needed / bonus, raised.order)
     return raised if with_raised < with_same or level.degree < degrees[0] else same
@@ -86,7 +95,7 @@ def work(level: Level, cells: float, degree: int) -> float:
     iterations, grow in number with the cells along an axis."""
     d = level.layout.dimension
     size = math.comb(degree + d, d) if level.layout.of_simplices else (degree + 1) ** d
-    return cells ** (1 + 1 / d) * size**_BY_SIZE
+    return cells ** (1 + 1 / d) * size ** _BY_SIZE[d]
 
 
 def _gain(needed: float, rate: float) -> float:

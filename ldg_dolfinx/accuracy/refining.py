@@ -10,7 +10,7 @@ from ..meshes.layout import Layout
 from ..meshes.lines import Lines
 from ..meshes.splitting import quartered
 from ..shapes.meshing import Meshing
-from .marking import blended, refined, summed
+from .marking import blended, gain_of, left_at, refined, singular_points, summed
 from .planning import Errors, Plan, first_tolerance, plan
 from .regridding import Regridding
 from .request import Expectation, Level, Limit
@@ -24,6 +24,8 @@ _DOUBT = 30.0
 """An error that is so many times what the mesh should give is taken to come from the steps."""
 _WORTHWHILE = 1.25
 """A smaller factor in the unknowns shows nothing new."""
+_OVERSHOOT, _TRIES = 1.2, 6
+"""Simplices are marked anew, at most so often, while they would gain more times what is wanted."""
 _LARGE = 3000
 """A first mesh with more unknowns for each species is first solved with a lower degree."""
 _SMALL = 700
@@ -49,7 +51,7 @@ class Refiner:
         has_room = _GROWTH[layout.dimension] * len(layout) < self.limit.cells(
             given + 1, simplices=layout.of_simplices
         )
-        if self.meshing.is_free and unknowns < _SMALL and has_room:
+        if self.meshing.is_free and layout.dimension < 3 and unknowns < _SMALL and has_room:
             return replace(level, degree=max(given, min(given + 1, self._highest_degree(level))))
         return level
 
@@ -70,18 +72,21 @@ class Refiner:
             )
         most = self.limit.cells(step.degree, simplices=layout.of_simplices)
         least = len(layout) * (1 if step.degree > level.degree else _WORTHWHILE)
+        gain, at_points = 1.0, 0.0
         if self.meshing.is_grid(layout):
             layout, gain = self._regridded(layout, shares, findings.axes, step, (least, most))
         elif layout.of_simplices:
-            layout, gain = self._bisected(
-                layout, blended(layout, shares, step.order, doubt), step, (least, most)
-            )
+            shares = blended(layout, shares, step.order, doubt)
+            # A degree gains only the square of its growth at a singular point.
+            by_degree = (step.degree / level.degree) ** 2
+            narrowing = max(step.by_mesh * step.by_degree / by_degree, 1)
+            layout, gain = self._bisected(layout, shares, step, (least, most), narrowing)
+            points = singular_points(level.layout, shares)
+            at_points = left_at(points, level.layout, layout) / by_degree
         elif step.degree == level.degree and len(layout) * 2**layout.dimension <= most:
             layout, gain = quartered(layout), 2**step.order
-        else:
-            gain = 1.0
         expected = findings.error / (step.by_degree * gain)
-        expectation = Expectation(expected, step.order, step.by_degree, gain)
+        expectation = Expectation(expected, step.order, step.by_degree, gain, at_points)
         found = Level(layout, step.degree, step.tolerance, expectation if errors else None)
         enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
         return found if enough or len(level.layout) < len(layout) < most / 2 else None
@@ -131,20 +136,33 @@ class Refiner:
         return self.meshing.on_lines(places), regridding.gain(places)
 
     def _bisected(
-        self, layout: Layout, shares: np.ndarray, step: Plan, cells: tuple[float, float]
+        self,
+        layout: Layout,
+        shares: np.ndarray,
+        step: Plan,
+        cells: tuple[float, float],
+        at_points: float,
     ) -> tuple[Layout, float]:
-        """The same for simplices."""
+        """The same for simplices. Those at singular points get `at_points` times narrower."""
         gain, (least, most) = step.by_mesh, cells
-        if gain == 1 and least <= len(layout):
+        if gain == 1 and least <= len(layout) and not len(singular_points(layout, shares)):
             return layout, 1.0
-        wanted = min(_GROWTH[layout.dimension] * len(layout), most)
-        while len(finer := refined(layout, shares, step.order, gain, (least, wanted))) > most:
-            wanted, gain = 0.9 * wanted * most / len(finer), gain**0.7
-            if wanted < len(layout):
-                return layout, 1.0
-        parts = np.bincount(finer.parents) / np.bincount(layout.parents)
-        left = np.bincount(layout.parents, shares) @ parts ** (-step.order / layout.dimension)
-        return self.meshing.refitted(finer, most), float(1 / left)
+        wanted, best = min(_GROWTH[layout.dimension] * len(layout), most), (layout, 1.0)
+        for _ in range(_TRIES):
+            finer = refined(layout, shares, step.order, gain, (least, wanted), at_points)
+            achieved = gain_of(layout, finer, shares, step.order)
+            if len(finer) > most:
+                wanted *= 0.9 * most / len(finer)
+                gain, at_points = gain**0.7, at_points**0.7
+                continue
+            if best[0] is layout or achieved >= step.by_mesh:
+                best = finer, achieved
+            # Keeping the mesh conforming halves more cells than were marked.
+            if achieved < _OVERSHOOT * step.by_mesh or gain == 1:
+                break
+            gain = max(gain * (step.by_mesh / achieved) ** 0.7, 1)
+        finer, achieved = best
+        return (layout if finer is layout else self.meshing.refitted(finer, most)), achieved
 
     def _measures(
         self, level: Level, findings: Findings, doubt: float

@@ -34,6 +34,7 @@ class Estimate:
     falls: whether that quantity is less than it was in the pass before.
     apart: the distance for the densities in L¹ alone.
     amplification: the distance, over what the pass before made of its own error.
+    parts: the estimate for the fluxes, and that for all else. This one is the worse of them.
     """
 
     safe: float
@@ -44,6 +45,7 @@ class Estimate:
     falls: bool = False
     apart: float = 0.0
     amplification: float = 0.0
+    parts: list["Estimate"] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
