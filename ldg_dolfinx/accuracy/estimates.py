@@ -11,7 +11,7 @@ from .request import Level
 from .storage import Estimate, Pass
 from .survey import Findings
 
-_RATIOS = 1 / 50, 0.98
+_RATIOS = 1 / 30, 0.98
 """The range that is believed for the error of a pass over that of the pass before."""
 _ROUGH = 0.4
 """The least where a diffusivity jumps. Its fronts are of first order, whatever they look like."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..meshes.layout import NONE, Layout, entities
+from ..meshes.layout import FLAT, NONE, Layout, entities, numbered
 from ..meshes.splitting import bisected
 
 _BLIND = 0.3
@@ -98,13 +98,28 @@ def singular_points(layout: Layout, shares: np.ndarray) -> np.ndarray:
     """
     if layout.dimension == 1:
         return np.zeros(0, int)
-    count, corners = len(layout.classes), layout.cells.shape[1]
-    around = np.bincount(layout.cells.ravel(), shares.repeat(corners), count).round(6)
-    touching = np.bincount(layout.cells.ravel(), layout.volumes.repeat(corners), count)
+    count, each = len(layout.classes), layout.cells.shape[1]
+    around = np.bincount(layout.cells.ravel(), shares.repeat(each), count).round(6)
+    touching = np.bincount(layout.cells.ravel(), layout.volumes.repeat(each), count)
     densities = (around / np.maximum(touching, 1e-300) ** 0.5).astype(np.float32)
     highest = np.zeros(count, np.float32)
     np.maximum.at(highest, layout.cells, densities[layout.cells].max(axis=1, keepdims=True))
+    on_borders, corners = _on_borders(layout)
+    if not len(corners):
+        return corners
+    least = max(_SINGULAR, _OUTSTANDING * np.median(around[on_borders]))
+    return corners[(around[corners] > least) & (densities[corners] >= _TIE * highest[corners])]
+
+
+def _on_borders(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices on walls and interfaces, and those of them that are not within one smooth part.
+
+    The planes of a layout all have one mark, so any vertex on them may be a corner.
+    """
     borders = (layout.marks != NONE) | (layout.neighbours(periodic=True) == NONE)
-    likely = np.unique(layout.cells[:, entities(layout.kind, -2)][borders])
-    least = max(_SINGULAR, _OUTSTANDING * np.median(around[likely])) if len(likely) else 0.0
-    return likely[(around[likely] > least) & (densities[likely] >= _TIE * highest[likely])]
+    vertices = layout.cells[:, entities(layout.kind, -2)][borders]
+    parts = numbered(np.column_stack([layout.marks[borders] - FLAT, layout.walls[borders] - NONE]))
+    pairs = np.unique(vertices * len(vertices) + parts[:, None])
+    on_borders, counts = np.unique(pairs // max(len(vertices), 1), return_counts=True)
+    on_planes = vertices[layout.marks[borders] == FLAT]
+    return on_borders, np.union1d(on_borders[counts > 1], on_planes)

@@ -252,7 +252,7 @@ class Passes:
         """After a whole pass. If there is none though the accuracy is not reached, it warns."""
         last = self.last
         assert last and last.findings
-        if len(last.estimates) > 1 and last.estimates[-1].safe <= self._accuracy:
+        if len(last.estimates) >= self._fewest(last) and last.estimates[-1].safe <= self._accuracy:
             return None
         errors, cause = self._errors(last), patterns.cause(last, self.refiner.meshing)
         if cause:
@@ -276,6 +276,13 @@ class Passes:
             limit = self.refiner.limit.name(last.level)
             self._fall_short(f"A finer mesh would need more than {limit} allows.")
         return level
+
+    def _fewest(self, last: Pass) -> int:
+        """Of the whole passes. What the edge scheme does at a bound leaves errors of low order that
+        a pass cannot see itself. A third pass shows them, and on a line it costs little."""
+        assert self._best
+        at_bounds = self._best.statistics.get("edge_steps", 0) > 0
+        return 3 if at_bounds and last.level.layout.dimension == 1 else 2
 
     def _errors(self, last: Pass) -> Errors:
         assert last.findings

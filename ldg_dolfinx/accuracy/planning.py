@@ -24,9 +24,9 @@ _IN_TIME = 0.2
 """The tolerance in time over the error that is planned. The steps then cause 2 to 20 % of that."""
 _LOOSEST, _TIGHTEST = 3e-3, 1e-10
 """Of the tolerances. Above, error control is erratic. Below, round-off decides the steps."""
-_LOWEST_ORDERS = 1.5, 2.0
-"""That of a steep front, and that of a kink. The second holds if the degree has just risen, since a
-small gain may then be the degree's fault."""
+_LOWEST_ORDER = 1.8
+"""About that of a sharp front. A lower one is mostly seen while a feature is still narrower than
+the cells, and would make the next mesh far too fine."""
 _FROM_DEGREE = 1.5, 8.0
 """The range of what one more degree gains on the same mesh: at a kink, and where all is smooth."""
 _BY_SIZE = {1: 1.0, 2: 1.5, 3: 2.3}
@@ -68,9 +68,11 @@ def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]
     needed = max(errors.likely / (_AIM * accuracy), least)
     order = _observed_order(level, errors.densities)
     gain = _gain(needed, order / (level.layout.dimension + 1))
+    planned = max(errors.likely / gain, _AIM * accuracy)
     # A problem that amplifies the errors in space amplifies those of the steps too.
-    tolerance = min(_IN_TIME * errors.likely, _IN_TIME * errors.own + level.tolerance) / gain
-    tolerance = max(min(tolerance, level.tolerance / least), _TIGHTEST)
+    amplification = max(errors.likely / (errors.own + level.tolerance / _IN_TIME), 1)
+    tolerance = min(_IN_TIME * planned / amplification, level.tolerance / least)
+    tolerance = max(tolerance, _TIGHTEST)
     same = Plan(level.degree, tolerance, 1.0, gain, order)
     if level.degree >= max(degrees):
         return same
@@ -117,5 +119,4 @@ def _observed_order(level: Level, own: float) -> float:
     if not ((expected := level.expectation) and own):
         return highest
     surplus = math.log(expected.error / own) / math.log(max(expected.by_mesh, _LEAST_GAIN))
-    lowest = _LOWEST_ORDERS[expected.by_degree > 1]
-    return float(np.clip(expected.order * (1 + surplus), lowest, highest))
+    return float(np.clip(expected.order * (1 + surplus), _LOWEST_ORDER, highest))

@@ -28,8 +28,6 @@ _OVERSHOOT, _TRIES = 1.2, 6
 """Simplices are marked anew, at most so often, while they would gain more times what is wanted."""
 _LARGE = 3000
 """A first mesh with more unknowns for each species is first solved with a lower degree."""
-_SMALL = 700
-"""With fewer, setting up takes most of the time, and a higher degree costs little more."""
 
 
 class Refiner:
@@ -40,19 +38,12 @@ class Refiner:
         self._space, self.accuracy = space, accuracy
 
     def first(self) -> Level:
-        """Its degree is the given one, or the next above or below if the mesh is small or large."""
-        layout, given = self.limit.first(self.meshing), self._space.degree
-        level = Level(layout, given, first_tolerance(self.accuracy))
-        if self._space.quadrature_degree is not None:
-            return level
-        unknowns = self.limit.unknowns(level) / len(self.meshing.problem.names)
-        if unknowns > _LARGE:
-            return replace(level, degree=max(given - 1, 1))
-        has_room = _GROWTH[layout.dimension] * len(layout) < self.limit.cells(
-            given + 1, simplices=layout.of_simplices
-        )
-        if self.meshing.is_free and layout.dimension < 3 and unknowns < _SMALL and has_room:
-            return replace(level, degree=max(given, min(given + 1, self._highest_degree(level))))
+        """Its degree is the given one, or the next below if the mesh is large."""
+        degree, tolerance = self._space.degree, first_tolerance(self.accuracy)
+        level = Level(self.limit.first(self.meshing), degree, tolerance)
+        is_large = self.limit.unknowns(level) > _LARGE * len(self.meshing.problem.names)
+        if is_large and degree > 1 and self._space.quadrature_degree is None:
+            return replace(level, degree=degree - 1)
         return level
 
     def after(self, level: Level, findings: Findings, errors: Errors | None) -> Level | None:
@@ -86,7 +77,7 @@ class Refiner:
         elif step.degree == level.degree and len(layout) * 2**layout.dimension <= most:
             layout, gain = quartered(layout), 2**step.order
         expected = findings.error / (step.by_degree * gain)
-        expectation = Expectation(expected, step.order, step.by_degree, gain, at_points)
+        expectation = Expectation(expected, step.order, gain, at_points)
         found = Level(layout, step.degree, step.tolerance, expectation if errors else None)
         enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
         return found if enough or len(level.layout) < len(layout) < most / 2 else None

@@ -33,14 +33,13 @@ def is_cut(problem: Problem) -> bool:
 @dataclass(frozen=True)
 class Expectation:
     """The `error` in space that a pass should have, if that falls with the cells' widths to this
-    `order`. Its degree and its mesh were to lower it by these two factors.
+    `order`. The finer mesh was to lower it by the factor `by_mesh`.
 
     at_points: the share of their error that is left at singular points, or 0 if there are none.
     """
 
     error: float
     order: float
-    by_degree: float
     by_mesh: float
     at_points: float = 0.0
 

@@ -23,6 +23,8 @@ _NEAR_A_FRONT = 2
 
 
 class Limiter:
+    """peakless: by species, whether its narrow peaks are false, and are cut off near a front."""
+
     def __init__(self, own: Discretization, gradient: Gradient, fronts: Fronts) -> None:
         self._basis, self._parts, self._averages = own.basis, own.physics.parts, own.averages
         self._gradient, self._fronts = gradient, fronts
@@ -30,7 +32,7 @@ class Limiter:
         N = self._parts.species
         self._bounds = np.tile([-np.inf, np.inf], (own.basis.owned, N, 1))
         self._bounds[:, self._parts.bounded[:N], 0] = 0
-        self._peakless = _have_no_narrow_peaks(own)
+        self.peakless = _have_no_narrow_peaks(own)
 
     def limits(self, point: EdgePoint) -> np.ndarray:
         """The lowest and the highest value, as (owned cell, species, 2).
@@ -39,7 +41,7 @@ class Limiter:
         reaction sees a false peak. Elsewhere they are the bounds.
         """
         context = point.context
-        if context.start is None or not self._peakless.any():
+        if context.start is None or not self.peakless.any():
             return self._bounds
         return self._near_fronts(context.start, context.scales, context.time)
 
@@ -77,7 +79,7 @@ class Limiter:
         distances = self._fronts.distances(start.W, start.U, scales, time)
         lowest, highest = (ranges.vouched + MARGIN * ranges.sizes)[:, :N] * [[-1], [1]]
         vouched = np.stack([np.maximum(lowest, self._bounds[..., 0]), highest + 0 * distances], -1)
-        near = (distances <= _NEAR_A_FRONT) & self._peakless
+        near = (distances <= _NEAR_A_FRONT) & self.peakless
         return np.where(near[..., None], vouched, self._bounds)
 
     @latest

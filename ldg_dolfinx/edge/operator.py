@@ -72,7 +72,7 @@ class EdgeOperator(Operator):
         terms = [*shared_terms(own, diffusion, edge, pin=pin), *contacts, *shocks, *self._rough]
         self._of_rate = [diffusion.walls, diffusion, *terms]
         self.renews_each_substep = bool(shocks or self._rough)
-        """These terms' coefficients follow a front. The limiter's and the fading's last a step."""
+        """These terms' coefficients follow a front. The limiter's and the fading's last longer."""
         self.mending = Mending(own, closed)
         terms += [Storage(own), penalty, diffusion.fading, *voids, Flattening(own)]
         super().__init__(own, diffusion, terms)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import CUTS, LEAK, NOISE, SAFETY
+from ..constants import CUTS, LEAK, MARGIN, NOISE, SAFETY
 from ..data.timeline import just_after
 from ..edge.mending import Mended
 from ..edge.operator import EdgeOperator
@@ -61,6 +61,7 @@ class Substeps:
         self._record_shares = parts.sizes(sizes) / parts.sizes(np.maximum(sizes, history.record))
         self._formula = Chebyshev(operator.rate, state.U, context)
         self._start = self._formula.slope(just_after(state.time), state.U)
+        self._limited_at = self._largest_limited()
         self._sums, self._lent = 0 * self._start.sums, np.zeros(len(sizes))
         self._rejected, self._rounds = False, list[int]()
         self.time, self.tempo = state.time, history.tempo
@@ -123,11 +124,23 @@ class Substeps:
         self._sums, self._lent = self._sums + sums, self._lent + mended.inflow
         self._rounds.append(mended.rounds)
         self.tempo = self.tempo._replace(rounds=sum(self._rounds) / len(self._rounds))
-        if self._operator.renews_each_substep:
+        if self._operator.renews_each_substep or self._has_outgrown_limits():
+            self._limited_at = self._largest_limited()
             start = Start(self._state.W, end.U)  # a substep finds no w
             self._context = replace(self._context, time=time, start=start)
             self._formula.follow(end.U, self._context)
             self._start = self._formula.slope(time, end.U)
+
+    def _has_outgrown_limits(self) -> bool:
+        """The limiter cuts off what rises beyond the range that it was last given."""
+        return bool((self._largest_limited() > (1 + MARGIN) * self._limited_at).any())
+
+    def _largest_limited(self) -> np.ndarray:
+        """The largest mean of each species whose peaks the limiter cuts off."""
+        peakless = self._operator.limiter.peakless
+        if not peakless.any():
+            return np.zeros(0)
+        return self._operator.discretization.largest_means(self.U)[peakless]
 
     def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, instant: bool) -> float:
         norm, source_error, _ = self._control
