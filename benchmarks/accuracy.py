@@ -27,19 +27,20 @@ from translation import translate
 import ldg_dolfinx as ldg
 
 PARTS = 192
-VOLUMES = (192, 384, 768, 1536, 3072, 6144)
+RUNGS = 6
 DOUBT = 2e-5
 LONGEST = 3.0  # seconds: after such a solve, finite volumes try no finer mesh
 
 
-def right_means(seed: int, attempt: int) -> tuple[list, list]:
-    """As (species, part), and by species their doubt in L¹."""
+def right_means(seed: int, attempt: int, parts: int = PARTS) -> tuple[list, list]:
+    """As (species, part), and by species their doubt in L¹. There are half as many parts if the
+    finite volumes fail on fine meshes."""
     bar = answers.bar(draw(seed, attempt).statement)
     bar, ladder, guesses = replace(bar, tolerance=min(bar.tolerance, 3e-6)), [], []
     with suppress(finite_volumes.UnresolvedError):
-        for volumes in VOLUMES:
+        for volumes in (parts * 2**rung for rung in range(RUNGS)):
             started, rho = time.perf_counter(), finite_volumes.solve(bar, volumes)
-            ladder.append(rho.reshape(len(rho), PARTS, -1).mean(axis=2))
+            ladder.append(rho.reshape(len(rho), parts, -1).mean(axis=2))
             if len(ladder) < 3:
                 continue
             before, last = np.abs(np.diff(ladder[-3:], axis=0)).mean(axis=2)
@@ -49,18 +50,20 @@ def right_means(seed: int, attempt: int) -> tuple[list, list]:
             settled = (doubts <= DOUBT * np.abs(guesses[-1]).mean(axis=1)).all()
             if settled or time.perf_counter() - started > LONGEST:
                 break
-    return (guesses[-1].tolist(), doubts.tolist()) if guesses else ([], [])
+    if guesses:
+        return guesses[-1].tolist(), doubts.tolist()
+    return right_means(seed, attempt, parts // 2) if parts == PARTS else ([], [])
 
 
-def our_means(case: Ordinary, result: ldg.Result) -> np.ndarray:
+def our_means(case: Ordinary, result: ldg.Result, count: int) -> np.ndarray:
     vertices = sweep.WORLD.allgather(result.problem.domain.mesh.geometry.x[:, 0] / case.length)
-    cuts = np.unique(np.r_[*vertices, np.linspace(0, 1, PARTS + 1)].clip(0, 1).round(14))
+    cuts = np.unique(np.r_[*vertices, np.linspace(0, 1, count + 1)].clip(0, 1).round(14))
     nodes, weights = np.polynomial.legendre.leggauss(12)
     x = cuts[:-1, None] + np.diff(cuts)[:, None] * (nodes + 1) / 2
     rho = result.sample(case.length * x.reshape(-1, 1)).reshape(*x.shape, -1) / case.densities
     sums = np.einsum("cqi,q,c->ic", rho, weights / 2, np.diff(cuts))
-    parts = (x.mean(axis=1) * PARTS).astype(int).clip(max=PARTS - 1)
-    return np.array([np.bincount(parts, row) * PARTS for row in sums])
+    parts = (x.mean(axis=1) * count).astype(int).clip(max=count - 1)
+    return np.array([np.bincount(parts, row) * count for row in sums])
 
 
 class Outcome(NamedTuple):
@@ -100,7 +103,9 @@ def judge(case: Ordinary, right: list, accuracy: float, seconds: float) -> Outco
     sizes[~means.any(axis=1)] = np.inf
     errors = np.abs(masses[:, -1] - means.mean(axis=1))
     if case.dimension == 1:
-        errors = np.maximum(errors, np.abs(our_means(case, result) - means).mean(axis=1))
+        errors = np.maximum(
+            errors, np.abs(our_means(case, result, len(means[0])) - means).mean(axis=1)
+        )
     within = (errors <= accuracy * sizes + doubts).all()
     warned = [text for text in result.warnings if "was not reached" in text]
     spent = result.seconds

@@ -21,6 +21,8 @@ unless the problem amplifies it."""
 _BUILT_UP = 2.0
 """A distance of so many times a pass's own estimate has built up over time. It may stem from an
 early layer, and then falls as slowly as the estimate of the drift."""
+_MOSTLY_DRIFT = 20.0
+"""The same holds if the drift is so many times that estimate. A sharp front alone gives 10."""
 _SLOWEST_DRIFT = 0.6
 """That estimate does not fall at all where a density jumps, so it counts only up to this share."""
 _CAUTION = 1.25
@@ -40,6 +42,8 @@ _SLOWEST = 0.2
 """The least order that is taken from three passes, over the order of their own estimates."""
 _CREEPING = 0.6
 """Below this, the passes creep: their changes add up, and earlier estimates were too low."""
+_CONVERGING = 0.7
+"""If the distances fall by this share or faster, so do the errors, whatever a pass makes of them."""
 _PATIENCE = 4
 """So many passes must halve the estimate."""
 
@@ -91,15 +95,19 @@ def _of_quantity(
     least, usual, most = _BY_STEPS
     share = share_left(usual * max(amplification, 1))
     largest = max(share_left(least), share_left(most * max(amplification, 1)))
-    if distance > _BUILT_UP * before.error and before.drift > distance / _BUILT_UP:
+    if _has_built_up(before, findings, distance, is_first=not previous.distance):
         largest = max(largest, min(findings.drift / before.drift, _SLOWEST_DRIFT))
     swings = previous.worst == name and previous.falls != (change < 0)
     slowness = 1.0 if swings else _slowness(previous, distance, share)
 
+    may_creep = not findings.rough and (
+        slowness <= _CREEPING or distance > _CONVERGING * previous.distance
+    )
+
     def error(ratio: float) -> float:
-        ratio = min(ratio, _RATIOS[1])
+        ratio = min(ratio, _RATIOS[1] if may_creep else _CONVERGING)
         earlier = distance / (1 - ratio)
-        if previous.distance and slowness > _CREEPING:
+        if previous.distance and not may_creep:
             earlier = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), earlier))
         return min(max(_CAUTION * ratio * earlier, unverified(findings)), 1.0)
 
@@ -122,6 +130,13 @@ def unverified(findings: Findings) -> float:
 def own_error(findings: Findings, worst: str) -> float:
     """What a pass makes of the error in space of the quantity `worst`."""
     return findings.with_fluxes if worst.startswith(FLUX) else findings.error
+
+
+def _has_built_up(before: Findings, now: Findings, distance: float, *, is_first: bool) -> bool:
+    """Whether the error stems from earlier times. The first distance alone may hide that."""
+    unexplained = distance > _BUILT_UP * before.error
+    hidden = is_first and now.drift > _MOSTLY_DRIFT * now.error
+    return (unexplained or hidden) and before.drift > distance / _BUILT_UP
 
 
 def _share_by_energy(before: Findings, now: Findings, name: str, distance: float) -> float:

@@ -7,8 +7,9 @@ import numpy as np
 
 from .request import Level
 
-_AIM = 0.75
-"""The share of the accuracy that the last pass aims at. Falling short costs a further pass."""
+_MARGIN = 1.6
+"""The last pass gets so many times the work that should just reach the accuracy. Falling short
+would cost a further pass, which takes twice as much."""
 _FIRST_GAIN, _LEAST_GAIN = 4.0, 1.7
 """The least of the second pass, and of each later one. With less, the distance between two passes
 would not show an error that their own estimates miss."""
@@ -65,10 +66,12 @@ def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]
     """After a pass on this level. The degree must rise to the first of the `degrees`, and may rise
     to the second."""
     least = _LEAST_GAIN if errors.compared else _FIRST_GAIN
-    needed = max(errors.likely / (_AIM * accuracy), least)
     order = _observed_order(level, errors.densities)
-    gain = _gain(needed, order / (level.layout.dimension + 1))
-    planned = max(errors.likely / gain, _AIM * accuracy)
+    rate = order / (level.layout.dimension + 1)
+    aim = accuracy / _MARGIN**rate
+    needed = max(errors.likely / aim, least)
+    gain = _gain(needed, rate)
+    planned = max(errors.likely / gain, aim)
     # A problem that amplifies the errors in space amplifies those of the steps too.
     amplification = max(errors.likely / (errors.own + level.tolerance / _IN_TIME), 1)
     tolerance = min(_IN_TIME * planned / amplification, level.tolerance / least)

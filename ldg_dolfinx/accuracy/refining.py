@@ -68,8 +68,8 @@ class Refiner:
             layout, gain = self._regridded(layout, shares, findings.axes, step, (least, most))
         elif layout.of_simplices:
             shares = blended(layout, shares, step.order, doubt)
-            # A degree gains only the square of its growth at a singular point.
-            by_degree = (step.degree / level.degree) ** 2
+            # At a singular point, the error falls only in inverse proportion to the degree.
+            by_degree = step.degree / level.degree
             narrowing = max(step.by_mesh * step.by_degree / by_degree, 1)
             layout, gain = self._bisected(layout, shares, step, (least, most), narrowing)
             points = singular_points(level.layout, shares)

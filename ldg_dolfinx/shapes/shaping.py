@@ -30,7 +30,7 @@ from .function import Function, is_geometric
 from .surfaces import Jumps, jumps_of
 
 _MOST_CELLS = 10**6
-_STAND_IN = 2500
+_STAND_IN = 8000
 """If the solver is to choose the mesh, a box's own only stands in for that. It is cut as coarsely
 as can be if it would otherwise start from more cells than this."""
 COARSEST = 3.0
