@@ -67,7 +67,7 @@ def our_means(case: Ordinary, result: ldg.Result, count: int) -> np.ndarray:
 
 
 class Outcome(NamedTuple):
-    """`cost` is the time of all passes over that of the last."""
+    """`cost` is the time of all passes over that of the last. If it is `closed`, it has no flux."""
 
     verdict: str
     error: float = np.nan
@@ -77,6 +77,7 @@ class Outcome(NamedTuple):
     unknowns: int = 0
     cost: float = np.nan
     message: str = ""
+    closed: bool = False
 
 
 def judge(case: Ordinary, right: list, accuracy: float, seconds: float) -> Outcome:
@@ -115,18 +116,22 @@ def judge(case: Ordinary, right: list, accuracy: float, seconds: float) -> Outco
         *(result.accuracy["estimated"], result.accuracy["passes"], result.unknowns),
         sum(spent.values()) / (spent["setup"] + spent["solve"]),
         "".join(warned[-1:]),
+        not problem.boundaries,
     )
 
 
 def summarise(accuracy: float, outcomes: list[Outcome]) -> str:
     score = Counter(one.verdict for one in outcomes)
     done = [one for one in outcomes if one.passes]
-    ratios = [one.error / one.estimate for one in done if one.doubt < one.estimate / 3]
+    known = [one for one in done if one.doubt < one.estimate / 3]
+    ratios = [one.error / one.estimate for one in known]
+    closed = [one.error / one.estimate for one in known if one.closed] or [np.nan]
     spread = " ".join(f"{v:.2g}" for v in np.percentile(ratios or [np.nan], [10, 50, 90, 100]))
     return (
         f"At {accuracy:g}: {', '.join(f'{n} {k.lower()}' for k, n in score.most_common())}; the "
         f"reference's doubt exceeds half of that in {sum(o.doubt > accuracy / 2 for o in done)}. "
-        f"True over estimated error in {len(ratios)}, at 10, 50, 90 and 100 %: {spread}. Median "
+        f"True over estimated error in {len(ratios)}, at 10, 50, 90 and 100 %: {spread}. Its "
+        f"median in the {len(closed)} with no flux to estimate: {np.median(closed):.2f}. Median "
         f"cost over the last pass: {np.median([one.cost for one in done]):.2f}."
     )
 

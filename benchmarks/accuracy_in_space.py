@@ -3,7 +3,7 @@
     python benchmarks/accuracy_in_space.py [--first 0] [--count 60] [--studies NAME ...]
 
 The error is the largest of the densities' in L¹ at the end, relative to the largest mass in the
-run, and of the inflows at walls with a value. The right values are those of finite volumes. Each
+run, and of the inflows at the walls. The right values are those of finite volumes. Each
 problem is solved once in this process, which also compiles it. The studies then time:
 
     process  the command as a whole, and what it said beforehand of its longest pass
@@ -48,6 +48,7 @@ class Trial:
     folder: Path
     cache: Path
     seconds: float
+    probes: int = 0
 
     def __post_init__(self) -> None:
         self.family, self.statement = draw(self.seed)
@@ -55,6 +56,8 @@ class Trial:
         self.path.write_text(self.statement.text())
         self.points = answers.points(self.statement)
         self.right = self.cached("answer", lambda: answers.answer(self.statement))
+        notable = (self.right.values > self.right.values.max(axis=0) / 20).all(axis=1)
+        self.probed = np.flatnonzero(notable)[: self.probes]
 
     def cached(self, name: str, compute: Callable[[], Any]) -> Any:
         digest = hashlib.sha256(self.statement.text().encode()).hexdigest()[:12]
@@ -73,7 +76,8 @@ class Trial:
                 raise TimeoutError
 
         case = ldg.read_case(self.path, settings)
-        result = ldg.solve(case.problem, case.time, space=case.space, callback=watch)
+        output = ldg.Output(probes=self.points[self.probed] if self.probes else None)
+        result = ldg.solve(case.problem, case.time, space=case.space, output=output, callback=watch)
         return result, time.process_time() - started
 
     def sizes(self, result: ldg.Result) -> np.ndarray:
@@ -82,11 +86,14 @@ class Trial:
         return self.right.values.mean(axis=0) * masses.max(axis=1) / masses[:, -1]
 
     def errors(self, result: ldg.Result) -> tuple[float, float]:
-        """In L¹, and of the inflows."""
-        in_l1 = self.right.in_l1(result.sample(self.points), self.sizes(result))
-        if not (walls := len(self.statement.walls)):
-            return in_l1, 0.0
-        return in_l1, self.right.of_inflows(result.fluxes["u"][-walls:])
+        """In L¹, and the largest of the inflows' and the probes'."""
+        in_l1, others = self.right.in_l1(result.sample(self.points), self.sizes(result)), [0.0]
+        if walls := len(self.statement.walls):
+            others.append(self.right.of_inflows(result.fluxes["u"][-walls:]))
+        for k, name in enumerate(self.statement.initial if self.probes else ()):
+            values = result.probes[name].reshape(-1, self.probes)
+            others += list(abs(values[-1] - self.right.values[self.probed, k]) / values.max(axis=0))
+        return in_l1, max(others)
 
 
 def as_process(trial: Trial) -> tuple[float, float]:
@@ -159,8 +166,8 @@ def measured(trial: Trial, studies: list[str]) -> dict[str, Any]:
         result, row["seconds"] = trial.solve({})
     except (TimeoutError, ldg.LdgError) as failure:
         return row | {"failure": str(failure)[:200] or "out of time"}
-    in_l1, of_inflows = trial.errors(result)
-    row |= {"error": max(in_l1, of_inflows), "unknowns": result.unknowns, **result.accuracy}
+    in_l1, of_others = trial.errors(result)
+    row |= {"error": max(in_l1, of_others), "unknowns": result.unknowns, **result.accuracy}
     row["warned"] = any("accuracy" in text for text in result.warnings)
     if "uniform" in studies:
         best = trial.cached("uniform", lambda: best_uniform(trial))
@@ -205,12 +212,13 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", help="instead of --first and --count")
     parser.add_argument("--studies", nargs="*", default=["process", "uniform", "numpy"])
     parser.add_argument("--seconds", type=float, default=120, help="the limit for each solve")
+    parser.add_argument("--probes", type=int, default=0, help="so many count too, with no study")
     parser.add_argument("--cache", type=Path, default=sweep.CACHE)
     arguments, rows = parser.parse_args(), []
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder:
         for seed in arguments.seeds or range(arguments.first, arguments.first + arguments.count):
-            trial = Trial(seed, Path(folder), arguments.cache, arguments.seconds)
+            trial = Trial(seed, Path(folder), arguments.cache, arguments.seconds, arguments.probes)
             rows.append(measured(trial, arguments.studies))
             shown = {
                 k: float(f"{v:.2g}") if isinstance(v, float) else v for k, v in rows[-1].items()

@@ -1,4 +1,8 @@
-"""The error of a pass, from its distance to the pass before."""
+"""The error of a pass, from its distance to the pass before.
+
+If a pass leaves the share r of the error, a distance d puts the error of the pass before between
+d / (1 + r) and d / (1 − r). The error of this pass is r times that.
+"""
 
 import math
 from dataclasses import replace
@@ -6,119 +10,89 @@ from dataclasses import replace
 import numpy as np
 
 from ..constants import HOPELESS
-from .reading import FLUX, Reading
+from .ratios import USUAL_BY_STEPS, Pair
+from .reading import Reading, is_flux, is_probe
 from .request import Level
 from .storage import Estimate, Pass
 from .survey import Findings
 
-_RATIOS = 1 / 30, 0.98
-"""The range that is believed for the error of a pass over that of the pass before."""
+_LEAST_RATIO, _LARGEST_RATIO = 1 / 30, 0.98
+"""The range that is believed for r. No pass is planned to gain much more than the first."""
 _ROUGH = 0.4
-"""The least where a diffusivity jumps. Its fronts are of first order, whatever they look like."""
-_BY_STEPS = 0.01, 0.5, 2.0
-"""The error that the time steps cause, over their tolerance: at least, as a rule, and at most
-unless the problem amplifies it."""
-_BUILT_UP = 2.0
-"""A distance of so many times a pass's own estimate has built up over time. It may stem from an
-early layer, and then falls as slowly as the estimate of the drift."""
-_MOSTLY_DRIFT = 20.0
-"""The same holds if the drift is so many times that estimate. A sharp front alone gives 10."""
-_SLOWEST_DRIFT = 0.6
-"""That estimate does not fall at all where a density jumps, so it counts only up to this share."""
+"""The least r where a diffusivity jumps. Its fronts are of first order, whatever they look like."""
+_CONVERGING = 0.7
+"""If the distances fall by this share or faster, so do the errors, whatever else is seen."""
 _CAUTION = 1.25
 """An estimate over the error that its assumptions would give."""
 _TRUSTED = 0.65
 """The error is at least this share of what the pass estimates from its own jumps."""
-_PLAUSIBLE = 30.0
-"""At a sharp front, the error in the energy is large and does not fall. It then counts only if it
-is within this factor of the distance."""
-_REFUTED = 3.0
-"""That estimate is passed over if the distances have fallen so many times faster."""
-_UNRESOLVED = 1.0
-"""With such an estimate for the fluxes, their error spoils all other quantities too."""
-_OF_FLUXES = 0.75
-"""A flux's error falls with at least this power of its estimate, as measured at an electrode."""
-_SLOWEST = 0.2
-"""The least order that is taken from three passes, over the order of their own estimates."""
-_CREEPING = 0.6
-"""Below this, the passes creep: their changes add up, and earlier estimates were too low."""
-_CONVERGING = 0.7
-"""If the distances fall by this share or faster, so do the errors, whatever a pass makes of them."""
+_CREEPING, _SLOWEST = 0.6, 0.2
+"""Of the order that three passes show, over that of their own estimates. Below the first, the
+passes creep. No less than the second is believed."""
 _PATIENCE = 4
 """So many passes must halve the estimate."""
 
 
 def estimate(
-    last: Pass | None,
-    level: Level,
-    reading: Reading,
-    gaps: dict[str, float],
-    findings: Findings,
+    last: Pass | None, level: Level, reading: Reading, gaps: dict[str, float], findings: Findings
 ) -> Estimate:
-    """`gaps` are the densities' distances in L¹. The fluxes converge at a pace of their own."""
+    """Of the pass on this `level`, whose densities lie the `gaps` away from the `last` in L¹.
+
+    The fluxes converge at a pace of their own, so they are estimated apart from all else.
+    """
     if not (last and last.reading):
-        likely = findings.error + _BY_STEPS[1] * level.tolerance
+        likely = findings.error + USUAL_BY_STEPS * level.tolerance
         return Estimate(findings.error, likely, 0.0, "the densities")
-    changes = gaps | reading.changes(last.reading)
-    fluxes = [name for name in changes if name.startswith(FLUX)]
-    found = []
-    for names in filter(None, [changes.keys() - fluxes, fluxes]):
-        worst = max(sorted(names), key=lambda name: abs(changes[name]))
-        found.append(_of_quantity(worst, changes[worst], last, level, findings))
-    largest = max(found, key=lambda one: one.safe)
-    likely = max(one.likely for one in found)
-    return replace(largest, likely=likely, apart=max(gaps.values()), parts=found)
+    changes, parts = gaps | reading.changes(last.reading), []
+    for of_fluxes in (False, True):
+        if names := [name for name in changes if is_flux(name) == of_fluxes]:
+            worst = max(names, key=lambda name: abs(changes[name]))
+            parts.append(_of_quantity(worst, changes[worst], last, level, findings))
+    largest = max(parts, key=lambda part: part.safe)
+    likely = max(part.likely for part in parts)
+    return replace(largest, likely=likely, apart=max(gaps.values()), parts=parts)
 
 
 def _of_quantity(
     name: str, change: float, last: Pass, level: Level, findings: Findings
 ) -> Estimate:
-    """If this pass leaves the share r of the error, a distance d puts the error of the pass before
-    between d / (1 + r) and d / (1 − r). Within that range, its earlier estimate stands."""
-    before, previous, distance = last.findings, last.estimates[-1], abs(change)
-    assert before
-    for part in previous.parts:
-        if part.worst.startswith(FLUX) == name.startswith(FLUX):
-            previous = part
-    amplification = distance / (own_error(before, name) + last.level.tolerance)
-    by_energy = _share_by_energy(before, findings, name, distance)
-    if distance < previous.distance * previous.share / _REFUTED:
-        by_energy = 0.0
-    if name.startswith(FLUX) and level.expectation:
-        by_energy = max(by_energy, level.expectation.at_points)
-
-    def share_left(by_steps: float) -> float:
-        """By the passes' own estimates, if the steps cause so many times their tolerance."""
-        now = findings.error + by_steps * level.tolerance
-        return max(now / (before.error + by_steps * last.level.tolerance), by_energy)
-
-    least, usual, most = _BY_STEPS
-    share = share_left(usual * max(amplification, 1))
-    largest = max(share_left(least), share_left(most * max(amplification, 1)))
-    if _has_built_up(before, findings, distance, is_first=not previous.distance):
-        largest = max(largest, min(findings.drift / before.drift, _SLOWEST_DRIFT))
-    swings = previous.worst == name and previous.falls != (change < 0)
-    slowness = 1.0 if swings else _slowness(previous, distance, share)
-
-    may_creep = not findings.rough and (
-        slowness <= _CREEPING or distance > _CONVERGING * previous.distance
+    """For one that has made this relative `change` since the `last` pass."""
+    assert last.findings
+    previous = last.estimates[-1]
+    previous = next((p for p in previous.parts if is_flux(p.worst) == is_flux(name)), previous)
+    distance = abs(change)
+    pair = Pair(
+        before=last.findings,
+        now=findings,
+        tolerance_before=last.level.tolerance,
+        level=level,
+        distance=distance,
+        is_flux=is_flux(name),
+        observed=distance / previous.distance if previous.distance else None,
+        foreseen=previous.share,
     )
+    # Changes that swing to and fro do not add up, however slowly they fall.
+    swings = previous.worst == name and previous.falls != (change < 0)
+    slowness = 1.0 if swings else _slowness(pair)
+    converges = pair.observed is not None and pair.observed <= _CONVERGING and slowness > _CREEPING
+    # A front of a diffusivity that jumps makes erratic changes, but it does not creep.
+    is_steady = converges or findings.rough
 
     def error(ratio: float) -> float:
-        ratio = min(ratio, _RATIOS[1] if may_creep else _CONVERGING)
-        earlier = distance / (1 - ratio)
-        if previous.distance and not may_creep:
-            earlier = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), earlier))
-        return min(max(_CAUTION * ratio * earlier, unverified(findings)), 1.0)
+        ratio = min(ratio, _CONVERGING if is_steady else _LARGEST_RATIO)
+        before = distance / (1 - ratio)
+        if is_steady and previous.distance:  # its earlier estimate stands, as far as it can
+            before = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), before))
+        return min(max(_CAUTION * ratio * before, unverified(findings)), 1.0)
 
     return Estimate(
-        safe=error(max(largest**slowness, _RATIOS[0], _ROUGH * findings.rough)),
-        likely=error(share**slowness),
-        share=share,
+        safe=error(max(pair.largest() ** slowness, _LEAST_RATIO, _ROUGH * findings.rough)),
+        likely=error(pair.likely() ** slowness),
+        share=pair.likely(),
         worst=name,
         distance=distance,
         falls=change < 0,
-        amplification=amplification,
+        amplification=pair.amplification,
     )
 
 
@@ -127,40 +101,14 @@ def unverified(findings: Findings) -> float:
     return _CAUTION * _TRUSTED * findings.error
 
 
-def own_error(findings: Findings, worst: str) -> float:
-    """What a pass makes of the error in space of the quantity `worst`."""
-    return findings.with_fluxes if worst.startswith(FLUX) else findings.error
-
-
-def _has_built_up(before: Findings, now: Findings, distance: float, *, is_first: bool) -> bool:
-    """Whether the error stems from earlier times. The first distance alone may hide that."""
-    unexplained = distance > _BUILT_UP * before.error
-    hidden = is_first and now.drift > _MOSTLY_DRIFT * now.error
-    return (unexplained or hidden) and before.drift > distance / _BUILT_UP
-
-
-def _share_by_energy(before: Findings, now: Findings, name: str, distance: float) -> float:
-    """What a pass leaves of the error in the energy, or 0 if that has not caused the distance.
-
-    It sees a singular point long before the densities do.
-    """
-    at_front = before.sharp or now.sharp or now.rough
-    too_large = at_front and before.of_fluxes > _PLAUSIBLE * distance
-    too_small = before.of_fluxes <= distance / _PLAUSIBLE**2
-    if too_large or too_small or not (name.startswith(FLUX) or now.of_fluxes > _UNRESOLVED):
-        return 0.0
-    return (now.of_fluxes / before.of_fluxes) ** _OF_FLUXES
-
-
-def _slowness(previous: Estimate, distance: float, share: float) -> float:
+def _slowness(pair: Pair) -> float:
     """The order that three passes show, over that of their own estimates. It is at most 1."""
-    if not (previous.distance and distance):
+    if not pair.observed:
         return 1.0
-    # A distance is only the part of the error that the later pass removes.
-    earlier = float(np.clip(previous.share, *_RATIOS))
-    removed = (1 - earlier) / (1 - min(share, earlier))
-    observed = math.log(removed * distance / previous.distance) / math.log(earlier)
-    return float(np.clip(observed, _SLOWEST, 1))
+    foreseen = float(np.clip(pair.foreseen, _LEAST_RATIO, _LARGEST_RATIO))
+    # A distance is only the part of an error that the next pass removes, which varies.
+    removed = (1 - foreseen) / (1 - min(pair.likely(), foreseen))
+    return float(np.clip(math.log(removed * pair.observed) / math.log(foreseen), _SLOWEST, 1))
 
 
 def has_stalled(last: Pass) -> bool:
@@ -171,7 +119,8 @@ def has_stalled(last: Pass) -> bool:
 
 
 def worst_place(last: Pass) -> np.ndarray:
-    """The centre of the cell with the largest error, by the measure of the worst quantity."""
+    """The centre of the cell with the largest error: among those with a probe, if one of those is
+    the worst quantity, and else in the energy."""
     assert last.findings
-    measure = "probes" if "at probe" in last.estimates[-1].worst else "fluxes"
+    measure = "probes" if is_probe(last.estimates[-1].worst) else "fluxes"
     return last.level.layout.nodes[last.findings.shares[measure].argmax()].mean(axis=0)

@@ -1,6 +1,5 @@
 """The loop: solve, compare with the pass before, refine."""
 
-import math
 import time as clock
 import warnings
 from collections.abc import Sequence
@@ -25,10 +24,11 @@ from ..shapes.meshing import Meshing, Outline, coarseness_for
 from ..stepping.options import Solver, Time
 from . import patterns
 from .comparison import Earlier
-from .estimates import estimate, has_stalled, own_error, unverified, worst_place
+from .estimates import estimate, has_stalled, unverified, worst_place
 from .folder import Folder
 from .inherited import require_agreement
 from .planning import Errors
+from .reading import is_flux
 from .refining import Refiner
 from .reporting import Reporter
 from .request import Level, asked
@@ -41,8 +41,6 @@ _RETRIES = 3, 8
 """The passes in a row that may fail without getting further, and those that may fail at all."""
 _FURTHER = 1.1
 """The factor in time, or its inverse in the error, by which a failed pass counts as progress."""
-_FAR = 10.0
-"""A pass counts as far coarser if it lies so many times the accuracy away."""
 _USABLE = 0.05
 """If finer passes fail, one with a smaller estimate is still a result."""
 
@@ -287,11 +285,8 @@ class Passes:
     def _errors(self, last: Pass) -> Errors:
         assert last.findings
         findings, found = last.findings, last.estimates[-1]
-        own, likely = own_error(findings, found.worst), found.likely
-        if found.distance > _FAR * self._accuracy and likely > own:
-            # What a far coarser pass has built up over time falls faster than its own estimate.
-            likely = math.sqrt(likely * (own + last.level.tolerance))
-        likely = max(likely, findings.missed, self.refiner.misfit(last.level))
+        likely = max(found.likely, findings.missed, self.refiner.misfit(last.level))
+        own = findings.own(of_flux=is_flux(found.worst))
         return Errors(likely, own, findings.error, compared=len(last.estimates) > 1)
 
     def _resolution(self, last: Pass) -> float:

@@ -10,26 +10,27 @@ from .request import Level
 _MARGIN = 1.6
 """The last pass gets so many times the work that should just reach the accuracy. Falling short
 would cost a further pass, which takes twice as much."""
-_FIRST_GAIN, _LEAST_GAIN = 4.0, 1.7
-"""The least of the second pass, and of each later one. With less, the distance between two passes
-would not show an error that their own estimates miss."""
+_LEAST_GAIN = 1.7
+"""With less, the distance between two passes says little about the error of either."""
+_SURE_GAIN = 3.0
+"""The least for the second pass, and for one whose error is mostly that of the steps. There the
+distance must show what no estimate of the pass itself does."""
 _MOST_GAIN = 32.0
 """A coarse pass says too little about where a still finer mesh needs its cells."""
 _LEAP = 40.0
 """No pass is planned to take more times the work of the one before. Its error could not be
 foreseen, and a pass in between costs little."""
-_LAST_LEAP = 8.0
-"""The last pass is planned to take so many times the work of the one before, or else to gain so
-much."""
-_IN_TIME = 0.2
-"""The tolerance in time over the error that is planned. The steps then cause 2 to 20 % of that."""
+_LAST_LEAP = 4.0
+"""A pass in between leaves the last one so many times its work, and at most so much to gain."""
+_IN_TIME = 0.3
+"""The tolerance in time over the error that is planned. The steps then cause 3 to 30 % of that."""
 _LOOSEST, _TIGHTEST = 3e-3, 1e-10
 """Of the tolerances. Above, error control is erratic. Below, round-off decides the steps."""
 _LOWEST_ORDER = 1.8
 """About that of a sharp front. A lower one is mostly seen while a feature is still narrower than
 the cells, and would make the next mesh far too fine."""
-_FROM_DEGREE = 1.5, 8.0
-"""The range of what one more degree gains on the same mesh: at a kink, and where all is smooth."""
+_AT_A_KINK, _IF_SMOOTH = 1.5, 8.0
+"""What one more degree gains on the same mesh, and the most that is expected of it."""
 _BY_SIZE = {1: 1.0, 2: 1.5, 3: 2.3}
 """By the dimension, the power of a cell's unknowns with which its work grows, as measured."""
 
@@ -47,8 +48,8 @@ class Plan:
 
 
 def first_tolerance(accuracy: float) -> float:
-    """The first pass is expected to be 15 times worse than was asked, or more."""
-    return min(15 * _IN_TIME * accuracy, _LOOSEST)
+    """The first pass is expected to be ten times worse than was asked, or more."""
+    return min(10 * _IN_TIME * accuracy, _LOOSEST)
 
 
 @dataclass(frozen=True)
@@ -65,34 +66,22 @@ class Errors:
 def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]) -> Plan:
     """After a pass on this level. The degree must rise to the first of the `degrees`, and may rise
     to the second."""
-    least = _LEAST_GAIN if errors.compared else _FIRST_GAIN
     order = _observed_order(level, errors.densities)
-    rate = order / (level.layout.dimension + 1)
+    rate = order / (level.layout.dimension + 1)  # of the error, in the work
     aim = accuracy / _MARGIN**rate
+    is_in_space = errors.compared and errors.densities > level.tolerance
+    least = _LEAST_GAIN if is_in_space else _SURE_GAIN
     needed = max(errors.likely / aim, least)
     gain = _gain(needed, rate)
-    planned = max(errors.likely / gain, aim)
-    # A problem that amplifies the errors in space amplifies those of the steps too.
-    amplification = max(errors.likely / (errors.own + level.tolerance / _IN_TIME), 1)
-    tolerance = min(_IN_TIME * planned / amplification, level.tolerance / least)
-    tolerance = max(tolerance, _TIGHTEST)
-    same = Plan(level.degree, tolerance, 1.0, gain, order)
+    tolerance = _tolerance(level, errors, max(errors.likely / gain, aim), least)
+
+    same = Plan(level.degree, tolerance, by_degree=1.0, by_mesh=gain, order=order)
     if level.degree >= max(degrees):
         return same
-    # The modes of a smooth solution fall by a constant factor from one degree to the next.
-    smooth = order > level.degree + 0.5
-    bonus = max(errors.densities, 1e-300) ** (-1 / (level.degree + 1)) * smooth
-    bonus = float(np.clip(bonus, *_FROM_DEGREE))
-    raised = Plan(
-        level.degree + 1,
-        tolerance,
-        bonus,
-        max(gain / bonus, 1),
-        order + smooth,
-    )
-    with_same = _work_after(level, same.degree, needed, same.order)
-    with_raised = _work_after(level, raised.degree, needed / bonus, raised.order)
-    return raised if with_raised < with_same or level.degree < degrees[0] else same
+    raised = _with_higher_degree(same, errors.densities)
+    with_same = _work_after(level, same, needed)
+    pays = _work_after(level, raised, needed) < with_same
+    return raised if pays or level.degree < degrees[0] else same
 
 
 def work(level: Level, cells: float, degree: int) -> float:
@@ -111,9 +100,29 @@ def _gain(needed: float, rate: float) -> float:
     return min(needed / min(_LAST_LEAP**rate, _LAST_LEAP), most)
 
 
-def _work_after(level: Level, degree: int, by_mesh: float, order: float) -> float:
-    cells = len(level.layout) * max(by_mesh, 1) ** (level.layout.dimension / order)
-    return work(level, cells, degree)
+def _tolerance(level: Level, errors: Errors, planned: float, least_gain: float) -> float:
+    """For a pass that is to have the `planned` error."""
+    # A problem that amplifies the errors in space amplifies those of the steps too.
+    amplification = max(errors.likely / (errors.own + level.tolerance / _IN_TIME), 1)
+    return max(min(_IN_TIME * planned / amplification, level.tolerance / least_gain), _TIGHTEST)
+
+
+def _with_higher_degree(same: Plan, error: float) -> Plan:
+    """The modes of a smooth solution fall by a constant factor from one degree to the next, which
+    the `error` shows."""
+    by_degree, order = _AT_A_KINK, same.order
+    if same.order > same.degree + 0.5:
+        factor = max(error, 1e-300) ** (-1 / (same.degree + 1))
+        by_degree, order = float(np.clip(factor, _AT_A_KINK, _IF_SMOOTH)), order + 1
+    by_mesh = max(same.by_mesh / by_degree, 1)
+    return Plan(same.degree + 1, same.tolerance, by_degree, by_mesh, order)
+
+
+def _work_after(level: Level, step: Plan, needed: float) -> float:
+    """Of the last pass, if the whole `needed` gain were made with the step's degree and order."""
+    by_mesh = max(needed / step.by_degree, 1)
+    cells = len(level.layout) * by_mesh ** (level.layout.dimension / step.order)
+    return work(level, cells, step.degree)
 
 
 def _observed_order(level: Level, own: float) -> float:

@@ -8,8 +8,14 @@ import numpy as np
 from ..constants import NEGLIGIBLE
 from ..result import Columns, Result
 
-FLUX = "the flux"
-"""How the name of each flux starts."""
+
+def is_flux(name: str) -> bool:
+    """Whether it is the name of a flux in a `Reading`."""
+    return name.startswith("the flux of")
+
+
+def is_probe(name: str) -> bool:
+    return "' at probe " in name
 
 
 @dataclass(frozen=True)
@@ -75,7 +81,7 @@ def read(
     if parts := len(problem.boundaries):
         columns = list(result.fluxes)[2:]  # a species' column need not have its name
         values = _stacked(result.fluxes, columns).reshape(count, parts, len(species))
-        names = [f"{FLUX} of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
+        names = [f"the flux of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
         own = _largest(values[-1:] if last_only else values)
         add(names, values, np.maximum(_or(own, own.max(axis=0)), large.rates))
     if names := list(result.variables)[1:]:

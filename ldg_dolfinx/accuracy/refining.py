@@ -1,6 +1,7 @@
 """Making the mesh of the next pass: a finer grid, or simplices that are halved where it pays."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,13 +22,23 @@ _AFTER_FAILURE = 6.0, 32.0
 _GROWTH = {1: 16.0, 2: 10.0, 3: 12.0}
 """The largest factor in the cells, by the dimension."""
 _DOUBT = 30.0
-"""An error that is so many times what the mesh should give is taken to come from the steps."""
+"""An error that is so many times a pass's own estimate is taken to have another cause."""
 _WORTHWHILE = 1.25
 """A smaller factor in the unknowns shows nothing new."""
 _OVERSHOOT, _TRIES = 1.2, 6
 """Simplices are marked anew, at most so often, while they would gain more times what is wanted."""
+_DAMPING = 0.7
+"""The power of its miss by which the gain is corrected for the next try."""
 _LARGE = 3000
 """A first mesh with more unknowns for each species is first solved with a lower degree."""
+
+
+class _Finer(NamedTuple):
+    """A mesh, and what is expected of it. `gain` is `by_mesh` in an `Expectation`."""
+
+    layout: Layout
+    gain: float
+    at_points: float = 0.0
 
 
 class Refiner:
@@ -49,38 +60,25 @@ class Refiner:
     def after(self, level: Level, findings: Findings, errors: Errors | None) -> Level | None:
         """After a pass with these `errors`, which are None if it has failed. The limit may leave no
         room for a level."""
-        step, layout = self._plan(level, findings, errors), level.layout
-        # If the densities' errors are far too small to be the cause, a singular point is.
-        doubt = (
-            min(_DOUBT * findings.error / errors.likely, 1)
-            if errors and errors.own > findings.error
-            else 1.0
-        )
+        step = self._within_limit(level, self._plan(level, findings, errors))
+        # If the densities' errors are far too small to cause the fluxes', a singular point does.
+        doubt = 1.0
+        if errors and errors.own > findings.error:
+            doubt = min(_DOUBT * findings.error / errors.likely, 1)
         shares = summed(self._measures(level, findings, doubt))
-        if len(layout) > self.limit.cells(step.degree, simplices=layout.of_simplices):
-            step = replace(
-                step, degree=level.degree, by_degree=1.0, by_mesh=step.by_degree * step.by_mesh
-            )
-        most = self.limit.cells(step.degree, simplices=layout.of_simplices)
-        least = len(layout) * (1 if step.degree > level.degree else _WORTHWHILE)
-        gain, at_points = 1.0, 0.0
-        if self.meshing.is_grid(layout):
-            layout, gain = self._regridded(layout, shares, findings.axes, step, (least, most))
-        elif layout.of_simplices:
-            shares = blended(layout, shares, step.order, doubt)
-            # At a singular point, the error falls only in inverse proportion to the degree.
-            by_degree = step.degree / level.degree
-            narrowing = max(step.by_mesh * step.by_degree / by_degree, 1)
-            layout, gain = self._bisected(layout, shares, step, (least, most), narrowing)
-            points = singular_points(level.layout, shares)
-            at_points = left_at(points, level.layout, layout) / by_degree
-        elif step.degree == level.degree and len(layout) * 2**layout.dimension <= most:
-            layout, gain = quartered(layout), 2**step.order
-        expected = findings.error / (step.by_degree * gain)
-        expectation = Expectation(expected, step.order, gain, at_points)
-        found = Level(layout, step.degree, step.tolerance, expectation if errors else None)
+        if self.meshing.is_grid(level.layout):
+            finer = self._regridded(level, step, shares, findings.axes)
+        elif level.layout.of_simplices:
+            finer = self._bisected(level, step, blended(level.layout, shares, step.order, doubt))
+        else:
+            finer = self._quartered(level, step)
+
+        expected = findings.error / (step.by_degree * finer.gain)
+        expectation = Expectation(expected, step.order, finer.gain, finer.at_points)
+        found = Level(finer.layout, step.degree, step.tolerance, expectation if errors else None)
         enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
-        return found if enough or len(level.layout) < len(layout) < most / 2 else None
+        has_room = len(level.layout) < len(finer.layout) < self._most_cells(level, step) / 2
+        return found if enough or has_room else None
 
     def misfit(self, level: Level) -> float:
         """The share of the volume that lies on the wrong side of a surface."""
@@ -107,59 +105,73 @@ class Refiner:
         digits = -np.log10(self.accuracy) - (level.layout.dimension == 3)
         return 2 if digits < 1.5 else 3 if digits < 4.5 else 4
 
+    def _within_limit(self, level: Level, step: Plan) -> Plan:
+        """Without a higher degree, if the mesh is already too large for that."""
+        if len(level.layout) <= self._most_cells(level, step):
+            return step
+        by_mesh = step.by_degree * step.by_mesh
+        return replace(step, degree=level.degree, by_degree=1.0, by_mesh=by_mesh)
+
+    def _most_cells(self, level: Level, step: Plan) -> float:
+        return self.limit.cells(step.degree, simplices=level.layout.of_simplices)
+
+    def _range_of_cells(self, level: Level, step: Plan) -> tuple[float, float]:
+        count = len(level.layout)
+        least = count if step.degree > level.degree else _WORTHWHILE * count
+        return least, min(_GROWTH[level.layout.dimension] * count, self._most_cells(level, step))
+
     def _regridded(
-        self,
-        layout: Layout,
-        shares: np.ndarray,
-        axes: np.ndarray | None,
-        step: Plan,
-        cells: tuple[float, float],
-    ) -> tuple[Layout, float]:
-        """With about the least and at most the most `cells`. Also what it should gain."""
-        lines = Lines(layout)
+        self, level: Level, step: Plan, shares: np.ndarray, axes: np.ndarray | None
+    ) -> _Finer:
+        """`shares` are the cells' parts in the error, and `axes` are as in `Findings`."""
+        lines = Lines(level.layout)
         axes = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
         shares = shares[:, None] * axes / axes.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
         knots = lines.places if self.meshing.functions else self.meshing.knots
         regridding = Regridding(lines, shares, step.order, knots, self.meshing.wraps)
-        most = min(cells[1], _GROWTH[layout.dimension] * len(layout))
-        places = regridding.lines(step.by_mesh, (cells[0], most))
-        return self.meshing.on_lines(places), regridding.gain(places)
+        places = regridding.lines(step.by_mesh, self._range_of_cells(level, step))
+        return _Finer(self.meshing.on_lines(places), regridding.gain(places))
 
-    def _bisected(
-        self,
-        layout: Layout,
-        shares: np.ndarray,
-        step: Plan,
-        cells: tuple[float, float],
-        at_points: float,
-    ) -> tuple[Layout, float]:
-        """The same for simplices. Those at singular points get `at_points` times narrower."""
-        gain, (least, most) = step.by_mesh, cells
-        if gain == 1 and least <= len(layout) and not len(singular_points(layout, shares)):
-            return layout, 1.0
-        wanted, best = min(_GROWTH[layout.dimension] * len(layout), most), (layout, 1.0)
+    def _bisected(self, level: Level, step: Plan, shares: np.ndarray) -> _Finer:
+        layout, most = level.layout, self._most_cells(level, step)
+        least, wanted = self._range_of_cells(level, step)
+        # At a singular point, the error falls only in inverse proportion to the degree.
+        points, by_degree = singular_points(layout, shares), step.degree / level.degree
+        if step.by_mesh == 1 and least <= len(layout) and not len(points):
+            return _Finer(layout, 1.0)
+        gain, narrowing = step.by_mesh, max(step.by_mesh * step.by_degree / by_degree, 1)
+        best = _Finer(layout, 1.0)
         for _ in range(_TRIES):
-            finer = refined(layout, shares, step.order, gain, (least, wanted), at_points)
-            achieved = gain_of(layout, finer, shares, step.order)
+            finer = refined(layout, shares, step.order, gain, (least, wanted), narrowing)
             if len(finer) > most:
                 wanted *= 0.9 * most / len(finer)
-                gain, at_points = gain**0.7, at_points**0.7
+                gain, narrowing = gain**_DAMPING, narrowing**_DAMPING
                 continue
-            if best[0] is layout or achieved >= step.by_mesh:
-                best = finer, achieved
+            achieved = gain_of(layout, finer, shares, step.order)
+            if best.layout is layout or achieved >= step.by_mesh:
+                best = _Finer(finer, achieved, left_at(points, layout, finer) / by_degree)
             # Keeping the mesh conforming halves more cells than were marked.
             if achieved < _OVERSHOOT * step.by_mesh or gain == 1:
                 break
-            gain = max(gain * (step.by_mesh / achieved) ** 0.7, 1)
-        finer, achieved = best
-        return (layout if finer is layout else self.meshing.refitted(finer, most)), achieved
+            gain = max(gain * (step.by_mesh / achieved) ** _DAMPING, 1)
+        if best.layout is layout:
+            return best
+        return best._replace(layout=self.meshing.refitted(best.layout, most))
+
+    def _quartered(self, level: Level, step: Plan) -> _Finer:
+        """Rectangles and bricks that form no grid can only be halved everywhere."""
+        layout = level.layout
+        fits = len(layout) * 2**layout.dimension <= self._most_cells(level, step)
+        if step.degree == level.degree and fits:
+            return _Finer(quartered(layout), 2**step.order)
+        return _Finer(layout, 1.0)
 
     def _measures(
         self, level: Level, findings: Findings, doubt: float
     ) -> list[tuple[np.ndarray, float]]:
         """Each has the cells' errors, and a weight. Those that are far below the accuracy in
-        themselves count less."""
+        themselves count less, and those of the densities by the `doubt`."""
         shares, misfits = findings.shares, self.meshing.misfits(level.layout)
         known = {"data": findings.missed, "probes": shares.get("probes", misfits).max()}
         weights = {name: min(value / self.accuracy, 1) for name, value in known.items()}

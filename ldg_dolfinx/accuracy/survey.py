@@ -69,11 +69,12 @@ class Findings:
     @property
     def roughly(self) -> float:
         """The error in space of what the user reads, to within a factor of ten or so."""
-        return max(self.with_fluxes, self.missed, self.drift)
+        return max(self.own(of_flux=True), self.missed, self.drift)
 
-    @property
-    def with_fluxes(self) -> float:
-        """The error of the densities, or that of the fluxes if it is larger."""
+    def own(self, *, of_flux: bool) -> float:
+        """The estimate for a flux, or for any other quantity."""
+        if not of_flux:
+            return self.error
         return max(self.error, min(self.of_fluxes, _STEEPEST * self.error))
 
 
