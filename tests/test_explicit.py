@@ -280,3 +280,18 @@ def test_stop_sees_a_pulse_that_passes(folder):
     assert result.statistics["explicit_steps"]
     # The pulse's height has fallen to 0.9988 by then.
     assert result.time == pytest.approx(0.3 - 0.0121, abs=5e-4)
+
+
+@pytest.mark.parallel
+def test_explicit_steps_let_an_inflow_build_up():
+    """The density grows manyfold within one step, beyond the range that the limiter began with."""
+    walls = [ldg.Boundary("left", flux={"c": 0.3})]
+    flow = ldg.Medium(velocity=[1])
+    model = ldg.Model([[0.003]], ldg.Boltzmann([1]), species=["c"])
+    problem = ldg.Problem(model, ldg.box(0, 1, 32), 0, boundaries=walls, medium=flow)
+    x = np.linspace(0, 0.2, 400)
+    explicit, implicit = (
+        ldg.solve(problem, ldg.Time(0.075, explicit=choice), space=ldg.Space(3)).sample(x)
+        for choice in (True, False)
+    )
+    assert np.abs(explicit - implicit).sum() < 2e-3 * implicit.sum()

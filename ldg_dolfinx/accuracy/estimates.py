@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..constants import HOPELESS
+from .marking import is_nearly_thinnest
 from .ratios import USUAL_BY_STEPS, Pair
 from .reading import Reading, is_flux, is_probe
 from .request import Level
@@ -29,8 +30,8 @@ _TRUSTED = 0.65
 _CREEPING, _SLOWEST = 0.6, 0.2
 """Of the order that three passes show, over that of their own estimates. Below the first, the
 passes creep. No less than the second is believed."""
-_PATIENCE = 4
-"""So many passes must halve the estimate."""
+_PATIENCE, _PROGRESS = 4, 3.0
+"""So many passes must bring the distance down by this factor."""
 
 
 def estimate(
@@ -112,10 +113,14 @@ def _slowness(pair: Pair) -> float:
 
 
 def has_stalled(last: Pass) -> bool:
-    """Whether the densities are resolved, and the passes still come no closer."""
-    recent = [one.safe for one in last.estimates[1:][-_PATIENCE - 1 :]]
+    """Whether the densities are resolved, and the passes still come no closer.
+
+    Once the finest cells can get no finer, two passes would agree however wrong they are.
+    """
+    recent = [one.distance for one in last.estimates[1:][-_PATIENCE - 1 :]]
     resolved = bool(last.findings and last.findings.error < HOPELESS)
-    return resolved and len(recent) > _PATIENCE and min(recent[1:]) > recent[0] / 2
+    is_slow = len(recent) > _PATIENCE and recent[-1] > recent[0] / _PROGRESS
+    return resolved and bool(recent) and (is_slow or is_nearly_thinnest(last.level.layout))
 
 
 def worst_place(last: Pass) -> np.ndarray:

@@ -22,6 +22,8 @@ _DEEPEST = 3
 """The halvings of a cell's width in one pass. Beyond, its estimate says nothing about its parts."""
 _THINNEST = 1e-10
 """Of the coordinates, which leaves six digits for a cell's shape."""
+_ONE_PASS = 300.0
+"""No cell gets more times narrower in one pass."""
 _THRESHOLDS = 2.0 ** -np.arange(0, 60, 0.25)
 """They are few, so that round-off does not choose among cells with equal errors."""
 
@@ -74,6 +76,14 @@ def refined(
         if not (marked := marked & (finer.diameters > thinnest)).any():
             return replace(finer, parents=layout.parents[finer.parents])
         finer = bisected(finer, marked)
+
+
+def is_nearly_thinnest(layout: Layout) -> bool:
+    """Whether the next pass could not refine a cell as it might want to. On a line, cells close to
+    0 can be as thin as they like."""
+    sizes = np.abs(layout.nodes).max(axis=(1, 2))
+    sizes = sizes if layout.dimension == 1 else sizes.max()
+    return bool((layout.diameters < _ONE_PASS * _THINNEST * sizes).any())
 
 
 def gain_of(before: Layout, after: Layout, shares: np.ndarray, order: float) -> float:

@@ -193,14 +193,14 @@ class Passes:
             outcome = f"failed: {failure}"
             if isinstance(failure, Hopeless):
                 outcome = f"cut short at t = {reached:.3g}, since {failure}"
-            self._reporter.end(self._number, level, outcome, whole=False)
+            self._reporter.end(self._number, level, outcome, None)
             return self._retry(
                 level, findings or Findings({}, 1.0, 0.0, 1.0), reached, failure, said
             )
         assert self.last
         self._best, self._warnings, self._failures = result, said, []
         outcome = f"estimated error {self.last.estimates[-1].safe:.1e}"
-        self._reporter.end(self._number, level, outcome, whole=True)
+        self._reporter.end(self._number, level, outcome, result)
         following = self._following()
         entries = self._summary(following)
         if self._folder:

@@ -31,8 +31,10 @@ _LOWEST_ORDER = 1.8
 the cells, and would make the next mesh far too fine."""
 _AT_A_KINK, _IF_SMOOTH = 1.5, 8.0
 """What one more degree gains on the same mesh, and the most that is expected of it."""
-_BY_SIZE = {1: 1.0, 2: 1.5, 3: 2.3}
-"""By the dimension, the power of a cell's unknowns with which its work grows, as measured."""
+_BY_SIZE = 1.5
+"""The work in a cell grows with this power of its unknowns, as measured in 2D and 3D."""
+_DENSE = 2.0
+"""In 3D, each degree beyond 2 costs so many times more still, for its implicit steps' blocks."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,8 @@ def work(level: Level, cells: float, degree: int) -> float:
     iterations, grow in number with the cells along an axis."""
     d = level.layout.dimension
     size = math.comb(degree + d, d) if level.layout.of_simplices else (degree + 1) ** d
-    return cells ** (1 + 1 / d) * size ** _BY_SIZE[d]
+    blocks = _DENSE ** max(degree - 2, 0) if d == 3 else 1.0
+    return cells ** (1 + 1 / d) * size**_BY_SIZE * blocks
 
 
 def _gain(needed: float, rate: float) -> float:

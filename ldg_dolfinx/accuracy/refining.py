@@ -99,10 +99,14 @@ class Refiner:
         return step
 
     def _highest_degree(self, level: Level) -> int:
-        """Each further degree must be compiled, which pays only for a high accuracy."""
+        """Each further degree must be compiled, which pays only for a high accuracy. In 3D it takes
+        four times the memory, and on tetrahedra Newton's method needs far more iterations with it.
+        """
         if self._space.quadrature_degree is not None:
             return self._space.degree
-        digits = -np.log10(self.accuracy) - (level.layout.dimension == 3)
+        digits = -np.log10(self.accuracy)
+        if level.layout.dimension == 3:
+            digits -= 2 if level.layout.of_simplices else 1
         return 2 if digits < 1.5 else 3 if digits < 4.5 else 4
 
     def _within_limit(self, level: Level, step: Plan) -> Plan:

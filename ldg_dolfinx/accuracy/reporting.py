@@ -4,12 +4,15 @@ import time as clock
 
 from mpi4py import MPI
 
+from ..result import Result
 from .planning import work
 from .request import Level, Limit
 from .storage import Pass
 
 _LONG = 15.0
 """Seconds. A forecast may be off by a factor of 2, and no pass of half a minute may lack one."""
+_SLOWER = 1.4
+"""A long pass takes about so many times longer for the same work, since it leaves the caches."""
 _PER_UNKNOWN = {1: 1e-4, 2: 1e-4, 3: 2e-4}
 """By the dimension, the seconds that are usual for a large pass. They serve if none is timed."""
 
@@ -31,18 +34,21 @@ class Reporter:
             text = f"Pass {number} has {size}, and will take about {_duration(seconds)}."
             print(f"{text} {self._alternative(last)}", flush=True)
 
-    def end(self, number: int, level: Level, outcome: str, *, whole: bool) -> None:
-        if whole:  # the processor's time leaves out the compiler's
-            self._seconds_per_work = (clock.process_time() - self._started[1]) / _work(level)
+    def end(self, number: int, level: Level, outcome: str, result: Result | None) -> None:
+        """Only a whole pass has a `result`."""
+        seconds = clock.perf_counter() - self._started[0]
+        if result:
+            # Setting up does not grow with the work, and the processor's time omits the compiler's.
+            solving = min(result.seconds["solve"], clock.process_time() - self._started[1])
+            self._seconds_per_work = solving / _work(level)
         if self._shown:
             size = f"{len(level.layout)} cells of degree {level.degree}"
-            seconds = clock.perf_counter() - self._started[0]
             cost = f"{self._limit.unknowns(level)} unknowns, {seconds:.3g} s"
             print(f"Pass {number}: {size}, {cost}, {outcome}", flush=True)
 
     def _forecast(self, level: Level, last: Pass | None) -> float:
         if self._seconds_per_work and last:
-            return self._seconds_per_work * _work(level) * _more_steps(last.level, level)
+            return _SLOWER * self._seconds_per_work * _work(level) * _more_steps(last.level, level)
         return _PER_UNKNOWN[level.layout.dimension] * self._limit.unknowns(level) / self._ranks
 
     def _alternative(self, last: Pass | None) -> str:

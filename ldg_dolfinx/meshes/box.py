@@ -51,9 +51,11 @@ class Grid:
 
     def with_cells_within(self, width: float) -> "Grid":
         """With even lines, which lie no further apart than that, nor than they do now."""
-        counts = [max(math.ceil(np.ptp(own) / width), len(own) - 1) for own in self.lines]
-        ends = zip(self.bounds.T, counts, strict=True)
-        return replace(self, lines=[np.linspace(*own, count + 1) for own, count in ends])
+        lines = []
+        for own in self.lines:
+            count = max(math.ceil(np.ptp(own) / width), len(own) - 1)
+            lines.append(np.linspace(own[0], own[-1], count + 1))
+        return replace(self, lines=lines)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

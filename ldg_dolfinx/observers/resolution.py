@@ -119,6 +119,8 @@ class Resolution(Observer):
 
         A front's pace depends on the front alone, however large the bulk behind it has become.
         """
+        if len(history.past) < 2:  # a pass may be cut short before its first step
+            return 0.0
         volumes = self._discretization.volumes[:, None]
         changes = ((history.state.U - history.past[1].U) ** 2).sum(axis=2) / volumes**2
         squares = np.array([self._by_cell, self._squares + floors * volumes])
