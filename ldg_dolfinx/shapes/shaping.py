@@ -53,7 +53,8 @@ def box(
 ) -> Domain:
     """A box of 1, 2 or 3 dimensions with `cells` along each axis, each split into simplices.
 
-    Without `cells`, the solver chooses the mesh. `finest` gives the width of the cells at some
+    Without `cells`, the solver chooses the mesh and its type of cell.
+    `finest` gives the width of the cells at some
     sides, as in {"left": 1e-4}. From there they grow by a constant factor. `symmetry` is that of
     the `Domain`. `periodic` lists axes, as in ["x"]. `keep` is a test in UFL, as a function of `x`:
     the domain is where it holds, and its new boundary is named "cut".
