@@ -30,6 +30,8 @@ _TRUSTED = 0.65
 _CREEPING, _SLOWEST = 0.6, 0.2
 """Of the order that three passes show, over that of their own estimates. Below the first, the
 passes creep. No less than the second is believed."""
+_ALIKE = 3.0
+"""Distances within this factor count as alike. All that are like the largest are examined."""
 _PATIENCE, _PROGRESS = 4, 3.0
 """So many passes must bring the distance down by this factor."""
 
@@ -42,16 +44,21 @@ def estimate(
     The fluxes converge at a pace of their own, so they are estimated apart from all else.
     """
     if not (last and last.reading):
-        likely = findings.error + USUAL_BY_STEPS * level.tolerance
-        return Estimate(findings.error, likely, 0.0, "the densities")
+        guess = findings.error + USUAL_BY_STEPS * level.tolerance
+        return Estimate(guess, guess, 0.0, "the densities")
     changes, parts = gaps | reading.changes(last.reading), []
     for of_fluxes in (False, True):
-        if names := [name for name in changes if is_flux(name) == of_fluxes]:
-            worst = max(names, key=lambda name: abs(changes[name]))
-            parts.append(_of_quantity(worst, changes[worst], last, level, findings))
-    largest = max(parts, key=lambda part: part.safe)
-    likely = max(part.likely for part in parts)
-    return replace(largest, likely=likely, apart=max(gaps.values()), parts=parts)
+        sizes = {name: abs(own) for name, own in changes.items() if is_flux(name) == of_fluxes}
+        least = max(sizes.values(), default=0) / _ALIKE
+        notable = [name for name, size in sizes.items() if size >= least]
+        if found := [_of_quantity(name, changes[name], last, level, findings) for name in notable]:
+            parts.append(_worst_of(found))
+    return replace(_worst_of(parts), apart=max(gaps.values()), changes=changes, parts=parts)
+
+
+def _worst_of(estimates: list[Estimate]) -> Estimate:
+    worst = max(estimates, key=lambda one: (one.safe, one.distance))
+    return replace(worst, likely=max(one.likely for one in estimates))
 
 
 def _of_quantity(
@@ -61,7 +68,9 @@ def _of_quantity(
     assert last.findings
     previous = last.estimates[-1]
     previous = next((p for p in previous.parts if is_flux(p.worst) == is_flux(name)), previous)
-    distance = abs(change)
+    distance, earlier_change = abs(change), last.estimates[-1].changes.get(name, 0.0)
+    # An earlier change that was far smaller than this one was so by chance.
+    earlier = abs(earlier_change) if _ALIKE * abs(earlier_change) > distance else previous.distance
     pair = Pair(
         before=last.findings,
         now=findings,
@@ -69,30 +78,29 @@ def _of_quantity(
         level=level,
         distance=distance,
         is_flux=is_flux(name),
-        observed=distance / previous.distance if previous.distance else None,
+        observed=distance / earlier if earlier else None,
         foreseen=previous.share,
     )
     # Changes that swing to and fro do not add up, however slowly they fall.
-    swings = previous.worst == name and previous.falls != (change < 0)
-    slowness = 1.0 if swings else _slowness(pair)
-    converges = pair.observed is not None and pair.observed <= _CONVERGING and slowness > _CREEPING
+    swings = change * earlier_change < 0 and distance < abs(earlier_change)
+    order = 1.0 if swings else _relative_order(pair)
+    converges = pair.observed is not None and pair.observed <= _CONVERGING and order > _CREEPING
     # A front of a diffusivity that jumps makes erratic changes, but it does not creep.
-    is_steady = converges or findings.rough
+    is_trusted = converges or findings.rough
 
     def error(ratio: float) -> float:
-        ratio = min(ratio, _CONVERGING if is_steady else _LARGEST_RATIO)
+        ratio = min(ratio, _CONVERGING if is_trusted else _LARGEST_RATIO)
         before = distance / (1 - ratio)
-        if is_steady and previous.distance:  # its earlier estimate stands, as far as it can
+        if is_trusted and previous.distance:  # its earlier estimate stands, as far as it can
             before = float(np.clip(previous.safe / _CAUTION, distance / (1 + ratio), before))
         return min(max(_CAUTION * ratio * before, unverified(findings)), 1.0)
 
     return Estimate(
-        safe=error(max(pair.largest() ** slowness, _LEAST_RATIO, _ROUGH * findings.rough)),
-        likely=error(pair.likely() ** slowness),
+        safe=error(max(pair.largest() ** order, _LEAST_RATIO, _ROUGH * findings.rough)),
+        likely=error(pair.likely() ** order),
         share=pair.likely(),
         worst=name,
         distance=distance,
-        falls=change < 0,
         amplification=pair.amplification,
     )
 
@@ -102,7 +110,7 @@ def unverified(findings: Findings) -> float:
     return _CAUTION * _TRUSTED * findings.error
 
 
-def _slowness(pair: Pair) -> float:
+def _relative_order(pair: Pair) -> float:
     """The order that three passes show, over that of their own estimates. It is at most 1."""
     if not pair.observed:
         return 1.0
@@ -125,7 +133,7 @@ def has_stalled(last: Pass) -> bool:
 
 def worst_place(last: Pass) -> np.ndarray:
     """The centre of the cell with the largest error: among those with a probe, if one of those is
-    the worst quantity, and else in the energy."""
+    the worst quantity, and else by the estimate for the fluxes."""
     assert last.findings
     measure = "probes" if is_probe(last.estimates[-1].worst) else "fluxes"
     return last.level.layout.nodes[last.findings.shares[measure].argmax()].mean(axis=0)

@@ -33,15 +33,15 @@ def summed(measures: Sequence[tuple[np.ndarray, float]]) -> np.ndarray:
     return np.sum([own * (weight / (own.sum() or 1)) for own, weight in measures], axis=0)
 
 
-def blended(layout: Layout, sums: np.ndarray, order: float, doubt: float) -> np.ndarray:
+def blended(layout: Layout, sums: np.ndarray, order: float, of_sizes: float) -> np.ndarray:
     """Shares that add up to 1, from the cells' errors, their neighbours' and their sizes.
 
-    The sizes count in full at a `doubt` of 1, and not at all if the error's place is beyond doubt.
+    The weight `of_sizes` is 1, or less if the error is known to arise at a singular point.
     """
     beyond = layout.neighbours(periodic=True)
     sums = np.maximum(sums, _SPREAD * np.r_[sums, 0][beyond].max(axis=1))
     blind = layout.volumes * (layout.diameters / layout.diameters.max()) ** order
-    sums += blind * (_BLIND * doubt * (sums.sum() or 1) / blind.sum())
+    sums += blind * (_BLIND * of_sizes * (sums.sum() or 1) / blind.sum())
     return sums / sums.sum()
 
 

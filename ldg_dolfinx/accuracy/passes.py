@@ -3,7 +3,7 @@
 import time as clock
 import warnings
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -37,12 +37,14 @@ from .survey import Findings, Hopeless, Survey
 
 SHORT = "was not reached"
 """Of the accuracy, in a warning."""
-_RETRIES = 3, 8
-"""The passes in a row that may fail without getting further, and those that may fail at all."""
+_FRUITLESS, _MOST_FAILURES = 3, 8
+"""The passes in a row that may fail without getting further, and those that may fail even so."""
 _FURTHER = 1.1
 """The factor in time, or its inverse in the error, by which a failed pass counts as progress."""
 _USABLE = 0.05
 """If finer passes fail, one with a smaller estimate is still a result."""
+_UNRESOLVED = 0.05
+"""A failed pass with a larger error may have failed for its mesh."""
 
 
 def is_verdict(warning: str) -> bool:
@@ -78,7 +80,7 @@ class Passes:
         self._warnings: list[tuple[str, type[Warning]]] = []
         self._failures: list[tuple[float, float]] = []
         self._constants: dict[Any, np.ndarray] = {}
-        self._number, self._published = 0, False
+        self._number, self._published, self._must_finish = 0, False, False
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
         with ExitStack() as stack, together(self._comm):
@@ -112,7 +114,12 @@ class Passes:
             self._comm, self.refiner.limit, shown=shown, has_folder=has_folder
         )
         if not stored:
-            return self.refiner.first()
+            level = self.refiner.first()
+            if self._time.control == "error":  # the passes tighten from the user's tolerance on
+                level = replace(
+                    level, tolerance=level.time(self._time).tolerance or level.tolerance
+                )
+            return level
         assert self._folder
         level = stored.level
         if self.refiner.meshing.adopted(level.layout, stored.outline) is not level.layout:
@@ -160,7 +167,12 @@ class Passes:
         most = self.refiner.limit.cells(level.degree, simplices=level.layout.of_simplices)
         room = 2**level.layout.dimension * len(level.layout) < most
         # Once a coarser pass has been whole, none is hopeless.
-        hasty = room and not self.last and len(self._failures) < _RETRIES[1]
+        hasty = (
+            room
+            and not self.last
+            and not self._must_finish
+            and len(self._failures) < _MOST_FAILURES
+        )
         survey = partial(Survey, earlier=self._earlier(level), hasty=hasty)
         failure: Exception | None = None
         findings = run = None
@@ -233,8 +245,12 @@ class Passes:
             f"'{name}' in L¹": gap for name, gap in zip(species, survey.gaps.tolist(), strict=True)
         }
         found = estimate(self.last, level, reading, gaps, findings)
-        found = replace(found, safe=max(found.safe, findings.missed, self.refiner.misfit(level)))
-        estimates = [*(self.last.estimates if self.last else []), self._comm.bcast(found)]
+        others = {"a coefficient": findings.missed, "the shape": self.refiner.misfit(level)}
+        for name, error in others.items():
+            if error > found.safe:
+                found = replace(found, safe=error, worst=name)
+        earlier = [replace(one, changes={}) for one in self.last.estimates] if self.last else []
+        estimates = [*earlier, self._comm.bcast(found)]
         self.last = Pass(
             self.refiner.meshing.outline,
             replace(level, layout=level.layout.rooted()),
@@ -305,14 +321,12 @@ class Passes:
     ) -> Level | None:
         """A failure that finer meshes do not put off is the problem's own."""
         self._failures.append((reached, findings.error))
-        times, errors = np.transpose(self._failures[-_RETRIES[0] :])
-        further = times[-1] > _FURTHER * times[0] or errors[0] > _FURTHER * errors[-1] > _USABLE
-        patient = len(times) < _RETRIES[0] or (further and len(self._failures) <= _RETRIES[1])
-        if patient or isinstance(failure, Hopeless):
-            if following := self.refiner.after(level, findings, None):
-                return following
+        if self._is_worth_retrying() or isinstance(failure, Hopeless):
+            with suppress(InputError):  # a mesh that is refused is no better than none
+                if following := self.refiner.after(level, findings, None):
+                    return following
             if isinstance(failure, Hopeless):
-                self._failures *= _RETRIES[1]
+                self._must_finish = True
                 return level
         if self.last and len(self.last.estimates) > 1 and self.last.estimates[-1].safe < _USABLE:
             self._fall_short(f"Finer passes have failed. The last said: {failure}")
@@ -321,13 +335,24 @@ class Passes:
                 self._folder.amend(entries)
             return None
         notices.replay(said, self._said)
-        failure.args = (f"{failure} This was pass {self._number}, after finer meshes were tried.",)
+        if self._number > 1:
+            failure.args = (
+                f"{failure} This was pass {self._number}, after finer meshes were tried.",
+            )
         self._published = False
         if result := getattr(failure, "result", None):
             self._publish_part(level, {"message": str(failure)})
             if self._folder:
                 result.warnings += self._folder.settle()
         raise failure
+
+    def _is_worth_retrying(self) -> bool:
+        if len(self._failures) < _FRUITLESS:
+            return True
+        (first_time, first_error), *_, (time, error) = self._failures[-_FRUITLESS:]
+        got_further = time > _FURTHER * first_time
+        is_resolving = first_error > _FURTHER * error and error > _UNRESOLVED
+        return (got_further or is_resolving) and len(self._failures) <= _MOST_FAILURES
 
     def _publish_part(self, level: Level, entries: dict[str, Any]) -> None:
         """A pass that is not whole is better than none."""

@@ -21,7 +21,8 @@ _LEAP = 40.0
 """No pass is planned to take more times the work of the one before. Its error could not be
 foreseen, and a pass in between costs little."""
 _LAST_LEAP = 4.0
-"""A pass in between leaves the last one so many times its work, and at most so much to gain."""
+"""After a pass in between, the last one is to need about so many times its work. For a smooth
+solution, it is to lower the error by this factor, which needs less."""
 _IN_TIME = 0.3
 """The tolerance in time over the error that is planned. The steps then cause 3 to 30 % of that."""
 _LOOSEST, _TIGHTEST = 3e-3, 1e-10
@@ -131,7 +132,8 @@ def _work_after(level: Level, step: Plan, needed: float) -> float:
 def _observed_order(level: Level, own: float) -> float:
     """The order with which this pass's gain would have been foreseen, or at first the highest."""
     highest = level.degree + 1.0
-    if not ((expected := level.expectation) and own):
+    expected = level.expectation
+    if not (expected and expected.error and own):
         return highest
     surplus = math.log(expected.error / own) / math.log(max(expected.by_mesh, _LEAST_GAIN))
     return float(np.clip(expected.order * (1 + surplus), _LOWEST_ORDER, highest))

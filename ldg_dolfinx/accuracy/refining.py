@@ -62,14 +62,16 @@ class Refiner:
         room for a level."""
         step = self._within_limit(level, self._plan(level, findings, errors))
         # If the densities' errors are far too small to cause the fluxes', a singular point does.
-        doubt = 1.0
+        of_densities = 1.0  # the weight of their errors
         if errors and errors.own > findings.error:
-            doubt = min(_DOUBT * findings.error / errors.likely, 1)
-        shares = summed(self._measures(level, findings, doubt))
+            of_densities = min(_DOUBT * findings.error / errors.likely, 1)
+        shares = summed(self._measures(level, findings, of_densities))
         if self.meshing.is_grid(level.layout):
             finer = self._regridded(level, step, shares, findings.axes)
         elif level.layout.of_simplices:
-            finer = self._bisected(level, step, blended(level.layout, shares, step.order, doubt))
+            finer = self._bisected(
+                level, step, blended(level.layout, shares, step.order, of_densities)
+            )
         else:
             finer = self._quartered(level, step)
 
@@ -92,7 +94,7 @@ class Refiner:
         degrees = self._space.degree, self._highest_degree(level)
         step = plan(level, errors, self.accuracy, degrees)
         in_space = _DOUBT * max(findings.roughly, self.misfit(level))
-        if in_space < self.accuracy:
+        if in_space < self.accuracy:  # the steps are to blame, so the mesh changes least
             return replace(
                 step, degree=max(level.degree, self._space.degree), by_degree=1.0, by_mesh=1.0
             )
@@ -172,14 +174,14 @@ class Refiner:
         return _Finer(layout, 1.0)
 
     def _measures(
-        self, level: Level, findings: Findings, doubt: float
+        self, level: Level, findings: Findings, of_densities: float
     ) -> list[tuple[np.ndarray, float]]:
         """Each has the cells' errors, and a weight. Those that are far below the accuracy in
-        themselves count less, and those of the densities by the `doubt`."""
+        themselves count less, and the densities' have the weight `of_densities`."""
         shares, misfits = findings.shares, self.meshing.misfits(level.layout)
         known = {"data": findings.missed, "probes": shares.get("probes", misfits).max()}
         weights = {name: min(value / self.accuracy, 1) for name, value in known.items()}
-        weights |= {"outputs": doubt, "mean": doubt}
+        weights |= {"outputs": of_densities, "mean": of_densities}
         # The energy of a front's error is large on any mesh.
         weights |= {
             k: 1 / max(10 * shares[k].sum(), 1) for k in shares.keys() & {"energy", "fluxes"}

@@ -89,7 +89,8 @@ class Regridding:
 
     def _least_parts(self, gain: float) -> float:
         """Two passes are blind to an error that arises where their cells are the same. So every
-        interval is divided a little, and on a line, where that costs little, it is halved."""
+        interval is divided a little, as far as its knots allow. On a line, where that costs little,
+        it is halved."""
         if len(self._places) == 1:
             return 2.0
         return gain ** (_EVERYWHERE / self._order)

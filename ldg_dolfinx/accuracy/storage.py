@@ -28,12 +28,12 @@ FORMAT = 2
 class Estimate:
     """Of the error of a pass: a `safe` one, and a `likely` one by which the next pass is planned.
 
-    share: what the pass has left of the error in space. It is 0 if that is not known.
+    share: its error over that of the pass before, as foreseen by their own estimates, or 0.
     worst: the quantity that has this error.
-    distance: from the pass before, or 0 for the first pass.
-    falls: whether that quantity is less than it was in the pass before.
-    apart: the distance for the densities in L¹ alone.
-    amplification: the distance, over what the pass before made of its own error.
+    distance: of that quantity from the pass before, or 0 for the first pass.
+    amplification: that distance, over what the pass before made of its own error.
+    apart: the largest distance of a density in L¹.
+    changes: by quantity, its relative change since the pass before, with its sign.
     parts: the estimate for the fluxes, and that for all else. This one is the worse of them.
     """
 
@@ -42,9 +42,9 @@ class Estimate:
     share: float
     worst: str
     distance: float = 0.0
-    falls: bool = False
-    apart: float = 0.0
     amplification: float = 0.0
+    apart: float = 0.0
+    changes: dict[str, float] = field(default_factory=dict)
     parts: list["Estimate"] = field(default_factory=list)
 
 

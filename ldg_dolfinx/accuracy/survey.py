@@ -82,7 +82,8 @@ class Survey(Resolution):
     """It compares the densities with those of the `earlier` pass. If `hasty`, it raises `Hopeless`
     where going on would be a waste.
 
-    gaps: by species, the largest distance in L¹ from the earlier pass.
+    gaps: by species, the largest distance in L¹ from the earlier pass, at the end and at the
+        output times that that has kept.
     """
 
     stride = 4

@@ -176,7 +176,7 @@ class Meshing:
             node = graphs(ufl.conditional(test, 1, 0))[0].operands[:1]
             return cellwise(*node) if set(node) & self._curved else None
 
-        return Mover(domain, self._x, instead if self._curved else None, self._redrawn)
+        return Mover(domain, self._x, instead if self._curved else None, self._noises)
 
     def misfits(self, layout: Layout) -> np.ndarray:
         """By cell, about the volume that lies on the wrong side of a surface."""
@@ -190,7 +190,7 @@ class Meshing:
         return found
 
     @cached_property
-    def _redrawn(self) -> dict[fem.Function, fem.Function]:
+    def _noises(self) -> dict[fem.Function, fem.Function]:
         """For each noise, that of the same seed on the mesh that it belongs to."""
         grid = self._grid
         if self._grain:
