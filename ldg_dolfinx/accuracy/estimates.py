@@ -77,7 +77,7 @@ def _of_quantity(
         tolerance_before=last.level.tolerance,
         level=level,
         distance=distance,
-        is_flux=is_flux(name),
+        name=name,
         observed=distance / earlier if earlier else None,
         foreseen=previous.share,
     )
@@ -125,10 +125,14 @@ def has_stalled(last: Pass) -> bool:
 
     Once the finest cells can get no finer, two passes would agree however wrong they are.
     """
-    recent = [one.distance for one in last.estimates[1:][-_PATIENCE - 1 :]]
-    resolved = bool(last.findings and last.findings.error < HOPELESS)
-    is_slow = len(recent) > _PATIENCE and recent[-1] > recent[0] / _PROGRESS
-    return resolved and bool(recent) and (is_slow or is_nearly_thinnest(last.level.layout))
+    compared = last.estimates[1:]
+    if not (compared and last.findings and last.findings.error < HOPELESS):
+        return False
+    # A thin layer that has just been caught leaves a large distance, but a small ratio.
+    patience = _PATIENCE if compared[-1].share > 1 / _PROGRESS else 2 * _PATIENCE
+    recent = [one.distance for one in compared[-patience - 1 :]]
+    is_slow = len(recent) > patience and recent[-1] > recent[0] / _PROGRESS
+    return is_slow or is_nearly_thinnest(last.level.layout)
 
 
 def worst_place(last: Pass) -> np.ndarray:

@@ -27,7 +27,7 @@ from .comparison import Earlier
 from .estimates import estimate, has_stalled, unverified, worst_place
 from .folder import Folder
 from .inherited import require_agreement
-from .planning import Errors
+from .planning import UNRESOLVED, Errors
 from .reading import is_flux
 from .refining import Refiner
 from .reporting import Reporter
@@ -43,7 +43,7 @@ _FURTHER = 1.1
 """The factor in time, or its inverse in the error, by which a failed pass counts as progress."""
 _USABLE = 0.05
 """If finer passes fail, one with a smaller estimate is still a result."""
-_UNRESOLVED = 0.05
+_COARSE = 0.05
 """A failed pass with a larger error may have failed for its mesh."""
 
 
@@ -211,7 +211,8 @@ class Passes:
             )
         assert self.last
         self._best, self._warnings, self._failures = result, said, []
-        outcome = f"estimated error {self.last.estimates[-1].safe:.1e}"
+        safe = self.last.estimates[-1].safe
+        outcome = f"estimated error {safe:.1e}" if safe < UNRESOLVED else "far too coarse"
         self._reporter.end(self._number, level, outcome, result)
         following = self._following()
         entries = self._summary(following)
@@ -268,7 +269,10 @@ class Passes:
         assert last and last.findings
         if len(last.estimates) >= self._fewest(last) and last.estimates[-1].safe <= self._accuracy:
             return None
-        errors, cause = self._errors(last), patterns.cause(last, self.refiner.meshing)
+        errors, cause = (
+            self._errors(last),
+            patterns.cause(last, self.refiner.meshing, self._accuracy),
+        )
         if cause:
             errors = replace(errors, likely=self._resolution(last), own=errors.densities)
             if len(last.estimates) > 1 and errors.likely <= self._accuracy:
@@ -351,7 +355,7 @@ class Passes:
             return True
         (first_time, first_error), *_, (time, error) = self._failures[-_FRUITLESS:]
         got_further = time > _FURTHER * first_time
-        is_resolving = first_error > _FURTHER * error and error > _UNRESOLVED
+        is_resolving = first_error > _FURTHER * error and error > _COARSE
         return (got_further or is_resolving) and len(self._failures) <= _MOST_FAILURES
 
     def _publish_part(self, level: Level, entries: dict[str, Any]) -> None:

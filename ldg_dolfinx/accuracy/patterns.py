@@ -11,6 +11,8 @@ ONLY_RESOLVED = "holds only for how well the mesh resolves the solution"
 """Of the accuracy, in a warning."""
 _CELLS_IN_A_WAVE = 2
 """On the first mesh. Noise on coarser cells would not stir the shortest wave that grows."""
+_WITHIN_REACH = 2.0
+"""If the error is within this factor of the accuracy, one more pass is worth its time."""
 _GROWING = 3.0
 """Noise counts as growing if two passes differ by so many times the error of the earlier one."""
 _CHAOTIC = 100.0
@@ -33,9 +35,11 @@ def grain(meshing: Meshing) -> float:
     return shortest / _CELLS_IN_A_WAVE if math.isfinite(shortest) else 0.0
 
 
-def cause(last: Pass, meshing: Meshing) -> str | None:
+def cause(last: Pass, meshing: Meshing, accuracy: float) -> str | None:
     """Why finer passes would not agree point by point, if that is plain by now."""
     latest = last.estimates[-1]
+    if latest.distance and latest.safe < _WITHIN_REACH * accuracy:
+        return None
     grows = meshing.outline.grain > 0 or latest.amplification > _GROWING
     # On a line the passes are so cheap that they may try.
     if meshing.has_noise and grows and last.level.layout.dimension > 1:
@@ -50,7 +54,7 @@ def cause(last: Pass, meshing: Meshing) -> str | None:
 
 def meaning(cause: str, accuracy: float, last: Pass) -> str:
     return (
-        f"{cause}, so the passes do not agree point by point: the last two differ by "
-        f"{last.estimates[-1].distance:.1e}. The accuracy {accuracy:g} therefore {ONLY_RESOLVED}, "
+        f"{cause}, so the passes do not agree point by point: that error is estimated at "
+        f"{last.estimates[-1].safe:.1e}. The accuracy {accuracy:g} therefore {ONLY_RESOLVED}, "
         "and not for where its features lie, nor for probes, masses, integrals and fluxes."
     )

@@ -32,6 +32,8 @@ _LOWEST_ORDER = 1.8
 the cells, and would make the next mesh far too fine."""
 _AT_A_KINK, _IF_SMOOTH = 1.5, 8.0
 """What one more degree gains on the same mesh, and the most that is expected of it."""
+UNRESOLVED = 0.5
+"""A pass with a larger error has missed a feature, which only finer cells can catch."""
 _BY_SIZE = 1.5
 """The work in a cell grows with this power of its unknowns, as measured in 2D and 3D."""
 _DENSE = 2.0
@@ -83,7 +85,7 @@ def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]
         return same
     raised = _with_higher_degree(same, errors.densities)
     with_same = _work_after(level, same, needed)
-    pays = _work_after(level, raised, needed) < with_same
+    pays = _work_after(level, raised, needed) < with_same and errors.densities < UNRESOLVED
     return raised if pays or level.degree < degrees[0] else same
 
 

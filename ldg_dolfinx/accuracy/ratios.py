@@ -6,6 +6,7 @@ can have caused the distance between the two.
 
 from dataclasses import dataclass
 
+from .reading import is_flux, is_probe
 from .request import Level
 from .survey import Findings
 
@@ -33,7 +34,7 @@ _REFUTED = 3.0
 
 @dataclass(frozen=True)
 class Pair:
-    """Two passes in a row, and their `distance` in one quantity.
+    """Two passes in a row, and their `distance` in the quantity of this `name`.
 
     observed: that distance over the one before it, if there was one.
     foreseen: what their own estimates had made of that ratio.
@@ -44,16 +45,19 @@ class Pair:
     tolerance_before: float
     level: Level
     distance: float
-    is_flux: bool
+    name: str
     observed: float | None
     foreseen: float
 
     @property
     def amplification(self) -> float:
         """The distance, over what the earlier pass made of its own error."""
-        return self.distance / (self.before.own(of_flux=self.is_flux) + self.tolerance_before)
+        return self.distance / (self.before.own(of_flux=is_flux(self.name)) + self.tolerance_before)
 
     def likely(self) -> float:
+        return self._at_probes() or self._overall()
+
+    def _overall(self) -> float:
         by_steps = USUAL_BY_STEPS * max(self.amplification, 1)
         return max(self._by_densities(by_steps), self._by_energy(), self._at_singular_points())
 
@@ -61,7 +65,7 @@ class Pair:
         """The steps' part in the error is not known, and they may fall faster or more slowly."""
         most = _MOST_BY_STEPS * max(self.amplification, 1)
         by_densities = max(self._by_densities(_LEAST_BY_STEPS), self._by_densities(most))
-        return max(self.likely(), by_densities, self._by_drift())
+        return max(self.likely(), self._overall(), by_densities, self._by_drift())
 
     def _by_densities(self, by_steps: float) -> float:
         """If the steps cause an error of so many times their tolerance."""
@@ -85,10 +89,15 @@ class Pair:
         too_large = at_front and before > _PLAUSIBLE * self.distance
         too_small = before <= self.distance / _PLAUSIBLE**2
         is_refuted = self.observed is not None and self.observed < self.foreseen / _REFUTED
-        if too_large or too_small or is_refuted or not (self.is_flux or now > _UNRESOLVED):
+        if too_large or too_small or is_refuted or not (is_flux(self.name) or now > _UNRESOLVED):
             return 0.0
         return (now / before) ** _OF_FLUXES
 
+    def _at_probes(self) -> float:
+        """It is 0 unless the error in a probe's own cell can have caused the distance."""
+        is_local = is_probe(self.name) and 0 < self.distance < _UNEXPLAINED * self.before.at_probes
+        return self.now.at_probes / self.before.at_probes if is_local else 0.0
+
     def _at_singular_points(self) -> float:
         expectation = self.level.expectation
-        return expectation.at_points if expectation and self.is_flux else 0.0
+        return expectation.at_points if expectation and is_flux(self.name) else 0.0

@@ -135,7 +135,7 @@ class Refiner:
         shares = shares[:, None] * axes / axes.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
         knots = lines.places if self.meshing.functions else self.meshing.knots
-        regridding = Regridding(lines, shares, step.order, knots, self.meshing.wraps)
+        regridding = Regridding(lines, shares, step.order, knots)
         places = regridding.lines(step.by_mesh, self._range_of_cells(level, step))
         return _Finer(self.meshing.on_lines(places), regridding.gain(places))
 

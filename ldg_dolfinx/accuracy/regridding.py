@@ -12,20 +12,21 @@ import numpy as np
 
 from ..meshes.lines import Lines
 
-_BLIND = 0.05
-"""The weight of the intervals' widths beside the estimates, which never look at what seems
-smooth."""
-_SPREAD = 0.3
-"""An interval has at least this share of each neighbour's error, since a front moves on."""
-_EVERYWHERE = 0.3
-"""The error falls everywhere by at least this power of the gain."""
+_BLIND = 0.02
+"""Of an axis's part, the weight of the intervals' widths beside the estimates, which never look at
+what seems smooth."""
+_CONSTANT = 1e-4
+"""Along an axis with a smaller part in the error, the solution counts as constant."""
+_EVERYWHERE = 0.1
+"""Each interval shrinks by at least this power of the gain, which is a third of what a smooth
+solution would need."""
 _NUDGE = 1.15
 """The factor by which a gain changes until the number of cells is right."""
 
 
 class Regridding:
     """`shares` are each cell's part in the error, as (cell, axis). The `knots` on each axis stay
-    lines, and the `periodic` axes wrap around."""
+    lines."""
 
     def __init__(
         self,
@@ -33,16 +34,14 @@ class Regridding:
         shares: np.ndarray,
         order: float,
         knots: Sequence[np.ndarray],
-        periodic: Sequence[bool],
     ) -> None:
         self._places, self._knots, self._order = lines.places, knots, order
         self._shares = []
+        shares = shares if shares.any() else np.ones(shares.shape)
         for axis, places in enumerate(lines.places):
-            own = np.bincount(lines.indices[axis], shares[:, axis]) / (shares.sum() or 1)
-            padded = np.pad(own, 1, "wrap" if periodic[axis] else "constant")
-            own = np.maximum(own, _SPREAD * np.maximum(padded[2:], padded[:-2]))
+            own = np.bincount(lines.indices[axis], shares[:, axis]) / shares.sum()
             blind = (np.diff(places) / np.diff(places).max()) ** (order + 1)
-            self._shares.append(own + _BLIND / len(knots) * blind / blind.sum())
+            self._shares.append(own + _BLIND * max(own.sum(), 1e-30) * blind / blind.sum())
 
     def lines(self, gain: float, cells: tuple[float, float]) -> list[np.ndarray]:
         """They lower the error by the `gain`. The least and the most `cells` come before that."""
@@ -75,25 +74,25 @@ class Regridding:
     def _parts(self, gain: float) -> list[np.ndarray]:
         """By axis and interval."""
         q, wanted = self._order, sum(own.sum() for own in self._shares) / gain
-        least = self._least_parts(gain)
+        least = [self._least_parts(gain, own.sum()) for own in self._shares]
         weights = [own ** (1 / (q + 1)) for own in self._shares]
         weights = [own * own.sum() ** (1 / q) for own in weights]
         # The error falls steadily with a common factor, which bisection finds by its logarithm.
         low, high = -30.0, 30.0
         for _ in range(20):
             middle = (low + high) / 2
-            parts = [np.maximum(np.exp(middle) * own, least) for own in weights]
+            parts = list(map(np.maximum, [np.exp(middle) * own for own in weights], least))
             error = sum(m @ s**-q for m, s in zip(self._shares, parts, strict=True))
             low, high = (middle, high) if error > wanted else (low, middle)
         return parts
 
-    def _least_parts(self, gain: float) -> float:
+    def _least_parts(self, gain: float, part: float) -> float:
         """Two passes are blind to an error that arises where their cells are the same. So every
         interval is divided a little, as far as its knots allow. On a line, where that costs little,
         it is halved."""
         if len(self._places) == 1:
             return 2.0
-        return gain ** (_EVERYWHERE / self._order)
+        return gain**_EVERYWHERE if part > _CONSTANT else 1.0
 
 
 def _divided(places: np.ndarray, parts: np.ndarray, knots: np.ndarray) -> np.ndarray:

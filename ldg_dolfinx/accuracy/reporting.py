@@ -5,7 +5,7 @@ import time as clock
 from mpi4py import MPI
 
 from ..result import Result
-from .planning import work
+from .planning import UNRESOLVED, work
 from .request import Level, Limit
 from .storage import Pass
 
@@ -59,7 +59,7 @@ class Reporter:
             return f"{holder} pass {last.number}, whose error is not yet known."
         error = last.estimates[-1].safe
         text = f"{holder} pass {last.number}, with an estimated error of {error:.1e}."
-        if error >= 0.5:  # the coarsest accuracy that can be asked for
+        if error >= UNRESOLVED:
             return text
         return f"{text} An accuracy of {_rounded_up(error):g} would be quick."
 

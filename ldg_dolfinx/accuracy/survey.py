@@ -67,6 +67,11 @@ class Findings:
         return _FLUX * float(np.sum(self.shares.get("fluxes", 0.0)))
 
     @property
+    def at_probes(self) -> float:
+        """The largest error in a cell with a probe, relative to the mean density."""
+        return float(np.max(self.shares.get("probes", 0.0)))
+
+    @property
     def roughly(self) -> float:
         """The error in space of what the user reads, to within a factor of ten or so."""
         return max(self.own(of_flux=True), self.missed, self.drift)
@@ -246,7 +251,9 @@ class Survey(Resolution):
         """
         basis = self._basis
         p, d = basis.degree, basis.dimension
-        modes = self._discretization.stored(state.U)[: basis.owned] ** 2
+        # In the edge scheme most of the error is that of u(w), at a front or an absorbing wall.
+        coefficients = state.W if state.edge else self._discretization.stored(state.U)
+        modes = coefficients[: basis.owned] ** 2
         modes = modes.reshape(*modes.shape[:2], *[p + 1] * d)
         others = tuple(range(2, d + 1))
         highest = np.stack([modes.take(p, 2 + axis).sum(axis=others) for axis in range(d)], -1)

@@ -118,12 +118,6 @@ class Meshing:
         sides = zip(self._grid.bounds.T, self._jumps.planes, strict=True)
         return [np.r_[ends[0], planes, ends[1]] for ends, planes in sides]
 
-    @property
-    def wraps(self) -> list[bool]:
-        """Whether each axis of a grid is periodic."""
-        assert self._grid
-        return self._grid.wraps
-
     def on_lines(self, lines: list[np.ndarray]) -> Layout:
         """A grid whose `lines` include the `knots`."""
         assert self._grid
