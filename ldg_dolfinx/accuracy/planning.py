@@ -20,6 +20,9 @@ _MOST_GAIN = 32.0
 _LEAP = 40.0
 """No pass is planned to take more times the work of the one before. Its error could not be
 foreseen, and a pass in between costs little."""
+_DOUBTFUL = 5.0
+"""An error of so many times the pass's own estimate is mostly the lag of the pass before, and is
+often far too high. A small gain finds out. On a line, a large one costs little more."""
 _LAST_LEAP = 4.0
 """After a pass in between, the last one is to need about so many times its work. For a smooth
 solution, it is to lower the error by this factor, which needs less."""
@@ -78,6 +81,8 @@ def plan(level: Level, errors: Errors, accuracy: float, degrees: tuple[int, int]
     least = _LEAST_GAIN if is_in_space else _SURE_GAIN
     needed = max(errors.likely / aim, least)
     gain = _gain(needed, rate)
+    if errors.likely > _DOUBTFUL * errors.own and level.layout.dimension > 1:
+        gain = min(gain, max(_SURE_GAIN, errors.own / aim))
     tolerance = _tolerance(level, errors, max(errors.likely / gain, aim), least)
 
     same = Plan(level.degree, tolerance, by_degree=1.0, by_mesh=gain, order=order)
