@@ -36,6 +36,8 @@ from spatial.finite_volumes import Grid
 import ldg_dolfinx as ldg
 
 ACCURACY = 1e-3
+LONG, SEARCHED = 15.0, 25.0
+"""Seconds. In a longer run compiling does not count, and no longer uniform one is sought."""
 STEP = 1.2
 """The factor in the cells along an axis between the meshes that a search tries."""
 
@@ -111,7 +113,7 @@ def as_process(trial: Trial) -> tuple[float, float]:
 
 def best_uniform(trial: Trial) -> dict | None:
     """The settings of the fastest run that is within the accuracy, if any is done in time."""
-    upper, best, least = np.array(trial.statement.upper), None, trial.seconds
+    upper, best, least = np.array(trial.statement.upper), None, SEARCHED
 
     def is_within(settings: dict) -> bool:
         nonlocal best, least
@@ -171,9 +173,10 @@ def measured(trial: Trial, studies: list[str]) -> dict[str, Any]:
     row["warned"] = any("accuracy" in text for text in result.warnings)
     if "uniform" in studies:
         best = trial.cached("uniform", lambda: best_uniform(trial))
-        row["seconds"] = min(row["seconds"], trial.solve({})[1])
+        if row["seconds"] < LONG:
+            row["seconds"] = min(row["seconds"], trial.solve({})[1])
         # If no uniform mesh is done in time, the limit is less than it would take.
-        row["uniform"] = min(trial.solve(best)[1] for _ in range(2)) if best else trial.seconds
+        row["uniform"] = min(trial.solve(best)[1] for _ in range(2)) if best else SEARCHED
     if "process" in studies or "numpy" in studies:
         row["process"], row["foretold"] = as_process(trial)
     if "numpy" in studies:
