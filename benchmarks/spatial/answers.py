@@ -13,6 +13,8 @@ _CELLS = {2: (32, 64, 128, 256, 512), 3: (16, 32, 64, 128)}
 """Along the longest side. The finest three that are tried are extrapolated."""
 _DOUBT, _LONGEST = 5e-5, 4.0
 """No finer grid is tried after such a relative doubt, or after a solve of so many seconds."""
+_USELESS = 2e-3
+"""With a larger doubt, a finer grid is tried however long it takes."""
 _VOLUMES = 1000, 2000
 """Along the radius."""
 
@@ -74,7 +76,8 @@ def _on_grids(statement: Statement) -> Answer:
         gain = 4 if third.distance(second) < second.distance(first) / 3 else 2
         guesses = [_extrapolated(first, second, gain), _extrapolated(second, third, gain)]
         doubt = guesses[1].distance(guesses[0]) / 4  # the next term is of a higher order
-        if doubt < _DOUBT or time.process_time() - started > _LONGEST:
+        took_long = time.process_time() - started > _LONGEST
+        if doubt < _DOUBT or (took_long and doubt < _USELESS):
             break
     return Answer(guesses[1].values, guesses[1].inflows, doubt)
 
