@@ -9,7 +9,6 @@ from . import stack  # noqa: F401
 from . import failures, models
 from .analysis.convergence import ConvergenceTable, convergence_table
 from .analysis.hypotheses import ModelReport, check_model
-from .analysis.inspection import Inspection, check_problem
 from .analysis.newton_trace import trace_newton
 from .analysis.stability import Stability, stability
 from .case.case import Case, read_case
@@ -44,6 +43,7 @@ from .stored.results import StoredResults, open_results
 from .studies.branching.branches import branches
 from .studies.branching.diagram import Diagram
 from .studies.fitting.fit import Fit, fit
+from .studies.inspection import Inspection, check_problem
 
 failures.end_all_ranks_if_the_script_fails()
 

@@ -45,7 +45,7 @@ def test_new_lines_keep_their_knots_and_give_the_gain(seed):
     lines = Lines(layout)
     shares = generator.random((len(layout), dimension)) ** 6
     knots = [places[[0, 2, -1]] for places in lines.places]
-    regridding = Regridding(lines, shares, 3, knots)
+    regridding = Regridding(lines, shares, 3, knots, halves=dimension == 1)
     new = regridding.lines(20, (len(layout), 1e6))
     for places, own in zip(new, knots, strict=True):
         assert (np.diff(places) > 0).all() and set(own) <= set(places)

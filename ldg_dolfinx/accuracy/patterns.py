@@ -11,8 +11,6 @@ ONLY_RESOLVED = "holds only for how well the mesh resolves the solution"
 """Of the accuracy, in a warning."""
 _CELLS_IN_A_WAVE = 2
 """On the first mesh. Noise on coarser cells would not stir the shortest wave that grows."""
-_WITHIN_REACH = 2.0
-"""If the error is within this factor of the accuracy, one more pass is worth its time."""
 _GROWING = 3.0
 """Noise counts as growing if two passes differ by so many times the error of the earlier one."""
 _CHAOTIC = 100.0
@@ -35,11 +33,9 @@ def grain(meshing: Meshing) -> float:
     return shortest / _CELLS_IN_A_WAVE if math.isfinite(shortest) else 0.0
 
 
-def cause(last: Pass, meshing: Meshing, accuracy: float) -> str | None:
+def cause(last: Pass, meshing: Meshing) -> str | None:
     """Why finer passes would not agree point by point, if that is plain by now."""
     latest = last.estimates[-1]
-    if latest.distance and latest.safe < _WITHIN_REACH * accuracy:
-        return None
     grows = meshing.outline.grain > 0 or latest.amplification > _GROWING
     # On a line the passes are so cheap that they may try.
     if meshing.has_noise and grows and last.level.layout.dimension > 1:

@@ -135,7 +135,10 @@ class Refiner:
         shares = shares[:, None] * axes / axes.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
         knots = lines.places if self.meshing.functions else self.meshing.knots
-        regridding = Regridding(lines, shares, step.order, knots)
+        # Then less than halving would leave cells as they are. On a line, halving costs little.
+        is_stuck = bool(self.meshing.functions) and step.degree == level.degree
+        halves = is_stuck or level.layout.dimension == 1
+        regridding = Regridding(lines, shares, step.order, knots, halves=halves)
         places = regridding.lines(step.by_mesh, self._range_of_cells(level, step))
         return _Finer(self.meshing.on_lines(places), regridding.gain(places))
 

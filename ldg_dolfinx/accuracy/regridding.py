@@ -26,7 +26,7 @@ _NUDGE = 1.15
 
 class Regridding:
     """`shares` are each cell's part in the error, as (cell, axis). The `knots` on each axis stay
-    lines."""
+    lines. If it `halves`, each interval gets at least two parts."""
 
     def __init__(
         self,
@@ -34,9 +34,11 @@ class Regridding:
         shares: np.ndarray,
         order: float,
         knots: Sequence[np.ndarray],
+        *,
+        halves: bool,
     ) -> None:
         self._places, self._knots, self._order = lines.places, knots, order
-        self._shares = []
+        self._halves, self._shares = halves, []
         shares = shares if shares.any() else np.ones(shares.shape)
         for axis, places in enumerate(lines.places):
             own = np.bincount(lines.indices[axis], shares[:, axis]) / shares.sum()
@@ -88,9 +90,8 @@ class Regridding:
 
     def _least_parts(self, gain: float, part: float) -> float:
         """Two passes are blind to an error that arises where their cells are the same. So every
-        interval is divided a little, as far as its knots allow. On a line, where that costs little,
-        it is halved."""
-        if len(self._places) == 1:
+        interval is divided at least a little."""
+        if self._halves:
             return 2.0
         return gain**_EVERYWHERE if part > _CONSTANT else 1.0
 

@@ -88,7 +88,7 @@ class Survey(Resolution):
     where going on would be a waste.
 
     gaps: by species, the largest distance in L¹ from the earlier pass, at the end and at the
-        output times that that has kept.
+        output times that it has kept.
     """
 
     stride = 4

@@ -9,13 +9,13 @@ from mpi4py import MPI
 
 from .. import validation
 from ..analysis import stability as linear_stability
-from ..analysis.inspection import check_problem
 from ..case.case import Case, in_file, read_case
 from ..meshes.domain import as_domain
 from ..observers.resolution import LEFT_OUT
 from ..output import files
 from ..parallel import on_root
 from ..stored import pictures
+from ..studies.inspection import check_problem
 
 _LISTED_MODES = 30
 

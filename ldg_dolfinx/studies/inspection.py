@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import memory, notices
 from ..accuracy.held import with_faces
+from ..analysis.hypotheses import ModelReport, sample_model
 from ..data.checks import check_data
 from ..discrete.discretization import memory_needed
 from ..discrete.functionals import Functionals
@@ -24,7 +25,6 @@ from ..problem import Problem
 from ..stepping.options import Solver, Time
 from ..stopping import Stopping
 from ..terms.fields import floating_fields
-from .hypotheses import ModelReport, sample_model
 
 
 @dataclass(frozen=True)
