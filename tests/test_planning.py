@@ -221,6 +221,7 @@ def test_stored_passes_of_format_2_can_be_resumed(folder):
     assert result.accuracy["passes"] > before
 
 
+@pytest.mark.long
 def test_given_tolerance_is_tightened_too(folder):
     """Two passes with the same steps would not see their error, which a rotation adds up."""
     model = {"species": ["a", "b"], "entropy": "quadratic", "reaction": ["-b", "a"]}

@@ -14,6 +14,8 @@ USUAL_BY_STEPS = 0.5
 """The error that the time steps cause as a rule, over their tolerance."""
 _LEAST_BY_STEPS, _MOST_BY_STEPS = 0.01, 2.0
 """The range of the same, unless the problem amplifies it."""
+_IN_TOLERANCE = 2 / 3
+"""The power of the tolerance with which the error of a formula of order 2 falls."""
 _UNEXPLAINED = 2.0
 """A distance of so many times a pass's own estimate has built up over time. It may stem from an
 early layer, and then falls as slowly as the estimate of the drift."""
@@ -65,12 +67,18 @@ class Pair:
         """The steps' part in the error is not known, and they may fall faster or more slowly."""
         most = _MOST_BY_STEPS * max(self.amplification, 1)
         by_densities = max(self._by_densities(_LEAST_BY_STEPS), self._by_densities(most))
-        return max(self.likely(), self._overall(), by_densities, self._by_drift())
+        return max(self.likely(), self._overall(), by_densities, self._by_drift(), self._by_steps())
 
     def _by_densities(self, by_steps: float) -> float:
         """If the steps cause an error of so many times their tolerance."""
         now = self.now.error + by_steps * self.level.tolerance
         return now / (self.before.error + by_steps * self.tolerance_before)
+
+    def _by_steps(self) -> float:
+        """It is 0 unless the steps' errors are the larger ones, and have added up."""
+        if self.before.error > self.tolerance_before or self.amplification < _UNEXPLAINED:
+            return 0.0
+        return (self.level.tolerance / self.tolerance_before) ** _IN_TOLERANCE
 
     def _by_drift(self) -> float:
         """It is 0 unless the error stems from earlier times."""
