@@ -51,11 +51,12 @@ def refined(
     order: float,
     gain: float,
     cells: tuple[float, float],
+    singular: np.ndarray,
     at_points: float,
 ) -> Layout:
     """Of simplices, whose errors go with their widths to this `order`. About the least and the most
-    `cells` come before the `gain`. Those at singular points get `at_points` times narrower still.
-    On a line, every cell is halved at least once."""
+    `cells` come before the `gain`. Those at the `singular` vertices get `at_points` times narrower
+    still. On a line, every cell is halved at least once."""
     d, rate = layout.dimension, order / layout.dimension
     for threshold in shares.max() * _THRESHOLDS:
         wanted = np.ceil(np.log2(shares / threshold) / (1 + rate) + 1e-6).clip(d == 1, _DEEPEST * d)
@@ -65,7 +66,6 @@ def refined(
         levels = wanted
         if count >= cells[0] and shares @ 2 ** (-rate * levels) <= 1 / gain:
             break
-    singular = singular_points(layout, shares)
     deeper = levels + d * np.log2(at_points)
     finer = replace(layout, parents=np.arange(len(layout)))
     thinnest = _THINNEST * np.abs(layout.x).max()

@@ -269,7 +269,7 @@ class Passes:
         assert last and last.findings
         if len(last.estimates) >= self._fewest(last) and last.estimates[-1].safe <= self._accuracy:
             return None
-        errors, cause = (self._errors(last), patterns.cause(last, self.refiner.meshing))
+        errors, cause = self._errors(last), patterns.cause(last, self.refiner.meshing)
         if cause:
             errors = replace(errors, likely=self._resolution(last), own=errors.densities)
             if len(last.estimates) > 1 and errors.likely <= self._accuracy:

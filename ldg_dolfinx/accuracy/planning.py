@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .request import Level
+from .request import Level, modes
 
 _MARGIN = 1.6
 """The last pass gets so many times the work that should just reach the accuracy. Falling short
@@ -98,7 +98,7 @@ def work(level: Level, cells: float, degree: int) -> float:
     """Of a pass with cells of the level's kind, in arbitrary units. The steps, or their stages or
     iterations, grow in number with the cells along an axis."""
     d = level.layout.dimension
-    size = math.comb(degree + d, d) if level.layout.of_simplices else (degree + 1) ** d
+    size = modes(d, degree, simplices=level.layout.of_simplices)
     blocks = _DENSE ** max(degree - 2, 0) if d == 3 else 1.0
     return cells ** (1 + 1 / d) * size**_BY_SIZE * blocks
 

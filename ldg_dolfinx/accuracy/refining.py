@@ -152,7 +152,7 @@ class Refiner:
         gain, narrowing = step.by_mesh, max(step.by_mesh * step.by_degree / by_degree, 1)
         best = _Finer(layout, 1.0)
         for _ in range(_TRIES):
-            finer = refined(layout, shares, step.order, gain, (least, wanted), narrowing)
+            finer = refined(layout, shares, step.order, gain, (least, wanted), points, narrowing)
             if len(finer) > most:
                 wanted *= 0.9 * most / len(finer)
                 gain, narrowing = gain**_DAMPING, narrowing**_DAMPING

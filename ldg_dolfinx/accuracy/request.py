@@ -26,6 +26,11 @@ def asked(problem: Problem, space: Space) -> float | None:
     return space.accuracy or (DEFAULT if isinstance(domain, Box) and domain.grid.chosen else None)
 
 
+def modes(dimension: int, degree: int, *, simplices: bool) -> int:
+    """The unknowns of one species in one cell."""
+    return math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
+
+
 def is_cut(problem: Problem) -> bool:
     return isinstance(problem.domain, Box) and problem.domain.grid.keep is not None
 
@@ -102,8 +107,7 @@ class Limit:
         return layout
 
     def _size(self, degree: int, simplices: bool) -> int:
-        d = self._dimension
-        return self._names * (math.comb(degree + d, d) if simplices else (degree + 1) ** d)
+        return self._names * modes(self._dimension, degree, simplices=simplices)
 
     def _both(self, degree: int, simplices: bool) -> tuple[float, float]:
         each = memory.estimate(1, self._dimension, simplices, degree, self._names)
