@@ -14,9 +14,10 @@ from test_passes import SQUARE, STEADY, release
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.accuracy import reporting
+from ldg_dolfinx.accuracy.layers import layered
 from ldg_dolfinx.accuracy.regridding import Regridding
 from ldg_dolfinx.cli.main import main
-from ldg_dolfinx.meshes.layout import layout_of
+from ldg_dolfinx.meshes.layout import NONE, layout_of
 from ldg_dolfinx.meshes.lines import Lines
 
 SPOTS = {
@@ -85,6 +86,42 @@ def test_layer_gets_cells_across_it_alone(folder):
     assert result.fluxes["c"][-1] == pytest.approx(-((1e-4 * np.pi) ** -0.5), rel=1e-3)
     across, along = map(np.diff, Lines(layout_of(result.problem.domain)).places)
     assert across.min() < along.min() / 3
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("periodic", [(), ("x",)])
+def test_wall_layer_keeps_the_mesh_conforming(dimension, periodic):
+    box = ldg.box(
+        [0] * dimension, [1] * dimension, [4] * dimension, simplices=True, periodic=periodic
+    )
+    layout = layout_of(box)
+    finer, gain = layered(layout, np.full(len(layout), 1 / len(layout)))
+    assert np.bincount(finer.parents, finer.volumes) == pytest.approx(layout.volumes)
+    assert 1 < gain < 5
+    on_walls = [(one.neighbours(periodic=True) == NONE).sum() for one in (layout, finer)]
+    assert on_walls[0] == on_walls[1]
+    heights = np.unique(finer.x[:, 1].round(12))
+    assert heights[:3] == pytest.approx([0, 0.3 / 4, 1 / 4])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("dimension", "end", "accuracy", "most"), [(2, 0.06, 5e-4, 4400), (3, 0.01, 1e-2, 40_000)]
+)
+def test_absorbing_wall_of_a_ball_gets_a_layer(folder, dimension, end, accuracy, most):
+    """The right masses are the series for a disc and a ball in Crank's Mathematics of Diffusion.
+
+    Halving the cells alone takes more than the `most` unknowns.
+    """
+    keep = "x^2 + y^2 < 1" if dimension == 2 else "x^2 + y^2 + z^2 < 1"
+    mesh = {"lower": [-1.1] * dimension, "upper": [1.1] * dimension, "keep": keep}
+    tables = {"boundary": {"on": "cut", "value": {"c": 0}}, "time": {"end": end}}
+    result = solve_case(release(folder, mesh=mesh, space={"accuracy": accuracy}, **tables))
+    roots = special.jn_zeros(0, 50) if dimension == 2 else np.pi * np.arange(1, 50)
+    volume = np.pi if dimension == 2 else 4 * np.pi / 3
+    right = volume * 2 * dimension * (np.exp(-end * roots**2) / roots**2).sum()
+    assert result.history["mass_c"][-1] == pytest.approx(right, rel=accuracy)
+    assert result.unknowns < most and not result.warnings
 
 
 @pytest.mark.parallel

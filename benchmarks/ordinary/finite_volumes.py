@@ -69,6 +69,11 @@ class Bar:
 
 def solve(bar: Bar, volumes: int) -> np.ndarray:
     """The cell means at the end, as (species, volumes). An absent species is exactly zero."""
+    return solve_with_inflows(bar, volumes)[0]
+
+
+def solve_with_inflows(bar: Bar, volumes: int) -> tuple[np.ndarray, np.ndarray]:
+    """The cell means at the end, and the rates of inflow then, as (species, left and right)."""
     state = _means(bar.initial, volumes, bar.breaks)
     for column, wall in zip((0, -1), bar.walls, strict=True):
         for i, condition in wall.items():
@@ -77,7 +82,7 @@ def solve(bar: Bar, volumes: int) -> np.ndarray:
     for column, baths in zip((0, -1), bar.baths, strict=True):
         for i, (_, level) in baths.items():
             state[i, column] = level
-    rate = _rate(bar, len(state), volumes)
+    fluxes, rate = _fluxes_and_rate(bar, len(state), volumes)
 
     # Absent species are left out, or round-off in the linear solves would seed them.
     present = state.any(axis=1)
@@ -98,7 +103,8 @@ def solve(bar: Bar, volumes: int) -> np.ndarray:
         for start, end in periods:
             given = state[present].T, end - start, reach, bar.tolerance
             state[present] = _integrate(partial(reduced, (start + end) / 2), *given).T
-    return state[:, 1:-1]
+    flux = fluxes(state, (start + end) / 2, end - start)
+    return state[:, 1:-1], np.c_[flux[:, 1], -flux[:, -2]]
 
 
 def _stacked(entries: Sequence[Any], size: int) -> np.ndarray:
@@ -121,9 +127,9 @@ def _means(function: Function, volumes: int, breaks: Sequence[float]) -> np.ndar
     return np.pad(means, ((0, 0), (1, 1)), "edge")
 
 
-def _rate(bar: Bar, species: int, volumes: int) -> Callable:
-    """∂ₜρ as a function of ρ, both as (species, volumes + 2), of a time between the last switch and
-    the next, and of the time since the last.
+def _fluxes_and_rate(bar: Bar, species: int, volumes: int) -> tuple[Callable, Callable]:
+    """The fluxes through the faces, and ∂ₜρ. Both are functions of ρ as (species, volumes + 2), of
+    a time between the last switch and the next, and of the time since the last.
 
     A sliver at each wall settles at once to the wall's state, even if a nonlinear law defines it.
     """
@@ -139,7 +145,7 @@ def _rate(bar: Bar, species: int, volumes: int) -> Callable:
         np.clip(np.arange(volumes + 1) + np.c_[[-0.25, 0.25]], 0.25, volumes - 0.25) / volumes
     )
 
-    def rate(rho: np.ndarray, time: float, clock: float) -> np.ndarray:
+    def fluxes(rho: np.ndarray, time: float, clock: float) -> np.ndarray:
         flux = np.zeros((species, volumes + 3))
         if bar.between:
             # Each half of the way lies in another volume, and may be shut.
@@ -163,6 +169,10 @@ def _rate(bar: Bar, species: int, volumes: int) -> Callable:
             k = volumes // 2
             sides = 1.5 * rho[i, [k, k + 1]] - 0.5 * rho[i, [k - 1, k + 2]]
             flux[i, k + 1] = law(*np.maximum(sides, 0))
+        return flux
+
+    def rate(rho: np.ndarray, time: float, clock: float) -> np.ndarray:
+        flux = fluxes(rho, time, clock)
         change = (flux[:, :-1] - flux[:, 1:]) / widths + source
         change += _stacked(bar.reaction(rho), volumes + 2)
         for column, wall in zip((0, -1), bar.walls, strict=True):
@@ -176,7 +186,7 @@ def _rate(bar: Bar, species: int, volumes: int) -> Callable:
                 change[i, column] = -inward * flux[i, column + inward] / volume
         return change * exists
 
-    return rate
+    return fluxes, rate
 
 
 def _along_segments(diffusion: Function, rho: np.ndarray) -> np.ndarray:

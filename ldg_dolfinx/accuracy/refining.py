@@ -11,6 +11,7 @@ from ..meshes.layout import Layout
 from ..meshes.lines import Lines
 from ..meshes.splitting import quartered
 from ..shapes.meshing import Meshing
+from .layers import arises_at_walls, layered
 from .marking import blended, gain_of, left_at, refined, singular_points, summed
 from .planning import Errors, Plan, first_tolerance, plan
 from .regridding import Regridding
@@ -69,9 +70,11 @@ class Refiner:
         if self.meshing.is_grid(level.layout):
             finer = self._regridded(level, step, shares, findings.axes)
         elif level.layout.of_simplices:
-            finer = self._bisected(
-                level, step, blended(level.layout, shares, step.order, of_densities)
-            )
+            shares = blended(level.layout, shares, step.order, of_densities)
+            if errors and self._needs_layer(level, step, findings):
+                finer = self._layered(level, step, shares)
+            else:
+                finer = self._bisected(level, step, shares)
         else:
             finer = self._quartered(level, step)
 
@@ -141,6 +144,20 @@ class Refiner:
         regridding = Regridding(lines, shares, step.order, knots, halves=halves)
         places = regridding.lines(step.by_mesh, self._range_of_cells(level, step))
         return _Finer(self.meshing.on_lines(places), regridding.gain(places))
+
+    def _needs_layer(self, level: Level, step: Plan, findings: Findings) -> bool:
+        """Whether the error arises along walls that absorb, and not at points of them."""
+        layout, errors = level.layout, findings.shares["outputs"]
+        if layout.dimension == 1 or not findings.absorbing or step.by_mesh == 1:
+            return False
+        at_points = len(singular_points(layout, errors / errors.sum())) > 0
+        return arises_at_walls(layout, errors) and not at_points
+
+    def _layered(self, level: Level, step: Plan, shares: np.ndarray) -> _Finer:
+        layout, gain = layered(level.layout, shares)
+        if not len(level.layout) < len(layout) <= self._most_cells(level, step):
+            return self._bisected(level, step, shares)
+        return _Finer(layout, gain)
 
     def _bisected(self, level: Level, step: Plan, shares: np.ndarray) -> _Finer:
         layout, most = level.layout, self._most_cells(level, step)

@@ -51,6 +51,7 @@ class Findings:
     rough: whether a diffusivity jumps with a density, or has a pole.
     sharp: whether a density ends in a sharp front at an output time, and A depends on one.
     axes: for rectangles and bricks, how each cell's part divides among its axes, as (cell, axis).
+    absorbing: whether a wall holds a density at its bound at an output time.
     """
 
     shares: dict[str, np.ndarray]
@@ -60,6 +61,7 @@ class Findings:
     rough: bool = False
     sharp: bool = False
     axes: np.ndarray | None = None
+    absorbing: bool = False
 
     @property
     def of_fluxes(self) -> float:
@@ -97,7 +99,7 @@ class Survey(Resolution):
         super().__init__(scene)
         own, time, output = scene.discretization, self._integrator.time, scene.output
         self._earlier, self._hasty, self._basis = earlier, hasty, own.basis
-        self._sharp = False
+        self._sharp = self._absorbing = False
         self._is_nonlinear = any(
             On.STATE in root.depends for root in own.inventory.diffusive[0].roots
         )
@@ -143,6 +145,8 @@ class Survey(Resolution):
         if state.time:
             self._times.append(state.time)
             self._sharp |= self._is_nonlinear and self._has_front(state)
+            lowest = self._integrator.sizes.walls.range(state.time)[0]
+            self._absorbing |= bool((lowest[self._discretization.physics.bounded] <= 0).any())
             self._note("outputs", "fluxes", np.maximum, 1.0)
             self._compare(state, state.time, keep=state.time in self._sampled)
 
@@ -164,6 +168,7 @@ class Survey(Resolution):
             bool(self._discretization.rough.terms),
             self._sharp,
             self._basis.gathered((self._by_axis / sizes[:, None]).sum(axis=1)),
+            self._absorbing,
         )
 
     def conclude(self, result: Result) -> tuple[Reading, Samples]:
