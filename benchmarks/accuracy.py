@@ -108,7 +108,9 @@ def inflow_errors(
         largest, np.maximum(0.01 * mean, 1e-3 * sizes[:, None] / case.statement.end)
     )
     largest = np.maximum(largest, 1e-6 * sizes[:, None])  # a diffusion time is about 1
-    return (np.abs(ours[:, -1] - values) / largest).ravel(), (doubts / largest).ravel()
+    # Without a condition the flux is 0, and the finite volumes give only their noise.
+    given = [[name in (*w.flux, *w.value, *w.outflow) for w in walls] for name in species]
+    return (np.abs(ours[:, -1] - values) / largest)[given], (doubts / largest)[given]
 
 
 class Outcome(NamedTuple):

@@ -17,6 +17,8 @@ from .discrete.weights import with_weights
 from .errors import InputError
 from .forms.physics import Physics
 from .forms.space import Space
+from .jit.instant import Instant
+from .jit.rewriting import on_mesh
 from .meshes.domain import Domain, as_domain
 from .models.model import Model
 from .output import checkpoint
@@ -56,30 +58,30 @@ def read_density(
     stored.require_same("model", list(problem.names))
     stored.require_same("mesh", checkpoint.mesh_identity(basis))
     (W, U), state = stored.cells(0, CellFiles(basis)), stored.header["states"][0]
-    edge, variables = state.get("edge"), np.array(state.get("variables", []))
-    physics.hold(variables)
+    instant = Instant(stored.time, np.array(state.get("variables", [])))
+    # The edge scheme's U holds a relaxation too, which has no mean.
+    compared = 1 if state.get("edge") else basis.size
 
     kernel = physics.kernel(
         lambda physics, w: [physics.weight * physics.density(w)], (physics.size,)
     )
     mismatch, N = 0.0, physics.fields.first
     for points in basis.batches(*basis.rule):
-        (values,) = kernel(points, basis.at_points(W[points.cells]), at=stored.time)
+        (values,) = kernel(points, basis.at_points(W[points.cells]), at=instant)
         moments = basis.moments(values * points.weights[:, None])
-        # The edge scheme's U holds a relaxation too, which has no mean.
-        mismatch += np.abs(moments - U[points.cells])[:, :N, : 1 if edge else None].sum()
+        mismatch += np.abs(moments - U[points.cells])[:, :N, :compared].sum()
     # A branch is interpolated in its parameter, and variables are only as good as their solve.
-    slack = 1e-9 if stored.of_a_run and not len(variables) else 1e-6
+    slack = 1e-9 if stored.of_a_run and not len(instant.variables) else 1e-6
     if not total(comm_of(mesh), mismatch) <= slack * total(comm_of(mesh), np.abs(U[:, :N]).sum()):
         raise InputError(f"The run in {directory} had another mesh, entropy or medium.")
 
-    density = physics.shown(basis.function(W), stored.time, variables)
+    density = physics.shown(basis.function(W), instant)
     if not fault:
-        return Mover(target)(density)
+        return on_mesh(Mover(target)(density), target.mesh)
     doubt = disagreement(Path(directory), fault)
     notices.warn(f"The earlier densities may be wrong: {doubt}")
     try:
-        return Mover(target)(density)
+        return on_mesh(Mover(target)(density), target.mesh)
     except InputError as error:
         raise InputError(
             f"The earlier densities do not cover the domain: {doubt} Compute that run anew."

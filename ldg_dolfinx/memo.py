@@ -1,23 +1,52 @@
-"""Keeping the latest result of a pure method."""
+"""Keeping the last result of a method, so that it need not be computed again."""
 
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
+import numpy as np
 
-def latest[S, *A, R](method: Callable[[S, *A], R]) -> Callable[[S, *A], R]:
-    """The arguments are numbers, or objects and arrays that are compared by identity."""
-    name = f"_latest_{method.__name__}"
+_computing: list[str] = []
+"""The methods whose results are being computed to be kept, the innermost last."""
+
+
+def keeps_last_result[S, *A, R](method: Callable[[S, *A], R]) -> Callable[[S, *A], R]:
+    """Let the method's object keep its last result, and return that for the same arguments.
+
+    Arrays are the same if they are one object, and all else if it is equal. The method must have no
+    side effect. It must not communicate, since one rank may find a result that another lacks.
+    """
+    name = f"_last_result_of_{method.__name__}"
 
     @wraps(method)
-    def remembered(self: Any, *arguments: *A) -> R:
-        known = self.__dict__.get(name)
-        if known is None or not all(map(_same, known[0], arguments)):
-            known = self.__dict__[name] = arguments, method(self, *arguments)
-        return known[1]
+    def keeping(self: Any, *arguments: *A) -> R:
+        last = self.__dict__.get(name)
+        if last is not None and all(map(_are_same, last[0], arguments)):
+            return last[1]
+        _computing.append(method.__qualname__)
+        try:
+            result = method(self, *arguments)
+        finally:
+            _computing.pop()
+        self.__dict__[name] = arguments, result
+        return result
 
-    return remembered
+    return keeping
 
 
-def _same(first: Any, second: Any) -> bool:
-    return first is second or (isinstance(first, int | float) and first == second)
+def assert_may_communicate() -> None:
+    """Check that the caller is not a method that keeps its result.
+
+    This fails on one rank too, whereas the hang that it prevents would be rare and need several.
+    """
+    assert not _computing, f"{_computing[-1]} keeps its result, so it must not communicate"
+
+
+def _are_same(first: Any, second: Any) -> bool:
+    if first is second:
+        return True
+    # A tuple may hold arrays, which == would compare entry by entry.
+    by_identity = np.ndarray, tuple
+    if isinstance(first, by_identity) or isinstance(second, by_identity):
+        return False
+    return bool(first == second)

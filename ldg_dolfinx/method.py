@@ -1,153 +1,183 @@
-"""Putting a run's method together. The steps never ask what kinds of physics a problem has."""
+"""Putting a run's method together from its parts."""
 
-import math
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from . import memory, notices
 from .data.timeline import SAME, just_before
-from .discrete.contacts import is_undriven
 from .discrete.discretization import Discretization, memory_needed
+from .discrete.scales import Scales
 from .discrete.sizes import Sizes
 from .edge.fronts import Fronts
 from .errors import concerning
-from .fields.convergence import FieldCriterion
-from .fields.currents import refined_inflows
-from .fields.depletion import Depletion
-from .fields.equilibrium import equilibrium
-from .fields.norm import FieldNorm
-from .fields.selection import FieldSchemeSelector
-from .fields.start import with_fields
-from .jit.tracing import reads, varies
-from .problem import have_rates
 from .stepping.choice import may_be_explicit
 from .stepping.control import tolerances
-from .stepping.convergence import Criterion
+from .stepping.diagnostics import Diagnostics
 from .stepping.guards import EntropyGuard
 from .stepping.integrator import Integrator, Report
+from .stepping.iteration import Goal
+from .stepping.linear import Reach
+from .stepping.newton import Newton
 from .stepping.norm import Norm
 from .stepping.options import Solver, Time
+from .stepping.pool import NewtonPool
+from .stepping.scheme import Shared
 from .stepping.schemes import Schemes
-from .stepping.selection import SchemeSelector
-from .stepping.stages import StageSolver
-from .stepping.state import History, State
+from .stepping.state import History, Solved, State
 from .stepping.stepper import Link
-from .terms.context import Context
+from .terms.catalogue import effects_of
+from .terms.context import Context, Stage
+from .terms.effect import Combination, EntropyCheck
 from .terms.operator import Operator
 from .terms.term import Evaluation
 
 
 class Method:
-    """Close it when the run is over."""
+    """The schemes, the solvers and the integrator for one problem. Close it when the run is over.
+
+    It is also the `SolverTools` of the problem's effects.
+    """
 
     def __init__(
         self, discretization: Discretization, sizes: Sizes, time: Time, options: Solver
     ) -> None:
-        own, fronts = discretization, Fronts(discretization, sizes.nominal)
-        self._own, self._has_fields, self._sizes = own, bool(own.physics.fields), sizes
-        if self._has_fields:
-            depletion = Depletion(own)
-            selector: SchemeSelector = FieldSchemeSelector(own, sizes, fronts.ranges)
-            criterion: Criterion = FieldCriterion(own, depletion)
-            norm: Norm = FieldNorm(own, fronts, depletion)
-        else:
-            selector = SchemeSelector(own, sizes, fronts.ranges)
-            criterion, norm = Criterion(own), Norm(own, fronts)
-        self.schemes = Schemes(own, fronts, sizes.nominal, selector, criterion, options)
-        self._solver = solver = StageSolver(
-            *(own, sizes, selector, self.schemes, tolerances(time, options)),
-            fixed_steps=time.control in ("fixed", "growth"),
+        self.sizes, self.effects = sizes, effects_of(discretization)
+        self._shared = Shared(
+            discretization=discretization,
+            sizes=sizes,
+            effects=self.effects,
+            fronts=Fronts(discretization, sizes.nominal),
+            diagnostics=Diagnostics(discretization),
+            pool=NewtonPool(discretization, self.effects, options),
+            tolerances=tolerances(time, options),
         )
-        guard = _entropy_guard(own, solver.tolerances.tight)
-        self._explicit = may_be_explicit(own, time, options, selector.prefers_paper)
+        self.schemes = Schemes(self._shared, fixed_steps=time.control in ("fixed", "growth"))
+        norms = [effect.norm() for effect in self.effects]
+        self.norm = next(filter(None, norms), None) or Norm(discretization)
+        check = EntropyCheck()
+        for effect in self.effects:
+            check = effect.entropy_check(check)
+
+        prefers_paper = self.schemes.selector.prefers_paper
+        self._explicit = may_be_explicit(self.effects, time, options, prefers_paper)
         shortage = ""
         if time.explicit is not True:
-            shortage = _shortage(own, avoidable=self._explicit and not selector.prefers_paper)
+            shortage = _shortage(discretization, avoidable=self._explicit and not prefers_paper)
         if shortage:
             time = replace(time, explicit=True)
+        guard = EntropyGuard(self.schemes, check)
         self.integrator = Integrator(
-            own, sizes, solver, guard, norm, time, explicit=self._explicit, shortage=shortage
+            self.schemes, guard, self.norm, time, explicit=self._explicit, shortage=shortage
         )
+        self.end = self.integrator.end
 
     def begin(self) -> History:
         """The history at t = 0."""
-        sizes, solver = self._sizes, self._solver
-        smooth = not sizes.extent.touches_edge
-        state = solver.diagnostics.initial_state(
-            sizes.first, sizes.nominal.inner_state, smooth=smooth
+        sizes = self.sizes
+        datum = self._shared.diagnostics.initial_state(
+            sizes.first, sizes.nominal.inner_state, smooth=not sizes.extent.touches_edge
         )
-        history = self._begun(state)
-        if (algebraic := ~have_rates(self._own.problem.variables)).any():
-            values = np.where(algebraic, self.integrator.balanced(history), state.variables)
-            self.schemes.forget()
-            history = self._begun(state._replace(variables=values, variable_record=abs(values)))
+        history = self._begun(datum)
+        for effect in self.effects:
+            instant = effect.consistent_start(history, self)
+            if instant is not None:
+                self._shared.pool.forget()
+                datum = datum._replace(instant=instant)
+                history = self._begun(datum)
         return history
 
-    def _begun(self, state: State) -> History:
-        self._own.physics.hold(state.variables)
-        if self._own.potential.varies:
-            state = self._solver.diagnostics.with_potential_energy(state)
-        if self._has_fields:
-            state = with_fields(state, self._solver, self._sizes)
-        forced = self.integrator.time.explicit is True
-        edge = forced or self._solver.selector.takes_edge(state, state.scales, 0.0)
-        return self.integrator.begin(state._replace(edge=edge))
-
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
-        """One step. The first towards a steady state may lead to thermal equilibrium at once."""
-        start, steady = history.state, self.integrator.time.control == "steady"
-        if (
-            self._has_fields
-            and steady
-            and not (start.order or len(start.variables))
-            and is_undriven(self._own, start.scales.w)
-        ):
-            time = min(stop, float(start.scales.diffusion_times.min()))
-            if solved := equilibrium(start, time, self._solver):
-                state, link = solved.state, Link(*solved, np.zeros(1), [start])
-                later = history._replace(
-                    past=(state, state._replace(time=0.0)),
-                    statistics={**history.statistics, "steps": 1},
-                    record=np.maximum(history.record, state.peaks),
-                )
-                return later, Report([link], [])
+        """Take one step. The first towards a steady state may lead there at once."""
+        if self.integrator.time.control == "steady" and not history.state.order:
+            for effect in self.effects:
+                solved = effect.steady_state(history.state, stop, self)
+                if solved:
+                    return _at_rest(history, solved)
         return self.integrator.advance(history, stop)
 
     def prepare(self, state: State, tau: float) -> None:
         """Make the solver for a step of `tau` from `state`, which checks the options for PETSc."""
-        edge = self._solver.selector.takes_edge(state, state.scales, state.time)
-        if self._explicit and (edge or self.integrator.time.explicit is True):
+        scheme = self.schemes[self.next_scheme(state)]
+        is_forced = self.integrator.time.explicit is True
+        if self._explicit and (is_forced or scheme is self.schemes.edge):
             return
-        context = Context(state.time, state.scales, tau)
-        self.schemes.newton(edge, state.scales, self.schemes.reach(edge, context, sturdy=False))
+        scheme.newton(state.scales, scheme.reach(Context(state.instant, state.scales, tau)))
 
     def results(self, state: State) -> list[np.ndarray]:
         """The coefficients of ζ, σ and q. It also serves once closed."""
-        operator = self.schemes.operator(state.edge, state.scales)
+        operator = self.operator(state.scheme, state.scales)
         return operator.results(_evaluate(operator, state))
 
     def inflows(self, state: State) -> np.ndarray:
         """This rank's share of the rates, as (wall, species)."""
-        operator = self.schemes.operator(state.edge, state.scales)
-        if state.stage and state.stage.context.easing.equilibrium:
-            return np.zeros((len(self._own.walls), len(state.mass)))
-        if self._has_fields and state.stage:
-            newton = self.schemes.newton(state.edge, state.scales)
-            X = _solution(operator, state)
-            rates = refined_inflows(newton, state.stage, X, self._solver.tolerances.tight)
+        operator = self.operator(state.scheme, state.scales)
+        for effect in self.effects:
+            rates = effect.inflows(state, _solution(operator, state), self)
             if rates is not None:
                 return rates
         return operator.inflows(_evaluate(operator, state))
 
     def close(self) -> None:
-        self.schemes.close()
+        self._shared.pool.close()
+
+    def _begun(self, state: State) -> History:
+        for effect in self.effects:
+            state = effect.initial_state(state, self)
+        is_forced = self.integrator.time.explicit is True
+        scheme = self.schemes.edge.name if is_forced else self.next_scheme(state)
+        return self.integrator.begin(state._replace(scheme=scheme))
+
+    # The tools of the effects, which `SolverTools` describes.
+
+    def first_scheme(self, scales: Scales) -> str:
+        return self.schemes.selector.first_scheme(scales, self.sizes.extent.touches_edge)
+
+    def next_scheme(self, state: State) -> str:
+        return self.schemes.choose(state, state.scales, state.instant).name
+
+    def operator(self, scheme: str, scales: Scales) -> Operator:
+        return self.schemes[scheme].operator(scales)
+
+    def linearization(self, scheme: str, scales: Scales, *, robust: bool = False) -> Newton:
+        return self.schemes[scheme].newton(scales, Reach.VACUUM if robust else Reach.FAR)
+
+    def solve_tightly(
+        self, scheme: str, stage: Stage, guess: np.ndarray, *, fresh: bool = False
+    ) -> Evaluation | str:
+        goal = Goal(self._shared.tolerances.tight, fresh=fresh)
+        outcome = (
+            self.schemes[scheme].newton(stage.context.scales).solve(stage, guess, goal, Counter())
+        )
+        return outcome.found or outcome.reason
+
+    def state(self, scheme: str, solution: Evaluation, stage: Stage, supplied: np.ndarray) -> State:
+        operator = self.operator(scheme, stage.context.scales)
+        return self._shared.diagnostics.state(operator, solution, stage, supplied)
+
+    def backward_euler(self, history: History, time: float) -> State | None:
+        return self.integrator.backward_euler(history, time)
 
 
-def _shortage(own: Discretization, *, avoidable: bool) -> str:
+def _at_rest(history: History, solved: Solved) -> tuple[History, Report]:
+    """The history after a step to a steady state. It has that state twice, to show no change."""
+    state, start = solved.state, history.state
+    later = history._replace(
+        past=(state, state.with_time(0.0)),
+        statistics={**history.statistics, "steps": 1},
+        record=np.maximum(history.record, state.peaks),
+    )
+    link = Link(state, solved.found, Combination(np.zeros(1), [start], [start]))
+    return later, Report([link], [])
+
+
+def _shortage(discretization: Discretization, *, avoidable: bool) -> str:
     """A sentence if implicit steps do not fit into memory. It raises unless `avoidable`."""
-    comm, needed = own.basis.comm, memory_needed(own.basis, own.physics.size)
-    if not (lack := memory.lack(comm, needed)):
+    comm = discretization.basis.comm
+    needed = memory_needed(discretization.basis, discretization.physics.size)
+    lack = memory.lack(comm, needed)
+    if not lack:
         return ""
     if not avoidable:
         with concerning("mesh"):
@@ -157,38 +187,15 @@ def _shortage(own: Discretization, *, avoidable: bool) -> str:
 
 
 def _evaluate(operator: Operator, state: State) -> Evaluation:
-    """With the data that the state's step saw."""
-    start = state.start
-    time = just_before(state.time * (1 - SAME))
-    context = Context(time, state.scales, start=start, variables=state.variables)
-    if state.edge and state.stage:  # some coefficients are those from which the stage set out
-        context = replace(context, start=state.stage.context.start)
-    return operator.evaluate(_solution(operator, state), context)
+    """Evaluate a state's equations with the data that its step saw."""
+    instant = state.instant.with_time(just_before(state.time * (1 - SAME)))
+    # Some coefficients are frozen at the state from which the stage set out.
+    start = state.stage.context.start if state.stage else state.start
+    return operator.evaluate(
+        _solution(operator, state), Context(instant, state.scales, start=start)
+    )
 
 
 def _solution(operator: Operator, state: State) -> np.ndarray:
     """The coordinates before any mending, whose jumps would add false fluxes."""
     return operator.coordinates(state.start) if state.unmended is None else state.unmended
-
-
-def _entropy_guard(own: Discretization, tolerance: float) -> EntropyGuard:
-    fields = own.physics.fields
-    # A flow dissipates next to nothing, so the error of a formula of higher order would decide.
-    highest = 0 if _pumps_energy(own) else 1 if own.physics.carried else math.inf
-    # The two schemes differ in the fields' energy by their errors.
-    return EntropyGuard(tolerance, not fields.attract, highest, across_schemes=not fields)
-
-
-def _pumps_energy(own: Discretization) -> bool:
-    """Whether the fields' data vary in time or with other unknowns, or a membrane holds one.
-
-    That does work on the fields, which the entropy does not count.
-    """
-    physics, fields = own.physics, range(own.physics.fields.first, own.physics.size)
-    data = [(j, own.source()[j]) for j in fields]
-    data += [(j, physics.exact) for j in fields if physics.manufactured]
-    data += [(j, wall.values.get(j, wall.flux.expression[j])) for wall in own.walls for j in fields]
-    crossed = {name for sheet in own.sheets for name in sheet.membrane.flux}
-    return bool(crossed & set(physics.fields.names)) or any(
-        varies(datum) or reads(datum) - {j} for j, datum in data
-    )

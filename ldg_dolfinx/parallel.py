@@ -19,6 +19,7 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .errors import SetupError
+from .memo import assert_may_communicate
 
 _lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
 _spares: dict[int, MPI.Comm] = {}
@@ -57,6 +58,7 @@ def free_dropped(comm: MPI.Comm) -> None:
 
 def total(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> np.ndarray:
     """Reduce an array over the ranks, entry by entry."""
+    assert_may_communicate()
     reduced = np.array(values, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, reduced, op)
@@ -69,6 +71,7 @@ def largest(comm: MPI.Comm, values: ArrayLike) -> np.ndarray:
 
 
 def any_rank(comm: MPI.Comm, holds: object) -> bool:
+    assert_may_communicate()
     return bool(holds if comm.size == 1 else total(comm, bool(holds)))
 
 
@@ -79,6 +82,7 @@ def collective(comm: MPI.Comm, patience: float = math.inf) -> Iterator[None]:
     If it uses another communicator, the other ranks may never arrive. A failed rank then gives up
     on them after `patience` seconds.
     """
+    assert_may_communicate()
     failure = None
     try:
         yield

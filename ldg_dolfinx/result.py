@@ -110,7 +110,7 @@ class Result:
         """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
         physics = self._physics
         unknowns = self._basis.function(self._state.W)
-        return physics.shown(unknowns, self.time, self._state.variables)
+        return physics.shown(unknowns, self._state.instant)
 
     @cached_property
     def zeta(self) -> fem.Function:
@@ -129,8 +129,9 @@ class Result:
 
     def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
         """The densities at these points, as (points, species). `fields` adds their columns."""
-        with self._physics.holding(self._state.variables):
-            values = Sampler(self._basis, points)(self._discretization, self.time, self._state.W)
+        values = Sampler(self._basis, points)(
+            self._discretization, self._state.instant, self._state.W
+        )
         return values if fields else values[:, : self.problem.model.size]
 
     @cached_property
@@ -138,9 +139,8 @@ class Result:
         """The errors "l2" of ρ and "gradient" of σ against the exact solution, by name."""
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
-        with self._physics.holding(self._state.variables):
-            given = self._discretization, self.time, self._state.W, self._fields[1]
-            rows = norms.errors(*given).tolist()
+        given = self._discretization, self._state.instant, self._state.W, self._fields[1]
+        rows = norms.errors(*given).tolist()
         return {
             kind: dict(zip(self.problem.names, row, strict=True))
             for kind, row in zip(("l2", "gradient"), rows, strict=True)
@@ -150,8 +150,7 @@ class Result:
         return notebook.as_text(self._summary())
 
     def _repr_html_(self) -> str:
-        with self._physics.holding(self._state.variables):
-            frames = frames_of(self._discretization, self._state)
+        frames = frames_of(self._discretization, self._state)
         return notebook.as_html(self._summary(), self.history, frames)
 
     def _summary(self) -> dict[str, Any]:
@@ -164,5 +163,4 @@ class Result:
 
     @cached_property
     def _fields(self) -> list[np.ndarray]:
-        with self._physics.holding(self._state.variables):
-            return self._find_fields(self._state)
+        return self._find_fields(self._state)

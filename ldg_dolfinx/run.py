@@ -88,7 +88,6 @@ class Run:
             output = replace(output, times=[*output.times, *self._directory.times])
         with concerning("output"):
             self._stops = output_times(output, self.history.state.time, self.integrator.end)
-        discretization.physics.hold(self.history.state.variables)
         self.method.prepare(self.history.state, self.history.plan.dt)
         self._stopping = None if time.stop is None else Stopping(discretization, self.method, time)
         self.stopped = bool(self._stopping and self._stopping.holds(self.history.state))
@@ -158,7 +157,6 @@ class Run:
             self.history, self.report, self.stopped = self._stopping.advance(*given)
         else:
             self.history, self.report = self.method.advance(*given)
-        self.discretization.physics.hold(self.history.state.variables)
 
     def _tell(self, *, output: bool) -> None:
         for observer in self._observers:

@@ -34,11 +34,10 @@ class Stopping:
             if not state.time:
                 return False
             inflows = self._own.by_boundary(self._method.inflows(state))
-        self._own.physics.hold(state.variables)
         lowest, highest = self._own.physics.origins.extremes(state.lowest, state.highest)
         extremes = {"lowest": lowest, "highest": highest}
-        values = meter.read(state.time, state.W, inflows, extremes)
-        return bool(np.any(meter.formula(state.time, values[:, None])))
+        values = meter.read(state.instant, state.W, inflows, extremes)
+        return bool(np.any(meter.formula(state.instant, values[:, None])))
 
     def advance(self, history: History, stop: float) -> tuple[History, Report, bool]:
         """One step, which is shortened by bisection if the condition then holds."""

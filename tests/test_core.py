@@ -25,8 +25,12 @@ from support import (
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.jit import kernel
+from ldg_dolfinx.jit.instant import Instant
+from ldg_dolfinx.memo import keeps_last_result
+from ldg_dolfinx.parallel import total
 from ldg_dolfinx.run import prepared
 from ldg_dolfinx.stepping.state import Plan
+from ldg_dolfinx.systems.condensed import CondensedSystem
 from ldg_dolfinx.terms.context import Context, Easing, Start
 
 
@@ -35,23 +39,27 @@ def run_of(problem, time, space=None, output=None):
 
 
 def assert_equal_histories(first, second):
+    def stored(state):
+        passing = dict.fromkeys(["stage", "ranges", "front_distances"])
+        known = {"scales": state.scales.density, "instant": state.instant.settings}
+        return state._asdict() | passing | known | {"extras": dict(state.extras)}
+
     def plain(history):
-        past = [state._replace(scales=state.scales.density, stage=None) for state in history.past]
-        return history._replace(past=[state._asdict() for state in past])._asdict()
+        past = [stored(state) for state in history.past]
+        return history._replace(past=past)._asdict()
 
     np.testing.assert_equal(plain(first), plain(second))
 
 
-@pytest.mark.parametrize("depth", [1, 3], ids=["packages", "modules"])
-def test_imports_have_no_cycles(depth):
+def test_imports_have_no_cycles():
     root, imports = Path(ldg.__file__).parent, defaultdict(set)
     for path in root.rglob("*.py"):
         own = path.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
                 names = [node.module] if node.module else [alias.name for alias in node.names]
-                others = {(*own[: -node.level], *name.split("."))[:depth] for name in names}
-                imports[own[:depth]] |= others - {own[:depth]}
+                others = {(*own[: -node.level], *name.split(".")) for name in names}
+                imports[own] |= others - {own}
     order = list(TopologicalSorter(imports).static_order())
     assert order.index(("errors",)) < order.index(("run",))
 
@@ -110,22 +118,71 @@ def test_callback_may_change_a_constant():
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("edge", [False, True])
-def test_evaluation_depends_on_its_arguments_alone(edge):
-    wall = ldg.Boundary("left", value={"rho1": lambda t: 0.3 + t})
-    problem = ldg.Problem(ldg.models.skt(MILD_A), unit_box(1, 6), smooth, boundaries=wall)
+@pytest.mark.parametrize("scheme", ["paper", "edge"])
+def test_evaluation_depends_on_its_arguments_alone(scheme):
+    """Each datum depends on the time and on a variable. What is found later must not either see
+    the evaluations in between."""
+    problem = ldg.Problem(
+        ldg.models.skt(MILD_A),
+        unit_box(1, 6),
+        smooth,
+        source=lambda t, variables: [t * variables[0], 0],
+        boundaries=ldg.Boundary("left", value={"rho1": lambda t, variables: variables[0] + t}),
+        medium=ldg.Medium(
+            potential=lambda x, t, variables: [(t + variables[0]) * x[0] ** 2, 0],
+            velocity=lambda t, variables: [t * variables[0]],
+        ),
+        variables=[ldg.Variable("bath", 0.3, rate=1)],
+    )
     with run_of(problem, ldg.Time(1)) as run:
         state, sizes = run.history.state, run.integrator.sizes
-        operator = run.method.schemes.operator(edge, state.scales)
-        start, others = Start(state.W, state.U), sizes.gauge(7 * state.scales.density, 0.0)
+        operator = run.method.operator(scheme, state.scales)
+        start, others = (
+            Start(state.W, state.U),
+            sizes.gauge(7 * state.scales.density, state.instant),
+        )
     X = operator.coordinates(start)
-    first = operator.evaluate(X, Context(0.1, state.scales, 0.1, start))
-    kept = first.ledger.copy()
-    other = operator.evaluate(1.1 * X, Context(0.5, others, 3.0, start, Easing(smoothing=0.1)))
-    again = operator.evaluate(X, Context(0.1, state.scales, 0.1, start))
-    assert WORLD.allreduce(np.abs(other.loss - first.loss).sum()) > 1e-3
-    np.testing.assert_array_equal(first.ledger, kept)
-    np.testing.assert_array_equal(again.ledger, kept)
+
+    def evaluate(time=0.1, variable=0.4):
+        instant = Instant(time, np.array([variable]))
+        return operator.evaluate(X, Context(instant, state.scales, 0.1, start))
+
+    def disturb():
+        instant = Instant(0.5, np.array([0.9]))
+        operator.evaluate(1.1 * X, Context(instant, others, 3.0, start, Easing(smoothing=0.1)))
+
+    def jacobian(evaluation):
+        system = CondensedSystem(operator)
+        system.assemble(evaluation, state.scales.density)
+        return system.matrix.getValuesCSR()[2]
+
+    readers = [
+        lambda evaluation: evaluation.ledger,
+        lambda evaluation: evaluation.W,
+        lambda evaluation: operator.concluded(evaluation).W,
+        lambda evaluation: operator.results(evaluation)[2],
+        operator.inflows,
+        jacobian,
+    ]
+    for read in readers:
+        undisturbed = read(evaluate()).copy()
+        disturb()
+        evaluation = evaluate()
+        disturb()
+        np.testing.assert_array_equal(read(evaluation), undisturbed)
+    for other in (evaluate(time=0.2), evaluate(variable=0.5)):
+        assert WORLD.allreduce(np.abs(other.loss - evaluate().loss).sum()) > 1e-3
+
+
+def test_method_that_keeps_its_result_may_not_communicate():
+    class Counter:
+        @keeps_last_result
+        def ranks(self):
+            return total(WORLD, 1)
+
+    with pytest.raises(AssertionError, match="ranks keeps its result"):
+        Counter().ranks()
+    assert total(WORLD, 1) == WORLD.size
 
 
 @pytest.mark.parallel
@@ -140,7 +197,7 @@ def test_attempts_that_are_not_kept_leave_no_trace():
         before = deepcopy(history._replace(past=()))
 
         def next_history(plan):
-            integrator.schemes.forget()
+            integrator.schemes.shared.pool.forget()
             return integrator.advance(history._replace(plan=plan), 1)[0]
 
         first, discarded, again = map(next_history, [history.plan, Plan(0.19, 1), history.plan])

@@ -18,7 +18,7 @@ def edge_operator(problem, degree=2, alpha=1.0):
     space = ldg.Space(degree, alpha=alpha, scheme="edge")
     with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
         scales = run.history.state.scales
-        yield run.method.schemes.edge_operator(scales), Context(0.0, scales)
+        yield run.method.schemes.edge.operator(scales), Context(scales.instant, scales)
 
 
 def bent(dimension):
@@ -98,7 +98,7 @@ def test_mending_keeps_the_mass_on_each_side_of_a_membrane(seed):
     with edge_operator(mixture(unit_box(2, 6), membranes=membrane)) as (operator, context):
         own, basis = operator.discretization, operator.basis
         U = own.masses.times(noisy(operator, seed, -0.02))
-        mended = operator.mending(U, operator.stiffness(context))
+        mended = operator.mending(U, operator.mending.lenders(operator.stiffness(context)))
     assert mended.rounds
     means = basis.integrals(mended.U) / own.volumes[:, None]
     assert (own.physics.parts.of(means) > -1e-12).all()

@@ -48,16 +48,18 @@ def test_matrix_without_dense_blocks_is_the_jacobian(scheme, simplices):
     given = ldg.Time(1), ldg.Space(scheme=scheme), ldg.Solver(), ldg.Output()
     with prepared(problem, *given) as run:
         state = run.history.state
-        operator = run.method.schemes.operator(scheme == "edge", state.scales)
-        stage = Stage(Context(0.1, state.scales, 0.1, state.start), state.U)
+        operator = run.method.operator(scheme, state.scales)
+        stage = Stage(
+            Context(state.instant.with_time(0.1), state.scales, 0.1, state.start), state.U
+        )
         x = operator.coordinates(state.start).ravel()
         system = CondensedSystem(operator, links=as_pairs([(0, 1), (0, 2), (1, 0), (2, 1)]))
-        system.assemble(system.residual(stage, x, None).found, state.scales.density * [1, 2, 3])
+        system.assemble(system.residual(stage, x).found, state.scales.density * [1, 2, 3])
         change, product = system.matrix.createVecs()
         change.array[:] = np.random.default_rng(WORLD.rank).normal(size=len(x))
         system.matrix.mult(change, product)
         ahead, behind = (
-            system.residual(stage, x + k * system.columns * change.array, None).whole
+            system.residual(stage, x + k * system.columns * change.array).whole
             for k in (1e-7, -1e-7)
         )
         right = system.rows * (ahead - behind) / 2e-7
@@ -113,9 +115,7 @@ def test_matrix_of_a_box_couples_cells_along_its_axes_only(dimension, blocks):
     )
     time, space = ldg.Time(0.01, step=0.01), ldg.Space(4 - dimension)
     with prepared(problem, time, space, ldg.Solver(), ldg.Output()) as run:
-        matrix = CondensedSystem(
-            run.method.schemes.operator(False, run.history.state.scales)
-        ).matrix
+        matrix = CondensedSystem(run.method.operator("paper", run.history.state.scales)).matrix
         assert matrix.getInfo()["nz_used"] < blocks * matrix.getSize()[0] * matrix.getBlockSize()
     condensed, mixed = (
         ldg.solve(problem, time, space=space, solver=ldg.Solver(system, jacobian="fresh"))

@@ -121,7 +121,7 @@ CASES = {
     "drift in time": (
         lambda: carried({"rho1": lambda rho, t: [t - rho[0]]}, domain=unit_box(1, 5)),
         "Drift",
-        ["ShockDamping"],
+        [],
     ),
     "membrane": (lambda: problem(domain=unit_box(2, 4), membranes=MEMBRANE), "MembraneFlux", []),
     "membrane of a confined species": (
@@ -149,7 +149,7 @@ CASES = {
 def edge_operator(problem, space):
     with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
         state = run.history.state
-        return run.method.schemes.operator(True, state.scales), state
+        return run.method.schemes.edge.operator(state.scales), state
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -168,29 +168,33 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
     def nearby():
         return state.U + own.masses.times(0.02 * random.normal(size=state.U.shape))
 
+    def context_at(time, scales):
+        start = Start(state.W, nearby())
+        return operator.prepare(Context(state.instant.with_time(time), scales, 0.3, start))
+
     def check(time):
         U = nearby()
         called.clear()
         rate = formula.slope(time, U).rate
-        with monkeypatch.context() as patch:  # a tape keeps these from its own time
+        with monkeypatch.context() as patch:  # a tape keeps this from its own time
             stiffness = operator.stiffness(context)
-            limits = operator.limiter.limits(operator.point(own.stored(U), context, None))
             patch.setattr(operator, "stiffness", lambda _: stiffness)
-            patch.setattr(operator.limiter, "limits", lambda _: limits)
-            loss = operator.evaluate(own.stored(U), replace(context, time=time)).loss
+            loss = operator.evaluate(
+                own.stored(U), replace(context, instant=state.instant.with_time(time))
+            ).loss
         size = max(WORLD.allgather(np.abs(loss).max(initial=0)))
         error = max(WORLD.allgather(np.abs(rate + loss).max(initial=0)))
         assert error < 1e-12 * size
         assert called == in_python
 
     monkeypatch.setattr(Rate, "_add_in_python", spy)
-    context = Context(0.1, state.scales, 0.3, Start(state.W, nearby()))
+    context = context_at(0.1, state.scales)
     formula = Chebyshev(operator.rate, state.U, context)
     check(0.35)
     check(0.6)
     # Terms that look back must follow a new start, and all must follow new scales.
     for scales in (state.scales, replace(state.scales, density=2 * state.scales.density)):
-        context = Context(0.7, scales, 0.3, Start(state.W, nearby()))
+        context = context_at(0.7, scales)
         formula.follow(state.U, context)
         check(0.8)
 
@@ -199,7 +203,7 @@ def test_code_for_fixed_sizes_gives_the_same(monkeypatch):
     def loss():
         given = carried(lambda x: [x[1], -x[0]], domain=skewed_squares(), source=[1, 2])
         operator, state = edge_operator(given, ldg.Space(1))
-        context = Context(0.1, state.scales, 0.3, Start(state.W, state.U))
+        context = Context(state.instant.with_time(0.1), state.scales, 0.3, Start(state.W, state.U))
         return operator.evaluate(operator.discretization.stored(state.U), context).loss
 
     general = loss()

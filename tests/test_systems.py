@@ -60,17 +60,19 @@ def test_mixed_and_condensed_agree(case):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize("edge", [False, True])
-def test_jacobian_passes_taylor_test(case, edge):
+@pytest.mark.parametrize("scheme", ["paper", "edge"])
+def test_jacobian_passes_taylor_test(case, scheme):
     problem, space = CASES[case]()
     with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
         state = run.history.state
-        operator = run.method.schemes.operator(edge, state.scales)
+        operator = run.method.operator(scheme, state.scales)
     system = CondensedSystem(operator)
     X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *state.U.shape))
-    if edge:  # rough enough to be relaxed
+    if scheme == "edge":  # rough enough to be relaxed
         X[..., 0] = operator.discretization.stored(state.U)[..., 0]
-    stage = Stage(Context(0.1, state.scales, 0.3, Start(state.W, state.U)), state.U)
+    stage = Stage(
+        Context(state.instant.with_time(0.1), state.scales, 0.3, Start(state.W, state.U)), state.U
+    )
 
     def vector(values):
         result = system.matrix.createVecRight()
@@ -78,7 +80,7 @@ def test_jacobian_passes_taylor_test(case, edge):
         return result
 
     def residual(X):
-        return vector(system.residual(stage, X.ravel(), None).whole * system.rows)
+        return vector(system.residual(stage, X.ravel()).whole * system.rows)
 
     system.assemble(operator.evaluate(X, stage.context), state.scales.density)
     base, slope = residual(X), system.matrix @ vector(direction.ravel() / system.columns)

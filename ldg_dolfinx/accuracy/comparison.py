@@ -38,7 +38,7 @@ class Earlier:
         for points in basis.batches(*basis.rule):
             old = self._at(W, basis.cell, basis.rule[0], rows[points.cells])
             (before,), (now,) = (
-                discretization.density(points, w, at=state.time)
+                discretization.density(points, w, at=state.instant)
                 for w in (old, basis.at_points(state.W[points.cells]))
             )
             sums += np.einsum(

@@ -5,6 +5,8 @@ the degree. Only the thickness h of the cells at the wall counts. Halving a tetr
 directions takes eight cells and gains a factor of 4; a layer takes four and gains 5.
 """
 
+import math
+
 import numpy as np
 
 from ..meshes.layout import NONE, Layout, entities
@@ -17,6 +19,9 @@ _ERROR_LEFT = 0.2
 """The share of a cell's error that its parts have together, as measured in a ball."""
 _LEAST_SHARE = 2 / 3
 """The cells at walls must have this share of the error."""
+_FLATTEST = 0.035
+"""The thickness of the cells at the walls, over their diameter, below which they get no layer. It
+allows two on tetrahedra. With a third, multigrid fails."""
 
 
 def _wall_vertices(layout: Layout) -> np.ndarray:
@@ -31,6 +36,14 @@ def arises_at_walls(layout: Layout, errors: np.ndarray) -> bool:
     """Whether the cells that touch a wall have most of these `errors`, one for each cell."""
     touching = _wall_vertices(layout)[layout.cells].any(axis=1)
     return bool(errors[touching].sum() > _LEAST_SHARE * errors.sum())
+
+
+def has_room_for_layer(layout: Layout) -> bool:
+    """Whether the simplices with a facet on a wall are not too flat already."""
+    on_wall = (layout.neighbours(periodic=True) == NONE).any(axis=1)
+    d = layout.dimension
+    thicknesses = math.factorial(d) * layout.volumes[on_wall] / layout.diameters[on_wall] ** d
+    return bool(np.median(thicknesses) > _FLATTEST)
 
 
 def layered(layout: Layout, shares: np.ndarray) -> tuple[Layout, float]:

@@ -11,7 +11,7 @@ from ..meshes.layout import Layout
 from ..meshes.lines import Lines
 from ..meshes.splitting import quartered
 from ..shapes.meshing import Meshing
-from .layers import arises_at_walls, layered
+from .layers import arises_at_walls, has_room_for_layer, layered
 from .marking import blended, gain_of, left_at, refined, singular_points, summed
 from .planning import Errors, Plan, first_tolerance, plan
 from .regridding import Regridding
@@ -151,7 +151,7 @@ class Refiner:
         if layout.dimension == 1 or not findings.absorbing or step.by_mesh == 1:
             return False
         at_points = len(singular_points(layout, errors / errors.sum())) > 0
-        return arises_at_walls(layout, errors) and not at_points
+        return arises_at_walls(layout, errors) and has_room_for_layer(layout) and not at_points
 
     def _layered(self, level: Level, step: Plan, shares: np.ndarray) -> _Finer:
         layout, gain = layered(level.layout, shares)

@@ -13,7 +13,8 @@ from ..observers.resolution import Resolution
 from ..output.options import output_times, probe_sampler
 from ..parallel import total
 from ..result import Result
-from ..stepping.state import History, State
+from ..stepping.state import EDGE, History, State
+from ..stepping.variables import REACH
 from .comparison import Earlier, Samples
 from .reading import Magnitudes, Reading, read
 
@@ -129,7 +130,7 @@ class Survey(Resolution):
     def step(self, history: History) -> None:
         state, self._history = history.state, history
         self._contents = np.maximum(self._contents, np.abs(state.mass))
-        self._reach = np.maximum(self._reach, state.variable_reach)
+        self._reach = np.maximum(self._reach, state.extras.get(REACH, 0.0))
         super().step(history)
         failed = history.statistics["newton_failures"] >= _FAILURES and (
             self._error() > _LOST or self._integrator.selector.objection(state)
@@ -141,11 +142,11 @@ class Survey(Resolution):
         super().output(history)
         state = history.state
         if self._moduli:
-            self._integrals = np.fmax(self._integrals, self._moduli(state.time, state.W))
+            self._integrals = np.fmax(self._integrals, self._moduli(state.instant, state.W))
         if state.time:
             self._times.append(state.time)
             self._sharp |= self._is_nonlinear and self._has_front(state)
-            lowest = self._integrator.sizes.walls.range(state.time)[0]
+            lowest = self._integrator.sizes.walls.range(state.instant)[0]
             self._absorbing |= bool((lowest[self._discretization.physics.bounded] <= 0).any())
             self._note("outputs", "fluxes", np.maximum, 1.0)
             self._compare(state, state.time, keep=state.time in self._sampled)
@@ -257,7 +258,7 @@ class Survey(Resolution):
         basis = self._basis
         p, d = basis.degree, basis.dimension
         # In the edge scheme most of the error is that of u(w), at a front or an absorbing wall.
-        coefficients = state.W if state.edge else self._discretization.stored(state.U)
+        coefficients = state.W if state.scheme == EDGE else self._discretization.stored(state.U)
         modes = coefficients[: basis.owned] ** 2
         modes = modes.reshape(*modes.shape[:2], *[p + 1] * d)
         others = tuple(range(2, d + 1))

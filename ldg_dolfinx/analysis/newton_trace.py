@@ -30,7 +30,7 @@ def trace_newton(
     options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())
     with prepared(problem, *options) as run:
         basis, state = run.discretization.basis, run.history.state
-        newton = run.method.schemes.newton(state.edge, state.scales)
+        newton = run.method.schemes[state.scheme].newton(state.scales)
         if basis.unknowns(len(problem.names)) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 

@@ -15,6 +15,7 @@ from ..data.refinement import Refinement
 from ..discrete.initial import integrate_initial
 from ..errors import InputError, SolveError
 from ..forms.physics import Physics, trace_initial, trace_source
+from ..jit.instant import ANY_INSTANT
 from ..jit.kernel import Kernel, compile_kernel
 from ..meshes.domain import SIDES, as_domain
 from ..output.csv_files import write_csv
@@ -72,7 +73,8 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     if near is None:
         basis = Basis(domain.mesh, 2)
         refinement = Refinement(Inventory(physics, initial, source).initial, basis)
-        mass = basis.masses(integrate_initial(physics, initial, basis, refinement).moments)
+        datum = integrate_initial(physics, initial, basis, refinement, ANY_INSTANT)
+        mass = basis.masses(datum.moments)
         start = total(basis.comm, mass[:size]) / total(basis.comm, basis.volumes.sum())
     elif len(start := validation.array("near", np.ravel(near), 1)) != size:
         raise InputError(f"near must have one number per species: {size}.")

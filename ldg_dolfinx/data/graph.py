@@ -12,7 +12,7 @@ from ufl import classes
 
 from ..jit.memory_read import Use
 from ..jit.scalars import Scalars
-from ..jit.symbols import Clock, Unknown
+from ..jit.symbols import Clock, Unknown, coordinates
 from ..symbolic import VARIABLES, Expr
 from .operations import OPERATIONS
 
@@ -101,7 +101,12 @@ class Graphs(Scalars[Node]):
                 return self.node("input", detail=TIME, on=On.TIME)
             case Unknown():
                 return self.node("input", detail=e.index, on=On.STATE)
-            case classes.SpatialCoordinate() | classes.FacetNormal() | classes.Coefficient():
+            case classes.SpatialCoordinate() | classes.FacetNormal():
+                # They are the same, whichever mesh they were written for.
+                x, normal = coordinates(e.ufl_shape[0])
+                terminal = x if isinstance(e, classes.SpatialCoordinate) else normal
+                return self.node("input", detail=(terminal, entry), on=On.SPACE)
+            case classes.Coefficient():
                 return self.node("input", detail=(e, entry), on=On.SPACE)
             case fem.Constant():
                 return self.number(float(np.asarray(e.value)[entry]))

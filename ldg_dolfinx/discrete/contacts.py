@@ -16,7 +16,9 @@ def contact_levels(own: Discretization) -> tuple[np.ndarray, np.ndarray]:
     """The least and the largest w of each species and field, on walls that give all a value."""
     ends = np.full((2, own.physics.size), -np.inf)
     for wall in (wall for wall in own.walls if wall.fixed.all()):
-        (w,) = own.physics.kernel(_levels, of=[wall])(own.basis.facet_points(wall.facets), at=0.0)
+        (w,) = own.physics.kernel(_levels, of=[wall])(
+            own.basis.facet_points(wall.facets), at=own.initial_instant
+        )
         ends = np.maximum(ends, np.max([-w, w], axis=(1, 3), initial=-np.inf))
     below, highest = largest(own.basis.comm, ends)
     return -below, highest

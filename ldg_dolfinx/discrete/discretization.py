@@ -18,11 +18,12 @@ from ..forms.measures import Rule, trace_variables
 from ..forms.physics import Physics, trace_initial, trace_source
 from ..forms.space import Space
 from ..forms.walls import Wall
+from ..jit.instant import Instant
 from ..jit.kernel import Kernel
 from ..jit.tracing import Formula
 from ..meshes.domain import Domain, as_domain
 from ..parallel import any_rank, largest, total
-from ..problem import Problem
+from ..problem import Problem, initial_values
 from ..spaces.basis import Basis
 from ..spaces.faces import Faces
 from ..spaces.mass import MassMatrices
@@ -56,6 +57,7 @@ class Discretization:
     closed: by face and species, where one of the membranes' `sheets` gives the whole flux, or
         there is none since one side is among the species' `voids`.
     excluded: by cell, with ghosts, and species, where a confined one does not exist.
+    initial_instant: t = 0, with the variables' initial values.
     """
 
     problem: Problem
@@ -78,6 +80,7 @@ class Discretization:
     voids: np.ndarray
     variables: Rule | None
     excluded: np.ndarray
+    initial_instant: Instant
 
     @property
     def domain(self) -> Domain:
@@ -165,12 +168,12 @@ class Discretization:
         exists[:, : self.physics.size] = ~self.excluded[cells]
         return np.max([-parts, parts], axis=(1, 3), initial=-np.inf, where=exists[..., None])
 
-    def drift_speeds(self, sizes: np.ndarray, time: float) -> np.ndarray:
+    def drift_speeds(self, sizes: np.ndarray, instant: Instant) -> np.ndarray:
         """By cell and species, ω times the fastest wave in states up to these `sizes`."""
         basis, room = self.basis, (self.physics.parts.shares @ sizes).max(initial=1)
         states = np.outer(sizes / room, np.linspace(0, 1, _STATES + 1)[1:])
         given = np.broadcast_to(states, (basis.owned, *states.shape))
-        return self._speeds(basis.centres(basis.cells, _STATES), given, at=time)[0].max(axis=2)
+        return self._speeds(basis.centres(basis.cells, _STATES), given, at=instant)[0].max(axis=2)
 
     def crossing(self, speeds: np.ndarray) -> np.ndarray:
         """The rates at which waves cross a cell's finest mode. The `speeds` carry ω."""
@@ -182,17 +185,17 @@ class Discretization:
     def _speeds(self) -> Kernel:
         return self.physics.kernel(drift.fastest, (self.physics.size,))
 
-    def densities(self, time: float, points: Points, w: np.ndarray) -> np.ndarray:
+    def densities(self, instant: Instant, points: Points, w: np.ndarray) -> np.ndarray:
         """From the values of w at these points. At t = 0, ρ is the initial datum."""
-        if time > 0:
-            return self.density(points, w, at=time)[0]
+        if instant.time > 0:
+            return self.density(points, w, at=instant)[0]
 
         def datum(places: Points) -> np.ndarray:
             unused = np.zeros((len(places.cells), w.shape[1], places.places.shape[1]))
-            return self._initial_density(places, unused, at=time)[0][:, :species]
+            return self._initial_density(places, unused, at=instant)[0][:, :species]
 
         species = self.problem.model.size
-        values = self._initial_density(points, w, at=time)[0]
+        values = self._initial_density(points, w, at=instant)[0]
         self.initial.limits.mend(values[:, :species], points, datum)
         return values
 
@@ -250,10 +253,11 @@ def discretize(
     confined = sorted(map(problem.names.index, problem.confine))
     present = {i: basis.cellwise(1.0 - excluded[: basis.owned, i]) for i in confined}
     physics = Physics(problem, min(RAMP, space.accuracy or RAMP), present)
+    at_start = Instant(0.0, initial_values(problem.variables))
     warn_of_mobility(problem.model, physics)
     initial, source = trace_initial(physics, problem), trace_source(physics, problem)
     with concerning("medium"):
-        medium = medium_weights(physics, basis), anisotropy_root(physics, basis)
+        medium = medium_weights(physics, basis, at_start), anisotropy_root(physics, basis)
     with concerning("boundary"):
         walls = find_walls(physics, problem, basis, excluded)
     sheets, closed = find_sheets(physics, problem, faces)
@@ -263,13 +267,13 @@ def discretize(
     inventory = Inventory(physics, initial, source, walls, *laws)
     check_variables(problem, inventory, variables)
     with concerning("medium"):
-        potential = Potential(physics, basis, inventory.potential)
+        potential = Potential(physics, basis, inventory.potential, at_start)
     start, *later = (
         Refinement(datum, basis)
         for datum in (inventory.initial, inventory.source, *inventory.fluxes)
     )
     with concerning("exact" if problem.initial is None else "initial"):
-        datum = integrate_initial(physics, initial, basis, start)
+        datum = integrate_initial(physics, initial, basis, start, at_start)
     for refinement in (start, *later):
         warn_of_doubt(refinement)
     for flux in inventory.fluxes:
@@ -281,6 +285,7 @@ def discretize(
     return Discretization(
         *(problem, space, physics, basis, faces, *medium, potential, walls, sheets, closed),
         *(datum, source, inventory, later[0], later[1:], mobility, voids, variables, excluded),
+        initial_instant=at_start,
     )
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..jit.instant import Instant
 from ..spaces import reference
 from ..spaces.basis import in_batches
 from .discretization import Discretization
@@ -38,40 +39,42 @@ class Estimator:
                 kernel = own.physics.kernel(wall_parts, of=[wall])
                 self._walls.append((points, table, layers, kernel))
 
-    def squares(self, time: float, W: np.ndarray, U: np.ndarray, mobile: np.ndarray) -> np.ndarray:
+    def squares(
+        self, instant: Instant, W: np.ndarray, U: np.ndarray, mobile: np.ndarray
+    ) -> np.ndarray:
         """∫ωρ² and the same of its error, as (2, cell, species). Only the `mobile` feel walls."""
         own, basis, faces = self._own, self._own.basis, self._own.faces
-        sizes, thin, shown = self._in_cells(time, W, own.stored(U))
+        sizes, thin, shown = self._in_cells(instant, W, own.stored(U))
         modes = basis.with_ghosts((shown[..., self._highest] ** 2).sum(axis=2))
         limits = _STEEPEST * modes * (self._volumes * basis.constant**2)[:, None]
 
-        found = self._on_faces(time, basis.with_ghosts(W))
+        found = self._on_faces(instant, basis.with_ghosts(W))
         jumps = np.zeros(limits.shape)
         np.add.at(
             jumps, faces.cells, np.minimum(found, limits[faces.cells].sum(axis=1))[:, None] / 2
         )
         for points, table, layers, values in self._walls:
-            held = values(points, at=time)[0][:, : W.shape[1]]
-            gaps = own.density(points, W[points.cells] @ table, at=time)[0] - held
+            held = values(points, at=instant)[0][:, : W.shape[1]]
+            gaps = own.density(points, W[points.cells] @ table, at=instant)[0] - held
             found = (gaps**2 * layers).sum(axis=2) * mobile[points.cells]
             np.add.at(jumps, points.cells, np.minimum(found, limits[points.cells]))
         return np.array([sizes, self._radau * basis.sum_ghosts(jumps) + thin])
 
     def _in_cells(
-        self, time: float, W: np.ndarray, P: np.ndarray
+        self, instant: Instant, W: np.ndarray, P: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """By cell and species ∫ωρ², ∫ω(ρ − P)², and the coefficients of the projection of ρ."""
         own, basis = self._own, self._own.basis
         sizes, thin, moments = np.empty(W.shape[:2]), np.empty(W.shape[:2]), np.empty(W.shape)
         for points in self._batches:
             cells, weights = points.cells, own.weights[points.cells, None]
-            (rho,) = own.density(points, basis.at_points(W[cells]), at=time)
+            (rho,) = own.density(points, basis.at_points(W[cells]), at=instant)
             moments[cells] = basis.moments(rho * weights)
             sizes[cells] = np.vecdot(rho**2, weights)
             thin[cells] = np.vecdot((rho - basis.at_points(P[cells])) ** 2, weights)
         return sizes, thin, own.stored(moments)
 
-    def _on_faces(self, time: float, W: np.ndarray) -> np.ndarray:
+    def _on_faces(self, instant: Instant, W: np.ndarray) -> np.ndarray:
         """By face and species, ∫ω⟦ρ⟧² over a layer one cell deep. W has the ghosts.
 
         Both sides get the potential of one, since it is w that is continuous where that jumps.
@@ -81,7 +84,7 @@ class Estimator:
         for rows, points in self._face_batches:
             cells, views = faces.cells[rows], faces.views[rows]
             first, second = (
-                own.density(points, W[cells[:, k]] @ faces.tables[views[:, k]], at=time)[0]
+                own.density(points, W[cells[:, k]] @ faces.tables[views[:, k]], at=instant)[0]
                 for k in (0, 1)
             )
             layers = _spread(faces.weights[rows], self._volumes[cells].min(axis=1))

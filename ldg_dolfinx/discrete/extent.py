@@ -9,7 +9,8 @@ from .. import notices
 from ..constants import NEGLIGIBLE, TRACE
 from ..forms.physics import Physics
 from ..forms.walls import Wall
-from ..memo import latest
+from ..jit.instant import Instant
+from ..memo import keeps_last_result
 from ..parallel import any_rank, collective, largest
 from ..spaces.basis import Basis
 from ..spaces.points import require
@@ -48,25 +49,31 @@ class WallValues:
             given = np.append(wall.fixed, np.ones(len(physics.parts.room), bool))
             points = discretization.basis.facet_points(wall.facets)
             self._walls.append((physics.kernel(wall_parts, of=[wall]), points, given))
-        self._varies = any(kernel.reads_time for kernel, _, _ in self._walls)
+        self._varies = any(kernel.varies for kernel, _, _ in self._walls)
+        self._initial_range = self._range(discretization.initial_instant)
 
-    def range(self, time: float) -> np.ndarray:
+    def range(self, instant: Instant) -> np.ndarray:
         """Each part's lowest value and largest magnitude. They must be admissible."""
-        return self._range(time if self._varies else 0.0)
+        return self._range(instant) if self._varies else self._initial_range
 
-    @latest
-    def _range(self, time: float) -> np.ndarray:
-        found = np.full((2, self._physics.parts.count), -np.inf)
+    def _range(self, instant: Instant) -> np.ndarray:
         with collective(self._comm):
-            for kernel, points, given in self._walls:
-                (parts,) = kernel(points, at=time)
-                if not (time and kernel.reads_variables):  # a guess of those may overshoot
-                    name = f"At t = {time:g}, the boundary value"
-                    check_admissible(self._physics, parts, points, name)
-                ends = np.max([-parts, np.abs(parts)], axis=(1, 3), initial=-np.inf)
-                found = np.maximum(found, np.where(given, ends, -np.inf))
-        found = largest(self._comm, found)
-        return np.array([-found[0], found[1].clip(0)])
+            ends = self._ends_on_this_rank(instant)
+        below, highest = largest(self._comm, ends)
+        return np.array([-below, highest.clip(0)])
+
+    @keeps_last_result
+    def _ends_on_this_rank(self, instant: Instant) -> np.ndarray:
+        """Each part's largest −value and largest magnitude."""
+        found, time = np.full((2, self._physics.parts.count), -np.inf), instant.time
+        for kernel, points, given in self._walls:
+            (parts,) = kernel(points, at=instant)
+            if not (time and kernel.reads_variables):  # a guess of those may overshoot
+                name = f"At t = {time:g}, the boundary value"
+                check_admissible(self._physics, parts, points, name)
+            ends = np.max([-parts, np.abs(parts)], axis=(1, 3), initial=-np.inf)
+            found = np.maximum(found, np.where(given, ends, -np.inf))
+        return found
 
 
 def survey(discretization: Discretization, values: WallValues, end: float) -> Extent:
@@ -74,7 +81,8 @@ def survey(discretization: Discretization, values: WallValues, end: float) -> Ex
     physics = discretization.physics
     initial = discretization.initial
     size = discretization.physics.size
-    walls = np.array([values.range(share * end)[1, :size] for share in _SURVEYED])
+    instants = [discretization.initial_instant.with_time(share * end) for share in _SURVEYED]
+    walls = np.array([values.range(instant)[1, :size] for instant in instants])
     density = np.maximum(-initial.lowest, initial.highest)[:size]
     density = np.where(density > 0, np.maximum(density, walls[0]), walls.max(axis=0))
     borrowed = np.minimum(density.max() or 1.0, physics.parts.ceilings)
@@ -85,13 +93,17 @@ def survey(discretization: Discretization, values: WallValues, end: float) -> Ex
     return Extent(density, bool(lowest < TRACE) or _projection_leaves(discretization))
 
 
-def check_fluxes(basis: Basis, walls: list[Wall], state: np.ndarray, moves: np.ndarray) -> None:
+def check_fluxes(
+    basis: Basis, walls: list[Wall], state: np.ndarray, moves: np.ndarray, start: Instant
+) -> None:
     """The given fluxes at t = 0 must be numbers, and zero in cells where nothing `moves`."""
     for wall in (wall for wall in walls if wall.fluxes):
         kernel = wall.physics.kernel(lambda _, wall, rho: [wall.flux(rho)], state.shape, of=[wall])
         points = basis.facet_points(wall.facets)
         with collective(basis.comm):
-            (flux,) = kernel(points, state[:, None] * np.ones_like(points.weights[:, None]), at=0.0)
+            (flux,) = kernel(
+                points, state[:, None] * np.ones_like(points.weights[:, None]), at=start
+            )
             require(~np.isnan(flux), points, "The boundary flux is not a number")
             for i in wall.fluxes:
                 require(
@@ -102,7 +114,7 @@ def check_fluxes(basis: Basis, walls: list[Wall], state: np.ndarray, moves: np.n
                 )
 
 
-def check_outflows(basis: Basis, walls: list[Wall]) -> None:
+def check_outflows(basis: Basis, walls: list[Wall], start: Instant) -> None:
     """Warn of an outflow through which a steady flow only enters."""
     signs: dict[tuple[int, int], np.ndarray] = {}
     for wall in walls:
@@ -115,8 +127,8 @@ def check_outflows(basis: Basis, walls: list[Wall]) -> None:
             kernel = physics.kernel(
                 lambda physics, i: [ufl.dot(physics.moving[i], physics.normal)], of=[i]
             )
-            (across,) = kernel(basis.facet_points(wall.facets), at=0.0)
-            found = [across.max(initial=0) + kernel.reads_time, -across.min(initial=0)]
+            (across,) = kernel(basis.facet_points(wall.facets), at=start)
+            found = [across.max(initial=0) + kernel.varies, -across.min(initial=0)]
             key = wall.entries[i], i
             signs[key] = np.maximum(signs.get(key, 0), largest(basis.comm, found))
     for (entry, i), (outward, inward) in signs.items():

@@ -7,7 +7,8 @@ import ufl
 from ..constants import JUMP
 from ..forms import drift
 from ..forms.physics import Physics
-from ..memo import latest
+from ..jit.instant import Instant
+from ..memo import keeps_last_result
 from ..spaces import reference
 from ..spaces.points import Points
 from ..symbolic import Expr, entries
@@ -35,33 +36,35 @@ class FluxJumps:
         table = basix.tabulate_polynomials(kind, basis.cell, _DEGREE, self._nodes)
         self._misfit = np.eye(len(self._nodes)) - np.linalg.pinv(table) @ table
 
-    def unresolved(self, U: np.ndarray, scales: Scales, time: float) -> np.ndarray:
+    def unresolved(self, U: np.ndarray, scales: Scales, instant: Instant) -> np.ndarray:
         """By owned cell and species, from 0 to 1: whether a jump's viscous layer is thinner than
         the cell can show, in the state with the moments U."""
         own, basis = self._own, self._own.basis
-        jumps = self._cells(scales, time if self._kernel.reads_time else 0.0)
+        jumps = basis.sum_ghosts(self._counts(scales, self._kernel.relevant(instant))) > 0
         if not jumps.any():
             return np.zeros(jumps.shape)
         means = basis.integrals(U) / own.volumes[:, None]
-        (A,) = self._diffusivities(self._centres, means[..., None], at=time)
+        (A,) = self._diffusivities(self._centres, means[..., None], at=instant)
         spacing = basis.diameters[: basis.owned, None] / (basis.degree + 1)
-        peclet = own.drift_speeds(scales.density, time) * spacing / np.fmax(A[..., 0], 0)
+        peclet = own.drift_speeds(scales.density, instant) * spacing / np.fmax(A[..., 0], 0)
         return jumps * np.clip(np.nan_to_num(peclet) - 1, 0, 1)
 
-    @latest
-    def _cells(self, scales: Scales, time: float) -> np.ndarray:
-        """By owned cell and species, whether it holds a jump or touches one."""
+    @keeps_last_result
+    def _counts(self, scales: Scales, instant: Instant) -> np.ndarray:
+        """By cell with ghosts and by species, the jumps in it and on this rank's faces of it."""
         own, basis, faces = self._own, self._own.basis, self._own.faces
         found = np.zeros((basis.local, own.physics.size))
         if not self._kernel.needs_places:
-            return found[: basis.owned] > 0
+            return found
         sizes = scales.density / (own.physics.parts.shares @ scales.density).max(initial=1)
 
         def sample(points: Points) -> np.ndarray:
             """As (cell, species, state and direction, point)."""
             ones = np.ones_like(points.x[:, :1])
             states = [share * sizes[:, None] * ones for share in _STATES]
-            return np.concatenate([self._kernel(points, rho, at=time)[0] for rho in states], axis=2)
+            return np.concatenate(
+                [self._kernel(points, rho, at=instant)[0] for rho in states], axis=2
+            )
 
         for points in basis.batches(self._nodes):
             values = sample(points)
@@ -69,7 +72,7 @@ class FluxJumps:
         first, second = (sample(faces.points(side)) for side in (0, 1))
         jumps = (_peaks(first - second) > JUMP * _peaks(first)) & ~own.closed
         np.add.at(found, faces.cells, jumps[:, None])
-        return basis.sum_ghosts(found) > 0
+        return found
 
 
 def _peaks(values: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import ufl
 from ..data.graph import On, walk
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.tracing import Formula
 from ..parallel import total
 from ..spaces import reference
@@ -65,15 +66,18 @@ class Functionals:
         self._later = kernel, rule, Refinement(data[1], basis)
         self._batches = list(basis.batches(*basis.rule))
 
-    def __call__(self, time: float, W: np.ndarray) -> np.ndarray:
+    def __call__(self, instant: Instant, W: np.ndarray) -> np.ndarray:
         """At t = 0 they are those of the initial datum."""
-        return total(self._basis.comm, self.by_cell(time, W).sum(axis=0))
+        return total(self._basis.comm, self.by_cell(instant, W).sum(axis=0))
 
-    def by_cell(self, time: float, W: np.ndarray) -> np.ndarray:
-        basis, (kernel, rule, refinement) = self._basis, self._later if time else self._first
+    def by_cell(self, instant: Instant, W: np.ndarray) -> np.ndarray:
+        basis, (kernel, rule, refinement) = (
+            self._basis,
+            self._later if instant.time else self._first,
+        )
 
         def summed(points: Points, w: np.ndarray, weights: np.ndarray) -> np.ndarray:
-            return np.vecdot(kernel(points, w, at=time)[0], weights[:, None])
+            return np.vecdot(kernel(points, w, at=instant)[0], weights[:, None])
 
         def anywhere(points: Points) -> np.ndarray:
             w = W[points.cells] @ points.tabulate(basis.element)[0]
@@ -87,7 +91,7 @@ class Functionals:
         else:
             parts = [anywhere(points) for points in basis.batches(*rule)]
         sums = np.concatenate(parts)
-        if pieces := refinement.pieces(time):
+        if pieces := refinement.pieces(instant.time):
             sums[pieces.cells] = 0
             np.add.at(sums, pieces.cells, anywhere(pieces.quadrature))
         return sums

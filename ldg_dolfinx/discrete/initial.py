@@ -13,6 +13,7 @@ from ..data.inventory import Datum
 from ..data.program import Program
 from ..data.refinement import Refinement
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.tracing import Formula
 from ..models.bounds import how_to_free
 from ..parallel import any_rank, collective, largest, total
@@ -50,7 +51,7 @@ def fine_rule(basis: Basis) -> tuple[reference.Rule, float]:
 
 
 def integrate_initial(
-    physics: Physics, initial: Formula, basis: Basis, refinement: Refinement
+    physics: Physics, initial: Formula, basis: Basis, refinement: Refinement, start: Instant
 ) -> InitialDatum:
     """With `fine_rule`, except in cells where the `refinement` has smaller pieces.
 
@@ -66,9 +67,9 @@ def integrate_initial(
     whole = Pieces.whole(basis)
     batches = chain(_quadratures(whole[fine], rule), in_pieces, _quadratures(whole[plain]))
     limits = Limits(refinement.datum, basis)
-    datum = _integrate(physics, initial, limits, basis, batches)
-    if _is_discrete(physics, initial, basis):
-        coarse = _integrate(physics, initial, limits, basis, _quadratures(whole))
+    datum = _integrate(physics, initial, limits, basis, batches, start)
+    if _is_discrete(physics, initial, basis, start):
+        coarse = _integrate(physics, initial, limits, basis, _quadratures(whole), start)
         # A narrow feature may hide from the test, but not from the moments.
         gap = total(
             basis.comm, np.abs([coarse.moments - datum.moments, datum.moments]).sum(axis=(1, 2, 3))
@@ -111,14 +112,19 @@ def _quadratures(pieces: Pieces, rule: reference.Rule | None = None) -> Iterator
 
 
 def _integrate(
-    physics: Physics, initial: Formula, limits: Limits, basis: Basis, batches: Iterable[Points]
+    physics: Physics,
+    initial: Formula,
+    limits: Limits,
+    basis: Basis,
+    batches: Iterable[Points],
+    start: Instant,
 ) -> InitialDatum:
     moments, entropy = np.zeros((basis.owned, physics.size, basis.size)), np.zeros(basis.owned)
     bounds = np.full((2, len(physics.bounded)), -np.inf)
     kernel = physics.kernel(_values, of=[initial])
 
     def stacked(points: Points) -> np.ndarray:
-        parts, weight, density = kernel(points, at=0.0)
+        parts, weight, density = kernel(points, at=start)
         return np.concatenate([parts, weight[:, None], density[:, None]], axis=1)
 
     with collective(basis.comm):
@@ -149,7 +155,7 @@ def _entropy_variable(physics: Physics, initial: Formula) -> list[Expr]:
     ]
 
 
-def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
+def _is_discrete(physics: Physics, initial: Formula, basis: Basis, start: Instant) -> bool:
     """Whether the datum is some u(w_h), as an equilibrium or an earlier result is.
 
     The scheme's own quadrature then keeps it to round-off.
@@ -159,7 +165,7 @@ def _is_discrete(physics: Physics, initial: Formula, basis: Basis) -> bool:
     table = basis.tabulate(nodes)
     fit, fits = np.linalg.pinv(table), True
     for points in basis.batches(nodes):
-        w, potential = kernel(points, at=0.0)
+        w, potential = kernel(points, at=start)
         size = np.abs(w).max(initial=0) + np.abs(potential).max(initial=0)
         fits = np.isfinite(size) and np.abs(w - w @ fit @ table).max(initial=0) <= 1e-12 * size
         if not fits:

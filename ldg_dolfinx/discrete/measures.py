@@ -7,9 +7,11 @@ import numpy as np
 
 from ..forms.measures import Request, Rule
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.tracing import Formula
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import largest, total
+from ..problem import have_rates
 from ..symbolic import Expr
 from .discretization import Discretization
 from .functionals import Functionals
@@ -17,8 +19,8 @@ from .sampling import Sampler
 from .scales import Scales
 from .walls import facets_of
 
-type Reader = Callable[[float, np.ndarray], np.ndarray]
-"""From a time and W to each owned cell's share of a value."""
+type Reader = Callable[[Instant, np.ndarray], np.ndarray]
+"""From an instant and W to each owned cell's share of a value."""
 
 
 class Meter:
@@ -31,7 +33,7 @@ class Meter:
         self._own, self._requests, physics = own, rule.requests, own.physics
         self.needs_inflows = any(request.kind == "inflow" for request in rule.requests)
         self._count = max(len(rule.requests), 1)
-        self._formula = physics.rule(_value, (self._count,), of=[rule.formula])
+        self._formula = physics.kernel(_value, (self._count,), of=[rule.formula])
         self._kernels = {
             k: physics.kernel(_weighted, (physics.size,), of=[request.formula])
             for k, request in enumerate(rule.requests)
@@ -43,7 +45,7 @@ class Meter:
 
     def read(
         self,
-        time: float,
+        instant: Instant,
         W: np.ndarray,
         inflows: np.ndarray | None,
         extremes: dict[str, np.ndarray] | None = None,
@@ -51,19 +53,19 @@ class Meter:
         """`inflows` is by boundary and species."""
         values = np.zeros(self._count)
         if self._readers:
-            sums = [reader(time, W).sum() for reader in self._readers.values()]
+            sums = [reader(instant, W).sum() for reader in self._readers.values()]
             values[list(self._readers)] = total(self._own.basis.comm, sums)
         for k, request in enumerate(self._requests):
             if extremes and request.kind in extremes:
                 values[k] = extremes[request.kind][request.species]
         return values if inflows is None else self.with_inflows(values, inflows)
 
-    def shares(self, time: float, W: np.ndarray, inflows: np.ndarray) -> np.ndarray:
+    def shares(self, instant: Instant, W: np.ndarray, inflows: np.ndarray) -> np.ndarray:
         """The values as (owned cell, request), from `inflows` as (wall, cell, species)."""
         shares = np.zeros((len(W), self._count))
         for k, request in enumerate(self._requests):
             if k in self._readers:
-                shares[:, k] = self._readers[k](time, W)
+                shares[:, k] = self._readers[k](instant, W)
             for wall, rates in zip(self._own.walls, inflows, strict=True):
                 if (
                     request.kind == "inflow"
@@ -81,31 +83,35 @@ class Meter:
                 values[k] = inflows[request.boundary, request.species]
         return values
 
-    def formula(self, time: float, values: np.ndarray) -> np.ndarray:
+    def formula(self, instant: Instant, values: np.ndarray) -> np.ndarray:
         """The rule's entries, for a column of values each."""
-        return self._formula(None, values[None], at=time)[0][0]
+        if instant.rounding:  # a variable with a balance must see itself unrounded
+            differential = have_rates(self._own.problem.variables)
+            seen = np.where(differential, instant.rounded_variables, instant.variables)
+            instant = Instant(instant.time, seen)
+        return self._formula(None, values[None], at=instant)[0][0]
 
     def sizes(self, scales: Scales, tau: float, longest: float = math.inf) -> np.ndarray:
         """What the values amount to where the densities have their sizes. In a long step, no more
         flows in than the domain holds, and that takes the `longest` time at most."""
-        sizes = self._typical(scales).copy()
+        sizes = largest(self._own.basis.comm, self._typical_on_this_rank(scales))
         for k, request in enumerate(self._requests):
             if request.kind == "inflow":
                 time = max(tau, min(scales.diffusion_times[request.species], longest))
                 sizes[k] = scales.density[request.species] * self._own.volume / time
         return sizes
 
-    @latest
-    def _typical(self, scales: Scales) -> np.ndarray:
+    @keeps_last_result
+    def _typical_on_this_rank(self, scales: Scales) -> np.ndarray:
         basis, sizes = self._own.basis, np.zeros(self._count)
         centres = basis.centres(basis.cells, 2)
         rho = np.outer(scales.inner_state[: len(scales.density)], [1, 0.5])
         for k, kernel in self._kernels.items():
             values = kernel(
-                centres, np.broadcast_to(rho, (basis.owned, *rho.shape)), at=scales.time
+                centres, np.broadcast_to(rho, (basis.owned, *rho.shape)), at=scales.instant
             )
             sizes[k] = np.nan_to_num(np.abs(values[0]), posinf=0).max(initial=0) * self._extents[k]
-        return largest(basis.comm, sizes)
+        return sizes
 
     def _reader(self, k: int, request: Request) -> Reader:
         own, basis, kernel, formula = self._own, self._own.basis, self._kernels[k], request.formula
@@ -114,24 +120,24 @@ class Meter:
             sampler, self._extents[k] = Sampler(basis, [request.point]), 1.0
             self.sharing.append(sampler.cells)
 
-            def sample(time: float, W: np.ndarray) -> np.ndarray:
-                (rho,) = sampler.stored(own, time, W)
-                return sampler.shares(kernel, rho, time)
+            def sample(instant: Instant, W: np.ndarray) -> np.ndarray:
+                (rho,) = sampler.stored(own, instant, W)
+                return sampler.shares(kernel, rho, instant)
 
             return sample
         if request.boundary < 0:
             integrate, self._extents[k] = Functionals(own, formula), own.volume
-            return lambda time, W: integrate.by_cell(time, W)[:, 0]
+            return lambda instant, W: integrate.by_cell(instant, W)[:, 0]
         boundary = own.problem.boundaries[request.boundary]
         points = basis.facet_points(facets_of(own.physics, own.domain, basis, boundary))
         table = points.tabulate(basis.element)[0]
         ones = np.ones((len(table), own.physics.size, table.shape[-1]))
-        weights = points.weights * kernel(points, ones, at=0.0)[1]
+        weights = points.weights * kernel(points, ones, at=own.initial_instant)[1]
         self._extents[k] = float(total(basis.comm, weights.sum()))
 
-        def over_wall(time: float, W: np.ndarray) -> np.ndarray:
-            rho = own.densities(time, points, W[points.cells] @ table)
-            sums = (kernel(points, rho, at=time)[0] * weights).sum(axis=1)
+        def over_wall(instant: Instant, W: np.ndarray) -> np.ndarray:
+            rho = own.densities(instant, points, W[points.cells] @ table)
+            sums = (kernel(points, rho, at=instant)[0] * weights).sum(axis=1)
             return np.bincount(points.cells, sums, basis.owned)
 
         return over_wall

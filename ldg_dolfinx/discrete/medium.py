@@ -5,19 +5,20 @@ from dolfinx import fem
 
 from ..errors import concerning
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..parallel import collective
 from ..spaces.basis import Basis
 from ..spaces.points import require
 from ..symbolic import Expr
 
 
-def medium_weights(physics: Physics, basis: Basis) -> np.ndarray:
+def medium_weights(physics: Physics, basis: Basis, start: Instant) -> np.ndarray:
     """The quadrature's weights times ω, once the medium is valid. They are the basis's if ω = 1."""
     kernel, names = physics.kernel(_coefficients), physics.fields.names
     weights = []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
-            weight, conductivity, *others = kernel(points, at=0.0)
+            weight, conductivity, *others = kernel(points, at=start)
             for name, values in (("weight", weight), ("conductivity", conductivity)):
                 require(np.isfinite(values) & (values > 0), points, f"The {name} is not positive")
             for velocity in others[2 * len(names) :]:

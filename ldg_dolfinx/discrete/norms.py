@@ -4,6 +4,7 @@ import numpy as np
 import ufl
 
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.tracing import Formula
 from ..parallel import total
 from ..spaces import reference
@@ -17,7 +18,7 @@ def _differences(physics: Physics, root: Formula, w: Expr, sigma: Expr) -> list[
     return [physics.girth**0.5 * gap for gap in gaps]
 
 
-def errors(own: Discretization, time: float, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
+def errors(own: Discretization, instant: Instant, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
     """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, by species, with a finer quadrature."""
     physics = own.physics
     basis = own.basis
@@ -27,7 +28,7 @@ def errors(own: Discretization, time: float, W: np.ndarray, Sigma: np.ndarray) -
     table, squares = basis.tabulate(rule[0]), np.zeros((2, physics.size))
     for points in basis.batches(*rule):
         value, gradient = kernel(
-            points, *(basis.at_points(v[points.cells], table) for v in (W, Sigma)), at=time
+            points, *(basis.at_points(v[points.cells], table) for v in (W, Sigma)), at=instant
         )
         squares += np.einsum("ecis,cs->ei", [value**2, (gradient**2).sum(axis=2)], points.weights)
     return np.sqrt(total(basis.comm, squares))

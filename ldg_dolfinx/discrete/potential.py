@@ -12,7 +12,8 @@ from ..data.inventory import Datum
 from ..data.program import Program
 from ..errors import TheoryWarning
 from ..forms.physics import Physics
-from ..memo import latest
+from ..jit.instant import Instant
+from ..memo import keeps_last_result
 from ..models.bounds import POSITIVE, Within
 from ..models.model import Model
 from ..parallel import collective, largest
@@ -25,41 +26,43 @@ from ..spaces.reductions import extremes
 class Snapshot(NamedTuple):
     """The coefficients on the owned cells. It is the same object as long as V is the same."""
 
-    time: float
+    instant: Instant
     V: np.ndarray
 
 
 class Potential:
-    """Its values are for the variables that the physics holds."""
+    """V at any instant. `start` is that of t = 0."""
 
-    def __init__(self, physics: Physics, basis: Basis, datum: Datum) -> None:
+    def __init__(self, physics: Physics, basis: Basis, datum: Datum, start: Instant) -> None:
         self._physics, self._basis, self._datum = physics, basis, datum
+        self._start = start
         self.kernel = physics.kernel(lambda physics: [physics.potential])
-        self.varies = self.kernel.reads_time
+        self.varies = self.kernel.varies
         self._batches = list(basis.batches(*basis.rule))
         with collective(basis.comm):
             for points in self._batches if physics.has_potential else ():
-                (values,) = self.kernel(points, at=0.0)
+                (values,) = self.kernel(points, at=start)
                 require(np.isfinite(values), points, "The potential is not finite")
 
-    def at(self, time: float) -> Snapshot:
-        if not self.varies:
-            return self._at(0.0, None)
-        return self._at(time, self._physics.variables if self.kernel.reads_variables else None)
+    def at(self, instant: Instant) -> Snapshot:
+        return self._projected(self.kernel.relevant(instant))
 
-    def energy(self, U: np.ndarray, time: float) -> float:
+    def energy(self, U: np.ndarray, instant: Instant) -> float:
         """This rank's share of ∫ωρV, for the moments U."""
-        return float(np.vdot(U, self.at(time).V))
+        return float(np.vdot(U, self.at(instant).V))
 
-    def spans(self, potential: Snapshot) -> np.ndarray:
+    def spans(self, instant: Instant) -> np.ndarray:
         """By species, its highest value less its lowest."""
-        ends = extremes(self._basis.at_points(potential.V))
-        return largest(self._basis.comm, ends).sum(axis=0)
+        return largest(self._basis.comm, self._extremes(self.at(instant))).sum(axis=0)
+
+    @keeps_last_result
+    def _extremes(self, snapshot: Snapshot) -> np.ndarray:
+        return extremes(self._basis.at_points(snapshot.V))
 
     def jumps(self, faces: Faces, scale: np.ndarray) -> np.ndarray:
         """By face and species, whether its two sides can differ, for this `scale` of w."""
         if not self.varies:
-            V = OnFaces(self, faces)(0.0)
+            V = OnFaces(self, faces)(self._start)
             return (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=2)
         program, found = Program(self._datum.roots), np.zeros((len(faces.cells), len(scale)), bool)
         first, second = (program.values(program.fields_at(faces.points(k))) for k in (0, 1))
@@ -70,31 +73,31 @@ class Potential:
                 found[:, i] |= gaps > JUMP * np.abs(sides).max(initial=0)
         return found
 
-    @latest
-    def _at(self, time: float, _: np.ndarray | None) -> Snapshot:
+    @keeps_last_result
+    def _projected(self, instant: Instant) -> Snapshot:
         basis = self._basis
         if not self._physics.has_potential:
-            return Snapshot(time, np.zeros((basis.owned, self._physics.size, basis.size)))
+            return Snapshot(instant, np.zeros((basis.owned, self._physics.size, basis.size)))
         moments = [
-            basis.moments(self.kernel(points, at=time)[0] * basis.weights[points.cells, None])
+            basis.moments(self.kernel(points, at=instant)[0] * basis.weights[points.cells, None])
             for points in self._batches
         ]
-        return Snapshot(time, basis.project(np.concatenate(moments)))
+        return Snapshot(instant, basis.project(np.concatenate(moments)))
 
 
 class OnFaces:
-    """Called with a time, it gives V as (face, side, species, point)."""
+    """Called with an instant, it gives V as (face, side, species, point)."""
 
     def __init__(self, potential: Potential, faces: Faces) -> None:
         self._potential, self._sides = potential, [faces.points(side) for side in (0, 1)]
 
-    def __call__(self, time: float) -> np.ndarray:
-        return self._of(self._potential.at(time))
+    def __call__(self, instant: Instant) -> np.ndarray:
+        return self._of(self._potential.at(instant))
 
-    @latest
+    @keeps_last_result
     def _of(self, snapshot: Snapshot) -> np.ndarray:
         kernel = self._potential.kernel
-        return np.stack([kernel(side, at=snapshot.time)[0] for side in self._sides], axis=1)
+        return np.stack([kernel(side, at=snapshot.instant)[0] for side in self._sides], axis=1)
 
 
 def warn_of_mobility(model: Model, physics: Physics) -> None:

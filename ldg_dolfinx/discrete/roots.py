@@ -14,8 +14,10 @@ from ..constants import MARGIN, RAMP
 from ..data.graph import TIME, Node, walk
 from ..data.inventory import Datum
 from ..data.program import Program
-from ..memo import latest
+from ..jit.instant import Instant, Rounding
+from ..memo import keeps_last_result
 from ..parallel import largest
+from ..problem import have_rates
 from .discretization import Discretization
 from .measures import Meter
 from .scales import Scales
@@ -27,7 +29,7 @@ _LEVELS = np.logspace(-40, 40, 81)
 
 
 class Roots:
-    """`follow` sets what the physics shows of the variables. Without any root it does nothing."""
+    """Finds the variables that stand under a root, and rounds them off."""
 
     def __init__(self, own: Discretization) -> None:
         count, self._own = len(own.problem.variables), own
@@ -38,15 +40,16 @@ class Roots:
                 self._examine(node)
         self._meter = Meter(own, own.variables) if own.variables and self._powers.any() else None
 
-    def follow(self, scales: Scales, record: np.ndarray, time: float) -> None:
-        """Take the sizes for a step to `time`. `record` has the largest values so far."""
+    def rounding(self, scales: Scales, record: np.ndarray, instant: Instant) -> Rounding | None:
+        """For a step to that instant, if there is a root. `record` has the largest values."""
         if not self._meter:
-            return
-        most = self._attainable(self._meter, scales, time)
-        sizes = np.minimum(np.where(self._own.physics.have_rates, most, np.inf), self._felt(scales))
-        sizes = np.maximum(np.nan_to_num(sizes, posinf=0), record)
-        self._own.physics.bend = lambda variables: self._bent(variables, sizes)
-        self._own.physics.reread()
+            return None
+        most = self._attainable(self._meter, scales, instant)
+        most = np.where(have_rates(self._own.problem.variables), most, np.inf)
+        is_felt = largest(self._own.basis.comm, self._felt_on_this_rank(scales)) > 0
+        # A small bath fills up to about the least level that is felt, whatever the domain holds.
+        sizes = np.minimum(most, np.where(is_felt, _LEVELS, np.inf).min(axis=1))
+        return partial(self._bent, sizes=np.maximum(np.nan_to_num(sizes, posinf=0), record))
 
     def _examine(self, root: Node) -> None:
         """Note the power of a root whose argument is 0 where a variable is, and grows with it."""
@@ -77,19 +80,16 @@ class Roots:
                 bent[k] = 0
         return bent
 
-    def _attainable(self, meter: Meter, scales: Scales, time: float) -> np.ndarray:
+    def _attainable(self, meter: Meter, scales: Scales, instant: Instant) -> np.ndarray:
         """How far the rates could move the variables by then, with the densities at their sizes."""
-        duration = min(time, float(scales.diffusion_times.min()))
+        duration = min(instant.time, float(scales.diffusion_times.min()))
         values = meter.sizes(scales, duration, duration)
-        rates = meter.formula(time, np.c_[0 * values, np.diag(values)])
+        rates = meter.formula(instant, np.c_[0 * values, np.diag(values)])
         return duration * np.nan_to_num(np.abs(rates), posinf=0).max(axis=1)
 
-    @latest
-    def _felt(self, scales: Scales) -> np.ndarray:
-        """By variable, the least value that changes a law as much as the densities' sizes do.
-
-        A small bath fills up to about this, however much the domain could give it.
-        """
+    @keeps_last_result
+    def _felt_on_this_rank(self, scales: Scales) -> np.ndarray:
+        """By variable and level, whether that changes a law as much as the densities' sizes do."""
         own, inventory = self._own, self._own.inventory
         laws: list[tuple[Datum, float | None]] = [
             (inventory.datum("boundary value", value, wall.facets), scales.density[i])
@@ -99,21 +99,21 @@ class Roots:
         laws += [(datum, None) for datum in (*inventory.fluxes, inventory.reaction)]
         felt = np.zeros((len(self._powers), len(_LEVELS)), bool)
         for k, (datum, size) in itertools.product(np.flatnonzero(self._powers).tolist(), laws):
-            sample = partial(self._sample, datum, k, scales.time)
+            sample = partial(self._sample, datum, k, scales.instant)
             empty, full = (sample(0 * _LEVELS, share * scales.density) for share in (0, 1))
             change = np.abs(sample(_LEVELS, scales.density) - full)
             reference = np.abs(full - empty) if size is None else size
             felt[k] |= ((change >= reference) & (reference > 0)).any(axis=(0, 2))
-        return np.where(largest(own.basis.comm, felt) > 0, _LEVELS, np.inf).min(axis=1)
+        return felt
 
     def _sample(
-        self, datum: Datum, k: int, time: float, levels: np.ndarray, densities: np.ndarray
+        self, datum: Datum, k: int, instant: Instant, levels: np.ndarray, densities: np.ndarray
     ) -> np.ndarray:
         """A datum as (entry, level of variable k, cell), with the other variables as they stand."""
-        program, variables = Program(datum.roots), self._own.physics.variables
+        program, variables = Program(datum.roots), instant.variables
         fields = program.fields_at(datum.points(self._own.basis))
         inputs = {key: values[:, 0] for key, values in fields.items()}
-        inputs |= dict(enumerate(densities)) | {TIME: np.float64(time)}
+        inputs |= dict(enumerate(densities)) | {TIME: np.float64(instant.time)}
         known = {
             node: levels[:, None] if node.detail == k else variables[node.detail]
             for node in program.nodes

@@ -18,7 +18,7 @@ from ..forms.separation import separate
 from ..jit.entries import Entries
 from ..jit.rewriting import constants_of, substitute
 from ..jit.symbols import unknowns
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..symbolic import VARIABLES, Expr
 from .mobility import states_up_to
 from .shifts import arguments, shifted
@@ -123,7 +123,7 @@ class RoughTerms:
                 "Write that place as a function of t instead."
             )
 
-    @latest
+    @keeps_last_result
     def integrals(self, sizes: np.ndarray) -> dict[int, Antiderivative]:
         """By term without a shift, as far as species of these sizes get before those change."""
         box = states_up_to(self._physics, 2 * HYSTERESIS * sizes)

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InputError
+from ..jit.instant import Instant
 from ..jit.kernel import Kernel
 from ..parallel import total
 from ..spaces.basis import Basis
@@ -32,22 +33,22 @@ class Sampler:
             outside = x[self._counts.argmin(), : basis.dimension].tolist()
             raise InputError(f"The point {outside} lies outside the mesh.")
 
-    def __call__(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
+    def __call__(self, own: Discretization, instant: Instant, W: np.ndarray) -> np.ndarray:
         """The user's densities as (points, species), on all ranks."""
-        return own.physics.origins.values_to_user(self.stored(own, time, W))
+        return own.physics.origins.values_to_user(self.stored(own, instant, W))
 
-    def stored(self, own: Discretization, time: float, W: np.ndarray) -> np.ndarray:
+    def stored(self, own: Discretization, instant: Instant, W: np.ndarray) -> np.ndarray:
         """The solver's densities. A cell counts for the species that exist in it."""
-        values = own.densities(time, self._points, W[self.cells] @ self._table)
+        values = own.densities(instant, self._points, W[self.cells] @ self._table)
         counted, sums = ~own.excluded[self.cells], np.zeros((len(self._counts), 2, W.shape[1]))
         np.add.at(sums, self._indices, np.stack([values[..., 0] * counted, counted], axis=1))
         sums = total(self._basis.comm, sums)
         return sums[:, 0] / sums[:, 1].clip(1)
 
-    def shares(self, kernel: Kernel, rho: np.ndarray, time: float) -> np.ndarray:
+    def shares(self, kernel: Kernel, rho: np.ndarray, instant: Instant) -> np.ndarray:
         """By owned cell, its share of a function of the densities `rho` at the only point."""
         given = np.broadcast_to(rho[:, None], (len(self.cells), len(rho), 1))
-        values = kernel(self._points, given, at=time)[0].ravel()
+        values = kernel(self._points, given, at=instant)[0].ravel()
         return np.bincount(self.cells, values, self._basis.owned) / self._counts[0]
 
 

@@ -9,8 +9,9 @@ import ufl
 from ..constants import FIELD_NOISE, HYSTERESIS, INNER_ROOM, NEGLIGIBLE, SAMPLES, WEAKEST
 from ..errors import concerning
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.kernel import Kernel
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..models.entropy import Entropy
 from ..parallel import any_rank, collective, largest, total
 from ..spaces.points import require
@@ -22,7 +23,7 @@ _HALVINGS = np.append(0.5 ** np.arange(1, 45), 0)[:, None]
 
 @dataclass(frozen=True, eq=False)
 class Scales:
-    """The scales at `time` for species of the sizes `density`. Arrays are by species.
+    """The scales at an `instant` for species of the sizes `density`. Arrays are by species.
 
     inner_state: the parts of a state of that size, well inside the admissible set.
     w: the change of w that changes a density by about its own size.
@@ -30,6 +31,7 @@ class Scales:
         that does not diffuse borrows that of the others, or one from the flow.
     local_diffusivity: by cell too, what is averaged.
     conductivity: by cell too, the largest such size over a few states. It is 0 where a row of A is.
+    local_diffusivity_with_ghosts, conductivity_with_ghosts: the same, for the ghost cells too.
     mobile, pinned: whether the conductivity is positive anywhere, and whether it is 0 anywhere.
     cut: by cell too, whether the species diffuses in a part of the cell and hardly in the rest.
     reactivity: by cell too, the size of a row of ∂f/∂ρ.
@@ -39,7 +41,7 @@ class Scales:
     unscreened: the field that all the charge would make, over its size. For a species it is 0.
     """
 
-    time: float
+    instant: Instant
     length: float
     density: np.ndarray
     inner_state: np.ndarray
@@ -47,6 +49,8 @@ class Scales:
     diffusivity: np.ndarray
     local_diffusivity: np.ndarray
     conductivity: np.ndarray
+    local_diffusivity_with_ghosts: np.ndarray
+    conductivity_with_ghosts: np.ndarray
     mobile: np.ndarray
     pinned: np.ndarray
     cut: np.ndarray
@@ -73,12 +77,12 @@ class Scales:
         """The flux per gradient of w: the unit of the penalty and of ε."""
         return self.diffusivity * self.density / self.w
 
-    @latest
+    @keeps_last_result
     def steps(self, tau: float) -> np.ndarray:
         """What multiplies each component's loss in a stage of this length."""
         return np.where(self.stored, tau, self.own_times)
 
-    @latest
+    @keeps_last_result
     def fed(self, time: float) -> np.ndarray:
         """The most that the others could have fed each species by this time."""
         return self.feed * time / (1 + self.drain * time)
@@ -148,14 +152,18 @@ class Gauge:
         with collective(self._basis.comm):
             for points in self._batches:
                 ones = np.ones_like(self._basis.weights[points.cells])
-                A, _, f = self._kernel(points, state * ones[:, None], at=0.0)
+                A, _, f = self._kernel(
+                    points, state * ones[:, None], at=self._discretization.initial_instant
+                )
                 require(np.isfinite(A), points, "The diffusion matrix is not finite")
                 require(np.isfinite(f), points, "The reaction is not finite")
                 with concerning("source"):
-                    (source,) = self._discretization.load(points, ones, at=0.0)
+                    (source,) = self._discretization.load(
+                        points, ones, at=self._discretization.initial_instant
+                    )
                     require(~np.isnan(source), points, "The source is not a number")
 
-    def __call__(self, density: np.ndarray, time: float) -> Scales:
+    def __call__(self, density: np.ndarray, instant: Instant) -> Scales:
         basis, comm, N = self._basis, self._basis.comm, len(density)
         parts, _, w = self.inner_state(density)
         stored, by_cell = self._physics.fields.stored, np.zeros((basis.owned, N))
@@ -170,17 +178,17 @@ class Gauge:
         used = (self._physics.parts.shares @ density).max(initial=np.finfo(float).tiny)
         sampled = np.outer(SAMPLES, density) / max(used, 1)
         lacking = parts[:N] * np.maximum(1 - np.eye(N), 1e-100)[: N * (N > 1)]
-        A, tangent = self._averages(np.concatenate([[parts[:N]], sampled, lacking]), time)
+        A, tangent = self._averages(np.concatenate([[parts[:N]], sampled, lacking]), instant)
         local = by_cell + row_sizes(A[0], most=1 / NEGLIGIBLE)
         peak = largest(comm, local.max(axis=0, initial=0))
-        borrowed = peak[stored].max() or self._carrying(density, time) or 1.0
+        borrowed = peak[stored].max() or self._carrying(density, instant) or 1.0
         local = np.where(peak > 0, np.maximum(local, WEAKEST * peak), borrowed)
         mean = np.exp(total(comm, np.log(local).sum(axis=0)) / basis.cell_map.size_global)
 
         conductivity = by_cell + row_sizes(A[: 1 + len(sampled)]).max(axis=0)
         if any_rank(comm, not conductivity.all()):
             # It may still conduct in a state that it reaches before the sizes are taken anew.
-            bounds = self._discretization.mobility.bounds(HYSTERESIS * density, (time, time))
+            bounds = self._discretization.mobility.bounds(HYSTERESIS * density, (instant.time,) * 2)
             most = row_sizes(np.where(np.isfinite(bounds), bounds, borrowed))
             conductivity = np.where(conductivity > 0, conductivity, most)
         reactivity, spread = by_cell + row_sizes(tangent[0]), 1 / (self._weight * self._length**2)
@@ -192,7 +200,7 @@ class Gauge:
         mobile, pinned, fastest, feed, drain = largest(comm, np.max(found, axis=1, initial=0))
         times = 1 / (spread * mean)
         return Scales(
-            time=time,
+            instant=instant,
             length=self._length,
             density=density,
             inner_state=parts,
@@ -200,9 +208,11 @@ class Gauge:
             diffusivity=mean,
             local_diffusivity=local,
             conductivity=conductivity,
+            local_diffusivity_with_ghosts=basis.with_ghosts(local),
+            conductivity_with_ghosts=basis.with_ghosts(conductivity),
             mobile=mobile > 0,
             pinned=pinned > 0,
-            cut=self._cut(parts[:N], time) & stored,
+            cut=self._cut(parts[:N], instant) & stored,
             reactivity=reactivity,
             feed=feed * stored,
             drain=drain,
@@ -211,34 +221,38 @@ class Gauge:
             unscreened=times * fastest * ~stored,
         )
 
-    def _cut(self, state: np.ndarray, time: float) -> np.ndarray:
+    def _cut(self, state: np.ndarray, instant: Instant) -> np.ndarray:
         cut = np.zeros((self._basis.owned, len(state)), bool)
         for points in self._batches if self._kernel.needs_places else ():
             ones = np.ones_like(self._basis.weights[points.cells, None])
-            A = self._kernel(points, state[:, None] * ones, at=time)[0]
+            A = self._kernel(points, state[:, None] * ones, at=instant)[0]
             own = np.abs(A.diagonal(0, 1, 2))  # (cell, point, species)
             cut[points.cells] = own.min(axis=1) < NEGLIGIBLE**2 * own.max(axis=1)
         return cut
 
-    def _carrying(self, density: np.ndarray, time: float) -> float:
+    def _carrying(self, density: np.ndarray, instant: Instant) -> float:
         """The diffusivity that would cross the domain as fast as the flow does."""
         if not self._physics.carried:
             return 0.0
-        (velocities,) = self._discretization.moving(self._basis.centres(self._basis.cells), at=time)
+        (velocities,) = self._discretization.moving(
+            self._basis.centres(self._basis.cells), at=instant
+        )
         fastest = np.abs(velocities).max(initial=0)
         if self._physics.drifts:
-            fastest = self._discretization.drift_speeds(density, time).max(initial=fastest)
+            fastest = self._discretization.drift_speeds(density, instant).max(initial=fastest)
         return self._length * float(largest(self._basis.comm, fastest))
 
-    def _averages(self, states: np.ndarray, time: float) -> np.ndarray:
+    def _averages(self, states: np.ndarray, instant: Instant) -> np.ndarray:
         """The means of |A| and |∂f/∂ρ| as (2, state, cell or 1, i, j), or 0 where there is none."""
         if not self._kernel.needs_places:
-            means = np.abs(self._kernel(None, states[..., None], at=time)[:2])[:, :, None, ..., 0]
+            means = np.abs(self._kernel(None, states[..., None], at=instant)[:2])[
+                :, :, None, ..., 0
+            ]
         else:
             means = np.empty((2, len(states), self._basis.owned, *[states.shape[1]] * 2))
             for points in self._batches:
                 ones = np.ones_like(self._basis.weights[points.cells, None])
                 for k, state in enumerate(states):
-                    values = self._kernel(points, state[:, None] * ones, at=time)[:2]
+                    values = self._kernel(points, state[:, None] * ones, at=instant)[:2]
                     means[:, k, points.cells] = np.abs(values).mean(axis=-1)
         return np.where(np.isfinite(means), means, 0)

@@ -7,6 +7,7 @@ import numpy as np
 from .. import notices
 from ..constants import ABSENT, HYSTERESIS
 from ..errors import InputError, TheoryWarning, concerning
+from ..jit.instant import Instant
 from ..parallel import any_rank, largest
 from .discretization import Discretization
 from .extent import Extent, WallValues, check_fluxes, check_outflows, survey
@@ -24,18 +25,19 @@ class Sizes:
         self, discretization: Discretization, end: float, extent: Extent | None = None
     ) -> None:
         self._physics = physics = discretization.physics
+        start = discretization.initial_instant
         with concerning("boundary"):
             self.walls = WallValues(discretization)
             surveyed = survey(discretization, self.walls, end)
         self.gauge, stored = Gauge(discretization), physics.fields.stored
         thermal = self._thermal_sizes(surveyed.density)
         # A field has other units than the species, and borrows no size from them.
-        own = np.maximum(self.walls.range(0.0)[1, : physics.size], thermal)
+        own = np.maximum(self.walls.range(start)[1, : physics.size], thermal)
         density = np.where(stored, surveyed.density, np.where(own > 0, own, 1.0))
         self.extent = extent or replace(surveyed, density=density)
         with concerning("model"):
             self.gauge.check(self.extent.density)
-        self.nominal = nominal = self.gauge(self.extent.density, 0.0)
+        self.nominal = nominal = self.gauge(self.extent.density, start)
         carried = np.array([i in physics.carried for i in range(physics.size)])
         self._comm, self._varies = discretization.basis.comm, discretization.mobility.varies
         moves = (nominal.conductivity > 0) | carried
@@ -49,27 +51,27 @@ class Sizes:
         # A given ε fills an empty domain, and needs a size to start from.
         borrows = (peaks == 0) & (discretization.space.regularization is not None)
         self._least = np.maximum(np.where(borrows, self.extent.density, ABSENT), thermal)
-        density = self._sizes(peaks, 0.0)
-        self.first = nominal if (density == nominal.density).all() else self.gauge(density, 0.0)
+        density = self._sizes(peaks, start)
+        self.first = nominal if (density == nominal.density).all() else self.gauge(density, start)
 
-    def follow(self, scales: Scales, peaks: np.ndarray, time: float) -> Scales:
+    def follow(self, scales: Scales, peaks: np.ndarray, instant: Instant) -> Scales:
         """For species of these largest magnitudes: the same `scales`, unless much has changed."""
-        density = self._sizes(peaks, time)
+        density = self._sizes(peaks, instant)
         if _differ(density, scales.density):
-            return self.gauge(density, time)
+            return self.gauge(density, instant)
         if self._varies:
-            later = self.gauge(scales.density, time)
+            later = self.gauge(scales.density, instant)
             new, old = later.conductivity, scales.conductivity
             if any_rank(self._comm, ((new > HYSTERESIS * old) | (old > HYSTERESIS * new)).any()):
                 return later
         return scales
 
-    def still_hold(self, scales: Scales, time: float) -> bool:
-        """Whether the walls' values and the medium at that time leave the `scales` as they are."""
-        return self.follow(scales, scales.density, time) is scales
+    def still_hold(self, scales: Scales, instant: Instant) -> bool:
+        """Whether the walls' values and the medium then leave the `scales` as they are."""
+        return self.follow(scales, scales.density, instant) is scales
 
-    def _sizes(self, peaks: np.ndarray, time: float) -> np.ndarray:
-        values = self.walls.range(time)[1, : len(peaks)] * self._mobile
+    def _sizes(self, peaks: np.ndarray, instant: Instant) -> np.ndarray:
+        values = self.walls.range(instant)[1, : len(peaks)] * self._mobile
         return np.maximum(np.maximum(peaks, values), self._least)
 
     def _thermal_sizes(self, density: np.ndarray) -> np.ndarray:
@@ -81,7 +83,7 @@ class Sizes:
     def _check_walls(self, discretization: Discretization, moves: np.ndarray) -> None:
         """`moves` is by cell and species."""
         names, walls, basis = self._physics.names, discretization.walls, discretization.basis
-        still = ~self._mobile
+        still, start = ~self._mobile, discretization.initial_instant
         for name in (name for sheet in discretization.sheets for name in sheet.membrane.flux):
             if still[names.index(name)]:
                 with concerning("membrane"):
@@ -89,8 +91,8 @@ class Sizes:
                         f"'{name}' does not move, so it crosses no membrane. Remove its flux."
                     )
         with concerning("boundary"):
-            check_outflows(basis, walls)
-            check_fluxes(basis, walls, self.nominal.inner_state[: len(names)], moves)
+            check_outflows(basis, walls, start)
+            check_fluxes(basis, walls, self.nominal.inner_state[: len(names)], moves, start)
         for i in sorted({i for wall in walls for i in wall.values if still[i]}):
             notices.warn(
                 f"'{names[i]}' does not diffuse, so its boundary value has no effect.",

@@ -22,7 +22,7 @@ from ..data.operations import Interval
 from ..data.program import Program
 from ..forms.space import Space, prefers_paper
 from ..jit.rewriting import constants_of
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..models.bounds import POSITIVE, Within
 from ..models.entropies import Boltzmann, Unweighted, Weighted
 from ..models.model import Model
@@ -197,16 +197,22 @@ class _Species:
         inputs |= {self._i: (own_levels, own_levels), TIME: (np.zeros(1), np.full(1, np.inf))}
         return program.bounds(inputs)[law][1] + np.zeros(len(own_levels))
 
-    @latest
     def _places(self, law: Node) -> dict[object, Interval]:
         """The range of each coordinate and function in a law. A wall's normal may be anything."""
-        basis = self._own.basis
-        corners = Points(basis.mesh, basis.cells, basix.geometry(basis.cell))
         ranges: dict[object, Interval] = {}
-        places = [node for node in Program([law]).inputs if node.depends == On.SPACE]
-        in_cells = [node for node in places if not isinstance(node.detail[0], FacetNormal)]
-        for key, values in Program(in_cells).fields_at(corners).items():
-            ends = np.max([-values, values], axis=(1, 2), initial=-np.inf)
-            below, highest = largest(basis.comm, ends)
+        for key, ends in self._ends_on_this_rank(law).items():
+            below, highest = largest(self._own.basis.comm, ends)
             ranges[key] = -below, highest
         return ranges
+
+    @keeps_last_result
+    def _ends_on_this_rank(self, law: Node) -> dict[object, np.ndarray]:
+        """The largest −value and value of each coordinate and function in a law."""
+        basis = self._own.basis
+        corners = Points(basis.mesh, basis.cells, basix.geometry(basis.cell))
+        places = [node for node in Program([law]).inputs if node.depends == On.SPACE]
+        in_cells = [node for node in places if not isinstance(node.detail[0], FacetNormal)]
+        return {
+            key: np.max([-values, values], axis=(1, 2), initial=-np.inf)
+            for key, values in Program(in_cells).fields_at(corners).items()
+        }

@@ -8,11 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..meshes.domain import as_domain
 from ..models.definiteness import is_indefinite
 from ..models.entropies import Unweighted, Weighted
 from ..parallel import collective
-from ..problem import Problem
+from ..problem import Problem, initial_values
 from ..spaces.basis import Basis
 
 _STATES = 4000
@@ -29,10 +30,11 @@ def with_weights(problem: Problem) -> Problem:
     decades = np.random.default_rng(0).uniform(-_DECADES, _DECADES, (_STATES, N))
     rho = np.pad(10**decades, ((0, 0), (0, physics.size - N)))
     kernel = physics.kernel(lambda physics, rho: [physics.A(rho)], (physics.size,))
+    start = Instant(0.0, initial_values(problem.variables))
     first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     with collective(basis.comm):
         samples = [
-            kernel(basis.centres(first).first(_STATES), rho[..., None], at=0.0)[0] for _ in first
+            kernel(basis.centres(first).first(_STATES), rho[..., None], at=start)[0] for _ in first
         ]
     (A,) = basis.comm.allreduce(samples)
     with np.errstate(all="ignore"):

@@ -10,7 +10,7 @@ from ..discrete.potential import OnFaces
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..symbolic import Expr, entries
 from ..terms.faces import FaceFlux
 from ..terms.term import DIFFUSION, Term
@@ -34,7 +34,7 @@ class Contacts(Term):
         self._flux = FaceFlux(own, faces, _across, [edge], shape, shape)
 
     def residual(self, point: EdgePoint, ledger: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data = self._conductances(point.context.scales, self._potential(point.context.time))
+        data = self._conductances(point.context.scales, self._potential(point.context.instant))
         self._flux.add_moments(point, ledger[DIFFUSION], *data)
         return data
 
@@ -43,7 +43,7 @@ class Contacts(Term):
     ) -> None:
         self._flux.add_jacobian(point, blocks, *memo)
 
-    @latest
+    @keeps_last_result
     def _conductances(self, scales: Scales, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The conductance and the shared potential, as (face, species, point).
 
@@ -51,7 +51,7 @@ class Contacts(Term):
         then resists CONTACT times less than that side's cell, however large the jump.
         """
         faces = self._faces
-        conductivity = faces.basis.with_ghosts(scales.conductivity)[faces.cells][..., None]
+        conductivity = scales.conductivity_with_ghosts[faces.cells][..., None]
         with np.errstate(divide="ignore"):  # an immobile species has the least of all
             permeability = np.log(conductivity) - V / scales.w[:, None]
         first = permeability[:, 0] <= permeability[:, 1]

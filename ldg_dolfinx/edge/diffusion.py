@@ -10,7 +10,7 @@ from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
 from ..jit.native import Library, Record, load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces.packed import PackedPoints, aligned_zeros, in_lanes
 from ..spaces.patches import Patches
 from ..symbolic import Expr, diagonal, finite, grouped
@@ -18,6 +18,7 @@ from ..terms.diffusion import Diffusion
 from ..terms.packs import Packs
 from ..terms.term import STORED, Evaluation, Term
 from ..terms.walls import Walls
+from .conductances import harmonic_share
 from .fading import Fading
 from .force import Force
 from .fronts import Fronts
@@ -59,7 +60,10 @@ class EdgeDiffusion(Diffusion):
         places = Patches(own.basis, [])
         super().__init__(own, places, Walls(own, edge))
         self._force = force
-        self._own, self._gradient, self._penalty = own, gradient, penalty
+        self._own, self._gradient = own, gradient
+        self._full_eta = own.neighbours.by_facet(
+            own.faces, np.stack([penalty.full_eta] * 2, axis=1)
+        )
         self.limiter = Limiter(own, gradient, fronts)
         self.fading = Fading(own, self.limiter)
         physics, basis = own.physics, own.basis
@@ -140,7 +144,7 @@ class EdgeDiffusion(Diffusion):
         at_walls = self.walls.lifting(point)
         self._gradient.library.residual(
             *(self._record, point.settings, point.ghosted, at_walls, eta),
-            self.limiter.limits(point),
+            point.limits,
             *(fading, ledger.shape[1], ledger, Sigma, Q),
         )
         self.walls.subtract_outflow(at_walls, ledger)
@@ -148,12 +152,10 @@ class EdgeDiffusion(Diffusion):
 
     def _again(self, point: EdgePoint, *fields: np.ndarray) -> np.ndarray:
         """As `_add`, for a point of an earlier evaluation and with a ledger that is dropped."""
-        self._physics.hold(point.context.variables)
-        self._force.follow(point.context.time)
+        self._force.load(point.context.instant)
         ledger = np.zeros((1 + self.account, *point.ghosted.shape))
         return self._add(point, ledger, None, None, *fields)
 
-    @latest
     def _fields(self, point: EdgePoint) -> np.ndarray:
         """The coefficients of σ and the moments of q, each as (cell, species, direction, a)."""
         cells, N, size = point.X.shape
@@ -161,11 +163,15 @@ class EdgeDiffusion(Diffusion):
         self._again(point, *fields)
         return fields
 
-    @latest
+    @keeps_last_result
     def _eta(self, scales: Scales) -> np.ndarray:
         """The penalty's factor, as (pack, species, facet, lane)."""
-        own, eta = self._own, self._penalty.eta(scales)
-        by_facet = own.neighbours.by_facet(own.faces, np.stack([eta, eta], axis=1))
+        own, conductivity = self._own, scales.conductivity_with_ghosts
+        cells = own.basis.cells
+        shares = harmonic_share(
+            conductivity[cells, None], conductivity[own.neighbours.cells[cells]]
+        )
+        by_facet = self._full_eta * shares
         return in_lanes(by_facet.mT[self.places.cells.ravel()])
 
     @cached_property

@@ -6,7 +6,7 @@ from ..algebra.blocks import Blocks, as_pairs
 from ..constants import FADING, WALL_PENALTY
 from ..discrete.discretization import Discretization
 from ..forms.structure import cross_diffusing
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..terms.term import PRODUCTION, Stiffness, Term
 from .limiter import Limiter
 from .means import Means
@@ -49,14 +49,14 @@ class Fading(Term):
         cells = cells.astype(np.int32)[:, None]
         blocks.add(cells, cells, np.ascontiguousarray(values), pairs=self._pairs)
 
-    @latest
+    @keeps_last_result
     def _tangent(self, before: Means, stiffness: Stiffness) -> np.ndarray:
         tangent = before.tangent[: self._own.basis.owned].copy()
         own = range(tangent.shape[1])
         tangent[:, own, own] = np.minimum(tangent[:, own, own], 0) - self._decay(stiffness)
         return tangent
 
-    @latest
+    @keeps_last_result
     def _decay(self, stiffness: Stiffness) -> np.ndarray:
         diffusive = FADING / WALL_PENALTY * stiffness.rates * self._fades
         rates = diffusive + stiffness.carrying / 2

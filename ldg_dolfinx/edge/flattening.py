@@ -10,7 +10,7 @@ import numpy as np
 from ..algebra.blocks import Blocks, own_pairs
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..terms.context import Context
 from ..terms.term import REGULARIZATION, Term
 from .point import EdgePoint
@@ -38,7 +38,7 @@ class Flattening(Term):
     def _acting(self, context: Context) -> tuple[np.ndarray, np.ndarray]:
         return self._matrices(context.scales, context.easing.flattening)
 
-    @latest
+    @keeps_last_result
     def _matrices(self, scales: Scales, eased: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The cells that have a rate, and their matrices as (cell, species, a, b)."""
         own, basis = self._own, self._own.basis

@@ -3,15 +3,17 @@
 from dolfinx import fem
 
 from ..discrete.discretization import Discretization
-from ..discrete.potential import Snapshot
-from ..memo import latest
+from ..jit.instant import Instant
 from ..spaces.packed import PackedPoints
 from ..spaces.points import Changing
 from .gradient import Gradient
 
 
 class Force:
-    """The scheme's own gradient of V's projection. Without a potential it has no `function`."""
+    """The scheme's own gradient of V's projection. Without a potential it has no `function`.
+
+    That function is a work array. Whoever runs a kernel that reads it must `load` it first.
+    """
 
     def __init__(self, own: Discretization, gradient: Gradient) -> None:
         self._basis, self._potential, self._gradient = own.basis, own.potential, gradient
@@ -21,16 +23,17 @@ class Force:
         if own.physics.has_potential:
             kind = Changing if own.potential.varies else fem.Function
             self.function = kind(own.basis.space((own.physics.size, own.basis.dimension)))
-            self._assign(own.potential.at(0.0))
+            self._assign(own.initial_instant)
 
-    def follow(self, time: float) -> None:
-        if self._potential.varies:
-            self._assign(self._potential.at(time))
+    def load(self, instant: Instant) -> None:
+        """Let the function have the force at this instant. All ranks must call it together."""
+        if self._potential.varies and self._potential.kernel.relevant(instant) != self._loaded:
+            self._assign(instant)
 
-    @latest
-    def _assign(self, potential: Snapshot) -> None:
+    def _assign(self, instant: Instant) -> None:
         assert self.function
-        force = self._gradient(self._basis.with_ghosts(potential.V))
+        self._loaded = self._potential.kernel.relevant(instant)
+        force = self._gradient(self._basis.with_ghosts(self._potential.at(instant).V))
         self._basis.assign(self.function, force)
         for places in self.readers:
             places.values_of(self.function)

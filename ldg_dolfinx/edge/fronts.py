@@ -5,10 +5,11 @@ import numpy as np
 from ..constants import STEEP, UNRESOLVED
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
+from ..jit.instant import Instant
 from ..jit.native import Record, load
-from ..memo import latest
 from ..parallel import largest, total
 from ..spaces import reference
+from ..terms.context import Range, Start
 from .means import Means
 from .ranges import Ranges
 
@@ -32,12 +33,19 @@ class Fronts:
         )
         self.ranges = Ranges(discretization, pairs, scales.w)
 
-    @latest
-    def distances(self, W: np.ndarray, U: np.ndarray, scales: Scales, time: float) -> np.ndarray:
+    def at_start(self, start: Start, scales: Scales, instant: Instant) -> tuple[Range, np.ndarray]:
+        """The ranges and the distances of a state, for the scales and the instant of a stage."""
+        ranges = self.ranges.of(start, scales, instant)
+        if ranges is start.ranges and start.front_distances is not None:
+            return ranges, start.front_distances
+        return ranges, self.distances(start.W, ranges)
+
+    def distances(self, W: np.ndarray, ranges: Range) -> np.ndarray:
         """By cell and species, the faces up to an unresolved cell, or at most len(UNRESOLVED)."""
         basis, most, found = self._basis, len(UNRESOLVED), np.empty(W.shape[:2])
-        self._library.steep(self._record, W, self._potential.at(time).V, scales.w, most, found)
-        found[self.ranges(U, scales, time).unresolved] = 0
+        V = self._potential.at(ranges.instant).V
+        self._library.steep(self._record, W, V, ranges.scales.w, most, found)
+        found[ranges.unresolved] = 0
         for _ in range(1 if basis.comm.size == 1 else most - 1):
             found = basis.with_ghosts(found[: basis.owned])
             self._library.spread(self._record, most - 1, found)

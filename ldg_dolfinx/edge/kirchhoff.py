@@ -22,7 +22,7 @@ from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
 from ..forms.rounding import rounded
 from ..jit.tracing import Formula, reads
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import largest, total
 from ..spaces.points import Points
 from ..symbolic import Expr, entries, finite
@@ -51,6 +51,7 @@ class Kirchhoff(Term):
     """For the rough term of this `number`. No flux crosses the `closed` faces."""
 
     account = DIFFUSION
+    follows_fronts = True
 
     def __init__(
         self,
@@ -103,7 +104,7 @@ class Kirchhoff(Term):
         Sigma = (self._trial @ Y[self._patch, :, None]).sum(axis=1)[..., 0]
         for facets, lifting, values in self._walls:
             points, cells, table = lifting.points, lifting.points.cells, lifting.table
-            given = values(points, at=point.context.time)[0][:, self._column]
+            given = values(points, at=point.context.instant)[0][:, self._column]
             held = integral(given - self._shift_at(points, point.X[cells] @ table, point))
             np.add.at(Sigma, cells, -np.matvec(lifting.tests, held))
             pulled = self._pull(point, means, facets) * (held - np.vecmat(Y[cells], table))
@@ -199,7 +200,7 @@ class Kirchhoff(Term):
                 return whole
             highest = point.outset.stored[:, self._column].max(initial=-np.inf)
             for _, lifting, values in self._walls:
-                given = values(lifting.points, at=point.context.time)[0][:, self._column]
+                given = values(lifting.points, at=point.context.instant)[0][:, self._column]
                 highest = given.max(initial=highest)
             return whole.short_of_poles(float(largest(comm, highest)))
         # The size of s and its side of a pole, as they were at the start of the stage.
@@ -211,7 +212,7 @@ class Kirchhoff(Term):
         side = float(np.sign(total(comm, s.sum())))
         return self._shifted_integral(HYSTERESIS ** math.ceil(math.log(size, HYSTERESIS)), side)
 
-    @latest
+    @keeps_last_result
     def _shifted_integral(self, size: float, side: float) -> Antiderivative:
         ends = np.array(-HYSTERESIS * size), np.array(HYSTERESIS * size)
         return Antiderivative(self._a, self._own.physics.size, size, ends, side * MARGIN * size)
@@ -226,9 +227,9 @@ class Kirchhoff(Term):
         """The faces' penalty times the weights, as (face, point)."""
         return self._conductances(point.context.scales) * means[self._own.faces.cells].mean(axis=1)
 
-    @latest
+    @keeps_last_result
     def _conductances(self, scales: Scales) -> np.ndarray:
-        eta = on_faces(self._own.faces, scales.conductivity)[0][:, self.row] * self._open
+        eta = on_faces(self._own.faces, scales)[0][:, self.row] * self._open
         return FACE_PENALTY * eta[:, None] * self._own.faces.weights
 
 

@@ -9,10 +9,11 @@ from ..constants import MARGIN
 from ..discrete.discretization import Discretization
 from ..discrete.mobility import largest_magnitudes, states_up_to
 from ..discrete.scales import Scales
-from ..memo import latest
+from ..jit.instant import Instant
+from ..memo import keeps_last_result
 from ..parallel import largest
 from ..spaces.packed import aligned_zeros, in_lanes, in_packs
-from ..terms.context import Start
+from ..terms.context import Context, Start
 from .fronts import Fronts
 from .gradient import Gradient
 from .point import EdgePoint
@@ -34,21 +35,20 @@ class Limiter:
         self._bounds[:, self._parts.bounded[:N], 0] = 0
         self.peakless = _have_no_narrow_peaks(own)
 
-    def limits(self, point: EdgePoint) -> np.ndarray:
+    def limits(self, context: Context) -> np.ndarray:
         """The lowest and the highest value, as (owned cell, species, 2).
 
         Near a front they are those that any cell vouched for at the start of the stage, so that no
         reaction sees a false peak. Elsewhere they are the bounds.
         """
-        context = point.context
         if context.start is None or not self.peakless.any():
             return self._bounds
-        return self._near_fronts(context.start, context.scales, context.time)
+        return self._near_fronts(context.start, context.scales, context.frozen_instant)
 
     def __call__(self, point: EdgePoint) -> np.ndarray:
         """The coefficients of the limited P."""
         limited, cells = point.X.copy(), self._beyond_limits(point)
-        limited[cells] = self._limited(point.X[cells], cells, self.limits(point))
+        limited[cells] = self._limited(point.X[cells], cells, point.limits)
         return limited
 
     def slopes(self, point: EdgePoint) -> np.ndarray:
@@ -59,7 +59,7 @@ class Limiter:
         slopes[cells] = limited
         return slopes
 
-    @latest
+    @keeps_last_result
     def limited_slopes(self, point: EdgePoint) -> tuple[np.ndarray, np.ndarray]:
         """The cells in which it acts, and its `slopes` there, by differences."""
         cells, (_, species, size) = self._beyond_limits(point), point.X.shape
@@ -69,23 +69,22 @@ class Limiter:
         # The first of each cell's copies is left as it is.
         moves = steps[:, None] * np.eye(length + 1, length, -1)
         copies = (P.reshape(len(P), 1, length) + moves).reshape(-1, species, size)
-        limited = self._limited(copies, cells.repeat(length + 1), self.limits(point))
+        limited = self._limited(copies, cells.repeat(length + 1), point.limits)
         limited = limited.reshape(moves.shape)
         return cells, (limited[:, 1:] - limited[:, :1]).mT / steps[:, None]
 
-    @latest
-    def _near_fronts(self, start: Start, scales: Scales, time: float) -> np.ndarray:
-        N, ranges = self._parts.species, self._fronts.ranges(start.U, scales, time)
-        distances = self._fronts.distances(start.W, start.U, scales, time)
+    def _near_fronts(self, start: Start, scales: Scales, instant: Instant) -> np.ndarray:
+        N = self._parts.species
+        ranges, distances = self._fronts.at_start(start, scales, instant)
         lowest, highest = (ranges.vouched + MARGIN * ranges.sizes)[:, :N] * [[-1], [1]]
         vouched = np.stack([np.maximum(lowest, self._bounds[..., 0]), highest + 0 * distances], -1)
         near = (distances <= _NEAR_A_FRONT) & self.peakless
         return np.where(near[..., None], vouched, self._bounds)
 
-    @latest
+    @keeps_last_result
     def _beyond_limits(self, point: EdgePoint) -> np.ndarray:
         """The cells in which it acts."""
-        values, limits = self._basis.at_points(point.X), self.limits(point)
+        values, limits = self._basis.at_points(point.X), point.limits
         beyond = ((values < limits[..., :1]) | (values > limits[..., 1:])).any(axis=(1, 2))
         complements = self._parts.of(values.mT)[..., self._parts.species :]
         return np.flatnonzero(beyond | (complements < 0).any(axis=(1, 2)))

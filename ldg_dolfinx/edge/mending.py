@@ -12,8 +12,9 @@ import numpy as np
 
 from ..constants import ROUND_OFF
 from ..discrete.discretization import Discretization
+from ..discrete.scales import Scales
 from ..jit.native import Record, load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import any_rank
 from ..terms.term import Stiffness
 
@@ -38,9 +39,19 @@ class Mending:
         self._own, self._closed, self._parts = own, closed, own.physics.parts
         self._library = load(__file__, "mending.c", N=self._parts.species, PARTS=self._parts.count)
 
-    def __call__(self, U: np.ndarray, stiffness: Stiffness) -> Mended:
-        """Debts that no neighbour can take over are left as they are."""
-        basis, library, cells = self._own.basis, self._library, self._record(stiffness)
+    def is_needed(self, U: np.ndarray, scales: Scales) -> bool:
+        """Whether any cell of any rank is in debt."""
+        basis = self._own.basis
+        means, wealth = np.empty((2, basis.owned, self._parts.count))
+        debts = self._library.survey(self._without_lenders(scales), U, None, means, wealth)
+        return any_rank(basis.comm, debts)
+
+    def __call__(self, U: np.ndarray, cells: Record) -> Mended:
+        """Mend the moments U, for `cells` from `lenders`.
+
+        Debts that no neighbour can take over are left as they are.
+        """
+        basis, library = self._own.basis, self._library
         means, wealth = np.empty((2, basis.owned, self._parts.count))
         inflow = np.zeros(self._parts.species)
         if not any_rank(basis.comm, library.survey(cells, U, None, means, wealth)):
@@ -56,8 +67,8 @@ class Mending:
             rounds += 1
         return Mended(moments[: basis.owned], inflow, rounds)
 
-    @latest
-    def _record(self, stiffness: Stiffness) -> Record:
+    def lenders(self, stiffness: Stiffness) -> Record:
+        """The `Cells` of mending.c, which say how readily each neighbour and wall lends."""
         own, basis, neighbours = self._own, self._own.basis, self._own.neighbours
         of_cells = stiffness.rates * own.volumes[:, None]
         sides = basis.with_ghosts(of_cells)[own.faces.cells]
@@ -71,6 +82,14 @@ class Mending:
             conductances[cells, facets] = of_cells[cells] * answers
         # A part crosses a facet as readily as the fastest of its species does.
         by_part = (conductances[:, :, None] * (self._parts.slopes != 0)).max(axis=3)
+        return self._record(stiffness.scales, by_part)
+
+    @keeps_last_result
+    def _without_lenders(self, scales: Scales) -> Record:
+        return self._record(scales, np.zeros(0))
+
+    def _record(self, scales: Scales, conductances: np.ndarray) -> Record:
+        own, basis, neighbours = self._own, self._own.basis, self._own.neighbours
         facets, points, _ = neighbours.rim.shape
         return Record(
             *(basis.owned, basis.size, facets, self._parts.record),
@@ -79,6 +98,6 @@ class Mending:
             own.rough.rows.astype(np.int32),
             neighbours.cells,
             neighbours.matching[:, :, 0].astype(np.int32) // points,
-            by_part,
-            ROUND_OFF * self._parts.sizes(stiffness.scales.density),
+            conductances,
+            ROUND_OFF * self._parts.sizes(scales.density),
         )

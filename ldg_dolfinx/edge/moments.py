@@ -20,15 +20,15 @@ from ..discrete.potential import Snapshot
 from ..discrete.scales import Scales
 from ..forms.physics import all_parts
 from ..jit.native import Record, load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces import reference
 from ..spaces.mass import MassMatrices
 from ..spaces.packed import in_lanes
 from ..spaces.points import Points
-from ..terms.context import Context
+from ..terms.context import Context, Range
 from ..terms.packs import Packs
 from .means import Means
-from .ranges import DOUBT, RISE, Range
+from .ranges import DOUBT, RISE
 
 _HALVINGS = 8
 """They take any reach below MARGIN."""
@@ -64,8 +64,8 @@ class Moments:
     ) -> np.ndarray:
         """W. `near` is a guess for it, with the levels of its means."""
         W = np.empty(P.shape)
-        near = near or (self._potential.at(context.time).V, np.zeros(P.shape[:2]))
-        records = self._records(self._potential.at(context.time), context.scales)
+        near = near or (self._potential.at(context.instant).V, np.zeros(P.shape[:2]))
+        records = self._records(self._potential.at(context.instant), context.scales)
         self._library.invert(*records, reach, P, means.parts, means.levels, *near, W)
         return W
 
@@ -91,7 +91,7 @@ class Moments:
         )
         points = Points(self._basis.mesh, cells, self._basis.samples[0])
         for _ in range(_HALVINGS):
-            (parts,) = self._mixture(points, W[cells] @ self._basis.samples[1], at=context.time)
+            (parts,) = self._mixture(points, W[cells] @ self._basis.samples[1], at=context.instant)
             beyond = cells[((parts.max(axis=2) > highest) & self._physics.bounded).any(axis=1)]
             if not len(beyond):
                 break
@@ -100,14 +100,14 @@ class Moments:
             W = within(reach, W)
         return W
 
-    @latest
+    @keeps_last_result
     def _records(self, potential: Snapshot, scales: Scales) -> tuple:
         basis, (pairs, per_room) = self._basis, self._pairs
         space = Record(
             *(len(pairs), np.array([basis.constant, STEEP, LARGEST_CHANGE, MARGIN, NEGLIGIBLE])),
             basis.constant * reference.degrees(basis.cell, basis.degree),
             *self._mass,
-            *(self._packs.of(potential.V), np.array([potential.time], float)),
+            *(self._packs.of(potential.V), potential.instant.settings),
             *(self._physics.parts.record, pairs, per_room, basis.samples[1]),
         )
         return self._packs.record, self._density, space, self._stored / scales.w

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -15,13 +15,15 @@ from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics, three_equations
 from ..forms.walls import Wall
-from ..memo import latest
+from ..jit.instant import Instant
+from ..memo import keeps_last_result
 from ..parallel import any_rank, total
+from ..stepping.state import EDGE
 from ..symbolic import Expr
-from ..terms.catalogue import shared_terms
+from ..terms.catalogue import terms_of_effects
 from ..terms.context import Context, Start
-from ..terms.drift import ShockDamping
-from ..terms.operator import Operator
+from ..terms.effect import SchemeParts
+from ..terms.operator import Conclusion, Operator
 from ..terms.term import PRODUCTION, Evaluation
 from .conductances import faster_sides
 from .contacts import Contacts
@@ -31,6 +33,7 @@ from .force import Force
 from .fronts import Fronts
 from .gradient import Gradient
 from .kirchhoff import Kirchhoff
+from .limiter import Limiter
 from .means import Averages, Means
 from .mending import Mending
 from .moments import Moments
@@ -40,11 +43,20 @@ from .rate import Rate
 from .voids import Voids
 
 
+class _Outset(NamedTuple):
+    """What the scheme takes from the start of a stage: the `before` and `limits` of its points."""
+
+    before: Means
+    limits: np.ndarray
+
+
 class EdgeOperator(Operator):
     """Its one-sided faces are those of these `scales`. `trace` is the share of a species' size
     that does not react."""
 
-    edge = True
+    scheme = EDGE
+    solves_for_density = True
+    limiter: Limiter
 
     def __init__(
         self, own: Discretization, fronts: Fronts, scales: Scales, trace: float, *, pin: bool = True
@@ -55,7 +67,7 @@ class EdgeOperator(Operator):
         if physics.has_potential:
             jumps = own.potential.jumps(own.faces, scales.w).any(axis=1)
             closed = closed | np.outer(jumps, scales.stored)
-        self._faster = faster_sides(own.faces, scales.conductivity)
+        self._faster = faster_sides(own.faces, scales)
         self._gradient = Gradient(own, closed, self._faster)
         self._force = Force(own, self._gradient)
         self._edge = edge = EdgePhysics(physics, self._force.function, own.rough.smooth)
@@ -67,99 +79,106 @@ class EdgeOperator(Operator):
         numbers = range(len(own.rough.terms))
         self._rough = [Kirchhoff(own, k, edge, diffusion, closed) for k in numbers]
         contacts = [Contacts(own, edge, jumps)] if any_rank(basis.comm, jumps.any()) else []
-        shocks = [ShockDamping(own, diffusion.places)] if physics.drifts else []
         voids = [Voids(own)] if own.problem.confine and not pin else []
-        terms = [*shared_terms(own, diffusion, edge, pin=pin), *contacts, *shocks, *self._rough]
+        terms = terms_of_effects(own, SchemeParts(diffusion, edge, self.solves_for_density, pin))
+        terms += [*contacts, *self._rough]
         self._of_rate = [diffusion.walls, diffusion, *terms]
-        self.renews_each_substep = bool(shocks or self._rough)
+        self.renews_each_substep = any(term.follows_fronts for term in terms)
         """These terms' coefficients follow a front. The limiter's and the fading's last longer."""
         self.mending = Mending(own, closed)
         terms += [Storage(own), penalty, diffusion.fading, *voids, Flattening(own)]
         super().__init__(own, diffusion, terms)
 
-    @latest
     def suits(self, scales: Scales) -> bool:
         """Whether the faces that were one-sided still are."""
-        faster = faster_sides(self.discretization.faces, scales.conductivity)
-        return not any_rank(self.basis.comm, (faster != self._faster).any())
+        return not any_rank(self.basis.comm, self._has_other_sides(scales))
+
+    @keeps_last_result
+    def _has_other_sides(self, scales: Scales) -> bool:
+        return bool((faster_sides(self.discretization.faces, scales) != self._faster).any())
 
     @cached_property
     def rate(self) -> Rate:
         return Rate(self.discretization, self._of_rate, self._point)
 
-    def point(self, X: np.ndarray, context: Context, near: Evaluation | None) -> EdgePoint:
+    def freeze(self, context: Context) -> _Outset:
+        assert context.start
+        P = self.basis.with_ghosts(self.coordinates(context.start))
+        settings = self._settings(context.frozen_instant, context.scales, None)
+        return _Outset(self._averages.of(P, settings), self.limiter.limits(context))
+
+    def point(self, X: np.ndarray, context: Context) -> EdgePoint:
         return self._point(X, self.basis.with_ghosts(X), context)
 
     def _point(self, X: np.ndarray, ghosted: np.ndarray, context: Context) -> EdgePoint:
-        self._force.follow(context.time)
-        settings, traces, before = self._prepared(context)
-        given = context, settings, self.stiffness(context), X, ghosted
-        return EdgePoint(*given, before, traces, self._means_at, self._W_at)
+        self._force.load(context.instant)
+        outset = context.frozen.coefficients[self] if context.frozen else None
+        return EdgePoint(
+            context=context,
+            settings=self.settings(context),
+            stiffness=self.stiffness(context),
+            X=X,
+            ghosted=ghosted,
+            before=outset.before if outset else None,
+            traces=self._traces(context.scales),
+            limits=outset.limits if outset else self.limiter.limits(context),
+            find_means=self._means_at,
+            find_W=self._W_at,
+        )
 
     def _means_at(self, point: EdgePoint) -> Means:
-        self._hold(point.context.variables)
         return self._averages.of(point.ghosted, point.settings)
 
     def _W_at(self, point: EdgePoint) -> np.ndarray:
-        self._hold(point.context.variables)
         return self._moments.invert(point.X, point.means, point.context, None, _guess_of_W(point))
 
     def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
-        self._hold(found.point.context.variables)
-        self._force.follow(found.point.context.time)
+        self._force.load(found.point.context.instant)
         super().add_jacobian(found, blocks, whole=whole)
 
-    def concluded(self, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        """The first keeps within P's own ranges. The entropy is that of P's w without them, since
-        it would rise whenever a range is widened.
+    def remainder(self, found: Evaluation) -> np.ndarray:
+        self._force.load(found.point.context.instant)
+        return super().remainder(found)
 
-        The first is a new object on every rank, or only some would find it in the memos, and the
-        others would wait for them.
-        """
-        point, context = found.point, found.point.context
-        ranges = self.fronts.ranges(found.U, context.scales, context.time)
-        P, means = self._result(found)
+    def concluded(self, found: Evaluation) -> Conclusion:
+        """The reported w keeps within P's own ranges. The entropy is that of P's w without them,
+        since it would rise whenever a range is widened. The masses include the floors."""
+        own, point, context = self.discretization, found.point, found.point.context
+        ranges = self.fronts.ranges(found.U, context.scales, context.instant)
+        # The point lacks the mending and any mass correction.
+        P = own.stored(found.U)
+        means = self._averages.of(self.basis.with_ghosts(P), point.settings)
         free = self._moments.invert(P, means, context, None, _guess_of_W(point))
-        if ranges.local is None:
-            return (W := free[:]), W
-        return self._moments.confined(P, means, context, ranges, free)[:], free
+        W = self._moments.confined(P, means, context, ranges, free)
+        masses = own.volumes @ means.parts[: len(P), : own.physics.size]
+        return Conclusion(W, free, masses, ranges, self.fronts.distances(W, ranges))
 
     def rough_W(self, found: Evaluation) -> np.ndarray:
         point = found.point
-        W = self.discretization.potential.at(point.context.time).V.copy()
+        W = self.discretization.potential.at(point.context.instant).V.copy()
         W[..., 0] += point.means.levels[: len(W)] / self.basis.constant
         return W
 
     def settings(self, context: Context) -> np.ndarray:
-        return self._prepared(context)[0]
+        return self._settings(context.instant, context.scales, context.easing.smoothing)
 
-    def _prepared(self, context: Context) -> tuple[np.ndarray, np.ndarray, Means | None]:
-        """The settings, the traces, and the means from which the stage sets out."""
-        time, scales, start = context.time, context.scales, context.start
-        before = self._means_of(start, time, scales) if start else None
-        return *self._at(time, scales, context.easing.smoothing), before
+    @keeps_last_result
+    def _settings(self, instant: Instant, scales: Scales, smoothing: float | None) -> np.ndarray:
+        return np.concatenate([instant.settings, self._own_settings(scales, smoothing)])
 
-    @latest
-    def _means_of(self, start: Start, time: float, scales: Scales) -> Means:
-        P = self.basis.with_ghosts(self.coordinates(start))
-        return self._averages.of(P, self._at(time, scales, None)[0])
+    @keeps_last_result
+    def _traces(self, scales: Scales) -> np.ndarray:
+        """By part, the amount that does not react."""
+        return self._parts.traces(scales.density, self._trace)
 
-    @latest
-    def _at(
-        self, time: float, scales: Scales, smoothing: float | None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        settings, traces = self._of_scales(scales, smoothing)
-        return np.concatenate([[time], settings[1:]]), traces
-
-    @latest
-    def _of_scales(self, scales: Scales, smoothing: float | None) -> tuple[np.ndarray, np.ndarray]:
+    @keeps_last_result
+    def _own_settings(self, scales: Scales, smoothing: float | None) -> np.ndarray:
         added = None
         if smoothing is not None:
             added = smoothing * scales.diffusivity * scales.mobile * scales.stored
             for members in self._parts.shares != 0:  # unequal ones would overfill their room
                 added[members] = added[members].max()
-        settings = self._edge.settings(0.0, scales.density, self._trace, added)
-        return settings, self._parts.traces(scales.density, self._trace)
+        return self._edge.settings(scales.density, self._trace, added)
 
     def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
         basis = self.basis
@@ -169,7 +188,7 @@ class EdgeOperator(Operator):
         pull = resolution * (scales.conductivity > 0) / h
         return WALL_PENALTY * pull, WALL_PENALTY * (rates + others)
 
-    @latest
+    @keeps_last_result
     def coordinates(self, state: Start) -> np.ndarray:
         return self.discretization.stored(state.U)
 
@@ -177,37 +196,25 @@ class EdgeOperator(Operator):
         return predicted
 
     def mended(self, found: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
-        U, lent, _ = self.mending(found.U, found.point.stiffness)
+        if not self.mending.is_needed(found.U, found.point.context.scales):
+            return found, 0.0
+        U, lent, _ = self.mending(found.U, self.mending.lenders(found.point.stiffness))
         return replace(found, U=U), lent
 
-    def masses(self, found: Evaluation) -> np.ndarray:
-        """With the floors."""
-        cells, N, _ = found.U.shape
-        return self.discretization.volumes @ self._result(found)[1].parts[:cells, :N]
-
-    @latest
-    def _result(self, found: Evaluation) -> tuple[np.ndarray, Means]:
-        """P and its means after the mending and any mass correction, which its point lacks."""
-        P = self.discretization.stored(found.U)
-        return P, self._averages.of(self.basis.with_ghosts(P), found.point.settings)
-
-    def may_stop(self, found: Evaluation) -> bool:
+    def may_stop_early(self, context: Context) -> bool:
         """Reactions can multiply what is too small for the tolerance, so that is checked apart."""
-        return not self._has_unseen_seed(found.point.context)
-
-    @latest
-    def _has_unseen_seed(self, context: Context) -> bool:
-        return self.seed_growth(context, NEGLIGIBLE * self._parts.bounded) > 0
+        return not self.seed_growth(context, NEGLIGIBLE * self._parts.bounded) > 0
 
     def seed_growth(self, context: Context, share: np.ndarray | float = 1 / HYSTERESIS) -> float:
         """As `unseen_growth`, from the reactions' tangent at the start alone, for the parts that
         are below this `share` of their sizes."""
-        (_, traces, before), start = self._prepared(context), context.start
-        assert start and before
         if not self.discretization.physics.structure.reacts:
             return 0.0
-        between = traces, share * self._parts.sizes(context.scales.density)
-        return self.fronts.growth(self._distances(start, context), between, before)
+        context, scales = self.prepare(context), context.scales
+        assert context.start and context.frozen
+        _, distances = self.fronts.at_start(context.start, scales, context.frozen_instant)
+        between = self._traces(scales), share * self._parts.sizes(scales.density)
+        return self.fronts.growth(distances, between, context.frozen.coefficients[self].before)
 
     def unseen_growth(self, found: Evaluation, distances: np.ndarray, dt: float) -> float:
         """The fastest rate at which reactions multiply a part that the error's norm hardly sees.
@@ -219,9 +226,6 @@ class EdgeOperator(Operator):
         point, scales = found.point, found.point.context.scales
         between = point.traces, self._parts.sizes(scales.density) / HYSTERESIS
         return self.fronts.growth(distances, between, point.means, point.before, dt)
-
-    def _distances(self, state: Start, context: Context) -> np.ndarray:
-        return self.fronts.distances(state.W, state.U, context.scales, context.time)
 
     def forced(self, found: Evaluation) -> np.ndarray | None:
         """By data that go on draining an empty cell, which the mending would hide."""
@@ -258,7 +262,7 @@ class EdgeOperator(Operator):
 
     def results(self, found: Evaluation) -> list[np.ndarray]:
         physics, basis = self.discretization.physics, self.basis
-        Sigma, Q = self.diffusion.coefficients(found)
+        Sigma, Q = self.diffusion.coefficients(found)  # which loads the force
         kernel = physics.kernel(
             lambda _, edge, P, sigma: [edge.descent(edge.admissible(P), sigma)],
             *(Sigma.shape[1:2], Sigma.shape[1:3]),

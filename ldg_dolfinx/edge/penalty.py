@@ -10,7 +10,7 @@ from ..discrete.scales import Scales
 from ..forms.edge import EdgePhysics
 from ..forms.physics import Physics
 from ..jit.native import Library, load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces.faces import Faces
 from ..spaces.points import Points
 from ..symbolic import Expr, grouped
@@ -43,6 +43,9 @@ class Penalty(Term):
         self, edge: EdgePhysics, faces: Faces, closed: np.ndarray, averages: np.ndarray
     ) -> None:
         self._faces, self._open, self._averages = faces, ~closed, averages
+        per_length = (faces.basis.degree + 1) ** 2 / faces.h[:, None]
+        self.full_eta = FACE_PENALTY * per_length * self._open
+        """By face and species, its factor if both sides conduct alike."""
         self._species, (_, size, points) = edge.physics.size, faces.tables.shape
         N = self._species
         self.kernel = edge.physics.kernel(_half, (N,), (N,), (), of=[edge])
@@ -75,18 +78,16 @@ class Penalty(Term):
         self._library.states(self._record, *given, own, other)
         return self.kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
 
-    @latest
+    @keeps_last_result
     def _chunks(self, samples: int) -> list[_Sides]:
         faces = np.arange(len(self._faces.cells))
         count = 1 + 4 * ENTRIES_PER_CHUNK // self._entries
         firsts = range(0, len(faces), count)
         return [_Sides(self._faces, faces[first : first + count], samples) for first in firsts]
 
-    @latest
+    @keeps_last_result
     def eta(self, scales: Scales) -> np.ndarray:
-        return np.ascontiguousarray(
-            FACE_PENALTY * on_faces(self._faces, scales.conductivity)[0] * self._open
-        )
+        return np.ascontiguousarray(FACE_PENALTY * on_faces(self._faces, scales)[0] * self._open)
 
 
 def _half(physics: Physics, edge: EdgePhysics, own: Expr, other: Expr, h: Expr) -> list[Expr]:

@@ -17,10 +17,12 @@ class EdgePoint(Point):
 
     before: the means from which the stage set out, if it has a start.
     traces: by part, what does not react.
+    limits: of the density that reactions see, as (owned cell, species, lowest and highest).
     """
 
     before: Means | None
     traces: np.ndarray
+    limits: np.ndarray
     find_means: Callable[["EdgePoint"], Means]
     find_W: Callable[["EdgePoint"], np.ndarray]
 

@@ -4,8 +4,6 @@ A cell vouches for its mean, for the values on its walls, and for the extremes o
 error. The jumps of P on its faces tell that error, so a smooth peak keeps its height and its order.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 import ufl
 
@@ -15,28 +13,14 @@ from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.physics import Physics
 from ..forms.walls import Wall
+from ..jit.instant import Instant
 from ..jit.native import Record, lanes, load
-from ..memo import latest
 from ..parallel import largest
 from ..symbolic import Expr, entries
+from ..terms.context import Range, Start
 
 _, RISE, DOUBT = range(3)
 """The entries of a reach, as in parts.h."""
-
-
-class Range(NamedTuple):
-    """local: the reach of w as in parts.h, within what the neighbours vouch for. None if all of
-        this rank's cells are resolved.
-    unresolved: by cell and species, whether it has a reach, or A has a jump within it.
-    sizes: by part, the largest magnitude that is vouched for, or a complement's room.
-    vouched, stored: by part, the largest −value and value that any cell vouches for, and P's.
-    """
-
-    local: np.ndarray | None
-    unresolved: np.ndarray
-    sizes: np.ndarray
-    vouched: np.ndarray
-    stored: np.ndarray
 
 
 class Ranges:
@@ -57,7 +41,7 @@ class Ranges:
             if wall.values or wall.fluxes:
                 kernel = physics.kernel(_on_wall, (physics.size,), of=[wall])
                 self._walls.append((kernel, points, table))
-        self._varies = any(kernel.reads_time for kernel, _, _ in self._walls)
+        self._varies = any(kernel.varies for kernel, _, _ in self._walls)
         self._varies |= discretization.potential.varies
         data = discretization.inventory.initial.roots + discretization.inventory.source.roots
         held = not physics.manufactured and any(wall.values for wall in discretization.walls)
@@ -83,23 +67,28 @@ class Ranges:
         sizes |= {"N": physics.size, "PARTS": parts.count, "SAMPLES": len(basis.samples[0])}
         self._library = load(__file__, "ranges.c", LANES=lanes(), **sizes)
 
-    def __call__(self, U: np.ndarray, scales: Scales, time: float) -> Range:
-        """For the moments U, and the walls' values at that time."""
-        return self._find(U, scales, time if self._varies else 0.0)
+    def of(self, start: Start, scales: Scales, instant: Instant) -> Range:
+        """Those that a state has brought with it, if they hold for these scales and this time."""
+        known = start.ranges
+        if known and known.scales is scales and (known.instant == instant or not self._varies):
+            return known
+        return self(start.U, scales, instant)
 
-    @latest
-    def _find(self, U: np.ndarray, scales: Scales, time: float) -> Range:
+    def __call__(self, U: np.ndarray, scales: Scales, instant: Instant) -> Range:
+        """For the moments U, and the walls' values at that instant."""
         own, basis, parts = self._own, self._own.basis, self._own.physics.parts
         P, felt = own.stored(U), None
         if self._drifts:
-            felt = (own.physics.fields.driven(P) - P + own.potential.at(time).V) / scales.w[:, None]
+            felt = (own.physics.fields.driven(P) - P + own.potential.at(instant).V) / scales.w[
+                :, None
+            ]
             felt = basis.with_ghosts(felt)
         shape = basis.local, parts.count
         ends, squares = np.empty((*shape, 4)), np.zeros(shape)
         self._library.survey(self._cells, self._faces, basis.with_ghosts(P), felt, ends, squares)
         held = np.full((basis.owned, parts.count, 2), -np.inf)
         for kernel, points, table in self._walls:
-            values, gaps = kernel(points, P[points.cells] @ table, at=time)
+            values, gaps = kernel(points, P[points.cells] @ table, at=instant)
             np.maximum.at(held, points.cells, values.max(axis=3))
             np.add.at(squares, points.cells, (gaps**2).max(axis=2))
         squares = basis.with_ghosts(basis.sum_ghosts(squares))
@@ -116,7 +105,9 @@ class Ranges:
         if own.rough.terms:
             _, lowest, highest, _ = ends[: basis.owned, : parts.species].transpose(2, 0, 1)
             unresolved |= own.rough.are_met(lowest, highest, scales.density)
-        return Range(local if doubtful else None, unresolved, sizes, vouched, stored)
+        return Range(
+            local if doubtful else None, unresolved, sizes, vouched, stored, scales, instant
+        )
 
 
 def _on_wall(physics: Physics, wall: Wall, P: Expr) -> list[Expr]:

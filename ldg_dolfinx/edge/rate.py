@@ -96,5 +96,5 @@ class Rate:
         return tape
 
     def _add_in_python(self, term: Term, context: Context) -> None:
-        now = replace(context, time=float(self.clock[0]))
+        now = replace(context, instant=context.instant.with_time(float(self.clock[0])))
         term.residual(self._point_at(self._P[: len(self.U)], self._P, now), self._ledger)

@@ -11,31 +11,31 @@ from ..discrete.contacts import contact_levels
 from ..discrete.discretization import Discretization
 from ..parallel import any_rank, largest
 from ..spaces.reductions import peaks
-from ..stepping.linear import Reach
-from ..stepping.stages import Solved, StageSolver
-from ..stepping.state import SUPPLIERS, State
+from ..stepping.state import PAPER, SUPPLIERS, Solved, State
 from ..terms.context import PLAIN, Context, Easing, Stage
+from ..terms.effect import SolverTools
 
 _MOST_ITERATIONS = 300
 """A potential that has overshot comes back by one thermal voltage in each."""
 
 
-def equilibrium(start: State, time: float, solver: StageSolver) -> Solved | None:
+def equilibrium(start: State, time: float, tools: SolverTools) -> Solved | None:
     """For a problem that is undriven, unless its reactions would take it elsewhere.
 
     The state gets this `time`. The mass that it has gained counts as inflow.
     """
-    scales, newton = start.scales, solver.schemes.newton(False, start.scales, Reach.VACUUM)
+    scales, newton = start.scales, tools.linearization(PAPER, start.scales, robust=True)
     operator, own = newton.operator, newton.operator.discretization
     basis, fields, N = own.basis, own.physics.fields, own.physics.fields.first
     per_thermal = np.abs(fields.drive[:N, N:] / scales.w[:N, None]).max(axis=0)
-    stage = Stage(Context(time, scales, time, easing=Easing(equilibrium=True)), start.U)
+    instant = start.instant.with_time(time)
+    stage = Stage(Context(instant, scales, time, easing=Easing(equilibrium=True)), start.U)
 
     # From the densities on the contacts, and the potential that goes with them.
     W = np.zeros(start.W.shape)
     W[..., 0] = np.mean(contact_levels(own), axis=0) / basis.constant
     W[:, :N] -= fields.drive[:N, N:] @ W[:, N:]
-    W = W + operator.levelled(operator.point(W, stage.context, None), 0 * W)
+    W = W + operator.levelled(operator.point(W, stage.context), 0 * W)
     size = np.inf
     for _ in range(_MOST_ITERATIONS):
         found, balance, _ = newton.linearize(stage, W)
@@ -50,7 +50,7 @@ def equilibrium(start: State, time: float, solver: StageSolver) -> Solved | None
         return None
     plain = stage.within(easing=PLAIN)
     found = operator.evaluate(W, plain.context)
-    state = solver.diagnostics.state(operator, found, plain, start.supplied)
+    state = tools.state(PAPER, found, plain, start.supplied)
     supplied = np.outer(np.equal(SUPPLIERS, "inflow"), (state.mass - start.mass) * scales.stored)
     return Solved(state._replace(dt=time, supplied=supplied, stage=stage), found)
 
@@ -60,9 +60,11 @@ def _reactions_rest(own: Discretization, W: np.ndarray, scale: np.ndarray) -> bo
     physics, basis = own.physics, own.basis
     kernel = physics.kernel(lambda physics, w: [physics.f(physics.parts_of(w))], (physics.size,))
     points, w, restless = basis.points(basis.cells), basis.at_points(W), False
-    (rates,) = kernel(points, w, at=0.0)
+    (rates,) = kernel(points, w, at=own.initial_instant)
     for i in range(physics.fields.first):
-        (moved,) = kernel(points, w + (scale * np.eye(len(scale))[i])[:, None], at=0.0)
+        (moved,) = kernel(
+            points, w + (scale * np.eye(len(scale))[i])[:, None], at=own.initial_instant
+        )
         live = ~own.voids[:, i]
         restless |= not (np.abs(rates[live, i]) <= -(NEGLIGIBLE**2) * moved[live, i]).all()
     return not any_rank(basis.comm, restless)

@@ -7,22 +7,19 @@ import numpy as np
 from ..constants import CONTRAST, HOPELESS, HYSTERESIS, RESOLVED, STEEP
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
-from ..discrete.sizes import Sizes
-from ..edge.ranges import Ranges
 from ..parallel import largest, total
 from ..spaces import reference
-from ..stepping.selection import SchemeSelector
-from ..stepping.state import State
+from ..stepping.state import EDGE, State
 
 
-class FieldSchemeSelector(SchemeSelector):
+class FieldContrast:
     """The paper's scheme is exact at equilibrium, but of first order where w has a logarithm, as
     a minority's does at a contact. The edge scheme has no error there, but replaces exp(Δ), for a
     drop Δ of the potential across a cell, by a Padé approximant.
     """
 
-    def __init__(self, discretization: Discretization, sizes: Sizes, ranges: Ranges) -> None:
-        super().__init__(discretization, sizes, ranges)
+    def __init__(self, discretization: Discretization) -> None:
+        self._parts, self._voids = discretization.physics.parts, discretization.voids
         self._basis = basis = discretization.basis
         self._fields, p = discretization.physics.fields, basis.degree
         self._volumes = discretization.volumes
@@ -36,13 +33,12 @@ class FieldSchemeSelector(SchemeSelector):
         self._shares = basis.volumes / total(basis.comm, basis.volumes.sum())
         self._pade = math.factorial(p) ** 2 / math.factorial(2 * p) / math.factorial(2 * p + 1)
 
-    def follows_by_edge(self, state: State) -> bool:
-        return state.edge
-
-    def _ratios(self, state: State, scales: Scales, time: float) -> list[float]:
-        suits = self._suits_paper(state, scales, ahead=time > state.time)
+    def contrasts(
+        self, ratios: list[float], state: State, scales: Scales, *, is_ahead: bool
+    ) -> list[float]:
+        """As `Effect.contrasts`. A species that the paper's scheme suits has none."""
+        suits, ratios = self._suits_paper(state, scales, ahead=is_ahead), list(ratios)
         rooms = [suits[members].all() for members in self._parts.shares != 0]
-        ratios = super()._ratios(state, scales, time)
         if self._confined.any():
             means = self._basis.integrals(state.U) / self._volumes[:, None]
             below, top = self._extremes(means[..., None])
@@ -52,14 +48,14 @@ class FieldSchemeSelector(SchemeSelector):
     def _extremes(self, values: np.ndarray) -> np.ndarray:
         """The largest −value and value of each species, outside its voids."""
         ends = np.max([-values, values], axis=3, initial=-np.inf)
-        return largest(self._comm, ends.max(axis=1, initial=-np.inf, where=~self._voids))
+        return largest(self._basis.comm, ends.max(axis=1, initial=-np.inf, where=~self._voids))
 
     def _suits_paper(self, state: State, scales: Scales, *, ahead: bool) -> np.ndarray:
         """By species, whatever its contrast. A step that lies `ahead` is judged again."""
         basis, comm = self._basis, self._basis.comm
         mu, w = (W / scales.w[:, None] for W in (state.W, self._fields.driven(state.W)))
         own, felt = (self._extremes(basis.at_points(v)).sum(axis=0) for v in (w, w - mu))
-        margin = 1 if state.edge else HYSTERESIS
+        margin = 1 if state.scheme == EDGE else HYSTERESIS
         level = own < math.log(CONTRAST / HYSTERESIS * margin)
         if not state.order or self._fields.attract:  # the datum may jump between cells
             return level

@@ -10,7 +10,7 @@ from ufl import classes, dot, inner
 
 from ..constants import LEAK, ROUND_OFF, SCARCE, UNDERSHOOT
 from ..jit.rewriting import nodes_of
-from ..jit.symbols import SETTINGS
+from ..jit.symbols import SCHEME_SETTINGS, SETTINGS
 from ..jit.tracing import Formula, reads, signature
 from ..symbolic import Expr, diagonal, entries, gradients, product
 from .fluxes import Fluxes
@@ -33,18 +33,19 @@ class EdgePhysics:
         own = [smooth.expression] * (smooth is not physics.A)
         self.signature = signature([*own, *([] if drift is None else [drift])], len(own))
 
-    def settings(
-        self, time: float, sizes: np.ndarray, trace: float, added: np.ndarray | None
-    ) -> np.ndarray:
-        """`trace` is the share of the `sizes` that does not react. If a diagonal is `added` to A,
-        the Jacobian holds A fixed."""
+    def settings(self, sizes: np.ndarray, trace: float, added: np.ndarray | None) -> np.ndarray:
+        """The scheme's part of `SETTINGS`.
+
+        `trace` is the share of the `sizes` that does not react. If a diagonal is `added` to A, the
+        Jacobian holds A fixed.
+        """
         floors, traces = self._parts.floors(sizes), self._parts.traces(sizes, trace)
         more = 0 * sizes if added is None else added
-        return np.concatenate([[time, added is None], sizes, floors, traces, more])
+        return np.concatenate([[added is None], sizes, floors, traces, more])
 
     @property
     def exactness(self) -> Expr:
-        return SETTINGS[1]
+        return SETTINGS[SCHEME_SETTINGS]
 
     def _setting(self, name: str) -> Expr:
         count, N = self._parts.count, self._parts.species

@@ -11,7 +11,7 @@ from ufl.classes import Coefficient, Grad
 from .. import validation
 from ..errors import InputError
 from ..jit.forms import compile_expression
-from ..jit.rewriting import nodes_of
+from ..jit.rewriting import nodes_of, on_mesh
 from ..jit.symbols import unknowns
 from ..jit.tracing import Formula, reads, varies
 from ..symbolic import Data, Expr, evaluate, tensor
@@ -67,6 +67,6 @@ def _pointwise(velocity: Expr, mesh: Mesh) -> Expr:
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=velocity.ufl_shape)
     copy = fem.Function(fem.functionspace(mesh, element), name="velocity")
     points = copy.function_space.element.interpolation_points
-    copy.interpolate(compile_expression(velocity, points, mesh))
+    copy.interpolate(compile_expression(on_mesh(velocity, mesh), points, mesh))
     copy.x.scatter_forward()
     return copy

@@ -1,23 +1,24 @@
 """A problem's model and medium in UFL. Both schemes and both systems are built from these."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.classes import ScalarValue, Zero
 
 from .. import validation
 from ..constants import LAG, RAMP
 from ..errors import InputError, concerning
+from ..jit.instant import Instant
 from ..jit.kernel import Build, Kernel, signed_program
-from ..jit.rewriting import constants_of, substitute
-from ..jit.symbols import SETTINGS, Clock, Shape
+from ..jit.rewriting import constants_of, on_mesh, substitute
+from ..jit.symbols import SCHEME_SETTINGS, SETTINGS, Clock, Shape, coordinates
 from ..jit.tracing import Formula, signature, varies
 from ..meshes.domain import as_domain
-from ..problem import Problem, have_rates, initial_values
+from ..problem import Problem
 from ..symbolic import (
     MOST_VARIABLES,
     VARIABLES,
@@ -59,7 +60,9 @@ class Pointwise:
 
 
 class Physics:
-    """The user's functions are called once, here. `signature` names the structure of all that they
+    """A problem's equations in UFL. They hold no mesh: `x` and `normal` stand for those of any.
+
+    The user's functions are called once, here. `signature` names the structure of all that they
     gave, so a problem with another mesh or other numbers finds its kernels compiled.
 
     `size` and `names` count the fields as further species: see `Fields`. `ramp` is the width
@@ -72,7 +75,7 @@ class Physics:
     ) -> None:
         domain = as_domain(problem.domain)
         self.dimension, self.names = domain.dimension, problem.names
-        self.x, self.normal = ufl.SpatialCoordinate(domain.mesh), ufl.FacetNormal(domain.mesh)
+        self.x, self.normal = coordinates(self.dimension)
         self._present = present or {}
         self.t, self.ramp = ufl.variable(Clock()), parameter(ramp)
         with concerning("field"):
@@ -87,11 +90,6 @@ class Physics:
                 given = "The exact solution", problem.exact, self.names
                 self.exact = self.from_user(self._by_name(*given, x=self.x, t=self.t))
         self._with_constants: list[Kernel] = []
-        self._rules: list[Kernel] = []
-        self.have_rates = have_rates(problem.variables)
-        self.variables = initial_values(problem.variables)
-        """The values that its kernels now see, after `bend`."""
-        self.bend: Callable[[np.ndarray], np.ndarray] = np.asarray
         fixed = self.weight, self.conductivity, self.anisotropy, self.exact
         if VARIABLES in constants_of(
             *(e for e in fixed if e is not None), *fields.permittivities, *fields.screenings
@@ -202,14 +200,6 @@ class Physics:
         kernel = Kernel(*signed_program(build, (self, *of), shapes))
         if kernel.reads_constants:
             self._with_constants.append(kernel)
-            self._show([kernel])
-        return kernel
-
-    def rule(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> Kernel:
-        """A kernel of the variables' own equations. A balance must see its variable unbent."""
-        kernel = self.kernel(build, *shapes, of=of)
-        self._rules.append(kernel)
-        self._show([kernel])
         return kernel
 
     def vanishing(self, build: Build, *shapes: Shape, of: Sequence[object] = ()) -> set[int]:
@@ -220,29 +210,6 @@ class Physics:
         """Take the present values of the user's `fem.Constant`s, which a callback may change."""
         for kernel in self._with_constants:
             kernel.reread()
-        self._show(self._with_constants)
-
-    def hold(self, variables: np.ndarray) -> None:
-        """Let all kernels see these values. The array must never change afterwards."""
-        if variables is not self.variables and len(variables):
-            self.variables = variables
-            self._show(self._with_constants)
-
-    def _show(self, kernels: Sequence[Kernel]) -> None:
-        bent = self.bend(self.variables)
-        in_rules = np.where(self.have_rates, bent, self.variables)
-        for kernel in kernels:
-            kernel.hold(in_rules if kernel in self._rules else bent)
-
-    @contextmanager
-    def holding(self, variables: np.ndarray) -> Iterator[None]:
-        """For a look at an earlier state."""
-        before = self.variables
-        self.hold(variables)
-        try:
-            yield
-        finally:
-            self.hold(before)
 
     @cached_property
     def moving(self) -> list[Expr]:
@@ -258,13 +225,14 @@ class Physics:
     def density(self, w: Expr) -> Expr:
         return ufl.as_vector(self.parts_of(w)[: self.size])
 
-    def shown(self, w: Expr, time: float, variables: np.ndarray) -> Expr:
+    def shown(self, w: fem.Function, instant: Instant) -> Expr:
         """The species' densities of a state, in an expression that DOLFINx can compile."""
         V = self.potential
         if varies(V):
-            values = np.pad(variables, (0, MOST_VARIABLES - len(variables)))
+            values = np.pad(instant.variables, (0, MOST_VARIABLES - len(instant.variables)))
             given = {VARIABLES: ufl.as_vector(parameters(values))}
-            V = substitute(self.potential_at(parameter((1 - LAG) * time)), given)
+            V = substitute(self.potential_at(parameter((1 - LAG) * instant.time)), given)
+        V = on_mesh(V, w.function_space.mesh)
         return self.fields.arguments(ufl.as_vector(self.parts_of(w, V)[: self.size]))["rho"]
 
     @cached_property
@@ -308,17 +276,13 @@ class Physics:
 
     # The paper's scheme.
 
-    def settings(self, time: float, softening: float, *scales: np.ndarray) -> np.ndarray:
-        """`scales` are the sizes, the parts of an inner state, the scale of w, and the penalty."""
-        return np.concatenate([[time, softening], *scales])
-
     @property
     def eta(self) -> Expr:
         return ufl.as_vector([self.w_scale(self.size + i) for i in range(self.size)])
 
     def softened(self, index: int, part: Expr) -> Expr:
         """Part of the regularisation: A and s'' see a share of an inner state, mixed in."""
-        return part + SETTINGS[1] * (SETTINGS[SIZES + self.size + index] - part)
+        return part + SETTINGS[SCHEME_SETTINGS] * (SETTINGS[SIZES + self.size + index] - part)
 
     def w_scale(self, index: int) -> Expr:
         return SETTINGS[SIZES + self.size + self.parts.count + index]

@@ -16,11 +16,11 @@ from ufl import classes
 from ..constants import RAMP, ROOT, TRACE
 from ..jit.entries import Entries
 from ..jit.rewriting import nodes_of, substitute
-from ..jit.symbols import SETTINGS, Unknown
+from ..jit.symbols import SCHEME_SETTINGS, SETTINGS, Unknown
 from ..jit.tracing import Formula, reads
 from ..symbolic import Expr, finite
 
-SIZES = 2
+SIZES = SCHEME_SETTINGS + 1
 """Where each scheme's settings have the species' sizes."""
 _TESTS = {"gt": (1, True), "ge": (-1, False), "lt": (-1, True), "le": (1, False)}
 """The sign of left − right on the open side of the threshold, and the test's value there."""

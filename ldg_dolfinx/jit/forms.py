@@ -27,17 +27,15 @@ from ..symbolic import VARIABLES, Expr, is_parameter
 from . import cache, toolchain
 from .memory_read import teach_ffcx
 from .rewriting import inputs_of, nodes_of, substitute
-from .symbols import SETTINGS, Clock
+from .symbols import SCHEME_SETTINGS, SETTINGS, Clock
 
 _FLAGS = ["-O2", "-g0", "-w"]
 _ENVIRONMENT = ("CFLAGS", "CPPFLAGS", "LDFLAGS", "LDSHARED")
 
 
-def compile_form(
-    form: ufl.Form, mesh: Mesh, settings: Expr = None, variables: Expr = None
-) -> fem.Form:
-    """Compile `form`, with its parameters as constants. The constant `settings` has the time."""
-    bound = _bind(form, mesh, settings, variables)
+def compile_form(form: ufl.Form, mesh: Mesh, settings: Expr = None) -> fem.Form:
+    """Compile `form`, with its parameters as constants. The constant `settings` is `SETTINGS`."""
+    bound = _bind(form, mesh, settings)
     with collective(comm_of(mesh)):
         options = _compiled(bound)
     compiled = fem.form(bound, jit_options=options, jit_comm=MPI.COMM_SELF)
@@ -90,14 +88,16 @@ def _cached(signature: str, compile_with: Callable[[dict[str, Any]], object]) ->
     return options(cache.entry(toolchain.key(signature, versions, settings), build))
 
 
-def _bind(form: ufl.Form, mesh: Mesh, settings: Expr, variables: Expr) -> ufl.Form:
+def _bind(form: ufl.Form, mesh: Mesh, settings: Expr) -> ufl.Form:
     nodes = nodes_of(integral.integrand() for integral in form.integrals())
-    replacements = {SETTINGS: settings, VARIABLES: variables}
+    replacements = {SETTINGS: settings}
     for node in nodes:
         if isinstance(node, Clock):
             replacements[node] = settings[0]
-        elif isinstance(node, ufl.SpatialCoordinate):
-            replacements[node] = ufl.SpatialCoordinate(mesh)
+        elif node is VARIABLES:
+            replacements[node] = ufl.as_vector([settings[k] for k in range(1, SCHEME_SETTINGS)])
+        elif isinstance(node, ufl.SpatialCoordinate | ufl.FacetNormal):
+            replacements[node] = type(node)(mesh)
     if parameters := list(filter(is_parameter, inputs_of(nodes).values())):
         values = fem.Constant(mesh, np.array([float(node.expression()) for node in parameters]))
         replacements |= {node: values[i] for i, node in enumerate(parameters)}

@@ -1,7 +1,7 @@
 """UFL expressions, evaluated in C at arbitrary points.
 
-Unlike a `fem.Expression`, a kernel serves every mesh, degree and set of points. The time and the
-problem's numbers are its arguments.
+Unlike a `fem.Expression`, a kernel serves every mesh, degree and set of points. The time, the
+variables and the problem's numbers are its arguments.
 """
 
 import math
@@ -19,13 +19,14 @@ from ufl.algorithms import expand_derivatives
 from ufl.classes import Coefficient, FacetNormal, SpatialCoordinate, Zero
 
 from ..errors import InputError
-from ..symbolic import MOST_VARIABLES, VARIABLES, Expr, flattened, is_parameter
+from ..symbolic import Expr, flattened, is_parameter
 from . import cache as store
+from .instant import ANY_INSTANT, NO_VARIABLES, Instant
 from .loops import Loop
 from .native import Record
 from .rewriting import identity, inputs_of, nodes_of
 from .steps import Step, steps_of
-from .symbols import Shape, symbol
+from .symbols import SCHEME_SETTINGS, Shape, symbol
 from .tracing import Signature
 
 type Build = Callable[..., Sequence[Expr]]
@@ -71,7 +72,13 @@ class Program:
 
 
 class Kernel:
-    """A program with the inputs of one problem."""
+    """A program with the parameters and the functions of one problem.
+
+    needs_places: whether it depends on the position.
+    reads_constants: whether it reads a user's `fem.Constant`, which a callback may change.
+    reads_variables: whether it depends on the variables.
+    varies: whether it can change during a run, with the time or with either of those.
+    """
 
     def __init__(self, program: Program, inputs: Sequence[Expr]) -> None:
         self.program = program
@@ -79,15 +86,17 @@ class Kernel:
         self._functions = [inputs[k] for k in program.functions]
         self.needs_places = bool(program.functions or program.geometry)
         self.reads_constants = not all(map(is_parameter, self._uniform))
-        self.reads_time = 0 in program.settings or self.reads_constants  # which may change with it
+        self.reads_variables = any(0 < index < SCHEME_SETTINGS for index in program.settings)
+        self.varies = 0 in program.settings or self.reads_variables or self.reads_constants
         self._values = np.array(_values(self._uniform) + program.loop.numbers, float)
         self.given = program.loop.given(self._values)
-        starts = np.cumsum([0, *(math.prod(node.ufl_shape) for node in self._uniform)])
-        self._variables = [
-            k for k, node in zip(starts, self._uniform, strict=False) if node is VARIABLES
-        ]
-        self.reads_variables = bool(self._variables)
-        self._unset = np.full(int(max(program.settings, default=0)) + 1, np.nan)
+        self._settings_read = int(max(program.settings, default=0)) + 1
+
+    def relevant(self, instant: Instant) -> Instant:
+        """The instant without what the kernel does not depend on, so that results can be reused."""
+        if self.reads_variables:
+            return instant
+        return Instant(instant.time, NO_VARIABLES) if self.varies else ANY_INSTANT
 
     def bound(self, places: Places, points: int) -> Record:
         """For C code, as terms/packs.h has it, with its inputs at these places in packs.
@@ -100,11 +109,8 @@ class Kernel:
         return Record(loop, self.given, len(fields), Record(*fields), sizes)
 
     def reread(self) -> None:
+        """Take the present values of the user's constants."""
         self._values[: self.program.parameters] = _values(self._uniform)
-
-    def hold(self, variables: np.ndarray) -> None:
-        for start in self._variables:
-            self._values[start : start + len(variables)] = variables
 
     def fields_at(self, places: Places) -> list[np.ndarray]:
         """The inputs that follow the arguments."""
@@ -112,9 +118,9 @@ class Kernel:
         return fields + [getattr(places, name) for name in self.program.geometry]
 
     def __call__(
-        self, places: Places | None, *arguments: np.ndarray, at: np.ndarray | float = math.nan
+        self, places: Places | None, *arguments: np.ndarray, at: Instant | np.ndarray = ANY_INSTANT
     ) -> list[np.ndarray]:
-        """The values of each expression, `at` a time or at these settings.
+        """The values of each expression, `at` an instant or at a scheme's whole settings.
 
         Arrays have the shape (cells, *value shape, points).
         """
@@ -123,19 +129,19 @@ class Kernel:
                 raise InputError("This needs a model that does not depend on the position.")
             arguments = (*arguments, *self.fields_at(places))
         shape = (arguments[0] if arguments or places is None else places.x).shape
-        if not isinstance(at, np.ndarray):
-            time, at = at, self._unset.copy()
-            at[:1] = time
+        settings = at.settings if isinstance(at, Instant) else at
+        if len(settings) < self._settings_read:  # a result that depends on a missing one is NaN
+            settings = np.append(settings, np.full(self._settings_read - len(settings), np.nan))
         results = [np.empty((shape[0], *own, shape[-1])) for own in self.program.shapes]
         inputs = map(np.ascontiguousarray, arguments)
         library = self.program.loop.library(shape[0] * shape[-1])
-        library.evaluate(shape[0], shape[-1], self.given, at, *inputs, *results)
+        library.evaluate(shape[0], shape[-1], self.given, settings, *inputs, *results)
         return results
 
     def at(self, *arguments: ArrayLike) -> list[np.ndarray]:
         """The values at t = 0 for lists of arguments, where nothing depends on the position."""
         arrays = (np.asarray(argument, float)[..., None] for argument in arguments)
-        return [result[..., 0] for result in self(None, *arrays, at=0.0)]
+        return [result[..., 0] for result in self(None, *arrays)]
 
 
 def compile_kernel(build: Build, *shapes: Shape) -> Kernel:
@@ -220,5 +226,5 @@ def _values(uniform: Sequence[Expr]) -> list[float]:
         if is_parameter(node):
             values.append(float(node.ufl_operands[0]))
         else:
-            values += [0.0] * MOST_VARIABLES if node is VARIABLES else node.value.ravel().tolist()
+            values += node.value.ravel().tolist()
     return values

@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping
 
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl import as_ufl
-from ufl.classes import Coefficient, Constant, Variable
+from ufl.classes import Coefficient, Constant, GeometricQuantity, Variable
 from ufl.corealg.map_dag import map_expr_dag
 
 from ..symbolic import VARIABLES, Expr, is_parameter
@@ -30,7 +31,7 @@ def identity(node: Expr) -> tuple[int, int] | None:
     if type(node) is Variable:
         return (0, node.ufl_operands[1].count()) if is_parameter(node) else None
     if isinstance(node, Constant):
-        given_in_calls = node is SETTINGS or isinstance(node, Clock | Unknown)
+        given_in_calls = node is SETTINGS or node is VARIABLES or isinstance(node, Clock | Unknown)
         return None if given_in_calls else (1, node.count())
     return (2, node.count()) if isinstance(node, Coefficient) else None
 
@@ -45,6 +46,12 @@ def inputs_of(nodes: Iterable[Expr]) -> dict[tuple[int, int], Expr]:
     """By `identity`, in an order that does not depend on their values."""
     found = {key: node for node in nodes if (key := identity(node))}
     return {key: found[key] for key in sorted(found)}
+
+
+def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
+    """The expression with the position and the normal of this mesh, so that DOLFINx can take it."""
+    geometry = [node for node in nodes_of([expression]) if isinstance(node, GeometricQuantity)]
+    return substitute(expression, {node: type(node)(mesh) for node in geometry})
 
 
 def substitute(

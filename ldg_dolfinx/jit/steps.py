@@ -9,7 +9,7 @@ import numpy as np
 from ufl import classes
 
 from ..errors import InputError
-from ..symbolic import Expr, is_parameter
+from ..symbolic import VARIABLES, Expr, is_parameter
 from .rewriting import identity
 from .scalars import Scalars
 from .symbols import SETTINGS, Clock
@@ -93,6 +93,8 @@ class _Values(Scalars[_Value]):
         offset = int(np.ravel_multi_index(entry, e.ufl_shape)) if entry else 0
         if e is SETTINGS or isinstance(e, Clock):
             return _value("setting", (), offset)
+        if e is VARIABLES:
+            return _value("setting", (), 1 + offset)
         if _key(e) in self._arrays:
             return _value("input", (), self._arrays[_key(e)], offset, math.prod(e.ufl_shape))
         if identity(e) in self._starts:

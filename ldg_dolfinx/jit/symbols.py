@@ -2,9 +2,10 @@
 
 from functools import cache
 
+import basix.ufl
 import ufl
 
-from ..symbolic import Expr, Given
+from ..symbolic import MOST_VARIABLES, Expr, Given
 
 type Shape = tuple[int, ...]
 
@@ -22,7 +23,19 @@ class Unknown(Given):
 
 
 SETTINGS = Given((10**6,))
-"""Numbers that are the same at all points, and may change from call to call. The time is first."""
+"""Numbers that are the same at all points, and may change from call to call.
+
+The time is first, and the variables follow. Those that a scheme defines start at SCHEME_SETTINGS.
+"""
+SCHEME_SETTINGS = 1 + MOST_VARIABLES
+
+
+@cache
+def coordinates(dimension: int) -> tuple[Expr, Expr]:
+    """The position and a facet's normal, which stand for those of any mesh of this dimension."""
+    cell = ("interval", "triangle", "tetrahedron")[dimension - 1]
+    no_mesh = ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,)))
+    return ufl.SpatialCoordinate(no_mesh), ufl.FacetNormal(no_mesh)
 
 
 def symbol(shape: Shape) -> Expr:

@@ -2,9 +2,8 @@
 
 from collections.abc import Callable
 
-from .collapse import Collapse
 from .distant_bounds import DistantBounds
-from .exhaustion import Exhaustion
+from .effects import EffectChecks
 from .fields import Snapshots
 from .fluxes import Fluxes
 from .history import Balance, Steps
@@ -22,5 +21,5 @@ RECORDS = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
 OBSERVERS: tuple[Callable[[Scene], Observer], ...] = (
     *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges, DistantBounds),
     SteepLaws,
-    *(Collapse, Exhaustion, Pace),  # last, since they may end the run
+    *(EffectChecks, Pace),  # last, since they may end the run
 )

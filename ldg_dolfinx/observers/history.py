@@ -1,10 +1,8 @@
 """history.csv and balance.csv: a row for each step."""
 
-from ..stepping.state import SUPPLIERS, History
+from ..stepping.state import SUPPLIERS, EntropyRates, History
 from .observer import Scene
 from .record import Record
-
-_RATES = ("diffusion", "penalty", "regularization", "work", "boundary_work")
 
 
 class Steps(Record):
@@ -21,7 +19,7 @@ class Steps(Record):
         state = history.state
         by_species = self._reported(state.mass, state.lowest, state.highest).ravel().tolist()
         step = [float(state.time), float(state.dt), state.order, state.iterations]
-        self.add([*step, state.entropy, state.dissipation, *by_species])
+        self.add([*step, state.entropy, state.rates.dissipation, *by_species])
 
 
 class Balance(Record):
@@ -31,12 +29,11 @@ class Balance(Record):
         species = scene.discretization.problem.model.species
         self._species, self._origins = len(species), scene.discretization.physics.origins
         own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
-        super().__init__(scene, ["t", *_RATES, *own])
+        super().__init__(scene, ["t", *EntropyRates._fields, *own])
 
     def step(self, history: History) -> None:
         state = history.state
         supplied = state.supplied.copy()
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
         supplied = self._origins.oriented_values(supplied)
-        rates = [getattr(state, name) for name in _RATES]
-        self.add([float(state.time), *rates, *supplied.T[: self._species].ravel().tolist()])
+        self.add([float(state.time), *state.rates, *supplied.T[: self._species].ravel().tolist()])

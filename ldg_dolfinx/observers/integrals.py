@@ -19,4 +19,4 @@ class Integrals(Record):
     def output(self, history: History) -> None:
         state = history.state
         if self._integrate:
-            self.add([float(state.time), *self._integrate(state.time, state.W).tolist()])
+            self.add([float(state.time), *self._integrate(state.instant, state.W).tolist()])

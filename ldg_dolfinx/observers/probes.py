@@ -19,6 +19,6 @@ class Probes(Record):
     def output(self, history: History) -> None:
         state = history.state
         if self._sampler:
-            values = self._sampler(self._own, state.time, state.W)
+            values = self._sampler(self._own, state.instant, state.W)
             times = np.full(len(values), state.time)
             self.add(*np.c_[times, self._sampler.coordinates, values].tolist())

@@ -4,7 +4,7 @@ import numpy as np
 
 from .. import notices
 from ..parallel import total
-from ..stepping.state import SUPPLIERS, History, State
+from ..stepping.state import PAPER, SUPPLIERS, History, State
 from .observer import Observer, Scene
 
 _MASS, _DISSIPATION = 1e-3, 1e-2
@@ -28,10 +28,12 @@ class RegularizationCheck(Observer):
     def step(self, history: History) -> None:
         state = history.state
         if self._active:
-            own = 0 if state.edge else state.regularization  # else it is the flattening's
+            own = (
+                state.rates.regularization if state.scheme == PAPER else 0
+            )  # else the flattening's
             self.memory = [
                 self.memory[0] + state.dt * own,
-                self.memory[1] + state.dt * state.dissipation,
+                self.memory[1] + state.dt * state.rates.dissipation,
             ]
 
     def output(self, history: History) -> None:

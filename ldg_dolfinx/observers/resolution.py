@@ -85,7 +85,10 @@ class Resolution(Observer):
         integrator, memory, volumes = self._integrator, self.memory, self._discretization.volumes
         state, scales, comm = history.state, history.state.scales, self._discretization.basis.comm
         squares, self._by_cell = self._estimator.squares(
-            just_before(state.time), state.W, state.U, scales.conductivity > 0
+            state.instant.with_time(just_before(state.time)),
+            state.W,
+            state.U,
+            scales.conductivity > 0,
         )
         self._squares = squares
         self._by_cell /= integrator.norm.levels(state.U, scales) ** 2

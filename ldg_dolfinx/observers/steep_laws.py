@@ -39,7 +39,7 @@ class SteepLaws(Observer):
             return
         own, basis, state = self._own, self._own.basis, history.state
         means = basis.integrals(state.U) / own.volumes[:, None]
-        values = self._kernel(basis.centres(basis.cells), means[..., None], at=state.time)
+        values = self._kernel(basis.centres(basis.cells), means[..., None], at=state.instant)
         changes, sizes = total(basis.comm, np.array(values)[..., 0].sum(axis=1))
         shares = np.divide(changes, sizes, out=np.zeros_like(sizes), where=sizes > 0)
         if shares.max() > _NOTABLE:

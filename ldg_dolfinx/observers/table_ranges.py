@@ -22,7 +22,7 @@ class TableRanges(Observer):
     def step(self, history: History) -> None:
         def densities(points: Points) -> np.ndarray:
             w = history.state.W[points.cells] @ points.tabulate(self._basis.element)[0]
-            return self._densities(history.state.time, points, w)
+            return self._densities(history.state.instant, points, w)
 
         for number, use in enumerate(self._watched):
             if number not in self.memory and use.watch(history.state.time, densities):

@@ -17,5 +17,5 @@ class Variables(Record):
 
     def step(self, history: History) -> None:
         state = history.state
-        if len(state.variables):
-            self.add([float(state.time), *state.variables.tolist()])
+        if len(state.instant.variables):
+            self.add([float(state.time), *state.instant.variables.tolist()])

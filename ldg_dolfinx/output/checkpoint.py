@@ -17,19 +17,24 @@ from ..discrete.discretization import Discretization
 from ..discrete.extent import Extent
 from ..discrete.scales import Scales
 from ..errors import InputError
+from ..jit.instant import NO_VARIABLES, Instant
 from ..parallel import collective, on_root
 from ..spaces.basis import Basis
 from ..stepping.integrator import Integrator
-from ..stepping.state import STATISTICS, History, Plan, State, Tempo
+from ..stepping.state import EDGE, PAPER, STATISTICS, EntropyRates, History, Plan, State, Tempo
 from .cell_files import CellFiles, read_header
 from .fingerprint import Fingerprint, first_difference
 
 FORMAT = 5
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
-_NESTED = ("past", "plan", "tempo", "statistics", "record")
+_NESTED = ("past", "plan", "tempo", "statistics", "record", "norm_record")
 _CARRIED = [name for name in History._fields if name not in _NESTED]
-_PASSING = ("scales", "stage", "unmended")
+_NUMBERS = (
+    *("entropy", "mass", "lowest", "highest", "room", "supplied", "entropy_scale", "floor_mass"),
+    *("order", "dt", "iterations", "growth", "continued", "unsuited"),
+)
+"""The fields of a state that are stored under their own names."""
 
 
 def mesh_identity(basis: Basis) -> list[Any]:
@@ -52,8 +57,9 @@ def save(
 ) -> None:
     scales = history.state.scales
     header = {
-        "sizes": [scales.density.tolist(), scales.time, history.record.tolist()],
+        "sizes": [scales.density.tolist(), scales.instant.time, history.record.tolist()],
         "time_options": _step_options(integrator),
+        "charges": history.norm_record.tolist(),
         "plan": history.plan._asdict(),
         "tempo": history.tempo._asdict(),
         "statistics": history.statistics,
@@ -73,14 +79,11 @@ def save_state(
 def _write(
     path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: dict[str, Any]
 ) -> None:
-    names = [name for name in State._fields if name not in (*_CELL_ARRAYS, *_PASSING)]
     header = {
         "format": FORMAT,
         "density_scale": extent.density.tolist(),
         "touches_edge": extent.touches_edge,
-        "states": [
-            {name: np.asarray(getattr(state, name)).tolist() for name in names} for state in states
-        ],
+        "states": [_entries_of(state) for state in states],
         **header,
     }
     arrays = {
@@ -89,6 +92,19 @@ def _write(
         for name in _CELL_ARRAYS
     }
     storage.write(path, arrays, header)
+
+
+def _entries_of(state: State) -> dict[str, Any]:
+    """What the header has of a state. Any other name than these is that of an extra."""
+    entries = {
+        "time": state.time,
+        "variables": state.instant.variables,
+        "edge": state.scheme == EDGE,
+        **state.rates._asdict(),
+        **{name: getattr(state, name) for name in _NUMBERS},
+        **state.extras,
+    }
+    return {name: np.asarray(value).tolist() for name, value in entries.items()}
 
 
 class Checkpoint:
@@ -135,7 +151,8 @@ class Checkpoint:
         """Call it once the checkpoint is verified."""
         header, storage = self.header, CellFiles(basis)
         density, time, record = header["sizes"]
-        scales = integrator.sizes.gauge(np.array(density), time)
+        variables = np.array(header["states"][0].get("variables", []))
+        scales = integrator.sizes.gauge(np.array(density), Instant(time, variables))
         past = tuple(self._state(age, storage, scales) for age in range(len(header["states"])))
         fresh = integrator.begin(past[0])
         same_steps = header["time_options"] == _step_options(integrator)
@@ -145,7 +162,7 @@ class Checkpoint:
             tempo=Tempo(**header.get("tempo", {})) if same_steps else fresh.tempo,
             statistics=dict.fromkeys(STATISTICS, 0) | header["statistics"],
             record=np.array(record),
-            charges=np.maximum(fresh.charges, header["charges"]),
+            norm_record=np.maximum(fresh.norm_record, header["charges"]),
             diffusion_times=np.fmin(fresh.diffusion_times, header["diffusion_times"]),
             failure_times=tuple(header["failure_times"]),
         )
@@ -157,7 +174,20 @@ class Checkpoint:
             k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()
         }
         W, U = self.cells(age, storage)
-        return State(W=W, U=U, scales=scales, **values)
+        instant = Instant(values.pop("time"), values.pop("variables", NO_VARIABLES))
+        scheme = EDGE if values.pop("edge", False) else PAPER
+        rates = {name: values.pop(name) for name in EntropyRates._fields if name in values}
+        numbers = {name: values.pop(name) for name in _NUMBERS if name in values}
+        return State(
+            instant,
+            W,
+            U,
+            scales,
+            scheme=scheme,
+            rates=EntropyRates(**rates),
+            extras=values,
+            **numbers,
+        )
 
     def _read_header(self) -> dict[str, Any]:
         with self._open() as file:

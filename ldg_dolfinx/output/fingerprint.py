@@ -28,6 +28,7 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
     """Weighted sums of all data and of their sizes, near the state `inner` and up to `horizon`."""
     physics, basis = discretization.physics, discretization.basis
     size, inner = physics.size, inner[: physics.size]
+    start = discretization.initial_instant
     original = basis.mesh.topology.original_cell_index
 
     def sums(batches: Iterable[Points], data: Callable, *of: object) -> list[list[float]]:
@@ -40,7 +41,7 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
             )
             for share in (0, 0.37, 1):
                 values = np.nan_to_num(
-                    kernel(points, rho, at=share * horizon)[0], posinf=0, neginf=0
+                    kernel(points, rho, at=start.with_time(share * horizon))[0], posinf=0, neginf=0
                 )
                 found += (1 + share) * np.einsum("sciq,cq->si", [values, np.abs(values)], weights)
         return total(basis.comm, found).tolist()
@@ -62,7 +63,7 @@ def fingerprint(discretization: Discretization, inner: np.ndarray, horizon: floa
             v.tolist() for v in (physics.fields.strengths, abs(physics.fields.strengths))
         ]
     if discretization.variables:
-        prints["list of variables"] = [[float(len(physics.variables))]] * 2
+        prints["list of variables"] = [[float(len(start.variables))]] * 2
     if physics.carried:
         prints["velocity"] = sums(cells(), lambda physics, _: physics.moving)
         outflows = [

@@ -82,7 +82,7 @@ def lattice_values(own: Discretization, state: State) -> np.ndarray:
     lattice, _ = reference.output_lattice(basis.cell, basis.degree)
     table = basis.tabulate(lattice)
     values = [
-        own.densities(state.time, p, state.W[p.cells] @ table) for p in basis.batches(lattice)
+        own.densities(state.instant, p, state.W[p.cells] @ table) for p in basis.batches(lattice)
     ]
     shown = own.physics.origins.values_to_user(np.concatenate(values).mT).mT
     return np.where(own.excluded[: basis.owned, :, None], np.nan, shown)

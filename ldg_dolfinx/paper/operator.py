@@ -16,12 +16,14 @@ from ..forms.equations import four_equations
 from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..jit.tracing import signature
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import total
 from ..spaces.patches import Patches
+from ..stepping.state import PAPER
 from ..symbolic import Expr
-from ..terms.catalogue import shared_terms
+from ..terms.catalogue import terms_of_effects
 from ..terms.context import Context, Stage, Start
+from ..terms.effect import SchemeParts
 from ..terms.operator import Operator
 from ..terms.term import INFLOW, PENALTY, PRODUCTION, Evaluation
 from ..terms.walls import Walls
@@ -68,7 +70,8 @@ class PaperOperator(Operator):
     `level` is the default ε over the mobility. Without one, nothing is ever regularised.
     """
 
-    edge = False
+    scheme = PAPER
+    solves_for_density = False
 
     def __init__(
         self, own: Discretization, scales: Scales, level: float | None = None, *, pin: bool = True
@@ -85,7 +88,8 @@ class PaperOperator(Operator):
         )
         held = Held(own) if physics.fields else None
         others = [self._penalty, *filter(None, [self._regularization, held])]
-        super().__init__(own, diffusion, others + shared_terms(own, diffusion, in_w, pin=pin))
+        parts = SchemeParts(diffusion, in_w, self.solves_for_density, pin)
+        super().__init__(own, diffusion, others + terms_of_effects(own, parts))
         self._damping = Damping(physics, basis)
         self._fields, self._scales = physics.fields, scales
         self._shares = np.full(basis.owned, 1 / basis.cell_map.size_global)
@@ -93,7 +97,7 @@ class PaperOperator(Operator):
     def suits(self, scales: Scales) -> bool:
         return scales is self._scales or not self.discretization.mobility.varies
 
-    def point(self, X: np.ndarray, context: Context, near: Evaluation | None) -> PaperPoint:
+    def point(self, X: np.ndarray, context: Context) -> PaperPoint:
         basis, variation = self.basis, self._fields.driven(X).copy()
         levels = variation[..., 0]
         levels -= total(basis.comm, self._shares @ levels)
@@ -105,13 +109,14 @@ class PaperOperator(Operator):
         W[..., 0] += shift / self.basis.constant
         return replace(point, W=W)
 
-    @latest
+    @keeps_last_result
     def settings(self, context: Context) -> np.ndarray:
+        """Its own are the softening, the sizes, an inner state, the scale of w and the penalty."""
         scales, softening = context.scales, 0.0
         if self._regularization and self._regularization.acts(context):
             softening = min(max(self._regularization.level(context), ROUND_OFF), HELP)
         given = scales.density, scales.inner_state, scales.w, self._penalty.eta(scales)
-        return self.discretization.physics.settings(context.time, softening, *given)
+        return np.concatenate([context.instant.settings, [softening], *given])
 
     def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
         own, basis = self.discretization, self.basis
@@ -157,12 +162,12 @@ class PaperOperator(Operator):
         passed, held = total(self.basis.comm, sums)
         return bool((ROUND_OFF * context.tau * passed > held).any())
 
-    def may_stop(self, found: Evaluation) -> bool:
-        return not self._is_regularized(found)  # w is then far off where the density is tiny
+    def may_stop_early(self, context: Context) -> bool:
+        return not self._is_regularized(context)  # w is then far off where the density is tiny
 
     def forced(self, found: Evaluation) -> np.ndarray | None:
         """ε hides it, and the density underflows."""
-        if not self._is_regularized(found):
+        if not self._is_regularized(found.point.context):
             return None
         own, scales = self.discretization, found.point.context.scales
         w = found.W[..., 0] * self.basis.constant / scales.w
@@ -173,8 +178,8 @@ class PaperOperator(Operator):
         shares = rates * scales.diffusion_times / (own.volume * scales.density)
         return shares * own.physics.bounded[: len(shares)] / EPSILON
 
-    def _is_regularized(self, found: Evaluation) -> bool:
-        return bool(self._regularization and self._regularization.acts(found.point.context))
+    def _is_regularized(self, context: Context) -> bool:
+        return bool(self._regularization and self._regularization.acts(context))
 
     def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
         sigma = scales.density / scales.length
@@ -208,6 +213,4 @@ class PaperOperator(Operator):
 
 def _is_deep(potential: Potential, scales: Scales) -> bool:
     """Whether it may thin a density out until a constant penalty's round-off outweighs it."""
-    return (
-        potential.varies or (potential.spans(potential.at(0.0)) > -np.log(NOISE) * scales.w).any()
-    )
+    return potential.varies or (potential.spans(scales.instant) > -np.log(NOISE) * scales.w).any()

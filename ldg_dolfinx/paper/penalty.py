@@ -7,7 +7,7 @@ from ..algebra.blocks import Blocks, as_pairs
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.physics import Physics
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces.operators import ScalarOperator
 from ..symbolic import Expr, entries, gradients
 from ..terms.faces import FaceFlux
@@ -25,7 +25,7 @@ class Penalty(Term):
         self._given = discretization.space.penalty
         self._S = ScalarOperator(discretization.operators.penalty(strength))
 
-    @latest
+    @keeps_last_result
     def eta(self, scales: Scales) -> np.ndarray:
         return np.full(len(scales.w), self._given or scales.mobility, float)
 
@@ -68,10 +68,10 @@ class LocalPenalty(Term):
     def jacobian(self, point: PaperPoint, memo: None, blocks: Blocks) -> None:
         self._flux.add_jacobian(point, blocks, self._on_faces(point.context.scales), coarse=False)
 
-    @latest
+    @keeps_last_result
     def _on_faces(self, scales: Scales) -> np.ndarray:
         faces = self._faces
-        sides = faces.basis.with_ghosts(scales.local_diffusivity)[faces.cells]
+        sides = scales.local_diffusivity_with_ghosts[faces.cells]
         eta = np.where(self._fixed, self._given or 0.0, 1 / (1 / sides).mean(axis=1))
         return (self._open * eta / faces.h[:, None])[..., None].repeat(faces.weights.shape[1], 2)
 

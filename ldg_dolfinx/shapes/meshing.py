@@ -74,7 +74,6 @@ class Meshing:
         self._domain = domain = as_domain(problem.domain)
         self._grid = domain.grid if isinstance(domain, Box) and domain.is_intact else None
         self._base = None if self._grid else layout_of(domain)
-        self._x = ufl.SpatialCoordinate(domain.mesh)
         self._inventory, self._wheres, regions = _formulas(problem)
         given = [self._inventory.initial, self._inventory.source]
         needed = [d for d in self._inventory.lasting if all(d is not other for other in given)]
@@ -170,7 +169,7 @@ class Meshing:
             node = graphs(ufl.conditional(test, 1, 0))[0].operands[:1]
             return cellwise(*node) if set(node) & self._curved else None
 
-        return Mover(domain, self._x, instead if self._curved else None, self._noises)
+        return Mover(domain, instead if self._curved else None, self._noises)
 
     def misfits(self, layout: Layout) -> np.ndarray:
         """By cell, about the volume that lies on the wrong side of a surface."""

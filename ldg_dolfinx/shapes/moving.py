@@ -1,4 +1,4 @@
-"""A problem on another mesh. Its formulas may hold the coordinates and functions of the first."""
+"""A problem on another mesh. Its formulas may hold functions that live on the first."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
@@ -6,7 +6,6 @@ from functools import wraps
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
@@ -25,9 +24,10 @@ _BULGE = 0.02
 
 
 class Mover:
-    """It rewrites data for `domain`. What a user's function returns is rewritten when it does.
+    """It moves the functions in formulas to `domain`. What a user's function returns is treated
+    when it does. The coordinates stay, since the equations take those of any mesh.
 
-    `instead` may give a replacement for a comparison, which it sees with the coordinates `first`.
+    `instead` may give a replacement for a comparison.
     `redrawn` has other functions that take the place of some.
     `constants` has the value that each `fem.Constant` had when it was first met.
     """
@@ -35,13 +35,11 @@ class Mover:
     def __init__(
         self,
         domain: Domain,
-        first: Expr = None,
         instead: Callable[[Expr], Expr | None] | None = None,
         redrawn: Mapping[fem.Function, fem.Function] | None = None,
     ) -> None:
         self._redrawn = redrawn or {}
-        self.domain, self._first, self._instead = domain, first, instead
-        self._x = ufl.SpatialCoordinate(domain.mesh)
+        self.domain, self._instead = domain, instead
         self._functions: dict[fem.Function, fem.Function] = {}
         self.constants: dict[fem.Constant, np.ndarray] = {}
 
@@ -80,8 +78,6 @@ class Mover:
         def moved(**given: Expr) -> Data:
             if "measure" in given:
                 given["measure"] = given["measure"].through(self)
-            if self._instead:
-                given = {k: self._first if _is_x(v) else v for k, v in given.items()}
             return self(data(**given))
 
         return moved
@@ -97,10 +93,6 @@ class Mover:
     def _replacement(self, node: Expr) -> Expr | None:
         mesh = self.domain.mesh
         match node:
-            case classes.GeometricQuantity() if (
-                ufl.domain.extract_unique_domain(node) != mesh.ufl_domain()
-            ):
-                return type(node)(mesh)
             case fem.Function() if node.function_space.mesh is not mesh:
                 if node not in self._functions:
                     self._functions[node] = _transferred(self._redrawn.get(node, node), mesh)
@@ -114,10 +106,6 @@ class Mover:
             case classes.LT() | classes.LE() | classes.GT() | classes.GE() if self._instead:
                 return self._instead(node)
         return None
-
-
-def _is_x(value: Expr) -> bool:
-    return isinstance(value, classes.SpatialCoordinate)
 
 
 def _transferred(function: fem.Function, mesh: Mesh) -> fem.Function:

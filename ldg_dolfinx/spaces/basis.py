@@ -17,6 +17,7 @@ from dolfinx.mesh import Mesh
 
 from ..errors import InputError
 from ..jit.native import lanes
+from ..memo import assert_may_communicate
 from ..parallel import comm_of, total
 from . import reference
 from .mass import MassMatrices
@@ -157,6 +158,7 @@ class Basis:
 
     def with_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Extend values on the owned cells to the ghost cells."""
+        assert_may_communicate()
         if self._alone:
             return values
         vector, array = self._exchange(values)
@@ -172,6 +174,7 @@ class Basis:
 
     def sum_ghosts(self, values: np.ndarray) -> np.ndarray:
         """Add what all ranks hold for a cell, on its owner."""
+        assert_may_communicate()
         if self._alone:
             return values
         vector, array = self._exchange(values)

@@ -17,7 +17,7 @@ from ..parallel import largest
 from ..systems.system import Residual, System
 from ..terms.context import Stage
 from ..terms.operator import Operator
-from ..terms.variables import Defects, VariableEquations
+from ..terms.variables import HISTORY, Defects, VariableEquations
 
 _RESPONSE = 1e-8, 1e-6, 1e-4
 """The least, the ideal and the most that a difference changes, relative to the sizes."""
@@ -27,6 +27,10 @@ _BOLD = 0.1
 """A change of a variable by more than this share of its size must be seen to help."""
 _HALVINGS = 40
 _TINY = 1e-300
+
+
+def with_variables(stage: Stage, values: np.ndarray) -> Stage:
+    return stage.within(instant=stage.context.instant.with_variables(values))
 
 
 class _Iterate(NamedTuple):
@@ -54,8 +58,8 @@ class _Column(NamedTuple):
         return max(self.of_densities, self.of_equations)
 
 
-class Border:
-    """Call `linearize` after each new Jacobian.
+class BorderedJacobian:
+    """The variables' rows and columns. Call `linearize` after each new Jacobian.
 
     reach: by variable, how far densities of their sizes would move it in the stage.
     undetermined: the name of one that the equations leave open, if any.
@@ -75,7 +79,7 @@ class Border:
         return defects.equations - self._combination @ defects.masses
 
     def linearize(self, stage: Stage, x: np.ndarray, now: Residual, defects: Defects) -> None:
-        y, differential = stage.context.variables, self.equations.differential
+        y, differential = stage.context.instant.variables, self.equations.differential
         couplings, own = self.equations.magnitudes(now.found, defects.values)
         self._combination = self._cancelling(stage, now, defects)
         g = np.abs(self.combined(defects))
@@ -109,7 +113,7 @@ class Border:
         self, stage: Stage, x: np.ndarray, now: Residual, defects: Defects, update: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """From Newton's `update` of x for fixed variables, that of x and that of the variables."""
-        y, g = stage.context.variables, self.combined(defects)
+        y, g = stage.context.instant.variables, self.combined(defects)
         share = _RESPONSE[1] / max(self._size(update), _RESPONSE[1])
         ahead = g + (self._at(stage, x + share * update, y, now) - g) / share
         moved, change = self.answer(ahead)
@@ -138,8 +142,9 @@ class Border:
 
     def sizes(self, stage: Stage, share: float) -> np.ndarray:
         """With this `share` of their reach."""
-        assert stage.variable_history is not None
-        own = np.maximum(np.abs(stage.context.variables), np.abs(stage.variable_history))
+        own = np.maximum(
+            np.abs(stage.context.instant.variables), np.abs(stage.context.histories[HISTORY])
+        )
         return np.maximum(own, share * self.reach) + _TINY
 
     def _cancelling(self, stage: Stage, now: Residual, defects: Defects) -> np.ndarray:
@@ -151,7 +156,7 @@ class Border:
         for i in range(N):
             X = found.point.X.copy()
             X[:, i, 0] += shifts[i]
-            there = self.equations(operator, stage, operator.evaluate(X, stage.context, found))
+            there = self.equations(operator, stage, operator.evaluate(X, stage.context))
             changes.append(
                 np.r_[there.masses - defects.masses, there.equations - defects.equations]
             )
@@ -165,7 +170,7 @@ class Border:
 
     def _suitable_column(self, given: _Iterate, k: int, step: float) -> _Column:
         """By a difference that is neither lost in round-off nor spoilt by curvature."""
-        least = _RESPONSE[0] * abs(given.stage.context.variables[k])
+        least = _RESPONSE[0] * abs(given.stage.context.instant.variables[k])
         unmet = (np.abs(self.combined(given.defects)) > given.rows / 2).any()
         for _ in range(_TRIES):
             column = self._column(given, k, step)
@@ -179,10 +184,10 @@ class Border:
 
     def _column(self, given: _Iterate, k: int, step: float) -> _Column:
         stage, x, now, defects, rows = given
-        system, y = self._system, stage.context.variables
+        system, y = self._system, stage.context.instant.variables
         away = -step if y[k] < 0 else step  # from 0, where the law of an empty bath has a kink
         moved, (load, solution) = y + away * np.eye(len(y))[k], system.matrix.createVecs()
-        there = system.residual(stage.within(variables=moved), x, now.found)
+        there = system.residual(with_variables(stage, moved), x)
         np.multiply(now.whole - there.whole, system.rows, out=load.array_w)
         self._ksp.solve(load, solution)
         z = system.columns * solution.array_r
@@ -194,8 +199,8 @@ class Border:
         return _Column(z / away, change / away, step, *responses)
 
     def _at(self, stage: Stage, x: np.ndarray, y: np.ndarray, now: Residual) -> np.ndarray:
-        stage = stage.within(variables=y)
-        found = self._operator.evaluate(self._system.coordinates(x), stage.context, now.found)
+        stage = with_variables(stage, y)
+        found = self._operator.evaluate(self._system.coordinates(x), stage.context)
         return self.combined(self.equations(self._operator, stage, found))
 
     def _size(self, update: np.ndarray) -> float:

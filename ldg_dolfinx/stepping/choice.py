@@ -5,10 +5,12 @@ The work is counted and never timed, so that a run can be repeated, on any numbe
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..discrete.discretization import Discretization
 from ..errors import InputError, concerning
+from ..terms.effect import Effect
 from . import chebyshev
 from .control import local_tolerance
 from .options import Solver, Time
@@ -58,12 +60,14 @@ _MOST_SHORTENING = 4.0
 """Of the substeps in a run that travels further. Their error is then like that of BDF."""
 
 
-def may_be_explicit(own: Discretization, time: Time, solver: Solver, prefers_paper: bool) -> bool:
+def may_be_explicit(
+    effects: Sequence[Effect], time: Time, solver: Solver, prefers_paper: bool
+) -> bool:
     """Whether any step may be. It raises if all are to be and cannot."""
     if time.explicit is not True:
         default = Solver(tolerance=solver.tolerance, max_iterations=solver.max_iterations)
-        return time.explicit == "auto" and solver == default and not _obstacle(own, time)
-    obstacle = _obstacle(own, time)
+        return time.explicit == "auto" and solver == default and not _obstacle(effects, time)
+    obstacle = _obstacle(effects, time)
     if prefers_paper:
         obstacle = "the options of the space select the paper's scheme"
     if obstacle:
@@ -72,16 +76,13 @@ def may_be_explicit(own: Discretization, time: Time, solver: Solver, prefers_pap
     return True
 
 
-def _obstacle(own: Discretization, time: Time) -> str:
+def _obstacle(effects: Sequence[Effect], time: Time) -> str:
     if time.control != "error":
         return f"they need error control, and the control is '{time.control}'"
     if time.order == 1:
         return "they are of order 2, and the highest order is 1"
-    if own.physics.fields:
-        return "a field needs a linear solve in each stage"
-    if own.variables:
-        return "the problem has variables"
-    return ""
+    obstacles = [effect.obstacle_to_explicit_steps for effect in effects]
+    return next(filter(None, obstacles), "")
 
 
 class Choice:

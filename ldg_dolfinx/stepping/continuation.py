@@ -10,37 +10,35 @@ import numpy as np
 
 from ..constants import EPSILON, HELP, LIFTS, NEGLIGIBLE, PATIENCE, REGAIN, ROUND_OFF, STRIDES
 from ..terms.context import Easing, Stage
-from ..terms.term import Evaluation
 from .iteration import Goal, Outcome
 from .newton import Newton
 
 
-def continued(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
-    work["continuations"] += 1
+def through_added_diffusion(
+    newton: Newton, stage: Stage, goal: Goal, work: Counter[str]
+) -> Outcome:
+    """The edge scheme's way. It starts from more diffusion, and else from a shorter step."""
     assert stage.context.start
     start = newton.operator.coordinates(stage.context.start)
-    if not newton.operator.edge:
-        return _in_epsilon(newton, stage, start, goal, work)
-    if lifted := _lifted(newton, stage, start, work):
-        guess, near = lifted
+    guess = _lifted(newton, stage, start, work)
+    if guess is not None:
         hasty = Goal(goal.tolerance, patience=PATIENCE, hasty=True)
-        if (outcome := newton.solve(stage, guess, hasty, work, near)).found:
+        outcome = newton.solve(stage, guess, hasty, work)
+        if outcome.found:
             return outcome
     return _in_length(newton, stage, start, goal, work)
 
 
-def _lifted(
-    newton: Newton, stage: Stage, X: np.ndarray, work: Counter[str]
-) -> tuple[np.ndarray, Evaluation | None] | None:
-    """A guess, and an evaluation near it."""
-    found, once = None, Goal(sys.float_info.max, fresh=True)
+def _lifted(newton: Newton, stage: Stage, X: np.ndarray, work: Counter[str]) -> np.ndarray | None:
+    """A guess, from one iteration with each of the LIFTS."""
+    once = Goal(sys.float_info.max, fresh=True)
     for share in LIFTS:
         easing = replace(stage.context.easing, smoothing=share)
-        found = newton.solve(stage.within(easing=easing), X, once, work, found).found
+        found = newton.solve(stage.within(easing=easing), X, once, work).found
         if not found:
             return None
         X = found.point.X
-    return X, found
+    return X
 
 
 def _in_length(
@@ -63,10 +61,10 @@ def _in_length(
     return newton.solve(stage, X, Goal(goal.tolerance, fresh=True), work)
 
 
-def _in_epsilon(
-    newton: Newton, stage: Stage, W: np.ndarray, goal: Goal, work: Counter[str]
-) -> Outcome:
-    """Start from a strong regularisation, and lower it as far as it will go."""
+def through_regularization(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
+    """The paper's way. It starts from a strong regularisation, and lowers that as far as it can."""
+    assert stage.context.start
+    W = stage.context.start.W
 
     def solve(inverse: float, guess: np.ndarray) -> Outcome:
         # No closer than the next ε will move it anyway.

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from ..constants import (
     CUTS,
     FIRST_STEP,
@@ -22,6 +20,7 @@ from ..constants import (
     WORTHWHILE,
 )
 from ..spaces.reductions import combine
+from ..terms.effect import Effect
 from . import formulas
 from .convergence import Tolerances
 from .norm import Norm
@@ -44,10 +43,12 @@ class Controller:
 
     shrink, estimates_error = 0.5, False
 
-    def __init__(self, options: Time, norm: Norm, source_error: SourceError) -> None:
+    def __init__(
+        self, options: Time, norm: Norm, source_error: SourceError, effects: Sequence[Effect]
+    ) -> None:
         assert options.order is not None
         self._options, self._norm, self._order = options, norm, options.order
-        self._source_error = source_error
+        self._source_error, self._effects = source_error, effects
 
     def first_plan(self, time_scale: float) -> Plan:
         return Plan(self._options.step or FIRST_STEP * time_scale, self._order)
@@ -88,8 +89,10 @@ class ErrorController(Controller):
 
     shrink, estimates_error = SHRINK, True
 
-    def __init__(self, options: Time, norm: Norm, source_error: SourceError) -> None:
-        super().__init__(options, norm, source_error)
+    def __init__(
+        self, options: Time, norm: Norm, source_error: SourceError, effects: Sequence[Effect]
+    ) -> None:
+        super().__init__(options, norm, source_error, effects)
         self._tolerance = local_tolerance(options)
 
     def first_plan(self, time_scale: float) -> Plan:
@@ -133,12 +136,10 @@ class ErrorController(Controller):
         errors = self._norm.of_errors(
             estimates, new, trial.history, self._norm.weights(new), before
         )
-        if len(new.variables):
-            values = [state.variables for state in (new, *trial.past)][: weights.shape[1]]
-            own = self._norm.of_variables(
-                weights @ values, new, trial.past[0], instant=trial.instant
-            )
-            errors = np.maximum(errors, own).tolist()
+        states = [new, *trial.past]
+        for effect in self._effects:
+            of_effect = effect.relative_changes(weights, states, is_brief=trial.instant)
+            errors = list(map(max, errors, of_effect.tolist()))
         for order, error in zip(orders, errors, strict=True):
             # The same estimate for an exponential that the norm cannot see.
             error = max(error, (new.growth * new.dt) ** (order + 1) / (order + 1))
@@ -172,7 +173,7 @@ def tolerances(time: Time, solver: Solver) -> Tolerances:
     return Tolerances(min(tight, max(TIGHT_SHARE * local, ROUND_OFF)), loose)
 
 
-CONTROLLERS: dict[str, Callable[[Time, Norm, SourceError], Controller]] = {
+CONTROLLERS: dict[str, Callable[[Time, Norm, SourceError, Sequence[Effect]], Controller]] = {
     "fixed": Controller,
     "growth": GrowthController,
     "steady": SteadyController,

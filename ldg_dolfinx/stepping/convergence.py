@@ -8,7 +8,7 @@ import numpy as np
 from ..constants import FED, LEAK, NEGLIGIBLE, REDUCTION, ROUND_OFF
 from ..discrete.discretization import Discretization
 from ..jit.native import load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import largest, total
 from ..terms.context import Context
 from ..terms.term import Evaluation, Stiffness
@@ -73,9 +73,8 @@ class Criterion:
     def species(self, context: Context, stiffness: Stiffness, tolerance: float) -> list[Species]:
         scales, found = context.scales, []
         given = scales.density, scales.fed(context.time), scales.steps(context.tau)
-        rows = zip(
-            *[a.tolist() for a in given], *self._rates(stiffness)[1], self._walled, strict=True
-        )
+        fastest = largest(self._basis.comm, self._rates(stiffness)[1]).tolist()
+        rows = zip(*[a.tolist() for a in given], *fastest, self._walled, strict=True)
         for scale, fed, step, diffusion, reaction, walled in rows:
             # In a long step, round-off hides the mass of a species that has all but vanished, and
             # that which walls and fast reactions exchange.
@@ -125,11 +124,11 @@ class Criterion:
             amounts.append(max(own.scale, size, damped))
         return Sizes(plain, change, stiff, imbalance, maxima[0], amounts, defect)
 
-    @latest
-    def _rates(self, stiffness: Stiffness) -> tuple[np.ndarray, list[list[float]]]:
-        """Of diffusion and reactions together by cell, and the fastest of each."""
+    @keeps_last_result
+    def _rates(self, stiffness: Stiffness) -> tuple[np.ndarray, np.ndarray]:
+        """Of diffusion and reactions together by cell, and the fastest of each on this rank."""
         both = np.array([stiffness.rates, stiffness.scales.reactivity])
-        return both.sum(axis=0), largest(self._basis.comm, both.max(axis=1, initial=0)).tolist()
+        return both.sum(axis=0), both.max(axis=1, initial=0)
 
 
 class Convergence:

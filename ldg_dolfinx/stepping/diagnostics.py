@@ -8,13 +8,13 @@ from ..constants import NEGLIGIBLE
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.physics import Physics, all_parts
+from ..jit.instant import Instant
 from ..parallel import largest, total
-from ..problem import initial_values
 from ..symbolic import Expr, entries
 from ..terms.context import Stage
 from ..terms.operator import Operator
 from ..terms.term import Evaluation
-from .state import SUPPLIERS, State
+from .state import SUPPLIERS, EntropyRates, State
 
 
 class Diagnostics:
@@ -32,9 +32,8 @@ class Diagnostics:
     def initial_state(self, scales: Scales, inner: np.ndarray, *, smooth: bool) -> State:
         """`inner` is a state well inside. A `smooth` datum's projection is admissible."""
         initial, N = self.discretization.initial, self.discretization.physics.size
-        variables = initial_values(self.discretization.problem.variables)
         return State(
-            time=0.0,
+            instant=self.discretization.initial_instant,
             W=self._first_guess(inner[:N], smooth),
             U=initial.moments,
             scales=scales,
@@ -44,9 +43,6 @@ class Diagnostics:
             highest=initial.highest[:N],
             room=initial.lowest[N:],
             supplied=np.zeros((len(SUPPLIERS), N)),
-            variables=variables,
-            variable_record=np.abs(variables),
-            variable_reach=0 * variables,
         )
 
     def state(
@@ -62,10 +58,11 @@ class Diagnostics:
         `lent` is this rank's share of what the walls have given to mend the means.
         """
         basis, context, fields = self._basis, stage.context, self.discretization.physics.fields
-        W, entropic = operator.concluded(found)
+        conclusion, instant = operator.concluded(found), found.point.context.instant
+        W, entropic = conclusion.W, conclusion.entropic_W
         U, N, own = found.U, len(supplied[0]), slice(fields.first)
-        entropy = operator.energy(found) + self._entropy(entropic, context.time)
-        below, highest = largest(basis.comm, self._extremes(W, context.time))
+        entropy = operator.energy(found) + self._entropy(entropic, instant)
+        below, highest = largest(basis.comm, self._extremes(W, instant))
 
         magnitudes = np.abs(U[:, own])
         scale = np.vdot(np.abs(fields.driven(W)[:, own]), magnitudes)
@@ -73,16 +70,16 @@ class Diagnostics:
         shares = [
             np.array([entropy, scale]),
             operator.entropy_rates(found, entropic),
-            operator.masses(found),
+            conclusion.masses,
         ]
         supplies = context.tau * operator.mass_rates(found)
         supplies[SUPPLIERS.index("inflow")] += lent
         shares += [basis.masses(U), supplies.ravel()]
         sums = total(basis.comm, np.concatenate(shares))
-        entropy, scale, diffusion, penalty, regularization, work, boundary_work = sums[:7].tolist()
+        entropy, scale, *rates = sums[:7].tolist()
         masses = sums[7:].reshape(-1, N)
         return State(
-            time=context.time,
+            instant=context.instant,
             W=W,
             U=U,
             scales=context.scales,
@@ -92,46 +89,31 @@ class Diagnostics:
             highest=highest[:N],
             room=-below[N:],
             supplied=supplied + masses[2:],
-            diffusion=diffusion,
-            penalty=penalty,
-            regularization=regularization,
-            work=work,
-            boundary_work=boundary_work,
+            rates=EntropyRates(*rates),
             entropy_scale=scale,
             floor_mass=masses[0] - masses[1],
-            edge=operator.edge,
+            scheme=operator.scheme,
+            ranges=conclusion.ranges,
+            front_distances=conclusion.front_distances,
             stage=stage,
             order=1,
         )
 
-    def with_potential_energy(self, state: State) -> State:
-        energy = self.discretization.potential.energy(state.U, state.time)
-        return state._replace(potential_energy=float(total(self._basis.comm, energy)))
-
-    def with_potential_work(self, state: State, stage: Stage, before: float) -> State:
-        """∫ωρ ∂V/∂t, by the stage's own formula, which combined the potential energies to `before`.
-
-        For backward Euler it is ∫ωρⁿ(Vⁿ⁺¹ − Vⁿ)/τ, as the entropy inequality needs.
-        """
-        after = self.discretization.potential.energy(stage.history, state.time)
-        power = (float(total(self._basis.comm, after)) - before) / stage.context.tau
-        return self.with_potential_energy(state)._replace(work=state.work + power)
-
-    def _entropy(self, W: np.ndarray, time: float) -> float:
+    def _entropy(self, W: np.ndarray, instant: Instant) -> float:
         """This rank's share."""
         basis, entropy = self._basis, 0.0
         for points in self._quadrature:
             w = basis.at_points(W.take(points.cells, 0))
-            (density,) = self._entropy_density(points, w, at=time)
+            (density,) = self._entropy_density(points, w, at=instant)
             entropy += float(np.vdot(density, basis.weights.take(points.cells, 0)))
         return entropy
 
-    def _extremes(self, W: np.ndarray, time: float) -> np.ndarray:
+    def _extremes(self, W: np.ndarray, instant: Instant) -> np.ndarray:
         """The largest −value and value of each part on this rank."""
         bounds = []
         for points in self._samples:
             w = self._basis.at_points(W.take(points.cells, 0), self._table)
-            (parts,) = self._parts(points, w, at=time)
+            (parts,) = self._parts(points, w, at=instant)
             bounds.append(self.discretization.extremes(parts, points.cells))
         return reduce(np.maximum, bounds)
 
@@ -140,7 +122,7 @@ class Diagnostics:
         own, basis = self.discretization, self._basis
         lowest, W = own.initial.lowest[: own.physics.size].copy(), 0 * own.initial.moments
         if confined := list(map(own.physics.names.index, own.problem.confine)):
-            rho = own.densities(0.0, basis.points(basis.cells), basis.at_points(W))
+            rho = own.densities(own.initial_instant, basis.points(basis.cells), basis.at_points(W))
             found = own.extremes(rho, basis.cells)
             lowest[confined] = -largest(basis.comm, found)[0, confined]
         return lowest
@@ -160,7 +142,7 @@ class Diagnostics:
                     * weights
                     / own.weights[points.cells, None]
                 )
-            moments.append(basis.moments(kernel(points, rho, at=0.0)[0] * weights))
+            moments.append(basis.moments(kernel(points, rho, at=own.initial_instant)[0] * weights))
         return basis.project(np.concatenate(moments))
 
 

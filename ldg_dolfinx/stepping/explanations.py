@@ -1,17 +1,14 @@
-"""Telling the user why steps are short, why a run has failed, and what it cannot see."""
+"""Telling the user why steps are short, and why a run has failed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..constants import ABSENT, BLOW_UP, HYSTERESIS, KRYLOV_TRACE, RECENT, TRACE
-from ..parallel import largest
-from ..terms.operator import Operator
+from ..constants import BLOW_UP, HYSTERESIS, RECENT
 from .landing import Target
 from .options import Time
 from .state import History
-from .stepper import Step
 
 
 def hindrance(history: History, target: Target, time: Time) -> str:
@@ -49,27 +46,3 @@ ADVICE = (
     " Check that no reaction, source or boundary flux drives a density out of its bounds or is "
     "undefined, and that the model passes check (check_model in Python). Else try a finer mesh."
 )
-
-
-def unseen_seeds(history: History, step: Step, operator: Operator) -> Iterator[str]:
-    """For a step of the edge scheme: species that would grow, but are too scarce to react."""
-    old, point, sizes = history.state, step.stages[-1].found.point, step.state.scales.density
-    died = (sizes <= HYSTERESIS * ABSENT) & (history.record > HYSTERESIS * ABSENT)
-    if old.order and not died.any():
-        return
-    own = point.means.tangent.diagonal(0, 1, 2)
-    growing = largest(operator.basis.comm, (own > 0).any(axis=0)) > 0
-    scarce = (
-        (old.lowest > TRACE * sizes) & (old.lowest < point.traces[: len(sizes)]) & (not old.order)
-    )
-    names = operator.discretization.physics.names
-    for i in np.flatnonzero(growing & died).tolist():
-        yield (
-            f"'{names[i]}' has fallen below {ABSENT:g} and counts as absent, but would now grow. "
-            "Its return is not resolved."
-        )
-    for i in np.flatnonzero(growing & scarce).tolist():
-        yield (
-            f"'{names[i]}' starts below {KRYLOV_TRACE:g} of its size in places, where the "
-            "iterative solver keeps it from growing. If that seed matters, choose the direct one."
-        )

@@ -12,16 +12,17 @@ import numpy as np
 
 from ..constants import HYSTERESIS, NEGLIGIBLE, ROUND_OFF
 from ..discrete.scales import Scales
-from ..discrete.sizes import Sizes
 from ..terms.context import Context, Stage
+from ..terms.effect import Combination
 from . import chebyshev
 from .choice import Choice
 from .guards import EntropyGuard
 from .landing import Landing, Target
 from .norm import Norm
+from .schemes import Schemes
 from .source_error import SourceError
 from .spectrum import SpectralRadius
-from .stages import Cause, Failure, StageSolver
+from .stages import Cause, Failure
 from .state import History, Tempo, recent_peaks
 from .stepper import Link, Step
 from .substeps import ErrorControl, Substeps
@@ -39,17 +40,17 @@ class ExplicitStep(NamedTuple):
 class ExplicitStepper:
     def __init__(
         self,
-        sizes: Sizes,
-        solver: StageSolver,
+        schemes: Schemes,
         guard: EntropyGuard,
         landing: Landing,
         norm: Norm,
         source_error: SourceError,
         choice: Choice,
     ) -> None:
-        self._sizes, self._solver, self._guard, self._landing = sizes, solver, guard, landing
+        self.scheme, self._guard, self._landing = schemes.edge, guard, landing
+        self._sizes, self._diagnostics = schemes.shared.sizes, schemes.shared.diagnostics
         self._norm, self._source_error, self._choice = norm, source_error, choice
-        self._own = solver.diagnostics.discretization
+        self._own = schemes.shared.discretization
         self._spectral_radius = SpectralRadius(self._own)
 
     def step(
@@ -63,11 +64,13 @@ class ExplicitStepper:
         first = self._landing(
             old.time, history.tempo.substep or history.plan.dt, stop, warned=False
         )
-        scales = self._sizes.follow(old.scales, recent_peaks(history.past), first.seen)
+        scales = self._sizes.follow(
+            old.scales, recent_peaks(history.past), old.instant.with_time(first.seen)
+        )
         sizes = np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density)
         substeps = Substeps(
-            self._solver.schemes.edge_operator(scales),
-            Context(old.time, scales, start=old.start),
+            self.scheme.operator(scales),
+            Context(old.instant, scales, start=old.start),
             history,
             ErrorControl(self._norm, self._source_error, self._choice.tolerance(history.tempo)),
             self._spectral_radius,
@@ -77,10 +80,10 @@ class ExplicitStepper:
         work["explicit_evaluations"] += substeps.evaluations
         if isinstance(target, Failure):
             return target
-        largest = self._own.largest_means(substeps.U)
+        end, largest = old.instant.with_time(target.seen), self._own.largest_means(substeps.U)
         if (largest > HYSTERESIS * scales.density).any():
-            scales = self._sizes.follow(scales, np.maximum(largest, old.peaks), target.seen)
-        context = Context(target.seen, scales, target.seen - old.time, old.start)
+            scales = self._sizes.follow(scales, np.maximum(largest, old.peaks), end)
+        context = Context(end, scales, target.seen - old.time, old.start)
         link = self._concluded(substeps, history, context)
         if isinstance(link, Failure):
             return link
@@ -99,13 +102,15 @@ class ExplicitStepper:
         """Take substeps until the step is complete, or no further one succeeds or pays."""
         reached: Target | None = None
         accepted = rejected = 0
-        callbacks = len(self._solver.schemes.edge_operator(scales).rate.called_back)
+        callbacks = len(self.scheme.operator(scales).rate.called_back)
         while rejected < _MOST_REJECTIONS:
             now, tempo = substeps.time, substeps.tempo
             if not (tempo.substep > ROUND_OFF * now and self._choice.pays(tempo, callbacks)):
                 break
             target = self._landing(now, tempo.substep, stop, warned=False)
-            if reached and not self._sizes.still_hold(scales, target.seen):
+            if reached and not self._sizes.still_hold(
+                scales, scales.instant.with_time(target.seen)
+            ):
                 break
             if not substeps.attempt(target, instant=target.time - now <= instant(now)):
                 rejected += 1
@@ -119,19 +124,18 @@ class ExplicitStepper:
 
     def _concluded(self, substeps: Substeps, history: History, context: Context) -> Link | Failure:
         """The state at the end of the substeps, unless the data force it out of its bounds."""
-        own, solver, old = self._own, self._solver, history.state
-        operator = solver.schemes.edge_operator(context.scales)
-        found, stage = operator.evaluate(own.stored(substeps.U), context), Stage(context, old.U)
-        if substeps.tempo.rounds and (failure := solver.beyond(operator.forced(found))):
+        scheme, old = self.scheme, history.state
+        operator, from_old = scheme.operator(context.scales), Combination(np.ones(1), [old], [old])
+        stage = Stage(operator.prepare(scheme.posed(context, from_old)), old.U)
+        found = operator.evaluate(self._own.stored(substeps.U), stage.context)
+        if substeps.tempo.rounds and (failure := scheme.out_of_bounds(operator.forced(found))):
             return failure._replace(substep=substeps.tempo.substep)
-        state = solver.diagnostics.state(operator, found, stage, old.supplied)
-        if own.potential.varies:
-            state = solver.diagnostics.with_potential_work(state, stage, old.potential_energy)
-        distances = solver.fronts.distances(state.W, state.U, state.scales, state.time)
+        state = self._diagnostics.state(operator, found, stage, old.supplied)
+        assert state.front_distances is not None
         state = state._replace(
             supplied=old.supplied + substeps.supplied(),
-            growth=operator.unseen_growth(found, distances, context.tau),
+            growth=operator.unseen_growth(found, state.front_distances, context.tau),
             unsuited=old.unsuited,
             order=chebyshev.ORDER,
         )
-        return Link(state, found, np.ones(1), [old])
+        return Link(scheme.concluded(state, from_old), found, from_old)

@@ -1,49 +1,34 @@
 """The check on the entropy, for steps that no theorem covers."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..constants import ROUND_OFF
+from ..terms.effect import EntropyCheck
+from .schemes import Schemes
 from .state import State
 
 
 class EntropyGuard(NamedTuple):
-    """tolerance: that of Newton's method.
-    convex: whether the entropy is, so that the paper's proof holds.
-    highest_order: up to which the entropy's balance is known well enough to be checked.
-    across_schemes: whether both schemes measure the same entropy.
-    """
+    """It finds the steps in which the entropy has risen, as far as the `check` goes."""
 
-    tolerance: float
-    convex: bool = True
-    highest_order: float = math.inf
-    across_schemes: bool = True
+    schemes: Schemes
+    check: EntropyCheck
 
     def objects(self, old: State, recent: Sequence[State], order: int, *, strict: bool) -> bool:
         """Whether the entropy rose by more than reactions, sources and the boundary can explain.
 
         Their work is known at the `recent` states only, of which the step's result is first. The
-        largest value plus the spread bounds it in between; where all values are negative, the
-        bound is kept at most zero. The edge scheme has no exact balance of entropy, so only a rise
-        counts there, against twice the positive work.
+        step had this `order`, and was solved to the tight tolerance if it was `strict`.
         """
-        new = recent[0]
-        proved = order == 1 and strict and self.convex and not new.edge
-        if (
-            proved
-            or new.unsuited
-            or order > self.highest_order
-            or not (self.across_schemes or new.edge == old.edge)
-        ):
+        new, check = recent[0], self.check
+        scheme = self.schemes[new.scheme]
+        is_proved = order == 1 and strict and check.convex and scheme.proves_entropy_decay
+        is_comparable = check.across_schemes or new.scheme == old.scheme
+        if is_proved or new.unsuited or order > check.highest_order or not is_comparable:
             return False
-        if new.edge:
-            bound = 2 * max([max(state.work, 0) + max(state.boundary_work, 0) for state in recent])
-        else:
-            powers = [state.work + state.boundary_work for state in recent]
-            bound = 2 * max(powers) - min(powers)
-            bound = bound if max(powers) > 0 else min(bound, 0.0)
-        slack = self.tolerance * new.entropy_scale + ROUND_OFF / 10 * abs(new.entropy)
+        bound, tolerance = scheme.greatest_power(recent), self.schemes.shared.tolerances.tight
+        slack = tolerance * new.entropy_scale + ROUND_OFF / 10 * abs(new.entropy)
         return new.entropy - old.entropy > (new.time - old.time) * bound + slack
 
     def warning(self, *, explicit: bool) -> str:
@@ -53,7 +38,7 @@ class EntropyGuard(NamedTuple):
                 "The entropy rose by more than reactions and walls explain in an explicit step. "
                 'The statistics count such steps. With explicit = "auto" they are taken implicitly.'
             )
-        if not self.convex:
+        if not self.check.convex:
             return (
                 "The entropy rose by more than reactions and walls explain. With attraction, "
                 "backward Euler lets it decay only in short steps. The statistics count the others."

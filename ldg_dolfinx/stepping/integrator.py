@@ -19,11 +19,7 @@ from ..constants import (
 )
 from ..data.signals import Kind
 from ..data.timeline import SAME, Timeline
-from ..discrete.discretization import Discretization
-from ..discrete.roots import Roots
-from ..discrete.sizes import Sizes
 from ..errors import SolveError, TheoryWarning, TrustWarning
-from ..jit.tracing import reads
 from . import explanations
 from .choice import Choice
 from .control import CONTROLLERS, Trial
@@ -33,15 +29,13 @@ from .landing import Landing, Target
 from .norm import Norm
 from .options import HIGHEST_ORDER, Time
 from .parabolicity import UNSUITED, Parabolicity
+from .remedies import is_of_the_formula, plan_after
+from .schemes import Schemes
 from .source_error import SourceError
-from .stages import Cause, Failure, StageSolver
-from .state import STATISTICS, History, Plan, State, Tempo
+from .stages import Cause, Failure
+from .state import STATISTICS, History, Plan, Solved, State, Tempo
 from .stepper import Attempt, Link, Step, Stepper
 
-_INSTANTS = 1e-10, 1e-15, 1e-20
-"""Of the diffusion time. The longest in which nothing moves has the least round-off."""
-_LOWER_ORDER = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
-"""The failures that a lower order mends, with the names of their counts."""
 _ORDER_AFTER_EXPLICIT = 3
 """Explicit steps lie too far apart for a higher one."""
 
@@ -75,9 +69,7 @@ class Integrator:
 
     def __init__(
         self,
-        discretization: Discretization,
-        sizes: Sizes,
-        solver: StageSolver,
+        schemes: Schemes,
         guard: EntropyGuard,
         norm: Norm,
         time: Time,
@@ -85,23 +77,25 @@ class Integrator:
         explicit: bool,
         shortage: str = "",
     ) -> None:
+        discretization, sizes = schemes.shared.discretization, schemes.shared.sizes
+        self._effects = effects = schemes.shared.effects
         self.time, self.sizes, self.norm, self._shortage = time, sizes, norm, shortage
         self._names, self._rooms = discretization.physics.names, discretization.physics.parts.room
-        self._has_laws = any(w.values or reads(w.flux.expression) for w in discretization.walls)
-        self.schemes, self.selector = solver.schemes, solver.selector
-        self._stepper = Stepper(sizes, Roots(discretization), solver, guard)
+        self._needs_tight_outputs = any(effect.needs_tight_outputs for effect in effects)
+        self.schemes, self.selector = schemes, schemes.selector
+        self._stepper = Stepper(schemes, guard)
         self._parabolicity = Parabolicity(discretization)
         self.end = time.end or LONGEST_RUN * float(sizes.nominal.diffusion_times.max())
         data = discretization.inventory.lasting
         self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
         source_error = SourceError(self._timeline)
-        self._controller = CONTROLLERS[str(time.control)](time, norm, source_error)
+        self._controller = CONTROLLERS[str(time.control)](time, norm, source_error, effects)
         self._landing = Landing(self._timeline, str(time.control))
         self._explicit = None
         if explicit:
             self._choice = Choice(discretization, time)
             self._explicit = ExplicitStepper(
-                sizes, solver, guard, self._landing, norm, source_error, self._choice
+                schemes, guard, self._landing, norm, source_error, self._choice
             )
         self.driven = self._timeline.has(Kind.LEVEL)
 
@@ -110,13 +104,17 @@ class Integrator:
         times = self.sizes.nominal.diffusion_times
         plan = self._controller.first_plan(min(self.end, float(times.min())))
         statistics, sizes = dict.fromkeys(STATISTICS, 0), self.sizes.first.density
-        return History((state,), plan, statistics, sizes, self.norm.charges(state), times)
+        return History((state,), plan, statistics, sizes, self.norm.further_sizes(state), times)
 
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
         """Take one step that ends at `stop` at the latest."""
         start, work, taken = self._outset(history, stop), Counter[str](), None
         state = start.state
-        if self._explicit and self._choice.is_due(start.tempo) and self._may_take_edge(state):
+        if (
+            self._explicit
+            and self._choice.is_due(start.tempo)
+            and self._has_explicit_scheme(self._explicit, state)
+        ):
             taken = self._explicit_step(self._explicit, start, stop, work)
             if taken is None:
                 start = start._replace(tempo=self._choice.after_refusal(start.tempo))
@@ -125,17 +123,18 @@ class Integrator:
         )
 
         dt = target.time - state.time
-        new = new._replace(time=target.time, dt=dt, iterations=work["newton_iterations"])
+        new = new.with_time(target.time)._replace(dt=dt, iterations=work["newton_iterations"])
         new = self._parabolicity.judged(new)
         since_output = history.since_output + 1
         if new.time == stop and since_output >= WORTH_A_JACOBIAN:
-            self.schemes.forget()  # so a run that is resumed from here takes the same steps
+            # A run that is resumed from here then takes the same steps.
+            self.schemes.shared.pool.forget()
         later = History(
             past=(new, *past[:HIGHEST_ORDER]),
             plan=plan,
             statistics=self._counted(history, step, work),
             record=np.maximum(history.record, new.peaks),
-            charges=np.maximum(history.charges, self.norm.charges(new)),
+            norm_record=np.maximum(history.norm_record, self.norm.further_sizes(new)),
             diffusion_times=start.diffusion_times,
             origin=start.origin,
             failure_times=failure_times,
@@ -167,9 +166,11 @@ class Integrator:
         """It is not the end, on which nothing may depend."""
         return min(stop - history.origin, *history.diffusion_times.tolist())
 
-    def _may_take_edge(self, state: State) -> bool:
-        forced = self.time.explicit is True
-        return forced or self.selector.takes_edge(state, state.scales, state.time)
+    def _has_explicit_scheme(self, stepper: ExplicitStepper, state: State) -> bool:
+        """Whether the next step would have the scheme whose steps can be explicit."""
+        if self.time.explicit is True:
+            return True
+        return self.schemes.choose(state, state.scales, state.instant) is stepper.scheme
 
     def _explicit_step(
         self, stepper: ExplicitStepper, history: History, stop: float, work: Counter[str]
@@ -214,8 +215,7 @@ class Integrator:
                 past, plan = past[:1], controller.restarted(plan)
             scale = min(scale, target.time - history.origin) if target.datum else scale
 
-            # A wall's flux magnifies what a loose solve leaves, the more the finer the mesh.
-            strict = self._has_laws and target.time == stop
+            strict = self._needs_tight_outputs and target.time == stop
             result = self._attempt(
                 Attempt(past, target.seen, plan.order, history.record, work, strict, may_flatten)
             )
@@ -231,30 +231,18 @@ class Integrator:
                         tempo = self._choice.after_implicit(tempo, work, plan.dt, mended=mended)
                     return _Taken(step, new, past, target, plan, failure_times, tempo)
                 work["error_rejections"] += 1
-            elif result.cause in _LOWER_ORDER:
-                work[_LOWER_ORDER[result.cause]] += 1
-                plan = Plan(plan.dt, plan.order - 1)
-            else:
-                work["newton_failures"] += 1
-                # A first step that the run guessed can be too long by any number of orders.
-                cuts = 1 if len(past) > 1 or self.time.step else failures + 1
-                failure, plan = result, Plan(dt * controller.shrink**cuts, max(plan.order - 1, 1))
-
-    def balanced(self, history: History) -> np.ndarray:
-        """The variables after an instant, if the balances then hold with the same densities."""
-        start, time = history.state, min(self.end, float(history.diffusion_times.min()))
-        for share in _INSTANTS:
-            attempt = Attempt([start], share * time, 1, history.record, Counter(), strict=True)
-            if isinstance(step := self._stepper.step(attempt), Failure):
                 continue
-            new, stored = step.state, start.scales.stored[:, None]
-            moved = self.norm.of_change((new.U - start.U) * stored, new, history)
-            drift = self.norm.of_variables(
-                new.variables - start.variables, new, start, instant=True
-            )
-            if max(moved, float(drift)) < NEGLIGIBLE**2:
-                return new.variables
-        return start.variables
+            if not is_of_the_formula(result):
+                failure = result
+            # A first step that the run guessed can be too long by any number of orders.
+            cuts = 1 if len(past) > 1 or self.time.step else failures + 1
+            plan = plan_after(result, plan, dt * controller.shrink**cuts, work)
+
+    def backward_euler(self, history: History, time: float) -> State | None:
+        """The result of one step to that time, whatever its error, or None if it fails."""
+        attempt = Attempt([history.state], time, 1, history.record, Counter(), strict=True)
+        step = self._stepper.step(attempt)
+        return None if isinstance(step, Failure) else step.state
 
     def horizon(self, history: History) -> float:
         """The time up to which the run must be expected to go on."""
@@ -272,10 +260,10 @@ class Integrator:
             STEADY_HORIZON if self.time.control == "steady" else 1
         )
         horizon = min(self.end, max(new.time, horizon))
-        change = max(
-            self.norm.of_change(new.U - old.U, new, history, minorities=True),
-            float(self.norm.of_variables(new.variables - old.variables, new, old)),
-        )
+        change = self.norm.of_change(new.U - old.U, new, history, minorities=True)
+        for effect in self._effects:
+            (of_effect,) = effect.relative_changes(np.array([[1, -1]]), [new, old])
+            change = max(change, of_effect)
         return bool(change * horizon / new.dt <= self.time.steady) and self._timeline.settled(
             old.time, self.time.steady
         )
@@ -292,10 +280,10 @@ class Integrator:
 
     def _counted(self, history: History, step: Step, work: Counter[str]) -> dict[str, int]:
         statistics, old, new = dict(history.statistics), history.state, step.state
-        for name, count in (*work.items(), *[(name, 1) for name in ("steps", *step.events)]):
+        for name, count in work.items():
             statistics[name] += count
-        statistics["edge_steps"] += new.edge
-        statistics["raised_regularizations"] += self.selector.prefers_paper and new.edge > old.edge
+        for name in ("steps", *step.events, *self.selector.events(old, new)):
+            statistics[name] += 1
         return statistics
 
     def _warnings(
@@ -304,10 +292,7 @@ class Integrator:
         texts = [self.selector.warning(history.state, new), UNSUITED * new.unsuited]
         if "entropy_rises" in step.events:
             texts.append(self._stepper.guard.warning(explicit="explicit_steps" in step.events))
-        if new.edge:
-            texts += explanations.unseen_seeds(
-                history, step, self.schemes.operator(True, new.scales)
-            )
+        texts += self.schemes[new.scheme].warnings(history, Solved(new, step.stages[-1].found))
         found: list[tuple[str, type[Warning]]] = [(text, TheoryWarning) for text in texts if text]
         return [*found, (target.warning, TrustWarning)] if target.warning else found
 
@@ -325,7 +310,7 @@ class Integrator:
             cause = explanations.blow_up(self._names, history, self.sizes.extent.density)
             cause = cause or self.selector.objection(state)
         at_bound |= bool((state.room < NEGLIGIBLE * self._rooms).any())
-        for term in self.schemes.operator(state.edge, state.scales).terms:
+        for term in self.schemes[state.scheme].operator(state.scales).terms:
             cause = cause or term.blame(at_bound)
         return (
             f"The solve failed at t = {state.time:.9g}: {failure.reason}, down to steps of "

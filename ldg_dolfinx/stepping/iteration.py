@@ -1,7 +1,8 @@
 """One solve of Newton's method: what the SNES calls back."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -18,15 +19,14 @@ from ..constants import (
 )
 from ..parallel import any_rank, total
 from ..systems.system import Residual, System
-from ..terms.context import NO_VARIABLES, Stage
+from ..terms.border import Border
+from ..terms.context import Stage
 from ..terms.operator import Operator
 from ..terms.term import Evaluation
-from .border import Border
 from .convergence import Criterion
 from .differences import Differences
 from .linear import LinearSolver
 from .mass_correction import MassCorrection
-from .variables import VariableIteration
 
 _REASONS = PETSc.SNES.ConvergedReason
 
@@ -48,16 +48,20 @@ class Goal(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The solution, or else the `reason` why there is none, which may be the `linear` solver.
+    """The end of a solve.
 
-    `reach` is the border's.
+    found: the solution, if there is one.
+    stage: the stage, with the final values of the border's unknowns.
+    reason: a clause that says why there is no solution.
+    linear: whether it is the linear solver that has failed.
+    extras: what the border adds to the solution's state.
     """
 
     found: Evaluation | None
+    stage: Stage
     reason: str = ""
     linear: bool = False
-    variables: np.ndarray = NO_VARIABLES
-    reach: np.ndarray = NO_VARIABLES
+    extras: Mapping[str, np.ndarray] = MappingProxyType({})
 
 
 class Host(Protocol):
@@ -85,7 +89,6 @@ class Iteration:
         goal: Goal,
         policy: str,
         linearized: Evaluation | None,
-        near: Evaluation | None,
     ) -> None:
         self._newton, self._system, self._operator = newton, newton.system, newton.operator
         self._stage, self._goal, self._policy, self.linearized = stage, goal, policy, linearized
@@ -96,22 +99,19 @@ class Iteration:
         self._loose = goal.loose * newton.linear.forgiving
         self._ill_conditioned = newton.linear.direct and operator.is_ill_conditioned(stage)
         self.now: Residual
-        self._near = near
+        self._may_stop_early = bool(self._loose) and operator.may_stop_early(context)
         self._solution: Evaluation | None = None
         self._last_step: np.ndarray | None = None
         self._share, self._damped, self._least = 1.0, False, math.inf
-        self._variables = None
-        if newton.border and stage.variable_history is not None:
-            self._variables = VariableIteration(
-                newton.border, linearized, goal.tolerance, self._loose
-            )
+        self._border = None
+        if newton.border and newton.border.is_unknown_in(stage):
+            self._border = newton.border.iteration(linearized, goal.tolerance, self._loose)
         self.jacobians = self.signal = self._stalls = 0
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
-        self.now = self._system.residual(self._stage, x.array_r, self._near)
-        self._near = self.now.found
-        if self._variables:
-            self._variables.follow(self._stage, self.now)
+        self.now = self._system.residual(self._stage, x.array_r)
+        if self._border:
+            self._border.follow(self._stage, self.now)
         np.multiply(self.now.whole, self._system.rows, out=F.array_w)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
@@ -121,7 +121,7 @@ class Iteration:
             convergence.residual * convergence.contraction * convergence.contraction < self._loose
         )
         slow = self._damped or convergence.contraction > (1 if nearly else SLOW)
-        slow |= bool(self._variables and self._variables.is_slow)
+        slow |= bool(self._border and self._border.is_slow)
         if self.linearized is None or self._policy == "fresh" or (self._policy == "reuse" and slow):
             self._renew()
             np.multiply(self.now.whole, self._system.rows, out=snes.getFunction()[0].array_w)
@@ -135,11 +135,8 @@ class Iteration:
         if self._ill_conditioned:
             Differences(self._scaled_residual, self._newton.ksp).improve(x, step, system.columns)
         values = step.array
-        change = None
-        if self._variables:
-            whole, change = self._variables.update(
-                x.array_r, -system.columns * values, self.linearized
-            )
+        if self._border:
+            whole = self._border.eliminate(x.array_r, -system.columns * values, self.linearized)
             values[:] = -whole / system.columns
         share = self._calmed(system.coordinates(values))
         update = -share * system.columns * values
@@ -148,10 +145,8 @@ class Iteration:
         allowed = self._operator.levelled(self.now.found.point, allowed)
         np.negative(system.replaced(update, allowed), out=values)
         self._damped = cut or share < 1
-        if change is not None:
-            self._stage = self._stage.within(
-                variables=self._stage.context.variables + share * change
-            )
+        if self._border:
+            self._stage = self._border.advanced(share)
         # A minority that must grow a billionfold is always cut short, and yet gets there.
         if self._damped and self._stage.context.scales.stored.all():
             taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
@@ -166,12 +161,12 @@ class Iteration:
             convergence.done or (convergence.stagnates and self._is_at_floor())
         ):
             self._solution = self.now.found
-        if self._variables and count:
-            self._solution = self._variables.admitted(self._solution, done=convergence.done)
+        if self._border and count:
+            self._solution = self._border.admitted(self._solution, done=convergence.done)
         if self._solution:
             return _REASONS.CONVERGED_FNORM_ABS
         self.signal = signals.pending(self._comm)
-        if count or not self._variables:  # the variables may have all of the first residual
+        if count or not self._border:  # the border may have all of the first residual
             self._least = min(self._least, convergence.residual)
         if self._system.coarse:
             self._newton.limit_krylov(hasty=goal.hasty and convergence.residual > ASTRAY[0])
@@ -185,20 +180,22 @@ class Iteration:
         return _REASONS.DIVERGED_LINE_SEARCH if lost else _REASONS.ITERATING
 
     def outcome(self, count: int, reason: int) -> Outcome:
-        if self._solution and self._variables:
-            variables, reach = self._variables.concluded(self._operator, self._solution)
-            return Outcome(self._solution, variables=variables, reach=reach)
+        stage = self._stage
+        if self._solution and self._border:
+            stage, extras = self._border.concluded(self._solution)
+            return Outcome(self._solution, stage, extras=extras)
         if self._solution:
-            return Outcome(self._solution)
-        if self._variables and (name := self._variables.undetermined):
-            return Outcome(None, f"the balances do not determine the variable '{name}'")
+            return Outcome(self._solution, stage)
+        if self._border and self._border.obstacle:
+            return Outcome(None, stage, self._border.obstacle)
         if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
             hint = " (try the direct one)" if self._system.coarse else ""
-            return Outcome(None, f"the linear solver failed{hint}", linear=True)
+            return Outcome(None, stage, f"the linear solver failed{hint}", linear=True)
         if any_rank(self._comm, not np.isfinite(self.now.balance).all()):
-            return Outcome(None, "the residual is not finite")
+            return Outcome(None, stage, "the residual is not finite")
         return Outcome(
             None,
+            stage,
             f"Newton's method stopped after {count} iterations with a relative residual of "
             f"{self.convergence.residual:.1e}",
         )
@@ -219,7 +216,7 @@ class Iteration:
         return self._share
 
     def _scaled_residual(self, x: PETSc.Vec) -> np.ndarray:
-        return self._system.residual(self._stage, x.array_r, self._near).whole * self._system.rows
+        return self._system.residual(self._stage, x.array_r).whole * self._system.rows
 
     def _is_at_floor(self) -> bool:
         """Whether the residual is less than what the unknowns' round-off changes it by."""
@@ -228,8 +225,7 @@ class Iteration:
         shares = np.random.default_rng(0).uniform(-ROUND_OFF, ROUND_OFF, X.shape)
         moved = X + shares * operator.magnitudes(X, stage.context.scales)
         residuals = [
-            operator.residual(stage, e)
-            for e in (operator.evaluate(moved, stage.context, found), found)
+            operator.residual(stage, e) for e in (operator.evaluate(moved, stage.context), found)
         ]
         return self.convergence.is_round_off(found, residuals[0] - residuals[1])
 
@@ -240,6 +236,6 @@ class Iteration:
         most = min(SLOW * convergence.change, convergence.largest_shift(self._loose))
         if convergence.done:
             most = min(most, 10 * self._goal.tolerance)  # since it only estimates the error
-        elif not (convergence.error < self._loose and self._operator.may_stop(found)):
+        elif not (convergence.error < self._loose and self._may_stop_early):
             return None
         return self._newton.correction.restored(found, convergence.sizes.defect, most)

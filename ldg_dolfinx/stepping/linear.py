@@ -7,7 +7,7 @@ complete factors if the problem is small, and multigrid if it is large.
 import math
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..algebra.blocks import as_pairs
 from ..constants import HYSTERESIS
 from ..discrete.discretization import Discretization
 from ..jit.tracing import reads
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import total
 from ..terms.term import Stiffness
 from .options import Solver
@@ -79,6 +79,17 @@ class Reach(Enum):
     """As far, and through a vacuum or wherever the usual solver has failed."""
 
 
+class Needs(NamedTuple):
+    """What a scheme asks of its linear solvers.
+
+    amplifies_errors: whether it would multiply what a loose solve leaves in empty cells.
+    in_vacuum: whether its matrices hold densities that are tiny, in a penalty that is not.
+    """
+
+    amplifies_errors: bool = False
+    in_vacuum: bool = False
+
+
 @dataclass(frozen=True)
 class LinearSolver:
     """PETSc's options, and the degree of the coarse level if they ask for multigrid.
@@ -114,17 +125,17 @@ class Policy:
         mild = _MILD[basis.dimension] if self._local else 0.0
         # The others' dense blocks have so many times the entries, and iterations grow with a root.
         mild *= 1 if self._links is None else physics.size**2
-        self._mild = {
-            edge: min(
-                mild * (1 if self.solver(Reach.FAR, edge=edge).forgiving else _THOROUGH), _STIFFEST
-            )
-            for edge in (False, True)
-        }
+        self._mild: dict[bool, float] = {}
+        for amplifies_errors in (False, True):
+            forgiving = self.solver(Reach.FAR, Needs(amplifies_errors)).forgiving
+            self._mild[amplifies_errors] = min(mild if forgiving else mild * _THOROUGH, _STIFFEST)
         self._failed = math.inf
 
-    def reach(self, stiffness: Stiffness, tau: float, *, edge: bool) -> Reach:
-        limit = min(self._mild[edge], self._failed / HYSTERESIS)
-        return Reach.NEAR if limit and tau * self._rate(stiffness) < limit else Reach.FAR
+    def reach(self, stiffness: Stiffness, tau: float, needs: Needs) -> Reach:
+        limit = min(self._mild[needs.amplifies_errors], self._failed / HYSTERESIS)
+        if needs.in_vacuum or not limit:
+            return Reach.FAR
+        return Reach.NEAR if tau * self._rate(stiffness) < limit else Reach.FAR
 
     def note_failure(self, stiffness: Stiffness, tau: float) -> None:
         self._failed = tau * self._rate(stiffness)
@@ -132,24 +143,29 @@ class Policy:
     def forget(self) -> None:
         self._failed = math.inf
 
-    def solver(self, reach: Reach, *, edge: bool) -> LinearSolver:
-        if reach is not Reach.NEAR:
-            return _global(self._own, self._solver, vacuum=reach is Reach.VACUUM, edge=edge)
+    def solver(self, reach: Reach, needs: Needs) -> LinearSolver:
+        vacuum = reach is Reach.VACUUM or needs.in_vacuum
+        if vacuum or reach is Reach.FAR:
+            return _global(self._own, self._solver, vacuum=vacuum, delicate=needs.amplifies_errors)
         ilu = _python(factors.IncompleteLU)
         if self._own.basis.comm.size > 1:  # without overlap, two ranks take twice the iterations
             ilu = {"pc_type": "asm"} | _under("sub_", ilu)
         return LinearSolver(_LOCAL | ilu, links=self._links)
 
-    @latest
     def _rate(self, stiffness: Stiffness) -> float:
         """The mean over the cells of the rate at which the fastest species crosses one."""
+        basis = self._own.basis
+        return float(total(basis.comm, self._sum_of_rates(stiffness))) / basis.cell_map.size_global
+
+    @keeps_last_result
+    def _sum_of_rates(self, stiffness: Stiffness) -> float:
         basis, own = self._own.basis, self._own
         widths = basis.diameters[: basis.owned] / (basis.degree + 1)
         diffusion = (
             stiffness.scales.conductivity * (basis.volumes / own.volumes / widths**2)[:, None]
         )
         rates = (diffusion + stiffness.carrying).max(axis=1)
-        return float(total(basis.comm, rates.sum())) / basis.cell_map.size_global
+        return float(rates.sum())
 
 
 def _links(own: Discretization) -> np.ndarray | None:
@@ -163,7 +179,7 @@ def _links(own: Discretization) -> np.ndarray | None:
 
 
 def _global(
-    discretization: Discretization, solver: Solver, *, vacuum: bool, edge: bool
+    discretization: Discretization, solver: Solver, *, vacuum: bool, delicate: bool
 ) -> LinearSolver:
     basis, physics = discretization.basis, discretization.physics
     given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
@@ -172,7 +188,6 @@ def _global(
     own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
     own &= given.get("ksp_type") not in _WITH_TRANSPOSES
     alone = basis.comm.size == 1
-    delicate = edge and physics.structure.reacts
     limit = _MOST_DIRECT[basis.dimension]
     if basis.dimension > 1 and not (delicate or vacuum or physics.fields):  # an easy task
         limit *= min(_USUAL_BLOCK[basis.dimension] / (physics.size * basis.size), 1)

@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,9 +17,9 @@ from ..systems.condensed import CondensedSystem
 from ..systems.mixed import MixedSystem
 from ..systems.system import Residual, System
 from ..terms.context import Context, Stage
+from ..terms.effect import Effect
 from ..terms.operator import Operator
 from ..terms.term import Evaluation
-from .border import Border
 from .convergence import Criterion
 from .iteration import Goal, Iteration, Outcome
 from .linear import LinearSolver
@@ -39,6 +40,7 @@ class Newton:
         criterion: Criterion,
         options: Solver,
         linear: LinearSolver,
+        effects: Sequence[Effect],
     ) -> None:
         self.operator, self.criterion, self.linear = operator, criterion, linear
         self.correction = MassCorrection(operator)
@@ -58,7 +60,6 @@ class Newton:
         self._x, self._F = self._vectors[:2]
         self._linearized: Evaluation | None = None
         self._fewest, self._wasted = math.inf, 0.0
-        has_variables = operator.discretization.variables
 
         self._snes = snes = PETSc.SNES().create(operator.basis.comm)
         snes.setFunction(None, self._F)
@@ -75,7 +76,8 @@ class Newton:
             self.close()
             raise
         self._krylov = self.ksp.max_it
-        self.border = Border(operator, self.system, self.ksp) if has_variables else None
+        borders = [effect.border(operator, self.system, self.ksp) for effect in effects]
+        self.border = next((border for border in borders if border), None)
 
     def solve(
         self,
@@ -83,12 +85,12 @@ class Newton:
         guess: np.ndarray,
         goal: Goal,
         work: Counter[str],
-        near: Evaluation | None = None,
     ) -> Outcome:
-        """The iterations are counted in `work`. An evaluation `near` the guess only saves time."""
+        """The iterations are counted in `work`."""
+        stage = replace(stage, context=self.operator.prepare(stage.context))
         snes, policy = self._snes, "fresh" if goal.fresh else self.policy
         kept = self._linearized if policy == "reuse" and self._serves(stage.context) else None
-        iteration = Iteration(self, stage, goal, policy, kept, near)
+        iteration = Iteration(self, stage, goal, policy, kept)
         snes.setFunction(iteration.residual, self._F)
         snes.setJacobian(iteration.jacobian)
         snes.setLineSearchPreCheck(iteration.limit)
@@ -109,7 +111,7 @@ class Newton:
         else:
             self._fewest = min(self._fewest, count)
             self._wasted += count - self._fewest
-        unbordered = self.border and stage.variable_history is None
+        unbordered = self.border and not self.border.is_unknown_in(stage)
         worn = outcome.found is None or self._wasted > JACOBIAN_COST or unbordered
         self._linearized = None if worn else iteration.linearized
         if outcome.found:
@@ -125,14 +127,13 @@ class Newton:
 
     def linearize(self, stage: Stage, X: np.ndarray) -> Residual:
         """The residual at X. The Jacobian there then serves `exact_update`."""
-        residual = self.system.residual(stage, self.system.vector(X, stage.context), None)
+        residual = self.system.residual(stage, self.system.vector(X, stage.context))
         convergence = self.criterion.follow(stage.context, residual.found.point.stiffness, 1.0)
         convergence.update(residual.found, residual.balance, damped=False)
         self.system.assemble(residual.found, convergence.amounts)
         self._linearized = residual.found
-        if self.border and stage.variable_history is not None:
-            x, defects = self.system.vector(X, stage.context), self.border.defects(stage, residual)
-            self.border.linearize(stage, x, residual, defects)
+        if self.border and self.border.is_unknown_in(stage):
+            self.border.linearize(stage, self.system.vector(X, stage.context), residual)
         return residual
 
     def exact_update(self, balance: np.ndarray) -> np.ndarray:

@@ -5,9 +5,7 @@ import numpy as np
 from ..constants import FED, NEGLIGIBLE, UNRESOLVED
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
-from ..edge.fronts import Fronts
 from ..parallel import total
-from ..problem import have_rates
 from ..spaces.reductions import squares
 from .state import History, State
 
@@ -17,10 +15,8 @@ _BY_DISTANCE = np.append(UNRESOLVED, 1)
 class Norm:
     """The largest L² norm of a change of the moments among the species, relative to a state."""
 
-    def __init__(self, discretization: Discretization, fronts: Fronts) -> None:
+    def __init__(self, discretization: Discretization) -> None:
         self._basis = discretization.basis
-        self._fronts = fronts
-        self._differential = have_rates(discretization.problem.variables)
         self._volume = discretization.volume
         weights = 1 / (discretization.volumes * self._basis.constant**2 * self._volume)
         # A jump of A jolts its cell at each point of the quadrature, and such errors cancel.
@@ -30,9 +26,9 @@ class Norm:
     def weights(self, state: State) -> np.ndarray:
         """Of the errors' squares, by cell and species. What is only shifted within a front counts
         little."""
-        if not state.edge:
+        distances = state.front_distances
+        if distances is None:
             return self._weights
-        distances = self._fronts.distances(state.W, state.U, state.scales, state.time)
         return self._weights * _BY_DISTANCE.take(distances.astype(int)) ** self._powers
 
     def of_errors(
@@ -49,7 +45,7 @@ class Norm:
         """
         errors, size = self._measured(errors), self._roots(self._measured(new.U), self._weights)
         changed = self._errors(errors, weights, new)
-        if new.edge:  # the mass counts in full, whatever the weights
+        if new.front_distances is not None:  # the mass counts in full, whatever the weights
             masses = total(self._basis.comm, self._basis.masses(errors))
             changed = np.maximum(changed, np.abs(masses) / self._volume)
         changed = changed * self._counted(new)
@@ -73,27 +69,17 @@ class Norm:
         floor = np.maximum(NEGLIGIBLE * record, FED * new.scales.fed(new.time))
         return float((changed / np.maximum(size, floor)).max())
 
-    def of_variables(
-        self, changes: np.ndarray, new: State, old: State, *, instant: bool = False
-    ) -> np.ndarray:
-        """The largest relative one in each row. Those of a balance follow from all else."""
-        before, now = np.abs(old.variables), np.abs(new.variables)
-        floors = np.maximum(FED * new.variable_record, NEGLIGIBLE * new.variable_reach)
-        counted = self._differential & ~(instant & ((now > 2 * before) | (now < before / 2)))
-        sizes = np.maximum(np.maximum(before, now), floors) + 1e-300
-        return (np.abs(changes) * counted / sizes).max(axis=-1, initial=0)
-
     def _roots(self, moments: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.sqrt(total(self._basis.comm, squares(moments, weights)))
 
-    # What fields change.
+    # What an effect's own norm may change.
 
     def levels(self, U: np.ndarray, scales: Scales) -> np.ndarray | float:
         """By cell and component, the share of the peak that its errors are compared with."""
         return 1.0
 
-    def charges(self, state: State) -> np.ndarray:
-        """The norm of each field's."""
+    def further_sizes(self, state: State) -> np.ndarray:
+        """The norms of what it measures besides the densities. A history has their record."""
         return np.zeros(0)
 
     def _measured(self, moments: np.ndarray) -> np.ndarray:

@@ -33,10 +33,10 @@ class Parabolicity:
         means = own.basis.integrals(state.U) / own.volumes[:, None]
         rho = means + MARGIN * (state.mass / own.volume - means)
         rho = np.where(own.physics.bounded[: len(sizes)], np.maximum(rho, FED * sizes), rho)
-        A, coercivity, room = self._kernel(self._centres, rho[..., None], at=state.time)
+        A, coercivity, room = self._kernel(self._centres, rho[..., None], at=state.instant)
         if np.isnan(A).any():  # the mean over the domain may sit on a pole too
             for share in (1 - MARGIN, 1 + MARGIN):
-                near = self._kernel(self._centres, share * rho[..., None], at=state.time)[0]
+                near = self._kernel(self._centres, share * rho[..., None], at=state.instant)[0]
                 A = np.where(np.isnan(A), near, A)
         inside = room[..., 0].min(axis=1) > FED
         A, coercivity = A[inside, ..., 0], coercivity[inside, ..., 0]

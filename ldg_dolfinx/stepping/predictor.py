@@ -20,12 +20,15 @@ def predict(
     values: Sequence[np.ndarray],
     scale: np.ndarray,
     least: int = 1,
-) -> np.ndarray:
-    """Extrapolate `values`, raising the degree from `least` while the corrections shrink."""
+) -> np.ndarray | None:
+    """Extrapolate `values`, raising the degree from `least` while the corrections shrink.
+
+    It is None if the nearest value is the best guess.
+    """
     table, degree, last = formulas.extrapolations(time, times), 0, math.inf
     sizes = largest(comm, peaks(combine(table[1:] - table[:-1], values)) / scale)
     for size in map(max, sizes.tolist()):
         if degree >= least and size > PREDICTOR_DECAY * last:
             break
         degree, last = degree + 1, size
-    return combine(table[degree], values) if degree else values[0]
+    return combine(table[degree], values) if degree else None

@@ -1,13 +1,18 @@
 """The solution at one time, and all that a run carries from step to step."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..discrete.scales import Scales
-from ..terms.context import NO_VARIABLES, Stage, Start
+from ..jit.instant import Instant
+from ..terms.context import Range, Stage, Start
+from ..terms.term import Evaluation
 
+PAPER, EDGE = "paper", "edge"
+"""The names of the two schemes."""
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
 STATISTICS = (
@@ -18,27 +23,48 @@ STATISTICS = (
 )
 
 
+class EntropyRates(NamedTuple):
+    """What changes the entropy, per time: W · dU/dt = work + boundary_work − dissipation."""
+
+    diffusion: float = 0.0
+    penalty: float = 0.0
+    regularization: float = 0.0
+    work: float = 0.0
+    boundary_work: float = 0.0
+
+    @property
+    def dissipation(self) -> float:
+        return self.diffusion + self.penalty + self.regularization
+
+
 class State(NamedTuple):
-    """W and U live on the owned cells; all else is reduced over the ranks.
+    """The solution at one instant. Arrays by cell are this rank's, and all else is of all ranks.
 
-    At t = 0, W is only a first guess. `supplied` is the mass that each of SUPPLIERS has added
-    since then. The rates satisfy W · dU/dt = work + boundary_work − dissipation.
-
+    W, U: the coefficients of w and the moments, as (owned cell, species, basis function). At t = 0,
+        W is only a first guess. In the edge scheme, U holds the relaxation too.
     scales: those that it was solved with.
+    mass, lowest, highest: by species, ∫ωu(w) and the extremes of u(w).
     room: the lowest value of each complement.
-    floor_mass: what u(w) holds beyond U. `mass` includes it.
-    edge: the edge scheme made it, so U holds the relaxation too.
+    supplied: as (supplier, species), the mass that each of SUPPLIERS has added since t = 0.
+    entropy_scale: the magnitude of the entropy's terms, which its errors are relative to.
+    floor_mass: by species, what u(w) holds beyond U. `mass` includes it.
+    scheme: the name of the scheme that has made it.
+    order, dt, iterations: those of the step that has led to it. The order is 0 at t = 0.
     growth: the rate at which reactions multiply a density that is still small.
-    continued: so many stages in a row, up to this one, were solved by continuation.
-    unsuited: s''A has been indefinite at this state or an earlier one.
-    potential_energy: ∫ωρV, if V varies. Its work is part of `work`.
-    variable_record: each variable's largest magnitude so far.
-    variable_reach: how far densities of their sizes would have moved it in the stage.
-    stage: the equation that it solves. No later step needs it, and a checkpoint does not keep it.
-    unmended: that equation's solution P, if its means had to be mended. It is not kept either.
+    continued: the number of stages in a row, up to this one, that were solved by continuation.
+    unsuited: whether s''A has been indefinite at this state or an earlier one.
+    extras: by name, the numbers and the small arrays that effects keep with it.
+
+    A checkpoint does not keep the following.
+
+    stage: the equation that it solves.
+    unmended: that equation's solution P, if its means had to be mended.
+    ranges: the values that its cells vouch for, if those have been found.
+    front_distances: by cell and species, the number of faces up to an unresolved cell. Only the
+        edge scheme finds them.
     """
 
-    time: float
+    instant: Instant
     W: np.ndarray
     U: np.ndarray
     scales: Scales
@@ -48,38 +74,48 @@ class State(NamedTuple):
     highest: np.ndarray
     room: np.ndarray
     supplied: np.ndarray
-    diffusion: float = 0.0
-    penalty: float = 0.0
-    regularization: float = 0.0
-    work: float = 0.0
-    boundary_work: float = 0.0
+    rates: EntropyRates = EntropyRates()
     entropy_scale: float = 0.0
     floor_mass: np.ndarray | float = 0.0
-    edge: bool = False
-    stage: Stage | None = None
-    unmended: np.ndarray | None = None
+    scheme: str = PAPER
     order: int = 0
     dt: float = 0.0
     iterations: int = 0
     growth: float = 0.0
     continued: int = 0
     unsuited: bool = False
-    potential_energy: float = 0.0
-    variables: np.ndarray = NO_VARIABLES
-    variable_record: np.ndarray = NO_VARIABLES
-    variable_reach: np.ndarray = NO_VARIABLES
+    extras: Mapping[str, Any] = MappingProxyType({})
+    stage: Stage | None = None
+    unmended: np.ndarray | None = None
+    ranges: Range | None = None
+    front_distances: np.ndarray | None = None
+
+    @property
+    def time(self) -> float:
+        return self.instant.time
 
     @property
     def start(self) -> Start:
-        return Start(self.W, self.U, solved=self.order > 0)
+        """What a stage that sets out from it needs of it."""
+        return Start(self.W, self.U, self.order > 0, self.ranges, self.front_distances)
 
     @property
     def peaks(self) -> np.ndarray:
+        """By species, the largest magnitude."""
         return np.maximum(self.highest, -self.lowest)
 
-    @property
-    def dissipation(self) -> float:
-        return self.diffusion + self.penalty + self.regularization
+    def with_time(self, time: float) -> "State":
+        return self._replace(instant=self.instant.with_time(time))
+
+    def with_extras(self, extras: Mapping[str, Any]) -> "State":
+        return self._replace(extras={**self.extras, **extras})
+
+
+class Solved(NamedTuple):
+    """A stage's state, and the evaluation that it was made of."""
+
+    state: State
+    found: Evaluation
 
 
 def recent_peaks(past: Sequence[State]) -> np.ndarray:
@@ -125,7 +161,7 @@ class History(NamedTuple):
 
     past: the latest accepted states, newest first.
     record: each species' largest size so far.
-    charges: the same of each field's charge, as an L² norm.
+    norm_record: the same of what else the norm of the errors measures, such as a charge.
     diffusion_times: each species' shortest so far.
     origin: the time of the last switch of the data, or 0.
     failure_times: those from which the latest failed solves set out.
@@ -138,7 +174,7 @@ class History(NamedTuple):
     plan: Plan
     statistics: Mapping[str, int]
     record: np.ndarray
-    charges: np.ndarray
+    norm_record: np.ndarray
     diffusion_times: np.ndarray
     origin: float = 0.0
     failure_times: tuple[float, ...] = ()

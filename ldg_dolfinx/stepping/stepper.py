@@ -1,4 +1,4 @@
-"""One attempt at a step of a given length and order, from the accepted states before it."""
+"""One attempt at an implicit step of a given length and order, from the accepted states."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,27 +7,30 @@ from typing import NamedTuple
 import numpy as np
 
 from ..constants import FLATTENING, LARGEST_RATIO
-from ..discrete.roots import Roots
 from ..discrete.scales import Scales
-from ..discrete.sizes import Sizes
+from ..jit.instant import Instant
 from ..parallel import any_rank
 from ..spaces.reductions import combine
 from ..terms.context import PLAIN, Easing
+from ..terms.effect import Combination
 from ..terms.term import Evaluation
 from . import formulas
 from .guards import EntropyGuard
 from .remedies import solve_stage
-from .stages import Cause, Failure, StageSolver, Task
+from .schemes import Schemes
+from .stages import Cause, Failure, Task
 from .state import State, recent_peaks
+
+_FLATTENED_DISTANCE = 2
+"""In faces from an unresolved cell. Nearer cells are flattened: that one, and its neighbours."""
 
 
 class Link(NamedTuple):
-    """A stage's `state`, whose history combined the `sources` with these `weights`."""
+    """A stage's `state` and evaluation, with the `combination` that has made its history."""
 
     state: State
     found: Evaluation
-    weights: np.ndarray
-    sources: Sequence[State]
+    combination: Combination
 
 
 class Step(NamedTuple):
@@ -42,10 +45,13 @@ class Step(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """`past` lists the accepted states, newest first, and `record` has their largest sizes.
+    """A step to `time` that is to be tried.
 
-    `work` counts the iterations, whether or not they lead anywhere. `strict` says that the loose
-    tolerance will not do. Without `may_flatten`, a rise of the entropy at order 1 is accepted.
+    past: the accepted states, newest first.
+    record: each species' largest size so far.
+    work: counts the iterations, whether or not they lead anywhere.
+    strict: whether it needs the tight tolerance.
+    may_flatten: whether fronts may be flattened. Else a rise of the entropy at order 1 is accepted.
     """
 
     past: Sequence[State]
@@ -58,96 +64,114 @@ class Attempt(NamedTuple):
 
 
 class Stepper:
-    def __init__(
-        self, sizes: Sizes, roots: Roots, solver: StageSolver, guard: EntropyGuard
-    ) -> None:
-        self._sizes, self._roots, self._solver, self.guard = sizes, roots, solver, guard
+    """It takes steps by BDF, or by SDIRK where the past is too short or too uneven for that."""
+
+    def __init__(self, schemes: Schemes, guard: EntropyGuard) -> None:
+        self._schemes, self._shared, self.guard = schemes, schemes.shared, guard
 
     def step(self, attempt: Attempt) -> Step | Failure:
-        """If the entropy rises, the order must be lowered. At order 1 the step is solved again to
-        the tight tolerance, and then with its fronts flattened."""
-        past, order = attempt.past, attempt.order
-        self._roots.follow(past[0].scales, past[0].variable_record, attempt.time)
-        self._solver.physics.hold(past[0].variables)
-        scales = self._sizes.follow(past[0].scales, recent_peaks(past), attempt.time)
-        strict = attempt.strict or not self._solver.tolerances.loose
+        """Take the step, and check its entropy.
+
+        If that rises, the order must be lowered. At order 1 the step is solved again to the tight
+        tolerance, and then with its fronts flattened.
+        """
+        old = attempt.past[0]
+        instant = old.instant.with_time(attempt.time)
+        for effect in self._shared.effects:
+            instant = effect.instant_ahead(old, instant)
+        scales = self._shared.sizes.follow(old.scales, recent_peaks(attempt.past), instant)
+        if not self._shared.tolerances.loose:
+            attempt = attempt._replace(strict=True)
         while True:
-            stages = self._stages(attempt, scales, strict)
+            stages = self._stages(attempt, instant, scales)
             if isinstance(stages, Failure):
                 return stages
-            if not self._raises_entropy(attempt, stages, strict):
+            if not self._raises_entropy(attempt, stages):
                 return Step(stages)
-            if order > 1:
+            if attempt.order > 1:
                 return Failure(Cause.ENTROPY)
-            if strict and not attempt.may_flatten:
+            if attempt.strict and attempt.may_flatten:
+                return self._flattened(attempt, instant, stages)
+            if attempt.strict:
                 return Step(stages, ("entropy_rises",))
-            if strict:
-                return self._flattened(attempt, stages)
-            strict = True
+            attempt = attempt._replace(strict=True)
 
-    def _stages(self, attempt: Attempt, scales: Scales, strict: bool) -> list[Link] | Failure:
-        past, time, order = attempt.past, attempt.time, attempt.order
+    def _stages(self, attempt: Attempt, instant: Instant, scales: Scales) -> list[Link] | Failure:
+        past, order = attempt.past, attempt.order
         times = tuple([state.time for state in past])
-        gaps = [a - b for a, b in zip((time, *times), times[:order], strict=False)]
-        if len(gaps) == order and gaps[0] <= LARGEST_RATIO * min(gaps):
-            tau, weights = formulas.bdf(time, times, order)
-            link = self._stage(attempt, time, tau, weights, past[:order], past, scales, strict)
-            return link if isinstance(link, Failure) else [link]
-        # SDIRK needs no history, and its local error is of order 5.
-        dt, states, stages = gaps[0], [past[0]], list[Link]()
+        gaps = [a - b for a, b in zip((attempt.time, *times), times[:order], strict=False)]
+        if len(gaps) < order or gaps[0] > LARGEST_RATIO * min(gaps):
+            return self._stages_of_sdirk(attempt, instant, scales)
+        tau, weights = formulas.bdf(attempt.time, times, order)
+        link = self._stage(attempt, instant, tau, Combination(weights, past[:order], past), scales)
+        return link if isinstance(link, Failure) else [link]
+
+    def _stages_of_sdirk(
+        self, attempt: Attempt, instant: Instant, scales: Scales
+    ) -> list[Link] | Failure:
+        """It needs no earlier states, and its local error is of order 5."""
+        old, stages = attempt.past[0], list[Link]()
+        dt = attempt.time - old.time
         for k, row in enumerate(formulas.SDIRK):
-            when = time if k == len(row) - 1 else past[0].time + dt * float(row.sum())
-            near = sorted(states, key=lambda state: abs(state.time - when))
-            given = when, dt * float(row[k]), formulas.sdirk_stage(k), states[:], near
-            link = self._stage(attempt, *given, scales, strict)
+            is_last = k == len(row) - 1
+            time = attempt.time if is_last else old.time + dt * float(row.sum())
+            sources = [old, *(link.state for link in stages)]
+            near = sorted(sources, key=lambda state: abs(state.time - time))
+            combination = Combination(formulas.sdirk_stage(k), sources, near)
+            tau = dt * float(row[k])
+            link = self._stage(attempt, instant.with_time(time), tau, combination, scales)
             if isinstance(link, Failure):
                 return link
-            states, stages, scales = [*states, link.state], [*stages, link], link.state.scales
+            stages.append(link)
+            scales = link.state.scales
         return stages
 
     def _stage(
         self,
         attempt: Attempt,
-        time: float,
+        instant: Instant,
         tau: float,
-        weights: np.ndarray,
-        sources: Sequence[State],
-        near: Sequence[State],
+        combination: Combination,
         scales: Scales,
-        strict: bool,
         easing: Easing = PLAIN,
+        scheme: str | None = None,
     ) -> Link | Failure:
-        history = combine(weights, [state.U for state in sources])
-        supplied = combine(weights, [state.supplied for state in sources])
-        edge = easing is not PLAIN or self._solver.selector.takes_edge(near[0], scales, time)
-        given = history, supplied, len(sources), near, scales, attempt.record, strict, edge, easing
-        task = Task(time, tau, *given)
-        if len(sources[0].variables):
-            task = task._replace(variable_history=weights @ [state.variables for state in sources])
-        if self._solver.potential.varies:
-            energies = [state.potential_energy for state in sources]
-            task = task._replace(potential_energy=float(weights @ energies))
-        solved = solve_stage(self._solver, task, attempt.work)
-        return solved if isinstance(solved, Failure) else Link(*solved, weights, sources)
+        """Unless a `scheme` is given, the selector chooses one."""
+        task = Task(
+            instant=instant,
+            tau=tau,
+            combination=combination,
+            history=combine(combination.weights, [state.U for state in combination.sources]),
+            scales=scales,
+            record=attempt.record,
+            strict=attempt.strict,
+            scheme=scheme or self._schemes.choose(combination.near[0], scales, instant).name,
+            easing=easing,
+        )
+        solved = solve_stage(self._schemes, task, attempt.work)
+        return solved if isinstance(solved, Failure) else Link(*solved, combination)
 
-    def _raises_entropy(self, attempt: Attempt, stages: list[Link], strict: bool) -> bool:
+    def _raises_entropy(self, attempt: Attempt, stages: list[Link]) -> bool:
         recent = [link.state for link in reversed(stages)]
         if len(stages) == 1:
             recent += [state for state in attempt.past[:2] if state.order]
-        return self.guard.objects(attempt.past[0], recent, attempt.order, strict=strict)
+        return self.guard.objects(attempt.past[0], recent, attempt.order, strict=attempt.strict)
 
-    def _flattened(self, attempt: Attempt, rough: list[Link]) -> Step | Failure:
+    def _flattened(self, attempt: Attempt, instant: Instant, rough: list[Link]) -> Step | Failure:
         """Redo a backward Euler step, with just enough flattening at its fronts."""
-        old, new, fronts = attempt.past[0], rough[0].state, self._solver.fronts
-        dt, near = (
-            new.time - old.time,
-            (fronts.distances(new.W, new.U, new.scales, new.time) < 2).any(axis=1),
-        )
-        for share in FLATTENING if new.edge and any_rank(fronts.comm, near.any()) else ():
-            given = new.time, dt, np.ones(1), [old], [old], new.scales, True
-            link = self._stage(attempt, *given, Easing(flattening=share / dt * near))
+        old, new = attempt.past[0], rough[0].state
+        unhelped = Step(rough, ("flattened_steps", "entropy_rises"))
+        if new.front_distances is None:
+            return unhelped
+        at_fronts = (new.front_distances < _FLATTENED_DISTANCE).any(axis=1)
+        if not any_rank(self._shared.discretization.basis.comm, at_fronts.any()):
+            return unhelped
+        dt, euler = new.time - old.time, Combination(np.ones(1), [old], [old])
+        for share in FLATTENING:
+            easing = Easing(flattening=share / dt * at_fronts)
+            link = self._stage(attempt, instant, dt, euler, new.scales, easing, new.scheme)
             if isinstance(link, Failure):
                 return link
-            if not self._raises_entropy(attempt, [link], strict=True):
+            if not self._raises_entropy(attempt, [link]):
                 return Step([link], ("flattened_steps",))
-        return Step(rough, ("flattened_steps", "entropy_rises"))
+        return unhelped

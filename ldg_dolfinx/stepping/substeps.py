@@ -52,9 +52,15 @@ class Substeps:
         spectral_radius: SpectralRadius,
         sizes: np.ndarray,
     ) -> None:
-        self._operator, self._context, self._history = operator, context, history
+        self._operator, self._history = operator, history
+        self._context = context = operator.prepare(context)
+        self._lenders = operator.mending.lenders(operator.stiffness(context))
         self._control, self._spectral_radius, self._sizes = control, spectral_radius, sizes
-        self._state = state = history.state._replace(scales=context.scales, edge=True)
+        _, distances = operator.fronts.at_start(
+            history.state.start, context.scales, context.instant
+        )
+        state = history.state._replace(scales=context.scales, front_distances=distances)
+        self._state = state
         self._weights = control.norm.weights(state)
         self._lacking = operator.fronts.shortfall(state.U, sizes)
         parts = operator.discretization.physics.parts
@@ -97,7 +103,7 @@ class Substeps:
         operator, formula, dt = self._operator, self._formula, target.time - self.time
         before, tolerance = formula.evaluations, self._control.tolerance
         U, sums = formula.stages(self._start, self.time, target.seen, self.tempo.radius)
-        mended = operator.mending(U, operator.stiffness(self._context))
+        mended = operator.mending(U, self._lenders)
         end, errors = formula.concluded(self._start, mended.U, self.time, target.seen)
         self.tempo = self.tempo._replace(age=self.tempo.age + formula.evaluations - before)
 
@@ -127,7 +133,10 @@ class Substeps:
         if self._operator.renews_each_substep or self._has_outgrown_limits():
             self._limited_at = self._largest_limited()
             start = Start(self._state.W, end.U)  # a substep finds no w
-            self._context = replace(self._context, time=time, start=start)
+            context = replace(
+                self._context, instant=self._state.instant.with_time(time), start=start
+            )
+            self._context = self._operator.prepare(context)
             self._formula.follow(end.U, self._context)
             self._start = self._formula.slope(time, end.U)
 
@@ -144,7 +153,7 @@ class Substeps:
 
     def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, instant: bool) -> float:
         norm, source_error, _ = self._control
-        new = self._state._replace(time=target.time, U=U)
+        new = self._state._replace(instant=self._state.instant.with_time(target.time), U=U)
         before = self._start.U if instant else None
         (error,) = norm.of_errors(errors[None], new, self._history, self._weights, before)
         if source_error.doses:

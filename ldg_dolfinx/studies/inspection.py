@@ -86,7 +86,8 @@ def check_problem(
         probe_sampler(output, basis)
         if output.integrals:
             Functionals(discretization, output.integrals)
-    lowest = np.minimum(discretization.initial.lowest, sizes.walls.range(0.0)[0])[:species]
+    on_walls = sizes.walls.range(discretization.initial_instant)[0]
+    lowest = np.minimum(discretization.initial.lowest, on_walls)[:species]
     physics, density = discretization.physics, extent.density[:species]
     given = physics.fields.at_rest(), density, np.array([lowest, density]), physics.x
     first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]

@@ -44,8 +44,8 @@ class CondensedSystem:
     def padded(self, balance: np.ndarray) -> np.ndarray:
         return balance.ravel()
 
-    def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual:
-        found = self._operator.evaluate(x.reshape(self._shape).copy(), stage.context, near)
+    def residual(self, stage: Stage, x: np.ndarray) -> Residual:
+        found = self._operator.evaluate(x.reshape(self._shape).copy(), stage.context)
         balance = self._operator.residual(stage, found)
         return Residual(found, balance, balance.ravel())
 

@@ -9,10 +9,8 @@ from petsc4py import PETSc
 
 from ..algebra.blocks import with_all_pairs
 from ..algebra.coarse import CoarseLevel
-from ..edge.operator import EdgeOperator
 from ..jit.forms import compile_form
 from ..parallel import total
-from ..symbolic import MOST_VARIABLES
 from ..terms.context import Context, Stage
 from ..terms.operator import Operator
 from ..terms.term import Evaluation
@@ -37,8 +35,7 @@ class MixedSystem:
         self._limited = fem.Function(basis.space((N,)))
         self._pull = [basis.cellwise(np.zeros(basis.owned)) for _ in range(N)]
         self._settings = fem.Constant(mesh, operator.settings(context))
-        self._variables = fem.Constant(mesh, np.zeros(MOST_VARIABLES))
-        given = mesh, self._settings, self._variables
+        given = mesh, self._settings
 
         # Each field's local indices, in the shape of its coefficients.
         self._dofs = []
@@ -55,7 +52,7 @@ class MixedSystem:
         self._residual = compile_form(form, *given)
         self._jacobian = compile_form(ufl.derivative(form, self._solution), *given)
         self._limiter = None
-        if isinstance(operator, EdgeOperator) and self._limited in form.coefficients():
+        if operator.limiter and self._limited in form.coefficients():
             self._limiter = operator.limiter
             direction = ufl.TrialFunctions(space)[0]
             self._through_limiter = compile_form(
@@ -120,12 +117,11 @@ class MixedSystem:
         whole[self._first] = balance
         return whole
 
-    def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual:
+    def residual(self, stage: Stage, x: np.ndarray) -> Residual:
         operator, basis, scales = self._operator, self._basis, stage.context.scales
-        found = operator.evaluate(self.coordinates(x), stage.context, near)
+        found = operator.evaluate(self.coordinates(x), stage.context)
         self._tau.value = scales.steps(stage.context.tau)
         self._settings.value = found.point.settings
-        self._variables.value[: len(stage.context.variables)] = stage.context.variables
         self._solution.x.array[: len(x)] = x
         self._solution.x.scatter_forward()
         if self._limiter:

@@ -42,7 +42,7 @@ class System(Protocol):
     def padded(self, balance: np.ndarray) -> np.ndarray:
         """The whole residual that has this one of the balance, and no other."""
 
-    def residual(self, stage: Stage, x: np.ndarray, near: Evaluation | None) -> Residual: ...
+    def residual(self, stage: Stage, x: np.ndarray) -> Residual: ...
 
     def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
         """Fill `matrix` at the point of the last residual, scaled for densities of these sizes."""

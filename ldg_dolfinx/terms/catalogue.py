@@ -1,34 +1,32 @@
-"""The terms that a problem needs in either scheme, besides its diffusion and its walls."""
-
-from ufl.classes import Zero
+"""The list of all effects."""
 
 from ..discrete.discretization import Discretization
-from .diffusion import Diffusion
-from .drift import Drift
-from .faces import Densities
-from .fields import FieldConstraints
-from .flow import Flow
-from .membranes import MembraneFlux
-from .source import Source
+from ..fields.effect import FieldEffect
+from ..stepping.variable_effect import VariableEffect
+from .effect import Effect, SchemeParts
+from .flow_effect import FlowEffect
+from .membranes import MembraneEffect
+from .potential_effect import MovingPotentialEffect
+from .source import SourceEffect
 from .term import Term
-from .walls import NarrowFluxes
+from .wall_effect import WallEffect
+
+EFFECTS: tuple[type[Effect], ...] = (
+    SourceEffect,
+    WallEffect,
+    FlowEffect,
+    MembraneEffect,
+    MovingPotentialEffect,
+    FieldEffect,
+    VariableEffect,
+)
 
 
-def shared_terms(
-    own: Discretization, diffusion: Diffusion, densities: Densities, *, pin: bool
-) -> list[Term]:
-    """Unless they `pin` a field that floats, the Jacobian is singular."""
-    physics, terms = own.physics, list[Term]()
-    source = Source(own, diffusion.places)
-    if physics.manufactured or not isinstance(own.source(), Zero):
-        terms.append(source)
-    if any(pieces.may_be_rough for pieces in own.flux_pieces):
-        terms.append(NarrowFluxes(diffusion.walls))
-    if physics.velocities:
-        terms.append(Flow(own, diffusion.places, densities))
-    if physics.drifts:
-        terms.append(Drift(own, diffusion.places, densities))
-    terms += [MembraneFlux(own, sheet, densities) for sheet in own.sheets]
-    if physics.fields:
-        terms.append(FieldConstraints(own, source, diffusion, pin=pin))
-    return terms
+def effects_of(discretization: Discretization) -> list[Effect]:
+    """Those that the problem has."""
+    return [kind(discretization) for kind in EFFECTS if kind.applies_to(discretization)]
+
+
+def terms_of_effects(discretization: Discretization, scheme: SchemeParts) -> list[Term]:
+    """The terms that the problem's effects add to a scheme's diffusion, reactions and walls."""
+    return [term for effect in effects_of(discretization) for term in effect.terms(scheme)]

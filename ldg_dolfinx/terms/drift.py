@@ -11,14 +11,15 @@ from ..discrete.flux_jumps import FluxJumps
 from ..discrete.scales import Scales
 from ..forms import drift
 from ..forms.physics import Physics
+from ..jit.instant import ANY_INSTANT, Instant
 from ..jit.kernel import Kernel
 from ..jit.tracing import reads, varies
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces import reference
 from ..spaces.patches import Patches
 from ..symbolic import Expr, entries, finite
 from .cells import CellQuadrature, Divergence
-from .context import Start
+from .context import Context, Start
 from .faces import Densities, FaceFlux, traces
 from .term import FLOW, Point, Term
 
@@ -66,8 +67,8 @@ class Drift(Term):
         self._divergence.add_jacobian(slopes, self._pairs, blocks)
         self._flux.add_jacobian(point, blocks, self._opened)
 
-    def rates(self, scales: Scales, time: float) -> np.ndarray:
-        return self._own.crossing(self._own.drift_speeds(scales.density, time))
+    def rates(self, scales: Scales, instant: Instant) -> np.ndarray:
+        return self._own.crossing(self._own.drift_speeds(scales.density, instant))
 
     @cached_property
     def _slopes(self) -> Kernel:
@@ -88,7 +89,8 @@ class ShockDamping(Term):
     Differ. Equ. 14, 2017), which converge to the limit of vanishing diffusion.
     """
 
-    account, looks_back = FLOW, True
+    account = FLOW
+    replayable = looks_back = follows_fronts = True
 
     def __init__(self, own: Discretization, places: Patches) -> None:
         self._own, basis, physics = own, own.basis, own.physics
@@ -97,16 +99,14 @@ class ShockDamping(Term):
             CellQuadrature(basis, physics.size, places),
         )
         self._shares = own.masses.averages() / basis.constant
-        # Its rates depend on the time as these laws do, and NumPy finds them.
         laws = physics.A, *physics.drifts.values()
-        self.replayable = not any(varies(law.expression) for law in laws)
+        self._laws_vary = any(varies(law.expression) for law in laws)
         self._flux_jumps = FluxJumps(own)
         self._highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
 
     def residual(self, point: Point, ledger: np.ndarray) -> np.ndarray | None:
-        if (start := point.context.start) is None:
+        if (rates := point.frozen(self)) is None:
             return None
-        rates = self._rates(start, point.context.scales, point.context.time)
         U, quadrature = self._own.masses.times(point.X), self._quadrature
         quadrature.library.add_decay(quadrature.sizes, len(U), rates, self._shares, U, ledger[FLOW])
         return rates
@@ -124,27 +124,31 @@ class ShockDamping(Term):
         mass = self._own.basis.mass(self._own.weights)
         return mass - mass[:, :, :1] * self._shares[:, None]
 
-    @latest
-    def _crossing(self, scales: Scales, time: float) -> np.ndarray:
-        return self._own.crossing(self._own.drift_speeds(scales.density, time))
+    @keeps_last_result
+    def _crossing(self, scales: Scales, instant: Instant) -> np.ndarray:
+        return self._own.crossing(self._own.drift_speeds(scales.density, instant))
 
-    @latest
-    def _rates(self, start: Start, scales: Scales, time: float) -> np.ndarray:
+    def freeze(self, context: Context) -> np.ndarray:
+        """The rates of decay, by owned cell and species."""
+        start, scales, instant = context.start, context.scales, context.frozen_instant
+        assert start
         own, faces = self._own, self._own.faces
         P = own.basis.with_ghosts(own.stored(start.U))
         first, second = traces(faces, P)
         jumps, sums = np.abs(first - second).mean(axis=2) * ~own.closed, np.zeros(P.shape[:2])
         np.add.at(sums, faces.cells, jumps[:, None] / scales.density)
-        shares = own.basis.sum_ghosts(sums) + self._at_flux_jumps(start, scales, time)
+        shares = own.basis.sum_ghosts(sums) + self._at_flux_jumps(start, scales, instant)
         for members in own.physics.parts.shares != 0:  # or their room would not be damped
             shares[:, members] = shares[:, members].max(axis=1, keepdims=True)
-        return _DAMPING * shares * self._crossing(scales, 0.0 if self.replayable else time)
+        return (
+            _DAMPING * shares * self._crossing(scales, instant if self._laws_vary else ANY_INSTANT)
+        )
 
-    def _at_flux_jumps(self, start: Start, scales: Scales, time: float) -> np.ndarray:
+    def _at_flux_jumps(self, start: Start, scales: Scales, instant: Instant) -> np.ndarray:
         own, (most, saturation) = self._own, _AT_FLUX_JUMPS
         modes = own.basis.constant * own.stored(start.U)[..., self._highest]
         roughness = np.linalg.norm(modes, axis=2) / scales.density
-        unresolved = self._flux_jumps.unresolved(start.U, scales, time)
+        unresolved = self._flux_jumps.unresolved(start.U, scales, instant)
         return most * unresolved * np.minimum(roughness / saturation, 1)
 
 

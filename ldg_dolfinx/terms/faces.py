@@ -131,7 +131,7 @@ class FaceFlux:
 
     def add_moments(self, point: Point, moments: np.ndarray, *data: np.ndarray) -> None:
         """Add what the cells lose to the `moments`, which have ghosts."""
-        V = self._potential(point.context.time) if self._values.read[0] else None
+        V = self._potential(point.context.instant) if self._values.read[0] else None
         self._library.residual(
             *(self._faces.record, self._tests, self._excluded, self._values.record),
             *(point.settings, point.ghosted, moments),
@@ -142,7 +142,7 @@ class FaceFlux:
         self, point: Point, blocks: Blocks, *data: np.ndarray, coarse: bool = True
     ) -> None:
         pairs, kernel = self._slopes
-        given = *traces(self._faces, point.ghosted), self._potential(point.context.time), *data
+        given = *traces(self._faces, point.ghosted), self._potential(point.context.instant), *data
         (slopes,) = kernel(self._places, *given, at=point.settings)
         length = len(pairs) * (2 * self._size) ** 2
         chunk = 1 + ENTRIES_PER_CHUNK // length

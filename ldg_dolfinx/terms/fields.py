@@ -48,13 +48,13 @@ class FieldConstraints(Term):
         ]
 
     def constrain(self, stage: Stage, residual: np.ndarray) -> None:
-        if not (stage.instant or len(self._floating)):
+        if not (stage.holds_densities or len(self._floating)):
             return
         fields, N = self._fields, self._fields.first
         # The fields' residual once the species' own equations hold.
         final = residual.copy()
         final[:, N:] += stage.context.scales.own_times[N:, None] * (fields.charges @ residual)
-        if stage.instant:
+        if stage.holds_densities:
             residual[:, :N], residual[:, N:] = 0, final[:, N:]
         if len(self._floating):
             net = total(self._basis.comm, self._basis.masses(final))[self._floating]
@@ -73,7 +73,7 @@ class FieldConstraints(Term):
             return update
         sums = np.einsum("cia,ca->i", point.X + update, self._shares)
         if self._exact:
-            (exact,) = self._exact(self._points, at=point.context.time)
+            (exact,) = self._exact(self._points, at=point.context.instant)
             sums -= np.einsum("ciq,cq->i", exact, self._weights)
         update = update.copy()
         means = total(self._basis.comm, sums)[self._floating]
@@ -81,10 +81,11 @@ class FieldConstraints(Term):
         return update
 
     def check(self, found: Evaluation) -> None:
-        basis, fields, t = self._basis, self._fields, found.point.context.time
+        basis, fields, instant = self._basis, self._fields, found.point.context.instant
+        t = instant.time
         for j in self._floating.tolist():
             charges = fields.charges[j - fields.first, :, None] * found.U
-            others = self._source.moments(t)[:, [j]], found.gains(INFLOW)[:, [j]]
+            others = self._source.moments(instant)[:, [j]], found.gains(INFLOW)[:, [j]]
             terms = basis.integrals(np.concatenate([charges, *others], axis=1))
             net, whole = total(basis.comm, [terms.sum(), np.abs(terms).sum()])
             if abs(net) > NEUTRAL * whole:
@@ -101,9 +102,9 @@ class FieldConstraints(Term):
         Q is the whole charge. The derivative in ρ is the potential that ρ feels. At the maximum,
         the energy is ½∫Qφ, less half the walls' charge times their values, plus ∫(Γ − φΓ'/2).
         """
-        fields, N, W, time = self._fields, self._fields.first, found.W, found.point.context.time
+        fields, N, W = self._fields, self._fields.first, found.W
         held = self._diffusion.walls.held_work(found.point, self._diffusion.wall_flux(found))
-        charge = fields.charges @ found.U + self._source.moments(time)[:, N:]
+        charge = fields.charges @ found.U + self._source.moments(found.point.context.instant)[:, N:]
         energies = (np.einsum("cka,cka->k", charge, W[:, N:]) - held[N:]) / 2
         for kernel, rule in self._walls:
             (values,) = kernel(

@@ -12,9 +12,10 @@ from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.flow import leaving, upwind
 from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.kernel import Kernel
 from ..jit.native import lanes
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..parallel import largest
 from ..spaces.patches import Patches
 from ..symbolic import Expr, entries, gradients
@@ -44,8 +45,8 @@ class Flow(Term):
         self._basis, N = discretization.basis, physics.size
         basis, moved = self._basis, physics.velocities
         self._points, self._moving = basis.points(basis.cells), discretization.moving
-        self.varies = self._moving.reads_time
-        self._velocity = Timed(self._find_velocity, self._moving, physics)
+        self.varies = self._moving.varies
+        self._velocity = Timed(self._find_velocity, self._moving)
         self._pairs = as_pairs(
             [(i, j) for i in moved for j in (range(N) if densities.coupled else [i])]
         )
@@ -66,19 +67,19 @@ class Flow(Term):
         self._divergence.add_jacobian(carried, self._pairs, blocks)
         self._flux.add_jacobian(point, blocks, *memo.leaving)
 
-    def rates(self, scales: Scales, time: float) -> np.ndarray:
-        return self._discretization.crossing(self._speeds(self._velocity.at(time)))
+    def rates(self, scales: Scales, instant: Instant) -> np.ndarray:
+        return self._discretization.crossing(self._speeds(self._velocity.at(instant)))
 
     def forcing(self, point: Point, means: np.ndarray) -> np.ndarray:
         """Where the flow converges."""
-        basis, faces, time = self._basis, self._discretization.faces, point.context.time
-        velocity = self._velocity.at(time)
+        basis, faces, instant = self._basis, self._discretization.faces, point.context.instant
+        velocity = self._velocity.at(instant)
         net = np.einsum("fiq,fq->fi", velocity.leaving[0] - velocity.leaving[1], faces.weights)
         sums = np.zeros((basis.local, net.shape[1]))
         np.add.at(sums, faces.cells, np.stack([net, -net], axis=1))
         for wall in self._discretization.walls:
             points = basis.facet_points(wall.facets)
-            across = np.einsum("fikq,fkq->fiq", self._moving(points, at=time)[0], points.normal)
+            across = np.einsum("fikq,fkq->fiq", self._moving(points, at=instant)[0], points.normal)
             opened = np.isin(range(net.shape[1]), wall.outflow)[:, None] * across.clip(0)
             passing = opened + wall.fixed[:, None] * across
             np.add.at(sums, points.cells, np.einsum("fiq,fq->fi", passing, points.weights))
@@ -115,7 +116,7 @@ class Flow(Term):
     def _kept_sides(self) -> list[FaceKernel]:
         return self._sides()
 
-    @latest
+    @keeps_last_result
     def _speeds(self, velocity: _Velocity) -> np.ndarray:
         """ω|v| by cell and species."""
         squares = np.einsum("cikq,cikq->ciq", velocity.within, velocity.within)

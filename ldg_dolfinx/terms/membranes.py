@@ -9,8 +9,21 @@ from ..forms.physics import Physics
 from ..forms.rounding import rounded
 from ..jit.tracing import Formula
 from ..symbolic import Expr, entries
+from .effect import Effect, SchemeParts
 from .faces import Densities, FaceFlux
 from .term import MEMBRANES, Point, Term
+
+
+class MembraneEffect(Effect):
+    """Faces through which a law gives the whole flux of some species."""
+
+    @staticmethod
+    def applies_to(discretization: Discretization) -> bool:
+        return bool(discretization.sheets)
+
+    def terms(self, scheme: SchemeParts) -> list[Term]:
+        sheets = self.discretization.sheets
+        return [MembraneFlux(self.discretization, sheet, scheme.densities) for sheet in sheets]
 
 
 class MembraneFlux(Term):

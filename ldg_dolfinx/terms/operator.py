@@ -2,7 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -12,10 +13,11 @@ from ..algebra.blocks import Blocks
 from ..discrete.discretization import Discretization
 from ..discrete.scales import Scales
 from ..forms.walls import Wall
-from ..memo import latest
+from ..jit.instant import ANY_INSTANT, Instant
+from ..memo import keeps_last_result
 from ..spaces.reductions import combine
 from ..symbolic import Expr
-from .context import Context, Stage, Start
+from .context import Context, Frozen, Range, Stage, Start
 from .diffusion import Diffusion
 from .term import (
     ACCOUNT,
@@ -45,11 +47,35 @@ _RATES = np.array(
 """From the accounts to a state's diffusion, penalty, regularization, work and boundary_work."""
 
 
-class Operator(ABC):
-    """No method has a side effect: the time, the variables, the scales and any easing are in a
-    `Context`."""
+class Conclusion(NamedTuple):
+    """What a scheme makes of a solution, for its `State`.
 
-    edge: bool
+    W: the coefficients of the w that is reported.
+    entropic_W: those of the w that the entropy is taken of.
+    masses: this rank's share of each species' ∫u(w).
+    ranges, front_distances: as in a `State`.
+    """
+
+    W: np.ndarray
+    entropic_W: np.ndarray
+    masses: np.ndarray
+    ranges: Range | None = None
+    front_distances: np.ndarray | None = None
+
+
+class Operator(ABC):
+    """A scheme's equations on a mesh, as a function of its coordinates X and of a `Context`.
+
+    No result depends on what was evaluated before. All ranks call each method together.
+
+    scheme: the scheme's name.
+    solves_for_density: whether X has the coefficients of the stored density, and not those of w.
+    limiter: what limits the density that reactions see, if anything does.
+    """
+
+    scheme: str
+    solves_for_density: bool
+    limiter: Any = None
 
     def __init__(
         self, discretization: Discretization, diffusion: Diffusion, others: Sequence[Term]
@@ -57,7 +83,6 @@ class Operator(ABC):
         self.diffusion, terms = diffusion, [diffusion.walls, diffusion, *others]
         self.discretization, self.basis, self.terms = discretization, discretization.basis, terms
         physics, basis = discretization.physics, discretization.basis
-        self._hold = physics.hold
         self._signs = SIGNS[1 : 1 + max(term.account for term in terms)]
         self._shape = 1 + len(self._signs), basis.local, physics.size, basis.size
         self._stored = physics.fields.stored[:, None].astype(float)
@@ -65,15 +90,33 @@ class Operator(ABC):
         # The terms that do anything in these methods.
         self._having = {
             name: [term for term in terms if getattr(type(term), name) is not getattr(Term, name)]
-            for name in ("constrain", "levelled", "energy", "check")
+            for name in ("freeze", "constrain", "levelled", "energy", "check")
         }
 
-    def evaluate(
-        self, X: np.ndarray, context: Context, near: Evaluation | None = None
-    ) -> Evaluation:
-        """An evaluation `near` X only saves work."""
-        self._hold(context.variables)
-        point, ledger = self.point(X, context, near), np.zeros(self._shape)
+    def prepare(self, context: Context) -> Context:
+        """The context with the coefficients that are frozen at the start of its stage.
+
+        An evaluation does this itself if it must, so calling it first saves repeating that.
+        """
+        start, frozen = context.start, context.frozen
+        if start is None:
+            return context
+        if (
+            frozen
+            and frozen.operator is self
+            and (frozen.start, frozen.scales) == (start, context.scales)
+        ):
+            return context
+        coefficients: dict[object, Any] = {
+            term: term.freeze(context) for term in self._having["freeze"]
+        }
+        coefficients[self] = self.freeze(context)
+        variables = context.frozen_instant.variables
+        return replace(context, frozen=Frozen(self, start, context.scales, variables, coefficients))
+
+    def evaluate(self, X: np.ndarray, context: Context) -> Evaluation:
+        """The moments and the loss at these coordinates."""
+        point, ledger = self.point(X, self.prepare(context)), np.zeros(self._shape)
         memos = {term: term.residual(point, ledger) for term in self.terms}
         loss = self.basis.sum_ghosts(self._loss(ledger))
         U = ledger[STORED, : len(X)].copy()  # as a view, each past state would keep its ledger
@@ -95,7 +138,6 @@ class Operator(ABC):
 
     def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
         """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out."""
-        self._hold(found.point.context.variables)
         for term, memo in found.memos.items():
             if whole or not term.in_form:
                 term.jacobian(found.point, memo, blocks)
@@ -113,7 +155,9 @@ class Operator(ABC):
         return [(faces, faces), *(pair for term in self.terms for pair in term.couplings())]
 
     def stiffness(self, context: Context) -> Stiffness:
-        return self._stiffness(context.scales, context.time if self._varies else 0.0)
+        return self._stiffness(
+            context.scales, context.frozen_instant if self._varies else ANY_INSTANT
+        )
 
     def levelled(self, point: Point, update: np.ndarray) -> np.ndarray:
         for term in self._having["levelled"]:
@@ -147,9 +191,9 @@ class Operator(ABC):
         """As (wall, cell, species)."""
         return self.diffusion.walls.by_wall(found, self.diffusion.wall_flux(found))
 
-    @latest
-    def _stiffness(self, scales: Scales, time: float) -> Stiffness:
-        carrying = sum(term.rates(scales, time) for term in self.terms)
+    @keeps_last_result
+    def _stiffness(self, scales: Scales, instant: Instant) -> Stiffness:
+        carrying = sum(term.rates(scales, instant) for term in self.terms)
         return Stiffness(scales, *self.diffusive_rates(scales, carrying), carrying)
 
     def _loss(self, ledger: np.ndarray) -> np.ndarray:
@@ -159,6 +203,10 @@ class Operator(ABC):
 
     # What a scheme may change.
 
+    def freeze(self, context: Context) -> Any:
+        """As `Term.freeze`, for what the scheme's terms share."""
+        return None
+
     def suits(self, scales: Scales) -> bool:
         """Whether it serves for these scales, as it did for those that it was made with."""
         return True
@@ -167,9 +215,8 @@ class Operator(ABC):
         """By cell and species, what round-off in the coordinates is relative to."""
         return np.abs(X).max(axis=2, keepdims=True)
 
-    def concluded(self, found: Evaluation) -> tuple[np.ndarray, np.ndarray]:
-        """The W of a solution's state, and the one that its entropy is taken of."""
-        return found.W, found.W
+    def concluded(self, found: Evaluation) -> Conclusion:
+        return Conclusion(found.W, found.W, self.basis.masses(found.U))
 
     def rough_W(self, found: Evaluation) -> np.ndarray:
         """W, or something that is cheaper and gives about the same mass in each cell."""
@@ -186,10 +233,6 @@ class Operator(ABC):
         """A solution with admissible means, and this rank's share of what walls gave for that."""
         return found, 0.0
 
-    def masses(self, found: Evaluation) -> np.ndarray:
-        """This rank's share of each species' ∫u(w)."""
-        return self.basis.masses(found.U)
-
     def is_ill_conditioned(self, stage: Stage) -> bool:
         """Whether round-off in the matrix may hide a slow mode that differences would show."""
         return False
@@ -197,7 +240,7 @@ class Operator(ABC):
     # What a scheme must give.
 
     @abstractmethod
-    def point(self, X: np.ndarray, context: Context, near: Evaluation | None) -> Point: ...
+    def point(self, X: np.ndarray, context: Context) -> Point: ...
 
     @abstractmethod
     def settings(self, context: Context) -> np.ndarray:
@@ -216,8 +259,8 @@ class Operator(ABC):
         """Where to start in a stage, instead of these coordinates."""
 
     @abstractmethod
-    def may_stop(self, found: Evaluation) -> bool:
-        """Whether an iterate within a loose tolerance is safe near the edge too."""
+    def may_stop_early(self, context: Context) -> bool:
+        """Whether an iterate of this stage within a loose tolerance is safe near a bound too."""
 
     @abstractmethod
     def forced(self, found: Evaluation) -> np.ndarray | None:

@@ -5,7 +5,7 @@ from basix import CellType
 
 from ..jit.kernel import Kernel
 from ..jit.native import Record, lanes
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces import reference
 from ..spaces.basis import Basis, element
 from ..spaces.neighbours import is_box
@@ -65,7 +65,7 @@ class Packs:
     def bound(self, kernel: Kernel) -> Record:
         return kernel.bound(self._patches, self._patches.weights.size)
 
-    @latest
+    @keeps_last_result
     def chunks(self, pairs: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """The packs, a few at a time, with their patches and room for matrices of so many `pairs`
         of species. All share that room."""

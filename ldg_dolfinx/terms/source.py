@@ -3,15 +3,29 @@
 from functools import cached_property
 
 import numpy as np
+from ufl.classes import Zero
 
 from ..discrete.discretization import Discretization
+from ..jit.instant import Instant
 from ..jit.native import Record
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces.patches import Patches
 from ..spaces.pieces import Pieces
 from .cells import CellQuadrature
+from .effect import Effect, SchemeParts
 from .term import PRODUCTION, Point, Term
 from .timed import Timed
+
+
+class SourceEffect(Effect):
+    """A source that is given, or that a manufactured solution needs."""
+
+    @staticmethod
+    def applies_to(discretization: Discretization) -> bool:
+        return discretization.physics.manufactured or not isinstance(discretization.source(), Zero)
+
+    def terms(self, scheme: SchemeParts) -> list[Term]:
+        return [Source(self.discretization, scheme.diffusion.places)]
 
 
 class Source(Term):
@@ -19,20 +33,19 @@ class Source(Term):
         self._refinement, self._kernel = discretization.source_pieces, discretization.load
         self._basis, self._species = discretization.basis, discretization.physics.size
         self._places = places
-        self._moments = Timed(self._integrate, self._kernel, discretization.physics)
+        self._moments = Timed(self._integrate, self._kernel)
         self.replayable = not self._refinement.moves
 
     def residual(self, point: Point, ledger: np.ndarray) -> None:
-        moments = self._moments.of(point)
+        moments = self._moments.of(point, self._refinement.pieces(point.context.time))
         self._quadrature.library.add(moments.size, moments, ledger[PRODUCTION])
 
-    def moments(self, time: float) -> np.ndarray:
-        return self._moments.at(time)
+    def moments(self, instant: Instant) -> np.ndarray:
+        return self._moments.at(instant, self._refinement.pieces(instant.time))
 
-    def _integrate(self, settings: np.ndarray) -> np.ndarray:
+    def _integrate(self, settings: np.ndarray, pieces: Pieces | None) -> np.ndarray:
         basis, quadrature = self._basis, self._quadrature
         moments = np.empty((basis.owned, self._species, basis.size))
-        pieces = self._refinement.pieces(float(settings[0]))
         whole = self._whole_cells(pieces)
         quadrature.library.put_moments(whole, self._bound, settings, basis.owned, moments)
         if pieces:
@@ -40,11 +53,11 @@ class Source(Term):
             quadrature.library.add_pieces(quadrature.sizes, *self._tests(pieces), source, moments)
         return moments
 
-    @latest
+    @keeps_last_result
     def _whole_cells(self, pieces: Pieces | None) -> Record:
         return self._quadrature.record(pieces.cells if pieces else None)
 
-    @latest
+    @keeps_last_result
     def _tests(self, pieces: Pieces) -> tuple[int, int, np.ndarray, np.ndarray]:
         """The arguments of `add_pieces` that describe them."""
         tests = np.ascontiguousarray(pieces.table.mT)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..algebra.blocks import Blocks
 from ..discrete.scales import Scales
+from ..jit.instant import Instant
 from .context import Context, Stage
 
 STORED, PRODUCTION, INFLOW, DIFFUSION, PENALTY, REGULARIZATION, FLOW, MEMBRANES = range(8)
@@ -51,6 +52,11 @@ class Point:
     X: np.ndarray
     ghosted: np.ndarray
 
+    def frozen(self, owner: object) -> Any:
+        """What that term or operator has frozen for the stage, or None if there is no start."""
+        frozen = self.context.frozen
+        return frozen.coefficients[owner] if frozen else None
+
 
 @dataclass(slots=True, eq=False)
 class Evaluation:
@@ -76,13 +82,19 @@ class Term:
 
     account: the last one that it writes to.
     in_form: whether the mixed system has it in its UFL form.
-    varies: whether its `rates` depend on the time.
+    varies: whether its `rates` depend on the time or the variables.
     replayable: whether its residual reads the iterate and the time in C routines alone, so that
         explicit stages can repeat those calls without Python.
     looks_back: whether those calls have arguments that depend on the start of the stage.
+    follows_fronts: whether those arguments must be renewed whenever a front has moved.
     """
 
-    account, in_form, varies, replayable, looks_back = PRODUCTION, False, False, False, False
+    account = PRODUCTION
+    in_form = False
+    varies = False
+    replayable = False
+    looks_back = False
+    follows_fronts = False
 
     def residual(self, point: Any, ledger: np.ndarray) -> Any:
         """Add this rank's share of its moments. What it returns is its memo."""
@@ -91,6 +103,9 @@ class Term:
         """Add this rank's share of the loss's derivative in X."""
 
     # Most terms need none of the following.
+
+    def freeze(self, context: Context) -> Any:
+        """The coefficients that it takes from the start of a stage, for `Point.frozen`."""
 
     def residual_in_form(self, point: Any, ledger: np.ndarray) -> None:
         """Add the part of its moments that the mixed system has in its UFL form."""
@@ -101,7 +116,7 @@ class Term:
         """The rows and columns that its Jacobian may get, beyond pairs of neighbours."""
         return []
 
-    def rates(self, scales: Scales, time: float) -> np.ndarray | float:
+    def rates(self, scales: Scales, instant: Instant) -> np.ndarray | float:
         """What it adds to the fastest mode's, by cell and species."""
         return 0.0
 

@@ -1,35 +1,32 @@
-"""Data that may change with the time, for terms whose calls are replayed."""
+"""Data that may change during a run, for terms whose calls are replayed."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ..forms.physics import Physics
+from ..jit.instant import Instant
 from ..jit.kernel import Kernel
 from ..jit.tape import is_recording
-from ..memo import latest
+from ..memo import keeps_last_result
 from .term import Point
 
 
-class Timed[T]:
-    """What `compute` makes of the settings, whose first is the time. It depends on what the
-    `kernel` reads. The latest result is kept."""
+class Timed[T, *More]:
+    """What `compute` makes of the settings of an instant and of any `more` arguments, by
+    means of the `kernel`."""
 
-    def __init__(
-        self, compute: Callable[[np.ndarray], T], kernel: Kernel, physics: Physics
-    ) -> None:
-        self._compute, self._kernel, self._physics = compute, kernel, physics
+    def __init__(self, compute: Callable[[np.ndarray, *More], T], kernel: Kernel) -> None:
+        self._compute, self._kernel = compute, kernel
 
-    def at(self, time: float) -> T:
-        variables = self._physics.variables if self._kernel.reads_variables else None
-        return self._at(time if self._kernel.reads_time else 0.0, variables)
+    def at(self, instant: Instant, *more: *More) -> T:
+        return self._computed(self._kernel.relevant(instant), *more)
 
-    def of(self, point: Point) -> T:
-        """A tape gets the calls that compute it, unless it is steady."""
-        if self._kernel.reads_time and is_recording():
-            return self._compute(point.settings)
-        return self.at(point.context.time)
+    def of(self, point: Point, *more: *More) -> T:
+        """Its value for an iterate. A tape gets the calls that compute it, unless it is steady."""
+        if self._kernel.varies and is_recording():
+            return self._compute(point.settings, *more)
+        return self.at(point.context.instant, *more)
 
-    @latest
-    def _at(self, time: float, _: np.ndarray | None) -> T:
-        return self._compute(np.array([time], float))
+    @keeps_last_result
+    def _computed(self, instant: Instant, *more: *More) -> T:
+        return self._compute(instant.settings, *more)

@@ -13,6 +13,8 @@ from .context import Stage
 from .operator import Operator
 from .term import Evaluation
 
+HISTORY = "variables"
+"""The name of the variables' history in a stage that solves for them."""
 _NUDGE = 1e-6
 
 
@@ -42,7 +44,7 @@ class VariableEquations:
     def __call__(self, operator: Operator, stage: Stage, found: Evaluation) -> Defects:
         meter, own = self._meter, self._own
         inflows = own.by_boundary(operator.inflows(found)) if meter.needs_inflows else None
-        values = meter.read(found.point.context.time, found.W, inflows)
+        values = meter.read(found.point.context.instant, found.W, inflows)
         masses = self._masses(operator, stage, found)
         return Defects(self._defects(stage, found, values), masses, values, inflows)
 
@@ -60,20 +62,20 @@ class VariableEquations:
     def magnitudes(self, found: Evaluation, values: np.ndarray) -> np.ndarray:
         """By equation, what the densities could add to its defect at their sizes, and what the
         variables do add."""
-        context, hold = found.point.context, self._own.physics.hold
-        meter, tau, y, moved = self._meter, context.tau, context.variables, []
-        for nudge in _NUDGE * np.diag(y):
-            hold(y + nudge)
-            moved.append(meter.formula(context.time, values[:, None]))
-        hold(y)
-        plain = meter.formula(context.time, values[:, None])
+        context, meter = found.point.context, self._meter
+        instant, tau, y = context.instant, context.tau, context.instant.variables
+        moved = [
+            meter.formula(instant.with_variables(y + nudge), values[:, None])
+            for nudge in _NUDGE * np.diag(y)
+        ]
+        plain = meter.formula(context.instant, values[:, None])
 
         def summed(near: np.ndarray) -> np.ndarray:
             return np.nan_to_num(np.abs(near - plain), posinf=0).sum(axis=1) / _NUDGE
 
         def coupled(longest: float) -> np.ndarray:
             sizes = np.maximum(meter.sizes(context.scales, tau, longest), np.abs(values))
-            return summed(meter.formula(context.time, values[:, None] + _NUDGE * np.diag(sizes)))
+            return summed(meter.formula(context.instant, values[:, None] + _NUDGE * np.diag(sizes)))
 
         # However short the step, a bath gets the round-off of the domain's mass.
         couplings = np.where(self.differential, tau * coupled(tau / NEGLIGIBLE), coupled(np.inf))
@@ -87,6 +89,6 @@ class VariableEquations:
 
     def _defects(self, stage: Stage, found: Evaluation, values: np.ndarray) -> np.ndarray:
         context = found.point.context
-        formulas = self._meter.formula(context.time, values[:, None])[:, 0]
-        changes = context.variables - stage.variable_history
+        formulas = self._meter.formula(context.instant, values[:, None])[:, 0]
+        changes = context.instant.variables - stage.context.histories[HISTORY]
         return np.where(self.differential, changes - context.tau * formulas, formulas)

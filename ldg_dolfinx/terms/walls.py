@@ -15,7 +15,7 @@ from ..forms.physics import Physics
 from ..forms.walls import Wall
 from ..jit.kernel import Kernel
 from ..jit.native import Record, load
-from ..memo import latest
+from ..memo import keeps_last_result
 from ..spaces.pieces import Pieces
 from ..spaces.points import Points
 from ..symbolic import Expr, finite
@@ -99,7 +99,7 @@ class _Integral:
         self._library.differentiate(self._record, factor, slopes, matrices)
         return matrices
 
-    @latest
+    @keeps_last_result
     def _pull(self, stiffness: Stiffness) -> np.ndarray:
         return np.repeat(stiffness.pull[self.points.cells, :, None], self._shape[2], axis=2)
 
@@ -124,13 +124,12 @@ class Facets:
         supply = _Function(conditions, "supply", wall)
         self.supply = _Integral(supply, points, table, self.inflow.tests, points.cells)
 
-    @latest
     def correction(self, time: float) -> _Integral | None:
         """The pieces of the facets where a given flux is narrow, less those facets as a whole."""
         pieces = self.refinement.pieces(time)
         return self._on(pieces) if pieces else None
 
-    @latest
+    @keeps_last_result
     def _on(self, pieces: Pieces) -> _Integral:
         whole = Pieces.whole(pieces.basis, self.wall.facets)[np.unique(pieces.owners)]
         both = pieces.joined(replace(whole, shares=-whole.shares))

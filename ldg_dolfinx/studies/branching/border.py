@@ -56,13 +56,13 @@ class Border:
 
     def _formula_slopes(self, member: Member, found: Evaluation) -> np.ndarray:
         """As (variable, measured value)."""
-        meter, (time, scales) = member.meter, (member.context.time, member.context.scales)
+        meter, instant, scales = member.meter, found.point.context.instant, member.context.scales
         assert meter
         values = total(self._basis.comm, member.shares(found).sum(axis=0))
         sizes = np.maximum(meter.sizes(scales, 0.0), np.abs(values))
         steps = _STEP * np.where(sizes > 0, sizes, 1)
         ahead, behind = (
-            meter.formula(time, values[:, None] + sign * np.diag(steps)) for sign in _SIGNS
+            meter.formula(instant, values[:, None] + sign * np.diag(steps)) for sign in _SIGNS
         )
         return (ahead - behind) / (2 * steps)
 

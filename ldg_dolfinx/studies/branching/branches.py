@@ -16,6 +16,7 @@ from ...constants import NEGLIGIBLE
 from ...discrete.upper_bounds import without_upper_bounds
 from ...errors import InputError, Interrupted, SolveError
 from ...forms.space import Space
+from ...jit.instant import NO_VARIABLES, Instant
 from ...meshes.domain import as_domain
 from ...output import files
 from ...output.options import Output
@@ -24,6 +25,8 @@ from ...problem import Problem
 from ...progress import Progress
 from ...run import Run, prepared, require_kinds
 from ...stepping.options import Solver, Time
+from ...stepping.variable_effect import RECORD
+from ...stepping.variables import REACH
 from ...symbolic import Data
 from .diagram import POINTS, STATES, Diagram, Recorder
 from .equations import Equations
@@ -154,13 +157,15 @@ def _family(
     state, sizes = run.history.state, integrator.sizes
     gone = state.peaks < NEGLIGIBLE**2 * sizes.extent.density
     density = np.where(gone, sizes.extent.density, state.scales.density)
-    scales = sizes.gauge(density, state.time)
-    edge = integrator.selector.follows_by_edge(state)
+    scales = sizes.gauge(density, Instant(state.time, state.instant.variables))
+    scheme = integrator.schemes[integrator.selector.scheme_of_branches(state)]
     if first.domain.periodic:
         notices.warn(
             "On a periodic domain a pattern can be shifted, so it has a neutral mode, and its "
             "branch may be lost. Walls without flux on half the period give the same patterns."
         )
-    reach = np.maximum(state.variable_record, state.variable_reach)
-    family = Family(setup, ends, first, integrals, scales, np.where(reach, reach, 1), edge=edge)
-    return family, Unknowns(family.first.operator.coordinates(state.start), state.variables)
+    reach = np.maximum(
+        state.extras.get(RECORD, NO_VARIABLES), state.extras.get(REACH, NO_VARIABLES)
+    )
+    family = Family(setup, ends, first, integrals, scales, np.where(reach, reach, 1), scheme)
+    return family, Unknowns(family.first.operator.coordinates(state.start), state.instant.variables)

@@ -96,7 +96,7 @@ class Recorder:
 
     def admits(self, z: np.ndarray) -> bool:
         """Whether each cell's mean is within the bounds. The edge scheme's need not be."""
-        return not self._family.edge or self._means(z).min() > -(NEGLIGIBLE**3)
+        return not self._family.solves_for_density or self._means(z).min() > -(NEGLIGIBLE**3)
 
     def vanishing(self) -> str | None:
         """The reason for an end, if the last point was about to leave the bounds."""
@@ -127,7 +127,7 @@ class Recorder:
                 "be missed. Halve the cells."
             )
         inflows = self._walker.inflows(point).ravel()
-        numbers = np.r_[reported.ravel(), integrals, state.variables, inflows]
+        numbers = np.r_[reported.ravel(), integrals, state.instant.variables, inflows]
         self._store(state, value)
         count = point.spectrum.unstable if unstable is None else unstable
         self._append(POINTS, [self.count, value, count, *numbers.tolist()])
@@ -178,7 +178,7 @@ class Recorder:
     def _means(self, z: np.ndarray) -> np.ndarray:
         """By part, the least mean of a cell, over the size. It is 0 for what is gone everywhere."""
         family, parts = self._family, self._parts
-        if not family.edge:
+        if not family.solves_for_density:
             return np.ones(parts.count)
         U = family.first.evaluate(self._equations.unknowns(z)).U
         means = parts.of(family.basis.integrals(U) / family.volumes[:, None]) / parts.sizes(
@@ -206,9 +206,9 @@ class Recorder:
         blend: dict[str, Any] = {
             k: np.tensordot(weights, [getattr(s, k) for s in states], 1) for k in _BLENDED
         }
-        own = states[nearest]._replace(variables=at.y)
+        own = states[nearest]
         squares = self._tools_of(members[nearest])[1].squares(
-            own.time, own.W, own.U, scales.conductivity > 0
+            own.instant, own.W, own.U, scales.conductivity > 0
         )
         floors = (
             self._family.volumes.sum()
@@ -221,7 +221,7 @@ class Recorder:
         )
         self.errors = np.maximum(self.errors, (in_cells[1] / contents).max(axis=1))
         error = float(np.sqrt(errors / sizes).max())
-        state = own._replace(time=1.0, **blend)
+        state = own.with_time(1.0)._replace(**blend)
         return state, np.tensordot(weights, reported, 1), np.dot(weights, integrals), error
 
     def _tools_of(self, member: Member) -> tuple[Diagnostics, Estimator]:
@@ -235,7 +235,7 @@ class Recorder:
             return
         folder, family = self._directory / STATES / f"{len(self._rows[POINTS]) + 1}", self._family
         on_root(self._comm, lambda: files.make_folder(folder))
-        extent = Extent(family.scales.density, family.edge)
+        extent = Extent(family.scales.density, family.solves_for_density)
         checkpoint.save_state(
             folder / checkpoint.NAME, self._storage, family.first.discretization, state, extent
         )

@@ -121,7 +121,7 @@ class Equations:
         return z
 
     def _gone(self, X: np.ndarray) -> np.ndarray:
-        bounded = self.family.physics.bounded[: len(self.units)] & self.family.edge
+        bounded = self.family.physics.bounded[: len(self.units)] & self.family.solves_for_density
         return bounded & (largest(self.comm, peaks(X)) < _GONE * self.units)
 
     def jacobians(self, z: np.ndarray) -> tuple[csr_array, csr_array]:

@@ -15,6 +15,7 @@ from ...parallel import total
 from ...problem import Problem
 from ...spaces.reductions import combine
 from ...stepping import formulas
+from ...stepping.scheme import Scheme
 from ...symbolic import Data
 from ...terms.context import Context
 from ..perturbed import perturbed
@@ -52,14 +53,14 @@ class Family:
         integrals: Mapping[str, Data],
         scales: Scales,
         sizes: np.ndarray,
-        *,
-        edge: bool,
+        scheme: Scheme,
     ) -> None:
         self._setup, self._ends, self.integrals = setup, ends, list(integrals)
-        self.scales, self.sizes, self.edge = scales, sizes, edge
-        self._context = Context(scales.time, scales)
+        self.scales, self.sizes, self._scheme = scales, sizes, scheme
+        self._context = Context(scales.instant, scales)
         self.basis, self.physics, self.volumes = first.basis, first.physics, first.volumes
-        self.first = Member(first, integrals, self._context, edge=edge)
+        self.first = Member(first, integrals, self._context, scheme)
+        self.solves_for_density = self.first.operator.solves_for_density
         self._members = {0.0: self.first}
         self._pieces: dict[tuple[float, float], list[float]] = {}
 
@@ -143,7 +144,7 @@ class Family:
         """A new one, which is not kept."""
         problem, integrals = self._setup(self.value(share))
         own = perturbed(self.first.discretization, problem)
-        return Member(own, integrals, self._context, edge=self.edge)
+        return Member(own, integrals, self._context, self._scheme)
 
     def _member(self, share: float) -> Member:
         if share not in self._members:

@@ -119,14 +119,14 @@ class Spectra:
         equations = self._equations
         basis, of_variables = equations.family.basis, equations.variable_rates(z)
         member, *_ = max(equations.members(z), key=lambda entry: entry[1])
-        physics, W = member.discretization.physics, member.evaluate(equations.unknowns(z)).W
+        physics, found = member.discretization.physics, member.evaluate(equations.unknowns(z))
         if id(member) not in self._tangents:
             self._tangents[id(member)] = physics.kernel(
                 lambda physics, w: [physics.tangent(physics.f, physics.density(w))], (physics.size,)
             )
         centres, N = member.discretization.basis.centres(basis.cells), physics.fields.first
         (tangents,) = self._tangents[id(member)](
-            centres, W[..., :1] * basis.constant, at=member.context.time
+            centres, found.W[..., :1] * basis.constant, at=found.point.context.instant
         )
         rates = np.linalg.eigvals(tangents[:, :N, :N, 0]).ravel() / equations.rate
         rates = np.r_[rates, of_variables]

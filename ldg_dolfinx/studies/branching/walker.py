@@ -45,7 +45,7 @@ class Walker:
     def __init__(self, equations: Equations, start: np.ndarray) -> None:
         self.equations, self._spectra, self._comm = equations, Spectra(equations), equations.comm
         # w has no natural zero, so its size is its distance from the first state's.
-        self._origin = equations.coordinates(start) * (not equations.family.edge)
+        self._origin = equations.coordinates(start) * (not equations.family.solves_for_density)
         self.along_parameter = equations.vector(equations.unknowns(np.zeros(equations.size)), 1)
         self.measure(start)
 

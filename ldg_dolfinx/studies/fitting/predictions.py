@@ -13,6 +13,7 @@ from ...discrete.sampling import Sampler
 from ...discrete.upper_bounds import without_upper_bounds
 from ...errors import SolveError
 from ...forms.space import Space
+from ...jit.instant import Instant
 from ...output.options import Output
 from ...problem import Problem
 from ...result import Result
@@ -67,20 +68,18 @@ class _Reader:
     def __call__(
         self,
         chosen: np.ndarray,
-        time: float,
+        instant: Instant,
         W: np.ndarray,
-        variables: np.ndarray,
         inflows: np.ndarray | None,
     ) -> np.ndarray:
-        self._own.physics.hold(variables)
         values = np.zeros(len(chosen))
         for kind in np.unique(self._data.kinds[chosen]):
             if kind == "probes" and self._sampler:
-                table = self._sampler(self._own, time, W)
+                table = self._sampler(self._own, instant, W)
             elif kind == "integrals" and self._integrate:
-                table = self._integrate(time, W)[None]
+                table = self._integrate(instant, W)[None]
             elif kind == "variables":
-                table = variables[None]
+                table = instant.variables[None]
             else:
                 assert inflows is not None
                 table = self._own.by_boundary(inflows)
@@ -159,7 +158,7 @@ def until(data: Measurements, time: Time) -> tuple[Time, Output]:
 def _change(run: Run, data: Measurements) -> float:
     """Drift and diffusion cancel where contacts hold a density at very different values."""
     N, integrator = run.discretization.physics.fields.first, run.integrator
-    lowest, highest = integrator.sizes.walls.range(0.0)
+    lowest, highest = integrator.sizes.walls.range(run.discretization.initial_instant)
     cancel = run.discretization.physics.fields and (lowest < NEGLIGIBLE * highest)[:N].any()
     return _CHANGE_WITH_CURRENTS if cancel and "fluxes" in data.kinds else _CHANGE
 
@@ -170,9 +169,9 @@ def _read(
     """The chosen values, and their change in each perturbed problem."""
     state, fluxes = run.history.state, data.kinds[chosen] == "fluxes"
     inflows = run.method.inflows(state) if fluxes.any() else None
-    values = [readers[0](chosen, state.time, state.W, state.variables, inflows)]
+    values = [readers[0](chosen, state.instant, state.W, inflows)]
     for reader, change in zip(readers[1:], tangents.of(state), strict=True):
-        moved = state.W + change.W, state.variables + change.variables
-        own = reader(chosen, state.time, *moved, change.inflows)
+        instant = state.instant.with_variables(state.instant.variables + change.variables)
+        own = reader(chosen, instant, state.W + change.W, change.inflows)
         values.append(np.where(fluxes, own, own - values[0]))
     return np.transpose(values)

@@ -14,15 +14,16 @@ from ...discrete.discretization import Discretization
 from ...discrete.scales import Gauge, Scales
 from ...fields.currents import inflows_after
 from ...fields.start import first_instant
-from ...memo import latest
 from ...problem import initial_values
 from ...run import Run
 from ...spaces.reductions import combine
+from ...stepping.scheme import OperatorKeeper
 from ...stepping.state import State
-from ...terms.context import Stage, Start
+from ...stepping.variables import VariableBorder
+from ...terms.context import Context, Stage, Start
 from ...terms.operator import Operator
 from ...terms.term import Evaluation
-from ...terms.variables import VariableEquations
+from ...terms.variables import HISTORY, VariableEquations
 
 
 class Change(NamedTuple):
@@ -40,13 +41,21 @@ class PerturbedProblem:
     def __init__(self, discretization: Discretization, run: Run) -> None:
         self.discretization, self._gauge = discretization, Gauge(discretization)
         self.equations = VariableEquations(discretization) if discretization.variables else None
-        self.schemes = run.method.schemes.like(
-            discretization, self.scales(run.integrator.sizes.nominal)
-        )
+        self._schemes, self._operators = run.method.schemes, dict[str, OperatorKeeper]()
+        self._scales: dict[Scales, Scales] = {}
+        self._nominal = self.scales(run.integrator.sizes.nominal)
 
-    @latest
     def scales(self, original: Scales) -> Scales:
-        return self._gauge(original.density, original.time)
+        """Its own for the same sizes. The latest are kept, so that its operators' tables last."""
+        if original not in self._scales:
+            self._scales = {original: self._gauge(original.density, original.instant)}
+        return self._scales[original]
+
+    def operator(self, scheme: str, scales: Scales) -> Operator:
+        if scheme not in self._operators:
+            operators = self._schemes[scheme].operators_of(self.discretization, self._nominal)
+            self._operators[scheme] = operators
+        return self._operators[scheme](scales)
 
 
 class Tangents:
@@ -82,7 +91,7 @@ class Tangents:
 
     def follow(self) -> None:
         """Call it after each step."""
-        for state, found, weights, sources in self._run.report.stages if self._others else ():
+        for state, found, (weights, sources, _) in self._run.report.stages if self._others else ():
             assert state.stage
             by_parameter = zip(*map(self.of, sources), strict=True)
             histories = [
@@ -103,10 +112,11 @@ class Tangents:
     ) -> list[Change]:
         """`histories` are the changes of the stage's. X solves it, before any mending."""
         context, changes = stage.context, []
-        newton = self._run.method.schemes.newton(state.edge, context.scales)
+        newton = self._run.method.schemes[state.scheme].newton(context.scales)
         now = newton.linearize(stage, newton.operator.coordinates(state.start) if X is None else X)
-        (found, residual, _), border = now, newton.border
-        border = None if stage.variable_history is None else border
+        (found, residual, _), border = now, None
+        if isinstance(newton.border, VariableBorder) and newton.border.is_unknown_in(stage):
+            border = newton.border.jacobian
         defect = border.combined(border.defects(stage, now)) if border else 0
         fluxes = self._wants_fluxes(context.time)
 
@@ -117,39 +127,45 @@ class Tangents:
 
         before = rates(newton.operator, found, residual) if fluxes else 0
         mended, _ = newton.operator.mended(found)
-        shown, _ = newton.operator.concluded(mended)
+        shown = newton.operator.concluded(mended).W
         for k, (other, history) in enumerate(zip(self._others, histories, strict=True)):
             if start := context.start:  # the edge scheme takes its ranges from there
-                start = replace(start, U=start.U + self.of(start)[k].U)
+                start = Start(start.W, start.U + self.of(start)[k].U, start.solved)
             own_context = replace(context, scales=other.scales(context.scales), start=start)
-            operator = other.schemes.operator(state.edge, own_context.scales)
+            operator = other.operator(state.scheme, own_context.scales)
+            own_context = operator.prepare(own_context)
             own_stage = replace(stage, history=stage.history + history.U)
             if border:
-                shifted = stage.variable_history + history.variables
-                own_stage = replace(own_stage, variable_history=shifted)
+                shifted = context.histories[HISTORY] + history.variables
+                own_stage = own_stage.within(histories={HISTORY: shifted})
             else:
-                own_context = replace(own_context, variables=context.variables + history.variables)
-            moved = operator.evaluate(found.point.X, own_context, found)
+                own_context = _with_variables_moved(own_context, history.variables)
+            moved = operator.evaluate(found.point.X, own_context)
             for _ in range(1 + bool(fluxes or border)):
                 update = newton.exact_update(operator.residual(own_stage, moved) - residual)
                 moved = operator.evaluate(
-                    moved.point.X + operator.levelled(moved.point, update), own_context, moved
+                    moved.point.X + operator.levelled(moved.point, update), own_context
                 )
                 if border and other.equations:
                     x, y = border.answer(
                         border.combined(other.equations(operator, own_stage, moved)) - defect
                     )
-                    own_context = replace(own_context, variables=own_context.variables + y)
+                    own_context = _with_variables_moved(own_context, y)
                     X = moved.point.X + newton.system.coordinates(x)
-                    moved = operator.evaluate(X, own_context, moved)
+                    moved = operator.evaluate(X, own_context)
             after = (
                 rates(operator, moved, operator.residual(own_stage, moved)) - before
                 if fluxes
                 else None
             )
             moved, _ = operator.mended(moved)
-            W, variables = operator.concluded(moved)[0], own_context.variables
+            W, variables = operator.concluded(moved).W, own_context.instant.variables
             changes.append(
-                Change(W - shown, moved.U - mended.U, variables - context.variables, after)
+                Change(W - shown, moved.U - mended.U, variables - context.instant.variables, after)
             )
         return changes
+
+
+def _with_variables_moved(context: Context, change: np.ndarray) -> Context:
+    instant = context.instant
+    return replace(context, instant=instant.with_variables(instant.variables + change))

@@ -1,13 +1,14 @@
 """Noticing that attraction has pulled a density into a point."""
 
+import numpy as np
 import ufl
 
 from .. import notices
+from ..discrete.discretization import Discretization
 from ..errors import SolveError
 from ..forms.physics import Physics
-from ..stepping.state import History
+from ..stepping.state import State
 from ..symbolic import Expr
-from .observer import Observer, Scene
 
 _GROWTH = 4.0
 """Of the peak. A narrow datum that spreads is no collapse."""
@@ -15,31 +16,29 @@ _CELLS = 0.2
 """A peak is lost once the length over which attraction beats diffusion is this share of a cell."""
 
 
-class Collapse(Observer):
+class Collapse:
     """A mesh stops a blow-up at the width of a cell, and the run would go on as if all were well.
 
     There is none on a line, or for species that fill a volume.
     """
 
-    name = "collapse"
-
-    def __init__(self, scene: Scene) -> None:
-        physics, self._basis = scene.discretization.physics, scene.discretization.basis
+    def __init__(self, discretization: Discretization) -> None:
+        physics, self._basis = discretization.physics, discretization.basis
         fields, self._species = physics.fields, physics.names
-        self._kernel, self._start = None, scene.method.integrator.sizes.extent.density
+        self._kernel = None
         self._free = ~physics.parts.shares.any(axis=0) & fields.charges.any(axis=0)
-        if fields.attract and (physics.dimension > 1 or scene.discretization.domain.symmetry):
+        if fields.attract and (physics.dimension > 1 or discretization.domain.symmetry):
             self._kernel = physics.kernel(_wavenumbers, (physics.size,))
             self._points = self._basis.points(self._basis.cells)
 
-    def step(self, history: History) -> None:
-        state = history.state
+    def check(self, state: State, first_sizes: np.ndarray) -> None:
+        """Raise if a peak has outgrown the sizes of the data, and lies within one cell."""
         if not (
-            self._kernel and (grown := self._free & (state.peaks > _GROWTH * self._start)).any()
+            self._kernel and (grown := self._free & (state.peaks > _GROWTH * first_sizes)).any()
         ):
             return
         basis = self._basis
-        (squares,) = self._kernel(self._points, basis.at_points(state.W), at=state.time)
+        (squares,) = self._kernel(self._points, basis.at_points(state.W), at=state.instant)
         cells = squares.max(axis=2) * grown * basis.diameters[: basis.owned, None] ** 2
         worst = cells.max(axis=1).argsort()[-1:]
         centres = basis.centres(worst).x[..., 0].tolist()

@@ -5,23 +5,21 @@ import ufl
 
 from .. import notices
 from ..constants import NEGLIGIBLE
+from ..discrete.discretization import Discretization
 from ..errors import SolveError
 from ..forms.physics import ZERO, Physics
 from ..forms.walls import Wall
 from ..parallel import collective
-from ..stepping.state import History
+from ..stepping.state import State
 from ..symbolic import Expr
-from .observer import Observer, Scene
 
 
-class Exhaustion(Observer):
+class Exhaustion:
     """Past Sand's time, only a layer of space charge can feed the wall. If the wall's cell does not
     resolve it, the run would go on with a field that is noise."""
 
-    name = "exhaustion"
-
-    def __init__(self, scene: Scene) -> None:
-        self._own = own = scene.discretization
+    def __init__(self, own: Discretization) -> None:
+        self._own = own
         physics, self._walls = own.physics, []
         charged = set(physics.fields.drifts[:, 0].tolist())
         for wall in own.walls if not physics.manufactured else ():
@@ -30,13 +28,14 @@ class Exhaustion(Observer):
                 kernel = physics.kernel(_on_wall, (physics.size,), of=[wall, int(i)])
                 self._walls.append((i, wall, kernel, points, points.tabulate(own.basis.element)[0]))
 
-    def step(self, history: History) -> None:
-        own, state = self._own, history.state
+    def check(self, state: State, *, solves_for_density: bool) -> None:
+        """Raise if a wall draws on a species that is gone there, in the scheme's own unknown."""
+        own = self._own
         for i, wall, kernel, points, table in self._walls if state.time else ():
-            rho, flux = kernel(points, state.W[points.cells] @ table, at=state.time)
+            rho, flux = kernel(points, state.W[points.cells] @ table, at=state.instant)
             stored = np.vecmat(own.stored(state.U)[points.cells, i], table)
             means = (own.basis.integrals(state.U)[:, i] / own.volumes)[points.cells, None]
-            gone = (stored if state.edge else rho) < NEGLIGIBLE * means
+            gone = (stored if solves_for_density else rho) < NEGLIGIBLE * means
             with collective(own.basis.comm):
                 for facet, point in np.argwhere(gone & (flux < 0))[:1]:
                     raise SolveError(
