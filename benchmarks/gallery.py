@@ -18,7 +18,7 @@ from PIL import Image
 from problems import example
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.plots.figures import figure
+from ldg_dolfinx.results.plots.figures import figure
 
 DOCS = Path(__file__).parents[1] / "docs"
 EXAMPLES = Path(ldg.__file__).with_name("examples")

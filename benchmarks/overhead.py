@@ -15,10 +15,10 @@ from typing import Any
 import ufl
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.data.inventory import Inventory
-from ldg_dolfinx.data.refinement import Refinement
-from ldg_dolfinx.data.timeline import Timeline
-from ldg_dolfinx.observers.resolution import Resolution
+from ldg_dolfinx.physics.data.inventory import Inventory
+from ldg_dolfinx.physics.data.refinement import Refinement
+from ldg_dolfinx.physics.data.timeline import Timeline
+from ldg_dolfinx.results.observers.resolution import Resolution
 from ldg_dolfinx.stepping.landing import Landing
 from ldg_dolfinx.stepping.source_error import SourceError
 

@@ -13,7 +13,7 @@ from multiprocessing import get_context
 from radial_fronts import FRONTS
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx import memory
+from ldg_dolfinx.base import memory
 
 _MESHES = {"hexahedra": (34, False), "tetrahedra": (26, True)}
 _STEP, _STEPS = 1e-6, 8

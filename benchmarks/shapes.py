@@ -25,13 +25,13 @@ from scipy.sparse.csgraph import connected_components
 from shape_families import MEMBERS, Draw, Shape
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.accuracy.refining import Refiner
-from ldg_dolfinx.accuracy.survey import Findings
-from ldg_dolfinx.discrete.regions import inside
-from ldg_dolfinx.discrete.walls import facets_of
-from ldg_dolfinx.forms.physics import Physics
-from ldg_dolfinx.shapes.meshing import Meshing, coarseness_for
-from ldg_dolfinx.spaces.basis import Basis
+from ldg_dolfinx.mesh.spaces.basis import Basis
+from ldg_dolfinx.physics.equations.equations import Equations
+from ldg_dolfinx.physics.medium.regions import inside
+from ldg_dolfinx.physics.walls.facets import facets_of
+from ldg_dolfinx.studies.accuracy.refining import Refiner
+from ldg_dolfinx.studies.accuracy.survey import Findings
+from ldg_dolfinx.studies.meshing.meshing import Meshing, coarseness_for
 
 TOLERANCES = {"volume": 0.01, "pieces": 0, "wall": 0.02, "region": 0.02}
 PASSES = {2: 3, 3: 2}
@@ -95,14 +95,14 @@ def pieces_of(basis: Basis) -> int:
 def errors_of(problem: ldg.Problem, shape: Shape, unit: float) -> dict[str, float]:
     """Relative ones, with the walls and the region as the solver picks them."""
     domain, d = problem.domain, len(shape.half)
-    basis, physics = Basis(domain.mesh, 1), Physics(problem)
+    basis, equations = Basis(domain.mesh, 1), Equations(problem)
     volumes = basis.volumes / unit**d
     errors = {
         "volume": abs(volumes.sum() / shape.volume - 1),
         "pieces": abs(pieces_of(basis) / shape.pieces - 1),
     }
     for boundary, area in zip(problem.boundaries, shape.walls.values(), strict=True):
-        found = basis.facet_points(facets_of(physics, domain, basis, boundary)).weights.sum()
+        found = basis.facet_points(facets_of(equations, domain, basis, boundary)).weights.sum()
         errors["wall"] = max(errors.get("wall", 0), abs(found / unit ** (d - 1) / area - 1))
     if shape.region:
         within = inside(domain, basis, problem.membranes[0].inside)[:, 0]

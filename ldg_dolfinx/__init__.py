@@ -3,19 +3,13 @@
 The names below and those of `ldg_dolfinx.models` are the public interface. All else may change.
 """
 
-from . import stack  # noqa: F401
+from .base import stack  # noqa: F401
 
 # isort: split
-from . import failures, models
-from .analysis.convergence import ConvergenceTable, convergence_table
-from .analysis.hypotheses import ModelReport, check_model
-from .analysis.newton_trace import trace_newton
-from .analysis.stability import Stability, stability
-from .case.case import Case, read_case
-from .data.table import Table
-from .data.table_files import read_table
-from .earlier import read_density
-from .errors import (
+from . import models
+from .app.case.case import Case, read_case
+from .base import failures
+from .base.errors import (
     InputError,
     Interrupted,
     LdgError,
@@ -25,25 +19,38 @@ from .errors import (
     TheoryWarning,
     TrustWarning,
 )
-from .forms.space import Space
-from .meshes.domain import Domain
-from .meshes.noise import random_field
-from .meshes.reading import read_mesh
+from .formulas.tables.table import Table
+from .mesh.domain import Domain
+from .mesh.files.reading import read_mesh
+from .mesh.noise import random_field
+from .mesh.shapes.shaping import box
 from .models.entropies import Boltzmann, Combined, Logistic, Quadratic, VolumeFilling
 from .models.entropy import Entropy
 from .models.model import Model
-from .output.options import Output
-from .problem import Boundary, Field, Medium, Membrane, Problem, Variable
-from .result import Result
-from .shapes.shaping import box
-from .solve import solve, steady_state
-from .stepping.options import Solver, Time
-from .stored.pictures import plot
-from .stored.results import StoredResults, open_results
+from .newton.options import Solver
+from .physics.data.table_files import read_table
+from .physics.fields.options import Field
+from .physics.medium.options import Medium
+from .physics.membranes.options import Membrane
+from .physics.problem import Problem
+from .physics.space import Space
+from .physics.variables.options import Variable
+from .physics.walls.options import Boundary
+from .results.files.options import Output
+from .results.result import Result
+from .results.stored.pictures import plot
+from .results.stored.results import StoredResults, open_results
+from .stepping.options import Time
+from .studies.analysis.convergence import ConvergenceTable, convergence_table
+from .studies.analysis.hypotheses import ModelReport, check_model
+from .studies.analysis.inspection import Inspection, check_problem
+from .studies.analysis.newton_trace import trace_newton
+from .studies.analysis.stability import Stability, stability
 from .studies.branching.branches import branches
 from .studies.branching.diagram import Diagram
+from .studies.earlier import read_density
 from .studies.fitting.fit import Fit, fit
-from .studies.inspection import Inspection, check_problem
+from .studies.solve import solve, steady_state
 
 failures.end_all_ranks_if_the_script_fails()
 

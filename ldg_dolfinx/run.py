@@ -9,26 +9,27 @@ from mpi4py import MPI
 
 import numpy as np
 
-from . import failures, notices, parallel, signals
-from .data.checks import check_data
-from .directory import Directory, earlier_checkpoint
-from .discrete.sizes import Sizes
-from .discrete.upper_bounds import discretize_with_bounds, kept_bounds
-from .errors import InputError, Interrupted, SolveError, concerning
-from .forms.space import Space
-from .meshes.domain import as_domain
-from .method import Method
-from .observers.catalogue import OBSERVERS
-from .observers.observer import Observer, Scene
-from .observers.record import Record
-from .observers.resolution import Resolution
-from .output.options import Output, output_times
-from .problem import Problem
-from .progress import Progress
-from .result import Result
+from .base import failures, notices, parallel, signals
+from .base.errors import InputError, Interrupted, SolveError, concerning
+from .base.progress import Progress
+from .mesh.domain import as_domain
+from .newton.options import Solver
+from .physics.data.checks import check_data
+from .physics.problem import Problem
+from .physics.scales.sizes import Sizes
+from .physics.scales.upper_bounds import discretize_with_bounds, kept_bounds
+from .physics.space import Space
+from .results.directory import Directory, earlier_checkpoint
+from .results.files.options import Output, output_times
+from .results.observers.catalogue import OBSERVERS
+from .results.observers.observer import ObservedRun, Observer
+from .results.observers.resolution import Resolution
+from .results.observers.table import TableObserver
+from .results.result import Result
 from .stepping.integrator import Report
-from .stepping.options import Solver, Time
-from .stopping import Stopping
+from .stepping.method import Method
+from .stepping.options import Time
+from .stepping.stopping import Stopping
 
 type Callback = Callable[[Result], object]
 
@@ -49,7 +50,7 @@ class Run:
         space: Space,
         solver: Solver,
         output: Output,
-        resolution: Callable[[Scene], Resolution] = Resolution,
+        resolution: Callable[[ObservedRun], Resolution] = Resolution,
     ) -> None:
         self._started = self._stepping = clock.perf_counter()
         parallel.check_launcher()
@@ -71,12 +72,12 @@ class Run:
         sizes = Sizes(discretization, time.end or 1.0, start.extent if start else None)
         self.method = Method(discretization, sizes, time, solver)
         self.integrator = self.method.integrator
-        self._scene = Scene(discretization, self.method, output)
+        self._scene = ObservedRun(discretization, self.method, output)
         self.resolution = resolution(self._scene)
         self._observers: list[Observer] = [
             self.resolution if kind is Resolution else kind(self._scene) for kind in OBSERVERS
         ]
-        self._records = {o.name: o for o in self._observers if isinstance(o, Record)}
+        self._records = {o.name: o for o in self._observers if isinstance(o, TableObserver)}
         self._directory = None
         if output.directory is not None:
             self._directory = Directory(self._scene, self._observers, earlier, rewound=self.rewound)
@@ -139,7 +140,7 @@ class Run:
                 if callback:
                     with parallel.collective(apart, _CALLBACK_PATIENCE):
                         callback(self.result("running"))
-                    self.discretization.physics.reread()
+                    self.discretization.equations.reread()
                     self.discretization.rough.check_constants()
                 if self._stops and not (steady or self.stopped):
                     signals.heed(signals.pending(self._comm))
@@ -204,7 +205,7 @@ def prepared(
     solver: Solver,
     output: Output,
     warnings: Sequence[str] = (),
-    resolution: Callable[[Scene], Resolution] = Resolution,
+    resolution: Callable[[ObservedRun], Resolution] = Resolution,
 ) -> Iterator[Run]:
     """A run on the problem's own mesh. `warnings` were given while the problem was made."""
     require_kinds(problem, space, solver, output)

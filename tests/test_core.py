@@ -24,14 +24,19 @@ from support import (
 )
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.jit import kernel
-from ldg_dolfinx.jit.instant import Instant
-from ldg_dolfinx.memo import keeps_last_result
-from ldg_dolfinx.parallel import total
+from ldg_dolfinx.base.last_result import keeps_last_result
+from ldg_dolfinx.base.parallel import total
+from ldg_dolfinx.formulas.compiling import kernel
+from ldg_dolfinx.formulas.instant import Instant
+from ldg_dolfinx.newton.condensed import CondensedSystem
+from ldg_dolfinx.physics.interfaces.context import Context, Easing, Start
+from ldg_dolfinx.physics.interfaces.state import Plan
 from ldg_dolfinx.run import prepared
-from ldg_dolfinx.stepping.state import Plan
-from ldg_dolfinx.systems.condensed import CondensedSystem
-from ldg_dolfinx.terms.context import Context, Easing, Start
+
+LAYERS = [
+    *("base", "formulas", "mesh", "models", "physics", "newton", "schemes", "stepping"),
+    *("results", "run", "studies", "app", "__init__"),
+]
 
 
 def run_of(problem, time, space=None, output=None):
@@ -51,17 +56,42 @@ def assert_equal_histories(first, second):
     np.testing.assert_equal(plain(first), plain(second))
 
 
-def test_imports_have_no_cycles():
+def imports_by_module():
+    """Each module of the package with those that it imports, all as tuples of names."""
     root, imports = Path(ldg.__file__).parent, defaultdict(set)
     for path in root.rglob("*.py"):
-        own = path.relative_to(root).with_suffix("").parts
+        module = path.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level:
                 names = [node.module] if node.module else [alias.name for alias in node.names]
-                others = {(*own[: -node.level], *name.split(".")) for name in names}
-                imports[own] |= others - {own}
-    order = list(TopologicalSorter(imports).static_order())
-    assert order.index(("errors",)) < order.index(("run",))
+                imports[module] |= {(*module[: -node.level], *name.split(".")) for name in names}
+    return imports
+
+
+def test_imports_run_one_way():
+    """A module imports from its own folder and from those before it in LAYERS, with no cycle."""
+    imports = imports_by_module()
+    assert {module[0] for module in imports} == set(LAYERS)
+    upwards = [
+        (module, other)
+        for module, others in imports.items()
+        for other in others
+        if LAYERS.index(other[0]) > LAYERS.index(module[0])
+    ]
+    assert not upwards
+    TopologicalSorter(imports).prepare()
+
+
+def test_solver_knows_no_single_effect():
+    """It reaches them through their list and their interface."""
+    effects = {"fields", "flow", "membranes", "variables", "walls", "source", "medium"}
+    known = [
+        (module, other)
+        for module, others in imports_by_module().items()
+        for other in others
+        if module[0] in ("stepping", "newton") and other[0] == "physics" and other[1] in effects
+    ]
+    assert not known
 
 
 @pytest.mark.parallel
@@ -139,7 +169,7 @@ def test_evaluation_depends_on_its_arguments_alone(scheme):
         operator = run.method.operator(scheme, state.scales)
         start, others = (
             Start(state.W, state.U),
-            sizes.gauge(7 * state.scales.density, state.instant),
+            sizes.find_scales(7 * state.scales.density, state.instant),
         )
     X = operator.coordinates(start)
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import get_args
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.case.schema import CaseFile, Table
-from ldg_dolfinx.cli.main import _parser
+from ldg_dolfinx.app.case.schema import CaseFile, CaseTable
+from ldg_dolfinx.app.main import _parser
 
 METHODS = [
     "Case.branches",
@@ -41,7 +41,7 @@ def python_interface():
 
 
 def case_keys(kind=CaseFile, prefix=""):
-    if inspect.isclass(kind) and issubclass(kind, Table):
+    if inspect.isclass(kind) and issubclass(kind, CaseTable):
         for name, field in kind.model_fields.items():
             yield f"key {prefix}{field.alias or name}"
             yield from case_keys(field.annotation, f"{prefix}{name}.")

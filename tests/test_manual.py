@@ -25,7 +25,7 @@ import pytest
 from support import ENVIRONMENT, REPOSITORY
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.cli.main import main
+from ldg_dolfinx.app.main import main
 
 PAGES = sorted(
     path.relative_to(REPOSITORY).as_posix()

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from .. import validation
-from ..errors import InputError
+from ..base import validation
+from ..base.errors import InputError
 from .entropies import BinaryMixture, Boltzmann, Combined, Quadratic
 from .entropy import Entropy
 from .origins import Origins

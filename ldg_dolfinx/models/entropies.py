@@ -5,9 +5,9 @@ from functools import reduce
 
 import ufl
 
-from .. import validation
-from ..errors import InputError
-from ..symbolic import Expr, diagonal, parameter, parameters
+from ..base import validation
+from ..base.errors import InputError
+from ..formulas.symbolic import Expr, diagonal, parameter, parameters
 from .entropy import Entropy, Parts
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import ufl
 
-from ..symbolic import Expr, entries
+from ..formulas.symbolic import Expr, entries
 
 type Parts = Sequence[Expr]
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from .. import validation
-from ..symbolic import parameter
+from ..base import validation
+from ..formulas.symbolic import parameter
 from .entropies import Logistic
 from .model import Model
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from .. import validation
-from ..symbolic import Expr, parameters
+from ..base import validation
+from ..formulas.symbolic import Expr, parameters
 from .entropies import VolumeFilling
 from .model import Model
 

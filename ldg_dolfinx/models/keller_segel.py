@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from .. import validation
-from ..errors import InputError
-from ..symbolic import parameter, parameters
+from ..base import validation
+from ..base.errors import InputError
+from ..formulas.symbolic import parameter, parameters
 from .entropies import Boltzmann, Combined, Quadratic
 from .model import Model
 

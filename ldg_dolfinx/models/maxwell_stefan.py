@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation
-from ..errors import InputError
-from ..symbolic import Expr, parameters
+from ..base import validation
+from ..base.errors import InputError
+from ..formulas.symbolic import Expr, parameters
 from .entropies import VolumeFilling
 from .model import Model
 

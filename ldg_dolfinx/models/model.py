@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..errors import InputError
-from ..symbolic import Data, Expr, tensor
+from ..base.errors import InputError
+from ..formulas.symbolic import Data, Expr, tensor
 from .bounds import POSITIVE, Within, read_bounds
 from .entropies import Unweighted, Weighted
 from .entropy import Entropy, Parts

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 
-from ..symbolic import Expr
+from ..formulas.symbolic import Expr
 
 
 class Origins:

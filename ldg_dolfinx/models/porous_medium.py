@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from .. import notices, validation
-from ..errors import TheoryWarning
-from ..symbolic import parameter
+from ..base import notices, validation
+from ..base.errors import TheoryWarning
+from ..formulas.symbolic import parameter
 from .entropies import Logistic
 from .model import Model
 

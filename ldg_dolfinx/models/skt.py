@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import notices, validation
-from ..errors import InputError, TheoryWarning
-from ..symbolic import Expr, parameters
+from ..base import notices, validation
+from ..base.errors import InputError, TheoryWarning
+from ..formulas.symbolic import Expr, parameters
 from .entropies import Boltzmann
 from .model import Model
 from .weights import detailed_balance

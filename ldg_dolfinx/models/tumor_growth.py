@@ -3,9 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from .. import notices, validation
-from ..errors import TheoryWarning
-from ..symbolic import Expr, parameter
+from ..base import notices, validation
+from ..base.errors import TheoryWarning
+from ..formulas.symbolic import Expr, parameter
 from .entropies import VolumeFilling
 from .model import Model
 

@@ -1,1 +1,1 @@
-"""Time formulas, step control, and the nonlinear and linear solvers."""
+"""The steps in time: formulas, their control, and what follows a failed solve."""

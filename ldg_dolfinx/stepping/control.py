@@ -4,29 +4,41 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from ..constants import (
-    CUTS,
-    FIRST_STEP,
-    GROWTH,
-    LOCAL_SHARE,
-    LOOSE_SHARE,
-    RELUCTANCE,
-    ROUND_OFF,
-    SAFETY,
-    SHRINK,
-    STEADY_CHANGE,
-    STEADY_GROWTH,
-    TIGHT_SHARE,
-    WORTHWHILE,
-)
-from ..spaces.reductions import combine
-from ..terms.effect import Effect
+from ..base.thresholds import ROUND_OFF
+from ..mesh.spaces.reductions import combine
+from ..newton.options import Default, Solver
+from ..physics.interfaces.effect import Effect
+from ..physics.interfaces.state import History, Plan, State
+from ..physics.scales.convergence import Tolerances
+from ..physics.scales.norm import Norm
 from . import formulas
-from .convergence import Tolerances
-from .norm import Norm
-from .options import HIGHEST_ORDER, Default, Solver, Time
+from .options import HIGHEST_ORDER, Time
 from .source_error import SourceError
-from .state import History, Plan, State
+
+LOOSE_SHARE = 0.2
+"""Of the error allowed in a step, for an early stop. More would show as noise in its estimate."""
+TIGHT_SHARE = 0.03
+"""The same for a full solve, whose errors add up in the masses."""
+LOCAL_SHARE = 0.15
+"""Of the tolerance, for one step at the highest order. The final error is then near the whole."""
+SAFETY = 0.85
+"""Of the step that would just meet the tolerance. About one step in twenty is then rejected."""
+WORTHWHILE = 1.15
+"""A step grows by at least this, since a smaller gain is not worth a new Jacobian."""
+GROWTH = (4.0, 2.0, 1.6, 1.5, 1.4)
+"""The most that a step grows, by order. High orders are unstable if the steps keep growing fast."""
+RELUCTANCE = (1.05, 1.1)
+"""What a lower and a higher order must gain, so that the order does not flutter."""
+CUTS = (0.1, 0.8)
+"""The range of factors after too large an error, whose estimate is then not to be trusted."""
+SHRINK = 0.25
+"""The factor after a failed solve, as in CVODE. Fixed steps are halved, to stay on their grid."""
+FIRST_STEP = 1e-4
+"""Of the time scale, unless one is given. Growing from there takes a dozen steps."""
+STEADY_CHANGE = 0.3
+"""The relative change that a step towards a steady state aims at: Newton's method manages it."""
+STEADY_GROWTH = (1.2, 4.0)
+"""The range of factors between such steps. They grow even while a front crosses the mesh."""
 
 
 class Trial(NamedTuple):

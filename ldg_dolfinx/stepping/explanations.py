@@ -5,10 +5,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..constants import BLOW_UP, HYSTERESIS, RECENT
+from ..base.thresholds import HYSTERESIS
+from ..physics.interfaces.state import History
 from .landing import Target
 from .options import Time
-from .state import History
+
+RECENT = 10
+"""For so many steps, a switch or a failure is taken to be why they are short."""
+BLOW_UP = 200.0
+"""A run that fails is said to blow up if a peak's last rate, kept up since the start, would have
+multiplied it by e to this power. An inversion layer grows by 1e50, which is less."""
 
 
 def hindrance(history: History, target: Target, time: Time) -> str:

@@ -1,10 +1,10 @@
 """Time formulas. They act on the moments U, so each keeps the mass, and ρ stays u(w)."""
 
-import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
+
+from ..formulas.extrapolation import extrapolations
 
 # Hairer and Wanner's L-stable SDIRK method of order 4. Its last stage is the result.
 SDIRK = np.array(
@@ -29,23 +29,6 @@ def sdirk_stage(stage: int) -> np.ndarray:
     """c in the history Σ cⱼ Uⱼ of a stage, where U₀ starts the step and Uⱼ ends stage j."""
     weights = np.linalg.solve(SDIRK[:stage, :stage].T, SDIRK[stage, :stage])
     return np.append(1 - weights.sum(), weights)
-
-
-@lru_cache(maxsize=4)
-def extrapolations(time: float, past: tuple[float, ...]) -> np.ndarray:
-    """In row k, the weights of values at the first k + 1 times in their polynomial at `time`."""
-    rows, weights = [], list[float]()
-    for count, last in enumerate(past, 1):
-        own = math.prod([(time - t) / (last - t) for t in past[: count - 1]])
-        weights = [w * (time - last) / (t - last) for w, t in zip(weights, past, strict=False)]
-        weights.append(own)
-        rows.append(weights + [0.0] * (len(past) - count))
-    return np.array(rows, float)
-
-
-def extrapolation(time: float, past: Sequence[float]) -> np.ndarray:
-    """The weights of all the values."""
-    return extrapolations(time, tuple(past))[-1]
 
 
 def error_weights(time: float, past: tuple[float, ...], orders: Sequence[int]) -> np.ndarray:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..constants import ROUND_OFF
-from ..terms.effect import EntropyCheck
-from .schemes import Schemes
-from .state import State
+from ..base.thresholds import ROUND_OFF
+from ..physics.interfaces.effect import EntropyCheck
+from ..physics.interfaces.state import State
+from ..schemes.pair import Schemes
 
 
 class EntropyGuard(NamedTuple):

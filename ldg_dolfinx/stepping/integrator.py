@@ -7,34 +7,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import (
-    CRAWL,
-    INSTANT,
-    LONGEST_RUN,
-    MOST_FAILURES,
-    NEGLIGIBLE,
-    ROUND_OFF,
-    STEADY_HORIZON,
-    WORTH_A_JACOBIAN,
-)
-from ..data.signals import Kind
-from ..data.timeline import SAME, Timeline
-from ..errors import SolveError, TheoryWarning, TrustWarning
+from ..base.errors import SolveError, TheoryWarning, TrustWarning
+from ..base.thresholds import NEGLIGIBLE, ROUND_OFF
+from ..physics.data.time_factors import Kind
+from ..physics.data.timeline import SAME, Timeline
+from ..physics.interfaces.state import STATISTICS, ExplicitPlan, History, Plan, Solved, State
+from ..physics.scales.norm import Norm
+from ..schemes.pair import Schemes
+from ..schemes.stages import Cause, Failure
 from . import explanations
-from .choice import Choice
 from .control import CONTROLLERS, Trial
-from .explicit import ExplicitStepper
+from .explicit.choice import Choice
+from .explicit.stepper import ExplicitStepper
 from .guards import EntropyGuard
 from .landing import Landing, Target
-from .norm import Norm
 from .options import HIGHEST_ORDER, Time
 from .parabolicity import UNSUITED, Parabolicity
 from .remedies import is_of_the_formula, plan_after
-from .schemes import Schemes
 from .source_error import SourceError
-from .stages import Cause, Failure
-from .state import STATISTICS, History, Plan, Solved, State, Tempo
-from .stepper import Attempt, Link, Step, Stepper
+from .stepper import Attempt, SolvedStage, Step, Stepper
+
+INSTANT = 1e-7
+"""In this share of the time, a species may appear or die out with any relative error."""
+STEADY_HORIZON = 1e3
+"""Diffusion times for which a steady state must last, since reactions may be slower still."""
+LONGEST_RUN = 1e14
+"""Diffusion times after which no steady state is looked for: a step then stores round-off alone."""
+WORTH_A_JACOBIAN = 4
+"""Steps between outputs from which on each output renews it. It seldom serves for more."""
+MOST_FAILURES = 10
+"""Of one step, which is then a millionth of its length."""
+CRAWL = (40, 1.01, 4.0)
+"""So many failures, in which the time grows by less than this factor, end a run. The second factor
+is for a steady state on a mesh that is too coarse for its field."""
 
 _ORDER_AFTER_EXPLICIT = 3
 """Explicit steps lie too far apart for a higher one."""
@@ -43,7 +48,7 @@ _ORDER_AFTER_EXPLICIT = 3
 class Report(NamedTuple):
     """Of an accepted step. Its `warnings` are texts with their categories."""
 
-    stages: list[Link]
+    stages: list[SolvedStage]
     warnings: list[tuple[str, type[Warning]]]
 
 
@@ -56,7 +61,7 @@ class _Taken(NamedTuple):
     target: Target
     plan: Plan
     failure_times: tuple[float, ...]
-    tempo: Tempo
+    explicit_plan: ExplicitPlan
 
 
 class Integrator:
@@ -80,7 +85,10 @@ class Integrator:
         discretization, sizes = schemes.shared.discretization, schemes.shared.sizes
         self._effects = effects = schemes.shared.effects
         self.time, self.sizes, self.norm, self._shortage = time, sizes, norm, shortage
-        self._names, self._rooms = discretization.physics.names, discretization.physics.parts.room
+        self._names, self._rooms = (
+            discretization.equations.names,
+            discretization.equations.parts.room,
+        )
         self._needs_tight_outputs = any(effect.needs_tight_outputs for effect in effects)
         self.schemes, self.selector = schemes, schemes.selector
         self._stepper = Stepper(schemes, guard)
@@ -112,13 +120,15 @@ class Integrator:
         state = start.state
         if (
             self._explicit
-            and self._choice.is_due(start.tempo)
+            and self._choice.is_due(start.explicit_plan)
             and self._has_explicit_scheme(self._explicit, state)
         ):
             taken = self._explicit_step(self._explicit, start, stop, work)
             if taken is None:
-                start = start._replace(tempo=self._choice.after_refusal(start.tempo))
-        step, new, past, target, plan, failure_times, tempo = taken or self._implicit_step(
+                start = start._replace(
+                    explicit_plan=self._choice.after_refusal(start.explicit_plan)
+                )
+        step, new, past, target, plan, failure_times, explicit_plan = taken or self._implicit_step(
             start, stop, work
         )
 
@@ -140,7 +150,7 @@ class Integrator:
             failure_times=failure_times,
             since_output=since_output * (new.time != stop),
             warned=history.warned or bool(target.warning),
-            tempo=tempo,
+            explicit_plan=explicit_plan,
         )
         later = later._replace(hindrance=explanations.hindrance(later, target, self.time))
         return later, Report(step.stages, self._warnings(history, step, new, target))
@@ -155,7 +165,7 @@ class Integrator:
                 origin=state.time,
                 past=history.past[:1],
                 plan=controller.restarted(history.plan),
-                tempo=Tempo(travel=history.tempo.travel),
+                explicit_plan=ExplicitPlan(travel=history.explicit_plan.travel),
             )
         if not state.order:
             plan = controller.first_plan(self._time_scale(history, stop))
@@ -185,15 +195,15 @@ class Integrator:
                 explanation = self._explain(history, result, result.substep)
                 raise SolveError(explanation + self._shortage)
             return None
-        step, target, tempo = result
+        step, target, explicit_plan = result
         if "entropy_rises" in step.events and forced is not True:
             work["entropy_rejections"] += 1
             return None
         # For an implicit step, should one follow. Its error estimate needs one state more.
         order = min(len(history.past), _ORDER_AFTER_EXPLICIT, self.time.order or 1)
-        plan = Plan(min(self._choice.implicit_step(tempo), target.time - now), order)
+        plan = Plan(min(self._choice.implicit_step(explicit_plan), target.time - now), order)
         past = history.past[:_ORDER_AFTER_EXPLICIT] if forced is True else history.past
-        return _Taken(step, step.state, past, target, plan, history.failure_times, tempo)
+        return _Taken(step, step.state, past, target, plan, history.failure_times, explicit_plan)
 
     def _implicit_step(self, history: History, stop: float, work: Counter[str]) -> _Taken:
         now, past, plan = history.state.time, history.past, history.plan
@@ -225,11 +235,13 @@ class Integrator:
                 instant = new.dt <= _instant(history.origin, scale, now)
                 accepted, plan = controller.review(plan, Trial(new, known, history, instant))
                 if accepted:
-                    tempo = history.tempo
+                    explicit_plan = history.explicit_plan
                     if self._explicit:
                         mended = new.unmended is not None
-                        tempo = self._choice.after_implicit(tempo, work, plan.dt, mended=mended)
-                    return _Taken(step, new, past, target, plan, failure_times, tempo)
+                        explicit_plan = self._choice.after_implicit(
+                            explicit_plan, work, plan.dt, mended=mended
+                        )
+                    return _Taken(step, new, past, target, plan, failure_times, explicit_plan)
                 work["error_rejections"] += 1
                 continue
             if not is_of_the_formula(result):
@@ -292,7 +304,7 @@ class Integrator:
         texts = [self.selector.warning(history.state, new), UNSUITED * new.unsuited]
         if "entropy_rises" in step.events:
             texts.append(self._stepper.guard.warning(explicit="explicit_steps" in step.events))
-        texts += self.schemes[new.scheme].warnings(history, Solved(new, step.stages[-1].found))
+        texts += self.schemes[new.scheme].warnings(history, Solved(new, step.stages[-1].evaluation))
         found: list[tuple[str, type[Warning]]] = [(text, TheoryWarning) for text in texts if text]
         return [*found, (target.warning, TrustWarning)] if target.warning else found
 

@@ -3,9 +3,14 @@
 import math
 from typing import NamedTuple
 
-from ..constants import BRIEF, EVEN_STEPS
-from ..data.signals import Kind
-from ..data.timeline import SAME, Timeline, just_before
+from ..physics.data.time_factors import Kind
+from ..physics.data.timeline import SAME, Timeline, just_before
+
+EVEN_STEPS = 4
+"""The last so many steps before a stop are made equal, which avoids a sliver at the end."""
+BRIEF = 0.6
+"""A given step is too long for a feature that is over in this share of it: a bell's integral is
+then some per cent off."""
 
 
 class Target(NamedTuple):

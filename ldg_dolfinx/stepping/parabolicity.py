@@ -3,14 +3,14 @@
 import numpy as np
 import ufl
 
-from ..constants import FED, MARGIN
-from ..discrete.discretization import Discretization
-from ..errors import SolveError
-from ..forms.physics import Physics
+from ..base.errors import SolveError
+from ..base.parallel import any_rank, collective
+from ..base.thresholds import FED, MARGIN
+from ..formulas.symbolic import Expr, entries
 from ..models.definiteness import as_state, backwards_at, is_indefinite, runs_backwards
-from ..parallel import any_rank, collective
-from ..symbolic import Expr, entries
-from .state import State
+from ..physics.discretization import Discretization
+from ..physics.equations.equations import Equations
+from ..physics.interfaces.state import State
 
 UNSUITED = (
     "No entropy is known to decay in this model: s''A is indefinite at some of the run's states. "
@@ -23,16 +23,16 @@ class Parabolicity:
     """It looks at the cells' means, drawn in by the MARGIN by which those may overshoot."""
 
     def __init__(self, discretization: Discretization) -> None:
-        self._own, physics, basis = discretization, discretization.physics, discretization.basis
-        self._centres, self._species = basis.centres(basis.cells), physics.fields.first
-        self._kernel = physics.kernel(_matrices, (physics.size,))
+        self._own, equations, basis = discretization, discretization.equations, discretization.basis
+        self._centres, self._species = basis.centres(basis.cells), equations.fields.first
+        self._kernel = equations.kernel(_matrices, (equations.size,))
 
     def judged(self, state: State) -> State:
         """With whether s''A has been indefinite. It raises if diffusion runs backwards."""
         own, N, sizes = self._own, self._species, state.scales.density
         means = own.basis.integrals(state.U) / own.volumes[:, None]
         rho = means + MARGIN * (state.mass / own.volume - means)
-        rho = np.where(own.physics.bounded[: len(sizes)], np.maximum(rho, FED * sizes), rho)
+        rho = np.where(own.equations.bounded[: len(sizes)], np.maximum(rho, FED * sizes), rho)
         A, coercivity, room = self._kernel(self._centres, rho[..., None], at=state.instant)
         if np.isnan(A).any():  # the mean over the domain may sit on a pole too
             for share in (1 - MARGIN, 1 + MARGIN):
@@ -44,7 +44,7 @@ class Parabolicity:
         doubtful = is_indefinite(np.where(np.isfinite(coercivity), coercivity, 0))
         if not any_rank(own.basis.comm, undefined.any() or doubtful.any()):
             return state
-        rho = own.physics.origins.values_to_user(rho[inside, :N])
+        rho = own.equations.origins.values_to_user(rho[inside, :N])
         opening = f"The solve failed at t = {state.time:.9g}. "
         with collective(own.basis.comm):
             if undefined.any():
@@ -58,11 +58,11 @@ class Parabolicity:
         return state._replace(unsuited=True)
 
 
-def _matrices(physics: Physics, rho: Expr) -> list[Expr]:
-    parts, species = physics.entropy.complete(entries(rho)), range(physics.fields.first)
+def _matrices(equations: Equations, rho: Expr) -> list[Expr]:
+    parts, species = equations.entropy.complete(entries(rho)), range(equations.fields.first)
     blocks = [
         ufl.as_matrix([[matrix[i, j] for j in species] for i in species])
-        for matrix in (physics.A(parts), physics.hessian_A(parts))
+        for matrix in (equations.A(parts), equations.hessian_A(parts))
     ]
-    rooms = zip(parts[physics.size :], physics.parts.room_terms, strict=True)
+    rooms = zip(parts[equations.size :], equations.parts.room_terms, strict=True)
     return [*blocks, ufl.as_vector([1, *(left / room for left, room in rooms)])]

@@ -18,9 +18,9 @@ The run ends when the steps have become too short, or have failed too often.
 import math
 from collections import Counter
 
-from .schemes import Schemes
-from .stages import Cause, Failure, Task
-from .state import Plan, Solved
+from ..physics.interfaces.state import Plan, Solved
+from ..schemes.pair import Schemes
+from ..schemes.stages import Cause, Failure, Task
 
 _OF_THE_FORMULA = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
 """The failures that a lower order mends, with the names under which they are counted."""
@@ -38,13 +38,13 @@ def _continuation(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
     return None
 
 
-def _sturdier_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
+def _most_robust_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
     """It has factors in double precision, for this stage alone."""
-    if cause is not Cause.LINEAR_SOLVER or task.sturdy:
+    if cause is not Cause.LINEAR_SOLVER or task.robust:
         return None
-    if not schemes[task.scheme].has_sturdier_solver():
+    if not schemes[task.scheme].has_more_robust_solver():
         return None
-    return task._replace(sturdy=True, continued=False)
+    return task._replace(robust=True, continued=False)
 
 
 def _edge_scheme(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
@@ -52,10 +52,10 @@ def _edge_scheme(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
     fallback = schemes.selector.fallback(task.scheme)
     if fallback is None or cause is Cause.HISTORY:
         return None
-    return task._replace(scheme=fallback, continued=False, sturdy=False)
+    return task._replace(scheme=fallback, continued=False, robust=False)
 
 
-REMEDIES = (_usual_linear_solver, _continuation, _sturdier_linear_solver, _edge_scheme)
+REMEDIES = (_usual_linear_solver, _continuation, _most_robust_linear_solver, _edge_scheme)
 """Each gives the task to try next, or None if it does not apply."""
 
 
@@ -71,7 +71,7 @@ def solve_stage(schemes: Schemes, task: Task, work: Counter[str]) -> Solved | Fa
         changed = _remedied(schemes, task, result.cause)
         if changed is None:
             return result
-        if changed.sturdy and not task.sturdy:
+        if changed.robust and not task.robust:
             work["linear_rescues"] += 1
         task = changed
 

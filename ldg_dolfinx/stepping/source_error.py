@@ -5,8 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..data.timeline import Timeline, just_after
-from . import formulas
+from ..formulas.extrapolation import extrapolation
+from ..physics.data.timeline import Timeline, just_after
 from .options import HIGHEST_ORDER
 
 
@@ -22,7 +22,7 @@ class SourceError:
         new, *past = times
         # A time of the past may be a switch, and what counts is the rate after it.
         earlier = [self._rates(just_after(time)) for time in past]
-        misses = np.abs(self._rates(new) - formulas.extrapolation(new, past) @ earlier)
+        misses = np.abs(self._rates(new) - extrapolation(new, past) @ earlier)
         return float(
             (new - past[0]) * misses.max(initial=0, where=np.isfinite(misses)) / len(times)
         )

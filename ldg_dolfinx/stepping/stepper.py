@@ -6,37 +6,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..constants import FLATTENING, LARGEST_RATIO
-from ..discrete.scales import Scales
-from ..jit.instant import Instant
-from ..parallel import any_rank
-from ..spaces.reductions import combine
-from ..terms.context import PLAIN, Easing
-from ..terms.effect import Combination
-from ..terms.term import Evaluation
+from ..base.parallel import any_rank
+from ..formulas.instant import Instant
+from ..mesh.spaces.reductions import combine
+from ..physics.interfaces.context import PLAIN, Easing
+from ..physics.interfaces.effect import Combination
+from ..physics.interfaces.state import State, recent_peaks
+from ..physics.interfaces.term import Evaluation
+from ..physics.scales.scales import Scales
+from ..schemes.pair import Schemes
+from ..schemes.stages import Cause, Failure, Task
 from . import formulas
 from .guards import EntropyGuard
 from .remedies import solve_stage
-from .schemes import Schemes
-from .stages import Cause, Failure, Task
-from .state import State, recent_peaks
+
+FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
+"""The shares by which unresolved cells flatten, tried in turn if the entropy would rise."""
+LARGEST_RATIO = 8.0
+"""Of a step to the shortest before it. Beyond it BDF magnifies errors, so SDIRK takes over."""
 
 _FLATTENED_DISTANCE = 2
 """In faces from an unresolved cell. Nearer cells are flattened: that one, and its neighbours."""
 
 
-class Link(NamedTuple):
+class SolvedStage(NamedTuple):
     """A stage's `state` and evaluation, with the `combination` that has made its history."""
 
     state: State
-    found: Evaluation
+    evaluation: Evaluation
     combination: Combination
 
 
 class Step(NamedTuple):
     """The last of its `stages` is its result. If it is accepted, its `events` are counted."""
 
-    stages: list[Link]
+    stages: list[SolvedStage]
     events: tuple[str, ...] = ()
 
     @property
@@ -96,7 +100,9 @@ class Stepper:
                 return Step(stages, ("entropy_rises",))
             attempt = attempt._replace(strict=True)
 
-    def _stages(self, attempt: Attempt, instant: Instant, scales: Scales) -> list[Link] | Failure:
+    def _stages(
+        self, attempt: Attempt, instant: Instant, scales: Scales
+    ) -> list[SolvedStage] | Failure:
         past, order = attempt.past, attempt.order
         times = tuple([state.time for state in past])
         gaps = [a - b for a, b in zip((attempt.time, *times), times[:order], strict=False)]
@@ -108,9 +114,9 @@ class Stepper:
 
     def _stages_of_sdirk(
         self, attempt: Attempt, instant: Instant, scales: Scales
-    ) -> list[Link] | Failure:
+    ) -> list[SolvedStage] | Failure:
         """It needs no earlier states, and its local error is of order 5."""
-        old, stages = attempt.past[0], list[Link]()
+        old, stages = attempt.past[0], list[SolvedStage]()
         dt = attempt.time - old.time
         for k, row in enumerate(formulas.SDIRK):
             is_last = k == len(row) - 1
@@ -135,7 +141,7 @@ class Stepper:
         scales: Scales,
         easing: Easing = PLAIN,
         scheme: str | None = None,
-    ) -> Link | Failure:
+    ) -> SolvedStage | Failure:
         """Unless a `scheme` is given, the selector chooses one."""
         task = Task(
             instant=instant,
@@ -149,15 +155,17 @@ class Stepper:
             easing=easing,
         )
         solved = solve_stage(self._schemes, task, attempt.work)
-        return solved if isinstance(solved, Failure) else Link(*solved, combination)
+        return solved if isinstance(solved, Failure) else SolvedStage(*solved, combination)
 
-    def _raises_entropy(self, attempt: Attempt, stages: list[Link]) -> bool:
+    def _raises_entropy(self, attempt: Attempt, stages: list[SolvedStage]) -> bool:
         recent = [link.state for link in reversed(stages)]
         if len(stages) == 1:
             recent += [state for state in attempt.past[:2] if state.order]
         return self.guard.objects(attempt.past[0], recent, attempt.order, strict=attempt.strict)
 
-    def _flattened(self, attempt: Attempt, instant: Instant, rough: list[Link]) -> Step | Failure:
+    def _flattened(
+        self, attempt: Attempt, instant: Instant, rough: list[SolvedStage]
+    ) -> Step | Failure:
         """Redo a backward Euler step, with just enough flattening at its fronts."""
         old, new = attempt.past[0], rough[0].state
         unhelped = Step(rough, ("flattened_steps", "entropy_rises"))

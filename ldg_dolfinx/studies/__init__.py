@@ -1,1 +1,1 @@
-"""Studies in a problem's parameters: steady branches, and fits to data."""
+"""What takes one run or many: solves to an accuracy, fits, branches and analyses."""

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..discrete.discretization import Discretization, discretize
-from ..discrete.upper_bounds import discretize_with_bounds, kept_bounds
-from ..errors import InputError
-from ..parallel import any_rank
-from ..problem import Problem
+from ..base.errors import InputError
+from ..base.parallel import any_rank
+from ..physics.discretization import Discretization, discretize
+from ..physics.problem import Problem
+from ..physics.scales.upper_bounds import discretize_with_bounds, kept_bounds
 
 
 class BoundsDiffer(InputError):
@@ -33,6 +33,6 @@ def perturbed(first: Discretization, problem: Problem) -> Discretization:
 
 
 def _layout(own: Discretization) -> list[Any]:
-    names, parts = own.physics.names, own.physics.parts
+    names, parts = own.equations.names, own.equations.parts
     walls = [len(wall.facets) for wall in own.walls]
     return [names, own.basis.mesh.topology.original_cell_index, own.closed, parts.slopes, walls]

@@ -9,8 +9,8 @@ from itertools import count, product
 import numpy as np
 from scipy.sparse import csr_array
 
-from ...parallel import total
-from ...terms.term import Evaluation
+from ...base.parallel import total
+from ...physics.interfaces.term import Evaluation
 from .member import Member, Unknowns
 
 _STEP = 1e-6
@@ -56,7 +56,7 @@ class Border:
 
     def _formula_slopes(self, member: Member, found: Evaluation) -> np.ndarray:
         """As (variable, measured value)."""
-        meter, instant, scales = member.meter, found.point.context.instant, member.context.scales
+        meter, instant, scales = member.meter, found.iterate.context.instant, member.context.scales
         assert meter
         values = total(self._basis.comm, member.shares(found).sum(axis=0))
         sizes = np.maximum(meter.sizes(scales, 0.0), np.abs(values))

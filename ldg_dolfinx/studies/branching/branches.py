@@ -8,28 +8,29 @@ from pathlib import Path
 
 import numpy as np
 
-from ... import notices, signals, validation
-from ...accuracy.held import HeldMesh
-from ...accuracy.request import asked, is_cut
-from ...accuracy.storage import Pass
-from ...constants import NEGLIGIBLE
-from ...discrete.upper_bounds import without_upper_bounds
-from ...errors import InputError, Interrupted, SolveError
-from ...forms.space import Space
-from ...jit.instant import NO_VARIABLES, Instant
-from ...meshes.domain import as_domain
-from ...output import files
-from ...output.options import Output
-from ...parallel import on_root
-from ...problem import Problem
-from ...progress import Progress
+from ...base import notices, signals, validation
+from ...base.errors import InputError, Interrupted, SolveError
+from ...base.parallel import on_root
+from ...base.progress import Progress
+from ...base.thresholds import NEGLIGIBLE
+from ...formulas.instant import NO_VARIABLES, Instant
+from ...formulas.symbolic import Data
+from ...mesh.domain import as_domain
+from ...newton.options import Solver
+from ...physics.problem import Problem
+from ...physics.scales.upper_bounds import without_upper_bounds
+from ...physics.space import Space
+from ...physics.variables.border import REACH
+from ...physics.variables.effect import RECORD
+from ...results.files import files
+from ...results.files.options import Output
 from ...run import Run, prepared, require_kinds
-from ...stepping.options import Solver, Time
-from ...stepping.variable_effect import RECORD
-from ...stepping.variables import REACH
-from ...symbolic import Data
+from ...stepping.options import Time
+from ..accuracy.request import asked, is_cut
+from ..accuracy.storage import Pass
+from ..meshing.held import HeldMesh
 from .diagram import POINTS, STATES, Diagram, Recorder
-from .equations import Equations
+from .equations import SteadyEquations
 from .explorer import Explorer
 from .family import Family, Lost, Setup
 from .member import Unknowns
@@ -117,9 +118,9 @@ def _trace(
         run.complete()
         try:
             family, start = _family(run, setup, integrals, ends)
-            equations = Equations(family, start)
-            guess = equations.vector(start, 0)
-            walker = Walker(equations, guess)
+            steady = SteadyEquations(family, start)
+            guess = steady.vector(start, 0)
+            walker = Walker(steady, guess)
             first = walker.point(*walker.corrected(guess, walker.along_parameter), None)
         except Lost as reason:
             raise SolveError(
@@ -134,10 +135,10 @@ def _trace(
         except Interrupted as stop:
             stop.args = ("Interrupted." + f" The points so far are in {path}." * bool(path),)
             raise
-        equations.close()
+        steady.close()
         diagram = recorder.diagram()
         if path:
-            from ...plots.diagram import draw  # Matplotlib is slow to import
+            from ...results.plots.diagram import draw  # Matplotlib is slow to import
 
             given = diagram.points, diagram.special, problem.model.species, name
             on_root(comm, lambda: draw(*given, path / "branches.png"))
@@ -157,7 +158,7 @@ def _family(
     state, sizes = run.history.state, integrator.sizes
     gone = state.peaks < NEGLIGIBLE**2 * sizes.extent.density
     density = np.where(gone, sizes.extent.density, state.scales.density)
-    scales = sizes.gauge(density, Instant(state.time, state.instant.variables))
+    scales = sizes.find_scales(density, Instant(state.time, state.instant.variables))
     scheme = integrator.schemes[integrator.selector.scheme_of_branches(state)]
     if first.domain.periodic:
         notices.warn(

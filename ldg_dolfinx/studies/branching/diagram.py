@@ -8,26 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from ... import notices
-from ...accuracy import storage
-from ...accuracy.storage import Pass
-from ...constants import FED, NEGLIGIBLE
-from ...discrete.estimate import Estimator
-from ...discrete.extent import Extent
-from ...observers.resolution import LEVEL
-from ...output import checkpoint, csv_files, files
-from ...output.cell_files import CellFiles
-from ...output.files import CASE
-from ...parallel import largest, on_root, total
-from ...progress import Progress
-from ...spaces import reference
-from ...stepping.diagnostics import Diagnostics
-from ...stepping.state import State
-from ...terms.context import Stage
+from ...base import notices
+from ...base.parallel import largest, on_root, total
+from ...base.progress import Progress
+from ...base.thresholds import FED, NEGLIGIBLE
+from ...mesh.spaces import reference
+from ...physics.interfaces.context import Stage
+from ...physics.interfaces.state import State
+from ...physics.measuring.estimate import Estimator
+from ...physics.scales.extent import Extent
+from ...results.files import checkpoint, csv_files, files
+from ...results.files.cell_files import CellFiles
+from ...results.files.files import CASE
+from ...results.observers.resolution import LEVEL
+from ...schemes.state_builder import StateBuilder
+from ..accuracy import storage
+from ..accuracy.storage import Pass
 from .events import Event
 from .family import Lost
 from .member import Member
-from .walker import Point, Walker
+from .walker import SteadyPoint, Walker
 
 POINTS, SPECIAL, STATES = "branches.csv", "special.csv", "states"
 _UNRESOLVED = 0.05
@@ -67,13 +67,13 @@ class Recorder:
         progress: Progress,
     ) -> None:
         self._progress = progress
-        self._walker, equations = walker, walker.equations
-        self._equations, self._family, self._comm = equations, equations.family, equations.comm
+        self._walker, steady = walker, walker.steady
+        self._steady, self._family, self._comm = steady, steady.family, steady.comm
         self._directory, self._case, self._mesh = directory, case, mesh
         self.errors = np.zeros(self._family.basis.owned)
         first = self._family.first.discretization
         self._species = first.problem.model.species
-        self._parts, self._storage = first.physics.parts, CellFiles(first.basis)
+        self._parts, self._storage = first.equations.parts, CellFiles(first.basis)
         own = [f"{kind}_{name}" for name in self._species for kind in ("mass", "min", "max")]
         columns = ["branch", "parameter", "unstable", *own]
         entries = range(1, len(first.problem.boundaries) + 1)
@@ -82,7 +82,7 @@ class Recorder:
         columns += csv_files.distinct([*columns, *inflows, *named])[len(columns) + len(inflows) :]
         self._columns = {POINTS: columns + inflows, SPECIAL: ["kind", "branch", "parameter"]}
         self._rows: dict[str, list[list]] = {POINTS: [], SPECIAL: []}
-        self._tools: dict[int, tuple[Diagnostics, Estimator]] = {}
+        self._tools: dict[int, tuple[StateBuilder, Estimator]] = {}
         self._endings: dict[int, str] = {}
         self._lowest, self._warned, self.count = np.ones(self._parts.count), False, 0
 
@@ -106,7 +106,7 @@ class Recorder:
         i = int(np.where(near, self._lowest, 1).argmin())
         return f"'{self._species[i]}' vanishes" if i < len(self._species) else "the volume is full"
 
-    def add(self, point: Point, unstable: int | None = None) -> None:
+    def add(self, point: SteadyPoint, unstable: int | None = None) -> None:
         self._lowest = self._means(point.z)
         if not self.admits(point.z):
             raise Lost(self.vanishing())
@@ -164,8 +164,8 @@ class Recorder:
         return Diagram(points, special, dict(self._endings), list(notices.kept()))
 
     def _is_rough(self, mode: np.ndarray) -> bool:
-        basis, equations = self._family.basis, self._equations
-        squares = (equations.coordinates(np.abs(mode)) / equations.units[:, None]) ** 2
+        basis, steady = self._family.basis, self._steady
+        squares = (steady.coordinates(np.abs(mode)) / steady.units[:, None]) ** 2
         degrees, p = reference.degrees(basis.cell, basis.degree), basis.degree
         parts = [squares[..., chosen].sum() for chosen in (degrees >= p, degrees == p - 1)]
         highest, below, whole = total(self._comm, [*parts, squares.sum()])
@@ -180,21 +180,21 @@ class Recorder:
         family, parts = self._family, self._parts
         if not family.solves_for_density:
             return np.ones(parts.count)
-        U = family.first.evaluate(self._equations.unknowns(z)).U
+        U = family.first.evaluate(self._steady.unknowns(z)).U
         means = parts.of(family.basis.integrals(U) / family.volumes[:, None]) / parts.sizes(
             family.scales.density
         )
         low, high = largest(self._comm, np.max([-means, np.abs(means)], axis=1, initial=-np.inf))
         return np.where(parts.bounded, -low * (high > NEGLIGIBLE**3), 1)
 
-    def _state(self, point: Point) -> tuple[State, np.ndarray, np.ndarray, float]:
+    def _state(self, point: SteadyPoint) -> tuple[State, np.ndarray, np.ndarray, float]:
         """With its reported masses and extremes, its integrals, and its error in space."""
-        at, scales = self._equations.unknowns(point.z), self._family.scales
-        members, weights, _ = zip(*self._equations.members(point.z), strict=True)
+        at, scales = self._steady.unknowns(point.z), self._family.scales
+        members, weights, _ = zip(*self._steady.members(point.z), strict=True)
         states, reported, integrals, supplied = [], [], [], np.zeros((3, at.X.shape[1]))
         for member in members:
             found = member.evaluate(at)
-            stage = Stage(replace(found.point.context, tau=0.0), at.X)
+            stage = Stage(replace(found.iterate.context, tau=0.0), at.X)
             states.append(self._tools_of(member)[0].state(member.operator, found, stage, supplied))
             reported.append(
                 member.discretization.reported(
@@ -224,10 +224,10 @@ class Recorder:
         state = own.with_time(1.0)._replace(**blend)
         return state, np.tensordot(weights, reported, 1), np.dot(weights, integrals), error
 
-    def _tools_of(self, member: Member) -> tuple[Diagnostics, Estimator]:
+    def _tools_of(self, member: Member) -> tuple[StateBuilder, Estimator]:
         if id(member) not in self._tools:
             own = member.discretization
-            self._tools[id(member)] = Diagnostics(own), Estimator(own)
+            self._tools[id(member)] = StateBuilder(own), Estimator(own)
         return self._tools[id(member)]
 
     def _store(self, state: State, value: float) -> None:

@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from scipy.linalg import null_space
 from scipy.sparse import block_array, csr_array, hstack, vstack
 
-from ...algebra.block_matrix import BlockMatrix
-from ...errors import SetupError
-from ...parallel import free_dropped, largest, total
-from ...problem import have_rates
-from ...spaces.reductions import peaks
-from ...terms.fields import floating_fields
-from ...terms.term import INFLOW, MEMBRANES, PRODUCTION
+from ...base.errors import SetupError
+from ...base.parallel import free_dropped, largest, total
+from ...mesh.spaces.reductions import peaks
+from ...newton.algebra.block_matrix import BlockMatrix
+from ...physics.fields.term import floating_fields
+from ...physics.interfaces.term import INFLOW, MEMBRANES, PRODUCTION
+from ...physics.variables.options import have_rates
 from .border import Border
 from .family import Family, Lost
 from .member import Member, Unknowns
@@ -32,7 +32,7 @@ _CONSERVED = 1e-9
 """A mass is conserved if it changes by less than this share of what the cells exchange."""
 
 
-class Equations:
+class SteadyEquations:
     """`units` are those of the coordinates, by species. `rate` is the unit of the loss."""
 
     def __init__(self, family: Family, start: Unknowns) -> None:
@@ -121,7 +121,7 @@ class Equations:
         return z
 
     def _gone(self, X: np.ndarray) -> np.ndarray:
-        bounded = self.family.physics.bounded[: len(self.units)] & self.family.solves_for_density
+        bounded = self.family.equations.bounded[: len(self.units)] & self.family.solves_for_density
         return bounded & (largest(self.comm, peaks(X)) < _GONE * self.units)
 
     def jacobians(self, z: np.ndarray) -> tuple[csr_array, csr_array]:
@@ -135,9 +135,9 @@ class Equations:
         for tau, rows in ((np.inf, self._rows), (_INSTANT, _INSTANT * self.rate * self._rows)):
             self._blocks.clear()
             for (member, weight, _), terms in zip(members, found, strict=True):
-                point = replace(terms.point, context=replace(terms.point.context, tau=tau))
+                point = replace(terms.iterate, context=replace(terms.iterate.context, tau=tau))
                 self._blocks.scale(weight * rows, self.units)
-                member.operator.add_jacobian(replace(terms, point=point), self._blocks)
+                member.operator.add_jacobian(replace(terms, iterate=point), self._blocks)
             self._blocks.finish()
             plain = self._blocks.matrix.convert("aij", PETSc.Mat())
             shape = X.size, self._unknowns - len(at.y)
@@ -259,8 +259,8 @@ class Equations:
             member = members[k % len(members)]
             found = member.evaluate(Unknowns(shifted, y + shifts[X.shape[1] :] * family.sizes))
             gains = basis.masses(found.gains(PRODUCTION) + found.gains(INFLOW))
-            if (own := member.discretization).sheets and own.problem.confine:
-                confined = np.isin(own.physics.names, list(own.problem.confine))
+            if (own := member.discretization).membrane_faces and own.problem.confine:
+                confined = np.isin(own.equations.names, list(own.problem.confine))
                 gains -= confined * basis.masses(found.ledger[MEMBRANES])
             gains = total(self.comm, gains) * self._per_mass
             rates.append(np.r_[gains, member.formulas(found) / family.sizes][changing])

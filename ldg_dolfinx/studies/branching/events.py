@@ -7,10 +7,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from ... import notices
-from ...parallel import total
+from ...base import notices
+from ...base.parallel import total
 from .family import Lost
-from .walker import Point, Walker
+from .walker import SteadyPoint, Walker
 
 _TOGETHER = 2e-3
 """Crossings that are closer than this length are one double point that the mesh has split."""
@@ -23,11 +23,13 @@ class Event:
     """`crossing` has the indices of the modes whose rates cross the imaginary axis at `point`."""
 
     kind: str
-    point: Point
+    point: SteadyPoint
     crossing: range
 
 
-def events(walker: Walker, first: Point, second: Point, halvings: int = 0) -> list[Event]:
+def events(
+    walker: Walker, first: SteadyPoint, second: SteadyPoint, halvings: int = 0
+) -> list[Event]:
     """In their order along the step."""
     counts = first.spectrum.unstable, second.spectrum.unstable
     index, found = min(counts), list[Event]()
@@ -47,7 +49,7 @@ def events(walker: Walker, first: Point, second: Point, halvings: int = 0) -> li
             if halvings < _HALVINGS:
                 halves = pairwise([first, walker.between(first, second, 0.5), second])
                 return [e for ends in halves for e in events(walker, *ends, halvings + 1)]
-        value = walker.equations.family.value(found[-1].point.share)
+        value = walker.steady.family.value(found[-1].point.share)
         notices.warn(f"A branch point or a fold may be hidden by the Hopf point at {value:.8g}.")
 
     simple = [event for event in found if event.kind == "branch" and len(event.crossing) == 1]
@@ -62,7 +64,7 @@ def events(walker: Walker, first: Point, second: Point, halvings: int = 0) -> li
     return sorted(found, key=lambda event: walker.dot(event.point.z, second.z - first.z))
 
 
-def swaps_modes(walker: Walker, first: Point, second: Point) -> bool:
+def swaps_modes(walker: Walker, first: SteadyPoint, second: SteadyPoint) -> bool:
     """Whether one mode has stopped growing and another has started, which the count hides."""
     fewer, more = sorted((first.spectrum, second.spectrum), key=lambda s: s.unstable)
     if not fewer.unstable:
@@ -75,9 +77,9 @@ def swaps_modes(walker: Walker, first: Point, second: Point) -> bool:
 
 def _products(walker: Walker, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     local = left.conj().T @ right
-    real, imaginary = total(walker.equations.comm, [local.real, local.imag])
+    real, imaginary = total(walker.steady.comm, [local.real, local.imag])
     return real + 1j * imaginary
 
 
-def _growth(index: int, point: Point) -> float:
+def _growth(index: int, point: SteadyPoint) -> float:
     return point.spectrum.growth(index)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ... import notices
+from ...base import notices
 from .diagram import Recorder
 from .events import Event, events, swaps_modes
 from .family import Lost
-from .walker import Diverged, Point, Walker
+from .walker import Diverged, SteadyPoint, Walker
 
 _LONGEST, _SHORTEST = 0.05, 1e-6
 """Steps. Twenty or more cross the range, so that a mode which grows only briefly is seen."""
@@ -43,7 +43,7 @@ class Explorer:
         self._junctions: list[_Junction] = []
         self._waiting: deque[_Junction] = deque()
 
-    def explore(self, start: Point) -> None:
+    def explore(self, start: SteadyPoint) -> None:
         self._follow(None, start)
         while self._waiting:
             junction = self._waiting.popleft()
@@ -59,7 +59,7 @@ class Explorer:
                 junction.taken.append(point.z - junction.event.point.z)
                 self._follow(junction.event.point, point)
 
-    def _follow(self, origin: Point | None, point: Point) -> None:
+    def _follow(self, origin: SteadyPoint | None, point: SteadyPoint) -> None:
         walker, recorder, length = self._walker, self._recorder, _FIRST if origin else _LONGEST / 2
         recorder.begin()
         try:
@@ -70,7 +70,7 @@ class Explorer:
                 if not 0 <= point.share + 1e-12 * point.slope <= 1:
                     return recorder.end("it reaches an end of the range", lost=False)
                 walker.measure(point.z)
-                walker.equations.family.doubt()
+                walker.steady.family.doubt()
                 point = replace(point, tangent=walker.unit(point.tangent))
                 following, length = self._step(point, length)
                 for event in events(walker, point, following):
@@ -81,7 +81,7 @@ class Explorer:
         except Lost as reason:
             recorder.end(str(reason), lost=True)
 
-    def _step(self, point: Point, length: float) -> tuple[Point, float]:
+    def _step(self, point: SteadyPoint, length: float) -> tuple[SteadyPoint, float]:
         """The next point, and the length for the step after it."""
         walker = self._walker
         while length > _SHORTEST:
@@ -102,7 +102,7 @@ class Explorer:
         self, z: np.ndarray, direction: np.ndarray, length: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """A solution that far away with its tangent, or the one at the end of the range."""
-        walker, share = self._walker, self._walker.equations.share
+        walker, share = self._walker, self._walker.steady.share
         found, tangent = walker.corrected(z + length * direction, direction)
         end = float(np.clip(share(found), 0, 1))
         if end == share(found):
@@ -114,7 +114,7 @@ class Explorer:
         found = found + (end - share(found)) * walker.along_parameter
         return found, along * np.sign(walker.dot(along, tangent))
 
-    def _meets(self, event: Event, before: Point, after: Point) -> bool:
+    def _meets(self, event: Event, before: SteadyPoint, after: SteadyPoint) -> bool:
         """Record the event. Return whether what lies beyond it has been followed already."""
         walker, recorder = self._walker, self._recorder
         gaps = [(j, j.event.point.z - event.point.z) for j in self._junctions]
@@ -134,7 +134,7 @@ class Explorer:
         junction.taken += [-before.tangent, after.tangent]
         return followed
 
-    def _departures(self, junction: _Junction) -> list[Point]:
+    def _departures(self, junction: _Junction) -> list[SteadyPoint]:
         """The first points of the branches that cross the known one."""
         walker, event = self._walker, junction.event
         origin = event.point
@@ -154,7 +154,7 @@ class Explorer:
             planes = [(a, b) for k, a in enumerate(modes) for b in modes[:k]]
             directions = [np.cos(t) * a + np.sin(t) * b for a, b in planes for t in angles]
 
-        found: list[Point] = []
+        found: list[SteadyPoint] = []
         for direction in directions:
             if first := self._departure(origin, direction, modes):
                 known = [point.z - origin.z for point in found]
@@ -164,7 +164,7 @@ class Explorer:
         return found
 
     def _departure(
-        self, origin: Point, direction: np.ndarray, modes: list[np.ndarray]
+        self, origin: SteadyPoint, direction: np.ndarray, modes: list[np.ndarray]
     ) -> tuple[np.ndarray, np.ndarray] | None:
         walker, length = self._walker, _FIRST * (1 if len(modes) == 1 else 3)
         for shortening in (1, 0.2, 0.04, 0.008):

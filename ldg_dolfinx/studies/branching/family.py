@@ -8,16 +8,16 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ...discrete.discretization import Discretization
-from ...discrete.scales import Scales
-from ...errors import InputError
-from ...parallel import total
-from ...problem import Problem
-from ...spaces.reductions import combine
-from ...stepping import formulas
-from ...stepping.scheme import Scheme
-from ...symbolic import Data
-from ...terms.context import Context
+from ...base.errors import InputError
+from ...base.parallel import total
+from ...formulas.extrapolation import extrapolation
+from ...formulas.symbolic import Data
+from ...mesh.spaces.reductions import combine
+from ...physics.discretization import Discretization
+from ...physics.interfaces.context import Context
+from ...physics.problem import Problem
+from ...physics.scales.scales import Scales
+from ...schemes.scheme import Scheme
 from ..perturbed import perturbed
 from .member import Member, Unknowns
 
@@ -58,7 +58,7 @@ class Family:
         self._setup, self._ends, self.integrals = setup, ends, list(integrals)
         self.scales, self.sizes, self._scheme = scales, sizes, scheme
         self._context = Context(scales.instant, scales)
-        self.basis, self.physics, self.volumes = first.basis, first.physics, first.volumes
+        self.basis, self.equations, self.volumes = first.basis, first.equations, first.volumes
         self.first = Member(first, integrals, self._context, scheme)
         self.solves_for_density = self.first.operator.solves_for_density
         self._members = {0.0: self.first}
@@ -73,9 +73,9 @@ class Family:
         while not (nodes := self._nodes(low, high, at)):
             middle = (low + high) / 2
             low, high = (low, middle) if share < middle else (middle, high)
-        values = formulas.extrapolation(share, nodes)
+        values = extrapolation(share, nodes)
         step = 1e-5 * (high - low)
-        ahead, behind = (formulas.extrapolation(share + k * step, nodes) for k in (1, -1))
+        ahead, behind = (extrapolation(share + k * step, nodes) for k in (1, -1))
         slopes = (ahead - behind) / (2 * step)
         return list(zip(map(self._member, nodes), values, slopes - slopes.mean(), strict=True))
 
@@ -131,7 +131,7 @@ class Family:
             shares = (1 - np.cos(np.pi * np.arange(degree + 1) / degree).round(15)) / 2
             nodes = (low + shares * (high - low)).tolist()
             values = [residual(node) for node in nodes]
-            miss = combine(formulas.extrapolation(checked, nodes), values) - right
+            miss = combine(extrapolation(checked, nodes), values) - right
             scale = norms(values[-1] - values[0]) + 1e-4 * norms(right) + 1e-300
             error = (norms(miss) / scale).max()
             if error <= _ERROR:

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discrete.discretization import Discretization
-from ...discrete.functionals import Functionals
-from ...discrete.measures import Meter
-from ...errors import concerning
-from ...parallel import total
-from ...problem import initial_values
-from ...stepping.scheme import Scheme
-from ...symbolic import Data
-from ...terms.context import Context
-from ...terms.term import Evaluation
+from ...base.errors import concerning
+from ...base.parallel import total
+from ...formulas.symbolic import Data
+from ...physics.discretization import Discretization
+from ...physics.interfaces.context import Context
+from ...physics.interfaces.term import Evaluation
+from ...physics.measuring.functionals import Functionals
+from ...physics.measuring.rule_values import RuleEvaluator
+from ...physics.variables.options import initial_values
+from ...schemes.scheme import Scheme
 
 
 class Unknowns(NamedTuple):
@@ -35,7 +35,7 @@ class Member:
         self.operator = scheme.steady_operator(own, context.scales)
         self.masses = total(own.basis.comm, own.basis.masses(own.initial.moments))
         self.initial = initial_values(own.problem.variables)
-        self.meter = Meter(own, own.variables) if own.variables else None
+        self.meter = RuleEvaluator(own, own.variables) if own.variables else None
         with concerning("output.integrals"):
             self._integrate = Functionals(own, integrals) if integrals else None
 
@@ -47,7 +47,7 @@ class Member:
         """Each owned cell's, in what the variables' formulas measure."""
         assert self.meter
         return self.meter.shares(
-            found.point.context.instant, found.W, self.operator.cell_inflows(found)
+            found.iterate.context.instant, found.W, self.operator.cell_inflows(found)
         )
 
     def formulas(self, found: Evaluation) -> np.ndarray:
@@ -55,11 +55,11 @@ class Member:
         if not self.meter:
             return np.zeros(0)
         values = total(self.operator.basis.comm, self.shares(found).sum(axis=0))
-        return self.meter.formula(found.point.context.instant, values[:, None])[:, 0]
+        return self.meter.formula(found.iterate.context.instant, values[:, None])[:, 0]
 
     def integrals(self, found: Evaluation) -> np.ndarray:
         return (
-            self._integrate(found.point.context.instant, found.W)
+            self._integrate(found.iterate.context.instant, found.W)
             if self._integrate
             else np.zeros(0)
         )

@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from ... import notices
-from ...accuracy.held import HeldMesh
-from ...accuracy.passes import SHORT, Passes
-from ...accuracy.planning import Errors
-from ...accuracy.storage import Pass
-from ...accuracy.survey import Findings
-from ...errors import TrustWarning
-from ...forms.space import Space
-from ...output.options import Output
-from ...problem import Problem
-from ...stepping.options import Solver, Time
+from ...base import notices
+from ...base.errors import TrustWarning
+from ...newton.options import Solver
+from ...physics.problem import Problem
+from ...physics.space import Space
+from ...results.files.options import Output
+from ...stepping.options import Time
+from ..accuracy.passes import SHORT, Passes
+from ..accuracy.planning import Errors
+from ..accuracy.storage import Pass
+from ..accuracy.survey import Findings
+from ..meshing.held import HeldMesh
 from .diagram import Diagram
 from .family import Setup
 

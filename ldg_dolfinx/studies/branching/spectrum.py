@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
-from ... import notices
-from ...errors import SetupError
-from ...jit.kernel import Kernel
-from ...parallel import largest, total
-from .equations import Equations, Factors
+from ...base import notices
+from ...base.errors import SetupError
+from ...base.parallel import largest, total
+from ...formulas.compiling.kernel import Kernel
+from .equations import Factors, SteadyEquations
 
 _ROUND = 6
 """Modes sought at a time. Each round leaves out the earlier ones, and so finds double ones."""
@@ -43,26 +43,24 @@ class Spectra:
     """Finds all rates in a disc round a positive shift. The disc reaches beyond those that grow,
     and beyond the fastest growth and oscillation of the reactions alone."""
 
-    def __init__(self, equations: Equations) -> None:
+    def __init__(self, steady: SteadyEquations) -> None:
         try:
             from slepc4py import SLEPc
         except ImportError as error:
             raise SetupError(f"branches needs SLEPc: {error}. Install slepc4py.") from None
-        self._slepc, self._equations, self._comm = SLEPc, equations, equations.comm
+        self._slepc, self._steady, self._comm = SLEPc, steady, steady.comm
         self._tangents: dict[int, Kernel] = {}
 
     def __call__(self, z: np.ndarray, near: Spectrum | None) -> Spectrum:
-        equations, scales = self._equations, self._equations.family.scales
+        steady, scales = self._steady, self._steady.family.scales
         local = self._local_rates(z)
         seen = np.append(local, near.rates[: near.unstable] if near else [])
-        shift = 1.0137 * max(seen.real.max(), 1 / (scales.diffusion_times.max() * equations.rate))
+        shift = 1.0137 * max(seen.real.max(), 1 / (scales.diffusion_times.max() * steady.rate))
         radius = 1.3 * np.hypot(shift, np.abs(seen.imag).max())
 
-        loss, moments = equations.jacobians(z)
-        self._moments = equations.bordered(moments)
-        with Factors(
-            equations.bordered(csr_array(loss + shift * moments), moments)
-        ) as self._factors:
+        loss, moments = steady.jacobians(z)
+        self._moments = steady.bordered(moments)
+        with Factors(steady.bordered(csr_array(loss + shift * moments), moments)) as self._factors:
             vectors = self._nearest(shift, radius)
             images = np.array([self._apply(vector) for vector in vectors.T]).T
         self._moments.destroy()
@@ -116,19 +114,20 @@ class Spectra:
 
     def _local_rates(self, z: np.ndarray) -> np.ndarray:
         """The largest growth and the fastest oscillation that is hardly damped, in any cell."""
-        equations = self._equations
-        basis, of_variables = equations.family.basis, equations.variable_rates(z)
-        member, *_ = max(equations.members(z), key=lambda entry: entry[1])
-        physics, found = member.discretization.physics, member.evaluate(equations.unknowns(z))
+        steady = self._steady
+        basis, of_variables = steady.family.basis, steady.variable_rates(z)
+        member, *_ = max(steady.members(z), key=lambda entry: entry[1])
+        equations, found = member.discretization.equations, member.evaluate(steady.unknowns(z))
         if id(member) not in self._tangents:
-            self._tangents[id(member)] = physics.kernel(
-                lambda physics, w: [physics.tangent(physics.f, physics.density(w))], (physics.size,)
+            self._tangents[id(member)] = equations.kernel(
+                lambda equations, w: [equations.tangent(equations.f, equations.density(w))],
+                (equations.size,),
             )
-        centres, N = member.discretization.basis.centres(basis.cells), physics.fields.first
+        centres, N = member.discretization.basis.centres(basis.cells), equations.fields.first
         (tangents,) = self._tangents[id(member)](
-            centres, found.W[..., :1] * basis.constant, at=found.point.context.instant
+            centres, found.W[..., :1] * basis.constant, at=found.iterate.context.instant
         )
-        rates = np.linalg.eigvals(tangents[:, :N, :N, 0]).ravel() / equations.rate
+        rates = np.linalg.eigvals(tangents[:, :N, :N, 0]).ravel() / steady.rate
         rates = np.r_[rates, of_variables]
         lively = np.abs(rates.imag) * (rates.real > -np.abs(rates.imag) / 2)
         growth, frequency = largest(self._comm, [v.max(initial=0) for v in (rates.real, lively)])

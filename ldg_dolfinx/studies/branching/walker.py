@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ... import signals
-from ...errors import InputError
-from ...fields.currents import DIFFERENCE
-from ...parallel import any_rank, largest, total
-from ...spaces.reductions import peaks
-from .equations import Equations, Factors
+from ...base import signals
+from ...base.errors import InputError
+from ...base.parallel import any_rank, largest, total
+from ...mesh.spaces.reductions import peaks
+from ...physics.fields.currents import DIFFERENCE
+from .equations import Factors, SteadyEquations
 from .family import Lost
 from .member import Member
 from .spectrum import Spectra, Spectrum
@@ -29,7 +29,7 @@ class Diverged(Lost):
 
 
 @dataclass(frozen=True)
-class Point:
+class SteadyPoint:
     """`tangent` has length 1, and `slope` is its share of the parameter."""
 
     z: np.ndarray
@@ -42,18 +42,18 @@ class Point:
 class Walker:
     """Lengths are relative to the range of the parameter, and to the sizes given to `measure`."""
 
-    def __init__(self, equations: Equations, start: np.ndarray) -> None:
-        self.equations, self._spectra, self._comm = equations, Spectra(equations), equations.comm
+    def __init__(self, steady: SteadyEquations, start: np.ndarray) -> None:
+        self.steady, self._spectra, self._comm = steady, Spectra(steady), steady.comm
         # w has no natural zero, so its size is its distance from the first state's.
-        self._origin = equations.coordinates(start) * (not equations.family.solves_for_density)
-        self.along_parameter = equations.vector(equations.unknowns(np.zeros(equations.size)), 1)
+        self._origin = steady.coordinates(start) * (not steady.family.solves_for_density)
+        self.along_parameter = steady.vector(steady.unknowns(np.zeros(steady.size)), 1)
         self.measure(start)
 
     def measure(self, z: np.ndarray) -> None:
         """From now on, changes are relative to this state, if it is larger than the first."""
-        family, (X, y) = self.equations.family, self.equations.unknowns(z)
+        family, (X, y) = self.steady.family, self.steady.unknowns(z)
         sizes = largest(self._comm, peaks(X - self._origin)) * family.basis.constant
-        self._metric = self.equations.metric(np.maximum(self.equations.units, sizes), y)
+        self._metric = self.steady.metric(np.maximum(self.steady.units, sizes), y)
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> float:
         return float(total(self._comm, first @ (self._metric * second)))
@@ -63,7 +63,7 @@ class Walker:
 
     def corrected(self, guess: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The solution in the plane through `guess` with this `normal`, and the tangent there."""
-        z, last = self.equations.cleared(guess), np.inf
+        z, last = self.steady.cleared(guess), np.inf
         for _ in range(_ITERATIONS):
             update, tangent = self.linearized(z, normal)
             size = np.sqrt(self.dot(update, update))
@@ -77,40 +77,40 @@ class Walker:
     def linearized(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What Newton's method takes from z within that plane, and a tangent."""
         signals.heed(signals.pending(self._comm))
-        equations, row = self.equations, self._metric * normal
-        residual, column = equations.residual(z)
+        steady, row = self.steady, self._metric * normal
+        residual, column = steady.residual(z)
         if any_rank(self._comm, not np.isfinite(residual).all()):
             raise Diverged("the residual is not finite")
-        with Factors(equations.bordered(*equations.jacobians(z), column, row)) as factors:
+        with Factors(steady.bordered(*steady.jacobians(z), column, row)) as factors:
             return factors.solve(residual), factors.solve(self.along_parameter)
 
-    def inflows(self, point: Point) -> np.ndarray:
+    def inflows(self, point: SteadyPoint) -> np.ndarray:
         """As (boundary entry, species). With fields, interpolating or rounding can change that of a
         majority by more than its value. The effect of an exact Newton update takes that away."""
-        equations, family, z = self.equations, self.equations.family, point.z
+        steady, family, z = self.steady, self.steady.family, point.z
 
         def of(member: Member, z: np.ndarray) -> np.ndarray:
-            return member.inflows(member.evaluate(equations.unknowns(z)))
+            return member.inflows(member.evaluate(steady.unknowns(z)))
 
-        rates = np.sum([weight * of(member, z) for member, weight, _ in equations.members(z)], 0)
-        if not (rates.size and family.physics.fields):
+        rates = np.sum([weight * of(member, z) for member, weight, _ in steady.members(z)], 0)
+        if not (rates.size and family.equations.fields):
             return rates
-        with suppress(Lost, InputError), Factors(equations.bordered(*equations.jacobians(z))) as J:
+        with suppress(Lost, InputError), Factors(steady.bordered(*steady.jacobians(z))) as J:
             exact = family.exact(point.share)
-            update = J.solve(equations.residual(z, exact)[0])
+            update = J.solve(steady.residual(z, exact)[0])
             if (size := np.sqrt(self.dot(update, update))) < _NOISY:  # not so at a fold
                 stretch = DIFFERENCE / max(size, 1e-16)
                 ahead, behind = (of(exact, z - sign * stretch * update) for sign in (1, -1))
                 return of(exact, z) + (ahead - behind) / (2 * stretch)
         return rates
 
-    def point(self, z: np.ndarray, tangent: np.ndarray, near: Point | None) -> Point:
-        share = self.equations.share
-        return Point(
+    def point(self, z: np.ndarray, tangent: np.ndarray, near: SteadyPoint | None) -> SteadyPoint:
+        share = self.steady.share
+        return SteadyPoint(
             z, share(z), tangent, share(tangent), self._spectra(z, near.spectrum if near else None)
         )
 
-    def between(self, first: Point, second: Point, share: float) -> Point:
+    def between(self, first: SteadyPoint, second: SteadyPoint, share: float) -> SteadyPoint:
         """Hermite's guess is close enough to stay on this branch where another crosses it."""
         chord = second.z - first.z
         length, s = np.sqrt(self.dot(chord, chord)), share
@@ -118,8 +118,8 @@ class Walker:
         return self.point(*self.corrected(first.z + s * chord + s * (1 - s) * bends, chord), first)
 
     def located(
-        self, first: Point, second: Point, test: Callable[[Point], float]
-    ) -> tuple[float, Point]:
+        self, first: SteadyPoint, second: SteadyPoint, test: Callable[[SteadyPoint], float]
+    ) -> tuple[float, SteadyPoint]:
         """Where between the two the `test` changes its sign, as a share of the way and a point."""
         from scipy.optimize import brentq  # slow to import
 

@@ -12,20 +12,21 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ... import notices, signals, validation
-from ...accuracy.held import HeldMesh
-from ...accuracy.request import asked, is_cut
-from ...errors import InputError, LdgError, TrustWarning
-from ...forms.space import Space
-from ...meshes.domain import as_domain
-from ...observers.resolution import COARSE
-from ...output import files
-from ...parallel import on_root
-from ...problem import Problem
-from ...progress import Progress
-from ...result import Result
-from ...stepping.options import Solver, Time
-from ...symbolic import Data as Integrand
+from ...base import notices, signals, validation
+from ...base.errors import InputError, LdgError, TrustWarning
+from ...base.parallel import on_root
+from ...base.progress import Progress
+from ...formulas.symbolic import Data as Integrand
+from ...mesh.domain import as_domain
+from ...newton.options import Solver
+from ...physics.problem import Problem
+from ...physics.space import Space
+from ...results.files import files
+from ...results.observers.resolution import COARSE
+from ...results.result import Result
+from ...stepping.options import Time
+from ..accuracy.request import asked, is_cut
+from ..meshing.held import HeldMesh
 from .measurements import Data, Measurements, measurements
 from .meshes import choose, distance, held
 from .predictions import Predictor, Setup

@@ -10,12 +10,12 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ... import validation
-from ...data.spreadsheet import Sheet, is_like
-from ...errors import InputError
-from ...output.csv_files import distinct
-from ...parallel import on_root
-from ...problem import Problem
+from ...base import validation
+from ...base.errors import InputError
+from ...base.parallel import on_root
+from ...formulas.tables.spreadsheet import Sheet, is_like
+from ...physics.problem import Problem
+from ...results.files.csv_files import distinct
 
 type Data = str | PathLike[str] | Mapping[str, ArrayLike]
 

@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...accuracy.held import HeldMesh
-from ...accuracy.passes import Passes, is_verdict
-from ...constants import NEGLIGIBLE
-from ...forms.space import Space
-from ...stepping.options import Solver, Time
+from ...base.thresholds import NEGLIGIBLE
+from ...newton.options import Solver
+from ...physics.space import Space
+from ...stepping.options import Time
+from ..accuracy.passes import Passes, is_verdict
+from ..meshing.held import HeldMesh
 from .measurements import Measurements
 from .predictions import Predictor, Setup, until
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...plots.figures import figure, literal
+from ...results.plots.figures import figure, literal
 from .measurements import Measurements
 
 _COLUMNS, _LABELS = 3, 8

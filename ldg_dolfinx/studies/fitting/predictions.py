@@ -5,21 +5,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...constants import NEGLIGIBLE
-from ...data.timeline import SAME
-from ...discrete.discretization import Discretization
-from ...discrete.functionals import Functionals
-from ...discrete.sampling import Sampler
-from ...discrete.upper_bounds import without_upper_bounds
-from ...errors import SolveError
-from ...forms.space import Space
-from ...jit.instant import Instant
-from ...output.options import Output
-from ...problem import Problem
-from ...result import Result
+from ...base.errors import SolveError
+from ...base.thresholds import NEGLIGIBLE
+from ...formulas.instant import Instant
+from ...formulas.symbolic import Data
+from ...newton.options import Solver
+from ...physics.data.timeline import SAME
+from ...physics.discretization import Discretization
+from ...physics.measuring.functionals import Functionals
+from ...physics.measuring.sampling import Sampler
+from ...physics.problem import Problem
+from ...physics.scales.upper_bounds import without_upper_bounds
+from ...physics.space import Space
+from ...results.files.options import Output
+from ...results.result import Result
 from ...run import Run, prepared
-from ...stepping.options import Solver, Time
-from ...symbolic import Data
+from ...stepping.options import Time
 from ..perturbed import BoundsDiffer, perturbed
 from .measurements import Measurements
 from .tangents import Tangents
@@ -60,7 +61,7 @@ class _Reader:
         titles = {"integrals": list(used), "variables": [v.name for v in own.problem.variables]}
         self._columns = np.array(
             [
-                titles.get(kind, list(own.physics.names)).index(name)
+                titles.get(kind, list(own.equations.names)).index(name)
                 for kind, name in zip(data.kinds, data.names, strict=True)
             ]
         )
@@ -157,9 +158,9 @@ def until(data: Measurements, time: Time) -> tuple[Time, Output]:
 
 def _change(run: Run, data: Measurements) -> float:
     """Drift and diffusion cancel where contacts hold a density at very different values."""
-    N, integrator = run.discretization.physics.fields.first, run.integrator
+    N, integrator = run.discretization.equations.fields.first, run.integrator
     lowest, highest = integrator.sizes.walls.range(run.discretization.initial_instant)
-    cancel = run.discretization.physics.fields and (lowest < NEGLIGIBLE * highest)[:N].any()
+    cancel = run.discretization.equations.fields and (lowest < NEGLIGIBLE * highest)[:N].any()
     return _CHANGE_WITH_CURRENTS if cancel and "fluxes" in data.kinds else _CHANGE
 
 

@@ -4,8 +4,8 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError, SolveError
-from ...progress import Progress
+from ...base.errors import InputError, SolveError
+from ...base.progress import Progress
 from .measurements import Measurements
 from .predictions import Prediction, Predictor
 

@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...discrete.discretization import Discretization
-from ...discrete.scales import Gauge, Scales
-from ...fields.currents import inflows_after
-from ...fields.start import first_instant
-from ...problem import initial_values
+from ...mesh.spaces.reductions import combine
+from ...physics.discretization import Discretization
+from ...physics.fields.currents import inflows_after
+from ...physics.fields.start import first_instant
+from ...physics.interfaces.context import Context, Stage, Start
+from ...physics.interfaces.operator import Operator
+from ...physics.interfaces.state import State
+from ...physics.interfaces.term import Evaluation
+from ...physics.scales.scales import ScaleFinder, Scales
+from ...physics.variables.border import VariableBorder
+from ...physics.variables.equations import HISTORY, VariableEquations
+from ...physics.variables.options import initial_values
 from ...run import Run
-from ...spaces.reductions import combine
-from ...stepping.scheme import OperatorKeeper
-from ...stepping.state import State
-from ...stepping.variables import VariableBorder
-from ...terms.context import Context, Stage, Start
-from ...terms.operator import Operator
-from ...terms.term import Evaluation
-from ...terms.variables import HISTORY, VariableEquations
+from ...schemes.scheme import OperatorKeeper
 
 
 class Change(NamedTuple):
@@ -39,7 +39,7 @@ class PerturbedProblem:
     """It follows the run's choice of scheme and of sizes."""
 
     def __init__(self, discretization: Discretization, run: Run) -> None:
-        self.discretization, self._gauge = discretization, Gauge(discretization)
+        self.discretization, self._find_scales = discretization, ScaleFinder(discretization)
         self.equations = VariableEquations(discretization) if discretization.variables else None
         self._schemes, self._operators = run.method.schemes, dict[str, OperatorKeeper]()
         self._scales: dict[Scales, Scales] = {}
@@ -48,7 +48,7 @@ class PerturbedProblem:
     def scales(self, original: Scales) -> Scales:
         """Its own for the same sizes. The latest are kept, so that its operators' tables last."""
         if original not in self._scales:
-            self._scales = {original: self._gauge(original.density, original.instant)}
+            self._scales = {original: self._find_scales(original.density, original.instant)}
         return self._scales[original]
 
     def operator(self, scheme: str, scales: Scales) -> Operator:
@@ -66,7 +66,7 @@ class Tangents:
     ) -> None:
         self._others = [PerturbedProblem(other, run) for other in others]
         self._run, self._wants_fluxes = run, wants_fluxes
-        state, stored = run.history.state, run.discretization.physics.fields.stored[:, None]
+        state, stored = run.history.state, run.discretization.equations.fields.stored[:, None]
         first = initial_values(run.discretization.problem.variables)
         changes = [
             Change(
@@ -102,7 +102,7 @@ class Tangents:
                 for own in by_parameter
             ]
             self._changes.append(
-                (state.U, self._solve(state, state.stage, histories, found.point.X))
+                (state.U, self._solve(state, state.stage, histories, found.iterate.X))
             )
         kept = {id(state.U) for state in self._run.history.past}
         self._changes = [entry for entry in self._changes if id(entry[0]) in kept]
@@ -140,18 +140,18 @@ class Tangents:
                 own_stage = own_stage.within(histories={HISTORY: shifted})
             else:
                 own_context = _with_variables_moved(own_context, history.variables)
-            moved = operator.evaluate(found.point.X, own_context)
+            moved = operator.evaluate(found.iterate.X, own_context)
             for _ in range(1 + bool(fluxes or border)):
                 update = newton.exact_update(operator.residual(own_stage, moved) - residual)
                 moved = operator.evaluate(
-                    moved.point.X + operator.levelled(moved.point, update), own_context
+                    moved.iterate.X + operator.levelled(moved.iterate, update), own_context
                 )
                 if border and other.equations:
                     x, y = border.answer(
                         border.combined(other.equations(operator, own_stage, moved)) - defect
                     )
                     own_context = _with_variables_moved(own_context, y)
-                    X = moved.point.X + newton.system.coordinates(x)
+                    X = moved.iterate.X + newton.system.coordinates(x)
                     moved = operator.evaluate(X, own_context)
             after = (
                 rates(operator, moved, operator.residual(own_stage, moved)) - before

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import notices
+from ...base import notices
 
 _BLIND = 1e-5
 """A change of the parameters that shows less than this, beside the others, is not seen at all."""

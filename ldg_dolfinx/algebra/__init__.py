@@ -1,1 +1,0 @@
-"""Sparse block matrices, their factors and coarse level, and PETSc's options."""

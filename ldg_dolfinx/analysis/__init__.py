@@ -1,1 +1,0 @@
-"""Studies of models and of the method."""

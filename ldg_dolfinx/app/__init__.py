@@ -1,0 +1,1 @@
+"""The command `ldg-dolfinx`, and the case files that it reads."""

@@ -1,0 +1,1 @@
+"""From a case file in TOML to a problem with its options."""

@@ -1,0 +1,1 @@
+"""What all else rests on: errors, warnings, MPI, memory and text."""

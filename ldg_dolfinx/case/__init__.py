@@ -1,1 +1,0 @@
-"""Case files: from TOML to the library's objects."""

@@ -1,1 +1,0 @@
-"""The ldg-dolfinx command."""

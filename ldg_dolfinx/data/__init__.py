@@ -1,1 +1,0 @@
-"""What the input does in time and space, found from its formulas, and measured tables."""

@@ -1,1 +1,0 @@
-"""A problem on its mesh: its medium, initial datum and scales, and what is read off a state."""

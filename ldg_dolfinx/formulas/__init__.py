@@ -1,0 +1,1 @@
+"""Users' formulas: tracing them, compiling them, and bounding their values."""

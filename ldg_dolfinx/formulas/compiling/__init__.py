@@ -1,0 +1,1 @@
+"""Compiling formulas, forms and the package's own C files at run time."""

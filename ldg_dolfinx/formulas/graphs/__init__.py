@@ -1,0 +1,1 @@
+"""Formulas as graphs of scalar operations, which NumPy evaluates at points and on intervals."""

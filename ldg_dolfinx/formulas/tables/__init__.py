@@ -1,0 +1,1 @@
+"""Measured curves, grids and images, as functions in formulas."""

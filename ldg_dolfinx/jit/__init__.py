@@ -1,1 +1,0 @@
-"""Compiling UFL and C: variational forms through DOLFINx, pointwise expressions to loops."""

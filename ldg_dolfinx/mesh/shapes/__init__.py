@@ -1,0 +1,1 @@
+"""Cutting a mesh along the surfaces on which formulas jump."""

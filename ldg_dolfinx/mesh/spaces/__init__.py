@@ -1,0 +1,1 @@
+"""The broken polynomial spaces, with their quadrature points and faces."""

@@ -1,0 +1,1 @@
+"""Block matrices, their factors, and the coarse level of multigrid."""

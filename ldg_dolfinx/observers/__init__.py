@@ -1,1 +1,0 @@
-"""What watches the time loop: each record and each check of a run is one small class."""

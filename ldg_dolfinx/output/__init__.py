@@ -1,1 +1,0 @@
-"""What is written during and after a run."""

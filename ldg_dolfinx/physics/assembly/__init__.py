@@ -1,0 +1,1 @@
+"""Integrating kernels over cells and faces, for the terms of any effect."""

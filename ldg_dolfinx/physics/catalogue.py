@@ -1,0 +1,32 @@
+"""The list of all effects."""
+
+from .discretization import Discretization
+from .fields.effect import FieldEffect
+from .flow.effect import FlowEffect
+from .interfaces.effect import Effect, SchemeParts
+from .interfaces.term import Term
+from .medium.moving_potential import MovingPotentialEffect
+from .membranes.effect import MembraneEffect
+from .source import SourceEffect
+from .variables.effect import VariableEffect
+from .walls.effect import WallEffect
+
+EFFECTS: tuple[type[Effect], ...] = (
+    SourceEffect,
+    WallEffect,
+    FlowEffect,
+    MembraneEffect,
+    MovingPotentialEffect,
+    FieldEffect,
+    VariableEffect,
+)
+
+
+def effects_of(discretization: Discretization) -> list[Effect]:
+    """Those that the problem has."""
+    return [kind(discretization) for kind in EFFECTS if kind.applies_to(discretization)]
+
+
+def terms_of_effects(discretization: Discretization, scheme: SchemeParts) -> list[Term]:
+    """The terms that the problem's effects add to a scheme's diffusion, reactions and walls."""
+    return [term for effect in effects_of(discretization) for term in effect.terms(scheme)]

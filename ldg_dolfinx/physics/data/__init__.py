@@ -1,0 +1,1 @@
+"""What a problem's formulas do in space and time: their narrow features, jumps and switches."""

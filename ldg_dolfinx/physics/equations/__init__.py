@@ -1,0 +1,1 @@
+"""A problem's equations in UFL, without a mesh."""

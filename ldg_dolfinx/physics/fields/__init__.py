@@ -1,0 +1,1 @@
+"""Fields: potentials that the densities make, such as an electric one."""

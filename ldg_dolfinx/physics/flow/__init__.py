@@ -1,0 +1,1 @@
+"""Velocities that carry the species, given or depending on the densities."""

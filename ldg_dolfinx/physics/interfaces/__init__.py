@@ -1,0 +1,1 @@
+"""The interfaces between the physics and the solver: terms, operators, states and effects."""

@@ -1,0 +1,1 @@
+"""Measuring a solution: integrals, point values and errors."""

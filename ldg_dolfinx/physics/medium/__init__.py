@@ -1,0 +1,1 @@
+"""The medium: its weight, conductivity and potential, and where a species can exist."""

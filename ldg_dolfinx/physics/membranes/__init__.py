@@ -1,0 +1,1 @@
+"""Membranes: faces through which a law gives the flux."""

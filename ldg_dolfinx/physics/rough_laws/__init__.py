@@ -1,0 +1,1 @@
+"""Diffusivities that jump with a density, have a pole, or are tables."""

@@ -1,0 +1,1 @@
+"""Variables: single numbers that are solved for with the densities."""

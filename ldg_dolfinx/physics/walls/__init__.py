@@ -1,0 +1,1 @@
+"""The boundary's conditions: values, fluxes and outflows."""

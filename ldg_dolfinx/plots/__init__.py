@@ -1,1 +1,0 @@
-"""Pictures of stored results. None needs a display."""

@@ -1,0 +1,1 @@
+"""What a run records, writes, reads back and draws."""

@@ -1,0 +1,1 @@
+"""What is recorded and checked after each step."""

@@ -1,0 +1,25 @@
+"""The observers of every run, in the order in which they are told."""
+
+from collections.abc import Callable
+
+from .distant_bounds import DistantBounds
+from .effects import EffectChecks
+from .fluxes import Fluxes
+from .history import Balance, Steps
+from .integrals import Integrals
+from .observer import ObservedRun, Observer
+from .pace import Pace
+from .probes import Probes
+from .regularization import RegularizationCheck
+from .resolution import Resolution
+from .snapshots import Snapshots
+from .steep_laws import SteepLaws
+from .table_ranges import TableRanges
+from .variables import Variables
+
+RECORDS = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
+OBSERVERS: tuple[Callable[[ObservedRun], Observer], ...] = (
+    *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges, DistantBounds),
+    SteepLaws,
+    *(EffectChecks, Pace),  # last, since they may end the run
+)

@@ -1,0 +1,22 @@
+"""integrals.csv: the user's own functions of the densities, integrated over the body."""
+
+from ...base.errors import concerning
+from ...physics.interfaces.state import History
+from ...physics.measuring.functionals import Functionals
+from .observer import ObservedRun
+from .table import TableObserver
+
+
+class Integrals(TableObserver):
+    name = "integrals"
+
+    def __init__(self, scene: ObservedRun) -> None:
+        integrands = scene.output.integrals
+        super().__init__(scene, ["t", *integrands])
+        with concerning("output.integrals"):
+            self._integrate = Functionals(scene.discretization, integrands) if integrands else None
+
+    def output(self, history: History) -> None:
+        state = history.state
+        if self._integrate:
+            self.add([float(state.time), *self._integrate(state.instant, state.W).tolist()])

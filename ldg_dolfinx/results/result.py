@@ -1,0 +1,166 @@
+"""What a solve returns."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import ArrayLike
+
+from ..base.errors import InputError
+from ..formulas.symbolic import Expr
+from ..physics.discretization import Discretization
+from ..physics.interfaces.state import State
+from ..physics.measuring import exact_errors as norms
+from ..physics.measuring.sampling import Sampler
+from .files.frames import frames_of
+from .plots import notebook
+
+type Columns = dict[str, np.ndarray]
+
+
+class Result:
+    """The solution at `time`, and the record of the run up to there.
+
+    The fields and methods communicate, so all ranks must use them together.
+
+    status: "finished", "failed", or "running" in a callback.
+    steady: whether the run stopped because nothing changed any more.
+    stopped: whether it ended because the time's `stop` held.
+    statistics: counts of steps, iterations and rejected steps.
+    seconds: the wall time of the "setup" and of the "solve".
+    resolution: by species, the largest estimate of the relative L² error in space at an output.
+        It leaves out errors that the model amplifies. A run with an accuracy sees those too.
+    warnings: the texts of those that the run gave.
+    accuracy: if the solver chose the mesh, the error that was "asked" for, the "estimated" one and
+        the number of "passes". `problem` is then on the last mesh. If no two passes can agree point
+        by point, "resolved" is the error without what has built up over time.
+    """
+
+    def __init__(
+        self,
+        discretization: Discretization,
+        state: State,
+        fields: Callable[[State], list[np.ndarray]],
+        table: Callable[[str], Columns],
+        *,
+        status: str,
+        steady: bool,
+        stopped: bool,
+        statistics: dict[str, int],
+        seconds: dict[str, float],
+        resolution: dict[str, float],
+        warnings: list[str],
+    ) -> None:
+        self._state, self._table = state, table
+        self._discretization, self._find_fields = discretization, fields
+        self._equations, self._basis = discretization.equations, discretization.basis
+        self.problem = discretization.problem
+        self.time = state.time
+        self.unknowns = self._basis.unknowns(self._equations.size)
+        self.status, self.steady, self.stopped = status, steady, stopped
+        self.statistics, self.seconds = statistics, seconds
+        self.resolution, self.warnings = resolution, warnings
+        self.accuracy: dict[str, float] | None = None
+
+    @cached_property
+    def history(self) -> Columns:
+        """The columns of history.csv."""
+        return self._table("history")
+
+    @cached_property
+    def balance(self) -> Columns:
+        """The columns of balance.csv."""
+        return self._table("balance")
+
+    @cached_property
+    def probes(self) -> Columns:
+        """The columns of probes.csv."""
+        return self._table("probes")
+
+    @cached_property
+    def integrals(self) -> Columns:
+        """The columns of integrals.csv."""
+        return self._table("integrals")
+
+    @cached_property
+    def fluxes(self) -> Columns:
+        """The columns of fluxes.csv."""
+        return self._table("fluxes")
+
+    @cached_property
+    def variables(self) -> Columns:
+        """The columns of variables.csv."""
+        return self._table("variables")
+
+    @cached_property
+    def w(self) -> fem.Function:
+        """The entropy variables, in a broken space of N components."""
+        return self._of_species(self._equations.fields.driven(self._state.W), "w")
+
+    @cached_property
+    def fields(self) -> dict[str, fem.Function]:
+        """The problem's fields, by name."""
+        names = enumerate(self._equations.fields.names, self.problem.model.size)
+        return {name: self._basis.function(self._state.W[:, j], name) for j, name in names}
+
+    @cached_property
+    def density(self) -> Expr:
+        """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
+        equations = self._equations
+        unknowns = self._basis.function(self._state.W)
+        return equations.shown(unknowns, self._state.instant)
+
+    @cached_property
+    def zeta(self) -> fem.Function:
+        """−∇w, with N×d components."""
+        return self._of_species(self._fields[0], "zeta")
+
+    @cached_property
+    def sigma(self) -> fem.Function:
+        """−∇ρ, with N×d components."""
+        return self._of_species(self._fields[1], "sigma")
+
+    @cached_property
+    def q(self) -> fem.Function:
+        """The flux −A∇ρ, with N×d components."""
+        return self._of_species(self._fields[2], "q")
+
+    def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
+        """The densities at these points, as (points, species). `fields` adds their columns."""
+        values = Sampler(self._basis, points)(
+            self._discretization, self._state.instant, self._state.W
+        )
+        return values if fields else values[:, : self.problem.model.size]
+
+    @cached_property
+    def errors(self) -> dict[str, dict[str, float]]:
+        """The errors "l2" of ρ and "gradient" of σ against the exact solution, by name."""
+        if self.problem.exact is None:
+            raise InputError("Errors need a problem with an exact solution.")
+        given = self._discretization, self._state.instant, self._state.W, self._fields[1]
+        rows = norms.errors(*given).tolist()
+        return {
+            kind: dict(zip(self.problem.names, row, strict=True))
+            for kind, row in zip(("l2", "gradient"), rows, strict=True)
+        }
+
+    def __repr__(self) -> str:
+        return notebook.as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        frames = frames_of(self._discretization, self._state)
+        return notebook.as_html(self._summary(), self.history, frames)
+
+    def _summary(self) -> dict[str, Any]:
+        return vars(self) | {"steps": self.statistics["steps"]}
+
+    def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
+        by_species = np.moveaxis(coefficients[:, : self.problem.model.size], 1, -1)
+        oriented = np.moveaxis(self._equations.origins.oriented_values(by_species), -1, 1)
+        return self._basis.function(oriented, name)
+
+    @cached_property
+    def _fields(self) -> list[np.ndarray]:
+        return self._find_fields(self._state)

@@ -1,0 +1,106 @@
+"""A folder of results, as arrays."""
+
+import json
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...base import validation
+from ...base.errors import InputError
+from ...physics.measuring.sampling import as_points
+from .. import summary
+from ..files import csv_files
+from ..observers.catalogue import RECORDS
+from ..plots.notebook import as_html, as_text
+from .snapshots import StoredFields, whole_folder
+
+if TYPE_CHECKING:
+    from .interpolation import Interpolation
+
+_SAME = 1e-9
+
+
+class StoredResults:
+    """What `open_results` gives. Each rank reads for itself, so none has to wait for another.
+
+    summary: the content of summary.json.
+    times: the output times.
+    species, names: the species, and the same followed by the fields.
+    history, balance, probes, integrals, fluxes, variables: the columns of those files, by name.
+        `tables` has them all. One that the run did not write has no rows.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.directory, directory = directory, whole_folder(directory)
+        self._fields = StoredFields(directory)
+        self.summary = _summary(directory / summary.NAME)
+        self.times = np.array(self._fields.times)
+        self.species, self.names = self._fields.species, self._fields.names
+        self.tables = {
+            record.name: csv_files.read_columns(directory / f"{record.name}.csv")
+            for record in RECORDS
+        }
+        self.history, self.balance, self.probes, *others = self.tables.values()
+        self.integrals, self.fluxes, self.variables = others
+
+    def sample(
+        self, points: ArrayLike, time: float | None = None, *, fields: bool = False
+    ) -> np.ndarray:
+        """The densities at these points, as (points, species). `fields` adds their columns.
+
+        `time` is one of the `times`, by default the last.
+        """
+        from .interpolation import Located  # SciPy's interpolation is slow to import
+
+        index, x = self._index(time), as_points(points, self._fields.dimension)
+        located = Located(self._interpolation, x)
+        if not located.inside.all():
+            outside = x[located.inside.argmin(), : self._fields.dimension].tolist()
+            raise InputError(
+                f"The point {outside} lies outside the mesh. "
+                "`ldg-dolfinx export` gives a whole grid, with NaN at such points."
+            )
+        values = located(self._fields.values(index), initial=not self.times[index])
+        return values if fields else values[:, : len(self.species)]
+
+    @cached_property
+    def _interpolation(self) -> "Interpolation":
+        from .interpolation import Interpolation
+
+        return Interpolation(self._fields)
+
+    def _index(self, time: float | None) -> int:
+        if time is None:
+            return len(self.times) - 1
+        index = int(np.abs(self.times - validation.number("The time", time)).argmin())
+        if abs(self.times[index] - time) > _SAME * abs(time):
+            raise InputError(
+                f"t = {time:.9g} is no output time of {self.directory}. The nearest is "
+                f"{self.times[index]:.12g}. Choose one of `times`, or run with more outputs."
+            )
+        return index
+
+    def __repr__(self) -> str:
+        return as_text(self.summary)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.summary, self.history, self._fields)
+
+
+def open_results(directory: str | PathLike[str]) -> StoredResults:
+    """Read what a run has written so far."""
+    return StoredResults(Path(directory))
+
+
+def _summary(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        if content["format"] != summary.FORMAT:
+            raise ValueError(f"format {content['format']} needs a newer ldg-dolfinx")
+    except (OSError, ValueError, LookupError, TypeError) as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+    return content

@@ -1,0 +1,1 @@
+"""The two discretisations in space, how their stages are solved, and the choice between them."""

@@ -1,0 +1,1 @@
+"""The edge scheme, for densities that touch or come near their bounds."""

@@ -1,0 +1,1 @@
+"""The scheme of Gómez, Jüngel and Perugia."""

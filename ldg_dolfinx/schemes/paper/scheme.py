@@ -1,0 +1,73 @@
+"""The paper's scheme, as the time stepping sees it."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from ...base.thresholds import LEAK
+from ...newton.iteration import Goal, Outcome
+from ...newton.linear import Needs
+from ...newton.newton import Newton
+from ...physics.discretization import Discretization
+from ...physics.interfaces.context import Stage
+from ...physics.interfaces.operator import Operator
+from ...physics.interfaces.state import PAPER, Solved, State
+from ...physics.scales.scales import Scales
+from ..continuation import through_regularization
+from ..predictor import predict
+from ..scheme import OperatorKeeper, Scheme, SchemeResources
+from ..selection import SchemeSelector
+from ..stages import Cause, Failure, Task
+from .operator import PaperOperator
+
+
+class PaperScheme(Scheme):
+    """Its unknown is w. The `selector` has its regularisation, and judges its solutions."""
+
+    name = PAPER
+    proves_entropy_decay = True
+
+    def __init__(self, shared: SchemeResources, selector: SchemeSelector) -> None:
+        self._selector = selector
+        needs = Needs(in_vacuum=selector.paper_in_vacuum)
+        super().__init__(shared, needs, can_continue=selector.prefers_paper)
+
+    def operators_of(self, discretization: Discretization, nominal: Scales) -> OperatorKeeper:
+        """The `nominal` scales fix the penalty, unless the medium changes."""
+
+        def make(scales: Scales) -> Operator:
+            of_penalty = scales if discretization.mobility.varies else nominal
+            return PaperOperator(discretization, of_penalty, self._selector.level)
+
+        return OperatorKeeper(make)
+
+    def steady_operator(self, discretization: Discretization, scales: Scales) -> Operator:
+        return PaperOperator(discretization, scales, pin=False)
+
+    def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        shared, scales, combination = self._shared, task.scales, task.combination
+        is_extrapolated = len(combination.sources) > 1
+        if is_extrapolated and shared.fronts.shortfall(task.history, scales.density).max() > LEAK:
+            return Failure(Cause.HISTORY)
+        # The W at t = 0 is only a guess, and makes no trend.
+        near = [state for state in combination.near if state.order] or combination.near[:1]
+        times, values = tuple([state.time for state in near]), [state.W for state in near]
+        comm = shared.discretization.basis.comm
+        guess = predict(comm, task.instant.time, times, values, scales.w)
+        solved = self._by_newton(task, near[0], guess, patience=None, work=work)
+        if isinstance(solved, Failure):
+            return solved
+        state = self._selector.with_ranges(solved.state)
+        if self._selector.choose(state, scales, state.instant) != self.name:
+            return Failure(Cause.CONTRAST)
+        failure = self.out_of_bounds(self.operator(scales).forced(solved.evaluation))
+        return failure or Solved(state, solved.evaluation)
+
+    def continued(self, newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
+        return through_regularization(newton, stage, goal, work)
+
+    def greatest_power(self, states: Sequence[State]) -> float:
+        """The largest power plus the spread bounds it in between. If all are negative, it is at
+        most zero."""
+        powers = [state.rates.work + state.rates.boundary_work for state in states]
+        bound = 2 * max(powers) - min(powers)
+        return bound if max(powers) > 0 else min(bound, 0.0)

@@ -1,0 +1,198 @@
+"""What the time stepping asks of a scheme, and what the two schemes do alike."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..mesh.spaces.reductions import combine
+from ..models.bounds import how_to_free
+from ..newton.iteration import Goal, Outcome
+from ..newton.linear import Difficulty, Needs
+from ..newton.newton import Newton
+from ..newton.pool import NewtonPool
+from ..physics.discretization import Discretization
+from ..physics.interfaces.context import Context, Stage
+from ..physics.interfaces.effect import Combination, Effect
+from ..physics.interfaces.operator import Operator
+from ..physics.interfaces.state import History, Solved, State
+from ..physics.interfaces.term import Evaluation
+from ..physics.scales.convergence import Tolerances
+from ..physics.scales.scales import Scales
+from ..physics.scales.sizes import Sizes
+from .edge.fronts import FrontFinder
+from .stages import Cause, Failure, Task
+from .state_builder import StateBuilder
+
+
+class SchemeResources(NamedTuple):
+    """The parts of a run's method that both schemes use."""
+
+    discretization: Discretization
+    sizes: Sizes
+    effects: Sequence[Effect]
+    fronts: FrontFinder
+    diagnostics: StateBuilder
+    pool: NewtonPool
+    tolerances: Tolerances
+
+
+class OperatorKeeper:
+    """It keeps the operator that `make` has given, for as long as that suits the scales."""
+
+    def __init__(self, make: Callable[[Scales], Operator]) -> None:
+        self._make = make
+        self._operator: Operator | None = None
+
+    def __call__(self, scales: Scales) -> Operator:
+        if self._operator is None or not self._operator.suits(scales):
+            self._operator = self._make(scales)
+        return self._operator
+
+
+class Scheme(ABC):
+    """A discretisation in space, with the way in which its stages are solved.
+
+    name: as the option `scheme` has it.
+    proves_entropy_decay: whether an exact step of backward Euler cannot raise a convex entropy.
+    needs: what it asks of the linear solvers.
+    can_continue: whether a stage that has failed is worth a continuation.
+    """
+
+    name: str
+    proves_entropy_decay: bool
+
+    def __init__(self, shared: SchemeResources, needs: Needs, *, can_continue: bool) -> None:
+        self._shared, self.needs, self.can_continue = shared, needs, can_continue
+        self._operators = self.operators_of(shared.discretization, shared.sizes.nominal)
+
+    # What each scheme must give.
+
+    @abstractmethod
+    def operators_of(self, discretization: Discretization, nominal: Scales) -> OperatorKeeper:
+        """For the run's own problem, or one that differs in its numbers."""
+
+    @abstractmethod
+    def steady_operator(self, discretization: Discretization, scales: Scales) -> Operator:
+        """The operator for a branch of steady states, which fixes no level that is left open."""
+
+    @abstractmethod
+    def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        """Try the stage once, in the task's way. The iterations are counted in `work`."""
+
+    @abstractmethod
+    def continued(self, newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
+        """Reach the stage's solution through those of easier stages."""
+
+    @abstractmethod
+    def greatest_power(self, states: Sequence[State]) -> float:
+        """A bound on the rate at which reactions, sources and walls can have raised the entropy
+        between these states."""
+
+    def warnings(self, history: History, solved: Solved) -> list[str]:
+        """What the user must know of an accepted step that follows this history."""
+        return []
+
+    # What both do alike.
+
+    def operator(self, scales: Scales) -> Operator:
+        return self._operators(scales)
+
+    def newton(self, scales: Scales, reach: Difficulty = Difficulty.STIFF) -> Newton:
+        return self._shared.pool.solver(self.operator(scales), scales, reach, self.needs)
+
+    def reach(self, context: Context) -> Difficulty:
+        """That of a stage, which decides its linear solver."""
+        stiffness = self.operator(context.scales).stiffness(context)
+        return self._shared.pool.policy.reach(stiffness, context.tau, self.needs)
+
+    def has_more_robust_solver(self) -> bool:
+        """Whether there is a more robust linear solver than its usual one."""
+        policy = self._shared.pool.policy
+        return policy.solver(Difficulty.SEVERE, self.needs) != policy.solver(
+            Difficulty.STIFF, self.needs
+        )
+
+    def posed(self, context: Context, combination: Combination) -> Context:
+        """The context of a stage, with all that the effects add to it."""
+        for effect in self._shared.effects:
+            context = effect.pose(context, combination)
+        return context
+
+    def concluded(self, state: State, combination: Combination) -> State:
+        """The result of a stage, with all that the effects add to it."""
+        for effect in self._shared.effects:
+            state = effect.conclude(state, combination)
+        return state
+
+    def out_of_bounds(self, excesses: np.ndarray | None) -> Failure | None:
+        """The failure if a part's excess is more than 1."""
+        if excesses is None or not excesses.max() > 1:
+            return None
+        equations, part = self._shared.discretization.equations, int(excesses.argmax())
+        species = int(np.abs(equations.parts.slopes[part]).argmax())
+        name = equations.names[species]
+        at_zero = part == species and not equations.origins.moved[species]
+        advice = how_to_free(name) if at_zero else "If it may go further, widen its bounds."
+        return Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds", f" {advice}")
+
+    def _by_newton(
+        self,
+        task: Task,
+        old: State,
+        predicted: np.ndarray | None,
+        patience: int | None,
+        work: Counter[str],
+    ) -> Solved | Failure:
+        """Solve the stage that starts from `old`, with the `predicted` coordinates as a guess.
+
+        It has failed after so many iterations as its `patience` allows.
+        """
+        shared, start = self._shared, old.start
+        context = Context(task.instant, task.scales, task.tau, start, task.easing)
+        context = self.posed(context, task.combination)
+        reach = Difficulty.SEVERE if task.robust else self.reach(context)
+        newton = self.newton(task.scales, reach)
+        operator = newton.operator
+        stage = Stage(operator.prepare(context), task.history)
+        goal = Goal(
+            shared.tolerances.tight,
+            loose=0.0 if task.strict else shared.tolerances.loose,
+            patience=patience,
+            fails_fast=bool(patience) and self.can_continue,
+        )
+        if task.continued:
+            work["continuations"] += 1
+            outcome = self.continued(newton, stage, goal, work)
+        else:
+            guess = operator.coordinates(start)
+            if predicted is not None and newton.policy != "frozen":
+                guess = operator.guess(stage.context, predicted)
+            outcome = newton.solve(stage, guess, goal, work)
+
+        if outcome.linear and reach is Difficulty.MILD:
+            shared.pool.policy.note_failure(operator.stiffness(context), task.tau)
+            return Failure(Cause.INCOMPLETE_FACTORS)
+        if outcome.evaluation is None:
+            return Failure(Cause.LINEAR_SOLVER if outcome.linear else Cause.NEWTON, outcome.reason)
+        state, found = self._state(operator, outcome.evaluation, outcome.stage, task.combination)
+        state = state._replace(
+            continued=old.continued + 1 if task.continued else 0,
+            unsuited=old.unsuited,
+            extras=outcome.extras,
+        )
+        return Solved(self.concluded(state, task.combination), found)
+
+    def _state(
+        self, operator: Operator, solution: Evaluation, stage: Stage, combination: Combination
+    ) -> Solved:
+        """The state of a solution, whose means are mended if they must be."""
+        operator.check(solution)
+        mended, lent = operator.mended(solution)
+        supplied = combine(combination.weights, [state.supplied for state in combination.sources])
+        state = self._shared.diagnostics.state(operator, mended, stage, supplied, lent)
+        if mended is not solution:
+            state = state._replace(unmended=solution.iterate.X)
+        return Solved(state, mended)

@@ -1,1 +1,0 @@
-"""Meshes whose faces lie on the jumps of formulas."""

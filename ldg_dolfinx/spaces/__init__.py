@@ -1,1 +1,0 @@
-"""Broken polynomials on a mesh: bases, points, faces and the constant matrices."""

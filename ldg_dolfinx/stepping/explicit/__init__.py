@@ -1,0 +1,1 @@
+"""Explicit Runge-Kutta-Chebyshev steps of the edge scheme."""

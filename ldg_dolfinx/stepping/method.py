@@ -1,0 +1,204 @@
+"""Putting a run's method together from its parts."""
+
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+
+from ..base import memory, notices
+from ..base.errors import concerning
+from ..newton.iteration import Goal
+from ..newton.linear import Difficulty
+from ..newton.newton import Newton
+from ..newton.options import Solver
+from ..newton.pool import NewtonPool
+from ..physics.catalogue import effects_of
+from ..physics.data.timeline import SAME, just_before
+from ..physics.discretization import Discretization, memory_needed
+from ..physics.interfaces.context import Context, Stage
+from ..physics.interfaces.effect import Combination, EntropyCheck
+from ..physics.interfaces.operator import Operator
+from ..physics.interfaces.state import History, Solved, State
+from ..physics.interfaces.term import Evaluation
+from ..physics.scales.norm import Norm
+from ..physics.scales.scales import Scales
+from ..physics.scales.sizes import Sizes
+from ..schemes.edge.fronts import FrontFinder
+from ..schemes.pair import Schemes
+from ..schemes.scheme import SchemeResources
+from ..schemes.state_builder import StateBuilder
+from .control import tolerances
+from .explicit.choice import may_be_explicit
+from .guards import EntropyGuard
+from .integrator import Integrator, Report
+from .options import Time
+from .stepper import SolvedStage
+
+
+class Method:
+    """The schemes, the solvers and the integrator for one problem. Close it when the run is over.
+
+    It is also the `SolverTools` of the problem's effects.
+    """
+
+    def __init__(
+        self, discretization: Discretization, sizes: Sizes, time: Time, options: Solver
+    ) -> None:
+        self.sizes, self.effects = sizes, effects_of(discretization)
+        self._shared = SchemeResources(
+            discretization=discretization,
+            sizes=sizes,
+            effects=self.effects,
+            fronts=FrontFinder(discretization, sizes.nominal),
+            diagnostics=StateBuilder(discretization),
+            pool=NewtonPool(discretization, self.effects, options),
+            tolerances=tolerances(time, options),
+        )
+        self.schemes = Schemes(self._shared, fixed_steps=time.control in ("fixed", "growth"))
+        norms = [effect.norm() for effect in self.effects]
+        self.norm = next(filter(None, norms), None) or Norm(discretization)
+        check = EntropyCheck()
+        for effect in self.effects:
+            check = effect.entropy_check(check)
+
+        prefers_paper = self.schemes.selector.prefers_paper
+        self._explicit = may_be_explicit(self.effects, time, options, prefers_paper)
+        shortage = ""
+        if time.explicit is not True:
+            shortage = _shortage(discretization, avoidable=self._explicit and not prefers_paper)
+        if shortage:
+            time = replace(time, explicit=True)
+        guard = EntropyGuard(self.schemes, check)
+        self.integrator = Integrator(
+            self.schemes, guard, self.norm, time, explicit=self._explicit, shortage=shortage
+        )
+        self.end = self.integrator.end
+
+    def begin(self) -> History:
+        """The history at t = 0."""
+        sizes = self.sizes
+        datum = self._shared.diagnostics.initial_state(
+            sizes.first, sizes.nominal.inner_state, smooth=not sizes.extent.touches_edge
+        )
+        history = self._begun(datum)
+        for effect in self.effects:
+            instant = effect.consistent_start(history, self)
+            if instant is not None:
+                self._shared.pool.forget()
+                datum = datum._replace(instant=instant)
+                history = self._begun(datum)
+        return history
+
+    def advance(self, history: History, stop: float) -> tuple[History, Report]:
+        """Take one step. The first towards a steady state may lead there at once."""
+        if self.integrator.time.control == "steady" and not history.state.order:
+            for effect in self.effects:
+                solved = effect.steady_state(history.state, stop, self)
+                if solved:
+                    return _at_rest(history, solved)
+        return self.integrator.advance(history, stop)
+
+    def prepare(self, state: State, tau: float) -> None:
+        """Make the solver for a step of `tau` from `state`, which checks the options for PETSc."""
+        scheme = self.schemes[self.next_scheme(state)]
+        is_forced = self.integrator.time.explicit is True
+        if self._explicit and (is_forced or scheme is self.schemes.edge):
+            return
+        scheme.newton(state.scales, scheme.reach(Context(state.instant, state.scales, tau)))
+
+    def results(self, state: State) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q. It also serves once closed."""
+        operator = self.operator(state.scheme, state.scales)
+        return operator.results(_evaluate(operator, state))
+
+    def inflows(self, state: State) -> np.ndarray:
+        """This rank's share of the rates, as (wall, species)."""
+        operator = self.operator(state.scheme, state.scales)
+        for effect in self.effects:
+            rates = effect.inflows(state, _solution(operator, state), self)
+            if rates is not None:
+                return rates
+        return operator.inflows(_evaluate(operator, state))
+
+    def close(self) -> None:
+        self._shared.pool.close()
+
+    def _begun(self, state: State) -> History:
+        for effect in self.effects:
+            state = effect.initial_state(state, self)
+        is_forced = self.integrator.time.explicit is True
+        scheme = self.schemes.edge.name if is_forced else self.next_scheme(state)
+        return self.integrator.begin(state._replace(scheme=scheme))
+
+    # The tools of the effects, which `SolverTools` describes.
+
+    def first_scheme(self, scales: Scales) -> str:
+        return self.schemes.selector.first_scheme(scales, self.sizes.extent.touches_edge)
+
+    def next_scheme(self, state: State) -> str:
+        return self.schemes.choose(state, state.scales, state.instant).name
+
+    def operator(self, scheme: str, scales: Scales) -> Operator:
+        return self.schemes[scheme].operator(scales)
+
+    def linearization(self, scheme: str, scales: Scales, *, robust: bool = False) -> Newton:
+        return self.schemes[scheme].newton(
+            scales, Difficulty.SEVERE if robust else Difficulty.STIFF
+        )
+
+    def solve_tightly(
+        self, scheme: str, stage: Stage, guess: np.ndarray, *, fresh: bool = False
+    ) -> Evaluation | str:
+        goal = Goal(self._shared.tolerances.tight, fresh=fresh)
+        outcome = (
+            self.schemes[scheme].newton(stage.context.scales).solve(stage, guess, goal, Counter())
+        )
+        return outcome.evaluation or outcome.reason
+
+    def state(self, scheme: str, solution: Evaluation, stage: Stage, supplied: np.ndarray) -> State:
+        operator = self.operator(scheme, stage.context.scales)
+        return self._shared.diagnostics.state(operator, solution, stage, supplied)
+
+    def backward_euler(self, history: History, time: float) -> State | None:
+        return self.integrator.backward_euler(history, time)
+
+
+def _at_rest(history: History, solved: Solved) -> tuple[History, Report]:
+    """The history after a step to a steady state. It has that state twice, to show no change."""
+    state, start = solved.state, history.state
+    later = history._replace(
+        past=(state, state.with_time(0.0)),
+        statistics={**history.statistics, "steps": 1},
+        record=np.maximum(history.record, state.peaks),
+    )
+    link = SolvedStage(state, solved.evaluation, Combination(np.zeros(1), [start], [start]))
+    return later, Report([link], [])
+
+
+def _shortage(discretization: Discretization, *, avoidable: bool) -> str:
+    """A sentence if implicit steps do not fit into memory. It raises unless `avoidable`."""
+    comm = discretization.basis.comm
+    needed = memory_needed(discretization.basis, discretization.equations.size)
+    lack = memory.lack(comm, needed)
+    if not lack:
+        return ""
+    if not avoidable:
+        with concerning("mesh"):
+            memory.require(comm, needed)
+    notices.warn(f"All steps will be explicit, which can be slow: implicit ones would need {lack}.")
+    return f" An implicit step might succeed, but would need {lack}. {memory.ADVICE}"
+
+
+def _evaluate(operator: Operator, state: State) -> Evaluation:
+    """Evaluate a state's equations with the data that its step saw."""
+    instant = state.instant.with_time(just_before(state.time * (1 - SAME)))
+    # Some coefficients are frozen at the state from which the stage set out.
+    start = state.stage.context.start if state.stage else state.start
+    return operator.evaluate(
+        _solution(operator, state), Context(instant, state.scales, start=start)
+    )
+
+
+def _solution(operator: Operator, state: State) -> np.ndarray:
+    """The coordinates before any mending, whose jumps would add false fluxes."""
+    return operator.coordinates(state.start) if state.unmended is None else state.unmended

@@ -1,1 +1,0 @@
-"""Reading a folder of results, with no need for its problem."""

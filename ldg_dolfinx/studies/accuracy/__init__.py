@@ -1,0 +1,1 @@
+"""Repeating a run on better meshes until it meets a requested accuracy."""

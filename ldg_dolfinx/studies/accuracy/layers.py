@@ -1,0 +1,60 @@
+"""Thin cells along a wall that absorbs.
+
+A density that vanishes at a wall has w = −∞ there, so u(w) has an error of the order h² whatever
+the degree. Only the thickness h of the cells at the wall counts. Halving a tetrahedron in all
+directions takes eight cells and gains a factor of 4; a layer takes four and gains 5.
+"""
+
+import math
+
+import numpy as np
+
+from ...mesh.layout import NONE, Layout, entities
+from ...mesh.splitting import Edges, split
+
+_THICKNESS = 0.3
+"""Of a layer, over that of the cells that it is cut from. A thinner one leaves more of the error in
+the cells next to it."""
+_ERROR_LEFT = 0.2
+"""The share of a cell's error that its parts have together, as measured in a ball."""
+_LEAST_SHARE = 2 / 3
+"""The cells at walls must have this share of the error."""
+_FLATTEST = 0.035
+"""The thickness of the cells at the walls, over their diameter, below which they get no layer. It
+allows two on tetrahedra. With a third, multigrid fails."""
+
+
+def _wall_vertices(layout: Layout) -> np.ndarray:
+    """For each vertex, whether it lies on a wall."""
+    on_wall = np.zeros(len(layout.classes), bool)
+    facets = layout.cells[:, entities(layout.kind, -2)]
+    on_wall[layout.classes[facets[layout.neighbours(periodic=True) == NONE]]] = True
+    return on_wall[layout.classes]
+
+
+def arises_at_walls(layout: Layout, errors: np.ndarray) -> bool:
+    """Whether the cells that touch a wall have most of these `errors`, one for each cell."""
+    touching = _wall_vertices(layout)[layout.cells].any(axis=1)
+    return bool(errors[touching].sum() > _LEAST_SHARE * errors.sum())
+
+
+def has_room_for_layer(layout: Layout) -> bool:
+    """Whether the simplices with a facet on a wall are not too flat already."""
+    on_wall = (layout.neighbours(periodic=True) == NONE).any(axis=1)
+    d = layout.dimension
+    thicknesses = math.factorial(d) * layout.volumes[on_wall] / layout.diameters[on_wall] ** d
+    return bool(np.median(thicknesses) > _FLATTEST)
+
+
+def layered(layout: Layout, shares: np.ndarray) -> tuple[Layout, float]:
+    """Cut a thin layer off the simplices at the walls, across each edge that leads inwards.
+
+    `shares` are the cells' parts in the error, and add up to 1. Returns the new layout, and the
+    factor by which it should lower the error.
+    """
+    on_wall, edges = _wall_vertices(layout), Edges(layout)
+    first, second = on_wall[edges.ends].T
+    places = np.select([first & ~second, second & ~first], [_THICKNESS, 1 - _THICKNESS])
+    is_cut = (places[edges.of_cells] > 0).any(axis=1)
+    left = np.where(is_cut, _ERROR_LEFT * shares, shares).sum()
+    return split(layout, edges, places), float(1 / left)

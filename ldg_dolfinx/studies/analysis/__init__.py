@@ -1,0 +1,1 @@
+"""Checks of a model and a problem, linear stability, and tables of convergence."""

@@ -1,0 +1,69 @@
+"""The library's entry points."""
+
+from collections.abc import Sequence
+
+from ..base import notices
+from ..newton.options import Solver
+from ..physics.problem import Problem
+from ..physics.space import Space
+from ..results.files.options import Output
+from ..results.result import Result
+from ..run import Callback, prepared, require_kinds
+from ..stepping.options import Time
+from .accuracy.passes import Passes
+from .accuracy.request import asked
+from .meshing.held import with_faces
+from .meshing.inherited import resumed_mesh
+
+
+def solve(
+    problem: Problem,
+    time: Time | float,
+    *,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    output: Output | None = None,
+    callback: Callback | None = None,
+) -> Result:
+    """Integrate from t = 0. A number as `time` is the end, with error control.
+
+    `callback` gets the result so far after each accepted step, in each pass if the solver chooses
+    the mesh. A solve that fails raises `SolveError`, whose `result` is the last accepted state.
+    """
+    time = time if isinstance(time, Time) else Time(time)
+    options = space or Space(), solver or Solver(), output or Output()
+    return complete(problem, time, *options, callback)
+
+
+def steady_state(
+    problem: Problem,
+    *,
+    tolerance: float = 1e-8,
+    space: Space | None = None,
+    solver: Solver | None = None,
+    output: Output | None = None,
+) -> Result:
+    """The steady state that ever longer steps lead to. It keeps the conserved masses."""
+    time = Time(control="steady", steady=tolerance)
+    return solve(problem, time, space=space, solver=solver, output=output)
+
+
+def complete(
+    problem: Problem,
+    time: Time,
+    space: Space,
+    solver: Solver,
+    output: Output,
+    callback: Callback | None = None,
+    case: str | None = None,
+    warnings: Sequence[str] = (),
+) -> Result:
+    """`case` is the text of case.toml, and `warnings` were given while the problem was made."""
+    require_kinds(problem, space, solver, output)
+    if asked(problem, space):
+        return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
+    with notices.keeping(list(warnings)) as warnings:
+        mesh = resumed_mesh(problem, space, output, case)
+    problem, time, output = with_faces(problem, time, space, output, mesh)
+    with prepared(problem, time, space, solver, output, warnings) as run:
+        return run.complete(callback, case)

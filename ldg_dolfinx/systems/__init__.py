@@ -1,1 +1,0 @@
-"""A stage's equations as PETSc vectors and matrices: condensed, or mixed."""

@@ -1,1 +1,0 @@
-"""The pieces of physics that both schemes share, and the operator that sums them."""
