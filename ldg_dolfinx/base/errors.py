@@ -1,4 +1,4 @@
-"""What can go wrong. An error that strikes only some ranks ends the job."""
+"""The package's errors and warnings. An error that strikes only some ranks ends the job."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,7 +6,7 @@ from typing import Any
 
 
 class LdgError(Exception):
-    """Base of the errors of this package."""
+    """The base class of this package's errors."""
 
 
 class InputError(LdgError, ValueError):
@@ -18,7 +18,7 @@ class InputError(LdgError, ValueError):
 
 @contextmanager
 def concerning(key: str) -> Iterator[None]:
-    """Give an `InputError` of the block this key, unless it has one."""
+    """Set the `key` of an `InputError` that the block raises, unless it already has one."""
     try:
         yield
     except InputError as error:
@@ -52,3 +52,4 @@ class Interrupted(KeyboardInterrupt):
     """A signal stopped the run, after a checkpoint was written."""
 
     signal = 2
+    """The signal's number. The default is that of SIGINT."""

@@ -11,49 +11,73 @@ from types import CodeType, TracebackType
 from mpi4py import MPI
 
 from .errors import InputError, LdgError, SetupError
-from .parallel import mark_shared, sharers
+from .parallel import mark_shared, ranks_that_raise
 
 _PATIENCE = 5.0
-"""Seconds. Ranks meet so often that those with the same error reach it well within this time."""
-_TAG = 31_415
-_MONITOR = 4
-"""One of the two numbers of `sys.monitoring` that Python sets aside for no kind of tool."""
+"""The seconds for which a failed rank waits for the others to fail too. Ranks meet so often that
+those with the same error reach it well within this time."""
+_GRACE = 0.2
+"""The other ranks wait longer than rank 0, whose answer they need, by this share of that time."""
+_POLLING_SECONDS = 1e-3
+_FLUSHING_SECONDS = 0.5
+"""The pause before an abort, since the launcher drops the output that it has not yet passed on."""
+_FAILURE_TAG = 31_415
+"""The MPI tag of the empty messages by which ranks tell that they have failed."""
+_MONITORING_TOOL = 4
+"""One of the two tool numbers of `sys.monitoring` that Python reserves for no kind of tool."""
 
 
 def struck_all(error: BaseException, comm: MPI.Comm) -> bool:
-    """Whether the other ranks fail too. If not, they are waiting for this one: `abort`."""
-    if comm.size == 1 or sharers(error) == comm.size:
+    """Find out whether all other ranks have failed too, which may take some seconds.
+
+    If they have not, they are waiting for this rank, and the caller must `abort`.
+
+    Each failed rank reports to rank 0, which answers once all have done so. These are single
+    messages, since a collective call could pair with one that the other ranks are in.
+    """
+    if comm.size == 1 or ranks_that_raise(error) == comm.size:
         return True
-    deadline, others = time.monotonic() + _PATIENCE, range(1, comm.size)
-    # Single messages, since a collective call could pair with one that the others are in.
-    if comm.rank:
-        requests = [comm.Isend(b"", 0, _TAG), comm.Irecv(bytearray(), 0, _TAG)]
-    else:
-        requests = [comm.Irecv(bytearray(), rank, _TAG) for rank in others]
-    while not MPI.Request.Testall(requests):
-        if time.monotonic() > deadline + _PATIENCE / 5 * bool(comm.rank):
+    other_ranks = range(1, comm.size)
+    if comm.rank == 0:
+        reports = [comm.Irecv(bytearray(), rank, _FAILURE_TAG) for rank in other_ranks]
+        if not _complete_within(reports, _PATIENCE):
             return False
-        time.sleep(1e-3)
-    for rank in () if comm.rank else others:
-        comm.Send(b"", rank, _TAG)
+        for rank in other_ranks:
+            comm.Send(b"", rank, _FAILURE_TAG)
+    else:
+        report = comm.Isend(b"", 0, _FAILURE_TAG)
+        answer = comm.Irecv(bytearray(), 0, _FAILURE_TAG)
+        if not _complete_within([report, answer], (1 + _GRACE) * _PATIENCE):
+            return False
     mark_shared(error, comm)
     return True
 
 
+def _complete_within(requests: list[MPI.Request], seconds: float) -> bool:
+    """Wait at most so long for the requests, and return whether all are complete."""
+    deadline = time.monotonic() + seconds
+    while not MPI.Request.Testall(requests):
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(_POLLING_SECONDS)
+    return True
+
+
 def abort(message: str, status: int) -> None:
-    """End all ranks from this one."""
+    """End all ranks from this one, after printing the message if there is one."""
     if message:
         where = f"rank {MPI.COMM_WORLD.rank}, {MPI.Get_processor_name()}"
         print(f"error: {message} ({where})", file=sys.__stderr__, flush=True)
     sys.stderr.flush()
-    time.sleep(0.5)  # the launcher drops what it has not yet passed on
+    time.sleep(_FLUSHING_SECONDS)
     MPI.COMM_WORLD.Abort(status)
 
 
 @contextmanager
 def ending_all_ranks(comm: MPI.Comm) -> Iterator[None]:
-    """For work that all ranks share. An error that strikes only some of them ends the job."""
-    comm.Barrier()  # or a rank that comes late would be taken for one that has no error
+    """End the job if the block raises an error on only some ranks. All must enter it together."""
+    # Without the barrier, a rank that comes late would be taken for one that has no error.
+    comm.Barrier()
     try:
         yield
     except BaseException as error:
@@ -61,47 +85,54 @@ def ending_all_ranks(comm: MPI.Comm) -> Iterator[None]:
             # The others wait for this rank, so there is nothing that a caller could do.
             if not isinstance(error, LdgError):
                 traceback.print_exception(error, file=sys.__stderr__)
-            abort(str(error), 2 if isinstance(error, InputError | SetupError) else 1)
+            status = 2 if isinstance(error, InputError | SetupError) else 1
+            abort(str(error), status)
         raise
 
 
 def end_all_ranks_if_the_script_fails() -> None:
-    """Print a shared error once, and abort on one that the other ranks know nothing of."""
+    """Install hooks for an uncaught error, and for `sys.exit` with a failing status.
+
+    An error that all ranks share is printed once. One that the other ranks know nothing of aborts
+    the job.
+    """
     if MPI.COMM_WORLD.size == 1:
         return
-    previous = sys.excepthook
+    previous_hook = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         if MPI.Is_finalized():
-            previous(kind, error, trace)
+            previous_hook(kind, error, trace)
             return
-        shared = struck_all(error, MPI.COMM_WORLD)
-        if MPI.COMM_WORLD.rank == 0 or not shared:
-            previous(kind, error, trace)
-        if not shared:
+        is_shared = struck_all(error, MPI.COMM_WORLD)
+        if MPI.COMM_WORLD.rank == 0 or not is_shared:
+            previous_hook(kind, error, trace)
+        if not is_shared:
             abort("", 1)
 
     sys.excepthook = hook
-    # `sys.exit` passes that hook by, and `atexit` is not told the status.
+    # `sys.exit` does not go through that hook, and `atexit` is not told the status.
     monitoring = sys.monitoring
-    if monitoring.get_tool(_MONITOR) is None:
-        monitoring.use_tool_id(_MONITOR, "ldg-dolfinx")
-        monitoring.register_callback(_MONITOR, monitoring.events.PY_UNWIND, _abort_on_lone_exit)
-        monitoring.set_events(_MONITOR, monitoring.events.PY_UNWIND)
+    if monitoring.get_tool(_MONITORING_TOOL) is None:
+        unwinding = monitoring.events.PY_UNWIND
+        monitoring.use_tool_id(_MONITORING_TOOL, "ldg-dolfinx")
+        monitoring.register_callback(_MONITORING_TOOL, unwinding, _abort_on_lone_exit)
+        monitoring.set_events(_MONITORING_TOOL, unwinding)
 
 
 def _abort_on_lone_exit(code: CodeType, offset: int, error: BaseException) -> None:
-    """Python calls it whenever an exception leaves a function, or the script itself."""
+    """Abort the job if the script exits with a failing status on only some ranks.
+
+    Python calls this whenever an exception leaves a function, or the script itself.
+    """
     if not isinstance(error, SystemExit) or error.code in (None, 0):
         return
-    outermost = sys._getframe(1).f_back is None
-    ends_script = outermost and threading.current_thread() is threading.main_thread()
+    is_outermost_frame = sys._getframe(1).f_back is None
+    ends_script = is_outermost_frame and threading.current_thread() is threading.main_thread()
+    if not ends_script or MPI.Is_finalized():
+        return
     # After an error that all ranks have caught, one may take its time to save what is left.
-    if (
-        not ends_script
-        or MPI.Is_finalized()
-        or struck_all(error.__context__ or error, MPI.COMM_WORLD)
-    ):
+    if struck_all(error.__context__ or error, MPI.COMM_WORLD):
         return
     if isinstance(error.code, int):
         abort(f"The script has exited with the status {error.code}.", error.code)

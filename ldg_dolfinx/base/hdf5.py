@@ -9,6 +9,9 @@ import h5py
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
-    """HDF5 refuses a second handle whose locking differs, unless it is given a plain stream."""
+    """Open an HDF5 file for reading.
+
+    It is opened as a plain stream, since HDF5 would refuse a second handle whose locking differs.
+    """
     with path.open("rb") as stream, h5py.File(stream) as file:
         yield file

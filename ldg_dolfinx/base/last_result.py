@@ -13,22 +13,25 @@ _computing: list[str] = []
 def keeps_last_result[S, *A, R](method: Callable[[S, *A], R]) -> Callable[[S, *A], R]:
     """Let the method's object keep its last result, and return that for the same arguments.
 
-    Arrays are the same if they are one object, and all else if it is equal. The method must have no
-    side effect. It must not communicate, since one rank may find a result that another lacks.
+    Arrays and tuples are the same if they are one object, and all else if it is equal. The method
+    must have no side effect. It must not communicate, since one rank may find a kept result that
+    another lacks.
     """
-    name = f"_last_result_of_{method.__name__}"
+    attribute = f"_last_result_of_{method.__name__}"
 
     @wraps(method)
     def keeping(self: Any, *arguments: *A) -> R:
-        last = self.__dict__.get(name)
-        if last is not None and all(map(_are_same, last[0], arguments)):
-            return last[1]
+        last_call = self.__dict__.get(attribute)
+        if last_call is not None:
+            last_arguments, last_result = last_call
+            if all(map(_are_same, last_arguments, arguments)):
+                return last_result
         _computing.append(method.__qualname__)
         try:
             result = method(self, *arguments)
         finally:
             _computing.pop()
-        self.__dict__[name] = arguments, result
+        self.__dict__[attribute] = arguments, result
         return result
 
     return keeping
@@ -43,6 +46,7 @@ def assert_may_communicate() -> None:
 
 
 def _are_same(first: Any, second: Any) -> bool:
+    """Whether two arguments count as the same."""
     if first is second:
         return True
     # A tuple may hold arrays, which == would compare entry by entry.

@@ -10,14 +10,24 @@ import psutil
 
 from .errors import InputError
 
-_BYTES_PER_CELL = 1500
-_BYTES_PER_FUNCTION, _BYTES_PER_UNKNOWN = 150, 400
-"""For each basis function of a cell in an explicit run. They are fitted to the peaks of runs with
-one and two species, such as those of benchmarks/peak_memory.py."""
 ADVICE = "Use fewer cells, a lower degree or more nodes."
-_MEMBERSHIPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 LIBRARIES = 0.22e9
 """The bytes that each rank takes before it has a problem."""
+
+_BYTES_PER_CELL = 1500
+"""What a cell takes in any run, whatever its degree."""
+_BYTES_PER_FUNCTION = 150
+_BYTES_PER_UNKNOWN = 400
+"""What each basis function of a cell, and each unknown, add in an explicit run. They are fitted to
+the peaks of runs with one and two species, such as those of benchmarks/peak_memory.py."""
+_DOUBLES_PER_UNKNOWN = 70
+"""What each unknown adds in an implicit run, besides the matrices."""
+_BYTES_PER_DOUBLE = 8
+
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+"""The file in which Linux lists this process's control groups."""
+_GROUPS = Path("/sys/fs/cgroup")
+"""The folder that has the groups' limits."""
 
 
 def estimate(
@@ -29,55 +39,71 @@ def estimate(
     *,
     explicit: bool = False,
 ) -> float:
-    """The bytes that all ranks need together.
+    """Estimate the bytes that all ranks need together.
 
     They are for the condensed system with multigrid, or for a run whose steps are all `explicit`.
     """
-    size = math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
+    functions = math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
+    unknowns = species * functions
     if explicit:
-        return cells * (
-            _BYTES_PER_CELL + size * (_BYTES_PER_FUNCTION + species * _BYTES_PER_UNKNOWN)
-        )
+        per_cell = _BYTES_PER_CELL + functions * _BYTES_PER_FUNCTION + unknowns * _BYTES_PER_UNKNOWN
+        return cells * per_cell
     neighbours = dimension + 1 if simplices else 2 * dimension
-    jacobian = 2 * (neighbours + dimension) * (species * size) ** 2
-    operators = (2 * dimension + 2) * (neighbours + 1) * size**2 / 2
-    return cells * (_BYTES_PER_CELL + 8 * (jacobian + operators + 70 * species * size))
+    jacobian = 2 * (neighbours + dimension) * unknowns**2
+    operators = (2 * dimension + 2) * (neighbours + 1) * functions**2 / 2
+    doubles = jacobian + operators + _DOUBLES_PER_UNKNOWN * unknowns
+    return cells * (_BYTES_PER_CELL + _BYTES_PER_DOUBLE * doubles)
 
 
 def available(comm: MPI.Comm) -> float:
-    """The bytes that all ranks may take together."""
-    limits: dict[tuple[str, int], dict[Path | None, int]] = {}
-    node = MPI.Get_processor_name(), psutil.virtual_memory().total
-    for where, (group, limit) in comm.allgather((node, _tightest_group())):
-        limits.setdefault(where, {})[group] = limit or where[1]
-    # Ranks in one control group share its limit, and those on one node its memory.
-    return sum(min(sum(groups.values()), installed) for (_, installed), groups in limits.items())
+    """The bytes that all ranks may take together. All ranks must call it together."""
+    this_node = MPI.Get_processor_name(), psutil.virtual_memory().total
+    limits_by_node: dict[tuple[str, int], dict[Path | None, int]] = {}
+    for node, (group, limit) in comm.allgather((this_node, _tightest_group())):
+        _, installed = node
+        limits_by_node.setdefault(node, {})[group] = limit or installed
+    # Ranks in one control group share its limit, and those on one node share its memory.
+    return sum(
+        min(sum(limits.values()), installed) for (_, installed), limits in limits_by_node.items()
+    )
 
 
 def lack(comm: MPI.Comm, needed: float) -> str:
-    """In words, what is `needed` and what is available. Nothing if that is enough."""
-    if needed <= (limit := available(comm)):
+    """Say how much memory is `needed` and how much there is, or return "" if there is enough.
+
+    `needed` is in bytes. All ranks must call it together.
+    """
+    limit = available(comm)
+    if needed <= limit:
         return ""
     return f"about {needed / 1e9:.3g} GB of memory, and there are {limit / 1e9:.3g} GB"
 
 
 def require(comm: MPI.Comm, needed: float) -> None:
-    if amounts := lack(comm, needed):
+    """Raise unless so many bytes are available. All ranks must call it together."""
+    amounts = lack(comm, needed)
+    if amounts:
         raise InputError(f"The mesh is too large: the problem needs {amounts}. {ADVICE}")
 
 
 def _tightest_group() -> tuple[Path | None, int]:
-    """Of this process's control groups and those above: a job's, or a container's."""
-    found: list[tuple[int, Path]] = []
+    """The control group that limits this process's memory most, and its limit in bytes.
+
+    It may be a job's or a container's, and may lie above the process's own group. The result is
+    (None, 0) if no group has a limit.
+    """
+    limits: list[tuple[int, Path]] = []
     with suppress(OSError):
         for line in _MEMBERSHIPS.read_text().splitlines():
             _, controllers, name = line.split(":", 2)
             if controllers and "memory" not in controllers.split(","):
                 continue
-            file = "memory.limit_in_bytes" if controllers else "memory.max"  # versions 1 and 2
-            own = Path(name.lstrip("/"))
-            for group in (_GROUPS / controllers / part for part in (own, *own.parents)):
+            # Version 1 of the control groups names the controllers, and version 2 does not.
+            file = "memory.limit_in_bytes" if controllers else "memory.max"
+            innermost = Path(name.lstrip("/"))
+            for level in (innermost, *innermost.parents):
+                group = _GROUPS / controllers / level
                 with suppress(OSError, ValueError):
-                    found.append((int((group / file).read_text()), group))
-    limit, tightest = min(found, default=(0, None))
+                    limits.append((int((group / file).read_text()), group))
+    limit, tightest = min(limits, default=(0, None))
     return tightest, limit

@@ -12,18 +12,24 @@ from numpy.typing import ArrayLike
 from .errors import TrustWarning
 
 _kept: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+"""The list of the innermost `keeping`."""
+_PACKAGE = str(Path(__file__).parents[1])
+"""A warning points at the first caller outside this folder."""
 
 
 def warn(message: str, category: type[Warning] = TrustWarning) -> None:
-    """All ranks must call it together. Within `keeping`, each text is issued once."""
+    """Issue a warning. Within `keeping`, its text is kept, and is issued only once.
+
+    All ranks must call it together.
+    """
     if message in kept():
         return
     kept().append(message)
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+    warnings.warn(message, category, skip_file_prefixes=(_PACKAGE,))
 
 
 def kept() -> list[str]:
-    """The texts of the enclosing `keeping`."""
+    """The list of texts of the enclosing `keeping`, or a new empty list if there is none."""
     texts = _kept.get()
     return [] if texts is None else texts
 
@@ -38,14 +44,15 @@ def keeping(texts: list[str]) -> Iterator[list[str]]:
         _kept.reset(token)
 
 
-def replay(held: Iterable[tuple[str, type[Warning]]], said: Iterable[str]) -> list[str]:
-    """Issue warnings that were held back, unless they were `said`. Return the texts of both."""
-    with keeping(list(said)) as texts:
+def replay(held: Iterable[tuple[str, type[Warning]]], issued: Iterable[str]) -> list[str]:
+    """Issue the warnings that were `held` back and not yet `issued`. Return the texts of both."""
+    with keeping(list(issued)) as texts:
         for text, category in held:
             warn(text, category)
     return texts
 
 
 def place(x: ArrayLike) -> str:
-    """Coordinates, as messages give them."""
-    return f"x = ({', '.join(f'{value:.4g}' for value in np.ravel(x))})"
+    """Format a point's coordinates for a message."""
+    coordinates = ", ".join(f"{value:.4g}" for value in np.ravel(x))
+    return f"x = ({coordinates})"

@@ -1,4 +1,7 @@
-"""Checks on the numbers and names that users pass in."""
+"""Checks on the numbers and names that users pass in.
+
+Each check raises an `InputError` whose message calls the value by its `name`.
+"""
 
 import difflib
 import math
@@ -12,7 +15,7 @@ from .errors import InputError
 
 
 def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
-    """A finite number in [low, high]."""
+    """Check for a finite number in [low, high], and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     if not low <= float(value) <= high:
@@ -22,12 +25,14 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 
 def positive(name: str, value: Any) -> float:
+    """Check for a finite number above 0, and return it as a float."""
     if number(name, value) <= 0:
         raise InputError(f"{name} must be positive, not {value}.")
     return float(value)
 
 
 def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
+    """Check for a whole number in [low, high], and return it as an int."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputError(f"{name} must be a whole number, not {value!r}.")
     number(name, value, low, high)
@@ -35,7 +40,7 @@ def integer(name: str, value: Any, low: int, high: float = math.inf) -> int:
 
 
 def array(name: str, values: Any, dimensions: int) -> np.ndarray:
-    """A list (1) or a matrix (2) of finite numbers."""
+    """Check for finite numbers in a list (1 dimension) or a matrix (2), and return a new array."""
     kind = "a list of numbers" if dimensions == 1 else "a matrix with rows of equal length"
     try:
         result = np.array(values, dtype=float)
@@ -49,6 +54,7 @@ def array(name: str, values: Any, dimensions: int) -> np.ndarray:
 
 
 def positive_list(name: str, values: Any) -> np.ndarray:
+    """Check for a list of finite numbers above 0, and return it as an array."""
     result = array(name, values, 1)
     if (result <= 0).any():
         raise InputError(f"{name} must be positive, not {result.tolist()}.")
@@ -56,6 +62,7 @@ def positive_list(name: str, values: Any) -> np.ndarray:
 
 
 def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Check that the value is among the choices."""
     choices = list(choices)
     if value not in choices:
         raise InputError(f"Unknown {name} {value!r}. {suggestion(value, choices)}")
@@ -72,21 +79,26 @@ def suggestion(word: Any, choices: Iterable[Any]) -> str:
 
 
 def truths(name: str, values: Any) -> np.ndarray:
-    """What a test has returned for some points. Whole numbers serve, as in a sum of tests."""
-    found = np.asarray(values)
-    if found.dtype.kind == "f" and (found % 1 != 0).any():
+    """Convert what a user's test has returned for some points to booleans.
+
+    Whole numbers serve too, such as those of a sum of tests.
+    """
+    results = np.asarray(values)
+    if results.dtype.kind == "f" and (results % 1 != 0).any():
         raise InputError(
             f"{name} must give true or false, but gives numbers such as "
-            f"{found[found % 1 != 0][0]:.3g}. Write a comparison, with < or >."
+            f"{results[results % 1 != 0][0]:.3g}. Write a comparison, with < or >."
         )
-    return found != 0
+    return results != 0
 
 
 def check_region(name: str, region: object) -> None:
+    """Check for a region's name or number, or for a function that tests points."""
     if not (isinstance(region, str | int) or callable(region)):
         raise InputError(f"{name} must be a region or a test, not {region!r}.")
 
 
 def check_name(kind: str, name: object) -> None:
+    """Check that the name of a thing of this `kind`, such as "field", is printable text."""
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise InputError(f"A {kind}'s name must be printable text, not {name!r}.")
