@@ -9,16 +9,22 @@ import numpy as np
 
 @lru_cache(maxsize=4)
 def extrapolations(time: float, past: tuple[float, ...]) -> np.ndarray:
-    """In row k, the weights of values at the first k + 1 times in their polynomial at `time`."""
-    rows, weights = [], list[float]()
-    for count, last in enumerate(past, 1):
-        own = math.prod([(time - t) / (last - t) for t in past[: count - 1]])
-        weights = [w * (time - last) / (t - last) for w, t in zip(weights, past, strict=False)]
-        weights.append(own)
-        rows.append(weights + [0.0] * (len(past) - count))
+    """The weights that extrapolate values at the `past` times to `time`, as (degree, past time).
+
+    Row k has the Lagrange polynomials of the first k + 1 times at `time`, and then zeros. The
+    result is cached, so do not change it.
+    """
+    rows = []
+    weights: list[float] = []
+    for degree, added in enumerate(past):
+        earlier = past[:degree]
+        # Each time that is added gives one more factor to the polynomials of the earlier ones.
+        weights = [w * (time - added) / (t - added) for w, t in zip(weights, earlier, strict=True)]
+        weights.append(math.prod([(time - t) / (added - t) for t in earlier]))
+        rows.append(weights + [0.0] * (len(past) - len(weights)))
     return np.array(rows, float)
 
 
 def extrapolation(time: float, past: Sequence[float]) -> np.ndarray:
-    """The weights of all the values."""
+    """The weights that extrapolate to `time` by the polynomial through all the `past` times."""
     return extrapolations(time, tuple(past))[-1]

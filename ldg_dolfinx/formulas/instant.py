@@ -5,12 +5,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .symbolic import MOST_VARIABLES
+from .symbols import FIRST_VARIABLE_SETTING, SCHEME_SETTINGS, TIME_SETTING
 
 NO_VARIABLES = np.zeros(0)
 
 type Rounding = Callable[[np.ndarray], np.ndarray]
-"""From the variables' values to those that the formulas see."""
+"""A function from the variables' values to those that the formulas see."""
 
 
 class Instant:
@@ -18,13 +18,15 @@ class Instant:
 
     time: the time.
     variables: the values of the problem's variables, in their order.
-    rounding: if a formula takes the root of a variable, what rounds that off near 0. Else None.
+    rounding: what rounds off a variable near 0 if a formula takes its root, and else None.
     """
 
     def __init__(
         self, time: float, variables: np.ndarray, rounding: Rounding | None = None
     ) -> None:
-        self.time, self.variables, self.rounding = time, variables, rounding
+        self.time = time
+        self.variables = variables
+        self.rounding = rounding
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -35,24 +37,27 @@ class Instant:
         )
 
     def with_time(self, time: float) -> "Instant":
+        """The instant with these variables at another time."""
         return self if time == self.time else Instant(time, self.variables, self.rounding)
 
     def with_variables(self, variables: np.ndarray) -> "Instant":
+        """The instant at this time with other values of the variables."""
         return Instant(self.time, variables, self.rounding)
 
     @property
     def rounded_variables(self) -> np.ndarray:
-        """The values that the formulas see."""
+        """The values of the variables that the formulas see."""
         return self.rounding(self.variables) if self.rounding else self.variables
 
     @cached_property
     def settings(self) -> np.ndarray:
         """The first entries of `SETTINGS`: the time, and a place for each possible variable."""
-        settings = np.zeros(1 + MOST_VARIABLES)
-        settings[0] = self.time
-        settings[1 : 1 + len(self.variables)] = self.rounded_variables
+        settings = np.zeros(SCHEME_SETTINGS)
+        settings[TIME_SETTING] = self.time
+        end = FIRST_VARIABLE_SETTING + len(self.variables)
+        settings[FIRST_VARIABLE_SETTING:end] = self.rounded_variables
         return settings
 
 
 ANY_INSTANT = Instant(0.0, NO_VARIABLES)
-"""For formulas that depend neither on the time nor on the variables."""
+"""The instant to pass to formulas that depend neither on the time nor on the variables."""

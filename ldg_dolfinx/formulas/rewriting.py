@@ -11,41 +11,60 @@ from ufl.corealg.map_dag import map_expr_dag
 from .symbolic import VARIABLES, Expr, is_parameter
 from .symbols import SETTINGS, Clock, Unknown
 
+type Identity = tuple[int, int]
+"""The key of an input: its kind, and the count that UFL gave it when it was made."""
+
+_PARAMETER, _CONSTANT, _FUNCTION = range(3)
+"""The kinds of input, in the order in which they are sorted."""
+
 
 def nodes_of(expressions: Iterable[Expr]) -> list[Expr]:
-    """Each object once, after its operands. A parameter is not entered."""
-    found: dict[int, Expr] = {}
+    """List each object in the expressions once, after its operands. A parameter is not entered."""
+    nodes: dict[int, Expr] = {}
     stack = [(expression, False) for expression in expressions]
     while stack:
-        node, entered = stack.pop()
-        if entered or not node.ufl_operands or (type(node) is Variable and is_parameter(node)):
-            found[id(node)] = node
-        elif id(node) not in found:
+        node, has_operands_listed = stack.pop()
+        if (
+            has_operands_listed
+            or not node.ufl_operands
+            or (type(node) is Variable and is_parameter(node))
+        ):
+            nodes[id(node)] = node
+        elif id(node) not in nodes:
             stack.append((node, True))
             stack += [(operand, False) for operand in node.ufl_operands]
-    return list(found.values())
+    return list(nodes.values())
 
 
-def identity(node: Expr) -> tuple[int, int] | None:
-    """A key that sorts by age, for a parameter or a user's constant or function. Else None."""
+def identity(node: Expr) -> Identity | None:
+    """The key of an input, or None for any other node. Keys sort by kind, and then by age.
+
+    The *inputs* of an expression are its parameters, and the user's constants and functions.
+    """
     if type(node) is Variable:
-        return (0, node.ufl_operands[1].count()) if is_parameter(node) else None
+        return (_PARAMETER, node.label().count()) if is_parameter(node) else None
     if isinstance(node, Constant):
-        given_in_calls = node is SETTINGS or node is VARIABLES or isinstance(node, Clock | Unknown)
-        return None if given_in_calls else (1, node.count())
-    return (2, node.count()) if isinstance(node, Coefficient) else None
+        is_argument = node is SETTINGS or node is VARIABLES or isinstance(node, Clock | Unknown)
+        return None if is_argument else (_CONSTANT, node.count())
+    if isinstance(node, Coefficient):
+        return _FUNCTION, node.count()
+    return None
 
 
 def constants_of(*expressions: Expr) -> list[Expr]:
-    """The variables, and the user's own, whose values a callback may change."""
+    """Find `VARIABLES` and the user's DOLFINx constants, whose values a callback may change."""
     nodes = nodes_of(map(as_ufl, expressions))
     return [node for node in nodes if isinstance(node, fem.Constant) or node is VARIABLES]
 
 
-def inputs_of(nodes: Iterable[Expr]) -> dict[tuple[int, int], Expr]:
-    """By `identity`, in an order that does not depend on their values."""
-    found = {key: node for node in nodes if (key := identity(node))}
-    return {key: found[key] for key in sorted(found)}
+def inputs_of(nodes: Iterable[Expr]) -> dict[Identity, Expr]:
+    """The inputs among these nodes by `identity`, in an order that their values do not affect."""
+    inputs = {}
+    for node in nodes:
+        key = identity(node)
+        if key is not None:
+            inputs[key] = node
+    return {key: inputs[key] for key in sorted(inputs)}
 
 
 def on_mesh(expression: Expr, mesh: Mesh) -> Expr:
@@ -59,7 +78,7 @@ def substitute(
     replacements: Mapping[Expr, Expr],
     unwrap: Callable[[Expr], bool] = lambda _: False,
 ) -> Expr:
-    """Replace nodes, and the variables chosen by `unwrap` by their contents."""
+    """Replace some nodes. Each UFL variable for which `unwrap` holds is replaced by its content."""
 
     def rebuild(node: Expr, *operands: Expr) -> Expr:
         if node in replacements:

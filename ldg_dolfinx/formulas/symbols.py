@@ -5,29 +5,37 @@ from functools import cache
 import basix.ufl
 import ufl
 
-from .symbolic import MOST_VARIABLES, Expr, Given
+from .symbolic import MOST_VARIABLES, Expr, Placeholder
 
 type Shape = tuple[int, ...]
 
 
-class Clock(Given):
+class Clock(Placeholder):
     """The time."""
 
 
-class Unknown(Given):
-    """The entry `index` of the state on one `side`, in a traced formula."""
+class Unknown(Placeholder):
+    """The entry `index` of a state, in a traced formula.
+
+    `side` counts the formula's states. The law of a membrane has one for each of its sides.
+    """
 
     def __init__(self, side: int, index: int) -> None:
         super().__init__()
-        self.side, self.index = side, index
+        self.side = side
+        self.index = index
 
 
-SETTINGS = Given((10**6,))
+SETTINGS = Placeholder((10**6,))
 """Numbers that are the same at all points, and may change from call to call.
 
-The time is first, and the variables follow. Those that a scheme defines start at SCHEME_SETTINGS.
+The time is first, then come the variables, and then the numbers that a scheme defines. The length
+is only a bound for UFL's check of the indices.
 """
-SCHEME_SETTINGS = 1 + MOST_VARIABLES
+TIME_SETTING = 0
+FIRST_VARIABLE_SETTING = 1
+SCHEME_SETTINGS = FIRST_VARIABLE_SETTING + MOST_VARIABLES
+"""The indices in `SETTINGS` of the time, the first variable, and a scheme's first number."""
 
 
 @cache
@@ -40,9 +48,12 @@ def coordinates(dimension: int) -> tuple[Expr, Expr]:
 
 def symbol(shape: Shape) -> Expr:
     """A stand-in for a value, with respect to which expressions can be differentiated."""
-    return ufl.variable(Given(shape))
+    return ufl.variable(Placeholder(shape))
 
 
 @cache
 def unknowns(side: int, count: int) -> tuple[Unknown, ...]:
-    return (*unknowns(side, count - 1), Unknown(side, count - 1)) if count else ()
+    """The first `count` entries of a state. Each is the same object in all formulas."""
+    if not count:
+        return ()
+    return *unknowns(side, count - 1), Unknown(side, count - 1)

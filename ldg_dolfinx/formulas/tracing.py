@@ -13,44 +13,52 @@ import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
-from .rewriting import identity, inputs_of, nodes_of, substitute
+from .rewriting import Identity, identity, inputs_of, nodes_of, substitute
 from .symbolic import VARIABLES, Expr, is_parameter
 from .symbols import Clock, Unknown, unknowns
 
 _COMMUTATIVE = classes.Sum, classes.Product, classes.Inner
-"""UFL orders their operands by the parameters' values."""
+"""UFL orders the operands of these by the parameters' values, which a digest must not see."""
 
 
 class Signature(NamedTuple):
-    """`inputs` are the parameters, constants and functions that the `digest` only numbers."""
+    """The structure of some expressions, apart from the inputs that fill it.
+
+    digest: a hash of the structure, in which each input appears only as its place in `inputs`.
+    inputs: the parameters, constants and functions.
+    """
 
     digest: str
-    inputs: dict[tuple[int, int], Expr]
+    inputs: dict[Identity, Expr]
 
 
 class Formula:
-    """The expression `build(*states)`, for states of these lengths. Call it with any others."""
+    """A function of some states, which has been called once with symbols and recorded.
+
+    `expression` is `build(*states)`, where the states are lists of `Unknown` with these `lengths`.
+    """
 
     def __init__(self, build: Callable[..., Expr], *lengths: int) -> None:
         self._states = [unknowns(side, length) for side, length in enumerate(lengths)]
         self.expression = ufl.as_ufl(build(*map(list, self._states)))
 
     def __call__(self, *states: Sequence[Expr]) -> Expr:
+        """The expression with these states in place of the unknowns."""
         if not states:
             return self.expression
         replacements = {
             unknown: ufl.as_ufl(state[unknown.index])
-            for own, state in zip(self._states, states, strict=True)
-            for unknown in own
+            for symbols, state in zip(self._states, states, strict=True)
+            for unknown in symbols
         }
-        return substitute(self._differentiated, replacements, _is_spent)
+        return substitute(self._differentiated, replacements, unwrap=_must_be_unwrapped)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self.expression.ufl_shape
 
     def like(self, expression: Expr) -> "Formula":
-        """Another one of the same states, from an expression that is made of this one's parts."""
+        """Another formula of the same states, from an expression in this one's unknowns."""
         return Formula(lambda *_: expression, *map(len, self._states))
 
     @cached_property
@@ -59,49 +67,36 @@ class Formula:
 
     @cached_property
     def _differentiated(self) -> Expr:
+        """The expression with its derivatives worked out, so that it can do without variables."""
         return expand_derivatives(self.expression)
 
 
-def _is_spent(variable: Expr) -> bool:
-    """One of the user's own would have the same label for different states."""
+def _must_be_unwrapped(variable: Expr) -> bool:
+    """Whether a UFL variable must give way to its content when states are substituted.
+
+    One of the user's own must, since it would have the same label for different states.
+    """
     return not (is_parameter(variable) or isinstance(variable.expression(), Clock))
 
 
 def reads(expression: Expr) -> set[int]:
-    """The entries of the state that a formula's expression holds."""
-    return {n.index for n in nodes_of([ufl.as_ufl(expression)]) if isinstance(n, Unknown)}
+    """The indices of the state's entries that a formula's expression depends on."""
+    nodes = nodes_of([ufl.as_ufl(expression)])
+    return {node.index for node in nodes if isinstance(node, Unknown)}
 
 
 def varies(expression: Expr) -> bool:
-    """Whether it holds the time or a variable."""
+    """Whether an expression depends on the time or on the problem's variables."""
     nodes = nodes_of([ufl.as_ufl(expression)])
     return any(isinstance(node, Clock) or node is VARIABLES for node in nodes)
 
 
 def signature(expressions: Iterable[Expr], *facts: object) -> Signature:
-    """Of the expressions, and of plain `facts` that go with them."""
+    """Hash the structure of the expressions, together with the `repr` of some plain `facts`."""
     roots = [ufl.as_ufl(expression) for expression in expressions]
     nodes = nodes_of(roots)
     inputs = inputs_of(nodes)
-    numbers = {key: number for number, key in enumerate(inputs)}
-    labels = _ranks(node.count() for node in nodes if isinstance(node, classes.Label))
-    lists = [node.indices() for node in nodes if type(node) is classes.MultiIndex]
-    indices = _ranks(i.count() for own in lists for i in own if type(i) is classes.Index)
-
-    def describe(node: Expr) -> object:
-        if key := identity(node):
-            return numbers[key], key[0], node.ufl_shape
-        match node:
-            case classes.MultiIndex():
-                return [(indices[i.count()],) if type(i) is classes.Index else int(i) for i in node]
-            case Unknown():
-                return node.side, node.index
-            case classes.Label():
-                return labels[node.count()]
-            case classes.ScalarValue():
-                return node.value()
-        return node.ufl_shape, [indices.get(count) for count in node.ufl_free_indices]
-
+    describe = _LeafDescriber(nodes, inputs)
     digests: dict[int, bytes] = {}
     for node in nodes:
         if node.ufl_operands and not is_parameter(node):
@@ -112,9 +107,44 @@ def signature(expressions: Iterable[Expr], *facts: object) -> Signature:
         else:
             text = f"{node._ufl_handler_name_} {describe(node)}".encode()
         digests[id(node)] = blake2b(text, digest_size=16).digest()
-    whole = repr(facts).encode() + b"".join(digests[id(root)] for root in roots)
-    return Signature(blake2b(whole, digest_size=16).hexdigest(), inputs)
+    text = repr(facts).encode() + b"".join(digests[id(root)] for root in roots)
+    return Signature(blake2b(text, digest_size=16).hexdigest(), inputs)
+
+
+class _LeafDescriber:
+    """Describes the terminals and parameters among some nodes by plain values.
+
+    UFL counts its inputs, labels and indices as they are made, so their counts differ between two
+    copies of one formula. Each count is therefore replaced by its rank among these nodes.
+    """
+
+    def __init__(self, nodes: list[Expr], inputs: dict[Identity, Expr]) -> None:
+        self._inputs = {key: rank for rank, key in enumerate(inputs)}
+        self._labels = _ranks(node.count() for node in nodes if isinstance(node, classes.Label))
+        indices = [i for node in nodes if type(node) is classes.MultiIndex for i in node.indices()]
+        self._indices = _ranks(i.count() for i in indices if type(i) is classes.Index)
+
+    def __call__(self, leaf: Expr) -> object:
+        key = identity(leaf)
+        if key is not None:
+            kind, _ = key
+            return self._inputs[key], kind, leaf.ufl_shape
+        match leaf:
+            case classes.MultiIndex():
+                return [self._describe_index(index) for index in leaf]
+            case Unknown():
+                return leaf.side, leaf.index
+            case classes.Label():
+                return self._labels[leaf.count()]
+            case classes.ScalarValue():
+                return leaf.value()
+        return leaf.ufl_shape, [self._indices.get(count) for count in leaf.ufl_free_indices]
+
+    def _describe_index(self, index: Expr) -> object:
+        """A fixed index is its value. A free one is its rank, in a tuple to tell the two apart."""
+        return (self._indices[index.count()],) if type(index) is classes.Index else int(index)
 
 
 def _ranks(counts: Iterable[int]) -> dict[int, int]:
+    """Number the different counts from 0, in increasing order."""
     return {count: rank for rank, count in enumerate(sorted(set(counts)))}

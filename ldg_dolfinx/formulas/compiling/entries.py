@@ -6,24 +6,24 @@ from ..scalars import Scalars
 from ..symbolic import Expr, is_parameter
 from .memory_read import Use
 
-_CLASSES = {kind._ufl_handler_name_: kind for kind in classes.all_ufl_classes}
+_UFL_CLASSES = {ufl_class._ufl_handler_name_: ufl_class for ufl_class in classes.all_ufl_classes}
 
 
 class Entries(Scalars[Expr]):
-    """Parameters and the interpolations of tables stay whole."""
+    """Translates each entry into a scalar UFL expression, which a subclass can rewrite on the way.
+
+    Parameters and the interpolations of tables stay whole.
+    """
 
     def number(self, value: float) -> Expr:
         return as_ufl(value)
 
     def operation(self, kind: str, *operands: Expr) -> Expr:
-        return _CLASSES[kind](*operands)
+        return _UFL_CLASSES[kind](*operands)
 
-    def variable(self, e: Expr) -> Expr | None:
-        return e if is_parameter(e) or is_interpolation(e) else None
+    def variable(self, expression: Expr) -> Expr | None:
+        is_interpolation = isinstance(expression.label(), Use)
+        return expression if is_parameter(expression) or is_interpolation else None
 
-    def leaf(self, e: Expr, entry: tuple[int, ...]) -> Expr:
-        return e[entry] if entry else e
-
-
-def is_interpolation(e: Expr) -> bool:
-    return type(e) is classes.Variable and isinstance(e.label(), Use)
+    def leaf(self, expression: Expr, entry: tuple[int, ...]) -> Expr:
+        return expression[entry] if entry else expression

@@ -10,7 +10,7 @@ from ..symbolic import Expr
 
 
 class Read(MathFunction):
-    """The double at this address, which must be valid for any input."""
+    """The double at an address. That must be valid for any input, since nothing checks it."""
 
     __slots__ = ()
 
@@ -25,26 +25,35 @@ class Read(MathFunction):
 
 
 class Use(Label):
-    """Marks an interpolation in a table, which is easier to analyse as a whole."""
+    """The label of a UFL variable that interpolates in a `table` at some `arguments`.
+
+    It lets such an interpolation be analysed as a whole, which is easier than through its reads.
+    """
 
     def __init__(self, table: Any, arguments: list[Expr]) -> None:
         super().__init__()
-        self.table, self.arguments = table, arguments
+        self.table = table
+        self.arguments = arguments
 
 
-class _Owner(Label):
+class _ArrayOwner(Label):
+    """The label of a parameter that holds an array's address. It keeps the array alive."""
+
     def __init__(self, array: np.ndarray) -> None:
         super().__init__()
         self.array = array
 
 
 def address_of(array: np.ndarray) -> Expr:
-    """A parameter that keeps the array alive. Doubles hold addresses exactly."""
-    return Variable(ufl.as_ufl(float(array.ctypes.data)), _Owner(array))
+    """An array's address, as a parameter that keeps the array alive. A double holds it exactly."""
+    return Variable(ufl.as_ufl(float(array.ctypes.data)), _ArrayOwner(array))
 
 
 def teach_ffcx() -> None:
-    """FFCx has no public way to add a function. It prints the name in front of the argument."""
+    """Let FFCx compile `Read`, as a function whose name is a cast.
+
+    FFCx prints that name in front of the argument. It has no public way to add a function.
+    """
     from ffcx.codegeneration import lnodes
 
     lnodes._ufl_call_lookup.setdefault(

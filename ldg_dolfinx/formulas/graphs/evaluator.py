@@ -6,57 +6,79 @@ from typing import Any
 import numpy as np
 from ufl.classes import FacetNormal, SpatialCoordinate
 
-from ..compiling.kernel import Places
+from ..places import Places
 from .graph import Node, On, walk
-from .operations import OPERATIONS, Interval, square
+from .operations import CONNECTIVES, OPERATIONS, Interval, square
 
 ANYTHING = np.float64(-np.inf), np.float64(np.inf)
+"""The interval of all numbers."""
 _EPSILON = float(np.finfo(float).eps)
 
 
 class GraphEvaluator:
-    """Its methods give a result for the `roots` and for all that they consist of."""
+    """Evaluates the `roots` and all nodes that they consist of.
+
+    Its methods take the inputs by their keys, which are the `detail` of the input nodes. The arrays
+    may have any shapes that broadcast together.
+
+    nodes: all the nodes, each after its operands.
+    inputs: the input nodes among them.
+    """
 
     def __init__(self, roots: Iterable[Node]) -> None:
         self.nodes = walk(roots)
         self.inputs = [node for node in self.nodes if node.kind == "input"]
 
     def fields_at(self, points: Places) -> dict[Hashable, Any]:
-        """The inputs that depend on the position, as (cells, points)."""
-        found: dict[Hashable, Any] = {}
-        for terminal, entry in (n.detail for n in self.inputs if n.depends == On.SPACE):
-            if isinstance(terminal, SpatialCoordinate | FacetNormal):
-                values = points.x if isinstance(terminal, SpatialCoordinate) else points.normal
+        """The values of the inputs that depend on the position, each as (cell, point)."""
+        fields: dict[Hashable, Any] = {}
+        for node in self.inputs:
+            if node.depends != On.SPACE:
+                continue
+            terminal, entry = node.detail
+            if isinstance(terminal, SpatialCoordinate):
+                values = points.x
+            elif isinstance(terminal, FacetNormal):
+                values = points.normal
             else:
                 values = points.values_of(terminal)
-            found[terminal, entry] = values[:, *entry]
-        return found
+            fields[terminal, entry] = values[:, *entry]
+        return fields
 
     def values(
         self, inputs: Mapping[Hashable, Any], known: Mapping[Node, Any] | None = None
     ) -> dict[Node, np.ndarray]:
-        """`known` replaces nodes."""
-        found: dict[Node, Any] = dict(known or {})
+        """The value of each node. Those of the `known` nodes are taken as they are given.
+
+        An input that is left out is NaN, and so is a variable or an unknown node.
+        """
+        values: dict[Node, Any] = dict(known or {})
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                if node in found:
+                if node in values:
                     continue
-                operands = [found[operand] for operand in node.operands]
+                operands = [values[operand] for operand in node.operands]
                 if node.kind in OPERATIONS:
-                    found[node] = OPERATIONS[node.kind].value(*operands)
+                    values[node] = OPERATIONS[node.kind].value(*operands)
                 elif node.kind == "table":
-                    found[node] = node.detail.at(*operands)
+                    values[node] = node.detail.at(*operands)
                 elif node.kind == "input":
-                    found[node] = np.asarray(inputs.get(node.detail, np.nan))
+                    values[node] = np.asarray(inputs.get(node.detail, np.nan))
+                elif node.kind == "number":
+                    values[node] = np.float64(node.detail)
                 else:
-                    found[node] = _number(node)
-        return found
+                    values[node] = np.float64(np.nan)
+        return values
 
     def rounded(self, inputs: Mapping[Hashable, Any]) -> dict[Node, Interval]:
-        """At points, the intervals within which round-off leaves the values."""
+        """The interval within which round-off leaves each node's value, for inputs at points.
+
+        Each comparison keeps the result that it has in floating point.
+        """
         values = self.values(inputs)
+        points = {key: (x, x) for key, x in inputs.items()}
         tests = {node: (values[node], values[node]) for node in self.nodes if node.is_test}
-        return self.bounds({key: (x, x) for key, x in inputs.items()}, tests, _EPSILON)
+        return self.bounds(points, known=tests, round_off=_EPSILON)
 
     def bounds(
         self,
@@ -64,33 +86,34 @@ class GraphEvaluator:
         known: Mapping[Node, Any] | None = None,
         round_off: float = 0.0,
     ) -> dict[Node, Interval]:
-        """`inputs` are intervals, and those left out can be anything. `known` replaces nodes.
+        """An interval that encloses each node's values, for `inputs` that are intervals.
 
-        Each operation on numbers widens its result by the share `round_off`.
+        An input that is left out can be anything. The intervals of the `known` nodes are taken as
+        they are given. Each operation on numbers widens its result by the share `round_off`.
         """
-        found: dict[Node, Any] = dict(known or {})
+        bounds: dict[Node, Any] = dict(known or {})
         with np.errstate(all="ignore"):
             for node in self.nodes:
-                if node in found:
+                if node in bounds:
                     continue
-                operands = [found[operand] for operand in node.operands]
+                operands = [bounds[operand] for operand in node.operands]
                 if node.kind == "product" and node.operands[0] is node.operands[1]:
-                    found[node] = square(operands[0])
+                    bounds[node] = square(operands[0])
                 elif node.kind in OPERATIONS:
                     low, high = OPERATIONS[node.kind].bounds(*operands)
-                    if round_off and not node.kind.endswith("_condition"):
-                        low, high = low - round_off * abs(low), high + round_off * abs(high)
-                    found[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)  # for NaN
+                    if round_off and node.kind not in CONNECTIVES:
+                        low = low - round_off * abs(low)
+                        high = high + round_off * abs(high)
+                    # An end that is NaN becomes infinite.
+                    bounds[node] = np.fmax(low, -np.inf), np.fmin(high, np.inf)
                 elif node.kind == "table":
-                    found[node] = node.detail.bounds(*operands)
+                    bounds[node] = node.detail.bounds(*operands)
                 elif node.kind == "number":
-                    found[node] = (_number(node),) * 2
+                    # Both ends are one object, by which the bounds of a product know a number.
+                    number = np.float64(node.detail)
+                    bounds[node] = number, number
                 elif node.kind == "input":
-                    found[node] = inputs.get(node.detail, ANYTHING)
+                    bounds[node] = inputs.get(node.detail, ANYTHING)
                 else:
-                    found[node] = ANYTHING
-        return found
-
-
-def _number(node: Node) -> np.float64:
-    return np.float64(node.detail if node.kind == "number" else np.nan)
+                    bounds[node] = ANYTHING
+        return bounds

@@ -13,19 +13,24 @@ from ufl.classes import Variable
 from ...base import validation
 from ...base.errors import InputError
 from ..compiling.memory_read import Read, Use, address_of
+from ..graphs.operations import Interval
 from ..symbolic import Expr, parameter
 from . import outline
 
-MOST_VALUES = 2**24
+_MOST_VALUES = 2**24
+_RANGE_SLACK = 1e-9
+"""By default, an argument may lie outside an axis by this share of its length."""
+_BYTES_PER_DOUBLE = 8
 
 
 def check_size(count: int) -> None:
-    if not 0 < count <= MOST_VALUES:
-        raise InputError(f"It has {count} values, and a table holds 1 to {MOST_VALUES}.")
+    """Raise unless a table can hold so many values."""
+    if not 0 < count <= _MOST_VALUES:
+        raise InputError(f"It has {count} values, and a table holds 1 to {_MOST_VALUES}.")
 
 
 class Table:
-    """`values` on the grid of one to three increasing `axes`.
+    """A function that is given by its `values` on the grid of one to three increasing `axes`.
 
     Call it with a UFL expression or a number for each axis: `feed(t)`, `seed(x[0], x[1])`.
     `between` them it is "linear", or has the "nearest" value. `name` appears in messages.
@@ -45,7 +50,14 @@ class Table:
         except (TypeError, ValueError):
             raise InputError(f"The axes and the values of '{name}' must be numbers.") from None
         validation.one_of("interpolation", between, ["linear", "nearest"])
-        self.name, self.between = name, between
+        self.name = name
+        self.between = between
+        self._check_grid()
+        self._knots = [_padded_knots(axis) for axis in self.axes]
+
+    def _check_grid(self) -> None:
+        """Raise unless the axes increase and fit the values, and all are finite."""
+        name = self.name
         shapes = [axis.shape for axis in self.axes]
         if not 1 <= len(shapes) <= 3 or shapes != [(n,) for n in self.values.shape]:
             raise InputError(
@@ -56,11 +68,9 @@ class Table:
             raise InputError(f"'{name}' holds values that are not finite.")
         if any(len(axis) < 2 or (np.diff(axis) <= 0).any() for axis in self.axes):
             raise InputError(f"Each axis of '{name}' must increase, over two points or more.")
-        # The search for an interval may look up to twice as far, and must find no smaller number.
-        self._knots = [np.append(a[:-1], np.full(len(a), np.inf)) for a in self.axes]
 
     def __call__(self, *arguments: Expr) -> Expr:
-        """A float if all arguments are numbers, else a UFL expression."""
+        """Interpolate. It gives a float if all arguments are numbers, and else a UFL expression."""
         if len(arguments) != len(self.axes):
             raise InputError(f"The table '{self.name}' takes {len(self.axes)} argument(s).")
         if not any(isinstance(z, ufl.core.expr.Expr) for z in arguments):
@@ -68,17 +78,18 @@ class Table:
                 if self.beyond(axis, np.array(z)):
                     raise InputError(self.complaint(axis, z))
             return float(self.at(*map(np.array, arguments)))
-        given = [z if isinstance(z, ufl.core.expr.Expr) else parameter(z) for z in arguments]
-        if any(z.ufl_shape for z in given):
+        scalars = [z if isinstance(z, ufl.core.expr.Expr) else parameter(z) for z in arguments]
+        if any(z.ufl_shape for z in scalars):
             raise InputError(f"The table '{self.name}' takes single values, such as x[0].")
-        return Variable(self._interpolation(given), Use(self, given))
+        return Variable(self._interpolation(scalars), Use(self, scalars))
 
-    def beyond(self, axis: int, z: np.ndarray, slack: float = 1e-9) -> np.ndarray:
+    def beyond(self, axis: int, z: np.ndarray, slack: float = _RANGE_SLACK) -> np.ndarray:
         """Whether `z` lies outside an axis by more than this share of its length."""
         first, last = self.axes[axis][[0, -1]]
         return np.maximum(first - z, z - last) > slack * (last - first)
 
     def complaint(self, axis: int, z: float) -> str:
+        """A sentence that says that the table is needed at `z`, outside this axis."""
         first, last = self.axes[axis][[0, -1]]
         return (
             f"The table '{self.name}' is needed at {z:.9g}, outside its range from {first:.9g} to "
@@ -86,45 +97,56 @@ class Table:
         )
 
     def at(self, *arguments: np.ndarray) -> np.ndarray:
-        """The values, which stay as they are beyond the ends of the axes."""
+        """Interpolate at arrays of arguments. Beyond the ends of an axis, the values stay."""
         inside = [np.clip(z, a[0], a[-1]) for z, a in zip(arguments, self.axes, strict=True)]
         if self.between == "nearest":
             pairs = zip(self._halfways, inside, strict=True)
             return self.values[*(halfway.searchsorted(z, "right") for halfway, z in pairs)]
         if len(inside) == 1:
             return np.interp(inside[0], self.axes[0], self.values)
-        from scipy.interpolate import RegularGridInterpolator  # slow to import
+        from scipy.interpolate import RegularGridInterpolator  # It is slow to import.
 
         points = np.stack(np.broadcast_arrays(*inside), axis=-1)
         interpolate = RegularGridInterpolator(self.axes, self.values, bounds_error=False)
         return interpolate(points).reshape(points.shape[:-1])
 
-    def bounds(self, *ranges: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers that enclose the values on these boxes."""
+    def bounds(self, *ranges: Interval) -> Interval:
+        """Intervals that enclose the values on some boxes, which have a range along each axis."""
         ends = np.broadcast_arrays(*itertools.chain(*ranges))
         lower, upper = ends[::2], ends[1::2]
-        corners = [self.at(*z) for z in itertools.product(*zip(lower, upper, strict=True))]
-        low, high = np.array(np.min(corners, axis=0)), np.array(np.max(corners, axis=0))
-        tops = np.reshape(self.values.shape, (-1, *[1] * low.ndim)) - 1
-        sides = list(zip(self.axes, lower, upper, strict=True))
-        first = np.array([np.searchsorted(axis, z, "right") for axis, z, _ in sides])
-        last = np.array([np.searchsorted(axis, z, "left") for axis, _, z in sides])
-        first, last = (first - 1).clip(0, tops), last.clip(0, tops)
+        # A box within one cell of the grid has its extremes at its corners.
+        at_corners = [self.at(*z) for z in itertools.product(*zip(lower, upper, strict=True))]
+        low = np.array(np.min(at_corners, axis=0))
+        high = np.array(np.max(at_corners, axis=0))
+        # A larger one lies within two blocks along each axis, at some level of the pyramid.
+        first, last = self._enclosing_indices(lower, upper)
         levels = np.ceil(np.log2(np.maximum((last - first).max(axis=0), 1))).astype(int)
         for level in np.unique(levels[levels > 0]):
             chosen = levels == level
             blocks = zip(first[:, chosen] >> level, last[:, chosen] >> level, strict=True)
-            found = np.array([self._pyramid[level][i] for i in itertools.product(*blocks)])
-            low[chosen], high[chosen] = -found[..., 0].max(axis=0), found[..., 1].max(axis=0)
+            extremes = np.array([self._pyramid[level][i] for i in itertools.product(*blocks)])
+            low[chosen] = -extremes[..., 0].max(axis=0)
+            high[chosen] = extremes[..., 1].max(axis=0)
         return low, high
 
-    def needed_for(self, *ranges: tuple[np.ndarray, np.ndarray]) -> list[np.ndarray]:
-        """The parts of the axes and of the values that arguments in these ranges read."""
-        parts = [
-            slice(max(axis.searchsorted(low, "right") - 1, 0), axis.searchsorted(high) + 1)
-            for axis, (low, high) in zip(self.axes, ranges, strict=True)
-        ]
-        return [*map(np.ndarray.__getitem__, self.axes, parts), self.values[*parts]]
+    def _enclosing_indices(
+        self, lower: Sequence[np.ndarray], upper: Sequence[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The first and the last point of the grid that some boxes read, each as (axis, *box)."""
+        first = []
+        last = []
+        for axis, low, high in zip(self.axes, lower, upper, strict=True):
+            first.append(np.clip(axis.searchsorted(low, "right") - 1, 0, len(axis) - 1))
+            last.append(np.clip(axis.searchsorted(high, "left"), 0, len(axis) - 1))
+        return np.array(first), np.array(last)
+
+    def needed_for(self, *ranges: Interval) -> list[np.ndarray]:
+        """The parts of the axes and of the values that arguments in one range per axis read."""
+        lower, upper = zip(*ranges, strict=True)
+        first, last = self._enclosing_indices(lower, upper)
+        parts = [slice(start, end + 1) for start, end in zip(first, last, strict=True)]
+        axes = [axis[part] for axis, part in zip(self.axes, parts, strict=True)]
+        return [*axes, self.values[*parts]]
 
     def steps(self, axis: int) -> np.ndarray:
         """The places on an axis at which the nearest value changes."""
@@ -133,6 +155,7 @@ class Table:
 
     @cached_property
     def _halfways(self) -> list[np.ndarray]:
+        """For each axis, the places halfway between its points."""
         return [(axis[1:] + axis[:-1]) / 2 for axis in self.axes]
 
     @cached_property
@@ -152,7 +175,10 @@ class Table:
 
     @cached_property
     def _pyramid(self) -> list[np.ndarray]:
-        """At level k, the largest −value and value in blocks of 2^k points along each axis."""
+        """At level k, the largest −value and value in blocks of 2^k points along each axis.
+
+        Each level is (*block, 2).
+        """
         levels = [np.stack([-self.values, self.values], axis=-1)]
         while max(levels[-1].shape[:-1]) > 1:
             blocks = levels[-1]
@@ -162,32 +188,51 @@ class Table:
         return levels
 
     def _interpolation(self, arguments: list[Expr]) -> Expr:
-        start, shares = address_of(self.values), []
-        for axis, knots, z, stride in zip(
+        """The interpolation in UFL, which reads the axes and the values from memory."""
+        address = address_of(self.values)
+        shares_and_strides = []
+        for axis, knots, z, stride_bytes in zip(
             self.axes, self._knots, arguments, self.values.strides, strict=True
         ):
             inside = ufl.min_value(ufl.max_value(z, parameter(axis[0])), parameter(axis[-1]))
-            index, search = _interval(knots, inside), address_of(axis)
-            left, right = (Read(search + 8 * (index + k)) for k in (0, 1))
-            share = (inside - left) / (right - left)
+            index = _index_of_interval(knots, inside)
+            axis_address = address_of(axis)
+            left, right = (Read(axis_address + _BYTES_PER_DOUBLE * (index + k)) for k in (0, 1))
             if self.between == "nearest":
                 share = ufl.conditional(ufl.lt(inside, (left + right) / 2), 0, 1)
-            shares.append((share, parameter(stride)))
-            start += shares[-1][1] * index
-
-        def blend(address: Expr, remaining: list[tuple[Expr, Expr]]) -> Expr:
-            if not remaining:
-                return Read(address)
-            (share, stride), *others = remaining
-            return (1 - share) * blend(address, others) + share * blend(address + stride, others)
-
-        return blend(start, shares)
+            else:
+                share = (inside - left) / (right - left)
+            stride = parameter(stride_bytes)
+            shares_and_strides.append((share, stride))
+            address += stride * index
+        return _blend(address, shares_and_strides)
 
 
-def _interval(knots: np.ndarray, z: Expr) -> Expr:
-    """The index of the last knot up to z, by a binary search that is written out."""
-    start, index = address_of(knots), parameter(0)
-    for bit in reversed(range(math.ceil(math.log2(len(knots) // 2)))):
-        reached = ufl.ge(z, Read(start + 8 * (index + 2**bit)))
-        index += ufl.conditional(reached, 2.0**bit, 0.0)
+def _blend(address: Expr, shares_and_strides: list[tuple[Expr, Expr]]) -> Expr:
+    """Interpolate linearly along each axis in turn, in the cell whose first value is at `address`.
+
+    Each axis has the share of the way to the next point, and the bytes to that point's value.
+    """
+    if not shares_and_strides:
+        return Read(address)
+    (share, stride), *others = shares_and_strides
+    return (1 - share) * _blend(address, others) + share * _blend(address + stride, others)
+
+
+def _padded_knots(axis: np.ndarray) -> np.ndarray:
+    """The starts of an axis's intervals, followed by infinities.
+
+    The search for an interval may look up to twice as far, and must find no smaller number there.
+    """
+    return np.append(axis[:-1], np.full(len(axis), np.inf))
+
+
+def _index_of_interval(knots: np.ndarray, z: Expr) -> Expr:
+    """The index of the last of the padded knots up to z, by a binary search that is written out."""
+    address = address_of(knots)
+    index = parameter(0)
+    intervals = len(knots) // 2
+    for bit in reversed(range(math.ceil(math.log2(intervals)))):
+        is_reached = ufl.ge(z, Read(address + _BYTES_PER_DOUBLE * (index + 2**bit)))
+        index += ufl.conditional(is_reached, 2.0**bit, 0.0)
     return index
