@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import ufl
 
@@ -12,6 +13,7 @@ from .entropy import Entropy, Parts
 
 
 def _x_log_x(x: Expr) -> Expr:
+    """x log x, continued by 0 at and below 0."""
     return ufl.conditional(ufl.gt(x, 0), x * ufl.ln(x), 0)
 
 
@@ -46,14 +48,14 @@ class Boltzmann(_Separable):
 
 
 class Unweighted(Boltzmann):
-    """That of a model that names none. A run looks for its weights."""
+    """The entropy of a model that names none, until a run has looked for its weights."""
 
     def __init__(self, size: int) -> None:
         super().__init__([1.0] * size)
 
 
 class Weighted(Boltzmann):
-    """That of a model that names none, with the weights that a run has found."""
+    """The entropy of a model that names none, with the weights that a run has found."""
 
 
 class Quadratic(_Separable):
@@ -94,6 +96,7 @@ class VolumeFilling(Entropy):
 
     def parts(self, w: Parts) -> list[Expr]:
         exponents = [*(value / self.weight for value in w), 0]
+        # Subtracting the largest exponent keeps the powers from overflowing.
         shift = reduce(lambda a, b: ufl.conditional(ufl.gt(a, b), a, b), exponents)
         powers = [ufl.exp(exponent - shift) for exponent in exponents]
         return [power / sum(powers) for power in powers]
@@ -115,60 +118,93 @@ class VolumeFilling(Entropy):
         }
 
 
+class _Summand(NamedTuple):
+    """One entropy in a sum, with the indices of its densities and complements among all parts."""
+
+    entropy: Entropy
+    species: range
+    complements: range
+
+    def species_in(self, values: Parts) -> list[Expr]:
+        """Pick its own from values for all species, such as the densities or w."""
+        return [values[i] for i in self.species]
+
+    def parts_in(self, parts: Parts) -> list[Expr]:
+        """Pick its own densities and complements from the parts of the whole sum."""
+        return [parts[i] for i in (*self.species, *self.complements)]
+
+
 class Combined(Entropy):
-    """The sum of `entropies`, each for the next few species in turn."""
+    """The sum of `entropies`, each for the next few species in turn.
+
+    Its parts are the densities of all of them, and then the complements of all of them.
+    """
 
     def __init__(self, *entropies: Entropy) -> None:
         if not entropies or not all(isinstance(entropy, Entropy) for entropy in entropies):
             raise InputError("Combined takes one or more entropies.")
         self.size = sum(entropy.size for entropy in entropies)
-        self._terms: list[tuple[Entropy, range, range]] = []
-        species, extra = 0, self.size
+        self._summands: list[_Summand] = []
+        next_species = 0
+        next_complement = self.size
         for entropy in entropies:
-            count = len(entropy.complements([0.0] * entropy.size))
-            own = range(species, species + entropy.size)
-            self._terms.append((entropy, own, range(extra, extra + count)))
-            self.signed += tuple(own[i] for i in entropy.signed)
-            species, extra = own.stop, extra + count
-
-    def _split(self, parts: Parts) -> list[tuple[Entropy, range, list[Expr]]]:
-        return [(e, own, [parts[i] for i in (*own, *extra)]) for e, own, extra in self._terms]
+            complement_count = len(entropy.complements([0.0] * entropy.size))
+            species = range(next_species, next_species + entropy.size)
+            complements = range(next_complement, next_complement + complement_count)
+            self._summands.append(_Summand(entropy, species, complements))
+            self.signed += tuple(species[i] for i in entropy.signed)
+            next_species = species.stop
+            next_complement = complements.stop
 
     def s(self, parts: Parts) -> Expr:
-        return sum(entropy.s(mine) for entropy, _, mine in self._split(parts))
+        return sum(summand.entropy.s(summand.parts_in(parts)) for summand in self._summands)
 
     def u(self, w: Parts) -> list[Expr]:
         return self.parts(w)[: self.size]
 
     def complements(self, rho: Parts) -> list[Expr]:
-        return [c for e, own, _ in self._terms for c in e.complements([rho[i] for i in own])]
+        complements: list[Expr] = []
+        for summand in self._summands:
+            complements.extend(summand.entropy.complements(summand.species_in(rho)))
+        return complements
 
     def parts(self, w: Parts) -> list[Expr]:
-        pieces = [(e.size, e.parts([w[i] for i in own])) for e, own, _ in self._terms]
-        densities = [part for size, mine in pieces for part in mine[:size]]
-        return densities + [part for size, mine in pieces for part in mine[size:]]
+        densities: list[Expr] = []
+        complements: list[Expr] = []
+        for summand in self._summands:
+            parts = summand.entropy.parts(summand.species_in(w))
+            densities.extend(parts[: summand.entropy.size])
+            complements.extend(parts[summand.entropy.size :])
+        return densities + complements
 
     def gradient(self, parts: Parts) -> Expr:
-        return ufl.as_vector([v for e, _, mine in self._split(parts) for v in e.gradient(mine)])
+        gradients = (
+            summand.entropy.gradient(summand.parts_in(parts)) for summand in self._summands
+        )
+        return ufl.as_vector([entry for gradient in gradients for entry in gradient])
 
     def hessian(self, parts: Parts) -> Expr:
-        rows = []
-        for entropy, own, mine in self._split(parts):
-            block = entropy.hessian(mine)
-            for i in range(entropy.size):
-                rows.append([block[i, j - own.start] if j in own else 0 for j in range(self.size)])
+        rows: list[list[Expr]] = [[0] * self.size for _ in range(self.size)]
+        for summand in self._summands:
+            block = summand.entropy.hessian(summand.parts_in(parts))
+            for i, row in enumerate(summand.species):
+                for j, column in enumerate(summand.species):
+                    rows[row][column] = block[i, j]
         return ufl.as_matrix(rows)
 
     def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
-        result: dict[int, Expr] = {}
-        for entropy, own, mine in self._split(parts):
-            if given := {i - own.start: value for i, value in values.items() if i in own}:
-                result |= {own[i]: gap for i, gap in entropy.excess(mine, given).items()}
-        return result
+        excesses: dict[int, Expr] = {}
+        for summand in self._summands:
+            species = summand.species
+            local_values = {i - species.start: v for i, v in values.items() if i in species}
+            if local_values:
+                local_excesses = summand.entropy.excess(summand.parts_in(parts), local_values)
+                excesses |= {species[i]: excess for i, excess in local_excesses.items()}
+        return excesses
 
 
 class BinaryMixture(VolumeFilling):
-    """One species and its solvent, which share a `room`. It keeps 0 < ρ < `room`."""
+    """The entropy of one species and its solvent, which share a `room`. It keeps 0 < ρ < `room`."""
 
     def __init__(self, weight: float, room: float = 1.0) -> None:
         super().__init__(1, weight)
@@ -183,11 +219,14 @@ class BinaryMixture(VolumeFilling):
 
     def parts(self, w: Parts) -> list[Expr]:
         exponent = w[0] / self.weight
-        rising = ufl.gt(exponent, 0)
-        ratio = ufl.exp(ufl.conditional(rising, -exponent, exponent))
+        is_over_half = ufl.gt(exponent, 0)
+        # The smaller part over the larger one is at most 1, so it cannot overflow.
+        ratio = ufl.exp(ufl.conditional(is_over_half, -exponent, exponent))
         larger = self._room / (1 + ratio)
         smaller = ratio * larger
-        return [ufl.conditional(rising, larger, smaller), ufl.conditional(rising, smaller, larger)]
+        density = ufl.conditional(is_over_half, larger, smaller)
+        solvent = ufl.conditional(is_over_half, smaller, larger)
+        return [density, solvent]
 
     def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
         shares = {i: value / self._room for i, value in values.items()}
@@ -205,5 +244,5 @@ class Logistic(Combined):
 def is_separable(entropy: Entropy) -> bool:
     """Whether it is known to be a sum with one term for each species."""
     if isinstance(entropy, Combined):
-        return all(is_separable(term) for term, _, _ in entropy._terms)
+        return all(is_separable(summand.entropy) for summand in entropy._summands)
     return entropy.size == 1 or type(entropy) in (Boltzmann, Unweighted, Weighted, Quadratic)

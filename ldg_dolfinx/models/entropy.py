@@ -8,6 +8,7 @@ import ufl
 from ..formulas.symbolic import Expr, entries
 
 type Parts = Sequence[Expr]
+"""The densities of a state, followed by its complements."""
 
 
 class Entropy(ABC):
@@ -39,10 +40,12 @@ class Entropy(ABC):
 
     def gradient(self, parts: Parts) -> Expr:
         """s', as a vector."""
-        rho, own = (ufl.variable(ufl.as_vector(p)) for p in (parts[: self.size], parts))
-        # Through the given complements, since 1 − Σρ would lose the digits of a small one.
-        slopes = ufl.diff(ufl.as_vector(self.complete(entries(rho))), rho)
-        return ufl.dot(ufl.diff(self.s(entries(own)), own), slopes)
+        # The chain rule uses the complements as given. 1 − Σρ would lose a small one's digits.
+        rho = ufl.variable(ufl.as_vector(parts[: self.size]))
+        all_parts = ufl.variable(ufl.as_vector(parts))
+        parts_by_rho = ufl.diff(ufl.as_vector(self.complete(entries(rho))), rho)
+        s_by_parts = ufl.diff(self.s(entries(all_parts)), all_parts)
+        return ufl.dot(s_by_parts, parts_by_rho)
 
     def hessian(self, parts: Parts) -> Expr:
         """s'', as a matrix."""
@@ -52,8 +55,9 @@ class Entropy(ABC):
     def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
         """How far w lies above the entropy variables that give some species these densities.
 
-        Only half the way is taken, and the result doubled. That is exact to first order, and
-        finite for values on the edge of the admissible set.
+        The `values` and the result are by the species' indices. Only half the way is taken, and the
+        result doubled. That is exact to first order, and finite for values on the edge of the
+        admissible set.
         """
         rho = parts[: self.size]
         halfway = self.complete([(r + values.get(i, r)) / 2 for i, r in enumerate(rho)])

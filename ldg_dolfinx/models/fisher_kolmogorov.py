@@ -11,7 +11,7 @@ from .model import Model
 def fisher_kolmogorov(
     diffusivity: float, growth: float = 1.0, *, species: Sequence[str] = ()
 ) -> Model:
-    """∂ₜρ = diffusivity Δρ + growth ρ (1 − ρ), for 0 ≤ ρ ≤ 1."""
+    """The model ∂ₜρ = diffusivity Δρ + growth ρ (1 − ρ), for 0 ≤ ρ ≤ 1."""
     rate = parameter(validation.number("growth", growth))
     return Model(
         validation.positive("diffusivity", diffusivity),

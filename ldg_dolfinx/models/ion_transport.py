@@ -9,7 +9,7 @@ from .model import Model
 
 
 def ion_transport(diffusivities: Sequence[float], *, species: Sequence[str] = ()) -> Model:
-    """Aᵢⱼ = Dᵢ (ρ₀ δᵢⱼ + ρᵢ), with the solvent's fraction ρ₀.
+    """The model with Aᵢⱼ = Dᵢ (ρ₀ δᵢⱼ + ρᵢ), for the solvent's fraction ρ₀.
 
     s''A is symmetric and positive definite inside, and degenerates where the solvent vanishes.
     """

@@ -18,11 +18,11 @@ def keller_segel(
     decay: float = 1.0,
     species: Sequence[str] = (),
 ) -> Model:
-    """∂ₜρ = div(D₁∇ρ − χρ∇c) and ∂ₜc = D₂Δc + δΔρ + production ρ − decay c.
+    """The model ∂ₜρ = div(D₁∇ρ − χρ∇c) and ∂ₜc = D₂Δc + δΔρ + production ρ − decay c.
 
     The entropy is Boltzmann's for the cells ρ, and χc²/2δ for the signal c, which has no bound.
     """
-    ratio = validation.positive("chi", chi) / validation.positive("delta", delta)
+    signal_weight = validation.positive("chi", chi) / validation.positive("delta", delta)
     D = parameters(validation.positive_list("diffusivities", diffusivities))
     if len(D) != 2:
         raise InputError("diffusivities must be a list of 2 numbers.")
@@ -31,7 +31,7 @@ def keller_segel(
     loss = parameter(validation.number("decay", decay, 0))
     return Model(
         lambda rho: [[D[0], -χ * rho[0]], [δ, D[1]]],
-        Combined(Boltzmann(), Quadratic([ratio])),
+        Combined(Boltzmann(), Quadratic([signal_weight])),
         reaction=lambda rho: [0, gain * rho[0] - loss * rho[1]],
         species=species,
     )

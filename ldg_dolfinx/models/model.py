@@ -35,15 +35,26 @@ class Model:
     bounds: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        # The class is frozen, so its fields are completed through `object`.
         if self.entropy is None:
-            rows = (
-                len(self.diffusion) if isinstance(self.diffusion, list | tuple | np.ndarray) else 1
-            )
-            count = 1 if isinstance(self.species, str) else len(self.species) or rows
-            object.__setattr__(self, "entropy", Unweighted(count))
+            object.__setattr__(self, "entropy", Unweighted(self._count_species()))
         if not isinstance(self.entropy, Entropy):
             raise InputError(f"entropy must be an Entropy such as Boltzmann(), not {self.entropy}.")
-        size = self.entropy.size
+        object.__setattr__(self, "species", self._checked_names())
+        if self.bounds is not None:
+            object.__setattr__(self, "entropy", self._entropy_of_bounds())
+
+    def _count_species(self) -> int:
+        """The number of species where no entropy gives it: that of the names, or of A's rows."""
+        if isinstance(self.species, str):
+            return 1
+        if len(self.species):
+            return len(self.species)
+        return len(self.diffusion) if isinstance(self.diffusion, list | tuple | np.ndarray) else 1
+
+    def _checked_names(self) -> tuple[str, ...]:
+        """The species' names. By default they are rho, or rho1, rho2 and so on."""
+        size = self.size
         default = ["rho"] if size == 1 else [f"rho{i + 1}" for i in range(size)]
         names = (self.species,) if isinstance(self.species, str) else tuple(self.species or default)
         if len(names) != size:
@@ -53,13 +64,13 @@ class Model:
                 raise InputError(f"A species' name must be printable text, not {name!r}.")
             if name in ("t", "x", "y", "z") or names.count(name) > 1:
                 raise InputError(f"The name '{name}' is taken by a coordinate or another species.")
-        object.__setattr__(self, "species", names)
-        if self.bounds is not None:
-            object.__setattr__(self, "entropy", self._entropy_of_bounds())
+        return names
 
     def _entropy_of_bounds(self) -> Entropy:
+        """The entropy that keeps the species within the user's `bounds`."""
         intervals = read_bounds(self.bounds, self.species)
-        if isinstance(self.entropy, Within):  # it has the weights, from a case file or a copy
+        if isinstance(self.entropy, Within):
+            # It comes from a case file or from a copy of the model, and has the weights.
             return Within(intervals, self.entropy.weights)
         if not isinstance(self.entropy, Unweighted | Weighted):
             raise InputError("Give an entropy or bounds, but not both: the entropy sets bounds.")
@@ -67,7 +78,7 @@ class Model:
 
     @property
     def origins(self) -> Origins:
-        """The methods A, f and hessian_A are written in the distances from these."""
+        """The bounds from which the densities in `A`, `f` and `hessian_A` are measured."""
         return self.entropy.origins if isinstance(self.entropy, Within) else Origins.zero(self.size)
 
     @property
@@ -79,28 +90,39 @@ class Model:
         """The same model with `reaction` added to its own."""
 
         def both(rho: Expr, x: Expr, t: Expr, fields: Expr = None) -> Expr:
-            more = {} if fields is None else {"fields": fields}
-            added = tensor("The reaction", reaction, (self.size,), rho=rho, x=x, t=t, **more)
+            arguments = {"rho": rho, "x": x, "t": t}
+            if fields is not None:
+                arguments["fields"] = fields
+            added = tensor("The reaction", reaction, (self.size,), **arguments)
             if self.reaction is None:
                 return added
-            own = tensor("The reaction", self.reaction, (self.size,), rho=rho, x=x, t=t, **more)
-            return own + added
+            return tensor("The reaction", self.reaction, (self.size,), **arguments) + added
 
         return replace(self, reaction=both)
 
     def A(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
-        return self._term("The diffusion matrix", self.diffusion, 2, parts, x=x, t=t, **more)
+        """The diffusion matrix in UFL. `more` has further arguments, such as the `fields`."""
+        shape = self.size, self.size
+        return self._evaluate(
+            "The diffusion matrix", self.diffusion, shape, parts, x=x, t=t, **more
+        )
 
     def f(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
+        """The vector of the reactions in UFL, for the same arguments as `A`."""
         if self.reaction is None:
             return ufl.zero(self.size)
-        return self._term("The reaction", self.reaction, 1, parts, x=x, t=t, **more)
+        return self._evaluate("The reaction", self.reaction, (self.size,), parts, x=x, t=t, **more)
 
     def hessian_A(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
+        """The matrix s''A in UFL, for the same arguments as `A`."""
         if self.coercivity is None:
             return self.entropy.hessian(parts) * self.A(parts, x, t, **more)
-        return self._term("The coercivity", self.coercivity, 2, parts, x=x, t=t, **more)
+        shape = self.size, self.size
+        return self._evaluate("The coercivity", self.coercivity, shape, parts, x=x, t=t, **more)
 
-    def _term(self, name: str, data: Data, rank: int, parts: Parts, **arguments: Expr) -> Expr:
+    def _evaluate(
+        self, name: str, data: Data, shape: tuple[int, ...], parts: Parts, **arguments: Expr
+    ) -> Expr:
+        """Evaluate the user's data at the user's densities, and convert it to the solver's."""
         rho = self.origins.to_user(ufl.as_vector(parts[: self.size]))
-        return self.origins.oriented(tensor(name, data, (self.size,) * rank, rho=rho, **arguments))
+        return self.origins.oriented(tensor(name, data, shape, rho=rho, **arguments))

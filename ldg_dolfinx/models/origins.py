@@ -9,26 +9,30 @@ from ..formulas.symbolic import Expr
 
 
 class Origins:
-    """The user's density is `offsets` + `signs` · the solver's own.
+    """Converts between the user's densities and the solver's: user = offsets + signs · solver.
 
     The solver's own densities are signed, or bounded below by 0, because only there can floating
     point tell how near a bound is. A species with other bounds is stored as its distance from one
     of them. The methods for arrays take the species along the last axis, and may be given only the
     first few.
+
+    moved: for each species, whether the two densities differ.
     """
 
     def __init__(self, offsets: Sequence[float], signs: Sequence[float]) -> None:
-        self.offsets, self.signs = np.array(offsets, float), np.array(signs, float)
+        self.offsets = np.array(offsets, float)
+        self.signs = np.array(signs, float)
         self.moved = (self.offsets != 0) | (self.signs < 0)
 
     @classmethod
     def zero(cls, size: int) -> "Origins":
+        """The origins of so many species that are all stored as they are."""
         return cls([0.0] * size, [1.0] * size)
 
     def padded(self, size: int) -> "Origins":
-        """Add components, such as fields, that are stored as they are."""
-        more = size - len(self.offsets)
-        return Origins([*self.offsets, *[0.0] * more], [*self.signs, *[1.0] * more])
+        """Extend to `size` components by some that are stored as they are, such as fields."""
+        added = Origins.zero(size - len(self.offsets))
+        return Origins([*self.offsets, *added.offsets], [*self.signs, *added.signs])
 
     def to_user(self, rho: Expr) -> Expr:
         """Convert a UFL vector of the solver's densities."""
@@ -52,7 +56,7 @@ class Origins:
         return ufl.as_tensor(turned.tolist())
 
     def carried(self, species: int, rho: Expr) -> Expr:
-        """What a flow moves of the solver's density. It moves all of the user's."""
+        """The amount that a flow carries: the user's whole density, with the solver's sign."""
         if not self.moved[species]:
             return rho
         return rho + float(self.signs[species] * self.offsets[species])
@@ -70,6 +74,6 @@ class Origins:
         return self.signs[: values.shape[-1]] * values
 
     def extremes(self, lowest: np.ndarray, highest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Convert the solver's lowest and highest densities."""
+        """The user's lowest and highest densities, from the solver's. A sign may swap the two."""
         ends = self.values_to_user(lowest), self.values_to_user(highest)
         return np.minimum(*ends), np.maximum(*ends)

@@ -10,12 +10,16 @@ from .model import Model
 
 
 def porous_medium(m: float = 2.0, *, species: Sequence[str] = ()) -> Model:
-    """A = m ρ^(m − 1) with the logistic entropy, for 0 ≤ ρ ≤ 1. Then γ = m for 1 ≤ m ≤ 2."""
+    """The model with A = m ρ^(m − 1) and the logistic entropy, for 0 ≤ ρ ≤ 1.
+
+    Its constant of coercivity is γ = m for 1 ≤ m ≤ 2.
+    """
     if validation.positive("m", m) > 2 or m < 1:
+        fault = "s''A vanishes" if m > 2 else "A is infinite"
         notices.warn(
-            f"m = {m:g} is outside the theory, which needs 1 ≤ m ≤ 2: at ρ = 0, "
-            + ("s''A vanishes." if m > 2 else "A is infinite."),
+            f"m = {m:g} is outside the theory, which needs 1 ≤ m ≤ 2: at ρ = 0, {fault}.",
             TheoryWarning,
         )
-    exponent = int(m) if m in (2, 3) else parameter(m)  # a product is far faster than a power
+    # A whole exponent that is no parameter compiles to a product, which is far faster than a power.
+    exponent = int(m) if m in (2, 3) else parameter(m)
     return Model(lambda rho: exponent * rho[0] ** (exponent - 1), Logistic(), species=species)

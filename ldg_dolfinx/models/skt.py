@@ -12,6 +12,10 @@ from .entropies import Boltzmann
 from .model import Model
 from .weights import detailed_balance
 
+_SUFFICIENT_LOSS = 0.5
+"""The search for weights is content once the pairs take away at most this share of self-diffusion.
+Far below 1 nothing is gained, and one-sided coupling would drive a weight to zero."""
+
 
 def skt(
     a: ArrayLike,
@@ -20,7 +24,7 @@ def skt(
     weights: Sequence[float] | None = None,
     species: Sequence[str] = (),
 ) -> Model:
-    """Aᵢⱼ = δᵢⱼ (aᵢ₀ + Σₖ aᵢₖ ρₖ) + aᵢⱼ ρᵢ and fᵢ = ρᵢ (bᵢ₀ − Σⱼ bᵢⱼ ρⱼ).
+    """The model with Aᵢⱼ = δᵢⱼ (aᵢ₀ + Σₖ aᵢₖ ρₖ) + aᵢⱼ ρᵢ and fᵢ = ρᵢ (bᵢ₀ − Σⱼ bᵢⱼ ρⱼ).
 
     Row i of `a` is aᵢ₀, aᵢ₁, …, aᵢN, and likewise for `b`. The Boltzmann entropy's `weights`
     are found from `a` unless they are given.
@@ -36,26 +40,27 @@ def skt(
         raise InputError(f"b must have the shape of a, {a.shape}, but has shape {rates.shape}.")
     if weights is not None and len(validation.array("weights", weights, 1)) != size:
         raise InputError(f"weights must be a list of {size} numbers.")
-    spread = parameters(a)
-    growth = None if rates is None else parameters(rates)
+    a_rows = parameters(a)
+    b_rows = [] if rates is None else parameters(rates)
 
     def diffusion(rho: Expr) -> list[list[Expr]]:
-        matrix = [[row[j + 1] * rho[i] for j in range(size)] for i, row in enumerate(spread)]
-        for i, row in enumerate(spread):
+        matrix = [[row[j + 1] * rho[i] for j in range(size)] for i, row in enumerate(a_rows)]
+        for i, row in enumerate(a_rows):
             matrix[i][i] += row[0] + sum(row[k + 1] * rho[k] for k in range(size))
         return matrix
 
     def reaction(rho: Expr) -> list[Expr]:
         return [
             rho[i] * (row[0] - sum(row[j + 1] * rho[j] for j in range(size)))
-            for i, row in enumerate(growth or [])
+            for i, row in enumerate(b_rows)
         ]
 
     entropy = Boltzmann(_weights(a[:, 1:]).tolist() if weights is None else weights)
-    return Model(diffusion, entropy, reaction=growth and reaction, species=species)
+    return Model(diffusion, entropy, reaction=reaction if b_rows else None, species=species)
 
 
 def _weights(cross: np.ndarray) -> np.ndarray:
+    """Find the Boltzmann entropy's weights for the matrix `cross` of the aᵢⱼ with j ≥ 1."""
     balanced = detailed_balance(cross)
     if balanced is not None:
         return balanced
@@ -83,25 +88,26 @@ def _self_diffusion_weights(cross: np.ndarray) -> np.ndarray | None:
     A pair adds p (ρⱼ/ρᵢ) zᵢ² + q (ρᵢ/ρⱼ) zⱼ² + (p + q) zᵢ zⱼ ≥ −(√p − √q)² |zᵢ zⱼ| to z·s''Az,
     with p = πᵢ aᵢⱼ and q = πⱼ aⱼᵢ. Self-diffusion adds 2 πᵢ aᵢᵢ zᵢ².
     """
-    from scipy.optimize import minimize  # slow to import, and rarely needed
+    from scipy.optimize import minimize  # It is slow to import, and rarely needed.
 
-    coupled = (cross + cross.T - 2 * np.diag(np.diag(cross))).any(axis=1)
-    own = np.where(coupled, np.diag(cross), 1.0)
-    if not own.all():
+    is_coupled = (cross + cross.T - 2 * np.diag(np.diag(cross))).any(axis=1)
+    self_diffusion = np.where(is_coupled, np.diag(cross), 1.0)
+    if not self_diffusion.all():
         return None
 
-    def loss(logs: np.ndarray) -> float:
+    def loss(log_weights: np.ndarray) -> float:
         """The largest share of self-diffusion that the pairs can take away."""
-        roots = np.sqrt(np.exp(logs)[:, None] * cross)
-        gain = np.sqrt(2 * np.exp(logs) * own)
+        weights = np.exp(log_weights)
+        roots = np.sqrt(weights[:, None] * cross)
+        gain = np.sqrt(2 * weights * self_diffusion)
         return np.linalg.eigvalsh((roots - roots.T) ** 2 / 2 / np.outer(gain, gain))[-1]
 
-    # Far below 1 nothing is gained, and one-sided coupling would drive a weight to zero.
+    size = len(cross)
     best = minimize(
-        lambda logs: max(loss(logs), 0.5),
-        np.zeros(len(own)),
+        lambda log_weights: max(loss(log_weights), _SUFFICIENT_LOSS),
+        np.zeros(size),
         method="Nelder-Mead",
-        options={"initial_simplex": np.eye(len(own) + 1, len(own))},
+        options={"initial_simplex": np.eye(size + 1, size)},
     )
     return np.exp(best.x - best.x.max()) if best.fun < 1 else None
 

@@ -19,7 +19,7 @@ def tumor_growth(
     matrix_growth: float = 0.0,
     species: Sequence[str] = (),
 ) -> Model:
-    """The matrix of the paper's appendix, with the pressure coefficients β and θ.
+    """The model of the paper's appendix, with the pressure coefficients β and θ.
 
     The reactions are f₁ = growth ρ₁ρ₀ − death ρ₁ and f₂ = matrix_growth ρ₁ρ₂ρ₀, with the water's
     fraction ρ₀.
@@ -32,11 +32,12 @@ def tumor_growth(
             TheoryWarning,
         )
     β, θ = parameter(beta), parameter(theta)
-    rates = {"growth": growth, "death": death, "matrix_growth": matrix_growth}
-    birth, loss, deposit = (parameter(validation.number(k, v, 0)) for k, v in rates.items())
+    birth = parameter(validation.number("growth", growth, 0))
+    loss = parameter(validation.number("death", death, 0))
+    deposit = parameter(validation.number("matrix_growth", matrix_growth, 0))
 
     def diffusion(rho: Expr) -> list[list[Expr]]:
-        c, m = rho
+        c, m = rho  # the fractions of the cells and of the matrix
         return [
             [2 * c * (1 - c) - β * θ * c * m**2, -2 * β * c * m * (1 + θ * c)],
             [-2 * c * m + β * θ * (1 - m) * m**2, 2 * β * m * (1 - m) * (1 + θ * c)],

@@ -9,7 +9,10 @@ from .model import Model
 
 
 def volume_filling(pressures: Sequence[float], *, species: Sequence[str] = ()) -> Model:
-    """Aᵢⱼ = pⱼ ρⱼ (δᵢⱼ − ρᵢ), for any number of species in a solvent. Then s''A = diag(p)."""
+    """The model with Aᵢⱼ = pⱼ ρⱼ (δᵢⱼ − ρᵢ), for any number of species in a solvent.
+
+    p has the `pressures`, and s''A = diag(p).
+    """
     p = parameters(validation.positive_list("pressures", pressures))
     indices = range(len(p))
 
