@@ -40,7 +40,8 @@ def test_fault_of_one_node_ends_the_job(folder, odd, variables, script, message)
     (folder / "broken").mkdir()
     (folder / "broken" / "dolfinx.py").write_text("raise ImportError('no library')")
     command = [sys.executable, "-c", CAUGHT, path] if script else command_line("run", path)
-    ranks = [["-n", "1", "env", *variables.split() * (k == odd), *command] for k in (0, 1)]
+    ranks = [["-n", "1", "env", *command], ["-n", "1", "env", *command]]
+    ranks[odd] = ["-n", "1", "env", *variables.split(), *command]
     run = subprocess.run(
         [launcher(2)[0], *ranks[0], ":", *ranks[1]],
         capture_output=True,
@@ -87,8 +88,14 @@ def test_memory_limit_of_a_job(folder, monkeypatch, line, group, file, shared):
 
 
 def during_newton(monkeypatch, action):
+    """Have `action` called in each of Newton's iterations."""
     update = Convergence.update
-    monkeypatch.setattr(Convergence, "update", lambda *a, **k: (action(), update(*a, **k))[1])
+
+    def act_and_update(*arguments, **options):
+        action()
+        return update(*arguments, **options)
+
+    monkeypatch.setattr(Convergence, "update", act_and_update)
 
 
 def stepping(folder, callback):

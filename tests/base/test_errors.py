@@ -66,6 +66,7 @@ def test_solve_that_cannot_converge():
 def test_sink_cannot_drive_a_density_negative(source):
     with pytest.raises(ldg.SolveError, match="out of its bounds") as failure:
         solve(heat_model(1e-3), 0.5, ldg.Time(1, step=0.05), source=source)
+    # A sink of rate 1 empties the density 0.5 at t = 0.5, and the stronger one sooner.
     assert failure.value.result.time <= 0.5 + 1e-6
 
 

@@ -41,6 +41,7 @@ def test_an_explicit_run_holds_no_matrix_for_each_cell(tmp_path):
     walls = [ldg.Boundary(value={"c": 1.0})]
     domain = unit_box(2, cells, simplices=False)
     problem = ldg.Problem(heat_model(), domain, [bump], boundaries=walls)
+    # The bytes of a dense matrix for each cell. One vector of coefficients has a 25th of them.
     matrices = 8 * cells**2 * (degree + 1) ** 4
     assert matrices / 25 <= max(live_blocks(problem, degree, tmp_path)) < matrices / 2
 
@@ -49,10 +50,12 @@ def test_an_explicit_run_holds_no_matrix_for_each_cell(tmp_path):
 def test_the_lean_mass_matrices_are_those_of_the_quadrature():
     medium = ldg.Medium(weight=lambda x: 1 + ufl.max_value(x[0] - 0.5, 0))
     problem = ldg.Problem(heat_model(), unstructured_square(6), [bump], medium=medium)
-    own = discretize(problem, ldg.Space(2))
-    masses, cells, matrices = own.masses, own.basis.cells, own.basis.mass(own.weights)
-    assert 0 < WORLD.allreduce(int(masses.is_dense.sum())) < own.basis.cell_map.size_global
-    P = np.random.default_rng(0).random((len(cells), 1, own.basis.size))
+    discretization = discretize(problem, ldg.Space(2))
+    basis, masses = discretization.basis, discretization.masses
+    cells = basis.cells
+    matrices = basis.mass(discretization.weights)
+    assert 0 < WORLD.allreduce(int(masses.is_dense.sum())) < basis.cell_map.size_global
+    P = np.random.default_rng(0).random((len(cells), 1, basis.size))
     assert np.allclose(masses.matrices(cells), matrices, rtol=0, atol=1e-14)
     assert np.allclose(masses.times(P), P @ matrices, rtol=0, atol=1e-14)
     assert np.allclose(masses.solve(P @ matrices), P, rtol=0, atol=1e-12)
@@ -61,7 +64,7 @@ def test_the_lean_mass_matrices_are_those_of_the_quadrature():
 
 @pytest.fixture
 def needs():
-    """Of an explicit and of an implicit run of `tight_problem`."""
+    """The bytes that an explicit and an implicit run of `tight_problem` are estimated to need."""
     return [memory.estimate(16, 2, False, 2, 1, explicit=explicit) for explicit in (True, False)]
 
 

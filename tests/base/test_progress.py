@@ -17,7 +17,7 @@ class Terminal(io.StringIO):
 
 
 def shown(monkeypatch, stream, *arguments):
-    """By a clock that gains a second whenever it is read."""
+    """What a command writes to this stream, by a clock that gains a second whenever it is read."""
     monkeypatch.setattr(progress, "monotonic", itertools.count().__next__)
     monkeypatch.setattr(sys, "stderr", stream)
     assert main(list(map(str, arguments))) == 0
@@ -54,4 +54,5 @@ def test_lines_become_rare(monkeypatch, capsys):
         for second in range(1, 201):
             report.show("on", second)
     lines = capsys.readouterr().err.splitlines()
+    # The pauses double up to a minute, so lines are due at 2, 4, 8, 16, 32, 64, 124 and 184 s.
     assert (len(lines), lines[0], lines[-1]) == (8, "1%, on [00:02]", "92%, on [03:04]")

@@ -187,6 +187,7 @@ def test_cells_that_share_no_face_need_no_graph_partitioner(folder, monkeypatch)
     )
     problem = ldg.Problem(ldg.models.skt(MILD_A), domain, lambda x: [1 + x[0], 1])
     result = ldg.solve(problem, ldg.Time(0.02, step=0.01))
+    # These are the integrals of 1 + x over (0, 1) and over (2, 4).
     assert result.history["mass_rho1"] == pytest.approx([1.5 + 8] * 3)
 
 

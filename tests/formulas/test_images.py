@@ -17,14 +17,15 @@ GREY = np.random.default_rng(0).uniform(size=(3, 4))
 
 
 def seen(path):
-    """As rows from the top."""
+    """The brightness that the package reads from an image, as rows from the top."""
     WORLD.barrier()
     return ldg.read_table(path, unit_box(2, 2)).values[1:-1, 1:-1].T[::-1]
 
 
 def whole(bits, kind, values=GREY):
-    signed = np.dtype(kind).kind == "i"
-    return (np.rint(values * (2**bits - 1)) - signed * 2 ** (bits - 1)).astype(kind)
+    """Values from 0 to 1 as whole numbers of so many bits, in an array of this kind."""
+    black = -(2 ** (bits - 1)) if np.dtype(kind).kind == "i" else 0
+    return (np.rint(values * (2**bits - 1)) + black).astype(kind)
 
 
 def tiff(folder, samples, **options):
@@ -66,6 +67,7 @@ def test_turned_images_stand_as_a_viewer_shows_them(folder, orientation):
 
 def test_deep_colours_keep_their_digits(folder):
     colours = whole(16, "u2", np.dstack([GREY, GREY / 2, 1 - GREY]))
+    # The weights are those of ITU-R BT.601.
     right = pytest.approx(colours @ [0.299, 0.587, 0.114] / 65535)
     opaque = np.dstack([colours, 0 * colours[..., 0] + 65535])
     assert seen(write_on_root(folder / "a.png", bytes(png_encode(opaque)))) == right
@@ -77,10 +79,9 @@ def test_deep_colours_keep_their_digits(folder):
 @pytest.mark.parametrize("transparent", [True, False])
 def test_transparent_level_of_a_deep_png(folder, transparent):
     samples = whole(16, "u2")
-    content, chunk = (
-        bytes(png_encode(samples)),
-        b"tRNS" + struct.pack(">H", samples[1, 1] * transparent),
-    )
+    content = bytes(png_encode(samples))
+    chunk = b"tRNS" + struct.pack(">H", samples[1, 1] if transparent else 0)
+    # A PNG's signature and header take 33 bytes.
     content = content[:33] + struct.pack(">I6sI", 2, chunk, zlib.crc32(chunk)) + content[33:]
     if transparent:
         with pytest.raises(ldg.InputError, match="transparent"):

@@ -61,14 +61,15 @@ def test_cache_tells_compilers_and_flags_apart(tmp_path):
     def compiled(version, **variables):
         compiler.write_text(f'#!/bin/sh\n[ "$1" = --version ] && echo {version} || exec cc "$@"\n')
         compiler.chmod(0o755 if version else 0o644)
-        given = {"XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler), **variables}
-        run = run_python("-c", KERNEL_AND_FORM, env=ENVIRONMENT | given)
+        changes = {"XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler), **variables}
+        run = run_python("-c", KERNEL_AND_FORM, env=ENVIRONMENT | changes)
         assert run.returncode == 0, run.stderr
         return [len(list(tmp_path.rglob(name))) for name in ("code.so", "libffcx*.so")]
 
     compiler = tmp_path / "compiler"
-    found = [compiled(1), compiled(1, CFLAGS="-O1"), compiled(2), compiled("")]
-    assert found == [[1, 1], [1, 2], [2, 3], [2, 3]]  # the last has no compiler, and needs none
+    counts = [compiled(1), compiled(1, CFLAGS="-O1"), compiled(2), compiled("")]
+    # CFLAGS concern only forms, and a version both kinds. The last run needs no compiler.
+    assert counts == [[1, 1], [1, 2], [2, 3], [2, 3]]
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the vector functions are for x86")
@@ -120,7 +121,7 @@ def test_vectorised_functions_agree_with_numpy(cells, points):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_expressions_are_interpreted_as_they_are_compiled(seed):
-    """Without library functions, whose vector forms round differently, to the last bit."""
+    """They agree to the last bit, without library functions, whose vector forms round otherwise."""
     rng = np.random.default_rng(seed)
     operations = [
         *(operator.add, operator.sub, operator.mul, ufl.max_value, ufl.min_value),
@@ -129,14 +130,15 @@ def test_random_expressions_are_interpreted_as_they_are_compiled(seed):
         lambda a, b: ufl.conditional(ufl.Or(a < b, ufl.Not(ufl.And(a > 0, b >= 1))), a, 0.3),
     ]
 
-    def build(given):
-        pool = list(given)
+    def build(argument):
+        pool = list(argument)
         for _ in range(40):
             pool.append(rng.choice(operations)(*(pool[k] for k in rng.integers(len(pool), size=2))))
         return [ufl.as_vector(pool[::3]), pool[-1]]
 
-    kernel, given = compile_kernel(build, (3,)), rng.normal(size=(300, 3, rng.choice([16, 67])))
-    for few, many in zip(kernel(None, given[:5]), kernel(None, given), strict=True):
+    kernel = compile_kernel(build, (3,))
+    values = rng.normal(size=(300, 3, rng.choice([16, 67])))
+    for few, many in zip(kernel(None, values[:5]), kernel(None, values), strict=True):
         np.testing.assert_array_equal(few, many[:5])
 
 
@@ -150,7 +152,8 @@ def test_extremes(length):
         combine(weights.T.copy(), values), np.tensordot(weights.T, values, 1)
     )
     expected = np.array([(-values).max(axis=(0, 2)), values.max(axis=(0, 2))])
-    values[2, 1, -1], expected[:, 1] = np.nan, np.inf
+    values[2, 1, -1] = np.nan
+    expected[:, 1] = np.inf
     np.testing.assert_array_equal(extremes(values), expected)
 
 
@@ -168,8 +171,7 @@ def test_code_for_narrow_vectors_gives_the_same(tmp_path):
         "print(result.history['entropy'][-1], result.statistics['newton_iterations'])"
     )
     narrow = {**ENVIRONMENT, "XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler)}
-    found, expected = (
-        run_python("-c", script, env=e).stdout.split() for e in (narrow, ENVIRONMENT)
-    )
-    assert float(found[0]) == pytest.approx(float(expected[0]), rel=1e-10)
-    assert abs(int(found[1]) - int(expected[1])) <= 1
+    entropy, iterations = run_python("-c", script, env=narrow).stdout.split()
+    usual_entropy, usual_iterations = run_python("-c", script, env=ENVIRONMENT).stdout.split()
+    assert float(entropy) == pytest.approx(float(usual_entropy), rel=1e-10)
+    assert abs(int(iterations) - int(usual_iterations)) <= 1

@@ -80,6 +80,7 @@ def test_two_columns_of_a_log(folder):
     case_of(folder, tables=tables, source={"c": "feed(t)"}, time={"end": 60}).run(folder / "out")
     again = ldg.read_case(folder / "out" / "case.toml", {"time.end": 120})
     mass = again.run(folder / "out", resume=True).history["mass_c"][-1]
+    # The initial mass is 1, and the trapezoidal rule gives 45 + 105 for the feed.
     assert mass == pytest.approx(151, rel=2e-4)
     for columns, message in [
         (None, "Pick two with `columns`"),
@@ -122,11 +123,14 @@ def test_noise_costs_no_step_per_row_and_hides_no_spike(rows):
     t = np.linspace(0, 1, rows)
     values = (1 + np.sin(5 * t) / 2) * np.random.default_rng(0).normal(1, 0.01, rows)
     for height in (0, 0.05 * rows):
-        feed = ldg.Table([t], values + height * (np.arange(rows) == rows // 3))
+        spiked = values.copy()
+        spiked[rows // 3] += height
+        feed = ldg.Table([t], spiked)
         problem = ldg.Problem(heat_model(), unit_box(1, 2), 1, source=lambda t, f=feed: f(t))
         result = ldg.solve(problem, 1)
         right = 1 + np.trapezoid(feed.values, t)
         assert result.history["mass_c"][-1] == pytest.approx(right, rel=1e-3)
+        # docs/data.md promises a few hundred steps, whatever the number of rows.
         assert result.statistics["steps"] < 600
 
 
@@ -154,6 +158,7 @@ def feeding(folder, source, end):
 @pytest.mark.parallel
 def test_curve_of_time_through_a_case_file_and_its_copy(folder):
     result = feeding(folder, "feed(t)", 1500).run(folder / "out")
+    # The feed is a triangle of width 1.5 and height 2.25.
     assert result.history["mass_c"][-1] == pytest.approx(1 + 1.6875, rel=2e-4)
     again = ldg.read_case(folder / "out" / "case.toml", {"time.end": 2000})
     assert again.run(folder / "out", resume=True).time == 2000
@@ -162,10 +167,12 @@ def test_curve_of_time_through_a_case_file_and_its_copy(folder):
 @pytest.mark.parametrize("rows", [200, 100_000])
 def test_spikes_in_a_long_record(rows):
     t = np.linspace(0, 100, rows)
-    values = 1 + np.sin(t / 20) + 0.05 * rows * np.isin(range(rows), [rows // 3, rows // 2]) / 100
+    values = 1 + np.sin(t / 20)
+    values[[rows // 3, rows // 2]] += 0.05 * rows / 100
     feed = ldg.Table([t], values)
     result = ldg.solve(ldg.Problem(heat_model(), unit_box(1, 2), 1, source=lambda t: feed(t)), 100)
     assert result.history["mass_c"][-1] == pytest.approx(1 + np.trapezoid(values, t), rel=2e-4)
+    # This limit is no closed form. It is there to notice if the steps come to follow the rows.
     assert result.statistics["steps"] < 300
 
 
@@ -177,6 +184,7 @@ def test_range_is_checked_where_the_table_counts(folder):
         solve_case(feeding(folder, "feed(x - 1)", 1))
     for source in ("feed(min(t, 2000))", "where(t < 1500, feed(t), 0)", "feed(mod(t, 2000))"):
         result = solve_case(feeding(folder, source, 2500))
+        # The initial mass is 1, and the feed's triangle has the area 1.6875.
         assert result.history["mass_c"][-1] == pytest.approx(2.6875, rel=2e-4)
 
 
@@ -204,7 +212,8 @@ def test_curve_of_a_density(system):
 @pytest.mark.long
 def test_image_and_array_lie_over_the_box(folder, name):
     picture = np.zeros((300, 400), np.uint8)
-    picture[:100, 200:], picture[250, 33] = 51, 255  # the top right corner, and one pixel
+    picture[:100, 200:] = 51  # the top right corner
+    picture[250, 33] = 255
     if WORLD.rank == 0:
         Image.fromarray(picture).convert("RGB").save(folder / "seed.png")
         Image.fromarray(picture.astype(np.uint16) * 257).save(folder / "deep.png")
@@ -219,6 +228,7 @@ def test_image_and_array_lie_over_the_box(folder, name):
     )
     with pytest.warns(ldg.TrustWarning, match="too coarse"):
         result = solve_case(case)
+    # The corner has the area 2 and the brightness 51/255 = 0.2. The white pixel has the area 1e-4.
     assert result.probes["c"][:3] == pytest.approx([0.2, 0, 0])
     assert result.history["mass_c"][0] == pytest.approx(0.4001, rel=1e-4)
     assert result.integrals["pixel"][0] == pytest.approx(1e-4, rel=1e-3)

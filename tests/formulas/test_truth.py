@@ -12,8 +12,9 @@ STEADY = {"control": "steady"}
 
 
 def area(domain):
-    own = domain.mesh.geometry.dofmaps[0][: domain.mesh.topology.index_map(2).size_local]
-    x = domain.mesh.geometry.x[own, :2]
+    """The area of a mesh of triangles."""
+    nodes = domain.mesh.geometry.dofmaps[0][: domain.mesh.topology.index_map(2).size_local]
+    x = domain.mesh.geometry.x[nodes, :2]
     return WORLD.allreduce(np.abs(np.linalg.det(x[:, 1:3] - x[:, :1])).sum() / 2)
 
 
@@ -49,12 +50,14 @@ def test_keep_must_be_a_test(folder, keep):
     ],
 )
 def test_numbers_that_rest_at_zero_serve(folder, keep, kept):
+    """`kept` is the exact area of the part of the unit square in which `keep` is not 0."""
     case = case_of(folder, None, SQUARE | {"keep": keep}, time=STEADY)
     assert area(case.problem.domain) == pytest.approx(kept)
 
 
 @pytest.mark.parametrize(("between", "kept"), [("nearest", 0.375), ("linear", 0.5)])
 def test_image_of_zeros_and_ones_serves(between, kept):
+    """The mask is 1 up to x = 0.25 and 0 from 0.5. Its nearest value changes halfway."""
     axis = np.linspace(0, 1, 5)
     mask = ldg.Table([axis, axis], (axis < 0.3)[:, None] * np.ones(5), between=between)
     assert area(unit_box(2, 4, keep=lambda x: mask(*x))) == pytest.approx(kept)

@@ -30,7 +30,9 @@ def test_chemotaxis_with_growth_has_no_false_spike(folder):
     with pytest.warns(ldg.TheoryWarning, match="No entropy is known to decay"):
         result = solve_case(case)
     masses = [result.history[f"mass_{name}"][-1] for name in "uv"]
-    assert masses == pytest.approx([6.4937, 7.3211], rel=5e-4)  # by finite volumes
+    # The masses are from finite volumes. The peak and the limit on the steps have no recorded
+    # source, and serve to notice changes.
+    assert masses == pytest.approx([6.4937, 7.3211], rel=5e-4)
     assert result.history["max_u"].max() == pytest.approx(5, rel=0.05)
     assert result.statistics["steps"] < 150
     assert len(result.warnings) == 1
@@ -57,8 +59,8 @@ def test_weights_are_found_where_detailed_balance_has_them(seed):
     )
     initial = [lambda x, k=k: 1 + ufl.cos((k + 1) * np.pi * x[0]) / 2 for k in range(size)]
     result = ldg.solve(ldg.Problem(model, unit_box(1, 16), initial), ldg.Time(1e-3, step=1e-4))
-    found = np.array([float(w.expression()) for w in result.problem.model.entropy.weights])
-    assert found == pytest.approx(weights / weights[0], rel=1e-4)
+    chosen = np.array([float(w.expression()) for w in result.problem.model.entropy.weights])
+    assert chosen == pytest.approx(weights / weights[0], rel=1e-4)
     assert not result.statistics["edge_steps"]
     assert not any("entropy" in text for text in result.warnings)
     assert_entropy_inequality(result)
@@ -90,7 +92,7 @@ def test_diffusion_that_runs_backwards_is_an_error(diffusion, initial):
 
 
 def filled(time):
-    """The mass of a bar that starts at 1/2, with 1 on one wall."""
+    """The mass of a bar that starts at 1/2, with 1 on one wall, by its Fourier series."""
     rates = (np.pi * (np.arange(200) + 0.5)) ** 2
     return 1 - (np.exp(-rates * time) / rates).sum()
 
@@ -145,6 +147,7 @@ def test_wall_that_reaches_the_conducting_range_late():
     )
     result = ldg.solve(problem, 0.8)
     # As in melting: the latent heat is 4.5, and ∫A is 1 across a layer that holds next to nothing.
+    # So the mass that enters in the last 0.1 of the time is √(2 · 4.5 · 1 · 0.1).
     assert result.history["mass_rho"][-1] - 0.5 == pytest.approx(np.sqrt(0.9), rel=0.02)
     assert not any("does not diffuse" in text for text in result.warnings)
 
@@ -158,6 +161,7 @@ def test_short_steps_cost_no_accuracy(limit):
         time, output = ldg.Time(0.2, max_step=max_step), ldg.Output(every=every)
         result = ldg.solve(problem, time, space=ldg.Space(4), output=output)
         assert np.median(result.history["order"]) >= 3
+        # The exact solution is 2 + exp(−π²t) cos(πx).
         return abs(result.sample([0.1])[0, 0] - 2 - np.exp(-0.2 * np.pi**2) * np.cos(0.1 * np.pi))
 
     assert error(**limit) < min(error(), 1e-5)

@@ -49,7 +49,7 @@ def test_barkley_keeps_its_bound(folder, bounds):
     assert ("keeps 'u' below 1" in str(ldg.check_problem(case.problem, 10))) == (bounds is None)
     result = solve_case(case)
     assert result.history["max_u"].max() <= 1
-    # By finite volumes on 1200 cells, which step 1 − u as well as u.
+    # The masses are from finite volumes on 1200 cells, which step 1 − u as well as u.
     assert result.history["mass_u"][-1] == pytest.approx(5.097e-6, rel=0.01)
     assert result.history["mass_v"][-1] == pytest.approx(0.1681, rel=0.04)
     assert_mass_balance(result, 1e-7)
@@ -89,10 +89,11 @@ def test_barkley_keeps_its_bound(folder, bounds):
 )
 @pytest.mark.parallel
 def test_upper_bound_is_found_only_where_it_is_certain(folder, model, tables, expected):
+    """The `expected` bound is the largest density at which the reaction, A or the speed is 0."""
     tables = {"initial": {"c": "0.4*x"}, "time": {"end": 1}} | tables
     case = case_of(folder, {"entropy": None} | model, **tables)
-    found = find_upper_bounds(discretize(case.problem, case.space))
-    assert found == ({} if expected is None else {"c": pytest.approx(expected, rel=1e-12)})
+    bounds = find_upper_bounds(discretize(case.problem, case.space))
+    assert bounds == ({} if expected is None else {"c": pytest.approx(expected, rel=1e-12)})
 
 
 @pytest.mark.parametrize("sites", [1, 2e-9, 3e20])
@@ -128,6 +129,7 @@ def test_later_source_may_break_a_found_bound(folder):
     with pytest.warns(ldg.TrustWarning, match="computed again from t = 0"):
         result = ldg.solve(fed, 3, output=ldg.Output(**options, resume=True))
     assert result.probes["t"].tolist() == ldg.open_results(folder).times.tolist() == [0, 1, 3]
+    # u = 2 is the equilibrium of 20.5 u (1 − u) + 41.
     assert result.probes["u"][-1] == pytest.approx(2, rel=1e-4)
     assert len(ldg.open_results(folder).history["t"]) == len(result.history["t"])
 
@@ -157,6 +159,7 @@ def test_step_that_is_longer_than_the_time_of_growth(bounds):
     ]
     for rate, cells, step in cases:
         result = ldg.solve(fisher(rate=rate, cells=cells, bounds=bounds), ldg.Time(2, step=step))
+        # By then the population has reached its capacity of 1 everywhere.
         assert result.history["mass_u"][-1] == pytest.approx(1, abs=1e-3)
 
 
@@ -233,8 +236,8 @@ def test_every_result_moves_with_the_interval(folder, origin, sign, interval):
     assert moved.stopped
     assert moved.time == pytest.approx(plain.time, rel=1e-4)
 
-    def agree(found, expected):
-        np.testing.assert_allclose(found, expected, atol=1e-4)
+    def agree(actual, expected):
+        np.testing.assert_allclose(actual, expected, atol=1e-4)
 
     ends = ["min_a", "max_a"]
     for mine, theirs in zip([*ends, "mass_a"], [*ends[::sign], "mass_a"], strict=True):
@@ -275,8 +278,13 @@ def test_flow_carries_the_whole_density(folder, velocity, interval):
         output={"probes": [[0.5]]},
     )
     result = solve_case(case)
-    flux = -0.8 * (1.2 if "c" in velocity else 1)
-    middle = 2 - np.sqrt(4 - 4 * flux / 1.5) if "c" in velocity else flux / 1.5
+    # The flux is weight · velocity · c. It is known at x = 0, and is solved for c at x = 0.5.
+    if "c" in velocity:
+        flux = -0.8 * 1.2
+        middle = 2 - np.sqrt(4 - 4 * flux / 1.5)
+    else:
+        flux = -0.8
+        middle = flux / 1.5
     assert result.probes["c"][-1] == pytest.approx(middle, rel=1e-3)
     assert result.fluxes["c"][-2:] == pytest.approx([flux, -flux], rel=1e-3)
     assert_mass_balance(result, 1e-7)
@@ -286,6 +294,7 @@ def test_flow_carries_the_whole_density(folder, velocity, interval):
 def test_studies_report_the_users_densities(folder):
     model = {"entropy": None, "diffusion": 0.1, "reaction": ["r - c^3"], "bounds": {"c": [-3, 2]}}
     case = case_of(folder, model, parameters={"r": 1}, time={"end": 1})
+    # The equilibrium of r − c³ is the cube root of r.
     assert ldg.stability(case.problem, near=[0.8]).equilibrium == pytest.approx([1])
     points = case.branches("r", 3).points
     for name in ("mass_c", "min_c", "max_c"):
@@ -342,6 +351,7 @@ def test_units_of_a_bound_change_no_step(folder):
 def test_empty_sites_fill_in_any_units(folder, sites):
     model = BARKLEY | {"reaction": [0, f"5*u*({sites} - v) - v"]}
     result = solve_case(case_of(folder, model, initial={"u": 1, "v": 0}, time={"end": 0.2}))
+    # The occupied share θ solves θ' = 5 (1 − θ) − θ from 0, up to t = 0.2.
     expected = 5 / 6 * (1 - np.exp(-1.2))
     assert result.history["mass_v"][-1] / sites == pytest.approx(expected, rel=1e-3)
 

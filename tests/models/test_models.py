@@ -14,6 +14,7 @@ def weights(model):
 
 
 def test_skt_weights_are_the_papers():
+    # For two species, detailed balance gives π = (a₂₁, a₁₂).
     assert weights(ldg.models.skt(TURING_A)) == pytest.approx([0.075, 1.025])
 
 
@@ -83,6 +84,7 @@ def test_closed_forms_of_the_coercivity(model):
     [(ldg.models.porous_medium(2), 2), (ldg.models.volume_filling([1, 0.5, 2]), 0.5)],
 )
 def test_check_finds_gamma(model, gamma):
+    """By the closed forms of s''A, γ is m for the porous medium, and else the least pressure."""
     report = ldg.check_model(model)
     assert report.ok
     assert report.gamma == pytest.approx(gamma, rel=1e-3)
@@ -92,6 +94,7 @@ def test_check_finds_gamma(model, gamma):
 def test_check_finds_the_reaction_bound():
     assert ldg.check_model(ldg.models.skt(TURING_A, TURING_B)).ok
     decay = ldg.check_model(ldg.Model(1, ldg.Logistic(), reaction=lambda c: c[0] * (1 - c[0])))
+    # That is the maximum of f·s' = c (1 − c) log(c / (1 − c)).
     assert decay.c_f == pytest.approx(0.2239, abs=1e-3)
     for reaction in (-1, lambda c: c[0] ** 2):
         assert not ldg.check_model(
@@ -135,4 +138,5 @@ def test_own_entropy_needs_only_s_and_u():
         return ldg.solve(problem, ldg.Time(0.02, step=0.01))
 
     assert_same(solve(OwnEntropy()), solve(ldg.Boltzmann()))
+    # s'(u(w)) − w is the slip.
     assert ldg.check_model(ldg.Model(1, OwnEntropy(0.1))).inverse_error == pytest.approx(0.1)
