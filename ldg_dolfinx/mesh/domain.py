@@ -16,9 +16,14 @@ from ..base.errors import InputError
 from ..base.parallel import collective, comm_of, largest, total
 
 type Part = str | int | Callable[[np.ndarray], np.ndarray]
+"""A part of the boundary: a name, a group's number, or a test on points (axis, point)."""
 
 SIDES = ("left", "right", "bottom", "top", "front", "back")
-_SLACK = 1e-9
+"""The sides of a box. Side 2k is the lower end of axis k, and side 2k + 1 is its upper end."""
+ON_SIDE = 1e-9
+"""A vertex lies in a side of the bounding box if it is within this share of the box's length."""
+_ON_AXIS = 1e-9
+"""A radius counts as 0 if it is within this share of the largest one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +35,8 @@ class Domain:
 
     With a `symmetry`, "cylinder" or "sphere", x is the radius of a round body, and y its axis.
     `periodic` names the sides and groups that `box` or `read_mesh` has joined to others.
+
+    All ranks must make it together, and call each of its methods together.
     """
 
     mesh: Mesh
@@ -40,6 +47,107 @@ class Domain:
     periodic: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        self._check_cells()
+        self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
+        self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
+        self._check_ghosts()
+        self._check_symmetry()
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return comm_of(self.mesh)
+
+    @property
+    def dimension(self) -> int:
+        return self.mesh.topology.dim
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """The lower and the upper corner of the bounding box, as (2, axis).
+
+        All ranks must ask together the first time.
+        """
+        x = self.mesh.geometry.x[:, : self.dimension]
+        # The least x is minus the largest −x, so one reduction finds both corners.
+        extremes = largest(self.comm, np.stack([-x, x]).max(axis=1, initial=-np.inf))
+        return extremes * [[-1], [1]]
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The corners of the box that an image lies over, as (2, axis)."""
+        return self.bounds
+
+    def boundary(self, part: Part) -> np.ndarray:
+        """Return the owned boundary facets of a part: a name, a number or a test on coordinates."""
+        exterior = exterior_facet_indices(self.mesh.topology)
+        if callable(part):
+            with collective(self.comm):
+                facets = self._facets_where(part)
+        else:
+            facets = self._facets_named(part, exterior)
+        facets = np.intersect1d(facets, exterior).astype(np.int32)
+        if not total(self.comm, len(facets)):
+            message = f"The part {part!r} has no facet on the boundary of the mesh."
+            if self.periodic:
+                message += " Periodic sides are none."
+            raise InputError(message)
+        return facets
+
+    def axis(self) -> np.ndarray:
+        """Return the facets at the radius 0 of a round body. They are no boundary of that body."""
+        if self.symmetry is None or self.bounds[0, 0] > _ON_AXIS * self.bounds[1, 0]:
+            return np.zeros(0, np.int32)
+        return self._facets_in_side("left")
+
+    def by_region(self, values: Mapping[str, float], default: float | None = None) -> fem.Function:
+        """Return a coefficient that has one value in each named region, and `default` elsewhere."""
+        space = fem.functionspace(self.mesh, ("DG", 0))
+        function = fem.Function(space)
+        function.x.array[:] = np.nan if default is None else default
+        for name, value in values.items():
+            cells = self.regions[_matching_name("region", name, self.regions)]
+            function.x.array[space.dofmap.list[cells, 0]] = validation.number(str(name), value)
+        function.x.scatter_forward()
+        if total(self.comm, np.isnan(function.x.array).any()):
+            raise InputError(
+                f"The regions {list(values)} do not cover the mesh, whose regions are "
+                f"{list(self.regions)}. Add the others, or a default."
+            )
+        return function
+
+    def _facets_named(self, part: str | int, exterior: np.ndarray) -> np.ndarray:
+        """Return the facets of a group or of a side. For "all" they are the `exterior` ones."""
+        names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.dimension], "all"])
+        name = _matching_name("boundary part", part, names)
+        if name in self.periodic or (name == "all" and not total(self.comm, len(exterior))):
+            raise InputError(
+                f"The part {part!r} is periodic, and takes no boundary condition. Remove the "
+                "condition, or the periodicity."
+            )
+        if name == "all":
+            return exterior
+        group = self.facets.get(name)
+        return self._facets_in_side(name) if group is None else group
+
+    def _facets_in_side(self, side: str) -> np.ndarray:
+        axis, end = divmod(SIDES.index(side), 2)
+        coordinate = self.bounds[end, axis]
+        tolerance = ON_SIDE * np.ptp(self.bounds[:, axis])
+        return self._facets_where(lambda x: np.abs(x[axis] - coordinate) <= tolerance)
+
+    def _facets_where(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return the boundary facets whose corners all pass the test.
+
+        The corners are nodes of the geometry, since a periodic vertex has a place in each cell.
+        """
+        exterior = exterior_facet_indices(self.mesh.topology)
+        nodes = corner_nodes(self.mesh, exterior)
+        values = test(self.mesh.geometry.x[nodes.ravel()].T)
+        passed = np.broadcast_to(validation.truths("A part's test", values), nodes.size)
+        return exterior[passed.reshape(nodes.shape).all(axis=1)]
+
+    def _check_cells(self) -> None:
+        """Raise unless it is a DOLFINx mesh whose cells the solver supports."""
         mesh = self.mesh
         if not isinstance(mesh, Mesh):
             raise InputError(f"Expected a DOLFINx mesh or a Domain, not {type(mesh).__name__}.")
@@ -55,116 +163,58 @@ class Domain:
             mesh.topology.cell_name(),
             ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"],
         )
-        mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
-        mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
-        offsets = mesh.topology.connectivity(self.dimension - 1, self.dimension).offsets
-        if comm_of(mesh).allreduce(
-            (np.diff(offsets)[mesh.topology.interprocess_facets()] < 2).any()
-        ):
+
+    def _check_ghosts(self) -> None:
+        """Raise unless each rank has both cells of the faces that it shares with another rank."""
+        topology = self.mesh.topology
+        cell_counts = np.diff(topology.connectivity(self.dimension - 1, self.dimension).offsets)
+        lacks_ghosts = (cell_counts[topology.interprocess_facets()] < 2).any()
+        if self.comm.allreduce(lacks_ghosts):
             raise InputError(
                 "The mesh has no ghost cells, which the fluxes between ranks need. Create it with "
                 "GhostMode.shared_facet, or use box or read_mesh."
             )
-        if self.symmetry is not None:
-            validation.one_of("symmetry", self.symmetry, ["cylinder", "sphere"])
-            if self.dimension > 1 + (self.symmetry == "cylinder"):
-                raise InputError("A sphere needs a mesh in 1D, and a cylinder one in 1D or 2D.")
-            if {"left", "right"} & set(self.periodic):
-                raise InputError("x is the radius, and cannot be periodic.")
-            if self.bounds[0, 0] < -_SLACK * self.bounds[1, 0]:
-                raise InputError(f"x is the radius, but the mesh starts at {self.bounds[0, 0]:g}.")
 
-    @property
-    def comm(self) -> MPI.Comm:
-        return comm_of(self.mesh)
-
-    @property
-    def dimension(self) -> int:
-        return self.mesh.topology.dim
-
-    @cached_property
-    def bounds(self) -> np.ndarray:
-        """The lower and the upper corner of the bounding box."""
-        x = self.mesh.geometry.x[:, : self.dimension]
-        extremes = largest(self.comm, np.stack([-x, x]).max(axis=1, initial=-np.inf))
-        return extremes * [[-1], [1]]
-
-    @property
-    def frame(self) -> np.ndarray:
-        """The corners of the box that an image lies over."""
-        return self.bounds
-
-    def boundary(self, part: Part) -> np.ndarray:
-        """The owned boundary facets of a part: a name, a number or a test on coordinates."""
-        exterior = exterior_facet_indices(self.mesh.topology)
-        if callable(part):
-            with collective(self.comm):
-                found = self._located(part)
-        else:
-            names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.dimension], "all"])
-            name = _match("boundary part", part, names)
-            if name in self.periodic or (name == "all" and not total(self.comm, len(exterior))):
-                raise InputError(
-                    f"The part {part!r} is periodic, and takes no boundary condition. Remove the "
-                    "condition, or the periodicity."
-                )
-            named = exterior if name == "all" else self.facets.get(name)
-            found = self._side(SIDES.index(name)) if named is None else named
-        found = np.intersect1d(found, exterior).astype(np.int32)
-        if not total(self.comm, len(found)):
-            raise InputError(
-                f"The part {part!r} has no facet on the boundary of the mesh."
-                + " Periodic sides are none." * bool(self.periodic)
-            )
-        return found
-
-    def axis(self) -> np.ndarray:
-        """The facets on the axis or at the centre of a round body, which are no boundary of it."""
-        if self.symmetry is None or self.bounds[0, 0] > _SLACK * self.bounds[1, 0]:
-            return np.zeros(0, np.int32)
-        return self._side(0)
-
-    def _side(self, side: int) -> np.ndarray:
-        axis = side // 2
-        level, slack = self.bounds[side % 2, axis], _SLACK * np.ptp(self.bounds[:, axis])
-        return self._located(lambda x: np.abs(x[axis] - level) <= slack)
-
-    def _located(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """The boundary facets whose corners pass. A periodic vertex has a place in each cell."""
-        mesh, facet = self.mesh, self.dimension - 1
-        exterior = exterior_facet_indices(mesh.topology)
-        corners = len(basix.topology(mesh.basix_cell())[facet][0])
-        nodes = entities_to_geometry(mesh, facet, exterior)[:, :corners]
-        values = test(mesh.geometry.x[nodes.ravel()].T)
-        passed = np.broadcast_to(validation.truths("A part's test", values), nodes.size)
-        return exterior[passed.reshape(nodes.shape).all(axis=1)]
-
-    def by_region(self, values: Mapping[str, float], default: float | None = None) -> fem.Function:
-        """A coefficient that has one value in each named region, and `default` elsewhere."""
-        space = fem.functionspace(self.mesh, ("DG", 0))
-        function = fem.Function(space)
-        function.x.array[:] = np.nan if default is None else default
-        for name, value in values.items():
-            cells = self.regions[_match("region", name, self.regions)]
-            function.x.array[space.dofmap.list[cells, 0]] = validation.number(str(name), value)
-        function.x.scatter_forward()
-        if total(self.comm, np.isnan(function.x.array).any()):
-            raise InputError(
-                f"The regions {list(values)} do not cover the mesh, whose regions are "
-                f"{list(self.regions)}. Add the others, or a default."
-            )
-        return function
+    def _check_symmetry(self) -> None:
+        """Raise if there is a symmetry, and x cannot be its radius."""
+        if self.symmetry is None:
+            return
+        validation.one_of("symmetry", self.symmetry, ["cylinder", "sphere"])
+        highest_dimension = 2 if self.symmetry == "cylinder" else 1
+        if self.dimension > highest_dimension:
+            raise InputError("A sphere needs a mesh in 1D, and a cylinder one in 1D or 2D.")
+        if {"left", "right"} & set(self.periodic):
+            raise InputError("x is the radius, and cannot be periodic.")
+        if self.bounds[0, 0] < -_ON_AXIS * self.bounds[1, 0]:
+            raise InputError(f"x is the radius, but the mesh starts at {self.bounds[0, 0]:g}.")
 
 
-def _match(kind: str, name: str | int, names: Mapping[str, object]) -> str:
-    """The entry of `names` that is meant, whatever the letter case."""
+def as_domain(mesh: Domain | Mesh) -> Domain:
+    """Wrap a bare DOLFINx mesh in a Domain without groups. A Domain is returned as it is."""
+    return mesh if isinstance(mesh, Domain) else Domain(mesh)
+
+
+def corner_nodes(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """Return the geometry's nodes at the corners of these facets, as (facet, corner)."""
+    facet_dimension = mesh.topology.dim - 1
+    corners = len(basix.topology(mesh.basix_cell())[facet_dimension][0])
+    return entities_to_geometry(mesh, facet_dimension, facets)[:, :corners]
+
+
+def cells_of_facets(mesh: Mesh, facets: np.ndarray) -> np.ndarray:
+    """Return the cell of each boundary facet and its number in that cell, as (2, facet)."""
+    topology = mesh.topology
+    topology.create_connectivity(topology.dim, topology.dim - 1)
+    kind = fem.IntegralType.exterior_facet
+    pairs = fem.compute_integration_domains(kind, topology, facets.astype(np.int32, copy=False))
+    return pairs.reshape(-1, 2).T
+
+
+def _matching_name(kind: str, name: str | int, names: Mapping[str, object]) -> str:
+    """Return the one of the `names` that is meant, whatever the letter case, or else raise."""
     name = str(name)
     alike = [other for other in names if other.casefold() == name.strip().casefold()]
     if name not in names and len(alike) == 1:
         return alike[0]
     validation.one_of(kind, name, names)
     return name
-
-
-def as_domain(mesh: Domain | Mesh) -> Domain:
-    return mesh if isinstance(mesh, Domain) else Domain(mesh)

@@ -1,4 +1,4 @@
-"""A layout of boxes that is a grid: its cells lie between lines across each axis."""
+"""Finding the grid behind a layout of intervals, rectangles or bricks that fills a box."""
 
 import numpy as np
 
@@ -6,31 +6,46 @@ from .layout import Layout
 
 
 class Lines:
-    """`places` has the lines on each axis, and `indices` each cell's interval, as (axis, cell)."""
+    """The lines of such a grid, and the place of each cell between them.
+
+    places: for each axis, the sorted coordinates of the lines, with both ends of the box.
+    indices: the interval between two lines that each cell lies in, as (axis, cell).
+    """
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self.places, indices = layout, [], []
+        self._layout = layout
+        self.places = []
+        indices = []
         for axis in range(layout.dimension):
-            lower, upper = layout.nodes[..., axis].min(axis=1), layout.nodes[..., axis].max(axis=1)
+            lower = layout.nodes[..., axis].min(axis=1)
+            upper = layout.nodes[..., axis].max(axis=1)
             starts = np.sort(lower)
             # Round-off may have moved the cells of one row a little against each other.
-            starts = starts[np.diff(starts, prepend=-np.inf) > (upper - lower).min() / 2]
+            begins_a_row = np.diff(starts, prepend=-np.inf) > (upper - lower).min() / 2
+            starts = starts[begins_a_row]
             self.places.append(np.append(starts, upper.max()))
             indices.append(np.searchsorted(starts, (lower + upper) / 2) - 1)
         self.indices = np.array(indices)
-        self._cells = np.zeros([len(places) - 1 for places in self.places], int)
-        self._cells[*self.indices] = np.arange(len(layout))
+        self._cell_at = np.zeros([len(places) - 1 for places in self.places], int)
+        self._cell_at[*self.indices] = np.arange(len(layout))
 
     def locate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For places (…, axis), their cells, and their reference places in those."""
-        axes = zip(self.places, np.moveaxis(x, -1, 0), strict=True)
-        cells = self._cells[*(np.searchsorted(places[1:-1], along) for places, along in axes)]
-        origins = self._layout.nodes[:, 0]
-        edges = self._layout.nodes[:, 2 ** np.arange(x.shape[-1])] - origins[:, None]
-        return cells, np.vecmat(x - origins[cells], np.linalg.inv(edges)[cells])
+        """Return the cells that hold the points x (…, axis), and x in their reference cells."""
+        intervals = [
+            np.searchsorted(places[1:-1], coordinates)
+            for places, coordinates in zip(self.places, np.moveaxis(x, -1, 0), strict=True)
+        ]
+        cells = self._cell_at[*intervals]
+        origins = self._layout.nodes[cells, 0]
+        return cells, np.vecmat(x - origins, np.linalg.inv(self._edges())[cells])
 
     def by_axis(self, values: np.ndarray) -> np.ndarray:
-        """Values (cell, axis of the reference cell), sorted by the axis of the box."""
+        """Reorder values (cell, axis of the reference cell) as (cell, axis of the box)."""
+        reference_axes = np.abs(self._edges()).argmax(axis=1)
+        return np.take_along_axis(values, reference_axes, axis=1)
+
+    def _edges(self) -> np.ndarray:
+        """Return the edges at each cell's first vertex, as (cell, reference axis, box's axis)."""
         nodes = self._layout.nodes
-        edges = nodes[:, 2 ** np.arange(values.shape[1])] - nodes[:, :1]
-        return np.take_along_axis(values, np.abs(edges).argmax(axis=1), axis=1)
+        ends_of_axes = 2 ** np.arange(self._layout.dimension)
+        return nodes[:, ends_of_axes] - nodes[:, :1]

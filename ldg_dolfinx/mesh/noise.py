@@ -10,11 +10,14 @@ from .domain import Domain, as_domain
 
 
 def random_field(domain: Domain | Mesh, seed: int = 0) -> fem.Function:
-    """A value in each cell, uniform in (−1, 1), that depends on the seed and the cell alone."""
+    """Return a function with a random value in each cell, uniform in (−1, 1).
+
+    The value depends on the seed and the cell alone. All ranks must call it together.
+    """
     mesh = as_domain(domain).mesh
-    cells = mesh.topology.index_map(mesh.topology.dim).size_global
+    cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
     # Unlike a Generator's methods, a bit generator's raw stream is the same in every NumPy.
-    bits = np.random.PCG64(validation.integer("The seed", seed, 0)).random_raw(cells)
+    bits = np.random.PCG64(validation.integer("The seed", seed, 0)).random_raw(cell_count)
     function = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     values = bits[mesh.topology.original_cell_index] / 2.0**63 - 1
     function.x.array[function.function_space.dofmap.list[:, 0]] = values
@@ -23,9 +26,13 @@ def random_field(domain: Domain | Mesh, seed: int = 0) -> fem.Function:
 
 
 def seed_of(function: fem.Function) -> int | None:
-    """That of a `random_field` whose values nobody has changed. All ranks must ask together."""
-    seed, mesh = getattr(function, "seed", None), function.function_space.mesh
+    """Return the seed of a `random_field` whose values nobody has changed, or else None.
+
+    All ranks must call it together.
+    """
+    seed = getattr(function, "seed", None)
     if seed is None:
         return None
-    changed = not np.array_equal(function.x.array, random_field(mesh, seed).x.array)
-    return None if any_rank(comm_of(mesh), changed) else seed
+    mesh = function.function_space.mesh
+    has_changed = not np.array_equal(function.x.array, random_field(mesh, seed).x.array)
+    return None if any_rank(comm_of(mesh), has_changed) else seed

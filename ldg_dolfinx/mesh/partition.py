@@ -11,16 +11,27 @@ from dolfinx import mesh as dmesh
 
 from ..base.parallel import any_rank
 
+_CELLS_PER_FACET = 2
+"""The most cells that share a facet."""
+
 
 def partitioner() -> Callable:
-    """For DOLFINx. It keeps a layer of ghost cells, and also takes cells that share no face."""
-    return dmesh.create_cell_partitioner(_destinations, dmesh.GhostMode.shared_facet, 2)
+    """Return a partitioner for DOLFINx that keeps a layer of ghost cells.
+
+    It also takes a mesh in which no two cells share a face.
+    """
+    ghost_mode = dmesh.GhostMode.shared_facet
+    return dmesh.create_cell_partitioner(_destinations, ghost_mode, _CELLS_PER_FACET)
 
 
 def _destinations(comm: MPI.Comm, ranks: int, neighbours: Any, ghosts: bool) -> Any:
-    """The ranks that get each cell, with its owner first."""
+    """List the ranks that get each cell, with its owner first. All ranks call it together.
+
+    `neighbours` is this rank's part of the graph that links the cells through their faces.
+    """
     if any_rank(comm, len(neighbours.array)):
-        # With ParMETIS, DOLFINx loses one of MPI's few communicators for each mesh from one rank.
+        # SCOTCH is preferred. With ParMETIS, DOLFINx loses one of MPI's few communicators for
+        # each mesh that starts on one rank.
         library = getattr(graph, "partitioner_scotch", graph.partitioner)
         return library()(comm, ranks, neighbours, ghosts)
     # ParMETIS refuses a graph without edges. Any division of it is as good as another.

@@ -1,4 +1,4 @@
-"""A mesh as its file has it."""
+"""A mesh as its file has it, in a form that the readers of all formats share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,10 +8,17 @@ import numpy as np
 
 @dataclass(frozen=True)
 class RawMesh:
-    """Elements as (shape, nodes), and groups as (names, shape, nodes), in the file's node order.
+    """The elements of a file, of any dimension, with their nodes in the file's order.
 
-    `node_order(cell name, degree, nodes)` gives the places of DOLFINx's nodes among those.
-    `twins` has, for each periodic side, edge and corner, the pairs of nodes that are one.
+    A *shape* is the name of a type of element, such as "line" or "triangle".
+
+    x: the coordinates, as (node, axis).
+    blocks: for each type of element, its shape and the rows of x as (element, node).
+    groups: for each block of a group, the group's names, and a shape and nodes as in `blocks`.
+    node_order: from Basix's name for a cell, its degree and its number of nodes, it gives the
+        position in the file's order of each of DOLFINx's nodes.
+    warnings: what the user must be told about the file.
+    twins: for each periodic side, edge and corner, the nodes that are one, as (pair, 2).
     """
 
     x: np.ndarray

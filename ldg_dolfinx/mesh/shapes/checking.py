@@ -6,36 +6,49 @@ tests whether they hold at points and on boxes, and compares that with the cells
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import basix
 import numpy as np
 
-from ..layout import NONE, Layout, entities
+from ..layout import NONE, Layout, between
+from .connectivity import false_joins, false_splits, pieces_of
 from .function import Function
-from .probing import Border, Labels, missed_borders
+from .labels import Labels
+from .probing import ProbedFacets
+from .searching import missed_borders
 
-_MISPLACED = 0.005
-"""The share of a piece's volume, or of a wall's area, that may lie on the wrong side."""
-_USUAL = 1e-3
-"""Of a cell's diameter: how far a quadratic facet lies off a surface that the mesh resolves."""
-_NEGLIGIBLE = 1e-6
-"""Of the domain's volume. So much of a region of the data may be misplaced in any case."""
-_CHAMBER = 1e-3
-"""Of a piece's volume. A smaller part that only seems joined to the rest is the tip of a cusp."""
-_PATH = np.array([0.25, 0.5, 0.75, 1.0])
-"""The shares of the way from a cell's centre to a facet's at which the formula is asked."""
+_MISPLACED_VOLUME = 0.005
+"""The share of a piece's volume that may lie on the wrong side of its border."""
+_MISPLACED_AREA = 0.005
+"""The share of a part of the boundary, or of the rest if that is smaller, that may be mistaken."""
+_NEGLIGIBLE_VOLUME = 1e-6
+"""This share of the domain's volume may be misplaced in any region of the data, however small."""
+_USUAL_OFFSET = 1e-3
+"""A quadratic facet lies off a resolved surface by up to this share of its cell's diameter."""
+_PIXEL_TOLERANCE = 0.25
+"""So much of a pixel is taken off each offset from an image's contour."""
+_BLAMED = 0.5
+"""A wrong volume is reported at the cells with at least this share of the mean error in a piece."""
+_FOLD_DEGREE = 4
+"""The degree of the quadrature at whose points a cell's determinant must keep its sign."""
+_NO_VOLUME = 1e-13
+"""A cell is flat if its volume is below this share of its diameter to the power d."""
+_IN_SIDE = 1e-9
+"""A facet lies in a side of the box if it is within this share of the largest coordinate."""
 
 
 @dataclass(frozen=True)
 class Specification:
-    """What a mesh must agree with, in the box with the two corners `bounds`.
+    """What a mesh must agree with.
 
+    bounds: the lower and the upper corner of the box, as (2, axis).
     keep: the test that holds in the domain.
     regions: the comparisons that the solver takes at each cell's centre.
     walls: those that it takes there to pick parts of the boundary.
     speck: a volume that may be kept or dropped wrongly.
-    coarseness: how many times more than usual a surface may bend within a first cell.
+    coarseness: how many times as much as usual a surface may bend in a cell of the first mesh.
     """
 
     bounds: np.ndarray
@@ -48,209 +61,254 @@ class Specification:
 
 @dataclass(frozen=True)
 class Fault:
-    """`what` is wrong at these `places` (point, axis), as a clause for a message."""
+    """A way in which a mesh disagrees with its formulas.
+
+    what: a clause for a message.
+    places: where that is so, as (point, axis).
+    """
 
     what: str
     places: np.ndarray
 
 
-def first_fault(layout: Layout, specification: Specification, least: float = 0.0) -> Fault | None:
-    """A wall is compared with the formulas as far as its cell is wide, or else to the `least`."""
+def first_fault(
+    layout: Layout, specification: Specification, least_radius: float = 0.0
+) -> Fault | None:
+    """Run the checks in turn, and return the first fault that one finds.
+
+    `least_radius` is the smallest search radius that a facet has, as in `ProbedFacets`.
+    """
     if not (specification.keep or specification.regions or specification.walls):
         return None
-    return next(
-        (fault for fault in _faults(layout, specification, least) if len(fault.places)), None
-    )
-
-
-def _faults(layout: Layout, specification: Specification, least: float) -> Iterator[Fault]:
-    """Each check counts on those before it having passed."""
-    keep, bounds = specification.keep, specification.bounds
     if not len(layout):
-        assert keep
-        yield Fault("the mesh lacks a part", missed_borders(Labels([keep]), bounds, []))
-        return
-    centres = layout.at(_centre(layout))[:, 0]
-    yield Fault("a cell is flat or folded", centres[_are_folded(layout)])
-    beyond = layout.neighbours(periodic=True)
-    outer = Border(layout, beyond == NONE, least)
-    at_walls, are_cut = outer.x, (beyond == NONE) & (layout.walls == NONE)
-    if keep:
-        sides = layout.walls[outer.cells, outer.facets]
-        yield Fault("a wall has the wrong name", outer.centres[_are_off(outer, sides, bounds)])
-        labels = Labels([keep])
-        own = labels.of([np.ones(len(layout))])
-        cut = Border(layout, are_cut, least)
-        offsets, inner = cut.offsets(labels, own)
-        yield from _of_pieces(layout, beyond, labels, own, cut, offsets, spare=specification.speck)
-        splits = _false_splits(cut, _components(beyond, beyond != NONE), centres, labels)
-        splits = splits[layout.diameters[cut.cells[splits]] > labels.pixel]
+        assert specification.keep
+        missed = missed_borders(Labels([specification.keep]), specification.bounds, borders=[])
+        return Fault("the mesh lacks a part", missed) if len(missed) else None
+    faults = _MeshCheck(layout, specification, least_radius).faults()
+    return next((fault for fault in faults if len(fault.places)), None)
+
+
+class _Division(NamedTuple):
+    """How some tests divide the mesh, and how far that is from how they divide space.
+
+    cell_labels: by cell, the label that the solver takes it to have.
+    border: the facets on which that label ends, other than the walls of the first mesh.
+    offsets, inner_points: the results of the border's `offsets`.
+    """
+
+    labels: Labels
+    cell_labels: np.ndarray
+    border: ProbedFacets
+    offsets: np.ndarray
+    inner_points: np.ndarray
+
+
+class _MeshCheck:
+    """The checks of a layout that has cells. Each yields a Fault, without places if it passes."""
+
+    def __init__(self, layout: Layout, specification: Specification, least_radius: float) -> None:
+        self._layout = layout
+        self._specification = specification
+        self._least_radius = least_radius
+        self._centres = layout.centres
+        self._neighbours = layout.neighbours(periodic=True)
+
+    def faults(self) -> Iterator[Fault]:
+        """Run the checks one by one. Each counts on those before it having passed."""
+        yield Fault("a cell is flat or folded", self._centres[_are_folded(self._layout)])
+        if self._specification.keep:
+            yield from self._faults_of_domain()
+        if self._specification.walls:
+            yield from self._faults_of_boundary_parts()
+        if self._specification.regions:
+            yield from self._faults_of_regions()
+
+    @cached_property
+    def _boundary(self) -> ProbedFacets:
+        """All facets of the boundary, cut or not."""
+        return ProbedFacets(self._layout, self._neighbours == NONE, self._least_radius)
+
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        """The entry of `walls` for each facet of that boundary. It is NONE for a cut one."""
+        return self._layout.walls[self._boundary.cells, self._boundary.facets]
+
+    @cached_property
+    def _domain(self) -> _Division:
+        """The division by `keep` alone, whose border is the cut boundary."""
+        return self._division(regions=())
+
+    def _division(self, regions: Sequence[Function]) -> _Division:
+        """Divide by `keep`, which counts as true in all cells, and by `regions` at the centres."""
+        tests = list(regions)
+        values = [test(self._centres) for test in regions]
+        if self._specification.keep:
+            tests.insert(0, self._specification.keep)
+            values.insert(0, np.ones(len(self._layout)))
+        labels = Labels(tests)
+        cell_labels = labels.of(values)
+        is_cut = (self._neighbours == NONE) & (self._layout.walls == NONE)
+        is_on_border = is_cut | between(cell_labels, self._neighbours)
+        border = ProbedFacets(self._layout, is_on_border, self._least_radius)
+        offsets, inner_points = border.offsets(labels, cell_labels)
+        return _Division(labels, cell_labels, border, offsets, inner_points)
+
+    def _faults_of_domain(self) -> Iterator[Fault]:
+        """Compare the cells with the set where `keep` holds."""
+        bounds = self._specification.bounds
+        misnamed = _are_off_their_sides(self._boundary, self._sides, bounds)
+        yield Fault("a wall has the wrong name", self._boundary.centres[misnamed])
+
+        yield from self._faults_of_pieces(self._domain, self._specification.speck)
+
+        labels = self._domain.labels
+        cut = self._domain.border
+        pieces = pieces_of(self._neighbours, links=self._neighbours != NONE)
+        splits = false_splits(cut, pieces, self._centres, labels)
+        splits = splits[self._layout.diameters[cut.cells[splits]] > labels.pixel]
         yield Fault("the mesh parts what the formula joins", cut.centres[splits])
-        yield Fault("the mesh lacks a part or a hole", missed_borders(labels, bounds, [outer]))
-        at_walls = outer.x.copy()
-        at_walls[sides == NONE] = inner
-    for test in specification.walls:
-        wrong = _are_mistaken(outer, test(centres)[outer.cells], test(at_walls))
-        yield Fault("a part of the boundary is misplaced", outer.centres[wrong])
-    if specification.regions:
-        # A coat lies between a jump and the cut wall, so both bound its volume.
-        kept = [keep] if keep else []
-        labels = Labels([*kept, *specification.regions])
-        taken = [test(centres) for test in specification.regions]
-        own = labels.of([np.ones(len(layout)) for _ in kept] + taken)
-        jumps = Border(layout, are_cut | ((beyond != NONE) & (own[:, None] != own[beyond])), least)
-        offsets, _ = jumps.offsets(labels, own)
-        spare = _NEGLIGIBLE * layout.volumes.sum()
-        yield from _of_pieces(layout, beyond, labels, own, jumps, offsets, spare=spare)
-        missed = missed_borders(labels, bounds, [outer, jumps], within=layout)
+
+        missed = missed_borders(labels, bounds, [self._boundary])
+        yield Fault("the mesh lacks a part or a hole", missed)
+
+    def _faults_of_boundary_parts(self) -> Iterator[Fault]:
+        """Compare the tests that pick walls, at the cells' centres and on the true boundary."""
+        boundary = self._boundary
+        true_points = boundary.x.copy()
+        if self._specification.keep:
+            true_points[self._sides == NONE] = self._domain.inner_points
+        for test in self._specification.walls:
+            at_centres = test(self._centres)[boundary.cells]
+            mistaken = _are_mistaken(boundary, at_centres, test(true_points))
+            yield Fault("a part of the boundary is misplaced", boundary.centres[mistaken])
+
+    def _faults_of_regions(self) -> Iterator[Fault]:
+        """Compare the cells with the regions into which the data's comparisons divide the domain.
+
+        A coat lies between a jump and the cut wall, so both bound its volume.
+        """
+        division = self._division(self._specification.regions)
+        spare_volume = _NEGLIGIBLE_VOLUME * self._layout.volumes.sum()
+        yield from self._faults_of_pieces(division, spare_volume)
+
+        missed = missed_borders(
+            division.labels,
+            self._specification.bounds,
+            borders=[self._boundary, division.border],
+            within=self._layout,
+        )
         yield Fault("the mesh lacks a jump of the data", missed)
 
+    def _faults_of_pieces(self, division: _Division, spare_volume: float) -> Iterator[Fault]:
+        """Check each piece: a set of cells that have one label and are joined by facets.
 
-def _of_pieces(
-    layout: Layout,
-    beyond: np.ndarray,
-    labels: Labels,
-    own: np.ndarray,
-    border: Border,
-    offsets: np.ndarray,
-    spare: float,
-) -> Iterator[Fault]:
-    """The faults of the pieces: the cells that have the same `own` label and are joined by facets.
+        Errors of up to the `spare_volume` do not count, and neither do cells that small.
+        """
+        layout = self._layout
+        neighbours = self._neighbours
+        labels = division.labels
+        cell_labels = division.cell_labels
+        links = (neighbours != NONE) & ~between(cell_labels, neighbours)
+        pieces = pieces_of(neighbours, links)
+        exceeds_pixel = layout.diameters > labels.pixel  # an image says nothing of smaller cells
+        matters = exceeds_pixel & (layout.volumes > spare_volume)
 
-    `offsets` are those of the `border` of the pieces, and `spare` is a volume that does not count.
-    """
-    volumes, centres = layout.volumes, layout.at(_centre(layout))[:, 0]
-    links = (beyond != NONE) & (own[:, None] == own[beyond])
-    pieces = _components(beyond, links)
-    counts = layout.diameters > labels.pixel  # an image says nothing about smaller cells
+        is_blamed = self._have_wrong_volume(division, pieces, exceeds_pixel, spare_volume)
+        yield Fault("the volume is wrong", self._centres[is_blamed])
 
-    shifted, misplaced = _misplaced(layout, border, offsets, labels.pixel)
-    misplaced = np.where(labels(centres) != own, np.maximum(misplaced, volumes), misplaced)
-    shifted, misplaced = shifted * counts, misplaced * counts
-    errors = np.abs(np.bincount(pieces, shifted)) + np.bincount(pieces, misplaced)
-    excessive = errors > _MISPLACED * np.bincount(pieces, volumes) + spare
-    blame = np.abs(shifted) + misplaced
-    usual = np.bincount(pieces, blame) / np.bincount(pieces, blame > 0).clip(1)
-    yield Fault("the volume is wrong", centres[excessive[pieces] & (blame >= usual[pieces] / 2)])
+        false_walls = _false_walls(division, matters)
+        yield Fault(
+            "the mesh has a wall that the formula lacks", division.border.centres[false_walls]
+        )
 
-    matters = counts & (volumes > spare)
-    false = np.flatnonzero((offsets == np.inf).all(axis=1) & matters[border.cells])
-    start = border.x[false, 0]
-    false = false[
-        labels.stay(start, start + border.normals[false, 0] * border.reach[false, None] / 2)
-    ]
-    yield Fault("the mesh has a wall that the formula lacks", border.centres[false])
+        is_joint = false_joins(layout, neighbours, links, pieces, labels, cell_labels) & matters
+        yield Fault("the mesh joins parts that the formula keeps apart", self._centres[is_joint])
 
-    joins = _false_joins(layout, beyond, links, pieces, _have_paths(layout, labels, own))
-    yield Fault("the mesh joins parts that the formula keeps apart", centres[joins & matters])
+    def _have_wrong_volume(
+        self, division: _Division, pieces: np.ndarray, is_counted: np.ndarray, spare_volume: float
+    ) -> np.ndarray:
+        """Return by cell whether too much of its piece is misplaced, and it is much to blame."""
+        volumes = self._layout.volumes
+        signed, unsigned = _misplaced_volumes(self._layout, division)
+        # A cell whose centre has another label is misplaced as a whole.
+        has_wrong_label = division.labels(self._centres) != division.cell_labels
+        unsigned = np.where(has_wrong_label, np.maximum(unsigned, volumes), unsigned)
+        signed = np.where(is_counted, signed, 0)
+        unsigned = np.where(is_counted, unsigned, 0)
+
+        piece_errors = np.abs(np.bincount(pieces, signed)) + np.bincount(pieces, unsigned)
+        allowed = _MISPLACED_VOLUME * np.bincount(pieces, volumes) + spare_volume
+        is_excessive = piece_errors > allowed
+
+        cell_errors = np.abs(signed) + unsigned
+        mean_errors = np.bincount(pieces, cell_errors) / np.bincount(pieces, cell_errors > 0).clip(
+            1
+        )
+        return is_excessive[pieces] & (cell_errors >= _BLAMED * mean_errors[pieces])
 
 
-def _misplaced(
-    layout: Layout, border: Border, offsets: np.ndarray, pixel: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """By cell, the volume between its facets and the true border, in two parts.
+def _misplaced_volumes(layout: Layout, division: _Division) -> tuple[np.ndarray, np.ndarray]:
+    """Return by cell the volume between its facets and the true border, in two parts.
 
     The first has a sign, and comes from offsets that are usual for a curved facet. They cancel
     between the two walls of a thin shell. The second comes from larger ones, which must not.
     """
-    lost, weights = np.isinf(offsets), border.weights
-    gaps = (np.where(lost, 0, np.abs(offsets)) - pixel / 4).clip(0)
-    usual = gaps < _USUAL * layout.diameters[border.cells, None]
-    slices = layout.volumes[border.cells, None] * weights / weights.sum(axis=1, keepdims=True)
-    signed = np.sign(offsets) * gaps * weights * usual
-    unsigned = np.where(lost, slices, gaps * weights * ~usual)
-    shifted, misplaced = (
-        np.bincount(border.cells, part.sum(axis=1), len(layout)) for part in (signed, unsigned)
-    )
-    return shifted, misplaced
-
-
-def _have_paths(layout: Layout, labels: Labels, own: np.ndarray) -> np.ndarray:
-    """By cell and facet, whether the formula has the cell's label all the way between them."""
-    centre, corners = _centre(layout), basix.geometry(basix.CellType[layout.kind])
-    ends = corners[entities(layout.kind, -2)].mean(axis=1)
-    paths = (centre + _PATH[:, None] * (end - centre) for end in ends)
-    return np.column_stack(
-        [(labels(layout.at(path)) == own[:, None]).all(axis=1) for path in paths]
+    border = division.border
+    offsets = division.offsets
+    weights = border.weights
+    is_lost = np.isinf(offsets)
+    distances = np.where(is_lost, 0, np.abs(offsets))
+    gaps = (distances - _PIXEL_TOLERANCE * division.labels.pixel).clip(0)
+    is_usual = gaps < _USUAL_OFFSET * layout.diameters[border.cells, None]
+    signed = np.where(is_usual, np.sign(offsets) * gaps * weights, 0)
+    unsigned = np.where(is_usual, 0, gaps * weights)
+    # Where no true border was found, the point's share of the whole cell counts.
+    cell_shares = layout.volumes[border.cells, None] * weights / weights.sum(axis=1, keepdims=True)
+    unsigned = np.where(is_lost, cell_shares, unsigned)
+    return (
+        np.bincount(border.cells, signed.sum(axis=1), len(layout)),
+        np.bincount(border.cells, unsigned.sum(axis=1), len(layout)),
     )
 
 
-def _false_joins(
-    layout: Layout, beyond: np.ndarray, links: np.ndarray, pieces: np.ndarray, paths: np.ndarray
-) -> np.ndarray:
-    """By cell, whether it lies where two chambers meet that no path of the formula's connects."""
-    from scipy.sparse.csgraph import dijkstra  # slow to import
+def _false_walls(division: _Division, cell_matters: np.ndarray) -> np.ndarray:
+    """Find the facets of the border beyond which the label goes on.
 
-    is_back = beyond[beyond] == np.arange(len(layout))[:, None, None]
-    parts = _components(beyond, links & paths & (paths[beyond] & is_back).any(axis=2))
-    whole = np.bincount(pieces, layout.volumes)[pieces]
-    sound = paths.any(axis=1) & (np.bincount(parts, layout.volumes)[parts] > _CHAMBER * whole)
-    if len(np.unique(parts[sound])) == len(np.unique(pieces[sound])):
-        return np.zeros(len(layout), bool)
-    graph = _graph(beyond, links)
-    nearest = dijkstra(
-        graph, indices=np.flatnonzero(sound), min_only=True, return_predecessors=True
-    )
-    chambers = parts[nearest[2].clip(0)]
-    return (links & (chambers[:, None] != chambers[beyond])).any(axis=1)
-
-
-def _false_splits(
-    walls: Border, pieces: np.ndarray, centres: np.ndarray, labels: Labels
-) -> np.ndarray:
-    """The facets through which the formula holds from their cell to one of another piece."""
-    from scipy.spatial import KDTree  # slow to import
-
-    own, found = pieces[walls.cells], [np.zeros(0, int)]
-    # Any two pieces differ in a bit of their numbers.
-    for bit in range(int(own.max(initial=0)).bit_length()):
-        rows, others = (np.flatnonzero((own >> bit) % 2 == side) for side in (0, 1))
-        if len(rows) and len(others):
-            distances, nearest = KDTree(walls.centres[others]).query(walls.centres[rows])
-            close = distances < walls.reach[rows]
-            rows, others, count = rows[close], others[nearest[close]], walls.samples.shape[1]
-            gates = walls.samples[rows].reshape(-1, centres.shape[1])
-            rows, others = rows.repeat(count), others.repeat(count)
-            out = (labels(gates) != 0) & labels.stay(centres[walls.cells[others]], gates)
-            found.append(rows[out][labels.stay(centres[walls.cells[rows[out]]], gates[out])])
-    return np.unique(np.concatenate(found))
-
-
-def _graph(beyond: np.ndarray, links: np.ndarray) -> Any:
-    from scipy.sparse import csr_array  # slow to import
-
-    ends = np.nonzero(links)[0].astype(np.int32), beyond[links].astype(np.int32)
-    return csr_array((np.ones(links.sum()), ends), shape=(len(beyond),) * 2)
-
-
-def _components(beyond: np.ndarray, links: np.ndarray) -> np.ndarray:
-    from scipy.sparse.csgraph import connected_components  # slow to import
-
-    return connected_components(_graph(beyond, links), directed=False)[1]
+    The search has found no end from any of their points, and interval arithmetic proves that there
+    is none along the first point's normal.
+    """
+    border = division.border
+    has_no_end = (division.offsets == np.inf).all(axis=1)
+    suspects = np.flatnonzero(has_no_end & cell_matters[border.cells])
+    start = border.x[suspects, 0]
+    end = start + border.normals[suspects, 0] * border.search_radii[suspects, None] / 2
+    return suspects[division.labels.are_constant_between(start, end)]
 
 
 def _are_folded(layout: Layout) -> np.ndarray:
-    points, _ = basix.make_quadrature(basix.CellType[layout.kind], 4)
+    """Return by cell whether its determinant vanishes or changes its sign, or it has no volume."""
+    points, _ = basix.make_quadrature(basix.CellType[layout.kind], _FOLD_DEGREE)
     determinants = layout.determinants(points)
-    turned = determinants.min(axis=1) * determinants.max(axis=1) <= 0
-    return turned | (layout.volumes < 1e-13 * layout.diameters**layout.dimension)
+    changes_sign = determinants.min(axis=1) * determinants.max(axis=1) <= 0
+    return changes_sign | (layout.volumes < _NO_VOLUME * layout.diameters**layout.dimension)
 
 
-def _are_off(walls: Border, sides: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """By facet, whether it is named after one of the box's `sides`, but does not lie in it."""
+def _are_off_their_sides(walls: ProbedFacets, sides: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Return by facet whether it is named after one of the box's `sides`, but is not in it."""
     axes, ends = np.divmod(sides.clip(0), 2)
-    places = walls.x[np.arange(len(sides)), :, axes]
-    slack = 1e-9 * np.abs(bounds).max(axis=0)[axes]
-    return (sides != NONE) & (np.abs(places - bounds[ends, axes, None]).max(axis=1) > slack)
+    coordinates = walls.x[np.arange(len(sides)), :, axes]
+    distances = np.abs(coordinates - bounds[ends, axes, None]).max(axis=1)
+    tolerances = _IN_SIDE * np.abs(bounds).max(axis=0)[axes]
+    return (sides != NONE) & (distances > tolerances)
 
 
-def _are_mistaken(walls: Border, taken: np.ndarray, true: np.ndarray) -> np.ndarray:
-    """By facet, whether a test is `taken` to have another value there than it has on the `true`
-    wall. That is a fault only if it concerns a fair share of the part, or of the rest."""
-    wrong = taken[:, None] != true
-    smaller = min(walls.weights[true > 0].sum(), walls.weights[true == 0].sum())
-    return wrong.any(axis=1) & (walls.weights[wrong].sum() > _MISPLACED * smaller)
+def _are_mistaken(walls: ProbedFacets, at_centres: np.ndarray, on_wall: np.ndarray) -> np.ndarray:
+    """Return by facet whether a test has another value at its cell's centre than on the true wall.
 
-
-def _centre(layout: Layout) -> np.ndarray:
-    return basix.geometry(basix.CellType[layout.kind]).mean(axis=0, keepdims=True)
+    The two are given by facet and as (facet, point). No facet counts as mistaken unless that
+    concerns a fair share of the part that the test picks, or of the rest.
+    """
+    differs = at_centres[:, None] != on_wall
+    smaller_area = min(walls.weights[on_wall > 0].sum(), walls.weights[on_wall == 0].sum())
+    is_excessive = walls.weights[differs].sum() > _MISPLACED_AREA * smaller_area
+    return differs.any(axis=1) & is_excessive

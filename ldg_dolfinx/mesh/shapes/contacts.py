@@ -1,106 +1,145 @@
-"""Where a surface comes to a wall, a plane or an earlier surface between two vertices.
+"""Finding where a surface comes to a wall, a plane or an earlier surface between two vertices.
 
 The signs at the vertices show neither a touch nor a shallow crossing. Yet these decide whether two
 parts of a shape are joined.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import basix
 import numpy as np
 
+from ..cell_types import EDGES, reference_lattice
 from ..layout import NONE, Layout, entities
 from ..splitting import Edges, elevated, split
-from .curving import Nodes, landed, projected
-from .cutting import ON, signs_at_vertices, snapped
+from .curving import projected
+from .cutting import ON_SURFACE, signs_at_vertices, values_at_vertices
 from .function import Function
+from .snapping import snapped
+from .surface_nodes import SurfaceNodes, moved_onto_surfaces
 
-_TOUCH = ON / 10
-"""Of a function's change across a cell. A vertex that is put there counts as on the surface."""
+_TOUCH = ON_SURFACE / 10
+"""A minimum within this share of the function's change across a cell is a touch.
+
+A vertex that is put there then counts as on the surface.
+"""
 _NEAR = 0.3
-"""Of a function's change across a cell. A resolved surface strays less from its chords."""
+"""A cell is searched if the function at a vertex is below this share of its change across the cell.
+
+A resolved surface strays less than that from its chords.
+"""
+_SLOPE_STEP = 1e-3
+"""The step of the differences that estimate that change, as a share of the cell's diameter."""
 _ZOOMS = 20
-"""Each halves the window. A minimum's value is then known to the square of 2⁻²⁰."""
+"""How often the search for a minimum halves its window. The value is then known to (2⁻²⁰)²."""
+_WINDOW_DIVISIONS = 4
+"""The trial points in the window divide each of its edges into so many parts."""
 
 
 def with_touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> Layout:
-    """With a vertex wherever the surface of this `mark` touches an edge of a wall, of a plane or of
-    an earlier surface."""
+    """Put a vertex wherever the surface of this `mark` touches an edge.
+
+    Only the edges of walls, of planes and of earlier surfaces count. A vertex that is close to the
+    touch moves there, and otherwise the edge is split.
+    """
     edges, shares = _touches(layout, surfaces, mark)
     if not shares.any():
         return layout
     layout, _ = snapped(layout, edges, shares, signs_at_vertices(layout, edges, surfaces[mark]))
     layout = projected(layout, surfaces)
     edges, shares = _touches(layout, surfaces, mark)
-    return projected(split(layout, edges, edges.shared(shares)), surfaces)
+    return projected(split(layout, edges, edges.max_across_periods(shares)), surfaces)
 
 
 def unseen_crossings(layout: Layout, surfaces: Sequence[Function], mark: int) -> np.ndarray:
-    """The places where it dips through a facet of those, with no change of sign close by."""
-    part, changes = _near(layout, surfaces[mark])
-    cells, facets = np.nonzero((part.walls != NONE) | (part.marks != NONE))
-    vertices = part.cells[cells[:, None], entities(part.kind, -2)[facets]]
-    values, carriers = _values(layout, surfaces[mark])[vertices], part.marks[cells, facets]
-    signs = np.sign(values) * (np.abs(values) > ON * changes[cells, None])
-    seen = np.abs(signs.sum(axis=1)) < layout.dimension
-    keys = vertices + len(layout.classes) * carriers[:, None]
-    open_ = ~np.isin(keys, keys[seen]).any(axis=1)
+    """Find points (point, axis) where the surface of this `mark` dips through a facet unseen.
 
-    cells, marks = cells[open_], np.maximum(carriers[open_, None], NONE)
-    held = np.zeros((len(cells), layout.dimension, layout.dimension))
-    scales = signs[open_, 0] / changes[cells]
-    gap = _Gaps(surfaces[mark], surfaces, marks, held, scales, part.diameters[cells])
-    corners = layout.x[vertices[open_]]
-    weights, gaps = _lowest(corners, gap)
-    return np.vecmat(weights, corners)[gaps < -_TOUCH]
+    That is a facet of a wall, a plane or an earlier surface, with no change of sign at its vertices
+    or at those of its neighbours.
+    """
+    surface = surfaces[mark]
+    nearby, changes = _cells_near(layout, surface)
+    cells, facets = np.nonzero((nearby.walls != NONE) | (nearby.marks != NONE))
+    vertices = nearby.facet_vertices(cells, facets)
+    facet_marks = nearby.marks[cells, facets]
+    values = values_at_vertices(layout, surface)[vertices]
+    signs = np.where(np.abs(values) > ON_SURFACE * changes[cells, None], np.sign(values), 0)
+    shows_surface = np.abs(signs.sum(axis=1)) < layout.dimension
+    # Facets are neighbours if they share a vertex and have the same mark.
+    keys = vertices + len(layout.classes) * facet_marks[:, None]
+    is_searched = ~np.isin(keys, keys[shows_surface]).any(axis=1)
+
+    cells = cells[is_searched]
+    gaps = _Gaps(
+        surface=surface,
+        surfaces=surfaces,
+        marks=np.maximum(facet_marks[is_searched, None], NONE),  # a plane is no surface
+        held=np.zeros((len(cells), layout.dimension, layout.dimension)),
+        scales=signs[is_searched, 0] / changes[cells],
+        diameters=nearby.diameters[cells],
+    )
+    corners = layout.x[vertices[is_searched]]
+    weights, least_gaps = _minima(corners, gaps)
+    return np.vecmat(weights, corners)[least_gaps < -_TOUCH]
 
 
 def _touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> tuple[Edges, np.ndarray]:
-    """By edge, the share of the way at which the surface touches it, or 0."""
+    """Return the edges, and for each the share of the way at which the surface touches it, or 0."""
+    surface = surfaces[mark]
     edges = Edges(layout)
     shares = np.zeros(len(edges))
-    part, changes = _near(layout, surfaces[mark])
-    if not len(part):
+    nearby, changes = _cells_near(layout, surface)
+    if not len(nearby):
         return edges, shares
-    nodes = Nodes(elevated(part), surfaces)
-    own = edges.find(part.cells[:, entities(part.kind, 1)])
-    chosen, first = np.unique(own, return_index=True)
-    middles = nodes.numbers[:, part.dimension + 1 :].ravel()[first]
-    signs = signs_at_vertices(layout, edges, surfaces[mark])[edges.ends[chosen]]
-    carried = (nodes.surfaces[middles, 0] != NONE) | nodes.held[middles].any(axis=(1, 2))
-    open_ = carried & (signs.prod(axis=1) > 0)
+    cell_edges = edges.find(nearby.cells[:, entities(nearby.kind, EDGES)])
+    candidates, first = np.unique(cell_edges, return_index=True)
+    cells = first // cell_edges.shape[1]
+    # A quadratic cell has a node in the middle of each edge, which knows what that edge lies in.
+    nodes = SurfaceNodes(elevated(nearby), surfaces)
+    midpoints = nodes.numbers[:, nearby.dimension + 1 :].ravel()[first]
+    is_on_a_border = (nodes.marks[midpoints, 0] != NONE) | nodes.held[midpoints].any(axis=(1, 2))
+    signs = signs_at_vertices(layout, edges, surface)[edges.ends[candidates]]
+    is_searched = is_on_a_border & (signs.prod(axis=1) > 0)
 
-    chosen, middles, cells = chosen[open_], middles[open_], first[open_] // own.shape[1]
-    marks, held = nodes.surfaces[middles], nodes.held[middles]
-    scales = signs[open_, 0] / changes[cells]
-    gap = _Gaps(surfaces[mark], surfaces, marks, held, scales, part.diameters[cells])
-    weights, gaps = _lowest(layout.x[edges.ends[chosen]], gap)
-    shares[chosen] = weights[:, 1] * ((np.abs(gaps) <= _TOUCH) & (weights > 0).all(axis=1))
+    searched = candidates[is_searched]
+    midpoints = midpoints[is_searched]
+    cells = cells[is_searched]
+    gaps = _Gaps(
+        surface=surface,
+        surfaces=surfaces,
+        marks=nodes.marks[midpoints],
+        held=nodes.held[midpoints],
+        scales=signs[is_searched, 0] / changes[cells],
+        diameters=nearby.diameters[cells],
+    )
+    weights, least_gaps = _minima(layout.x[edges.ends[searched]], gaps)
+    is_touched = (np.abs(least_gaps) <= _TOUCH) & (weights > 0).all(axis=1)
+    shares[searched] = np.where(is_touched, weights[:, 1], 0)
     return edges, shares
 
 
-def _values(layout: Layout, surface: Function) -> np.ndarray:
-    return np.nan_to_num(surface(layout.x), nan=1.0)
+def _cells_near(layout: Layout, surface: Function) -> tuple[Layout, np.ndarray]:
+    """Return the cells that may reach the surface, and its function's change across each.
 
-
-def _near(layout: Layout, surface: Function) -> tuple[Layout, np.ndarray]:
-    """The straight cells that may reach the surface, and its function's change across each."""
+    Only straight cells are searched, so a curved layout has none.
+    """
+    if layout.degree > 1:
+        return layout.rows(np.zeros(0, int)), np.zeros(0)
     centres = layout.nodes.mean(axis=1)
-    slopes = np.linalg.norm(surface.gradient(centres, 1e-3 * layout.diameters), axis=1)
-    changes = slopes * layout.diameters
-    near = np.abs(_values(layout, surface)[layout.cells]).min(axis=1) < _NEAR * changes
-    near &= layout.degree == 1
-    return layout.rows(near), changes[near]
+    gradients = surface.gradient(centres, _SLOPE_STEP * layout.diameters)
+    changes = np.linalg.norm(gradients, axis=1) * layout.diameters
+    least_values = np.abs(values_at_vertices(layout, surface)[layout.cells]).min(axis=1)
+    is_near = least_values < _NEAR * changes
+    return layout.rows(is_near), changes[is_near]
 
 
 @dataclass(frozen=True)
 class _Gaps:
     """The function of a `surface` along some edges or facets, which have a row in each array.
 
-    marks, held: the `surfaces` and the planes that each lies in, as in `Nodes`.
-    scales: what makes the function positive at its corners, and of order 1 across its cell.
-    sizes: the diameter of its cell.
+    marks, held: the `surfaces` and the planes that each lies in, as in `SurfaceNodes`.
+    scales: the factor that makes the function positive at its corners, and of order 1 in its cell.
+    diameters: that of its cell.
     """
 
     surface: Function
@@ -108,40 +147,51 @@ class _Gaps:
     marks: np.ndarray
     held: np.ndarray
     scales: np.ndarray
-    sizes: np.ndarray
+    diameters: np.ndarray
 
     def __call__(self, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """At places (row, point, axis) on the chords, once these are moved onto their surfaces."""
-        each, places = rows.repeat(x.shape[1]), x.reshape(-1, x.shape[2]).copy()
-        if (on := self.marks[each, 0] != NONE).any():
-            own = each[on]
-            places[on] = landed(
-                self.surfaces, places[on], self.sizes[own], self.marks[own], self.held[own]
+        """Evaluate it as (row, point), for points (row, point, axis) of straight edges or facets.
+
+        Those of an earlier surface are first moved onto that surface.
+        """
+        row_of_point = rows.repeat(x.shape[1])
+        points = x.reshape(-1, x.shape[2]).copy()
+        is_on_surface = self.marks[row_of_point, 0] != NONE
+        if is_on_surface.any():
+            moving_rows = row_of_point[is_on_surface]
+            points[is_on_surface] = moved_onto_surfaces(
+                self.surfaces,
+                points[is_on_surface],
+                diameters=self.diameters[moving_rows],
+                marks=self.marks[moving_rows],
+                held=self.held[moving_rows],
             )
-        return self.surface(places).reshape(x.shape[:2]) * self.scales[rows, None]
+        return self.surface(points).reshape(x.shape[:2]) * self.scales[rows, None]
 
 
-def _lowest(
-    corners: np.ndarray, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """In each segment or triangle, the weights of the `corners` at a function's minimum, and that.
+def _minima(corners: np.ndarray, gaps: _Gaps) -> tuple[np.ndarray, np.ndarray]:
+    """Minimise the gaps over segments or triangles with these `corners` (row, corner, axis).
 
-    The search ends where the minimum is plainly above 0 or below.
+    Return the weights of the corners at each minimum as (row, corner), and its value by row. A
+    window of trial points closes in on it, until the minimum is plainly above 0 or below.
     """
-    count, size = corners.shape[:2]
-    weights, lowest = np.full((count, size), 1 / size), np.full(count, np.inf)
-    if size == 1:
-        return weights, lowest
-    cell = basix.CellType.interval if size == 2 else basix.CellType.triangle
-    lattice = basix.create_lattice(cell, 4, basix.LatticeType.equispaced, True)
-    window, rows = np.c_[1 - lattice.sum(axis=1), lattice] - 1 / size, np.arange(count)
+    count, corner_count = corners.shape[:2]
+    weights = np.full((count, corner_count), 1 / corner_count)
+    minima = np.full(count, np.inf)
+    if corner_count == 1:
+        return weights, minima
+    lattice = reference_lattice("interval" if corner_count == 2 else "triangle", _WINDOW_DIVISIONS)
+    # The weights of the trial points, less those of the centre.
+    window = np.c_[1 - lattice.sum(axis=1), lattice] - 1 / corner_count
+    rows = np.arange(count)
     for zoom in range(_ZOOMS):
         if not len(rows):
             break
         trials = (weights[rows, None] + window / 2**zoom).clip(0)
         trials /= trials.sum(axis=2, keepdims=True)
-        values = np.nan_to_num(function(rows, trials @ corners[rows]), nan=1.0)
+        values = np.nan_to_num(gaps(rows, trials @ corners[rows]), nan=1.0)
         weights[rows] = trials[np.arange(len(rows)), values.argmin(axis=1)]
-        lowest[rows] = values.min(axis=1)
-        rows = rows[(lowest[rows] >= -_TOUCH) & (lowest[rows] <= np.ptp(values, axis=1))]
-    return weights, lowest
+        minima[rows] = values.min(axis=1)
+        may_be_zero = (minima[rows] >= -_TOUCH) & (minima[rows] <= np.ptp(values, axis=1))
+        rows = rows[may_be_zero]
+    return weights, minima

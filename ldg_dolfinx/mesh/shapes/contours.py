@@ -1,6 +1,7 @@
 """The contour of an image, as the zero set of a function that cells far larger than a pixel see."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,14 +10,27 @@ from ...formulas.tables.table import Table
 from .function import Function
 
 _MOST_SAMPLES = 2**22
-"""Of the distance. An image with more pixels is sampled more widely."""
+"""The most points at which the distance is computed. A larger image is sampled more widely."""
+
+
+class _DistanceRamp(NamedTuple):
+    """What a Contour adds to the magnitude of its function.
+
+    rise: the `jump` times the distance from the contour, which is counted in samples.
+    jump: the function's usual change across its contour.
+    """
+
+    rise: Table
+    jump: float
 
 
 class Contour(Function):
-    """It has the sign of the given `function`, and grows with the distance from its zeros.
+    """A function that has the sign of the given one, and grows with the distance from its zeros.
 
     A black-and-white image is flat everywhere but within a pixel of its contour. On its own it
     would seem to bend in any larger cell, and would show no way to the contour.
+
+    The distance is computed at the first use, in the box whose corners are the `bounds` (2, axis).
     """
 
     def __init__(self, function: Function, bounds: np.ndarray) -> None:
@@ -25,42 +39,48 @@ class Contour(Function):
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         values = super().__call__(x)
-        return values + np.sign(values) * self._rise[0].at(*np.moveaxis(x, -1, 0))
+        return values + np.sign(values) * self._ramp.rise.at(*np.moveaxis(x, -1, 0))
 
     def bounds(self, low: np.ndarray, high: np.ndarray) -> Interval:
-        least, most = super().bounds(low, high)
+        lowest, highest = super().bounds(low, high)
         ranges = zip(np.moveaxis(low, -1, 0), np.moveaxis(high, -1, 0), strict=True)
-        nearest, farthest = self._rise[0].bounds(*ranges)
+        least_rise, largest_rise = self._ramp.rise.bounds(*ranges)
         return (
-            least + np.where(least > 0, nearest, -farthest),
-            most + np.where(most < 0, -nearest, farthest),
+            lowest + np.where(lowest > 0, least_rise, -largest_rise),
+            highest + np.where(highest < 0, -least_rise, largest_rise),
         )
 
     def roughness(self) -> float:
-        return self._rise[1]
+        return self._ramp.jump
 
     @cached_property
-    def _rise(self) -> tuple[Table, float]:
-        """What is added to the function's size, and the function's change across its contour."""
+    def _ramp(self) -> _DistanceRamp:
+        """Sample the function about once in each pixel, and find the distances from its zeros."""
         from scipy import ndimage  # slow to import
 
-        sides, d = np.ptp(self._box, axis=0), self._box.shape[1]
-        width = max(self.pixel(), (sides.prod() / _MOST_SAMPLES) ** (1 / d))
-        counts = np.rint(sides / width).astype(int).clip(2)
-        # A row beyond each side lets the distance go on growing up to the box.
-        shares = [(np.arange(-1, count + 1) + 0.5) / count for count in counts]
-        axes = [
-            low + own * side for low, own, side in zip(self._box[0], shares, sides, strict=True)
-        ]
+        lengths = np.ptp(self._box, axis=0)
+        spacing = max(self.pixel(), (lengths.prod() / _MOST_SAMPLES) ** (1 / len(lengths)))
+        counts = np.rint(lengths / spacing).astype(int).clip(2)
+        axes = []
+        for start, length, count in zip(self._box[0], lengths, counts, strict=True):
+            # A row beyond each side lets the distance go on growing up to the box.
+            shares = (np.arange(-1, count + 1) + 0.5) / count
+            axes.append(start + shares * length)
         values = super().__call__(np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1))
-        lowest, highest = ndimage.minimum_filter(values, 3), ndimage.maximum_filter(values, 3)
-        beside = (lowest < 0) & (highest >= 0)
-        if not beside.any():
-            return Table(axes, np.zeros(values.shape)), 0.0
-        jump = float(np.median((highest - lowest)[beside]))
-        pixels = ndimage.distance_transform_edt(~beside, sampling=sides / counts / width)
-        return Table(axes, jump * pixels), jump
+
+        # These are the extremes among each sample and its direct neighbours.
+        lowest = ndimage.minimum_filter(values, size=3)
+        highest = ndimage.maximum_filter(values, size=3)
+        is_at_contour = (lowest < 0) & (highest >= 0)
+        if not is_at_contour.any():
+            return _DistanceRamp(Table(axes, np.zeros(values.shape)), 0.0)
+        jump = float(np.median((highest - lowest)[is_at_contour]))
+        distances = ndimage.distance_transform_edt(
+            ~is_at_contour, sampling=lengths / counts / spacing
+        )
+        return _DistanceRamp(Table(axes, jump * distances), jump)
 
 
 def for_large_cells(surfaces: list[Function], bounds: np.ndarray) -> list[Function]:
+    """Replace each surface that reads an image by its Contour."""
     return [Contour(surface, bounds) if surface.pixel() else surface for surface in surfaces]

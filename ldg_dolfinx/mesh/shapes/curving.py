@@ -1,4 +1,4 @@
-"""Moving the nodes of marked facets onto their surfaces."""
+"""Bending the marked facets onto their surfaces, without folding a cell."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,201 +6,153 @@ from dataclasses import replace
 import basix
 import numpy as np
 
-from ..layout import FLAT, NONE, Layout, entities
+from ..cell_types import FACETS, reference_corners, reference_lattice
+from ..layout import NONE, Layout, entities
 from ..splitting import elevated
-from .cutting import normals
 from .function import Function
-from .relaxing import relaxed
+from .surface_nodes import SurfaceNodes
 
-_ITERATIONS = 6
-_LANDED = 1e-10
-"""Of a cell's diameter. One more iteration from such a gap leaves only round-off."""
-_FARTHEST = 0.3
-"""Of a cell's diameter. A node that would move further has found another part of the surface."""
 _STRAIGHT = 1e-9
-"""Of a cell's diameter. A smaller move is round-off."""
-_EVEN, _CUSP = 0.1, 0.01
-"""The share of its mean determinant that a cell's map should keep everywhere, and that which it
-must. At the tip of a cusp, an exact map would keep none."""
-_SLIDES, _STIFFENING = (0.2, 0.5, 1, 1, 1, 1), 4.0
-"""The shares by which the nodes of folded cells give way, and the factor by which those cells get
-stiffer each time. Sliding along a surface spoils the fit, so the first steps are short."""
+"""A move of a node by less than this share of its cell's diameter is round-off."""
+
+_WANTED_EVENNESS = 0.1
+"""The share of its mean Jacobian determinant that a cell's map should keep everywhere."""
+_LEAST_EVENNESS = 0.01
+"""The share that it must keep. At the tip of a cusp, an exact map would keep none."""
+_WORSENING = 0.9
+"""A cell that is too uneven before the move must keep this share of its evenness."""
+_DETERMINANT_DEGREE = 3
+"""The Jacobian determinant of a quadratic simplex is at most cubic."""
+
+_SLIDES = (0.2, 0.5, 1, 1, 1, 1)
+"""By round, the share of its `relaxed` move that a node of a folded cell makes.
+
+Sliding along a surface spoils the fit, so the first steps are short.
+"""
+_STIFFENING = 4.0
+"""The factor by which a cell gets stiffer in each round in which it is folded."""
+_RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
+"""By round, what is left of the moves in a cell that still folds, as one at a cusp's tip must."""
+
+_TOWARDS_CORNER = 0.6
+"""A facet's misfit is measured between its nodes, this share of the way from centre to corner."""
+_MISFIT_STEP = 1e-4
+"""The step of the differences for that, as a share of the cell's diameter."""
 _CANCELLING = 0.75
 """The steps of an image's contour lie on both sides of a wall, so this share of them cancels."""
-_RETREATS = (0.98, 0.95, 0.85, 0.7, 0.5, 0.5)
-"""What is left of the moves in a cell that still folds, as one at the tip of a cusp must."""
+_LARGEST_MISFIT = 0.25
+"""A facet counts as at most this share of its cell's diameter off its surface."""
 
 
 def curved(layout: Layout, surfaces: Sequence[Function]) -> Layout:
-    """Of degree 2, unless all surfaces are flat."""
+    """Make the cells quadratic and put their nodes on the surfaces, unless those are all flat."""
     if not (layout.marks >= 0).any():
         return layout
-    found = projected(elevated(layout), surfaces)
-    gaps = np.abs(found.nodes - elevated(layout).nodes).max(axis=(1, 2))
-    return found if (gaps > _STRAIGHT * layout.diameters).any() else layout
+    before = elevated(layout)
+    after = projected(before, surfaces)
+    moves = np.abs(after.nodes - before.nodes).max(axis=(1, 2))
+    return after if (moves > _STRAIGHT * layout.diameters).any() else layout
 
 
 def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
-    """Each node stays in the walls and planes that it lies in, and no cell folds over."""
+    """Move the nodes of the marked facets onto their surfaces.
+
+    Each node stays in the walls and planes that it lies in. No cell folds over: where one would,
+    the nodes around it give way, and if that does not help, its nodes stop short of the surfaces.
+    """
     if not (layout.marks >= 0).any():
         return layout
-    nodes = Nodes(layout, surfaces)
-    shifts = nodes.onto_surfaces(np.zeros((len(nodes.held), layout.dimension)))
-
-    def folded(evenness: float) -> np.ndarray:
-        moved = np.flatnonzero(shifts.any(axis=1)[nodes.numbers].any(axis=1))
-        return moved[_would_fold(layout.rows(moved), shifts[nodes.numbers[moved]], evenness)]
-
-    stiffness, loose = np.ones(len(layout)), np.zeros(len(shifts), bool)
-    if len(cells := folded(_EVEN)):
-        # In a thin layer, the nodes between its surfaces mostly suffice, and are far fewer.
-        between = np.isin(np.arange(len(shifts)), nodes.numbers[cells])
-        shifts = nodes.relaxed(shifts, between & (nodes.surfaces[:, 0] == NONE), stiffness)
-    for share in _SLIDES:
-        if not len(cells := folded(_CUSP)):
-            break
-        loose[nodes.numbers[cells]] = True
-        stiffness[cells] *= _STIFFENING
-        slides = nodes.relaxed(shifts, loose, stiffness) - shifts
-        shifts = nodes.onto_surfaces(shifts + share * slides)
-    for share in _RETREATS:
-        if not len(cells := folded(_CUSP)):
-            break
-        shifts[nodes.numbers[cells]] *= share
-    while len(cells := folded(_CUSP)):
-        shifts[nodes.numbers[cells]] = 0
+    nodes = SurfaceNodes(layout, surfaces)
+    shifts = nodes.onto_surfaces(np.zeros((len(nodes), layout.dimension)))
+    shifts = _after_giving_way(layout, nodes, shifts)
+    shifts = _after_retreating(layout, nodes, shifts)
     return replace(layout, nodes=layout.nodes + shifts[nodes.numbers])
 
 
 def misfits(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
-    """By cell, about the volume between its marked facets and their surfaces."""
-    found, d = np.zeros(len(layout)), layout.dimension
-    corners = basix.geometry(basix.CellType[layout.kind])
-    for number, facet in enumerate(entities(layout.kind, -2) if surfaces else ()):
-        points = (np.eye(d) * 0.6 + 0.4 / d) @ corners[facet]  # between the nodes
-        for mark in np.unique(layout.marks[layout.marks[:, number] >= 0, number]):
-            cells = np.flatnonzero(layout.marks[:, number] == mark)
-            x, sizes = (
-                layout.rows(cells).at(points).reshape(-1, d),
-                layout.diameters[cells].repeat(d),
-            )
-            slopes = np.linalg.norm(surfaces[mark].gradient(x, 1e-4 * sizes), axis=1)
-            gaps = np.abs(surfaces[mark](x)) / np.maximum(slopes, 1e-300)
+    """Estimate by cell the volume between its marked facets and their surfaces."""
+    volumes = np.zeros(len(layout))
+    if not surfaces:
+        return volumes
+    dimension = layout.dimension
+    corner_weights = np.eye(dimension) * _TOWARDS_CORNER + (1 - _TOWARDS_CORNER) / dimension
+    for facet, corners in enumerate(entities(layout.kind, FACETS)):
+        points = corner_weights @ reference_corners(layout.kind)[corners]
+        marks = layout.marks[:, facet]
+        for mark in np.unique(marks[marks >= 0]):
+            cells = np.flatnonzero(marks == mark)
+            x = layout.rows(cells).at(points).reshape(-1, dimension)
+            diameters = layout.diameters[cells].repeat(len(points))
+            gaps = surfaces[mark].distances(x, _MISFIT_STEP * diameters)
             gaps -= _CANCELLING * np.minimum(gaps, surfaces[mark].pixel() / 2)
-            volumes = np.fmin(gaps, sizes / 4) * sizes ** (d - 1) / (d - 1) / 2
-            found[cells] += volumes.reshape(-1, d).mean(axis=1)
-    return found
+            gaps = np.fmin(gaps, _LARGEST_MISFIT * diameters)
+            # The facet's measure is about h in 2D and h²/2 in 3D. Half the gap counts as its mean.
+            estimates = gaps * diameters ** (dimension - 1) / (dimension - 1) / 2
+            volumes[cells] += estimates.reshape(-1, len(points)).mean(axis=1)
+    return volumes
 
 
-def landed(
-    surfaces: Sequence[Function],
-    start: np.ndarray,
-    sizes: np.ndarray,
-    marks: np.ndarray,
-    held: np.ndarray,
-) -> np.ndarray:
-    """Places (point, axis), moved by Gauss and Newton onto the surfaces of their `marks`.
+def _after_giving_way(layout: Layout, nodes: SurfaceNodes, shifts: np.ndarray) -> np.ndarray:
+    """Return the shifts (node, axis) after the nodes of the folded cells have been relaxed."""
+    stiffness = np.ones(len(layout))
+    uneven = _folded_cells(layout, nodes, shifts, _WANTED_EVENNESS)
+    if len(uneven):
+        # In a thin layer, the nodes between its surfaces mostly suffice, and are far fewer.
+        is_in_uneven_cell = np.isin(np.arange(len(nodes)), nodes.numbers[uneven])
+        is_off_surfaces = nodes.marks[:, 0] == NONE
+        shifts = nodes.relaxed(shifts, is_in_uneven_cell & is_off_surfaces, stiffness)
 
-    `marks` and `held` are as in `Nodes`. `sizes` are those of the cells around.
-    """
-    x, free = start.copy(), _free(held)
-    for _ in range(_ITERATIONS):
-        gaps, rows = np.zeros(marks.shape), np.zeros((*marks.shape, x.shape[1]))
-        for mark in np.unique(marks[marks != NONE]):
-            node, place = np.nonzero(marks == mark)
-            slopes = surfaces[mark].gradient(x[node], 1e-5 * sizes[node])
-            lengths = np.linalg.norm(slopes, axis=1).clip(1e-300)
-            misses = surfaces[mark](x[node])
-            gaps[node, place], rows[node, place] = misses / lengths, slopes / lengths[:, None]
-        rows = np.nan_to_num(rows) @ free
-        # Where surfaces touch each other or a wall, a node takes the way that they share.
-        inverse = rows.mT @ np.linalg.inv(rows @ rows.mT + 1e-4 * np.eye(marks.shape[1]))
-        x -= np.matvec(inverse, np.nan_to_num(gaps).clip(-sizes[:, None], sizes[:, None]))
-        if not (np.abs(gaps) > _LANDED * sizes[:, None]).any():
+    is_loose = np.zeros(len(nodes), bool)
+    for share in _SLIDES:
+        folded = _folded_cells(layout, nodes, shifts, _LEAST_EVENNESS)
+        if not len(folded):
             break
-    return x
+        is_loose[nodes.numbers[folded]] = True
+        stiffness[folded] *= _STIFFENING
+        slides = nodes.relaxed(shifts, is_loose, stiffness) - shifts
+        shifts = nodes.onto_surfaces(shifts + share * slides)
+    return shifts
 
 
-class Nodes:
-    """A layout's nodes. Those that a period joins are one.
+def _after_retreating(layout: Layout, nodes: SurfaceNodes, shifts: np.ndarray) -> np.ndarray:
+    """Shorten the shifts (node, axis) in folded cells, in the end to 0, until there are none."""
+    shifts = shifts.copy()
+    retreats = iter(_RETREATS)
+    while True:
+        folded = _folded_cells(layout, nodes, shifts, _LEAST_EVENNESS)
+        if not len(folded):
+            return shifts
+        share = next(retreats, None)
+        if share is None:
+            shifts[nodes.numbers[folded]] = 0
+        else:
+            shifts[nodes.numbers[folded]] *= share
 
-    surfaces: by node, the marks of up to three surfaces that it lies on, or NONE.
-    held: by node, a matrix whose range has the normals of the walls and planes that it lies in.
+
+def _folded_cells(
+    layout: Layout, nodes: SurfaceNodes, shifts: np.ndarray, evenness: float
+) -> np.ndarray:
+    """Find the cells whose least determinant the shifts would take below this share of its mean.
+
+    A cell that is below that already counts only if it gets much worse.
     """
+    cells = np.flatnonzero(shifts.any(axis=1)[nodes.numbers].any(axis=1))
+    unmoved = layout.rows(cells)
+    moved = replace(unmoved, nodes=unmoved.nodes + shifts[nodes.numbers[cells]])
 
-    def __init__(self, layout: Layout, surfaces: Sequence[Function]) -> None:
-        self._layout, self._functions, d = layout, surfaces, layout.dimension
-        self.numbers = numbers = layout.node_numbers(periodic=True)
-        count = numbers.max() + 1
-        on_facets = np.array(layout.element.entity_closure_dofs[d - 1])
-        self._x, self._sizes = np.zeros((count, d)), np.zeros(count)
-        self._x[numbers] = layout.nodes
-        np.maximum.at(self._sizes, numbers, layout.diameters[:, None])
-        cells, facets = np.nonzero(layout.marks >= 0)
-        own = cells[:, None], on_facets[facets]
-        self._x[numbers[own]] = layout.nodes[own]
-        pairs = np.unique(numbers[own] * len(surfaces) + layout.marks[cells, facets, None])
-        nodes, marks = np.divmod(pairs, len(surfaces))
-        places = np.arange(len(nodes)) - np.searchsorted(nodes, nodes)
-        self.surfaces = np.full((count, d), NONE)
-        self.surfaces[nodes[places < d], places[places < d]] = marks[places < d]
-
-        cells, facets, vectors = normals(layout, (layout.walls != NONE) | (layout.marks == FLAT))
-        self.held = np.zeros((count, d, d))
-        products = vectors[:, None, :, None] * vectors[:, None, None]
-        np.add.at(self.held, numbers[cells[:, None], on_facets[facets]], products)
-
-    def onto_surfaces(self, shifts: np.ndarray) -> np.ndarray:
-        """These shifts, and what then takes each node to its surfaces."""
-        chosen = np.flatnonzero(self.surfaces[:, 0] != NONE)
-        start, sizes = (self._x + shifts)[chosen], self._sizes[chosen]
-        x = landed(self._functions, start, sizes, self.surfaces[chosen], self.held[chosen])
-        near, found = np.linalg.norm(x - start, axis=1) < _FARTHEST * sizes, shifts.copy()
-        found[chosen[near]] += (x - start)[near]
-        return found
-
-    def relaxed(self, shifts: np.ndarray, loose: np.ndarray, stiffness: np.ndarray) -> np.ndarray:
-        """These shifts, after the `loose` nodes have slid within their surfaces and planes."""
-        cells = np.flatnonzero(loose[self.numbers].any(axis=1))
-        own, numbers = np.unique(self.numbers[cells], return_inverse=True)
-        held, marks, x = self.held[own], self.surfaces[own], (self._x + shifts)[own]
-        for mark in np.unique(marks[marks != NONE]):
-            on = (marks == mark).any(axis=1)
-            slopes = np.nan_to_num(
-                self._functions[mark].gradient(x[on], 1e-5 * self._sizes[own[on]])
-            )
-            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
-            held[on] += slopes[:, :, None] * slopes[:, None]
-        # A node on several surfaces stays, since they may touch there and part close by.
-        slides = loose[own] & ((marks != NONE).sum(axis=1) + self.held[own].any(axis=(1, 2)) < 2)
-        free, found = _free(held) * slides[:, None, None], shifts.copy()
-        if free.any():
-            found[own] += relaxed(
-                self._layout.rows(cells), numbers, shifts[own], free, stiffness[cells]
-            )
-        return found
-
-
-def _free(held: np.ndarray) -> np.ndarray:
-    """The projectors onto the directions that are not `held`."""
-    free, some = np.tile(np.eye(held.shape[1]), (len(held), 1, 1)), held.any(axis=(1, 2))
-    free[some] -= np.linalg.pinv(held[some], rcond=1e-9, hermitian=True) @ held[some]
-    return free
-
-
-def _would_fold(layout: Layout, shifts: np.ndarray, evenness: float) -> np.ndarray:
-    """By cell, whether its least determinant would fall below this share of its mean one. A cell
-    that is below that already must not get much worse."""
-    cell = basix.CellType[layout.kind]
-    points = basix.create_lattice(cell, 3, basix.LatticeType.equispaced, True)
     # Unlike samples, Bernstein coefficients bound a cubic everywhere, and so in all later cells.
-    bernstein = np.linalg.inv(
-        basix.tabulate_polynomials(basix.PolynomialType.bernstein, cell, 3, points)
+    points = reference_lattice(layout.kind, _DETERMINANT_DEGREE)
+    bernstein_values = basix.tabulate_polynomials(
+        basix.PolynomialType.bernstein, basix.CellType[layout.kind], _DETERMINANT_DEGREE, points
     )
-    before = layout.determinants(points) @ bernstein
-    after = replace(layout, nodes=layout.nodes + shifts).determinants(points) @ bernstein
+    to_bernstein = np.linalg.inv(bernstein_values)
+    before = unmoved.determinants(points) @ to_bernstein
+    after = moved.determinants(points) @ to_bernstein
+
     mean = before.mean(axis=1, keepdims=True)
     with np.errstate(divide="ignore", invalid="ignore"):
-        before, after = before / mean, after / mean
-    least = np.minimum(evenness, 0.9 * before.min(axis=1))
-    return ~(after.min(axis=1) > least * after.mean(axis=1).clip(_CUSP))
+        before = before / mean
+        after = after / mean
+    required = np.minimum(evenness, _WORSENING * before.min(axis=1))
+    is_sound = after.min(axis=1) > required * after.mean(axis=1).clip(_LEAST_EVENNESS)
+    return cells[~is_sound]

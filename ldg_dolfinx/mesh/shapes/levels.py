@@ -1,7 +1,8 @@
 """Rewriting a level function so that the cutter can follow it.
 
-The cutter needs functions that are continuous, and whose zeros do not lie close together. Those
-that it gets here vanish wherever the given one changes its sign, and perhaps elsewhere too.
+A *level* is a function of the coordinates whose sign decides a test. The cutter needs levels that
+are continuous, and whose zeros do not lie close together. Those that it gets here vanish wherever
+the given one changes its sign, and perhaps elsewhere too.
 """
 
 from collections import Counter
@@ -16,172 +17,235 @@ from .function import Function, roots_of
 _MOST_ROOTS = 256
 """Each root costs a cut of the whole mesh. A function with more stays in one piece."""
 _SAMPLES = 256
-"""The places at which a function is tried for having a value, and for being periodic."""
+"""The number of points at which a function is tried for having a value, and for being periodic."""
 _BESIDE = 1e-9
-"""An angle, by which a function is probed on either side of a root."""
+"""The angle by which a function is probed on either side of a root."""
+_ANGLE_DIGITS = 9
+"""Two angles give the same line if they agree to so many decimals."""
+_CONSTANT_FACTOR = 1e-9
+"""The factor of a square root is constant if its samples agree to this relative precision."""
+_TRIAL_ANGLES = (-3.0, -1.0)
+"""A level is periodic in an angle if a full turn from each of these does not change it."""
+_PERIODIC = 1e-12
+"""The change that still counts as none there, as a share of the level's largest value."""
 
 
 def difference(graphs: Graphs, a: Node, b: Node) -> Node:
+    """Return the node for a − b."""
     return graphs.operation("sum", a, graphs.operation("product", graphs.number(-1.0), b))
 
 
+def negative(graphs: Graphs, a: Node) -> Node:
+    """Return the node for 0 − a."""
+    return difference(graphs, graphs.number(0.0), a)
+
+
 class Levels:
-    """Within the box with the two corners `bounds`."""
+    """The rewriting of levels within the box whose corners are the `bounds` (2, axis)."""
 
     def __init__(self, graphs: Graphs, bounds: np.ndarray) -> None:
-        self._graphs, self._bounds = graphs, bounds
+        self._graphs = graphs
+        self._bounds = bounds
         shares = np.random.default_rng(0).random((_SAMPLES, bounds.shape[1]))
-        self._places = bounds[0] + shares * np.ptp(bounds, axis=0)
+        self._samples = bounds[0] + shares * np.ptp(bounds, axis=0)
 
     def changes_sign(self, level: Node) -> bool:
-        """Whether it may be negative in some places and not in others."""
+        """Return whether it may be negative in some places and not in others."""
         low, high = Function(level).bounds(*self._bounds)
         return bool(low < 0 <= high)
 
     def simplified(self, level: Node) -> list[Node]:
-        """A level F(u) that sees the position through one part u alone changes its sign where u
-        has certain values. A search along one axis finds those, however close together they are."""
+        """Return levels that suit the cutter, and that vanish wherever this one changes its sign.
+
+        A level F(u) that sees the position through one part u alone, its *core*, changes its sign
+        where u has certain values c. A search along one axis finds those, however close together
+        they are, and each gives a level u − c.
+        """
         if not Function(level).is_curved:
             return [level]
-        if root := self._undefined_root(level):
-            # A test also ends where its root ceases to be real.
-            radicand = self._without_minus(root.operands[0])
-            return self.simplified(radicand) + self.simplified(self._continued(level, root))
+        radical = self._undefined_radical(level)
+        if radical is not None:
+            # A test also ends where its radical ceases to be real.
+            radicand = self._without_minus(radical.operands[0])
+            return self.simplified(radicand) + self.simplified(self._continued(level, radical))
+
         core = _core(level)
         if core.kind == "atan2":
             y, x = core.operands
-            return self._rays(y, x, self._roots(level, core, -pi, pi))
+            return self._lines_at(y, x, self._roots_in_core(level, core, -pi, pi))
         if core.kind == "division" and self._may_vanish(core.operands[1]):
             return self._of_quotient(level, core)
         low, high = map(float, Function(core).bounds(*self._bounds))
         if not 0 < high - low < np.inf:
             return self._unwrapped(level)
-        values = self._roots(level, core, low, high)
-        if core.kind == "product" and values.tolist() == [0]:
-            return [simple for factor in core.operands for simple in self.simplified(factor)]
-        if not 1 < len(values) <= _MOST_ROOTS:
-            return self._unwrapped(level)
-        shifted = (difference(self._graphs, core, self._graphs.number(value)) for value in values)
-        return [simple for one in shifted for simple in self._unwrapped(one)]
 
-    def _undefined_root(self, level: Node) -> Node | None:
-        """A root or a fractional power in it whose radicand is negative in a part of the box."""
+        roots = self._roots_in_core(level, core, low, high)
+        if core.kind == "product" and roots.tolist() == [0]:
+            # A product vanishes where one of its factors does.
+            return [simple for factor in core.operands for simple in self.simplified(factor)]
+        if not 1 < len(roots) <= _MOST_ROOTS:
+            return self._unwrapped(level)
+        levels = []
+        for root in roots:
+            levels += self._unwrapped(difference(self._graphs, core, self._graphs.number(root)))
+        return levels
+
+    def _undefined_radical(self, level: Node) -> Node | None:
+        """Find a square root or a fractional power whose radicand is negative somewhere."""
         for node in walk([level]):
-            is_root = node.kind in ("sqrt", "power") and node.operands[0].depends
-            if is_root and np.isnan(Function(node)(self._places)).any():
-                return node if (Function(node.operands[0])(self._places) < 0).any() else None
+            is_radical = node.kind in ("sqrt", "power") and node.operands[0].depends
+            if is_radical and np.isnan(self._sampled(node)).any():
+                return node if (self._sampled(node.operands[0]) < 0).any() else None
         return None
 
-    def _continued(self, level: Node, root: Node) -> Node:
-        """With a value where the root has none. a·√u + b becomes a²·u − b², which is smooth."""
-        graphs, (radicand, *exponent) = self._graphs, root.operands
-        b = self._substituted(level, {root: graphs.number(0.0)})
+    def _continued(self, level: Node, radical: Node) -> Node:
+        """Give the level a value where its `radical` has none.
+
+        a·√u + b with a constant a becomes a²·u − b², which is smooth. Otherwise the radical is
+        taken of |u|.
+        """
+        graphs = self._graphs
+        radicand, *exponent = radical.operands
+        b = self._substituted(level, {radical: graphs.number(0.0)})
         with np.errstate(all="ignore"):
-            whole, rest, roots = (Function(part)(self._places) for part in (level, b, root))
-            a = (whole - rest) / roots
+            a = (self._sampled(level) - self._sampled(b)) / self._sampled(radical)
         a = a[np.isfinite(a)]
-        if root.kind == "sqrt" and len(a) > 1 and np.allclose(a, a[0], rtol=1e-9, atol=0):
+        is_constant = len(a) > 1 and np.allclose(a, a[0], rtol=_CONSTANT_FACTOR, atol=0)
+        if radical.kind == "sqrt" and is_constant:
             scaled = graphs.operation("product", graphs.number(float(np.median(a)) ** 2), radicand)
             return difference(graphs, scaled, graphs.operation("product", b, b))
-        size = graphs.operation("abs", self._without_minus(radicand))
-        return self._substituted(level, {root: graphs.operation(root.kind, size, *exponent)})
+        magnitude = graphs.operation("abs", self._without_minus(radicand))
+        real_radical = graphs.operation(radical.kind, magnitude, *exponent)
+        return self._substituted(level, {radical: real_radical})
 
     def _without_minus(self, node: Node) -> Node:
-        """So that both branches of an absolute value lead to the same function."""
-        zero = self._graphs.number(0.0)
-        inner = node.operands[1].operands[-1:] if node.kind == "sum" else ()
-        return inner[0] if inner and node is difference(self._graphs, zero, inner[0]) else node
+        """Return u for the `negative` of u, and any other node as it is.
+
+        Both branches of an absolute value then lead to the same function.
+        """
+        if node.kind == "sum" and node.operands[1].operands:
+            u = node.operands[1].operands[-1]
+            if node is negative(self._graphs, u):
+                return u
+        return node
 
     def _may_vanish(self, node: Node) -> bool:
         low, high = Function(node).bounds(*self._bounds)
         return bool(low <= 0 <= high)
 
-    def _roots(self, level: Node, core: Node, low: float, high: float) -> np.ndarray:
-        """The values of the `core` at which the level changes its sign."""
-        outer = Function(self._substituted(level, {core: _coordinate(core)}))
-        return roots_of(outer, np.repeat([[low], [high]], self._bounds.shape[1], axis=1))
+    def _roots_in_core(self, level: Node, core: Node, low: float, high: float) -> np.ndarray:
+        """Find the values of the `core` in this range at which the level changes its sign."""
+        outer = Function(self._substituted(level, {core: _any_coordinate(core)}))
+        return roots_of(outer, self._on_all_axes(np.array([low, high])))
 
     def _of_quotient(self, level: Node, quotient: Node) -> list[Node]:
-        """A quotient is the tangent of an angle, which unlike it is bounded."""
-        top, bottom = quotient.operands
-        tangent = self._graphs.operation("tan", _coordinate(quotient))
+        """Simplify a level whose core is a quotient with a pole.
+
+        The quotient is the tangent of an angle, which is bounded, and so can be searched.
+        """
+        numerator, denominator = quotient.operands
+        tangent = self._graphs.operation("tan", _any_coordinate(quotient))
         outer = Function(self._substituted(level, {quotient: tangent}))
-        ends = np.repeat([[-pi / 2], [pi / 2]], self._bounds.shape[1], axis=1)
-        angles = roots_of(outer, ends)
-        # Where acos(z/r) ceases to be defined, the quotient cannot go.
-        beside = angles[:, None, None] + np.sign(ends) * _BESIDE
-        rays = self._rays(top, bottom, angles[np.isfinite(outer(beside)).all(axis=1)])
-        return rays + (self.simplified(bottom) if self.changes_sign(bottom) else [])
-
-    def _rays(self, y: Node, x: Node, angles: np.ndarray) -> list[Node]:
-        """Where atan2(y, x) has these values, or those opposite."""
-        graphs, rays = self._graphs, []
-        for angle in angles[np.unique((angles % pi).round(9), return_index=True)[1]]:
-            along = graphs.operation("product", graphs.number(cos(angle)), y)
-            across = graphs.operation("product", graphs.number(sin(angle)), x)
-            rays += self._unwrapped(difference(graphs, along, across))
-        return rays
-
-    def _unwrapped(self, level: Node) -> list[Node]:
-        """Without the jump that atan2 has on its branch cut. The mesh has faces there anyway."""
-        graphs, levels = self._graphs, [level]
-        for angle in reversed([node for node in walk([level]) if node.kind == "atan2"]):
-            y, x = angle.operands
-            if not self.changes_sign(y):
-                continue
-            zero, wrapped, levels = graphs.number(0.0), levels, []
-            for one in wrapped:
-                if self._is_periodic(one, angle):
-                    # It keeps its values, but interval arithmetic never meets a branch cut.
-                    opposite = (difference(graphs, zero, part) for part in (y, x))
-                    turned = graphs.operation("atan2", *opposite)
-                    turned = graphs.operation("sum", turned, graphs.number(pi))
-                    left = self._substituted(one, {angle: turned})
-                    is_left = graphs.operation("lt", x, zero)
-                    levels.append(graphs.operation("conditional", is_left, left, one))
-                else:
-                    # Each half of the plane is continued into the other by its mirror image.
-                    upper = graphs.operation("atan2", graphs.operation("abs", y), x)
-                    for half in (upper, difference(graphs, zero, upper)):
-                        levels.append(self._substituted(one, {angle: half}))
+        angles = roots_of(outer, self._on_all_axes(np.array([-pi / 2, pi / 2])))
+        # An angle at which the level ceases to be defined is left out. In acos(z/r), for one, the
+        # quotient cannot go beyond it.
+        on_both_sides = self._on_all_axes(angles[:, None] + [-_BESIDE, _BESIDE])
+        is_defined = np.isfinite(outer(on_both_sides)).all(axis=1)
+        levels = self._lines_at(numerator, denominator, angles[is_defined])
+        if self.changes_sign(denominator):
+            levels += self.simplified(denominator)
         return levels
 
+    def _lines_at(self, y: Node, x: Node, angles: np.ndarray) -> list[Node]:
+        """Return levels that vanish where atan2(y, x) has one of the `angles`, or its opposite."""
+        graphs = self._graphs
+        _, distinct = np.unique((angles % pi).round(_ANGLE_DIGITS), return_index=True)
+        levels = []
+        for angle in angles[distinct]:
+            y_cosine = graphs.operation("product", graphs.number(cos(angle)), y)
+            x_sine = graphs.operation("product", graphs.number(sin(angle)), x)
+            levels += self._unwrapped(difference(graphs, y_cosine, x_sine))
+        return levels
+
+    def _unwrapped(self, level: Node) -> list[Node]:
+        """Remove the jump of each atan2 on its branch cut. The mesh has faces there anyway."""
+        levels = [level]
+        angles = [node for node in walk([level]) if node.kind == "atan2"]
+        for angle in reversed(angles):
+            y, _ = angle.operands
+            if self.changes_sign(y):
+                levels = [new for old in levels for new in self._without_branch_cut(old, angle)]
+        return levels
+
+    def _without_branch_cut(self, level: Node, angle: Node) -> list[Node]:
+        """Replace a level by one or two that do not jump where the `angle` atan2(y, x) does."""
+        graphs = self._graphs
+        y, x = angle.operands
+        if self._is_periodic(level, angle):
+            # For x < 0 the angle is measured from the opposite direction. The level keeps its
+            # values, but interval arithmetic never meets a branch cut.
+            opposite = graphs.operation("atan2", negative(graphs, y), negative(graphs, x))
+            same_direction = graphs.operation("sum", opposite, graphs.number(pi))
+            on_the_left = self._substituted(level, {angle: same_direction})
+            is_left = graphs.operation("lt", x, graphs.number(0.0))
+            return [graphs.operation("conditional", is_left, on_the_left, level)]
+        # Each half of the plane is continued into the other by its mirror image.
+        upper = graphs.operation("atan2", graphs.operation("abs", y), x)
+        lower = negative(graphs, upper)
+        return [self._substituted(level, {angle: half}) for half in (upper, lower)]
+
     def _is_periodic(self, level: Node, angle: Node) -> bool:
-        places = self._places
-        values = np.array(
-            [
-                Function(self._substituted(level, {angle: self._graphs.number(value)}))(places)
-                for value in (-3.0, -3.0 + 2 * pi, -1.0, -1.0 + 2 * pi)
-            ]
-        )
-        return bool(np.abs(values[::2] - values[1::2]).max() <= 1e-12 * np.abs(values).max())
+        """Return whether the level's samples stay the same if the `angle` grows by 2π."""
+
+        def sampled_at(value: float) -> np.ndarray:
+            return self._sampled(self._substituted(level, {angle: self._graphs.number(value)}))
+
+        before = np.array([sampled_at(value) for value in _TRIAL_ANGLES])
+        after = np.array([sampled_at(value + 2 * pi) for value in _TRIAL_ANGLES])
+        return bool(np.abs(before - after).max() <= _PERIODIC * np.abs([before, after]).max())
+
+    def _sampled(self, node: Node) -> np.ndarray:
+        return Function(node)(self._samples)
+
+    def _on_all_axes(self, values: np.ndarray) -> np.ndarray:
+        """Make points (…, axis) of values (…), for a function of `_any_coordinate`."""
+        return np.repeat(values[..., None], self._bounds.shape[1], axis=-1)
 
     def _substituted(self, root: Node, replacements: Mapping[Node, Node]) -> Node:
-        found = dict(replacements)
+        """Rebuild the graph of `root` with some of its nodes replaced."""
+        rebuilt = dict(replacements)
         for node in walk([root], lambda part: part not in replacements):
-            if node in found:
+            if node in rebuilt:
                 continue
-            operands = [found[operand] for operand in node.operands]
+            operands = [rebuilt[operand] for operand in node.operands]
             if node.kind == "table":
-                found[node] = self._graphs.node("table", *operands, detail=node.detail)
+                rebuilt[node] = self._graphs.node("table", *operands, detail=node.detail)
+            elif operands:
+                rebuilt[node] = self._graphs.operation(node.kind, *operands)
             else:
-                found[node] = self._graphs.operation(node.kind, *operands) if operands else node
-        return found[root]
+                rebuilt[node] = node
+        return rebuilt[root]
 
 
-def _coordinate(node: Node) -> Node:
-    """Any that it reads, to stand for the argument of a function of one number."""
+def _any_coordinate(node: Node) -> Node:
+    """Return a coordinate that it reads, to stand for the argument of a function of one number."""
     return next(part for part in walk([node]) if part.kind == "input")
 
 
 def _core(level: Node) -> Node:
-    """The smallest part that lies on every path from the level to a coordinate."""
+    """Find the smallest part that lies on every path from the level to a coordinate."""
     nodes = walk([level])
-    below: dict[Node, int] = {}
+    paths_to_inputs: dict[Node, int] = {}
     for node in nodes:
-        below[node] = (node.kind == "input") + sum(below[operand] for operand in node.operands)
-    above = Counter({level: 1})
+        if node.kind == "input":
+            paths_to_inputs[node] = 1
+        else:
+            paths_to_inputs[node] = sum(paths_to_inputs[operand] for operand in node.operands)
+    paths_from_level = Counter({level: 1})
     for node in reversed(nodes):
         for operand in node.operands:
-            above[operand] += above[node]
-    return next(node for node in nodes if above[node] * below[node] == below[level])
+            paths_from_level[operand] += paths_from_level[node]
+    all_paths = paths_to_inputs[level]
+    return next(
+        node for node in nodes if paths_from_level[node] * paths_to_inputs[node] == all_paths
+    )

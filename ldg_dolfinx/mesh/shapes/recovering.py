@@ -6,92 +6,114 @@ from dataclasses import replace
 import numpy as np
 
 from ..box import Grid
-from ..domain import SIDES
-from ..layout import CUT, FLAT, NONE, Layout, entities, geometry_element
-from ..periodic import identified
+from ..cell_types import FACETS
+from ..layout import CUT, FLAT, NONE, Layout, between, entities, shape_functions, side_groups
+from ..periodic import classes_from_pairs
 from .checking import Fault, Specification
-from .function import Function
+from .function import GRADIENT_STEP, Function
 
 _ROUND_OFF = 1e-13
-"""Of the largest coordinate. Stored places that are closer are one."""
-_ON = 1e-6
-"""Of a cell's or the box's width. A cutter puts vertices much closer to their surfaces."""
+"""Stored places are one if they are within this share of the largest coordinate."""
+_IN_PLANE = 1e-6
+"""A facet lies in a plane across an axis if it is within this share of its cell's diameter."""
+_ON_BORDER = 1e-6
+"""A vertex is on a border if it is within this share of the box. A cutter puts it much closer."""
 
 
 def remarked(layout: Layout, surfaces: Sequence[Function]) -> Layout:
-    """Each marked facet gets the mark of the nearest surface, unless a plane is nearer."""
+    """Give each marked facet the mark of the nearest surface, or FLAT if a plane is nearer."""
     cells, facets = np.nonzero(layout.marks >= 0)
-    on_facets = np.array(layout.element.entity_closure_dofs[layout.dimension - 1])
-    x, sizes = layout.nodes[cells[:, None], on_facets[facets]], layout.diameters[cells]
-    is_in_plane = np.ptp(x, axis=1).min(axis=1) < _ON * sizes
-    nearest, marks = np.where(is_in_plane, _ON * sizes, np.inf), layout.marks.copy()
+    x = layout.nodes[cells[:, None], layout.nodes_on_facets[facets]]  # as (facet, node, axis)
+    diameters = layout.diameters[cells]
+    is_in_plane = np.ptp(x, axis=1).min(axis=1) < _IN_PLANE * diameters
+    least_gaps = np.where(is_in_plane, _IN_PLANE * diameters, np.inf)
+    marks = layout.marks.copy()
     marks[cells, facets] = FLAT
-    places, steps = x.reshape(-1, layout.dimension), 1e-5 * sizes.repeat(x.shape[1])
+
+    points = x.reshape(-1, layout.dimension)
+    steps = GRADIENT_STEP * diameters.repeat(x.shape[1])
     for mark, surface in enumerate(surfaces):
-        slopes = np.linalg.norm(surface.gradient(places, steps), axis=1).clip(1e-300)
-        gaps = (np.abs(surface(places)) / slopes).reshape(x.shape[:2]).mean(axis=1)
-        nearer = gaps < nearest
-        nearest[nearer], marks[cells[nearer], facets[nearer]] = gaps[nearer], mark
+        gaps = surface.distances(points, steps).reshape(x.shape[:2]).mean(axis=1)
+        is_nearer = gaps < least_gaps
+        least_gaps[is_nearer] = gaps[is_nearer]
+        marks[cells[is_nearer], facets[is_nearer]] = mark
     return replace(layout, marks=marks)
 
 
 def has_places(layout: Layout, lattice: np.ndarray, places: np.ndarray) -> bool:
-    """Whether its cells have the reference points `lattice` at the `places` (cell, point, axis)."""
+    """Return whether its cells map the reference points `lattice` to the `places`.
+
+    Those are (point, axis) and (cell, point, axis).
+    """
     if len(layout) != len(places):
         return False
     return bool(np.abs(layout.at(lattice) - places).max() <= _ROUND_OFF * np.abs(places).max())
 
 
 def layout_through(kind: str, lattice: np.ndarray, places: np.ndarray, grid: Grid) -> Layout:
-    """The simplices in a box that have the `lattice` at those `places`. They have no marks."""
-    slack, d = _ROUND_OFF * np.abs(grid.bounds).max(), places.shape[2]
+    """Rebuild the simplices in a grid's box from such `places`. The layout has no marks."""
+    tolerance = _ROUND_OFF * np.abs(grid.bounds).max()
+    dimension = places.shape[2]
+    # The cells are straight if that fits, and else quadratic.
     for degree in (1, 2):
-        table = geometry_element(kind, degree).tabulate(0, lattice)[0, :, :, 0]
+        table = shape_functions(kind, degree, lattice)
         nodes = np.linalg.pinv(table) @ places
-        if np.abs(table @ nodes - places).max() <= slack:
+        if np.abs(table @ nodes - places).max() <= tolerance:
             break
-    cells = _numbers(nodes[:, : d + 1].reshape(-1, d), slack).reshape(-1, d + 1)
+    corners = nodes[:, : dimension + 1]
+    cells = _numbers_by_place(corners.reshape(-1, dimension), tolerance).reshape(corners.shape[:2])
     layout = Layout.plain(kind, degree, cells, nodes)
-    in_sides = np.abs(layout.x[:, None] - grid.bounds) <= slack  # as (vertex, end, axis)
+
+    is_in_side = np.abs(layout.x[:, None] - grid.bounds) <= tolerance  # as (vertex, end, axis)
+    facet_vertices = cells[:, entities(kind, FACETS)]
     walls = layout.walls.copy()
-    for end, axis in np.ndindex(2, d):
-        walls[in_sides[cells[:, entities(kind, -2)], end, axis].all(axis=2)] = 2 * axis + end
-    wrapped = np.where(in_sides[:, 1] & np.array(grid.wraps, bool), grid.bounds[0], layout.x)
-    facets = {name: np.array([k]) for k, name in enumerate(SIDES[: 2 * d])}
-    facets[CUT] = np.array([NONE])
-    return replace(layout, walls=walls, classes=_numbers(wrapped, slack), facets=facets)
+    for end, axis in np.ndindex(2, dimension):
+        walls[is_in_side[facet_vertices, end, axis].all(axis=2)] = 2 * axis + end
+    # A vertex at the upper end of a periodic axis is in the class of the one at the lower end.
+    wrapped = np.where(is_in_side[:, 1] & np.array(grid.wraps, bool), grid.bounds[0], layout.x)
+    return replace(
+        layout,
+        walls=walls,
+        classes=_numbers_by_place(wrapped, tolerance),
+        facets={**side_groups(dimension), CUT: np.array([NONE])},
+    )
 
 
 def shifted_border(
     layout: Layout, specification: Specification, knots: Sequence[np.ndarray]
 ) -> Fault | None:
-    """Where the mesh is not on a border of the formulas, if only by a little. `knots` are as in an
-    `Outline`."""
-    vertices = layout.nodes[:, : layout.cells.shape[1]]
-    slack = _ON * np.ptp(specification.bounds, axis=0).min()
+    """Find where a mesh of simplices is off a border of the formulas, if only by a little.
+
+    `knots` has for each axis the sorted coordinates of the box's ends and of the planes.
+    """
+    corners = layout.vertex_nodes
+    tolerance = _ON_BORDER * np.ptp(specification.bounds, axis=0).min()
     for axis, planes in enumerate(knots):
-        low, high = vertices[..., axis].min(axis=1), vertices[..., axis].max(axis=1)
-        across = np.searchsorted(planes, low + slack) < np.searchsorted(planes, high - slack)
-        if across.any():
-            return Fault("a cell reaches across a side or a jump", vertices[across, 0])
-    beyond = layout.neighbours(periodic=True)
-    centres = layout.at(np.full((1, layout.dimension), 1 / (layout.dimension + 1)))[:, 0]
-    borders = [(specification.keep, (beyond == NONE) & (layout.walls == NONE))]
-    for test in specification.regions:
-        sides = test(centres)
-        borders.append((test, (beyond != NONE) & (sides[:, None] != sides[beyond])))
-    for formula, border in borders:
-        assert formula
-        cells, facets = np.nonzero(border)
-        x = vertices[cells[:, None], entities(layout.kind, -2)[facets]]
-        least, most = formula.bounds(x - slack, x + slack)
-        if (astray := np.broadcast_to(least == most, x.shape[:2])).any():
-            return Fault("a vertex lies off its wall", x[astray])
+        low = corners[..., axis].min(axis=1) + tolerance
+        high = corners[..., axis].max(axis=1) - tolerance
+        holds_a_plane = np.searchsorted(planes, low) < np.searchsorted(planes, high)
+        if holds_a_plane.any():
+            return Fault("a cell reaches across a side or a jump", corners[holds_a_plane, 0])
+
+    # Each test is listed with the facets on which it should change, as (cell, facet).
+    neighbours = layout.neighbours(periodic=True)
+    centres = layout.centres
+    borders = [(specification.keep, (neighbours == NONE) & (layout.walls == NONE))]
+    borders += [(test, between(test(centres), neighbours)) for test in specification.regions]
+    for test, is_on_border in borders:
+        assert test
+        cells, facets = np.nonzero(is_on_border)
+        x = corners[cells[:, None], entities(layout.kind, FACETS)[facets]]
+        lowest, highest = test.bounds(x - tolerance, x + tolerance)
+        cannot_change = np.broadcast_to(lowest == highest, x.shape[:2])
+        if cannot_change.any():
+            return Fault("a vertex lies off its wall", x[cannot_change])
     return None
 
 
-def _numbers(x: np.ndarray, slack: float) -> np.ndarray:
-    """Places (point, axis) within `slack` of each other get the same number."""
+def _numbers_by_place(x: np.ndarray, tolerance: float) -> np.ndarray:
+    """Number points (point, axis) so that those within `tolerance` of each other share a number."""
     from scipy.spatial import KDTree  # slow to import
 
-    return identified(len(x), KDTree(x).query_pairs(slack, output_type="ndarray")).astype(int)
+    pairs = KDTree(x).query_pairs(tolerance, output_type="ndarray")
+    return classes_from_pairs(len(x), pairs).astype(int)
