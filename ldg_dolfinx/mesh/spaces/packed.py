@@ -1,4 +1,8 @@
-"""Points in packs of cells, with one cell in each lane of a vector."""
+"""Arrays and points in packs of cells, for the processor's vector instructions.
+
+A *pack* has as many cells as a vector has *lanes*, with one cell in each lane. The lanes are the
+last axis of a packed array.
+"""
 
 from functools import cached_property
 
@@ -10,9 +14,9 @@ from .points import Changing, Points
 
 
 class PackedPoints:
-    """The `points`, whose cells fill whole packs. Packed arrays end in an axis of lanes.
+    """The `points` as places for a kernel. Their cells must fill whole packs.
 
-    As places for a kernel, a pack is one cell whose points are (point, lane).
+    The kernel sees a pack as one cell, so the arrays are (pack, *value shape, point and lane).
     """
 
     def __init__(self, points: Points) -> None:
@@ -21,13 +25,16 @@ class PackedPoints:
 
     @cached_property
     def x(self) -> np.ndarray:
+        """The coordinates, as (pack, axis, point and lane)."""
         return self._for_kernels(self._points.positions())
 
     @property
     def normal(self) -> np.ndarray:
+        """That of the `points`, which raise since they lie on no facet."""
         return self._points.normal
 
     def values_of(self, function: fem.Function) -> np.ndarray:
+        """Return a function's values. They are kept, and renewed in place if it is `Changing`."""
         if function not in self._values:
             self._values[function] = self._for_kernels(self._points.evaluate(function))
         elif isinstance(function, Changing):
@@ -35,25 +42,29 @@ class PackedPoints:
         return self._values[function]
 
     def _for_kernels(self, values: np.ndarray) -> np.ndarray:
-        packs, (*shape, points) = len(values) // lanes(), values.shape[1:]
-        return in_lanes(values).reshape(packs, *shape, points * lanes())
+        """Pack values (cell, …, point) as (pack, …, point and lane)."""
+        cells, *value_shape, points = values.shape
+        return in_lanes(values).reshape(cells // lanes(), *value_shape, points * lanes())
 
 
 def in_packs(cells: np.ndarray) -> np.ndarray:
-    """These cells as (pack, lane). Spare lanes repeat the last."""
-    return np.append(cells, cells[-1:].repeat(-len(cells) % lanes())).reshape(-1, lanes())
+    """Arrange these cells as (pack, lane). Spare lanes repeat the last cell."""
+    spare_lanes = -len(cells) % lanes()
+    return np.append(cells, cells[-1:].repeat(spare_lanes)).reshape(-1, lanes())
 
 
 def in_lanes(values: np.ndarray) -> np.ndarray:
-    """Values (cell, …) of whole packs, as (pack, …, lane)."""
-    packs, shape = len(values) // lanes(), values.shape[1:]
-    packed = aligned_zeros(packs, *shape)
-    packed[:] = np.moveaxis(values.reshape(packs, lanes(), *shape), 1, -1)
+    """Copy values (cell, …) of whole packs into an aligned array (pack, …, lane)."""
+    packs = len(values) // lanes()
+    value_shape = values.shape[1:]
+    packed = aligned_zeros(packs, *value_shape)
+    packed[:] = np.moveaxis(values.reshape(packs, lanes(), *value_shape), 1, -1)
     return packed
 
 
 def aligned_zeros(*shape: int) -> np.ndarray:
-    """An array with a last axis of lanes, none of whose vectors straddles two cache lines."""
+    """Return zeros (*shape, lane), none of whose vectors straddles two cache lines."""
+    # With one vector to spare, the array can start at a multiple of a vector's size.
     store = np.zeros((np.prod(shape, dtype=int) + 1) * lanes())
     start = -(store.ctypes.data // store.itemsize) % lanes()
     return store[start : start - lanes()].reshape(*shape, lanes())

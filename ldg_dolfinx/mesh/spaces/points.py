@@ -8,21 +8,25 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from ...base.errors import InputError
-from . import reference
+from .reference import axis_corners, facet_areas
 
 _ROUND_OFF = 8 * np.finfo(float).eps
-"""Of the coordinates of the nodes of a cell that is affine."""
+"""A cell is affine if an affine map gives its nodes to within this share of their coordinates."""
 
 
 class Changing(fem.Function):
-    """One that gets new values during a run, so that nobody may keep them."""
+    """A function that gets new values during a run, so that nobody may keep its old ones."""
 
 
 class Points:
-    """The same number of points in each of `cells`.
+    """The same number of points in each of the `cells`.
 
-    `reference` holds one set of reference coordinates, or several, of which each cell uses the one
-    numbered in `which`. Arrays have the shape (cells, *value shape, points).
+    Values at the points have the shape (cell, *value shape, point).
+
+    reference: the reference coordinates. They are (point, axis) if all cells have the same, or else
+        (set, point, axis).
+    weights: those of a quadrature on the reference cell, as (point) or as (cell, point).
+    which: by cell, the set that it uses, if there are several.
     """
 
     def __init__(
@@ -41,7 +45,10 @@ class Points:
         self._values: dict[fem.Function, np.ndarray] = {}
 
     def tabulate(self, element: basix.finite_element.FiniteElement, order: int = 0) -> np.ndarray:
-        """Basis functions, as (derivatives, cells or 1, functions, points)."""
+        """Evaluate an element's basis and its reference derivatives up to this `order`.
+
+        The result is (derivative, cell or 1, basis function, point), with the values first.
+        """
         sets, points, dimension = self._reference.shape
         table = element.tabulate(order, self._reference.reshape(-1, dimension))[..., 0]
         table = table.reshape(len(table), sets, points, element.dim).mT
@@ -50,25 +57,27 @@ class Points:
     def moments(
         self, element: basix.finite_element.FiniteElement, weighted: np.ndarray
     ) -> np.ndarray:
-        """∫ v φ as (cell, row, function), from v times the weights as (cell, row, point)."""
+        """Return ∫ v φ as (cell, row, basis function), from v · weights as (cell, row, point)."""
         table = self.tabulate(element)[0].mT
         return np.tensordot(weighted, table[0], 1) if self._which is None else weighted @ table
 
     @property
     def places(self) -> np.ndarray:
-        """The reference coordinates, as (cells or 1, points, axis)."""
+        """The reference coordinates, as (cell or 1, point, axis)."""
         return self._reference if self._which is None else self._reference[self._which]
 
     def first(self, repeats: int) -> "Points":
-        """The first point of the first cell, this many times."""
+        """Return the first point of the first cell, as if it were `repeats` cells of one point."""
         return Points(self.mesh, np.full(repeats, self.cells[0]), self._reference[0, :1])
 
     def values_of(self, function: fem.Function) -> np.ndarray:
+        """Return what `evaluate` does, and keep it for later calls unless it is `Changing`."""
         if function not in self._values or isinstance(function, Changing):
             self._values[function] = self.evaluate(function)
         return self._values[function]
 
     def evaluate(self, function: fem.Function) -> np.ndarray:
+        """Compute the values of a function on the same mesh, as (cell, *value shape, point)."""
         space = function.function_space
         element = space.ufl_element()
         if space.mesh is not self.mesh or element.family_name != "P":
@@ -76,61 +85,74 @@ class Points:
                 f"The Function '{function.name}' must be in a Lagrange or DG space on the "
                 "problem's mesh. Interpolate it first."
             )
-        values = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self.cells]]
+        coefficients = function.x.array.reshape(-1, space.dofmap.bs)[space.dofmap.list[self.cells]]
         table = self.tabulate(element.basix_element)[0]
-        return (values.mT @ table).reshape(len(self.cells), *function.ufl_shape, table.shape[-1])
+        values = coefficients.mT @ table
+        return values.reshape(len(self.cells), *function.ufl_shape, table.shape[-1])
 
     @cached_property
     def x(self) -> np.ndarray:
+        """The coordinates in the mesh, as (cell, axis, point)."""
         return self.positions()
 
     def positions(self) -> np.ndarray:
-        nodes, table = self._nodes(), self.tabulate(self._element)[0]
+        """Compute `x` without keeping it."""
+        nodes = self._nodes()
+        table = self.tabulate(self._geometry_element)[0]
         return np.tensordot(nodes, table[0], 1) if self._which is None else nodes @ table
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """The quadrature weights on the physical cells."""
+        """The quadrature's weights in the mesh, as (cell, point)."""
         assert self._reference_weights is not None
         return self._reference_weights * np.abs(_determinant(self.distinct_jacobians()))
 
     @property
     def normal(self) -> np.ndarray:
+        """Only `FacetPoints` have one, so this raises."""
         raise InputError("The facet normal can only be used in a boundary flux.")
 
     def jacobian(self) -> np.ndarray:
-        """∂xᵢ/∂Xⱼ, as (cells, points, i, j)."""
+        """Return ∂xᵢ/∂Xⱼ for the reference coordinates X, as (cell, point, i, j), read-only."""
         jacobians = self.distinct_jacobians()
         shape = len(self.cells), self._reference.shape[1], *jacobians.shape[2:]
         return np.broadcast_to(jacobians, shape)
 
     def distinct_jacobians(self) -> np.ndarray:
-        """As `jacobian`, but with only one point if all the cells are affine."""
+        """Return the `jacobian`, but at only one point if all the cells are affine."""
         nodes = self._nodes()
-        if (frames := self._frames(nodes)) is not None:
-            return frames[:, None]
-        return (nodes @ self.tabulate(self._element, 1)[1:]).transpose(1, 3, 2, 0)
+        affine_jacobians = self._affine_jacobians(nodes)
+        if affine_jacobians is not None:
+            return affine_jacobians[:, None]
+        derivatives = self.tabulate(self._geometry_element, order=1)[1:]
+        return (nodes @ derivatives).transpose(1, 3, 2, 0)
 
     @property
-    def _element(self) -> basix.finite_element.FiniteElement:
+    def _geometry_element(self) -> basix.finite_element.FiniteElement:
         return self.mesh.ufl_domain().ufl_coordinate_element().basix_element
 
     def _nodes(self) -> np.ndarray:
-        """As (cell, axis, node). The first is the image of the reference cell's origin."""
+        """Return the geometry's nodes as (cell, axis, node), the reference origin's image first."""
         geometry = self.mesh.geometry
         return geometry.x.take(geometry.dofmaps[0][self.cells], axis=0)[..., : geometry.dim].mT
 
-    def _frames(self, nodes: np.ndarray) -> np.ndarray | None:
-        """The Jacobians (cell, i, j), or None unless all the cells are affine."""
-        places, edges = self._element.points, nodes - nodes[..., :1]
-        frames = edges[..., reference.axis_corners(self.mesh.basix_cell())]
-        misfit = np.abs(np.tensordot(frames, places.T, 1) - edges)
-        sizes = np.abs(nodes[..., :1]) + np.abs(frames).sum(axis=2, keepdims=True)
-        return frames if (misfit <= _ROUND_OFF * sizes).all() else None
+    def _affine_jacobians(self, nodes: np.ndarray) -> np.ndarray | None:
+        """Return the Jacobians as (cell, i, j) if all the cells are affine, or else None."""
+        origins = nodes[..., :1]
+        from_origin = nodes - origins
+        jacobians = from_origin[..., axis_corners(self.mesh.basix_cell())]
+        if_affine = np.tensordot(jacobians, self._geometry_element.points.T, 1)
+        magnitudes = np.abs(origins) + np.abs(jacobians).sum(axis=2, keepdims=True)
+        are_affine = (np.abs(if_affine - from_origin) <= _ROUND_OFF * magnitudes).all()
+        return jacobians if are_affine else None
 
 
 class FacetPoints(Points):
-    """Quadrature points on boundary facets. `facets` has each one's number in its cell."""
+    """Quadrature points on one facet of each of the `cells`.
+
+    weights: those on the reference facet.
+    facets: by cell, Basix's number of that facet. By default it is the number of the cell's set.
+    """
 
     def __init__(
         self,
@@ -146,27 +168,32 @@ class FacetPoints(Points):
 
     @cached_property
     def weights(self) -> np.ndarray:
-        return self._reference_weights * np.linalg.norm(self._area, axis=1)
+        """The quadrature's weights on the mesh's facets, as (cell, point)."""
+        return self._reference_weights * np.linalg.norm(self._area_vectors, axis=1)
 
     @property
     def normal(self) -> np.ndarray:
-        normals = self._area / np.linalg.norm(self._area, axis=1, keepdims=True)
+        """The unit normal that points out of the cell, as (cell, axis, point)."""
+        normals = self._area_vectors / np.linalg.norm(self._area_vectors, axis=1, keepdims=True)
         return np.broadcast_to(normals, (*normals.shape[:2], self._reference.shape[1])).copy()
 
     @cached_property
-    def _area(self) -> np.ndarray:
-        """The outward normal times the area per unit reference area: Nanson's formula.
+    def _area_vectors(self) -> np.ndarray:
+        """The outward normal times the area per unit of reference area, by Nanson's formula.
 
-        It has only one point if all the cells are affine.
+        It is (cell, axis, point), with only one point if all the cells are affine.
         """
-        areas = reference.facet_areas(self.mesh.basix_cell())
+        reference_areas = facet_areas(self.mesh.basix_cell())
         jacobian = self.distinct_jacobians()
         cofactors = np.linalg.inv(jacobian) * np.abs(_determinant(jacobian))[..., None, None]
-        return np.einsum("cqji,cj->ciq", cofactors, areas[self._facets])
+        return np.einsum("cqji,cj->ciq", cofactors, reference_areas[self._facets])
 
 
 def require(holds: np.ndarray, points: Points, message: str, advice: str = "") -> None:
-    """Raise `message` with a place where `holds`, of shape (cells, …, points), is false."""
+    """Raise an InputError on this rank unless `holds`, as (cell, …, point), is true everywhere.
+
+    Its text is the `message`, a place where that fails, and the `advice`.
+    """
     if not holds.all():
         cell, *_, point = np.argwhere(~holds)[0]
         place = ", ".join(f"{x:.6g}" for x in points.x[cell, :, point])
@@ -174,7 +201,7 @@ def require(holds: np.ndarray, points: Points, message: str, advice: str = "") -
 
 
 def _determinant(J: np.ndarray) -> np.ndarray:
-    """Far faster than LAPACK on matrices this small."""
+    """Return the determinants of matrices (…, i, j). For these sizes, LAPACK is far slower."""
     match J.shape[-1]:
         case 1:
             return J[..., 0, 0]

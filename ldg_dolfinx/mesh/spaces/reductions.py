@@ -1,4 +1,7 @@
-"""Reductions and combinations of arrays (…, cell, species, entry) on this rank."""
+"""Reductions and combinations of arrays (…, cell, species, entry), by the routines of reductions.c.
+
+They see this rank's cells alone, and do not communicate.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,17 +12,20 @@ from ...formulas.compiling.native import load
 
 
 def extremes(values: np.ndarray) -> np.ndarray:
-    """The largest −value and value, as (2, …, species)."""
-    return _scan(values)[:2]
+    """Return each species' largest −value and its largest value, as (2, …, species).
+
+    Both are infinite if one of its values is not finite.
+    """
+    return _extremes_and_peaks(values)[:2]
 
 
 def peaks(values: np.ndarray) -> np.ndarray:
-    """Each species' largest |value|."""
-    return _scan(values)[2]
+    """Return each species' largest |value| as (…, species), or infinity if one is not finite."""
+    return _extremes_and_peaks(values)[2]
 
 
 def squares(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each species' sum of squares, with weights by cell and species."""
+    """Return each species' Σ weight · value² as (…, species), for `weights` (cell, species)."""
     *outer, cells, species, length = values.shape
     sums = np.empty((*outer, species))
     library = load(__file__, "reductions.c")
@@ -28,7 +34,10 @@ def squares(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def combine(weights: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
-    """The sum of the first `values` with these weights, or one for each row of them."""
+    """Return Σₖ weights[…, k] · values[k], with the shape (…, *shape of the values).
+
+    The values may have any one shape. Those beyond the last weight are left out.
+    """
     *outer, count = weights.shape
     sums = np.empty((*outer, *values[0].shape))
     library = load(__file__, "reductions.c")
@@ -37,17 +46,21 @@ def combine(weights: np.ndarray, values: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def by_cell(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
-    """`values @ matrices`, with one small matrix for each cell."""
-    (cells, species, rows), columns = values.shape, matrices.shape[2]
-    products, library = np.empty((cells, species, columns)), load(__file__, "reductions.c")
-    library.multiply(
-        cells, species, rows, columns, np.ascontiguousarray(values), matrices, products
-    )
+    """Return `values @ matrices`, for values (cell, species, a) and small matrices (cell, a, b)."""
+    cells, species, rows = values.shape
+    columns = matrices.shape[2]
+    values = np.ascontiguousarray(values)
+    products = np.empty((cells, species, columns))
+    library = load(__file__, "reductions.c")
+    library.multiply(cells, species, rows, columns, values, matrices, products)
     return products
 
 
-def _scan(values: np.ndarray) -> np.ndarray:
+def _extremes_and_peaks(values: np.ndarray) -> np.ndarray:
+    """Return the largest −value, value and |value|, as (3, …, species)."""
     *outer, cells, species, length = values.shape
-    found, values = np.empty((3, *outer, species)), np.ascontiguousarray(values)
-    load(__file__, "reductions.c").extremes(math.prod(outer), cells, species, length, values, found)
-    return found
+    values = np.ascontiguousarray(values)
+    largest = np.empty((3, *outer, species))
+    library = load(__file__, "reductions.c")
+    library.extremes(math.prod(outer), cells, species, length, values, largest)
+    return largest
