@@ -8,6 +8,7 @@ from support import case_of, solve_case
 
 STEADY = {"control": "steady"}
 QUICK = {"channel", "in_its_box", "plug", "window", "coat"}
+"""The families whose member in 2D is not among the long tests."""
 
 
 def box_of(half, keep, dimension=2, cells=None):
@@ -26,6 +27,7 @@ def box_of(half, keep, dimension=2, cells=None):
     ],
 )
 def test_one_shape_of_each_family(number):
+    """The known measures of each shape are in benchmarks/shape_families.py."""
     verdict, errors, remark = judged(0, number)
     assert verdict == "right", (errors, remark)
 
@@ -43,6 +45,7 @@ def test_one_shape_of_each_family(number):
     ],
 )
 def test_formulas_with_poles_corners_and_roots(keep, volume, pieces):
+    """The areas are closed forms: of sectors, polygons, the disc and the astroid."""
     shape = Shape([1.3, 1.3], keep, volume, pieces)
     (problem,) = meshes(tables_of(shape, 1, [5, 5]), 1)
     assert errors_of(problem, shape, 1) == pytest.approx({"volume": 0, "pieces": 0}, abs=1e-3)
@@ -59,7 +62,9 @@ def test_formulas_with_poles_corners_and_roots(keep, volume, pieces):
     ],
 )
 def test_current_through_a_thin_ring(folder, dimension, inner, cells):
-    square, middle = " + ".join(f"{x}^2" for x in "xyz"[:dimension]), (1 + inner) / 2
+    """The current is the closed form for a ring or a spherical shell, whose walls differ by 1."""
+    square = " + ".join(f"{x}^2" for x in "xyz"[:dimension])
+    middle = (1 + inner) / 2
     case = case_of(
         folder,
         None,
@@ -89,13 +94,18 @@ def test_disc_that_touches_its_box_is_like_one_that_does_not(folder):
         )
         return solve_case(case).time
 
-    # On a line, the peak is erf(0.01/√t). The rim's curvature keeps it up a little longer.
+    # On a line, the peak is erf(0.01/√t), which is 0.1 at t = 0.01267. The rim's curvature keeps
+    # it up a little longer.
     assert 0.01267 < stop(1) == pytest.approx(stop(1.2), rel=0.01)
 
 
 @pytest.mark.long
 @pytest.mark.parallel
 def test_escape_through_a_window(folder):
+    """The steady state is the mean time of escape from the unit disc.
+
+    At the centre it has the closed form 1/4 − log sin(ε/2), for a window of the half angle ε.
+    """
     case = case_of(
         folder,
         None,

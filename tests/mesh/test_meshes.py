@@ -1,4 +1,7 @@
-"""Mesh files, made here with Gmsh and DOLFINx."""
+"""Mesh files, made here with Gmsh and DOLFINx.
+
+The expected volumes and areas are those of the exact shapes.
+"""
 
 import struct
 
@@ -18,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
 
 def masses(domain, part="all"):
-    """The volume, and the area of a part of the boundary."""
+    """Measure the volume as a mass, and the area of a part of the boundary as an inflow."""
     problem = ldg.Problem(heat_model(), domain, 1, boundaries=ldg.Boundary(part, flux={"c": 1}))
     mass = ldg.solve(problem, ldg.Time(0.1, step=0.1), space=ldg.Space(1)).history["mass_c"]
     return mass[0], (mass[1] - mass[0]) / 0.1
@@ -60,6 +63,8 @@ def test_kinds_of_cells(folder, options, volume, area):
 
 @pytest.mark.parallel
 def test_curved_cells_keep_the_order(folder):
+    """The default degree 2 has the order 3. The sample next to the rim is the exact solution's."""
+
     def solve(size, comm=WORLD):
         domain = ldg.read_mesh(make(folder / "m.msh", "disc", order=2, size=size), comm=comm)
 
@@ -77,6 +82,7 @@ def test_curved_cells_keep_the_order(folder):
 
 @pytest.mark.parallel
 def test_xdmf_with_tags(folder):
+    """The tagged facets cover two thirds of each of two sides."""
     mesh = unit_box(2, 3, simplices=False).mesh
     facets = dmesh.locate_entities_boundary(mesh, 1, lambda x: x[0] + x[1] < 1e-9 + 2 / 3)
     with io.XDMFFile(WORLD, folder / "m.xdmf", "w") as file:
@@ -105,21 +111,22 @@ def test_comments_may_come_first(folder, binary):
 
 
 NODES = np.array([[0, 0, 0], [1, 0, 0], [1, 2, 0], [0, 2, 0.0]])
+"""The corners of a rectangle of 1 by 2, which is split into two triangles."""
 ELEMENTS = [(1, 11, 1, 2), (1, 12, 2, 3), (2, 1, 1, 2, 3), (2, 2, 1, 3, 4), (2, 3, 1, 3, 4)]
-"""The type, the physical tag and the nodes. The last cell is in two groups."""
+"""Gmsh's type, the physical tag and the nodes of each. The last cell is in two groups."""
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("order", ["", "<", ">"])
 def test_groups_of_format_2_that_share_an_entity(folder, order):
-    def row(layout, *numbers):
-        return (
-            struct.pack(order + layout, *numbers)
-            if order
-            else f"{' '.join(map(str, numbers))}\n".encode()
-        )
+    """The file is text if `order` is empty, and else binary with that order of bytes."""
 
-    end = b"\n" * bool(order)
+    def row(layout, *numbers):
+        if order:
+            return struct.pack(order + layout, *numbers)
+        return f"{' '.join(map(str, numbers))}\n".encode()
+
+    end = b"\n" if order else b""
     content = b"$MeshFormat\n2.2 " + (b"1 8\n" + row("i", 1) + end if order else b"0 8\n")
     content += b'$EndMeshFormat\n$PhysicalNames\n1\n2 2 "sand"\n$EndPhysicalNames\n$Nodes\n4\n'
     content += b"".join(row("i3d", k, *x) for k, x in enumerate(NODES, 1))
@@ -135,12 +142,15 @@ def test_groups_of_format_2_that_share_an_entity(folder, order):
 
 
 def share(domain, region):
+    """Measure a region's share of the volume."""
     problem = ldg.Problem(heat_model(), domain, 1 + domain.by_region({region: 1}, 0))
     mass = ldg.solve(problem, ldg.Time(1e3, step=1e3), space=ldg.Space(1)).history["mass_c"][0]
     return mass / masses(domain)[0] - 1
 
 
 def xdmf(folder, topology, attributes, kind="Triangle"):
+    """Write an XDMF mesh on the NODES, with its data in big-endian files of their own."""
+
     def item(name, values, dtype):
         values = np.asarray(values, dtype)
         write_on_root(folder / f"{name}.bin", b"skip" + values.tobytes())
@@ -177,11 +187,11 @@ def test_binary_xdmf_with_several_attributes(folder):
 
 @pytest.mark.parallel
 def test_unusable_files_name_the_cause(folder):
-    whole = make(folder / "m.msh").read_bytes()
+    intact = make(folder / "m.msh").read_bytes()
     script = f'SystemCall "touch {folder}/ran";'
     for path, message in [
-        (write_on_root(folder / "cut.msh", whole[:-60]), "cut off"),
-        (write_on_root(folder / "gap.msh", whole[:-300] + whole[-30:]), "damaged"),
+        (write_on_root(folder / "cut.msh", intact[:-60]), "cut off"),
+        (write_on_root(folder / "gap.msh", intact[:-300] + intact[-30:]), "damaged"),
         (write_on_root(folder / "script.msh", script), "no Gmsh mesh"),
         (write_on_root(folder / "cut.xdmf", "<Xdmf><Domain>"), "no whole XDMF"),
         (write_on_root(folder / "old.msh", b"$MeshFormat\n4.1 1 4\n\1\0\0\0"), "32-bit"),

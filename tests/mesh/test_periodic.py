@@ -21,7 +21,7 @@ import ldg_dolfinx as ldg
 
 
 def wave_problem(domain, axes):
-    """A wave that walls without flux would spoil."""
+    """Return the heat equation with an exact, decaying wave that walls without flux would spoil."""
 
     def exact(x, t):
         phase = 2 * np.pi * sum(x[k] for k in axes) + 1
@@ -106,18 +106,22 @@ def test_restart_output_and_a_new_start(folder):
     case(0.02).run(folder / "run")
     with pytest.raises(ldg.InputError, match="periodicity has changed"):
         case(0.04, []).run(folder / "run", resume=True)
-    whole = solve_case(case(0.04))
+    unbroken = solve_case(case(0.04))
     carried = solve_case(case(0.02, initial={"from": "run"}))
-    assert carried.sample([0, 0.3]) == pytest.approx(whole.sample([0, 0.3]))
-    assert_same(case(0.04).run(folder / "run", resume=True), whole)
+    assert carried.sample([0, 0.3]) == pytest.approx(unbroken.sample([0, 0.3]))
+    assert_same(case(0.04).run(folder / "run", resume=True), unbroken)
 
 
 def test_stability_lists_the_periodic_modes():
+    """The rates come from the linear analysis of the SKT model about (2, 0.5).
+
+    Each is the largest eigenvalue of f′ − k²A, where the mode (m, n) has k² = (2πm)² + (πn)².
+    """
     model = ldg.models.skt(TURING_A, TURING_B)
-    found = ldg.stability(ldg.Problem(model, unit_box(2, 3, periodic=["x"]), [2, 0.5]))
+    stability = ldg.stability(ldg.Problem(model, unit_box(2, 3, periodic=["x"]), [2, 0.5]))
     rates = {(1, 0): 1.0538, (1, 1): 1.2884, (1, 2): 1.4774, (1, 3): 0.8054, (2, 0): 0.0726}
     rates |= {(0, 2): 1.0538, (0, 3): 1.4192, (0, 4): 0.0726}
-    assert found.modes == pytest.approx(rates, abs=1e-4)
+    assert stability.modes == pytest.approx(rates, abs=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -131,18 +135,23 @@ def test_stability_lists_the_periodic_modes():
     ],
 )
 def test_bad_periods_are_refused(folder, mesh, on, message):
-    walls = [{"on": on, "value": {"c": 1}}] * bool(on)
+    walls = [{"on": on, "value": {"c": 1}}] if on else []
     with pytest.raises(ldg.InputError, match=message):
         case_of(folder, mesh={"periodic": "x"} | mesh, time={"end": 1}, boundary=walls)
 
 
 def coarse_wall(path, dimension, rotation, version=4.1, order=1):
-    """A square or a sixth of a ring, or a prism on it, with a first wall of two edges."""
+    """Write a periodic mesh whose first wall has only two edges along the period.
+
+    It is a square, or with `rotation` a sixth of a ring. In 3D it is a prism of height 0.5 on that.
+    """
     if WORLD.rank == 0:
         gmsh.initialize(readConfigFiles=False, interruptible=False)
         gmsh.option.setNumber("General.Terminal", 0)
-        geo, c, s = gmsh.model.geo, 0.5, np.sqrt(0.75)
-        ring, square = [(1, 0), (c, s), (2 * c, 2 * s), (2, 0)], [(0, 0), (1, 0), (1, 1), (0, 1)]
+        geo = gmsh.model.geo
+        c, s = 0.5, np.sqrt(0.75)  # the cosine and the sine of 60°
+        ring = [(1, 0), (c, s), (2 * c, 2 * s), (2, 0)]
+        square = [(0, 0), (1, 0), (1, 1), (0, 1)]
         for corner in [*(ring if rotation else square), (0, 0)]:
             geo.addPoint(*corner, 0, 0.2)
         lines = [geo.addLine(k + 1, (k + 1) % 4 + 1) for k in (1, 2, 3)]
@@ -176,14 +185,17 @@ def coarse_wall(path, dimension, rotation, version=4.1, order=1):
 )
 def test_wall_with_two_edges_along_the_period_stays_a_wall(folder, dimension, rotation, version):
     domain = ldg.read_mesh(coarse_wall(folder / "m.msh", dimension, rotation, version))
-    walls = [ldg.Boundary(on, flux={"c": 1}) for on in ("all", "wall")[: 1 + (version > 4)]]
-    source = domain.by_region({"body": 0.0}) if version > 4 else 0
+    has_groups = version > 4
+    parts = ["all", "wall"] if has_groups else ["all"]
+    walls = [ldg.Boundary(on, flux={"c": 1}) for on in parts]
+    source = domain.by_region({"body": 0.0}) if has_groups else 0
     problem = ldg.Problem(heat_model(), domain, 1, boundaries=walls, source=source)
     areas = ldg.solve(problem, 1e-3, space=ldg.Space(1)).fluxes["c"][-len(walls) :]
+    # The inner arc has become two chords of 30°. The outer wall is a straight line of length 2.
     chords = 4 * np.sin(np.pi / 12)
     if dimension == 2 or not rotation:
         assert areas.sum() == pytest.approx(chords + 2 if rotation else dimension)
-    if version > 4:  # the prism's curved wall is finer away from its base
+    if has_groups:  # the prism's curved wall is finer away from its base
         assert areas[1] == pytest.approx((chords if rotation else 1) / (dimension - 1), rel=0.03)
 
 

@@ -24,31 +24,43 @@ BALL = "x^2 + y^2 + z^2 < 1"
 
 
 def specified(keep, region=None, wall=None):
-    """The grid, the jumps and the specification, in a box of half width 1.2."""
-    d = 3 if "z" in keep else 2
-    whole, graphs = ldg.box([-1.2] * d, [1.2] * d, comm=MPI.COMM_SELF), Graphs()
-    scope = dict(zip("xyz", ufl.SpatialCoordinate(whole.mesh), strict=False))
-    tests = [
-        [Function(graphs(translate(text, scope))[0])] if text else []
-        for text in (keep, region, wall)
-    ]
-    jumps = jumps_of([test.node for own in tests for test in own], graphs, whole.grid.bounds)
-    return whole.grid, jumps, Specification(whole.grid.bounds, *tests[0], *tests[1:])
+    """Return the grid, the jumps and the specification of some tests, in a box of width 2.4."""
+    dimension = 3 if "z" in keep else 2
+    box = ldg.box([-1.2] * dimension, [1.2] * dimension, comm=MPI.COMM_SELF)
+    graphs = Graphs()
+    scope = dict(zip("xyz", ufl.SpatialCoordinate(box.mesh), strict=False))
+
+    def function_of(text):
+        return Function(graphs(translate(text, scope))[0])
+
+    specification = Specification(
+        box.grid.bounds,
+        keep=function_of(keep),
+        regions=[function_of(region)] if region else [],
+        walls=[function_of(wall)] if wall else [],
+    )
+    tests = [specification.keep, *specification.regions, *specification.walls]
+    jumps = jumps_of([test.node for test in tests], graphs, box.grid.bounds)
+    return box.grid, jumps, specification
 
 
 def mesh_of(*formulas):
-    return shaped_box(*specified(*formulas), 1e5)
+    grid, jumps, specification = specified(*formulas)
+    return shaped_box(grid, jumps, specification, max_cells=1e5)
 
 
 def fault_of(layout, *formulas):
-    return first_fault(layout, specified(*formulas)[2])
+    _, _, specification = specified(*formulas)
+    return first_fault(layout, specification)
 
 
 def pair(gap):
+    """Return the formula of two discs that are this far apart at the origin."""
     return f"(x + 0.5)^2 + y^2 < 0.25 or (x - 0.5 - {gap})^2 + y^2 < 0.25"
 
 
 def plug(radius):
+    """Return the formula of the box without a disc, which parts it from the radius 1.2 on."""
     return f"(x - 0.1)^2 + y^2 > {radius}^2"
 
 
@@ -80,6 +92,7 @@ def plug(radius):
     ],
 )
 def test_mesh_of_another_shape_is_found_out(made, meant, what, place):
+    """A mesh is `made` for some formulas and checked against others, which differ at `place`."""
     layout = mesh_of(*made)
     assert fault_of(layout, *made) is None
     fault = fault_of(layout, *meant)

@@ -21,6 +21,7 @@ def around(dimension, half=1.2, **options):
 
 
 def measures(domain):
+    """Return the volume and the area of the boundary, as DOLFINx integrates them."""
     forms = (fem.form(1 * over(domain.mesh, degree=8)) for over in (ufl.dx, ufl.ds))
     return [WORLD.allreduce(fem.assemble_scalar(form)) for form in forms]
 
@@ -40,6 +41,7 @@ def measures(domain):
     ],
 )
 def test_volume_and_area(folder, dimension, keep, volume, area, tolerance):
+    """The measures are the closed forms of these shapes, in a box of width 2.4."""
     domain = case_of(folder, None, around(dimension, keep=keep), time=STEADY).problem.domain
     assert measures(domain) == pytest.approx([volume, area], rel=tolerance)
     assert set(domain.boundary("cut")) <= set(domain.boundary("all"))
@@ -59,6 +61,7 @@ def test_random_ellipses_have_their_areas(seed):
 
 
 def released(folder, dimension, accuracy):
+    """Return the mass at t = 0.05 in a unit disc or ball, whose wall absorbs a density of 1."""
     case = case_of(
         folder,
         None,
@@ -72,18 +75,20 @@ def released(folder, dimension, accuracy):
 
 @pytest.mark.long
 def test_release_from_a_disc(folder):
+    """The share that is left is Σ 4 exp(−j²t) / j², over the zeros j of the Bessel function J₀."""
     assert released(folder, 2, 1e-4) / np.pi == pytest.approx(0.5478790, abs=1e-4)
 
 
 @pytest.mark.long
 @pytest.mark.parallel
 def test_release_from_a_ball(folder):
+    """The share that is left is Σ 6 exp(−n²π²t) / (nπ)², over n = 1, 2, …"""
     assert released(folder, 3, 3e-2) / (4 * np.pi / 3) == pytest.approx(0.3930602, abs=1e-2)
 
 
 @pytest.mark.parallel
 def test_round_inclusion_in_a_ring(folder):
-    """Resistances in series."""
+    """The current is the closed form for two rings in series, from 0.3 to 0.6 and on to 1."""
     case = case_of(
         folder,
         {"diffusion": "where(x^2 + y^2 < 0.6^2, 0.1, 1)"},
@@ -99,7 +104,10 @@ def test_round_inclusion_in_a_ring(folder):
 
 
 def membrane(folder, cells):
-    """Both sides are well mixed, so the content falls by the area's share of the volume."""
+    """Return the case of a unit disc behind a membrane, with both sides well mixed.
+
+    The excess of 0.8 inside decays at the rate 0.05 · area / volume = 0.1, so by 1/e until t = 10.
+    """
     return case_of(
         folder,
         {"diffusion": 1e4},
@@ -139,6 +147,7 @@ def test_electrode_that_ends_inside_a_given_facet_warns(folder, electrode):
 
 
 def picture(folder, pixels):
+    """Write pixels between 0 and 1 to the grey image pores.png."""
     content = io.BytesIO()
     Image.fromarray(np.uint8(255 * pixels)).save(content, "png")
     write_on_root(folder / "pores.png", content.getvalue())
@@ -148,7 +157,7 @@ def picture(folder, pixels):
 @pytest.mark.parametrize("cut", [True, False])
 @pytest.mark.long
 def test_channels_of_square_pixels(folder, cut):
-    """Two straight ones, three pixels wide in all."""
+    """Two straight channels are 3 pixels wide in all and 8 long, so the flux is 3/8."""
     picture(folder, np.isin(np.arange(8), [1, 4, 5])[:, None] * np.ones(8))
     test = "pore(x, y) > 0.5"
     case = case_of(
@@ -163,6 +172,7 @@ def test_channels_of_square_pixels(folder, cut):
 
 
 def test_contour_of_a_grey_image(folder):
+    """The contour is a circle of radius 20."""
     x, y = np.meshgrid(*[np.arange(64) - 31.5] * 2)
     picture(folder, special.expit((20 - np.hypot(x, y)) / 2))
     mesh = {"lower": [0, 0], "upper": [64, 64], "cells": None, "keep": "pore(x, y) > 0.5"}
@@ -172,6 +182,7 @@ def test_contour_of_a_grey_image(folder):
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
 def test_small_pore_of_a_table_in_other_units(unit):
+    """The pore is a circle of radius 4, in a square of side 128."""
     axis = np.arange(129.0)
     distance = ldg.Table([axis, axis], np.hypot(*np.meshgrid(axis - 41.5, axis - 41.5)))
     domain = ldg.box(
