@@ -1,7 +1,7 @@
-"""The interface of unknowns that do not live on the mesh.
+"""The interface of unknowns that do not live on the mesh, such as the concentration in a bath.
 
-They are not in PETSc's vector. Their rows and columns form a border around the Jacobian, which is
-eliminated from each of Newton's updates.
+They are not in PETSc's vector, but in the instant of the stage's context. Their rows and columns
+form a border around the Jacobian, which is eliminated from each of Newton's updates.
 """
 
 from abc import ABC, abstractmethod
@@ -15,7 +15,11 @@ from .term import Evaluation
 
 
 class BorderIteration(ABC):
-    """The border's part in one solve of Newton's method."""
+    """The border's part in one solve of Newton's method.
+
+    Each residual is passed to `follow`, and each update to `eliminate` and then to `advanced`.
+    After each update, `admitted` decides whether the solve may stop. If so, `concluded` ends it.
+    """
 
     @property
     @abstractmethod
@@ -33,29 +37,29 @@ class BorderIteration(ABC):
 
     @abstractmethod
     def eliminate(self, x: np.ndarray, update: np.ndarray, linearized: Evaluation) -> np.ndarray:
-        """Newton's update of the vector x, from the `update` for fixed unknowns of the border.
+        """Return Newton's update of the vector x, with the border's unknowns free to change.
 
-        The Jacobian was made at `linearized`.
+        `update` is the one for which they stay fixed. The Jacobian was made at `linearized`.
         """
 
     @abstractmethod
     def advanced(self, share: float) -> Stage:
-        """The stage, with this share of the last update added to the border's unknowns."""
+        """Return the stage, with this share of the last update added to the border's unknowns."""
 
     @abstractmethod
     def admitted(self, solution: Evaluation | None, *, done: bool) -> Evaluation | None:
-        """The densities' `solution`, if the border's unknowns have converged too.
+        """Return the densities' `solution` if the border's unknowns have converged too, or None.
 
-        If the densities are `done`, the iterate itself may serve, without a correction of mass.
+        If the densities are `done`, it may return the iterate itself, without a correction of mass.
         """
 
     @abstractmethod
     def concluded(self, solution: Evaluation) -> tuple[Stage, Mapping[str, np.ndarray]]:
-        """The stage with the final values, and the extras for its state."""
+        """Return the stage with the unknowns' final values, and the `extras` for its state."""
 
 
 class Border(ABC):
-    """It lasts from solve to solve, as the Jacobian does."""
+    """The rows and columns of those unknowns. Like the Jacobian, they outlast a solve."""
 
     @abstractmethod
     def is_unknown_in(self, stage: Stage) -> bool:
@@ -69,4 +73,7 @@ class Border(ABC):
     def iteration(
         self, linearized: Evaluation | None, tight: float, loose: float
     ) -> BorderIteration:
-        """For a solve with these tolerances, whose first Jacobian is from `linearized`, if any."""
+        """Begin a solve with these tolerances, of which `loose` may be 0.
+
+        If the solve begins with an earlier Jacobian, that was made at `linearized`.
+        """

@@ -1,4 +1,4 @@
-"""The arguments of an evaluation, besides the unknowns."""
+"""The equation of an implicit stage, and what an evaluation depends on besides the unknowns."""
 
 import math
 from collections.abc import Mapping
@@ -13,9 +13,10 @@ from ..scales.scales import Scales
 
 @dataclass(frozen=True, eq=False)
 class Easing:
-    """Ways to make a stage easier than it is. The default changes nothing.
+    """Changes that make a stage easier to solve than it is. The default changes nothing.
 
-    smoothing: extra diffusion, as a share of the problem's own.
+    smoothing: extra diffusion, as a share of the problem's own. In the paper's scheme it replaces
+        the default regularisation.
     flattening: by cell, the rate at which a density decays to its mean.
     equilibrium: whether each species has the w of its contacts everywhere.
     """
@@ -26,17 +27,23 @@ class Easing:
 
 
 PLAIN = Easing()
+"""The stage as it is."""
 
 
 class TrustedRanges(NamedTuple):
-    """The values that a stored density may take without having a false peak.
+    """The values that a stored density P may take without having a false peak.
+
+    A cell *vouches for* its mean, its wall values, and the extremes of P once those have been moved
+    inwards by P's estimated error.
 
     local: as (owned cell, part, 3), how far w may fall and rise from its mean, and the cell's
-        doubt, as parts.h describes. It is None if all of this rank's cells are resolved.
+        doubt, as schemes/edge/parts.h describes. It is None if all of this rank's cells are
+        resolved.
     unresolved: by cell and species, whether w is so restricted, or A has a jump within the cell.
     sizes: by part, the largest magnitude that is vouched for, or a complement's room.
-    vouched, stored: as (2, part), the largest −value and value that any cell vouches for, and P's.
-    scales, instant: those for which it was found.
+    vouched: as (2, part), the largest −value and the largest value that any cell vouches for.
+    stored: the same two extremes of P itself.
+    scales, instant: those for which the ranges were found.
     """
 
     local: np.ndarray | None
@@ -50,7 +57,7 @@ class TrustedRanges(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The state from which a stage sets out.
+    """The state from which a stage sets out, reduced to what an evaluation needs of it.
 
     W, U: the coefficients of w and the moments, as (owned cell, species, basis function).
     solved: whether they were solved for. Else, as at t = 0, W is only a guess.
@@ -68,8 +75,8 @@ class Frozen(NamedTuple):
     """The coefficients that stay as they are during a stage. `Operator.prepare` finds them.
 
     operator, start, scales: those for which they were found.
-    variables: the values that they have seen, which were a guess of the stage's.
-    coefficients: by the term or the operator that they belong to.
+    variables: the values of the variables at that moment, which were a guess of the stage's.
+    coefficients: by the term or the operator that they belong to, what its `freeze` has returned.
     """
 
     operator: object
@@ -84,10 +91,13 @@ class Context:
     """All that an evaluation depends on, besides the unknowns.
 
     instant: the time and the variables.
-    tau: the length of the stage. Without one, the equations are the steady ones.
+    scales: the sizes of the species, of which floors, traces and penalties are multiples.
+    tau: the length τ of the stage. If it is infinite, the equations are the steady ones.
     start: the state from which the stage sets out, if there is one.
+    easing: how the stage has been made easier, if at all.
     histories: by name, what effects have combined from the earlier states, as the time formula
         does with the moments.
+    frozen: the coefficients that are taken from the `start`, once `Operator.prepare` has run.
     """
 
     instant: Instant
@@ -116,6 +126,7 @@ class Stage:
 
     A component that stores nothing, such as a field, has the equation loss = 0.
 
+    context: it has τ and the time.
     history: the formula's combination of the earlier moments, in the shape of U.
     holds_densities: whether the densities stay those of `history`, so that only the components that
         store nothing are solved for.
@@ -126,5 +137,5 @@ class Stage:
     holds_densities: bool = False
 
     def within(self, **changes: Any) -> "Stage":
-        """The same stage, with these changes to its context."""
+        """Return the same stage, with these changes to its context."""
         return replace(self, context=replace(self.context, **changes))

@@ -32,8 +32,9 @@ class SchemeParts(NamedTuple):
 
     diffusion: its own term, which has the quadrature's places and the walls.
     densities: how its coordinates give the densities.
-    solves_for_density: as in an `Operator`.
-    pins_levels: whether the Jacobian must fix a level that the equations leave open.
+    solves_for_density: whether those coordinates are the stored density's, and not those of w.
+    pins_levels: whether the Jacobian must fix a level that the equations leave open, such as the
+        mean of a field that has no boundary value.
     """
 
     diffusion: Diffusion
@@ -56,8 +57,8 @@ class Combination(NamedTuple):
 class EntropyCheck(NamedTuple):
     """How far the steps can be checked for a rise of the entropy.
 
-    convex: whether the entropy is, so that the paper's proof holds.
-    highest_order: of a formula, up to which the entropy's balance is known well enough.
+    convex: whether the entropy is convex, so that the paper's proof holds.
+    highest_order: the highest order of a step whose balance of entropy is known well enough.
     across_schemes: whether both schemes measure the same entropy.
     """
 
@@ -75,47 +76,59 @@ class Linearization(Protocol):
         """Make the Jacobian at X, and return the residual there."""
 
     def exact_update(self, balance: np.ndarray) -> np.ndarray:
-        """Newton's update for this residual."""
+        """Return Newton's update for this residual of the stage's equation."""
 
     def forget(self) -> None:
         """Keep the Jacobian from serving a later solve."""
 
 
 class SolverTools(Protocol):
-    """What an effect may ask of the solver. Schemes are given by their names."""
+    """What an effect may ask of the solver. Schemes are given by their names.
+
+    sizes: the species' sizes, and the scales that belong to them.
+    norm: the measure of the steps' errors.
+    end: the time at which the run ends, at the latest.
+    """
 
     sizes: Sizes
     norm: Norm
     end: float
 
     def first_scheme(self, scales: Scales) -> str:
-        """The scheme to begin with, before the state at t = 0 is known whole."""
+        """Choose the scheme to begin with, while the state at t = 0 is still incomplete."""
 
     def next_scheme(self, state: State) -> str:
-        """The scheme that would go on from this state."""
+        """Choose the scheme that would go on from this state."""
 
-    def operator(self, scheme: str, scales: Scales) -> Operator: ...
+    def operator(self, scheme: str, scales: Scales) -> Operator:
+        """Return the scheme's equations, for densities of these scales."""
 
     def linearization(self, scheme: str, scales: Scales, *, robust: bool = False) -> Linearization:
-        """If it is `robust`, it has the linear solver that fails least."""
+        """Return the scheme's Jacobian. If `robust`, it has the linear solver that fails least."""
 
     def solve_tightly(
         self, scheme: str, stage: Stage, guess: np.ndarray, *, fresh: bool = False
     ) -> Evaluation | str:
-        """The stage's solution, or the reason why none was found.
+        """Solve a stage to the tight tolerance, or return the reason why that failed.
 
-        With `fresh`, each iteration has a new Jacobian.
+        The `guess` has the coordinates of the first iterate. With `fresh`, each iteration has a new
+        Jacobian.
         """
 
     def state(self, scheme: str, solution: Evaluation, stage: Stage, supplied: np.ndarray) -> State:
-        """The state of a solution, whose stage's history was `supplied` this mass."""
+        """Make the state of a stage's solution.
+
+        `supplied` is as in a `State`, for the stage's history.
+        """
 
     def backward_euler(self, history: History, time: float) -> State | None:
-        """The result of one step to that time, or None if it fails."""
+        """Take one step of backward Euler to that time. Return None if it fails."""
 
 
 class Effect(ABC):
     """One piece of physics. Most effects only have `terms`, and all else does nothing by default.
+
+    To add one, write a subclass and list it in physics/catalogue.py.
 
     An effect changes neither itself nor its arguments. All ranks call each method together.
 
@@ -139,55 +152,55 @@ class Effect(ABC):
     # The equations.
 
     def terms(self, scheme: SchemeParts) -> list[Term]:
-        """Its terms in the species' balances."""
+        """Make the effect's terms in the species' balances."""
         return []
 
     def border(self, operator: Operator, system: System, ksp: PETSc.KSP) -> Border | None:
-        """Its own unknowns in Newton's method, if it has any that do not live on the mesh."""
+        """Make the Jacobian's border, if the effect has unknowns that do not live on the mesh."""
         return None
 
     # The start of a run.
 
     def initial_state(self, state: State, tools: SolverTools) -> State:
-        """The state at t = 0, with what the effect adds to it."""
+        """Return the state at t = 0, with what the effect adds to it."""
         return state
 
     def consistent_start(self, history: History, tools: SolverTools) -> Instant | None:
-        """The instant to begin with instead, if the first state does not satisfy its equations."""
+        """Return another instant to begin with, if the first state fails the effect's equations."""
         return None
 
     def steady_state(self, start: State, stop: float, tools: SolverTools) -> Solved | None:
-        """The steady state, if it can be found from the `start` without any steps."""
+        """Return the steady state, if it can be found from the `start` without any steps."""
         return None
 
     # Each stage.
 
     def instant_ahead(self, state: State, instant: Instant) -> Instant:
-        """The instant at the end of a step from `state`, before anything is solved for."""
+        """Predict the instant at the end of a step from `state`, before anything is solved for."""
         return instant
 
     def pose(self, context: Context, combination: Combination) -> Context:
-        """The stage's context, with the effect's own histories and first guesses."""
+        """Return the stage's context, with the effect's own histories and first guesses."""
         return context
 
     def conclude(self, state: State, combination: Combination) -> State:
-        """The stage's result, with what the effect adds to it."""
+        """Return the stage's result, with what the effect adds to it."""
         return state
 
     # The control of the steps.
 
     def norm(self) -> Norm | None:
-        """A measure of the steps' errors, if the usual one will not do."""
+        """Return a measure of the steps' errors, if the usual one will not do."""
         return None
 
     def criterion(self) -> Criterion | None:
-        """A test of Newton's iterates, if the usual one will not do."""
+        """Return a test of Newton's iterates, if the usual one will not do."""
         return None
 
     def relative_changes(
         self, weights: np.ndarray, states: Sequence[State], *, is_brief: bool = False
     ) -> np.ndarray:
-        """The relative size of Σₖ weights[row, k] · (its own unknowns in states[k]), by row.
+        """Return the relative size of Σₖ weights[row, k] · (its own unknowns in states[k]), by row.
 
         The first state is the newest. If it follows the second by a step that `is_brief`, what
         appears or vanishes in that step does not count.
@@ -195,27 +208,30 @@ class Effect(ABC):
         return np.zeros(len(weights))
 
     def entropy_check(self, check: EntropyCheck) -> EntropyCheck:
-        """What remains of that check with this effect."""
+        """Return what remains of that check in a problem with this effect."""
         return check
 
     # The choice of the scheme.
 
     def needs_edge_scheme(self, state: State, scales: Scales, instant: Instant) -> bool:
-        """Whether it does for a step to that instant, which starts from `state` or led to it."""
+        """Whether the effect needs the edge scheme for a step to that instant.
+
+        The step starts from `state`, or has led to it.
+        """
         return False
 
     def contrasts(
         self, ratios: list[float], state: State, scales: Scales, *, is_ahead: bool
     ) -> list[float]:
-        """By part, the contrast that counts against the paper's scheme.
+        """Return the contrast of each part, as far as it counts against the paper's scheme.
 
-        `ratios` are those of the largest value to the least. The step `is_ahead` of the state, or
+        `ratios` has each part's largest value over its least. The step `is_ahead` of the state, or
         else has led to it.
         """
         return ratios
 
     def objection(self, state: State) -> str:
-        """A sentence, if the mesh is so coarse that Newton's method may fail in both schemes."""
+        """Return a sentence if the mesh is so coarse that Newton may fail in both schemes."""
         return ""
 
     # The results.
@@ -225,7 +241,7 @@ class Effect(ABC):
         return
 
     def inflows(self, state: State, X: np.ndarray, tools: SolverTools) -> np.ndarray | None:
-        """This rank's share of the rates as (wall, species), if the scheme's own will not do.
+        """Return what `Operator.inflows` does, if the scheme's own result will not do.
 
         X has the coordinates of the state.
         """

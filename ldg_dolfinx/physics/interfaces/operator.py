@@ -19,32 +19,7 @@ from ..walls.forms import Wall
 from .blocks import Blocks
 from .context import Context, Frozen, Stage, Start, TrustedRanges
 from .diffusion import Diffusion
-from .term import (
-    ACCOUNT,
-    DIFFUSION,
-    FLOW,
-    INFLOW,
-    MEMBRANES,
-    PENALTY,
-    PRODUCTION,
-    REGULARIZATION,
-    SIGNS,
-    STORED,
-    SUPPLIES,
-    Evaluation,
-    Iterate,
-    Stiffness,
-    Term,
-)
-
-_RATES = np.array(
-    [
-        *ACCOUNT[[DIFFUSION, PENALTY, REGULARIZATION]],
-        ACCOUNT[PRODUCTION] - ACCOUNT[FLOW],
-        ACCOUNT[INFLOW] - ACCOUNT[MEMBRANES],
-    ]
-)
-"""From the accounts to a state's diffusion, penalty, regularization, work and boundary_work."""
+from .term import ENTROPY_RATES, SIGNS, STORED, SUPPLIES, Evaluation, Iterate, Stiffness, Term
 
 
 class Conclusion(NamedTuple):
@@ -52,7 +27,7 @@ class Conclusion(NamedTuple):
 
     W: the coefficients of the w that is reported.
     entropic_W: those of the w that the entropy is taken of.
-    masses: this rank's share of each species' ∫u(w).
+    masses: this rank's share of each species' ∫ωu(w).
     ranges, front_distances: as in a `State`.
     """
 
@@ -66,11 +41,16 @@ class Conclusion(NamedTuple):
 class Operator(ABC):
     """A scheme's equations on a mesh, as a function of its coordinates X and of a `Context`.
 
+    Three methods are the core: `evaluate` computes U and the loss, `residual` puts those into a
+    stage's equation, and `add_jacobian` differentiates it. The others are grouped by who needs
+    them. A scheme gives the abstract ones, and overrides any whose default will not do.
+
     No result depends on what was evaluated before. All ranks call each method together.
 
     scheme: the scheme's name.
     solves_for_density: whether X has the coefficients of the stored density, and not those of w.
     limiter: what limits the density that reactions see, if anything does.
+    terms: the walls, the scheme's `diffusion` and all others, in the order of their evaluation.
     """
 
     scheme: str
@@ -80,199 +60,231 @@ class Operator(ABC):
     def __init__(
         self, discretization: Discretization, diffusion: Diffusion, others: Sequence[Term]
     ) -> None:
-        self.diffusion, terms = diffusion, [diffusion.walls, diffusion, *others]
-        self.discretization, self.basis, self.terms = discretization, discretization.basis, terms
         equations, basis = discretization.equations, discretization.basis
-        self._signs = SIGNS[1 : 1 + max(term.account for term in terms)]
-        self._shape = 1 + len(self._signs), basis.local, equations.size, basis.size
+        self.discretization = discretization
+        self.basis = basis
+        self.diffusion = diffusion
+        self.terms = [diffusion.walls, diffusion, *others]
+
+        accounts = 1 + max(term.account for term in self.terms)
+        self._ledger_shape = accounts, basis.local, equations.size, basis.size
+        self._loss_signs = SIGNS[STORED + 1 : accounts]
+        # As a column, 1 for each species and 0 for each field.
         self._stored = equations.fields.stored[:, None].astype(float)
-        self._varies = any(term.varies for term in terms)
-        # The terms that do anything in these methods.
-        self._having = {
-            name: [term for term in terms if getattr(type(term), name) is not getattr(Term, name)]
-            for name in ("freeze", "constrain", "levelled", "energy", "check")
-        }
+        self._rates_vary = any(term.varies for term in self.terms)
 
-    def prepare(self, context: Context) -> Context:
-        """The context with the coefficients that are frozen at the start of its stage.
+        # Few terms do anything in these methods, so the others are not called.
+        self._freezing_terms = _overriding("freeze", self.terms)
+        self._constraining_terms = _overriding("constrain", self.terms)
+        self._levelling_terms = _overriding("levelled", self.terms)
+        self._terms_with_energy = _overriding("energy", self.terms)
+        self._checking_terms = _overriding("check", self.terms)
 
-        An evaluation does this itself if it must, so calling it first saves repeating that.
-        """
-        start, frozen = context.start, context.frozen
-        if start is None:
-            return context
-        if (
-            frozen
-            and frozen.operator is self
-            and (frozen.start, frozen.scales) == (start, context.scales)
-        ):
-            return context
-        coefficients: dict[object, Any] = {
-            term: term.freeze(context) for term in self._having["freeze"]
-        }
-        coefficients[self] = self.freeze(context)
-        variables = context.frozen_instant.variables
-        return replace(context, frozen=Frozen(self, start, context.scales, variables, coefficients))
+    # The equations.
 
     def evaluate(self, X: np.ndarray, context: Context) -> Evaluation:
-        """The moments and the loss at these coordinates."""
-        point, ledger = self.iterate(X, self.prepare(context)), np.zeros(self._shape)
-        memos = {term: term.residual(point, ledger) for term in self.terms}
+        """Compute the moments U and the loss at these coordinates."""
+        iterate = self.iterate(X, self.prepare(context))
+        ledger = np.zeros(self._ledger_shape)
+        memos = {term: term.residual(iterate, ledger) for term in self.terms}
         loss = self.basis.sum_ghosts(self._loss(ledger))
-        U = ledger[STORED, : len(X)].copy()  # as a view, each past state would keep its ledger
-        return Evaluation(point, ledger, memos, U, loss)
+        # If U were a view, each past state would keep its whole ledger alive.
+        U = ledger[STORED, : len(X)].copy()
+        return Evaluation(iterate, ledger, memos, U, loss)
 
-    def residual(self, stage: Stage, found: Evaluation) -> np.ndarray:
+    def residual(self, stage: Stage, evaluation: Evaluation) -> np.ndarray:
+        """Return U − history + τ · loss. A field has only its loss, times a time of its own."""
+        U, loss, context = evaluation.U, evaluation.loss, stage.context
         if self._stored.all():
-            weights = np.array([1, -1, stage.context.tau])
-            residual = combine(weights, [found.U, stage.history, found.loss])
+            residual = combine(np.array([1, -1, context.tau]), [U, stage.history, loss])
         else:
-            steps = stage.context.scales.steps(stage.context.tau)
-            residual = self._stored * (found.U - stage.history) + steps[:, None] * found.loss
+            steps = context.scales.steps(context.tau)
+            residual = self._stored * (U - stage.history) + steps[:, None] * loss
         self.constrain(stage, residual)
         return residual
 
-    def constrain(self, stage: Stage, residual: np.ndarray) -> None:
-        for term in self._having["constrain"]:
-            term.constrain(stage, residual)
+    def add_jacobian(self, evaluation: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
+        """Add the derivative of U/τ + loss with respect to X.
 
-    def add_jacobian(self, found: Evaluation, blocks: Blocks, *, whole: bool = True) -> None:
-        """Of U/τ + loss. Unless it is `whole`, the terms in the UFL form are left out."""
-        for term, memo in found.memos.items():
+        Unless it is to be `whole`, the terms in the mixed system's UFL form are left out.
+        """
+        for term, memo in evaluation.memos.items():
             if whole or not term.in_form:
-                term.jacobian(found.iterate, memo, blocks)
-
-    def remainder(self, found: Evaluation) -> np.ndarray:
-        """This rank's share, with ghosts, of the loss that is not in the UFL form."""
-        ledger = np.zeros(self._shape)
-        for term in self.terms:
-            term.residual_in_form(found.iterate, ledger)
-        return self._loss(found.ledger - ledger)
+                term.jacobian(evaluation.iterate, memo, blocks)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The rows and columns of all that the Jacobian may get."""
-        faces = self.discretization.faces.cells
-        return [(faces, faces), *(pair for term in self.terms for pair in term.couplings())]
+        """List all `rows` and `columns` that the Jacobian may give to `Blocks.add`."""
+        neighbours = self.discretization.faces.cells
+        further = [pair for term in self.terms for pair in term.couplings()]
+        return [(neighbours, neighbours), *further]
+
+    def constrain(self, stage: Stage, residual: np.ndarray) -> None:
+        """Let the terms change a stage's residual in place, as `Term.constrain` describes."""
+        for term in self._constraining_terms:
+            term.constrain(stage, residual)
+
+    def _loss(self, ledger: np.ndarray) -> np.ndarray:
+        """Sum a ledger's accounts with their signs, as (cell with ghosts, species, function)."""
+        accounts = ledger.reshape(len(ledger), ledger[0].size)
+        return (self._loss_signs @ accounts[STORED + 1 :]).reshape(ledger.shape[1:])
+
+    # What an evaluation is set up from.
+
+    @abstractmethod
+    def coordinates(self, state: Start) -> np.ndarray:
+        """Return X, for a state that this scheme has made."""
+
+    @abstractmethod
+    def iterate(self, X: np.ndarray, context: Context) -> Iterate:
+        """Gather all that the terms need to be evaluated at these coordinates."""
+
+    @abstractmethod
+    def settings(self, context: Context) -> np.ndarray:
+        """Return the numbers that the scheme's kernels and its form read as SETTINGS."""
+
+    def prepare(self, context: Context) -> Context:
+        """Return the context with the coefficients that are frozen at the start of its stage.
+
+        An evaluation does this itself if it must, so calling it first saves repeating that.
+        """
+        start, scales, frozen = context.start, context.scales, context.frozen
+        if start is None:
+            return context
+        if frozen and frozen.operator is self and frozen.start is start and frozen.scales is scales:
+            return context
+        coefficients: dict[object, Any] = {
+            term: term.freeze(context) for term in self._freezing_terms
+        }
+        coefficients[self] = self.freeze(context)
+        variables = context.frozen_instant.variables
+        return replace(context, frozen=Frozen(self, start, scales, variables, coefficients))
+
+    def freeze(self, context: Context) -> Any:
+        """Compute the coefficients that the scheme's terms share, as `Term.freeze` does."""
+        return None
+
+    def suits(self, scales: Scales) -> bool:
+        """Whether the operator serves for these scales, as it did for those it was made with."""
+        return True
+
+    # Rates and units, for the choice of a solver and for scaling.
 
     def stiffness(self, context: Context) -> Stiffness:
-        return self._stiffness(
-            context.scales, context.frozen_instant if self._varies else ANY_INSTANT
-        )
-
-    def levelled(self, point: Iterate, update: np.ndarray) -> np.ndarray:
-        for term in self._having["levelled"]:
-            update = term.levelled(point, update)
-        return update
-
-    def entropy_rates(self, found: Evaluation, W: np.ndarray) -> np.ndarray:
-        """This rank's share of the diffusion, penalty, regularization, work and boundary_work."""
-        driving = self.discretization.equations.fields.driven(self.basis.with_ghosts(W))
-        accounts = found.ledger.reshape(len(found.ledger), driving.size)
-        return _RATES[:, : len(accounts)] @ (accounts @ (driving * self._stored).ravel())
-
-    def mass_rates(self, found: Evaluation) -> np.ndarray:
-        """This rank's share of what is produced, flows in and is regularised, by species."""
-        ledger = found.ledger
-        return SUPPLIES[:, : len(ledger)] @ ledger[..., 0].sum(axis=1) / self.basis.constant
-
-    def energy(self, found: Evaluation) -> float:
-        """This rank's share of what the terms add to the entropy."""
-        return sum([term.energy(found) for term in self._having["energy"]], 0.0)
-
-    def check(self, found: Evaluation) -> None:
-        for term in self._having["check"]:
-            term.check(found)
-
-    def inflows(self, found: Evaluation) -> np.ndarray:
-        """This rank's share of the rates, as (wall, species)."""
-        return self.cell_inflows(found).sum(axis=1)
-
-    def cell_inflows(self, found: Evaluation) -> np.ndarray:
-        """As (wall, cell, species)."""
-        return self.diffusion.walls.by_wall(found, self.diffusion.wall_flux(found))
+        """Estimate how fast the equations act in each cell."""
+        instant = context.frozen_instant if self._rates_vary else ANY_INSTANT
+        return self._stiffness(context.scales, instant)
 
     @keeps_last_result
     def _stiffness(self, scales: Scales, instant: Instant) -> Stiffness:
         carrying = sum(term.rates(scales, instant) for term in self.terms)
-        return Stiffness(scales, *self.diffusive_rates(scales, carrying), carrying)
+        pull, rates = self.diffusive_rates(scales, carrying)
+        return Stiffness(scales, pull, rates, carrying)
 
-    def _loss(self, ledger: np.ndarray) -> np.ndarray:
-        return (self._signs @ ledger.reshape(len(ledger), ledger[0].size)[1:]).reshape(
-            ledger.shape[1:]
-        )
+    @abstractmethod
+    def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `pull` and `rates` of a `Stiffness`. `others` is the terms' sum of rates."""
 
-    # What a scheme may change.
+    @abstractmethod
+    def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
+        """Return typical magnitudes of X, the gradients and q, for densities of these `sizes`.
 
-    def freeze(self, context: Context) -> Any:
-        """As `Term.freeze`, for what the scheme's terms share."""
-        return None
+        There is one array by species for each unknown of the mixed system.
+        """
 
-    def suits(self, scales: Scales) -> bool:
-        """Whether it serves for these scales, as it did for those that it was made with."""
-        return True
+    # For Newton's method.
 
-    def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
-        """By cell and species, what round-off in the coordinates is relative to."""
-        return np.abs(X).max(axis=2, keepdims=True)
-
-    def concluded(self, found: Evaluation) -> Conclusion:
-        return Conclusion(found.W, found.W, self.basis.masses(found.U))
-
-    def rough_W(self, found: Evaluation) -> np.ndarray:
-        """W, or something that is cheaper and gives about the same mass in each cell."""
-        return found.W
-
-    def shifted(self, point: Any, shift: np.ndarray) -> Iterate:
-        """The point after a mass correction has added a constant to each species' w."""
-        return point
+    @abstractmethod
+    def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
+        """Return the first iterate of a stage, given the X that is `predicted` from past states."""
 
     def damped(self, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
+        """Return as much of an update of X as is safe, and whether it has been cut."""
         return update, False
 
-    def mended(self, found: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
-        """A solution with admissible means, and this rank's share of what walls gave for that."""
-        return found, 0.0
+    def levelled(self, iterate: Iterate, update: np.ndarray) -> np.ndarray:
+        """Return an update of X with its open levels fixed, as `Term.levelled` describes."""
+        for term in self._levelling_terms:
+            update = term.levelled(iterate, update)
+        return update
+
+    def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
+        """Return what the round-off in X is relative to, as (owned cell, species, 1)."""
+        return np.abs(X).max(axis=2, keepdims=True)
 
     def is_ill_conditioned(self, stage: Stage) -> bool:
         """Whether round-off in the matrix may hide a slow mode that differences would show."""
         return False
 
-    # What a scheme must give.
-
-    @abstractmethod
-    def iterate(self, X: np.ndarray, context: Context) -> Iterate: ...
-
-    @abstractmethod
-    def settings(self, context: Context) -> np.ndarray:
-        """For its kernels and its form."""
-
-    @abstractmethod
-    def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The `pull` and the `rates` of a `Stiffness`, given what `others` add to the latter."""
-
-    @abstractmethod
-    def coordinates(self, state: Start) -> np.ndarray:
-        """X, for a state that this scheme made."""
-
-    @abstractmethod
-    def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
-        """Where to start in a stage, instead of these coordinates."""
+    # For a solve that stops early, and then corrects the masses by a constant in each w.
 
     @abstractmethod
     def may_stop_early(self, context: Context) -> bool:
         """Whether an iterate of this stage within a loose tolerance is safe near a bound too."""
 
-    @abstractmethod
-    def forced(self, found: Evaluation) -> np.ndarray | None:
-        """By part, how far data push it beyond its bound, if at all. More than 1 is too far."""
+    def rough_W(self, evaluation: Evaluation) -> np.ndarray:
+        """Return W, or something that is cheaper and gives about the same mass in each cell."""
+        return evaluation.W
+
+    def shifted(self, iterate: Any, shift: np.ndarray) -> Iterate:
+        """Return the iterate after the constant `shift`, by species, has been added to w."""
+        return iterate
+
+    # From the solution of a stage to its state.
+
+    def check(self, evaluation: Evaluation) -> None:
+        """Raise if any term sees from a solution that the problem itself has none."""
+        for term in self._checking_terms:
+            term.check(evaluation)
 
     @abstractmethod
-    def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
-        """By species, the units of X and of the other fields, for densities of these sizes."""
+    def forced(self, evaluation: Evaluation) -> np.ndarray | None:
+        """Measure, by part, how far the data push it beyond its bound. More than 1 is too far.
+
+        It returns None if there is no sign of that.
+        """
+
+    def mended(self, evaluation: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
+        """Move mass between cells until all means of a solution are admissible.
+
+        It also returns this rank's share of the mass that walls have given for that, by species.
+        """
+        return evaluation, 0.0
+
+    def concluded(self, evaluation: Evaluation) -> Conclusion:
+        """Find the w and the masses that a solution's state reports."""
+        return Conclusion(evaluation.W, evaluation.W, self.basis.masses(evaluation.U))
+
+    # The balances and the results.
+
+    def energy(self, evaluation: Evaluation) -> float:
+        """Return this rank's share of what the terms add to the entropy."""
+        return sum([term.energy(evaluation) for term in self._terms_with_energy], 0.0)
+
+    def entropy_rates(self, evaluation: Evaluation, W: np.ndarray) -> np.ndarray:
+        """Return this rank's share of the five `EntropyRates`, by testing the accounts with W."""
+        driving = self.discretization.equations.fields.driven(self.basis.with_ghosts(W))
+        accounts = evaluation.ledger.reshape(len(evaluation.ledger), driving.size)
+        tested = accounts @ (driving * self._stored).ravel()
+        return ENTROPY_RATES[:, : len(accounts)] @ tested
+
+    def mass_rates(self, evaluation: Evaluation) -> np.ndarray:
+        """Return this rank's share of the mass per time from SUPPLIERS, as (supplier, species)."""
+        first_moments = evaluation.ledger[..., 0].sum(axis=1)
+        return SUPPLIES[:, : len(first_moments)] @ first_moments / self.basis.constant
+
+    def inflows(self, evaluation: Evaluation) -> np.ndarray:
+        """Return this rank's share of the mass per time that enters, as (wall, species)."""
+        return self.cell_inflows(evaluation).sum(axis=1)
+
+    def cell_inflows(self, evaluation: Evaluation) -> np.ndarray:
+        """Return the `inflows` before they are summed over the cells, as (wall, cell, species)."""
+        return self.diffusion.walls.by_wall(evaluation, self.diffusion.wall_flux(evaluation))
 
     @abstractmethod
-    def results(self, found: Evaluation) -> list[np.ndarray]:
-        """The coefficients of ζ, σ and q."""
+    def results(self, evaluation: Evaluation) -> list[np.ndarray]:
+        """Return the coefficients of ζ, σ and q, as (owned cell, species, direction, function)."""
+
+    # For the mixed system, in which DOLFINx assembles the terms that are `in_form`.
 
     @abstractmethod
     def weak_form(
@@ -284,4 +296,24 @@ class Operator(ABC):
         w: fem.Function,
         pull: Expr,
     ) -> ufl.Form:
-        """The mixed system, without the history and the remainder."""
+        """State the mixed system in UFL, without the history and the `remainder`.
+
+        fields, tests: the unknowns X, the gradients and q, and a test function for each.
+        walls: each wall, under the measure of its facets.
+        tau: by species, what multiplies its loss.
+        w: the density that the `limiter` gives, in a scheme that has one.
+        pull: that of the `Stiffness`, as a vector by species.
+        """
+
+    def remainder(self, evaluation: Evaluation) -> np.ndarray:
+        """Return this rank's share, with ghosts, of the loss that is not in the UFL form."""
+        in_form = np.zeros(self._ledger_shape)
+        for term in self.terms:
+            term.residual_in_form(evaluation.iterate, in_form)
+        return self._loss(evaluation.ledger - in_form)
+
+
+def _overriding(method: str, terms: Sequence[Term]) -> list[Term]:
+    """Return those terms whose class has its own version of a method of `Term`."""
+    default = getattr(Term, method)
+    return [term for term in terms if getattr(type(term), method) is not default]

@@ -16,15 +16,33 @@ PAPER, EDGE = "paper", "edge"
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
 STATISTICS = (
-    *("steps", "error_rejections", "entropy_rejections", "history_rejections", "newton_failures"),
-    *("edge_steps", "newton_iterations", "linear_iterations", "jacobians", "continuations"),
-    *("raised_regularizations", "flattened_steps", "entropy_rises", "linear_rescues"),
-    *("explicit_steps", "explicit_evaluations"),
+    "steps",
+    "error_rejections",
+    "entropy_rejections",
+    "history_rejections",
+    "newton_failures",
+    "edge_steps",
+    "newton_iterations",
+    "linear_iterations",
+    "jacobians",
+    "continuations",
+    "raised_regularizations",
+    "flattened_steps",
+    "entropy_rises",
+    "linear_rescues",
+    "explicit_steps",
+    "explicit_evaluations",
 )
+"""The counts that a history keeps, under the names that the results give them."""
 
 
 class EntropyRates(NamedTuple):
-    """What changes the entropy, per time: W · dU/dt = work + boundary_work − dissipation."""
+    """What changes the entropy, per time: W · dU/dt = work + boundary_work − dissipation.
+
+    diffusion, penalty, regularization: the three parts of the dissipation.
+    work: that of reactions, sources, flows and a potential that moves.
+    boundary_work: that of walls and membranes.
+    """
 
     diffusion: float = 0.0
     penalty: float = 0.0
@@ -43,9 +61,11 @@ class State(NamedTuple):
     W, U: the coefficients of w and the moments, as (owned cell, species, basis function). At t = 0,
         W is only a first guess. In the edge scheme, U holds the relaxation too.
     scales: those that it was solved with.
+    entropy: the integral over the domain, with any energy that the terms add.
     mass, lowest, highest: by species, ∫ωu(w) and the extremes of u(w).
     room: the lowest value of each complement.
     supplied: as (supplier, species), the mass that each of SUPPLIERS has added since t = 0.
+    rates: those at which the entropy changes.
     entropy_scale: the magnitude of the entropy's terms, which its errors are relative to.
     floor_mass: by species, what u(w) holds beyond U. `mass` includes it.
     scheme: the name of the scheme that has made it.
@@ -58,8 +78,8 @@ class State(NamedTuple):
     A checkpoint does not keep the following.
 
     stage: the equation that it solves.
-    unmended: that equation's solution P, if its means had to be mended.
-    ranges: the values that its cells vouch for, if those have been found.
+    unmended: the coefficients of that equation's solution P, if its means had to be mended.
+    ranges: the values that P may take without a false peak, if those have been found.
     front_distances: by cell and species, the number of faces up to an unresolved cell. Only the
         edge scheme finds them.
     """
@@ -96,12 +116,12 @@ class State(NamedTuple):
 
     @property
     def start(self) -> Start:
-        """What a stage that sets out from it needs of it."""
+        """The part of the state that a stage needs, to set out from it."""
         return Start(self.W, self.U, self.order > 0, self.ranges, self.front_distances)
 
     @property
     def peaks(self) -> np.ndarray:
-        """By species, the largest magnitude."""
+        """The largest magnitude of each species."""
         return np.maximum(self.highest, -self.lowest)
 
     def with_time(self, time: float) -> "State":
@@ -119,12 +139,16 @@ class Solved(NamedTuple):
 
 
 def recent_peaks(past: Sequence[State]) -> np.ndarray:
-    """Of the newest state and the one before, as a signed species may pass through zero."""
-    return np.maximum(past[0].peaks, past[:2][-1].peaks)
+    """Return each species' largest magnitude in the newest state and in the one before, if any.
+
+    One state would not do, since a signed species may pass through zero.
+    """
+    previous = past[1] if len(past) > 1 else past[0]
+    return np.maximum(past[0].peaks, previous.peaks)
 
 
 class Plan(NamedTuple):
-    """The next step. `held` counts the steps since the order last changed."""
+    """The length and the order of the next step. `held` counts steps since the order changed."""
 
     dt: float
     order: int
@@ -134,10 +158,11 @@ class Plan(NamedTuple):
 class ExplicitPlan(NamedTuple):
     """What explicit steps carry from one to the next, and what decides when they are tried.
 
-    substep: the length of the next one, or 0 if none is known.
-    radius: the spectral radius, or 0. It was estimated `age` evaluations ago.
-    rounds: those of the mending in a substep of the latest step, on average. Any at all are a sign
-        of a front.
+    substep: the length of the next substep, or 0 if none is known.
+    radius: the spectral radius of the rate's Jacobian, or 0. It was estimated `age` evaluations
+        ago.
+    rounds: the mean number of rounds that mending the means took in the latest step's substeps.
+        Any at all are a sign of a front.
     implicit_cost: the work of one of the latest steps, if those were implicit. Else 0.
     implicit_step: how long such a step would be, as far as that is known.
     pause: the implicit steps that followed the last try at an explicit one.
@@ -157,16 +182,20 @@ class ExplicitPlan(NamedTuple):
 
 
 class History(NamedTuple):
-    """A step makes a new one, and changes nothing else. A checkpoint holds one.
+    """All that a run carries from one step to the next.
+
+    A step makes a new history, and changes nothing else. A checkpoint holds one.
 
     past: the latest accepted states, newest first.
+    plan, explicit_plan: how the next step is to be taken, if it is implicit and if it is explicit.
+    statistics: the counts that STATISTICS names.
     record: each species' largest size so far.
     norm_record: the same of what else the norm of the errors measures, such as a charge.
-    diffusion_times: each species' shortest so far.
+    diffusion_times: each species' shortest diffusion time so far.
     origin: the time of the last switch of the data, or 0.
-    failure_times: those from which the latest failed solves set out.
-    since_output: the steps since the last output time.
-    warned: whether the steps were found too long for the data.
+    failure_times: the times from which the latest failed solves set out.
+    since_output: the number of steps since the last output time.
+    warned: whether the user has been told that the steps are too long for the data.
     hindrance: a sentence on what kept the last step from being longer.
     """
 
@@ -185,4 +214,5 @@ class History(NamedTuple):
 
     @property
     def state(self) -> State:
+        """The newest state."""
         return self.past[0]

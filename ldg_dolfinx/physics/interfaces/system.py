@@ -1,4 +1,4 @@
-"""What Newton's method needs of a system."""
+"""A stage's equations as Newton's method sees them: one vector of unknowns, and one matrix."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -11,7 +11,12 @@ from .term import Evaluation
 
 
 class Residual(NamedTuple):
-    """With units. `balance` is that of the stage's equation, and `whole` that of the system."""
+    """The residual of a system at one iterate, in the problem's own units.
+
+    evaluation: that of the operator at the iterate's coordinates.
+    balance: the residual of the stage's equation, as (owned cell, species, basis function).
+    whole: the residual of all the system's equations, laid out as its vector of unknowns.
+    """
 
     evaluation: Evaluation
     balance: np.ndarray
@@ -19,10 +24,15 @@ class Residual(NamedTuple):
 
 
 class System(Protocol):
-    """It alone knows how a vector holds the cells' coordinates, and any other unknowns.
+    """The layout of the unknowns in a vector x, with their residual and their Jacobian.
 
-    The matrix is free of units: it has the residual's `rows` and the update's `columns`.
-    `coarse` is the coarse level of its multigrid, or None.
+    In the condensed system x holds the coordinates X alone. In the mixed system it also holds the
+    gradients and the flux. Nothing but the system knows where.
+
+    matrix: the Jacobian, scaled to be free of units.
+    rows, columns: that scaling, each laid out as x. The residual times `rows` is the matrix's right
+        side, and its solution times `columns` is a change of x.
+    coarse: the coarse level of its multigrid, or None.
     """
 
     matrix: PETSc.Mat
@@ -31,23 +41,27 @@ class System(Protocol):
     columns: np.ndarray
 
     def vector(self, X: np.ndarray, context: Context) -> np.ndarray:
-        """The unknowns for these coordinates."""
+        """Return the vector of all unknowns that belongs to these coordinates."""
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
-        """The part of a vector that holds them. It may be a view."""
+        """Return the part of a vector that holds the coordinates. It may be a view."""
 
     def replaced(self, x: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """An update `x` whose coordinates are cut to X."""
+        """Return the update `x`, once damping has cut its coordinates down to X."""
 
     def padded(self, balance: np.ndarray) -> np.ndarray:
-        """The whole residual that has this one of the balance, and no other."""
+        """Return the whole residual that has this `balance`, and zeros for all other equations."""
 
-    def residual(self, stage: Stage, x: np.ndarray) -> Residual: ...
+    def residual(self, stage: Stage, x: np.ndarray) -> Residual:
+        """Evaluate the stage's equations at x."""
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
-        """Fill `matrix` at the point of the last residual, scaled for densities of these sizes."""
+    def assemble(self, evaluation: Evaluation, sizes: np.ndarray) -> None:
+        """Fill `matrix` at the iterate of the last residual, whose `evaluation` is given.
+
+        The `rows` and `columns` are chosen for species of these `sizes`.
+        """
 
 
 def balance_rows(operator: Operator, sizes: np.ndarray) -> np.ndarray:
-    """Factors, by species, that free the balance of units."""
+    """Return the factors that free the balance of units: by species, 1 / (mean volume · size)."""
     return operator.basis.cell_map.size_global / (operator.discretization.volume * sizes)

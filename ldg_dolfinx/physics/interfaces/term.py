@@ -1,4 +1,9 @@
-"""The interface of one piece of physics in dU/dt + loss = 0."""
+"""One term of the loss in dU/dt + loss = 0, and what it reads and writes.
+
+A term reads an `Iterate`, and adds its moments to a *ledger*. That is an array (account, cell with
+ghosts, species, basis function), with one *account* for each kind of contribution. The loss is a
+sum of the accounts, and the balances of mass and of entropy are read off them.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,26 +16,49 @@ from .blocks import Blocks
 from .context import Context, Stage
 
 STORED, PRODUCTION, INFLOW, DIFFUSION, PENALTY, REGULARIZATION, FLOW, MEMBRANES = range(8)
-"""The accounts of a ledger, which is an array (account, cell with ghosts, species, basis function).
+"""The accounts of a ledger. assembly/packs.h relies on the order of the first four.
 
-STORED holds U. PRODUCTION and INFLOW are gains, and the others losses. The balances of mass and
-entropy are read off them.
+STORED holds U. PRODUCTION, by reactions and sources, and INFLOW, through the walls, are gains. The
+others are losses.
 """
 SIGNS = np.array([0.0, -1, -1, 1, 1, 1, 1, 1])
-ACCOUNT = np.eye(len(SIGNS))
+"""By account, the sign with which it enters the loss."""
+
+_ACCOUNT = np.eye(len(SIGNS))
 """Each row picks one account."""
+
 SUPPLIES = np.array(
-    [ACCOUNT[PRODUCTION] - ACCOUNT[MEMBRANES], ACCOUNT[INFLOW], -ACCOUNT[REGULARIZATION]]
+    [
+        _ACCOUNT[PRODUCTION] - _ACCOUNT[MEMBRANES],
+        _ACCOUNT[INFLOW],
+        -_ACCOUNT[REGULARIZATION],
+    ]
 )
-"""From the accounts to the mass that is produced, flows in and is regularised. A membrane makes or
-takes a species at the border of its region."""
+"""The matrix from the accounts to the mass that is produced, flows in and is regularised.
+
+A membrane counts as production, since it makes or takes a species at the border of its region.
+"""
+ENTROPY_RATES = np.array(
+    [
+        _ACCOUNT[DIFFUSION],
+        _ACCOUNT[PENALTY],
+        _ACCOUNT[REGULARIZATION],
+        _ACCOUNT[PRODUCTION] - _ACCOUNT[FLOW],  # work
+        _ACCOUNT[INFLOW] - _ACCOUNT[MEMBRANES],  # boundary_work
+    ]
+)
+"""The matrix from the accounts, each tested with w, to the five numbers of `EntropyRates`."""
 
 
 @dataclass(frozen=True, eq=False)
 class Stiffness:
-    """By cell and species: the factor of the Dirichlet penalty, and the fastest mode's rate.
+    """How fast the discrete equations act, for densities of some `scales`.
 
-    `carrying` is the rate of what does not diffuse, such as a flow.
+    The arrays are (owned cell, species).
+
+    pull: the factor of the penalty on a Dirichlet facet, which is a diffusivity over a length.
+    rates: the rate of the cell's fastest mode, per time. Reactions are not included.
+    carrying: the rate of what does not diffuse, such as a flow. It is 0 if there is no such term.
     """
 
     scales: Scales
@@ -41,9 +69,15 @@ class Stiffness:
 
 @dataclass(eq=False)
 class Iterate:
-    """An iterate. Newton's method moves the coordinates X, which determine W.
+    """An iterate of Newton's method, with all that the terms need to be evaluated there.
 
-    `ghosted` is X with the ghost cells, and `settings` are for the scheme's kernels.
+    Each scheme has a subclass, which also gives W, the coefficients of w.
+
+    settings: the numbers that the scheme's kernels read, such as the time and the sizes.
+    X: the *coordinates*, which Newton's method moves, as (owned cell, species, basis function).
+        They are the coefficients of w in the paper's scheme, and those of the stored density P in
+        the edge scheme.
+    ghosted: X with the ghost cells.
     """
 
     context: Context
@@ -53,14 +87,20 @@ class Iterate:
     ghosted: np.ndarray
 
     def frozen(self, owner: object) -> Any:
-        """What that term or operator has frozen for the stage, or None if there is no start."""
+        """Return what that term or operator has frozen for the stage, or None without a start."""
         frozen = self.context.frozen
         return frozen.coefficients[owner] if frozen else None
 
 
 @dataclass(slots=True, eq=False)
 class Evaluation:
-    """U and `loss` are moments on the owned cells. `memos` has what each term's residual gave."""
+    """The result of evaluating all terms at an `iterate`.
+
+    ledger: this rank's share of the terms' moments, by account.
+    memos: by term, what its `residual` has returned.
+    U, loss: the moments of the density and of the loss, as (owned cell, species, basis function).
+        They include the shares of all ranks.
+    """
 
     iterate: Any
     ledger: np.ndarray
@@ -73,14 +113,16 @@ class Evaluation:
         return self.iterate.W
 
     def gains(self, account: int) -> np.ndarray:
-        """PRODUCTION or INFLOW, which only owned cells have."""
+        """Return the account PRODUCTION or INFLOW on the owned cells. No other cell has any."""
         return self.ledger[account, : len(self.U)]
 
 
 class Term:
-    """No method changes the term. All ranks call each together.
+    """One term of the loss. Most only have an `account`, a `residual` and a `jacobian`.
 
-    account: the last one that it writes to.
+    No method changes the term. All ranks call each method together.
+
+    account: the highest one that it writes to. A ledger ends with the highest of any term.
     in_form: whether the mixed system has it in its UFL form.
     varies: whether its `rates` depend on the time or the variables.
     replayable: whether its residual reads the iterate and the time in C routines alone, so that
@@ -96,48 +138,64 @@ class Term:
     looks_back = False
     follows_fronts = False
 
-    def residual(self, point: Any, ledger: np.ndarray) -> Any:
-        """Add this rank's share of its moments. What it returns is its memo."""
+    def residual(self, iterate: Any, ledger: np.ndarray) -> Any:
+        """Add this rank's share of the term's moments to the ledger.
 
-    def jacobian(self, point: Any, memo: Any, blocks: Blocks) -> None:
-        """Add this rank's share of the loss's derivative in X."""
+        What it returns is its *memo*: intermediate results, which `jacobian` is given.
+        """
+
+    def jacobian(self, iterate: Any, memo: Any, blocks: Blocks) -> None:
+        """Add this rank's share of the derivative of the term's loss with respect to X."""
 
     # Most terms need none of the following.
 
     def freeze(self, context: Context) -> Any:
-        """The coefficients that it takes from the start of a stage, for `Iterate.frozen`."""
+        """Compute coefficients from the start of a stage. `Iterate.frozen` then returns them."""
 
-    def residual_in_form(self, point: Any, ledger: np.ndarray) -> None:
+    def residual_in_form(self, iterate: Any, ledger: np.ndarray) -> None:
         """Add the part of its moments that the mixed system has in its UFL form."""
         if self.in_form:
-            self.residual(point, ledger)
+            self.residual(iterate, ledger)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The rows and columns that its Jacobian may get, beyond pairs of neighbours."""
+        """List the `rows` and `columns` that it may give to `Blocks.add`.
+
+        A cell with itself, and with its neighbour across a face, need not be listed.
+        """
         return []
 
     def rates(self, scales: Scales, instant: Instant) -> np.ndarray | float:
-        """What it adds to the fastest mode's, by cell and species."""
+        """Return what it adds to the rate of the fastest mode, as (owned cell, species)."""
         return 0.0
 
     def constrain(self, stage: Stage, residual: np.ndarray) -> None:
-        """Change a stage's residual in place, so that it has a solution."""
+        """Change a stage's residual in place, so that the stage has a solution."""
 
-    def levelled(self, point: Any, update: np.ndarray) -> np.ndarray:
-        """The update, with what the Jacobian leaves open fixed."""
+    def levelled(self, iterate: Any, update: np.ndarray) -> np.ndarray:
+        """Return Newton's update of X, after fixing any level that the equations leave open.
+
+        An example is the mean of a field that has no boundary value.
+        """
         return update
 
-    def energy(self, found: Evaluation) -> float:
-        """This rank's share of what it adds to the entropy."""
+    def energy(self, evaluation: Evaluation) -> float:
+        """Return this rank's share of what it adds to the entropy."""
         return 0.0
 
-    def check(self, found: Evaluation) -> None:
-        """Raise if a solution shows that the problem has none."""
+    def check(self, evaluation: Evaluation) -> None:
+        """Raise if the solution of a stage shows that the problem itself has none."""
 
-    def forcing(self, point: Any, means: np.ndarray) -> np.ndarray | float:
-        """By cell and species, the mass that it would add if all around had the same `means`."""
+    def forcing(self, iterate: Any, means: np.ndarray) -> np.ndarray | float:
+        """Return the mass per time that it would add to a cell if all around had that cell's mean.
+
+        The `means` and the result are (owned cell, species). This shows whether the data go on
+        draining a cell that is empty.
+        """
         return 0.0
 
     def blame(self, at_bound: bool) -> str:
-        """A sentence on why a run may have failed, if the mixture is full or a bound was hit."""
+        """Return a sentence on how the term may have made a run fail, or "".
+
+        `at_bound` says whether the mixture is full or a bound was hit.
+        """
         return ""
