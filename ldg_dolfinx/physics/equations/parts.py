@@ -1,4 +1,8 @@
-"""The parts of a state as affine functions of the densities, and their floors and traces."""
+"""The parts of a state: its densities, and the complements that they leave.
+
+A *complement* is what is left of a total that some species share, such as the solvent's fraction
+1 − Σρᵢ. That total is its *room*, and those species are its *members*.
+"""
 
 import itertools
 from functools import cached_property
@@ -16,107 +20,146 @@ _HUGE = 2.0**400
 
 
 class Parts:
-    """parts = `offset` + `slopes` ρ: the densities, then the complements.
+    """The affine map parts = `offset` + `slopes` ρ of an entropy. The densities are first.
 
-    `shares` is (complement, species): what a unit of each species takes of each complement's room.
+    species, count: the numbers of the species and of the parts.
+    offset, slopes: as (part) and (part, species).
+    bounded: by part, whether it must stay positive. The others may have either sign.
+    room: by complement, its value where all densities are 0.
+    room_terms: the same in UFL, as parameters, so that another bound needs no new compiled code.
+    shares: as (complement, species), the share of the room that a unit of the species takes.
+    ceilings: by species, the largest value that it can have, which may be infinite.
     """
 
     def __init__(self, entropy: Entropy) -> None:
-        self.species = N = entropy.size
-        corners = (_HUGE * np.eye(N + 1, N, -1)).tolist()
-        values = np.array([list(map(float, entropy.complete(rho))) for rho in corners])
-        self.offset = values[0]
-        self.slopes = np.ascontiguousarray((values[1:] - values[0]).T / _HUGE)
+        N = entropy.size
+
+        def parts_at(rho: np.ndarray) -> np.ndarray:
+            return np.array([float(part) for part in entropy.complete(rho.tolist())])
+
+        self.species = N
+        self.offset = parts_at(np.zeros(N))
+        along_axes = np.array([parts_at(_HUGE * unit) for unit in np.eye(N)])
+        self.slopes = np.ascontiguousarray((along_axes - self.offset).T / _HUGE)
         self.count = len(self.offset)
         self.bounded = np.array([j not in entropy.signed for j in range(self.count)])
         self.room = self.offset[N:]
-        self.shares = -self.slopes[N:] / self.room[:, None]
-        most = self.shares.max(axis=0, initial=0)
-        self.ceilings = np.divide(1, most, out=np.full(N, np.inf), where=most > 0)
-        """The largest value that each species can have."""
         self.room_terms = [1.0 if room == 1 else parameter(room) for room in self.room]
-        """The rooms in UFL, where another bound needs no new compiled code."""
+        self.shares = -self.slopes[N:] / self.room[:, None]
+        largest_shares = self.shares.max(axis=0, initial=0)
+        self.ceilings = np.divide(
+            1, largest_shares, out=np.full(N, np.inf), where=largest_shares > 0
+        )
+
+    # For arrays.
 
     @cached_property
     def record(self) -> Struct:
-        """For the C code, as edge/parts.h has it."""
-        return Struct(self.offset.copy(), self.slopes, self.bounded.astype(np.int32))
+        """The struct `Parts` of schemes/edge/parts.h."""
+        return Struct(
+            self.offset.copy(),
+            self.slopes,
+            self.bounded.astype(np.int32),
+        )
 
     def of(self, densities: np.ndarray) -> np.ndarray:
-        """The parts of densities that are listed along the last axis."""
+        """Return the parts of densities that are listed along the last axis."""
         return self.offset + densities @ self.slopes.T
 
     def sizes(self, densities: np.ndarray) -> np.ndarray:
+        """Extend the species' sizes to all parts. That of a complement is its room."""
         return np.concatenate([densities, self.room])
 
     def floors(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the value that each part shows in an empty cell, for species of these sizes."""
         return np.concatenate([FLOOR * sizes, ROUND_OFF * self.room])
 
     def traces(self, sizes: np.ndarray, share: float) -> np.ndarray:
+        """Return how much of each part does not react: for a species, this share of its size."""
         return np.concatenate([share * sizes, NOISE * self.room])
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """The ratios of parts that make up w, and the inverse of each one's room.
+        """List the pairs of parts whose ratios make up w, and the inverse of each pair's room.
 
-        A row names two parts. −1 stands for the unlimited partner of a species on its own.
+        The first array is (pair, 2). Any two of a complement and its members are a pair. A species
+        that shares no room is paired with −1, an unlimited partner, and its room counts as 1.
         """
-        N = self.species
-        alone = np.flatnonzero(~self.shares.any(axis=0))
-        rows = [(i, -1, 1.0) for i in alone]
-        for k, shares in enumerate(self.shares):
-            members = [*np.flatnonzero(shares), N + k]
-            rows += [(*pair, 1 / self.room[k]) for pair in itertools.combinations(members, 2)]
-        table = np.array(rows).reshape(-1, 3)
-        return table[:, :2].astype(np.int32), table[:, 2].copy()
+        alone = np.flatnonzero(~self.shares.any(axis=0)).tolist()
+        pairs = [(i, -1) for i in alone]
+        inverse_rooms = [1.0] * len(alone)
+        for k, room in enumerate(self.room):
+            for pair in itertools.combinations([*self._members(k), self.species + k], 2):
+                pairs.append(pair)
+                inverse_rooms.append(1 / room)
+        return np.array(pairs, np.int32).reshape(-1, 2), np.array(inverse_rooms)
+
+    # In UFL.
 
     def rivalry(self) -> Expr:
-        """In UFL, the share of species i's room that a unit of species j takes."""
+        """Return the matrix of the shares of species i's room that a unit of species j takes."""
         rows: list[list[Expr]] = [[0] * self.species for _ in range(self.species)]
-        for room, slopes in zip(self.room_terms, self.slopes[self.species :], strict=True):
-            for i, j in itertools.product(np.flatnonzero(slopes).tolist(), repeat=2):
-                rows[i][j] += -float(slopes[j]) / room
+        for k, room in enumerate(self.room_terms):
+            for i, j in itertools.product(self._members(k), repeat=2):
+                rows[i][j] += self._volume(k, j) / room
         return ufl.as_matrix(rows)
 
     def above(self, floors: Expr, stored: list[Expr]) -> list[Expr]:
-        """Admissible parts for any `stored` ones."""
+        """Make admissible parts of any `stored` ones.
+
+        Each bounded part is raised to its floor. A complement and its members are then scaled so
+        that they fill their room again.
+        """
         parts = list(stored)
         for j in np.flatnonzero(self.bounded).tolist():
             parts[j] = ufl.max_value(stored[j], floors[j])
-        for k, shares in enumerate(self.shares):
-            members, last = np.flatnonzero(shares).tolist(), self.species + k
-            room, sizes = self.room_terms[k], [-float(self.slopes[last, i]) for i in members]
-            if len(members) == 1:  # the same as below, without a division at each point
-                parts[members[0]] = ufl.min_value(
-                    parts[members[0]], (room - floors[last]) / sizes[0]
-                )
-                parts[last] = ufl.min_value(parts[last], room)
-                continue
-            taken = sum(size * parts[i] for size, i in zip(sizes, members, strict=True))
-            scale = room / (parts[last] + taken)
-            for j in (*members, last):
-                parts[j] *= scale
+        for k, room in enumerate(self.room_terms):
+            members, complement = self._members(k), self.species + k
+            if len(members) == 1:
+                # This does the same as the scaling, without a division at each point.
+                (i,) = members
+                parts[i] = ufl.min_value(parts[i], (room - floors[complement]) / self._volume(k, i))
+                parts[complement] = ufl.min_value(parts[complement], room)
+            else:
+                taken = sum(self._volume(k, i) * parts[i] for i in members)
+                scale = room / (parts[complement] + taken)
+                for j in (*members, complement):
+                    parts[j] *= scale
         return parts
 
     def beyond(self, traces: Expr, parts: list[Expr], spare: float = 0.0) -> list[Expr]:
-        """The densities with all traces taken away, but for the share `spare` of a complement."""
+        """Return the densities with all `traces` taken away.
 
-        def kept(j: int) -> Expr:
-            """It rises from 0 at the trace, and is the whole part from twice that on."""
+        The members of a complement fill up its trace, but leave the share `spare` of the room.
+        """
+
+        def without_trace(j: int) -> Expr:
+            """Rise from 0 at part j's trace, to the whole part from twice the trace on."""
             ramp = ufl.conditional(ufl.gt(parts[j], traces[j]), 2 * (parts[j] - traces[j]), 0)
             return ufl.conditional(ufl.lt(ramp, parts[j]), ramp, parts[j])
 
-        # Not quite zero, since a model may hold log ρ.
+        # A density is left just above 0, since a model may hold log ρ.
         densities = [
-            kept(i) + ABSENT**2 if self.bounded[i] else parts[i] for i in range(self.species)
+            without_trace(i) + ABSENT**2 if self.bounded[i] else parts[i]
+            for i in range(self.species)
         ]
-        for k, shares in enumerate(self.shares):
-            last, room, members = self.species + k, self.room_terms[k], np.flatnonzero(shares)
-            for i in members.tolist():
-                if len(members) == 1:  # exactly full, or reactions would multiply the round-off
-                    full = (room - kept(last)) / -float(self.slopes[last, i]) * (1 - spare)
-                    densities[i] = ufl.conditional(
-                        ufl.lt(parts[last], room / 2), full, densities[i]
-                    )
-                else:
-                    densities[i] *= 1 + (parts[last] - kept(last)) * (1 / room) - spare
+        for k, room in enumerate(self.room_terms):
+            members, complement = self._members(k), self.species + k
+            left = without_trace(complement)
+            if len(members) == 1:
+                # The room must come out exactly full, or reactions would multiply the round-off.
+                (i,) = members
+                filling = (room - left) / self._volume(k, i) * (1 - spare)
+                is_fuller_half = ufl.lt(parts[complement], room / 2)
+                densities[i] = ufl.conditional(is_fuller_half, filling, densities[i])
+            else:
+                for i in members:
+                    densities[i] *= 1 + (parts[complement] - left) * (1 / room) - spare
         return densities
+
+    def _members(self, k: int) -> list[int]:
+        """List the species that share the room of complement k."""
+        return np.flatnonzero(self.shares[k]).tolist()
+
+    def _volume(self, k: int, species: int) -> float:
+        """Return the amount of complement k that a unit of a species displaces."""
+        return -float(self.slopes[self.species + k, species])

@@ -1,4 +1,4 @@
-"""The second-order parts of c_h, for scalar functions."""
+"""The terms of the regularisation c_h that have second derivatives, for scalar functions."""
 
 import ufl
 from ufl import avg, div, dot, grad, inner, jump
@@ -8,7 +8,10 @@ from .fluxes import NumericalFluxes
 
 
 def hessian(w: Expr, theta: Expr, fluxes: NumericalFluxes) -> ufl.Form:
-    """∫ (D²w − R(w) + B(w)) : Θ: the LDG Hessian with its two liftings."""
+    """Return ∫ (D²w − R(w) + B(w)) : Θ, the LDG Hessian of w tested with a matrix Θ.
+
+    The liftings R and B are the polynomials that represent the jumps of ∇w and of w.
+    """
     n = fluxes.n
     lifted_slope = sum(dot(avg(theta) * n(K), grad(w)(K)) for K in "+-")
     lifted_value = dot(avg(div(theta)), jump(w, n))
@@ -18,7 +21,10 @@ def hessian(w: Expr, theta: Expr, fluxes: NumericalFluxes) -> ufl.Form:
 def second_order(
     w: Expr, v: Expr, fluxes: NumericalFluxes, length: Expr, *, broken: bool
 ) -> ufl.Form:
-    """The jump terms of the H² type, and with `broken` the cell-wise Hessians, times length²."""
+    """Return the H² type's products of the jumps of w and v and of their gradients, times length².
+
+    With `broken`, it adds the product of their Hessians within the cells.
+    """
     h = fluxes.h_F()
     jumps = dot(jump(grad(w)), jump(grad(v))) / h + jump(w) * jump(v) / h**3
     form = ufl.min_value(length("+"), length("-")) ** 2 * jumps * fluxes.dS
