@@ -1,4 +1,8 @@
-"""Calling C on packs of cells. packs.h describes the arrays."""
+"""The cells and their gradients as the schemes' C code reads them. packs.h describes the arrays.
+
+That code works on a *pack* of four or eight cells at once, with one cell in each *lane* of the
+processor's vectors. A cell's *patch* is the cell itself and the neighbours that its gradient reads.
+"""
 
 import numpy as np
 from basix import CellType
@@ -13,16 +17,19 @@ from ...mesh.spaces.packed import aligned_zeros
 from ...mesh.spaces.patches import Patches
 
 ENTRIES_PER_CHUNK = 2**16
-"""Of the matrices that are made at once. So many fit the cache."""
+"""The number of entries in the matrices that are made at once. So many fit the cache."""
 WORTH_COMPILING = 10_000
-"""Unknowns. Code for fixed sizes takes a second more to compile, and saves a third in each cell."""
+"""From so many unknowns on, the C code is compiled for the problem's own sizes. That takes a second
+more, and saves a third of the time in each cell."""
 _NO_TRACES = np.zeros(0)
 
 
 class Packs:
-    """`slots` gives each owned cell's entry in the Dirichlet arrays, such as `traces`, or −1.
+    """The owned cells in packs, for so many species.
 
-    Only code that reads the gradient of the `patches` needs those traces.
+    count: the number of packs.
+    record: the struct `Cells` of packs.h.
+    field_shape: that of a gradient or a flux, (pack, species, direction, basis function, lane).
     """
 
     def __init__(
@@ -33,67 +40,134 @@ class Packs:
         slots: np.ndarray,
         traces: np.ndarray = _NO_TRACES,
     ) -> None:
-        self.basis, self._patches, self.count = basis, patches, len(patches.cells)
+        """`slots` gives each owned cell's entry in the Dirichlet arrays, such as `traces`, or −1.
+
+        Only code that reads the gradient of the `patches` needs those traces.
+        """
         N, d, size, points = species, basis.dimension, basis.size, basis.table.shape[1]
+        self.basis = basis
+        self._patches = patches
+        self.count = len(patches.cells)
         self.field_shape = (self.count, N, d, size, lanes())
 
-        axes, products, pairs = _by_axis(basis)
-        self._axes = {"AXES": axes, "AXIS_PAIRS": len(products), "AXIS_POINTS": products.shape[1]}
-        work = (6 + 3 * d) * (N * size) ** 2 + (7 + 4 * d) * N**2 * points
-        work += axes * N**2 * max(products.shape) ** axes
+        axes, products, pairs = _products_by_axis(basis)
+        axis_pairs, axis_points = products.shape
+        gradients = patches.G.shape[1] // d
+        self._species = N
+        self._fixed_sizes = {
+            "FIXED_SPECIES": N,
+            "FIXED_DIMENSION": d,
+            "FIXED_SIZE": size,
+            "FIXED_POINTS": points,
+            "FIXED_GRADIENTS": gradients,
+            "FIXED_AXES": axes,
+            "FIXED_AXIS_PAIRS": axis_pairs,
+            "FIXED_AXIS_POINTS": axis_points,
+        }
+
+        # The work space must hold all that any routine of the schemes takes from it.
+        for_matrices = (6 + 3 * d) * (N * size) ** 2
+        for_points = (7 + 4 * d) * N**2 * points
+        for_sums_by_axis = axes * N**2 * max(axis_pairs, axis_points) ** axes
+        work = aligned_zeros(for_matrices + for_points + for_sums_by_axis)
+
+        is_spare_lane = patches.patch[:, 0] < 0
+        packed_slots = np.where(is_spare_lane, -1, slots[patches.cells]).astype(np.int32)
+        most_members = patches.patch.shape[1]
         self.record = Struct(
-            *(self.count, N, d, size, points, patches.patch.shape[1], patches.G.shape[1] // d),
-            *(*self._axes.values(), basis.table, products, pairs),
-            *(patches.cells, patches.patch, patches.members),
-            np.where(patches.patch[:, 0] < 0, -1, slots[patches.cells]).astype(np.int32),
-            *(traces, patches.starts, patches.G, patches.weights, aligned_zeros(work)),
+            self.count,
+            N,
+            d,
+            size,
+            points,
+            most_members,
+            gradients,
+            axes,
+            axis_pairs,
+            axis_points,
+            basis.table,
+            products,
+            pairs,
+            patches.cells,
+            patches.patch,
+            patches.members,
+            packed_slots,
+            traces,
+            patches.starts,
+            patches.G,
+            patches.weights,
+            work,
         )
 
     def macros(self, group: int) -> dict[str, int]:
-        """For C code that ties a `group` of species to each other."""
-        _, N, d, size, _ = self.field_shape
-        if self.basis.unknowns(N) < WORTH_COMPILING:
+        """Return the macros of packs.h, for code that ties a `group` of species together."""
+        if self.basis.unknowns(self._species) < WORTH_COMPILING:
             return {"LANES": lanes()}
-        sizes = {"SPECIES": N, "DIMENSION": d, "SIZE": size, "POINTS": self.basis.table.shape[1]}
-        sizes |= {"GRADIENTS": self._patches.G.shape[1] // d, "GROUP": group} | self._axes
-        return {"LANES": lanes(), "FIXED": 1} | {f"FIXED_{k}": n for k, n in sizes.items()}
+        return {"LANES": lanes(), "FIXED": 1, "FIXED_GROUP": group, **self._fixed_sizes}
 
     def of(self, values: np.ndarray) -> np.ndarray:
-        """Values by owned cell, as (pack, …, lane)."""
+        """Rearrange values (owned cell, …) as (pack, …, lane)."""
         return np.ascontiguousarray(np.moveaxis(values[self._patches.cells], 1, -1))
 
     def bound(self, kernel: Kernel) -> Struct:
+        """Return the struct `Kernel` of packs.h, for a kernel at the quadrature's points."""
         return kernel.bound(self._patches, self._patches.weights.size)
 
     @keeps_last_result
     def chunks(self, pairs: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The packs, a few at a time, with their patches and room for matrices of so many `pairs`
-        of species. All share that room."""
-        patches, per_member, chunks = self._patches, pairs * self.basis.size**2, []
-        store = np.empty(max(lanes() * patches.patch.shape[1] ** 2 * per_member, ENTRIES_PER_CHUNK))
-        left = np.arange(self.count, dtype=np.int32)
-        while len(left):
-            members = int(patches.members[left[0]])
-            entries = members**2 * per_member
-            packs, left = np.split(left, [len(store) // (lanes() * entries)])
+        """Divide the packs into chunks whose Jacobians, for so many `pairs` of species, are small.
+
+        Each chunk has the numbers of its packs, their patches as (cell, member), and room for
+        their matrices as (cell, entry). All chunks share that room.
+        """
+        patches = self._patches
+        per_pair_of_members = pairs * self.basis.size**2
+        largest_matrix = patches.patch.shape[1] ** 2 * per_pair_of_members
+        room = np.empty(max(lanes() * largest_matrix, ENTRIES_PER_CHUNK))
+        chunks = []
+        remaining = np.arange(self.count, dtype=np.int32)
+        while len(remaining):
+            members = int(patches.members[remaining[0]])  # The largest patches come first.
+            entries = members**2 * per_pair_of_members
+            packs, remaining = np.split(remaining, [len(room) // (lanes() * entries)])
             patch = np.ascontiguousarray(patches.patch[packs, :members].mT.reshape(-1, members))
-            chunks.append(
-                (packs, patch, store[: len(patch) * entries].reshape(len(patch), entries))
-            )
+            matrices = room[: len(patch) * entries].reshape(len(patch), entries)
+            chunks.append((packs, patch, matrices))
         return chunks
 
 
-def _by_axis(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
-    """The `axes`, `products` and `pairs` of packs.h. On a box a mass matrix is then summed axis by
-    axis, which takes a thirtieth of the operations for cubics in 3D."""
-    axes, table = 1, basis.table
+def tables_by_axis(basis: Basis, derivatives: int) -> tuple[int, np.ndarray]:
+    """Return the number of axes of which the basis and the quadrature are products, and a factor.
+
+    A box has one axis for each dimension, and a simplex counts as a single axis. The factor has the
+    functions of one axis at its points, and then their derivatives up to the given order, as
+    (derivative, function, point).
+    """
+    axes, cell = 1, basis.cell
     if is_box(basis.cell):
-        points = reference.quadrature(CellType.interval, basis.quadrature_degree)[0]
-        line = element(CellType.interval, basis.degree).basix_element
-        axes, table = basis.dimension, line.tabulate(0, points)[0, :, :, 0].T
-    a, b = np.tril_indices(len(table))
-    pair = np.empty((len(table),) * 2, int)
-    pair[a, b] = pair[b, a] = np.arange(len(a))
-    functions = np.indices((len(table),) * axes).reshape(axes, -1)
-    pairs = np.ravel_multi_index([pair[k[:, None], k] for k in functions], (len(a),) * axes)
-    return axes, np.ascontiguousarray(table[a] * table[b]), pairs.astype(np.int32)
+        axes, cell = basis.dimension, CellType.interval
+    points, _ = reference.quadrature(cell, basis.quadrature_degree)
+    functions = element(cell, basis.degree).basix_element
+    return axes, np.ascontiguousarray(functions.tabulate(derivatives, points)[..., 0].mT)
+
+
+def _products_by_axis(basis: Basis) -> tuple[int, np.ndarray, np.ndarray]:
+    """Return the `axes`, `products` and `pairs` of the struct `Cells`.
+
+    With these, a mass matrix on a box is summed axis by axis, which takes a thirtieth of the
+    operations for cubics in 3D.
+    """
+    axes, (table,) = tables_by_axis(basis, derivatives=0)
+    count = len(table)
+
+    # On one axis, number the unordered pairs of functions.
+    a, b = np.tril_indices(count)
+    pair_on_axis = np.empty((count, count), int)
+    pair_on_axis[a, b] = pair_on_axis[b, a] = np.arange(len(a))
+    products = np.ascontiguousarray(table[a] * table[b])
+
+    # Each basis function has one factor on each axis, so two of them have one pair on each.
+    factors = np.indices((count,) * axes).reshape(axes, -1)
+    pairs_by_axis = [pair_on_axis[factor[:, None], factor] for factor in factors]
+    pairs = np.ravel_multi_index(pairs_by_axis, (len(a),) * axes)
+    return axes, products, pairs.astype(np.int32)
