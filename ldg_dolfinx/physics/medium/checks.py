@@ -1,4 +1,4 @@
-"""Checking the medium, and factorising its anisotropy."""
+"""Checking the medium on its mesh, and computing what is kept of its weight and its anisotropy."""
 
 import numpy as np
 from dolfinx import fem
@@ -8,51 +8,84 @@ from ...base.parallel import collective
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Expr
 from ...mesh.spaces.basis import Basis
-from ...mesh.spaces.points import require
+from ...mesh.spaces.points import Points, require
 from ..equations.equations import Equations
+
+_ASYMMETRY = 1e-12
+"""The round-off by which K may differ from its transpose, as a share of its largest entry."""
 
 
 def medium_weights(equations: Equations, basis: Basis, start: Instant) -> np.ndarray:
-    """The quadrature's weights times ω, once the medium is valid. They are the basis's if ω = 1."""
-    kernel, names = equations.kernel(_coefficients), equations.fields.names
-    weights = []
+    """Check the medium at t = 0, and return the quadrature's weights times ω.
+
+    They are (owned cell, point), and the basis's own array if ω = 1. All ranks call it together.
+    """
+    kernel = equations.kernel(_coefficients)
+    batches = []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
             weight, conductivity, *others = kernel(points, at=start)
-            for name, values in (("weight", weight), ("conductivity", conductivity)):
-                require(np.isfinite(values) & (values > 0), points, f"The {name} is not positive")
-            for velocity in others[2 * len(names) :]:
-                require(np.isfinite(velocity), points, "The velocity is not finite")
-            for name, epsilon, kappa in zip(names, others, others[len(names) :], strict=False):
-                with concerning("field"):
-                    valid = np.isfinite(epsilon) & (epsilon > 0), np.isfinite(kappa) & (kappa >= 0)
-                    require(valid[0], points, f"The permittivity of '{name}' is not positive")
-                    require(valid[1], points, f"The screening of '{name}' is negative")
-            weights.append(weight * basis.weights[points.cells])
-    weighted = np.concatenate(weights)
-    return basis.weights if np.array_equal(weighted, basis.weights) else weighted
-
-
-def _coefficients(equations: Equations) -> list[Expr]:
-    own = [equations.weight, equations.conductivity]
-    fields = equations.fields
-    return [*own, *fields.permittivities, *fields.screenings, *equations.velocities.values()]
+            require(_is_positive(weight), points, "The weight is not positive")
+            require(_is_positive(conductivity), points, "The conductivity is not positive")
+            _check_flows_and_fields(equations.fields.names, others, points)
+            batches.append(weight * basis.weights[points.cells])
+    weights = np.concatenate(batches)
+    return basis.weights if np.array_equal(weights, basis.weights) else weights
 
 
 def anisotropy_root(equations: Equations, basis: Basis) -> fem.Function | None:
-    """The projection of √K. Being a polynomial in each cell, it has two traces where K jumps."""
+    """Check a matrix K, and return the projection of √K. All ranks call it together.
+
+    Being a polynomial in each cell, the projection has two traces where K jumps.
+    """
     if equations.anisotropy is None:
         return None
     kernel = equations.kernel(lambda equations: [equations.anisotropy])
     moments = []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
-            K = kernel(points)[0]
-            slack = 1e-12 * np.abs(K).max(axis=(1, 2), keepdims=True)
-            symmetric = np.isfinite(K) & np.isclose(K, K.swapaxes(1, 2), rtol=0, atol=slack)
-            require(symmetric, points, "The conductivity is not finite and symmetric")
-            values, vectors = np.linalg.eigh(np.moveaxis(K, -1, 1))
-            require(values.mT > 0, points, "The conductivity is not positive definite")
-            root = np.moveaxis((vectors * np.sqrt(values)[..., None, :]) @ vectors.mT, 1, -1)
+            (K,) = kernel(points)
+            root = _checked_root(K, points)
             moments.append(basis.moments(root * basis.weights[points.cells, None, None]))
     return basis.function(basis.project(np.concatenate(moments)))
+
+
+def _coefficients(equations: Equations) -> list[Expr]:
+    """Build the kernel of all that `medium_weights` checks."""
+    return [
+        equations.weight,
+        equations.conductivity,
+        *equations.fields.permittivities,
+        *equations.fields.screenings,
+        *equations.velocities.values(),
+    ]
+
+
+def _check_flows_and_fields(
+    names: tuple[str, ...], values: list[np.ndarray], points: Points
+) -> None:
+    """Check the `values` that follow the conductivity in `_coefficients`, for the named fields."""
+    count = len(names)
+    permittivities, screenings = values[:count], values[count : 2 * count]
+    for velocity in values[2 * count :]:
+        require(np.isfinite(velocity), points, "The velocity is not finite")
+    with concerning("field"):
+        for name, epsilon, kappa in zip(names, permittivities, screenings, strict=True):
+            require(_is_positive(epsilon), points, f"The permittivity of '{name}' is not positive")
+            is_valid = np.isfinite(kappa) & (kappa >= 0)
+            require(is_valid, points, f"The screening of '{name}' is negative")
+
+
+def _checked_root(K: np.ndarray, points: Points) -> np.ndarray:
+    """Return √K, as (cell, k, l, point) like K. Raise unless K is symmetric positive definite."""
+    slack = _ASYMMETRY * np.abs(K).max(axis=(1, 2), keepdims=True)
+    is_symmetric = np.isfinite(K) & np.isclose(K, K.swapaxes(1, 2), rtol=0, atol=slack)
+    require(is_symmetric, points, "The conductivity is not finite and symmetric")
+    eigenvalues, vectors = np.linalg.eigh(np.moveaxis(K, -1, 1))
+    require(eigenvalues.mT > 0, points, "The conductivity is not positive definite")
+    root = (vectors * np.sqrt(eigenvalues)[..., None, :]) @ vectors.mT
+    return np.moveaxis(root, 1, -1)
+
+
+def _is_positive(values: np.ndarray) -> np.ndarray:
+    return np.isfinite(values) & (values > 0)

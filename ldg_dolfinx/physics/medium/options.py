@@ -9,10 +9,11 @@ from ...formulas.symbolic import Data
 class Medium:
     """The material, in ω ∂ₜρ − div(ω A (∇ρ + s''⁻¹∇V) K) = ω f. All are functions of `x`.
 
-    `weight` is ω > 0: a cross-section, a porosity, or r for axisymmetry. `conductivity` is K: a
-    positive scalar, or a symmetric positive definite d×d matrix. `potential` is V, by species,
-    and may depend on `t` and `variables`. `velocity` adds div(ωρv). It is one vector or a dict of
-    them by species, and may depend on `t`, `rho`, `fields` and `variables`.
+    weight: ω > 0, such as a cross-section, a porosity, or r for axisymmetry.
+    conductivity: K, a positive scalar or a symmetric positive definite d×d matrix.
+    potential: V, by species. It may also depend on `t` and `variables`.
+    velocity: v, which adds div(ωρv) on the left. It is one vector or a dict of them by species, and
+        may also depend on `t`, `rho`, `fields` and `variables`.
     """
 
     _: KW_ONLY

@@ -22,61 +22,79 @@ from ..data.inventory import Datum
 from ..equations.equations import Equations
 
 JUMP = 1e-6
-"""A potential jumps at a face if its two sides differ by more, in the scale of w."""
+"""A datum jumps at a face if its two sides differ by more than this share of its scale."""
 
 
 class Snapshot(NamedTuple):
-    """The coefficients on the owned cells. It is the same object as long as V is the same."""
+    """The coefficients of V at an instant, as (owned cell, species, basis function).
+
+    It is the same object for as long as V is the same, so results can be kept under it.
+    """
 
     instant: Instant
     V: np.ndarray
 
 
 class Potential:
-    """V at any instant. `start` is that of t = 0."""
+    """The medium's potential V at any instant. Making one checks it, on all ranks together.
+
+    kernel: gives V by species, at any points.
+    varies: whether V can change during a run.
+    """
 
     def __init__(self, equations: Equations, basis: Basis, datum: Datum, start: Instant) -> None:
-        self._equations, self._basis, self._datum = equations, basis, datum
+        """`datum` has the graphs of V, and `start` is the instant t = 0."""
+        self._equations = equations
+        self._basis = basis
+        self._datum = datum
         self._start = start
+        self._batches = list(basis.batches(*basis.rule))
         self.kernel = equations.kernel(lambda equations: [equations.potential])
         self.varies = self.kernel.varies
-        self._batches = list(basis.batches(*basis.rule))
         with collective(basis.comm):
-            for points in self._batches if equations.has_potential else ():
-                (values,) = self.kernel(points, at=start)
-                require(np.isfinite(values), points, "The potential is not finite")
+            if equations.has_potential:
+                for points in self._batches:
+                    (values,) = self.kernel(points, at=start)
+                    require(np.isfinite(values), points, "The potential is not finite")
 
     def at(self, instant: Instant) -> Snapshot:
+        """Project V onto the polynomials."""
         return self._projected(self.kernel.relevant(instant))
 
     def energy(self, U: np.ndarray, instant: Instant) -> float:
-        """This rank's share of ∫ωρV, for the moments U."""
+        """Return this rank's share of ∫ωρV, for the moments U."""
         return float(np.vdot(U, self.at(instant).V))
 
     def spans(self, instant: Instant) -> np.ndarray:
-        """By species, its highest value less its lowest."""
+        """Return the highest value less the lowest, by species. All ranks call it together."""
         return largest(self._basis.comm, self._extremes(self.at(instant))).sum(axis=0)
 
-    @keeps_last_result
-    def _extremes(self, snapshot: Snapshot) -> np.ndarray:
-        return extremes(self._basis.at_points(snapshot.V))
-
     def jumps(self, faces: Faces, scale: np.ndarray) -> np.ndarray:
-        """By face and species, whether its two sides can differ, for this `scale` of w."""
-        if not self.varies:
-            V = OnFaces(self, faces)(self._start)
-            return (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=2)
-        program, found = (
-            GraphEvaluator(self._datum.roots),
-            np.zeros((len(faces.cells), len(scale)), bool),
-        )
-        first, second = (program.values(program.fields_at(faces.points(k))) for k in (0, 1))
-        for i, root in enumerate(self._datum.roots):
-            for node in (n for n in factors([root], On.SPACE) if n.depends == On.SPACE):
-                sides = np.array([first[node], second[node]], float)
-                gaps = np.abs(sides[0] - sides[1]).max(axis=1)
-                found[:, i] |= gaps > JUMP * np.abs(sides).max(initial=0)
-        return found
+        """Say whether V can differ between the two sides of a face, as (face, species).
+
+        `scale` is that of w, by species. It serves for a V that does not change.
+        """
+        if self.varies:
+            return self._jumps_of_factors(faces)
+        V = OnFaces(self, faces)(self._start)
+        return (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=2)
+
+    def _jumps_of_factors(self, faces: Faces) -> np.ndarray:
+        """Find the jumps of those subexpressions of V that depend on the position alone.
+
+        Each is compared with its own largest magnitude.
+        """
+        roots = self._datum.roots
+        evaluator = GraphEvaluator(roots)
+        first, second = (evaluator.values(evaluator.fields_at(faces.points(k))) for k in (0, 1))
+        jumps = np.zeros((len(faces.cells), len(roots)), bool)
+        for i, root in enumerate(roots):
+            for node in factors([root], On.SPACE):
+                if node.depends == On.SPACE:
+                    sides = np.array([first[node], second[node]], float)
+                    gaps = np.abs(sides[0] - sides[1]).max(axis=1)
+                    jumps[:, i] |= gaps > JUMP * np.abs(sides).max(initial=0)
+        return jumps
 
     @keeps_last_result
     def _projected(self, instant: Instant) -> Snapshot:
@@ -89,29 +107,40 @@ class Potential:
         ]
         return Snapshot(instant, basis.project(np.concatenate(moments)))
 
+    @keeps_last_result
+    def _extremes(self, snapshot: Snapshot) -> np.ndarray:
+        """Return the largest −V and the largest V on this rank, as (2, species)."""
+        return extremes(self._basis.at_points(snapshot.V))
+
 
 class OnFaces:
-    """Called with an instant, it gives V as (face, side, species, point)."""
+    """The potential on both sides of some faces. Its values are kept until V changes."""
 
     def __init__(self, potential: Potential, faces: Faces) -> None:
-        self._potential, self._sides = potential, [faces.points(side) for side in (0, 1)]
+        self._potential = potential
+        self._sides = [faces.points(side) for side in (0, 1)]
 
     def __call__(self, instant: Instant) -> np.ndarray:
-        return self._of(self._potential.at(instant))
+        """Return V as (face, side, species, point)."""
+        return self._values(self._potential.at(instant))
 
     @keeps_last_result
-    def _of(self, snapshot: Snapshot) -> np.ndarray:
+    def _values(self, snapshot: Snapshot) -> np.ndarray:
         kernel = self._potential.kernel
         return np.stack([kernel(side, at=snapshot.instant)[0] for side in self._sides], axis=1)
 
 
 def warn_of_mobility(model: Model, equations: Equations) -> None:
-    """A drift has the mobility 1/s'', which a user who only states bounds does not expect."""
+    """Warn if the bounds that a user has stated change how a potential or a field moves a species.
+
+    A drift has the mobility 1/s'', which a user who only states bounds does not expect.
+    """
     if model.bounds is None or not isinstance(model.entropy, Within):
         return
     charged = set(equations.fields.drifts[:, 0].tolist())
     for i, (name, interval) in enumerate(zip(model.species, model.entropy.intervals, strict=True)):
-        if interval != POSITIVE and (i in charged or not isinstance(equations.potential[i], Zero)):
+        is_pushed = i in charged or not isinstance(equations.potential[i], Zero)
+        if is_pushed and interval != POSITIVE:
             notices.warn(
                 f"The bounds of '{name}' change how a potential or a field moves it. The drift is "
                 "not proportional to the density: it vanishes at each bound, and without bounds it "

@@ -1,4 +1,4 @@
-"""The cells in which a species can never be, as carriers in an oxide."""
+"""Voids: the cells in which a species can never be, such as an oxide's for electrons."""
 
 import numpy as np
 
@@ -22,23 +22,31 @@ def find_voids(
     source: Formula,
     initial: np.ndarray,
 ) -> np.ndarray:
-    """By cell and species: it is not there at first, and nothing can bring it or make it.
+    """Say where each species is not at first, and where nothing can bring it or make it.
 
-    `initial` has the moments at t = 0.
+    The result is (owned cell, species). `initial` has the moments at t = 0. Diffusion, sources
+    and reactions are bounded over all states and times. All ranks call this together.
     """
-    passing = {name for membrane in problem.membranes for name in membrane.flux}
-    moved = [i in equations.carried or name in passing for i, name in enumerate(equations.names)]
-    void = ~initial.any(axis=2) & equations.fields.stored & ~np.array(moved)
-    unknown = equations.manufactured or constants_of(equations.f.expression, source.expression)
-    if unknown or not any_rank(basis.comm, void.any()):
-        return np.zeros_like(void)
-    void &= ~mobility.ever
-    if not any_rank(basis.comm, void.any()):
-        return void
-    inputs = states_up_to(equations, np.full(equations.size, np.inf)) | {TIME: (0.0, np.inf)}
-    void &= largest_magnitudes(inventory.source.roots, basis, inputs) == 0
-    for i, rate in enumerate(inventory.reaction.roots):
-        lacking = inputs | {i: (np.float64(0), np.float64(0))}
-        void[:, i] &= largest_magnitudes([rate], basis, lacking)[:, 0] == 0
+    crossing = {name for membrane in problem.membranes for name in membrane.flux}
+    is_moved = np.array(
+        [i in equations.carried or name in crossing for i, name in enumerate(equations.names)]
+    )
+    voids = ~initial.any(axis=2) & equations.fields.stored & ~is_moved
+
+    # A manufactured source is not in the inventory, and a constant or a variable may change.
+    has_unknown_gains = equations.manufactured or constants_of(
+        equations.f.expression, source.expression
+    )
+    if has_unknown_gains or not any_rank(basis.comm, voids.any()):
+        return np.zeros_like(voids)
+    voids &= ~mobility.ever
+    if not any_rank(basis.comm, voids.any()):
+        return voids
+
+    anything = states_up_to(equations, np.full(equations.size, np.inf)) | {TIME: (0.0, np.inf)}
+    voids &= largest_magnitudes(inventory.source.roots, basis, anything) == 0
+    for i, reaction in enumerate(inventory.reaction.roots):
+        without_species = anything | {i: (np.float64(0), np.float64(0))}
+        voids[:, i] &= largest_magnitudes([reaction], basis, without_species)[:, 0] == 0
     # Another species may follow its gradient, which then includes the jump at the border.
-    return void & ~mobility.is_felt
+    return voids & ~mobility.drives_others

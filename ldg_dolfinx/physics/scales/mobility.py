@@ -1,4 +1,4 @@
-"""Where a species can diffuse at all. Samples of A could miss that, and intervals cannot."""
+"""Where a species can diffuse at all. Samples of A could miss that, so intervals are used."""
 
 from functools import cached_property
 
@@ -15,59 +15,81 @@ from ..equations.equations import Equations
 
 
 class Mobility:
-    """`varies` says whether A depends on the time, or on a constant that a callback may change."""
+    """Bounds the diffusion matrix in each cell, over whole ranges of states and times.
+
+    varies: whether A depends on the time, a variable, or a constant that a callback may change.
+    """
 
     def __init__(self, equations: Equations, basis: Basis) -> None:
-        self._equations, self._basis = equations, basis
-        self._open = bool(constants_of(equations.A.expression))
-        self.varies = self._open or varies(equations.A.expression)
+        self._equations = equations
+        self._basis = basis
+        self._has_constants = bool(constants_of(equations.A.expression))
+        self.varies = self._has_constants or varies(equations.A.expression)
 
     @property
     def ever(self) -> np.ndarray:
-        """By cell and species, whether its row of A can be other than 0 in any state."""
-        return self._entries.any(axis=2)
+        """Whether a species' row of A can ever be other than 0, as (owned cell, species)."""
+        return self._may_be_nonzero.any(axis=2)
 
     @property
-    def is_felt(self) -> np.ndarray:
-        """By species, whether another's flux can depend on its gradient anywhere."""
-        across = self._entries.any(axis=0) & ~np.eye(self._equations.size, dtype=bool)
-        return largest(self._basis.comm, across.any(axis=0)) > 0
+    def drives_others(self) -> np.ndarray:
+        """By species, whether another's flux can depend on its gradient anywhere.
 
-    @cached_property
-    def _entries(self) -> np.ndarray:
-        return (self.bounds(np.full(self._equations.size, np.inf), (0.0, np.inf)) != 0) | self._open
+        All ranks read it together.
+        """
+        off_diagonal = self._may_be_nonzero.any(axis=0) & ~np.eye(self._equations.size, dtype=bool)
+        return largest(self._basis.comm, off_diagonal.any(axis=0)) > 0
 
     def bounds(self, densities: np.ndarray, times: tuple[float, float]) -> np.ndarray:
-        """On |ωA| as (cell, i, j), for states up to these magnitudes."""
-        roots = self._graph() if self._open else self._roots
+        """Bound |ωA|, with the conductivity, for states up to these magnitudes and between times.
+
+        The result is (owned cell, i, j).
+        """
+        graphs = self._make_graphs() if self._has_constants else self._lasting_graphs
         N = self._equations.size
         inputs = states_up_to(self._equations, densities) | {TIME: times}
-        return largest_magnitudes(roots, self._basis, inputs).reshape(-1, N, N)
+        return largest_magnitudes(graphs, self._basis, inputs).reshape(-1, N, N)
 
     @cached_property
-    def _roots(self) -> list[Node]:
-        return self._graph()
+    def _may_be_nonzero(self) -> np.ndarray:
+        """As (owned cell, i, j), whether an entry of A can be other than 0 in any state, ever.
 
-    def _graph(self) -> list[Node]:
+        If A has a constant or a variable, which may become anything, then all can.
+        """
+        bounds = self.bounds(np.full(self._equations.size, np.inf), (0.0, np.inf))
+        return (bounds != 0) | self._has_constants
+
+    @cached_property
+    def _lasting_graphs(self) -> list[Node]:
+        return self._make_graphs()
+
+    def _make_graphs(self) -> list[Node]:
+        """Make a graph of each entry of the matrix that `bounds` is about."""
         equations = self._equations
         # Calling A with other states would hide its tables, and with them their bounds.
         return Graphs()(equations.stretch * equations.scaled(equations.A.expression))
 
 
 def states_up_to(equations: Equations, densities: np.ndarray) -> dict[object, Interval]:
-    """The admissible box of states with these largest magnitudes, as a program's inputs."""
+    """Return each species' admissible interval up to these magnitudes, as a graph's inputs."""
     highest = np.minimum(densities, equations.parts.ceilings)
     lowest = np.where(equations.bounded[: equations.size], 0, -highest)
     return dict(enumerate(zip(lowest, highest, strict=True)))
 
 
 def largest_magnitudes(roots: list[Node], basis: Basis, inputs: dict) -> np.ndarray:
-    """As (cell, root), at the quadrature's points, for these intervals of the other inputs."""
-    program, found = GraphEvaluator(roots), np.zeros((basis.owned, len(roots)))
+    """Bound the magnitudes of some graphs at the quadrature's points, as (owned cell, root).
+
+    `inputs` has the intervals of what does not depend on the position.
+    """
+    evaluator = GraphEvaluator(roots)
+    by_cell = np.zeros((basis.owned, len(roots)))
     for points in basis.batches(*basis.rule):
-        places = {key: (values, values) for key, values in program.fields_at(points).items()}
-        bounds = program.bounds(inputs | places)
+        places = {key: (values, values) for key, values in evaluator.fields_at(points).items()}
+        bounds = evaluator.bounds(inputs | places)
         for k, root in enumerate(roots):
-            magnitudes = np.maximum(-bounds[root][0], bounds[root][1])
-            found[points.cells, k] = magnitudes.max(axis=-1) if np.ndim(magnitudes) else magnitudes
-    return found
+            low, high = bounds[root]
+            magnitudes = np.maximum(-low, high)
+            depends_on_place = np.ndim(magnitudes) > 0
+            by_cell[points.cells, k] = magnitudes.max(axis=-1) if depends_on_place else magnitudes
+    return by_cell

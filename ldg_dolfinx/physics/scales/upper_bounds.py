@@ -18,7 +18,7 @@ from ufl.classes import FacetNormal
 
 from ...base.last_result import keeps_last_result
 from ...base.parallel import largest
-from ...base.thresholds import ABSENT, MARGIN
+from ...base.thresholds import ABSENT
 from ...formulas.graphs.evaluator import GraphEvaluator
 from ...formulas.graphs.graph import TIME, Node, On, walk
 from ...formulas.graphs.operations import Interval
@@ -37,14 +37,16 @@ from .mobility import states_up_to
 
 _LEVELS = np.geomspace(0.5, 1e60, 800)
 """Where a law's end is sought, in units of the data's peak, which may be that of a tiny seed."""
-_LEAST = 1e-30
+_PEAK_OF_NOTHING = 1e-30
 """The peak that stands in for that of empty data. It is below any bound in usual units."""
 _SECTIONS = 64
-"""A gap with such an end is divided into so many parts at a time."""
+"""An interval in which a law ends is narrowed by looking at so many levels in it at a time."""
+_JUST_BELOW = 0.01
+"""A law that is still tiny at this share below its end has only underflowed, and not ended."""
 
 
 class _Kept(Within):
-    """The entropy of bounds that the solver has found."""
+    """The entropy of bounds that the solver has found. Its class tells it from a user's own."""
 
 
 def discretize_with_bounds(
@@ -55,14 +57,18 @@ def discretize_with_bounds(
     *,
     explicit: bool = False,
 ) -> Discretization:
-    """Discretize a problem with its upper bounds, or with a checkpoint's if those still hold."""
-    own = discretize(problem, space, like, explicit=explicit)
-    holds = stored is not None and all(
-        _Species(own, own.equations.names.index(name)).keeps(level)
-        for name, level in stored.items()
-    )
-    bounds = stored if holds else find_upper_bounds(own)
-    return discretize(with_upper_bounds(own.problem, bounds), space, own.faces) if bounds else own
+    """Discretise a problem as `discretize` does, with the upper bounds that it keeps by itself.
+
+    `stored` has those of a checkpoint, by species. They are taken if they all still hold.
+    """
+    unbounded = discretize(problem, space, like, explicit=explicit)
+    if stored is not None and _keeps_all(unbounded, stored):
+        bounds = stored
+    else:
+        bounds = find_upper_bounds(unbounded)
+    if not bounds:
+        return unbounded
+    return discretize(with_upper_bounds(unbounded.problem, bounds), space, unbounded.faces)
 
 
 def with_upper_bounds(problem: Problem, bounds: Mapping[str, float]) -> Problem:
@@ -76,143 +82,182 @@ def with_upper_bounds(problem: Problem, bounds: Mapping[str, float]) -> Problem:
 
 
 def without_upper_bounds(problem: Problem) -> Problem:
-    """Keep the solver from looking for any, where they would change with a parameter."""
+    """Keep the solver from looking for upper bounds, as where they change with a parameter."""
     if not _states_no_bounds(problem.model):
         return problem
     return replace(problem, model=replace(problem.model, bounds={}))
 
 
 def kept_bounds(model: Model) -> dict[str, float]:
-    """The upper bounds that the solver has added to a model, by species."""
+    """Return the upper bounds that the solver has added to a model, by species."""
     if not isinstance(model.entropy, _Kept):
         return {}
     pairs = zip(model.species, model.entropy.intervals, strict=True)
     return {name: high for name, (_, high) in pairs if np.isfinite(high)}
 
 
+def find_upper_bounds(discretization: Discretization) -> dict[str, float]:
+    """Find the upper bounds that a problem keeps, by species. All ranks call it together."""
+    problem = discretization.problem
+    if not _states_no_bounds(problem.model):
+        return {}
+    if prefers_paper(discretization.space):  # That scheme cannot start from data at a bound.
+        return {}
+    if problem.manufacture or _has_users_constants(discretization):
+        return {}
+    bounds = {}
+    for i, name in enumerate(problem.model.species):
+        level = _SpeciesTerms(discretization, i).upper_bound()
+        if level is not None:
+            bounds[name] = level
+    return bounds
+
+
 def _states_no_bounds(model: Model) -> bool:
+    """Whether the model's author has given neither an entropy nor bounds."""
     return isinstance(model.entropy, Unweighted | Weighted) and model.bounds is None
 
 
-def find_upper_bounds(own: Discretization) -> dict[str, float]:
-    """By species' name."""
-    problem, model, equations = own.problem, own.problem.model, own.equations
-    # The paper's scheme cannot start from data at a bound.
-    if not _states_no_bounds(model) or prefers_paper(own.space):
-        return {}
+def _keeps_all(discretization: Discretization, bounds: Mapping[str, float]) -> bool:
+    """Whether each named species stays below its bound."""
+    names = discretization.equations.names
+    return all(
+        _SpeciesTerms(discretization, names.index(name)).keeps(level)
+        for name, level in bounds.items()
+    )
+
+
+def _has_users_constants(discretization: Discretization) -> bool:
+    """Whether a law or a wall value has a `fem.Constant`, which a callback may change.
+
+    The problem's variables do no harm, since the intervals let them be anything at all.
+    """
+    equations, walls = discretization.equations, discretization.walls
     laws = [
         equations.A,
         equations.f,
-        own.source,
+        discretization.source,
         *equations.drifts.values(),
-        *(wall.flux for wall in own.walls),
+        *(wall.flux for wall in walls),
     ]
-    data = [value for wall in own.walls for value in wall.values.values()]
-    constants = constants_of(*(law.expression for law in laws), *data)
-    # A callback may change a constant of the user's. A variable counts as anything at all.
-    if problem.manufacture or any(constant is not VARIABLES for constant in constants):
-        return {}
-    found = {name: _Species(own, i).upper_bound() for i, name in enumerate(model.species)}
-    return {name: level for name, level in found.items() if level is not None}
+    wall_values = [value for wall in walls for value in wall.values.values()]
+    constants = constants_of(*(law.expression for law in laws), *wall_values)
+    return any(constant is not VARIABLES for constant in constants)
 
 
-class _Species:
-    """The terms of one species' equation, as graphs. All ranks use it together."""
+class _SpeciesTerms:
+    """The terms of the equation of species i, as graphs. All ranks use it together."""
 
-    def __init__(self, own: Discretization, i: int) -> None:
-        equations, inventory = own.equations, own.inventory
-        self._own, self._i = own, i
+    def __init__(self, discretization: Discretization, i: int) -> None:
+        equations, inventory = discretization.equations, discretization.inventory
+        self._discretization = discretization
+        self._graphs = inventory.graphs
+        self._i = i
         A = np.reshape(np.array(inventory.diffusive[0].roots), (equations.size, equations.size))
-        self._diffusivity, self._reaction = A[i, i], inventory.reaction.roots[i]
+        self._diffusivity = A[i, i]
         self._cross_diffusion = [*np.delete(A[i], i), *np.delete(A[:, i], i)]
+        self._reaction = inventory.reaction.roots[i]
         drift = equations.drifts.get(i)
-        self._velocity = inventory.graphs(drift.expression) if drift else []
-        walls = [wall for wall in own.walls if i in wall.values]
-        self._values = [inventory.graphs(wall.values[i])[0] for wall in walls]
-        self._fluxes = [flux.roots[i] for flux in inventory.fluxes]
+        self._velocity = self._graphs(drift.expression) if drift else []
+        walls = [wall for wall in discretization.walls if i in wall.values]
+        self._wall_values = [self._graphs(wall.values[i])[0] for wall in walls]
+        self._wall_fluxes = [flux.roots[i] for flux in inventory.fluxes]
 
     def upper_bound(self) -> float | None:
-        """The lowest level at which one of its laws ends, and which it keeps."""
+        """Return the lowest level at which one of its laws ends and which it keeps, if any."""
         if not (self._is_plain() and np.isfinite(self._peak)):
             return None
-        graphs = self._own.inventory.graphs
-        backwards = [graphs.operation("product", graphs.number(-1.0), v) for v in self._velocity]
-        laws = [self._reaction, self._diffusivity, *self._velocity, *backwards]
-        ends = [end for law in laws for others in (0, np.inf) for end in self._ends(law, others)]
+        graphs = self._graphs
+        negated = [graphs.operation("product", graphs.number(-1.0), v) for v in self._velocity]
+        ends = []
+        for law in (self._reaction, self._diffusivity, *self._velocity, *negated):
+            ends += self._ends(law, others=0)
+            ends += self._ends(law, others=np.inf)
         return next((end for end in sorted(ends) if self.keeps(end)), None)
 
     def keeps(self, level: float) -> bool:
         """Whether the data stay below a level, and nothing raises the species there."""
         if self._peak > level * (1 + ROUND_OFF / 2):
             return False
-        graphs = self._own.inventory.graphs
-        gain = graphs.operation("sum", self._reaction, graphs(self._own.source())[self._i])
+        graphs = self._graphs
+        source = graphs(self._discretization.source())[self._i]
+        gain = graphs.operation("sum", self._reaction, source)
         speeds = [graphs.operation("abs", v) for v in self._velocity]
-        return all(self._highest(law, [level])[0] <= 0 for law in (gain, *self._fluxes, *speeds))
+        laws = [gain, *self._wall_fluxes, *speeds]
+        return all(self._highest(law, [level])[0] <= 0 for law in laws)
 
     @cached_property
     def _peak(self) -> float:
-        """Of the initial datum and the walls' values."""
-        return max(
-            [self._own.initial.highest[self._i], *(self._highest(v)[0] for v in self._values)]
-        )
+        """The highest value of the initial datum and of the walls' values."""
+        on_walls = [self._highest(value)[0] for value in self._wall_values]
+        return max([self._discretization.initial.highest[self._i], *on_walls])
 
     def _is_plain(self) -> bool:
-        """Whether the entropy has no part in its equation, and nothing else can heap it up."""
-        own, i = self._own, self._i
-        crossing = {name for sheet in own.membrane_faces for name in sheet.membrane.flux}
-        others = [*self._cross_diffusion, own.inventory.potential.roots[i]]
+        """Whether the entropy has no part in its equation, and nothing else can heap it up.
+
+        So it has no cross-diffusion, potential, given velocity, charge or membrane.
+        """
+        discretization, i = self._discretization, self._i
+        equations, membranes = discretization.equations, discretization.membrane_faces
+        crossing = {name for faces in membranes for name in faces.membrane.flux}
+        must_vanish = [*self._cross_diffusion, discretization.inventory.potential.roots[i]]
         return (
-            all(node.kind == "number" and node.detail == 0 for node in others)
-            and i not in own.equations.velocities
-            and i not in own.equations.fields.drifts[:, 0]
-            and own.equations.names[i] not in crossing
+            all(node.kind == "number" and node.detail == 0 for node in must_vanish)
+            and i not in equations.velocities
+            and i not in equations.fields.drifts[:, 0]
+            and equations.names[i] not in crossing
         )
 
     def _ends(self, law: Node, others: float) -> list[float]:
-        """The levels at which a law stops being positive, with the other species up to `others`."""
+        """Find the levels at which a law stops being positive, with other species up to `others`.
+
+        Each is the first floating-point number at which the law cannot be positive.
+        """
         if not any(node.kind == "input" and node.detail == self._i for node in walk([law])):
             return []
 
-        def gaps(levels: np.ndarray) -> list[np.ndarray]:
-            """The pairs of neighbouring levels between which it does."""
-            positive = self._highest(law, levels, others) > 0
-            return [levels[k : k + 2] for k in np.flatnonzero(positive[:-1] & ~positive[1:])]
+        def brackets(levels: np.ndarray) -> list[np.ndarray]:
+            """List the pairs of neighbouring levels between which the law ends."""
+            is_positive = self._highest(law, levels, others) > 0
+            return [levels[k : k + 2] for k in np.flatnonzero(is_positive[:-1] & ~is_positive[1:])]
 
         ends = []
-        for gap in gaps((self._peak or _LEAST) * _LEVELS):
-            while np.nextafter(gap[0], np.inf) < gap[1]:
-                gap = gaps(np.linspace(gap[0], gap[1], _SECTIONS))[0]
-            if self._highest(law, [gap[0] * (1 - MARGIN)], others) > ABSENT:  # not an underflow
-                ends.append(float(gap[1]))
+        for below, above in brackets((self._peak or _PEAK_OF_NOTHING) * _LEVELS):
+            while np.nextafter(below, np.inf) < above:
+                below, above = brackets(np.linspace(below, above, _SECTIONS))[0]
+            if self._highest(law, [below * (1 - _JUST_BELOW)], others) > ABSENT:
+                ends.append(float(above))
         return ends
 
     def _highest(self, law: Node, levels: ArrayLike = (0.0,), others: float = np.inf) -> np.ndarray:
-        """Bound a law in all cells and at all times, for each of the species' own `levels`.
+        """Bound a law from above in all cells and at all times, at each of the species' `levels`.
 
         The other species may be anything up to `others`.
         """
-        program, equations = GraphEvaluator([law]), self._own.equations
-        own_levels = np.array(levels)
-        inputs = states_up_to(equations, np.full(equations.size, others)) | self._places(law)
-        inputs |= {self._i: (own_levels, own_levels), TIME: (np.zeros(1), np.full(1, np.inf))}
-        return program.bounds(inputs)[law][1] + np.zeros(len(own_levels))
+        equations = self._discretization.equations
+        densities = np.array(levels)
+        inputs = states_up_to(equations, np.full(equations.size, others))
+        inputs |= self._ranges_in_space(law)
+        inputs[self._i] = densities, densities
+        inputs[TIME] = np.zeros(1), np.full(1, np.inf)
+        _, highest = GraphEvaluator([law]).bounds(inputs)[law]
+        return highest + np.zeros(len(densities))  # A law may not depend on the level.
 
-    def _places(self, law: Node) -> dict[object, Interval]:
-        """The range of each coordinate and function in a law. A wall's normal may be anything."""
+    def _ranges_in_space(self, law: Node) -> dict[object, Interval]:
+        """Find the range of each coordinate and function in a law. A normal may be anything."""
         ranges: dict[object, Interval] = {}
-        for key, ends in self._ends_on_this_rank(law).items():
-            below, highest = largest(self._own.basis.comm, ends)
-            ranges[key] = -below, highest
+        for key, extremes in self._extremes_on_this_rank(law).items():
+            negated_lowest, highest = largest(self._discretization.basis.comm, extremes)
+            ranges[key] = -negated_lowest, highest
         return ranges
 
     @keeps_last_result
-    def _ends_on_this_rank(self, law: Node) -> dict[object, np.ndarray]:
-        """The largest −value and value of each coordinate and function in a law."""
-        basis = self._own.basis
+    def _extremes_on_this_rank(self, law: Node) -> dict[object, np.ndarray]:
+        """Find the largest −value and value of each of those, at the corners of the cells."""
+        basis = self._discretization.basis
         corners = Points(basis.mesh, basis.cells, basix.geometry(basis.cell))
-        places = [node for node in GraphEvaluator([law]).inputs if node.depends == On.SPACE]
-        in_cells = [node for node in places if not isinstance(node.detail[0], FacetNormal)]
+        in_space = [node for node in GraphEvaluator([law]).inputs if node.depends == On.SPACE]
+        in_cells = [node for node in in_space if not isinstance(node.detail[0], FacetNormal)]
         return {
             key: np.max([-values, values], axis=(1, 2), initial=-np.inf)
             for key, values in GraphEvaluator(in_cells).fields_at(corners).items()
