@@ -1,4 +1,4 @@
-"""The list of all effects."""
+"""The list of all physical effects. A new effect needs one entry here, and no other."""
 
 from .discretization import Discretization
 from .fields.effect import FieldEffect
@@ -20,13 +20,14 @@ EFFECTS: tuple[type[Effect], ...] = (
     FieldEffect,
     VariableEffect,
 )
+"""Their terms are evaluated, and their other methods called, in this order."""
 
 
 def effects_of(discretization: Discretization) -> list[Effect]:
-    """Those that the problem has."""
+    """Make the effects that the problem has."""
     return [kind(discretization) for kind in EFFECTS if kind.applies_to(discretization)]
 
 
 def terms_of_effects(discretization: Discretization, scheme: SchemeParts) -> list[Term]:
-    """The terms that the problem's effects add to a scheme's diffusion, reactions and walls."""
+    """Make the terms that the effects add to a scheme's diffusion, reactions and walls."""
     return [term for effect in effects_of(discretization) for term in effect.terms(scheme)]

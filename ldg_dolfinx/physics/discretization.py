@@ -1,4 +1,7 @@
-"""A problem's data on its mesh, checked."""
+"""A problem on its mesh: all that the schemes need of it, and that lasts for the whole run.
+
+`discretize` checks the problem's data, and makes the `Discretization` that holds them.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,7 +31,7 @@ from .data.initial import InitialDatum, integrate_initial
 from .data.inventory import Inventory
 from .data.refinement import Refinement
 from .equations.equations import Equations, trace_initial, trace_source
-from .flow import drift_forms as drift
+from .flow import drift_forms
 from .measuring.rules import Rule, trace_variables
 from .medium.checks import anisotropy_root, medium_weights
 from .medium.potential import Potential, warn_of_mobility
@@ -45,20 +48,42 @@ from .variables.options import initial_values
 from .walls.facets import find_walls, warn_of_jumps
 from .walls.forms import Wall
 
-_MANY = 50
-_STATES = 8
-"""At so many, a drift's speed is sampled. It only sets rates of damping."""
+_MANY_SPECIES = 50
+"""With more species and fields than this, the user is warned that the set-up may be slow."""
+_DRIFT_SAMPLES = 8
+"""The number of states at which a drift's speed is sampled. It only sets rates of damping."""
 
 
 @dataclass(frozen=True, eq=False)
 class Discretization:
-    """weights: those of the quadrature, times the medium's ω.
-    root: the anisotropy's square root.
-    source_pieces, flux_pieces: where the source and each wall's flux need a finer quadrature.
-    closed: by face and species, where a membrane gives the whole flux, or
-        there is none since one side is among the species' `voids`.
-    excluded: by cell, with ghosts, and species, where a confined one does not exist.
+    """A problem's data on its mesh, checked. Both schemes share it.
+
+    In its arrays, fields count as further species. Assume that a method or property communicates,
+    so that all ranks must use it together.
+
+    problem, space: what the user has asked for, with any weights or bounds that the solver has
+        added to the entropy.
+    equations: the problem in UFL.
+    inventory: all its formulas, as graphs for interval arithmetic.
+    basis, faces: the polynomials and the quadrature in the cells, and on the interior faces.
+
+    weights: those of the quadrature times the medium's ω, as (owned cell, point).
+    root: the square root of the anisotropy K, if there is one.
+    potential: the medium's V.
+    mobility: where each species can diffuse at all.
+
+    walls: the pieces of the boundary, on each of which every species has a single condition.
+    membrane_faces: the faces and the law of each membrane.
+    excluded: as (cell with ghosts, species), where a confined species does not exist.
+    voids: as (owned cell, species), where a species can never be. It includes the `excluded`.
+    closed: as (face, species), where the scheme's own flux is left out. A membrane gives the whole
+        flux there, or there is none since one side is a void.
+
+    initial: the initial datum, with its moments.
     initial_instant: t = 0, with the variables' initial values.
+    source: the given source, followed by the fields' fixed charges.
+    source_pieces, flux_pieces: where the source and each wall's flux need a finer quadrature.
+    variables: the equations of the problem's variables, if it has any.
     """
 
     problem: Problem
@@ -83,135 +108,166 @@ class Discretization:
     excluded: np.ndarray
     initial_instant: Instant
 
+    # The mesh, with the medium's weight ω.
+
     @property
     def domain(self) -> Domain:
         return as_domain(self.problem.domain)
 
     @cached_property
     def volumes(self) -> np.ndarray:
-        """Each cell's ∫ω."""
+        """Each owned cell's ∫ω."""
         return self.weights.sum(axis=1)
 
     @cached_property
     def volume(self) -> float:
+        """The whole domain's ∫ω."""
         return float(total(self.basis.comm, self.volumes.sum()))
 
     @cached_property
-    def averages(self) -> np.ndarray:
-        """By cell, with ghosts: the weights of a polynomial's coefficients in its mean."""
-        return self.basis.with_ghosts(self.masses.averages())
-
-    def stored(self, U: np.ndarray) -> np.ndarray:
-        """The polynomial P that has these moments."""
-        return self.masses.solve(U)
-
-    @cached_property
     def masses(self) -> MassMatrices:
-        """Each cell's ∫ωφφ."""
+        """Each cell's mass matrix ∫ωφφ."""
         if self.weights is self.basis.weights:
             return self.basis.mass_matrices
         return MassMatrices(self.basis.table, self.basis.rule[1], self.weights)
 
     @cached_property
+    def averages(self) -> np.ndarray:
+        """Each coefficient's weight in a polynomial's mean, as (cell with ghosts, function)."""
+        return self.basis.with_ghosts(self.masses.averages())
+
+    @cached_property
     def on_walls(self) -> list[tuple[FacetPoints, np.ndarray]]:
         """Each wall's quadrature points, and the basis there as (facet, function, point)."""
-        places = [self.basis.facet_points(wall.facets) for wall in self.walls]
-        return [(points, points.tabulate(self.basis.element)[0]) for points in places]
-
-    def largest_means(self, U: np.ndarray) -> np.ndarray:
-        """By species, the largest magnitude of a cell's mean."""
-        means = np.abs(self.basis.integrals(U)) / self.volumes[:, None]
-        return largest(self.basis.comm, means.max(axis=0, initial=0))
+        by_wall = [self.basis.facet_points(wall.facets) for wall in self.walls]
+        return [(points, points.tabulate(self.basis.element)[0]) for points in by_wall]
 
     @cached_property
     def neighbours(self) -> Neighbours:
-        """On affine cells without an anisotropy, the facets' integrands have the degree 2p."""
+        """Each cell's neighbours, with a quadrature on the facets between them.
+
+        On affine cells without an anisotropy, the facets' integrands only have the degree 2p.
+        """
         basis = self.basis
-        bent = self.root is not None or any_rank(basis.comm, basis.mass_matrices.is_dense.any())
-        return Neighbours(basis, basis.quadrature_degree if bent else 2 * basis.degree)
+        if self.root is not None or any_rank(basis.comm, basis.mass_matrices.is_dense.any()):
+            return Neighbours(basis, basis.quadrature_degree)
+        return Neighbours(basis, 2 * basis.degree)
+
+    @cached_property
+    def operators(self) -> FormMatrices:
+        """The constant matrices of the method: the LDG gradient, the penalty and c_h."""
+        return FormMatrices(self.faces, self.space.alpha, self.root)
+
+    # The problem's laws.
 
     @cached_property
     def rough(self) -> RoughTerms:
+        """The terms of A that jump or have a pole, and the smooth rest of it."""
         masses = total(self.basis.comm, self.basis.masses(self.initial.moments))
         return RoughTerms(self.equations, self.inventory, masses / self.volume)
 
     @cached_property
-    def operators(self) -> FormMatrices:
-        return FormMatrices(self.faces, self.space.alpha, self.root)
-
-    @cached_property
     def density(self) -> Kernel:
-        """ρ and the fields, from w."""
-        return self.equations.kernel(
-            lambda equations, w: [equations.density(w)], (self.equations.size,)
-        )
+        """The kernel that gives ρ and the fields, from w."""
+        return self.equations.kernel(_density, (self.equations.size,))
 
     @cached_property
     def weighted_density(self) -> Kernel:
-        """ωu and ωu' in the entropy's groups, times the weights that it is given, from w."""
+        """The kernel that gives ωu and ωu' times the quadrature's weights, from those and from w.
+
+        The derivative is laid out as `Equations.slopes` does for the entropy's groups.
+        """
         return self.equations.kernel(_weighted_density, (), (self.equations.size,))
 
     @cached_property
     def load(self) -> Kernel:
-        """The source, times the weights that it is given."""
-        return self.equations.kernel(
-            lambda equations, source, dx: [dx * equations.load(source)], (), of=[self.source]
-        )
+        """The kernel that gives the source times ω and the quadrature's weights, from those."""
+        return self.equations.kernel(_weighted_source, (), of=[self.source])
+
+    # Flows.
 
     @cached_property
     def moving(self) -> Kernel:
-        """ωv, as (species, direction)."""
-        return self.equations.kernel(lambda equations: [ufl.as_tensor(equations.moving)])
+        """The kernel that gives ωv for the given velocities, as (species, direction)."""
+        return self.equations.kernel(_weighted_velocities)
+
+    def drift_speeds(self, sizes: np.ndarray, instant: Instant) -> np.ndarray:
+        """Estimate ω times the fastest wave of the drifts, as (owned cell, species).
+
+        It is sampled at the cells' centres, in admissible states up to these `sizes`.
+        """
+        basis = self.basis
+        overfilling = (self.equations.parts.shares @ sizes).max(initial=1)
+        states = np.outer(sizes / overfilling, np.linspace(0, 1, _DRIFT_SAMPLES + 1)[1:])
+        in_cells = np.broadcast_to(states, (basis.owned, *states.shape))
+        centres = basis.centres(basis.cells, _DRIFT_SAMPLES)
+        return self._wave_speeds(centres, in_cells, at=instant)[0].max(axis=2)
+
+    def crossing(self, speeds: np.ndarray) -> np.ndarray:
+        """Convert speeds, which include ω, to the rates at which they cross a cell's finest mode.
+
+        Both are (owned cell, species).
+        """
+        basis = self.basis
+        widths = basis.diameters[: basis.owned] * self.volumes / basis.volumes
+        return speeds * ((basis.degree + 1) / widths)[:, None]
+
+    @cached_property
+    def _wave_speeds(self) -> Kernel:
+        return self.equations.kernel(drift_forms.fastest, (self.equations.size,))
+
+    # Reading a solution.
+
+    def stored(self, U: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the stored density: the polynomial P with these moments."""
+        return self.masses.solve(U)
+
+    def largest_means(self, U: np.ndarray) -> np.ndarray:
+        """Return each species' largest magnitude of a cell's mean, over all ranks."""
+        means = np.abs(self.basis.integrals(U)) / self.volumes[:, None]
+        return largest(self.basis.comm, means.max(axis=0, initial=0))
 
     def extremes(self, parts: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The largest −value and value of each part, where it exists."""
+        """Return the largest −value and the largest value of each part, as (2, part).
+
+        `parts` is (one of the `cells`, part, point). A confined species counts only where it
+        exists. Other ranks' cells are not included.
+        """
         if not self.problem.confine:
             return extremes(parts)
         exists = np.ones(parts.shape[:2], bool)
         exists[:, : self.equations.size] = ~self.excluded[cells]
         return np.max([-parts, parts], axis=(1, 3), initial=-np.inf, where=exists[..., None])
 
-    def drift_speeds(self, sizes: np.ndarray, instant: Instant) -> np.ndarray:
-        """By cell and species, ω times the fastest wave in states up to these `sizes`."""
-        basis, room = self.basis, (self.equations.parts.shares @ sizes).max(initial=1)
-        states = np.outer(sizes / room, np.linspace(0, 1, _STATES + 1)[1:])
-        given = np.broadcast_to(states, (basis.owned, *states.shape))
-        return self._speeds(basis.centres(basis.cells, _STATES), given, at=instant)[0].max(axis=2)
-
-    def crossing(self, speeds: np.ndarray) -> np.ndarray:
-        """The rates at which waves cross a cell's finest mode. The `speeds` carry ω."""
-        basis = self.basis
-        widths = basis.diameters[: basis.owned] * self.volumes / basis.volumes
-        return speeds * ((basis.degree + 1) / widths)[:, None]
-
-    @cached_property
-    def _speeds(self) -> Kernel:
-        return self.equations.kernel(drift.fastest, (self.equations.size,))
-
     def densities(self, instant: Instant, points: Points, w: np.ndarray) -> np.ndarray:
-        """From the values of w at these points. At t = 0, ρ is the initial datum."""
+        """Return ρ and the fields from the values of w at some points, as (cell, species, point).
+
+        At t = 0, where the species' w is only a guess, ρ is the initial datum itself.
+        """
         if instant.time > 0:
             return self.density(points, w, at=instant)[0]
-
-        def datum(places: Points) -> np.ndarray:
-            unused = np.zeros((len(places.cells), w.shape[1], places.places.shape[1]))
-            return self._initial_density(places, unused, at=instant)[0][:, :species]
-
         species = self.problem.model.size
-        values = self._initial_density(points, w, at=instant)[0]
-        self.initial.limits.mend(values[:, :species], points, datum)
+
+        def datum_at(others: Points) -> np.ndarray:
+            unused_w = np.zeros((len(others.cells), w.shape[1], others.places.shape[1]))
+            return self._datum_and_fields(others, unused_w, at=instant)[0][:, :species]
+
+        values = self._datum_and_fields(points, w, at=instant)[0]
+        # At a removable singularity, as sin(x)/x has, the datum is replaced by its limit.
+        self.initial.limits.mend(values[:, :species], points, datum_at)
         return values
 
     @cached_property
-    def _initial_density(self) -> Kernel:
+    def _datum_and_fields(self) -> Kernel:
         return self.equations.kernel(
-            lambda equations, initial, w: [equations.fields.joined(initial(), w)],
-            (self.equations.size,),
-            of=[self.initial.formula],
+            _initial_density, (self.equations.size,), of=[self.initial.formula]
         )
 
     def by_boundary(self, inflows: np.ndarray) -> np.ndarray:
-        """From this rank's share by wall to the user's rates, as (boundary entry, species)."""
+        """Convert this rank's share of the inflows, (wall, species), to those that a user sees.
+
+        These are summed over all ranks, as (entry of the problem's `boundaries`, species).
+        """
         rates = np.zeros((len(self.problem.boundaries), self.equations.size))
         for wall, inflow in zip(self.walls, inflows, strict=True):
             for species, entry in wall.entries.items():
@@ -220,94 +276,143 @@ class Discretization:
         return rates[:, : self.equations.fields.first]
 
     def reported(self, mass: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
-        """The mass and the extremes of the user's densities, as (species, 3)."""
+        """Convert a state's mass and extremes to those of the user's densities, as (species, 3).
+
+        They differ for a species that the solver stores as its distance from a bound.
+        """
         origins = self.equations.origins
         mass = origins.oriented_values(mass) + origins.offsets * self.volume
         return np.array([mass, *origins.extremes(lowest, highest)]).T[: self.problem.model.size]
 
 
-def _weighted_density(equations: Equations, dx: Expr, w: Expr) -> list[Expr]:
-    slopes = equations.slopes(
-        lambda w: [equations.density(w)], w, equations.structure.entropy_group
-    )
-    return [dx * equations.weight * u for u in (equations.density(w), *slopes)]
-
-
 def discretize(
     problem: Problem, space: Space, like: Faces | None = None, *, explicit: bool = False
 ) -> Discretization:
-    """`like` is of an earlier one in the same `space`, which saves work if the mesh is the same.
+    """Put a problem on its mesh, and check its data. All ranks call it together.
 
-    If the steps may be `explicit`, the memory need not suffice for a Jacobian.
+    like: the faces of an earlier discretisation in the same `space`. They are reused, with their
+        basis, if the mesh is the same.
+    explicit: whether the steps may be explicit, so that the memory need not suffice for a Jacobian.
     """
-    if len(problem.names) > _MANY:
+    if len(problem.names) > _MANY_SPECIES:
         notices.warn(
-            f"With more than {_MANY} species and fields the first set-up can take minutes: its "
-            "time grows with the cube of their number."
+            f"With more than {_MANY_SPECIES} species and fields the first set-up can take minutes: "
+            "its time grows with the cube of their number."
         )
     problem = with_weights(problem)
-    mesh = as_domain(problem.domain).mesh
-    if like and like.basis.mesh is mesh:
-        basis, faces = like.basis, like
-    else:
-        basis = Basis(mesh, space.degree, space.quadrature_degree)
-        with concerning("mesh"):
-            memory.require(basis.comm, memory_needed(basis, len(problem.names), explicit=explicit))
-        faces = Faces(basis)
+    faces = _faces_for(problem, space, like, explicit=explicit)
+    basis = faces.basis
+    instant = Instant(0.0, initial_values(problem.variables))
+
+    # Record the user's functions in UFL.
     excluded = excluded_cells(problem, basis)
-    confined = sorted(map(problem.names.index, problem.confine))
+    confined = sorted(problem.names.index(name) for name in problem.confine)
     present = {i: basis.cellwise(1.0 - excluded[: basis.owned, i]) for i in confined}
     equations = Equations(problem, min(RAMP, space.accuracy or RAMP), present)
-    at_start = Instant(0.0, initial_values(problem.variables))
     warn_of_mobility(problem.model, equations)
-    initial, source = trace_initial(equations, problem), trace_source(equations, problem)
+    initial_formula = trace_initial(equations, problem)
+    source = trace_source(equations, problem)
+
+    # Find the medium, the walls and the membranes on the mesh.
     with concerning("medium"):
-        medium = medium_weights(equations, basis, at_start), anisotropy_root(equations, basis)
+        weights = medium_weights(equations, basis, instant)
+        root = anisotropy_root(equations, basis)
     with concerning("boundary"):
         walls = find_walls(equations, problem, basis, excluded)
     membrane_faces, closed = find_membrane_faces(equations, problem, faces)
+
+    # List all formulas.
     with concerning("variable"):
         variables = trace_variables(equations, problem) if problem.variables else None
-    laws = [sheet.law for sheet in membrane_faces], [variables.formula] if variables else []
-    inventory = Inventory(equations, initial, source, walls, *laws)
+    membrane_laws = [membrane.law for membrane in membrane_faces]
+    variable_laws = [variables.formula] if variables else []
+    inventory = Inventory(equations, initial_formula, source, walls, membrane_laws, variable_laws)
     check_variables(problem, inventory, variables)
     with concerning("medium"):
-        potential = Potential(equations, basis, inventory.potential, at_start)
-    start, *later = (
-        Refinement(datum, basis)
-        for datum in (inventory.initial, inventory.source, *inventory.fluxes)
-    )
+        potential = Potential(equations, basis, inventory.potential, instant)
+
+    # Subdivide the cells in which data are narrow or jump, and integrate the initial datum.
+    initial_pieces = Refinement(inventory.initial, basis)
+    source_pieces = Refinement(inventory.source, basis)
+    flux_pieces = [Refinement(flux, basis) for flux in inventory.fluxes]
     with concerning("exact" if problem.initial is None else "initial"):
-        datum = integrate_initial(equations, initial, basis, start, at_start)
-    for refinement in (start, *later):
+        initial = integrate_initial(equations, initial_formula, basis, initial_pieces, instant)
+    for refinement in (initial_pieces, source_pieces, *flux_pieces):
         warn_of_doubt(refinement)
     for flux in inventory.fluxes:
         warn_of_jumps(flux, basis)
+
+    # Close the faces of the cells in which a species can never be.
     mobility = Mobility(equations, basis)
-    voids = find_voids(problem, equations, basis, mobility, inventory, source, datum.moments)
+    voids = find_voids(problem, equations, basis, mobility, inventory, source, initial.moments)
     voids |= excluded[: basis.owned]
-    closed |= basis.with_ghosts(voids * 1.0)[faces.cells].any(axis=1)
+    closed |= basis.with_ghosts(voids.astype(float))[faces.cells].any(axis=1)
+
     return Discretization(
-        *(
-            problem,
-            space,
-            equations,
-            basis,
-            faces,
-            *medium,
-            potential,
-            walls,
-            membrane_faces,
-            closed,
-        ),
-        *(datum, source, inventory, later[0], later[1:], mobility, voids, variables, excluded),
-        initial_instant=at_start,
+        problem=problem,
+        space=space,
+        equations=equations,
+        basis=basis,
+        faces=faces,
+        weights=weights,
+        root=root,
+        potential=potential,
+        walls=walls,
+        membrane_faces=membrane_faces,
+        closed=closed,
+        initial=initial,
+        source=source,
+        inventory=inventory,
+        source_pieces=source_pieces,
+        flux_pieces=flux_pieces,
+        mobility=mobility,
+        voids=voids,
+        variables=variables,
+        excluded=excluded,
+        initial_instant=instant,
     )
 
 
 def memory_needed(basis: Basis, species: int, *, explicit: bool = False) -> float:
+    """Estimate the bytes that a run needs on all ranks together, with or without a Jacobian."""
     simplices = basis.mesh.ufl_cell().is_simplex
     cells = basis.cell_map.size_global
     return memory.estimate(
         cells, basis.dimension, simplices, basis.degree, species, explicit=explicit
     )
+
+
+def _faces_for(problem: Problem, space: Space, like: Faces | None, *, explicit: bool) -> Faces:
+    """Make the faces and their basis if the memory will suffice, or reuse those of `like`."""
+    mesh = as_domain(problem.domain).mesh
+    if like and like.basis.mesh is mesh:
+        return like
+    basis = Basis(mesh, space.degree, space.quadrature_degree)
+    with concerning("mesh"):
+        memory.require(basis.comm, memory_needed(basis, len(problem.names), explicit=explicit))
+    return Faces(basis)
+
+
+# The expressions of the kernels above.
+
+
+def _density(equations: Equations, w: Expr) -> list[Expr]:
+    return [equations.density(w)]
+
+
+def _weighted_density(equations: Equations, dx: Expr, w: Expr) -> list[Expr]:
+    group = equations.structure.entropy_group
+    (slope,) = equations.slopes(lambda w: [equations.density(w)], w, group)
+    return [dx * equations.weight * equations.density(w), dx * equations.weight * slope]
+
+
+def _weighted_source(equations: Equations, source: Formula, dx: Expr) -> list[Expr]:
+    return [dx * equations.load(source)]
+
+
+def _weighted_velocities(equations: Equations) -> list[Expr]:
+    return [ufl.as_tensor(equations.moving)]
+
+
+def _initial_density(equations: Equations, initial: Formula, w: Expr) -> list[Expr]:
+    return [equations.fields.joined(initial(), w)]

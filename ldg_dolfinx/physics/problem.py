@@ -17,17 +17,29 @@ from .membranes.options import Membrane
 from .variables.options import Variable
 from .walls.options import Boundary
 
+_COORDINATES = ("t", "x", "y", "z")
+"""Formulas use these names, so no field or variable may have them."""
+
 
 @dataclass(frozen=True)
 class Problem:
-    """A model on a domain.
+    """A model on a domain, with its data.
 
-    `initial` (of `x`), `source` and `exact` (of `x` and `t`) give one entry per species: as a
-    list, as a dict by name, or as a function that returns either. With `exact`, errors are
-    reported and `initial` may be left out; `manufacture` derives the source and the boundary
-    flux that make it the solution. `exact` goes on with an entry for each of the `fields`, which
-    reactions, fluxes and integrals get as their argument `fields`. `confine` gives, by species, the
-    region in which it exists, as a membrane's `inside` does.
+    `initial`, `source` and `exact` give one entry per species: as a list, as a dict by name, or as
+    a function that returns either.
+
+    initial: the densities at t = 0, as functions of `x`.
+    source: a gain that does not depend on the densities, as functions of `x` and `t`.
+    boundaries: the boundary conditions. Where none is given, nothing crosses the boundary.
+    medium: the material's weight, conductivity, potential and velocity.
+    exact: a known solution, as functions of `x` and `t`. It goes on with an entry for each of the
+        `fields`. With it, errors are reported, and `initial` may be left out.
+    manufacture: whether to derive the source and the boundary flux that make `exact` the solution.
+    fields: those that the species make and feel, such as an electric potential. Reactions, fluxes
+        and integrals get them as their argument `fields`.
+    membranes: interior surfaces on which a law gives the flux.
+    variables: unknowns that are single numbers, such as the concentration in a bath.
+    confine: by species, the region in which it exists, given as a membrane's `inside` is.
     """
 
     model: Model
@@ -48,17 +60,35 @@ class Problem:
         if not isinstance(self.model, Model):
             raise InputError(f"model must be a Model, not {type(self.model).__name__}.")
         object.__setattr__(self, "domain", as_domain(self.domain))
-        kinds = {"boundaries": Boundary, "fields": Field, "membranes": Membrane}
-        for key, kind in (kinds | {"variables": Variable}).items():
-            given = getattr(self, key)
-            object.__setattr__(self, key, (given,) if isinstance(given, kind) else tuple(given))
-            for entry in getattr(self, key):
-                if not isinstance(entry, kind):
-                    raise InputError(f"{key} must hold {kind.__name__} objects, not {entry!r}.")
+        self._store_as_tuple("boundaries", Boundary)
+        self._store_as_tuple("fields", Field)
+        self._store_as_tuple("membranes", Membrane)
+        self._store_as_tuple("variables", Variable)
         if self.initial is None and self.exact is None:
             raise InputError("The problem needs an initial datum or an exact solution.")
         if self.manufacture and (self.exact is None or self.source is not None):
             raise InputError("manufacture needs an exact solution, and derives the source itself.")
+        self._check_boundaries_and_membranes()
+        self._check_fields()
+        self._check_confinement()
+        self._check_variables()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the species, and then those of the fields."""
+        return (*self.model.species, *(entry.name for entry in self.fields))
+
+    def _store_as_tuple(self, key: str, kind: type) -> None:
+        """Replace an attribute, which is one object of this kind or several, by a tuple of them."""
+        value = getattr(self, key)
+        entries = (value,) if isinstance(value, kind) else tuple(value)
+        for entry in entries:
+            if not isinstance(entry, kind):
+                raise InputError(f"{key} must hold {kind.__name__} objects, not {entry!r}.")
+        object.__setattr__(self, key, entries)
+
+    def _check_boundaries_and_membranes(self) -> None:
+        """Check that their conditions name species or fields that the problem has."""
         for boundary in self.boundaries:
             for name in (*boundary.flux, *boundary.value):
                 validation.one_of("species", name, self.names)
@@ -67,13 +97,19 @@ class Problem:
         for membrane in self.membranes:
             for name in membrane.flux:
                 validation.one_of("species", name, self.names)
-        for one in self.fields:
-            if one.name in ("t", "x", "y", "z") or self.names.count(one.name) > 1:
+
+    def _check_fields(self) -> None:
+        """Check that each field has a name of its own, and charges of known species."""
+        for entry in self.fields:
+            if entry.name in _COORDINATES or self.names.count(entry.name) > 1:
                 raise InputError(
-                    f"The name '{one.name}' is taken by a coordinate, a species or another field."
+                    f"The name '{entry.name}' is taken by a coordinate, a species or another field."
                 )
-            for name in one.charges:
+            for name in entry.charges:
                 validation.one_of("species", name, self.model.species)
+
+    def _check_confinement(self) -> None:
+        """Check that each confined species has a region, and can be 0 outside it."""
         if not isinstance(self.confine, Mapping):
             raise InputError("confine maps species' names to regions or tests: {'u': 'core'}.")
         for name, region in self.confine.items():
@@ -86,13 +122,13 @@ class Problem:
                 )
         if self.confine and self.manufacture:
             raise InputError("manufacture cannot derive the fluxes at a confined species' border.")
-        taken = [*self.names, "t", "x", "y", "z", *(one.name for one in self.variables)]
-        if twice := [one.name for one in self.variables if taken.count(one.name) > 1]:
-            raise InputError(f"The name of the variable '{twice[0]}' is taken. Choose another.")
+
+    def _check_variables(self) -> None:
+        """Check that each variable has a name of its own, and that there are not too many."""
+        variable_names = [variable.name for variable in self.variables]
+        all_names = [*self.names, *_COORDINATES, *variable_names]
+        for name in variable_names:
+            if all_names.count(name) > 1:
+                raise InputError(f"The name of the variable '{name}' is taken. Choose another.")
         if len(self.variables) > MOST_VARIABLES:
             raise InputError(f"A problem can have {MOST_VARIABLES} variables at most.")
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Those of the species, then those of the fields."""
-        return (*self.model.species, *(one.name for one in self.fields))
