@@ -34,8 +34,19 @@ from ldg_dolfinx.physics.interfaces.state import Plan
 from ldg_dolfinx.run import prepared
 
 LAYERS = [
-    *("base", "formulas", "mesh", "models", "physics", "newton", "schemes", "stepping"),
-    *("results", "run", "studies", "app", "__init__"),
+    "base",
+    "formulas",
+    "mesh",
+    "models",
+    "physics",
+    "newton",
+    "schemes",
+    "stepping",
+    "results",
+    "run",
+    "studies",
+    "app",
+    "__init__",
 ]
 
 
@@ -44,10 +55,16 @@ def run_of(problem, time, space=None, output=None):
 
 
 def assert_equal_histories(first, second):
+    """Compare two histories exactly, but for what a checkpoint does not keep."""
+
     def stored(state):
-        passing = dict.fromkeys(["stage", "ranges", "front_distances"])
-        known = {"scales": state.scales.density, "instant": state.instant.settings}
-        return state._asdict() | passing | known | {"extras": dict(state.extras)}
+        not_kept = dict.fromkeys(["stage", "ranges", "front_distances"])
+        comparable = {
+            "scales": state.scales.density,
+            "instant": state.instant.settings,
+            "extras": dict(state.extras),
+        }
+        return state._asdict() | not_kept | comparable
 
     def plain(history):
         past = [stored(state) for state in history.past]
@@ -57,8 +74,9 @@ def assert_equal_histories(first, second):
 
 
 def imports_by_module():
-    """Each module of the package with those that it imports, all as tuples of names."""
-    root, imports = Path(ldg.__file__).parent, defaultdict(set)
+    """Map each module of the package to those that it imports, all as tuples of names."""
+    root = Path(ldg.__file__).parent
+    imports = defaultdict(set)
     for path in root.rglob("*.py"):
         module = path.relative_to(root).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -83,21 +101,24 @@ def test_imports_run_one_way():
 
 
 def test_solver_knows_no_single_effect():
-    """It reaches them through their list and their interface."""
+    """The solver imports no effect. It reaches them through their list and their interface."""
     effects = {"fields", "flow", "membranes", "variables", "walls", "source", "medium"}
-    known = [
+    direct_imports = [
         (module, other)
         for module, others in imports_by_module().items()
         for other in others
         if module[0] in ("stepping", "newton") and other[0] == "physics" and other[1] in effects
     ]
-    assert not known
+    assert not direct_imports
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["paper", "edge"])
 def test_other_numbers_and_meshes_take_no_ufl_work(folder, monkeypatch, scheme):
-    """Each run is a mode between two walls, whose decay is known."""
+    """After the first run, no kernel is translated again.
+
+    The closed form is the first sine mode between two walls, which decays at the rate k + D(π/L)².
+    """
     rng = np.random.default_rng(0)
     for attempt in range(4):
         D, k, level, length = rng.uniform(0.5, 2, 4).tolist()
@@ -111,14 +132,15 @@ def test_other_numbers_and_meshes_take_no_ufl_work(folder, monkeypatch, scheme):
             time={"end": 0.1, "tolerance": 1e-6},
         )
         result = ldg.solve(case.problem, case.time, space=ldg.Space(3, scheme=scheme))
-        right = level * (1 + np.exp(-0.1 * (k + D * (np.pi / length) ** 2)))
-        assert result.sample([length / 2]).item() == pytest.approx(right, rel=2e-4)
+        exact = level * (1 + np.exp(-0.1 * (k + D * (np.pi / length) ** 2)))
+        assert result.sample([length / 2]).item() == pytest.approx(exact, rel=2e-4)
         monkeypatch.setattr(kernel, "_translate", lambda *_: pytest.fail("a kernel was made anew"))
 
 
 def test_models_that_differ_in_one_place_share_no_wrong_kernel():
+    """A step τ of backward Euler for c' = rc, from c = 1, gives 1/(1 − τr) in closed form."""
     a, b = ufl.variable(2.0), ufl.variable(3.0)
-    rates = {
+    rates_by_value = {
         -1: a - b,
         1: b - a,
         0: a - a,
@@ -127,15 +149,16 @@ def test_models_that_differ_in_one_place_share_no_wrong_kernel():
         0.8: a**b / 10,
         0.9: b**a / 10,
     }
-    for right, rate in rates.items():
+    for value, rate in rates_by_value.items():
         model = heat_model(reaction=lambda rho, rate=rate: [rate * rho[0]])
         problem = ldg.Problem(model, unit_box(1, 1), 1)
         result = ldg.solve(problem, ldg.Time(0.1, step=0.1), space=ldg.Space(1))
-        assert result.history["mass_c"][-1] == pytest.approx(1 / (1 - 0.1 * right), rel=1e-8)
+        assert result.history["mass_c"][-1] == pytest.approx(1 / (1 - 0.1 * value), rel=1e-8)
 
 
 @pytest.mark.parallel
 def test_callback_may_change_a_constant():
+    """The source doubles after each step of length 1, so the mass 1 gains 1, 2 and 4."""
     domain = unit_box(1, 4)
     supply = fem.Constant(domain.mesh, 1.0)
 
@@ -150,8 +173,10 @@ def test_callback_may_change_a_constant():
 @pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["paper", "edge"])
 def test_evaluation_depends_on_its_arguments_alone(scheme):
-    """Each datum depends on the time and on a variable. What is found later must not either see
-    the evaluations in between."""
+    """Other evaluations change neither an evaluation nor what is read from it afterwards.
+
+    Each datum depends on the time and on a variable, so that any value left behind would show.
+    """
     problem = ldg.Problem(
         ldg.models.skt(MILD_A),
         unit_box(1, 6),
@@ -167,10 +192,8 @@ def test_evaluation_depends_on_its_arguments_alone(scheme):
     with run_of(problem, ldg.Time(1)) as run:
         state, sizes = run.history.state, run.integrator.sizes
         operator = run.method.operator(scheme, state.scales)
-        start, others = (
-            Start(state.W, state.U),
-            sizes.find_scales(7 * state.scales.density, state.instant),
-        )
+        start = Start(state.W, state.U)
+        other_scales = sizes.find_scales(7 * state.scales.density, state.instant)
     X = operator.coordinates(start)
 
     def evaluate(time=0.1, variable=0.4):
@@ -179,7 +202,9 @@ def test_evaluation_depends_on_its_arguments_alone(scheme):
 
     def disturb():
         instant = Instant(0.5, np.array([0.9]))
-        operator.evaluate(1.1 * X, Context(instant, others, 3.0, start, Easing(smoothing=0.1)))
+        operator.evaluate(
+            1.1 * X, Context(instant, other_scales, 3.0, start, Easing(smoothing=0.1))
+        )
 
     def jacobian(evaluation):
         system = CondensedSystem(operator)
@@ -200,6 +225,7 @@ def test_evaluation_depends_on_its_arguments_alone(scheme):
         evaluation = evaluate()
         disturb()
         np.testing.assert_array_equal(read(evaluation), undisturbed)
+    # The time and the variable do matter, or the above would show nothing.
     for other in (evaluate(time=0.2), evaluate(variable=0.5)):
         assert WORLD.allreduce(np.abs(other.loss - evaluate().loss).sum()) > 1e-3
 
@@ -217,7 +243,10 @@ def test_method_that_keeps_its_result_may_not_communicate():
 
 @pytest.mark.parallel
 def test_attempts_that_are_not_kept_leave_no_trace():
-    """The discarded step is far too long at first, and multiplies the density by twenty."""
+    """A step gives the same history, whether or not another was tried and dropped before it.
+
+    The dropped one is far too long at first: it multiplies the density by 1/(1 − 5 · 0.19) = 20.
+    """
     model = heat_model(reaction=lambda rho: [5 * rho[0]])
     problem = ldg.Problem(model, unit_box(1, 8), lambda x: ufl.max_value(0.5 - x[0], 0))
     with run_of(problem, ldg.Time(1, explicit=False)) as run:
@@ -230,7 +259,9 @@ def test_attempts_that_are_not_kept_leave_no_trace():
             integrator.schemes.shared.pool.forget()
             return integrator.advance(history._replace(plan=plan), 1)[0]
 
-        first, discarded, again = map(next_history, [history.plan, Plan(0.19, 1), history.plan])
+        first = next_history(history.plan)
+        discarded = next_history(Plan(dt=0.19, order=1))
+        again = next_history(history.plan)
     assert discarded.statistics["error_rejections"] > first.statistics["error_rejections"]
     assert_equal_histories(first, again)
     assert_equal_histories(before, history._replace(past=()))
@@ -241,30 +272,34 @@ def test_attempts_that_are_not_kept_leave_no_trace():
 @pytest.mark.parametrize("name", ["front", "double-layer"])
 def test_checkpoint_holds_the_whole_history(folder, name):
     problem = barenblatt_problem(2, 1, 8) if name == "front" else example(name).problem
-    time, output = ldg.Time(0.02), {"directory": folder, "progress": False}
-    with run_of(problem, time, output=ldg.Output(**output)) as whole:
-        whole.complete()
+    time = ldg.Time(0.02)
+    output = {"directory": folder, "progress": False}
+    with run_of(problem, time, output=ldg.Output(**output)) as original:
+        original.complete()
     with run_of(problem, time, output=ldg.Output(**output, resume=True)) as resumed:
-        assert_equal_histories(whole.history, resumed.history)
+        assert_equal_histories(original.history, resumed.history)
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("start", "own"), [("2 + cos(pi*x)", "paper"), ("1.01 + cos(pi*x)", "edge")]
-)
-def test_scheme_that_is_named_takes_every_step(folder, start, own):
+@pytest.mark.parametrize(("mean", "automatic"), [(2, "paper"), (1.01, "edge")])
+def test_scheme_that_is_named_takes_every_step(folder, mean, automatic):
+    """The data's contrasts are 3 and 201, so "auto" chooses a different scheme for each.
+
+    The closed form is the heat equation's first cosine mode, which decays at the rate π².
+    """
+    start = f"{mean} + cos(pi*x)"
+    exact = mean + np.cos(0.3 * np.pi) * np.exp(-0.004 * np.pi**2)
     results = {}
     for scheme in ("auto", "paper", "edge"):
         tables = {"initial": {"c": start}, "space": {"scheme": scheme}, "time": {"end": 0.004}}
-        results[scheme] = result = case_of(folder, mesh={"cells": 32}, **tables).run(
-            folder / scheme
-        )
-        used = own if scheme == "auto" else scheme
-        assert result.statistics["edge_steps"] == result.statistics["steps"] * (used == "edge")
-        right = float(start.split()[0]) + np.cos(0.3 * np.pi) * np.exp(-0.004 * np.pi**2)
-        assert result.sample([0.3]).item() == pytest.approx(right, rel=2e-4)
+        result = case_of(folder, mesh={"cells": 32}, **tables).run(folder / scheme)
+        results[scheme] = result
+        used = automatic if scheme == "auto" else scheme
+        edge_steps = result.statistics["steps"] if used == "edge" else 0
+        assert result.statistics["edge_steps"] == edge_steps
+        assert result.sample([0.3]).item() == pytest.approx(exact, rel=2e-4)
         assert_mass_balance(result)
-    assert_same(results["auto"], results[own], 1e-7)
+    assert_same(results["auto"], results[automatic], 1e-7)
 
 
 @pytest.mark.parallel
