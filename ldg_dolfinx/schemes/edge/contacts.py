@@ -1,4 +1,4 @@
-"""Faces at which the potential jumps."""
+"""The flux through faces at which the potential jumps."""
 
 import numpy as np
 import ufl
@@ -12,80 +12,98 @@ from ...physics.interfaces.blocks import Blocks
 from ...physics.interfaces.term import DIFFUSION, Term
 from ...physics.medium.potential import OnFaces
 from ...physics.scales.scales import Scales
+from .conductances import inverse_lengths
 from .equations import EdgeEquations
 from .iterate import EdgeIterate
 
-CONTACT = 1e3
+_CONTACT = 1e3
 """The conductance of a face where the potential jumps, in (p + 1)² A/h. Its error is 1/this."""
+
+type _Coefficients = tuple[np.ndarray, np.ndarray]
+"""The conductance and the shared potential, each as (face, species, point)."""
 
 
 class Contacts(Term):
-    """Where the potential jumps, so does P, and no gradient may be taken across the face.
+    """The flux through the faces that `has_jump` marks, at which the potential jumps.
 
-    Each side's P is in equilibrium with some density in a potential that both share. The flux
-    through the `chosen` faces is a large conductance times the jump between those two densities.
-    It is of P, since the poorer side may fall towards 0 at the face, which no polynomial w follows.
+    P jumps there too, so no gradient may be taken across such a face. Each side's P is in
+    equilibrium with some density in a potential that both share. The flux is a large conductance
+    times the jump between those two densities.
+
+    It is computed from P and not from w, since the poorer side may fall towards 0 at the face,
+    which no polynomial w follows.
     """
 
-    account, replayable = DIFFUSION, True
+    account = DIFFUSION
+    replayable = True
 
-    def __init__(self, own: Discretization, edge: EdgeEquations, chosen: np.ndarray) -> None:
-        self._faces = faces = own.faces.part(chosen, np.zeros(len(chosen), bool))
-        self._free = (own.equations.fields.stored & ~own.closed)[chosen]
-        self._potential, shape = OnFaces(own.potential, faces), (own.equations.size,)
-        self._flux = FaceFlux(own, faces, _across, [edge], shape, shape)
-
-    def residual(self, point: EdgeIterate, ledger: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        data = self._conductances(point.context.scales, self._potential(point.context.instant))
-        self._flux.add_moments(point, ledger[DIFFUSION], *data)
-        return data
-
-    def jacobian(
-        self, point: EdgeIterate, memo: tuple[np.ndarray, np.ndarray], blocks: Blocks
+    def __init__(
+        self, discretization: Discretization, edge: EdgeEquations, has_jump: np.ndarray
     ) -> None:
-        self._flux.add_jacobian(point, blocks, *memo)
+        equations = discretization.equations
+        none_flipped = np.zeros(len(has_jump), bool)
+        self._faces = discretization.faces.part(has_jump, none_flipped)
+        self._may_cross = (equations.fields.stored & ~discretization.closed)[has_jump]
+        self._potential = OnFaces(discretization.potential, self._faces)
+        by_species = (equations.size,)
+        self._flux = FaceFlux(
+            discretization, self._faces, _contact_flux, [edge], by_species, by_species
+        )
+
+    def residual(self, iterate: EdgeIterate, ledger: np.ndarray) -> _Coefficients:
+        context = iterate.context
+        coefficients = self._coefficients(context.scales, self._potential(context.instant))
+        self._flux.add_moments(iterate, ledger[DIFFUSION], *coefficients)
+        return coefficients
+
+    def jacobian(self, iterate: EdgeIterate, memo: _Coefficients, blocks: Blocks) -> None:
+        self._flux.add_jacobian(iterate, blocks, *memo)
 
     @keeps_last_result
-    def _conductances(self, scales: Scales, V: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The conductance and the shared potential, as (face, species, point).
+    def _coefficients(self, scales: Scales, V: np.ndarray) -> _Coefficients:
+        """Return the conductance and the shared potential, for V as (face, side, species, point).
 
         Both are those of the less permeable side, where the permeability is A exp(−V). The face
-        then resists CONTACT times less than that side's cell, however large the jump.
+        then resists _CONTACT times less than that side's cell, however large the jump.
         """
-        faces = self._faces
-        conductivity = scales.conductivity_with_ghosts[faces.cells][..., None]
-        with np.errstate(divide="ignore"):  # an immobile species has the least of all
-            permeability = np.log(conductivity) - V / scales.w[:, None]
-        first = permeability[:, 0] <= permeability[:, 1]
-        slower, shared = (np.where(first, side[:, 0], side[:, 1]) for side in (conductivity, V))
-        per_length = (faces.basis.degree + 1) ** 2 / faces.h[:, None] * self._free
-        return CONTACT * per_length[..., None] * slower, shared
+        conductivity = scales.conductivity_with_ghosts[self._faces.cells][..., None]
+        with np.errstate(divide="ignore"):  # An immobile species is the least permeable of all.
+            log_permeability = np.log(conductivity) - V / scales.w[:, None]
+        takes_first = log_permeability[:, 0] <= log_permeability[:, 1]
+        chosen_conductivity = np.where(takes_first, conductivity[:, 0], conductivity[:, 1])
+        shared_V = np.where(takes_first, V[:, 0], V[:, 1])
+        per_length = inverse_lengths(self._faces) * self._may_cross
+        return _CONTACT * per_length[..., None] * chosen_conductivity, shared_V
 
 
-def _across(
+def _contact_flux(
     equations: Equations,
     edge: EdgeEquations,
     first: Expr,
     second: Expr,
     V: Expr,
     conductance: Expr,
-    shared: Expr,
+    shared_V: Expr,
 ) -> list[Expr]:
-    sides = [_shifted(equations, edge, P, V[k, :] - shared) for k, P in enumerate((first, second))]
-    return [conductance[i] * (sides[0][i] - sides[1][i]) for i in range(equations.size)]
+    """Return the flux from the `first` side's P to the `second`'s. V is (side, species)."""
+    of_first = _in_lower_potential(equations, edge, first, V[0, :] - shared_V)
+    of_second = _in_lower_potential(equations, edge, second, V[1, :] - shared_V)
+    return [conductance[i] * (of_first[i] - of_second[i]) for i in range(equations.size)]
 
 
-def _shifted(equations: Equations, edge: EdgeEquations, P: list[Expr], drop: Expr) -> Expr:
-    """The densities with P's w in a potential that is lower by `drop`.
+def _in_lower_potential(
+    equations: Equations, edge: EdgeEquations, P: list[Expr], drop: Expr
+) -> Expr:
+    """Return the densities that have P's w in a potential that is lower by `drop`.
 
-    Beyond the edge they follow their tangent, so the flux still answers to an undershoot.
+    Beyond the edge they follow their tangent, so the flux still responds to an undershoot.
     """
-    entropy, N = equations.entropy, equations.size
+    entropy = equations.entropy
 
-    def balanced(parts: list[Expr]) -> Expr:
+    def in_equilibrium_with(parts: list[Expr]) -> Expr:
         return ufl.as_vector(entropy.u(entries(entropy.gradient(parts) + drop)))
 
     parts = edge.admissible(ufl.as_vector(P))
-    inside = ufl.variable(ufl.as_vector(parts[:N]))
-    tangent = ufl.diff(balanced(entropy.complete(entries(inside))), inside)
-    return balanced(parts) + tangent * (ufl.as_vector(P) - inside)
+    inside = ufl.variable(ufl.as_vector(parts[: equations.size]))
+    tangent = ufl.diff(in_equilibrium_with(entropy.complete(entries(inside))), inside)
+    return in_equilibrium_with(parts) + tangent * (ufl.as_vector(P) - inside)

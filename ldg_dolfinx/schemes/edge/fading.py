@@ -1,4 +1,4 @@
-"""What acts on the part of P that the limiter takes away, and that reactions therefore miss."""
+"""The term that acts on what the limiter removes from P, and that reactions therefore miss."""
 
 import numpy as np
 
@@ -12,58 +12,81 @@ from .iterate import EdgeIterate
 from .limiter import Limiter
 from .means import Means
 
-FADING = 0.03
-"""The rate at which an undershoot decays, in (p + 1)² A/h². Else a passing front leaves wiggles,
-on which cross-diffusion feeds. A flow smooths nothing, so half of its own rate is added."""
+_FADING = 0.03
+"""The rate at which an undershoot decays, in (p + 1)² A/h². Without it a passing front leaves
+wiggles, on which cross-diffusion feeds."""
+
+_FADING_IN_FLOW = 0.5
+"""A flow smooths nothing, so this share of its own rate is added."""
 
 
 class Fading(Term):
-    """That part has no mass. The reactions act on it along their tangent at the cell's mean, so
-    that a linear sink or exchange is exact, however stiff. A species' own growth is left out,
-    since nothing would saturate it. With cross-diffusion or a flow, it also decays (FADING).
+    """A production that is linear in P less the limited P. That difference has no mass.
 
-    residual.c adds its residual.
+    The reactions act on it along their tangent at the cell's mean, so that a linear sink or
+    exchange is exact, however stiff. A species' own growth is left out, since nothing would
+    saturate it. With cross-diffusion or a flow, the difference also decays.
+
+    This class has the tangent and the Jacobian. residual.c adds the residual.
     """
 
     account = PRODUCTION
 
-    def __init__(self, own: Discretization, limiter: Limiter) -> None:
-        self._own, self._limiter = own, limiter
-        mixing, reactions = own.equations.structure.mixing, own.equations.structure.reactions
-        fed = {(i, k) for i, j in reactions for mixed, k in mixing if mixed == j}
-        # Fading makes a front lag a little, and spreads it far where A is rough.
-        crossed = cross_diffusing(own.equations.A.expression) | bool(own.equations.fields)
-        self._fades = crossed & ~own.rough.rows
-        self._pairs = as_pairs(sorted({*mixing, *fed}))
+    def __init__(self, discretization: Discretization, limiter: Limiter) -> None:
+        self._discretization = discretization
+        self._limiter = limiter
+        equations = discretization.equations
+        # Fading makes a front lag a little, and spreads it far where A is rough. So only the
+        # species that need it fade by diffusion's rate.
+        is_coupled = cross_diffusing(equations.A.expression) | bool(equations.fields)
+        self._fades = is_coupled & ~discretization.rough.rows
 
-    def tangent_at(self, point: EdgeIterate) -> np.ndarray | None:
-        """As (owned cell, i, j). It is that at the start of the stage, if there is one."""
-        return self._tangent(point.before, point.stiffness) if point.before else None
+        # The limiter ties together the species that share a term of the entropy. A reaction that
+        # reads one of them therefore depends on them all.
+        mixing, reactions = equations.structure.mixing, equations.structure.reactions
+        through_reactions = {(i, k) for i, j in reactions for mixed, k in mixing if mixed == j}
+        self._pairs = as_pairs(sorted({*mixing, *through_reactions}))
 
-    def jacobian(self, point: EdgeIterate, memo: None, blocks: Blocks) -> None:
-        if (tangent := self.tangent_at(point)) is None:
+    def tangent_at(self, iterate: EdgeIterate) -> np.ndarray | None:
+        """Return the term's matrix, as (owned cell, i, j), or None if the stage has no start.
+
+        It is taken at the start of the stage.
+        """
+        if iterate.start_means is None:
+            return None
+        return self._tangent(iterate.start_means, iterate.stiffness)
+
+    def jacobian(self, iterate: EdgeIterate, memo: None, blocks: Blocks) -> None:
+        tangent = self.tangent_at(iterate)
+        if tangent is None:
             return
-        own, (_, N, size) = self._own, point.X.shape
-        cells, slopes = self._limiter.limited_slopes(point)
-        removed = (np.eye(N * size) - slopes).reshape(len(cells), N, size * N * size)
-        losses = (-tangent[cells] @ removed).reshape(len(cells), N, size, N, size)
+        discretization = self._discretization
+        _, N, size = iterate.X.shape
+        cells, limiter_slopes = self._limiter.slopes_where_active(iterate)
+        removed_slopes = (np.eye(N * size) - limiter_slopes).reshape(len(cells), N, size * N * size)
+        loss_slopes = (-tangent[cells] @ removed_slopes).reshape(len(cells), N, size, N, size)
         rows, columns = self._pairs.T
-        masses = own.basis.mass(own.weights[cells])[:, None]
-        values = masses @ losses[:, rows, :, columns].swapaxes(0, 1)
+        by_pair = loss_slopes[:, rows, :, columns].swapaxes(0, 1)  # as (cell, pair, a, b)
+        masses = discretization.basis.mass(discretization.weights[cells])
+        values = np.ascontiguousarray(masses[:, None] @ by_pair)
         cells = cells.astype(np.int32)[:, None]
-        blocks.add(cells, cells, np.ascontiguousarray(values), pairs=self._pairs)
+        blocks.add(cells, cells, values, pairs=self._pairs)
 
     @keeps_last_result
-    def _tangent(self, before: Means, stiffness: Stiffness) -> np.ndarray:
-        tangent = before.tangent[: self._own.basis.owned].copy()
-        own = range(tangent.shape[1])
-        tangent[:, own, own] = np.minimum(tangent[:, own, own], 0) - self._decay(stiffness)
+    def _tangent(self, means: Means, stiffness: Stiffness) -> np.ndarray:
+        tangent = means.tangent[: self._discretization.basis.owned].copy()
+        species = range(tangent.shape[1])
+        own_sinks = np.minimum(tangent[:, species, species], 0)
+        tangent[:, species, species] = own_sinks - self._decay_rates(stiffness)
         return tangent
 
     @keeps_last_result
-    def _decay(self, stiffness: Stiffness) -> np.ndarray:
-        diffusive = FADING / WALL_PENALTY * stiffness.rates * self._fades
-        rates = diffusive + stiffness.carrying / 2
-        for members in self._own.equations.parts.shares != 0:  # or the complement's would not fade
+    def _decay_rates(self, stiffness: Stiffness) -> np.ndarray:
+        """Return the rates of decay, as (owned cell, species)."""
+        # The rates of a `Stiffness` have the factor WALL_PENALTY.
+        diffusive = _FADING / WALL_PENALTY * stiffness.rates * self._fades
+        rates = diffusive + _FADING_IN_FLOW * stiffness.carrying
+        # Species that share a complement decay alike, or its own undershoot would not fade.
+        for members in self._discretization.equations.parts.shares != 0:
             rates[:, members] = rates[:, members].max(axis=1, keepdims=True)
         return rates

@@ -9,31 +9,35 @@ from ...physics.discretization import Discretization
 from .gradient import Gradient
 
 
-class Force:
-    """The scheme's own gradient of V's projection. Without a potential it has no `function`.
+class PotentialForce:
+    """The force −∇V, as the scheme's own LDG gradient of the projection of V.
 
-    That function is a work array. Whoever runs a kernel that reads it must `load` it first.
+    function: the force, or None without a potential. It is a work array, so whoever runs a kernel
+        that reads it must `load` it first.
+    readers: the points at which C code reads it. That code keeps the address of their values, so
+        those are renewed with the function.
     """
 
-    def __init__(self, own: Discretization, gradient: Gradient) -> None:
-        self._basis, self._potential, self._gradient = own.basis, own.potential, gradient
+    def __init__(self, discretization: Discretization, gradient: Gradient) -> None:
+        self._basis = discretization.basis
+        self._potential = discretization.potential
+        self._gradient = gradient
         self.readers: list[PackedPoints] = []
-        """Those whose values of it the C code has the address of."""
         self.function: fem.Function | None = None
-        if own.equations.has_potential:
-            kind = Changing if own.potential.varies else fem.Function
-            self.function = kind(own.basis.space((own.equations.size, own.basis.dimension)))
-            self._assign(own.initial_instant)
+        if discretization.equations.has_potential:
+            space = self._basis.space((discretization.equations.size, self._basis.dimension))
+            self.function = Changing(space) if self._potential.varies else fem.Function(space)
+            self._assign(discretization.initial_instant)
 
     def load(self, instant: Instant) -> None:
         """Let the function have the force at this instant. All ranks must call it together."""
-        if self._potential.varies and self._potential.kernel.relevant(instant) != self._loaded:
+        if self._potential.varies and self._potential.kernel.relevant(instant) != self._loaded_at:
             self._assign(instant)
 
     def _assign(self, instant: Instant) -> None:
         assert self.function
-        self._loaded = self._potential.kernel.relevant(instant)
+        self._loaded_at = self._potential.kernel.relevant(instant)
         force = self._gradient(self._basis.with_ghosts(self._potential.at(instant).V))
         self._basis.assign(self.function, force)
-        for places in self.readers:
-            places.values_of(self.function)
+        for points in self.readers:
+            points.values_of(self.function)  # This renews the values in place.

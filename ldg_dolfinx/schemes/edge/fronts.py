@@ -1,4 +1,7 @@
-"""Where a state is unresolved, where it lies beyond the edge, and where a seed grows."""
+"""Where a state is unresolved, where it lies beyond the edge, and where a seed grows.
+
+The control of the steps asks these questions. fronts.c has the loops.
+"""
 
 import numpy as np
 
@@ -6,27 +9,39 @@ from ...base.parallel import largest, total
 from ...base.thresholds import STEEP
 from ...formulas.compiling.native import Struct, load
 from ...formulas.instant import Instant
-from ...mesh.spaces import reference
+from ...mesh.spaces.basis import Basis
 from ...physics.discretization import Discretization
 from ...physics.interfaces.context import Start, TrustedRanges
 from ...physics.scales.norm import UNRESOLVED
 from ...physics.scales.scales import Scales
 from .means import Means
+from .moments import steepness_weights
 from .ranges import RangeFinder
+
+_FARTHEST = len(UNRESOLVED)
+"""Distances are counted up to this one, from which on the norm gives errors their full weight."""
 
 
 class FrontFinder:
+    """Examines the cells of a state. All ranks must call each method together.
+
+    ranges: the finder of the trusted ranges.
+    """
+
     def __init__(self, discretization: Discretization, scales: Scales) -> None:
-        self._basis, self._parts = discretization.basis, discretization.equations.parts
-        basis, parts, self._volume = self._basis, self._parts, discretization.volume
-        self.comm, self._potential = basis.comm, discretization.potential
-        cells = basis.mesh.topology.connectivity(basis.dimension - 1, basis.dimension)
-        firsts = cells.offsets[:-1][np.diff(cells.offsets) == 2]
-        pairs = cells.array[firsts[:, None] + [0, 1]].astype(np.int32)
+        self._basis = basis = discretization.basis
+        self._parts = parts = discretization.equations.parts
+        self._volume = discretization.volume
+        self._potential = discretization.potential
+        pairs = _neighbouring_cells(basis)
         numbers = np.array([basis.constant, STEEP])
-        self._record = Struct(
-            *(basis.owned, len(firsts), parts.record, numbers),
-            *(discretization.volumes, basis.constant * reference.degrees(basis.cell, basis.degree)),
+        self._mesh = Struct(
+            basis.owned,
+            len(pairs),
+            parts.record,
+            numbers,
+            discretization.volumes,
+            steepness_weights(basis),
             pairs,
         )
         self._library = load(
@@ -37,48 +52,79 @@ class FrontFinder:
     def at_start(
         self, start: Start, scales: Scales, instant: Instant
     ) -> tuple[TrustedRanges, np.ndarray]:
-        """The ranges and the distances of a state, for the scales and the instant of a stage."""
+        """Return the ranges and the distances of a `start`, for a stage's scales and instant."""
         ranges = self.ranges.of(start, scales, instant)
         if ranges is start.ranges and start.front_distances is not None:
             return ranges, start.front_distances
         return ranges, self.distances(start.W, ranges)
 
     def distances(self, W: np.ndarray, ranges: TrustedRanges) -> np.ndarray:
-        """By cell and species, the faces up to an unresolved cell, or at most len(UNRESOLVED)."""
-        basis, most, found = self._basis, len(UNRESOLVED), np.empty(W.shape[:2])
+        """Return the number of faces up to an unresolved cell, as (owned cell, species).
+
+        A cell is unresolved if w is steep in it, or if the `ranges` say so.
+        """
+        basis = self._basis
         V = self._potential.at(ranges.instant).V
-        self._library.steep(self._record, W, V, ranges.scales.w, most, found)
-        found[ranges.unresolved] = 0
-        for _ in range(1 if basis.comm.size == 1 else most - 1):
-            found = basis.with_ghosts(found[: basis.owned])
-            self._library.spread(self._record, most - 1, found)
-        return found[: basis.owned]
+        distances = np.empty(W.shape[:2])
+        self._library.mark_steep_cells(self._mesh, W, V, ranges.scales.w, _FARTHEST, distances)
+        distances[ranges.unresolved] = 0
+        sweeps = _FARTHEST - 1
+        # Each face of a path may lead to another rank, and so need an exchange of its own.
+        exchanges = 1 if basis.comm.size == 1 else sweeps
+        for _ in range(exchanges):
+            distances = basis.with_ghosts(distances[: basis.owned])
+            self._library.spread_distances(self._mesh, sweeps, distances)
+        return distances[: basis.owned]
 
     def shortfall(self, U: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """By part, the mass that the cells' means lack to be admissible, relative to its size."""
+        """Return by part the mass that the means of the moments U lack to be admissible.
+
+        It is relative to the mass of species that have these `sizes` everywhere.
+        """
         masses = np.empty(self._parts.count)
-        self._library.shortfall(self._record, U, masses)
-        return total(self.comm, masses) / (self._parts.sizes(sizes) * self._volume)
+        self._library.find_lacking_masses(self._mesh, U, masses)
+        return total(self._basis.comm, masses) / (self._parts.sizes(sizes) * self._volume)
 
     def growth(
         self,
         distances: np.ndarray,
-        between: tuple[np.ndarray, np.ndarray],
+        traces: np.ndarray,
+        thresholds: np.ndarray,
         means: Means,
-        before: Means | None = None,
+        earlier_means: Means | None = None,
         dt: float = 1.0,
     ) -> float:
-        """The fastest rate at which reactions multiply a resolved part `between` two amounts.
+        """Return the fastest rate at which reactions multiply a seed in a resolved cell.
 
-        With the means of a time `dt` `before`, it is at most the rate that was seen since.
+        A seed is a part between its entry in `traces` and that in `thresholds`. With the
+        `earlier_means` of a time `dt` before, the rate is at most the one that was observed since.
         """
         cells, N = distances.shape
-        best, cycles, limits = np.empty(1), np.empty((cells, N, N)), np.empty(cells)
-        count = self._library.growth(
-            *(self._record, distances, *between, means.parts, before and before.parts, dt),
-            *(means.tangent, best, cycles, limits),
+        fastest = np.empty(1)
+        cyclic_tangents = np.empty((cells, N, N))
+        observed_rates = np.empty(cells)
+        count = self._library.find_growth(
+            self._mesh,
+            distances,
+            traces,
+            thresholds,
+            means.parts,
+            None if earlier_means is None else earlier_means.parts,
+            dt,
+            means.tangent,
+            fastest,
+            cyclic_tangents,
+            observed_rates,
         )
         if count:
-            rates = np.linalg.eigvals(cycles[:count]).real.max(axis=1)
-            best = np.maximum(best, np.minimum(rates, limits[:count]).max())
-        return float(largest(self.comm, best)[0])
+            rates = np.linalg.eigvals(cyclic_tangents[:count]).real.max(axis=1)
+            fastest = np.maximum(fastest, np.minimum(rates, observed_rates[:count]).max())
+        return float(largest(self._basis.comm, fastest)[0])
+
+
+def _neighbouring_cells(basis: Basis) -> np.ndarray:
+    """Return the two cells of every face that has both on this rank, ghosts included."""
+    cells_of_facets = basis.mesh.topology.connectivity(basis.dimension - 1, basis.dimension)
+    is_interior = np.diff(cells_of_facets.offsets) == 2
+    firsts = cells_of_facets.offsets[:-1][is_interior]
+    return cells_of_facets.array[firsts[:, None] + [0, 1]].astype(np.int32)

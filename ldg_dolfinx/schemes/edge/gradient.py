@@ -1,7 +1,8 @@
-"""The LDG gradient of `forms/fluxes.py`, in the form that needs no matrix.
+"""The LDG gradient of physics/equations/fluxes.py, in the form that needs no matrix.
 
 On an affine cell it is the reference cell's own, turned by the inverse Jacobian. Only a curved
-cell, or one in which the anisotropy varies, keeps a small matrix.
+cell, or one in which the anisotropy varies, keeps a small matrix. This file builds the arrays, and
+gradient.h applies them. A cell's rim is the points of the quadrature on all of its facets.
 """
 
 from functools import cached_property
@@ -9,7 +10,7 @@ from functools import cached_property
 import basix
 import numpy as np
 
-from ...formulas.compiling.native import Struct, lanes, load
+from ...formulas.compiling.native import Library, Struct, lanes, load
 from ...mesh.spaces import reference
 from ...mesh.spaces.basis import Basis, element
 from ...mesh.spaces.neighbours import Neighbours, is_box
@@ -18,176 +19,264 @@ from ...physics.assembly.matrices import Sides
 from ...physics.discretization import Discretization
 from ...physics.equations.fluxes import DIRECTIONS
 
-_ROUND_OFF = 1e-12
-"""Of a table's entries, and of the change of the geometry within a cell that is affine."""
+_TABLE_ROUND_OFF = 1e-12
+"""Smaller entries of the reference cell's derivative are zeros of the exact one."""
+
+_GEOMETRY_ROUND_OFF = 1e-12
+"""A cell is affine if its geometry changes by less than this share within it."""
+
 _PACKS_AT_ONCE = 256
-"""Their geometry at all points takes a few megabytes."""
+"""The geometry of so many packs at all points takes a few megabytes."""
 
 
 class Gradient:
-    """No flux crosses the `closed` faces, and it is the slower side's where one is `faster`.
+    """The LDG gradient of a polynomial's negative. All ranks must make it together.
 
-    Both are by face and species, as for `Operators.sides`.
+    No flux crosses the `closed` faces, and the flux is the slower side's where one is `faster`.
+    Both are by face and species, as for `FormMatrices.sides`.
 
     cells: (pack, lane), the owned ones and then the ghosts.
-    areas: (owned pack, rim point, lane), the weights of the facets' quadrature.
+    rim_weights: (owned pack, rim point, lane), those of the facets' quadrature.
+    library: residual.c, compiled for this problem's sizes.
+    record: the `Gradient` of gradient.h.
     """
 
-    def __init__(self, own: Discretization, closed: np.ndarray, faster: np.ndarray) -> None:
-        self._own, basis, neighbours = own, own.basis, own.neighbours
-        self._closed, self._faster = closed, faster
-        self._owned = owned = in_packs(basis.cells)
-        ghosts = in_packs(np.arange(basis.owned, basis.local, dtype=np.int32))
-        self.cells = np.concatenate([owned, ghosts])
-        filled = 1 + (np.diff(self.cells, axis=1) > 0).sum(axis=1)
-        N, rim = own.equations.size, neighbours.rim[..., 0].size
-        self.areas, shares = self._on_facets(closed, faster)
-        self.library = load(__file__, "residual.c", SHARES=shares.shape[2], **_macros(own))
+    def __init__(
+        self, discretization: Discretization, closed: np.ndarray, faster: np.ndarray
+    ) -> None:
+        self._discretization = discretization
+        self._basis = basis = discretization.basis
+        self._neighbours = neighbours = discretization.neighbours
+        self._closed = closed
+        self._faster = faster
+        facets, facet_points, _ = neighbours.rim.shape
+        self._rim_size = facets * facet_points
+
+        self._owned_packs = in_packs(basis.cells)
+        ghost_packs = in_packs(np.arange(basis.owned, basis.local, dtype=np.int32))
+        self.cells = np.concatenate([self._owned_packs, ghost_packs])
+        # The cells of a pack ascend, until spare lanes repeat the last.
+        used_lanes = 1 + (np.diff(self.cells, axis=1) > 0).sum(axis=1)
+
+        self.rim_weights, shares = self._weights_and_shares()
+        _, share_sets, shares_per_set, _ = shares.shape
+        self.library = _load_library(discretization, shares_per_set)
+        frames, is_affine = self._frames()
+        slots, matrices = self._curved_packs(is_affine)
+        N = discretization.equations.size
         self.record = Struct(
-            *(len(owned), len(self.cells), shares.shape[1]),
-            _reference(basis, neighbours),
+            len(self._owned_packs),
+            len(self.cells),
+            share_sets,
+            _reference_tables(basis, neighbours),
             np.array([basis.constant]),
             self.cells,
-            filled.astype(np.int32),
-            np.ascontiguousarray(neighbours.cells[owned].mT),
-            self._across(),
+            used_lanes.astype(np.int32),
+            np.ascontiguousarray(neighbours.cells[self._owned_packs].mT),
+            self._indices_across(),
             shares,
-            *self._geometry(),
+            frames,
+            slots,
+            matrices,
             aligned_zeros(len(self.cells), N, basis.size),
-            aligned_zeros(len(self.cells), N, rim),
+            aligned_zeros(len(self.cells), N, self._rim_size),
         )
 
     @cached_property
     def sides(self) -> list[Sides]:
-        """For the same gradient as a UFL form."""
-        return self._own.operators.sides(self._closed, self._faster)
+        """The lists of faces that give the same gradient as a UFL form."""
+        return self._discretization.operators.sides(self._closed, self._faster)
 
-    def __call__(self, coefficients: np.ndarray) -> np.ndarray:
-        """Of minus these coefficients with ghosts, as (owned cell, species, direction, a)."""
-        basis = self._own.basis
-        found = np.zeros((basis.owned, coefficients.shape[1], basis.dimension, basis.size))
-        self.library.gradient(self.record, np.ascontiguousarray(coefficients), found)
-        return found
+    def __call__(self, X: np.ndarray) -> np.ndarray:
+        """Return the coefficients of −∇X, as (owned cell, species, direction, a). X has ghosts."""
+        basis = self._basis
+        Sigma = np.zeros((basis.owned, X.shape[1], basis.dimension, basis.size))
+        self.library.add_gradient(self.record, np.ascontiguousarray(X), Sigma)
+        return Sigma
 
-    def _across(self) -> np.ndarray:
-        """Where the traces (pack, species, rim point, lane) have each point's other side."""
-        basis, neighbours = self._own.basis, self._own.neighbours
-        rim = neighbours.rim[..., 0].size
-        places = np.arange(basis.local, dtype=np.int32)
-        places[basis.owned :] += self._owned.size - basis.owned
-        pack, lane = np.divmod(places[neighbours.cells, None], lanes())
-        indices = (pack * self._own.equations.size * rim + neighbours.matching) * lanes() + lane
-        return np.ascontiguousarray(indices.reshape(basis.local, rim)[self.cells].mT)
+    def _indices_across(self) -> np.ndarray:
+        """Return where each rim point's other side is, as (pack, rim point, lane).
 
-    def _on_facets(self, closed: np.ndarray, faster: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The `areas`, and the share of each jump that is lifted into the cell."""
-        own, neighbours, cells = self._own, self._own.neighbours, self._owned.ravel()
-        sets = closed.shape[1] if own.basis.comm.allreduce(closed.any() or faster.any()) else 1
-        opened = np.stack([~closed[:, :sets]] * 2, axis=1)
-        opened = neighbours.by_facet(own.faces, opened)[cells]
-        slower = np.stack([-faster[:, :sets], faster[:, :sets]], axis=1)
-        slower = neighbours.by_facet(own.faces, slower)[cells]
-        facets, points, dimension = neighbours.rim.shape
-        areas = np.empty((len(cells), facets, points))
+        Each is a flat index into traces (pack, species, rim point, lane), for the first species.
+        """
+        basis, neighbours = self._basis, self._neighbours
+        # The ghosts begin with a new pack.
+        positions = np.arange(basis.local, dtype=np.int32)
+        positions[basis.owned :] += self._owned_packs.size - basis.owned
+        pack, lane = np.divmod(positions[neighbours.cells, None], lanes())
+        vector = pack * self._discretization.equations.size * self._rim_size + neighbours.matching
+        indices = (vector * lanes() + lane).reshape(basis.local, self._rim_size)
+        return np.ascontiguousarray(indices[self.cells].mT)
+
+    def _weights_and_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `rim_weights`, and the share of each jump that is lifted into the cell.
+
+        The shares are (owned pack, set, facet or rim point, lane). There is a set for each species
+        if any face is closed or one-sided, and else one for all.
+        """
+        cells = self._owned_packs.ravel()
+        is_open, slower = self._kinds_of_facets()
+        sets = is_open.shape[2]
+        facets, points, dimension = self._neighbours.rim.shape
+        direction = np.array(DIRECTIONS[dimension])
+        alpha = self._discretization.space.alpha
+
+        weights = np.empty((len(cells), facets, points))
         shares = np.empty((len(cells), sets, facets, points))
         for batch in _batches(len(cells)):
             for facet in range(facets):
-                places = neighbours.points(cells[batch], facet)
-                areas[batch, facet] = places.weights
-                leaving = np.sign(np.array(DIRECTIONS[dimension]) @ places.normal)[:, None]
-                sided = slower[batch, facet, :, None]
-                share = np.where(sided, sided > 0, 0.5 - (own.space.alpha - 0.5) * leaving)
-                shares[batch, :, facet] = share * opened[batch, facet, :, None]
-        if (shares == shares[..., :1]).all():  # as on flat facets
+                places = self._neighbours.points(cells[batch], facet)
+                weights[batch, facet] = places.weights
+                # The share is 1 − α on the side that the fixed direction leaves, and α on the
+                # other. On a one-sided face, the slower cell has all of the jump.
+                leaving = np.sign(direction @ places.normal)[:, None]
+                two_sided_share = 0.5 - (alpha - 0.5) * leaving
+                is_one_sided = slower[batch, facet, :, None] != 0
+                is_slower = slower[batch, facet, :, None] > 0
+                share = np.where(is_one_sided, is_slower, two_sided_share)
+                shares[batch, :, facet] = share * is_open[batch, facet, :, None]
+        if (shares == shares[..., :1]).all():  # One for each facet will do, as on flat facets.
             shares = shares[..., :1]
         on_rim = shares.reshape(len(cells), sets, facets * shares.shape[3])
-        return in_lanes(areas.reshape(-1, facets * points)), in_lanes(on_rim)
+        return in_lanes(weights.reshape(-1, self._rim_size)), in_lanes(on_rim)
 
-    def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The `frames`, `slots` and `matrices` of gradient.h."""
-        basis, cells, d = self._own.basis, self._owned.ravel(), self._own.basis.dimension
-        frames, affine = np.empty((len(cells), d, d)), np.empty(len(cells), bool)
+    def _kinds_of_facets(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return which facets are open, and which are one-sided, as (cell in a pack, facet, set).
+
+        The first is 1 if a flux crosses the facet to another cell. The second is 1 if the cell is
+        far slower than its neighbour, and −1 if it is far faster. Else both are 0.
+        """
+        closed, faster, faces = self._closed, self._faster, self._discretization.faces
+        may_species_differ = self._basis.comm.allreduce(closed.any() or faster.any())
+        sets = closed.shape[1] if may_species_differ else 1
+        closed, faster = closed[:, :sets], faster[:, :sets]
+        cells = self._owned_packs.ravel()
+        is_open = self._neighbours.by_facet(faces, np.stack([~closed, ~closed], axis=1))
+        slower = self._neighbours.by_facet(faces, np.stack([-faster, faster], axis=1))
+        return is_open[cells], slower[cells]
+
+    def _frames(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `frames` of gradient.h, and as (owned pack, lane) whether a cell is affine.
+
+        A frame is the transposed inverse Jacobian, turned by the anisotropy's root if there is one.
+        """
+        basis, root = self._basis, self._discretization.root
+        cells = self._owned_packs.ravel()
+        frames = np.empty((len(cells), basis.dimension, basis.dimension))
+        is_affine = np.empty(len(cells), bool)
         for batch in _batches(len(cells)):
             points = basis.points(cells[batch])
             jacobians = points.distinct_jacobians()
             frames[batch] = np.linalg.inv(jacobians[:, 0]).mT
-            affine[batch] = _is_uniform(jacobians)
-            if self._own.root is not None:
-                roots = np.moveaxis(points.values_of(self._own.root), -1, 1)
+            is_affine[batch] = _is_uniform(jacobians)
+            if root is not None:
+                roots = np.moveaxis(points.values_of(root), -1, 1)
                 frames[batch] = roots[:, 0].mT @ frames[batch]
-                affine[batch] &= _is_uniform(roots)
-        curved = np.flatnonzero(~affine.reshape(-1, lanes()).all(axis=1))
-        slots = np.full(len(self._owned), -1, np.int32)
+                is_affine[batch] &= _is_uniform(roots)
+        return in_lanes(frames), is_affine.reshape(-1, lanes())
+
+    def _curved_packs(self, is_affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `slots` and `matrices` of gradient.h, for the packs that are not affine."""
+        basis = self._basis
+        curved = np.flatnonzero(~is_affine.all(axis=1))
+        slots = np.full(len(self._owned_packs), -1, np.int32)
         slots[curved] = np.arange(len(curved))
-        width = basis.size + self._own.neighbours.rim[..., 0].size
-        matrices = aligned_zeros(len(curved), d * basis.size, width)
+        height, width = basis.dimension * basis.size, basis.size + self._rim_size
+        matrices = aligned_zeros(len(curved), height, width)
         for first in range(0, len(curved), _PACKS_AT_ONCE):
             batch = slice(first, first + _PACKS_AT_ONCE)
-            matrices[batch] = in_lanes(self._matrices(self._owned[curved[batch]].ravel()))
-        return in_lanes(frames), slots, matrices
+            matrices[batch] = in_lanes(self._matrices(self._owned_packs[curved[batch]].ravel()))
+        return slots, matrices
 
     def _matrices(self, cells: np.ndarray) -> np.ndarray:
-        """M⁻¹ times −∫∇P·ψ and ∫⟦P⟧ψ·n, as (cell, direction and a, coefficient or rim point)."""
-        basis, neighbours, root = self._own.basis, self._own.neighbours, self._own.root
+        """Return M⁻¹ times the matrices of −∫∇P·ψ and of ∫⟦P⟧ψ·n, side by side.
+
+        They are (cell, direction and a, coefficient or rim point).
+        """
+        basis, neighbours, root = self._basis, self._neighbours, self._discretization.root
         points = basis.points(cells)
         slopes = basis.element.tabulate(1, basis.rule[0])[1:, ..., 0]
         gradients = np.einsum("cqlk,lqb->ckqb", np.linalg.inv(points.jacobian()), slopes)
         if root is not None:
             gradients = np.einsum("clkq,clqb->ckqb", points.values_of(root), gradients)
         blocks = [-(basis.table * points.weights[:, None, None]) @ gradients]
-        for facet, rim in enumerate(neighbours.rim):
+        for facet, reference_points in enumerate(neighbours.rim):
             places = neighbours.points(cells, facet)
             normals = places.normal * places.weights[:, None]
             if root is not None:
                 normals = np.einsum("clkq,clq->ckq", places.values_of(root), normals)
-            blocks.append(basis.tabulate(rim) * normals[:, :, None])
+            blocks.append(basis.tabulate(reference_points) * normals[:, :, None])
         masses = basis.mass(points.weights)[:, None]
         matrices = np.linalg.solve(masses, np.concatenate(blocks, axis=-1))
-        matrices[..., 0] = 0  # the constant has no gradient
+        matrices[..., 0] = 0  # The constant has no gradient.
         return matrices.reshape(len(cells), basis.dimension * basis.size, -1)
 
 
 def _batches(count: int) -> list[slice]:
+    """Split so many cells into slices of _PACKS_AT_ONCE packs."""
     length = _PACKS_AT_ONCE * lanes()
     return [slice(first, first + length) for first in range(0, count, length)]
 
 
 def _is_uniform(matrices: np.ndarray) -> np.ndarray:
-    """By cell, whether the matrices (cell, point, i, j) are the same at all points."""
+    """Return by cell whether the matrices (cell, point, i, j) are the same at all points."""
     changes = np.abs(matrices - matrices[:, :1]).max(axis=(1, 2, 3))
-    return changes <= _ROUND_OFF * np.abs(matrices[:, 0]).max(axis=(1, 2))
+    return changes <= _GEOMETRY_ROUND_OFF * np.abs(matrices[:, 0]).max(axis=(1, 2))
 
 
-def _reference(basis: Basis, neighbours: Neighbours) -> Struct:
-    """The `Reference` of transforms.h."""
-    cell = basix.CellType.interval if is_box(basis.cell) else basis.cell
-    points, weights = reference.quadrature(cell, basis.quadrature_degree)
+def _reference_tables(basis: Basis, neighbours: Neighbours) -> Struct:
+    """Return the `Reference` of transforms.h. On a box, its tables are those of one axis."""
+    if is_box(basis.cell):
+        cell = basix.CellType.interval
+        rim_points = np.array([[0.0], [1.0]])
+    else:
+        cell = basis.cell
+        rim_points = np.concatenate(neighbours.rim)
     functions = element(cell, basis.degree).basix_element
+    points, weights = reference.quadrature(cell, basis.quadrature_degree)
     values, *derivatives = functions.tabulate(1, points)[..., 0]
     slopes = -(values.T * weights) @ np.array(derivatives)
-    slopes[np.abs(slopes) < _ROUND_OFF] = 0
-    rim = np.array([[0.0], [1.0]]) if is_box(basis.cell) else np.concatenate(neighbours.rim)
-    tables = values.T, slopes, functions.tabulate(0, rim)[0, ..., 0], neighbours.reference_normals()
-    along_facets = functions.tabulate(0, reference.quadrature(cell, neighbours.degree)[0])
-    return Struct(*map(np.ascontiguousarray, (*tables, along_facets[0, ..., 0].T)))
+    slopes[np.abs(slopes) < _TABLE_ROUND_OFF] = 0
+    on_rim = functions.tabulate(0, rim_points)[0, ..., 0]
+    facet_points, _ = reference.quadrature(cell, neighbours.degree)
+    on_facets = functions.tabulate(0, facet_points)[0, ..., 0]
+    return Struct(
+        np.ascontiguousarray(values.T),
+        np.ascontiguousarray(slopes),
+        np.ascontiguousarray(on_rim),
+        np.ascontiguousarray(neighbours.reference_normals()),
+        np.ascontiguousarray(on_facets.T),
+    )
 
 
-def _macros(own: Discretization) -> dict[str, int]:
-    basis, equations, box = own.basis, own.equations, is_box(own.basis.cell)
-    facets, facet_points, _ = own.neighbours.rim.shape
+def _load_library(discretization: Discretization, shares_per_set: int) -> Library:
+    """Compile residual.c, with the sizes that transforms.h and gradient.h describe."""
+    basis, equations = discretization.basis, discretization.equations
+    facets, facet_points, _ = discretization.neighbours.rim.shape
     points = basis.table.shape[1]
-    return {
-        "LANES": lanes(),
-        "N": equations.size,
-        "PARTS": equations.parts.count,
-        "GROUP": equations.structure.edge_group,
-        "D": basis.dimension,
-        "BOX": int(box),
-        "SIZE": basis.size,
-        "POINTS": points,
-        "LINE": basis.degree + 1 if box else basis.size,
-        "LINE_POINTS": round(points ** (1 / basis.dimension)) if box else points,
-        "FACET_LINE_POINTS": round(facet_points ** (1 / (basis.dimension - 1))) if box else 0,
-        "FACETS": facets,
-        "RIM": facets * facet_points,
-    }
+    if is_box(basis.cell):
+        line_functions = basis.degree + 1
+        line_points = round(points ** (1 / basis.dimension))
+        facet_line_points = round(facet_points ** (1 / (basis.dimension - 1)))
+    else:
+        line_functions = basis.size
+        line_points = points
+        facet_line_points = 0
+    return load(
+        __file__,
+        "residual.c",
+        SHARES=shares_per_set,
+        LANES=lanes(),
+        N=equations.size,
+        PARTS=equations.parts.count,
+        GROUP=equations.structure.edge_group,
+        D=basis.dimension,
+        BOX=int(is_box(basis.cell)),
+        SIZE=basis.size,
+        POINTS=points,
+        LINE=line_functions,
+        LINE_POINTS=line_points,
+        FACET_LINE_POINTS=facet_line_points,
+        FACETS=facets,
+        RIM=facets * facet_points,
+    )

@@ -12,15 +12,16 @@ from .means import Means
 
 @dataclass(eq=False)
 class EdgeIterate(Iterate):
-    """X is the stored density P. The residual needs neither w nor the `means`, so each is found
-    when it is first asked for.
+    """An iterate whose coordinates X are the coefficients of the stored density P.
 
-    before: the means from which the stage set out, if it has a start.
-    traces: by part, what does not react.
+    The residual needs neither W nor the `means`, so each is found when it is first asked for.
+
+    start_means: the means from which the stage set out, if it has a start.
+    traces: by part, the amount that does not react.
     limits: of the density that reactions see, as (owned cell, species, lowest and highest).
     """
 
-    before: Means | None
+    start_means: Means | None
     traces: np.ndarray
     limits: np.ndarray
     find_means: Callable[["EdgeIterate"], Means]
@@ -32,8 +33,10 @@ class EdgeIterate(Iterate):
 
     @cached_property
     def W(self) -> np.ndarray:
+        """The coefficients of the w that belongs to P, without regard to the trusted ranges."""
         return self.find_W(self)
 
     @property
-    def outset(self) -> Means:
-        return self.before or self.means
+    def frozen_means(self) -> Means:
+        """The means for coefficients that stay fixed in a stage: its start's, or else its own."""
+        return self.start_means or self.means

@@ -6,19 +6,15 @@ the LDG method for Y, the projection of Φ(Pⱼ): its gradient, its penalty and 
 Where a is a function of s = ρⱼ − c, the flux is b (∇Φ(s) + a ∇c). In the last term a is rounded.
 """
 
-import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from ...base.last_result import keeps_last_result
-from ...base.parallel import largest, total
-from ...base.thresholds import HYSTERESIS, MARGIN
-from ...formulas.graphs.antiderivative import Antiderivative
-from ...formulas.symbolic import Expr, entries, finite
+from ...formulas.symbolic import Expr, finite
 from ...formulas.tracing import Formula, reads
-from ...mesh.spaces.points import Points
 from ...physics.discretization import Discretization
 from ...physics.equations.equations import Equations
 from ...physics.equations.rounding import rounded
@@ -28,221 +24,278 @@ from ...physics.interfaces.term import DIFFUSION, INFLOW, Term
 from ...physics.scales.extent import wall_parts
 from ...physics.scales.scales import Scales
 from ...physics.walls.terms import Facets
-from .conductances import FACE_PENALTY, on_faces
+from .conductances import penalties
 from .equations import EdgeEquations
 from .iterate import EdgeIterate
+from .kirchhoff_transform import KirchhoffTransform
 
 
-class Flux(NamedTuple):
-    """`b` has the weights, and `sigma` is −∇Y, both at the points. Q has their product's moments.
+class RoughFlux(NamedTuple):
+    """The flux of a rough term, as its residual leaves it for the Jacobian and the results.
 
-    `means` is b in each cell at the start of the stage, which is what the penalties take.
-    `along_shift` is −∇c at the points.
+    weighted_b: b times the quadrature's weights, as (owned cell, point).
+    sigma: −∇Y − a∇c, as (owned cell, direction, point).
+    Q: the moments of their product, as (owned cell, direction, a).
+    b_at_means: what the penalties take for b, as (cell with ghosts, 1). It is that of the start of
+        the stage.
+    shift_gradient: −∇c in the shape of `sigma`, if there is a shift.
     """
 
-    b: np.ndarray
+    weighted_b: np.ndarray
     sigma: np.ndarray
     Q: np.ndarray
-    means: np.ndarray
-    along_shift: np.ndarray | None
+    b_at_means: np.ndarray
+    shift_gradient: np.ndarray | None
 
 
 class Kirchhoff(Term):
-    """For the rough term of this `number`. No flux crosses the `closed` faces."""
+    """The rough term of this `number`. No flux crosses the `closed` faces, by face and species.
+
+    row: the species i whose flux it is.
+    """
 
     account = DIFFUSION
     follows_fronts = True
 
     def __init__(
         self,
-        own: Discretization,
+        discretization: Discretization,
         number: int,
         edge: EdgeEquations,
         diffusion: Diffusion,
         closed: np.ndarray,
     ) -> None:
-        self._own, self._basis, self._number = own, own.basis, number
-        equations, basis, walls, faces = own.equations, own.basis, diffusion.walls, own.faces
-        self.row, self._column, self._a, b, shift = own.rough.terms[number]
-        i, j = self.row, self._column
+        self._discretization = discretization
+        self._basis = basis = discretization.basis
+        self._faces = faces = discretization.faces
+        equations = discretization.equations
+        N = equations.size
+        term = discretization.rough.terms[number]
+        self.row = term.row
+        self._column = term.column
         self._points = basis.points(basis.cells)
         self._centres = basis.centres(np.arange(basis.local))
-        factor = Formula(lambda _: ufl.as_vector([b] * equations.size), equations.size)
-        self._b = equations.kernel(_factor, (equations.size,), of=[edge, factor])
-        self._others = sorted(reads(b))
-        self._b_slopes = equations.kernel(_slopes, (equations.size,), of=[edge, factor])
 
-        self._shift, self._columns = None, [j]
-        if shift is not None:
-            moved = Formula(lambda _: shift, equations.size)
-            self._shift = equations.kernel(_shift, (equations.size,), of=[moved])
-            self._columns += sorted(reads(shift))
+        # `rounded` takes a law with a row for each species.
+        b = Formula(lambda _: ufl.as_vector([term.b] * N), N)
+        self._b = equations.kernel(_b_values, (N,), of=[edge, b])
+        self._b_slopes = equations.kernel(_b_slopes, (N,), of=[edge, b])
+        self._species_in_b = sorted(reads(term.b))
+        self._transform = KirchhoffTransform(discretization, number, self._centres)
 
-        # G as (cell, member, direction and a, b), and what the walls add to a cell's own block.
-        self._patch, self._trial = diffusion.patches.dense(j)
-        self._test, self._wall_test = diffusion.patches.dense(i)[1], 0 * self._trial[:, 0]
-        traces = walls.trace.reshape(len(walls.trace), equations.size, *self._wall_test.shape[1:])
-        self._inner = self._trial.copy() if self._shift else None
-        self._trial[walls.fixed_cells, 0] += traces[:, j]
-        self._wall_test[walls.fixed_cells] = traces[:, i]
+        self._set_up_gradients(diffusion)
         self._walls = [
             (facets, lifting, equations.kernel(wall_parts, of=[facets.wall]))
-            for facets, lifting in walls.liftings.items()
-            if j in facets.wall.values
+            for facets, lifting in diffusion.walls.liftings.items()
+            if term.column in facets.wall.values
         ]
+        # The jumps ⟦φ⟧ of the basis functions are (face, side and a, point).
         signed = faces.tables[faces.views] * np.array([1, -1])[:, None, None]
-        self._jumps = signed.reshape(len(signed), 2 * basis.size, signed.shape[-1])
-        self._open = ~(closed[:, i] | closed[:, j])
+        self._basis_jumps = signed.reshape(len(signed), 2 * basis.size, signed.shape[-1])
+        self._open = ~(closed[:, term.row] | closed[:, term.column])
 
-    def residual(self, point: EdgeIterate, ledger: np.ndarray) -> Flux:
-        basis, i, faces = self._basis, self.row, self._own.faces
-        P, integral = basis.at_points(point.X), self._integral(point)
-        shift = self._shift_at(self._points, P, point)
-        s, inflow = P[:, self._column] - shift, ledger[INFLOW, : basis.owned, i]
-        Y = self._projected(integral(s))
-        means = self._b(self._centres, point.outset.stored[..., None], at=point.settings)[1]
-        Sigma = (self._trial @ Y[self._patch, :, None]).sum(axis=1)[..., 0]
-        for facets, lifting, values in self._walls:
-            points, cells, table = lifting.points, lifting.points.cells, lifting.table
-            given = values(points, at=point.context.instant)[0][:, self._column]
-            held = integral(given - self._shift_at(points, point.X[cells] @ table, point))
-            np.add.at(Sigma, cells, -np.matvec(lifting.tests, held))
-            pulled = self._pull(point, means, facets) * (held - np.vecmat(Y[cells], table))
-            np.add.at(inflow, cells, np.matvec(table, pulled))
-        b = self._b(self._points, P, at=point.settings)[0] * basis.weights
-        sigma, along = self._at_points(Sigma), None
-        if self._inner is not None:
-            C = self._projected(shift)
-            along = self._at_points((self._inner @ C[self._patch, :, None]).sum(axis=1))
-            sigma += integral.rounded(s)[0][:, None] * along
-        Q = basis.moments(b[:, None] * sigma)
-        flat = Q.reshape(Sigma.shape)
-        inflow -= np.vecmat(flat, self._wall_test)
-        np.add.at(ledger[DIFFUSION, :, i], self._patch, np.vecmat(flat[:, None], self._test))
-        jumps = np.vecmat(Y[faces.cells].reshape(self._jumps.shape[:2]), self._jumps)
-        penalty = np.matvec(self._jumps, self._eta(point, means) * jumps)
-        np.add.at(ledger[DIFFUSION, :, i], faces.cells, penalty.reshape(-1, 2, basis.size))
-        return Flux(b, sigma, Q, means, along)
+    def _set_up_gradients(self, diffusion: Diffusion) -> None:
+        """Keep the matrix G of the LDG gradient, as (cell, member of patch, direction and a, b).
 
-    def jacobian(self, point: EdgeIterate, memo: Flux, blocks: Blocks) -> None:
-        """It leaves out how the walls' values change with the species in a shift."""
-        basis, patch, integral = self._basis, self._patch, self._integral(point)
-        P = basis.at_points(point.X)
-        s = P[:, self._column] - self._shift_at(self._points, P, point)
-        tests = self._test.copy()
-        tests[:, 0] += self._wall_test
-        count, members, height, size = tests.shape
-        tests = tests.mT.reshape(count, members * size, height)
+        Y has the G of species j, with what its Dirichlet facets add to a cell's own block, whereas
+        the shift has no wall values. The test functions have the G of species i. What its Dirichlet
+        facets add is kept apart, since that counts as inflow.
+        """
+        walls = diffusion.walls
+        self._patch, self._G_of_Y = diffusion.patches.dense(self._column)
+        _, self._G_of_tests = diffusion.patches.dense(self.row)
+        cells, _, height, size = self._G_of_Y.shape
+        N = self._discretization.equations.size
+        wall_blocks = walls.trace.reshape(len(walls.trace), N, height, size)
+        if self._transform.has_shift:
+            self._G_of_shift = self._G_of_Y.copy()
+        self._G_of_Y[walls.fixed_cells, 0] += wall_blocks[:, self._column]
+        self._wall_G_of_tests = np.zeros((cells, height, size))
+        self._wall_G_of_tests[walls.fixed_cells] = wall_blocks[:, self.row]
 
-        def add_local(column: int, factors: np.ndarray) -> None:
-            """For a flux that changes with the cell's own P by these weighted `factors`."""
-            values = tests @ basis.mass(factors).reshape(count, height, size)
-            blocks.add(patch, basis.cells[:, None], values, pairs=as_pairs([self.row, column]))
+    def residual(self, iterate: EdgeIterate, ledger: np.ndarray) -> RoughFlux:
+        """Add the divergence of the flux, and the penalties on faces and walls."""
+        basis, transform, settings = self._basis, self._transform, iterate.settings
+        inflow = ledger[INFLOW, : basis.owned, self.row]
+        loss = ledger[DIFFUSION, :, self.row]
+        P = basis.at_points(iterate.X)
+        wall_values = list(self._wall_values(iterate))
+        Phi = transform.antiderivative(iterate, wall_values)
+        shift = transform.shift(self._points, P, settings)
+        s = P[:, self._column] - shift
+        Y = self._projected(Phi(s))
+        frozen_means = iterate.frozen_means.stored[..., None]
+        _, b_at_means = self._b(self._centres, frozen_means, at=settings)
 
-        if self._others:
-            slopes = self._b_slopes(self._points, P, at=point.settings)[0] * basis.weights[:, None]
-            for other in self._others:
-                add_local(other, slopes[:, other, None] * memo.sigma)
-        shifts = self._shift(self._points, P, at=point.settings)[1] if self._shift else 0 * P
-        for column in self._columns:
-            ds = (column == self._column) - shifts[:, column]
-            dY = self._projection_slopes(integral.slope(s) * ds)
-            dQ = self._flux_slopes(memo.b, self._trial, dY)
-            if self._inner is not None and memo.along_shift is not None:
-                a, bends = integral.rounded(s)
-                dQ += self._flux_slopes(
-                    memo.b * a, self._inner, self._projection_slopes(shifts[:, column])
-                )
-                add_local(column, (memo.b * bends * ds)[:, None] * memo.along_shift)
-            pair = as_pairs([self.row, column])
-            blocks.add(patch, patch, tests @ dQ, pairs=pair)
-            self._add_penalties(point, memo, dY, pair, blocks)
-
-    def _add_penalties(
-        self, point: EdgeIterate, memo: Flux, dY: np.ndarray, pair: np.ndarray, blocks: Blocks
-    ) -> None:
-        faces, size = self._own.faces, self._basis.size
-        for facets, lifting, _ in self._walls:
+        # A wall's value of Φ enters the gradient, and is enforced by a penalty.
+        Sigma = self._gradient(self._G_of_Y, Y)
+        for (facets, lifting, _), values in zip(self._walls, wall_values, strict=True):
             cells, table = lifting.points.cells, lifting.table
-            values = table * self._pull(point, memo.means, facets)[:, None] @ table.mT @ dY[cells]
-            blocks.add(lifting.cells, lifting.cells, values, pairs=pair)
-        values = self._jumps * self._eta(point, memo.means)[:, None] @ self._jumps.mT
-        values = values.reshape(-1, 2 * size, 2, size).swapaxes(1, 2) @ dY[faces.cells]
-        blocks.add(faces.cells, faces.cells, values.swapaxes(1, 2).copy(), coarse=False, pairs=pair)
+            wall_shift = transform.shift(lifting.points, iterate.X[cells] @ table, settings)
+            wall_Phi = Phi(values - wall_shift)
+            np.add.at(Sigma, cells, -np.matvec(lifting.tests, wall_Phi))
+            gap = wall_Phi - np.vecmat(Y[cells], table)
+            penalty = self._wall_penalty(iterate, b_at_means, facets) * gap
+            np.add.at(inflow, cells, np.matvec(table, penalty))
+
+        weighted_b = self._b(self._points, P, at=settings)[0] * basis.weights
+        sigma = self._at_points(Sigma)
+        shift_gradient = None
+        if transform.has_shift:
+            C = self._projected(shift)
+            shift_gradient = self._at_points(self._gradient(self._G_of_shift, C))
+            rounded_a, _ = Phi.rounded(s)
+            sigma += rounded_a[:, None] * shift_gradient
+        Q = basis.moments(weighted_b[:, None] * sigma)
+
+        flat_Q = Q.reshape(Sigma.shape)
+        inflow -= np.vecmat(flat_Q, self._wall_G_of_tests)
+        np.add.at(loss, self._patch, np.vecmat(flat_Q[:, None], self._G_of_tests))
+        self._add_face_penalty(iterate, Y, b_at_means, loss)
+        return RoughFlux(weighted_b, sigma, Q, b_at_means, shift_gradient)
+
+    def _add_face_penalty(
+        self, iterate: EdgeIterate, Y: np.ndarray, b_at_means: np.ndarray, loss: np.ndarray
+    ) -> None:
+        """Add the moments of the penalty on ⟦Y⟧ to the `loss` (cell with ghosts, a)."""
+        cells, basis_jumps = self._faces.cells, self._basis_jumps
+        jumps = np.vecmat(Y[cells].reshape(basis_jumps.shape[:2]), basis_jumps)
+        moments = np.matvec(basis_jumps, self._face_penalty(iterate, b_at_means) * jumps)
+        np.add.at(loss, cells, moments.reshape(-1, 2, self._basis.size))
+
+    def jacobian(self, iterate: EdgeIterate, memo: RoughFlux, blocks: Blocks) -> None:
+        """Add the derivative, but for how the walls' values change with the species in a shift."""
+        basis, transform, settings = self._basis, self._transform, iterate.settings
+        Phi = transform.antiderivative(iterate, self._wall_values(iterate))
+        P = basis.at_points(iterate.X)
+        s = P[:, self._column] - transform.shift(self._points, P, settings)
+        divergence = self._divergence()
+        cells, _, height = divergence.shape
+
+        def add_local(column: int, flux_slopes: np.ndarray) -> None:
+            """Add what follows from weighted `flux_slopes` in the cell's own P at each point."""
+            values = divergence @ basis.mass(flux_slopes).reshape(cells, height, basis.size)
+            pair = as_pairs([self.row, column])
+            blocks.add(self._patch, basis.cells[:, None], values, pairs=pair)
+
+        if self._species_in_b:
+            (b_slopes,) = self._b_slopes(self._points, P, at=settings)
+            weighted_slopes = b_slopes * basis.weights[:, None]
+            for column in self._species_in_b:
+                add_local(column, weighted_slopes[:, column, None] * memo.sigma)
+
+        shift_slopes = transform.shift_slopes(self._points, P, settings)
+        for column in transform.columns:
+            ds = float(column == self._column) - shift_slopes[:, column]
+            dY = self._projection_slopes(Phi.slope(s) * ds)
+            dQ = self._flux_slopes(memo.weighted_b, self._G_of_Y, dY)
+            if memo.shift_gradient is not None:
+                a, da = Phi.rounded(s)
+                dC = self._projection_slopes(shift_slopes[:, column])
+                dQ += self._flux_slopes(memo.weighted_b * a, self._G_of_shift, dC)
+                add_local(column, (memo.weighted_b * da * ds)[:, None] * memo.shift_gradient)
+            pair = as_pairs([self.row, column])
+            blocks.add(self._patch, self._patch, divergence @ dQ, pairs=pair)
+            self._add_penalty_slopes(iterate, memo.b_at_means, dY, pair, blocks)
+
+    def _add_penalty_slopes(
+        self,
+        iterate: EdgeIterate,
+        b_at_means: np.ndarray,
+        dY: np.ndarray,
+        pair: np.ndarray,
+        blocks: Blocks,
+    ) -> None:
+        """Add the derivative of the walls' and the faces' penalties, for one `pair` of species."""
+        for facets, lifting, _ in self._walls:
+            table = lifting.table
+            by_Y = table * self._wall_penalty(iterate, b_at_means, facets)[:, None] @ table.mT
+            blocks.add(lifting.cells, lifting.cells, by_Y @ dY[lifting.points.cells], pairs=pair)
+
+        cells, jumps, size = self._faces.cells, self._basis_jumps, self._basis.size
+        by_Y = jumps * self._face_penalty(iterate, b_at_means)[:, None] @ jumps.mT
+        # Each side has a dY of its own, so the side of the columns comes first in the product.
+        by_side = by_Y.reshape(-1, 2 * size, 2, size).swapaxes(1, 2)
+        values = (by_side @ dY[cells]).swapaxes(1, 2).copy()
+        blocks.add(cells, cells, values, coarse=False, pairs=pair)
+
+    def _wall_values(self, iterate: EdgeIterate) -> Iterator[np.ndarray]:
+        """Yield the values of species j on each wall that gives any, as (facet, point)."""
+        for _, lifting, kernel in self._walls:
+            (parts,) = kernel(lifting.points, at=iterate.context.instant)
+            yield parts[:, self._column]
 
     def _projected(self, values: np.ndarray) -> np.ndarray:
-        own, basis = self._own, self._basis
-        return basis.with_ghosts(own.stored(basis.moments(values * own.weights)))
+        """Return the projection of `values` (owned cell, point), as (cell with ghosts, a)."""
+        moments = self._basis.moments(values * self._discretization.weights)
+        return self._basis.with_ghosts(self._discretization.stored(moments))
 
     def _projection_slopes(self, slopes: np.ndarray) -> np.ndarray:
-        own, basis = self._own, self._basis
-        return basis.with_ghosts(own.stored(basis.mass(slopes * own.weights)).mT.copy())
+        """Return the derivative of `_projected` in P's coefficients, as (cell with ghosts, a, b).
+
+        The values have these `slopes` (owned cell, point) in P.
+        """
+        moments = self._basis.mass(slopes * self._discretization.weights)
+        return self._basis.with_ghosts(self._discretization.stored(moments).mT.copy())
+
+    def _gradient(self, G: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+        """Return G times `coefficients` (cell with ghosts, a), as (owned cell, direction and a)."""
+        return (G @ coefficients[self._patch, :, None]).sum(axis=1)[..., 0]
+
+    def _divergence(self) -> np.ndarray:
+        """Return the matrix from Q to the loss, as (owned cell, member and b, direction and a)."""
+        G = self._G_of_tests.copy()
+        G[:, 0] += self._wall_G_of_tests
+        cells, members, height, size = G.shape
+        return G.mT.reshape(cells, members * size, height)
 
     def _flux_slopes(self, weighted: np.ndarray, G: np.ndarray, dY: np.ndarray) -> np.ndarray:
-        """Of the moments of `weighted` times G Y, as (cell, direction and a, member and b)."""
-        basis, (count, members, height, size) = self._basis, G.shape
+        """Return the derivative of the moments of `weighted` (owned cell, point) times G Y.
+
+        It is (owned cell, direction and a, member and b).
+        """
+        basis = self._basis
+        cells, members, height, size = G.shape
         dSigma = (G @ dY[self._patch]).swapaxes(1, 2)
-        dSigma = dSigma.reshape(count, basis.dimension, size, members * size)
-        return (basis.mass(weighted)[:, None] @ dSigma).reshape(count, height, members * size)
+        dSigma = dSigma.reshape(cells, basis.dimension, size, members * size)
+        return (basis.mass(weighted)[:, None] @ dSigma).reshape(cells, height, members * size)
 
     def _at_points(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the values of a result of `_gradient`, as (owned cell, direction, point)."""
         basis = self._basis
         return basis.at_points(gradient.reshape(basis.owned, basis.dimension, basis.size))
 
-    def _shift_at(self, points: Points, P: np.ndarray, point: EdgeIterate) -> np.ndarray:
-        return self._shift(points, P, at=point.settings)[0] if self._shift else 0 * P[:, 0]
-
-    def _integral(self, point: EdgeIterate) -> Antiderivative:
-        sizes, comm = point.context.scales.density, self._basis.comm
-        if not self._shift:
-            whole = self._own.rough.integrals(sizes)[self._number]
-            if not len(whole.poles):
-                return whole
-            highest = point.outset.stored[:, self._column].max(initial=-np.inf)
-            for _, lifting, values in self._walls:
-                given = values(lifting.points, at=point.context.instant)[0][:, self._column]
-                highest = given.max(initial=highest)
-            return whole.short_of_poles(float(largest(comm, highest)))
-        # The size of s and its side of a pole, as they were at the start of the stage.
-        means = point.outset.stored[..., None]
-        s = (means[:, self._column] - self._shift_at(self._centres, means, point))[
-            : self._basis.owned
-        ]
-        size = max(sizes[self._column], float(largest(comm, np.abs(s).max(initial=0))))
-        side = float(np.sign(total(comm, s.sum())))
-        return self._shifted_integral(HYSTERESIS ** math.ceil(math.log(size, HYSTERESIS)), side)
-
-    @keeps_last_result
-    def _shifted_integral(self, size: float, side: float) -> Antiderivative:
-        ends = np.array(-HYSTERESIS * size), np.array(HYSTERESIS * size)
-        return Antiderivative(self._a, self._own.equations.size, size, ends, side * MARGIN * size)
-
-    def _pull(self, point: EdgeIterate, means: np.ndarray, facets: Facets) -> np.ndarray:
-        """The wall's penalty times the weights, as (facet, point)."""
+    def _wall_penalty(
+        self, iterate: EdgeIterate, b_at_means: np.ndarray, facets: Facets
+    ) -> np.ndarray:
+        """Return a wall's penalty times the weights, as (facet, point)."""
         points = facets.inflow.points
-        pull = point.stiffness.pull[points.cells, self.row, None] * facets.wall.fixed[self.row]
-        return pull * means[points.cells] * points.weights
+        pull = iterate.stiffness.pull[points.cells, self.row, None] * facets.wall.fixed[self.row]
+        return pull * b_at_means[points.cells] * points.weights
 
-    def _eta(self, point: EdgeIterate, means: np.ndarray) -> np.ndarray:
-        """The faces' penalty times the weights, as (face, point)."""
-        return self._conductances(point.context.scales) * means[self._own.faces.cells].mean(axis=1)
+    def _face_penalty(self, iterate: EdgeIterate, b_at_means: np.ndarray) -> np.ndarray:
+        """Return the faces' penalty times the weights, as (face, point)."""
+        mean_b = b_at_means[self._faces.cells].mean(axis=1)
+        return self._weighted_eta(iterate.context.scales) * mean_b
 
     @keeps_last_result
-    def _conductances(self, scales: Scales) -> np.ndarray:
-        eta = on_faces(self._own.faces, scales)[0][:, self.row] * self._open
-        return FACE_PENALTY * eta[:, None] * self._own.faces.weights
+    def _weighted_eta(self, scales: Scales) -> np.ndarray:
+        eta = penalties(self._faces, scales)[:, self.row] * self._open
+        return eta[:, None] * self._faces.weights
 
 
-def _factor(equations: Equations, edge: EdgeEquations, factor: Formula, P: Expr) -> list[Expr]:
-    b = rounded(factor, equations.ramp, loss=0)(edge.present(edge.admissible(P)))[0]
-    return [
-        equations.weight * equations.conductivity * b * scale for scale in (1, equations.stretch)
-    ]
+def _b_values(equations: Equations, edge: EdgeEquations, b: Formula, P: Expr) -> list[Expr]:
+    """Build the kernel of b with the medium's factors, as the flux and as the penalties take it.
+
+    The latter has the mean of the anisotropy too.
+    """
+    densities = edge.without_traces(edge.admissible(P))
+    rounded_b = rounded(b, equations.ramp, loss=0)(densities)[0]
+    in_medium = equations.weight * equations.conductivity * rounded_b
+    return [in_medium, in_medium * equations.stretch]
 
 
-def _slopes(equations: Equations, edge: EdgeEquations, factor: Formula, P: Expr) -> list[Expr]:
-    return [finite(ufl.diff(_factor(equations, edge, factor, P)[0], P))]
-
-
-def _shift(equations: Equations, shift: Formula, P: Expr) -> list[Expr]:
-    return [shift(entries(P)), finite(ufl.diff(shift(entries(P)), P))]
+def _b_slopes(equations: Equations, edge: EdgeEquations, b: Formula, P: Expr) -> list[Expr]:
+    """Build the kernel of the derivative in P of the b that the flux takes."""
+    in_medium, _ = _b_values(equations, edge, b, P)
+    return [finite(ufl.diff(in_medium, P))]

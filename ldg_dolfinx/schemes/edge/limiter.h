@@ -3,55 +3,84 @@
  * Cutting P off at 0 would make growth out of an undershoot, and let a sink drain a cell that is empty. The scaling is
  * that of Zhang and Shu (J. Comput. Phys. 229, 2010), which keeps the mean and the order of accuracy.
  *
- * Values are (species, point). `limits` is (species, 2), the lowest and the highest value. A complement's lowest is 0.
+ * Each lane holds one cell. Values are (species, point), means are (species), and `limits` is (species, LIMITS).
+ * A complement's only limit is 0, from below.
  */
 #include <math.h>
 #include "parts.h"
 
-INLINE lanes complement_at(const Parts* parts, long j, const lanes* values, long stride) {
+enum { LOWER_LIMIT, UPPER_LIMIT, LIMITS };
+
+/* Return part j, a complement, of densities that lie `stride` vectors apart. */
+INLINE lanes complement_of(const Parts* parts, long j, const lanes* densities, long stride) {
   lanes sum = ALL(parts->offset[j]);
-  UNROLLED(i, N) sum += parts->slopes[j * N + i] * values[i * stride];
+  UNROLLED(i, N) sum += parts->slopes[j * N + i] * densities[i * stride];
   return sum;
 }
 
-INLINE int is_beyond(const Parts* parts, const lanes* limits, const lanes* values) {
+/* Return whether any part is beyond its limits, at any point and in any lane. */
+INLINE int is_beyond_limits(const Parts* parts, const lanes* limits, const lanes* values) {
   mask beyond = {0};
   EACH(q, POINTS) {
-    UNROLLED(i, N) beyond |= (values[i * POINTS + q] < limits[2 * i]) | (values[i * POINTS + q] > limits[2 * i + 1]);
-    UNROLLED(k, PARTS - N) beyond |= complement_at(parts, N + k, values + q, POINTS) < 0;
+    UNROLLED(i, N) {
+      const lanes value = values[i * POINTS + q];
+      beyond |= (value < limits[i * LIMITS + LOWER_LIMIT]) | (value > limits[i * LIMITS + UPPER_LIMIT]);
+    }
+    UNROLLED(k, PARTS - N) beyond |= complement_of(parts, N + k, values + q, POINTS) < 0;
   }
   return any_of(1, (const lanes*)&beyond);
 }
 
-/* The share of its deviation from the mean that a polynomial may keep, if it `needs` more than the `room` that there is. */
-INLINE lanes share_within(lanes room, lanes needs) { return WHERE(needs > room, WHERE(room > 0, room / needs, ALL(0)), ALL(1)); }
+/* Return the share of its `deviation` from the mean that a polynomial may keep, if that must not exceed `allowed`. */
+INLINE lanes share_within(lanes allowed, lanes deviation) {
+  const lanes reduced = WHERE(allowed > 0, allowed / deviation, ALL(0));
+  return WHERE(deviation > allowed, reduced, ALL(1));
+}
 
-/* Return whether polynomials with the values `plain` and these `means` (species) need limiting.
- * If so, put the limited ones into `values`. */
-static int limit(const Parts* parts, const lanes* limits, const lanes* means, const lanes* plain, lanes* restrict values) {
-  if (!is_beyond(parts, limits, plain)) return 0;
+/* Draw one species' `values` (point) towards its `mean` until they are within its `limits`, into `limited`. */
+INLINE void limit_species(const lanes* limits, lanes mean, const lanes* values, lanes* limited) {
+  lanes lowest = values[0];
+  lanes highest = values[0];
+  EACH(q, POINTS) {
+    lowest = WHERE(values[q] < lowest, values[q], lowest);
+    highest = WHERE(values[q] > highest, values[q], highest);
+  }
+  const lanes kept_below = share_within(mean - limits[LOWER_LIMIT], mean - lowest);
+  const lanes kept_above = share_within(limits[UPPER_LIMIT] - mean, highest - mean);
+  const lanes kept = WHERE(kept_below < kept_above, kept_below, kept_above);
+  EACH(q, POINTS) limited[q] = WHERE(kept < 1, mean + kept * (values[q] - mean), values[q]);
+}
+
+/* Change the `values` so that part j, a complement, is drawn towards its mean until it is nowhere negative.
+ *
+ * The species that share it make room in proportion to their means.
+ */
+INLINE void limit_complement(const Parts* parts, long j, const lanes* means, lanes* values) {
+  const double* slopes = parts->slopes + j * N;
+  const lanes mean = complement_of(parts, j, means, 1);
+  lanes complement[POINTS];
+  lanes lowest = mean;
+  EACH(q, POINTS) {
+    complement[q] = complement_of(parts, j, values + q, POINTS);
+    lowest = WHERE(complement[q] < lowest, complement[q], lowest);
+  }
+  const lanes removed = 1 - share_within(mean, mean - lowest);
+  if (!any_of(1, &removed)) return;
+
+  lanes occupied = ALL(0);
+  EACH(i, N) occupied -= slopes[i] * larger(means[i], ALL(0));
   EACH(i, N) {
-    const lanes *own = plain + i * POINTS, mean = means[i];
-    lanes lowest = own[0], highest = own[0];
-    EACH(q, POINTS) lowest = WHERE(own[q] < lowest, own[q], lowest), highest = WHERE(own[q] > highest, own[q], highest);
-    const lanes below = share_within(mean - limits[2 * i], mean - lowest);
-    const lanes above = share_within(limits[2 * i + 1] - mean, highest - mean);
-    const lanes kept = WHERE(below < above, below, above);
-    EACH(q, POINTS) values[i * POINTS + q] = WHERE(kept < 1, mean + kept * (own[q] - mean), own[q]);
+    if (!slopes[i]) continue;
+    const lanes share = WHERE(occupied > 0, removed * larger(means[i], ALL(0)) / occupied, ALL(0));
+    EACH(q, POINTS) values[i * POINTS + q] += share * (complement[q] - mean);
   }
-  /* The species that share a complement make room for it in proportion to their means. */
-  for (long j = N; j < PARTS; ++j) {
-    const double* slopes = parts->slopes + j * N;
-    const lanes mean = complement_at(parts, j, means, 1);
-    lanes part[POINTS], lowest = mean, taken = ALL(0);
-    EACH(q, POINTS) part[q] = complement_at(parts, j, values + q, POINTS), lowest = WHERE(part[q] < lowest, part[q], lowest);
-    const lanes removed = 1 - share_within(mean, mean - lowest);
-    if (!any_of(1, &removed)) continue;
-    EACH(i, N) taken -= slopes[i] * larger(means[i], ALL(0));
-    EACH(i, N) if (slopes[i]) {
-      const lanes share = WHERE(taken > 0, removed * larger(means[i], ALL(0)) / taken, ALL(0));
-      EACH(q, POINTS) values[i * POINTS + q] += share * (part[q] - mean);
-    }
-  }
+}
+
+/* Return whether polynomials with these `values` and `means` need limiting. If so, fill in the `limited` values. */
+static int apply_limiter(const Parts* parts, const lanes* limits, const lanes* means, const lanes* values,
+                         lanes* restrict limited) {
+  if (!is_beyond_limits(parts, limits, values)) return 0;
+  EACH(i, N) limit_species(limits + i * LIMITS, means[i], values + i * POINTS, limited + i * POINTS);
+  for (long j = N; j < PARTS; ++j) limit_complement(parts, j, means, limited);
   return 1;
 }

@@ -18,100 +18,144 @@ from .fronts import FrontFinder
 from .gradient import Gradient
 from .iterate import EdgeIterate
 
-_DIFFERENCE = np.sqrt(np.finfo(float).eps)
+_LOWER, _UPPER = range(2)
+"""The entries of a species' limits, as in limiter.h."""
+
+_RELATIVE_STEP = np.sqrt(np.finfo(float).eps)
+"""The usual step of a forward difference, which balances its truncation against round-off."""
+
 _NEAR_A_FRONT = 2
-"""Cells. A front moves about as far in an implicit step. Beyond them only the bounds apply."""
+"""Up to so many cells from a front, the trusted ranges limit the density. A front moves about as
+far in an implicit step. Beyond them only the bounds apply."""
 
 
 class Limiter:
-    """peakless: by species, whether its narrow peaks are false, and are cut off near a front."""
+    """Draws P towards its mean in each cell until it is within its limits.
 
-    def __init__(self, own: Discretization, gradient: Gradient, fronts: FrontFinder) -> None:
-        self._basis, self._parts, self._averages = own.basis, own.equations.parts, own.averages
-        self._gradient, self._fronts = gradient, fronts
-        self._projection = (own.basis.table * own.basis.rule[1]).T
-        N = self._parts.species
-        self._bounds = np.tile([-np.inf, np.inf], (own.basis.owned, N, 1))
-        self._bounds[:, self._parts.bounded[:N], 0] = 0
-        self.peakless = _have_no_narrow_peaks(own)
+    peakless: by species, whether its narrow peaks are false, and are cut off near a front.
+    """
+
+    def __init__(
+        self, discretization: Discretization, gradient: Gradient, fronts: FrontFinder
+    ) -> None:
+        self._basis = basis = discretization.basis
+        self._parts = parts = discretization.equations.parts
+        self._averages = discretization.averages
+        self._gradient = gradient
+        self._fronts = fronts
+        # This takes values at the points to coefficients, on the reference cell.
+        _, reference_weights = basis.rule
+        self._projection = (basis.table * reference_weights).T
+        self._bounds = np.tile([-np.inf, np.inf], (basis.owned, parts.species, 1))
+        self._bounds[:, parts.bounded[: parts.species], _LOWER] = 0
+        self.peakless = _has_only_false_peaks(discretization)
 
     def limits(self, context: Context) -> np.ndarray:
-        """The lowest and the highest value, as (owned cell, species, 2).
+        """Return the lowest and the highest value, as (owned cell, species, 2).
 
-        Near a front they are those that any cell vouched for at the start of the stage, so that no
-        reaction sees a false peak. Elsewhere they are the bounds.
+        Near a front they span the trusted ranges of all cells at the start of the stage, so that no
+        reaction sees a false peak. Elsewhere they are the bounds. All ranks must call it together.
         """
         if context.start is None or not self.peakless.any():
             return self._bounds
-        return self._near_fronts(context.start, context.scales, context.frozen_instant)
+        return self._limits_from_ranges(context.start, context.scales, context.frozen_instant)
 
-    def __call__(self, point: EdgeIterate) -> np.ndarray:
-        """The coefficients of the limited P."""
-        limited, cells = point.X.copy(), self._beyond_limits(point)
-        limited[cells] = self._limited(point.X[cells], cells, point.limits)
+    def __call__(self, iterate: EdgeIterate) -> np.ndarray:
+        """Return the coefficients of the limited P, in the shape of X."""
+        cells = self._active_cells(iterate)
+        limited = iterate.X.copy()
+        limited[cells] = self._limited(iterate.X[cells], cells, iterate.limits)
         return limited
 
-    def slopes(self, point: EdgeIterate) -> np.ndarray:
-        """Their derivatives in P's, as (cell, i and a, j and b)."""
-        count, species, size = point.X.shape
+    def slopes(self, iterate: EdgeIterate) -> np.ndarray:
+        """Return the derivative of the limited coefficients, as (owned cell, i and a, j and b)."""
+        count, species, size = iterate.X.shape
         slopes = np.tile(np.eye(species * size), (count, 1, 1))
-        cells, limited = self.limited_slopes(point)
-        slopes[cells] = limited
+        cells, active_slopes = self.slopes_where_active(iterate)
+        slopes[cells] = active_slopes
         return slopes
 
     @keeps_last_result
-    def limited_slopes(self, point: EdgeIterate) -> tuple[np.ndarray, np.ndarray]:
-        """The cells in which it acts, and its `slopes` there, by differences."""
-        cells, (_, species, size) = self._beyond_limits(point), point.X.shape
-        P, length = point.X[cells], species * size
-        magnitudes = np.maximum(np.abs(P).max(axis=2), point.traces[:species])
-        steps = _DIFFERENCE * magnitudes.repeat(size, axis=1)
-        # The first of each cell's copies is left as it is.
+    def slopes_where_active(self, iterate: EdgeIterate) -> tuple[np.ndarray, np.ndarray]:
+        """Return the cells in which the limiter acts, and its `slopes` there, by differences."""
+        cells = self._active_cells(iterate)
+        _, species, size = iterate.X.shape
+        length = species * size
+        P = iterate.X[cells]
+        magnitudes = np.maximum(np.abs(P).max(axis=2), iterate.traces[:species])
+        steps = _RELATIVE_STEP * magnitudes.repeat(size, axis=1)
+        # Each cell has one copy that is left as it is, and then one for each moved coefficient.
         moves = steps[:, None] * np.eye(length + 1, length, -1)
         copies = (P.reshape(len(P), 1, length) + moves).reshape(-1, species, size)
-        limited = self._limited(copies, cells.repeat(length + 1), point.limits)
+        limited = self._limited(copies, cells.repeat(length + 1), iterate.limits)
         limited = limited.reshape(moves.shape)
         return cells, (limited[:, 1:] - limited[:, :1]).mT / steps[:, None]
 
-    def _near_fronts(self, start: Start, scales: Scales, instant: Instant) -> np.ndarray:
-        N = self._parts.species
+    def _limits_from_ranges(self, start: Start, scales: Scales, instant: Instant) -> np.ndarray:
         ranges, distances = self._fronts.at_start(start, scales, instant)
-        lowest, highest = (ranges.vouched + MARGIN * ranges.sizes)[:, :N] * [[-1], [1]]
-        vouched = np.stack([np.maximum(lowest, self._bounds[..., 0]), highest + 0 * distances], -1)
-        near = (distances <= _NEAR_A_FRONT) & self.peakless
-        return np.where(near[..., None], vouched, self._bounds)
+        widened = ranges.vouched + MARGIN * ranges.sizes
+        negated_lowest, highest = widened[:, : self._parts.species]
+        trusted = np.empty(self._bounds.shape)
+        trusted[..., _LOWER] = np.maximum(-negated_lowest, self._bounds[..., _LOWER])
+        trusted[..., _UPPER] = highest
+        is_cut_off = (distances <= _NEAR_A_FRONT) & self.peakless
+        return np.where(is_cut_off[..., None], trusted, self._bounds)
 
     @keeps_last_result
-    def _beyond_limits(self, point: EdgeIterate) -> np.ndarray:
-        """The cells in which it acts."""
-        values, limits = self._basis.at_points(point.X), point.limits
-        beyond = ((values < limits[..., :1]) | (values > limits[..., 1:])).any(axis=(1, 2))
+    def _active_cells(self, iterate: EdgeIterate) -> np.ndarray:
+        """Return the cells in which P is beyond its limits at some point of the quadrature."""
+        values = self._basis.at_points(iterate.X)
+        is_too_low = values < iterate.limits[..., _LOWER, None]
+        is_too_high = values > iterate.limits[..., _UPPER, None]
         complements = self._parts.of(values.mT)[..., self._parts.species :]
-        return np.flatnonzero(beyond | (complements < 0).any(axis=(1, 2)))
+        is_overfull = (complements < 0).any(axis=(1, 2))
+        return np.flatnonzero((is_too_low | is_too_high).any(axis=(1, 2)) | is_overfull)
 
     def _limited(self, P: np.ndarray, cells: np.ndarray, limits: np.ndarray) -> np.ndarray:
-        """Of polynomials in these cells."""
-        rows, gradient = in_packs(np.arange(len(P))).ravel(), self._gradient
-        given = [in_lanes(v) for v in (P[rows], self._averages[cells[rows]], limits[cells[rows]])]
-        values = aligned_zeros(len(given[0]), P.shape[1], len(self._projection))
-        gradient.library.limited(gradient.record, self._parts.record, len(values), *given, values)
-        by_cell = np.moveaxis(values, -1, 1).reshape(len(rows), *values.shape[1:3])
-        return by_cell[: len(P)] @ self._projection
+        """Return the limited coefficients of polynomials P (row, species, a) in these `cells`.
+
+        A cell may occur in several rows. The `limits` are those of all owned cells.
+        """
+        count, species, _ = P.shape
+        points = len(self._projection)
+        packs = in_packs(np.arange(count))
+        rows = packs.ravel()
+        values = aligned_zeros(len(packs), species, points)
+        self._gradient.library.find_limited_values(
+            self._gradient.record,
+            self._parts.record,
+            len(packs),
+            in_lanes(P[rows]),
+            in_lanes(self._averages[cells[rows]]),
+            in_lanes(limits[cells[rows]]),
+            values,
+        )
+        by_row = np.moveaxis(values, -1, 1).reshape(len(rows), species, points)
+        return by_row[:count] @ self._projection
 
 
-def _have_no_narrow_peaks(own: Discretization) -> np.ndarray:
-    """By species that a flow carries or a reaction reads, whether its narrow peaks are false.
+def _has_only_false_peaks(discretization: Discretization) -> np.ndarray:
+    """Return by species whether its narrow peaks are false, and a flow or a reaction meets them.
 
     Where reactions or a potential heap a species up, a peak that is narrower than a cell may be
-    true, and a fast reaction must see it to saturate.
+    true, and a fast reaction must see it to saturate. All ranks must call this together.
     """
-    equations, graphs, species = own.equations, own.inventory.graphs, range(own.equations.size)
-    read = np.isin(
-        species, [j for i, j in equations.structure.reactions if i < equations.fields.first]
-    )
-    if read.any():
-        zero = graphs.number(0.0)
-        gains = [graphs.operation("max_value", f, zero) for f in own.inventory.reaction.roots]
-        box = states_up_to(equations, np.full(equations.size, np.inf))
-        read &= largest(own.basis.comm, largest_magnitudes(gains, own.basis, box).any(axis=0)) == 0
-    return (read & (not equations.has_potential)) | np.isin(species, equations.carried)
+    equations = discretization.equations
+    species = range(equations.size)
+    is_carried = np.isin(species, equations.carried)
+    reactants = [j for i, j in equations.structure.reactions if i < equations.fields.first]
+    if not reactants or equations.has_potential:
+        return is_carried
+    return is_carried | (np.isin(species, reactants) & _is_never_produced(discretization))
+
+
+def _is_never_produced(discretization: Discretization) -> np.ndarray:
+    """Return by species whether interval arithmetic shows that its f is nowhere positive."""
+    equations, basis = discretization.equations, discretization.basis
+    graphs = discretization.inventory.graphs
+    zero = graphs.number(0.0)
+    reactions = discretization.inventory.reaction.roots
+    gains = [graphs.operation("max_value", f, zero) for f in reactions]
+    all_states = states_up_to(equations, np.full(equations.size, np.inf))
+    may_gain = largest_magnitudes(gains, basis, all_states).any(axis=0)
+    return largest(basis.comm, may_gain) == 0

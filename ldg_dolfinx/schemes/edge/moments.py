@@ -1,4 +1,4 @@
-"""The stored density P, a polynomial, and the w that belongs to it.
+"""Finding the w that belongs to the stored density P, a polynomial. moments.c does the work.
 
 In each cell, ∫ωPφ = ∫ωu(w)φ + R(w). The relaxation R has no mean, and is zero where w is not steep:
 
@@ -8,17 +8,18 @@ where κ is the root mean square of P. w' lists the coefficients of w times thei
 does R, which keeps w moderate in the corners too. Every P whose mean is admissible then belongs to
 exactly one w. Species that share a complement have one such term for each pair of parts.
 
-In an unresolved cell, R also resists a w that rises or falls further from its mean than the reach
-that ranges.py finds. At each sample point where it does so by e, R has a term in κ (e/MARGIN)².
+In an unresolved cell, R also confines w: it resists a w that rises or falls further from its mean
+than the allowance that ranges.py finds. At each sample point where w does so by e, R has a term in
+κ (e/MARGIN)².
 """
 
 import numpy as np
 
 from ...base.last_result import keeps_last_result
-from ...base.thresholds import HYSTERESIS, LARGEST_CHANGE, MARGIN, NEGLIGIBLE, STEEP
+from ...base.thresholds import LARGEST_CHANGE, MARGIN, STEEP
 from ...formulas.compiling.native import Struct, load
 from ...mesh.spaces import reference
-from ...mesh.spaces.mass import MassMatrices
+from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.packed import in_lanes
 from ...mesh.spaces.points import Points
 from ...physics.assembly.packs import Packs
@@ -28,94 +29,159 @@ from ...physics.interfaces.context import Context, TrustedRanges
 from ...physics.medium.potential import Snapshot
 from ...physics.scales.scales import Scales
 from .means import Means
-from .ranges import DOUBT, RISE
+from .ranges import DOUBT, MAX_FALL, MAX_RISE
 
-_HALVINGS = 8
-"""They take any reach below MARGIN."""
+type GuessOfW = tuple[np.ndarray, np.ndarray]
+"""Coefficients of w, and the `levels` of the means that they belong to."""
+
+_MIXTURE_MARGIN = 4 * MARGIN
+"""A part of a mixture may pass the rise that it is allowed by this share of its size."""
+
+_WIDEST_ALLOWANCE = 2 * STEEP
+"""An allowance may be infinite, so it is cut to this before it is halved."""
+
+_MOST_HALVINGS = 8
+"""So many take the widest allowance down to about MARGIN."""
 
 
-class Moments:
+def steepness_weights(basis: Basis) -> np.ndarray:
+    """Return the weight of each basis function's coefficient in w', the steepness of w."""
+    return basis.constant * reference.degrees(basis.cell, basis.degree)
+
+
+class MomentInverter:
+    """Finds the coefficients W of the w that belongs to a stored density, cell by cell.
+
+    P and W are (owned cell, species, basis function).
+    """
+
     def __init__(self, discretization: Discretization, packs: Packs) -> None:
-        equations, basis = discretization.equations, discretization.basis
+        self._equations = equations = discretization.equations
+        self._basis = basis = discretization.basis
+        self._potential = discretization.potential
+        self._packs = packs
         parts = equations.parts
-        self._equations, self._basis, self._stored = equations, basis, equations.fields.stored
-        self._mixture = None
-        if ((parts.shares != 0).sum(axis=1) > 1).any():
-            self._mixture = equations.kernel(all_parts, (equations.size,))
-        self._potential, self._packs = discretization.potential, packs
-        self._mass, self._pairs = _packed(discretization.masses, packs), parts.pairs()
-        self._density = packs.bound(discretization.weighted_density)
-        species = {
-            "N": equations.size,
-            "PARTS": parts.count,
-            "GROUP": equations.structure.entropy_group,
-        }
-        sizes = {"SIZE": basis.size, "POINTS": basis.table.shape[1]}
-        sizes["SAMPLES"] = len(basis.samples[0])
-        self._library = load(__file__, "moments.c", **species, **sizes, **packs.macros(1))
+        self._pairs, self._inverse_rooms = parts.pairs()
 
-    def invert(
-        self,
-        P: np.ndarray,
-        means: Means,
-        context: Context,
-        reach: np.ndarray | None,
-        near: tuple[np.ndarray, np.ndarray] | None,
+        # A mixture has several species that share one complement.
+        self._parts_of_mixture = None
+        if ((parts.shares != 0).sum(axis=1) > 1).any():
+            self._parts_of_mixture = equations.kernel(all_parts, (equations.size,))
+
+        # A pack has dense mass matrices if any of its cells has one.
+        masses = discretization.masses
+        cells = packs.of(basis.cells)
+        is_dense = masses.is_dense[cells].any(axis=1)
+        self._mass_factors = masses.factors[cells]
+        self._mass_slots = np.where(is_dense, is_dense.cumsum() - 1, -1).astype(np.int32)
+        self._mass_matrices = in_lanes(masses.matrices(cells[is_dense].ravel()))
+
+        self._density_kernel = packs.bound(discretization.weighted_density)
+        self._sample_points, self._sample_table = basis.samples
+        self._library = load(
+            __file__,
+            "moments.c",
+            N=equations.size,
+            PARTS=parts.count,
+            GROUP=equations.structure.entropy_group,
+            SIZE=basis.size,
+            POINTS=basis.table.shape[1],
+            SAMPLES=len(self._sample_points),
+            **packs.macros(1),
+        )
+
+    def unconfined(
+        self, P: np.ndarray, means: Means, context: Context, guess: GuessOfW | None
     ) -> np.ndarray:
-        """W. `near` is a guess for it, with the levels of its means."""
-        W = np.empty(P.shape)
-        near = near or (self._potential.at(context.instant).V, np.zeros(P.shape[:2]))
-        records = self._records(self._potential.at(context.instant), context.scales)
-        self._library.invert(*records, reach, P, means.parts, means.levels, *near, W)
-        return W
+        """Return W, without regard to the trusted ranges. The default guess has a flat w − V."""
+        if guess is None:
+            guess = self._potential.at(context.instant).V, np.zeros(P.shape[:2])
+        return self._solve(P, means, context, None, guess)
 
     def confined(
         self, P: np.ndarray, means: Means, context: Context, ranges: TrustedRanges, W: np.ndarray
     ) -> np.ndarray:
-        """The W within its local reach, from the one without. In a mixture, each ratio of parts can
-        keep within its reach while a part does not. That cell's reaches are then halved."""
-        if (reach := ranges.local) is None:
+        """Return the W that keeps within the allowances of the `ranges`, from the unconfined W."""
+        if ranges.local is None:
+            return W
+        W = self._within(P, means, context, ranges.local, W)
+        if self._parts_of_mixture is None:
             return W
 
-        def within(reach: np.ndarray, W: np.ndarray) -> np.ndarray:
-            """Where no such w is found, the last one still has P's mass and the bounds."""
-            found = self.invert(P, means, context, reach, (W, means.levels))
-            return np.where(np.isnan(found), W, found)
-
-        W = within(reach, W)
-        if not self._mixture:
-            return W
-        cells, reach = np.flatnonzero(reach[..., DOUBT].max(axis=1) > 1), reach.copy()
-        highest = (
-            means.parts[cells] * np.exp(reach[cells, :, RISE]) + HYSTERESIS * MARGIN * ranges.sizes
-        )
-        points = Points(self._basis.mesh, cells, self._basis.samples[0])
-        for _ in range(_HALVINGS):
-            (parts,) = self._mixture(points, W[cells] @ self._basis.samples[1], at=context.instant)
-            beyond = cells[((parts.max(axis=2) > highest) & self._equations.bounded).any(axis=1)]
-            if not len(beyond):
+        # In a mixture, each ratio of parts can keep within its allowance while a part does not.
+        # That cell's allowances are then halved.
+        allowances = ranges.local.copy()
+        cells = np.flatnonzero(allowances[..., DOUBT].max(axis=1) > 1)
+        highest = means.parts[cells] * np.exp(allowances[cells, :, MAX_RISE])
+        highest += _MIXTURE_MARGIN * ranges.sizes
+        points = Points(self._basis.mesh, cells, self._sample_points)
+        for _ in range(_MOST_HALVINGS):
+            w = W[cells] @ self._sample_table
+            (parts,) = self._parts_of_mixture(points, w, at=context.instant)
+            is_too_high = (parts.max(axis=2) > highest) & self._equations.bounded
+            peaked = cells[is_too_high.any(axis=1)]
+            if not len(peaked):
                 break
-            reach[beyond, :, :DOUBT] = np.minimum(reach[beyond, :, :DOUBT], 2 * STEEP) / 2
-            reach[beyond, :, DOUBT] = 1
-            W = within(reach, W)
+            for entry in (MAX_FALL, MAX_RISE):
+                finite = np.minimum(allowances[peaked, :, entry], _WIDEST_ALLOWANCE)
+                allowances[peaked, :, entry] = finite / 2
+            allowances[peaked, :, DOUBT] = 1
+            W = self._within(P, means, context, allowances, W)
+        return W
+
+    def _within(
+        self, P: np.ndarray, means: Means, context: Context, allowances: np.ndarray, W: np.ndarray
+    ) -> np.ndarray:
+        """Return the W within these `allowances`, from one that is right where they do not act.
+
+        A cell in which none is found keeps the given W, which has P's mass and the bounds too.
+        """
+        confined = self._solve(P, means, context, allowances, (W, means.levels))
+        return np.where(np.isnan(confined), W, confined)
+
+    def _solve(
+        self,
+        P: np.ndarray,
+        means: Means,
+        context: Context,
+        allowances: np.ndarray | None,
+        guess: GuessOfW,
+    ) -> np.ndarray:
+        """Return W from moments.c, with NaN in the cells where Newton's method has failed."""
+        guess_W, guess_levels = guess
+        space, inverse_scales = self._constants(self._potential.at(context.instant), context.scales)
+        W = np.empty(P.shape)
+        self._library.find_w(
+            self._packs.record,
+            self._density_kernel,
+            space,
+            inverse_scales,
+            allowances,
+            P,
+            means.parts,
+            means.levels,
+            guess_W,
+            guess_levels,
+            W,
+        )
         return W
 
     @keeps_last_result
-    def _records(self, potential: Snapshot, scales: Scales) -> tuple:
-        basis, (pairs, per_room) = self._basis, self._pairs
+    def _constants(self, potential: Snapshot, scales: Scales) -> tuple[Struct, np.ndarray]:
+        """Return the `Space` of relaxation.h, and one over the scale of w, or 0 for a field."""
+        numbers = np.array([self._basis.constant, STEEP, LARGEST_CHANGE, MARGIN])
         space = Struct(
-            *(len(pairs), np.array([basis.constant, STEEP, LARGEST_CHANGE, MARGIN, NEGLIGIBLE])),
-            basis.constant * reference.degrees(basis.cell, basis.degree),
-            *self._mass,
-            *(self._packs.of(potential.V), potential.instant.settings),
-            *(self._equations.parts.record, pairs, per_room, basis.samples[1]),
+            len(self._pairs),
+            numbers,
+            steepness_weights(self._basis),
+            self._mass_factors,
+            self._mass_slots,
+            self._mass_matrices,
+            self._packs.of(potential.V),
+            potential.instant.settings,
+            self._equations.parts.record,
+            self._pairs,
+            self._inverse_rooms,
+            self._sample_table,
         )
-        return self._packs.record, self._density, space, self._stored / scales.w
-
-
-def _packed(masses: MassMatrices, packs: Packs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The `factors`, `slots` and `masses` of moments.c."""
-    cells = packs.of(packs.basis.cells)
-    dense = masses.is_dense[cells].any(axis=1)
-    slots = np.where(dense, dense.cumsum() - 1, -1).astype(np.int32)
-    return masses.factors[cells], slots, in_lanes(masses.matrices(cells[dense].ravel()))
+        return space, self._equations.fields.stored / scales.w

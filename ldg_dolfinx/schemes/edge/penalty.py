@@ -1,4 +1,8 @@
-"""The penalty on the jumps of P. It is proportional to A, and so fades where A does."""
+"""The penalty η Ā ⟦P⟧ on the jumps of P across interior faces.
+
+Ā is the mean of A between the two cells' means, plus h times the speed of any drift. So the
+penalty vanishes where A does.
+"""
 
 from functools import cached_property
 
@@ -14,26 +18,41 @@ from ...physics.equations.equations import Equations
 from ...physics.interfaces.blocks import Blocks, own_pairs
 from ...physics.interfaces.term import DIFFUSION, Term
 from ...physics.scales.scales import Scales
-from .conductances import FACE_PENALTY, on_faces
+from .conductances import penalties, uniform_penalties
 from .equations import SCARCE, EdgeEquations
 from .iterate import EdgeIterate
 
-_DIFFERENCE = np.sqrt(np.finfo(float).eps)
+_RELATIVE_STEP = np.sqrt(np.finfo(float).eps)
+"""The usual step of a forward difference, which balances its truncation against round-off."""
+
+_ENTRIES_AT_ONCE = 4 * ENTRIES_PER_CHUNK
+"""The faces' matrices are made in chunks of about so many entries."""
 
 
-class _Sides:
-    """Both sides of the `chosen` faces, with so many samples of A for each."""
+class _FaceChunk:
+    """Some of the faces, with so many `samples` of A on each of their sides.
 
-    def __init__(self, faces: Faces, chosen: np.ndarray, samples: int) -> None:
-        basis, self.cells, self.faces = faces.basis, faces.cells[chosen], chosen.astype(np.int32)
+    numbers: those of the faces.
+    cells: (face, side).
+    centres, diameters: of those cells, as (face and side, sample).
+    """
+
+    def __init__(self, faces: Faces, numbers: np.ndarray, samples: int) -> None:
+        basis = faces.basis
+        self.numbers = numbers.astype(np.int32)
+        self.cells = faces.cells[numbers]
         self.centres: Points = basis.centres(self.cells.ravel(), samples)
-        self.h = basis.diameters[self.cells.reshape(-1, 1)].repeat(samples, axis=1)
+        self.diameters = basis.diameters[self.cells.reshape(-1, 1)].repeat(samples, axis=1)
 
 
 class EdgePenalty(Term):
-    """No flux crosses the `closed` faces. `averages` gives the cells' means.
+    """The penalty's coefficients and its Jacobian. residual.c adds its residual.
 
-    residual.c adds its residual, with the `kernel` that gives a cell's half of Ā.
+    No flux crosses the faces that are `closed`, by face and species. `averages` has the weights of
+    the coefficients in each cell's mean.
+
+    kernel: gives one cell's half of Ā.
+    uniform_eta: by face and species, the factor η if both sides conduct alike.
     """
 
     account = DIFFUSION
@@ -41,54 +60,91 @@ class EdgePenalty(Term):
     def __init__(
         self, edge: EdgeEquations, faces: Faces, closed: np.ndarray, averages: np.ndarray
     ) -> None:
-        self._faces, self._open, self._averages = faces, ~closed, averages
-        per_length = (faces.basis.degree + 1) ** 2 / faces.h[:, None]
-        self.full_eta = FACE_PENALTY * per_length * self._open
-        """By face and species, its factor if both sides conduct alike."""
-        self._species, (_, size, points) = edge.equations.size, faces.tables.shape
-        N = self._species
-        self.kernel = edge.equations.kernel(_half, (N,), (N,), (), of=[edge])
-        self._record, self._group = faces.record, edge.equations.structure.edge_group
+        self._faces = faces
+        self._open = ~closed
+        self._averages = averages
+        self._species = N = edge.equations.size
+        self._group = edge.equations.structure.edge_group
         self._pairs = None if self._group == N else own_pairs(N)
-        self._sizes = {"N": N, "GROUP": self._group, "SIZE": size, "POINTS": points}
-        self._entries = 4 * N * self._group * size**2
+        size = faces.basis.size
+        self._entries_per_face = N * self._group * (2 * size) ** 2
+        self.kernel = edge.equations.kernel(_half_of_coefficient, (N,), (N,), (), of=[edge])
+        self.uniform_eta = uniform_penalties(faces) * self._open
+
+    def jacobian(self, iterate: EdgeIterate, memo: None, blocks: Blocks) -> None:
+        """Add the derivative, with that of Ā by differences.
+
+        The N³ formulas of the latter would take minutes to compile. While diffusion is added to
+        ease a stage, Ā is held fixed.
+        """
+        scales = iterate.context.scales
+        samples = 1
+        if iterate.context.easing.smoothing is None:
+            samples += 2 * self._group
+        steps = _RELATIVE_STEP * (np.abs(iterate.means.stored) + SCARCE * scales.density)
+        for chunk in self._chunks(samples):
+            halves = self._sampled_halves(iterate, chunk, steps)
+            values = np.empty((len(chunk.numbers), self._entries_per_face))
+            self._library.jacobian(
+                self._faces.record,
+                len(chunk.numbers),
+                chunk.numbers,
+                samples,
+                self._eta(scales),
+                iterate.ghosted,
+                halves,
+                steps,
+                self._averages,
+                values,
+            )
+            blocks.add(chunk.cells, chunk.cells, values, coarse=False, pairs=self._pairs)
+
+    def _sampled_halves(
+        self, iterate: EdgeIterate, chunk: _FaceChunk, steps: np.ndarray
+    ) -> np.ndarray:
+        """Return each side's half of Ā at the samples that penalty.c describes."""
+        sides, samples = chunk.diameters.shape
+        own_means, other_means = np.empty((2, sides, self._species, samples))
+        self._library.sample_states(
+            self._faces.record,
+            len(chunk.numbers),
+            chunk.numbers,
+            samples,
+            iterate.means.stored,
+            steps,
+            own_means,
+            other_means,
+        )
+        (halves,) = self.kernel(
+            chunk.centres, own_means, other_means, chunk.diameters, at=iterate.settings
+        )
+        return halves
+
+    @keeps_last_result
+    def _chunks(self, samples: int) -> list[_FaceChunk]:
+        numbers = np.arange(len(self._faces.cells))
+        length = 1 + _ENTRIES_AT_ONCE // self._entries_per_face
+        return [
+            _FaceChunk(self._faces, numbers[first : first + length], samples)
+            for first in range(0, len(numbers), length)
+        ]
+
+    @keeps_last_result
+    def _eta(self, scales: Scales) -> np.ndarray:
+        """Return η, as (face, species)."""
+        return np.ascontiguousarray(penalties(self._faces, scales) * self._open)
 
     @cached_property
     def _library(self) -> Library:
-        return load(__file__, "penalty.c", **self._sizes)
-
-    def jacobian(self, point: EdgeIterate, memo: None, blocks: Blocks) -> None:
-        """That of Ā is by differences: its N³ formulas would take minutes to compile."""
-        scales, exact = point.context.scales, point.context.easing.smoothing is None
-        steps = _DIFFERENCE * (np.abs(point.means.stored) + SCARCE * scales.density)
-        for sides in self._chunks(1 + 2 * self._group * exact):
-            A = self._halves(point, sides, steps)
-            values = np.empty((len(sides.cells), self._entries))
-            self._library.jacobian(
-                *(self._record, len(values), sides.faces, A.shape[-1], self.eta(scales)),
-                *(point.ghosted, A, steps, self._averages, values),
-            )
-            blocks.add(sides.cells, sides.cells, values, coarse=False, pairs=self._pairs)
-
-    def _halves(self, point: EdgeIterate, sides: _Sides, steps: np.ndarray) -> np.ndarray:
-        count, samples = sides.h.shape
-        own, other = np.empty((2, count, self._species, samples))
-        given = count // 2, sides.faces, samples, point.means.stored, steps
-        self._library.states(self._record, *given, own, other)
-        return self.kernel(sides.centres, own, other, sides.h, at=point.settings)[0]
-
-    @keeps_last_result
-    def _chunks(self, samples: int) -> list[_Sides]:
-        faces = np.arange(len(self._faces.cells))
-        count = 1 + 4 * ENTRIES_PER_CHUNK // self._entries
-        firsts = range(0, len(faces), count)
-        return [_Sides(self._faces, faces[first : first + count], samples) for first in firsts]
-
-    @keeps_last_result
-    def eta(self, scales: Scales) -> np.ndarray:
-        return np.ascontiguousarray(FACE_PENALTY * on_faces(self._faces, scales)[0] * self._open)
+        _, size, points = self._faces.tables.shape
+        return load(
+            __file__, "penalty.c", N=self._species, GROUP=self._group, SIZE=size, POINTS=points
+        )
 
 
-def _half(equations: Equations, edge: EdgeEquations, own: Expr, other: Expr, h: Expr) -> list[Expr]:
-    whole = edge.half_way(own, other) + edge.upwinding(own, other, h) / 2
-    return [grouped(whole, equations.structure.edge_group)]
+def _half_of_coefficient(
+    equations: Equations, edge: EdgeEquations, own_mean: Expr, other_mean: Expr, h: Expr
+) -> list[Expr]:
+    """Build the kernel of one cell's half of Ā, from the two cells' means and its diameter."""
+    half = edge.half_of_mean_A(own_mean, other_mean) + edge.upwinding(own_mean, other_mean, h) / 2
+    return [grouped(half, equations.structure.edge_group)]

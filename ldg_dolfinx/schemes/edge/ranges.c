@@ -1,129 +1,257 @@
-/* The range of values that each cell's surroundings vouch for. ranges.py says what that means.
+/* The trusted range of each part in each cell, and from it the allowance of w. ranges.py says what they mean.
  *
- * P is (cell, species, basis function), with ghosts. `ends` is (cell, part, 4): the mean, the lowest and the highest
- * value, and how far the potential varies in the scale of w. `squares` is (cell, part).
+ * ranges.py calls the three exported routines in turn, and exchanges the ghosts' values between them. Polynomials are
+ * (cell, species, basis function), and all other arrays by cell are (cell, part). All but the allowances have ghosts.
  */
 #include <math.h>
 #include "../../physics/assembly/faces.h"
 #include "../../physics/assembly/lanes.h"
 #include "parts.h"
 
-enum { n = N * SIZE, MEAN = 0, LOWEST, HIGHEST, DRIFT };
+/* The number of a cell's coefficients. */
+enum { CELL_LENGTH = N * SIZE };
+
+/* A jump of so many times what the two cells' polynomials vary by is no error, but a true one that the mesh follows. */
+#define TRUE_JUMP 2.0
+
+/* A signed part has outgrown its size if its unit is less than this share of what it varies by in one cell. */
+#define OUTGROWN 0.01
 
 typedef struct {
-  long owned, cells, pair_count;
+  double margin;          /* MARGIN of base/thresholds.py */
+  double error_per_jump;  /* the error of P in a cell, over its jumps on the faces */
+  double tolerance;       /* the error, over the size, from which on a cell is unresolved */
+} Numbers;
+
+typedef struct {
+  long owned_cells;
+  long local_cells;  /* with the ghosts */
+  long pair_count;
   const Parts* parts;
-  const double* numbers;   /* MARGIN, DISTRUST, and the share of the size that is the unit of doubt */
-  const double* table;     /* (basis function, SAMPLES): the basis where extremes are sought */
-  const double* averages;  /* (cell, basis function): the weights of a cell's mean */
-  const int* pairs;        /* (pair, 2): all neighbours, ghosts included */
+  const Numbers* numbers;
+  const double* samples;   /* (basis function, SAMPLES): the basis at the points where extremes are sought */
+  const double* averages;  /* (cell, basis function): the weights of the coefficients in a cell's mean */
+  const int* pairs;        /* (pair, 2): all neighbouring cells, ghosts included */
   const int* open;         /* (face, part): 0 where a jump is no error */
-} Cells;
+} Mesh;
 
-/* As fmin and fmax, which compile to calls. A NaN loses to a number. */
-static inline double least(double x, double y) { return y != y ? x : x < y ? x : y; }
-static inline double most(double x, double y) { return y != y ? x : x > y ? x : y; }
+typedef struct {
+  double lowest, highest;
+} Range;
 
-/* The coefficients of part j, less its offset. */
-static void of_part(const Parts* parts, long j, const double* P, double* out) {
-  EACH(a, SIZE) out[a] = 0;
-  EACH(i, N) if (parts->slopes[j * N + i]) EACH(a, SIZE) out[a] += parts->slopes[j * N + i] * P[i * SIZE + a];
+/* What the polynomial of a part does in one cell. */
+typedef struct {
+  double mean, lowest, highest;
+  double potential_span;  /* the most that the potential of any of its species varies there, in the scale of w */
+} Summary;
+
+/* The largest −value and the largest value of a part on a cell's walls. They are hugely negative if there is none. */
+typedef struct {
+  double negated_lowest, highest;
+} WallExtremes;
+
+/* The largest −value and value of each part in all owned cells: of the trusted ranges, and of P itself. */
+typedef struct {
+  double trusted_negated_lowest[PARTS], trusted_highest[PARTS];
+  double stored_negated_lowest[PARTS], stored_highest[PARTS];
+} OverallExtremes;
+
+/* These two stand in for fmin and fmax, which compile to calls. A NaN loses to a number. */
+static inline double minimum(double x, double y) {
+  if (y != y) return x;
+  return x < y ? x : y;
 }
 
-/* Put a polynomial's least and largest value into `out`. SAMPLES is a multiple of LANES. */
-static void extremes(const double* table, const double* coefficients, double* out) {
-  lanes low = ALL(INFINITY), high = ALL(-INFINITY);
+static inline double maximum(double x, double y) {
+  if (y != y) return x;
+  return x > y ? x : y;
+}
+
+/* Put the coefficients of part j, less its offset, into `out`. P is one cell's (species, basis function). */
+static void coefficients_of_part(const Parts* parts, long j, const double* P, double* out) {
+  EACH(a, SIZE) out[a] = 0;
+  EACH(i, N) {
+    if (!parts->slopes[j * N + i]) continue;
+    EACH(a, SIZE) out[a] += parts->slopes[j * N + i] * P[i * SIZE + a];
+  }
+}
+
+/* Return the range of a polynomial at the `samples`. Their number is a multiple of LANES. */
+static Range range_at_samples(const double* samples, const double* coefficients) {
+  lanes lowest = ALL(INFINITY);
+  lanes highest = ALL(-INFINITY);
   for (long q = 0; q < SAMPLES; q += LANES) {
     lanes value = {0};
-    UNROLLED(a, SIZE) value += coefficients[a] * *(const lanes*)(table + a * SAMPLES + q);
-    low = WHERE(value > low, low, value), high = WHERE(value < high, high, value);
+    UNROLLED(a, SIZE) value += coefficients[a] * *(const lanes*)(samples + a * SAMPLES + q);
+    lowest = WHERE(value > lowest, lowest, value);
+    highest = WHERE(value < highest, highest, value);
   }
-  out[0] = low[0], out[1] = high[0];
-  EACH(l, LANES) out[0] = least(out[0], low[l]), out[1] = most(out[1], high[l]);
+  Range range = {lowest[0], highest[0]};
+  EACH(l, LANES) {
+    range.lowest = minimum(range.lowest, lowest[l]);
+    range.highest = maximum(range.highest, highest[l]);
+  }
+  return range;
 }
 
-/* Fill `ends`, and add this rank's share to each cell's sum of `squares` of the largest jumps on its faces.
- * `felt` is null, or the potentials in the scale of w, with the shape of P. */
-void survey(const Cells* c, const Faces* f, const double* P, const double* felt, double* ends, double* squares) {
-  double first[SIZE], second[SIZE], span[2];
-  EACH(cell, c->cells) EACH(j, PARTS) {
-    double* own = ends + (cell * PARTS + j) * 4;
-    of_part(c->parts, j, P + cell * n, first);
-    extremes(c->table, first, own + LOWEST);
-    own[MEAN] = own[DRIFT] = 0;
-    EACH(a, SIZE) own[MEAN] += first[a] * c->averages[cell * SIZE + a];
-    EACH(k, DRIFT) own[k] += c->parts->offset[j];
-    if (felt) EACH(i, N) if (c->parts->slopes[j * N + i])
-      extremes(c->table, felt + cell * n + i * SIZE, span), own[DRIFT] = most(own[DRIFT], span[1] - span[0]);
+/* Return the summary of part j in a cell. The arrays are those of `summarise`. */
+INLINE Summary summary_of(const Mesh* mesh, long cell, long j, const double* P, const double* potentials) {
+  double coefficients[SIZE];
+  coefficients_of_part(mesh->parts, j, P + cell * CELL_LENGTH, coefficients);
+  const Range range = range_at_samples(mesh->samples, coefficients);
+  double mean = 0;
+  EACH(a, SIZE) mean += coefficients[a] * mesh->averages[cell * SIZE + a];
+
+  double potential_span = 0;
+  if (potentials) {
+    EACH(i, N) {
+      if (!mesh->parts->slopes[j * N + i]) continue;
+      const Range potential = range_at_samples(mesh->samples, potentials + cell * CELL_LENGTH + i * SIZE);
+      potential_span = maximum(potential_span, potential.highest - potential.lowest);
+    }
   }
-  EACH(face, f->count) EACH(j, PARTS) if (c->open[face * PARTS + j]) {
-    double jumps[POINTS] = {0}, square = 0, variation = 0;
-    of_part(c->parts, j, P + CELL(0) * n, first), of_part(c->parts, j, P + CELL(1) * n, second);
-    const double *own = TABLE(0), *other = TABLE(1);
-    UNROLLED(a, SIZE) EACH(p, POINTS) jumps[p] += first[a] * own[a * POINTS + p] - second[a] * other[a * POINTS + p];
-    EACH(p, POINTS) square = jumps[p] * jumps[p] > square ? jumps[p] * jumps[p] : square;
-    EACH(side, 2) variation += ends[(CELL(side) * PARTS + j) * 4 + HIGHEST] - ends[(CELL(side) * PARTS + j) * 4 + LOWEST];
-    /* A jump far beyond what the polynomials vary by is a true one, which the mesh follows. */
-    if (square < 4 * variation * variation) EACH(side, 2) squares[CELL(side) * PARTS + j] += square;
+  const double offset = mesh->parts->offset[j];
+  return (Summary){mean + offset, range.lowest + offset, range.highest + offset, potential_span};
+}
+
+/* Return the square of the largest jump of part j at the points of a face. CELL and TABLE read `f` and `face`. */
+INLINE double largest_squared_jump(const Parts* parts, const Faces* f, long face, long j, const double* P) {
+  double first[SIZE], second[SIZE];
+  coefficients_of_part(parts, j, P + CELL(0) * CELL_LENGTH, first);
+  coefficients_of_part(parts, j, P + CELL(1) * CELL_LENGTH, second);
+  const double* first_basis = TABLE(0);
+  const double* second_basis = TABLE(1);
+  double jumps[POINTS] = {0};
+  UNROLLED(a, SIZE) EACH(p, POINTS) {
+    jumps[p] += first[a] * first_basis[a * POINTS + p] - second[a] * second_basis[a * POINTS + p];
+  }
+  double largest = 0;
+  EACH(p, POINTS) {
+    const double square = jumps[p] * jumps[p];
+    largest = square > largest ? square : largest;
+  }
+  return largest;
+}
+
+/* Fill the `summaries`, and add the largest squared jump on each of this rank's faces to its cells' `squared_jumps`.
+ *
+ * `potentials` has the shape of P and is in the scale of w. It is null if there are none.
+ */
+void summarise(const Mesh* mesh, const Faces* f, const double* P, const double* potentials, Summary* summaries,
+               double* squared_jumps) {
+  EACH(cell, mesh->local_cells) EACH(j, PARTS) {
+    summaries[cell * PARTS + j] = summary_of(mesh, cell, j, P, potentials);
+  }
+  EACH(face, f->count) EACH(j, PARTS) {
+    if (!mesh->open[face * PARTS + j]) continue;
+    const double square = largest_squared_jump(mesh->parts, f, face, j, P);
+    double variation = 0;
+    EACH(side, 2) {
+      const Summary* summary = summaries + CELL(side) * PARTS + j;
+      variation += summary->highest - summary->lowest;
+    }
+    if (square < TRUE_JUMP * TRUE_JUMP * variation * variation) {
+      EACH(side, 2) squared_jumps[CELL(side) * PARTS + j] += square;
+    }
   }
 }
 
-/* How far the extremes of part j in a cell may be off. An error that is a small share of what P varies by makes no peak
- * of its own, and counts by that share. */
-static double doubt_of(const Cells* c, long cell, long j, const double* ends, const double* squares) {
-  const long e = cell * PARTS + j;
-  const double error = c->numbers[1] * sqrt(squares[e]), variation = ends[4 * e + HIGHEST] - ends[4 * e + LOWEST];
+/* Return how far the extremes of a part in a cell may be off.
+ *
+ * An error that is a small share of what P varies by makes no peak of its own, and counts only by that share.
+ */
+static double error_of_extremes(const Mesh* mesh, const Summary* summary, double squared_jumps) {
+  const double error = mesh->numbers->error_per_jump * sqrt(squared_jumps);
+  const double variation = summary->highest - summary->lowest;
   return error < variation ? error * error / variation : error;
 }
 
-/* The lowest and the highest value of part j that a cell vouches for. `held` is (cell, part, 2), the largest −value and value on its walls. */
-static void vouched(const Cells* c, long cell, long j, const double* ends, const double* squares, const double* held,
-                    double* out) {
-  const double* own = ends + (cell * PARTS + j) * 4;
-  const double doubt = doubt_of(c, cell, j, ends, squares), *wall = held + (cell * PARTS + j) * 2;
-  out[0] = least(own[MEAN], own[LOWEST] + doubt), out[1] = most(own[MEAN], own[HIGHEST] - doubt);
-  out[0] = least(out[0], -wall[0]), out[1] = most(out[1], wall[1]);
+/* Return the range that one cell vouches for: its mean, its walls' values, and its extremes less their error.
+ *
+ * `entry` is the place of the cell and the part in the three arrays.
+ */
+static Range own_trusted_range(const Mesh* mesh, long entry, const Summary* summaries, const double* squared_jumps,
+                               const WallExtremes* walls) {
+  const Summary* summary = summaries + entry;
+  const double error = error_of_extremes(mesh, summary, squared_jumps[entry]);
+  const double lowest = minimum(summary->mean, summary->lowest + error);
+  const double highest = maximum(summary->mean, summary->highest - error);
+  return (Range){minimum(lowest, -walls[entry].negated_lowest), maximum(highest, walls[entry].highest)};
 }
 
-/* Fill `ranges` (cell, part, 2) with the lowest and the highest value that a cell and its neighbours vouch for.
- * `tops` (2, 2, part) gets the largest of those and of P's own, first of their negatives. */
-void surroundings(const Cells* c, const double* ends, const double* squares, const double* held, double* ranges, double* tops) {
-  double range[2];
-  EACH(cell, c->cells) EACH(j, PARTS) vouched(c, cell, j, ends, squares, held, ranges + (cell * PARTS + j) * 2);
-  EACH(k, c->pair_count) EACH(j, PARTS) EACH(side, 2) {
-    double* own = ranges + (c->pairs[2 * k + side] * (long)PARTS + j) * 2;
-    vouched(c, c->pairs[2 * k + 1 - side], j, ends, squares, held, range);
-    own[0] = least(own[0], range[0]), own[1] = most(own[1], range[1]);
+/* Fill `overall` from the `summaries` and the trusted `ranges` of the owned cells. */
+INLINE void find_overall_extremes(const Mesh* mesh, const Summary* summaries, const Range* ranges,
+                                  OverallExtremes* overall) {
+  EACH(j, PARTS) {
+    overall->trusted_negated_lowest[j] = overall->trusted_highest[j] = -INFINITY;
+    overall->stored_negated_lowest[j] = overall->stored_highest[j] = -INFINITY;
   }
-  EACH(k, 4 * PARTS) tops[k] = -INFINITY;
-  EACH(cell, c->owned) EACH(j, PARTS) {
-    const double *own = ends + (cell * PARTS + j) * 4, *around = ranges + (cell * PARTS + j) * 2;
-    /* A potential makes layers that u(w) follows better than P does. */
-    const double factor = own[DRIFT] ? exp(own[DRIFT]) : 1;
-    const double found[4] = {-around[0] / factor, around[1] * factor, -own[LOWEST], own[HIGHEST]};
-    EACH(k, own[DRIFT] < c->numbers[0] ? 4 : 2) tops[k * PARTS + j] = most(tops[k * PARTS + j], found[k]);
+  EACH(cell, mesh->owned_cells) EACH(j, PARTS) {
+    const Summary summary = summaries[cell * PARTS + j];
+    const Range range = ranges[cell * PARTS + j];
+    /* A potential makes layers that u(w) follows better than P does. So it widens the trusted range, and P's own
+     * extremes count only where it is nearly constant. */
+    const double widening = summary.potential_span ? exp(summary.potential_span) : 1;
+    overall->trusted_negated_lowest[j] = maximum(overall->trusted_negated_lowest[j], -range.lowest / widening);
+    overall->trusted_highest[j] = maximum(overall->trusted_highest[j], range.highest * widening);
+    if (summary.potential_span < mesh->numbers->margin) {
+      overall->stored_negated_lowest[j] = maximum(overall->stored_negated_lowest[j], -summary.lowest);
+      overall->stored_highest[j] = maximum(overall->stored_highest[j], summary.highest);
+    }
   }
 }
 
-/* Fill `reach` (cell, part, REACH). `sizes` is (part), and `units` is the change of a signed part that changes w by its
- * scale. `ranges` is (cell, part, 2). Return whether any cell is nearly unresolved. */
-long reaches(const Cells* c, const double* ends, const double* squares, const double* ranges,
-             const double* sizes, const double* units, double* reach) {
-  long any = 0;
-  EACH(cell, c->owned) EACH(j, PARTS) {
-    const double *own = ends + (cell * PARTS + j) * 4, margin = c->numbers[0] * sizes[j], mean = own[MEAN];
-    const double low = ranges[2 * (cell * PARTS + j)] - margin, high = ranges[2 * (cell * PARTS + j) + 1] + margin;
-    const double doubt = doubt_of(c, cell, j, ends, squares);
-    double* out = reach + (cell * PARTS + j) * REACH;
-    /* A signed part that has outgrown its size is solved again, and has no scale until then. */
-    const int outgrown = c->numbers[0] * (own[HIGHEST] - own[LOWEST]) > units[j];
-    out[DOUBT] = (c->parts->bounded[j] ? most(doubt, -own[LOWEST]) : outgrown ? 0 : doubt) / (c->numbers[2] * sizes[j]);
-    if (!c->parts->bounded[j]) out[FALL] = (mean - low) / units[j], out[RISE] = (high - mean) / units[j];
-    else out[FALL] = low > 0 ? log(mean / low) : INFINITY, out[RISE] = mean > 0 ? log(high / mean) : INFINITY;
-    /* The mean of w lies below the logarithm of the mean, by half its variance. That is at most rise times fall. */
-    if (c->parts->bounded[j] && isfinite(out[RISE])) out[FALL] /= 1 + out[RISE] / 2;
-    out[FALL] += own[DRIFT], out[RISE] += own[DRIFT];
-    any |= out[DOUBT] > NEARLY;
+/* Fill `ranges` with the values that a cell or any of its neighbours vouches for, and `overall` with this rank's
+ * extremes. The `squared_jumps` must have been summed over the ranks. */
+void find_trusted_ranges(const Mesh* mesh, const Summary* summaries, const double* squared_jumps,
+                         const WallExtremes* walls, Range* ranges, OverallExtremes* overall) {
+  EACH(cell, mesh->local_cells) EACH(j, PARTS) {
+    ranges[cell * PARTS + j] = own_trusted_range(mesh, cell * PARTS + j, summaries, squared_jumps, walls);
   }
-  return any;
+  EACH(k, mesh->pair_count) EACH(j, PARTS) EACH(side, 2) {
+    const long cell = mesh->pairs[2 * k + side];
+    const long neighbour = mesh->pairs[2 * k + 1 - side];
+    const Range of_neighbour = own_trusted_range(mesh, neighbour * PARTS + j, summaries, squared_jumps, walls);
+    Range* range = ranges + cell * PARTS + j;
+    range->lowest = minimum(range->lowest, of_neighbour.lowest);
+    range->highest = maximum(range->highest, of_neighbour.highest);
+  }
+  find_overall_extremes(mesh, summaries, ranges, overall);
+}
+
+/* Fill the `allowances` (owned cell, part, ALLOWANCE_ENTRIES), and return whether any cell is nearly unresolved.
+ *
+ * `sizes` and `units` are (part). The unit of a signed part is the change of it that changes w by its scale.
+ */
+long find_allowances(const Mesh* mesh, const Summary* summaries, const double* squared_jumps, const Range* ranges,
+                     const double* sizes, const double* units, double* allowances) {
+  long is_any_in_doubt = 0;
+  EACH(cell, mesh->owned_cells) EACH(j, PARTS) {
+    const long entry = cell * PARTS + j;
+    const Summary* summary = summaries + entry;
+    const double mean = summary->mean;
+    const double margin = mesh->numbers->margin * sizes[j];
+    const double lowest = ranges[entry].lowest - margin;
+    const double highest = ranges[entry].highest + margin;
+    double error = error_of_extremes(mesh, summary, squared_jumps[entry]);
+    double fall, rise;
+    if (mesh->parts->bounded[j]) {
+      error = maximum(error, -summary->lowest);  /* An undershoot is an error too. */
+      fall = lowest > 0 ? log(mean / lowest) : INFINITY;
+      rise = mean > 0 ? log(highest / mean) : INFINITY;
+      /* The mean of w lies below the logarithm of the mean by half its variance, which is at most rise times fall. */
+      if (isfinite(rise)) fall /= 1 + rise / 2;
+    } else {
+      /* A signed part that has outgrown its size is solved again, and has no scale until then. */
+      if (OUTGROWN * (summary->highest - summary->lowest) > units[j]) error = 0;
+      fall = (mean - lowest) / units[j];
+      rise = (highest - mean) / units[j];
+    }
+    double* allowance = allowances + entry * ALLOWANCE_ENTRIES;
+    allowance[MAX_FALL] = fall + summary->potential_span;
+    allowance[MAX_RISE] = rise + summary->potential_span;
+    allowance[DOUBT] = error / (mesh->numbers->tolerance * sizes[j]);
+    is_any_in_doubt |= allowance[DOUBT] > NEARLY_UNRESOLVED;
+  }
+  return is_any_in_doubt;
 }

@@ -14,87 +14,132 @@ from ...physics.interfaces.context import Context
 from ...physics.interfaces.term import INFLOW, PRODUCTION, SIGNS, SUPPLIES, Term
 from .iterate import EdgeIterate
 
-type PointAt = Callable[[np.ndarray, np.ndarray, Context], EdgeIterate]
-"""The iterate for P on the owned cells, for P with the ghosts, and for a context."""
+type _MakeIterate = Callable[[np.ndarray, np.ndarray, Context], EdgeIterate]
+"""It gives the iterate for P on the owned cells, for P with the ghosts, and for a context."""
 
 
 class Rate:
-    """It is the sum of the same `terms` that implicit steps solve for, without their flattening.
+    """The rate of change of the moments, for explicit steps, which replay its tape from C.
 
-    A replay reads the moments `U` and the time `clock[0]`. It writes dU/dt to `value`, and this
-    rank's share of the mass that each account gains to `sums`.
+    It is the sum of the same `terms` that implicit steps solve for, without their flattening.
+
+    A replay reads these arrays:
+
+    U: the moments, as (owned cell, species, basis function).
+    clock: its one entry is the time.
+
+    It writes these:
+
+    value: dU/dt, in the shape of U.
+    sums: this rank's sum of the first moments, as (account in use, species). See `supplied`.
+
+    `called_back` lists the terms that a replay leaves to Python.
     """
 
-    def __init__(self, own: Discretization, terms: Sequence[Term], point_at: PointAt) -> None:
-        self._own, self._terms, self._point_at = own, terms, point_at
-        basis, N = own.basis, own.equations.size
+    def __init__(
+        self, discretization: Discretization, terms: Sequence[Term], make_iterate: _MakeIterate
+    ) -> None:
+        self._discretization = discretization
+        self._terms = terms
+        self._make_iterate = make_iterate
+        self._library = load(__file__, "rate.c")
+        basis, N = discretization.basis, discretization.equations.size
+
         accounts = {PRODUCTION, *(term.account for term in terms)}
-        if not own.walls:
+        if not discretization.walls:
             accounts.discard(INFLOW)
         self._accounts = np.array(sorted(accounts), np.int32)
         shape = basis.local, N, basis.size
         self._ledger = np.zeros((1 + max(accounts), *shape))
-        self._vectors = [la.vector(basis.cell_map, N * basis.size) for _ in range(2)]
-        self._P, self._rate = (vector.array.reshape(shape) for vector in self._vectors)
-        self.U, self.value = np.zeros((basis.owned, *shape[1:])), self._rate[: basis.owned]
-        self.sums, self.clock = np.zeros((len(accounts), N)), np.zeros(1)
-        self._library = load(__file__, "rate.c")
-        self.called_back = [term for term in terms if own.potential.varies or not term.replayable]
-        """The terms that a replay leaves to Python."""
+
+        # P and the rate live in DOLFINx's vectors, which exchange the ghosts' values in place.
+        self._P_vector = la.vector(basis.cell_map, N * basis.size)
+        self._rate_vector = la.vector(basis.cell_map, N * basis.size)
+        self._ghosted_P = self._P_vector.array.reshape(shape)
+        self._ghosted_rate = self._rate_vector.array.reshape(shape)
+
+        self.U = np.zeros((basis.owned, N, basis.size))
+        self.clock = np.zeros(1)
+        self.value = self._ghosted_rate[: basis.owned]
+        self.sums = np.zeros((len(accounts), N))
+        self.called_back = [
+            term for term in terms if discretization.potential.varies or not term.replayable
+        ]
         self._tapes: dict[Term, Tape] = {}
         self._recorded_at: EdgeIterate | None = None
 
     def supplied(self, sums: np.ndarray) -> np.ndarray:
-        """What such `sums` have produced, let in and regularised, by species."""
-        return SUPPLIES[:, self._accounts] @ sums / self._own.basis.constant
+        """Return what such `sums` have produced, let in and regularised, as (supplier, species)."""
+        return SUPPLIES[:, self._accounts] @ sums / self._discretization.basis.constant
 
     def record(self, U: np.ndarray, context: Context) -> Struct:
-        """The tape for a context. Only its time may differ in a replay. The penalties, the
-        limiter's range and the rate of fading stay those of the context's own time."""
-        own, tape, P = self._own, Tape(), self._P[: self._own.basis.owned]
-        shared = own.basis.comm.size > 1
+        """Return the tape for a context, recorded at the moments U. All ranks call it together.
+
+        Only the context's time may differ in a replay. The penalties, the limiter's range and the
+        rate of fading stay those of the context's own time.
+        """
+        is_parallel = self._discretization.basis.comm.size > 1
+        tape = Tape()
         self.U[:] = U
         with tape.recording():
-            own.masses.solve(self.U, P)
-        if shared:
-            self._vectors[0].scatter_forward()
-            tape.call_back(self._vectors[0]._cpp_object.scatter_forward)
+            self._discretization.masses.solve(self.U, self._ghosted_P[: len(U)])
+        if is_parallel:
+            self._P_vector.scatter_forward()
+            tape.call_back(self._P_vector._cpp_object.scatter_forward)
 
-        point = self._point_for(context)
+        iterate = self._iterate_for_tapes(context)
         for term in self._terms:
             if term in self.called_back:
                 tape.call_back(partial(self._add_in_python, term, context))
                 continue
             if term.looks_back or term not in self._tapes:
-                self._tapes[term] = self._tape_of(term, point)
+                self._tapes[term] = self._tape_of(term, iterate)
             tape.extend(self._tapes[term])
 
+        cells, species, size = self._ghosted_P.shape
         with tape.recording():
-            self._library.collect(
-                *(len(self._accounts), self._accounts, -SIGNS[self._accounts], *self._P.shape),
-                *(self._ledger, self._rate, self.sums),
+            self._library.sum_accounts(
+                len(self._accounts),
+                self._accounts,
+                -SIGNS[self._accounts],
+                cells,
+                species,
+                size,
+                self._ledger,
+                self._ghosted_rate,
+                self.sums,
             )
-        if shared:
-            tape.call_back(partial(self._vectors[1]._cpp_object.scatter_reverse, la.InsertMode.add))
+        if is_parallel:
+            scatter_reverse = self._rate_vector._cpp_object.scatter_reverse
+            tape.call_back(partial(scatter_reverse, la.InsertMode.add))
         return tape.record()
 
-    def _point_for(self, context: Context) -> EdgeIterate:
-        """The terms' tapes serve again if only the time and the start have changed."""
-        point, before = self._point_at(self._P[: len(self.U)], self._P, context), self._recorded_at
-        if before is None or before.context.scales is not context.scales:
-            self._tapes.clear()
-            before = self._recorded_at = replace(point, settings=point.settings.copy())
-            self.clock = before.settings[:1]
-        self.clock[0] = context.time
-        return replace(point, settings=before.settings)
+    def _iterate(self, context: Context) -> EdgeIterate:
+        """Return an iterate whose coordinates are views of the P that a replay solves for."""
+        return self._make_iterate(self._ghosted_P[: len(self.U)], self._ghosted_P, context)
 
-    def _tape_of(self, term: Term, point: EdgeIterate) -> Tape:
-        term.residual(point, self._ledger)  # what it keeps for later calls stays off the tape
+    def _iterate_for_tapes(self, context: Context) -> EdgeIterate:
+        """Return an iterate with the settings that the terms' tapes read, which hold the `clock`.
+
+        Those tapes serve again if only the time and the start have changed. New scales void them.
+        """
+        iterate = self._iterate(context)
+        if self._recorded_at is None or self._recorded_at.context.scales is not context.scales:
+            self._tapes.clear()
+            self._recorded_at = replace(iterate, settings=iterate.settings.copy())
+            self.clock = self._recorded_at.settings[:1]
+        self.clock[0] = context.time
+        return replace(iterate, settings=self._recorded_at.settings)
+
+    def _tape_of(self, term: Term, iterate: EdgeIterate) -> Tape:
+        # In a first call the term computes what it keeps for later ones, which stays off the tape.
+        term.residual(iterate, self._ledger)
         tape = Tape()
         with tape.recording():
-            term.residual(point, self._ledger)
+            term.residual(iterate, self._ledger)
         return tape
 
     def _add_in_python(self, term: Term, context: Context) -> None:
-        now = replace(context, instant=context.instant.with_time(float(self.clock[0])))
-        term.residual(self._point_at(self._P[: len(self.U)], self._P, now), self._ledger)
+        """Add a term to the ledger during a replay, at the time on the `clock`."""
+        at_clock = replace(context, instant=context.instant.with_time(float(self.clock[0])))
+        term.residual(self._iterate(at_clock), self._ledger)
