@@ -9,7 +9,10 @@ import ldg_dolfinx as ldg
 
 
 def rates(domains, degree, **options):
-    """The solution is linear in t, so backward Euler adds no error."""
+    """Return the rates of the density and of its gradient, which should be p + 1 and p.
+
+    The manufactured solution is linear in t, so backward Euler adds no error.
+    """
     model = ldg.models.skt(MILD_A)
     table = ldg.convergence_table(
         ldg.solve(
@@ -46,7 +49,10 @@ def test_central_fluxes_converge():
 
 
 def test_finest_porous_medium_values():
-    """From a separate implementation of the scheme. The demos' tests hold the coarser meshes."""
+    """The errors are from a separate implementation of the scheme.
+
+    The demos' tests hold those of the coarser meshes.
+    """
     time, space = ldg.Time(1, step=32.0**-2), ldg.Space(1, penalty=2)
     errors = ldg.solve(porous_medium_problem(32), time, space=space).errors
     assert errors["l2"]["rho"] == pytest.approx(2.550e-6, rel=1e-3)
@@ -55,7 +61,7 @@ def test_finest_porous_medium_values():
 
 @pytest.mark.parametrize(("order", "error"), [(1, 1.4317e-2), (2, 2.5210e-4), (3, 4.95e-6)])
 def test_fisher_kolmogorov_wave(order, error):
-    """The errors of Dany02sw/Fisher-Kolmogorov-Methods, on a strip of width 1."""
+    """The errors are those of Dany02sw/Fisher-Kolmogorov-Methods, on a strip of width 1."""
     model = ldg.Model(1e-3, ldg.Logistic(), reaction=lambda c: c[0] * (1 - c[0]))
 
     def exact(x, t):
@@ -67,7 +73,7 @@ def test_fisher_kolmogorov_wave(order, error):
 
 
 def test_turing_values_with_error_control():
-    """From a cosine spectral method."""
+    """The point values and the masses are from a cosine spectral method."""
     output = ldg.Output(times=[0.5, 2], probes=[[0.25, 0.25], [0.5, 0.5], [0.1, 0.8]])
     time = ldg.Time(10, tolerance=3e-4)
     result = ldg.solve(turing_problem(10), time, space=ldg.Space(4), output=output)

@@ -1,6 +1,6 @@
 """Right answers where a density vanishes, with default settings.
 
-Values without a formula are from refined finite volumes.
+Each test says where its expected values come from, unless they are plain from the problem.
 """
 
 from mpi4py import MPI
@@ -23,37 +23,44 @@ from support import (
 import ldg_dolfinx as ldg
 from ldg_dolfinx.formulas.symbolic import parameter
 
-ODD = np.arange(1, 2001, 2) * np.pi
+ODD_WAVE_NUMBERS = np.arange(1, 2001, 2) * np.pi
 
 
 def masses(result):
+    """Return each species' mass at the end."""
     return np.array([result.history[f"mass_{name}"][-1] for name in result.problem.model.species])
 
 
 def walls(left=None, right=None, name="c"):
+    """Return Dirichlet conditions for the sides that are given a value."""
     sides = {"left": left, "right": right}
     return [ldg.Boundary(side, value={name: v}) for side, v in sides.items() if v is not None]
 
 
 def strip(dimension, cells, simplices=True):
-    """Its cross-section is cells^(1 − dimension)."""
+    """Return a bar of length 1, one cell wide, whose cross-section is cells^(1 − dimension)."""
     sides = dimension - 1
     upper = [1] + [1 / cells] * sides
     return ldg.box([0] * dimension, upper, [cells] + [1] * sides, simplices=simplices)
 
 
 def below(x, limit, inside=1.0, outside=0.0):
+    """Return a step function, which is `inside` to the left of the `limit`."""
     return ufl.conditional(x[0] < parameter(limit), parameter(inside), parameter(outside))
 
 
-def released(time):
-    return (8 / ODD**2 * np.exp(-(ODD**2) * time)).sum()
+def remaining_mass(time):
+    """Return the mass left of ρ = 1 between absorbing walls at 0 and 1, by Fourier series."""
+    k = ODD_WAVE_NUMBERS
+    return (8 / k**2 * np.exp(-(k**2) * time)).sum()
 
 
 # Absorbing walls
 
 
 def test_refining_pays_at_an_absorbing_wall():
+    """The solution is exp(−π²t) sin(πx)."""
+
     def error(cells):
         problem = ldg.Problem(
             heat_model(),
@@ -73,24 +80,28 @@ def test_refining_pays_at_an_absorbing_wall():
 def test_permeation_into_an_empty_bar(dimension, simplices):
     domain = strip(dimension, 8, simplices)
     result = ldg.solve(ldg.Problem(heat_model(), domain, 0, boundaries=walls(1, 0)), 0.2)
-    assert masses(result) * 8 ** (dimension - 1) == pytest.approx((1 - released(0.2)) / 2, rel=1e-4)
+    exact = (1 - remaining_mass(0.2)) / 2  # Two such walls would let in twice as much.
+    assert masses(result) * 8 ** (dimension - 1) == pytest.approx(exact, rel=1e-4)
     assert_mass_balance(result)
 
 
 @pytest.mark.parametrize("full", [False, True])
 def test_release_at_either_edge(full):
     model = ldg.Model(1, ldg.Logistic() if full else ldg.Boltzmann(), species="c")
-    problem = ldg.Problem(model, unit_box(1, 16), 1 - full, boundaries=walls(+full, +full))
-    assert abs(full - masses(ldg.solve(problem, 0.05))) == pytest.approx(released(0.05), rel=1e-4)
+    edge = 1 if full else 0
+    problem = ldg.Problem(model, unit_box(1, 16), 1 - edge, boundaries=walls(edge, edge))
+    remaining = abs(edge - masses(ldg.solve(problem, 0.05)))
+    assert remaining == pytest.approx(remaining_mass(0.05), rel=1e-4)
 
 
 def test_fast_exchange_acts_as_an_absorbing_wall():
     wall = ldg.Boundary(flux={"c": lambda rho: -1e7 * rho[0]})
     result = ldg.solve(ldg.Problem(heat_model(), unit_box(1, 16), 1, boundaries=wall), 0.05)
-    assert masses(result) == pytest.approx(released(0.05), rel=1e-4)
+    assert masses(result) == pytest.approx(remaining_mass(0.05), rel=1e-4)
 
 
 def test_mesh_graded_towards_an_absorbing_wall():
+    """The steady state is 1 − x."""
     mesh = dmesh.create_unit_interval(WORLD, 24)
     mesh.geometry.x[:, 0] = 1 - (1 - mesh.geometry.x[:, 0]) ** 4
     conditions = [ldg.Boundary("left", flux={"c": 1}), *walls(right=0)]
@@ -104,13 +115,14 @@ def test_mesh_graded_towards_an_absorbing_wall():
 @pytest.mark.parametrize("side", ["left", "right"])
 @pytest.mark.parametrize(("background", "full"), [(0, False), (1e-4, False), (0, True)])
 def test_front_does_not_stall(side, background, full):
-    """The mass gained grows as √t, and is 0.41242 at t = 0.3."""
+    """The mass gained grows as √t, and is 0.41242 at t = 0.3 by refined finite volumes."""
     power = (lambda c: (1 - c[0]) ** 2) if full else (lambda c: c[0] ** 2)
     model = ldg.Model(power, ldg.Logistic() if full else ldg.Boltzmann(), species="c")
+    edge = 1 if full else 0
     problem = ldg.Problem(
-        model, unit_box(1, 32), abs(full - background), boundaries=walls(**{side: 1 - full})
+        model, unit_box(1, 32), abs(edge - background), boundaries=walls(**{side: 1 - edge})
     )
-    gained = abs(full - masses(ldg.solve(problem, ldg.Time(0.3, tolerance=1e-3)))) - background
+    gained = abs(edge - masses(ldg.solve(problem, ldg.Time(0.3, tolerance=1e-3)))) - background
     assert gained == pytest.approx(0.41242, rel=2e-3)
 
 
@@ -145,6 +157,7 @@ def test_model_without_an_entropy_gets_a_warning():
 
 
 def test_species_may_die_out_in_finite_time():
+    """The solution is (1 − t/2)² up to t = 2."""
     problem = ldg.Problem(heat_model(reaction=lambda c: -ufl.sqrt(c[0])), unit_box(1, 2), 1)
     probes = ldg.solve(problem, 3, output=ldg.Output(times=[1], probes=[0.5])).probes
     assert probes["c"] == pytest.approx([1, 0.25, 0], rel=1e-4, abs=1e-30)
@@ -160,6 +173,7 @@ def logistic_growth():
 @pytest.mark.parallel
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 def test_invasion_of_empty_land(linear):
+    """The mass is from refined finite volumes."""
     problem = ldg.Problem(logistic_growth(), ldg.box(0, 200, 200), lambda x: below(x, 5))
     result = ldg.solve(problem, 80, solver=ldg.Solver(linear=linear))
     assert masses(result) == pytest.approx(155.946, rel=2e-3)
@@ -189,12 +203,14 @@ def test_absent_solvent_stays_absent():
 
 
 def test_absent_species_appears_when_it_is_fed():
+    """The prey has settled at 1, so from t = 100 on the predators follow ρ' = 1.5ρ + 1e-20."""
     problem = predator_and_prey(0, source=lambda t: [0, ufl.conditional(t > 100, 1e-20, 0)])
     result = ldg.solve(problem, 110, output=ldg.Output(times=[100]))
     assert masses(result)[1] == pytest.approx(1e-20 * np.expm1(15) / 1.5, rel=2e-3, abs=0)
 
 
 def test_small_seed_grows_beside_a_large_population():
+    """Logistic growth takes a seed of 1e-20 to 1/2 in the time log(1e20)."""
     model = ldg.Model(0, ldg.Boltzmann(), reaction=lambda c: c[0] * (1 - c[0]))
     problem = ldg.Problem(model, unit_box(1, 2), lambda x: below(x, 0.5, 1, 1e-20))
     assert ldg.solve(problem, 20 * np.log(10)).sample([0.75]) == pytest.approx(0.5, rel=5e-3)
@@ -215,17 +231,24 @@ def test_seeds_that_cannot_grow_get_a_warning():
 @pytest.mark.parallel
 @pytest.mark.parametrize("absorbing", [False, True])
 def test_decay_by_twenty_orders_and_back(absorbing):
+    """The mass has a linear equation of its own, whose solution is `exact`."""
+
+    def initial(x):
+        return ufl.sin(np.pi * x[0]) if absorbing else 1 + ufl.cos(np.pi * x[0]) / 2
+
     model = heat_model(1e-3, reaction=lambda c, t: (t - 10) * c[0])
-    wall, shape = (walls(0, 0), ufl.sin) if absorbing else ([], lambda x: 1 + ufl.cos(x) / 2)
-    problem = ldg.Problem(model, unit_box(1, 8), lambda x: shape(np.pi * x[0]), boundaries=wall)
+    boundaries = walls(0, 0) if absorbing else []
+    problem = ldg.Problem(model, unit_box(1, 8), initial, boundaries=boundaries)
     history = ldg.solve(problem, 20).history
     t, mass = history["t"], history["mass_c"]
-    exact = mass[0] * np.exp(t**2 / 2 - 10 * t - absorbing * 1e-3 * np.pi**2 * t)
+    loss_to_walls = 1e-3 * np.pi**2 if absorbing else 0
+    exact = mass[0] * np.exp(t**2 / 2 - 10 * t - loss_to_walls * t)
     assert mass.min() < 1e-20
     np.testing.assert_allclose(mass, exact, rtol=5e-3)
 
 
 def test_signed_species_that_starts_from_nothing():
+    """The cells keep their mass of 1.5, and that of the signal follows m' = 1.5 − m."""
     problem = ldg.Problem(ldg.models.keller_segel(0.2), unit_box(1, 4), [lambda x: 1 + x[0], 0])
     result = ldg.solve(problem, 1)
     assert masses(result) == pytest.approx([1.5, -1.5 * np.expm1(-1)], rel=1e-3)
@@ -233,6 +256,7 @@ def test_signed_species_that_starts_from_nothing():
 
 
 def test_result_does_not_depend_on_the_end():
+    """The steady state is 4x(1 − x)."""
     problem = ldg.Problem(heat_model(), unit_box(1, 10), 0, source=8, boundaries=walls(0, 0))
     output = ldg.Output(times=[0.05], probes=[0.5])
     short, long = (ldg.solve(problem, end, output=output).probes["c"] for end in (10, 1e9))
@@ -256,6 +280,7 @@ def test_steady_state_with_a_dead_core_is_quicker_than_a_transient():
 
 
 def trapping(diffusivity, sites, on, off):
+    """Return a model in which c diffuses, and binds to immobile sites as b."""
     D, N, k, p = map(parameter, (diffusivity, sites, on, off))
 
     def reaction(r):
@@ -267,6 +292,7 @@ def trapping(diffusivity, sites, on, off):
 
 @pytest.mark.parallel
 def test_binding_to_sites_that_do_not_move():
+    """The masses are from refined finite volumes."""
     problem = ldg.Problem(trapping(1, 1, 50, 1), unit_box(1, 32), [0, 0], boundaries=walls(1))
     result = ldg.solve(problem, 0.3)
     assert masses(result) == pytest.approx([0.33839, 0.62056], rel=2e-4)
@@ -274,6 +300,7 @@ def test_binding_to_sites_that_do_not_move():
 
 
 def test_traps_in_si_units():
+    """The density is from refined finite volumes."""
     model, domain = trapping(1e-9, 1e25, 1e-19, 1e3), ldg.box(0, 1e-3, 20)
     result = ldg.solve(ldg.Problem(model, domain, [0, 0], boundaries=walls(1e22, 0)), 1e5)
     assert result.sample([5e-4])[0, 0] == pytest.approx(3.61e21, rel=2e-3)
@@ -316,7 +343,10 @@ def test_species_without_diffusion_takes_no_boundary_condition():
 
 @pytest.mark.parallel
 def test_partition_at_a_jump_of_the_potential():
-    """By series, for D = 1 | 0.1 and a density three times as high on the right."""
+    """The mass on the right is from a series solution.
+
+    D is 1 on the left and 0.1 on the right, and the density triples across the jump.
+    """
     medium = ldg.Medium(
         conductivity=lambda x: below(x, 0.5, 1, 0.1), potential=lambda x: below(x, 0.5, np.log(3))
     )
@@ -327,6 +357,7 @@ def test_partition_at_a_jump_of_the_potential():
 
 @pytest.mark.parametrize("slope", [20, -20])
 def test_drift_to_an_absorbing_wall(slope):
+    """The steady state is a + b exp(−slope · x), whose integral is `exact`."""
     medium = ldg.Medium(potential=lambda x: parameter(slope) * x[0])
     problem = ldg.Problem(heat_model(), unit_box(1, 16), 0, boundaries=walls(1, 0), medium=medium)
     exact = 1 / slope - 1 / np.expm1(slope)
@@ -345,7 +376,7 @@ def test_papers_scheme_takes_over_and_keeps_the_equilibrium():
 
 
 def crowded_problem(comm):
-    """Every term of the edge scheme at once."""
+    """Return a problem with every term of the edge scheme at once."""
     model = ldg.Model(
         lambda r, x: [[1 + r[1], r[0]], [below(x, 0.5) * r[1], below(x, 0.5) * (1 + r[0])]],
         ldg.Boltzmann([1, 1]),
@@ -420,9 +451,10 @@ def test_options_select_the_papers_scheme_and_it_warns():
 @pytest.mark.parallel
 @pytest.mark.parametrize(("cells", "finest"), [(56, 2e-5), (40, 1e-5)])
 def test_front_runs_into_cells_that_diffusion_crosses_a_million_times_a_step(cells, finest):
-    walls = [ldg.Boundary("left", flux={"c": 1}), ldg.Boundary("right", value={"c": 0})]
+    """The steady state is 1 − x. It is sampled where the cells are wide."""
+    conditions = [ldg.Boundary("left", flux={"c": 1}), ldg.Boundary("right", value={"c": 0})]
     domain = ldg.box(0, 1, cells, finest={"right": finest})
-    result = ldg.solve(ldg.Problem(heat_model(), domain, 0, boundaries=walls), 10)
-    assert result.sample([0.5, 0.8]).ravel() == pytest.approx([0.5, 0.2], rel=1e-3)  # wide cells
+    result = ldg.solve(ldg.Problem(heat_model(), domain, 0, boundaries=conditions), 10)
+    assert result.sample([0.5, 0.8]).ravel() == pytest.approx([0.5, 0.2], rel=1e-3)
     assert result.history["mass_c"][-1] == pytest.approx(0.5, rel=1e-5)
     assert_mass_balance(result, 1e-7)

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.parallel(3)
 
 @contextmanager
 def edge_operator(problem, degree=2, alpha=1.0):
+    """Yield the edge scheme's operator for a problem, and a context at t = 0."""
     space = ldg.Space(degree, alpha=alpha, scheme="edge")
     with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
         scales = run.history.state.scales
@@ -22,7 +23,7 @@ def edge_operator(problem, degree=2, alpha=1.0):
 
 
 def bent(dimension):
-    """Its cells are not affine."""
+    """Return a mesh of boxes that are not affine."""
     domain = unit_box(dimension, 3, simplices=False)
     x = domain.mesh.geometry.x
     x[:, 0] *= 1 + 0.3 * x[:, 1]
@@ -64,8 +65,12 @@ def mixture(domain, **options):
 
 
 def noisy(operator, seed, lowest):
-    """Two species whose means may be as low as `lowest`, and may overfill their room as much."""
-    basis, rng = operator.basis, np.random.default_rng([seed, WORLD.rank])
+    """Return random coefficients of two species.
+
+    Their means may be as low as `lowest`, and may overfill their room as much.
+    """
+    basis = operator.basis
+    rng = np.random.default_rng([seed, WORLD.rank])
     P = 0.1 * rng.normal(size=(basis.owned, 2, basis.size))
     P[..., 0] = (lowest + (1 - 3 * lowest) * rng.dirichlet([0.3] * 3, basis.owned))[:, :2]
     return P / basis.constant
@@ -81,14 +86,14 @@ def test_limiter_keeps_the_means_and_the_room(seed):
     assert WORLD.allreduce((before.sum(axis=1) > 1).sum()) > 0
     assert (values.sum(axis=1) < 1 + 1e-13).all()
     # Only making room for the complement can take a species below 0 again.
-    roomy = np.maximum(before, 0).sum(axis=1).max(axis=1) < 0.5
-    assert (values[roomy] > -1e-14).all()
+    has_room = np.maximum(before, 0).sum(axis=1).max(axis=1) < 0.5
+    assert (values[has_room] > -1e-14).all()
 
 
 def test_limiter_has_slopes_in_a_tail_that_underflows():
     with edge_operator(mixture(unit_box(1, 6))) as (operator, context):
-        point = operator.evaluate(1e-320 * noisy(operator, 0, -0.02), context).iterate
-        assert np.isfinite(operator.limiter.slopes(point)).all()
+        iterate = operator.evaluate(1e-320 * noisy(operator, 0, -0.02), context).iterate
+        assert np.isfinite(operator.limiter.slopes(iterate)).all()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,12 +101,12 @@ def test_mending_keeps_the_mass_on_each_side_of_a_membrane(seed):
     laws = dict.fromkeys(["rho1", "rho2"], 0)
     membrane = ldg.Membrane(lambda x: x[0] < 0.5, flux=laws)
     with edge_operator(mixture(unit_box(2, 6), membranes=membrane)) as (operator, context):
-        own, basis = operator.discretization, operator.basis
-        U = own.masses.times(noisy(operator, seed, -0.02))
+        discretization, basis = operator.discretization, operator.basis
+        U = discretization.masses.times(noisy(operator, seed, -0.02))
         mended = operator.mending(U, operator.mending.lenders(operator.stiffness(context)))
     assert mended.rounds
-    means = basis.integrals(mended.U) / own.volumes[:, None]
-    assert (own.equations.parts.of(means) > -1e-12).all()
+    means = basis.integrals(mended.U) / discretization.volumes[:, None]
+    assert (discretization.equations.parts.of(means) > -1e-12).all()
     left = basis.centres(basis.cells).x[:, 0, 0] < 0.5
     for side in (left, ~left):
         moved = WORLD.allreduce(basis.integrals(mended.U - U)[side].sum(axis=0))
@@ -110,7 +115,10 @@ def test_mending_keeps_the_mass_on_each_side_of_a_membrane(seed):
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_steady_fluxes_balance_where_each_step_mends_a_mean(folder):
-    """The layer at the wall is an eighth of a cell thick, and the next cell undershoots."""
+    """In the steady state, the inflow equals what the reaction takes.
+
+    The layer at the wall is an eighth of a cell thick, and the next cell undershoots.
+    """
     case = case_of(
         folder,
         {"diffusion": 1, "reaction": "-1000 * c"},

@@ -1,4 +1,7 @@
-"""A density stays near the range of the true solution, however coarse the mesh is."""
+"""A density stays near the range of the true solution, however coarse the mesh is.
+
+The bounds are the extremes of the initial datum, with a margin.
+"""
 
 from mpi4py import MPI
 
@@ -14,12 +17,14 @@ pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
 
 def disc(x, centre=(0.5, 0.5, 0.5), radius=0.3):
+    """Return the function that is 1 in a ball, and 0 outside."""
     return ufl.conditional(
         sum((a - b) ** 2 for a, b in zip(x, centre, strict=False)) < radius**2, 1, 0
     )
 
 
 def samples(result, count=3000):
+    """Return the densities at random points of the unit box."""
     points = np.random.default_rng(0).uniform(size=(count, result.problem.domain.dimension))
     return result.sample(points)
 
@@ -69,6 +74,7 @@ def test_mixture_and_a_low_disc_beside_a_high_one():
 
 @pytest.mark.parallel
 def test_disc_that_a_flow_carries():
+    """A quarter of a turn takes the disc's centre from (0.5, 0.7) to (0.3, 0.5)."""
     medium = ldg.Medium(velocity=lambda x: [0.5 - x[1], x[0] - 0.5])
     problem = ldg.Problem(
         ldg.Model(0),
@@ -95,6 +101,7 @@ def test_what_is_shown_has_the_mass_and_is_what_reactions_see():
 
 
 def test_smooth_peak_on_three_cells_keeps_its_height():
+    """The solution is exp(−π²t) sin(πx)."""
     wall = ldg.Boundary(value={"rho": 0})
     problem = ldg.Problem(
         ldg.Model(1), unit_box(1, 3), lambda x: ufl.sin(np.pi * x[0]), boundaries=wall

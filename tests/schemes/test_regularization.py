@@ -1,4 +1,4 @@
-"""The matrix C."""
+"""The matrix C of the paper's regularisation, a discrete Sobolev inner product."""
 
 import numpy as np
 import pytest
@@ -12,10 +12,12 @@ from ldg_dolfinx.schemes.paper.regularization import Regularization
 
 
 def discretized(domain, kind, degree):
+    """Return the discretisation of the datum exp(x + 2y), and its matrix C."""
     problem = ldg.Problem(heat_model(), domain, lambda x: ufl.exp(x[0] + 2 * x[1]))
     space = ldg.Space(degree, regularization=1, regularization_type=kind)
-    found = discretize(problem, space)
-    return found, Regularization(found, None, np.ones(found.basis.owned), 0.0).C
+    discretization = discretize(problem, space)
+    weights = np.ones(discretization.basis.owned)
+    return discretization, Regularization(discretization, None, weights, 0.0).C
 
 
 @pytest.mark.parametrize("kind", ["H1", "H2"])
@@ -28,6 +30,7 @@ def test_matrix_is_symmetric_positive_definite(kind):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("kind", "factor"), [("H1", 1 + 5), ("H2", 1 + 5 + 25)])
 def test_quadratic_form_converges_to_the_sobolev_norm(kind, factor):
+    """The norm is in closed form: for w = exp(x + 2y), |∇w|² = 5w² and |∇∇w|² = 25w²."""
     norm = factor * (np.e**2 - 1) * (np.e**4 - 1) / 8
     errors = []
     for cells in (4, 8):

@@ -41,12 +41,16 @@ def test_entropy_inequality_for_random_models(seed):
 
 @pytest.mark.parallel
 def test_each_term_is_the_papers():
-    """The recorded terms against DOLFINx's own integrals of the result's fields."""
+    """Compare the recorded terms with DOLFINx's own integrals of the result's fields."""
     model = ldg.models.skt(MILD_A, [[1, 1, 0.5], [2, 0.5, 1]])
-    problem, epsilon, penalty = ldg.Problem(model, unit_box(2, 4), smooth), 1e-3, 3.0
+    problem = ldg.Problem(model, unit_box(2, 4), smooth)
+    epsilon = 1e-3
+    penalty = 3.0
     space = ldg.Space(2, penalty=penalty, regularization=epsilon, quadrature_degree=12)
     result = ldg.solve(problem, ldg.Time(0.02, step=0.01), space=space)
-    w, (u, v), h = result.w, result.density, np.sqrt(2) / 4
+    w = result.w
+    u, v = result.density
+    h = np.sqrt(2) / 4
 
     def integral(integrand, measure=ufl.dx):
         return WORLD.allreduce(fem.assemble_scalar(fem.form(integrand * measure(degree=12))))
@@ -59,6 +63,7 @@ def test_each_term_is_the_papers():
     }
     for name, value in expected.items():
         assert result.balance[name][-1] == pytest.approx(value, rel=1e-8)
+    # The entropy's weights are those of detailed balance: a₂₁ = 2 and a₁₂ = 0.5.
     entropy = integral(2 * (u * ufl.ln(u) - u + 1) + 0.5 * (v * ufl.ln(v) - v + 1))
     assert result.history["entropy"][-1] == pytest.approx(entropy, rel=1e-10)
     gamma = min(2 * MILD_A[0][1], 0.5 * MILD_A[1][2])

@@ -26,15 +26,16 @@ ROUGH = {
 
 
 def assert_sound(result, folder):
+    """Check the bounds, the fall of the entropy, the masses, and that no solve has failed."""
     history, model = result.history, result.problem.model
     dimension = result.problem.domain.dimension
     stored = StoredFields(folder)
     samples = [result.sample(random_points(dimension, 1000)).T]
-    for rho in samples + [stored.values(k) for k in range(len(stored.times))]:
+    samples += [stored.values(k) for k in range(len(stored.times))]
+    largest_sum = 4 if isinstance(model.entropy, ldg.Boltzmann) else 1 + 1e-15
+    for rho in samples:
         assert rho.min() >= 0
-        assert rho.sum(axis=0).max() <= (
-            4 if isinstance(model.entropy, ldg.Boltzmann) else 1 + 1e-15
-        )
+        assert rho.sum(axis=0).max() <= largest_sum
     assert np.diff(history["entropy"]).max() < 0
     assert max(np.ptp(history[f"mass_{name}"]) for name in model.species) < 1e-9
     assert result.statistics["newton_failures"] == 0
@@ -58,6 +59,7 @@ def test_rough_data_just_run(name, dimension, cells, degree, folder):
     + [(1.5, 2, 2, 3), (2, 2, 3, 3), (2, 3, 1, 3)],
 )
 def test_barenblatt_converges(m, dimension, degree, cells, folder):
+    """The errors are against Barenblatt's closed form."""
     errors = []
     for n in (cells, 2 * cells):
         result = ldg.solve(
@@ -99,6 +101,7 @@ def test_species_or_solvent_may_be_absent_everywhere(model, initial, time):
 
 
 def test_empty_domain_fills_from_a_source():
+    """The solution is 1e-9 t²."""
     result = ldg.solve(ldg.Problem(heat_model(), unit_box(1, 8), 0, source=lambda t: 2e-9 * t), 1)
     assert result.sample([0.3])[0, 0] == pytest.approx(1e-9, rel=1e-3)
 
