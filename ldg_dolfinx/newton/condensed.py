@@ -1,4 +1,4 @@
-"""The system for the scheme's coordinates alone."""
+"""The condensed system, whose only unknowns are the scheme's coordinates."""
 
 import numpy as np
 
@@ -11,25 +11,33 @@ from .algebra.tile_matrix import TileMatrix
 
 
 class CondensedSystem:
-    """With `links`, its matrix has blocks between these pairs of species only."""
+    """The `System` in which the gradients and the flux are eliminated cell by cell.
+
+    Its vector is the array (owned cell, species, basis function) of the coordinates, flattened.
+    """
 
     def __init__(
         self,
         operator: Operator,
         coarse_degree: int | None = None,
         *,
-        plain: bool = False,
+        by_entries: bool = False,
         links: np.ndarray | None = None,
     ) -> None:
+        """Allocate a `BlockMatrix`, or with `links` a `TileMatrix`, which explain the arguments."""
         basis, species = operator.basis, operator.discretization.equations.size
-        self._operator, self._shape = operator, (basis.owned, species, basis.size)
-        given = basis, species, operator.couplings()
-        self._blocks = (
-            BlockMatrix(*given, coarse_degree, plain=plain)
-            if links is None
-            else TileMatrix(*given, links)
-        )
-        self.matrix, self.coarse = self._blocks.matrix, self._blocks.coarse
+        self._operator = operator
+        self._shape = basis.owned, species, basis.size
+        couplings = operator.couplings()
+        self._blocks: BlockMatrix | TileMatrix
+        if links is None:
+            self._blocks = BlockMatrix(
+                basis, species, couplings, coarse_degree, by_entries=by_entries
+            )
+        else:
+            self._blocks = TileMatrix(basis, species, couplings, links)
+        self.matrix = self._blocks.matrix
+        self.coarse = self._blocks.coarse
         self.rows, self.columns = np.ones((2, basis.owned * species * basis.size))
 
     def vector(self, X: np.ndarray, context: Context) -> np.ndarray:
@@ -45,16 +53,20 @@ class CondensedSystem:
         return balance.ravel()
 
     def residual(self, stage: Stage, x: np.ndarray) -> Residual:
-        found = self._operator.evaluate(x.reshape(self._shape).copy(), stage.context)
-        balance = self._operator.residual(stage, found)
-        return Residual(found, balance, balance.ravel())
+        """Evaluate the stage's equation at a copy of x, since the evaluation outlasts x."""
+        evaluation = self._operator.evaluate(x.reshape(self._shape).copy(), stage.context)
+        balance = self._operator.residual(stage, evaluation)
+        return Residual(evaluation, balance, balance.ravel())
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
-        operator, blocks, context = self._operator, self._blocks, found.iterate.context
-        rows, columns = balance_rows(operator, sizes), operator.units(context.scales, sizes)[0]
+    def assemble(self, evaluation: Evaluation, sizes: np.ndarray) -> None:
+        """Fill the matrix with the Jacobian, scaled for densities of these sizes by species."""
+        operator, blocks, context = self._operator, self._blocks, evaluation.iterate.context
+        rows = balance_rows(operator, sizes)
+        columns = operator.units(context.scales, sizes)[0]
         self.rows.reshape(self._shape)[:] = rows[:, None]
         self.columns.reshape(self._shape)[:] = columns[:, None]
         blocks.clear()
+        # The operator gives the Jacobian of U/τ + loss, and the residual is τ times that.
         blocks.scale(context.scales.steps(context.tau) * rows, columns)
-        operator.add_jacobian(found, blocks)
+        operator.add_jacobian(evaluation, blocks)
         blocks.finish()

@@ -1,82 +1,65 @@
 """Choosing the linear solver inside Newton's method. Nothing here depends on the clock.
 
-A stage in which diffusion and flow reach only a few cells takes GMRES with ILU(0). Any other takes
-complete factors if the problem is small, and multigrid if it is large.
+A stage is *mild* if diffusion and flow carry a change across only a few cells in it. Its measure is
+τ·A·((p + 1)/h)², plus τ times the flow's rate, averaged over the cells.
+
+- A mild stage takes GMRES with incomplete factors, ILU(0), which are cheap to make.
+- Any other stage takes complete factors if the problem is small, and multigrid if it is large.
+- A stage in which those have failed takes their most robust form.
+
+linear_solvers.py has PETSc's options for each of them.
 """
 
 import math
-from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..base.last_result import keeps_last_result
 from ..base.parallel import total
-from ..base.thresholds import HYSTERESIS
 from ..formulas.tracing import reads
 from ..physics.discretization import Discretization
 from ..physics.interfaces.blocks import as_pairs
 from ..physics.interfaces.term import Stiffness
-from .algebra import factors
+from . import linear_solvers
+from .algebra.petsc_options import without_dashes
+from .linear_solvers import LinearSolver
 from .options import Solver
 
-_MILD = {2: 8.0, 3: 2.0}
-"""By dimension, the largest τ·A·((p + 1)/h)² for ILU. It then takes about six iterations, which
+_FEWEST_UNKNOWNS_FOR_ILU = 8000
+"""With fewer unknowns, the calls of a Krylov iteration cost more than complete factors do."""
+_MILD_LIMIT = {2: 8.0, 3: 2.0}
+"""By dimension, the largest measure of a mild stage. ILU then takes about six iterations, which
 cost as much as complete factors or multigrid."""
-_THOROUGH = 8.0
-"""The factor on that where multigrid would have to solve to seven digits."""
-_STIFFEST = 1000.0
-"""The largest in any case. It takes some sixty iterations."""
-_FEWEST_MILD = 8000
-"""Unknowns. With fewer, a Krylov iteration's calls cost more than complete factors do."""
-_MOST_DIRECT = {1: math.inf, 2: 100_000, 3: 12_000}
-"""By dimension, the most unknowns to factorise. Up to there multigrid is slower on one rank."""
-_FACTORISING = 2
-"""Ranks. Any more would only help multigrid, so the limits fall in proportion."""
-_USUAL_BLOCK = {2: 12, 3: 20}
-"""A cell's unknowns for which those limits hold. The factors lose ground in proportion to more."""
-_FEWEST_CELLS = 30
-"""With fewer there is next to no fill, and hardly a coarse level."""
-_WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr", "ibcgs", "qcg", "tsirm")
+_AGAINST_TIGHT_MULTIGRID = 8.0
+"""The factor on that limit where multigrid would have to solve to seven digits."""
+_HIGHEST_MILD_LIMIT = 1000.0
+"""The largest measure of a mild stage in any case. ILU then takes some sixty iterations."""
+_RETREAT_AFTER_FAILURE = 4.0
+"""Once ILU has failed in a stage, it gets only stages whose measure is so many times smaller."""
 
-_MULTIGRID: dict[str, Any] = {
-    "ksp_type": "gmres",
-    "ksp_rtol": 1e-3,
-    "ksp_max_it": 200,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra
-    "mg_coarse_ksp_type": "preonly",
-}
-_WITH_REACTIONS = {"ksp_rtol": 1e-7}
-"""At the edge they would multiply what a loose solve leaves in empty cells."""
-_LOCAL = {
-    "ksp_type": "gmres",
-    "ksp_pc_side": "right",
-    "ksp_rtol": 2e-2,
-    "ksp_max_it": 120,
-}
-_GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_coarse_eq_limit": 500,
-    "pc_gamg_aggressive_coarsening": 0,
-    "pc_gamg_reuse_interpolation": False,
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-}
-_GUIDED = {"mg_coarse_pc_gamg_reuse_interpolation": True, "mg_coarse_pc_gamg_threshold": 0.02}
-"""The threshold keeps aggregates from lying along the flat cells of a double layer."""
-_MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+_MOST_UNKNOWNS_TO_FACTORISE = {1: math.inf, 2: 100_000, 3: 12_000}
+"""By dimension, the most unknowns for complete factors. Up to there multigrid is slower on one
+rank."""
+_USUAL_UNKNOWNS_PER_CELL = {2: 12, 3: 20}
+"""By dimension, the size of a cell's block for which those limits hold. The factors lose ground in
+proportion to a larger one."""
+_RANKS_THAT_FACTORISE = 2
+"""Any more ranks would only help multigrid, so those limits fall in proportion to them."""
+_FEWEST_CELLS_FOR_MULTIGRID = 30
+"""With fewer cells the factors have next to no fill, and there is hardly a coarse level."""
 
 
 class Difficulty(Enum):
-    """How far a stage's equations carry a change."""
+    """How hard a stage's linear systems are, which decides their solver."""
 
     MILD = auto()
+    """The stage carries a change across only a few cells."""
     STIFF = auto()
+    """The stage carries a change further, or the problem is one for which ILU is never tried."""
     SEVERE = auto()
-    """As far, and through a vacuum or wherever the usual solver has failed."""
+    """The usual solver has failed, or is not to be trusted. The stage gets that for a vacuum."""
 
 
 class Needs(NamedTuple):
@@ -90,151 +73,135 @@ class Needs(NamedTuple):
     in_vacuum: bool = False
 
 
-@dataclass(frozen=True)
-class LinearSolver:
-    """PETSc's options, and the degree of the coarse level if they ask for multigrid.
+class LinearSolverPolicy:
+    """It judges the difficulty of each stage, and names the linear solver for each difficulty.
 
-    `plain` asks for a matrix without blocks, which most of PETSc's preconditioners need.
-    Unless it is `forgiving`, Newton's method must go on to clear away its errors.
-    `guide` is a field, whose operator decides the algebraic levels. A flow needs them `upwinded`.
-    With `links`, the matrix has blocks between these pairs of species only.
+    Its only memory is of the last stage in which ILU has failed.
     """
 
-    options: dict[str, Any]
-    coarse_degree: int | None = None
-    plain: bool = False
-    forgiving: bool = True
-    guide: int | None = None
-    upwinded: bool = False
-    links: np.ndarray | None = field(default=None, compare=False)
+    def __init__(self, discretization: Discretization, options: Solver) -> None:
+        self._discretization = discretization
+        self._options = options
+        self._user_options = without_dashes(options.petsc)
+        self._links = _links(discretization)
+        self._mild_limits = {
+            amplifies_errors: self._mild_limit(Needs(amplifies_errors))
+            for amplifies_errors in (False, True)
+        }
+        self._failed_measure = math.inf
 
-    @property
-    def direct(self) -> bool:
-        return self.options.get("pc_type") in ("lu", "python")
-
-
-class Policy:
-    """Once ILU has failed in a stage, it gets only far milder ones until `forget`."""
-
-    def __init__(self, discretization: Discretization, solver: Solver) -> None:
-        self._own, self._solver, basis = discretization, solver, discretization.basis
-        equations, self._links = discretization.equations, _links(discretization)
-        free = solver.linear == "auto" and solver.system == "condensed" and not solver.petsc
-        worthwhile = basis.unknowns(equations.size) > _FEWEST_MILD and not equations.fields
-        self._local = free and worthwhile and basis.dimension > 1
-        mild = _MILD[basis.dimension] if self._local else 0.0
-        # The others' dense blocks have so many times the entries, and iterations grow with a root.
-        mild *= 1 if self._links is None else equations.size**2
-        self._mild: dict[bool, float] = {}
-        for amplifies_errors in (False, True):
-            forgiving = self.solver(Difficulty.STIFF, Needs(amplifies_errors)).forgiving
-            self._mild[amplifies_errors] = min(mild if forgiving else mild * _THOROUGH, _STIFFEST)
-        self._failed = math.inf
-
-    def reach(self, stiffness: Stiffness, tau: float, needs: Needs) -> Difficulty:
-        limit = min(self._mild[needs.amplifies_errors], self._failed / HYSTERESIS)
+    def difficulty(self, stiffness: Stiffness, tau: float, needs: Needs) -> Difficulty:
+        """Whether a stage of length `tau` is mild or stiff. All ranks call it together."""
+        limit = min(
+            self._mild_limits[needs.amplifies_errors],
+            self._failed_measure / _RETREAT_AFTER_FAILURE,
+        )
         if needs.in_vacuum or not limit:
             return Difficulty.STIFF
-        return Difficulty.MILD if tau * self._rate(stiffness) < limit else Difficulty.STIFF
+        return Difficulty.MILD if self._measure(stiffness, tau) < limit else Difficulty.STIFF
 
     def note_failure(self, stiffness: Stiffness, tau: float) -> None:
-        self._failed = tau * self._rate(stiffness)
+        """Remember that ILU has failed in this stage. All ranks call it together."""
+        self._failed_measure = self._measure(stiffness, tau)
 
     def forget(self) -> None:
-        self._failed = math.inf
+        """Drop the memory of ILU's failure."""
+        self._failed_measure = math.inf
 
-    def solver(self, reach: Difficulty, needs: Needs) -> LinearSolver:
-        vacuum = reach is Difficulty.SEVERE or needs.in_vacuum
-        if vacuum or reach is Difficulty.STIFF:
-            return _global(self._own, self._solver, vacuum=vacuum, delicate=needs.amplifies_errors)
-        ilu = _python(factors.IncompleteLU)
-        if self._own.basis.comm.size > 1:  # without overlap, two ranks take twice the iterations
-            ilu = {"pc_type": "asm"} | _under("sub_", ilu)
-        return LinearSolver(_LOCAL | ilu, links=self._links)
+    def solver(self, difficulty: Difficulty, needs: Needs) -> LinearSolver:
+        """The linear solver for stages of this difficulty, in a scheme with these needs."""
+        discretization = self._discretization
+        options, user_options = self._options, self._user_options
+        if difficulty is Difficulty.SEVERE:
+            needs = needs._replace(in_vacuum=True)
+        if difficulty is Difficulty.MILD and not needs.in_vacuum:
+            return linear_solvers.incomplete_factors(discretization, self._links)
 
-    def _rate(self, stiffness: Stiffness) -> float:
-        """The mean over the cells of the rate at which the fastest species crosses one."""
-        basis = self._own.basis
-        return float(total(basis.comm, self._sum_of_rates(stiffness))) / basis.cell_map.size_global
+        is_large = self._is_large(needs)
+        is_iterative = is_large if options.linear == "auto" else options.linear == "iterative"
+        is_condensed = options.system == "condensed"
+        if is_iterative and is_condensed and user_options.get("pc_type", "mg") == "mg":
+            return linear_solvers.multigrid(
+                discretization,
+                user_options,
+                in_vacuum=needs.in_vacuum,
+                amplifies_errors=needs.amplifies_errors,
+            )
+        if user_options.get("pc_type", "lu") != "lu":
+            return linear_solvers.users_preconditioner(user_options)
+        return linear_solvers.complete_factors(
+            discretization,
+            user_options,
+            in_vacuum=needs.in_vacuum,
+            needs_mumps=is_large or not is_condensed,
+        )
+
+    def _mild_limit(self, needs: Needs) -> float:
+        """The largest measure of a mild stage, or 0 if ILU is not to be tried on this problem."""
+        basis, equations = self._discretization.basis, self._discretization.equations
+        options = self._options
+        is_ours_to_choose = (
+            options.linear == "auto" and options.system == "condensed" and not options.petsc
+        )
+        may_pay = (
+            basis.dimension > 1
+            and basis.unknowns(equations.size) > _FEWEST_UNKNOWNS_FOR_ILU
+            and not equations.fields
+        )
+        if not (is_ours_to_choose and may_pay):
+            return 0.0
+        limit = _MILD_LIMIT[basis.dimension]
+        if self._links is not None:
+            # The other solvers have dense blocks between the N species, and so N times the entries.
+            # ILU can afford N times the iterations, and those grow with the root of the measure.
+            limit *= equations.size**2
+        if not self.solver(Difficulty.STIFF, needs).allows_early_stop:
+            limit *= _AGAINST_TIGHT_MULTIGRID
+        return min(limit, _HIGHEST_MILD_LIMIT)
+
+    def _is_large(self, needs: Needs) -> bool:
+        """Whether the problem is so large that multigrid is faster than complete factors."""
+        basis, equations = self._discretization.basis, self._discretization.equations
+        limit = _MOST_UNKNOWNS_TO_FACTORISE[basis.dimension]
+        is_easy_for_multigrid = not (needs.amplifies_errors or needs.in_vacuum or equations.fields)
+        if basis.dimension > 1 and is_easy_for_multigrid:
+            unknowns_per_cell = equations.size * basis.size
+            limit *= min(_USUAL_UNKNOWNS_PER_CELL[basis.dimension] / unknowns_per_cell, 1)
+            limit *= min(_RANKS_THAT_FACTORISE / basis.comm.size, 1)
+        has_many_cells = basis.cell_map.size_global > _FEWEST_CELLS_FOR_MULTIGRID
+        return basis.unknowns(equations.size) > limit and has_many_cells
+
+    def _measure(self, stiffness: Stiffness, tau: float) -> float:
+        """τ times the mean over the cells of the rate at which the fastest species crosses one."""
+        basis = self._discretization.basis
+        sum_of_rates = float(total(basis.comm, self._sum_of_rates(stiffness)))
+        return tau * (sum_of_rates / basis.cell_map.size_global)
 
     @keeps_last_result
     def _sum_of_rates(self, stiffness: Stiffness) -> float:
-        basis, own = self._own.basis, self._own
+        """The sum of that rate over this rank's cells."""
+        basis = self._discretization.basis
         widths = basis.diameters[: basis.owned] / (basis.degree + 1)
-        diffusion = (
-            stiffness.scales.conductivity * (basis.volumes / own.volumes / widths**2)[:, None]
-        )
-        rates = (diffusion + stiffness.carrying).max(axis=1)
-        return float(rates.sum())
+        # The conductivity includes the medium's weight, which the ratio of the volumes takes out.
+        factors = basis.volumes / self._discretization.volumes / widths**2
+        diffusion = stiffness.scales.conductivity * factors[:, None]
+        return float((diffusion + stiffness.carrying).max(axis=1).sum())
 
 
-def _links(own: Discretization) -> np.ndarray | None:
-    """The pairs of species that reactions and walls couple, if nothing else couples any."""
-    equations = own.equations
-    if (
-        equations.size == 1
-        or equations.structure.group > 1
-        or own.membrane_faces
-        or equations.drifts
-    ):
+def _links(discretization: Discretization) -> np.ndarray | None:
+    """The pairs of different species that reactions and walls couple, as (pair, 2).
+
+    It is None if there is only one species, or if something else couples any: the diffusion, the
+    entropy, a membrane or a drift.
+    """
+    equations = discretization.equations
+    is_coupled_otherwise = (
+        equations.structure.group > 1 or discretization.membrane_faces or equations.drifts
+    )
+    if equations.size == 1 or is_coupled_otherwise:
         return None
-    laws = [(i, wall.flux.expression[i]) for wall in own.walls for i in wall.fluxes]
-    pairs = {*equations.structure.reactions, *((i, j) for i, law in laws for j in reads(law))}
+    pairs = set(equations.structure.reactions)
+    for wall in discretization.walls:
+        for i in wall.fluxes:
+            pairs.update((i, j) for j in reads(wall.flux.expression[i]))
     return as_pairs(sorted((i, j) for i, j in pairs if i != j))
-
-
-def _global(
-    discretization: Discretization, solver: Solver, *, vacuum: bool, delicate: bool
-) -> LinearSolver:
-    basis, equations = discretization.basis, discretization.equations
-    given = {key.lstrip("-"): value for key, value in solver.petsc.items()}
-    plain = bool({"pc_type", "pc_factor_mat_solver_type"} & set(given))
-    # Options for PETSc's factors need those, and not the package's own.
-    own = not any(key.startswith(("pc_type", "pc_factor", "mg_levels_")) for key in given)
-    own &= given.get("ksp_type") not in _WITH_TRANSPOSES
-    alone = basis.comm.size == 1
-    limit = _MOST_DIRECT[basis.dimension]
-    if basis.dimension > 1 and not (delicate or vacuum or equations.fields):  # an easy task
-        limit *= min(_USUAL_BLOCK[basis.dimension] / (equations.size * basis.size), 1)
-        limit *= min(_FACTORISING / basis.comm.size, 1)
-    large = basis.unknowns(equations.size) > limit and basis.cell_map.size_global > _FEWEST_CELLS
-    iterative = large if solver.linear == "auto" else solver.linear == "iterative"
-
-    if iterative and solver.system == "condensed" and given.get("pc_type", "mg") == "mg":
-        # With a layer of overlap, the iterations hardly grow with the ranks.
-        split = {"mg_levels_pc_type": "bjacobi" if alone else "asm"}
-        smoother = _under("mg_levels_sub_", _python(factors.IncompleteLU))
-        # In the paper's vacuum the penalty dwarfs all else, so the smoother reduces no
-        # continuous function, and the regularisation's fourth-order terms defeat GAMG.
-        # With a flow GAMG takes a third more iterations, which pays only in 3D.
-        upwinded = (
-            bool(equations.carried) and basis.dimension == 3 and not (vacuum or equations.fields)
-        )
-        factorised = vacuum or (bool(equations.carried) and not upwinded)
-        coarse = _under("mg_coarse_", _MUMPS if factorised else _GAMG | split)
-        options = _MULTIGRID | split | (smoother if own and not vacuum else {}) | coarse
-        guide = equations.fields.first if equations.fields and not factorised else None
-        options |= {} if guide is None else _GUIDED
-        options |= _WITH_REACTIONS if delicate else {}
-        return LinearSolver(
-            options | given, basis.degree if vacuum else 1, plain, not delicate, guide, upwinded
-        )
-    if given.get("pc_type", "lu") != "lu":
-        options = {"ksp_type": "gmres"}
-    elif large or (not alone and (vacuum or not own)) or solver.system == "mixed":
-        options = {"ksp_type": "preonly"} | _MUMPS
-    else:
-        # On a line the factors are so cheap that single precision would save nothing.
-        double = vacuum or basis.dimension == 1
-        kind = factors.HalvedLU if not alone else factors.LU if double else factors.SingleLU
-        lu = _python(kind) if own else {"pc_type": "lu"}
-        options = {"ksp_type": "preonly"} | lu
-    return LinearSolver(options | given, plain=plain)
-
-
-def _python(kind: type) -> dict[str, Any]:
-    return {"pc_type": "python", "pc_python_type": f"{kind.__module__}.{kind.__name__}"}
-
-
-def _under(prefix: str, options: dict[str, Any]) -> dict[str, Any]:
-    return {prefix + key: value for key, value in options.items()}

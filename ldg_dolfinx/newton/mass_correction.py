@@ -6,46 +6,69 @@ from ..base.parallel import total
 from ..physics.interfaces.operator import Operator
 from ..physics.interfaces.term import Evaluation
 
-LARGEST_SHIFT = 3e-6
-"""Of a mass correction, in the scale of w. U follows its tangent, and misses u(w) by its square."""
+_LARGEST_SHIFT = 3e-6
+"""The most that a correction adds to w, in the scale of w. The moments U follow their tangent, and
+so miss those of u(w) by the square of the shift."""
 
 
 class MassCorrection:
     """A last Newton step, for the masses alone: it adds one constant to each species' w."""
 
     def __init__(self, operator: Operator) -> None:
-        self._operator, discretization = operator, operator.discretization
-        self._discretization, self._basis = discretization, discretization.basis
-        basis, equations = self._basis, discretization.equations
-        self._group, self._stored = equations.structure.entropy_group, equations.fields.stored
-        self._batches = [(own, basis.weights[own.cells]) for own in basis.batches(*basis.rule)]
+        self._operator = operator
+        self._discretization = operator.discretization
+        self._basis = basis = self._discretization.basis
+        equations = self._discretization.equations
+        # The entropy couples either all species, or none: a group then has one.
+        self._group = equations.structure.entropy_group
+        self._stored = equations.fields.stored
+        self._batches = [
+            (points, basis.weights[points.cells]) for points in basis.batches(*basis.rule)
+        ]
 
-    def restored(self, found: Evaluation, defect: np.ndarray, most: float) -> Evaluation | None:
-        """`found` with `defect` less mass, unless w must move by more than `most` of its scale."""
-        basis, group, kernel = self._basis, self._group, self._discretization.weighted_density
-        W, moments = self._operator.rough_W(found), []
-        for points, weights in self._batches:
-            w = basis.at_points(W.take(points.cells, 0))
-            moments.append(basis.moments(kernel(points, weights, w, at=found.iterate.settings)[1]))
-        slopes = np.concatenate(moments).reshape(-1, len(defect) * group, basis.size)
-        shift = self._solve(total(basis.comm, basis.masses(slopes)), -defect * self._stored)
-        most = min(most, LARGEST_SHIFT)
-        if not all(
-            abs(share) <= most for share in (shift / found.iterate.context.scales.w).tolist()
-        ):
+    def corrected(
+        self, evaluation: Evaluation, defect: np.ndarray, largest_shift: float
+    ) -> Evaluation | None:
+        """The evaluation with less mass by the `defect`, which has an entry for each species.
+
+        It is None if w would have to move by more than `largest_shift` times its scale. All ranks
+        call it together.
+        """
+        basis, group = self._basis, self._group
+        slopes = self._slopes(evaluation).reshape(-1, len(defect) * group, basis.size)
+        mass_slopes = total(basis.comm, basis.masses(slopes))
+        shift = self._shift_for(-defect * self._stored, mass_slopes)
+
+        limit = min(largest_shift, _LARGEST_SHIFT)
+        shares = shift / evaluation.iterate.context.scales.w
+        if not all(abs(share) <= limit for share in shares.tolist()):
             return None
         if group == 1:
             gain = slopes * shift[:, None]
         else:
             gain = shift @ slopes.reshape(-1, group, group, basis.size)
-        point = self._operator.shifted(found.iterate, shift)
-        return Evaluation(point, found.ledger, found.memos, found.U + gain, found.loss)
+        iterate = self._operator.shifted(evaluation.iterate, shift)
+        U = evaluation.U + gain
+        return Evaluation(iterate, evaluation.ledger, evaluation.memos, U, evaluation.loss)
 
-    def _solve(self, slopes: np.ndarray, masses: np.ndarray) -> np.ndarray:
+    def _slopes(self, evaluation: Evaluation) -> np.ndarray:
+        """The moments of ∂u/∂w in each owned cell, for the pairs of species within a group."""
+        basis, kernel = self._basis, self._discretization.weighted_density
+        W = self._operator.rough_W(evaluation)
+        moments = []
+        for points, weights in self._batches:
+            w = basis.at_points(W.take(points.cells, 0))
+            slopes = kernel(points, weights, w, at=evaluation.iterate.settings)[1]
+            moments.append(basis.moments(slopes))
+        return np.concatenate(moments)
+
+    def _shift_for(self, masses: np.ndarray, mass_slopes: np.ndarray) -> np.ndarray:
+        """By species, the shift of w that adds these masses. It is NaN if there is none."""
         if self._group == 1:
-            return masses / slopes
-        matrix, sizes = slopes.reshape(self._group, -1), slopes[:: self._group + 1]
+            return masses / mass_slopes
+        matrix = mass_slopes.reshape(self._group, -1)
+        diagonal = mass_slopes[:: self._group + 1]
         try:
-            return np.linalg.solve(matrix / sizes[:, None], masses / sizes)
-        except np.linalg.LinAlgError:  # a mixture that is full everywhere
+            return np.linalg.solve(matrix / diagonal[:, None], masses / diagonal)
+        except np.linalg.LinAlgError:  # It is singular for a mixture that is full everywhere.
             return masses * np.nan

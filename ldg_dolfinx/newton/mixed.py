@@ -1,4 +1,7 @@
-"""All of a scheme's fields in one system, assembled by DOLFINx. It checks the condensed one."""
+"""The mixed system: all of a scheme's fields at once, assembled by DOLFINx.
+
+It serves as a check on the condensed system.
+"""
 
 import basix.ufl
 import numpy as np
@@ -16,165 +19,222 @@ from ..physics.interfaces.system import Residual, balance_rows
 from ..physics.interfaces.term import Evaluation
 from .algebra.coarse import CoarseLevel
 
+_FIELDS_OF_THE_PAPER = 4
+"""The paper's scheme has w, ζ, σ and q. The edge scheme has no ζ, and no chain rule."""
+
 
 class MixedSystem:
-    """The first field holds the scheme's coordinates. The edge scheme's form also has the limited
-    density, which follows from them."""
+    """The `System` whose unknowns are the scheme's coordinates, its gradients and its flux.
+
+    The coordinates are the first field. The others have a vector for each species. The terms that
+    are not in the scheme's UFL form are added by the operator. The edge scheme's form also has the
+    limited density, which follows from the coordinates.
+    """
 
     coarse: CoarseLevel | None = None
 
     def __init__(self, operator: Operator, context: Context) -> None:
-        """Any `context` will do: it shows how many fields and settings the scheme has."""
-        self._operator, self._basis, scales = operator, operator.basis, context.scales
-        basis, vectors = operator.basis, len(operator.units(scales, scales.density)) - 1
-        mesh, N, d = basis.mesh, len(scales.density), basis.dimension
-        elements = [basis.space(shape).ufl_element() for shape in [(N,), *[(N, d)] * vectors]]
+        """Compile the forms. Any `context` will do: it shows the number of fields and settings."""
+        self._operator = operator
+        self._basis = basis = operator.basis
+        scales, mesh = context.scales, basis.mesh
+        N = len(scales.density)
+        vector_fields = len(operator.units(scales, scales.density)) - 1
+        shapes = [(N,)] + [(N, basis.dimension) for _ in range(vector_fields)]
+        elements = [basis.space(shape).ufl_element() for shape in shapes]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(elements))
-        self._solution, self._index_map = fem.Function(space), space.dofmap.index_map
+        self._index_map = space.dofmap.index_map
+        self._dofs = self._dofs_by_field(space, N, vector_fields)
+        self._coordinate_dofs = self._dofs[0][: basis.owned]
+
+        # The inputs of the form, which `residual` fills.
+        self._solution = fem.Function(space)
         self._tau = fem.Constant(mesh, np.ones(N))
         self._limited = fem.Function(basis.space((N,)))
         self._pull = [basis.cellwise(np.zeros(basis.owned)) for _ in range(N)]
         self._settings = fem.Constant(mesh, operator.settings(context))
-        given = mesh, self._settings
-
-        # Each field's local indices, in the shape of its coefficients.
-        self._dofs = []
-        ends = N * basis.size * (1 + d * np.arange(vectors))
-        for field in np.split(space.dofmap.list, ends, axis=1):
-            by_function = field.reshape(basis.local, basis.size, field.shape[1] // basis.size)
-            self._dofs.append(by_function.mT)
-        self._first = self._dofs[0][: basis.owned]
 
         form = operator.weak_form(
-            *(ufl.split(self._solution), ufl.TestFunctions(space), self._wall_measures()),
-            *(self._tau, self._limited, ufl.as_vector(self._pull)),
+            ufl.split(self._solution),
+            ufl.TestFunctions(space),
+            self._wall_measures(),
+            self._tau,
+            self._limited,
+            ufl.as_vector(self._pull),
         )
-        self._residual = compile_form(form, *given)
-        self._jacobian = compile_form(ufl.derivative(form, self._solution), *given)
+        self._residual = self._compiled(form)
+        self._jacobian = self._compiled(ufl.derivative(form, self._solution))
         self._limiter = None
         if operator.limiter and self._limited in form.coefficients():
             self._limiter = operator.limiter
             direction = ufl.TrialFunctions(space)[0]
-            self._through_limiter = compile_form(
-                ufl.derivative(form, self._limited, direction), *given
-            )
+            by_limited = ufl.derivative(form, self._limited, direction)
+            self._derivative_by_limited = self._compiled(by_limited)
         self.matrix = self._matrix_for(self._jacobian)
         self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._scale(context, scales.density)
-
-    def _matrix_for(self, form: fem.Form) -> PETSc.Mat:
-        """DOLFINx would make it on the mesh's own communicator, which `free_dropped` misses."""
-        pattern = fem.create_sparsity_pattern(form)
-        pattern.finalize()
-        return cpp.la.petsc.create_matrix(self._basis.comm, pattern)
-
-    def _wall_measures(self) -> dict:
-        basis, walls = self._basis, self._operator.discretization.walls
-        basis.mesh.topology.create_connectivity(basis.dimension, basis.dimension - 1)
-        kind, topology = fem.IntegralType.exterior_facet, basis.mesh.topology
-        data = [
-            (index, fem.compute_integration_domains(kind, topology, wall.facets))
-            for index, wall in enumerate(walls)
-        ]
-        ds = basis.measure("ds").reconstruct(subdomain_data=data)
-        return {ds(index): wall for index, wall in enumerate(walls)}
-
-    def _scale(self, context: Context, sizes: np.ndarray) -> None:
-        """Free unknowns and equations of units, or the pivoting would depend on them."""
-        basis, units = self._basis, self._operator.units(context.scales, sizes)
-        equations = units[1:]
-        if len(units) == 4:  # the chain rule is Aᵀζ = Aᵀs''σ
-            equations[1] = units[1] * units[3] / units[2]
-        rows = [
-            balance_rows(self._operator, sizes),
-            *(1 / basis.volumes[:, None] / e for e in equations),
-        ]
-        self.rows, self.columns = np.zeros((2, self._index_map.size_local))
-        for dofs, row, column in zip(self._dofs, rows, units, strict=True):
-            repeats = dofs.shape[1] // len(column)
-            self.rows[dofs[: basis.owned]] = np.repeat(row, repeats, axis=-1)[..., None]
-            self.columns[dofs[: basis.owned]] = np.repeat(column, repeats)[:, None]
+        self._set_scaling(context, scales.density)
 
     def vector(self, X: np.ndarray, context: Context) -> np.ndarray:
-        operator, x = self._operator, np.empty(self._index_map.size_local)
+        """The unknowns for the coordinates X, with the gradients and the flux that follow."""
+        operator = self._operator
         fields = [X, *operator.diffusion.coefficients(operator.evaluate(X, context))]
+        x = np.empty(self._index_map.size_local)
         for dofs, values in zip(self._dofs, fields, strict=True):
             x[dofs[: len(X)].ravel()] = values.ravel()
         return x
 
     def coordinates(self, x: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(x[self._first])
+        return np.ascontiguousarray(x[self._coordinate_dofs])
 
     def replaced(self, x: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """The other fields are scaled as far as the coordinates are."""
-        sizes = total(self._basis.comm, [np.abs(v).sum() for v in (X, self.coordinates(x))])
-        x = x * (sizes[0] / sizes[1] if sizes[1] else 1)
-        x[self._first] = X
+        """The update x with its coordinates cut to X, and its other fields cut in proportion."""
+        local_sizes = [np.abs(X).sum(), np.abs(self.coordinates(x)).sum()]
+        new_size, old_size = total(self._basis.comm, local_sizes)
+        x = x * (new_size / old_size if old_size else 1)
+        x[self._coordinate_dofs] = X
         return x
 
     def padded(self, balance: np.ndarray) -> np.ndarray:
-        whole = np.zeros(self._index_map.size_local)
-        whole[self._first] = balance
-        return whole
+        residual = np.zeros(self._index_map.size_local)
+        residual[self._coordinate_dofs] = balance
+        return residual
 
     def residual(self, stage: Stage, x: np.ndarray) -> Residual:
-        operator, basis, scales = self._operator, self._basis, stage.context.scales
-        found = operator.evaluate(self.coordinates(x), stage.context)
-        self._tau.value = scales.steps(stage.context.tau)
-        self._settings.value = found.iterate.settings
-        self._solution.x.array[: len(x)] = x
-        self._solution.x.scatter_forward()
-        if self._limiter:
-            basis.assign(self._limited, self._limiter(found.iterate))
-        for function, pull in zip(self._pull, found.iterate.stiffness.pull.T, strict=True):
-            function.x.array[:] = basis.cellwise(pull).x.array
+        """Assemble the form at x. Add the terms that it lacks and the history to the balance."""
+        operator = self._operator
+        evaluation = operator.evaluate(self.coordinates(x), stage.context)
+        self._fill_inputs(stage.context, x, evaluation)
 
         vector = fem.assemble_vector(self._residual)
-        vector.array[self._dofs[0]] += self._tau.value[:, None] * operator.remainder(found)
+        vector.array[self._dofs[0]] += self._tau.value[:, None] * operator.remainder(evaluation)
         vector.scatter_reverse(la.InsertMode.add)
-        balance = self.coordinates(vector.array) - scales.stored[:, None] * stage.history
+        history = stage.context.scales.stored[:, None] * stage.history
+        balance = self.coordinates(vector.array) - history
         operator.constrain(stage, balance)
-        vector.array[self._first] = balance
-        return Residual(found, balance, vector.array[: len(x)].copy())
+        vector.array[self._coordinate_dofs] = balance
+        return Residual(evaluation, balance, vector.array[: len(x)].copy())
 
-    def assemble(self, found: Evaluation, sizes: np.ndarray) -> None:
+    def assemble(self, evaluation: Evaluation, sizes: np.ndarray) -> None:
+        """Fill the matrix at the last residual's iterate, scaled for densities of these sizes."""
         self.matrix.zeroEntries()
         petsc.assemble_matrix(self.matrix, self._jacobian)
         self.matrix.assemble()
+
         dofs = self._dofs[0]
         indices = self._index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
-        remainder = _Entries(indices, self._tau.value)
-        self._operator.add_jacobian(found, remainder, whole=False)
+        remainder = _EntryList(indices, self._tau.value)
+        self._operator.add_jacobian(evaluation, remainder, whole=False)
         terms = [remainder.as_matrix(self.matrix)]
         if self._limiter:
-            tangent, own = _Entries(indices, np.ones(len(sizes))), self._basis.cells[:, None]
-            tangent.add(own, own, self._limiter.slopes(found.iterate))
-            factors = [self._matrix_for(self._through_limiter), tangent.as_matrix(self.matrix)]
-            petsc.assemble_matrix(factors[0], self._through_limiter)
-            factors[0].assemble()
-            terms.append(factors[0].matMult(factors[1]))
-            for factor in factors:
-                factor.destroy()
+            terms.append(self._through_limiter(self._limiter.slopes(evaluation.iterate), indices))
         for term in terms:
             self.matrix.axpy(1, term)
             term.destroy()
 
-        self._scale(found.iterate.context, sizes)
+        self._set_scaling(evaluation.iterate.context, sizes)
         rows, columns = self.matrix.createVecs()
-        rows.array[:], columns.array[:] = self.rows, self.columns
+        rows.array[:] = self.rows
+        columns.array[:] = self.columns
         self.matrix.diagonalScale(rows, columns)
 
+    def _dofs_by_field(
+        self, space: fem.FunctionSpace, N: int, vector_fields: int
+    ) -> list[np.ndarray]:
+        """Each field's local indices, as (cell with ghosts, component, basis function)."""
+        basis = self._basis
+        ends = N * basis.size * (1 + basis.dimension * np.arange(vector_fields))
+        return [
+            dofs.reshape(basis.local, basis.size, dofs.shape[1] // basis.size).mT
+            for dofs in np.split(space.dofmap.list, ends, axis=1)
+        ]
 
-class _Entries:
-    """Blocks of the first field, whose global `indices` are (cell, species, basis function).
+    def _wall_measures(self) -> dict:
+        """The walls, each under the UFL measure of its facets."""
+        basis, walls = self._basis, self._operator.discretization.walls
+        topology = basis.mesh.topology
+        topology.create_connectivity(basis.dimension, basis.dimension - 1)
+        kind = fem.IntegralType.exterior_facet
+        subdomains = [
+            (index, fem.compute_integration_domains(kind, topology, wall.facets))
+            for index, wall in enumerate(walls)
+        ]
+        ds = basis.measure("ds").reconstruct(subdomain_data=subdomains)
+        return {ds(index): wall for index, wall in enumerate(walls)}
 
-    Each species' rows are multiplied by its entry of `factors`.
-    """
+    def _compiled(self, form: ufl.Form) -> fem.Form:
+        return compile_form(form, self._basis.mesh, self._settings)
+
+    def _matrix_for(self, form: fem.Form) -> PETSc.Mat:
+        """Allocate the matrix of a form, on the communicator of the basis.
+
+        DOLFINx would make it on the mesh's own communicator, which `free_dropped` misses.
+        """
+        pattern = fem.create_sparsity_pattern(form)
+        pattern.finalize()
+        return cpp.la.petsc.create_matrix(self._basis.comm, pattern)
+
+    def _fill_inputs(self, context: Context, x: np.ndarray, evaluation: Evaluation) -> None:
+        """Give the form's constants and functions their values for the unknowns x."""
+        basis, iterate = self._basis, evaluation.iterate
+        self._tau.value = context.scales.steps(context.tau)
+        self._settings.value = iterate.settings
+        self._solution.x.array[: len(x)] = x
+        self._solution.x.scatter_forward()
+        if self._limiter:
+            basis.assign(self._limited, self._limiter(iterate))
+        for function, pull in zip(self._pull, iterate.stiffness.pull.T, strict=True):
+            function.x.array[:] = basis.cellwise(pull).x.array
+
+    def _through_limiter(self, slopes: np.ndarray, indices: np.ndarray) -> PETSc.Mat:
+        """The part of the Jacobian that passes through the limited density, by the chain rule.
+
+        `slopes` are that density's derivatives in each cell, and `indices` those of `_EntryList`.
+        """
+        cells = self._basis.cells[:, None]
+        tangent = _EntryList(indices, np.ones(indices.shape[1]))
+        tangent.add(cells, cells, slopes)
+        outer = self._matrix_for(self._derivative_by_limited)
+        inner = tangent.as_matrix(self.matrix)
+        petsc.assemble_matrix(outer, self._derivative_by_limited)
+        outer.assemble()
+        product = outer.matMult(inner)
+        outer.destroy()
+        inner.destroy()
+        return product
+
+    def _set_scaling(self, context: Context, sizes: np.ndarray) -> None:
+        """Set `rows` and `columns`, which free the system of units, lest pivots depend on them."""
+        basis = self._basis
+        field_units = self._operator.units(context.scales, sizes)
+        # The equation that defines a field has that field's units, but for the chain rule.
+        equation_units = field_units[1:]
+        if len(field_units) == _FIELDS_OF_THE_PAPER:
+            _, zeta, sigma, q = field_units
+            equation_units[1] = zeta * q / sigma  # These are the units of Aᵀζ = Aᵀs''σ.
+        rows = [balance_rows(self._operator, sizes)]
+        rows += [1 / basis.volumes[:, None] / units for units in equation_units]
+
+        self.rows, self.columns = np.zeros((2, self._index_map.size_local))
+        for dofs, row, column in zip(self._dofs, rows, field_units, strict=True):
+            owned = dofs[: basis.owned]
+            per_species = dofs.shape[1] // len(column)
+            self.rows[owned] = np.repeat(row, per_species, axis=-1)[..., None]
+            self.columns[owned] = np.repeat(column, per_species)[:, None]
+
+
+class _EntryList:
+    """It collects `Blocks` of the coordinates as a list of entries, and makes a matrix of them."""
 
     def __init__(self, indices: np.ndarray, factors: np.ndarray) -> None:
-        self._factors = factors.repeat(indices.shape[2])[:, None, None]
-        self._indices = indices.reshape(len(indices), indices.shape[1] * indices.shape[2])
-        self._species = indices.shape[1]
+        """Begin an empty list. Each species' rows will be multiplied by its entry of `factors`.
+
+        `indices` are the coordinates' global ones, as (cell with ghosts, species, basis function).
+        """
+        cells, species, size = indices.shape
+        self._factors = factors.repeat(size)[:, None, None]
+        self._indices = indices.reshape(cells, species * size)
+        self._species = species
+        # Each array has the rows, the columns and the values of some entries.
         self._entries = [np.zeros((3, 0))]
 
     def add(
@@ -185,18 +245,21 @@ class _Entries:
         coarse: bool = True,
         pairs: np.ndarray | None = None,
     ) -> None:
+        """Add blocks, as `Blocks.add` describes."""
         if pairs is not None:
             values = with_all_pairs(values, pairs, self._species, rows.shape[1], columns.shape[1])
-        places = np.broadcast_arrays(
+        row_indices, column_indices = np.broadcast_arrays(
             self._indices[rows][..., None, None], self._indices[columns][:, None, None]
         )
-        values = values.reshape(places[0].shape) * self._factors
-        entries = np.array([*(p.ravel() for p in places), values.ravel()])
-        self._entries.append(entries[:, (rows >= 0).repeat(values.size // max(rows.size, 1))])
+        values = values.reshape(row_indices.shape) * self._factors
+        entries = np.array([row_indices.ravel(), column_indices.ravel(), values.ravel()])
+        is_present = (rows >= 0).repeat(values.size // max(rows.size, 1))
+        self._entries.append(entries[:, is_present])
 
     def as_matrix(self, like: PETSc.Mat) -> PETSc.Mat:
-        *indices, values = np.concatenate(self._entries, axis=1)
+        """The sum of the entries, in a new matrix of the size of `like`."""
+        rows, columns, values = np.concatenate(self._entries, axis=1)
         matrix = PETSc.Mat().createAIJ(like.getSizes(), comm=like.comm)
-        matrix.setPreallocationCOO(*(i.astype(PETSc.IntType) for i in indices))
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
         matrix.setValuesCOO(values.copy())
         return matrix

@@ -12,7 +12,7 @@ class Default(float):
     """A tolerance that the user has not chosen."""
 
 
-_DEFAULT = Default(1e-10)
+_DEFAULT_TOLERANCE = Default(1e-10)
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Solver:
 
     system: str = "condensed"
     _: KW_ONLY
-    tolerance: float = _DEFAULT
+    tolerance: float = _DEFAULT_TOLERANCE
     max_iterations: int = 100
     jacobian: str = "reuse"
     linear: str = "auto"

@@ -8,45 +8,52 @@ from ..physics.interfaces.effect import Effect
 from ..physics.interfaces.operator import Operator
 from ..physics.scales.convergence import Criterion
 from ..physics.scales.scales import Scales
-from .linear import Difficulty, Needs, Policy
+from .linear import Difficulty, LinearSolverPolicy, Needs
 from .newton import Newton
 from .options import Solver
 
-_MOST_KEPT = 300_000
-"""Unknowns. With more, a solver is freed before another is made."""
+_MOST_UNKNOWNS_FOR_SEVERAL = 300_000
+"""With more unknowns, only one solver is kept: it is freed before another is made."""
 
 
 class NewtonPool:
-    """It has a solver for each scheme and reach, with its Jacobian and its factors.
+    """It keeps a solver for each scheme and difficulty, with its Jacobian and its factors.
 
-    policy: which chooses the linear solvers.
+    All ranks call each method together.
+
+    policy: it chooses the linear solvers.
     """
 
     def __init__(
         self, discretization: Discretization, effects: Sequence[Effect], options: Solver
     ) -> None:
-        self._effects, self._options = effects, options
+        self._effects = effects
+        self._options = options
         criteria = [effect.criterion() for effect in effects]
         self._criterion = next(filter(None, criteria), None) or Criterion(discretization)
-        self._is_large = discretization.basis.unknowns(discretization.equations.size) > _MOST_KEPT
+        unknowns = discretization.basis.unknowns(discretization.equations.size)
+        self._keeps_only_one = unknowns > _MOST_UNKNOWNS_FOR_SEVERAL
         self._solvers: dict[tuple[str, Difficulty], Newton] = {}
-        self.policy = Policy(discretization, options)
+        self.policy = LinearSolverPolicy(discretization, options)
 
-    def solver(self, operator: Operator, scales: Scales, reach: Difficulty, needs: Needs) -> Newton:
-        key = operator.scheme, reach
-        known = self._solvers.get(key)
-        if known and known.operator is operator:
-            return known
+    def solver(
+        self, operator: Operator, scales: Scales, difficulty: Difficulty, needs: Needs
+    ) -> Newton:
+        """The solver for this operator and difficulty. It replaces that of an older operator."""
+        key = operator.scheme, difficulty
+        kept = self._solvers.get(key)
+        if kept and kept.operator is operator:
+            return kept
         for other in list(self._solvers):
-            if self._is_large or other == key:
+            if self._keeps_only_one or other == key:
                 self._solvers.pop(other).close()
         self._solvers[key] = Newton(
-            operator,
-            Context(scales.instant, scales),
-            self._criterion,
-            self._options,
-            self.policy.solver(reach, needs),
-            self._effects,
+            operator=operator,
+            context=Context(scales.instant, scales),
+            criterion=self._criterion,
+            options=self._options,
+            linear_solver=self.policy.solver(difficulty, needs),
+            effects=self._effects,
         )
         return self._solvers[key]
 
@@ -57,6 +64,7 @@ class NewtonPool:
             solver.forget()
 
     def close(self) -> None:
+        """Free the PETSc objects of all solvers."""
         for solver in self._solvers.values():
             solver.close()
         self._solvers.clear()

@@ -21,13 +21,14 @@ def block_matrix(pairs, size, rng, shift=1.0):
     couplings = swapped + rng.normal(size=(len(pairs), size, size)) * 0.2 / np.sqrt(size)
     insert = Inserter(matrix, 1)
     insert(pairs, pairs, np.kron([[1, -1], [-1, 1]], couplings), None)
-    own = np.arange(cells, dtype=np.int32)[:, None]
-    insert(own, own, np.tile(shift * swapped, (cells, 1, 1)), None)
+    diagonal = np.arange(cells, dtype=np.int32)[:, None]
+    insert(diagonal, diagonal, np.tile(shift * swapped, (cells, 1, 1)), None)
     matrix.assemble()
     return matrix
 
 
 def relative_error(preconditioner, matrix, rng):
+    """The error of a solve against NumPy's, for a right side that a float32 cannot hold."""
     preconditioner.setUp(SimpleNamespace(getOperators=lambda: (matrix, matrix)))
     x, b = matrix.createVecs()
     b.array[:] = rng.normal(size=b.size) * 1e-60
@@ -63,33 +64,39 @@ def test_single_precision_gives_way_to_double():
 )
 def test_halved_factors(cells, shift, tolerance):
     """Two cells leave a rank or a half empty. The last case needs double precision."""
-    rng, comm, preconditioner = np.random.default_rng(0), MPI.COMM_WORLD, factors.HalvedLU()
+    rng = np.random.default_rng(0)
+    comm = MPI.COMM_WORLD
+    preconditioner = factors.HalvedLU()
     pairs = np.array(random_pairs(rng, cells), np.int32)
     owned = len(np.array_split(range(cells), comm.size)[comm.rank])
     matrix = allocate(comm, owned, 9, [(pairs, pairs)])
-    (x, b), own = matrix.createVecs(), slice(*matrix.getOwnershipRange())
+    x, b = matrix.createVecs()
+    own_rows = slice(*matrix.getOwnershipRange())
     for _ in range(2):  # the second time with the pattern kept
-        dense, right = block_matrix(pairs, 9, rng, shift)[:, :], rng.normal(size=9 * cells)
-        for row in range(own.start, own.stop):
-            matrix.setValues(
-                row, columns := dense[row].nonzero()[0].astype("i"), dense[row, columns]
-            )
+        dense = block_matrix(pairs, 9, rng, shift)[:, :]
+        right_side = rng.normal(size=9 * cells)
+        for row in range(own_rows.start, own_rows.stop):
+            columns = dense[row].nonzero()[0].astype("i")
+            matrix.setValues(row, columns, dense[row, columns])
         matrix.assemble()
-        b.array[:], exact = right[own], np.linalg.solve(dense, right)
+        b.array[:] = right_side[own_rows]
+        exact = np.linalg.solve(dense, right_side)
         preconditioner.setUp(SimpleNamespace(getOperators=lambda: (matrix, matrix)))
         preconditioner.apply(None, b, x)
-        np.testing.assert_allclose(x.array, exact[own], atol=tolerance * np.abs(exact).max())
+        np.testing.assert_allclose(x.array, exact[own_rows], atol=tolerance * np.abs(exact).max())
 
 
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("outside", [0, np.nan])
 def test_blocks_outside_the_pattern_are_left_out(outside):
     """PETSc would end the job for one in another rank's columns."""
-    comm, patch = MPI.COMM_WORLD, np.array([[0, 1, 3 * MPI.COMM_WORLD.size - 1]], np.int32)
+    comm = MPI.COMM_WORLD
+    patch = np.array([[0, 1, 3 * comm.size - 1]], np.int32)
     matrix = allocate(comm, 3, 2, [(patch[:, pair],) * 2 for pair in ([0, 1], [0, 2])])
     values = np.kron([[1, 1, 1], [1, 1, outside], [1, outside, 1]], np.ones((2, 2)))
     Inserter(matrix, 1)(patch, patch, values[None], None)
     matrix.assemble()
+    # Each rank adds the seven blocks within the pattern, and each of those has four ones.
     assert matrix.getRowSum().sum() == 7 * 4 * comm.size
 
 

@@ -7,7 +7,7 @@ from dolfinx import fem
 from support import WORLD, unit_box
 
 import ldg_dolfinx as ldg
-from ldg_dolfinx.newton import linear
+from ldg_dolfinx.newton import linear, linear_solvers
 from ldg_dolfinx.newton.condensed import CondensedSystem
 from ldg_dolfinx.physics.interfaces.blocks import as_pairs
 from ldg_dolfinx.physics.interfaces.context import Context, Stage
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ldg_dolfinx.TrustWarning")
 
 @pytest.fixture
 def small_problems_count(monkeypatch):
-    monkeypatch.setattr(linear, "_FEWEST_MILD", 0)
+    monkeypatch.setattr(linear, "_FEWEST_UNKNOWNS_FOR_ILU", 0)
 
 
 def chain(domain, lowest, rate=3.0):
@@ -45,8 +45,8 @@ def chain(domain, lowest, rate=3.0):
 @pytest.mark.parametrize("simplices", [True, False])
 def test_matrix_without_dense_blocks_is_the_jacobian(scheme, simplices):
     problem = chain(ldg.box([0, 0], [1, 1], [4, 3], simplices=simplices), 0.2)
-    given = ldg.Time(1), ldg.Space(scheme=scheme), ldg.Solver(), ldg.Output()
-    with prepared(problem, *given) as run:
+    space = ldg.Space(scheme=scheme)
+    with prepared(problem, ldg.Time(1), space, ldg.Solver(), ldg.Output()) as run:
         state = run.history.state
         operator = run.method.operator(scheme, state.scales)
         stage = Stage(
@@ -62,8 +62,8 @@ def test_matrix_without_dense_blocks_is_the_jacobian(scheme, simplices):
             system.residual(stage, x + k * system.columns * change.array).whole
             for k in (1e-7, -1e-7)
         )
-        right = system.rows * (ahead - behind) / 2e-7
-        np.testing.assert_allclose(product.array, right, atol=1e-5 * product.norm(3))
+        differences = system.rows * (ahead - behind) / 2e-7
+        np.testing.assert_allclose(product.array, differences, atol=1e-5 * product.norm(3))
 
 
 @pytest.mark.parallel
@@ -85,11 +85,11 @@ def test_mild_steps_give_the_direct_answer(lowest):
 def test_stage_in_which_ilu_fails_is_solved_by_factors(monkeypatch):
     problem, time = chain(unit_box(2, 6), 0.2), ldg.Time(0.3, step=0.1)
     direct = ldg.solve(problem, time, solver=ldg.Solver(linear="direct"))
-    monkeypatch.setitem(linear._LOCAL, "ksp_max_it", 1)
-    monkeypatch.setitem(linear._LOCAL, "ksp_rtol", 1e-12)
-    found = ldg.solve(problem, time)
-    assert (found.statistics["steps"], found.statistics["newton_failures"]) == (3, 0)
-    assert found.history["mass_b"][-1] == pytest.approx(direct.history["mass_b"][-1], rel=1e-8)
+    monkeypatch.setitem(linear_solvers._GMRES_WITH_ILU, "ksp_max_it", 1)
+    monkeypatch.setitem(linear_solvers._GMRES_WITH_ILU, "ksp_rtol", 1e-12)
+    result = ldg.solve(problem, time)
+    assert (result.statistics["steps"], result.statistics["newton_failures"]) == (3, 0)
+    assert result.history["mass_b"][-1] == pytest.approx(direct.history["mass_b"][-1], rel=1e-8)
 
 
 @pytest.mark.usefixtures("small_problems_count")
@@ -108,7 +108,10 @@ def test_invasion_keeps_its_speed():
 @pytest.mark.parallel
 @pytest.mark.parametrize(("dimension", "blocks"), [(2, 5), (3, 7)])
 def test_matrix_of_a_box_couples_cells_along_its_axes_only(dimension, blocks):
-    """The mixed system, whose forms DOLFINx assembles, has no sums by axis and all blocks."""
+    """A cell has at most 2d + 1 blocks: its own, and one for each neighbour along an axis.
+
+    The mixed system is the reference. DOLFINx assembles it with all blocks, and no sums by axis.
+    """
     domain = ldg.box([0] * dimension, [1] * dimension, [3] * dimension, simplices=False)
     problem = ldg.Problem(
         ldg.models.porous_medium(2), domain, lambda x: (1 + x[0] * x[1] + x[dimension - 1] ** 2) / 4
@@ -131,16 +134,18 @@ def test_fast_flow_in_3d_needs_no_mumps(monkeypatch):
         return [4 * x[0] * (1 - x[0]) * (1 - 2 * x[1]), -4 * x[1] * (1 - x[1]) * (1 - 2 * x[0]), 0]
 
     problem = ldg.Problem(
-        *(ldg.Model(1e-3, ldg.Boltzmann()), unit_box(3, 8), lambda x: 1 + x[0]),
+        ldg.Model(1e-3, ldg.Boltzmann()),
+        unit_box(3, 8),
+        lambda x: 1 + x[0],
         medium=ldg.Medium(velocity=vortex),
     )
-    monkeypatch.setitem(linear._MUMPS, "pc_factor_mat_solver_type", "none_of_that_name")
+    monkeypatch.setitem(linear_solvers._MUMPS, "pc_factor_mat_solver_type", "none_of_that_name")
     time, space = ldg.Time(1, step=1), ldg.Space(1)
     result = ldg.solve(problem, time, space=space, solver=ldg.Solver(linear="iterative"))
     counts = result.statistics
     assert counts["linear_iterations"] < 15 * counts["newton_iterations"]
     mass = fem.assemble_scalar(fem.form(result.density[0] * ufl.dx(degree=4)))
-    assert WORLD.allreduce(mass) == pytest.approx(1.5, rel=1e-6)
+    assert WORLD.allreduce(mass) == pytest.approx(1.5, rel=1e-6)  # the initial mass, ∫(1 + x)
 
 
 @pytest.mark.parametrize("lowest", [0, 0.2])

@@ -61,5 +61,5 @@ def test_vacuum_that_opens_later(name):
         ldg.solve(OPENING[name](), time, solver=ldg.Solver(linear=linear))
         for linear in ("iterative", "direct")
     ]
-    assert [result.statistics["steps"] for result in results] == [30, 30]
+    assert [result.statistics["steps"] for result in results] == [30, 30]  # 1.5 / 0.05
     assert results[0].history["entropy"] == pytest.approx(results[1].history["entropy"], rel=1e-2)

@@ -85,6 +85,7 @@ def test_jacobian_passes_taylor_test(case, scheme):
     system.assemble(operator.evaluate(X, stage.context), state.scales.density)
     base, slope = residual(X), system.matrix @ vector(direction.ravel() / system.columns)
     remainders = [(residual(X + h * direction) - base - h * slope).norm() for h in (1e-3, 1e-4)]
+    # With the exact Jacobian, Taylor's remainder is of order 2.
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
 
 
@@ -117,7 +118,7 @@ def test_factorisation_is_reused_and_policies_agree():
     )
     assert reuse.statistics["jacobians"] < 10
     assert fresh.statistics["jacobians"] == fresh.statistics["newton_iterations"]
-    assert frozen.statistics["jacobians"] == 20
+    assert frozen.statistics["jacobians"] == 20  # one in each step
     assert_same(reuse, fresh)
     assert_same(frozen, fresh)
 

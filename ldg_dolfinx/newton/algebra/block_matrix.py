@@ -4,11 +4,17 @@ import numpy as np
 
 from ...mesh.spaces.basis import Basis
 from .coarse import CoarseLevel
-from .sparsity import Inserter, allocate, numbering
+from .sparsity import Inserter, allocate, global_cell_numbers
 
 
 class BlockMatrix:
-    """`coarse_degree` adds a coarse level. `plain` stores it entry by entry."""
+    """A matrix whose blocks couple all species and basis functions of two cells.
+
+    To fill it, call `clear`, `scale`, `add` for each term, and `finish`, on all ranks together.
+
+    matrix: PETSc's matrix.
+    coarse: the coarse level of multigrid, which is filled along with it, or None.
+    """
 
     def __init__(
         self,
@@ -17,12 +23,16 @@ class BlockMatrix:
         couplings: list[tuple[np.ndarray, np.ndarray]],
         coarse_degree: int | None = None,
         *,
-        plain: bool = False,
+        by_entries: bool = False,
     ) -> None:
-        self._global = numbering(basis)
-        indices = [(self._global[rows], self._global[columns]) for rows, columns in couplings]
+        """Allocate it. Each of the `couplings` has cells for rows and columns, as (patch, member).
+
+        A `coarse_degree` adds a coarse level. `by_entries` has PETSc store it without blocks.
+        """
+        self._numbers = numbers = global_cell_numbers(basis)
+        indices = [(numbers[rows], numbers[columns]) for rows, columns in couplings]
         self.matrix = allocate(basis.comm, basis.owned, species * basis.size, indices)
-        if plain:
+        if by_entries:
             self.matrix.convert("aij")
         self._insert = Inserter(self.matrix, species)
         self.coarse = (
@@ -38,7 +48,7 @@ class BlockMatrix:
         """From now on, multiply what is added by these factors, by species."""
         self._insert.scale(rows, columns)
         if self.coarse:
-            self.coarse.insert.scale(rows, columns)
+            self.coarse.scale(rows, columns)
 
     def add(
         self,
@@ -48,11 +58,13 @@ class BlockMatrix:
         coarse: bool = True,
         pairs: np.ndarray | None = None,
     ) -> None:
-        self._insert(self._global.take(rows), self._global.take(columns), values, pairs)
+        """Add blocks, as `Blocks.add` describes."""
+        self._insert(self._numbers.take(rows), self._numbers.take(columns), values, pairs)
         if self.coarse and coarse and len(rows):
             self.coarse.add(rows, columns, values, pairs)
 
     def finish(self) -> None:
+        """Exchange what was added to other ranks' rows, so that the matrix can be used."""
         self.matrix.assemble()
         if self.coarse:
             self.coarse.finish()

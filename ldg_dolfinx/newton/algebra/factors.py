@@ -2,18 +2,23 @@
 
 They are several times faster than PETSc's own, through a fixed block size and single precision.
 That does not limit the solution's accuracy, since Newton's residual is in double precision.
+
+PETSc makes each from the name of its class, and calls its `setUp`, `apply` and `destroy`.
 """
 
 import numpy as np
 from petsc4py import PETSc
 
 from ...base.parallel import total
-from .elimination import Factors, filled, keys_of
-from .sparsity import stored_values
+from .elimination import Factors, complete_pattern, keys_of
+from .sparsity import address_of_values
 
 _LARGEST_ERROR = 5e-3
-_MOST_BY_DEGREE = 1000
-"""Block rows. With 8,000 triangles, nested dissection saves a third of the products."""
+"""Single precision serves while a solve with it has a smaller relative error than this."""
+_MOST_ROWS_BY_MINIMUM_DEGREE = 1000
+"""More block rows are ordered by nested dissection. With 8,000 triangles, that saves a third of the
+products."""
+_BLOCKS_PER_ROW_OF_A_CHAIN = 3
 
 
 class LU:
@@ -25,53 +30,54 @@ class LU:
         self._factors: Factors | None = None
 
     def setUp(self, pc: PETSc.PC) -> None:
-        self.update(pc.getOperators()[1])
-
-    def update(self, matrix: PETSc.Mat) -> None:
+        """Factorise the matrix. Once single precision has failed, double precision stays."""
+        matrix = pc.getOperators()[1]
         self._factorise(matrix)
-        if self._precision is np.float32 and not self._serves(matrix):
-            self._precision, self._factors = np.float64, None
+        if self._precision is np.float32 and not self._single_precision_serves(matrix):
+            self._precision = np.float64
+            self._factors = None
             self._factorise(matrix)
 
     def apply(self, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        """Solve L U x = b."""
         assert self._factors
         self._factors.solve(b.array_r, x.array_w)
 
     def _factorise(self, matrix: PETSc.Mat) -> None:
+        """Compute the factors. Their pattern is that of the first matrix."""
         if self._factors is None:
-            self._factors = Factors(matrix.getBlockSize(), *self._pattern(matrix), self._precision)
-        self._factors.update(stored_values(matrix))
+            self._factors = self._allocate(matrix)
+        self._factors.update(address_of_values(matrix))
 
-    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The order of the rows, the matrix's keys and those of the factors."""
-        order = _sparing_fill(matrix)
+    def _allocate(self, matrix: PETSc.Mat) -> Factors:
+        order = _fill_reducing_order(matrix)
         keys = keys_of(matrix, order)
-        return order, keys, filled(keys, len(order))
+        pattern = complete_pattern(keys, len(order))
+        return Factors(matrix.getBlockSize(), order, keys, pattern, self._precision)
 
-    def _serves(self, matrix: PETSc.Mat) -> bool:
-        return True
-
-
-class SingleLU(LU):
-    """In single precision, until a matrix comes that is too ill-conditioned for it."""
-
-    _precision = np.float32
-
-    def _serves(self, matrix: PETSc.Mat) -> bool:
-        """Whether a step of iterative refinement hardly changes a solution."""
+    def _single_precision_serves(self, matrix: PETSc.Mat) -> bool:
+        """Whether a step of iterative refinement hardly changes the solution of a test problem."""
         b, x = matrix.createVecs()
-        size, correction = matrix.getBlockSize(), x.duplicate()
-        b.array.reshape(-1, size)[:] = 2 + np.cos(np.arange(size))
+        correction = x.duplicate()
+        block_size = matrix.getBlockSize()
+        b.array.reshape(-1, block_size)[:] = 2 + np.cos(np.arange(block_size))
         self.apply(None, b, x)
         self.apply(None, b - matrix @ x, correction)
         return bool(correction.norm() < _LARGEST_ERROR * x.norm())
 
 
-class HalvedLU(SingleLU):
-    """Of a distributed matrix. For small ones it is faster than MUMPS.
+class SingleLU(LU):
+    """Complete factors in single precision, until a matrix is too ill-conditioned for that."""
 
-    A line of cells separates the mesh into halves, and the first and the middle rank eliminate one
-    each. Both then factorise what that leaves of the line.
+    _precision = np.float32
+
+
+class HalvedLU(SingleLU):
+    """Complete factors of a distributed matrix. For small ones they are faster than MUMPS.
+
+    A line of cells, the *separator*, divides the mesh into halves. The first and the middle rank
+    eliminate one half each, with the separator as its corner. Both then factorise the Schur
+    complement on the separator. All ranks call each method together.
     """
 
     _scatter: PETSc.Scatter | None = None
@@ -79,13 +85,15 @@ class HalvedLU(SingleLU):
 
     def apply(self, pc: PETSc.PC | None, b: PETSc.Vec, x: PETSc.Vec) -> None:
         assert self._scatter and self._factors
-        self._scatter(b, self._b)
-        line = self._factors.forward(self._b.array_r)
-        right = total(self._comm, line if len(line) else np.zeros(self._length * b.block_size))
-        if len(line):
-            self._line.solve(right, line)
-        self._factors.backward(self._b.array_w)
-        self._scatter(self._b, x, mode=PETSc.ScatterMode.REVERSE)
+        self._scatter(b, self._vector)
+        on_separator = self._factors.forward(self._vector.array_r)
+        if len(on_separator):
+            right_side = total(self._comm, on_separator)
+            self._separator_factors.solve(right_side, on_separator)
+        else:  # A rank without a half must still take part in the sum.
+            total(self._comm, np.zeros(self._separator_length * b.block_size))
+        self._factors.backward(self._vector.array_w)
+        self._scatter(self._vector, x, mode=PETSc.ScatterMode.REVERSE)
 
     def destroy(self, pc: PETSc.PC) -> None:
         if self._scatter:
@@ -94,71 +102,117 @@ class HalvedLU(SingleLU):
     def _factorise(self, matrix: PETSc.Mat) -> None:
         if self._scatter is None:
             self._divide(matrix)
-        (self._half,) = matrix.createSubMatrices(self._rows, submats=self._half and [self._half])
-        size, corner = matrix.getBlockSize(), int(self._in_line.sum())
+        reused = [self._half] if self._half else None
+        (self._half,) = matrix.createSubMatrices(self._rows, submats=reused)
+        block_size = matrix.getBlockSize()
+        corner_rows = int(self._is_in_separator.sum())
         if self._factors is None:
-            order = _sparing_fill(self._half)
-            order = np.append(order[~self._in_line[order]], np.flatnonzero(self._in_line))
-            keys, dense = keys_of(self._half, order), np.arange(corner**2)
-            pattern = filled(keys, len(order), corner)
-            self._factors = Factors(size, order, keys, pattern, self._precision, corner)
-            self._line = Factors(size, np.arange(corner), dense, dense, self._precision)
-        self._factors.update(stored_values(self._half))
-        share = self._factors.corner() if corner else np.zeros((self._length**2, size**2))
-        self._line.update(total(self._comm, share))
+            self._factors = self._allocate_half(block_size, corner_rows)
+            dense = np.arange(corner_rows**2)
+            self._separator_factors = Factors(
+                block_size, np.arange(corner_rows), dense, dense, self._precision
+            )
+        self._factors.update(address_of_values(self._half))
+        if corner_rows:
+            share = self._factors.corner()
+        else:
+            share = np.zeros((self._separator_length**2, block_size**2))
+        self._separator_factors.update(total(self._comm, share))
+
+    def _allocate_half(self, block_size: int, corner_rows: int) -> Factors:
+        """Allocate the factors of this rank's half, with the rows of the separator last."""
+        order = _fill_reducing_order(self._half)
+        inner_rows = order[~self._is_in_separator[order]]
+        order = np.append(inner_rows, np.flatnonzero(self._is_in_separator))
+        keys = keys_of(self._half, order)
+        pattern = complete_pattern(keys, len(order), corner_rows)
+        return Factors(block_size, order, keys, pattern, self._precision, corner_rows)
 
     def _divide(self, matrix: PETSc.Mat) -> None:
+        """Choose the halves on rank 0, and prepare to bring each to the rank that eliminates it."""
         self._comm = comm = matrix.comm.tompi4py()
-        size, middle = matrix.getBlockSize(), comm.size // 2
-        count = matrix.getSize()[0] // size
-        (whole,) = matrix.createSubMatrices(_blocks(size, np.arange(count * (comm.rank == 0))))
-        own = matrix.getOwnershipRanges()[middle] // size
-        second, line = comm.bcast(_halves(whole, own) if comm.rank == 0 else None)
-        cells = np.flatnonzero((line | (second == (comm.rank > 0))) & (comm.rank in (0, middle)))
-        self._rows, self._in_line, self._length = _blocks(size, cells), line[cells], int(line.sum())
-        self._b = PETSc.Vec().createSeq(size * len(cells), comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(matrix.createVecLeft(), self._rows, self._b, None)
+        block_size = matrix.getBlockSize()
+        middle_rank = comm.size // 2
+        gathered_rows = matrix.getSize()[0] // block_size if comm.rank == 0 else 0
+        (gathered,) = matrix.createSubMatrices(_index_set(block_size, np.arange(gathered_rows)))
+        first_row_of_middle_rank = matrix.getOwnershipRanges()[middle_rank] // block_size
+        masks = _halves(gathered, first_row_of_middle_rank) if comm.rank == 0 else None
+        is_in_second_half, is_in_separator = comm.bcast(masks)
+
+        if comm.rank == 0:
+            cells = np.flatnonzero(is_in_separator | ~is_in_second_half)
+        elif comm.rank == middle_rank:
+            cells = np.flatnonzero(is_in_separator | is_in_second_half)
+        else:
+            cells = np.zeros(0, int)
+        self._rows = _index_set(block_size, cells)
+        self._is_in_separator = is_in_separator[cells]
+        self._separator_length = int(is_in_separator.sum())
+        self._vector = PETSc.Vec().createSeq(block_size * len(cells), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(
+            matrix.createVecLeft(), self._rows, self._vector, None
+        )
 
 
 class IncompleteLU(LU):
-    """ILU(0), in single precision unless that overflows."""
+    """Incomplete factors without any fill, ILU(0), in single precision unless that overflows."""
 
     _precision = np.float32
 
-    def _pattern(self, matrix: PETSc.Mat) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        order = np.arange(matrix.getSize()[0] // matrix.getBlockSize())
-        return order, (keys := keys_of(matrix, order)), keys
+    def _allocate(self, matrix: PETSc.Mat) -> Factors:
+        block_size = matrix.getBlockSize()
+        order = np.arange(matrix.getSize()[0] // block_size)
+        keys = keys_of(matrix, order)
+        return Factors(block_size, order, keys, keys, self._precision)
 
-    def _serves(self, matrix: PETSc.Mat) -> bool:
-        ones, found = matrix.createVecs()
+    def _single_precision_serves(self, matrix: PETSc.Mat) -> bool:
+        """Whether a solve gives finite numbers."""
+        ones, solution = matrix.createVecs()
         ones.set(1)
-        self.apply(None, ones, found)
-        return bool(np.isfinite(found.array).all())
+        self.apply(None, ones, solution)
+        return bool(np.isfinite(solution.array).all())
 
 
 def _halves(matrix: PETSc.Mat, cut: int) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the block rows in the second half and of those in the line: the shortest of those
-    at this `cut` of the rows and in the middle of a sweep across the mesh."""
-    sweep = np.argsort(_ordered(matrix, "rcm"))
-    cells = np.arange(count := len(sweep))
+    """Divide the block rows into halves. Return masks of the second half and of the separator.
+
+    Two divisions are tried: at the row `cut`, and in the middle of a sweep across the mesh. The
+    separator may lie on either side of each, and the shortest of the four is taken.
+    """
+    position_in_sweep = np.argsort(_ordering(matrix, "rcm"))
+    count = len(position_in_sweep)
+    cells = np.arange(count)
     rows, columns = np.divmod(keys_of(matrix, cells), count)
-    found = []
-    for second in (cells >= cut, sweep >= count // 2):
-        border = np.isin(cells, np.array([rows, columns])[:, second[rows] != second[columns]])
-        found += [(second, border & second), (second, border & ~second)]
-    return min(found, key=lambda halves: halves[1].sum())
+    candidates = []
+    for is_second in (cells >= cut, position_in_sweep >= count // 2):
+        crosses = is_second[rows] != is_second[columns]
+        is_at_border = np.isin(cells, [rows[crosses], columns[crosses]])
+        candidates.append((is_second, is_at_border & is_second))
+        candidates.append((is_second, is_at_border & ~is_second))
+    return min(candidates, key=lambda masks: masks[1].sum())
 
 
-def _sparing_fill(matrix: PETSc.Mat) -> np.ndarray:
-    """An order of the block rows. Minimum degree is best on a chain, and on a small mesh."""
-    rows, size = matrix.getSize()[0], matrix.getBlockSize()
-    wide = rows > _MOST_BY_DEGREE * size and matrix.getInfo()["nz_used"] > 3 * rows * size
-    return _ordered(matrix, "metisnd" if wide and PETSc.Sys.hasExternalPackage("metis") else "qmd")
+def _fill_reducing_order(matrix: PETSc.Mat) -> np.ndarray:
+    """An order of elimination for the block rows that makes little fill.
+
+    Minimum degree is best on a chain and on a small mesh, and nested dissection elsewhere.
+    """
+    rows, block_size = matrix.getSize()[0], matrix.getBlockSize()
+    is_large_and_no_chain = (
+        rows > _MOST_ROWS_BY_MINIMUM_DEGREE * block_size
+        and matrix.getInfo()["nz_used"] > _BLOCKS_PER_ROW_OF_A_CHAIN * rows * block_size
+    )
+    dissects = is_large_and_no_chain and PETSc.Sys.hasExternalPackage("metis")
+    return _ordering(matrix, "metisnd" if dissects else "qmd")
 
 
-def _ordered(matrix: PETSc.Mat, kind: str) -> np.ndarray:
-    return matrix.getOrdering(kind)[0].indices.copy() if matrix.getSize()[0] else np.zeros(0, int)
+def _ordering(matrix: PETSc.Mat, kind: str) -> np.ndarray:
+    """The block rows in PETSc's ordering of this kind. The matrix may be empty."""
+    if not matrix.getSize()[0]:
+        return np.zeros(0, int)
+    return matrix.getOrdering(kind)[0].indices.copy()
 
 
-def _blocks(size: int, rows: np.ndarray) -> PETSc.IS:
-    return PETSc.IS().createBlock(size, rows.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+def _index_set(block_size: int, block_rows: np.ndarray) -> PETSc.IS:
+    indices = block_rows.astype(PETSc.IntType)
+    return PETSc.IS().createBlock(block_size, indices, comm=PETSc.COMM_SELF)
