@@ -1,4 +1,7 @@
-"""Leading Newton's method to a solution that it does not find from afar, through easier ones."""
+"""Leading Newton's method to a solution that it does not find from afar, through easier ones.
+
+Each scheme has its own way. All ranks call each function together.
+"""
 
 import math
 import sys
@@ -8,92 +11,116 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..base.thresholds import NEGLIGIBLE, ROUND_OFF
-from ..newton.iteration import PATIENCE, REGAIN, Goal, Outcome
+from ..newton.iteration import PATIENCE, Goal, Outcome
 from ..newton.newton import Newton
 from ..physics.interfaces.context import Easing, Stage
-from .paper.regularization import EPSILON, HELP
+from .paper.regularization import DEFAULT_EPSILON, STRONGEST_EPSILON
 
-LIFTS = (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4)
+_ADDED_DIFFUSION = (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4)
 """The shares of the diffusivity that are added to A, for one iteration each, to start a long step.
 A front then lies too far out and draws back, which takes no more iterations on a finer mesh."""
-STRIDES = (1.05, 10.0)
-"""The least and the largest factor between two solves of a continuation."""
+_LONGEST_STRIDE = 10.0
+"""The largest factor between the parameters of two solves of a continuation."""
+_SHORTEST_STRIDE = 1.05
+"""A continuation gives up once it would need a smaller factor than this."""
+_STRIDE_REGAIN = 1.5
+"""A success raises the stride to this power. That gives back less than the root that a failure has
+taken, so the two never cycle."""
+_ROUGH_TOLERANCE = 1e-3
+"""The tolerance of a solve whose solution is only the guess for the next."""
+_SHORTEST_SHARE = 1e-13
+"""The share of a stage's length down to which a shorter stage is tried."""
 
 
 def through_added_diffusion(
     newton: Newton, stage: Stage, goal: Goal, work: Counter[str]
 ) -> Outcome:
-    """The edge scheme's way. It starts from more diffusion, and else from a shorter step."""
+    """Solve a stage of the edge scheme from one with more diffusion, or else from a shorter one."""
     assert stage.context.start
     start = newton.operator.coordinates(stage.context.start)
-    guess = _lifted(newton, stage, start, work)
+    guess = _guess_by_added_diffusion(newton, stage, start, work)
     if guess is not None:
-        fails_fast = Goal(goal.tolerance, patience=PATIENCE, fails_fast=True)
-        outcome = newton.solve(stage, guess, fails_fast, work)
+        first_try = Goal(goal.tolerance, patience=PATIENCE, fails_fast=True)
+        outcome = newton.solve(stage, guess, first_try, work)
         if outcome.evaluation:
             return outcome
-    return _in_length(newton, stage, start, goal, work)
+    return _through_shorter_stages(newton, stage, start, goal, work)
 
 
-def _lifted(newton: Newton, stage: Stage, X: np.ndarray, work: Counter[str]) -> np.ndarray | None:
-    """A guess, from one iteration with each of the LIFTS."""
-    once = Goal(sys.float_info.max, fresh=True)
-    for share in LIFTS:
+def through_regularization(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
+    """Solve a stage of the paper's scheme from one with a strong regularisation.
+
+    It lowers ε as far as it can, down to the default, and then tries the stage itself.
+    """
+    assert stage.context.start
+    W = stage.context.start.W
+
+    def solve(inverse_epsilon: float, guess: np.ndarray) -> Outcome:
+        # There is no use in solving more closely than the next ε will move the solution anyway.
+        movement = min(_LONGEST_STRIDE / inverse_epsilon, STRONGEST_EPSILON**2)
+        rough = Goal(_ROUGH_TOLERANCE * movement, fresh=True)
+        regularized = stage.within(easing=Easing(smoothing=1 / inverse_epsilon))
+        return newton.solve(regularized, guess, rough, work)
+
+    first = solve(1 / STRONGEST_EPSILON, W).evaluation
+    if first:
+        W = first.W
+    W, _ = _in_strides(solve, W, reached=1 / STRONGEST_EPSILON, end=1 / DEFAULT_EPSILON)
+    return newton.solve(stage, W, Goal(goal.tolerance, fresh=True), work)
+
+
+def _guess_by_added_diffusion(
+    newton: Newton, stage: Stage, X: np.ndarray, work: Counter[str]
+) -> np.ndarray | None:
+    """Take one iteration from X with each share of added diffusion. It is None if one fails."""
+    one_iteration = Goal(sys.float_info.max, fresh=True)  # Any finite residual meets it.
+    for share in _ADDED_DIFFUSION:
         easing = replace(stage.context.easing, smoothing=share)
-        found = newton.solve(stage.within(easing=easing), X, once, work).evaluation
-        if not found:
+        evaluation = newton.solve(stage.within(easing=easing), X, one_iteration, work).evaluation
+        if not evaluation:
             return None
-        X = found.iterate.X
+        X = evaluation.iterate.X
     return X
 
 
-def _in_length(
+def _through_shorter_stages(
     newton: Newton, stage: Stage, X: np.ndarray, goal: Goal, work: Counter[str]
 ) -> Outcome:
-    """Let the step grow from nothing, so that fronts move a few cells at a time."""
+    """Let the stage's length grow from almost nothing, so that fronts move few cells at a time."""
 
     def solve(share: float, guess: np.ndarray) -> Outcome:
         shorter = stage.within(tau=share * stage.context.tau)
-        rough = Goal(NEGLIGIBLE, patience=PATIENCE, fresh=True, fails_fast=True)
+        rough = Goal(_ROUGH_TOLERANCE, patience=PATIENCE, fresh=True, fails_fast=True)
         return newton.solve(shorter, guess, rough, work)
 
-    share = 1 / STRIDES[1]
-    while not (outcome := solve(share, X)).evaluation and share > ROUND_OFF:
-        share /= STRIDES[1]
+    share = 1 / _LONGEST_STRIDE
+    outcome = solve(share, X)
+    while not outcome.evaluation and share > _SHORTEST_SHARE:
+        share /= _LONGEST_STRIDE
+        outcome = solve(share, X)
     if outcome.evaluation:
-        X, outcome = _in_strides(solve, outcome.evaluation.iterate.X, share, 1.0)
+        X, outcome = _in_strides(solve, outcome.evaluation.iterate.X, reached=share, end=1.0)
     if not outcome.evaluation:
         return outcome
     return newton.solve(stage, X, Goal(goal.tolerance, fresh=True), work)
 
 
-def through_regularization(newton: Newton, stage: Stage, goal: Goal, work: Counter[str]) -> Outcome:
-    """The paper's way. It starts from a strong regularisation, and lowers that as far as it can."""
-    assert stage.context.start
-    W = stage.context.start.W
-
-    def solve(inverse: float, guess: np.ndarray) -> Outcome:
-        # No closer than the next ε will move it anyway.
-        rough = Goal(NEGLIGIBLE * min(STRIDES[1] / inverse, HELP**2), fresh=True)
-        return newton.solve(stage.within(easing=Easing(smoothing=1 / inverse)), guess, rough, work)
-
-    if found := solve(1 / HELP, W).evaluation:
-        W = found.W
-    W, _ = _in_strides(solve, W, 1 / HELP, 1 / EPSILON)
-    return newton.solve(stage, W, Goal(goal.tolerance, fresh=True), work)
-
-
 def _in_strides(
     solve: Callable[[float, np.ndarray], Outcome], X: np.ndarray, reached: float, end: float
 ) -> tuple[np.ndarray, Outcome]:
-    """Raise a parameter by factors. Return the last solution, and the outcome of the last try."""
-    stride = STRIDES[1]
+    """Raise a parameter by factors from `reached`, where X is the solution, towards its `end`.
+
+    `solve` takes the parameter and a guess. Return the last solution and the last try's outcome.
+    """
+    stride = _LONGEST_STRIDE
     while True:
-        further = min(reached * stride, end)
-        if found := (outcome := solve(further, X)).evaluation:
-            X, reached, stride = found.iterate.X, further, min(stride**REGAIN, STRIDES[1])
+        parameter = min(reached * stride, end)
+        outcome = solve(parameter, X)
+        if outcome.evaluation:
+            X = outcome.evaluation.iterate.X
+            reached = parameter
+            stride = min(stride**_STRIDE_REGAIN, _LONGEST_STRIDE)
         else:
-            stride = math.sqrt(further / reached)
-        if reached == end or stride < STRIDES[0]:
+            stride = math.sqrt(parameter / reached)
+        if reached == end or stride < _SHORTEST_STRIDE:
             return X, outcome

@@ -10,9 +10,14 @@ from .selection import SchemeSelector
 
 
 class Schemes:
-    """Index it with a scheme's name. `fixed_steps` says that the steps' length is the user's."""
+    """The paper's scheme and the edge scheme of one run. Index it with a scheme's name.
+
+    shared: what both schemes use.
+    selector: it says which of them takes a step.
+    """
 
     def __init__(self, shared: SchemeResources, *, fixed_steps: bool) -> None:
+        """Make both. `fixed_steps` says that the user has chosen the length of the steps."""
         self.shared = shared
         self.selector = SchemeSelector(
             shared.discretization, shared.sizes, shared.fronts.ranges, shared.effects
@@ -25,5 +30,5 @@ class Schemes:
         return self._by_name[name]
 
     def choose(self, state: State, scales: Scales, instant: Instant) -> Scheme:
-        """The one for a step from `state` to that instant."""
+        """The scheme for a step from `state` to that instant. All ranks call it together."""
         return self[self.selector.choose(state, scales, instant)]

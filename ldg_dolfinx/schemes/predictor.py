@@ -11,7 +11,7 @@ from ..base.parallel import largest
 from ..formulas.extrapolation import extrapolations
 from ..mesh.spaces.reductions import combine, peaks
 
-PREDICTOR_DECAY = 0.7
+_REQUIRED_DECAY = 0.7
 """A guess takes one more past state while its correction shrinks by this factor."""
 
 
@@ -23,14 +23,20 @@ def predict(
     scale: np.ndarray,
     least: int = 1,
 ) -> np.ndarray | None:
-    """Extrapolate `values`, raising the degree from `least` while the corrections shrink.
+    """Extrapolate the `values` from their `times`, of which the nearest is first, to `time`.
 
-    It is None if the nearest value is the best guess.
+    The degree rises from `least` for as long as the corrections shrink, measured in each species'
+    `scale`. The values and the result are (owned cell, species, basis function). The result is
+    None if there is only one value. All ranks call it together.
     """
-    table, degree, last = extrapolations(time, times), 0, math.inf
-    sizes = largest(comm, peaks(combine(table[1:] - table[:-1], values)) / scale)
+    weights_by_degree = extrapolations(time, times)
+    corrections = combine(weights_by_degree[1:] - weights_by_degree[:-1], values)
+    sizes = largest(comm, peaks(corrections) / scale)  # as (correction, species)
+    degree = 0
+    last_size = math.inf
     for size in map(max, sizes.tolist()):
-        if degree >= least and size > PREDICTOR_DECAY * last:
+        if degree >= least and size > _REQUIRED_DECAY * last_size:
             break
-        degree, last = degree + 1, size
-    return combine(table[degree], values) if degree else None
+        degree += 1
+        last_size = size
+    return combine(weights_by_degree[degree], values) if degree else None

@@ -34,7 +34,7 @@ class SchemeResources(NamedTuple):
     sizes: Sizes
     effects: Sequence[Effect]
     fronts: FrontFinder
-    diagnostics: StateBuilder
+    state_builder: StateBuilder
     pool: NewtonPool
     tolerances: Tolerances
 
@@ -55,6 +55,8 @@ class OperatorKeeper:
 class Scheme(ABC):
     """A discretisation in space, with the way in which its stages are solved.
 
+    All ranks call each method together.
+
     name: as the option `scheme` has it.
     proves_entropy_decay: whether an exact step of backward Euler cannot raise a convex entropy.
     needs: what it asks of the linear solvers.
@@ -65,14 +67,16 @@ class Scheme(ABC):
     proves_entropy_decay: bool
 
     def __init__(self, shared: SchemeResources, needs: Needs, *, can_continue: bool) -> None:
-        self._shared, self.needs, self.can_continue = shared, needs, can_continue
+        self._shared = shared
+        self.needs = needs
+        self.can_continue = can_continue
         self._operators = self.operators_of(shared.discretization, shared.sizes.nominal)
 
     # What each scheme must give.
 
     @abstractmethod
     def operators_of(self, discretization: Discretization, nominal: Scales) -> OperatorKeeper:
-        """For the run's own problem, or one that differs in its numbers."""
+        """The source of operators for the run's own problem, or for one with other numbers."""
 
     @abstractmethod
     def steady_operator(self, discretization: Discretization, scales: Scales) -> Operator:
@@ -88,8 +92,7 @@ class Scheme(ABC):
 
     @abstractmethod
     def greatest_power(self, states: Sequence[State]) -> float:
-        """A bound on the rate at which reactions, sources and walls can have raised the entropy
-        between these states."""
+        """A bound on the rate of work of reactions, sources and walls between these states."""
 
     def warnings(self, history: History, solved: Solved) -> list[str]:
         """What the user must know of an accepted step that follows this history."""
@@ -98,22 +101,23 @@ class Scheme(ABC):
     # What both do alike.
 
     def operator(self, scales: Scales) -> Operator:
+        """The scheme's equations on the run's mesh, for these scales."""
         return self._operators(scales)
 
-    def newton(self, scales: Scales, reach: Difficulty = Difficulty.STIFF) -> Newton:
-        return self._shared.pool.solver(self.operator(scales), scales, reach, self.needs)
+    def newton(self, scales: Scales, difficulty: Difficulty = Difficulty.STIFF) -> Newton:
+        """Newton's method for that operator, with the linear solver for this difficulty."""
+        return self._shared.pool.solver(self.operator(scales), scales, difficulty, self.needs)
 
-    def reach(self, context: Context) -> Difficulty:
-        """That of a stage, which decides its linear solver."""
+    def difficulty(self, context: Context) -> Difficulty:
+        """The difficulty of a stage, which decides its linear solver."""
         stiffness = self.operator(context.scales).stiffness(context)
-        return self._shared.pool.policy.reach(stiffness, context.tau, self.needs)
+        return self._shared.pool.policy.difficulty(stiffness, context.tau, self.needs)
 
     def has_more_robust_solver(self) -> bool:
         """Whether there is a more robust linear solver than its usual one."""
         policy = self._shared.pool.policy
-        return policy.solver(Difficulty.SEVERE, self.needs) != policy.solver(
-            Difficulty.STIFF, self.needs
-        )
+        usual = policy.solver(Difficulty.STIFF, self.needs)
+        return policy.solver(Difficulty.SEVERE, self.needs) != usual
 
     def posed(self, context: Context, combination: Combination) -> Context:
         """The context of a stage, with all that the effects add to it."""
@@ -128,14 +132,18 @@ class Scheme(ABC):
         return state
 
     def out_of_bounds(self, excesses: np.ndarray | None) -> Failure | None:
-        """The failure if a part's excess is more than 1."""
+        """The failure, if the data force a part out of its bounds.
+
+        The `excesses` are by part, and are relative to what can be tolerated.
+        """
         if excesses is None or not excesses.max() > 1:
             return None
-        equations, part = self._shared.discretization.equations, int(excesses.argmax())
+        equations = self._shared.discretization.equations
+        part = int(excesses.argmax())
         species = int(np.abs(equations.parts.slopes[part]).argmax())
         name = equations.names[species]
-        at_zero = part == species and not equations.origins.moved[species]
-        advice = how_to_free(name) if at_zero else "If it may go further, widen its bounds."
+        is_bound_zero = part == species and not equations.origins.moved[species]
+        advice = how_to_free(name) if is_bound_zero else "If it may go further, widen its bounds."
         return Failure(Cause.BOUNDS, f"'{name}' is forced out of its bounds", f" {advice}")
 
     def _by_newton(
@@ -146,19 +154,19 @@ class Scheme(ABC):
         patience: int | None,
         work: Counter[str],
     ) -> Solved | Failure:
-        """Solve the stage that starts from `old`, with the `predicted` coordinates as a guess.
+        """Solve the stage that starts from `old` by Newton's method, or by a continuation.
 
-        It has failed after so many iterations as its `patience` allows.
+        The `predicted` coordinates, if there are any, are the guess. `patience` is as in a `Goal`.
         """
         shared, start = self._shared, old.start
         context = Context(task.instant, task.scales, task.tau, start, task.easing)
         context = self.posed(context, task.combination)
-        reach = Difficulty.SEVERE if task.robust else self.reach(context)
-        newton = self.newton(task.scales, reach)
+        difficulty = Difficulty.SEVERE if task.robust else self.difficulty(context)
+        newton = self.newton(task.scales, difficulty)
         operator = newton.operator
         stage = Stage(operator.prepare(context), task.history)
         goal = Goal(
-            shared.tolerances.tight,
+            tolerance=shared.tolerances.tight,
             loose=0.0 if task.strict else shared.tolerances.loose,
             patience=patience,
             fails_fast=bool(patience) and self.can_continue,
@@ -168,31 +176,35 @@ class Scheme(ABC):
             outcome = self.continued(newton, stage, goal, work)
         else:
             guess = operator.coordinates(start)
-            if predicted is not None and newton.policy != "frozen":
+            # A frozen Jacobian is made at the guess, which must therefore be the last state.
+            if predicted is not None and newton.jacobian_policy != "frozen":
                 guess = operator.guess(stage.context, predicted)
             outcome = newton.solve(stage, guess, goal, work)
 
-        if outcome.linear and reach is Difficulty.MILD:
+        if outcome.linear_solver_failed and difficulty is Difficulty.MILD:
             shared.pool.policy.note_failure(operator.stiffness(context), task.tau)
             return Failure(Cause.INCOMPLETE_FACTORS)
         if outcome.evaluation is None:
-            return Failure(Cause.LINEAR_SOLVER if outcome.linear else Cause.NEWTON, outcome.reason)
-        state, found = self._state(operator, outcome.evaluation, outcome.stage, task.combination)
+            cause = Cause.LINEAR_SOLVER if outcome.linear_solver_failed else Cause.NEWTON
+            return Failure(cause, outcome.reason)
+        state, evaluation = self._mended_state(
+            operator, outcome.evaluation, outcome.stage, task.combination
+        )
         state = state._replace(
             continued=old.continued + 1 if task.continued else 0,
             unsuited=old.unsuited,
             extras=outcome.extras,
         )
-        return Solved(self.concluded(state, task.combination), found)
+        return Solved(self.concluded(state, task.combination), evaluation)
 
-    def _state(
+    def _mended_state(
         self, operator: Operator, solution: Evaluation, stage: Stage, combination: Combination
     ) -> Solved:
         """The state of a solution, whose means are mended if they must be."""
         operator.check(solution)
         mended, lent = operator.mended(solution)
         supplied = combine(combination.weights, [state.supplied for state in combination.sources])
-        state = self._shared.diagnostics.state(operator, mended, stage, supplied, lent)
+        state = self._shared.state_builder.state(operator, mended, stage, supplied, lent)
         if mended is not solution:
             state = state._replace(unmended=solution.iterate.X)
         return Solved(state, mended)

@@ -14,15 +14,17 @@ from ..physics.scales.scales import Scales
 class Task(NamedTuple):
     """A stage, and the way in which it is to be solved.
 
-    instant: that of its end, with the variables of the state before.
+    instant: the time of its end, with the variables of the state before.
     tau: its length.
     combination: how its history is made of earlier states.
-    history: that combination of their moments U.
+    history: that combination of their moments U, as (owned cell, species, basis function).
+    scales: the scales with which it is solved.
     record: each species' largest size so far.
     strict: whether it needs the tight tolerance.
     scheme: the name of the scheme that is to solve it.
+    easing: what makes it easier than it is, if anything does.
     continued: whether it is to be reached by a continuation, and not by Newton's method alone.
-    sturdy: whether it is to have the most robust linear solver.
+    robust: whether it is to have the most robust linear solver.
     """
 
     instant: Instant
@@ -39,7 +41,7 @@ class Task(NamedTuple):
 
 
 class Cause(Enum):
-    """Why there is no state."""
+    """Why a stage or a step has failed. stepping/remedies.py lists what follows."""
 
     NEWTON = auto()
     """Newton's method has not converged."""

@@ -1,4 +1,7 @@
-"""The work on the cells: the UFL's pointwise terms, and diffusion.c's algebra around them."""
+"""The paper's diffusion and reactions, with ζ, σ and q eliminated cell by cell.
+
+The pointwise terms are those of equations.py. diffusion.c has the algebra around them.
+"""
 
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -20,78 +23,123 @@ from .iterate import PaperIterate
 
 
 class CellGradients(NamedTuple):
-    """`packed` has the coefficients of the gradients, then the moments of q, each as
-    (pack, i, k, a, lane). `lifting` is the walls'."""
+    """The fields that a residual has eliminated, which its Jacobian needs again.
+
+    packed: the coefficients of ζ and of σ, and then the moments of q. Each of the three is
+        (pack, species, direction, basis function, lane).
+    lifting: what the Dirichlet values add to ζ, as (slot, species, direction, basis function). Each
+        cell with a Dirichlet facet has a slot.
+    """
 
     packed: np.ndarray
     lifting: np.ndarray
 
 
 class PaperDiffusion(Diffusion):
-    """Its fields are ζ, σ and q."""
+    """The term of the stored moments, the reactions and the divergence of q."""
 
     def __init__(self, discretization: Discretization, patches: Patches, walls: Walls) -> None:
         super().__init__(discretization, patches, walls)
-        self.patches, equations, N = patches, self._equations, self._equations.size
+        self.patches = patches
+        equations = self._equations
+        N = equations.size
+        # Diffusion couples either all N species, or none: a group then has one.
         self._group = equations.structure.group
+        # The pairs of species in different groups that reactions couple.
         self._links = as_pairs(equations.structure.links(self._group))
-        self._pairs = (
-            None if self._group == N else np.concatenate([own_pairs(N), equations.fields.drifts])
-        )
+        # The pairs that have blocks between cells, or None if all do.
+        self._pairs = None
+        if self._group != N:
+            self._pairs = np.concatenate([own_pairs(N), equations.fields.drifts])
         self._library = load(__file__, "diffusion.c", **self.packs.macros(self._group))
-        self._shapes = (), (N,), (N, equations.dimension)
-        self._values = self.packs.bound(equations.kernel(_values, *self._shapes))
+        self._values = self.packs.bound(
+            equations.kernel(_values, (), (N,), (N, equations.dimension))
+        )
 
-    def residual(self, point: PaperIterate, ledger: np.ndarray) -> CellGradients:
-        fields = CellGradients(np.empty((3, *self.packs.field_shape)), self.walls.lifting(point))
+    def residual(self, iterate: PaperIterate, ledger: np.ndarray) -> CellGradients:
+        fields = CellGradients(np.empty((3, *self.packs.field_shape)), self.walls.lifting(iterate))
         self._library.residual(
-            *(self.packs.record, self._values, point.settings, self._group, point.W),
-            *(point.variation, fields.lifting, fields.packed, ledger.shape[1], ledger),
+            self.packs.record,
+            self._values,
+            iterate.settings,
+            self._group,
+            iterate.W,
+            iterate.variation,
+            fields.lifting,
+            fields.packed,
+            ledger.shape[1],
+            ledger,
         )
         return fields
 
-    def coefficients(self, found: Evaluation) -> list[np.ndarray]:
-        *gradients, Q = map(self.patches.by_cell, found.memos[self].packed)
-        return [*gradients, self._basis.project(Q)]
+    def coefficients(self, evaluation: Evaluation) -> list[np.ndarray]:
+        """The coefficients of ζ, σ and q, by cell."""
+        Z, Sigma, Q = map(self.patches.by_cell, evaluation.memos[self].packed)
+        return [Z, Sigma, self._basis.project(Q)]
 
-    def wall_flux(self, found: Evaluation) -> np.ndarray:
-        return self.patches.by_cell(found.memos[self].packed[-1], self.walls.fixed_cells)
+    def wall_flux(self, evaluation: Evaluation) -> np.ndarray:
+        _, _, Q = evaluation.memos[self].packed
+        return self.patches.by_cell(Q, self.walls.fixed_cells)
 
-    def jacobian(self, point: PaperIterate, memo: CellGradients, blocks: Blocks) -> None:
-        fields, links, (cells, _, size) = self._equations.fields, self._links, point.W.shape
-        between = np.empty((cells, len(links), size, size))
+    def jacobian(self, iterate: PaperIterate, memo: CellGradients, blocks: Blocks) -> None:
+        """Add the matrix of each cell's patch, and then the reactions between groups."""
+        fields, links = self._equations.fields, self._links
+        cell_count, _, size = iterate.W.shape
+        link_blocks = np.empty((cell_count, len(links), size, size))
         fill = partial(
             self._library.jacobian,
-            *(self.packs.record, self._slopes, point.settings, point.context.tau, self._group),
-            *(len(links), len(fields.drifts), fields.drifts, fields.drive, point.W, memo.packed),
-            *(self.walls.lifting_slopes(point), between),
+            self.packs.record,
+            self._slopes,
+            iterate.settings,
+            iterate.context.tau,
+            self._group,
+            len(links),
+            len(fields.drifts),
+            fields.drifts,
+            fields.drive,
+            iterate.W,
+            memo.packed,
+            self.walls.lifting_slopes(iterate),
+            link_blocks,
         )
         self._add_patches(fill, blocks, self._pairs)
         if len(links):
-            own = self.packs.basis.cells[:, None]
-            blocks.add(own, own, between, pairs=links)
+            cells = self.packs.basis.cells[:, None]
+            blocks.add(cells, cells, link_blocks, pairs=links)
 
     @cached_property
     def _slopes(self) -> Struct:
-        return self.packs.bound(self._equations.kernel(_slopes, *self._shapes, self._shapes[-1]))
+        """The Jacobian's kernel, which is made only when it is first needed."""
+        N, d = self._equations.size, self._equations.dimension
+        return self.packs.bound(self._equations.kernel(_slopes, (), (N,), (N, d), (N, d)))
 
 
 def _values(equations: Equations, dx: Expr, w: Expr, zeta: Expr) -> list[Expr]:
-    terms = equations.pointwise(w)
-    right = chain_rule(terms, zeta, ufl.zero(*zeta.ufl_shape))
-    matrices = [
-        grouped(matrix, equations.structure.group) for matrix in (terms.A, terms.At_hessian)
+    """The residual's kernel: u, f, A, Aᵀs'' and Aᵀζ, each times the quadrature's weight `dx`."""
+    terms, group = equations.pointwise(w), equations.structure.group
+    At_zeta = chain_rule(terms, zeta, ufl.zero(*zeta.ufl_shape))
+    outputs = [
+        terms.u,
+        terms.f,
+        grouped(terms.A, group),
+        grouped(terms.At_hessian, group),
+        At_zeta,
     ]
-    return [dx * e for e in (terms.u, terms.f, *matrices, right)]
+    return [dx * output for output in outputs]
 
 
 def _slopes(equations: Equations, dx: Expr, w: Expr, zeta: Expr, sigma: Expr) -> list[Expr]:
-    def varying(w: Expr) -> list[Expr]:
+    """The Jacobian's kernel: A, Aᵀs'', and the derivatives in w of u, f, the chain rule and Aσ.
+
+    Each is multiplied by the quadrature's weight `dx`. ζ and σ are held fixed.
+    """
+
+    def functions_of(w: Expr) -> list[Expr]:
         terms = equations.pointwise(w)
         return [terms.stored, chain_rule(terms, zeta, sigma).T, flux(terms, sigma).T]
 
     terms, group = equations.pointwise(w), equations.structure.group
-    du, *fluxes = equations.slopes(varying, w, group)
+    du, d_chain, d_flux = equations.slopes(functions_of, w, group)
     df = equations.reaction_slopes(equations.reaction, w, group)
-    matrices = [grouped(matrix, group) for matrix in (terms.A, terms.At_hessian)]
-    return [dx * e for e in (*matrices, du, df, *fluxes)]
+    outputs = [grouped(terms.A, group), grouped(terms.At_hessian, group), du, df, d_chain, d_flux]
+    return [dx * output for output in outputs]

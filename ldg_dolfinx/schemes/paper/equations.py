@@ -1,4 +1,7 @@
-"""The four equations of the method, for one implicit step. The symbols are the paper's."""
+"""The paper's four equations, from its section "Semi-discretization in space", in its symbols.
+
+They hold on each cell K for all test functions ψ, φ, θ and λ, with A, s'' and f taken at u(w).
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -9,16 +12,6 @@ from ...formulas.symbolic import Expr, diagonal
 from ...physics.equations.equations import Pointwise
 from ...physics.equations.fluxes import NumericalFluxes
 from ...physics.walls.forms import Wall
-
-
-def chain_rule(terms: Pointwise, zeta: Expr, sigma: Expr) -> Expr:
-    """Aᵀζ − Aᵀs''σ, which the second equation makes vanish."""
-    return terms.A.T * zeta - terms.At_hessian * sigma
-
-
-def flux(terms: Pointwise, sigma: Expr) -> Expr:
-    """Aσ, which the third equation projects onto q."""
-    return terms.A * sigma
 
 
 def four_equations(
@@ -33,26 +26,44 @@ def four_equations(
     strength: Expr,
     pull: Expr,
 ) -> ufl.Form:
-    """All that depends on the unknowns. `tau` has an entry for each species.
+    """The sum of the four residuals for one implicit stage, as far as they have the unknowns.
 
-    The old moments, the source, ε c_h, the flow and the membranes are added later.
+    The old moments, the source, ε c_h, the flow and the membranes are added later. `tau` is the
+    stage's length, by species. η_F h is `eta`, by species, times `strength`, by cell. `pull` is the
+    factor of the Dirichlet penalty. `fluxes` has ŵ and q̂, within its forms b_h and s_h.
     """
     w, zeta, sigma, q = fields
     lam, psi, phi, theta = tests
     dx, n, physical = fluxes.dx, fluxes.n, fluxes.physical
     tau_lam = ufl.elem_mult(tau, lam)
 
+    # 1. The gradient, ζ = −∇w:     ∫_K ζ : ψ = −∫_∂K ŵ · ψn + ∫_K w · div ψ
     first = inner(zeta, psi) * dx - fluxes.b_h(terms.w, psi)
+    # 2. The chain rule, σ = −∇ρ:   ∫_K Aᵀs''σ : φ = ∫_K Aᵀζ : φ
     second = -inner(chain_rule(terms, zeta, sigma), phi) * dx
+    # 3. The flux:                  ∫_K q : θ = ∫_K Aσ : θ
     third = inner(q - flux(terms, sigma), theta) * dx
+    # 4. The balance, times τ:      ∫_K ∂ₜu(w) · λ + ∫_∂K q̂n · λ − ∫_K q : ∇λ = ∫_K f · λ
     fourth = (
         (dot(terms.stored, lam) - dot(terms.f, tau_lam)) * dx
         + fluxes.b_h(tau_lam, q)
         + fluxes.s_h(terms.w, ufl.elem_mult(eta, tau_lam), strength)
     )
+
+    # The paper's boundary is closed, with ŵ = w and q̂ = 0. Walls change both.
     for ds, wall in walls.items():
         fourth -= dot(wall.inflow(w, pull), tau_lam) * ds
         if wall.values:
             first -= dot(wall.excess(w), physical(psi) * n) * ds
             fourth += dot(diagonal(wall.fixed.astype(float)) * physical(q) * n, tau_lam) * ds
     return first + second + third + fourth
+
+
+def chain_rule(terms: Pointwise, zeta: Expr, sigma: Expr) -> Expr:
+    """Aᵀζ − Aᵀs''σ, which the second equation makes vanish."""
+    return terms.A.T * zeta - terms.At_hessian * sigma
+
+
+def flux(terms: Pointwise, sigma: Expr) -> Expr:
+    """Aσ, which the third equation projects onto q."""
+    return terms.A * sigma

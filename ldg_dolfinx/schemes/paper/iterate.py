@@ -9,8 +9,14 @@ from ...physics.interfaces.term import Iterate
 
 @dataclass(eq=False)
 class PaperIterate(Iterate):
-    """X is W. `variation` is the driving entropy variable with ghosts, less its mean: G and S
-    ignore constants, but their round-off on one would spoil long steps."""
+    """An iterate whose coordinates X are the coefficients of w.
+
+    W: those coefficients, as (owned cell, species, basis function). A mass correction shifts them,
+        and leaves X as it is.
+    variation: the entropy variable that drives the fluxes, less its mean over all cells, as (cell
+        with ghosts, species, basis function). The gradient and the penalty ignore constants, but
+        their round-off on one would spoil long steps.
+    """
 
     W: np.ndarray
     variation: np.ndarray

@@ -1,4 +1,4 @@
-"""The paper's scheme on a mesh."""
+"""The paper's scheme on a mesh: its terms, and what Newton's method needs to know of them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from ...base.last_result import keeps_last_result
 from ...base.parallel import total
-from ...base.thresholds import NOISE, ROUND_OFF
+from ...base.thresholds import ROUND_OFF
 from ...formulas.symbolic import Expr
 from ...formulas.tracing import signature
 from ...mesh.spaces.patches import Patches
@@ -20,8 +20,8 @@ from ...physics.equations.equations import Equations
 from ...physics.interfaces.context import Context, Stage, Start
 from ...physics.interfaces.effect import SchemeParts
 from ...physics.interfaces.operator import Operator
-from ...physics.interfaces.state import PAPER
-from ...physics.interfaces.term import INFLOW, PENALTY, PRODUCTION, Evaluation
+from ...physics.interfaces.state import PAPER, EntropyRates
+from ...physics.interfaces.term import INFLOW, PENALTY, PRODUCTION, Evaluation, Term
 from ...physics.medium.potential import Potential
 from ...physics.scales.scales import Scales
 from ...physics.walls.forms import Wall
@@ -29,23 +29,36 @@ from ...physics.walls.terms import Walls
 from .damping import Damping
 from .diffusion import PaperDiffusion
 from .equations import four_equations
-from .held import Held
+from .held import HeldEntropyVariables
 from .iterate import PaperIterate
 from .penalty import LocalPenalty, UniformPenalty
-from .regularization import EPSILON, HELP, Regularization
+from .regularization import DEFAULT_EPSILON, STRONGEST_EPSILON, Regularization
 
 _UNDERFLOW = -np.log(np.finfo(float).tiny)
+"""Where |w| is larger than this, in its scale, the distance from the bound underflows."""
+_THINNEST_DENSITY = 1e-10
+"""A potential that can thin a density out to less than this share needs the local penalty."""
+_LEAST_SOFTENING = 1e-13
+"""With any regularisation, at least this share of an inner state is mixed into A and s''."""
+
+# The places of the entropy's rates in their array.
+_DIFFUSION_RATE = EntropyRates._fields.index("diffusion")
+_PENALTY_RATE = EntropyRates._fields.index("penalty")
+_REGULARIZATION_RATE = EntropyRates._fields.index("regularization")
+_BOUNDARY_WORK = EntropyRates._fields.index("boundary_work")
 
 
-class _InW:
-    """The walls' conditions and the densities, for the coordinates w."""
+class _FunctionsOfW:
+    """The walls' `Conditions` and the `Densities` of a scheme whose coordinates are w."""
 
     signature = signature([])
 
     def __init__(self, equations: Equations) -> None:
-        self._equations, self.coupled = equations, equations.structure.entropy_group > 1
+        self._equations = equations
+        self.coupled = equations.structure.entropy_group > 1
 
     def supply(self, wall: Wall, w: Expr, pull: Expr) -> Expr:
+        """The given flux, which is 0 for a species with a Dirichlet value."""
         supply = wall.supply(self._equations.density(w))
         return ufl.as_vector([0 if i in wall.values else supply[i] for i in range(len(w))])
 
@@ -56,8 +69,10 @@ class _InW:
         return wall.excess(w)
 
     def carried(self, w: list[Expr], potential: Expr) -> list[Expr]:
+        """The densities u(w), which a flow moves."""
         return self._equations.parts_of(w, potential)[: len(w)]
 
+    # The densities are always admissible, so a user's law sees them as they are.
     seen = carried
 
     def admitted(self, rho: list[Expr]) -> list[Expr]:
@@ -65,128 +80,114 @@ class _InW:
 
 
 class PaperOperator(Operator):
-    """The penalty's strength by cell is that of these `scales`.
-
-    `level` is the default ε over the mobility. Without one, nothing is ever regularised.
-    """
+    """The paper's equations on a mesh, as a function of the coefficients W of w."""
 
     scheme = PAPER
     solves_for_density = False
 
     def __init__(
-        self, own: Discretization, scales: Scales, level: float | None = None, *, pin: bool = True
+        self,
+        discretization: Discretization,
+        scales: Scales,
+        level: float | None = None,
+        *,
+        pins_levels: bool = True,
     ) -> None:
-        equations, basis, in_w = own.equations, own.basis, _InW(own.equations)
-        self._sides = own.operators.sides(own.closed, np.zeros(own.closed.shape))
-        patches = Patches(basis, own.operators.gradients(self._sides))
-        diffusion = PaperDiffusion(own, patches, Walls(own, in_w))
-        self._strength = scales.strength if own.space.penalty is None else np.ones(basis.owned)
-        differ = equations.fields or own.membrane_faces or _is_deep(own.potential, scales)
-        self._penalty = LocalPenalty(own) if differ else UniformPenalty(own, self._strength)
-        self._regularization = (
-            None if level is None else Regularization(own, patches, scales.strength, level)
-        )
-        held = Held(own) if equations.fields else None
-        others = [self._penalty, *filter(None, [self._regularization, held])]
-        parts = SchemeParts(diffusion, in_w, self.solves_for_density, pin)
-        super().__init__(own, diffusion, others + terms_of_effects(own, parts))
+        """Make the terms.
+
+        scales: they give the penalty's strength in each cell.
+        level: the default ε over the mobility. With None, nothing is ever regularised.
+        pins_levels: whether the Jacobian must fix a level that the equations leave open.
+        """
+        equations, basis = discretization.equations, discretization.basis
+        operators, closed = discretization.operators, discretization.closed
+        functions_of_w = _FunctionsOfW(equations)
+        self._sides = operators.sides(closed, np.zeros(closed.shape))
+        patches = Patches(basis, operators.gradients(self._sides))
+        diffusion = PaperDiffusion(discretization, patches, Walls(discretization, functions_of_w))
+
+        has_users_penalty = discretization.space.penalty is not None
+        self._strength = np.ones(basis.owned) if has_users_penalty else scales.strength
+        self._penalty: LocalPenalty | UniformPenalty
+        if (
+            equations.fields
+            or discretization.membrane_faces
+            or _is_deep(discretization.potential, scales)
+        ):
+            self._penalty = LocalPenalty(discretization)
+        else:
+            self._penalty = UniformPenalty(discretization, self._strength)
+
+        terms: list[Term] = [self._penalty]
+        self._regularization = None
+        if level is not None:
+            self._regularization = Regularization(discretization, patches, scales.strength, level)
+            terms.append(self._regularization)
+        if equations.fields:
+            terms.append(HeldEntropyVariables(discretization))
+        parts = SchemeParts(diffusion, functions_of_w, self.solves_for_density, pins_levels)
+        super().__init__(discretization, diffusion, terms + terms_of_effects(discretization, parts))
+
         self._damping = Damping(equations, basis)
-        self._fields, self._scales = equations.fields, scales
-        self._shares = np.full(basis.owned, 1 / basis.cell_map.size_global)
+        self._fields = equations.fields
+        self._scales = scales
+        self._weights_of_mean = np.full(basis.owned, 1 / basis.cell_map.size_global)
+
+    # The equations.
 
     def suits(self, scales: Scales) -> bool:
+        """Whether its penalty serves for these scales, as it does unless the medium changes."""
         return scales is self._scales or not self.discretization.mobility.varies
 
     def iterate(self, X: np.ndarray, context: Context) -> PaperIterate:
-        basis, variation = self.basis, self._fields.driven(X).copy()
-        levels = variation[..., 0]
-        levels -= total(basis.comm, self._shares @ levels)
-        given = context, self.settings(context), self.stiffness(context)
-        return PaperIterate(*given, X, basis.with_ghosts(X), X, basis.with_ghosts(variation))
-
-    def shifted(self, point: PaperIterate, shift: np.ndarray) -> PaperIterate:
-        W = point.W.copy()
-        W[..., 0] += shift / self.basis.constant
-        return replace(point, W=W)
+        basis = self.basis
+        variation = self._fields.driven(X).copy()
+        constant_terms = variation[..., 0]
+        constant_terms -= total(basis.comm, self._weights_of_mean @ constant_terms)
+        return PaperIterate(
+            context=context,
+            settings=self.settings(context),
+            stiffness=self.stiffness(context),
+            X=X,
+            ghosted=basis.with_ghosts(X),
+            W=X,
+            variation=basis.with_ghosts(variation),
+        )
 
     @keeps_last_result
     def settings(self, context: Context) -> np.ndarray:
-        """Its own are the softening, the sizes, an inner state, the scale of w and the penalty."""
-        scales, softening = context.scales, 0.0
+        """The numbers that the kernels and the form read: the instant's, and then the scheme's.
+
+        The *softening* is the share of the inner state that is mixed into what A and s'' see.
+        """
+        scales = context.scales
+        softening = 0.0
         if self._regularization and self._regularization.acts(context):
-            softening = min(max(self._regularization.level(context), ROUND_OFF), HELP)
-        given = scales.density, scales.inner_state, scales.w, self._penalty.eta(scales)
-        return np.concatenate([context.instant.settings, [softening], *given])
+            level = self._regularization.level(context)
+            softening = min(max(level, _LEAST_SOFTENING), STRONGEST_EPSILON)
+        return np.concatenate(
+            [
+                context.instant.settings,
+                [softening],
+                scales.density,
+                scales.inner_state,
+                scales.w,
+                self._penalty.eta(scales),
+            ]
+        )
 
     def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
-        own, basis = self.discretization, self.basis
-        h, eta = basis.diameters[: basis.owned, None], own.space.penalty or scales.mobility
+        """The Dirichlet penalty's factor and the fastest mode's rate, each by cell and species."""
+        discretization, basis = self.discretization, self.basis
+        h = basis.diameters[: basis.owned, None]
+        diffusivity = self._penalty.diffusivity(scales)
+        pull = (basis.degree + 1) ** 2 * diffusivity * ~discretization.voids / h
+        # The penalty on the jumps of w, expressed as a diffusivity of the density.
+        eta = discretization.space.penalty or scales.mobility
         penalty = np.outer(self._strength, eta * scales.w / scales.density * scales.stored)
-        pull = (basis.degree + 1) ** 2 * self._penalty.diffusivity(scales) * ~own.voids / h
-        rates = np.maximum(pull, penalty / h) * (basis.volumes / own.volumes)[:, None] / h
+        per_weight = (basis.volumes / discretization.volumes)[:, None]
+        rates = np.maximum(pull, penalty / h) * per_weight / h
         return pull, rates + others
-
-    def entropy_rates(self, found: Evaluation, W: np.ndarray) -> np.ndarray:
-        """Each dissipation is a sum of squares, so round-off cannot make it negative."""
-        rates, N = super().entropy_rates(found, W), self._fields.first
-        (Z, _, Q), lifting = found.memos[self.diffusion]
-        rates[0] = np.vdot(Z[:, :N], Q[:, :N])
-        rates[1] = np.vdot(found.ledger[PENALTY, :, :N], found.iterate.variation[:, :N])
-        rates[2] = found.memos[self._regularization] if self._regularization else 0.0
-        if len(lifting):
-            rates[4] += np.vdot(self.diffusion.wall_flux(found)[:, :N], lifting[:, :N])
-        return rates
-
-    def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
-        """u rounds a w near 0 too."""
-        bounded = self.discretization.equations.bounded[: len(scales.w)]
-        return super().magnitudes(X, scales) + (scales.w * bounded / self.basis.constant)[:, None]
-
-    def coordinates(self, state: Start) -> np.ndarray:
-        return state.W
-
-    def damped(self, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
-        return self._damping(update, scales)
-
-    def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
-        assert context.start
-        W = context.start.W
-        update, cut = self.damped(predicted - W, context.scales)
-        return W if cut and self._fields else W + update  # a minority's logarithm makes no trend
-
-    def is_ill_conditioned(self, stage: Stage) -> bool:
-        if not self._fields:
-            return False
-        masses, context = np.abs(stage.history[..., 0]) * self._fields.stored, stage.context
-        sums = [(masses * k).sum(axis=0) for k in (self.stiffness(context).rates, 1)]
-        passed, held = total(self.basis.comm, sums)
-        return bool((ROUND_OFF * context.tau * passed > held).any())
-
-    def may_stop_early(self, context: Context) -> bool:
-        return not self._is_regularized(context)  # w is then far off where the density is tiny
-
-    def forced(self, found: Evaluation) -> np.ndarray | None:
-        """ε hides it, and the density underflows."""
-        if not self._is_regularized(found.iterate.context):
-            return None
-        own, scales = self.discretization, found.iterate.context.scales
-        w = found.W[..., 0] * self.basis.constant / scales.w
-        outward = np.sign(w) * self.basis.integrals(found.gains(PRODUCTION) + found.gains(INFLOW))
-        rates = total(
-            self.basis.comm, np.where(np.abs(w) > _UNDERFLOW, outward.clip(0), 0).sum(axis=0)
-        )
-        shares = rates * scales.diffusion_times / (own.volume * scales.density)
-        return shares * own.equations.bounded[: len(shares)] / EPSILON
-
-    def _is_regularized(self, context: Context) -> bool:
-        return bool(self._regularization and self._regularization.acts(context))
-
-    def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
-        sigma = scales.density / scales.length
-        return [scales.w, scales.w / scales.length, sigma, scales.diffusivity * sigma]
-
-    def results(self, found: Evaluation) -> list[np.ndarray]:
-        return self.diffusion.coefficients(found)
 
     def weak_form(
         self,
@@ -197,20 +198,115 @@ class PaperOperator(Operator):
         w: fem.Function,
         pull: Expr,
     ) -> ufl.Form:
-        own = self.discretization
+        """The four equations, for the mixed system. They need no limited density, `w`."""
+        equations = self.discretization.equations
         return four_equations(
             fields,
             tests,
-            own.equations.pointwise(fields[0]),
-            own.operators.fluxes(self._sides),
+            equations.pointwise(fields[0]),
+            self.discretization.operators.fluxes(self._sides),
             walls,
             tau=tau,
-            eta=own.equations.eta,
+            eta=equations.eta,
             strength=self.basis.cellwise(self._strength),
             pull=pull,
         )
 
+    def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
+        """By species, the units of w, ζ, σ and q. They follow the scales, and not the `sizes`."""
+        sigma = scales.density / scales.length
+        return [scales.w, scales.w / scales.length, sigma, scales.diffusivity * sigma]
+
+    # Newton's method.
+
+    def coordinates(self, state: Start) -> np.ndarray:
+        return state.W
+
+    def guess(self, context: Context, predicted: np.ndarray) -> np.ndarray:
+        """The `predicted` W, with its change from the start damped as an update would be."""
+        assert context.start
+        W = context.start.W
+        update, was_cut = self.damped(predicted - W, context.scales)
+        if was_cut and self._fields:  # The logarithm of a minority makes no trend.
+            return W
+        return W + update
+
+    def damped(self, update: np.ndarray, scales: Scales) -> tuple[np.ndarray, bool]:
+        return self._damping(update, scales)
+
+    def shifted(self, iterate: PaperIterate, shift: np.ndarray) -> PaperIterate:
+        """The iterate with a constant `shift`, by species, added to its w."""
+        W = iterate.W.copy()
+        W[..., 0] += shift / self.basis.constant
+        return replace(iterate, W=W)
+
+    def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
+        """What round-off in W is relative to. It includes w's scale, as u rounds a w near 0 too."""
+        is_bounded = self.discretization.equations.bounded[: len(scales.w)]
+        least = scales.w * is_bounded / self.basis.constant
+        return super().magnitudes(X, scales) + least[:, None]
+
+    def is_ill_conditioned(self, stage: Stage) -> bool:
+        """With fields, whether the round-off of what the cells exchange exceeds what they hold."""
+        if not self._fields:
+            return False
+        context = stage.context
+        masses = np.abs(stage.history[..., 0]) * self._fields.stored
+        exchange = masses * self.stiffness(context).rates
+        exchanged, held = total(self.basis.comm, [exchange.sum(axis=0), masses.sum(axis=0)])
+        return bool((ROUND_OFF * context.tau * exchanged > held).any())
+
+    def may_stop_early(self, context: Context) -> bool:
+        """It may not with a regularisation, since w is then far off where the density is tiny."""
+        return not self._is_regularized(context)
+
+    # The solution.
+
+    def forced(self, evaluation: Evaluation) -> np.ndarray | None:
+        """By species, how hard the data push it beyond its bound. More than 1 is too hard.
+
+        A regularisation hides that: the stage has a solution, whose density underflows. This is the
+        share of the mass that such cells are drained of in a diffusion time, over the default ε.
+        """
+        if not self._is_regularized(evaluation.iterate.context):
+            return None
+        discretization, basis = self.discretization, self.basis
+        scales = evaluation.iterate.context.scales
+        w = evaluation.W[..., 0] * basis.constant / scales.w
+        gains = basis.integrals(evaluation.gains(PRODUCTION) + evaluation.gains(INFLOW))
+        outward = (np.sign(w) * gains).clip(0)
+        rates = total(basis.comm, np.where(np.abs(w) > _UNDERFLOW, outward, 0).sum(axis=0))
+        shares = rates * scales.diffusion_times / (discretization.volume * scales.density)
+        return shares * discretization.equations.bounded[: len(shares)] / DEFAULT_EPSILON
+
+    def entropy_rates(self, evaluation: Evaluation, W: np.ndarray) -> np.ndarray:
+        """This rank's share of the `EntropyRates`, as an array.
+
+        Each dissipation is taken as a sum of squares, so that round-off cannot make it negative.
+        """
+        rates = super().entropy_rates(evaluation, W)
+        N = self._fields.first
+        (Z, _, Q), lifting = evaluation.memos[self.diffusion]
+        variation = evaluation.iterate.variation
+        rates[_DIFFUSION_RATE] = np.vdot(Z[:, :N], Q[:, :N])
+        rates[_PENALTY_RATE] = np.vdot(evaluation.ledger[PENALTY, :, :N], variation[:, :N])
+        rates[_REGULARIZATION_RATE] = (
+            evaluation.memos[self._regularization] if self._regularization else 0.0
+        )
+        if len(lifting):
+            wall_flux = self.diffusion.wall_flux(evaluation)
+            rates[_BOUNDARY_WORK] += np.vdot(wall_flux[:, :N], lifting[:, :N])
+        return rates
+
+    def results(self, evaluation: Evaluation) -> list[np.ndarray]:
+        return self.diffusion.coefficients(evaluation)
+
+    def _is_regularized(self, context: Context) -> bool:
+        return bool(self._regularization and self._regularization.acts(context))
+
 
 def _is_deep(potential: Potential, scales: Scales) -> bool:
-    """Whether it may thin a density out until a constant penalty's round-off outweighs it."""
-    return potential.varies or (potential.spans(scales.instant) > -np.log(NOISE) * scales.w).any()
+    """Whether a potential may thin a density out until a constant penalty's round-off drowns it."""
+    if potential.varies:
+        return True
+    return bool((potential.spans(scales.instant) > -np.log(_THINNEST_DENSITY) * scales.w).any())

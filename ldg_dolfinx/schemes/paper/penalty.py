@@ -1,4 +1,4 @@
-"""The paper's penalty on ⟦w⟧."""
+"""The paper's penalty η_F ⟦w⟧ in the numerical flux q̂, with either of two kinds of η_F."""
 
 import numpy as np
 import ufl
@@ -17,90 +17,124 @@ from .iterate import PaperIterate
 
 
 class UniformPenalty(Term):
-    """η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`."""
+    """The penalty that does not depend on the iterate, and so is a matrix: the paper's S.
 
-    account, in_form = PENALTY, True
+    η_F h is `eta` of the species times the harmonic mean of the two cells' `strength`.
+    """
+
+    account = PENALTY
+    in_form = True
 
     def __init__(self, discretization: Discretization, strength: np.ndarray) -> None:
-        self._given = discretization.space.penalty
+        self._users_penalty = discretization.space.penalty
         self._S = ScalarMatrix(discretization.operators.penalty(strength))
 
     @keeps_last_result
     def eta(self, scales: Scales) -> np.ndarray:
-        return np.full(len(scales.w), self._given or scales.mobility, float)
+        """By species, the option `penalty` if it is given, and else the mobility."""
+        return np.full(len(scales.w), self._users_penalty or scales.mobility, float)
 
     def diffusivity(self, scales: Scales) -> np.ndarray:
-        """What the Dirichlet penalty is made of, by cell and species."""
+        """The diffusivity of which the Dirichlet penalty is made, by cell and species."""
         return np.outer(scales.strength, scales.diffusivity)
 
-    def residual(self, point: PaperIterate, ledger: np.ndarray) -> None:
-        self._S.add(point.variation, self.eta(point.context.scales), ledger[PENALTY])
+    def residual(self, iterate: PaperIterate, ledger: np.ndarray) -> None:
+        self._S.add(iterate.variation, self.eta(iterate.context.scales), ledger[PENALTY])
 
-    def jacobian(self, point: PaperIterate, memo: None, blocks: Blocks) -> None:
-        add_scalar(blocks, self._S, np.diag(self.eta(point.context.scales)), coarse=False)
+    def jacobian(self, iterate: PaperIterate, memo: None, blocks: Blocks) -> None:
+        # The coarse level's functions are continuous, and have no jumps.
+        factors = np.diag(self.eta(iterate.context.scales))
+        add_scalar_matrix(blocks, self._S, factors, coarse=False)
 
 
 class LocalPenalty(Term):
-    """For species that differ, as with fields, membranes and deep potentials. η_F h is the mobility
-    on the face: a constant one would drown a minority in round-off.
+    """The penalty whose η_F h is the mobility at the densities on each face.
 
-    It is positive and multiplies ⟦w⟧, as the proof asks. A given one replaces the species'.
+    It serves with fields, membranes and deep potentials, where a constant one would drown a
+    minority in round-off. It is positive and multiplies ⟦w⟧, as the proof asks. The option
+    `penalty` replaces the mobility of the species, but not that of the fields.
     """
 
     account = PENALTY
 
     def __init__(self, discretization: Discretization) -> None:
-        equations, self._given = discretization.equations, discretization.space.penalty
-        self._faces, self._open = discretization.faces, ~discretization.closed
-        self._fixed, N = equations.fields.stored & (self._given is not None), equations.size
-        self._flux = FaceFlux(discretization, self._faces, _law, [self._fixed.tolist()], (N,))
+        equations = discretization.equations
+        self._users_penalty = discretization.space.penalty
+        self._faces = discretization.faces
+        self._is_open = ~discretization.closed
+        self._has_users_penalty = equations.fields.stored & (self._users_penalty is not None)
+        self._flux = FaceFlux(
+            discretization,
+            self._faces,
+            _penalty_flux,
+            [self._has_users_penalty.tolist()],
+            (equations.size,),
+        )
 
     def eta(self, scales: Scales) -> np.ndarray:
-        """The form has none."""
+        """Zeros by species, since the UFL form has no part of this penalty."""
         return 0 * scales.w
 
     def diffusivity(self, scales: Scales) -> np.ndarray:
+        """The diffusivity of which the Dirichlet penalty is made, by cell and species."""
         return scales.local_diffusivity
 
-    def residual(self, point: PaperIterate, ledger: np.ndarray) -> None:
-        self._flux.add_moments(point, ledger[PENALTY], self._on_faces(point.context.scales))
+    def residual(self, iterate: PaperIterate, ledger: np.ndarray) -> None:
+        self._flux.add_moments(iterate, ledger[PENALTY], self._factors(iterate.context.scales))
 
-    def jacobian(self, point: PaperIterate, memo: None, blocks: Blocks) -> None:
-        self._flux.add_jacobian(point, blocks, self._on_faces(point.context.scales), coarse=False)
+    def jacobian(self, iterate: PaperIterate, memo: None, blocks: Blocks) -> None:
+        factors = self._factors(iterate.context.scales)
+        self._flux.add_jacobian(iterate, blocks, factors, coarse=False)
 
     @keeps_last_result
-    def _on_faces(self, scales: Scales) -> np.ndarray:
+    def _factors(self, scales: Scales) -> np.ndarray:
+        """The harmonic mean of the diffusivities, or the option, over h: (face, species, point)."""
         faces = self._faces
-        sides = scales.local_diffusivity_with_ghosts[faces.cells]
-        eta = np.where(self._fixed, self._given or 0.0, 1 / (1 / sides).mean(axis=1))
-        return (self._open * eta / faces.h[:, None])[..., None].repeat(faces.weights.shape[1], 2)
+        on_sides = scales.local_diffusivity_with_ghosts[faces.cells]
+        harmonic_means = 1 / (1 / on_sides).mean(axis=1)
+        eta = np.where(self._has_users_penalty, self._users_penalty or 0.0, harmonic_means)
+        by_face = self._is_open * eta / faces.h[:, None]
+        return by_face[..., None].repeat(faces.weights.shape[1], 2)
 
 
-def _law(
-    equations: Equations, fixed: list, first: Expr, second: Expr, V: Expr, eta: Expr
+def _penalty_flux(
+    equations: Equations, has_users_penalty: list, first: Expr, second: Expr, V: Expr, factors: Expr
 ) -> list[Expr]:
-    sides = [ufl.as_vector(side) for side in (first, second)]
-    own = [(i, i) for i in range(len(fixed))]
-    slopes = [gradients(equations.entropy.u, sides[k] - V[k, :], own) for k in (0, 1)]
-    means = [1 if fixed[i] else (slopes[0][i] + slopes[1][i]) / 2 for i, _ in own]
-    jumps = entries(equations.fields.driving(sides[0] - sides[1]))
-    return [eta[i] * means[i] * jumps[i] for i, _ in own]
+    """By species, η_F ⟦w⟧ between the `first` and the `second` side's w. V is (side, species).
+
+    The mean of ∂uᵢ/∂wᵢ on the two sides turns the diffusivity in the `factors` into a mobility.
+    """
+    species = range(len(has_users_penalty))
+    diagonal = [(i, i) for i in species]
+    first_w, second_w = ufl.as_vector(first), ufl.as_vector(second)
+    first_slopes = gradients(equations.entropy.u, first_w - V[0, :], diagonal)
+    second_slopes = gradients(equations.entropy.u, second_w - V[1, :], diagonal)
+    means = [
+        1 if has_users_penalty[i] else (first_slopes[i] + second_slopes[i]) / 2 for i in species
+    ]
+    jumps = entries(equations.fields.driving(first_w - second_w))
+    return [factors[i] * means[i] * jumps[i] for i in species]
 
 
-def add_scalar(
+def add_scalar_matrix(
     blocks: Blocks,
     matrix: ScalarMatrix,
     factors: np.ndarray,
     *,
     coarse: bool = True,
-    lift: float = 0,
+    diagonal_lift: float = 0,
 ) -> None:
-    """Add a scalar operator times a matrix of factors, with its diagonal times 1 + `lift`."""
-    pairs, size = as_pairs(np.transpose(factors.nonzero())), matrix.blocks.shape[-1]
-    chunk, factors = 1 + ENTRIES_PER_CHUNK // max(len(pairs) * size**2, 1), factors[factors != 0]
-    for start in range(0, len(matrix.rows), chunk):
-        some = slice(start, start + chunk)
-        rows, columns, data = matrix.rows[some], matrix.columns[some], matrix.blocks[some]
-        if lift:
-            data = data * (1 + lift * (rows == columns)[..., None] * np.eye(size))
-        blocks.add(rows, columns, data[:, None] * factors[:, None, None], coarse, pairs)
+    """Add a matrix for one species to the Jacobian, times `factors` as (species, species).
+
+    The matrix's diagonal is multiplied by 1 + `diagonal_lift`. `coarse` is as in `Blocks.add`.
+    """
+    pairs = as_pairs(np.transpose(factors.nonzero()))
+    by_pair = factors[factors != 0]
+    size = matrix.blocks.shape[-1]
+    blocks_per_chunk = 1 + ENTRIES_PER_CHUNK // max(len(pairs) * size**2, 1)
+    for start in range(0, len(matrix.rows), blocks_per_chunk):
+        chunk = slice(start, start + blocks_per_chunk)
+        rows, columns, values = matrix.rows[chunk], matrix.columns[chunk], matrix.blocks[chunk]
+        if diagonal_lift:
+            values = values * (1 + diagonal_lift * (rows == columns)[..., None] * np.eye(size))
+        blocks.add(rows, columns, values[:, None] * by_pair[:, None, None], coarse, pairs)

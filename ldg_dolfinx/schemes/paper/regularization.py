@@ -1,4 +1,4 @@
-"""ε c_h, with which the paper's scheme has a solution at the edge."""
+"""The regularisation ε c_h(w, λ), with which the paper's scheme has a solution at the edge."""
 
 from functools import cached_property
 
@@ -12,22 +12,24 @@ from ...physics.interfaces.blocks import Blocks
 from ...physics.interfaces.context import Context
 from ...physics.interfaces.term import REGULARIZATION, Term
 from .iterate import PaperIterate
-from .penalty import add_scalar
+from .penalty import add_scalar_matrix
 
-EPSILON = 1e-8
-"""ε in units of the mobility, and the end of each continuation."""
-HELP = 0.1
-"""The ε from which a continuation starts. It smooths any datum."""
-SMOOTHING_LENGTH = 100.0
-"""In its c_h, second derivatives count as first ones over this many h/p."""
-DIAGONAL_LIFT = 4e-15
-"""Of c_h's Jacobian. Where a species is absent, round-off would decide its action on a constant."""
+DEFAULT_EPSILON = 1e-8
+"""The default ε, in units of the mobility. Each continuation ends there."""
+STRONGEST_EPSILON = 0.1
+"""The ε from which a continuation starts, in the same units. It smooths any datum."""
+_SMOOTHING_LENGTH = 100.0
+"""In the default c_h, second derivatives count as first ones do over this many times h/p."""
+_DIAGONAL_LIFT = 4e-15
+"""The share by which the diagonal of c_h's Jacobian is raised. Where a species is absent, round-off
+would else decide the Jacobian's action on a constant."""
 
 
 class Regularization(Term):
-    """A given ε, and a default one of `level` times the mobility, which an easing replaces.
+    """The sum of two regularisations, either of which may be missing.
 
-    `strength` is each cell's diffusivity relative to the mean.
+    - The user's ε multiplies the paper's c_h, whose matrix is C.
+    - The default one is a *level* times the mobility, and has a c_h that keeps the mass.
     """
 
     account = REGULARIZATION
@@ -35,69 +37,86 @@ class Regularization(Term):
     def __init__(
         self, discretization: Discretization, patches: Patches, strength: np.ndarray, level: float
     ) -> None:
+        """`strength` is each owned cell's diffusivity, relative to the mean."""
+        self._basis = discretization.basis
+        self._space = discretization.space
+        self._fields = discretization.equations.fields
         self._patches = patches
-        self._basis, self._space = discretization.basis, discretization.space
-        self._fields, self._strength, self._level = discretization.equations.fields, strength, level
-        self._operators = FormMatrices(discretization.faces, self._space.alpha, None)
+        self._strength = strength
+        self._level = level
+        self._matrices = FormMatrices(discretization.faces, self._space.alpha, None)
 
     @cached_property
     def C(self) -> bsr_array:
-        """The paper's matrix, for a given ε."""
+        """This rank's share of the paper's matrix of c_h, for one species."""
         ones = np.ones(self._basis.owned)
-        matrix = self._operators.first_order(ones) + self._operators.mass()
+        matrix = self._matrices.first_order(ones) + self._matrices.mass()
         if self._space.regularization_type == "H2":
-            matrix = matrix + self._operators.second_order(ones, lifted=True)
+            matrix = matrix + self._matrices.second_order(ones, lifted=True)
         return matrix
 
     def level(self, context: Context) -> float:
+        """The default ε over the mobility. A stage's easing may replace it."""
         return self._level if context.easing.smoothing is None else context.easing.smoothing
 
     def acts(self, context: Context) -> bool:
+        """Whether either ε is positive in this stage."""
         return bool(self._space.regularization or self.level(context))
 
-    def residual(self, point: PaperIterate, ledger: np.ndarray) -> float:
-        """Its memo is this rank's share of its dissipation."""
+    def residual(self, iterate: PaperIterate, ledger: np.ndarray) -> float:
+        """Add ε c_h(w, ·), and return this rank's share of its dissipation, ε c_h(w, w)."""
         dissipation = 0.0
-        for epsilon, C in self._terms(point.context):
-            sees_mean = self._space.regularization and C is self._given
-            w = self._fields.driven(point.ghosted) if sees_mean else point.variation
+        for epsilon, matrix in self._terms(iterate.context):
+            # Only the paper's c_h has the term ∫ w · λ, and so sees the mean of w.
+            sees_mean = self._space.regularization and matrix is self._papers_matrix
+            w = self._fields.driven(iterate.ghosted) if sees_mean else iterate.variation
             moments = np.zeros(w.shape)
-            C.add(w, epsilon, moments)
+            matrix.add(w, epsilon, moments)
             ledger[REGULARIZATION] += moments
             dissipation += float(np.vdot(moments, w))
         return dissipation
 
-    def jacobian(self, point: PaperIterate, memo: float, blocks: Blocks) -> None:
-        for epsilon, C in self._terms(point.context):
-            add_scalar(blocks, C, epsilon[:, None] * self._fields.drive, lift=DIAGONAL_LIFT)
+    def jacobian(self, iterate: PaperIterate, memo: float, blocks: Blocks) -> None:
+        for epsilon, matrix in self._terms(iterate.context):
+            factors = epsilon[:, None] * self._fields.drive
+            add_scalar_matrix(blocks, matrix, factors, diagonal_lift=_DIAGONAL_LIFT)
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The cells of each patch. The liftings of the type "H2" reach further."""
         if self._space.regularization_type != "H2":
-            return [(self._patches.by_row(),) * 2]
-        wide = self._default if self._space.regularization is None else self._given
-        return [(wide.rows, wide.columns)]
+            patches = self._patches.by_row()
+            return [(patches, patches)]
+        is_given = self._space.regularization is not None
+        matrix = self._papers_matrix if is_given else self._default_matrix
+        return [(matrix.rows, matrix.columns)]
 
     def _terms(self, context: Context) -> list[tuple[np.ndarray, ScalarMatrix]]:
-        stored, terms = self._fields.stored, []
+        """For each regularisation that acts, its ε by species and its matrix. Fields have none."""
+        is_species = self._fields.stored
+        terms = []
         if self._space.regularization:
-            terms.append((float(self._space.regularization) * stored, self._given))
-        if level := self.level(context):
-            terms.append((level * context.scales.mobility * stored, self._default))
+            terms.append((float(self._space.regularization) * is_species, self._papers_matrix))
+        level = self.level(context)
+        if level:
+            terms.append((level * context.scales.mobility * is_species, self._default_matrix))
         return terms
 
     @cached_property
-    def _given(self) -> ScalarMatrix:
+    def _papers_matrix(self) -> ScalarMatrix:
         return ScalarMatrix(self.C)
 
     @cached_property
-    def _default(self) -> ScalarMatrix:
-        """The terms of C that keep the mass, free of units."""
+    def _default_matrix(self) -> ScalarMatrix:
+        """The terms of C that keep the mass, weighted so that they do not depend on the units.
+
+        Unless the user has named a type for it, it has the second derivatives without liftings.
+        """
         basis, space = self._basis, self._space
-        matrix = self._operators.first_order(self._strength)
+        matrix = self._matrices.first_order(self._strength)
         kind = space.regularization_type if space.regularization is None else None
         if kind != "H1":
-            lengths = SMOOTHING_LENGTH * basis.diameters[: basis.owned] / basis.degree
-            matrix = matrix + self._operators.second_order(
+            lengths = _SMOOTHING_LENGTH * basis.diameters[: basis.owned] / basis.degree
+            matrix = matrix + self._matrices.second_order(
                 np.sqrt(self._strength) * lengths, lifted=kind == "H2"
             )
         return ScalarMatrix(matrix)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Sequence
 
-from ...base.thresholds import LEAK
 from ...newton.iteration import Goal, Outcome
 from ...newton.linear import Needs
 from ...newton.newton import Newton
@@ -19,9 +18,15 @@ from ..selection import SchemeSelector
 from ..stages import Cause, Failure, Task
 from .operator import PaperOperator
 
+_LARGEST_SHORTFALL = 1e-7
+"""The share of the mass by which the cell means of a stage's history may be out of their bounds."""
+
 
 class PaperScheme(Scheme):
-    """Its unknown is w. The `selector` has its regularisation, and judges its solutions."""
+    """The scheme whose unknown is the entropy variable w.
+
+    The `selector` has its default regularisation, and judges whether its solutions suit it.
+    """
 
     name = PAPER
     proves_entropy_decay = True
@@ -32,30 +37,39 @@ class PaperScheme(Scheme):
         super().__init__(shared, needs, can_continue=selector.prefers_paper)
 
     def operators_of(self, discretization: Discretization, nominal: Scales) -> OperatorKeeper:
-        """The `nominal` scales fix the penalty, unless the medium changes."""
+        """Make operators whose penalty has the `nominal` scales, unless the medium changes."""
 
         def make(scales: Scales) -> Operator:
-            of_penalty = scales if discretization.mobility.varies else nominal
-            return PaperOperator(discretization, of_penalty, self._selector.level)
+            penalty_scales = scales if discretization.mobility.varies else nominal
+            return PaperOperator(discretization, penalty_scales, self._selector.level)
 
         return OperatorKeeper(make)
 
     def steady_operator(self, discretization: Discretization, scales: Scales) -> Operator:
-        return PaperOperator(discretization, scales, pin=False)
+        return PaperOperator(discretization, scales, pins_levels=False)
 
     def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
+        """Try the stage once. It also fails if the next step would not be this scheme's."""
         shared, scales, combination = self._shared, task.scales, task.combination
         is_extrapolated = len(combination.sources) > 1
-        if is_extrapolated and shared.fronts.shortfall(task.history, scales.density).max() > LEAK:
-            return Failure(Cause.HISTORY)
+        if is_extrapolated:
+            shortfall = shared.fronts.shortfall(task.history, scales.density)
+            if shortfall.max() > _LARGEST_SHORTFALL:
+                return Failure(Cause.HISTORY)
+
         # The W at t = 0 is only a guess, and makes no trend.
-        near = [state for state in combination.near if state.order] or combination.near[:1]
-        times, values = tuple([state.time for state in near]), [state.W for state in near]
-        comm = shared.discretization.basis.comm
-        guess = predict(comm, task.instant.time, times, values, scales.w)
-        solved = self._by_newton(task, near[0], guess, patience=None, work=work)
+        recent_states = [state for state in combination.near if state.order] or combination.near[:1]
+        guess = predict(
+            comm=shared.discretization.basis.comm,
+            time=task.instant.time,
+            times=tuple([state.time for state in recent_states]),
+            values=[state.W for state in recent_states],
+            scale=scales.w,
+        )
+        solved = self._by_newton(task, recent_states[0], guess, patience=None, work=work)
         if isinstance(solved, Failure):
             return solved
+
         state = self._selector.with_ranges(solved.state)
         if self._selector.choose(state, scales, state.instant) != self.name:
             return Failure(Cause.CONTRAST)
@@ -66,8 +80,10 @@ class PaperScheme(Scheme):
         return through_regularization(newton, stage, goal, work)
 
     def greatest_power(self, states: Sequence[State]) -> float:
-        """The largest power plus the spread bounds it in between. If all are negative, it is at
-        most zero."""
+        """The largest of the states' rates of work, plus their spread.
+
+        If none of them is positive, the bound is at most zero.
+        """
         powers = [state.rates.work + state.rates.boundary_work for state in states]
         bound = 2 * max(powers) - min(powers)
         return bound if max(powers) > 0 else min(bound, 0.0)
