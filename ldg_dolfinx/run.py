@@ -1,4 +1,4 @@
-"""One run: the time loop, which tells its observers."""
+"""One run: its set-up, and the time loop, which shows each step to the observers."""
 
 import time as clock
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +20,7 @@ from .physics.scales.sizes import Sizes
 from .physics.scales.upper_bounds import discretize_with_bounds, kept_bounds
 from .physics.space import Space
 from .results.directory import Directory, earlier_checkpoint
+from .results.files.checkpoint import Checkpoint
 from .results.files.options import Output, output_times
 from .results.observers.catalogue import OBSERVERS
 from .results.observers.observer import ObservedRun, Observer
@@ -34,13 +35,20 @@ from .stepping.stopping import Stopping
 type Callback = Callable[[Result], object]
 
 _CALLBACK_PATIENCE = 20.0
+"""The seconds for which a rank whose callback has failed waits for the others."""
 
 
 class Run:
-    """Making one checks all the input, and writes nothing. Use it within `notices.keeping`.
+    """One run of a problem on one mesh. All ranks call each method together.
 
-    `history` is where it stands, and `report` is of its last step. `resolution` makes the observer
-    that judges the mesh. A resumed run is `rewound` to t = 0 if its upper bounds have changed.
+    Making one checks all the input, and writes nothing. `prepared` makes one in the right setting.
+
+    history: where it stands.
+    report: that of its last step.
+    resolution: the observer that judges the mesh.
+    stopped: whether the test in the option `stop` holds.
+    rewound: whether it was to resume an earlier run, but starts again at t = 0, since its upper
+        bounds have changed.
     """
 
     def __init__(
@@ -52,49 +60,61 @@ class Run:
         output: Output,
         resolution: Callable[[ObservedRun], Resolution] = Resolution,
     ) -> None:
-        self._started = self._stepping = clock.perf_counter()
+        """Set the run up, within `notices.keeping`. `resolution` makes that observer."""
+        self._setup_began = self._steps_began = clock.perf_counter()
         parallel.check_launcher()
-        self._comm = comm = as_domain(problem.domain).comm
-        earlier = earlier_checkpoint(output, comm)
+        self._comm = as_domain(problem.domain).comm
+        earlier = earlier_checkpoint(output, self._comm)
         if earlier:
-            earlier.require_same("model", list(problem.names))
-            if earlier.time > (time.end or np.inf):
-                raise InputError(
-                    f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
-                )
-        stored = earlier.upper_bounds if earlier else None
+            _require_resumable(earlier, problem, time)
+
+        # The equations on the mesh, and the method for them.
+        earlier_bounds = earlier.upper_bounds if earlier else None
         self.discretization = discretization = discretize_with_bounds(
-            problem, space, stored=stored, explicit=time.explicit is not False
+            problem, space, stored=earlier_bounds, explicit=time.explicit is not False
         )
         check_data(discretization.inventory, discretization.basis, time.end)
-        start = earlier if stored == kept_bounds(discretization.problem.model) else None
-        self.rewound = start is not earlier
-        sizes = Sizes(discretization, time.end or 1.0, start.extent if start else None)
+        has_same_bounds = earlier_bounds == kept_bounds(discretization.problem.model)
+        resumed = earlier if has_same_bounds else None
+        self.rewound = earlier is not None and not has_same_bounds
+        sizes = Sizes(discretization, time.end or 1.0, resumed.extent if resumed else None)
         self.method = Method(discretization, sizes, time, solver)
         self.integrator = self.method.integrator
-        self._scene = ObservedRun(discretization, self.method, output)
-        self.resolution = resolution(self._scene)
+
+        # What records the results.
+        self._observed = observed = ObservedRun(discretization, self.method, output)
+        self.resolution = resolution(observed)
         self._observers: list[Observer] = [
-            self.resolution if kind is Resolution else kind(self._scene) for kind in OBSERVERS
+            self.resolution if kind is Resolution else kind(observed) for kind in OBSERVERS
         ]
-        self._records = {o.name: o for o in self._observers if isinstance(o, TableObserver)}
+        self._tables = {
+            observer.name: observer
+            for observer in self._observers
+            if isinstance(observer, TableObserver)
+        }
         self._directory = None
         if output.directory is not None:
-            self._directory = Directory(self._scene, self._observers, earlier, rewound=self.rewound)
-        self.history = (
-            start.history(self.integrator, discretization.basis) if start else self.method.begin()
-        )
+            self._directory = Directory(observed, self._observers, earlier, rewound=self.rewound)
+
+        # Where it starts, and where it is to stop.
+        if resumed:
+            self.history = resumed.history(self.integrator, discretization.basis)
+        else:
+            self.history = self.method.begin()
         self.report = Report([], [])
         if self._directory:
             output = replace(output, times=[*output.times, *self._directory.times])
         with concerning("output"):
-            self._stops = output_times(output, self.history.state.time, self.integrator.end)
+            self._output_times = output_times(output, self.history.state.time, self.integrator.end)
         self.method.prepare(self.history.state, self.history.plan.dt)
         self._stopping = None if time.stop is None else Stopping(discretization, self.method, time)
         self.stopped = bool(self._stopping and self._stopping.holds(self.history.state))
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
-        """Integrate to the end. `case` is the text of case.toml."""
+        """Integrate to the end, and call the `callback` after each step.
+
+        `case` is the text of case.toml. A run that fails or is interrupted saves what it has.
+        """
         directory = self._directory
         with ExitStack() as stack:
             if directory:
@@ -104,68 +124,105 @@ class Run:
             try:
                 self._loop(callback)
             except SolveError as error:
-                error.result = self._conclude("failed", str(error))
+                error.result = self._save("failed", str(error))
                 raise
-            except Interrupted as stop:
-                place = f" at t = {self.history.state.time:g}. The run can be resumed"
-                stop.args = (f"Interrupted{place * bool(directory)}.",)
-                self._conclude("interrupted", str(stop))
+            except Interrupted as interruption:
+                message = "Interrupted."
+                if directory:
+                    time = self.history.state.time
+                    message = f"Interrupted at t = {time:g}. The run can be resumed."
+                interruption.args = (message,)
+                self._save("interrupted", str(interruption))
                 raise
-            return self._conclude("finished")
+            return self._save("finished")
+
+    def result(self, status: str) -> Result:
+        """The result as the run stands now. Its tables do not grow with later steps."""
+        tables = self._tables
+        row_counts = {name: len(table.rows) for name, table in tables.items()}
+        return Result(
+            self.discretization,
+            self.history.state,
+            self.method.results,
+            lambda name: tables[name].as_columns(row_counts[name]),
+            status=status,
+            steady=status == "finished" and self.integrator.is_steady(self.history),
+            stopped=self.stopped,
+            statistics=dict(self.history.statistics),
+            seconds={
+                "setup": self._steps_began - self._setup_began,
+                "solve": clock.perf_counter() - self._steps_began,
+            },
+            resolution=self.resolution.errors,
+            warnings=list(notices.kept()),
+        )
+
+    def close(self) -> None:
+        """Free the solvers. Results that were made stay valid."""
+        self.method.close()
 
     def _loop(self, callback: Callback | None) -> None:
+        """Take steps until the last output time, a steady state, or the test `stop` ends them."""
         integrator, directory = self.integrator, self._directory
-        if not self._records["history"].rows:
-            self._tell(output=True)
+        has_first_row = bool(self._tables["history"].rows)  # A resumed run has it.
+        if not has_first_row:
+            self._tell_observers(is_output=True)
         if directory:
             directory.write_summary(self.history, self.result("running"))
-        self._stepping = clock.perf_counter()
-        shown = self._scene.output.shows_progress
+        self._steps_began = clock.perf_counter()
+        shown = self._observed.output.shows_progress
         with Progress(self._comm, integrator.time.end, shown=shown) as progress:
-            apart = parallel.spare(self._comm)  # the callback may use the mesh's communicator
-            steady = integrator.is_steady(self.history)
-            while self._stops and not (steady or self.stopped):
+            spare_comm = parallel.spare(self._comm)  # The callback may use the mesh's own.
+            ends_early = integrator.is_steady(self.history) or self.stopped
+            while self._output_times and not ends_early:
                 self._advance()
-                for text, category in self.report.warnings:
-                    notices.warn(text, category)
-                steady = integrator.is_steady(self.history)
-                arrived = self.history.state.time == self._stops[0]
-                if arrived:
-                    self._stops.pop(0)
+                ends_early = integrator.is_steady(self.history) or self.stopped
                 state, steps = self.history.state, self.history.statistics["steps"]
-                progress.show(
-                    f"t = {state.time:.4g}, step {steps}, dt = {state.dt:.2g}", state.time
-                )
-                self._tell(output=arrived or steady or self.stopped)
+                is_output_time = state.time == self._output_times[0]
+                if is_output_time:
+                    self._output_times.pop(0)
+                text = f"t = {state.time:.4g}, step {steps}, dt = {state.dt:.2g}"
+                progress.show(text, state.time)
+                self._tell_observers(is_output=is_output_time or ends_early)
                 if callback:
-                    with parallel.collective(apart, _CALLBACK_PATIENCE):
-                        callback(self.result("running"))
-                    self.discretization.equations.reread()
-                    self.discretization.rough.check_constants()
-                if self._stops and not (steady or self.stopped):
+                    self._call_back(callback, spare_comm)
+                if self._output_times and not ends_early:
                     signals.heed(signals.pending(self._comm))
                     if directory and directory.checkpoint_is_due():
-                        self._conclude("running")
-        if integrator.time.control == "steady" and not (steady or self.stopped):
+                        self._save("running")
+        if integrator.time.control == "steady" and not ends_early:
             state = self.history.state
             hint = integrator.selector.objection(state)
             raise SolveError(f"No steady state was reached by t = {state.time:g}.{hint}")
 
     def _advance(self) -> None:
-        given = self.history, self._stops[0]
-        self.report = Report([], [])  # its evaluations take as much memory as several states
+        """Take one step towards the next output time, and give its warnings."""
+        stop = self._output_times[0]
+        # Drop the last report first, since its evaluations take as much memory as several states.
+        self.report = Report([], [])
         if self._stopping:
-            self.history, self.report, self.stopped = self._stopping.advance(*given)
+            self.history, self.report, self.stopped = self._stopping.advance(self.history, stop)
         else:
-            self.history, self.report = self.method.advance(*given)
+            self.history, self.report = self.method.advance(self.history, stop)
+        for text, category in self.report.warnings:
+            notices.warn(text, category)
 
-    def _tell(self, *, output: bool) -> None:
+    def _tell_observers(self, *, is_output: bool) -> None:
+        """Show the history to each observer, as a step and perhaps as an output too."""
         for observer in self._observers:
             observer.step(self.history)
-            if output:
+            if is_output:
                 observer.output(self.history)
 
-    def _conclude(self, status: str, message: str | None = None) -> Result:
+    def _call_back(self, callback: Callback, spare_comm: MPI.Comm) -> None:
+        """Call the user's function, and take up any constants that it has changed."""
+        with parallel.collective(spare_comm, _CALLBACK_PATIENCE):
+            callback(self.result("running"))
+        self.discretization.equations.reread()
+        self.discretization.rough.check_constants()
+
+    def _save(self, status: str, message: str | None = None) -> Result:
+        """Write a checkpoint and the summary, if there is a directory, and return the result."""
         result = self.result(status)
         if self._directory:
             self._directory.save_checkpoint(self.history)
@@ -174,27 +231,14 @@ class Run:
                 result.warnings += self._directory.settle()
         return result
 
-    def result(self, status: str) -> Result:
-        records, counts = self._records, {n: len(table.rows) for n, table in self._records.items()}
-        return Result(
-            self.discretization,
-            self.history.state,
-            self.method.results,
-            lambda name: records[name].as_columns(counts[name]),
-            status=status,
-            steady=status == "finished" and self.integrator.is_steady(self.history),
-            stopped=self.stopped,
-            statistics=dict(self.history.statistics),
-            seconds={
-                "setup": self._stepping - self._started,
-                "solve": clock.perf_counter() - self._stepping,
-            },
-            resolution=self.resolution.errors,
-            warnings=list(notices.kept()),
-        )
 
-    def close(self) -> None:
-        self.method.close()
+def _require_resumable(earlier: Checkpoint, problem: Problem, time: Time) -> None:
+    """Refuse a checkpoint that has other species, or that lies beyond the end."""
+    earlier.require_same("model", list(problem.names))
+    if earlier.time > (time.end or np.inf):
+        raise InputError(
+            f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."
+        )
 
 
 @contextmanager
@@ -207,7 +251,10 @@ def prepared(
     warnings: Sequence[str] = (),
     resolution: Callable[[ObservedRun], Resolution] = Resolution,
 ) -> Iterator[Run]:
-    """A run on the problem's own mesh. `warnings` were given while the problem was made."""
+    """Set up a run on the problem's own mesh, and close it afterwards.
+
+    The `warnings` were given while the problem was made. The run's results list them too.
+    """
     require_kinds(problem, space, solver, output)
     with (
         ExitStack() as stack,
@@ -221,13 +268,17 @@ def prepared(
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
-    """The setting for numerical work that all ranks share."""
+    """Provide the setting for numerical work that all ranks share.
+
+    BLAS has one thread, NumPy gives no floating-point warnings, and one rank's failure ends all.
+    """
     # Overflow in a trial step is an ordinary failure of that step, and is handled as one.
     with parallel.one_blas_thread(), np.errstate(all="ignore"), failures.ending_all_ranks(comm):
         yield
 
 
 def require_kinds(problem: Problem, space: Space, solver: Solver, output: Output) -> None:
-    for given, kind in ((problem, Problem), (space, Space), (solver, Solver), (output, Output)):
-        if not isinstance(given, kind):
-            raise InputError(f"Expected a {kind.__name__}, not {given!r}.")
+    """Refuse an argument that is not of its class."""
+    for value, kind in ((problem, Problem), (space, Space), (solver, Solver), (output, Output)):
+        if not isinstance(value, kind):
+            raise InputError(f"Expected a {kind.__name__}, not {value!r}.")

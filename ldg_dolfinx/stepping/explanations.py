@@ -5,25 +5,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..base.thresholds import HYSTERESIS
 from ..physics.interfaces.state import History
+from ..schemes.pair import Schemes
+from ..schemes.stages import Cause, Failure
 from .landing import Target
 from .options import Time
 
-RECENT = 10
+_RECENT_STEPS = 10
 """For so many steps, a switch or a failure is taken to be why they are short."""
-BLOW_UP = 200.0
+_BLOW_UP_EXPONENT = 200.0
 """A run that fails is said to blow up if a peak's last rate, kept up since the start, would have
 multiplied it by e to this power. An inversion layer grows by 1e50, which is less."""
+_OUTGROWN = 4.0
+"""A peak that blows up must also be more than so many times the size that the data suggest."""
+_FULL = 1e-3
+"""A mixture counts as full if a complement has less than this share of its room left."""
+
+_GENERAL_ADVICE = (
+    " Check that no reaction, source or boundary flux drives a density out of its bounds or is "
+    "undefined, and that the model passes check (check_model in Python). Else try a finer mesh."
+)
 
 
 def hindrance(history: History, target: Target, time: Time) -> str:
-    """What kept the last step from being longer."""
-    new, failures = history.state, history.failure_times
-    recent = new.time - RECENT * new.dt
-    if target.datum or history.origin > max(recent, 0):
+    """A sentence on what kept the history's last step, to this `target`, from being longer."""
+    new, failure_times = history.state, history.failure_times
+    recently = new.time - _RECENT_STEPS * new.dt
+    if target.datum or history.origin > max(recently, 0):
         return f"The {target.datum or 'input'} keeps changing that fast: check its time scale."
-    if failures and failures[-1] > recent:
+    if failure_times and failure_times[-1] > recently:
         return (
             "Newton's method fails in longer steps: run check, and look for a jump of A or f "
             "in the densities."
@@ -36,19 +46,38 @@ def hindrance(history: History, target: Target, time: Time) -> str:
     )
 
 
-def blow_up(names: Sequence[str], history: History, sizes: np.ndarray) -> str:
+def failed_step(schemes: Schemes, history: History, failure: Failure, dt: float) -> str:
+    """The message for a run that ends with this `failure`, in a step that had shrunk to `dt`.
+
+    It names the first likely cause: a blow-up, a mesh that is too coarse, or what a term blames.
+    Without any, it gives advice. All ranks call it together.
+    """
+    state, equations = history.state, schemes.shared.discretization.equations
+    is_out_of_bounds = failure.cause is Cause.BOUNDS
+    cause = ""
+    if not is_out_of_bounds:
+        cause = _blow_up(equations.names, history, schemes.shared.sizes.extent.density)
+        cause = cause or schemes.selector.objection(state)
+    is_full = bool((state.room < _FULL * equations.parts.room).any())
+    for term in schemes[state.scheme].operator(state.scales).terms:
+        cause = cause or term.blame(is_out_of_bounds or is_full)
+    return (
+        f"The solve failed at t = {state.time:.9g}: {failure.reason}, down to steps of "
+        f"{dt:.1e}.{cause or failure.advice + _GENERAL_ADVICE}"
+    )
+
+
+def _blow_up(names: Sequence[str], history: History, sizes: np.ndarray) -> str:
     """A sentence, if a peak has outgrown the data's `sizes`, and grows ever faster."""
-    new, old = history.state, history.past[:2][-1]
-    pace = np.log(new.peaks / old.peaks) / (new.dt or np.inf) * (new.time - history.origin)
-    grown = (new.peaks > HYSTERESIS * sizes) & (pace > BLOW_UP) & new.scales.stored
-    i = grown.argmax()
+    new = history.state
+    old = history.past[1] if len(history.past) > 1 else new
+    rates = np.log(new.peaks / old.peaks) / (new.dt or np.inf)
+    is_fast = rates * (new.time - history.origin) > _BLOW_UP_EXPONENT
+    blows_up = (new.peaks > _OUTGROWN * sizes) & is_fast & new.scales.stored
+    if not blows_up.any():
+        return ""
+    i = blows_up.argmax()
     return (
         f" The solution appears to blow up at this time: '{names[i]}' has grown to "
         f"{new.peaks[i]:.2e}. Choose an earlier end, or check the reactions and sources."
-    ) * bool(grown[i])
-
-
-ADVICE = (
-    " Check that no reaction, source or boundary flux drives a density out of its bounds or is "
-    "undefined, and that the model passes check (check_model in Python). Else try a finer mesh."
-)
+    )

@@ -19,14 +19,20 @@ SDIRK = np.array(
 
 
 def bdf(time: float, past: tuple[float, ...], order: int) -> tuple[float, np.ndarray]:
-    """τ and c in U(time) − Σ cⱼ U(pastⱼ) = τ dU/dt, for the first `order` of the times."""
+    """The backward differentiation formula for a step to `time`, from the `past`, newest first.
+
+    Return τ and the weights c in U(time) − Σ cⱼ U(pastⱼ) = τ dU/dt, for the first `order` times.
+    """
     rates = [1 / (time - earlier) for earlier in past[:order]]
     tau = 1 / sum(rates)
     return tau, tau * extrapolations(time, past)[order - 1, :order] * rates
 
 
 def sdirk_stage(stage: int) -> np.ndarray:
-    """c in the history Σ cⱼ Uⱼ of a stage, where U₀ starts the step and Uⱼ ends stage j."""
+    """The weights c in the history Σ cⱼ Uⱼ of an SDIRK stage, which is counted from 0.
+
+    U₀ is at the start of the step, and the others are the results of the stages before this one.
+    """
     weights = np.linalg.solve(SDIRK[:stage, :stage].T, SDIRK[stage, :stage])
     return np.append(1 - weights.sum(), weights)
 
@@ -34,10 +40,13 @@ def sdirk_stage(stage: int) -> np.ndarray:
 def error_weights(time: float, past: tuple[float, ...], orders: Sequence[int]) -> np.ndarray:
     """For each order of BDF, the weights of the values at `time` and at `past` in its error.
 
-    They give the step times the defect of the formula's derivative, which is what adds up.
+    They are (order, value), with the value at `time` first. They give the step times the defect of
+    the formula's derivative, which is what adds up. That is a share of the difference between the
+    new value and the one that is extrapolated from order + 1 past values.
     """
-    table, rows = extrapolations(time, past).tolist(), []
+    weights_by_degree = extrapolations(time, past).tolist()
+    rows = []
     for order in orders:
         share = (time - past[0]) / (time - past[order])
-        rows.append([share, *[-share * weight for weight in table[order]]])
+        rows.append([share, *[-share * weight for weight in weights_by_degree[order]]])
     return np.array(rows, float)

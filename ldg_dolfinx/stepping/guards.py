@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..base.thresholds import ROUND_OFF
 from ..physics.interfaces.effect import EntropyCheck
 from ..physics.interfaces.state import State
 from ..schemes.pair import Schemes
+
+_ENTROPY_ROUND_OFF = 1e-14
+"""A rise of the entropy by less than this share of its value counts as round-off."""
 
 
 class EntropyGuard(NamedTuple):
@@ -15,24 +17,29 @@ class EntropyGuard(NamedTuple):
     schemes: Schemes
     check: EntropyCheck
 
-    def objects(self, old: State, recent: Sequence[State], order: int, *, strict: bool) -> bool:
+    def finds_rise(
+        self, old: State, recent_states: Sequence[State], order: int, *, strict: bool
+    ) -> bool:
         """Whether the entropy rose by more than reactions, sources and the boundary can explain.
 
-        Their work is known at the `recent` states only, of which the step's result is first. The
-        step had this `order`, and was solved to the tight tolerance if it was `strict`.
+        The step has led from `old` to the first of the `recent_states`, and the rate of their work
+        is known at those states only. It had this `order`, and was solved to the tight tolerance if
+        it was `strict`.
         """
-        new, check = recent[0], self.check
+        new, check = recent_states[0], self.check
         scheme = self.schemes[new.scheme]
         is_proved = order == 1 and strict and check.convex and scheme.proves_entropy_decay
         is_comparable = check.across_schemes or new.scheme == old.scheme
-        if is_proved or new.unsuited or order > check.highest_order or not is_comparable:
+        can_be_checked = is_comparable and order <= check.highest_order and not new.unsuited
+        if is_proved or not can_be_checked:
             return False
-        bound, tolerance = scheme.greatest_power(recent), self.schemes.shared.tolerances.tight
-        slack = tolerance * new.entropy_scale + ROUND_OFF / 10 * abs(new.entropy)
-        return new.entropy - old.entropy > (new.time - old.time) * bound + slack
+        work = (new.time - old.time) * scheme.greatest_power(recent_states)
+        solvers_error = self.schemes.shared.tolerances.tight * new.entropy_scale
+        slack = solvers_error + _ENTROPY_ROUND_OFF * abs(new.entropy)
+        return new.entropy - old.entropy > work + slack
 
     def warning(self, *, explicit: bool) -> str:
-        """For a step that stands all the same."""
+        """The warning for a step that stands although its entropy has risen."""
         if explicit:
             return (
                 "The entropy rose by more than reactions and walls explain in an explicit step. "

@@ -6,58 +6,80 @@ from typing import NamedTuple
 from ..physics.data.time_factors import Kind
 from ..physics.data.timeline import SAME, Timeline, just_before
 
-EVEN_STEPS = 4
+_EVEN_STEPS = 4
 """The last so many steps before a stop are made equal, which avoids a sliver at the end."""
-BRIEF = 0.6
-"""A given step is too long for a feature that is over in this share of it: a bell's integral is
-then some per cent off."""
+_STRETCH = 1e-9
+"""The share by which steps may be longer than planned, so that round-off adds no further one."""
+_UNRESOLVED_FEATURE = 0.6
+"""A given step is too long for a feature that is over in this share of it. The integral of a bell
+is then some per cent off."""
 
 
 class Target(NamedTuple):
-    """The step ends at `time`, with the data of the time `seen`. `datum` names an event of the
-    data that it reaches or approaches.
+    """The end of a step.
 
-    `warning` is for a step that passes over a feature.
+    time: the time at which it ends.
+    data_time: the time whose data it sees. At a switch, that is just before `time`.
+    datum: the name of a datum that has an event which the step reaches or approaches, if any has.
+    warning: a text for the user, if the step passes over a feature of the data.
     """
 
     time: float
-    seen: float
+    data_time: float
     datum: str | None
     warning: str | None = None
 
 
 class Landing:
+    """It turns the planned length of a step into a `Target`. All ranks call it together."""
+
     def __init__(self, timeline: Timeline, control: str) -> None:
-        self._timeline, self._control = timeline, control
+        self._timeline = timeline
+        self._control = control
 
     def __call__(self, now: float, dt: float, stop: float, *, warned: bool) -> Target:
-        """For a step of about `dt` that ends at `stop` at the latest."""
-        timeline, datum, warning = self._timeline, None, None
+        """The target of a step of about `dt` that ends at `stop` at the latest.
+
+        If the run has `warned` that its steps pass over features, it looks for no more of them.
+        """
+        timeline = self._timeline
         if timeline.is_empty:
             time = self.evenly(now, dt, stop)
             return Target(time, time, None)
+
+        # A switch or a corner within the next few steps becomes the stop.
+        datum = None
         for kind in (Kind.SWITCH, Kind.CORNER):
-            event = timeline.first(kind, now, min(stop, now + EVEN_STEPS * dt))
+            event = timeline.first(kind, now, min(stop, now + _EVEN_STEPS * dt))
             if event and event.time < stop * (1 - SAME):
-                stop, datum = event.time, event.name
+                stop = event.time
+                datum = event.name
         time = self.evenly(now, dt, stop)
-        brief = None if warned else timeline.first(Kind.LEVEL, now, time)
-        if brief and self._control == "error":
-            middle = (brief.time + brief.until) / 2
-            return Target(middle, middle, brief.name)
-        if brief and brief.until - brief.time < BRIEF * (time - now):
+
+        # Error control ends the step within a feature that it would pass over. Other controls warn.
+        warning = None
+        feature = None if warned else timeline.first(Kind.LEVEL, now, time)
+        if feature and self._control == "error":
+            middle = (feature.time + feature.until) / 2
+            return Target(middle, middle, feature.name)
+        if feature and feature.until - feature.time < _UNRESOLVED_FEATURE * (time - now):
             warning = (
-                f"The steps are too long for the {brief.name}, which changes within "
-                f"{brief.until - brief.time:.2g} near t = {brief.time:.6g}. Use shorter ones, or "
-                "error control."
+                f"The steps are too long for the {feature.name}, which changes within "
+                f"{feature.until - feature.time:.2g} near t = {feature.time:.6g}. Use shorter "
+                "ones, or error control."
             )
         switch = timeline.first(Kind.SWITCH, now, time)
-        return Target(time, just_before(switch.time) if switch else time, datum, warning)
+        data_time = just_before(switch.time) if switch else time
+        return Target(time, data_time, datum, warning)
 
     def evenly(self, now: float, dt: float, stop: float) -> float:
-        """The end of a step of about `dt`, which leaves no sliver before `stop`."""
-        count = math.ceil((stop - now) / dt * (1 - 1e-9))
-        if count <= 1:
+        """The end of a step of about `dt`, which leaves no sliver before `stop`.
+
+        Fixed steps divide all the time that is left evenly, and error control its last few steps.
+        """
+        steps_left = math.ceil((stop - now) / dt * (1 - _STRETCH))
+        if steps_left <= 1:
             return stop
-        evenly = self._control == "fixed" or (count <= EVEN_STEPS and self._control == "error")
-        return float(now + ((stop - now) / count if evenly else dt))
+        if self._control == "fixed" or (self._control == "error" and steps_left <= _EVEN_STEPS):
+            return float(now + (stop - now) / steps_left)
+        return float(now + dt)

@@ -38,19 +38,20 @@ from .stepper import SolvedStage
 class Method:
     """The schemes, the solvers and the integrator for one problem. Close it when the run is over.
 
-    It is also the `SolverTools` of the problem's effects.
+    It is also the `SolverTools` of the problem's effects. All ranks call each method together.
     """
 
     def __init__(
         self, discretization: Discretization, sizes: Sizes, time: Time, options: Solver
     ) -> None:
-        self.sizes, self.effects = sizes, effects_of(discretization)
+        self.sizes = sizes
+        self.effects = effects_of(discretization)
         self._shared = SchemeResources(
             discretization=discretization,
             sizes=sizes,
             effects=self.effects,
             fronts=FrontFinder(discretization, sizes.nominal),
-            diagnostics=StateBuilder(discretization),
+            state_builder=StateBuilder(discretization),
             pool=NewtonPool(discretization, self.effects, options),
             tolerances=tolerances(time, options),
         )
@@ -62,31 +63,37 @@ class Method:
             check = effect.entropy_check(check)
 
         prefers_paper = self.schemes.selector.prefers_paper
-        self._explicit = may_be_explicit(self.effects, time, options, prefers_paper)
-        shortage = ""
+        self._may_be_explicit = may_be_explicit(self.effects, time, options, prefers_paper)
+        memory_shortage = ""
         if time.explicit is not True:
-            shortage = _shortage(discretization, avoidable=self._explicit and not prefers_paper)
-        if shortage:
+            is_avoidable = self._may_be_explicit and not prefers_paper
+            memory_shortage = _check_memory(discretization, can_avoid_implicit=is_avoidable)
+        if memory_shortage:
             time = replace(time, explicit=True)
-        guard = EntropyGuard(self.schemes, check)
+        self._is_always_explicit = time.explicit is True
         self.integrator = Integrator(
-            self.schemes, guard, self.norm, time, explicit=self._explicit, shortage=shortage
+            schemes=self.schemes,
+            guard=EntropyGuard(self.schemes, check),
+            norm=self.norm,
+            time=time,
+            may_be_explicit=self._may_be_explicit,
+            memory_shortage=memory_shortage,
         )
         self.end = self.integrator.end
 
     def begin(self) -> History:
-        """The history at t = 0."""
+        """The history at t = 0. It is made anew if an effect finds its variables inconsistent."""
         sizes = self.sizes
-        datum = self._shared.diagnostics.initial_state(
+        datum = self._shared.state_builder.initial_state(
             sizes.first, sizes.nominal.inner_state, smooth=not sizes.extent.touches_edge
         )
-        history = self._begun(datum)
+        history = self._first_history(datum)
         for effect in self.effects:
             instant = effect.consistent_start(history, self)
             if instant is not None:
                 self._shared.pool.forget()
                 datum = datum._replace(instant=instant)
-                history = self._begun(datum)
+                history = self._first_history(datum)
         return history
 
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
@@ -101,33 +108,34 @@ class Method:
     def prepare(self, state: State, tau: float) -> None:
         """Make the solver for a step of `tau` from `state`, which checks the options for PETSc."""
         scheme = self.schemes[self.next_scheme(state)]
-        is_forced = self.integrator.time.explicit is True
-        if self._explicit and (is_forced or scheme is self.schemes.edge):
-            return
-        scheme.newton(state.scales, scheme.reach(Context(state.instant, state.scales, tau)))
+        if self._may_be_explicit and (self._is_always_explicit or scheme is self.schemes.edge):
+            return  # The step may need no solver.
+        difficulty = scheme.difficulty(Context(state.instant, state.scales, tau))
+        scheme.newton(state.scales, difficulty)
 
     def results(self, state: State) -> list[np.ndarray]:
-        """The coefficients of ζ, σ and q. It also serves once closed."""
+        """The coefficients of ζ, σ and q in a state. This may also be called after `close`."""
         operator = self.operator(state.scheme, state.scales)
         return operator.results(_evaluate(operator, state))
 
     def inflows(self, state: State) -> np.ndarray:
-        """This rank's share of the rates, as (wall, species)."""
+        """This rank's share of the rates at which mass flows in, as (wall, species)."""
         operator = self.operator(state.scheme, state.scales)
         for effect in self.effects:
-            rates = effect.inflows(state, _solution(operator, state), self)
+            rates = effect.inflows(state, _unmended_coordinates(operator, state), self)
             if rates is not None:
                 return rates
         return operator.inflows(_evaluate(operator, state))
 
     def close(self) -> None:
+        """Free the solvers' PETSc objects."""
         self._shared.pool.close()
 
-    def _begun(self, state: State) -> History:
+    def _first_history(self, state: State) -> History:
+        """The history of the initial datum, with what the effects add and with its scheme."""
         for effect in self.effects:
             state = effect.initial_state(state, self)
-        is_forced = self.integrator.time.explicit is True
-        scheme = self.schemes.edge.name if is_forced else self.next_scheme(state)
+        scheme = self.schemes.edge.name if self._is_always_explicit else self.next_scheme(state)
         return self.integrator.begin(state._replace(scheme=scheme))
 
     # The tools of the effects, which `SolverTools` describes.
@@ -142,22 +150,20 @@ class Method:
         return self.schemes[scheme].operator(scales)
 
     def linearization(self, scheme: str, scales: Scales, *, robust: bool = False) -> Newton:
-        return self.schemes[scheme].newton(
-            scales, Difficulty.SEVERE if robust else Difficulty.STIFF
-        )
+        difficulty = Difficulty.SEVERE if robust else Difficulty.STIFF
+        return self.schemes[scheme].newton(scales, difficulty)
 
     def solve_tightly(
         self, scheme: str, stage: Stage, guess: np.ndarray, *, fresh: bool = False
     ) -> Evaluation | str:
         goal = Goal(self._shared.tolerances.tight, fresh=fresh)
-        outcome = (
-            self.schemes[scheme].newton(stage.context.scales).solve(stage, guess, goal, Counter())
-        )
+        newton = self.schemes[scheme].newton(stage.context.scales)
+        outcome = newton.solve(stage, guess, goal, Counter())
         return outcome.evaluation or outcome.reason
 
     def state(self, scheme: str, solution: Evaluation, stage: Stage, supplied: np.ndarray) -> State:
         operator = self.operator(scheme, stage.context.scales)
-        return self._shared.diagnostics.state(operator, solution, stage, supplied)
+        return self._shared.state_builder.state(operator, solution, stage, supplied)
 
     def backward_euler(self, history: History, time: float) -> State | None:
         return self.integrator.backward_euler(history, time)
@@ -171,18 +177,21 @@ def _at_rest(history: History, solved: Solved) -> tuple[History, Report]:
         statistics={**history.statistics, "steps": 1},
         record=np.maximum(history.record, state.peaks),
     )
-    link = SolvedStage(state, solved.evaluation, Combination(np.zeros(1), [start], [start]))
-    return later, Report([link], [])
+    stage = SolvedStage(state, solved.evaluation, Combination(np.zeros(1), [start], [start]))
+    return later, Report([stage], [])
 
 
-def _shortage(discretization: Discretization, *, avoidable: bool) -> str:
-    """A sentence if implicit steps do not fit into memory. It raises unless `avoidable`."""
+def _check_memory(discretization: Discretization, *, can_avoid_implicit: bool) -> str:
+    """Check that implicit steps fit into memory, and raise if they neither fit nor can be avoided.
+
+    If they must be avoided, warn and return a sentence for the message of a failed step.
+    """
     comm = discretization.basis.comm
     needed = memory_needed(discretization.basis, discretization.equations.size)
     lack = memory.lack(comm, needed)
     if not lack:
         return ""
-    if not avoidable:
+    if not can_avoid_implicit:
         with concerning("mesh"):
             memory.require(comm, needed)
     notices.warn(f"All steps will be explicit, which can be slow: implicit ones would need {lack}.")
@@ -194,11 +203,10 @@ def _evaluate(operator: Operator, state: State) -> Evaluation:
     instant = state.instant.with_time(just_before(state.time * (1 - SAME)))
     # Some coefficients are frozen at the state from which the stage set out.
     start = state.stage.context.start if state.stage else state.start
-    return operator.evaluate(
-        _solution(operator, state), Context(instant, state.scales, start=start)
-    )
+    context = Context(instant, state.scales, start=start)
+    return operator.evaluate(_unmended_coordinates(operator, state), context)
 
 
-def _solution(operator: Operator, state: State) -> np.ndarray:
+def _unmended_coordinates(operator: Operator, state: State) -> np.ndarray:
     """The coordinates before any mending, whose jumps would add false fluxes."""
     return operator.coordinates(state.start) if state.unmended is None else state.unmended

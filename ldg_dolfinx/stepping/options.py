@@ -1,4 +1,4 @@
-"""The options of the time stepping and of the solvers."""
+"""The options of the time stepping."""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -9,6 +9,9 @@ from ..formulas.symbolic import Data
 from ..newton.options import Default
 
 HIGHEST_ORDER = 5
+"""The highest order of BDF."""
+_DEFAULT_TOLERANCE = Default(1e-4)
+_DEFAULT_STEADY = 1e-8
 
 
 @dataclass(frozen=True)
@@ -42,17 +45,18 @@ class Time:
     explicit: bool | str = "auto"
 
     def __post_init__(self) -> None:
-        fixed = self.step is not None and self.tolerance is None
-        self._default("control", "fixed" if fixed else "error")
+        """Fill in the defaults, which depend on the control, and check the options."""
+        has_step_alone = self.step is not None and self.tolerance is None
+        self._default("control", "fixed" if has_step_alone else "error")
         validation.one_of("control", self.control, ["fixed", "growth", "error", "steady"])
         self._default("order", HIGHEST_ORDER if self.control == "error" else 1)
         object.__setattr__(self, "order", validation.integer("order", self.order, 1, HIGHEST_ORDER))
         if self.control == "steady":
-            self._default("steady", 1e-8)
+            self._default("steady", _DEFAULT_STEADY)
         elif self.end is None:
             raise InputError("The time needs an end, unless its control is 'steady'.")
         if self.control == "error":
-            self._default("tolerance", Default(1e-4))
+            self._default("tolerance", _DEFAULT_TOLERANCE)
             validation.number("tolerance", self.tolerance, 1e-12, 0.5)
         if self.control in ("fixed", "growth") and self.step is None:
             raise InputError(f"The control '{self.control}' needs a step.")
@@ -62,7 +66,12 @@ class Time:
         if not (isinstance(self.explicit, bool) or self.explicit == "auto"):
             raise InputError(f'explicit must be true, false or "auto", not {self.explicit!r}.')
         validation.integer("max_steps", self.max_steps, 1)
-        for name in ("step", "max_step")[self.control != "fixed" :]:
+        self._check_number_of_steps()
+
+    def _check_number_of_steps(self) -> None:
+        """Refuse a run whose steps are certain to be more than `max_steps`."""
+        limits = ("step", "max_step") if self.control == "fixed" else ("max_step",)
+        for name in limits:
             step = getattr(self, name)
             if step and self.end and not self.steady and self.end > self.max_steps * step:
                 raise InputError(
@@ -71,5 +80,6 @@ class Time:
                 )
 
     def _default(self, name: str, value: Any) -> None:
+        """Set an option that was not given, although the class is frozen."""
         if getattr(self, name) is None:
             object.__setattr__(self, name, value)

@@ -5,64 +5,99 @@ import ufl
 
 from ..base.errors import SolveError
 from ..base.parallel import any_rank, collective
-from ..base.thresholds import FED, MARGIN
+from ..base.thresholds import MARGIN
+from ..formulas.instant import Instant
 from ..formulas.symbolic import Expr, entries
 from ..models.definiteness import as_state, backwards_at, is_indefinite, runs_backwards
 from ..physics.discretization import Discretization
 from ..physics.equations.equations import Equations
 from ..physics.interfaces.state import State
 
-UNSUITED = (
+UNSUITED_WARNING = (
     "No entropy is known to decay in this model: s''A is indefinite at some of the run's states. "
     "The masses balance and the densities keep their bounds, but the entropy may rise and is not "
     "checked, and the paper's proof of convergence does not apply."
 )
 
+_LEAST_DENSITY = 1e-6
+"""A bounded density is judged at no less than this share of its size."""
+_LEAST_ROOM = 1e-6
+"""A cell is not judged if a complement has no more than this share of its room left."""
+_OFF_A_POLE = 0.01
+"""Where A is undefined, it is taken at densities that are smaller or larger by this share."""
+
 
 class Parabolicity:
-    """It looks at the cells' means, drawn in by the MARGIN by which those may overshoot."""
+    """It checks A and s''A at the mean densities of each cell."""
 
     def __init__(self, discretization: Discretization) -> None:
-        self._own, equations, basis = discretization, discretization.equations, discretization.basis
-        self._centres, self._species = basis.centres(basis.cells), equations.fields.first
+        equations, basis = discretization.equations, discretization.basis
+        self._discretization = discretization
+        self._centres = basis.centres(basis.cells)
         self._kernel = equations.kernel(_matrices, (equations.size,))
 
     def judged(self, state: State) -> State:
-        """With whether s''A has been indefinite. It raises if diffusion runs backwards."""
-        own, N, sizes = self._own, self._species, state.scales.density
-        means = own.basis.integrals(state.U) / own.volumes[:, None]
-        rho = means + MARGIN * (state.mass / own.volume - means)
-        rho = np.where(own.equations.bounded[: len(sizes)], np.maximum(rho, FED * sizes), rho)
-        A, coercivity, room = self._kernel(self._centres, rho[..., None], at=state.instant)
-        if np.isnan(A).any():  # the mean over the domain may sit on a pole too
-            for share in (1 - MARGIN, 1 + MARGIN):
-                near = self._kernel(self._centres, share * rho[..., None], at=state.instant)[0]
-                A = np.where(np.isnan(A), near, A)
-        inside = room[..., 0].min(axis=1) > FED
-        A, coercivity = A[inside, ..., 0], coercivity[inside, ..., 0]
-        undefined = np.isnan(A).any(axis=(1, 2))
-        doubtful = is_indefinite(np.where(np.isfinite(coercivity), coercivity, 0))
-        if not any_rank(own.basis.comm, undefined.any() or doubtful.any()):
+        """The state, which is marked as `unsuited` if s''A is indefinite in any cell.
+
+        It raises if A is undefined, or if diffusion runs backwards. All ranks call it together.
+        """
+        equations, comm = self._discretization.equations, self._discretization.basis.comm
+        rho = self._densities(state)
+        A, coercivity, is_inside = self._matrices_at(rho, state.instant)
+        is_undefined = np.isnan(A).any(axis=(1, 2))
+        is_unsuited = is_indefinite(np.where(np.isfinite(coercivity), coercivity, 0))
+        if not any_rank(comm, is_undefined.any() or is_unsuited.any()):
             return state
-        rho = own.equations.origins.values_to_user(rho[inside, :N])
+
+        rho = equations.origins.values_to_user(rho[is_inside, : equations.fields.first])
         opening = f"The solve failed at t = {state.time:.9g}. "
-        with collective(own.basis.comm):
-            if undefined.any():
+        with collective(comm):
+            if is_undefined.any():
                 raise SolveError(
-                    f"{opening}The diffusion matrix is undefined at {as_state(rho[undefined][0])}, "
-                    "which the densities have reached."
+                    f"{opening}The diffusion matrix is undefined at "
+                    f"{as_state(rho[is_undefined][0])}, which the densities have reached."
                 )
-            backwards = runs_backwards(np.nan_to_num(A[doubtful], posinf=0, neginf=0))
-            if backwards.any():
-                raise SolveError(opening + backwards_at(rho[doubtful][backwards][0]))
+            is_backwards = runs_backwards(np.nan_to_num(A[is_unsuited], posinf=0, neginf=0))
+            if is_backwards.any():
+                raise SolveError(opening + backwards_at(rho[is_unsuited][is_backwards][0]))
         return state._replace(unsuited=True)
+
+    def _densities(self, state: State) -> np.ndarray:
+        """The densities that are judged, as (owned cell, species).
+
+        They are the cells' means, drawn towards the mean over the domain by the MARGIN by which
+        they may overshoot.
+        """
+        discretization, sizes = self._discretization, state.scales.density
+        means = discretization.basis.integrals(state.U) / discretization.volumes[:, None]
+        rho = means + MARGIN * (state.mass / discretization.volume - means)
+        is_bounded = discretization.equations.bounded[: len(sizes)]
+        return np.where(is_bounded, np.maximum(rho, _LEAST_DENSITY * sizes), rho)
+
+    def _matrices_at(
+        self, rho: np.ndarray, instant: Instant
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A and s''A as (cell that has room left, i, j), and the mask of those cells."""
+        A, coercivity, room = self._kernel(self._centres, rho[..., None], at=instant)
+        if np.isnan(A).any():  # The mean over the domain may sit on a pole too.
+            for factor in (1 - _OFF_A_POLE, 1 + _OFF_A_POLE):
+                beside = self._kernel(self._centres, factor * rho[..., None], at=instant)[0]
+                A = np.where(np.isnan(A), beside, A)
+        is_inside = room[..., 0].min(axis=1) > _LEAST_ROOM
+        return A[is_inside, ..., 0], coercivity[is_inside, ..., 0], is_inside
 
 
 def _matrices(equations: Equations, rho: Expr) -> list[Expr]:
-    parts, species = equations.entropy.complete(entries(rho)), range(equations.fields.first)
-    blocks = [
+    """The kernel of A and s''A without the fields, and of each complement's share of its room.
+
+    Those shares follow a 1, so that their vector is never empty.
+    """
+    parts = equations.entropy.complete(entries(rho))
+    species = range(equations.fields.first)
+    A, coercivity = (
         ufl.as_matrix([[matrix[i, j] for j in species] for i in species])
         for matrix in (equations.A(parts), equations.hessian_A(parts))
-    ]
-    rooms = zip(parts[equations.size :], equations.parts.room_terms, strict=True)
-    return [*blocks, ufl.as_vector([1, *(left / room for left, room in rooms)])]
+    )
+    complements = zip(parts[equations.size :], equations.parts.room_terms, strict=True)
+    shares = [complement / room for complement, room in complements]
+    return [A, coercivity, ufl.as_vector([1, *shares])]

@@ -1,9 +1,13 @@
 """What follows a failed solve. This is the whole list, in the order in which it is tried.
 
+One solve of Newton's method gives up when it is interrupted, stalled, astray or out of patience.
+newton/iteration.py lists these safeguards. `Cause` has the other ways in which a stage can fail.
+
 For the same stage (`REMEDIES`):
 
 1. If incomplete factors have failed, take the usual linear solver.
-2. If the step's length is the user's, reach the solution through easier problems.
+2. Reach the solution through easier problems. The edge scheme does so if the step's length is the
+   user's, and the paper's scheme if the options have asked for that scheme.
 3. If the linear solver has failed, take the most robust one.
 4. If the paper's scheme has failed, take the edge scheme.
 
@@ -12,26 +16,54 @@ Then for the step (`plan_after`):
 5. If the formula was at fault, lower its order.
 6. Else shorten the step too.
 
-The run ends when the steps have become too short, or have failed too often.
+The run ends when one step has become too short or has failed too often (`is_hopeless`), or when the
+failures of many steps keep the time from advancing (`crawls`).
+
+After a failed explicit step (`Integrator._explicit_step`):
+
+- A substep that is rejected is tried again with a shorter length (explicit/substeps.py).
+- If no substep succeeds, or the result is forced out of its bounds, the step is taken implicitly,
+  and so are the next few. With `explicit = true` the run ends instead.
+
+After a rise of the entropy (`Stepper.step`):
+
+- An explicit step is taken implicitly. With `explicit = true` it stands, and the run warns.
+- An implicit step above order 1 lowers its order, as in 5.
+- At order 1 it is solved again to the tight tolerance, and then with its fronts flattened.
+- If the entropy still rises, the step stands and the run warns. No later step is flattened.
+
+A step whose estimated error is too large has not failed. control.py plans its next attempt.
 """
 
 import math
 from collections import Counter
 
-from ..physics.interfaces.state import Plan, Solved
+from ..physics.interfaces.state import History, Plan, Solved
 from ..schemes.pair import Schemes
 from ..schemes.stages import Cause, Failure, Task
+from .options import Time
+from .step_lengths import SHORTEST_STEP
+
+_MOST_FAILURES = 10
+"""The most failed solves in one step, which has then shrunk to a millionth of its length."""
+_CRAWL_FAILURES = 40
+"""A run crawls if the time has hardly grown during so many failed solves."""
+_CRAWL_GROWTH = 1.01
+"""The time has hardly grown if it has by less than this factor."""
+_CRAWL_GROWTH_IF_STUCK = 4.0
+"""That factor on the way to a steady state, on a mesh that is too coarse for its field."""
 
 _OF_THE_FORMULA = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
 """The failures that a lower order mends, with the names under which they are counted."""
 
 
 def _usual_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
-    """The policy has noted the failure, and chooses otherwise for the same task."""
+    """Repeat the task. The policy has noted the failure, and chooses another linear solver."""
     return task if cause is Cause.INCOMPLETE_FACTORS else None
 
 
 def _continuation(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
+    """Ask for a continuation, if the scheme allows one and the task has not had it."""
     has_diverged = cause in (Cause.NEWTON, Cause.LINEAR_SOLVER)
     if has_diverged and not task.continued and schemes[task.scheme].can_continue:
         return task._replace(continued=True)
@@ -39,7 +71,7 @@ def _continuation(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
 
 
 def _most_robust_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
-    """It has factors in double precision, for this stage alone."""
+    """Ask for the solver whose factors are in double precision, for this stage alone."""
     if cause is not Cause.LINEAR_SOLVER or task.robust:
         return None
     if not schemes[task.scheme].has_more_robust_solver():
@@ -48,7 +80,7 @@ def _most_robust_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Ta
 
 
 def _edge_scheme(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
-    """The paper's scheme has no solution, or one with too much contrast."""
+    """Change schemes, if the paper's has no solution, or one with too much contrast."""
     fallback = schemes.selector.fallback(task.scheme)
     if fallback is None or cause is Cause.HISTORY:
         return None
@@ -86,11 +118,35 @@ def plan_after(failure: Failure, plan: Plan, shorter: float, work: Counter[str])
 
 
 def is_of_the_formula(failure: Failure) -> bool:
-    """Whether a lower order alone mends it."""
+    """Whether a lower order alone mends the failure."""
     return failure.cause in _OF_THE_FORMULA
 
 
+def is_hopeless(failures: int, dt: float, time: float) -> bool:
+    """Whether to give up a step of length `dt` to that time, after so many failed solves in it."""
+    return failures > _MOST_FAILURES or dt < SHORTEST_STEP * time
+
+
+def latest_failure_times(history: History, failures: int) -> tuple[float, ...]:
+    """The history's `failure_times`, after so many failed solves in the step from its state."""
+    new_times = failures * (history.state.time,)
+    return (*history.failure_times, *new_times)[-_CRAWL_FAILURES:]
+
+
+def crawls(
+    schemes: Schemes, options: Time, history: History, failure_times: tuple[float, ...]
+) -> bool:
+    """Whether Newton's method has failed many times while the time hardly advanced."""
+    if len(failure_times) < _CRAWL_FAILURES:
+        return False
+    # Steps towards a steady state should grow, but a front may hold them back for long.
+    is_stuck = options.control == "steady" and schemes.selector.objection(history.state)
+    growth = _CRAWL_GROWTH_IF_STUCK if is_stuck else _CRAWL_GROWTH
+    return failure_times[-1] < growth * failure_times[0]
+
+
 def _remedied(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
+    """The task of the first remedy that applies, if any does."""
     for remedy in REMEDIES:
         changed = remedy(schemes, task, cause)
         if changed is not None:

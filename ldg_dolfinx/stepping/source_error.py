@@ -9,23 +9,31 @@ from ..formulas.extrapolation import extrapolation
 from ..physics.data.timeline import Timeline, just_after
 from .options import HIGHEST_ORDER
 
+_TIMES_KEPT = 4 * HIGHEST_ORDER
+"""The rates are kept for so many times, since the next steps ask for the same ones."""
+
 
 class SourceError:
-    """The error of the densities would pass a weak dose, and let those of many doses add up."""
+    """It estimates how well a step integrates the sources and fluxes that have brief features.
+
+    The error of the densities alone would pass a weak dose, and let those of many doses add up.
+
+    doses: each such signal, with the duration of its briefest feature. Do not call it without any.
+    """
 
     def __init__(self, timeline: Timeline) -> None:
         self.doses = timeline.doses()
-        self._rates = lru_cache(4 * HIGHEST_ORDER)(self._rates_at)
+        self._rates = lru_cache(_TIMES_KEPT)(self._rates_at)
 
     def __call__(self, times: Sequence[float]) -> float:
-        """Of the BDF step to the first of these times that uses the others."""
+        """The largest error of any dose, in a BDF step to the first time from the other times."""
         new, *past = times
         # A time of the past may be a switch, and what counts is the rate after it.
-        earlier = [self._rates(just_after(time)) for time in past]
-        misses = np.abs(self._rates(new) - extrapolation(new, past) @ earlier)
-        return float(
-            (new - past[0]) * misses.max(initial=0, where=np.isfinite(misses)) / len(times)
-        )
+        past_rates = [self._rates(just_after(time)) for time in past]
+        misses = np.abs(self._rates(new) - extrapolation(new, past) @ past_rates)
+        largest_miss = misses.max(initial=0, where=np.isfinite(misses))
+        return float((new - past[0]) * largest_miss / len(times))
 
     def _rates_at(self, time: float) -> np.ndarray:
+        """The signals' values in doses per time. A dose is a signal's size times its duration."""
         return np.concatenate([signal.shares(time) / duration for signal, duration in self.doses])

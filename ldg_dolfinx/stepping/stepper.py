@@ -20,13 +20,13 @@ from . import formulas
 from .guards import EntropyGuard
 from .remedies import solve_stage
 
-FLATTENING = (1e-3, 1e-2, 1e-1, 1.0)
-"""The shares by which unresolved cells flatten, tried in turn if the entropy would rise."""
-LARGEST_RATIO = 8.0
-"""Of a step to the shortest before it. Beyond it BDF magnifies errors, so SDIRK takes over."""
-
+_LARGEST_RATIO = 8.0
+"""The largest ratio of a step to the shortest before it. Beyond it BDF magnifies errors, so SDIRK
+takes over."""
+_FLATTENING_SHARES = (1e-3, 1e-2, 1e-1, 1.0)
+"""The shares by which unresolved cells flatten in a step, tried in turn if the entropy rises."""
 _FLATTENED_DISTANCE = 2
-"""In faces from an unresolved cell. Nearer cells are flattened: that one, and its neighbours."""
+"""Cells are flattened if they are fewer faces from an unresolved one: it, and its neighbours."""
 
 
 class SolvedStage(NamedTuple):
@@ -38,7 +38,11 @@ class SolvedStage(NamedTuple):
 
 
 class Step(NamedTuple):
-    """The last of its `stages` is its result. If it is accepted, its `events` are counted."""
+    """A step that has been solved, but whose error is still to be judged.
+
+    stages: its stages. The last is its result.
+    events: the names of the statistics that it counts for, if it is accepted.
+    """
 
     stages: list[SolvedStage]
     events: tuple[str, ...] = ()
@@ -49,12 +53,12 @@ class Step(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """A step to `time` that is to be tried.
+    """A step of this `order` to `time` that is to be tried.
 
     past: the accepted states, newest first.
     record: each species' largest size so far.
-    work: counts the iterations, whether or not they lead anywhere.
-    strict: whether it needs the tight tolerance.
+    work: it counts the iterations, whether or not they lead anywhere.
+    strict: whether the step needs the tight tolerance.
     may_flatten: whether fronts may be flattened. Else a rise of the entropy at order 1 is accepted.
     """
 
@@ -71,13 +75,15 @@ class Stepper:
     """It takes steps by BDF, or by SDIRK where the past is too short or too uneven for that."""
 
     def __init__(self, schemes: Schemes, guard: EntropyGuard) -> None:
-        self._schemes, self._shared, self.guard = schemes, schemes.shared, guard
+        self._schemes = schemes
+        self._shared = schemes.shared
+        self._guard = guard
 
     def step(self, attempt: Attempt) -> Step | Failure:
-        """Take the step, and check its entropy.
+        """Take the step, and check its entropy. All ranks call it together.
 
-        If that rises, the order must be lowered. At order 1 the step is solved again to the tight
-        tolerance, and then with its fronts flattened.
+        If the entropy rises, the order must be lowered. At order 1 the step is solved again to the
+        tight tolerance, and then with its fronts flattened.
         """
         old = attempt.past[0]
         instant = old.instant.with_time(attempt.time)
@@ -94,42 +100,47 @@ class Stepper:
                 return Step(stages)
             if attempt.order > 1:
                 return Failure(Cause.ENTROPY)
-            if attempt.strict and attempt.may_flatten:
+            if not attempt.strict:
+                attempt = attempt._replace(strict=True)
+            elif attempt.may_flatten:
                 return self._flattened(attempt, instant, stages)
-            if attempt.strict:
+            else:
                 return Step(stages, ("entropy_rises",))
-            attempt = attempt._replace(strict=True)
 
     def _stages(
         self, attempt: Attempt, instant: Instant, scales: Scales
     ) -> list[SolvedStage] | Failure:
+        """Solve the one stage of BDF, or else the stages of SDIRK."""
         past, order = attempt.past, attempt.order
         times = tuple([state.time for state in past])
-        gaps = [a - b for a, b in zip((attempt.time, *times), times[:order], strict=False)]
-        if len(gaps) < order or gaps[0] > LARGEST_RATIO * min(gaps):
+        # The lengths of this step and of the earlier ones that the formula spans.
+        ends = (attempt.time, *times)
+        lengths = [end - start for end, start in zip(ends, times[:order], strict=False)]
+        if len(lengths) < order or lengths[0] > _LARGEST_RATIO * min(lengths):
             return self._stages_of_sdirk(attempt, instant, scales)
         tau, weights = formulas.bdf(attempt.time, times, order)
-        link = self._stage(attempt, instant, tau, Combination(weights, past[:order], past), scales)
-        return link if isinstance(link, Failure) else [link]
+        stage = self._stage(attempt, instant, tau, Combination(weights, past[:order], past), scales)
+        return stage if isinstance(stage, Failure) else [stage]
 
     def _stages_of_sdirk(
         self, attempt: Attempt, instant: Instant, scales: Scales
     ) -> list[SolvedStage] | Failure:
-        """It needs no earlier states, and its local error is of order 5."""
-        old, stages = attempt.past[0], list[SolvedStage]()
+        """Solve the stages of SDIRK, which needs no earlier states. Its local error has order 5."""
+        old = attempt.past[0]
         dt = attempt.time - old.time
+        stages: list[SolvedStage] = []
         for k, row in enumerate(formulas.SDIRK):
             is_last = k == len(row) - 1
             time = attempt.time if is_last else old.time + dt * float(row.sum())
-            sources = [old, *(link.state for link in stages)]
-            near = sorted(sources, key=lambda state: abs(state.time - time))
-            combination = Combination(formulas.sdirk_stage(k), sources, near)
+            sources = [old, *(earlier.state for earlier in stages)]
+            nearest_first = sorted(sources, key=lambda state: abs(state.time - time))
+            combination = Combination(formulas.sdirk_stage(k), sources, nearest_first)
             tau = dt * float(row[k])
-            link = self._stage(attempt, instant.with_time(time), tau, combination, scales)
-            if isinstance(link, Failure):
-                return link
-            stages.append(link)
-            scales = link.state.scales
+            stage = self._stage(attempt, instant.with_time(time), tau, combination, scales)
+            if isinstance(stage, Failure):
+                return stage
+            stages.append(stage)
+            scales = stage.state.scales
         return stages
 
     def _stage(
@@ -142,7 +153,7 @@ class Stepper:
         easing: Easing = PLAIN,
         scheme: str | None = None,
     ) -> SolvedStage | Failure:
-        """Unless a `scheme` is given, the selector chooses one."""
+        """Solve one stage. Unless a `scheme` is given, the selector chooses one."""
         task = Task(
             instant=instant,
             tau=tau,
@@ -155,31 +166,44 @@ class Stepper:
             easing=easing,
         )
         solved = solve_stage(self._schemes, task, attempt.work)
-        return solved if isinstance(solved, Failure) else SolvedStage(*solved, combination)
+        if isinstance(solved, Failure):
+            return solved
+        return SolvedStage(solved.state, solved.evaluation, combination)
 
     def _raises_entropy(self, attempt: Attempt, stages: list[SolvedStage]) -> bool:
-        recent = [link.state for link in reversed(stages)]
+        """Whether the step raises the entropy by more than the work explains.
+
+        The rate of work is taken at its stages. BDF has only one, so the last two states count too,
+        but for that at t = 0, which has no rates.
+        """
+        recent_states = [stage.state for stage in reversed(stages)]
         if len(stages) == 1:
-            recent += [state for state in attempt.past[:2] if state.order]
-        return self.guard.objects(attempt.past[0], recent, attempt.order, strict=attempt.strict)
+            recent_states += [state for state in attempt.past[:2] if state.order]
+        return self._guard.finds_rise(
+            attempt.past[0], recent_states, attempt.order, strict=attempt.strict
+        )
 
     def _flattened(
-        self, attempt: Attempt, instant: Instant, rough: list[SolvedStage]
+        self, attempt: Attempt, instant: Instant, unflattened: list[SolvedStage]
     ) -> Step | Failure:
-        """Redo a backward Euler step, with just enough flattening at its fronts."""
-        old, new = attempt.past[0], rough[0].state
-        unhelped = Step(rough, ("flattened_steps", "entropy_rises"))
+        """Repeat a step of backward Euler with just enough flattening at its fronts.
+
+        If none is enough, or there are no fronts, the `unflattened` step stands.
+        """
+        old, new = attempt.past[0], unflattened[0].state
+        with_rise = Step(unflattened, ("flattened_steps", "entropy_rises"))
         if new.front_distances is None:
-            return unhelped
-        at_fronts = (new.front_distances < _FLATTENED_DISTANCE).any(axis=1)
-        if not any_rank(self._shared.discretization.basis.comm, at_fronts.any()):
-            return unhelped
-        dt, euler = new.time - old.time, Combination(np.ones(1), [old], [old])
-        for share in FLATTENING:
-            easing = Easing(flattening=share / dt * at_fronts)
-            link = self._stage(attempt, instant, dt, euler, new.scales, easing, new.scheme)
-            if isinstance(link, Failure):
-                return link
-            if not self._raises_entropy(attempt, [link]):
-                return Step([link], ("flattened_steps",))
-        return unhelped
+            return with_rise
+        is_at_front = (new.front_distances < _FLATTENED_DISTANCE).any(axis=1)
+        if not any_rank(self._shared.discretization.basis.comm, is_at_front.any()):
+            return with_rise
+        dt = new.time - old.time
+        euler = Combination(np.ones(1), [old], [old])
+        for share in _FLATTENING_SHARES:
+            easing = Easing(flattening=share / dt * is_at_front)
+            stage = self._stage(attempt, instant, dt, euler, new.scales, easing, new.scheme)
+            if isinstance(stage, Failure):
+                return stage
+            if not self._raises_entropy(attempt, [stage]):
+                return Step([stage], ("flattened_steps",))
+        return with_rise

@@ -12,48 +12,54 @@ from .integrator import Report
 from .method import Method
 from .options import Time
 
-_FINER = 0.1
+_SHARE_OF_TOLERANCE = 0.1
 """The time is located to this share of the tolerance, which leaves the rest to the steps."""
-_WITHOUT_CONTROL = 1e-6
-"""The tolerance for fixed steps."""
+_TOLERANCE_WITHOUT_CONTROL = 1e-6
+"""It stands in for the tolerance if the options have none, as with fixed steps."""
 
 
 class Stopping:
-    """All ranks must use it together."""
+    """It takes steps until the test in the option `stop` holds. All ranks use it together."""
 
-    def __init__(self, own: Discretization, method: Method, time: Time) -> None:
-        self._own, self._method = own, method
-        self._tolerance = _FINER * (time.tolerance or _WITHOUT_CONTROL)
+    def __init__(self, discretization: Discretization, method: Method, time: Time) -> None:
+        self._discretization = discretization
+        self._method = method
+        self._tolerance = _SHARE_OF_TOLERANCE * (time.tolerance or _TOLERANCE_WITHOUT_CONTROL)
         with concerning("time.stop"):
-            self._meter = RuleEvaluator(
-                own, trace_stop(own.equations, own.problem, time.stop, truth)
-            )
+            rule = trace_stop(discretization.equations, discretization.problem, time.stop, truth)
+            self._evaluator = RuleEvaluator(discretization, rule)
 
     def holds(self, state: State) -> bool:
-        """At t = 0 there are no inflows yet."""
-        meter, inflows = self._meter, None
-        if meter.needs_inflows:
-            if not state.time:
+        """Whether the test holds in this state. One that needs the inflows does not at t = 0."""
+        discretization, evaluator = self._discretization, self._evaluator
+        inflows = None
+        if evaluator.needs_inflows:
+            if state.time == 0:
                 return False
-            inflows = self._own.by_boundary(self._method.inflows(state))
-        lowest, highest = self._own.equations.origins.extremes(state.lowest, state.highest)
+            inflows = discretization.by_boundary(self._method.inflows(state))
+        lowest, highest = discretization.equations.origins.extremes(state.lowest, state.highest)
         extremes = {"lowest": lowest, "highest": highest}
-        values = meter.read(state.instant, state.W, inflows, extremes)
-        return bool(np.any(meter.formula(state.instant, values[:, None])))
+        values = evaluator.read(state.instant, state.W, inflows, extremes)
+        return bool(np.any(evaluator.formula(state.instant, values[:, None])))
 
     def advance(self, history: History, stop: float) -> tuple[History, Report, bool]:
-        """One step, which is shortened by bisection if the condition then holds."""
+        """Take one step, and say whether the test holds after it.
+
+        If it does, the step is shortened by bisection. Each try sets out from the same history.
+        """
         later, report = self._method.advance(history, stop)
         if not self.holds(later.state):
             return later, report, False
-        early, least = history.state.time, self._tolerance * later.state.dt
-        while later.state.time - early > max(self._tolerance * later.state.time, least):
-            middle = (early + later.state.time) / 2
-            trial = self._method.advance(history, middle)
-            if self.holds(trial[0].state):
-                later, report = trial
-            elif trial[0].state.time < middle:  # the shorter step was rejected
-                return *trial, False
+        too_early = history.state.time
+        finest = self._tolerance * later.state.dt
+        while later.state.time - too_early > max(self._tolerance * later.state.time, finest):
+            middle = (too_early + later.state.time) / 2
+            shorter, shorter_report = self._method.advance(history, middle)
+            if self.holds(shorter.state):
+                later, report = shorter, shorter_report
+            elif shorter.state.time < middle:
+                # The step to the middle was rejected. The run goes on from the one that stands.
+                return shorter, shorter_report, False
             else:
-                early = middle
+                too_early = middle
         return later, report, True

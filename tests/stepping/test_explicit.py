@@ -49,8 +49,8 @@ def test_formula_is_stable_and_of_second_order(stages):
     assert np.abs(growth(-np.linspace(0, bound, 2000))).max() < 1 + 1e-9
     z = np.array([-0.1, -0.05])
     errors = np.abs(growth(z) - np.exp(z))
-    assert errors[0] / errors[1] == pytest.approx(8, rel=0.05)
-    assert table[-1, 4] == pytest.approx(1)
+    assert errors[0] / errors[1] == pytest.approx(8, rel=0.05)  # The local error is of order 3.
+    assert table[-1, 4] == pytest.approx(1)  # The last stage is at the end of the step.
     assert chebyshev.stages_for(0.999 * bound) == stages
 
 
@@ -65,6 +65,7 @@ def test_formula_is_stable_and_of_second_order(stages):
     ],
 )
 def test_front_follows_barenblatt(dimension, cells, simplices, error):
+    """The errors are against Barenblatt's closed form. Their bounds are to notice changes."""
     problem = barenblatt_problem(2, dimension, cells)
     problem = ldg.Problem(
         problem.model, unit_box(dimension, cells, simplices=simplices), exact=problem.exact
@@ -139,7 +140,7 @@ def test_explicit_and_implicit_steps_agree(make):
 def test_empty_region_stays_empty_while_a_front_grows():
     model = ldg.Model(lambda rho: 0.01 * rho[0], reaction=lambda rho: rho[0] * (1 - rho[0]))
     result = explicitly(ldg.Problem(model, ldg.box(0, 10, 100), patch), 100)
-    # The sharp wave's speed is the root of 0.01/2.
+    # The patch ends at x = 1/√8 = 0.35. From there a sharp wave runs at the speed √(0.01/2).
     assert result.history["mass_rho"][-1] == pytest.approx(0.35 + 100 * 0.005**0.5, abs=0.15)
     assert result.sample([8.5, 9.5]).max() < 1e-30
 
@@ -208,6 +209,7 @@ def test_stiff_run_becomes_implicit_and_a_long_one_ends():
     counts = result.statistics
     assert 0 < counts["explicit_steps"] < counts["steps"] < 150
     assert counts["explicit_evaluations"] < 20_000
+    # The steady state is x − x²/2.
     assert result.history["mass_c"][-1] == pytest.approx(1 / 3, rel=1e-6)
 
 
@@ -219,6 +221,7 @@ def test_steady_flow_is_not_held_back_by_stability():
     )
     result = ldg.solve(problem, 1e4)
     assert result.statistics["steps"] < 200
+    # The steady state is exp(−5x).
     assert result.history["mass_c"][-1] == pytest.approx((1 - np.exp(-5)) / 5, rel=1e-4)
 
 
@@ -271,14 +274,15 @@ def test_errors_of_a_long_journey_do_not_pile_up(folder):
     """After 6 rounds the pulse is a Gaussian whose variance has grown by 2 D t."""
     result = pulse_on_a_ring(folder, end=6, explicit=True)
     x, width = np.linspace(0, 1, 201), 0.005 + 4e-5 * 6
-    right = np.sqrt(0.005 / width) * np.exp(-((x - 0.5) ** 2) / width)
-    assert np.abs(result.sample(x[:, None])[:, 0] - right).max() < 5e-3
+    exact = np.sqrt(0.005 / width) * np.exp(-((x - 0.5) ** 2) / width)
+    assert np.abs(result.sample(x[:, None])[:, 0] - exact).max() < 5e-3
 
 
 def test_stop_sees_a_pulse_that_passes(folder):
     result = pulse_on_a_ring(folder, end=1, stop="at(u, 0.8) > 0.97")
     assert result.statistics["explicit_steps"]
-    # The pulse's height has fallen to 0.9988 by then.
+    # The Gaussian's centre arrives at t = 0.3. By then its width is 0.005 + 4Dt = 0.00501 and its
+    # height 0.9988, so it exceeds 0.97 from √(0.00501 log(0.9988 / 0.97)) = 0.0121 before that.
     assert result.time == pytest.approx(0.3 - 0.0121, abs=5e-4)
 
 

@@ -158,15 +158,17 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
     make, present, in_python = CASES[case]
     operator, state = edge_operator(make(), ldg.Space(1))
     assert present in {type(term).__name__ for term in operator.terms}
-    own, random = operator.discretization, np.random.default_rng(WORLD.rank)
-    called, add_in_python = [], Rate._add_in_python
+    discretization = operator.discretization
+    random = np.random.default_rng(WORLD.rank)
+    called = []
+    add_in_python = Rate._add_in_python
 
     def spy(rate, term, context):
         called.append(type(term).__name__)
         add_in_python(rate, term, context)
 
     def nearby():
-        return state.U + own.masses.times(0.02 * random.normal(size=state.U.shape))
+        return state.U + discretization.masses.times(0.02 * random.normal(size=state.U.shape))
 
     def context_at(time, scales):
         start = Start(state.W, nearby())
@@ -180,7 +182,7 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
             stiffness = operator.stiffness(context)
             patch.setattr(operator, "stiffness", lambda _: stiffness)
             loss = operator.evaluate(
-                own.stored(U), replace(context, instant=state.instant.with_time(time))
+                discretization.stored(U), replace(context, instant=state.instant.with_time(time))
             ).loss
         size = max(WORLD.allgather(np.abs(loss).max(initial=0)))
         error = max(WORLD.allgather(np.abs(rate + loss).max(initial=0)))
@@ -201,8 +203,8 @@ def test_replay_equals_the_residual_elsewhere(case, monkeypatch):
 
 def test_code_for_fixed_sizes_gives_the_same(monkeypatch):
     def loss():
-        given = carried(lambda x: [x[1], -x[0]], domain=skewed_squares(), source=[1, 2])
-        operator, state = edge_operator(given, ldg.Space(1))
+        rotating = carried(lambda x: [x[1], -x[0]], domain=skewed_squares(), source=[1, 2])
+        operator, state = edge_operator(rotating, ldg.Space(1))
         context = Context(state.instant.with_time(0.1), state.scales, 0.3, Start(state.W, state.U))
         return operator.evaluate(operator.discretization.stored(state.U), context).loss
 

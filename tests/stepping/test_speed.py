@@ -71,9 +71,11 @@ def test_front_crosses_many_cells_in_one_step(dimension, cells, linear):
 
 
 def test_steps_do_not_follow_the_jolts_of_a_front():
+    """The exact solution is a sharp wave of speed 1/√2, and the cells are 0.5 wide."""
     model = ldg.Model(lambda rho: rho[0], ldg.Boltzmann(), reaction=lambda r: r[0] * (1 - r[0]))
     problem = ldg.Problem(
-        *(model, ldg.box(0, 20, 40)),
+        model,
+        ldg.box(0, 20, 40),
         exact=lambda x, t: ufl.max_value(1 - ufl.exp((x[0] - 10) / np.sqrt(2) - t / 2), 0),
     )
     result = ldg.solve(problem, 10)
@@ -97,16 +99,17 @@ def network(coupling, comm=WORLD):
 @pytest.mark.parallel
 @pytest.mark.parametrize("linear", ["direct", "iterative"])
 def test_species_that_share_no_flux_are_treated_apart(linear):
-    apart, together = network(0), network(1e-300, MPI.COMM_SELF)
-    assert [Equations(problem).structure.group for problem in (apart, together)] == [1, 3]
+    apart, coupled = network(0), network(1e-300, MPI.COMM_SELF)
+    assert [Equations(problem).structure.group for problem in (apart, coupled)] == [1, 3]
     time, solver = ldg.Time(0.02, step=0.01), ldg.Solver(jacobian="fresh", linear=linear)
-    first, second = (ldg.solve(problem, time, solver=solver) for problem in (apart, together))
+    first, second = (ldg.solve(problem, time, solver=solver) for problem in (apart, coupled))
     assert_same(first, second)
     assert_mass_balance(first)
     assert each_step(first, "newton_iterations") < 6  # the Jacobian is exact
 
 
 def test_literal_zero_is_an_initial_datum():
+    """With a unit source the density is t."""
     problem = ldg.Problem(heat_model(), unit_box(1, 4), lambda x: 0 * x[0], source=1)
     assert ldg.solve(problem, 1).sample([0.3])[0, 0] == pytest.approx(1, rel=1e-6)
 
@@ -123,7 +126,7 @@ def test_immobile_product_of_a_species_that_starts_from_nothing():
         model, unit_box(1, 8), [0, 0], boundaries=ldg.Boundary("left", value={"c": 1})
     )
     masses = ldg.solve(problem, 0.3, space=ldg.Space(3)).history["mass_b"]
-    assert masses[-1] == pytest.approx(0.62056, rel=1e-3)  # by finite volumes
+    assert masses[-1] == pytest.approx(0.62056, rel=1e-3)  # by refined finite volumes
 
 
 def test_stiff_traps_beside_a_vacuum():
@@ -134,4 +137,5 @@ def test_stiff_traps_beside_a_vacuum():
     model = ldg.Model([[1e-9, 0], [0, 0]], ldg.Boltzmann([1, 1]), reaction=reaction)
     walls = [ldg.Boundary(side, value={"rho1": c}) for side, c in (("left", 1e22), ("right", 0))]
     result = ldg.solve(ldg.Problem(model, ldg.box(0, 1e-3, 50), [0, 0], boundaries=walls), 1e5)
-    assert result.sample([5e-4])[0, 0] == pytest.approx(3.61e21, rel=2e-3)  # by finite volumes
+    # The value is from refined finite volumes.
+    assert result.sample([5e-4])[0, 0] == pytest.approx(3.61e21, rel=2e-3)

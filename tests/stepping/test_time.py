@@ -72,8 +72,8 @@ def test_error_is_proportional_to_the_tolerance():
 
 
 def test_numpy_numbers_serve_as_options(folder):
-    def solve(name, number, whole):
-        time = ldg.Time(number(0.5), tolerance=number(2.0**-12), order=whole(3))
+    def solve(name, number, integer):
+        time = ldg.Time(number(0.5), tolerance=number(2.0**-12), order=integer(3))
         output = ldg.Output(folder / name, times=[number(0.25)], progress=False)
         return ldg.solve(oscillating_problem(), time, space=ldg.Space(3), output=output).history
 
@@ -81,6 +81,7 @@ def test_numpy_numbers_serve_as_options(folder):
 
 
 def test_porous_medium_needs_few_steps():
+    """The error is against a closed form. Both bounds are to notice changes."""
     result = ldg.solve(porous_medium_problem(8), ldg.Time(1, tolerance=1e-5), space=ldg.Space(3))
     assert result.errors["l2"]["rho"] < 5e-7
     assert result.statistics["steps"] <= 40
@@ -140,11 +141,13 @@ def test_failed_step_is_retried_from_the_last_good_state():
 
 @pytest.mark.parallel
 def test_blow_up_is_named_and_results_are_kept(folder):
+    """The solution of c' = c² is 1/(1 − t)."""
     problem = ldg.Problem(heat_model(reaction=lambda c: c[0] ** 2), unit_box(1, 2), 1)
     with pytest.raises(ldg.SolveError, match=r"failed at t = (0\.99|1\.00).*blow up") as failure:
         ldg.solve(problem, ldg.Time(2, tolerance=1e-3), output=ldg.Output(folder, progress=False))
     result = failure.value.result
     assert result.status == "failed"
+    # The file also has a header, and a row for t = 0.
     assert len((folder / "history.csv").read_text().splitlines()) == result.statistics["steps"] + 2
     assert '"status": "failed"' in (folder / "summary.json").read_text()
 

@@ -13,59 +13,77 @@ from ...newton.options import Solver
 from ...physics.discretization import Discretization
 from ...physics.interfaces.effect import Effect
 from ...physics.interfaces.state import ExplicitPlan
-from ..control import local_tolerance
+from ..control import TINY, local_tolerance
 from ..options import Time
 from . import chebyshev
 
-_SUBSTEPS, _EVALUATIONS = 12, 60
+_SUBSTEPS_PER_STEP = 12
+_EVALUATIONS_PER_STEP = 60
 """An explicit step ends once it has had so many of both. Finding its state then takes at most a
 quarter of its work."""
 IMPLICIT_STEPS = 4
-"""Such a step is about as long as so many of BDF."""
+"""An explicit step is about as long as so many steps of BDF."""
 
 
 class _Cost(NamedTuple):
-    """In units of the rate's evaluation for one unknown. The `overhead` is mostly Python's."""
+    """The work of one operation, in units of an evaluation of the rate for one unknown.
+
+    The `overhead` does not grow with the problem, and is mostly Python's.
+    """
 
     per_unknown: float
     overhead: float
 
 
 _EVALUATION = _Cost(1, 300)
+"""One evaluation of the rate, which is one stage."""
 _CALLBACK = _Cost(10, 2.5e4)
-"""Of a term that an evaluation leaves to Python."""
+"""A term that an evaluation leaves to Python."""
 _SUBSTEP = _Cost(2, 8e3)
-"""Its error estimate, and the look at its means."""
-_ROUND = _Cost(0.3, 600)
-"""Of the mending. A mixture that lacks a species over a wide region takes up to a hundred."""
+"""A substep's error estimate, and the look at its means."""
+_MENDING_ROUND = _Cost(0.3, 600)
+"""A round of mending. A mixture that lacks a species over a wide region takes up to a hundred."""
 _STATE = _Cost(25, 6e4)
 """Finding w and the entropy, and recording them, at the end of any step."""
 _ITERATION = _Cost(10, 2.5e4)
+"""An iteration of Newton's method."""
 _JACOBIAN = _Cost(10, 2.5e4)
-"""With its factors. Its cost per unknown is multiplied by the number of unknowns in a cell."""
+"""A Jacobian with its factors. Its cost per unknown is multiplied by the unknowns in a cell."""
 
-_SMOOTH, _AT_A_FRONT = (3, 0.25), (6, 2)
-"""The usual iterations and Jacobians of an implicit step."""
+
+class _ImplicitWork(NamedTuple):
+    """The counts of one implicit step."""
+
+    iterations: float
+    jacobians: float
+
+
+_USUAL_IF_SMOOTH = _ImplicitWork(iterations=3, jacobians=0.25)
+_USUAL_AT_A_FRONT = _ImplicitWork(iterations=6, jacobians=2)
+"""These stand in for the counts of implicit steps while the steps are explicit."""
 _ADVANTAGE = 1.3
 """The other kind of step takes over if it needs so many times less work."""
 _LEAST_ACTIVE = 0.02
 """The share of the densities that takes part in a change, even if a thin front alone moves."""
-_PAUSES = 4, 64
+_SHORTEST_PAUSE = 4
+_LONGEST_PAUSE = 64
 """The fewest and the most implicit steps before explicit ones are tried again."""
-_AVERAGED = 4
+_STEPS_AVERAGED = 4
 """Only some implicit steps make a Jacobian, so their cost is a running mean over so many."""
 _ORDINARY_TRAVEL = 4.0
 """A front that crosses the domain, or a pattern that forms, changes the densities by about so many
 times their size. The local tolerance is set for such a run."""
 _MOST_SHORTENING = 4.0
-"""Of the substeps in a run that travels further. Their error is then like that of BDF."""
+"""In a run that travels further, the substeps become up to so many times shorter. Their error is
+then like that of BDF."""
 
 
 def may_be_explicit(
     effects: Sequence[Effect], time: Time, solver: Solver, prefers_paper: bool
 ) -> bool:
-    """Whether any step may be. It raises if all are to be and cannot."""
+    """Whether any step may be explicit. It raises if all are to be, and cannot."""
     if time.explicit is not True:
+        # Any other option of the solver shows that the user wants implicit steps.
         default = Solver(tolerance=solver.tolerance, max_iterations=solver.max_iterations)
         return time.explicit == "auto" and solver == default and not _obstacle(effects, time)
     obstacle = _obstacle(effects, time)
@@ -78,6 +96,7 @@ def may_be_explicit(
 
 
 def _obstacle(effects: Sequence[Effect], time: Time) -> str:
+    """A clause that says why no step can be explicit, if that is so."""
     if time.control != "error":
         return f"they need error control, and the control is '{time.control}'"
     if time.order == 1:
@@ -86,15 +105,26 @@ def _obstacle(effects: Sequence[Effect], time: Time) -> str:
     return next(filter(None, obstacles), "")
 
 
-class Choice:
-    def __init__(self, own: Discretization, time: Time) -> None:
+class ExplicitChoice:
+    """It compares the work of the two kinds of step. What it learns is kept in an `ExplicitPlan`.
+
+    A plan with any `rounds` of mending is taken to be at a front.
+
+    is_forced: whether all steps must be explicit, whatever they cost.
+    """
+
+    def __init__(self, discretization: Discretization, time: Time) -> None:
         assert time.order
-        self._forced, self._watched = time.explicit is True, time.stop is not None
-        self._unknowns = own.basis.unknowns(own.equations.size)
-        self._block = own.equations.structure.edge_group * own.basis.size
-        # For exp(rate · t), each formula's step times the rate at which it meets its tolerance.
-        self._implicit_reach = ((time.order + 1) * local_tolerance(time)) ** (1 / (time.order + 1))
+        basis, equations = discretization.basis, discretization.equations
+        self.is_forced = time.explicit is True
+        self._has_stop_test = time.stop is not None
+        self._unknowns = basis.unknowns(equations.size)
+        coupled_unknowns = equations.structure.edge_group * basis.size
+        self._jacobian = _Cost(_JACOBIAN.per_unknown * coupled_unknowns, _JACOBIAN.overhead)
         self._tolerance = local_tolerance(time, chebyshev.ORDER)
+        # The step with which BDF meets its tolerance for exp(t), as `chebyshev.accurate_step`.
+        power = time.order + 1
+        self._accurate_bdf_step = (power * local_tolerance(time)) ** (1 / power)
 
     def tolerance(self, explicit_plan: ExplicitPlan) -> float:
         """The error allowed in one substep.
@@ -106,82 +136,95 @@ class Choice:
         shortening = min(excess ** (1 / chebyshev.ORDER), _MOST_SHORTENING)
         return float(self._tolerance / shortening ** (chebyshev.ORDER + 1))
 
-    def is_due(self, explicit_plan: ExplicitPlan) -> bool:
-        """Whether the next step of the edge scheme should try to be explicit."""
-        return self._forced or not explicit_plan.waiting
-
-    def substeps(self, stages: float) -> float:
-        """That make a step, if each has so many stages.
+    def substeps_per_step(self, stages: float) -> float:
+        """The number of substeps that make a step, if each has so many stages.
 
         A test that stops the run is tried only between steps, so those are then as short as BDF's.
         """
-        if self._watched:
-            return _SUBSTEPS / IMPLICIT_STEPS
-        return max(_SUBSTEPS, _EVALUATIONS / stages)
+        if self._has_stop_test:
+            return _SUBSTEPS_PER_STEP / IMPLICIT_STEPS
+        return max(_SUBSTEPS_PER_STEP, _EVALUATIONS_PER_STEP / stages)
 
     def pays(self, explicit_plan: ExplicitPlan, callbacks: int) -> bool:
-        """Whether the next substep is worth taking, if an evaluation has so many `callbacks`."""
-        if self._forced:
+        """Whether the next substep is worth taking, if an evaluation has so many `callbacks`.
+
+        The kind of step that came last has the advantage.
+        """
+        if self.is_forced:
             return True
-        stages = chebyshev.stages_for(explicit_plan.substep * explicit_plan.radius)
-        evaluation = self._of(_EVALUATION) + callbacks * self._of(_CALLBACK)
-        cost = stages * evaluation + self._of(_SUBSTEP) + explicit_plan.rounds * self._of(_ROUND)
-        cost += self._of(_STATE) / self.substeps(stages)
-        if explicit_plan.implicit_cost:  # it was measured in the steps before
-            return (
-                _ADVANTAGE * cost / explicit_plan.substep
-                < explicit_plan.implicit_cost / explicit_plan.implicit_step
-            )
-        usual = self._implicit_cost(*(_AT_A_FRONT if explicit_plan.rounds else _SMOOTH))
-        return cost / explicit_plan.substep < _ADVANTAGE * usual / self.implicit_step(explicit_plan)
+        substep = explicit_plan.substep
+        cost = self._substep_cost(explicit_plan, callbacks)
+        follows_implicit_steps = explicit_plan.implicit_cost != 0
+        if follows_implicit_steps:
+            implicit_cost_per_time = explicit_plan.implicit_cost / explicit_plan.implicit_step
+            return _ADVANTAGE * cost / substep < implicit_cost_per_time
+        usual_work = _USUAL_AT_A_FRONT if explicit_plan.rounds else _USUAL_IF_SMOOTH
+        usual_cost = self._implicit_cost(usual_work)
+        return cost / substep < _ADVANTAGE * usual_cost / self.implicit_step(explicit_plan)
 
     def implicit_step(self, explicit_plan: ExplicitPlan) -> float:
-        """The likely length of one, after explicit steps."""
-        return max(
-            self._substeps_per_step(explicit_plan) * explicit_plan.substep,
-            explicit_plan.implicit_step,
-        )
+        """The likely length of an implicit step, after explicit ones."""
+        by_orders = self._substeps_per_bdf_step(explicit_plan) * explicit_plan.substep
+        return max(by_orders, explicit_plan.implicit_step)
 
     def after_explicit(self, explicit_plan: ExplicitPlan, dt: float, change: float) -> ExplicitPlan:
-        """For a step of length `dt` that has changed the densities by this share.
+        """The plan after a step of length `dt` that has changed the densities by this share.
 
-        Near a steady state, stability may hold the substeps back while BDF's steps would grow.
+        Near a steady state, stability may hold the substeps back while BDF's steps would grow. So
+        the length of those is also estimated from the rate of change.
         """
-        step = dt * _LEAST_ACTIVE * self._implicit_reach / max(change, 1e-300)
+        implicit_step = dt * _LEAST_ACTIVE * self._accurate_bdf_step / max(change, TINY)
         return explicit_plan._replace(
-            implicit_cost=0.0, implicit_step=step, travel=explicit_plan.travel + change
+            implicit_cost=0.0, implicit_step=implicit_step, travel=explicit_plan.travel + change
         )
 
     def after_refusal(self, explicit_plan: ExplicitPlan) -> ExplicitPlan:
-        """An explicit step has failed, or would not have paid. Each such pause is longer."""
-        pause = min(max(2 * explicit_plan.pause, _PAUSES[0]), _PAUSES[1])
+        """The plan after an explicit step that has failed or would not have paid.
+
+        It has a pause of implicit steps, which is twice as long as the last.
+        """
+        pause = min(max(2 * explicit_plan.pause, _SHORTEST_PAUSE), _LONGEST_PAUSE)
         return ExplicitPlan(pause=pause, waiting=pause, travel=explicit_plan.travel)
 
     def after_implicit(
         self, explicit_plan: ExplicitPlan, work: Counter[str], next_step: float, *, mended: bool
     ) -> ExplicitPlan:
+        """The plan after an implicit step that took this `work`, and may have `mended` means."""
         explicit_plan = explicit_plan._replace(rounds=float(mended))
-        cost = self._implicit_cost(work["newton_iterations"], work["jacobians"])
-        mean = explicit_plan.implicit_cost + (cost - explicit_plan.implicit_cost) / _AVERAGED
+        cost = self._implicit_cost(_ImplicitWork(work["newton_iterations"], work["jacobians"]))
+        earlier_cost = explicit_plan.implicit_cost
+        if earlier_cost:
+            cost = earlier_cost + (cost - earlier_cost) / _STEPS_AVERAGED
         return ExplicitPlan(
-            substep=next_step / self._substeps_per_step(explicit_plan),
+            substep=next_step / self._substeps_per_bdf_step(explicit_plan),
             rounds=explicit_plan.rounds,
-            implicit_cost=mean if explicit_plan.implicit_cost else cost,
+            implicit_cost=cost,
             implicit_step=next_step,
             pause=explicit_plan.pause,
             waiting=max(explicit_plan.waiting - 1, 0),
             travel=explicit_plan.travel,
         )
 
-    def _substeps_per_step(self, explicit_plan: ExplicitPlan) -> float:
-        """That cover the time of one step of BDF."""
-        smooth = max(self._implicit_reach / chebyshev.reach(self.tolerance(explicit_plan)), 1)
+    def _substeps_per_bdf_step(self, explicit_plan: ExplicitPlan) -> float:
+        """The number of substeps that cover the time of one step of BDF, at the same accuracy."""
+        accurate_substep = chebyshev.accurate_step(self.tolerance(explicit_plan))
+        if_smooth = max(self._accurate_bdf_step / accurate_substep, 1)
         # A front jolts BDF at each cell, and its high orders then gain little.
-        return math.sqrt(smooth) if explicit_plan.rounds else smooth
+        return math.sqrt(if_smooth) if explicit_plan.rounds else if_smooth
 
-    def _implicit_cost(self, iterations: float, jacobians: float) -> float:
-        jacobian = _JACOBIAN._replace(per_unknown=_JACOBIAN.per_unknown * self._block)
-        return self._of(_STATE) + iterations * self._of(_ITERATION) + jacobians * self._of(jacobian)
+    def _substep_cost(self, explicit_plan: ExplicitPlan, callbacks: int) -> float:
+        """The work of the next substep, with its share of the state at the end of the step."""
+        stages = chebyshev.stages_for(explicit_plan.substep * explicit_plan.radius)
+        evaluation = self._total(_EVALUATION) + callbacks * self._total(_CALLBACK)
+        mending = explicit_plan.rounds * self._total(_MENDING_ROUND)
+        state = self._total(_STATE) / self.substeps_per_step(stages)
+        return stages * evaluation + self._total(_SUBSTEP) + mending + state
 
-    def _of(self, cost: _Cost) -> float:
+    def _implicit_cost(self, work: _ImplicitWork) -> float:
+        iterations = work.iterations * self._total(_ITERATION)
+        jacobians = work.jacobians * self._total(self._jacobian)
+        return self._total(_STATE) + iterations + jacobians
+
+    def _total(self, cost: _Cost) -> float:
+        """An operation's work for this problem."""
         return cost.per_unknown * self._unknowns + cost.overhead

@@ -7,42 +7,52 @@ from ...mesh.spaces.reductions import squares
 from ...physics.discretization import Discretization
 from .chebyshev import Chebyshev, Slope
 
-ITERATIONS = 12
-"""From noise, the power method then reaches about nine tenths of the spectral radius."""
+POWER_ITERATIONS = 12
+"""From noise, the power method reaches about nine tenths of the spectral radius in so many."""
 _SAFETY = 1.2
-"""It makes up for the rest, and for some growth of A before the next estimate."""
+"""This factor makes up for the rest, and for some growth of A before the next estimate."""
 _DIFFERENCE = 1e-7
-"""Of the sizes: about the root of the round-off."""
+"""The length of a difference, relative to the sizes. It is about the root of the round-off."""
 _NOISE_PERIOD = 1009
-"""Cells. It is a prime, so that the noise does not repeat along the rows of a box."""
+"""The noise repeats after so many cells. A prime keeps it from doing so along the rows of a box."""
 
 
 class SpectralRadius:
-    """By the power method on differences of the rate, which needs no knowledge of its terms."""
+    """It estimates the spectral radius of the rate's Jacobian.
 
-    def __init__(self, own: Discretization) -> None:
-        basis, N = own.basis, own.equations.size
-        self._comm, self._volumes = basis.comm, own.volumes * basis.constant
-        self._weights = np.outer(1 / self._volumes**2, np.ones(N)) / basis.cell_map.size_global
-        # It follows the mesh's own order of cells, so it is the same on any number of ranks.
+    It uses the power method on differences of the rate, which needs no knowledge of its terms.
+    """
+
+    def __init__(self, discretization: Discretization) -> None:
+        basis, N = discretization.basis, discretization.equations.size
+        self._comm = basis.comm
+        # By cell, the first moment of the density 1. The weights turn moments into densities.
+        self._unit_moments = discretization.volumes * basis.constant
+        self._weights = np.outer(1 / self._unit_moments**2, np.ones(N)) / basis.cell_map.size_global
+        # The noise follows the mesh's own order of cells, so it is the same on any number of ranks.
         self._noise = np.random.default_rng(0).uniform(-1, 1, (_NOISE_PERIOD, N, basis.size))
-        self._rows = basis.mesh.topology.original_cell_index[: basis.owned] % _NOISE_PERIOD
+        self._noise_rows = basis.mesh.topology.original_cell_index[: basis.owned] % _NOISE_PERIOD
 
-    def __call__(self, formula: Chebyshev, time: float, at: Slope, sizes: np.ndarray) -> float:
-        """A likely upper bound, for species of these `sizes`."""
-        direction = self._noise[self._rows] * np.outer(self._volumes, sizes)[..., None]
+    def __call__(self, formula: Chebyshev, time: float, slope: Slope, sizes: np.ndarray) -> float:
+        """A likely upper bound at the moments of this `slope`, for species of these `sizes`.
+
+        It is not finite if the rate is not. All ranks call it together.
+        """
         weights = self._weights / sizes**2
+        direction = self._noise[self._noise_rows] * np.outer(self._unit_moments, sizes)[..., None]
         # The rate itself shows a mode that is nearly unstable, however few cells it lives on.
-        if 0 < (speed := self._norm(at.rate, weights)) < np.inf:
-            direction += self._norm(direction, weights) / speed * at.rate
+        speed = self._norm(slope.rate, weights)
+        if 0 < speed < np.inf:
+            direction += self._norm(direction, weights) / speed * slope.rate
         length = self._norm(direction, weights)
-        for _ in range(ITERATIONS):
+        for _ in range(POWER_ITERATIONS):
             if not 0 < length < np.inf:
                 break
+            # The array holds first the moved moments, and then the difference of the rates.
             direction *= _DIFFERENCE / length
-            direction += at.U
+            direction += slope.U
             direction = formula.slope(time, direction).rate
-            direction -= at.rate
+            direction -= slope.rate
             length = self._norm(direction, weights)
         return _SAFETY * length / _DIFFERENCE
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.thresholds import HYSTERESIS, NEGLIGIBLE, ROUND_OFF
+from ...base.thresholds import HYSTERESIS, NEGLIGIBLE
 from ...physics.interfaces.context import Context, Stage
 from ...physics.interfaces.effect import Combination
 from ...physics.interfaces.state import ExplicitPlan, History, recent_peaks
@@ -21,23 +21,32 @@ from ...schemes.stages import Cause, Failure
 from ..guards import EntropyGuard
 from ..landing import Landing, Target
 from ..source_error import SourceError
+from ..step_lengths import SHORTEST_STEP
 from ..stepper import SolvedStage, Step
 from . import chebyshev
-from .choice import Choice
+from .choice import ExplicitChoice
 from .spectrum import SpectralRadius
 from .substeps import ErrorControl, Substeps
 
 _MOST_REJECTIONS = 30
-"""In a row. The substep has then shrunk by up to as many orders of magnitude."""
+"""The most rejected substeps in a row. Their length has then shrunk by up to as many orders of
+magnitude."""
 
 
 class ExplicitStep(NamedTuple):
+    """An explicit step, with the `target` that it has reached and the plan for the next."""
+
     step: Step
     target: Target
     explicit_plan: ExplicitPlan
 
 
 class ExplicitStepper:
+    """It takes explicit steps. All ranks call each method together.
+
+    choice: it says whether they are worth their work.
+    """
+
     def __init__(
         self,
         schemes: Schemes,
@@ -45,106 +54,144 @@ class ExplicitStepper:
         landing: Landing,
         norm: Norm,
         source_error: SourceError,
-        choice: Choice,
+        choice: ExplicitChoice,
     ) -> None:
-        self.scheme, self._guard, self._landing = schemes.edge, guard, landing
-        self._sizes, self._diagnostics = schemes.shared.sizes, schemes.shared.diagnostics
-        self._norm, self._source_error, self._choice = norm, source_error, choice
-        self._own = schemes.shared.discretization
-        self._spectral_radius = SpectralRadius(self._own)
+        self.choice = choice
+        self._schemes = schemes
+        self._guard = guard
+        self._landing = landing
+        self._norm = norm
+        self._source_error = source_error
+        self._discretization = schemes.shared.discretization
+        self._sizes = schemes.shared.sizes
+        self._spectral_radius = SpectralRadius(self._discretization)
+
+    def is_due(self, history: History) -> bool:
+        """Whether to try an explicit step: it would be the edge scheme's, and no pause is on."""
+        if self.choice.is_forced:
+            return True
+        if history.explicit_plan.waiting:
+            return False
+        state = history.state
+        return self._schemes.choose(state, state.scales, state.instant) is self._schemes.edge
 
     def step(
-        self, history: History, stop: float, instant: Callable[[float], float], work: Counter[str]
+        self,
+        history: History,
+        stop: float,
+        brief_length: Callable[[float], float],
+        work: Counter[str],
     ) -> ExplicitStep | Failure:
-        """It ends at `stop` at the latest. `instant` gives the length of one at each time.
+        """Take a step that ends at `stop` at the latest, and count its evaluations in `work`.
 
-        If the entropy has risen by more than the work explains, its events say so.
+        `brief_length` gives the length up to which a substep from some time is brief. If the
+        entropy has risen by more than the work of the data explains, the step's events say so.
         """
         old = history.state
-        first = self._landing(
-            old.time, history.explicit_plan.substep or history.plan.dt, stop, warned=False
-        )
-        scales = self._sizes.follow(
-            old.scales, recent_peaks(history.past), old.instant.with_time(first.seen)
-        )
-        sizes = np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density)
-        substeps = Substeps(
-            self.scheme.operator(scales),
-            Context(old.instant, scales, start=old.start),
-            history,
-            ErrorControl(
-                self._norm, self._source_error, self._choice.tolerance(history.explicit_plan)
-            ),
-            self._spectral_radius,
-            sizes,
-        )
-        target = self._advance(substeps, scales, stop, instant)
+        substeps, scales = self._begin(history, stop)
+        target = self._take_substeps(substeps, scales, stop, brief_length)
         work["explicit_evaluations"] += substeps.evaluations
         if isinstance(target, Failure):
             return target
-        end, largest = old.instant.with_time(target.seen), self._own.largest_means(substeps.U)
-        if (largest > HYSTERESIS * scales.density).any():
-            scales = self._sizes.follow(scales, np.maximum(largest, old.peaks), end)
-        context = Context(end, scales, target.seen - old.time, old.start)
-        link = self._concluded(substeps, history, context)
-        if isinstance(link, Failure):
-            return link
+
+        end = old.instant.with_time(target.data_time)
+        largest_means = self._discretization.largest_means(substeps.U)
+        if (largest_means > HYSTERESIS * scales.density).any():
+            scales = self._sizes.follow(scales, np.maximum(largest_means, old.peaks), end)
+        dt = target.data_time - old.time
+        stage = self._final_stage(substeps, history, Context(end, scales, dt, old.start))
+        if isinstance(stage, Failure):
+            return stage
 
         events = ["explicit_steps"]
-        recent = [link.state, *(state for state in history.past[:2] if state.order)]
-        if self._guard.objects(old, recent, chebyshev.ORDER, strict=True):
+        recent_states = [stage.state, *(state for state in history.past[:2] if state.order)]
+        if self._guard.finds_rise(old, recent_states, chebyshev.ORDER, strict=True):
             events.append("entropy_rises")
-        change = self._norm.of_change(link.state.U - old.U, link.state, history)
-        explicit_plan = self._choice.after_explicit(substeps.explicit_plan, context.tau, change)
-        return ExplicitStep(Step([link], tuple(events)), target, explicit_plan)
+        change = self._norm.of_change(stage.state.U - old.U, stage.state, history)
+        explicit_plan = self.choice.after_explicit(substeps.explicit_plan, dt, change)
+        return ExplicitStep(Step([stage], tuple(events)), target, explicit_plan)
 
-    def _advance(
-        self, substeps: Substeps, scales: Scales, stop: float, instant: Callable[[float], float]
+    def _begin(self, history: History, stop: float) -> tuple[Substeps, Scales]:
+        """The substeps at their start, and their scales, which suit the end of the first one."""
+        old, explicit_plan = history.state, history.explicit_plan
+        first_dt = explicit_plan.substep or history.plan.dt
+        first_target = self._landing(old.time, first_dt, stop, warned=False)
+        first_end = old.instant.with_time(first_target.data_time)
+        scales = self._sizes.follow(old.scales, recent_peaks(history.past), first_end)
+        substeps = Substeps(
+            operator=self._schemes.edge.operator(scales),
+            context=Context(old.instant, scales, start=old.start),
+            history=history,
+            control=ErrorControl(
+                self._norm, self._source_error, self.choice.tolerance(explicit_plan)
+            ),
+            spectral_radius=self._spectral_radius,
+            sizes=np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density),
+        )
+        return substeps, scales
+
+    def _take_substeps(
+        self,
+        substeps: Substeps,
+        scales: Scales,
+        stop: float,
+        brief_length: Callable[[float], float],
     ) -> Target | Failure:
-        """Take substeps until the step is complete, or no further one succeeds or pays."""
+        """Take substeps until the step is complete, or no further one succeeds or pays.
+
+        Return the target of the last one that was accepted, or a failure if none was.
+        """
+        callbacks = len(self._schemes.edge.operator(scales).rate.called_back)
         reached: Target | None = None
-        accepted = rejected = 0
-        callbacks = len(self.scheme.operator(scales).rate.called_back)
-        while rejected < _MOST_REJECTIONS:
+        accepted = 0
+        rejected_in_a_row = 0
+        while rejected_in_a_row < _MOST_REJECTIONS:
             now, explicit_plan = substeps.time, substeps.explicit_plan
-            if not (
-                explicit_plan.substep > ROUND_OFF * now
-                and self._choice.pays(explicit_plan, callbacks)
-            ):
+            is_long_enough = explicit_plan.substep > SHORTEST_STEP * now
+            if not (is_long_enough and self.choice.pays(explicit_plan, callbacks)):
                 break
             target = self._landing(now, explicit_plan.substep, stop, warned=False)
-            if reached and not self._sizes.still_hold(
-                scales, scales.instant.with_time(target.seen)
-            ):
-                break
-            if not substeps.attempt(target, instant=target.time - now <= instant(now)):
-                rejected += 1
+            if reached:
+                # If the walls or the medium ask for new scales, those are for the next step.
+                end = scales.instant.with_time(target.data_time)
+                if not self._sizes.still_hold(scales, end):
+                    break
+            if not substeps.attempt(target, is_brief=target.time - now <= brief_length(now)):
+                rejected_in_a_row += 1
                 continue
-            reached, accepted, rejected = target, accepted + 1, 0
-            complete = accepted >= self._choice.substeps(substeps.evaluations / accepted)
-            if complete or target.time == stop or target.datum:
+            reached = target
+            accepted += 1
+            rejected_in_a_row = 0
+            is_complete = accepted >= self.choice.substeps_per_step(substeps.evaluations / accepted)
+            if is_complete or target.time == stop or target.datum:
                 break
         reason = "no explicit step met the tolerance and kept the densities within their bounds"
         return reached or Failure(Cause.EXPLICIT, reason, substep=substeps.explicit_plan.substep)
 
-    def _concluded(
+    def _final_stage(
         self, substeps: Substeps, history: History, context: Context
     ) -> SolvedStage | Failure:
-        """The state at the end of the substeps, unless the data force it out of its bounds."""
-        scheme, old = self.scheme, history.state
-        operator, from_old = scheme.operator(context.scales), Combination(np.ones(1), [old], [old])
+        """The state at the end of the substeps, unless the data force it out of its bounds.
+
+        It is made as if it solved one implicit stage from the start of the step.
+        """
+        scheme, old = self._schemes.edge, history.state
+        operator = scheme.operator(context.scales)
+        from_old = Combination(np.ones(1), [old], [old])
         stage = Stage(operator.prepare(scheme.posed(context, from_old)), old.U)
-        found = operator.evaluate(self._own.stored(substeps.U), stage.context)
-        if substeps.explicit_plan.rounds and (
-            failure := scheme.out_of_bounds(operator.forced(found))
-        ):
-            return failure._replace(substep=substeps.explicit_plan.substep)
-        state = self._diagnostics.state(operator, found, stage, old.supplied)
+        evaluation = operator.evaluate(self._discretization.stored(substeps.U), stage.context)
+        has_mended = substeps.explicit_plan.rounds > 0
+        if has_mended:
+            failure = scheme.out_of_bounds(operator.forced(evaluation))
+            if failure:
+                return failure._replace(substep=substeps.explicit_plan.substep)
+
+        state = self._schemes.shared.state_builder.state(operator, evaluation, stage, old.supplied)
         assert state.front_distances is not None
         state = state._replace(
             supplied=old.supplied + substeps.supplied(),
-            growth=operator.unseen_growth(found, state.front_distances, context.tau),
+            growth=operator.unseen_growth(evaluation, state.front_distances, context.tau),
             unsuited=old.unsuited,
             order=chebyshev.ORDER,
         )
-        return SolvedStage(scheme.concluded(state, from_old), found, from_old)
+        return SolvedStage(scheme.concluded(state, from_old), evaluation, from_old)

@@ -14,23 +14,26 @@ from ...physics.interfaces.state import SUPPLIERS, History
 from ...physics.scales.norm import Norm
 from ...schemes.edge.mending import Mended
 from ...schemes.edge.operator import EdgeOperator
-from ..control import CUTS, SAFETY
+from ..control import SAFETY, TINY, cut_after_rejection
 from ..landing import Target
 from ..source_error import SourceError
 from . import chebyshev
-from .chebyshev import Chebyshev
-from .spectrum import ITERATIONS, SpectralRadius
+from .chebyshev import Chebyshev, Slope
+from .spectrum import POWER_ITERATIONS, SpectralRadius
 
-_GROWTH = 4.0
+_LARGEST_GROWTH = 4.0
 """The most that a substep grows."""
-_RADIUS_LASTS = 20 * ITERATIONS
-"""After so many evaluations the next step estimates it anew, which takes a twentieth of them."""
-_UNSTABLE = 10.0
+_RADIUS_LASTS = 20 * POWER_ITERATIONS
+"""After so many evaluations the next step estimates the spectral radius anew, which takes a
+twentieth as many."""
+_UNSTABLE_ERROR = 10.0
 """An error of so many times the tolerance suggests that the spectral radius has grown."""
+_SOURCE_ERROR_FACTOR = 2
+"""The factor on the error of a dose, which is estimated for the second half of a substep."""
 
 
 class ErrorControl(NamedTuple):
-    """`tolerance` is the error allowed in one substep."""
+    """What measures a substep's error, and the `tolerance` for one substep."""
 
     norm: Norm
     source_error: SourceError
@@ -38,10 +41,10 @@ class ErrorControl(NamedTuple):
 
 
 class Substeps:
-    """They start from the state of a `history`. `sizes` are those that the species may reach.
+    """A sequence of substeps from the state of a history. All ranks call each method together.
 
-    time, U: where they stand.
-    tempo: with the length of the next substep.
+    time: the time that they have reached.
+    explicit_plan: the plan with the length of the next substep, and with the spectral radius.
     """
 
     def __init__(
@@ -53,141 +56,174 @@ class Substeps:
         spectral_radius: SpectralRadius,
         sizes: np.ndarray,
     ) -> None:
-        self._operator, self._history = operator, history
+        """Evaluate the rate at the start, and plan the first substep.
+
+        `sizes` are those that the species may reach.
+        """
+        self._operator = operator
+        self._history = history
+        self._control = control
+        self._spectral_radius = spectral_radius
+        self._sizes = sizes
         self._context = context = operator.prepare(context)
         self._lenders = operator.mending.lenders(operator.stiffness(context))
-        self._control, self._spectral_radius, self._sizes = control, spectral_radius, sizes
         _, distances = operator.fronts.at_start(
             history.state.start, context.scales, context.instant
         )
         state = history.state._replace(scales=context.scales, front_distances=distances)
-        self._state = state
-        self._weights = control.norm.weights(state)
-        self._lacking = operator.fronts.shortfall(state.U, sizes)
+        self._first_state = state
+        self._norm_weights = control.norm.weights(state)
+
+        # By part: what the means lack at the start, and its size over its largest size so far.
+        self._first_shortfall = operator.fronts.shortfall(state.U, sizes)
         parts = operator.discretization.equations.parts
-        self._record_shares = parts.sizes(sizes) / parts.sizes(np.maximum(sizes, history.record))
+        record = np.maximum(sizes, history.record)
+        self._shares_of_record = parts.sizes(sizes) / parts.sizes(record)
+
         self._formula = Chebyshev(operator.rate, state.U, context)
-        self._start = self._formula.slope(just_after(state.time), state.U)
-        self._limited_at = self._largest_limited()
-        self._sums, self._lent = 0 * self._start.sums, np.zeros(len(sizes))
-        self._rejected, self._rounds = False, list[int]()
-        self.time, self.explicit_plan = state.time, history.explicit_plan
+        self._slope = self._formula.slope(just_after(state.time), state.U)
+        self._means_at_last_renewal = self._largest_limited_means()
+        self.time = state.time
+        self.explicit_plan = history.explicit_plan
+        self._last_was_rejected = False
+        # What the accepted substeps add up: the rate's sums, the walls' loans and the mending.
+        self._sums = 0 * self._slope.sums
+        self._lent = np.zeros(len(sizes))
+        self._mending_rounds: list[int] = []
+
         if not self.explicit_plan.radius or self.explicit_plan.age > _RADIUS_LASTS:
             self._estimate_radius()
-
         # A seed that the norm cannot see sets the speed of an invasion.
         growth = state.growth if state.order else operator.seed_growth(context)
-        self._longest = chebyshev.reach(control.tolerance) / growth if growth else math.inf
+        self._longest = chebyshev.accurate_step(control.tolerance) / growth if growth else math.inf
         # Rough data change as fast as anything can.
-        first = min(
-            history.plan.dt,
-            1 / self.explicit_plan.radius if self.explicit_plan.radius else math.inf,
-        )
-        self._plan(self.explicit_plan.substep or first)
+        radius = self.explicit_plan.radius
+        fastest_time = 1 / radius if radius else math.inf
+        self._plan(self.explicit_plan.substep or min(history.plan.dt, fastest_time))
 
     @property
     def U(self) -> np.ndarray:
-        return self._start.U
+        """The moments at `time`, as (owned cell, species, basis function)."""
+        return self._slope.U
 
     @property
     def evaluations(self) -> int:
+        """The number of evaluations of the rate so far, for whatever purpose."""
         return self._formula.evaluations
 
     def supplied(self) -> np.ndarray:
-        """The mass that each of SUPPLIERS has added in them, by species."""
+        """The mass that has been added in the accepted substeps, as (supplier, species)."""
         supplied = self._operator.rate.supplied(self._sums)
         supplied[SUPPLIERS.index("inflow")] += self._lent
         return total(self._operator.basis.comm, supplied)
 
-    def attempt(self, target: Target, *, instant: bool) -> bool:
-        """Try one that ends at `target`, and return whether it was accepted.
+    def attempt(self, target: Target, *, is_brief: bool) -> bool:
+        """Try a substep to the `target`, plan the next, and return whether it was accepted.
 
-        In an `instant`, a species may appear or die out with any relative error.
+        If it `is_brief`, a species may appear or die out in it with any relative error.
         """
-        operator, formula, dt = self._operator, self._formula, target.time - self.time
-        before, tolerance = formula.evaluations, self._control.tolerance
-        U, sums = formula.stages(self._start, self.time, target.seen, self.explicit_plan.radius)
-        mended = operator.mending(U, self._lenders)
-        end, errors = formula.concluded(self._start, mended.U, self.time, target.seen)
-        self.explicit_plan = self.explicit_plan._replace(
-            age=self.explicit_plan.age + formula.evaluations - before
-        )
+        formula, tolerance = self._formula, self._control.tolerance
+        dt = target.time - self.time
+        evaluations_before = formula.evaluations
+        radius = self.explicit_plan.radius
+        U, sums = formula.take_stages(self._slope, self.time, target.data_time, radius)
+        mended = self._operator.mending(U, self._lenders)
+        end, errors = formula.slope_and_error(self._slope, mended.U, self.time, target.data_time)
+        age = self.explicit_plan.age + formula.evaluations - evaluations_before
+        self.explicit_plan = self.explicit_plan._replace(age=age)
 
-        error = self._error(errors, end.U, target, instant=False)
-        # An instability would pass for a species that appears.
-        if error > tolerance and instant and self._is_stable(end, target.seen):
-            error = self._error(errors, end.U, target, instant=True)
-        ratio = SAFETY * (tolerance / max(error, 1e-300)) ** (1 / (chebyshev.ORDER + 1))
+        error = self._error(errors, end.U, target, is_brief=False)
+        # An instability would pass for a species that appears, so it must be ruled out first.
+        if error > tolerance and is_brief and self._was_stable(end, target.data_time):
+            error = self._error(errors, end.U, target, is_brief=True)
+        ratio = SAFETY * (tolerance / max(error, TINY)) ** (1 / (chebyshev.ORDER + 1))
+
         if error <= tolerance and (not mended.rounds or self._is_within_bounds(end.U)):
-            longer = dt * min(ratio, 1 if self._rejected else _GROWTH)
+            grown = dt * min(ratio, 1 if self._last_was_rejected else _LARGEST_GROWTH)
             # A substep that was cut short to land on a time says little about the next.
-            self._plan(max(longer, min(self.explicit_plan.substep, dt * ratio)))
+            self._plan(max(grown, min(self.explicit_plan.substep, dt * ratio)))
             self._accept(target.time, end, sums, mended)
             return True
-        just_estimated = self.explicit_plan.age <= ITERATIONS
-        if not (error < _UNSTABLE * tolerance or just_estimated):
+
+        is_radius_fresh = age <= POWER_ITERATIONS
+        seems_stable = error < _UNSTABLE_ERROR * tolerance
+        if not (seems_stable or is_radius_fresh):
             self._estimate_radius()
-        self._rejected = True
-        self._plan(dt * (min(max(ratio, CUTS[0]), CUTS[1]) if math.isfinite(error) else CUTS[0]))
+        self._last_was_rejected = True
+        self._plan(dt * cut_after_rejection(ratio))
         return False
 
-    def _accept(self, time: float, end: chebyshev.Slope, sums: np.ndarray, mended: Mended) -> None:
-        self.time, self._start, self._rejected = time, end, False
-        self._sums, self._lent = self._sums + sums, self._lent + mended.inflow
-        self._rounds.append(mended.rounds)
-        self.explicit_plan = self.explicit_plan._replace(
-            rounds=sum(self._rounds) / len(self._rounds)
-        )
+    def _accept(self, time: float, end: Slope, sums: np.ndarray, mended: Mended) -> None:
+        """Move on to the end of a substep."""
+        self.time = time
+        self._slope = end
+        self._last_was_rejected = False
+        self._sums = self._sums + sums
+        self._lent = self._lent + mended.inflow
+        self._mending_rounds.append(mended.rounds)
+        mean_rounds = sum(self._mending_rounds) / len(self._mending_rounds)
+        self.explicit_plan = self.explicit_plan._replace(rounds=mean_rounds)
         if self._operator.renews_each_substep or self._has_outgrown_limits():
-            self._limited_at = self._largest_limited()
-            start = Start(self._state.W, end.U)  # a substep finds no w
-            context = replace(
-                self._context, instant=self._state.instant.with_time(time), start=start
-            )
-            self._context = self._operator.prepare(context)
-            self._formula.follow(end.U, self._context)
-            self._start = self._formula.slope(time, end.U)
+            self._renew_frozen_coefficients()
+
+    def _renew_frozen_coefficients(self) -> None:
+        """Take the coefficients that are frozen at the start of a stage from the present state."""
+        U, state = self.U, self._first_state
+        self._means_at_last_renewal = self._largest_limited_means()
+        start = Start(state.W, U)  # A substep finds no w, so the first one stands in.
+        context = replace(self._context, instant=state.instant.with_time(self.time), start=start)
+        self._context = self._operator.prepare(context)
+        self._formula.follow(U, self._context)
+        self._slope = self._formula.slope(self.time, U)
 
     def _has_outgrown_limits(self) -> bool:
-        """The limiter cuts off what rises beyond the range that it was last given."""
-        return bool((self._largest_limited() > (1 + MARGIN) * self._limited_at).any())
+        """Whether a mean has risen beyond the limiter's range, so that it would be cut off."""
+        limits = (1 + MARGIN) * self._means_at_last_renewal
+        return bool((self._largest_limited_means() > limits).any())
 
-    def _largest_limited(self) -> np.ndarray:
+    def _largest_limited_means(self) -> np.ndarray:
         """The largest mean of each species whose peaks the limiter cuts off."""
         peakless = self._operator.limiter.peakless
         if not peakless.any():
             return np.zeros(0)
         return self._operator.discretization.largest_means(self.U)[peakless]
 
-    def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, instant: bool) -> float:
-        norm, source_error, _ = self._control
-        new = self._state._replace(instant=self._state.instant.with_time(target.time), U=U)
-        before = self._start.U if instant else None
-        (error,) = norm.of_errors(errors[None], new, self._history, self._weights, before)
+    def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, is_brief: bool) -> float:
+        """The relative size of the `errors` of the moments U, or the doses' error if it is more."""
+        norm, source_error = self._control.norm, self._control.source_error
+        state = self._first_state
+        new = state._replace(instant=state.instant.with_time(target.time), U=U)
+        U_before_brief_step = self.U if is_brief else None
+        (error,) = norm.of_errors(
+            errors[None], new, self._history, self._norm_weights, U_before_brief_step
+        )
         if source_error.doses:
-            middle = (self.time + target.seen) / 2
-            error = max(error, 2 * source_error([target.seen, middle, self.time]))
+            times = [target.data_time, (self.time + target.data_time) / 2, self.time]
+            error = max(error, _SOURCE_ERROR_FACTOR * source_error(times))
         return error
 
     def _is_within_bounds(self, U: np.ndarray) -> bool:
-        lacking = self._operator.fronts.shortfall(U, self._sizes)
-        ever = lacking * self._record_shares
-        return bool((lacking - self._lacking).max() <= NOISE and ever.max() <= LEAK)
+        """Whether the mended means lack little more than at the start, and little in all."""
+        shortfall = self._operator.fronts.shortfall(U, self._sizes)
+        added = shortfall - self._first_shortfall
+        relative_to_record = shortfall * self._shares_of_record
+        return bool(added.max() <= NOISE and relative_to_record.max() <= LEAK)
 
-    def _is_stable(self, end: chebyshev.Slope, time: float) -> bool:
-        """Whether the last stages would have been enough at their `end` too."""
-        radius = self._spectral_radius(self._formula, time, end, self._sizes)
-        stages = chebyshev.stages_for((time - self.time) * self.explicit_plan.radius)
-        return (time - self.time) * radius <= chebyshev.formula(stages).bound
+    def _was_stable(self, end: Slope, time: float) -> bool:
+        """Whether the last substep had enough stages for the spectral radius at its `end` too."""
+        dt = time - self.time
+        radius_at_end = self._spectral_radius(self._formula, time, end, self._sizes)
+        stages = chebyshev.stages_for(dt * self.explicit_plan.radius)
+        return dt * radius_at_end <= chebyshev.formula(stages).stability_bound
 
     def _estimate_radius(self) -> None:
-        radius = self._spectral_radius(
-            self._formula, just_after(self.time), self._start, self._sizes
-        )
+        """Put the spectral radius at the present state into the plan."""
+        time = just_after(self.time)
+        radius = self._spectral_radius(self._formula, time, self._slope, self._sizes)
         self.explicit_plan = self.explicit_plan._replace(radius=radius, age=0)
 
     def _plan(self, substep: float) -> None:
+        """Plan the next substep, as far as stability and the growth of seeds allow its length."""
         stable = chebyshev.longest_step(self.explicit_plan.radius)
-        self.explicit_plan = self.explicit_plan._replace(
-            substep=min(substep, self._longest, stable)
-        )
+        substep = min(substep, self._longest, stable)
+        self.explicit_plan = self.explicit_plan._replace(substep=substep)
