@@ -12,18 +12,19 @@ from ..base.errors import InputError
 from ..formulas.symbolic import Expr
 from ..physics.discretization import Discretization
 from ..physics.interfaces.state import State
-from ..physics.measuring import exact_errors as norms
+from ..physics.measuring import exact_errors
 from ..physics.measuring.sampling import Sampler
 from .files.frames import frames_of
 from .plots import notebook
 
 type Columns = dict[str, np.ndarray]
+"""A table, as its columns by name."""
 
 
 class Result:
     """The solution at `time`, and the record of the run up to there.
 
-    The fields and methods communicate, so all ranks must use them together.
+    The properties and methods communicate, so all ranks must use them together.
 
     status: "finished", "failed", or "running" in a callback.
     steady: whether the run stopped because nothing changed any more.
@@ -42,8 +43,8 @@ class Result:
         self,
         discretization: Discretization,
         state: State,
-        fields: Callable[[State], list[np.ndarray]],
-        table: Callable[[str], Columns],
+        find_ldg_unknowns: Callable[[State], list[np.ndarray]],
+        read_table: Callable[[str], Columns],
         *,
         status: str,
         steady: bool,
@@ -53,46 +54,58 @@ class Result:
         resolution: dict[str, float],
         warnings: list[str],
     ) -> None:
-        self._state, self._table = state, table
-        self._discretization, self._find_fields = discretization, fields
-        self._equations, self._basis = discretization.equations, discretization.basis
+        """Nothing is computed until it is asked for.
+
+        find_ldg_unknowns: gives the coefficients of ζ, σ and q of a state.
+        read_table: gives the table of a name, up to this state.
+        """
+        self._discretization = discretization
+        self._equations = discretization.equations
+        self._basis = discretization.basis
+        self._state = state
+        self._find_ldg_unknowns = find_ldg_unknowns
+        self._read_table = read_table
         self.problem = discretization.problem
         self.time = state.time
         self.unknowns = self._basis.unknowns(self._equations.size)
-        self.status, self.steady, self.stopped = status, steady, stopped
-        self.statistics, self.seconds = statistics, seconds
-        self.resolution, self.warnings = resolution, warnings
+        self.status = status
+        self.steady = steady
+        self.stopped = stopped
+        self.statistics = statistics
+        self.seconds = seconds
+        self.resolution = resolution
+        self.warnings = warnings
         self.accuracy: dict[str, float] | None = None
 
     @cached_property
     def history(self) -> Columns:
         """The columns of history.csv."""
-        return self._table("history")
+        return self._read_table("history")
 
     @cached_property
     def balance(self) -> Columns:
         """The columns of balance.csv."""
-        return self._table("balance")
+        return self._read_table("balance")
 
     @cached_property
     def probes(self) -> Columns:
         """The columns of probes.csv."""
-        return self._table("probes")
+        return self._read_table("probes")
 
     @cached_property
     def integrals(self) -> Columns:
         """The columns of integrals.csv."""
-        return self._table("integrals")
+        return self._read_table("integrals")
 
     @cached_property
     def fluxes(self) -> Columns:
         """The columns of fluxes.csv."""
-        return self._table("fluxes")
+        return self._read_table("fluxes")
 
     @cached_property
     def variables(self) -> Columns:
         """The columns of variables.csv."""
-        return self._table("variables")
+        return self._read_table("variables")
 
     @cached_property
     def w(self) -> fem.Function:
@@ -102,36 +115,35 @@ class Result:
     @cached_property
     def fields(self) -> dict[str, fem.Function]:
         """The problem's fields, by name."""
-        names = enumerate(self._equations.fields.names, self.problem.model.size)
-        return {name: self._basis.function(self._state.W[:, j], name) for j, name in names}
+        # The fields follow the species among the unknowns.
+        numbered = enumerate(self._equations.fields.names, start=self.problem.model.size)
+        return {name: self._basis.function(self._state.W[:, j], name) for j, name in numbered}
 
     @cached_property
     def density(self) -> Expr:
         """ρ = u(w), as a UFL vector. It is no polynomial: a projection would break its bounds."""
-        equations = self._equations
         unknowns = self._basis.function(self._state.W)
-        return equations.shown(unknowns, self._state.instant)
+        return self._equations.shown(unknowns, self._state.instant)
 
     @cached_property
     def zeta(self) -> fem.Function:
         """−∇w, with N×d components."""
-        return self._of_species(self._fields[0], "zeta")
+        return self._of_species(self._ldg_unknowns["zeta"], "zeta")
 
     @cached_property
     def sigma(self) -> fem.Function:
         """−∇ρ, with N×d components."""
-        return self._of_species(self._fields[1], "sigma")
+        return self._of_species(self._ldg_unknowns["sigma"], "sigma")
 
     @cached_property
     def q(self) -> fem.Function:
         """The flux −A∇ρ, with N×d components."""
-        return self._of_species(self._fields[2], "q")
+        return self._of_species(self._ldg_unknowns["q"], "q")
 
     def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
         """The densities at these points, as (points, species). `fields` adds their columns."""
-        values = Sampler(self._basis, points)(
-            self._discretization, self._state.instant, self._state.W
-        )
+        sampler = Sampler(self._basis, points)
+        values = sampler(self._discretization, self._state.instant, self._state.W)
         return values if fields else values[:, : self.problem.model.size]
 
     @cached_property
@@ -139,11 +151,13 @@ class Result:
         """The errors "l2" of ρ and "gradient" of σ against the exact solution, by name."""
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
-        given = self._discretization, self._state.instant, self._state.W, self._fields[1]
-        rows = norms.errors(*given).tolist()
+        state = self._state
+        l2, gradient = exact_errors.errors(
+            self._discretization, state.instant, state.W, self._ldg_unknowns["sigma"]
+        ).tolist()
         return {
-            kind: dict(zip(self.problem.names, row, strict=True))
-            for kind, row in zip(("l2", "gradient"), rows, strict=True)
+            "l2": dict(zip(self.problem.names, l2, strict=True)),
+            "gradient": dict(zip(self.problem.names, gradient, strict=True)),
         }
 
     def __repr__(self) -> str:
@@ -154,13 +168,20 @@ class Result:
         return notebook.as_html(self._summary(), self.history, frames)
 
     def _summary(self) -> dict[str, Any]:
+        """The attributes, under the keys that they have in summary.json."""
         return vars(self) | {"steps": self.statistics["steps"]}
 
     def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
+        """The function of the species' coefficients, with the signs of the user's densities.
+
+        `coefficients` are as (cell, species or field, …, basis function).
+        """
         by_species = np.moveaxis(coefficients[:, : self.problem.model.size], 1, -1)
         oriented = np.moveaxis(self._equations.origins.oriented_values(by_species), -1, 1)
         return self._basis.function(oriented, name)
 
     @cached_property
-    def _fields(self) -> list[np.ndarray]:
-        return self._find_fields(self._state)
+    def _ldg_unknowns(self) -> dict[str, np.ndarray]:
+        """The coefficients of the unknowns that the LDG method has besides w."""
+        zeta, sigma, q = self._find_ldg_unknowns(self._state)
+        return {"zeta": zeta, "sigma": sigma, "q": q}

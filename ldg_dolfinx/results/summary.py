@@ -24,8 +24,18 @@ FORMAT = 1
 NAME = "summary.json"
 
 
-def as_json(scales: Scales, level: float, space: Space, result: Result, message: str | None) -> str:
-    """`level` is the default ε over the mobility."""
+def as_json(
+    scales: Scales,
+    relative_regularization: float,
+    space: Space,
+    result: Result,
+    message: str | None,
+) -> str:
+    """The text of summary.json. All ranks call it together.
+
+    relative_regularization: the default ε, divided by the mobility.
+    message: why the run has failed or was interrupted.
+    """
     mobility = scales.mobility[: result.problem.model.size]
     summary: dict[str, Any] = {
         "format": FORMAT,
@@ -43,7 +53,7 @@ def as_json(scales: Scales, level: float, space: Space, result: Result, message:
         "species": result.problem.model.species,
         "fields": [field.name for field in result.problem.fields],
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
-        "regularization": space.regularization or (level * mobility).tolist(),
+        "regularization": space.regularization or (relative_regularization * mobility).tolist(),
         "resolution": result.resolution,
         "resolution_note": LEFT_OUT,
         "warnings": result.warnings,
@@ -51,6 +61,7 @@ def as_json(scales: Scales, level: float, space: Space, result: Result, message:
         "versions": _versions(),
     }
     if result.status == "finished" and result.problem.exact is not None:
+        # JSON has no NaN and no infinity.
         summary["errors"] = {
             kind: {name: error if np.isfinite(error) else None for name, error in errors.items()}
             for kind, errors in result.errors.items()
@@ -59,7 +70,7 @@ def as_json(scales: Scales, level: float, space: Space, result: Result, message:
 
 
 def amend(path: Path, entries: dict[str, Any]) -> None:
-    """On one rank."""
+    """Add these entries to a summary on disk, or replace them. Call it on one rank."""
     with files.writing(path):
         summary = json.loads(path.read_text(encoding="utf-8"))
     files.write_text(path, _text(summary | entries))
@@ -70,12 +81,17 @@ def _text(summary: dict[str, Any]) -> str:
 
 
 def _versions() -> dict[str, str]:
+    mpi_vendor, mpi_version = MPI.get_vendor()
     return {
         "ldg-dolfinx": metadata.version("ldg-dolfinx"),
         "dolfinx": dolfinx.__version__,
         "basix": basix.__version__,
         "ufl": ufl.__version__,
-        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
-        "mpi": " ".join([MPI.get_vendor()[0], ".".join(map(str, MPI.get_vendor()[1]))]),
+        "petsc": _dotted(PETSc.Sys.getVersion()),
+        "mpi": f"{mpi_vendor} {_dotted(mpi_version)}",
         "numpy": np.__version__,
     }
+
+
+def _dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))

@@ -152,7 +152,7 @@ def test_ranges_are_round_and_logarithmic_where_needed(folder, datum, linear, or
     case_of(folder, None, {"cells": 32}, **given).run(folder / "run")
     (found,) = ranges(StoredFields(folder / "run"), [0])
     assert found.linear == pytest.approx(linear)
-    assert found.orders == (orders and pytest.approx(orders))
+    assert found.logarithmic == (orders and pytest.approx(orders))
 
 
 NOTEBOOK = """

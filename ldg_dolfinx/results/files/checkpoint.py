@@ -1,4 +1,8 @@
-"""checkpoint.h5: all that the time loop needs to go on, on any number of ranks."""
+"""checkpoint.h5: all that the time loop needs to go on, on any number of ranks.
+
+The file has W and U of each state as the arrays W0, U0, W1, …, newest first. All else is in a
+header in JSON.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -32,28 +36,43 @@ from ...physics.scales.extent import Extent
 from ...physics.scales.scales import Scales
 from ...stepping.integrator import Integrator
 from .cell_files import CellFiles, read_header
+from .checkpoint_formats import FORMAT, Header, upgraded
 from .fingerprint import Fingerprint, first_difference
 
-FORMAT = 5
 NAME = "checkpoint.h5"
 _CELL_ARRAYS = ("W", "U")
-_NESTED = ("past", "plan", "explicit_plan", "statistics", "record", "norm_record")
-_CARRIED = [name for name in History._fields if name not in _NESTED]
-_NUMBERS = (
-    *("entropy", "mass", "lowest", "highest", "room", "supplied", "entropy_scale", "floor_mass"),
-    *("order", "dt", "iterations", "growth", "continued", "unsuited"),
+_CONVERTED_FIELDS = ("past", "plan", "explicit_plan", "statistics", "record", "norm_record")
+"""The fields of a history that `save` treats one by one."""
+_HISTORY_FIELDS = [name for name in History._fields if name not in _CONVERTED_FIELDS]
+"""The fields of a history that are stored under their own names."""
+_STATE_FIELDS = (
+    "entropy",
+    "mass",
+    "lowest",
+    "highest",
+    "room",
+    "supplied",
+    "entropy_scale",
+    "floor_mass",
+    "order",
+    "dt",
+    "iterations",
+    "growth",
+    "continued",
+    "unsuited",
 )
 """The fields of a state that are stored under their own names."""
 
 
 def mesh_identity(basis: Basis) -> list[Any]:
+    """The kind and the number of the cells."""
     return [basis.cell.name, basis.cell_map.size_global]
 
 
 def identity(discretization: Discretization) -> dict[str, Any]:
     """What must be the same before a fingerprint can even be compared."""
     space = asdict(discretization.space)
-    del space["accuracy"], space["max_unknowns"]  # they only choose the mesh
+    del space["accuracy"], space["max_unknowns"]  # These options only choose the mesh.
     return {
         "model": list(discretization.equations.names),
         "mesh": mesh_identity(discretization.basis),
@@ -62,8 +81,9 @@ def identity(discretization: Discretization) -> dict[str, Any]:
 
 
 def save(
-    path: Path, storage: CellFiles, integrator: Integrator, history: History, header: dict[str, Any]
+    path: Path, storage: CellFiles, integrator: Integrator, history: History, header: Header
 ) -> None:
+    """Write the checkpoint of a run, with these entries in its header. All ranks call it."""
     scales = history.state.scales
     header = {
         "sizes": [scales.density.tolist(), scales.instant.time, history.record.tolist()],
@@ -72,7 +92,7 @@ def save(
         "plan": history.plan._asdict(),
         "tempo": history.explicit_plan._asdict(),
         "statistics": history.statistics,
-        **{name: np.asarray(getattr(history, name)).tolist() for name in _CARRIED},
+        **{name: np.asarray(getattr(history, name)).tolist() for name in _HISTORY_FIELDS},
         **header,
     }
     _write(path, storage, history.past, integrator.sizes.extent, header)
@@ -81,12 +101,12 @@ def save(
 def save_state(
     path: Path, storage: CellFiles, discretization: Discretization, state: State, extent: Extent
 ) -> None:
-    """One that no run has led to. Others can start from it, but it cannot be resumed."""
+    """Write a state that no run has led to. Others can start from it, but it cannot be resumed."""
     _write(path, storage, [state], extent, {"identity": identity(discretization)})
 
 
 def _write(
-    path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: dict[str, Any]
+    path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: Header
 ) -> None:
     header = {
         "format": FORMAT,
@@ -104,23 +124,30 @@ def _write(
 
 
 def _entries_of(state: State) -> dict[str, Any]:
-    """What the header has of a state. Any other name than these is that of an extra."""
+    """What the header has of a state. Its extras stand beside its fields, under their names."""
     entries = {
         "time": state.time,
         "variables": state.instant.variables,
         "edge": state.scheme == EDGE,
         **state.rates._asdict(),
-        **{name: getattr(state, name) for name in _NUMBERS},
+        **{name: getattr(state, name) for name in _STATE_FIELDS},
         **state.extras,
     }
     return {name: np.asarray(value).tolist() for name, value in entries.items()}
 
 
 class Checkpoint:
-    """A checkpoint that is being read."""
+    """A checkpoint that is being read. All ranks make it, and read from it, together.
+
+    header: as in the present format, whichever format the file has.
+    extent: the sizes that the run began with, and whether its data touch the edge.
+    time: that of the newest state.
+    upper_bounds: by species, those that the run kept.
+    """
 
     def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self.path, self._comm = path, comm
+        self.path = path
+        self._comm = comm
         self.header = on_root(comm, self._read_header)
         self.extent = Extent(np.array(self.header["density_scale"]), self.header["touches_edge"])
         self.time: float = self.header["states"][0]["time"]
@@ -128,49 +155,60 @@ class Checkpoint:
 
     @property
     def of_a_run(self) -> bool:
+        """Whether a run has written it, so that it can be resumed. Else it is a single state."""
         return "plan" in self.header
 
     def require_same(self, name: str, value: Any) -> None:
+        """Raise unless this entry of the stored `identity` has this value."""
         if self.header["identity"][name] != value:
             raise self._changed(name)
 
     def verify(
         self,
         discretization: Discretization,
-        prints: Fingerprint | None,
+        fingerprint: Fingerprint | None,
         digests: Mapping[str, Digest],
     ) -> None:
-        """Without `prints`, only the mesh's size and the formulas are compared."""
+        """Raise unless the problem is the one for which the checkpoint was written.
+
+        Without a `fingerprint`, only the `identity` and the formulas are compared.
+        """
         for name, value in identity(discretization).items():
             self.require_same(name, value)
-        if prints and (changed := first_difference(self.header["fingerprint"], prints)):
-            raise self._changed(changed)
+        if fingerprint:
+            changed = first_difference(self.header["fingerprint"], fingerprint)
+            if changed:
+                raise self._changed(changed)
         for name, (time, digest) in self.header["digests"].items():
             if name in digests and digests[name].until(time) != digest:
                 raise self._changed(name)
 
     def cells(self, age: int, storage: CellFiles) -> list[np.ndarray]:
-        """W and U of a state."""
+        """W and U of a state, as (owned cell, species, basis function). The newest has age 0."""
         rows = slice(storage.rows.start, storage.rows.stop)
         with collective(self._comm), self._open() as file:
             arrays = [file[f"{name}{age}"][rows] for name in _CELL_ARRAYS]
         return [storage.to_cells(array) for array in arrays]
 
     def history(self, integrator: Integrator, basis: Basis) -> History:
-        """Call it once the checkpoint is verified."""
-        header, storage = self.header, CellFiles(basis)
+        """The history from which the run goes on. Call it once the checkpoint is verified."""
+        header = self.header
+        storage = CellFiles(basis)
         density, time, record = header["sizes"]
         variables = np.array(header["states"][0].get("variables", []))
         scales = integrator.sizes.find_scales(np.array(density), Instant(time, variables))
         past = tuple(self._state(age, storage, scales) for age in range(len(header["states"])))
+
         fresh = integrator.begin(past[0])
-        same_steps = header["time_options"] == _step_options(integrator)
-        return fresh._replace(**{name: header[name] for name in _CARRIED})._replace(
+        history = fresh._replace(**{name: header[name] for name in _HISTORY_FIELDS})
+        # The stored plans hold only for the options under which they were made.
+        if header["time_options"] == _step_options(integrator):
+            history = history._replace(
+                plan=Plan(**header["plan"]),
+                explicit_plan=ExplicitPlan(**header.get("tempo", {})),
+            )
+        return history._replace(
             past=past,
-            plan=Plan(**header["plan"]) if same_steps else fresh.plan,
-            explicit_plan=ExplicitPlan(**header.get("tempo", {}))
-            if same_steps
-            else fresh.explicit_plan,
             statistics=dict.fromkeys(STATISTICS, 0) | header["statistics"],
             record=np.array(record),
             norm_record=np.maximum(fresh.norm_record, header["charges"]),
@@ -179,16 +217,18 @@ class Checkpoint:
         )
 
     def _state(self, age: int, storage: CellFiles, scales: Scales) -> State:
-        room = np.zeros(len(scales.inner_state) - len(scales.density))
-        stored = {"room": room} | self.header["states"][age]
-        values: dict[str, Any] = {
-            k: np.array(v) if isinstance(v, list) else v for k, v in stored.items()
+        """Read one state. The entries that are left once its fields are taken are its extras."""
+        complements = len(scales.inner_state) - len(scales.density)
+        stored = {"room": np.zeros(complements)} | self.header["states"][age]
+        entries: dict[str, Any] = {
+            name: np.array(value) if isinstance(value, list) else value
+            for name, value in stored.items()
         }
         W, U = self.cells(age, storage)
-        instant = Instant(values.pop("time"), values.pop("variables", NO_VARIABLES))
-        scheme = EDGE if values.pop("edge", False) else PAPER
-        rates = {name: values.pop(name) for name in EntropyRates._fields if name in values}
-        numbers = {name: values.pop(name) for name in _NUMBERS if name in values}
+        instant = Instant(entries.pop("time"), entries.pop("variables", NO_VARIABLES))
+        scheme = EDGE if entries.pop("edge", False) else PAPER
+        rates = {name: entries.pop(name) for name in EntropyRates._fields if name in entries}
+        fields = {name: entries.pop(name) for name in _STATE_FIELDS if name in entries}
         return State(
             instant,
             W,
@@ -196,11 +236,11 @@ class Checkpoint:
             scales,
             scheme=scheme,
             rates=EntropyRates(**rates),
-            extras=values,
-            **numbers,
+            extras=entries,
+            **fields,
         )
 
-    def _read_header(self) -> dict[str, Any]:
+    def _read_header(self) -> Header:
         with self._open() as file:
             header = read_header(file)
             version = header["format"]
@@ -209,13 +249,11 @@ class Checkpoint:
                 f"{self.path} has format {version}, and this version reads up to {FORMAT}. "
                 "Upgrade ldg-dolfinx."
             )
-        migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4
-        for migrate in migrations[int(version) - 1 :]:
-            header = migrate(header)
-        return header
+        return upgraded(header)
 
     @contextmanager
     def _open(self) -> Iterator[h5py.File]:
+        """Open the file, and report whatever the block cannot read as damage to it."""
         try:
             with hdf5.reading(self.path) as file:
                 yield file
@@ -223,6 +261,7 @@ class Checkpoint:
             raise InputError(f"The checkpoint {self.path} cannot be read: {error}") from error
 
     def _changed(self, name: str) -> InputError:
+        """The error for a part of the problem that is not as it was stored."""
         remedy = "give it a new name" if name.startswith("integral") else "start in another folder"
         return InputError(
             f"Cannot use {self.path}: the {name} has changed since it was written. "
@@ -230,42 +269,6 @@ class Checkpoint:
         )
 
 
-def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
-    """Its sizes were fixed. Its states lack `room`: taken as none, the next step finds it."""
-    sizes = header["density_scale"]
-    return header | {"touches_edge": header["edge"][0], "sizes": [sizes, 0.0, sizes]}
-
-
-def _from_format_2(header: dict[str, Any]) -> dict[str, Any]:
-    """It had no switches, and of the observers only the fields had a memory."""
-    observers = {"fields": header["output_times"]}
-    return header | {
-        "origin": 0.0,
-        "diffusion_times": np.inf,
-        "observers": observers,
-        "warnings": [],
-    }
-
-
-def _from_format_3(header: dict[str, Any]) -> dict[str, Any]:
-    """It had no choice of scheme and no digests, and did not keep all of the history."""
-    space = {"scheme": "auto"} | header["identity"]["space"]
-    lacking = {
-        "digests": {},
-        "charges": 0.0,
-        "failure_times": [],
-        "since_output": 0,
-        "warned": False,
-        "hindrance": "",
-    }
-    return header | lacking | {"identity": header["identity"] | {"space": space}}
-
-
-def _from_format_4(header: dict[str, Any]) -> dict[str, Any]:
-    """It listed the output times. The state of a branch has no observers."""
-    observers = header.get("observers", {})
-    return header | {"observers": observers | {"fields": len(observers.get("fields", []))}}
-
-
 def _step_options(integrator: Integrator) -> list[Any]:
+    """The options on which the plan for the next step depends."""
     return [integrator.time.control, integrator.time.step, integrator.time.order]

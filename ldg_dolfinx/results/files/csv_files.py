@@ -2,7 +2,6 @@
 
 import csv
 import io
-import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -17,34 +16,38 @@ _FORMULA = re.compile("'*[=+@-]")
 
 
 def distinct(names: Sequence[str]) -> list[str]:
-    """A name that an earlier column has gets underscores, until no other column has it."""
-    found: list[str] = []
+    """Make the names of columns distinct. A repeated one gains underscores until it is new."""
+    columns: list[str] = []
     for name in names:
-        if name in found:
-            while name in found or name in names:
+        if name in columns:
+            while name in columns or name in names:
                 name += "_"
-        found.append(name)
-    return found
+        columns.append(name)
+    return columns
 
 
 def append_rows(path: Path, rows: Iterable[Sequence[float]]) -> None:
-    """The file only ever holds whole rows."""
+    """Add rows to a file. If that fails, it is cut back, so that it only holds whole rows."""
     with files.writing(path), path.open("ab", buffering=0) as file:
-        start, text = file.tell(), _as_csv(rows).encode()
+        old_length = file.tell()
+        remaining = _as_csv(rows).encode()
         try:
-            while text:
-                text = text[file.write(text) :]
+            while remaining:
+                written = file.write(remaining)
+                remaining = remaining[written:]
         except OSError:
-            file.truncate(start)
+            file.truncate(old_length)
             raise
 
 
 def sync(path: Path) -> None:
+    """Wait until the rows that were appended are on the disk."""
     with files.writing(path), path.open("ab") as file:
-        os.fsync(file.fileno())
+        files.flush_to_disk(file)
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Replace the file in one move by a header and these rows. It makes the folder if need be."""
     # A leading quote keeps a spreadsheet from running a species' name as a formula.
     names = [f"'{name}" if _FORMULA.match(name) else name for name in columns]
     files.make_folder(path.parent)
@@ -55,7 +58,8 @@ def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Seq
     """The header and the first `count` rows, or all whole ones."""
     try:
         text = path.read_text(encoding="utf-8-sig")
-        header, *lines = csv.reader(text[: text.rfind("\n") + 1].splitlines())
+        whole_lines = text[: text.rfind("\n") + 1]
+        header, *lines = csv.reader(whole_lines.splitlines())
         rows: list[Sequence[float]] = [
             [int(entry) if entry.isdigit() else float(entry) for entry in line]
             for line in lines[:count]
@@ -65,12 +69,17 @@ def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Seq
     if len(rows) < (count or 0) or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path} lacks rows or columns that the run had written.")
     names = [name.removeprefix("'") if _FORMULA.match(name) else name for name in header]
-    return distinct(names), rows  # files of earlier releases may have a name twice
+    return distinct(names), rows  # The files of earlier releases may have a name twice.
 
 
 def read_columns(path: Path) -> dict[str, np.ndarray]:
     """The columns of one of a run's tables. One that it did not write has no rows."""
     header, rows = read_rows(path) if path.exists() else (["t"], [])
+    return as_columns(header, rows)
+
+
+def as_columns(header: Sequence[str], rows: Sequence[Sequence[float]]) -> dict[str, np.ndarray]:
+    """Turn rows into columns of floats, by name."""
     values = np.array(rows, dtype=float).reshape(-1, len(header))
     return dict(zip(header, values.T, strict=True))
 

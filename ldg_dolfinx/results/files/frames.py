@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 from basix import CellType
@@ -13,20 +14,32 @@ from ...mesh.spaces.basis import Basis
 from ...physics.discretization import Discretization
 from ...physics.interfaces.state import State
 
-TOPOLOGIES = {
-    CellType.interval: ("Polyline", [0, 1]),
-    CellType.triangle: ("Triangle", [0, 1, 2]),
-    CellType.quadrilateral: ("Quadrilateral", [0, 1, 3, 2]),
-    CellType.tetrahedron: ("Tetrahedron", [0, 1, 2, 3]),
-    CellType.hexahedron: ("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
+
+class XdmfCell(NamedTuple):
+    """A kind of cell in XDMF: its name there, and Basix's vertices in XDMF's order."""
+
+    name: str
+    vertices: list[int]
+
+
+XDMF_CELLS = {
+    CellType.interval: XdmfCell("Polyline", [0, 1]),
+    CellType.triangle: XdmfCell("Triangle", [0, 1, 2]),
+    CellType.quadrilateral: XdmfCell("Quadrilateral", [0, 1, 3, 2]),
+    CellType.tetrahedron: XdmfCell("Tetrahedron", [0, 1, 2, 3]),
+    CellType.hexahedron: XdmfCell("Hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
 }
-"""XDMF's name of each cell, and its order of Basix's vertices."""
 
 
 @dataclass
 class Frames:
-    """`points` (point, 3) has one cell's lattice after another, and `cells` their pieces.
+    """The densities and fields of a whole mesh at some times, on a lattice in each cell.
 
+    The lattice divides a cell into *pieces*, which are smaller cells of the same kind.
+
+    names: the species, followed by the fields.
+    points: as (point, 3), one cell's lattice after another.
+    cells: as (piece, corner), the numbers of the points at the corners of each piece.
     values: from the index of a time to an array (name, point). It is NaN outside a species' region.
     """
 
@@ -44,59 +57,75 @@ class Frames:
 
     @cached_property
     def divisions(self) -> int:
-        """Of each edge of a cell. The finer the lattice, the fewer points a piece has to itself."""
-        for parts in count(1):
-            points, pieces = reference.subdivision(self.cell, parts)
+        """The number of parts into which the lattice divides each edge of a cell.
+
+        The ratio of points to pieces gives it away, since that falls as the lattice gets finer.
+        """
+        for divisions in count(1):
+            points, pieces = reference.subdivision(self.cell, divisions)
             if len(points) * len(self.cells) <= len(pieces) * len(self.points):
                 break
-        return parts
+        return divisions
 
     @cached_property
     def lattice(self) -> np.ndarray:
-        """In the reference cell."""
-        return reference.subdivision(self.cell, self.divisions)[0]
+        """The lattice in the reference cell, as (point, axis)."""
+        points, _ = reference.subdivision(self.cell, self.divisions)
+        return points
 
     def nodes(self, places: np.ndarray) -> np.ndarray:
-        """The points at these `places` of the lattice, as (cell, place)."""
+        """The numbers of the points at some places of the lattice, as (cell, place).
+
+        `places` are in the reference cell, as (place, axis).
+        """
         nearest = np.abs(places[:, None] - self.lattice).sum(axis=2).argmin(axis=1)
-        return np.arange(0, len(self.points), len(self.lattice))[:, None] + nearest
+        first_points = np.arange(0, len(self.points), len(self.lattice))
+        return first_points[:, None] + nearest
 
 
 def lattice_points(basis: Basis) -> np.ndarray:
-    """As (owned cell, point, 3)."""
-    exact, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
-    x = np.concatenate([points.x.mT for points in basis.batches(exact)])
+    """The coordinates of the lattice's points, as (owned cell, point, 3)."""
+    lattice, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
+    x = np.concatenate([points.x.mT for points in basis.batches(lattice)])
     return np.pad(x, ((0, 0), (0, 0), (0, 3 - basis.dimension)))
 
 
 def lattice_pieces(basis: Basis, cells: range) -> np.ndarray:
-    """As (cell, piece, corner), for the cells of these numbers."""
+    """The numbers of the points at the corners of these cells' pieces, as (cell, piece, corner)."""
     lattice, pieces = reference.output_lattice(basis.cell, basis.degree)
-    firsts = len(lattice) * np.array(cells, dtype=np.int64)
-    return firsts[:, None, None] + pieces[:, TOPOLOGIES[basis.cell][1]]
+    first_points = len(lattice) * np.array(cells, dtype=np.int64)
+    return first_points[:, None, None] + pieces[:, XDMF_CELLS[basis.cell].vertices]
 
 
-def lattice_values(own: Discretization, state: State) -> np.ndarray:
-    """As (owned cell, name, point)."""
-    basis = own.basis
+def lattice_values(discretization: Discretization, state: State) -> np.ndarray:
+    """The user's densities and fields on the lattice, as (owned cell, name, point).
+
+    A species is NaN outside its region.
+    """
+    basis = discretization.basis
     lattice, _ = reference.output_lattice(basis.cell, basis.degree)
     table = basis.tabulate(lattice)
-    values = [
-        own.densities(state.instant, p, state.W[p.cells] @ table) for p in basis.batches(lattice)
+    by_batch = [
+        discretization.densities(state.instant, points, state.W[points.cells] @ table)
+        for points in basis.batches(lattice)
     ]
-    shown = own.equations.origins.values_to_user(np.concatenate(values).mT).mT
-    return np.where(own.excluded[: basis.owned, :, None], np.nan, shown)
+    values = discretization.equations.origins.values_to_user(np.concatenate(by_batch).mT).mT
+    return np.where(discretization.excluded[: basis.owned, :, None], np.nan, values)
 
 
-def frames_of(own: Discretization, state: State) -> Frames:
-    """That state alone, on all ranks."""
-    basis, problem = own.basis, own.problem
+def frames_of(discretization: Discretization, state: State) -> Frames:
+    """The frames of that state alone. All ranks call it together, and each gets the whole mesh."""
+    basis = discretization.basis
+    problem = discretization.problem
     points = basis.gathered(lattice_points(basis))
-    pieces, values = (
-        lattice_pieces(basis, range(len(points))),
-        basis.gathered(lattice_values(own, state)),
-    )
+    pieces = lattice_pieces(basis, range(len(points)))
+    values = basis.gathered(lattice_values(discretization, state))
     return Frames(
-        *(list(problem.model.species), list(problem.names), basis.cell, points.reshape(-1, 3)),
-        *(np.concatenate(pieces), [state.time], lambda _: np.hstack(list(values))),
+        species=list(problem.model.species),
+        names=list(problem.names),
+        cell=basis.cell,
+        points=points.reshape(-1, 3),
+        cells=np.concatenate(pieces),
+        times=[state.time],
+        values=lambda _: np.hstack(list(values)),
     )

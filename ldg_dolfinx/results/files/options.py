@@ -15,13 +15,16 @@ from ...mesh.spaces.basis import Basis
 from ...physics.measuring.sampling import Sampler
 
 _MOST_OUTPUTS = 100_000
+"""An `every` that asks for more output times is refused."""
 SAME_TIME = 1e-12
 """Times that differ by less than this share differ by round-off."""
 
 
 @dataclass(frozen=True)
 class Output:
-    """Results are recorded at t = 0, at the end, at `times` and `every` so often.
+    """The options that say what a run records, when and where.
+
+    Results are recorded at t = 0, at the end, at `times` and `every` so often.
 
     directory: where the files go. Without it, none is written.
     probes: points at which the densities are recorded.
@@ -74,6 +77,7 @@ def output_times(output: Output, start: float, end: float) -> list[float]:
                 f"every = {output.every:g} asks for more than {_MOST_OUTPUTS} output times."
             )
         count = math.ceil(end / output.every)
+        # Rounding to 15 digits makes 3 × 0.1 the same time as 0.3.
         times += [float(f"{k * output.every:.15g}") for k in range(1, count)]
     kept = [start]
     for time in sorted(times):
@@ -83,6 +87,7 @@ def output_times(output: Output, start: float, end: float) -> list[float]:
 
 
 def probe_sampler(output: Output, basis: Basis) -> Sampler | None:
+    """What evaluates the densities at the probes, or None if there are no probes."""
     if output.probes is None or not np.array(output.probes, dtype=object).size:
         return None
     with concerning("output.probes"):

@@ -5,6 +5,7 @@ Each time has its own HDF5 file, which never changes once it is there.
 """
 
 from pathlib import Path
+from typing import Any
 from xml.etree import ElementTree as xml
 
 import numpy as np
@@ -17,27 +18,34 @@ from ...physics.discretization import Discretization
 from ...physics.interfaces.state import State
 from . import files
 from .cell_files import CellFiles, read_header
-from .frames import TOPOLOGIES, lattice_pieces, lattice_points, lattice_values
+from .frames import XDMF_CELLS, lattice_pieces, lattice_points, lattice_values
 from .growing_xml import GrowingXml
 
 FORMAT = 1
 INDEX = "solution.xdmf"
 FOLDER = "fields"
+"""The subfolder with the HDF5 files: one for the mesh, and one for each output time."""
+MESH_FILE = "mesh.h5"
 _OPENING = """<?xml version="1.0" encoding="UTF-8"?>
 <Xdmf Version="3.0"><Domain>
 <Grid Name="solution" GridType="Collection" CollectionType="Temporal">"""
 _CLOSING = "</Grid></Domain></Xdmf>\n"
 
 
-def array_names(species: int, names: int) -> list[str]:
-    return [
-        *(f"species_{i}" for i in range(species)),
-        *(f"field_{k}" for k in range(names - species)),
-    ]
+def output_file(number: int) -> str:
+    """The name of the HDF5 file of an output time. They are numbered from 0."""
+    return f"{number:06}.h5"
+
+
+def array_names(species_count: int, name_count: int) -> list[str]:
+    """The names of the arrays in such a file: those of the species, then those of the fields."""
+    species = [f"species_{i}" for i in range(species_count)]
+    fields = [f"field_{k}" for k in range(name_count - species_count)]
+    return species + fields
 
 
 def listed_times(directory: Path) -> list[float]:
-    """There are none if solution.xdmf is missing or damaged."""
+    """The times that solution.xdmf lists. There are none if it is missing or damaged."""
     try:
         times = xml.parse(directory / INDEX).findall("Domain/Grid/Grid/Time")
         return [float(time.attrib["Value"]) for time in times]
@@ -52,101 +60,129 @@ def index_from_above(directory: Path) -> bytes:
 
 
 class XdmfWriter:
-    """`count` is the number of output times that are written."""
+    """It writes the densities and fields at each output time, and lists them in solution.xdmf.
+
+    All ranks call each method together, except for `close`.
+
+    count: the number of output times that are written.
+    """
 
     def __init__(self, directory: Path, discretization: Discretization) -> None:
-        basis, problem = discretization.basis, discretization.problem
-        self._directory, self._basis, self._storage = directory, basis, CellFiles(basis)
-        self._own, self._names = discretization, problem.names
+        problem = discretization.problem
+        self._directory = directory
+        self._discretization = discretization
+        self._basis = basis = discretization.basis
+        self._storage = CellFiles(basis)
+        self._names = problem.names
+        self._array_names = array_names(problem.model.size, len(problem.names))
         self._header = {"format": FORMAT, "species": problem.model.species}
         if problem.fields:
             self._header["fields"] = [field.name for field in problem.fields]
-        self._arrays = array_names(problem.model.size, len(problem.names))
         self._lattice, self._pieces = reference.output_lattice(basis.cell, basis.degree)
-        self._kind = TOPOLOGIES[basis.cell][0]
-        self._index = GrowingXml(directory / INDEX, _OPENING, _CLOSING)
+        self._index = _empty_index(directory)
         self.count = 0
 
     def keep(self, count: int) -> None:
-        """Go on from an earlier run's first outputs, and drop what it wrote after them."""
-
-        def drop_later() -> None:
-            # The output at t = 0 stays until it is written again, so the index is never empty.
-            times = _first_times(self._directory, count) or listed_times(self._directory)[:1]
-            index = self._index
-            if not count:  # the run's own index must stay empty, since it starts at t = 0 again
-                index = GrowingXml(self._directory / INDEX, _OPENING, _CLOSING)
-            if times:
-                index.extend([self._grid(*output) for output in enumerate(times)])
-            for path in (self._directory / FOLDER).glob("[0-9]*.h5"):
-                if path.stem.isdigit() and int(path.stem) >= len(times):
-                    files.discard(path)
-
-        on_root(self._basis.comm, drop_later)
+        """Go on from an earlier run's first `count` outputs, and drop what it wrote after them."""
+        on_root(self._basis.comm, lambda: self._drop_outputs_after(count))
         self.count = count
 
     def write(self, state: State) -> None:
-        if not self.count:
+        """Add the next output time."""
+        if self.count == 0:
             self._write_mesh()
-        rows = self._storage.to_rows(lattice_values(self._own, state))
-        arrays = {name: rows[:, i] for i, name in enumerate(self._arrays)}
-        self._write(f"{self.count:06}", arrays, time=state.time)
+        rows = self._storage.to_rows(lattice_values(self._discretization, state))
+        arrays = {name: rows[:, i] for i, name in enumerate(self._array_names)}
+        self._write_file(output_file(self.count), arrays, {"time": state.time})
         on_root(self._basis.comm, lambda: self._index.extend([self._grid(self.count, state.time)]))
         self.count += 1
 
     def close(self) -> None:
         self._index.close()
 
+    def _drop_outputs_after(self, count: int) -> None:
+        """List only the first `count` outputs, and remove the files of the others. On one rank."""
+        if count:
+            times = _first_times(self._directory, count)
+            index = self._index
+        else:
+            # The output at t = 0 stays until it is written again, so the file is never empty.
+            # The run's own index must not list it, since the run starts at t = 0 again.
+            times = listed_times(self._directory)[:1]
+            index = _empty_index(self._directory)
+        if times:
+            index.extend([self._grid(number, time) for number, time in enumerate(times)])
+        for path in (self._directory / FOLDER).glob("[0-9]*.h5"):
+            if path.stem.isdigit() and int(path.stem) >= len(times):
+                files.discard(path)
+
     def _write_mesh(self) -> None:
-        basis, storage, parts = self._basis, self._storage, self._own.equations.parts
+        """Write the lattice's points and pieces, with the bounds that readers are to keep."""
+        basis = self._basis
+        equations = self._discretization.equations
         arrays = {
-            "geometry": storage.to_rows(lattice_points(basis)),
-            "topology": lattice_pieces(basis, storage.rows),
+            "geometry": self._storage.to_rows(lattice_points(basis)),
+            "topology": lattice_pieces(basis, self._storage.rows),
         }
         # Readers keep only the bounds that are measured from 0.
-        plain = ~self._own.equations.origins.moved
-        bounds = {
-            "positive": (parts.bounded[: parts.species] & plain).tolist(),
-            "shares": [row.tolist() for row in parts.shares if plain[row != 0].all()],
+        parts = equations.parts
+        from_zero = ~equations.origins.moved
+        header = {
+            "dimension": basis.dimension,
+            "positive": (parts.bounded[: parts.species] & from_zero).tolist(),
+            "shares": [row.tolist() for row in parts.shares if from_zero[row != 0].all()],
         }
-        self._write("mesh", arrays, dimension=basis.dimension, **bounds)
+        self._write_file(MESH_FILE, arrays, header)
 
-    def _write(self, name: str, arrays: dict[str, np.ndarray], **facts: object) -> None:
-        header = self._header | facts
-        self._storage.write(self._directory / FOLDER / f"{name}.h5", arrays, header, flatten=True)
+    def _write_file(self, name: str, arrays: dict[str, np.ndarray], header: dict[str, Any]) -> None:
+        path = self._directory / FOLDER / name
+        self._storage.write(path, arrays, self._header | header, flatten=True)
 
     def _grid(self, number: int, time: float) -> str:
+        """The element of solution.xdmf for one output time."""
         cells = self._basis.cell_map.size_global
-        points, (pieces, corners) = cells * len(self._lattice), self._pieces.shape
-
-        def data(parent: xml.Element, source: str, shape: str, kind: str = "Float") -> None:
-            item = xml.SubElement(
-                parent, "DataItem", Dimensions=shape, DataType=kind, Precision="8", Format="HDF"
-            )
-            item.text = f"{FOLDER}/{source}"
+        points = cells * len(self._lattice)
+        pieces = cells * len(self._pieces)
+        corners = self._pieces.shape[1]
 
         grid = xml.Element("Grid", Name="solution", GridType="Uniform")
         xml.SubElement(grid, "Time", Value=repr(float(time)))
-        sizes = {"NumberOfElements": str(cells * pieces), "NodesPerElement": str(corners)}
-        topology = xml.SubElement(grid, "Topology", sizes, TopologyType=self._kind)
-        data(topology, "mesh.h5:/topology", f"{cells * pieces} {corners}", "Int")
-        data(
-            xml.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh.h5:/geometry", f"{points} 3"
+        topology = xml.SubElement(
+            grid,
+            "Topology",
+            NumberOfElements=str(pieces),
+            NodesPerElement=str(corners),
+            TopologyType=XDMF_CELLS[self._basis.cell].name,
         )
-        for name, array in zip(self._names, self._arrays, strict=True):
-            field = xml.SubElement(
+        _add_data_item(topology, f"{MESH_FILE}:/topology", f"{pieces} {corners}", "Int")
+        geometry = xml.SubElement(grid, "Geometry", GeometryType="XYZ")
+        _add_data_item(geometry, f"{MESH_FILE}:/geometry", f"{points} 3", "Float")
+        for name, array in zip(self._names, self._array_names, strict=True):
+            attribute = xml.SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )
-            data(field, f"{number:06}.h5:/{array}", str(points))
+            _add_data_item(attribute, f"{output_file(number)}:/{array}", str(points), "Float")
         xml.indent(grid)
         return xml.tostring(grid, encoding="unicode")
 
 
+def _empty_index(directory: Path) -> GrowingXml:
+    return GrowingXml(directory / INDEX, _OPENING, _CLOSING)
+
+
+def _add_data_item(parent: xml.Element, source: str, shape: str, data_type: str) -> None:
+    """Make an element refer to an array in HDF5. `source` is of the form file:/array."""
+    item = xml.SubElement(
+        parent, "DataItem", Dimensions=shape, DataType=data_type, Precision="8", Format="HDF"
+    )
+    item.text = f"{FOLDER}/{source}"
+
+
 def _first_times(directory: Path, count: int) -> list[float]:
-    """Those that solution.xdmf has lost are read from their own files."""
+    """The first `count` output times. Any that solution.xdmf has lost come from their own files."""
     times = listed_times(directory)[:count]
     for number in range(len(times), count):
-        path = directory / FOLDER / f"{number:06}.h5"
+        path = directory / FOLDER / output_file(number)
         try:
             with hdf5.reading(path) as file:
                 times.append(read_header(file)["time"])

@@ -17,9 +17,17 @@ from .steep_laws import SteepLaws
 from .table_ranges import TableRanges
 from .variables import Variables
 
-RECORDS = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
+TABLES = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
+"""The observers that each write a CSV file."""
 OBSERVERS: tuple[Callable[[ObservedRun], Observer], ...] = (
-    *(Snapshots, *RECORDS, Resolution, RegularizationCheck, TableRanges, DistantBounds),
+    Snapshots,
+    *TABLES,
+    Resolution,
+    RegularizationCheck,
+    TableRanges,
+    DistantBounds,
     SteepLaws,
-    *(EffectChecks, Pace),  # last, since they may end the run
+    # These come last, since they may end the run.
+    EffectChecks,
+    Pace,
 )

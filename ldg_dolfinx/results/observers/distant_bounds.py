@@ -7,30 +7,38 @@ from ...physics.interfaces.state import History
 from .observer import ObservedRun, Observer
 
 _FAR = 100.0
-"""Of the species' magnitude. The default tolerance then allows errors of a per cent."""
+"""A bound is distant beyond this many times the species' magnitude.
+
+The default tolerance then allows errors of a per cent.
+"""
 
 
 class DistantBounds(Observer):
-    """Errors are relative to the solver's own density, which is the distance from a bound.
+    """It warns of a species that is far smaller than the bound from which it is measured.
 
-    `memory` has the largest magnitude of each of the user's densities so far.
+    Errors are relative to the solver's own density, which is the distance from that bound.
+
+    memory: by species, the largest magnitude of the user's density so far.
     """
 
     name = "distant_bounds"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        equations = scene.discretization.equations
-        self._origins, self._names = equations.origins, equations.names
+    def __init__(self, run: ObservedRun) -> None:
+        equations = run.discretization.equations
+        self._origins = equations.origins
+        self._names = equations.names
         self.memory = [0.0] * equations.size
 
     def step(self, history: History) -> None:
         if self._origins.moved.any():
-            ends = self._origins.extremes(history.state.lowest, history.state.highest)
-            self.memory = np.maximum(self.memory, np.abs(ends).max(axis=0)).tolist()
+            extremes = self._origins.extremes(history.state.lowest, history.state.highest)
+            self.memory = np.maximum(self.memory, np.abs(extremes).max(axis=0)).tolist()
 
     def output(self, history: History) -> None:
+        if history.state.time == 0:
+            return
         distant = np.abs(self._origins.offsets) > _FAR * np.array(self.memory)
-        for i in np.flatnonzero(distant & (history.state.time > 0)):
+        for i in np.flatnonzero(distant):
             notices.warn(
                 f"'{self._names[i]}' is over {_FAR:g} times smaller than its bound of "
                 f"{self._origins.offsets[i]:g}. Errors are measured against the distance from that "

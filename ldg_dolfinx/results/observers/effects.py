@@ -5,10 +5,12 @@ from .observer import ObservedRun, Observer
 
 
 class EffectChecks(Observer):
+    """It lets each effect warn of an accepted state, or end the run."""
+
     name = "effects"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        self._method = scene.method
+    def __init__(self, run: ObservedRun) -> None:
+        self._method = run.method
 
     def step(self, history: History) -> None:
         for effect in self._method.effects:

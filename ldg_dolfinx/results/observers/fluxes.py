@@ -6,16 +6,20 @@ from .table import TableObserver
 
 
 class Fluxes(TableObserver):
-    """A facet counts for a species under the one entry that sets its condition there."""
+    """A row for each boundary condition, at each output time after t = 0.
+
+    A facet counts for a species under the one entry that sets its condition there.
+    """
 
     name = "fluxes"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        super().__init__(scene, ["t", "boundary", *scene.discretization.problem.model.species])
-        self._discretization, self._method = scene.discretization, scene.method
+    def __init__(self, run: ObservedRun) -> None:
+        super().__init__(run, ["t", "boundary", *run.discretization.problem.model.species])
+        self._discretization = run.discretization
+        self._method = run.method
 
     def output(self, history: History) -> None:
         state = history.state
-        if state.time and self._discretization.problem.boundaries:
-            rows = self._discretization.by_boundary(self._method.inflows(state)).tolist()
-            self.add(*([float(state.time), number, *row] for number, row in enumerate(rows, 1)))
+        if state.time > 0 and self._discretization.problem.boundaries:
+            inflows = self._discretization.by_boundary(self._method.inflows(state)).tolist()
+            self.add(*([float(state.time), number, *row] for number, row in enumerate(inflows, 1)))

@@ -6,34 +6,40 @@ from .table import TableObserver
 
 
 class Steps(TableObserver):
+    """history.csv: the step, the entropy, and each species' mass and extremes."""
+
     name = "history"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        species = scene.discretization.problem.model.species
-        self._reported = scene.discretization.reported
-        shared = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
-        own = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
-        super().__init__(scene, shared + own)
+    def __init__(self, run: ObservedRun) -> None:
+        species = run.discretization.problem.model.species
+        of_step = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
+        of_species = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
+        super().__init__(run, of_step + of_species)
+        self._discretization = run.discretization
 
     def step(self, history: History) -> None:
         state = history.state
-        by_species = self._reported(state.mass, state.lowest, state.highest).ravel().tolist()
-        step = [float(state.time), float(state.dt), state.order, state.iterations]
-        self.add([*step, state.entropy, state.rates.dissipation, *by_species])
+        of_step = [float(state.time), float(state.dt), state.order, state.iterations]
+        of_species = self._discretization.reported(state.mass, state.lowest, state.highest)
+        self.add([*of_step, state.entropy, state.rates.dissipation, *of_species.ravel().tolist()])
 
 
 class Balance(TableObserver):
+    """balance.csv: the rates that change the entropy, and the mass supplied since t = 0."""
+
     name = "balance"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        species = scene.discretization.problem.model.species
-        self._species, self._origins = len(species), scene.discretization.equations.origins
-        own = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
-        super().__init__(scene, ["t", *EntropyRates._fields, *own])
+    def __init__(self, run: ObservedRun) -> None:
+        species = run.discretization.problem.model.species
+        of_species = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
+        super().__init__(run, ["t", *EntropyRates._fields, *of_species])
+        self._species_count = len(species)
+        self._origins = run.discretization.equations.origins
 
     def step(self, history: History) -> None:
         state = history.state
         supplied = state.supplied.copy()
+        # The reported mass includes what the floors hold, so the balance must list that too.
         supplied[SUPPLIERS.index("regularized")] += state.floor_mass
-        supplied = self._origins.oriented_values(supplied)
-        self.add([float(state.time), *state.rates, *supplied.T[: self._species].ravel().tolist()])
+        by_species = self._origins.oriented_values(supplied).T[: self._species_count]
+        self.add([float(state.time), *state.rates, *by_species.ravel().tolist()])

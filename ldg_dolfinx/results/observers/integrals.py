@@ -8,13 +8,15 @@ from .table import TableObserver
 
 
 class Integrals(TableObserver):
+    """A row for each output time, if the run has any integrals."""
+
     name = "integrals"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        integrands = scene.output.integrals
-        super().__init__(scene, ["t", *integrands])
+    def __init__(self, run: ObservedRun) -> None:
+        integrands = run.output.integrals
+        super().__init__(run, ["t", *integrands])
         with concerning("output.integrals"):
-            self._integrate = Functionals(scene.discretization, integrands) if integrands else None
+            self._integrate = Functionals(run.discretization, integrands) if integrands else None
 
     def output(self, history: History) -> None:
         state = history.state

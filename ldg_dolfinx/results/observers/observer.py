@@ -11,30 +11,35 @@ from ..files.options import Output
 
 @dataclass(frozen=True)
 class ObservedRun:
+    """The parts of a run that an observer may look at."""
+
     discretization: Discretization
     method: Method
     output: Output
 
 
 class Observer:
-    """All ranks call each method together. Making one checks its options, and writes nothing.
+    """Something that records or checks a run's states. Each method does nothing by default.
 
-    `memory` is plain JSON, which a checkpoint keeps under the observer's `name`.
+    All ranks call each method together. Making one checks its options, and writes nothing.
+
+    name: the key of its `memory` in a checkpoint, and so a part of that format.
+    memory: what it needs to go on after a restart, as plain JSON.
     """
 
     name: str
     memory: Any = None
 
-    def __init__(self, scene: ObservedRun) -> None: ...
+    def __init__(self, run: ObservedRun) -> None: ...
 
     def open(self) -> None:
-        """The run has taken its directory, and `memory` is that of the run that it resumes."""
+        """Prepare its files, once the run has taken its directory and restored `memory`."""
 
     def step(self, history: History) -> None:
-        """At t = 0, and after each accepted step."""
+        """Observe the state at t = 0, and the state after each accepted step."""
 
     def output(self, history: History) -> None:
-        """After `step`, at an output time."""
+        """Observe the state at an output time. `step` has seen it already."""
 
     def close(self) -> None:
-        """The run gives up its directory. One rank may be alone in this, so do not communicate."""
+        """Finish its files. One rank may be alone in this, so it must not communicate."""

@@ -9,16 +9,19 @@ from .table import TableObserver
 
 
 class Probes(TableObserver):
+    """A row for each probe at each output time."""
+
     name = "probes"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        super().__init__(scene, ["t", "x", "y", "z", *scene.discretization.equations.names])
-        self._sampler = probe_sampler(scene.output, scene.discretization.basis)
-        self._own = scene.discretization
+    def __init__(self, run: ObservedRun) -> None:
+        super().__init__(run, ["t", "x", "y", "z", *run.discretization.equations.names])
+        self._sampler = probe_sampler(run.output, run.discretization.basis)
+        self._discretization = run.discretization
 
     def output(self, history: History) -> None:
         state = history.state
         if self._sampler:
-            values = self._sampler(self._own, state.instant, state.W)
+            values = self._sampler(self._discretization, state.instant, state.W)
             times = np.full(len(values), state.time)
-            self.add(*np.c_[times, self._sampler.coordinates, values].tolist())
+            rows = np.column_stack([times, self._sampler.coordinates, values])
+            self.add(*rows.tolist())

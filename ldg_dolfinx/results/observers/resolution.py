@@ -1,10 +1,16 @@
-"""Estimating the error in space, and warning where the mesh is too coarse."""
+"""Estimating the error in space, and warning where the mesh is too coarse.
+
+The estimate is the larger of two errors. One is the present error, which the `Estimator` finds from
+a single state. The other has built up over time: on a coarse mesh the solution changes at a wrong
+pace, which sums to a *lag* in time, and the lag times the rate of change is an error.
+docs/inside/studies.md has the formulas.
+"""
 
 import numpy as np
 
 from ...base import notices
 from ...base.parallel import any_rank, total
-from ...base.thresholds import ABSENT, FED, NEGLIGIBLE
+from ...base.thresholds import ABSENT, FED
 from ...physics.data.timeline import just_before
 from ...physics.equations.structure import cross_diffusing
 from ...physics.interfaces.state import History, State
@@ -17,138 +23,170 @@ LEVEL = 0.008
 _LAG_LEVEL = 0.005
 """The same for an error from a lag, which shifts the masses too. Local errors average out."""
 COARSE = "The mesh is too coarse for '"
-"""How its warning starts."""
+"""How the warning starts."""
 LEFT_OUT = (
     "This estimate leaves out the error of the time steps, and errors that the model amplifies, as "
     "one that forms a pattern can by a factor of 100. To check, run again with `accuracy = 1e-3` "
     "in [space], which compares the answers on finer meshes."
 )
 """What a user must know beside the figures."""
-_AGAIN = 5.0
-"""It warns again if the estimate grows by this factor."""
-_FELT = 1e-3
-"""Errors in a field below this share of its size count as absolute ones."""
-_GROWING, _DECAYING = 1.0, 0.05
-"""What is resolved to a share η runs at a pace that is off by this times η. Diffusion gets its
-rates of decay far more accurately than its profiles; a front or a growth does not."""
-_SMOOTH = 0.3
-"""The pace is off by so much less if no density ends in a sharp front."""
+_WARN_AGAIN = 5.0
+"""The run warns again if the estimate grows by this factor."""
+_FIELD_FLOOR = 1e-3
+"""Errors in a field below this share of its size count as absolute ones.
+
+A field matters only as far as the species feel it.
+"""
+_PACE_OF_GROWTH = 1.0
+"""A front or a growth with the relative error η runs at a pace that is off by this times η."""
+_PACE_OF_DECAY = 0.05
+"""The same for a decay. Diffusion gets its rates of decay far more accurately than its profiles."""
+_PACE_WITHOUT_FRONT = 0.3
+"""The error of the pace is multiplied by this while no density ends in a sharp front."""
+_UNDERSHOOT_AT_FRONT = 1e-3
+"""A polynomial that passes a bound by this share of the size is taken as the sign of a front."""
 
 
 class Resolution(Observer):
-    """The present error, or what earlier ones have led to: the lag in time, times the rate.
+    """It estimates the relative L² error in space of each species and field, and warns of it.
 
-    `memory` has the largest `errors`, the `lag` up to `time`, and the estimate last `warned` of.
+    stride: the steps between estimates, apart from those at the output times.
+
+    The keys of `memory` are:
+
+    errors: by species, the largest estimate at an output time.
+    time: that of the last estimate.
+    lag: the lag up to that time.
+    warned: the estimate of which it has warned last.
+
+    Each estimate leaves these arrays behind, which subclasses use too:
+
+    _squares, _by_cell: ∫ωρ² and the same of the error, as (owned cell, species).
+    _norms: by species, the L² norm with a floor. It is infinite for a species that is absent.
+    _present: by species, the present relative error.
     """
 
-    name, stride = "resolution", 8
-    """Steps between estimates, apart from the outputs."""
+    name = "resolution"
+    stride = 8
 
-    def __init__(self, scene: ObservedRun) -> None:
-        self._discretization, self._integrator = scene.discretization, scene.method.integrator
-        self._species = scene.discretization.equations.names
-        self._estimator = Estimator(scene.discretization)
-        equations = scene.discretization.equations
+    def __init__(self, run: ObservedRun) -> None:
+        equations = run.discretization.equations
+        self._discretization = run.discretization
+        self._integrator = run.method.integrator
+        self._species = equations.names
+        self._estimator = Estimator(run.discretization)
         # Species that only diffuse, each by itself, are kept in pace by their balances of mass.
-        crossed = equations.fields or cross_diffusing(equations.A.expression).any()
-        only_diffuses = not (crossed or equations.structure.reacts or equations.drifts)
-        self._growing = _DECAYING if only_diffuses else _GROWING
+        are_coupled = equations.fields or cross_diffusing(equations.A.expression).any()
+        only_diffuse = not (are_coupled or equations.structure.reacts or equations.drifts)
+        self._pace_of_growth = _PACE_OF_DECAY if only_diffuse else _PACE_OF_GROWTH
         self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
 
     @property
     def errors(self) -> dict[str, float]:
+        """By name, the largest estimate at an output time."""
         return dict(zip(self._species, self.memory["errors"], strict=True))
 
     def step(self, history: History) -> None:
         state = history.state
+        # An explicit step, which has no iterations, counts as several implicit ones.
         counts = history.statistics
         steps = counts["steps"] + (IMPLICIT_STEPS - 1) * counts["explicit_steps"]
-        last = 1 if state.iterations else IMPLICIT_STEPS  # an explicit step has no iterations
-        if state.time and steps % self.stride < last:
+        last_step_counts = 1 if state.iterations else IMPLICIT_STEPS
+        has_passed_stride = steps % self.stride < last_step_counts
+        if state.time > 0 and has_passed_stride:
             self._estimate(history)
 
     def output(self, history: History) -> None:
         state = history.state
-        if not state.time:
+        if state.time == 0:
             return
         if self.memory["time"] != state.time:
             self._estimate(history)
-        drift = self.memory["lag"] * self._rates(history)
-        errors = np.maximum(self._present, drift).clip(max=1)
+        built_up = self.memory["lag"] * self._errors_per_lag(history)
+        errors = np.maximum(self._present, built_up).clip(max=1)
         self.memory["errors"] = np.maximum(self.memory["errors"], errors).tolist()
-        notable = errors.max() > LEVEL or drift.max() > _LAG_LEVEL
-        if notable and errors.max() > _AGAIN * self.memory["warned"]:
-            self.memory["warned"], i = float(errors.max()), int(errors.argmax())
-            self._warn(state.time, i, errors[i], earlier=drift[i] > self._present[i])
+        is_notable = errors.max() > LEVEL or built_up.max() > _LAG_LEVEL
+        if is_notable and errors.max() > _WARN_AGAIN * self.memory["warned"]:
+            self.memory["warned"] = float(errors.max())
+            worst = int(errors.argmax())
+            has_built_up = built_up[worst] > self._present[worst]
+            self._warn(state.time, worst, errors[worst], earlier=has_built_up)
 
     def _estimate(self, history: History) -> None:
-        integrator, memory, volumes = self._integrator, self.memory, self._discretization.volumes
-        state, scales, comm = history.state, history.state.scales, self._discretization.basis.comm
-        squares, self._by_cell = self._estimator.squares(
+        """Estimate the present error, and bring the lag up to the present time."""
+        state = history.state
+        scales = state.scales
+        self._squares, self._by_cell = self._estimator.squares(
             state.instant.with_time(just_before(state.time)),
             state.W,
             state.U,
             scales.conductivity > 0,
         )
-        self._squares = squares
-        self._by_cell /= integrator.norm.levels(state.U, scales) ** 2
-        # A field matters only as far as the species feel it
-        floors = (
-            volumes.sum()
-            * (FED * scales.fed(state.time) + _FELT * scales.density * ~scales.stored) ** 2
-        )
-        norms, errors = np.sqrt(
-            total(comm, [squares.sum(axis=0) + floors, self._by_cell.sum(axis=0)])
-        )
+        self._by_cell /= self._integrator.norm.levels(state.U, scales) ** 2
+
+        volume = self._discretization.volumes.sum()
+        field_floors = np.where(scales.stored, 0.0, _FIELD_FLOOR * scales.density)
+        floor_integrals = volume * (FED * scales.fed(state.time) + field_floors) ** 2
+        on_this_rank = [self._squares.sum(axis=0) + floor_integrals, self._by_cell.sum(axis=0)]
+        norms, errors = np.sqrt(total(self._discretization.basis.comm, on_this_rank))
         self._norms = np.where((norms > 0) & (state.peaks > ABSENT), norms, np.inf)
         self._present = errors / self._norms
-        # Data that drive the solution keep it in time.
-        since = max(memory["time"], history.origin)
-        lag = memory["lag"] if since == memory["time"] else 0.0
-        error = self._error_where_changing(history, floors / volumes.sum())
-        lag += (state.time - since) * error * (1 if self._has_front(state) else _SMOOTH)
-        memory.update(lag=0.0 if integrator.driven else float(lag), time=state.time)
+        self._advance_lag(history, squared_floors=floor_integrals / volume)
+
+    def _advance_lag(self, history: History, squared_floors: np.ndarray) -> None:
+        """Add the error of the pace since the last estimate to the lag."""
+        state = history.state
+        since = self.memory["time"]
+        lag = self.memory["lag"]
+        if history.origin > since:  # A switch of the data sets the solution's clock anew.
+            since = history.origin
+            lag = 0.0
+        error = self._error_where_changing(history, squared_floors)
+        factor = 1 if self._has_front(state) else _PACE_WITHOUT_FRONT
+        lag += (state.time - since) * error * factor
+        if self._integrator.driven:  # Data that drive the solution keep it in time.
+            lag = 0.0
+        self.memory.update(lag=float(lag), time=state.time)
 
     def _has_front(self, state: State) -> bool:
         """Whether the polynomials pass a bound, as they do beside a kink."""
-        own, parts = self._discretization, self._discretization.equations.parts
-        values = parts.of(own.basis.at_points(own.stored(state.U)).mT)
+        basis = self._discretization.basis
+        parts = self._discretization.equations.parts
+        values = parts.of(basis.at_points(self._discretization.stored(state.U)).mT)
         lowest = values.min(axis=(0, 1), initial=0)
-        below = parts.bounded & (lowest < -NEGLIGIBLE * parts.sizes(state.peaks))
-        return any_rank(own.basis.comm, below.any())
+        below = parts.bounded & (lowest < -_UNDERSHOOT_AT_FRONT * parts.sizes(state.peaks))
+        return any_rank(basis.comm, below.any())
 
-    def _error_where_changing(self, history: History, floors: np.ndarray) -> float:
-        """The largest relative one, with each cell weighted by the square of its last change.
+    def _error_where_changing(self, history: History, squared_floors: np.ndarray) -> float:
+        """The largest relative error of a species, with cells weighted by their squared change.
 
         A front's pace depends on the front alone, however large the bulk behind it has become.
+        `squared_floors` are added to ρ², by species.
         """
-        if len(history.past) < 2:  # a pass may be cut short before its first step
+        if len(history.past) < 2:  # A pass may be cut short before its first step.
             return 0.0
         volumes = self._discretization.volumes[:, None]
         changes = ((history.state.U - history.past[1].U) ** 2).sum(axis=2) / volumes**2
-        squares = np.array([self._by_cell, self._squares + floors * volumes])
+        squares = np.array([self._by_cell, self._squares + squared_floors * volumes])
         errors, sizes = total(self._discretization.basis.comm, (changes * squares).sum(axis=1))
         counted = np.isfinite(self._norms) & (sizes > 0)
         return float(np.sqrt(errors[counted] / sizes[counted]).max(initial=0).clip(max=1))
 
-    def _rates(self, history: History) -> np.ndarray:
-        """Of the relative change, times the factor for its direction."""
-        basis, state = self._discretization.basis, history.state
+    def _errors_per_lag(self, history: History) -> np.ndarray:
+        """By species, ‖∂ₜρ‖/‖ρ‖ in the last step, times the factor for a growth or a decay."""
+        basis = self._discretization.basis
+        state = history.state
         change = state.U - history.past[1].U
-        sums = np.einsum(
+        products = np.einsum(
             "cia,kcia,c->ki", change, [change, state.U], 1 / self._discretization.volumes
         )
-        squares, growth = total(basis.comm, sums)
-        rates = np.sqrt(squares) / (basis.constant * state.dt * self._norms)
-        return rates * np.where(growth > 0, self._growing, _DECAYING)
+        squared_change, growth = total(basis.comm, products)
+        rates = np.sqrt(squared_change) / (basis.constant * state.dt * self._norms)
+        return rates * np.where(growth > 0, self._pace_of_growth, _PACE_OF_DECAY)
 
     def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
-        basis = self._discretization.basis
-        worst = self._by_cell[:, species].argsort()[-1:]
-        centres = basis.centres(worst).x[..., 0].tolist()
-        _, centre = max(
-            basis.comm.allreduce(list(zip(self._by_cell[worst, species], centres, strict=True)))
-        )
+        """Warn of this error. It has built up at `earlier` times, or else is the present one."""
+        centre = self._centre_of_worst_cell(species)
         cause = (
             "It has built up over time, and the mesh is now worst" if earlier else "It is largest"
         )
@@ -157,3 +195,12 @@ class Resolution(Observer):
             f"is estimated at {error:.1%}. {cause} near {notices.place(centre)}. Halve the cells "
             "there (`finest` grades a box), and compare; or ask for an `accuracy`."
         )
+
+    def _centre_of_worst_cell(self, species: int) -> list[float]:
+        """The centre of the cell, on any rank, in which this species has the largest error."""
+        basis = self._discretization.basis
+        worst = self._by_cell[:, species].argsort()[-1:]  # It is empty on a rank without cells.
+        centres = basis.centres(worst).x[..., 0].tolist()
+        candidates = list(zip(self._by_cell[worst, species], centres, strict=True))
+        _, centre = max(basis.comm.allreduce(candidates))  # The sum of lists joins them.
+        return centre

@@ -8,15 +8,18 @@ from .observer import ObservedRun, Observer
 
 
 class Snapshots(Observer):
-    """`memory` is the number of output times that are written."""
+    """It writes the densities and fields at each output time, if the run has a directory.
+
+    memory: the number of output times that are written.
+    """
 
     name = "fields"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        directory, self.memory = scene.output.directory, 0
-        self._writer = (
-            None if directory is None else XdmfWriter(Path(directory), scene.discretization)
-        )
+    def __init__(self, run: ObservedRun) -> None:
+        self.memory = 0
+        self._writer: XdmfWriter | None = None
+        if run.output.directory is not None:
+            self._writer = XdmfWriter(Path(run.output.directory), run.discretization)
 
     def open(self) -> None:
         assert self._writer is not None

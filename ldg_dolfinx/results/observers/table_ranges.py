@@ -9,13 +9,17 @@ from .observer import ObservedRun, Observer
 
 
 class TableRanges(Observer):
-    """`memory` lists the uses of tables that it has warned of."""
+    """It warns, once for each use of a table, if the densities take it out of its range.
+
+    memory: the numbers of the uses that it has warned of.
+    """
 
     name = "table_ranges"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        self._basis, self._densities = scene.discretization.basis, scene.discretization.densities
-        uses = table_uses(scene.discretization.inventory.lasting, self._basis)
+    def __init__(self, run: ObservedRun) -> None:
+        self._basis = run.discretization.basis
+        self._densities = run.discretization.densities
+        uses = table_uses(run.discretization.inventory.lasting, self._basis)
         self._watched = [use for use in uses if use.of_state]
         self.memory = []
 

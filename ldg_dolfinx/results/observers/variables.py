@@ -6,10 +6,13 @@ from .table import TableObserver
 
 
 class Variables(TableObserver):
+    """The values of the variables. A problem without any gets no file."""
+
     name = "variables"
 
-    def __init__(self, scene: ObservedRun) -> None:
-        super().__init__(scene, ["t", *(v.name for v in scene.discretization.problem.variables)])
+    def __init__(self, run: ObservedRun) -> None:
+        names = [variable.name for variable in run.discretization.problem.variables]
+        super().__init__(run, ["t", *names])
 
     def open(self) -> None:
         if len(self.columns) > 1:

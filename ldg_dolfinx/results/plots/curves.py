@@ -1,5 +1,6 @@
 """Pictures of 1D runs."""
 
+import math
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -7,17 +8,26 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 
 from ..files.frames import Frames
-from .figures import figure, literal
+from .figures import figure, literal, panels
 from .ranges import Range
 
 _MOST_CURVES = 6
-_MOST_ROWS = 6
+"""A panel shows at most so many times. A run with more also gets a map over x and t."""
+_MOST_NAMES = 6
 """With more species and fields, only the last time is drawn."""
-_MAP = 200, 600
-"""The most times, and the places, in a map over x and t."""
+_MOST_COLUMNS = 3
+"""The panels side by side, if each name has only one."""
+_MOST_MAP_TIMES = 200
+"""The most times in a map over x and t."""
+_MAP_PLACES = 600
+"""The places in such a map."""
+_SPECIES_PER_LEGEND_COLUMN = 9
+"""A legend gains a column for every so many species."""
+_MARGIN = 0.04
+"""The share of the range that is left free above and below the curves."""
 
 
-def draw_moment(
+def draw_one_time(
     target: BinaryIO,
     frames: Frames,
     index: int,
@@ -27,77 +37,115 @@ def draw_moment(
     mesh: bool,
     animated: bool,
 ) -> None:
-    """All species in one panel, again on a logarithmic axis if any needs it, and each field."""
-    N, names, order = len(frames.species), frames.names, _order(frames)
-    groups = [(range(N), False), *[(range(N), True)] * any(own.orders for own in ranges)]
-    groups += [(range(j, j + 1), False) for j in range(N, len(names))]
+    """Draw all species in one panel, again on a logarithmic axis if need be, and each field."""
+    species = list(range(len(frames.species)))
+    # Each panel has the indices of its names, and whether it is logarithmic.
+    contents = [(species, False)]
+    if _any_logarithmic(ranges):
+        contents.append((species, True))
+    for field in range(len(species), len(frames.names)):
+        contents.append(([field], False))
+
+    order = _left_to_right(frames)
     values = frames.values(index)[:, order]
-    place = "upper right" if animated else "best"  # it must not jump from frame to frame
-    with figure(target, len(groups)) as panels:
-        for axes, (group, logarithmic) in zip(panels, groups, strict=True):
-            lines = axes.plot(frames.points[order, 0], values[list(group)].T)
-            axes.legend(lines, [literal(names[j]) for j in group], loc=place, ncols=1 + N // 9)
-            _finish(axes, frames, [ranges[j] for j in group], title, logarithmic, mesh)
+    legend_place = "upper right" if animated else "best"  # It must not jump from frame to frame.
+    legend_columns = 1 + len(species) // _SPECIES_PER_LEGEND_COLUMN
+    with figure(target, len(contents)) as row:
+        for axes, (shown, logarithmic) in zip(row, contents, strict=True):
+            lines = axes.plot(frames.points[order, 0], values[shown].T)
+            labels = [literal(frames.names[j]) for j in shown]
+            axes.legend(lines, labels, loc=legend_place, ncols=legend_columns)
+            _set_axes(axes, [ranges[j] for j in shown], title, logarithmic=logarithmic)
+            if mesh:
+                _mark_faces(axes, frames)
 
 
-def has_course(frames: Frames) -> bool:
-    return len(frames.times) > 1 and len(frames.names) <= _MOST_ROWS
+def can_draw_all_times(frames: Frames) -> bool:
+    """Whether there are several times, and few enough names for `draw_all_times`."""
+    return len(frames.times) > 1 and len(frames.names) <= _MOST_NAMES
 
 
-def draw_course(target: BinaryIO, frames: Frames, ranges: list[Range], *, mesh: bool) -> None:
-    """For each name a few times, the same on a logarithmic axis, and a map if there are more."""
-    order, times = _order(frames), np.array(frames.times)
-    x, shown = frames.points[order, 0], _evenly(len(times), _MOST_CURVES)
-    curves = np.array([frames.values(k)[:, order] for k in shown])
+def draw_all_times(target: BinaryIO, frames: Frames, ranges: list[Range], *, mesh: bool) -> None:
+    """Draw the course of a run, in up to three panels for each name.
+
+    They have the curves at a few times, the same on a logarithmic axis if the name needs one, and a
+    map over x and t if there are more times.
+    """
+    order = _left_to_right(frames)
+    x = frames.points[order, 0]
+    shown = _evenly_spread(len(frames.times), _MOST_CURVES)
+    labels = [f"t = {frames.times[k]:.4g}" for k in shown]
     colours = colormaps["viridis"](np.linspace(0.88, 0, len(shown)))
-    scales = [False, True][: 1 + any(own.orders for own in ranges)]
-    mapped = len(times) > _MOST_CURVES
-    columns = len(scales) + mapped
-    if mapped:
-        rows, places = _evenly(len(times), _MAP[0]), np.linspace(x[0], x[-1], _MAP[1])
-        maps = np.array([[np.interp(places, x, v[order]) for v in frames.values(k)] for k in rows])
-    shape = (columns, len(ranges)) if columns > 1 else (min(len(ranges), 3), -(-len(ranges) // 3))
-    with figure(target, *shape) as panels:
-        for j, (name, own) in enumerate(zip(map(literal, frames.names), ranges, strict=True)):
-            row = panels[j * columns : (j + 1) * columns]
-            for axes, logarithmic in zip(row, scales, strict=False):
-                if logarithmic and not own.orders:
-                    axes.remove()
-                    continue
-                for k, values, colour in zip(shown, curves[:, j], colours, strict=True):
-                    axes.plot(x, values, color=colour, label=f"t = {times[k]:.4g}")
-                _finish(axes, frames, [own], name, logarithmic, mesh)
-            if mapped:
-                norm = Normalize(*own.linear)
-                picture = row[-1].pcolormesh(places, times[rows], maps[:, j], norm=norm)
-                row[-1].set(xlabel="x", ylabel="t", title=name, ylim=times[[0, -1]])
-                row[-1].figure.colorbar(picture)
-        panels[0].legend(fontsize="small")
-        for axes in panels[len(ranges) * columns :]:
-            axes.remove()
+    curves = np.array([frames.values(k)[:, order] for k in shown])  # As (time, name, point).
+
+    def draw_curves(axes: Any, j: int, *, logarithmic: bool) -> None:
+        for values, colour, label in zip(curves[:, j], colours, labels, strict=True):
+            axes.plot(x, values, color=colour, label=label)
+        _set_axes(axes, [ranges[j]], literal(frames.names[j]), logarithmic=logarithmic)
+        if mesh:
+            _mark_faces(axes, frames)
+
+    has_logarithms = _any_logarithmic(ranges)
+    has_maps = len(frames.times) > _MOST_CURVES
+    if has_maps:
+        map_times, map_places, maps = _maps(frames, order)
+    per_name = 1 + int(has_logarithms) + int(has_maps)
+    columns = per_name if per_name > 1 else min(len(ranges), _MOST_COLUMNS)
+    with panels(target, per_name * len(ranges), columns) as grid:
+        for j, limits in enumerate(ranges):
+            row = grid[j * per_name : (j + 1) * per_name]
+            draw_curves(row[0], j, logarithmic=False)
+            if limits.logarithmic:
+                draw_curves(row[1], j, logarithmic=True)
+            elif has_logarithms:
+                row[1].remove()
+            if has_maps:
+                axes = row[-1]
+                norm = Normalize(*limits.linear)
+                picture = axes.pcolormesh(map_places, map_times, maps[:, j], norm=norm)
+                title = literal(frames.names[j])
+                axes.set(xlabel="x", ylabel="t", title=title, ylim=map_times[[0, -1]])
+                axes.figure.colorbar(picture)
+        grid[0].legend(fontsize="small")
 
 
-def _evenly(count: int, most: int) -> list[int]:
-    """The first, the last, and others at one stride."""
-    return [*range(0, count - 1, -(-(count - 1) // (most - 1))), count - 1]
+def _maps(frames: Frames, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The times and the places of the maps over x and t, and the values as (time, name, place)."""
+    x = frames.points[order, 0]
+    places = np.linspace(x[0], x[-1], _MAP_PLACES)
+    indices = _evenly_spread(len(frames.times), _MOST_MAP_TIMES)
+    values = [[np.interp(places, x, curve[order]) for curve in frames.values(k)] for k in indices]
+    return np.array(frames.times)[indices], places, np.array(values)
 
 
-def _order(frames: Frames) -> np.ndarray:
-    """Of the points, from left to right."""
+def _any_logarithmic(ranges: list[Range]) -> bool:
+    return any(limits.logarithmic for limits in ranges)
+
+
+def _evenly_spread(count: int, limit: int) -> list[int]:
+    """At most `limit` indices below `count`: the first, the last, and others at one stride."""
+    stride = math.ceil((count - 1) / (limit - 1))
+    return [*range(0, count - 1, stride), count - 1]
+
+
+def _left_to_right(frames: Frames) -> np.ndarray:
+    """The numbers of both ends of each piece, in the order in which a curve passes them."""
     pieces = frames.cells[np.argsort(frames.points[frames.cells, 0].sum(axis=1))]
     return np.take_along_axis(pieces, frames.points[pieces, 0].argsort(axis=1), axis=1).ravel()
 
 
-def _finish(
-    axes: Any, frames: Frames, ranges: list[Range], title: str, logarithmic: bool, mesh: bool
-) -> None:
-    ends = np.array([own.linear for own in ranges])
-    margin = 0.04 * np.ptp(ends)
+def _set_axes(axes: Any, ranges: list[Range], title: str, *, logarithmic: bool) -> None:
+    """Label a panel, and make its vertical axis cover all these ranges."""
+    ends = np.array([limits.linear for limits in ranges])
+    margin = _MARGIN * np.ptp(ends)
     axes.set(xlabel="x", title=title, ylim=(ends.min() - margin, ends.max() + margin))
     if logarithmic:
-        least = min(own.orders[0] for own in ranges if own.orders)
+        least = min(limits.logarithmic[0] for limits in ranges if limits.logarithmic)
         axes.set_ylim(least / 2, 2 * ends.max())
         axes.set_yscale("log")
-    if mesh:
-        faces = np.unique(frames.points[frames.nodes(np.array([[0.0], [1.0]])), 0])
-        axes.vlines(faces, 0, 0.035, "grey", lw=0.6, transform=axes.get_xaxis_transform())
+
+
+def _mark_faces(axes: Any, frames: Frames) -> None:
+    """Put a tick on the x axis at both ends of each cell."""
+    faces = np.unique(frames.points[frames.nodes(np.array([[0.0], [1.0]])), 0])
+    axes.vlines(faces, 0, 0.035, "grey", lw=0.6, transform=axes.get_xaxis_transform())

@@ -1,6 +1,7 @@
 """Matplotlib figures that go straight to a file."""
 
 import io
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -12,15 +13,20 @@ from matplotlib.figure import Figure
 
 from ..files import files
 
+_PANEL_WIDTH, _PANEL_HEIGHT = 4.8, 3.8
+"""In inches."""
+_DOTS_PER_INCH = 110
+
 
 @contextmanager
 def figure(target: Path | BinaryIO, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
-    """Yield a list of axes, and save them as PNG."""
+    """Yield the axes of a grid of panels, row by row, and then save the figure as PNG."""
     image = io.BytesIO()
     with rc_context({"font.family": _families()}):
-        canvas = Figure(figsize=(4.8 * columns, 3.8 * rows), layout="constrained")
+        size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
+        canvas = Figure(figsize=size, layout="constrained")
         yield list(canvas.subplots(rows, columns, squeeze=False).flat)
-        canvas.savefig(image, format="png", dpi=110)
+        canvas.savefig(image, format="png", dpi=_DOTS_PER_INCH)
     if isinstance(target, Path):
         with files.writing(target):
             target.parent.mkdir(parents=True, exist_ok=True)
@@ -29,21 +35,39 @@ def figure(target: Path | BinaryIO, columns: int = 1, rows: int = 1) -> Iterator
         target.write(image.getvalue())
 
 
+@contextmanager
+def panels(target: Path | BinaryIO, count: int, columns: int) -> Iterator[list[Any]]:
+    """As `figure`, for `count` panels in so many columns. The last row may have gaps."""
+    with figure(target, columns, math.ceil(count / columns)) as grid:
+        for axes in grid[count:]:
+            axes.remove()
+        yield grid[:count]
+
+
+def balanced_columns(count: int, most_columns: int) -> int:
+    """The fewest columns that hold `count` panels in as few rows as `most_columns` do."""
+    rows = math.ceil(count / most_columns)
+    return math.ceil(count / rows)
+
+
 def literal(text: str) -> str:
-    """Keep Matplotlib from reading a user's text as a formula, and from drawing boxes."""
-    shown = (c if any(_has(font, c) for font in _fonts()) else f"<U+{ord(c):04X}>" for c in text)
+    """A user's text in a form that Matplotlib draws as it is, and does not read as a formula.
+
+    A character that no font has is shown by its code point, since it would be drawn as a box.
+    """
+    shown = (c if _can_draw(c) else f"<U+{ord(c):04X}>" for c in text)
     return "".join(shown).replace("$", r"\$")
 
 
-def _has(font: str, character: str) -> bool:
-    return bool(font_manager.get_font(font).get_char_index(ord(character)))
+def _can_draw(character: str) -> bool:
+    return any(font_manager.get_font(font).get_char_index(ord(character)) for font in _fonts())
 
 
 @cache
 def _fonts() -> list[str]:
-    """Matplotlib's own, and one for Chinese, Japanese and Korean if that can be loaded."""
+    """The files of Matplotlib's font, and of one for Chinese, Japanese and Korean if that loads."""
     fonts = [str(font_manager.findfont("DejaVu Sans"))]
-    with suppress(ImportError, OSError, RuntimeError):  # FreeType raises the last
+    with suppress(ImportError, OSError, RuntimeError):  # FreeType raises the last of these.
         from noto_cjk_sans_otc import FONT_PATH
 
         font_manager.fontManager.addfont(str(FONT_PATH))

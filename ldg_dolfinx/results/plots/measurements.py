@@ -1,40 +1,49 @@
 """Pictures of integrals.csv, fluxes.csv and variables.csv."""
 
-import math
 from pathlib import Path
 
 import numpy as np
 
 from ..files.csv_files import read_columns
-from .figures import figure, literal
+from .figures import balanced_columns, literal, panels
 
-_COLUMNS = 3
+_MOST_COLUMNS = 3
+_MANY_POINTS = 50
+"""A curve with fewer points has a dot on each."""
 
 
 def draw(directory: Path) -> list[Path]:
-    """A panel for each column. Empty tables get no picture."""
+    """Draw each of these tables that has rows, and return the paths of the pictures."""
     paths = []
     for name in ("integrals", "fluxes", "variables"):
         table = directory / f"{name}.csv"
         columns = list(read_columns(table).items())
-        if len(columns[0][1]):
-            paths.append(table.with_suffix(".png"))
-            _panels(paths[-1], columns, by_boundary=name == "fluxes")
+        _, times = columns[0]
+        if len(times):
+            path = table.with_suffix(".png")
+            _draw_table(path, times, columns[1:], by_boundary=name == "fluxes")
+            paths.append(path)
     return paths
 
 
-def _panels(path: Path, columns: list[tuple[str, np.ndarray]], *, by_boundary: bool) -> None:
-    t, shown = columns[0][1], columns[1 + by_boundary :]
-    groups = columns[1][1] if by_boundary else np.zeros(len(t))
-    rows = math.ceil(len(shown) / _COLUMNS)
-    with figure(path, math.ceil(len(shown) / rows), rows) as panels:
-        for axes, (name, values) in zip(panels, shown, strict=False):
-            for group in np.unique(groups):
-                mine = groups == group
-                style = ".-" if mine.sum() < 50 else "-"
-                axes.plot(t[mine], values[mine], style, label=f"boundary {group:.0f}")
-            axes.set(xlabel="t", title="rate of inflow of " * by_boundary + literal(name))
+def _draw_table(
+    path: Path, times: np.ndarray, columns: list[tuple[str, np.ndarray]], *, by_boundary: bool
+) -> None:
+    """Draw each column over the time, in a panel of its own.
+
+    With `by_boundary`, the first column has the number of a boundary, and each gets its own curve.
+    """
+    boundaries = np.zeros(len(times))
+    if by_boundary:
+        _, boundaries = columns[0]
+        columns = columns[1:]
+    with panels(path, len(columns), balanced_columns(len(columns), _MOST_COLUMNS)) as grid:
+        for axes, (name, values) in zip(grid, columns, strict=True):
+            for boundary in np.unique(boundaries):
+                rows = boundaries == boundary
+                style = ".-" if rows.sum() < _MANY_POINTS else "-"
+                axes.plot(times[rows], values[rows], style, label=f"boundary {boundary:.0f}")
+            title = f"rate of inflow of {literal(name)}" if by_boundary else literal(name)
+            axes.set(xlabel="t", title=title)
             if by_boundary:
                 axes.legend()
-        for axes in panels[len(shown) :]:
-            axes.remove()

@@ -13,11 +13,13 @@ from ..files.frames import Frames
 
 
 def as_text(summary: Mapping[str, Any]) -> str:
+    """How a run ended, and its warnings. `summary` has the keys of summary.json."""
     warnings = [f"Warning: {text}" for text in summary.get("warnings", [])]
     return "\n".join([*_sentences(summary), *warnings])
 
 
 def as_html(summary: Mapping[str, Any], history: Mapping[str, np.ndarray], frames: Frames) -> str:
+    """The same as `as_text`, with the last masses and extremes, and a picture."""
     lines = [f"<p>{escape(' '.join(_sentences(summary)))}</p>", "<table>"]
     lines.append("<tr><th></th><th>mass</th><th>minimum</th><th>maximum</th></tr>")
     for name in frames.species:
@@ -31,20 +33,31 @@ def as_html(summary: Mapping[str, Any], history: Mapping[str, np.ndarray], frame
 
 
 def _sentences(summary: Mapping[str, Any]) -> list[str]:
-    state = "stopped" if summary.get("stopped") else summary["status"]
-    when = "Steady" if summary["steady"] else f"{state.capitalize()} at t = {summary['time']:.6g}"
-    found = [f"{when} after {summary['steps']} steps, with {summary['unknowns']} unknowns."]
-    found += filter(None, [summary.get("message")])
-    if (accuracy := summary.get("accuracy")) and accuracy["estimated"] is not None:
-        found.append("Estimated relative error: {estimated:.1e}, for {asked:g}.".format(**accuracy))
-    elif errors := summary.get("resolution"):
-        listed = ", ".join(f"{name} {error:.1e}" for name, error in errors.items())
-        found.append(f"Estimated relative error in space: {listed}.")
-    return found
+    """How the run ended, why if it did not finish, and its estimated error."""
+    if summary["steady"]:
+        ending = "Steady"
+    else:
+        status = "stopped" if summary.get("stopped") else summary["status"]
+        ending = f"{status.capitalize()} at t = {summary['time']:.6g}"
+    sentences = [f"{ending} after {summary['steps']} steps, with {summary['unknowns']} unknowns."]
+    if summary.get("message"):
+        sentences.append(summary["message"])
+
+    accuracy = summary.get("accuracy")
+    resolution = summary.get("resolution")
+    if accuracy and accuracy["estimated"] is not None:
+        sentences.append(
+            f"Estimated relative error: {accuracy['estimated']:.1e}, for {accuracy['asked']:g}."
+        )
+    elif resolution:
+        listed = ", ".join(f"{name} {error:.1e}" for name, error in resolution.items())
+        sentences.append(f"Estimated relative error in space: {listed}.")
+    return sentences
 
 
 def _picture(frames: Frames, *, steady: bool) -> str:
-    from .densities import overview  # Matplotlib is slow to import
+    """An HTML element with a picture of the densities, or with the reason why there is none."""
+    from .densities import overview  # Matplotlib is slow to import.
 
     image = io.BytesIO()
     try:

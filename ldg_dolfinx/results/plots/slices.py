@@ -8,54 +8,72 @@ import basix
 import numpy as np
 
 from ...base.errors import SetupError
-from ..files.frames import TOPOLOGIES, Frames
+from ..files.frames import XDMF_CELLS, Frames
 
 _PIXELS = [520, 480]
 THINNEST = 0.25
 """A side below this share of the longest is stretched to it, so that it can be seen."""
-_PROBE = "import pyvista as v; p = v.Plotter(off_screen=True); p.add_mesh(v.Cube()); p.screenshot()"
+_NEAR_PEAK = 0.9
+"""A point belongs to the peak if it departs from the median by this share of the most."""
+_FAR_SIDE = 1.2
+"""The eye moves to the other side of an axis if the peak lies beyond this times the centre."""
+_MERGE_DISTANCE = 1e-9
+"""Corners of cells that are closer than this share of the longest side are the same point."""
+_ZERO = 1e-12
+"""An end of the box below this share of the largest one is round-off, and is shown as 0."""
+_TRIAL = "import pyvista as v; p = v.Plotter(off_screen=True); p.add_mesh(v.Cube()); p.screenshot()"
 
 
 class Slices:
-    """They pass where the first species ends furthest from its usual value. Close it."""
+    """It renders values on three orthogonal slices. Close it after use.
+
+    The slices pass where the first species ends furthest from its median.
+
+    caption: the ends of the bounding box, in words.
+    """
 
     def __init__(self, frames: Frames, *, mesh: bool) -> None:
         _require_rendering()
         import pyvista
         from vtkmodules.vtkCommonCore import vtkLogger
 
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)  # it warns that there is no display
+        # Otherwise VTK warns that there is no display.
+        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
         kind = pyvista.CellType["TETRA" if frames.cells.shape[1] == 4 else "HEXAHEDRON"]
-        low, sides = frames.points.min(axis=0), np.ptp(frames.points, axis=0)
+        low = frames.points.min(axis=0)
+        sides = np.ptp(frames.points, axis=0)
         points = (frames.points - low) / np.minimum(sides.max(), sides / THINNEST)
         self._grid = pyvista.UnstructuredGrid({kind: frames.cells}, points)
-        values = frames.values(len(frames.times) - 1)[0]
-        gaps = np.abs(values - np.nanmedian(values))
-        furthest = points[gaps >= 0.9 * np.nanmax(gaps)]
-        peak = furthest[np.linalg.norm(furthest - furthest.mean(axis=0), axis=1).argmin()]
-        # Off the faces, where they would show both sides.
-        self._centre = dict(
-            zip("xyz", 0.99 * peak + 0.0101 * np.array(self._grid.center), strict=True)
-        )
-        # From the far side, or slices near a wall would hide the others.
-        self._eye = np.where(peak > 1.2 * np.array(self._grid.center), -1, 1).tolist()
-        corners = frames.nodes(basix.geometry(frames.cell)[TOPOLOGIES[frames.cell][1]])
+        self.caption = _box_in_words(low, low + sides)
+
+        last_of_first_species = frames.values(len(frames.times) - 1)[0]
+        peak = _peak(points, last_of_first_species)
+        centre = np.array(self._grid.center)
+        # The slices pass a little off the peak. On a face they would show both sides.
+        self._crossing = dict(zip("xyz", 0.99 * peak + 0.0101 * centre, strict=True))
+        # The eye looks from the far side, or slices near a wall would hide the others.
+        self._eye = np.where(peak > _FAR_SIDE * centre, -1, 1).tolist()
+
+        corners = frames.nodes(basix.geometry(frames.cell)[XDMF_CELLS[frames.cell].vertices])
         cells = pyvista.UnstructuredGrid({kind: corners}, points)
-        self._cells = cells.slice_orthogonal(**self._centre) if mesh else None
-        self._skin = cells.clean(tolerance=1e-9).extract_surface(algorithm="dataset_surface")
-        ends = np.c_[low, low + sides]
-        ends = ends * (np.abs(ends) > 1e-12 * np.abs(ends).max()) + 0.0
-        self.caption = " × ".join(f"[{a:.3g}, {b:.3g}]" for a, b in ends)
+        self._cells = cells.slice_orthogonal(**self._crossing) if mesh else None
+        joined = cells.clean(tolerance=_MERGE_DISTANCE)
+        self._skin = joined.extract_surface(algorithm="dataset_surface")
         self._plotter = pyvista.Plotter(off_screen=True, window_size=_PIXELS)
 
     def __call__(self, shares: np.ndarray) -> np.ndarray:
-        """The picture of values that go from 0 to 1 along the colour bar."""
-        plotter, grid = self._plotter, self._grid
+        """The picture of values by point, which go from 0 to 1 along the colour bar."""
+        plotter = self._plotter
+        grid = self._grid
         grid.point_data["share"] = shares
         plotter.clear()
-        flat = {"lighting": False, "show_scalar_bar": False, "nan_opacity": 0.0}
         plotter.add_mesh(
-            grid.slice_orthogonal(**self._centre), scalars="share", clim=[0, 1], **flat
+            grid.slice_orthogonal(**self._crossing),
+            scalars="share",
+            clim=[0, 1],
+            lighting=False,
+            show_scalar_bar=False,
+            nan_opacity=0.0,
         )
         plotter.add_mesh(self._skin, color="grey", opacity=0.08, lighting=False)
         if self._cells is not None:
@@ -70,10 +88,26 @@ class Slices:
         self._plotter.close()
 
 
+def _peak(points: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The most central of the points at which the values are furthest from their median."""
+    departures = np.abs(values - np.nanmedian(values))
+    furthest = points[departures >= _NEAR_PEAK * np.nanmax(departures)]
+    return furthest[np.linalg.norm(furthest - furthest.mean(axis=0), axis=1).argmin()]
+
+
+def _box_in_words(low: np.ndarray, high: np.ndarray) -> str:
+    ends = np.column_stack([low, high])
+    ends = np.where(np.abs(ends) > _ZERO * np.abs(ends).max(), ends, 0.0)
+    return " × ".join(f"[{a:.3g}, {b:.3g}]" for a, b in ends)
+
+
 @cache
 def _require_rendering() -> None:
-    """Without OpenGL VTK crashes instead of raising, so it is tried in another process."""
-    if subprocess.run([sys.executable, "-c", _PROBE], capture_output=True).returncode:
+    """Raise unless PyVista can render.
+
+    Without OpenGL, VTK crashes instead of raising, so it is tried in another process.
+    """
+    if subprocess.run([sys.executable, "-c", _TRIAL], capture_output=True).returncode:
         raise SetupError(
             "PyVista cannot render here. Install it, and an OpenGL that needs no display "
             "(Debian, Ubuntu: apt install libegl1 libgl1 libgl1-mesa-dri)."

@@ -1,4 +1,7 @@
-"""All the pictures of one run."""
+"""All the pictures of one run.
+
+Matplotlib is slow to import, so the functions here import the modules that draw only when called.
+"""
 
 from os import PathLike
 from pathlib import Path
@@ -14,6 +17,9 @@ from .results import open_results
 from .snapshots import StoredFields
 
 _MOST_FRAMES = 60
+_ANIMATION_MILLISECONDS = 3000
+"""How long an animation lasts, unless its frames would be too short."""
+_SHORTEST_FRAME_MILLISECONDS = 100
 
 
 def plot(
@@ -25,59 +31,76 @@ def plot(
 ) -> list[Path]:
     """Draw the fields, the tables and an animation in a folder of results, on rank 0.
 
-    With `mesh`, the cells are drawn too.
+    All ranks call it together, and get the paths of the pictures. With `mesh`, the cells are drawn
+    too.
     """
     return on_root(comm, lambda: _draw(Path(directory), animation, mesh))
 
 
 def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
-    from ..plots import densities as fields  # Matplotlib is slow to import
-    from ..plots import measurements
+    from ..plots import densities, measurements
 
-    stored, results = StoredFields(directory), open_results(directory)
-    paths = [directory / name for name in ("diagnostics.png", "fields.png", "animation.gif")]
-    _diagnostics(results.history, stored.species, paths[0])
-    last, steady = len(stored.times) - 1, results.summary["steady"]
-    picture = fields.overview(stored, steady=steady, mesh=mesh)
-    with files.writing(paths[1]):
-        picture.save(paths[1])
-    measured = measurements.draw(directory)
+    fields = StoredFields(directory)
+    results = open_results(directory)
+    steady = results.summary["steady"]
+
+    diagnostics_path = directory / "diagnostics.png"
+    _draw_diagnostics(results.history, fields.species, diagnostics_path)
+
+    fields_path = directory / "fields.png"
+    picture = densities.overview(fields, steady=steady, mesh=mesh)
+    with files.writing(fields_path):
+        picture.save(fields_path)
+
+    table_paths = measurements.draw(directory)
     if not animation:
-        return paths[:2] + measured
+        return [diagnostics_path, fields_path, *table_paths]
+
+    animation_path = directory / "animation.gif"
+    _draw_animation(fields, animation_path, steady=steady, mesh=mesh)
+    return [diagnostics_path, fields_path, animation_path, *table_paths]
+
+
+def _draw_animation(fields: StoredFields, path: Path, *, steady: bool, mesh: bool) -> None:
+    """Write a GIF of the output times, or of an even choice of them."""
+    from ..plots import densities
+
+    last = len(fields.times) - 1
     indices = np.unique(np.linspace(0, last, _MOST_FRAMES).round().astype(int)).tolist()
-    first, *others = fields.moments(stored, indices, steady=steady, mesh=mesh)
-    with files.writing(paths[2]):
-        duration = max(100, 3000 // len(indices))
-        first.save(paths[2], save_all=True, append_images=others, duration=duration, loop=0)
-    return paths + measured
+    first, *others = densities.at_times(fields, indices, steady=steady, mesh=mesh)
+    duration = max(_SHORTEST_FRAME_MILLISECONDS, _ANIMATION_MILLISECONDS // len(indices))
+    with files.writing(path):
+        first.save(path, save_all=True, append_images=others, duration=duration, loop=0)
 
 
-def _diagnostics(history: Columns, species: list[str], path: Path) -> None:
+def _draw_diagnostics(history: Columns, species: list[str], path: Path) -> None:
+    """Draw the columns of history.csv over the time, in six panels."""
     from ..plots.figures import figure, literal
 
     t = history["t"]
-    with figure(path, 3, 2) as (entropy, dissipation, steps, mass, extremes, iterations):
-        for axes in entropy.figure.axes:
+    with figure(path, columns=3, rows=2) as grid:
+        entropy, dissipation, steps, mass, extremes, iterations = grid
+        for axes in grid:
             axes.locator_params(axis="x", nbins=6)
+            axes.set_xlabel("t")
+
         entropy.plot(t, history["entropy"])
-        for axes, name in (
-            (dissipation, "dissipation"),
-            (steps, "dt"),
-            (iterations, "newton_iterations"),
-        ):
-            axes.plot(t[1:], history[name][1:], ".-")
-            axes.set(xlabel="t", title=name.replace("_", " "))
-            if axes is not iterations and (history[name][1:] > 0).any():
+        entropy.set_title("entropy")
+
+        # These belong to steps, so the row of t = 0 is left out.
+        by_column = {"dissipation": dissipation, "dt": steps, "newton_iterations": iterations}
+        for column, axes in by_column.items():
+            values = history[column][1:]
+            axes.plot(t[1:], values, ".-")
+            axes.set_title(column.replace("_", " "))
+            if axes is not iterations and (values > 0).any():
                 axes.set_yscale("log")
         iterations.locator_params(axis="y", integer=True)
+
         for name in species:
             (line,) = mass.plot(t, history[f"mass_{name}"])
-            low, high = history[f"min_{name}"], history[f"max_{name}"]
-            extremes.plot(t, low, t, high, color=line.get_color())
+            extremes.plot(t, history[f"min_{name}"], color=line.get_color())
+            extremes.plot(t, history[f"max_{name}"], color=line.get_color())
         mass.legend(mass.lines, map(literal, species))
-        for axes, title in (
-            (entropy, "entropy"),
-            (mass, "mass"),
-            (extremes, "minimum and maximum"),
-        ):
-            axes.set(xlabel="t", title=title)
+        mass.set_title("mass")
+        extremes.set_title("minimum and maximum")

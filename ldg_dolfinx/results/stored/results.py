@@ -14,18 +14,21 @@ from ...base.errors import InputError
 from ...physics.measuring.sampling import as_points
 from .. import summary
 from ..files import csv_files
-from ..observers.catalogue import RECORDS
+from ..observers.catalogue import TABLES
 from ..plots.notebook import as_html, as_text
-from .snapshots import StoredFields, whole_folder
+from .snapshots import StoredFields, readable_folder
 
 if TYPE_CHECKING:
     from .interpolation import Interpolation
 
-_SAME = 1e-9
+_TIME_TOLERANCE = 1e-9
+"""A time that is asked for may differ from an output time by this share."""
 
 
 class StoredResults:
-    """What `open_results` gives. Each rank reads for itself, so none has to wait for another.
+    """A folder of results, as `open_results` gives it.
+
+    Each rank reads for itself, so none has to wait for another.
 
     summary: the content of summary.json.
     times: the output times.
@@ -35,17 +38,22 @@ class StoredResults:
     """
 
     def __init__(self, directory: Path) -> None:
-        self.directory, directory = directory, whole_folder(directory)
-        self._fields = StoredFields(directory)
-        self.summary = _summary(directory / summary.NAME)
+        self.directory = directory
+        folder = readable_folder(directory)
+        self._fields = StoredFields(folder)
+        self.summary = _read_summary(folder / summary.NAME)
         self.times = np.array(self._fields.times)
-        self.species, self.names = self._fields.species, self._fields.names
+        self.species = self._fields.species
+        self.names = self._fields.names
         self.tables = {
-            record.name: csv_files.read_columns(directory / f"{record.name}.csv")
-            for record in RECORDS
+            table.name: csv_files.read_columns(folder / f"{table.name}.csv") for table in TABLES
         }
-        self.history, self.balance, self.probes, *others = self.tables.values()
-        self.integrals, self.fluxes, self.variables = others
+        self.history = self.tables["history"]
+        self.balance = self.tables["balance"]
+        self.probes = self.tables["probes"]
+        self.integrals = self.tables["integrals"]
+        self.fluxes = self.tables["fluxes"]
+        self.variables = self.tables["variables"]
 
     def sample(
         self, points: ArrayLike, time: float | None = None, *, fields: bool = False
@@ -54,17 +62,18 @@ class StoredResults:
 
         `time` is one of the `times`, by default the last.
         """
-        from .interpolation import Located  # SciPy's interpolation is slow to import
+        from .interpolation import LocatedPoints  # SciPy's interpolation is slow to import.
 
-        index, x = self._index(time), as_points(points, self._fields.dimension)
-        located = Located(self._interpolation, x)
+        index = self._index_of(time)
+        x = as_points(points, self._fields.dimension)
+        located = LocatedPoints(self._interpolation, x)
         if not located.inside.all():
             outside = x[located.inside.argmin(), : self._fields.dimension].tolist()
             raise InputError(
                 f"The point {outside} lies outside the mesh. "
                 "`ldg-dolfinx export` gives a whole grid, with NaN at such points."
             )
-        values = located(self._fields.values(index), initial=not self.times[index])
+        values = located.interpolate(self._fields.values(index), initial=self.times[index] == 0)
         return values if fields else values[:, : len(self.species)]
 
     @cached_property
@@ -73,11 +82,12 @@ class StoredResults:
 
         return Interpolation(self._fields)
 
-    def _index(self, time: float | None) -> int:
+    def _index_of(self, time: float | None) -> int:
+        """The index of this output time, or of the last one."""
         if time is None:
             return len(self.times) - 1
         index = int(np.abs(self.times - validation.number("The time", time)).argmin())
-        if abs(self.times[index] - time) > _SAME * abs(time):
+        if abs(self.times[index] - time) > _TIME_TOLERANCE * abs(time):
             raise InputError(
                 f"t = {time:.9g} is no output time of {self.directory}. The nearest is "
                 f"{self.times[index]:.12g}. Choose one of `times`, or run with more outputs."
@@ -96,7 +106,7 @@ def open_results(directory: str | PathLike[str]) -> StoredResults:
     return StoredResults(Path(directory))
 
 
-def _summary(path: Path) -> dict[str, Any]:
+def _read_summary(path: Path) -> dict[str, Any]:
     try:
         content = json.loads(path.read_text(encoding="utf-8-sig"))
         if content["format"] != summary.FORMAT:

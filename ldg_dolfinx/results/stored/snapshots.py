@@ -12,47 +12,58 @@ from ...base import hdf5
 from ...base.errors import InputError
 from ..files import files, xdmf
 from ..files.cell_files import read_header
-from ..files.frames import TOPOLOGIES, Frames
+from ..files.frames import XDMF_CELLS, Frames
 
 
-def whole_folder(directory: Path) -> Path:
-    """The folder itself, or that of a complete pass whose files have not all been moved up."""
-    apart = directory / files.NEXT_PASS
-    needed = apart / files.PASSES, apart / xdmf.FOLDER / "mesh.h5"
-    return apart if all(os.access(path, os.F_OK) for path in needed) else directory
+def readable_folder(directory: Path) -> Path:
+    """The folder to read from: this one, or that of a complete pass that is not yet moved up."""
+    next_pass = directory / files.NEXT_PASS
+    needed = next_pass / files.PASSES, next_pass / xdmf.FOLDER / xdmf.MESH_FILE
+    return next_pass if all(os.access(path, os.F_OK) for path in needed) else directory
 
 
 class StoredFields(Frames):
-    """positive: by name, whether its values are. It is None in runs of earlier releases.
-    shares: for each room that species fill, what a unit of each takes of it.
+    """The frames in a folder of results. The values of a time are read when they are asked for.
+
+    positive: by name, whether its values are. It is None in runs of earlier releases.
+    shares: as (room, name). For each room that species fill, what a unit of each takes of it.
     """
 
     def __init__(self, directory: Path) -> None:
-        self._directory = directory = whole_folder(directory)
+        self._directory = readable_folder(directory)
         with self._reading():
-            grids = xml.parse(directory / xdmf.INDEX).findall("Domain/Grid/Grid")
+            grids = xml.parse(self._directory / xdmf.INDEX).findall("Domain/Grid/Grid")
             times = [float(grid.findall("Time")[0].attrib["Value"]) for grid in grids]
-            kinds = {kind: cell for cell, (kind, _) in TOPOLOGIES.items()}
-            cell = kinds[grids[0].findall("Topology")[0].attrib["TopologyType"]]
-            with hdf5.reading(directory / xdmf.FOLDER / "mesh.h5") as file:
+            cell_by_name = {kind.name: cell for cell, kind in XDMF_CELLS.items()}
+            cell = cell_by_name[grids[0].findall("Topology")[0].attrib["TopologyType"]]
+            with hdf5.reading(self._directory / xdmf.FOLDER / xdmf.MESH_FILE) as file:
                 header = read_header(file)
                 if header["format"] != xdmf.FORMAT:
                     raise ValueError(f"format {header['format']} needs a newer ldg-dolfinx")
-                mesh = cell, file["geometry"][()], file["topology"][()]
+                points = file["geometry"][()]
+                pieces = file["topology"][()]
             names = [*header["species"], *header.get("fields", [])]
-        super().__init__(header["species"], names, *mesh, times, self._read)
+        super().__init__(
+            species=header["species"],
+            names=names,
+            cell=cell,
+            points=points,
+            cells=pieces,
+            times=times,
+            values=self._read_values,
+        )
         self.positive: list[bool] | None = header.get("positive")
         self.shares = np.reshape(header.get("shares", []), (-1, len(names)))
 
-    def _read(self, index: int) -> np.ndarray:
-        path = self._directory / xdmf.FOLDER / f"{index:06}.h5"
+    def _read_values(self, index: int) -> np.ndarray:
+        path = self._directory / xdmf.FOLDER / xdmf.output_file(index)
+        array_names = xdmf.array_names(len(self.species), len(self.names))
         with self._reading(), hdf5.reading(path) as file:
-            return np.array(
-                [file[name] for name in xdmf.array_names(len(self.species), len(self.names))]
-            )
+            return np.array([file[name] for name in array_names])
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
+        """Report whatever the block cannot read as a folder without results."""
         try:
             yield
         except (OSError, xml.ParseError, LookupError, ValueError) as error:
