@@ -1,4 +1,7 @@
-"""The commands. Each is a few calls of the library."""
+"""The commands. Each is a few calls of the library.
+
+A command's name is that of its function, and users see its docstring as its help.
+"""
 
 import warnings
 from argparse import Namespace
@@ -17,19 +20,32 @@ from ..studies.analysis import stability as linear_stability
 from ..studies.analysis.inspection import check_problem
 from .case.case import Case, in_file, read_case
 
+_MOST_LEVELS = 12
+"""The most meshes that a study of convergence may ask for."""
 _LISTED_MODES = 30
+"""The most growing modes that are printed. The file has them all."""
+_SMALL_RATE = 0.01
+"""Rates of growth up to this are printed with an exponent."""
 
 
 def run(options: Namespace) -> None:
     """Solve a case."""
-    case, directory = _case(options), _directory(options)
+    case = _case(options)
+    directory = _directory(options)
     result = case.run(directory, resume=options.resume, overwrite=options.overwrite)
-    state = "Stopped" if result.stopped else "Steady" if result.steady else "Finished"
-    print(f"{state} at t = {result.time:g} after {result.statistics['steps']} steps: {directory}")
-    if accuracy := result.accuracy:
-        print("Estimated relative error: {estimated:.1e}, for {asked:g}".format(**accuracy))
+    if result.stopped:
+        ending = "Stopped"
+    elif result.steady:
+        ending = "Steady"
+    else:
+        ending = "Finished"
+    print(f"{ending} at t = {result.time:g} after {result.statistics['steps']} steps: {directory}")
+
+    accuracy = result.accuracy
+    if accuracy:
+        print(f"Estimated relative error: {accuracy['estimated']:.1e}, for {accuracy['asked']:g}")
         if "resolved" in accuracy:
-            print("Estimated error of the resolution alone: {resolved:.1e}".format(**accuracy))
+            print(f"Estimated error of the resolution alone: {accuracy['resolved']:.1e}")
     else:
         estimates = ", ".join(f"{name} {error:.1e}" for name, error in result.resolution.items())
         print(f"Estimated relative error in space: {estimates}")
@@ -42,15 +58,19 @@ def run(options: Namespace) -> None:
 def check(options: Namespace) -> None:
     """Check the input, say what endangers the run, and estimate its size."""
     case = _case(options)
-    with in_file(case.path), warnings.catch_warnings(action="ignore"):  # the report has them
+    # The report lists the warnings itself.
+    with in_file(case.path), warnings.catch_warnings(action="ignore"):
         print(check_problem(case.problem, case.time, space=case.space, output=case.output))
 
 
 def converge(options: Namespace) -> None:
     """Solve on ever finer meshes, and tabulate and plot the errors."""
-    case, directory = _case(options), _unused(options, "convergence.csv")
-    fewest = 3 if case.problem.exact is None else 2
-    table = case.converge(validation.integer("--levels", options.levels, fewest, 12), progress=True)
+    case = _case(options)
+    directory = _directory_free_of(options, "convergence.csv")
+    # An order needs two errors. Without an exact solution, each error needs two meshes.
+    fewest_levels = 3 if case.problem.exact is None else 2
+    levels = validation.integer("--levels", options.levels, fewest_levels, _MOST_LEVELS)
+    table = case.converge(levels, progress=True)
     print(table)
     on_root(MPI.COMM_WORLD, lambda: table.save(directory))
     print(f"The table and its plot are in {directory}")
@@ -58,19 +78,22 @@ def converge(options: Namespace) -> None:
 
 def stability(options: Namespace) -> None:
     """Find a uniform equilibrium and the modes that grow from it."""
-    case, directory = _case(options), _unused(options, "modes.csv")
+    case = _case(options)
+    directory = _directory_free_of(options, "modes.csv")
     with in_file(case.path):
-        found = linear_stability.stability(case.problem, near=options.near)
-    values = zip(case.problem.model.species, found.equilibrium, strict=True)
+        analysis = linear_stability.stability(case.problem, near=options.near)
+    values = zip(case.problem.model.species, analysis.equilibrium, strict=True)
     print("Equilibrium:", ", ".join(f"{name} = {value:.8g}" for name, value in values))
     kind = "periodic box" if as_domain(case.problem.domain).periodic else "box"
-    print(f"{len(found.modes) or 'No'} modes of the {kind} grow, if no flux leaves it.")
-    for mode, rate in list(found.modes.items())[:_LISTED_MODES]:
-        print(f"  ({', '.join(map(str, mode))})  rate {rate:.{'4f' if rate > 0.01 else '4e'}}")
-    if any(map(any, found.modes)):
-        size = found.cell_size(case.space.degree)
+    print(f"{len(analysis.modes) or 'No'} modes of the {kind} grow, if no flux leaves it.")
+    for mode, rate in list(analysis.modes.items())[:_LISTED_MODES]:
+        shown_rate = f"{rate:.4f}" if rate > _SMALL_RATE else f"{rate:.4e}"
+        print(f"  ({', '.join(map(str, mode))})  rate {shown_rate}")
+    has_pattern = any(any(mode) for mode in analysis.modes)  # The mode (0, …, 0) is uniform.
+    if has_pattern:
+        size = analysis.cell_size(case.space.degree)
         print(f"At degree {case.space.degree}, use cells of at most {size:.2g} across.")
-    on_root(MPI.COMM_WORLD, lambda: found.save(directory))
+    on_root(MPI.COMM_WORLD, lambda: analysis.save(directory))
     print(f"All modes and the dispersion relation are in {directory}")
 
 
@@ -78,17 +101,17 @@ def branches(options: Namespace) -> None:
     """Follow steady states in a parameter, with their stability and their bifurcations."""
     case = read_case(options.case, dict(options.set) | {"time": {"control": "steady"}})
     directory = _directory(options)
-    found = case.branches(
+    diagram = case.branches(
         options.parameter,
         options.to,
         most=options.most,
         directory=directory,
         overwrite=options.overwrite,
     )
-    for number, reason in found.endings.items():
-        count = (found.points["branch"] == number).sum()
+    for number, reason in diagram.endings.items():
+        count = (diagram.points["branch"] == number).sum()
         print(f"Branch {number} has {count} points, and ends as {reason}.")
-        for kind, branch, value in zip(*found.special.values(), strict=True):
+        for kind, branch, value in zip(*diagram.special.values(), strict=True):
             if branch == number:
                 print(f"  {kind:6} at {options.parameter} = {value:.9g}")
     print(f"The diagram, its tables and its states are in {directory}")
@@ -97,14 +120,12 @@ def branches(options: Namespace) -> None:
 def fit(options: Namespace) -> None:
     """Find the parameters with which a case comes closest to measured data."""
     directory = _directory(options)
-    found = _case(options).fit(
-        options.data, options.vary, directory=directory, overwrite=options.overwrite
-    )
-    for name, value in found.values.items():
-        print(f"{name} = {value:.7g} ± {found.errors[name]:.2g}")
-    print(
-        f"The {len(found.measured)} values are missed by {found.residual:.3g} (root mean square)."
-    )
+    case = _case(options)
+    fitted = case.fit(options.data, options.vary, directory=directory, overwrite=options.overwrite)
+    for name, value in fitted.values.items():
+        print(f"{name} = {value:.7g} ± {fitted.errors[name]:.2g}")
+    count = len(fitted.measured)
+    print(f"The {count} values are missed by {fitted.residual:.3g} (root mean square).")
     print(f"The correlations and the picture are in {directory}")
 
 
@@ -115,10 +136,12 @@ def plot(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     """Sample every output time of a run on a regular grid, as CSV or NetCDF."""
-    from ..results.stored.export import export  # SciPy's interpolation is slow to import
+    from ..results.stored.export import export  # SciPy's interpolation is slow to import.
 
-    given = options.directory, options.points, options.output
-    on_root(MPI.COMM_WORLD, lambda: export(*given, overwrite=options.overwrite))
+    def write() -> None:
+        export(options.directory, options.points, options.output, overwrite=options.overwrite)
+
+    on_root(MPI.COMM_WORLD, write)
     print(options.output)
 
 
@@ -131,7 +154,8 @@ def examples(options: Namespace) -> None:
     }
     if options.name is None:
         for name, text in texts.items():
-            print(f"{name:20}{text.splitlines()[0].lstrip('# ')}")
+            title = text.splitlines()[0].lstrip("# ")
+            print(f"{name:20}{title}")
         return
     name = options.name.lower().replace("_", "-").removesuffix(".toml")
     validation.one_of("example", name, texts)
@@ -146,7 +170,8 @@ def _directory(options: Namespace) -> Path:
     return options.output or Path("results", options.case.stem)
 
 
-def _unused(options: Namespace, name: str) -> Path:
-    path = _directory(options) / name
+def _directory_free_of(options: Namespace, file_name: str) -> Path:
+    """The folder for a study. It must not hold that file, unless it may be overwritten."""
+    path = _directory(options) / file_name
     on_root(MPI.COMM_WORLD, lambda: files.require_free(path, options.overwrite))
     return path.parent

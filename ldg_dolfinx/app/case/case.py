@@ -37,6 +37,11 @@ from .loading import as_text, read_document, validated
 from .schema import CaseFile, TimeTable
 from .variation import Variation
 
+_LOOSEST_TOLERANCE = 1e-6
+"""A study of convergence starts from the case's tolerance in time, or from this if it is less."""
+_TIGHTEST_TOLERANCE = 1e-12
+"""It tightens the tolerance from mesh to mesh, down to this, the least that `Time` takes."""
+
 
 @dataclass(frozen=True)
 class Case:
@@ -48,36 +53,47 @@ class Case:
     space: Space
     solver: Solver
     output: Output
-    _tables: CaseFile = field(repr=False)
+    # The validated file, with its defaults filled in.
+    _case_file: CaseFile = field(repr=False)
+    # The warnings that were given while it was read, which its runs keep.
     _warnings: list[str] = field(default_factory=list, repr=False)
+    # The file as it was written, from which it is made anew for other values of its parameters.
     _document: dict[str, Any] = field(default_factory=dict, repr=False)
-    _read: Mapping[str, Table] = field(default_factory=dict, repr=False)
+    # The measured tables, which need not be read again.
+    _data_tables: Mapping[str, Table] = field(default_factory=dict, repr=False)
 
     def run(
         self, directory: str | PathLike[str], *, resume: bool = False, overwrite: bool = False
     ) -> Result:
         """Solve, and write the results with case.toml to `directory`."""
         if not resume:
-            self._require_kept(directory, *FILES)
+            self._protect_inputs(directory, FILES)
         output = replace(self.output, directory=directory, resume=resume, overwrite=overwrite)
-        options = self.time, self.space, self.solver, output
         with in_file(self.path):
-            return complete(self.problem, *options, None, as_text(self._tables), self._warnings)
+            return complete(
+                self.problem,
+                self.time,
+                self.space,
+                self.solver,
+                output,
+                None,  # There is no callback.
+                as_text(self._case_file),
+                self._warnings,
+            )
 
     def converge(self, levels: int = 3, *, progress: bool = False) -> ConvergenceTable:
         """Solve on `levels` meshes, each twice as fine, with a time error that falls as h^(p+1)."""
-        comm = as_domain(self.problem.domain).comm
-        space, output = replace(self.space, accuracy=None), Output(progress=progress)
+        space = replace(self.space, accuracy=None)
+        output = Output(progress=progress)
+        mesh = self._case_file.mesh
         with in_file(self.path):
-            if self._tables.mesh.file is None and self._tables.mesh.cells is None:
+            if mesh.file is None and mesh.cells is None:
                 raise InputError("A study of convergence starts from a mesh. Give it `cells`.")
-            problems = [
-                build_problem(self._tables, self.path.parent, comm, level, read=self._read)[0]
-                for level in range(levels - 1, -1, -1)  # the largest may not fit: try it first
-            ]
+            # The finest mesh may not fit into the memory, so it is made first.
+            problems = {level: self._refined_problem(level) for level in reversed(range(levels))}
             return convergence_table(
-                complete(problem, self._refined_time(level), space, self.solver, output)
-                for level, problem in enumerate(reversed(problems))
+                complete(problems[level], self._refined_time(level), space, self.solver, output)
+                for level in range(levels)
             )
 
     def branches(
@@ -89,17 +105,26 @@ class Case:
         directory: str | PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> Diagram:
-        """As `branches`, from the parameter's value in the file. `time` is not used."""
+        """Follow steady states as `branches` does, from the parameter's value in the file.
+
+        The case's `time` is not used.
+        """
         if directory is not None:
-            self._require_kept(directory, STATES, POINTS, SPECIAL)
+            self._protect_inputs(directory, [STATES, POINTS, SPECIAL])
         with in_file(self.path):
-            varied = self._varied([parameter])
-            ((name, start),) = varied.start.items()
+            variation = self._variation([parameter])
+            ((name, start),) = variation.start.items()
             return explore(
-                lambda value: varied(np.array([value])),
+                lambda value: variation(np.array([value])),
                 (start, end),
-                *(self.space, self.solver, most, directory, overwrite),
-                *(name, varied.text, self._warnings),
+                self.space,
+                self.solver,
+                most,
+                directory,
+                overwrite,
+                name,
+                variation.text,
+                self._warnings,
             )
 
     def fit(
@@ -110,40 +135,66 @@ class Case:
         directory: str | PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> Fit:
-        """As `fit`, from the values that the file has for the parameters to `vary`."""
+        """Fit the parameters to `vary` as `fit` does, from the values that the file has."""
         with in_file(self.path):
-            varied = self._varied([vary] if isinstance(vary, str) else vary)
+            variation = self._variation([vary] if isinstance(vary, str) else vary)
             return fit_setup(
-                varied, data, varied.start, self.time, self.space, self.solver, directory, overwrite
+                variation,
+                data,
+                variation.start,
+                self.time,
+                self.space,
+                self.solver,
+                directory,
+                overwrite,
             )
 
-    def _require_kept(self, directory: str | PathLike[str], *written: str) -> None:
+    def _protect_inputs(self, directory: str | PathLike[str], written: Sequence[str]) -> None:
         """Refuse to write these files and folders over one that the case is made of."""
-        tables, replaced = self._tables, [Path(directory, name).resolve() for name in written]
-        used: list[Path | str | None] = [
-            self.path,
-            tables.mesh.file,
-            *(table.file for table in tables.tables.values()),
-        ]
-        if tables.initial and tables.initial.earlier:
-            used.append(Path(tables.initial.earlier, checkpoint.NAME))
-        for file in (Path(name) for name in used if name):
-            if any(map(file.resolve().is_relative_to, replaced)):
+        targets = [Path(directory, name).resolve() for name in written]
+        for file in self._input_files():
+            if any(file.resolve().is_relative_to(target) for target in targets):
                 raise InputError(
                     f"The results would replace {file}, which the case needs. Write them elsewhere."
                 )
 
-    def _varied(self, names: Sequence[str]) -> Variation:
+    def _input_files(self) -> list[Path]:
+        """The case file, and the files of its mesh, its tables and its initial datum."""
+        case_file = self._case_file
+        paths = [self.path]
+        if case_file.mesh.file:
+            paths.append(Path(case_file.mesh.file))
+        paths += [Path(table.file) for table in case_file.tables.values()]
+        if case_file.initial and case_file.initial.earlier:
+            paths.append(Path(case_file.initial.earlier, checkpoint.NAME))
+        return paths
+
+    def _variation(self, names: Sequence[str]) -> Variation:
         domain = as_domain(self.problem.domain)
-        return Variation(self._document, self.path.parent, domain, self._read, names)
+        return Variation(self._document, self.path.parent, domain, self._data_tables, names)
+
+    def _refined_problem(self, level: int) -> Problem:
+        """The problem on the mesh whose cells are halved `level` times."""
+        problem, _ = build_problem(
+            self._case_file,
+            self.path.parent,
+            as_domain(self.problem.domain).comm,
+            refinements=level,
+            data_tables=self._data_tables,
+        )
+        return problem
 
     def _refined_time(self, level: int) -> Time:
-        time, gain = replace(self.time, stop=None), 0.5 ** (level * (self.space.degree + 1))
+        """The options with which the error in time falls as that in space does, on that mesh."""
+        time = replace(self.time, stop=None)
+        error_ratio = 0.5 ** (level * (self.space.degree + 1))
         if time.control == "error":
-            return replace(time, tolerance=max(min(time.tolerance or 1, 1e-6) * gain, 1e-12))
+            first_tolerance = min(time.tolerance or _LOOSEST_TOLERANCE, _LOOSEST_TOLERANCE)
+            return replace(time, tolerance=max(first_tolerance * error_ratio, _TIGHTEST_TOLERANCE))
         if time.control == "steady" or time.step is None:
             return time
-        return replace(time, control="fixed", step=time.step * gain ** (1 / (time.order or 1)))
+        order = time.order or 1
+        return replace(time, control="fixed", step=time.step * error_ratio ** (1 / order))
 
 
 def read_case(
@@ -152,39 +203,65 @@ def read_case(
     *,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Case:
-    """Read a case file. `overrides` replaces entries, as in {"time.end": 2}."""
+    """Read a case file. All ranks call it together.
+
+    `overrides` replaces entries, as in {"time.end": 2}.
+    """
     check_launcher()
     path = Path(path)
     with ending_all_ranks(comm), in_file(path), notices.keeping([]) as warnings:
         document = on_root(comm, lambda: read_document(path, overrides or {}))
-        tables = validated(document)
+        case_file = validated(document)
         with concerning("time"):
-            time = Time(**tables.time.model_dump(exclude={"stop"}, exclude_none=True))
+            time = Time(**case_file.time.model_dump(exclude={"stop"}, exclude_none=True))
         with concerning("space"):
-            space = Space(
-                **{key: value for key, value in tables.space if value not in ("auto", None)}
-            )
+            chosen = {key: value for key, value in case_file.space if value not in ("auto", None)}
+            space = Space(**chosen)
         with concerning("solver"):
-            solver = Solver(**{key: value for key, value in tables.solver if value != "auto"})
-        problem, formulas = build_problem(tables, path.parent, comm)
-        if not asked(problem, space):
-            filled = asdict(time) | {"max_steps": tables.time.max_steps}  # it shapes no result
-            filled["stop"], filled["explicit"] = tables.time.stop, tables.time.explicit
-            filled["tolerance"] = time.tolerance and float(time.tolerance)
-            tables.time = TimeTable.model_construct(**filled)
-        if tables.time.stop is not None:
-            time = replace(time, stop=formulas.of_measures("time.stop", tables.time.stop))
+            solver = Solver(**{key: value for key, value in case_file.solver if value != "auto"})
+        problem, formulas = build_problem(case_file, path.parent, comm)
+
+        solver_chooses_mesh = asked(problem, space)
+        if not solver_chooses_mesh:
+            case_file.time = _with_defaults(case_file.time, time)
+        if case_file.time.stop is not None:
+            time = replace(time, stop=formulas.of_measures("time.stop", case_file.time.stop))
         with concerning("output"):
-            integrals = build_integrals(tables, formulas)
-            output = Output(**tables.output.model_dump() | {"integrals": integrals})
-        hidden = tables, warnings, document, formulas.tables
-        return Case(path, problem, time, space, solver, output, *hidden)
+            integrals = build_integrals(case_file, formulas)
+            output = Output(
+                **case_file.output.model_dump(exclude={"integrals"}), integrals=integrals
+            )
+        return Case(
+            path=path,
+            problem=problem,
+            time=time,
+            space=space,
+            solver=solver,
+            output=output,
+            _case_file=case_file,
+            _warnings=warnings,
+            _document=document,
+            _data_tables=formulas.tables,
+        )
+
+
+def _with_defaults(table: TimeTable, time: Time) -> TimeTable:
+    """The table with the defaults that `time` has filled in, for the case.toml of a run."""
+    entries = asdict(time)
+    if time.tolerance is not None:
+        entries["tolerance"] = float(time.tolerance)
+    # These stay as they were written. `max_steps` shapes no result, so its default is not stored.
+    entries["max_steps"] = table.max_steps
+    entries["stop"] = table.stop
+    entries["explicit"] = table.explicit
+    return TimeTable.model_construct(**entries)
 
 
 @contextmanager
 def in_file(path: Path) -> Iterator[None]:
-    """Put the file and the key in front of an error's message."""
+    """Put the file and the key in front of the message of the block's `InputError`."""
     try:
         yield
     except InputError as error:
-        raise InputError(": ".join(filter(None, [str(path), error.key, str(error)]))) from error
+        parts = [str(path), error.key, str(error)]
+        raise InputError(": ".join(part for part in parts if part)) from error

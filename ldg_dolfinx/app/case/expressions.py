@@ -2,7 +2,6 @@
 
 import ast
 import math
-import operator
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
@@ -17,10 +16,20 @@ from ...base.validation import suggestion
 from ...formulas.graphs.truth import nonzero
 from ...formulas.symbolic import Expr, parameter
 from ...formulas.tables.table import Table
+from .functions import ARITHMETIC, COMPARISONS, FUNCTIONS, MEASURES, Builtin
 
-MOST_CHARACTERS, DEEPEST = 4000, 100
+_MOST_CHARACTERS = 4000
+_DEEPEST = 100
+"""The most levels to which a formula may be nested."""
+_WHOLE_EXPONENTS = (2, 3, 4)
+"""Written as plain numbers, these exponents reach UFL as integers, and not as parameters."""
+_LONGEST_QUOTE = 70
+"""A message shortens a formula of so many characters or more."""
 
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+"""A name. The e of 1e3 is none, and neither is what follows a point."""
+_FORBIDDEN = re.compile(r"[^\w\s.+\-*/()<>=!,]")
+"""A character that no formula has."""
 _TYPOGRAPHY = str.maketrans(
     {
         "^": "**",
@@ -34,80 +43,29 @@ _TYPOGRAPHY = str.maketrans(
         "≥": ">=",
     }
 )
-_ARITHMETIC = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-}
-_COMPARISONS = {
-    ast.Lt: "lt",
-    ast.LtE: "le",
-    ast.Gt: "gt",
-    ast.GtE: "ge",
-    ast.Eq: "eq",
-    ast.NotEq: "ne",
-}
-_ELEMENTARY = [
-    "sqrt",
-    "exp",
-    "sin",
-    "cos",
-    "tan",
-    "asin",
-    "acos",
-    "atan",
-    "sinh",
-    "cosh",
-    "tanh",
-    "erf",
-]
+"""What people type or paste, with what Python's parser takes instead."""
 
-
-def _remainder(value: Expr, period: Expr) -> Expr:
-    """UFL has no floor, but an angle wraps around."""
-    angle = 2 * math.pi * (value / period)
-    return period * (0.5 + ufl.atan2(-ufl.sin(angle), -ufl.cos(angle)) / (2 * math.pi))
-
-
-# For numbers, for UFL, and the number of arguments (0: two or more).
-FUNCTIONS: dict[str, tuple[Callable, Callable, int]] = {
-    **{name: (getattr(math, name), getattr(ufl, name), 1) for name in _ELEMENTARY},
-    "asinh": (math.asinh, lambda v: ufl.sign(v) * ufl.ln(abs(v) + ufl.sqrt(v**2 + 1)), 1),
-    "acosh": (math.acosh, lambda v: ufl.ln(v + ufl.sqrt(v**2 - 1)), 1),
-    "atanh": (math.atanh, lambda v: ufl.ln((1 + v) / (1 - v)) / 2, 1),
-    "atan2": (math.atan2, ufl.atan2, 2),
-    "log": (math.log, ufl.ln, 1),
-    "abs": (abs, abs, 1),
-    "mod": (operator.mod, _remainder, 2),
-    "min": (min, lambda *values: reduce(ufl.min_value, values), 0),
-    "max": (max, lambda *values: reduce(ufl.max_value, values), 0),
-}
-RESERVED = {*FUNCTIONS, "where", "random", "and", "or", "not", "pi", "x", "y", "z", "t"} - {"mod"}
-"""Released case files may have a parameter or a species `mod`."""
-
-MEASURES = {
-    "integral": ("integral(u) or integral(u, 2)", (0, 1)),
-    "inflow": ("inflow(u, 2)", (1,)),
-    "at": ("at(u, x, y)", (1, 2, 3)),
-    "lowest": ("lowest(u)", (0,)),
-    "highest": ("highest(u)", (0,)),
-}
-"""How each is written, and how many numbers may follow its first argument."""
 MEASURING = "(measuring)"
-"""The key of a `Measuring` in a scope."""
+"""The key of a `Measuring` in a scope. No name in a formula can be the same."""
 
 
 class Measuring(NamedTuple):
-    """`names` has the species and the fields by their canonical names, and `states` their scope."""
+    """What a formula needs in order to use measures such as `integral(u)`.
+
+    measure: the object that a variable's equation gets, with a method for each of `MEASURES`.
+    names: the species and the fields as they are spelt, by their canonical names.
+    scope_of_state: from ρ and the fields to their entries, by their canonical names.
+    """
 
     measure: Any
     names: Mapping[str, str]
-    states: Callable[[Expr, Expr], dict[str, Expr]]
+    scope_of_state: Callable[[Expr, Expr], dict[str, Expr]]
 
 
 type Value = float | Expr
+"""A float if it is constant, and else UFL."""
 type Scope = Mapping[str, Any]
+"""Values and tables by their canonical names. It may also hold "random" and `MEASURING`."""
 
 
 def canonical(name: str) -> str:
@@ -116,48 +74,67 @@ def canonical(name: str) -> str:
 
 
 def translate(text: str, scope: Scope) -> Value:
-    """A float if the formula is constant, else UFL. `scope` may hold tables, and "random"."""
-    if len(text) > MOST_CHARACTERS:
-        raise InputError(f"The expression is longer than {MOST_CHARACTERS} characters.")
-    names: list[str] = []
-
-    def hide(match: re.Match[str]) -> str:
-        """Python's keywords, such as lambda, are ordinary names here."""
-        if match[0].lower() in ("and", "or", "not"):
-            return match[0].lower()
-        names.append(match[0])
-        return f"_{len(names) - 1}"
-
-    source = _NAME.sub(hide, " ".join(canonical(text.translate(_TYPOGRAPHY)).split()))
-    shown = repr(text if len(text) < 70 else text[:67] + "...")
+    """The value of a formula with the names of this scope. Any fault in it is an `InputError`."""
+    if len(text) > _MOST_CHARACTERS:
+        raise InputError(f"The expression is longer than {_MOST_CHARACTERS} characters.")
+    source, names = _as_python(text)
+    quoted = repr(text if len(text) < _LONGEST_QUOTE else text[: _LONGEST_QUOTE - 3] + "...")
     try:
-        if re.search(r"[^\w\s.+\-*/()<>=!,]", source):
+        if _FORBIDDEN.search(source):
             raise SyntaxError
-        return _Translator(names, scope).number(ast.parse(source, mode="eval").body, 0)
+        tree = ast.parse(source, mode="eval").body
+        return _Translator(names, scope).number(tree, depth=0)
     except InputError as error:
-        raise InputError(f"In {shown}: {error}") from None
+        raise InputError(f"In {quoted}: {error}") from None
     except SyntaxError:
         raise InputError(
-            f"{shown} is not a valid expression. Use numbers with a decimal point, names, "
+            f"{quoted} is not a valid expression. Use numbers with a decimal point, names, "
             "+ - * / ^, comparisons and functions such as exp(x), with * for every product."
         ) from None
     except (RecursionError, MemoryError):
-        raise InputError(f"{shown} is nested more than {DEEPEST} deep.") from None
+        raise InputError(f"{quoted} is nested more than {_DEEPEST} deep.") from None
     except (ArithmeticError, ValueError):
         raise InputError(
-            f"{shown} has no finite value: it overflows, divides by zero or is undefined."
+            f"{quoted} has no finite value: it overflows, divides by zero or is undefined."
         ) from None
 
 
 def as_ufl(value: Value) -> Expr:
+    """The value in UFL. A float becomes a parameter, so that changing it compiles nothing."""
     return parameter(value) if isinstance(value, float) else value
 
 
+def _as_python(text: str) -> tuple[str, list[str]]:
+    """The formula in Python's syntax, with _0, _1, … for its names, and the list of those names.
+
+    The placeholders let Python's keywords, such as lambda, serve as ordinary names.
+    """
+    names: list[str] = []
+
+    def placeholder(match: re.Match[str]) -> str:
+        word = match[0]
+        if word.lower() in ("and", "or", "not"):
+            return word.lower()
+        names.append(word)
+        return f"_{len(names) - 1}"
+
+    one_line = " ".join(canonical(text.translate(_TYPOGRAPHY)).split())
+    return _NAME.sub(placeholder, one_line), names
+
+
 class _Translator:
+    """It turns the nodes of a formula's tree into values. `depth` is the level of a node's parent.
+
+    It raises Python's own errors for a fault of the syntax, of the depth or of the arithmetic, and
+    `translate` words those.
+    """
+
     def __init__(self, names: list[str], scope: Scope) -> None:
-        self._names, self._scope = names, scope
+        self._names = names
+        self._scope = scope
 
     def number(self, node: ast.expr, depth: int) -> Value:
+        """The node as a number. A condition counts as 1 where it holds, and as 0 elsewhere."""
         value = self._visit(node, depth)
         if isinstance(value, Condition):
             return ufl.conditional(value, 1.0, 0.0)
@@ -166,84 +143,43 @@ class _Translator:
         return value
 
     def _condition(self, node: ast.expr, depth: int) -> Value:
+        """The node as a condition, or as a float. A number holds where it is not 0."""
         value = self._visit(node, depth)
         if isinstance(value, float | Condition):
             return value
         return nonzero("what stands beside and, or or not", value)
 
     def _visit(self, node: ast.expr, depth: int) -> Value:
+        """The node as what it is, a number or a condition."""
         depth += 1
-        if depth > DEEPEST:
+        if depth > _DEEPEST:
             raise RecursionError
         match node:
             case ast.Constant(int() | float() as value):
                 return float(value)
-            case ast.Name(name):
-                return self._look_up(self._names[int(name[1:])])
-            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-                value = self.number(operand, depth)
-                return -value if isinstance(sign, ast.USub) else value
+            case ast.Name(placeholder):
+                return self._look_up(self._name_of(placeholder))
+            case ast.UnaryOp(ast.UAdd(), operand):
+                return self.number(operand, depth)
+            case ast.UnaryOp(ast.USub(), operand):
+                return -self.number(operand, depth)
             case ast.UnaryOp(ast.Not(), operand):
-                value = self._condition(operand, depth)
-                return float(not value) if isinstance(value, float) else ufl.Not(value)
-            case ast.BinOp(left, ast.Pow(), right):
-                base, exponent = self.number(left, depth), self.number(right, depth)
-                if (
-                    isinstance(right, ast.Constant)
-                    and exponent in (2, 3, 4)
-                    and not isinstance(base, float)
-                ):
-                    return base ** int(exponent)
-                return _apply(math.pow, operator.pow, [base, exponent])
-            case ast.BinOp(left, sign, right) if type(sign) in _ARITHMETIC:
-                operands = [self.number(left, depth), self.number(right, depth)]
-                if isinstance(sign, ast.Div) and isinstance(operands[1], float) and not operands[1]:
-                    raise ZeroDivisionError
-                return _apply(_ARITHMETIC[type(sign)], _ARITHMETIC[type(sign)], operands)
-            case ast.Compare(left, signs, rights) if all(type(s) in _COMPARISONS for s in signs):
-                values = [self.number(operand, depth) for operand in (left, *rights)]
-                tests = [_COMPARISONS[type(sign)] for sign in signs]
-                return _join(
-                    all,
-                    ufl.And,
-                    [
-                        _apply(getattr(operator, test), getattr(ufl, test), values[i : i + 2])
-                        for i, test in enumerate(tests)
-                    ],
-                )
-            case ast.BoolOp(kind, operands):
-                conditions = [self._condition(operand, depth) for operand in operands]
-                return _join(
-                    *((all, ufl.And) if isinstance(kind, ast.And) else (any, ufl.Or)), conditions
-                )
-            case ast.Call(ast.Name(name), arguments, []):
-                name = self._names[int(name[1:])]
-                if isinstance(table := self._scope.get(name), Table):
-                    return table(*(self.number(argument, depth) for argument in arguments))
-                if name.lower() in MEASURES:
-                    return self._measured(name.lower(), arguments, depth)
-                return self._call(name.lower(), arguments, depth)
+                condition = self._condition(operand, depth)
+                return float(not condition) if isinstance(condition, float) else ufl.Not(condition)
+            case ast.BinOp(left, sign, right) if type(sign) in ARITHMETIC:
+                return self._arithmetic(left, sign, right, depth)
+            case ast.Compare(left, signs, rights) if all(type(s) in COMPARISONS for s in signs):
+                return self._comparison([left, *rights], signs, depth)
+            case ast.BoolOp(ast.And(), operands):
+                return _join(all, ufl.And, [self._condition(one, depth) for one in operands])
+            case ast.BoolOp(ast.Or(), operands):
+                return _join(any, ufl.Or, [self._condition(one, depth) for one in operands])
+            case ast.Call(ast.Name(placeholder), arguments, []):
+                return self._call(self._name_of(placeholder), arguments, depth)
         raise SyntaxError
 
-    def _measured(self, name: str, arguments: list[ast.expr], depth: int) -> Expr:
-        if not isinstance(within := self._scope.get(MEASURING), Measuring):
-            raise InputError(f"{name} serves in a variable's rate or balance, and in stop.")
-        numbers = [self.number(argument, depth) for argument in arguments[1:]]
-        constant = all(isinstance(number, float) for number in numbers)
-        if len(arguments) - 1 not in MEASURES[name][1] or not constant:
-            raise InputError(f"write {MEASURES[name][0]}, with constant numbers.")
-        first = arguments[0]
-        if name in ("integral", "at"):
-
-            def integrand(rho: Expr, fields: Expr = None) -> Expr:
-                scope = {**self._scope, **within.states(rho, fields), MEASURING: None}
-                return as_ufl(_Translator(self._names, scope).number(first, depth))
-
-            return getattr(within.measure, name)(integrand, *numbers)
-        if not isinstance(first, ast.Name):
-            raise InputError(f"write {MEASURES[name][0]}, with the name of a species.")
-        species = self._names[int(first.id[1:])]
-        return getattr(within.measure, name)(within.names.get(species, species), *numbers)
+    def _name_of(self, placeholder: str) -> str:
+        return self._names[int(placeholder[1:])]
 
     def _look_up(self, name: str) -> Value:
         if isinstance(self._scope.get(name), Table):
@@ -252,43 +188,115 @@ class _Translator:
             return self._scope[name]
         if name.lower() in ("pi", "π"):
             return math.pi
-        within = self._scope.get(MEASURING)
-        if isinstance(within, Measuring) and name in within.names:
+        measuring = self._scope.get(MEASURING)
+        if isinstance(measuring, Measuring) and name in measuring.names:
             raise InputError(f"'{name}' has many values. Write integral({name}) or at({name}, …).")
         known = [key for key in self._scope if key not in ("random", MEASURING)]
         raise InputError(f"the name '{name}' is not known here. {suggestion(name, [*known, 'pi'])}")
 
+    def _arithmetic(self, left: ast.expr, sign: ast.operator, right: ast.expr, depth: int) -> Value:
+        first = self.number(left, depth)
+        second = self.number(right, depth)
+        if isinstance(sign, ast.Div) and isinstance(second, float) and second == 0:
+            raise ZeroDivisionError
+        if isinstance(sign, ast.Pow) and not isinstance(first, float):
+            is_plain_number = isinstance(right, ast.Constant)
+            if is_plain_number and second in _WHOLE_EXPONENTS:
+                return first ** int(second)
+        return _apply(ARITHMETIC[type(sign)], [first, second])
+
+    def _comparison(self, operands: list[ast.expr], signs: list[ast.cmpop], depth: int) -> Value:
+        """A chain such as 0 < x <= 1, which holds where each of its comparisons does."""
+        values = [self.number(operand, depth) for operand in operands]
+        tests = [_apply(COMPARISONS[type(sign)], values[i : i + 2]) for i, sign in enumerate(signs)]
+        return _join(all, ufl.And, tests)
+
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Value:
-        counts = {key: entry[2] for key, entry in FUNCTIONS.items()} | {"where": 3}
-        counts |= {"random": 1} if "random" in self._scope else {}
-        if name not in counts:
-            known = [*counts, *(k for k, value in self._scope.items() if isinstance(value, Table))]
-            raise InputError(f"the function '{name}' is not known here. {suggestion(name, known)}")
-        if len(arguments) != (counts[name] or max(len(arguments), 2)):
-            raise InputError(f"{name} takes {counts[name] or 'two or more'} argument(s).")
+        """A table, a measure or a function at these arguments. Only tables heed the letter case."""
+        table = self._scope.get(name)
+        if isinstance(table, Table):
+            return table(*(self.number(argument, depth) for argument in arguments))
+        name = name.lower()
+        if name in MEASURES:
+            return self._measure(name, arguments, depth)
+        self._check_call(name, len(arguments))
         if name == "where":
-            branches = [self.number(argument, depth) for argument in arguments[1:]]
-            # Any number may be its test, as in where(x, sin(x)/x, 1).
-            test = self._visit(arguments[0], depth)
-            if isinstance(test, float) and all(isinstance(value, float) for value in branches):
-                return branches[not test]
-            return ufl.conditional(_as_condition(test), *map(as_ufl, branches))
+            return self._where(arguments, depth)
         values = [self.number(argument, depth) for argument in arguments]
         if name == "random":
-            if not isinstance(values[0], float) or values[0] % 1 or values[0] < 0:
-                raise InputError("random takes a seed: a whole number that is not negative.")
-            return self._scope["random"](int(values[0]))
-        return _apply(*FUNCTIONS[name][:2], values)
+            return self._random(values[0])
+        return _apply(FUNCTIONS[name], values)
+
+    def _check_call(self, name: str, count: int) -> None:
+        """Raise unless there is such a function, and it takes so many arguments."""
+        counts = {key: function.arguments for key, function in FUNCTIONS.items()}
+        counts["where"] = 3
+        if "random" in self._scope:
+            counts["random"] = 1
+        if name not in counts:
+            tables = [key for key, value in self._scope.items() if isinstance(value, Table)]
+            hint = suggestion(name, [*counts, *tables])
+            raise InputError(f"the function '{name}' is not known here. {hint}")
+        expected = counts[name]
+        if expected is None and count < 2:
+            raise InputError(f"{name} takes two or more argument(s).")
+        if expected is not None and count != expected:
+            raise InputError(f"{name} takes {expected} argument(s).")
+
+    def _where(self, arguments: list[ast.expr], depth: int) -> Value:
+        """where(test, a, b), which is a where the test holds, and b elsewhere."""
+        if_true = self.number(arguments[1], depth)
+        if_false = self.number(arguments[2], depth)
+        # Any number may be its test, as in where(x, sin(x)/x, 1).
+        test = self._visit(arguments[0], depth)
+        if _are_constant([test, if_true, if_false]):
+            return if_true if test else if_false
+        return ufl.conditional(_as_condition(test), as_ufl(if_true), as_ufl(if_false))
+
+    def _random(self, seed: Value) -> Expr:
+        if not isinstance(seed, float) or seed % 1 != 0 or seed < 0:
+            raise InputError("random takes a seed: a whole number that is not negative.")
+        return self._scope["random"](int(seed))
+
+    def _measure(self, name: str, arguments: list[ast.expr], depth: int) -> Expr:
+        """One of `MEASURES`, of a formula or of a species."""
+        measuring = self._scope.get(MEASURING)
+        if not isinstance(measuring, Measuring):
+            raise InputError(f"{name} serves in a variable's rate or balance, and in stop.")
+        syntax = MEASURES[name]
+        numbers = [self.number(argument, depth) for argument in arguments[1:]]
+        if len(arguments) - 1 not in syntax.number_counts or not _are_constant(numbers):
+            raise InputError(f"write {syntax.example}, with constant numbers.")
+        measured = arguments[0]
+        measure = getattr(measuring.measure, name)
+
+        def integrand(rho: Expr, fields: Expr = None) -> Expr:
+            # Within a measure the species have values, and no further measure can be taken.
+            scope = {**self._scope, **measuring.scope_of_state(rho, fields), MEASURING: None}
+            return as_ufl(_Translator(self._names, scope).number(measured, depth))
+
+        if syntax.takes_formula:
+            return measure(integrand, *numbers)
+        if not isinstance(measured, ast.Name):
+            raise InputError(f"write {syntax.example}, with the name of a species.")
+        species = self._name_of(measured.id)
+        return measure(measuring.names.get(species, species), *numbers)
 
 
-def _apply(numeric: Callable, symbolic: Callable, values: list[Value]) -> Value:
-    if all(isinstance(value, float) for value in values):
-        return float(numeric(*values))
-    return symbolic(*map(as_ufl, values))
+def _are_constant(values: list[Value]) -> bool:
+    return all(isinstance(value, float) for value in values)
+
+
+def _apply(operation: Builtin, values: list[Value]) -> Value:
+    """Compute the operation if all values are constant, and else write it in UFL."""
+    if _are_constant(values):
+        return float(operation.numeric(*values))
+    return operation.symbolic(*map(as_ufl, values))
 
 
 def _join(numeric: Callable, symbolic: Callable, conditions: list[Value]) -> Value:
-    if all(isinstance(value, float) for value in conditions):
+    """Join conditions, with `all` and UFL's `And` or with `any` and its `Or`."""
+    if _are_constant(conditions):
         return float(numeric(conditions))
     return reduce(symbolic, map(_as_condition, conditions))
 

@@ -12,23 +12,31 @@ from ...formulas.symbolic import MOST_VARIABLES, VARIABLES, Expr, entries
 from ...formulas.tables.table import Table
 from ...mesh.domain import Domain
 from ...mesh.noise import random_field
-from .expressions import MEASURING, RESERVED, Measuring, as_ufl, canonical, translate
-from .schema import fold
+from .expressions import MEASURING, Measuring, as_ufl, canonical, translate
+from .functions import RESERVED
+from .values import as_spelt_in
 
 
 class Formulas:
+    """It turns the formulas of a case into UFL on one mesh, or into functions that give UFL.
+
+    Every formula knows the coordinates, the parameters, the tables and `random`. Call
+    `name_species` and then `name_variables` before those that may use more. A `key` is the place of
+    a formula in the case file, under which its faults are reported.
+
+    tables: the measured tables, by name.
+    """
+
     def __init__(
         self, parameters: Mapping[str, Any], tables: Mapping[str, Table], domain: Domain
     ) -> None:
         self.tables = tables
-        coordinates = dict(zip("xyz", entries(ufl.SpatialCoordinate(domain.mesh)), strict=False))
-        self._scope: dict[str, Any] = {
-            **coordinates,
-            "random": cache(partial(random_field, domain)),
-        }
         self.species: Sequence[str] = ()
         self.fields: Sequence[str] = ()
         self._variables: dict[str, Expr] = {}
+        coordinates = entries(ufl.SpatialCoordinate(domain.mesh))
+        self._scope: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
+        self._scope["random"] = cache(partial(random_field, domain))
         for name, table in tables.items():
             with concerning(f"tables.{name}"):
                 self._check_name(name)
@@ -37,104 +45,99 @@ class Formulas:
         for name, value in parameters.items():
             with concerning(f"parameters.{name}"):
                 self._check_name(name)
-                if isinstance(value, dict):
-                    values = {region: self._constant(v) for region, v in value.items()}
-                    default = values.pop("default", None)
-                    value = domain.by_region(values, default)
-                elif isinstance(value, str):
-                    value = translate(value, self._scope)
-                self._scope[canonical(name)] = value
-
-    def _check_name(self, name: str) -> None:
-        if not canonical(name).isidentifier() or canonical(name) in RESERVED:
-            raise InputError("This name is reserved, or not made of letters, digits and _.")
-        if isinstance(self._scope.get(canonical(name)), Table):
-            raise InputError("This name is taken by a table.")
+                self._scope[canonical(name)] = self._parameter(value, domain)
 
     def name_species(self, species: Sequence[str], fields: Sequence[str]) -> None:
+        """Make the species and the fields known to the formulas that depend on the state."""
         for name in (*species, *fields):
-            if canonical(name) in self._scope or canonical(name) in RESERVED:
+            if self.knows(name) or canonical(name) in RESERVED:
                 raise InputError(
                     f"The name '{name}' is taken by a parameter, a table or a function."
                 )
-        self.species, self.fields = species, fields
+        self.species = species
+        self.fields = fields
 
     def name_variables(self, names: Sequence[str]) -> None:
-        """They are known wherever the time is."""
+        """Make the variables known to all formulas that know the time."""
         for k, name in enumerate(names[:MOST_VARIABLES]):
             self._check_name(name)
-            if self.knows(name) or canonical(name) in self._names("rho") + self._names("fields"):
+            if self.knows(name) or canonical(name) in self._names_of("rho", "fields"):
                 raise InputError(
                     f"The name '{name}' is taken by a parameter, a species or a field."
                 )
             self._variables[canonical(name)] = VARIABLES[k]
 
+    def knows(self, name: str) -> bool:
+        """Whether this is one of the names that every formula knows."""
+        return canonical(name) in self._scope
+
     def value(self, key: str, formula: Any, t: Expr = None, **states: Expr) -> Any:
-        """A formula, or nested lists of them, in UFL. `states` are as users' functions get them."""
+        """A formula, or nested lists of them, in UFL.
+
+        t: the time, if the formula may depend on that.
+        states: any of `rho`, `fields`, `rho_out` and `fields_out`, as users' functions get them.
+        """
         if isinstance(formula, list):
             return [
                 self.value(f"{key}[{i}]", entry, t, **states) for i, entry in enumerate(formula, 1)
             ]
-        scope = self._scope | ({} if t is None else {"t": t, **self._variables})
-        for kind, values in states.items():
+        scope = dict(self._scope)
+        if t is not None:
+            scope["t"] = t
+            scope.update(self._variables)
+        for argument, values in states.items():
             if values is not None:
-                scope |= dict(zip(self._names(kind), values, strict=True))
+                scope.update(zip(self._names_of(argument), values, strict=True))
         with concerning(key):
             return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
 
-    def knows(self, name: str) -> bool:
-        return canonical(name) in self._scope
-
-    def _names(self, kind: str) -> list[str]:
-        names = self.species if kind.startswith("rho") else self.fields
-        return [canonical(name) + "_out" * kind.endswith("_out") for name in names]
-
-    def _stand_ins(self, *kinds: str) -> dict[str, list[Expr]]:
-        return {kind: [as_ufl(1.0)] * len(self._names(kind)) for kind in kinds}
-
     def of_time(self, key: str, formula: Any) -> Callable:
-        self.value(key, formula, t=as_ufl(1.0))  # so that a fault shows now, under its key
+        """The formula as a function of the time."""
+        self._try_out(key, formula)
         return lambda t: self.value(key, formula, t)
 
     def of_state(self, key: str, formula: Any) -> Callable:
-        self.value(key, formula, as_ufl(1.0), **self._stand_ins("rho", "fields"))
+        """The formula as a function of the densities, the time and the fields."""
+        self._try_out(key, formula, "rho", "fields")
         return lambda rho, t, fields=None: self.value(key, formula, t, rho=rho, fields=fields)
 
-    def of_measures(self, key: str, formula: str | float) -> Callable:
-        """For a variable's equation, or for `stop`."""
-        names = self._names("rho") + self._names("fields")
-
-        def states(rho: Expr, fields: Expr) -> dict[str, Expr]:
-            return dict(zip(names, [*rho, *(() if fields is None else fields)], strict=True))
-
-        def function(measure: Any, t: Expr) -> Expr:
-            spelt = dict(zip(names, [*self.species, *self.fields], strict=True))
-            own = {"t": t, MEASURING: Measuring(measure, spelt, states)}
-            with concerning(key):
-                return as_ufl(translate(str(formula), self._scope | self._variables | own))
-
-        return function
-
     def of_two_states(self, key: str, formula: Any) -> Callable:
-        """Those inside and outside a membrane."""
-        outer, inner = ({*self._names("rho" + k), *self._names("fields" + k)} for k in ("_out", ""))
-        if taken := outer & {*self._scope, *inner}:
+        """The formula as a function of the time and of the states inside and outside a membrane."""
+        outer_names = set(self._names_of("rho_out", "fields_out"))
+        taken = outer_names & {*self._scope, *self._names_of("rho", "fields")}
+        if taken:
             raise InputError(
                 f"At a membrane '{min(taken)}' is a value outside. Rename the other one."
             )
-        self.value(
-            key, formula, as_ufl(1.0), **self._stand_ins("rho", "rho_out", "fields", "fields_out")
-        )
+        self._try_out(key, formula, "rho", "rho_out", "fields", "fields_out")
         return lambda rho, rho_out, t, fields=None, fields_out=None: self.value(
             key, formula, t, rho=rho, rho_out=rho_out, fields=fields, fields_out=fields_out
         )
 
+    def of_measures(self, key: str, formula: str | float) -> Callable:
+        """The formula as a function of measures and of the time, for a variable or for `stop`."""
+        names = self._names_of("rho", "fields")
+        spellings = dict(zip(names, [*self.species, *self.fields], strict=True))
+
+        def scope_of_state(rho: Expr, fields: Expr) -> dict[str, Expr]:
+            values = [*rho] if fields is None else [*rho, *fields]
+            return dict(zip(names, values, strict=True))
+
+        def function(measure: Any, t: Expr) -> Expr:
+            scope = self._scope | self._variables
+            scope["t"] = t
+            scope[MEASURING] = Measuring(measure, spellings, scope_of_state)
+            with concerning(key):
+                return as_ufl(translate(str(formula), scope))
+
+        return function
+
     def by_species(self, key: str, table: Mapping[str, Any], make: Callable) -> dict[str, Any]:
         """`make(key, formula)` for each entry, under the species' or field's own spelling."""
-        made, names = {}, [*self.species, *self.fields]
+        names = [*self.species, *self.fields]
+        made = {}
         for name, formula in table.items():
-            alike = [s for s in names if fold(s) == fold(name)]
-            species = alike[0] if len(alike) == 1 else name
+            species = as_spelt_in(names, name)
             with concerning(f"{key}.{name}"):
                 validation.one_of("species", species, names)
                 if species in made:
@@ -142,8 +145,40 @@ class Formulas:
             made[species] = make(f"{key}.{name}", formula)
         return made
 
+    def _check_name(self, name: str) -> None:
+        """Raise unless a table, a parameter or a variable may have this name."""
+        if not canonical(name).isidentifier() or canonical(name) in RESERVED:
+            raise InputError("This name is reserved, or not made of letters, digits and _.")
+        if isinstance(self._scope.get(canonical(name)), Table):
+            raise InputError("This name is taken by a table.")
+
+    def _parameter(self, entry: Any, domain: Domain) -> Any:
+        """The value of a parameter that is a number, a formula, or a table of numbers by region."""
+        if isinstance(entry, dict):
+            by_region = {region: self._constant(value) for region, value in entry.items()}
+            default = by_region.pop("default", None)
+            return domain.by_region(by_region, default)
+        if isinstance(entry, str):
+            return translate(entry, self._scope)
+        return entry
+
     def _constant(self, value: Any) -> float:
         number = translate(str(value), self._scope)
         if not isinstance(number, float):
             raise InputError("A region's value must be a number.")
         return number
+
+    def _names_of(self, *arguments: str) -> list[str]:
+        """The names by which formulas call the entries of these arguments of users' functions."""
+        names = []
+        for argument in arguments:
+            members = self.species if argument in ("rho", "rho_out") else self.fields
+            suffix = "_out" if argument in ("rho_out", "fields_out") else ""
+            names += [canonical(member) + suffix for member in members]
+        return names
+
+    def _try_out(self, key: str, formula: Any, *arguments: str) -> None:
+        """Translate it with 1 for the time and these arguments, so that a fault shows at once."""
+        t = as_ufl(1.0)
+        states = {argument: [as_ufl(1.0)] * len(self._names_of(argument)) for argument in arguments}
+        self.value(key, formula, t, **states)

@@ -1,4 +1,4 @@
-"""The [model] table."""
+"""From the [model] table to a `Model`: one of the packaged ones, or the user's own."""
 
 import importlib
 import inspect
@@ -15,36 +15,31 @@ from ...models.entropies import Boltzmann, Combined, Logistic, Quadratic, Unweig
 from ...models.entropy import Entropy
 from ...models.model import Model
 from .formulas import Formulas
-from .schema import ModelTable, fold
+from .schema import ModelTable
+from .values import as_spelt_in, fold
 
 _SEPARABLE: dict[str, Callable[..., Entropy]] = {
     "boltzmann": Boltzmann,
     "logistic": Logistic,
     "quadratic": Quadratic,
 }
-
-
-def catalogue() -> dict[str, Callable[..., Model]]:
-    """Each file in `models` that defines a function of its own name is a model."""
-    found: dict[str, Callable[..., Model]] = {}
-    for module in pkgutil.iter_modules(models.__path__):
-        contents = importlib.import_module(f"{models.__name__}.{module.name}")
-        if inspect.isfunction(make := getattr(contents, module.name, None)):
-            found[module.name.replace("_", "-")] = make
-    return found
+"""The entropies that each species can have by itself, by their names in a case file."""
 
 
 def base_model(table: ModelTable) -> Model:
-    """The model without its expressions, which need a mesh. It fills in `table`'s defaults."""
-    arguments = {fold(key).replace("-", "_"): v for key, v in (table.model_extra or {}).items()}
-    make = _own_model if table.name is None else _named_model
+    """The model without its formulas, which need a mesh. It fills in `table`'s defaults."""
+    extra_keys = table.model_extra or {}
+    arguments = {fold(key).replace("-", "_"): value for key, value in extra_keys.items()}
+    make = _users_model if table.name is None else _packaged_model
     with concerning("model"):
         model = make(table, arguments)
-    table.__pydantic_extra__, table.species = arguments, list(model.species)
+    table.__pydantic_extra__ = arguments
+    table.species = list(model.species)
     return model
 
 
 def complete_model(model: Model, table: ModelTable, formulas: Formulas) -> Model:
+    """The `base_model` with the table's formulas for the diffusion and the reaction."""
     if table.diffusion is not None:
         model = replace(model, diffusion=formulas.of_state("model.diffusion", table.diffusion))
     if table.reaction is not None:
@@ -55,76 +50,106 @@ def complete_model(model: Model, table: ModelTable, formulas: Formulas) -> Model
     return model
 
 
-def _named_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
-    known = catalogue()
+def _catalogue() -> dict[str, Callable[..., Model]]:
+    """The packaged models by name: each file in `models` that has a function of its own name."""
+    catalogue: dict[str, Callable[..., Model]] = {}
+    for module in pkgutil.iter_modules(models.__path__):
+        contents = importlib.import_module(f"{models.__name__}.{module.name}")
+        make = getattr(contents, module.name, None)
+        if inspect.isfunction(make):
+            catalogue[module.name.replace("_", "-")] = make
+    return catalogue
+
+
+def _packaged_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
+    """The model that the table names. Its default numbers are added to `arguments`."""
+    catalogue = _catalogue()
     with concerning("model.name"):
         name = str(table.name).replace(" ", "-")
-        validation.one_of("model", name, known)
-    if any(given is not None for given in (table.entropy, table.bounds, table.diffusion)):
+        validation.one_of("model", name, catalogue)
+    if any(entry is not None for entry in (table.entropy, table.bounds, table.diffusion)):
         raise InputError(
             "A named model has its own entropy, bounds and diffusion. Remove them, or the name."
         )
-    signature = inspect.signature(known[name]).parameters
+    make = catalogue[name]
+    parameters = inspect.signature(make).parameters
     for key in arguments:
-        validation.one_of("key", key, [*signature, "reaction"])
-    for key, spec in signature.items():
-        if spec.default is spec.empty and key not in arguments:
+        validation.one_of("key", key, [*parameters, "reaction"])
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in arguments:
             raise InputError(f"The model '{name}' needs the key '{key}'.")
-        if isinstance(spec.default, float):
-            arguments.setdefault(key, spec.default)
-    return known[name](**arguments, species=table.species or ())
+        if isinstance(parameter.default, float):
+            arguments.setdefault(key, parameter.default)
+    return make(**arguments, species=table.species or ())
 
 
-def _own_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
+def _users_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
+    """The species, the entropy and the bounds of a model that the table writes out."""
     for key in arguments:
         validation.one_of("key", key, [*ModelTable.model_fields, "weights"])
     if table.diffusion is None:
-        raise InputError(f"Give `diffusion`, or a `name`: {', '.join(catalogue())}.")
-    size = len(table.species or (table.diffusion if isinstance(table.diffusion, list) else [0]))
-    if table.entropy is None and "weights" not in arguments:
-        entropy: Entropy = Unweighted(size)
+        raise InputError(f"Give `diffusion`, or a `name`: {', '.join(_catalogue())}.")
+    if table.species:
+        size = len(table.species)
+    elif isinstance(table.diffusion, list):
+        size = len(table.diffusion)
     else:
-        weights = _weights(arguments.setdefault("weights", [1.0] * size), size)
-        if table.entropy is None and table.bounds is not None:
-            entropy = Within([POSITIVE] * size, weights)
-        else:
-            table.entropy = ["boltzmann"] if table.entropy is None else table.entropy
-            entropy = _named_entropy(table.entropy, weights)
-    model = Model(None, entropy, species=table.species or ())
+        size = 1
+    model = Model(None, _entropy(table, arguments, size), species=table.species or ())
     with concerning("model.bounds"):
-        return replace(model, bounds=_spelled(table.bounds, model.species))
+        return replace(model, bounds=_bounds_by_species(table.bounds, model.species))
 
 
-def _spelled(bounds: Any, species: Sequence[str]) -> Any:
-    """Give the keys the species' own letter case."""
-    if not isinstance(bounds, dict):
-        return bounds
-    spelled = {}
-    for key, interval in bounds.items():
-        alike = [name for name in species if fold(name) == fold(key)]
-        name = alike[0] if len(alike) == 1 else key
-        if name in spelled:
-            raise InputError(f"'{name}' is given twice. Remove one.")
-        spelled[name] = interval
-    return spelled
+def _entropy(table: ModelTable, arguments: dict[str, Any], size: int) -> Entropy:
+    """The entropy for so many species. If the table has a kind or weights, it gets the other."""
+    if table.entropy is None and "weights" not in arguments:
+        return Unweighted(size)
+    weights = _weights(arguments.setdefault("weights", [1.0] * size), size)
+    if table.entropy is None:
+        if table.bounds is not None:  # Then the bounds choose the kind.
+            return Within([POSITIVE] * size, weights)
+        table.entropy = ["boltzmann"]
+    return _named_entropy(table.entropy, weights)
 
 
-def _weights(given: Any, size: int) -> list[float]:
-    listed = given if isinstance(given, list) else [given] * size
-    if len(weights := validation.positive_list("weights", listed)) != size:
+def _weights(entry: Any, size: int) -> list[float]:
+    """One weight for each species, from a list or from one number for all."""
+    listed = entry if isinstance(entry, list) else [entry] * size
+    weights = validation.positive_list("weights", listed)
+    if len(weights) != size:
         raise InputError(f"Give {size} weights, one for each species.")
     return weights.tolist()
 
 
 def _named_entropy(kinds: list[str], weights: list[float]) -> Entropy:
+    """The entropy of one kind for all species, or of a kind for each."""
     size = len(weights)
     if len(kinds) not in (1, size):
         raise InputError(f"Give one entropy, or one for each of the {size} species.")
+    allowed = list(_SEPARABLE)
+    if len(kinds) == 1:
+        allowed.append("volume-filling")
     for kind in kinds:
-        validation.one_of("entropy", kind, [*_SEPARABLE, *["volume-filling"] * (len(kinds) == 1)])
+        validation.one_of("entropy", kind, allowed)
+
     if kinds == ["volume-filling"]:
         if len(set(weights)) > 1:
             raise InputError("The volume-filling entropy needs equal weights.")
         return VolumeFilling(size, weights[0])
-    kinds = kinds * (size // len(kinds))
-    return Combined(*(_SEPARABLE[k]([w]) for k, w in zip(kinds, weights, strict=True)))
+    if len(kinds) == 1:
+        kinds = kinds * size
+    entropies = [_SEPARABLE[kind]([weight]) for kind, weight in zip(kinds, weights, strict=True)]
+    return Combined(*entropies)
+
+
+def _bounds_by_species(bounds: Any, species: Sequence[str]) -> Any:
+    """The bounds, with their keys in the species' own letter case if they are a table."""
+    if not isinstance(bounds, dict):
+        return bounds
+    by_species = {}
+    for key, interval in bounds.items():
+        name = as_spelt_in(species, key)
+        if name in by_species:
+            raise InputError(f"'{name}' is given twice. Remove one.")
+        by_species[name] = interval
+    return by_species

@@ -1,6 +1,5 @@
 """The tables and keys of a case file. Ranges are checked by the library's own options."""
 
-import math
 from collections.abc import Callable
 from typing import Annotated, Any, Literal
 
@@ -11,7 +10,6 @@ from pydantic import (
     Field,
     StrictInt,
     StrictStr,
-    ValidationInfo,
     model_serializer,
     model_validator,
 )
@@ -21,91 +19,41 @@ from ...base.validation import suggestion
 from ...newton.options import Solver
 from ...physics.space import Space
 from ...results.files.options import Output
-from .expressions import canonical, translate
+from .values import (
+    BoundsEntry,
+    BySpecies,
+    FormulaEntry,
+    Integer,
+    IntegerOrAuto,
+    Listed,
+    NameOrTag,
+    NestedFormulas,
+    NestedNumbers,
+    Number,
+    NumberOrAuto,
+    ParameterEntry,
+    UpperCaseOrAuto,
+    VelocityEntry,
+    Word,
+    fold,
+)
 
 FORMAT = 1
 
 
-def fold(key: str) -> str:
-    return canonical(key).casefold()
-
-
-def _formula(value: Any) -> float | str:
-    if isinstance(value, str):
-        return value
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
-        raise InputError(f"Expected a finite number or an expression in quotes, not {value!r}.")
-    return float(value)
-
-
-def _number(value: Any, info: ValidationInfo) -> float:
-    value = _formula(value)
-    return translate(value, info.context or {}) if isinstance(value, str) else value
-
-
-def _whole(value: Any, info: ValidationInfo) -> int:
-    if not math.isclose(number := _number(value, info), round(number), rel_tol=1e-14):
-        raise InputError(f"Expected a whole number, not {value!r}.")
-    return round(number)
-
-
-def _numbers(value: Any, info: ValidationInfo) -> Any:
-    return [_numbers(v, info) for v in value] if isinstance(value, list) else _number(value, info)
-
-
-def _formulas(value: Any) -> Any:
-    return list(map(_formulas, value)) if isinstance(value, list) else _formula(value)
-
-
-def _velocity(value: Any) -> Any:
-    by_species = isinstance(value, dict)
-    return {name: _formulas(v) for name, v in value.items()} if by_species else _formulas(value)
-
-
-def _bounds(value: Any, info: ValidationInfo) -> Any:
-    """Work out the ends that are formulas. The model checks all else."""
-
-    def end(given: Any) -> Any:
-        is_formula = isinstance(given, str) and fold(given).strip(" +-") != "inf"
-        try:
-            return _number(given, info) if is_formula else given
-        except InputError as error:
-            raise InputError(f"{error} A bound must be the same everywhere.") from None
-
-    if not isinstance(value, dict):
-        return value
-    return {name: list(map(end, v)) if isinstance(v, list) else v for name, v in value.items()}
-
-
-def _or_auto(convert: Any) -> BeforeValidator:
-    def validate(value: Any, info: ValidationInfo) -> Any:
-        return "auto" if isinstance(value, str) and fold(value) == "auto" else convert(value, info)
-
-    return BeforeValidator(validate)
-
-
-Formula = Annotated[float | str, BeforeValidator(_formula)]
-Formulas = Annotated[Any, BeforeValidator(_formulas)]
-Number = Annotated[float, BeforeValidator(_number)]
-Numbers = Annotated[Any, BeforeValidator(_numbers)]
-Whole = Annotated[int, BeforeValidator(_whole)]
-Word = Annotated[
-    str, BeforeValidator(lambda v: fold(v).replace("_", "-") if isinstance(v, str) else v)
-]
-Listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-BySpecies = dict[str, Formula]
-
-
 class CaseTable(BaseModel):
+    """A table of a case file. It refuses unknown keys, unless a subclass allows extra ones."""
+
     model_config = ConfigDict(extra="forbid", defer_build=True)
 
     @model_validator(mode="before")
     @classmethod
     def _tidy_keys(cls, table: Any) -> Any:
-        """Keys may have any letter case. Extra keys, where allowed, are users' names."""
+        """Accept known keys in any letter case. Extra keys are users' names, and stay as given."""
         if not isinstance(table, dict):
             raise InputError(f"Expected a table, not {table!r}.")
-        known, tidy = [field.alias or name for name, field in cls.model_fields.items()], {}
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        tidy = {}
         for key, value in table.items():
             name = fold(key).replace("-", "_")
             if name not in known:
@@ -119,20 +67,20 @@ class CaseTable(BaseModel):
 
 
 class ModelTable(CaseTable):
-    """The extra keys are the arguments of the named model."""
+    """[model]. The extra keys are the arguments of the named model, or an entropy's `weights`."""
 
     model_config = ConfigDict(extra="allow")
-    __pydantic_extra__: dict[str, Numbers]
+    __pydantic_extra__: dict[str, NestedNumbers]
     name: Word | None = None
     species: Annotated[list[str], Listed] | None = None
-    reaction: Annotated[list[Formula], Listed] | None = None
+    reaction: Annotated[list[FormulaEntry], Listed] | None = None
     entropy: Annotated[list[Word], Listed] | None = None
-    bounds: Annotated[Any, BeforeValidator(_bounds)] = None
-    diffusion: Formulas = None
+    bounds: BoundsEntry = None
+    diffusion: NestedFormulas = None
 
 
 class DataTable(CaseTable):
-    """It may be written as the file's name alone."""
+    """An entry of [tables]. It may be written as the file's name alone."""
 
     file: str
     columns: list[StrictInt | StrictStr] | None = None
@@ -140,15 +88,23 @@ class DataTable(CaseTable):
 
     @model_serializer(mode="wrap")
     def _short(self, dump: Callable[[Any], dict]) -> dict | str:
+        """Write it as the file's name alone, if it has nothing else."""
         return self.file if self.model_fields_set == {"file"} else dump(self)
 
 
+def _data_table(value: Any) -> Any:
+    """Take a text as the name of the table's file."""
+    return {"file": value} if isinstance(value, str) else value
+
+
 class MeshTable(CaseTable):
+    """[mesh]: a file, or a box."""
+
     file: str | None = None
     tags: str | None = None
     lower: Annotated[list[Number], Listed] | None = None
     upper: Annotated[list[Number], Listed] | None = None
-    cells: Annotated[list[Whole], Listed] | None = None
+    cells: Annotated[list[Integer], Listed] | None = None
     simplices: bool | None = None
     finest: dict[str, Number] | None = None
     symmetry: Word | None = None
@@ -157,85 +113,104 @@ class MeshTable(CaseTable):
 
     @model_validator(mode="after")
     def _box_or_file(self) -> "MeshTable":
-        box = {"lower": self.lower, "upper": self.upper}
+        """Refuse a mixture of the keys of both. A box has simplices by default."""
         if self.file is None:
-            if missing := [key for key, value in box.items() if value is None]:
-                raise InputError(f"Give a file, or a box: '{missing[0]}' is missing.")
-            if self.tags is not None:
-                raise InputError("`tags` belongs to a mesh from a file.")
-            self.simplices = self.simplices is not False
-        elif any(
-            value is not None
-            for value in (*box.values(), self.cells, self.simplices, self.finest, self.keep)
-        ):
+            self._check_box()
+            if self.simplices is None:
+                self.simplices = True
+        else:
+            self._check_file()
+        return self
+
+    def _check_box(self) -> None:
+        for key, corner in (("lower", self.lower), ("upper", self.upper)):
+            if corner is None:
+                raise InputError(f"Give a file, or a box: '{key}' is missing.")
+        if self.tags is not None:
+            raise InputError("`tags` belongs to a mesh from a file.")
+
+    def _check_file(self) -> None:
+        of_a_box = (self.lower, self.upper, self.cells, self.simplices, self.finest, self.keep)
+        if any(value is not None for value in of_a_box):
             raise InputError(
                 "Give either a file or a box (lower, upper, cells, finest, keep), not both."
             )
-        elif self.periodic:
+        if self.periodic:
             raise InputError(
                 "A file brings its own periodic sides. `periodic = []` makes them walls."
             )
-        return self
 
 
 class SpaceTable(CaseTable):
-    degree: Whole = Space.degree
-    penalty: Annotated[Any, _or_auto(_number)] = "auto"
+    """[space], with the options of `Space`."""
+
+    degree: Integer = Space.degree
+    penalty: NumberOrAuto = "auto"
     alpha: Number = Space.alpha
-    regularization: Annotated[Any, _or_auto(_number)] = "auto"
-    regularization_type: Annotated[Any, _or_auto(lambda value, _: str(value).strip().upper())] = (
-        "auto"
-    )
-    quadrature_degree: Annotated[Any, _or_auto(_whole)] = "auto"
+    regularization: NumberOrAuto = "auto"
+    regularization_type: UpperCaseOrAuto = "auto"
+    quadrature_degree: IntegerOrAuto = "auto"
     scheme: Word = Space.scheme
     accuracy: Number | None = None
     max_unknowns: Number | None = None
 
 
 class TimeTable(CaseTable):
+    """[time], with the options of `Time`."""
+
     end: Number | None = None
     control: Word | None = None
     step: Number | None = None
-    order: Whole | None = None
+    order: Integer | None = None
     tolerance: Number | None = None
     max_step: Number | None = None
     steady: Number | None = None
-    max_steps: Whole | None = None
+    max_steps: Integer | None = None
     stop: str | None = None
     explicit: Any = None
 
 
 class OutputTable(CaseTable):
+    """[output], with those options of `Output` that do not concern the folder or the progress."""
+
     times: Annotated[list[Number], Listed] = []
     every: Number | None = None
     probes: list[Annotated[list[Number], Listed]] = []
-    integrals: dict[str, Formula] = {}
+    integrals: dict[str, FormulaEntry] = {}
     checkpoint_seconds: Number = Output.checkpoint_seconds
 
 
 class SolverTable(CaseTable):
+    """[solver], with the options of `Solver`."""
+
     system: Word = Solver.system
-    tolerance: Annotated[Any, _or_auto(_number)] = "auto"
-    max_iterations: Whole = Solver.max_iterations
+    tolerance: NumberOrAuto = "auto"
+    max_iterations: Integer = Solver.max_iterations
     jacobian: Word = Solver.jacobian
     linear: Word = Solver.linear
     petsc: dict[str, Any] = {}
 
 
 class InitialTable(CaseTable):
+    """[initial]. The extra keys are species, and `from` is the folder of an earlier run."""
+
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: BySpecies
     earlier: str | None = Field(None, alias="from")
 
 
 class ExactTable(CaseTable):
+    """[exact]. The extra keys are species or fields."""
+
     model_config = ConfigDict(extra="allow")
     __pydantic_extra__: BySpecies
     manufacture: bool = False
 
 
 class BoundaryTable(CaseTable):
-    on: Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, str | int) else repr(v))]
+    """One [[boundary]], with the options of `Boundary`."""
+
+    on: NameOrTag
     flux: BySpecies = {}
     value: BySpecies = {}
     outflow: Annotated[list[str], Listed] | None = None
@@ -243,41 +218,46 @@ class BoundaryTable(CaseTable):
 
 
 class MembraneTable(CaseTable):
-    inside: Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, str | int) else repr(v))]
+    """One [[membrane]], with the options of `Membrane`."""
+
+    inside: NameOrTag
     flux: BySpecies
 
 
 class MediumTable(CaseTable):
-    weight: Formula | None = None
-    conductivity: Formulas = None
-    velocity: Annotated[Any, BeforeValidator(_velocity)] = None
+    """[medium], with the options of `Medium`. The potential has a table of its own."""
+
+    weight: FormulaEntry | None = None
+    conductivity: NestedFormulas = None
+    velocity: VelocityEntry = None
 
 
 class FieldTable(CaseTable):
+    """One [[field]], with the options of `Field`."""
+
     name: str
-    permittivity: Formula = 1.0
-    fixed_charge: Formula = 0.0
-    screening: Formula = 0.0
+    permittivity: FormulaEntry = 1.0
+    fixed_charge: FormulaEntry = 0.0
+    screening: FormulaEntry = 0.0
     charges: dict[str, Number] = {}
     strength: Number = 1.0
 
 
 class VariableTable(CaseTable):
+    """One [[variable]], with the options of `Variable`."""
+
     name: str
     initial: Number
-    rate: Formula | None = None
-    balance: Formula | None = None
+    rate: FormulaEntry | None = None
+    balance: FormulaEntry | None = None
 
 
 class CaseFile(CaseTable):
+    """The whole of a case file. Its `tables` are the measured ones, which formulas can call."""
+
     format: Literal[1] = 1
-    parameters: dict[
-        str, Annotated[Any, BeforeValidator(lambda v: v if isinstance(v, dict) else _formula(v))]
-    ] = {}
-    tables: dict[
-        str,
-        Annotated[DataTable, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)],
-    ] = {}
+    parameters: dict[str, ParameterEntry] = {}
+    tables: dict[str, Annotated[DataTable, BeforeValidator(_data_table)]] = {}
     model: ModelTable
     mesh: MeshTable
     space: SpaceTable = SpaceTable()

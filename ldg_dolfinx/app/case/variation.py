@@ -14,17 +14,20 @@ from ...formulas.tables.table import Table
 from ...mesh.domain import Domain
 from ...physics.data.table_files import is_curve
 from ...physics.problem import Problem
-from .building import build_integrals, build_problem, resolve_paths
+from .building import build_integrals, build_problem
 from .expressions import canonical
-from .loading import as_text, constants, validated
+from .loading import as_text, constants, resolve_paths, validated
 from .model import base_model
-from .schema import CaseFile, fold
+from .schema import CaseFile
+from .values import as_spelt_in, fold
 
 
 class Variation:
-    """`document` is the case as it was written, in which any number may use the parameters.
+    """A case as a function of the parameters with these `names`.
 
-    Its `domain` and the tables that were `read` with it serve again wherever they can.
+    document: the case as it was written, in which any number may use the parameters.
+    domain, data_tables: the case's mesh and measured tables. They serve again wherever they can.
+    start: the values that the case has for the parameters, under its own spelling of their names.
     """
 
     def __init__(
@@ -32,50 +35,78 @@ class Variation:
         document: dict[str, Any],
         folder: Path,
         domain: Domain,
-        read: Mapping[str, Table],
+        data_tables: Mapping[str, Table],
         names: Sequence[str],
     ) -> None:
-        self._document, self._folder, self._domain = document, folder, domain
-        self._read = read
-        self._key = next((key for key in document if fold(key) == "parameters"), "parameters")
-        given = document.get(self._key, {})
-        numbers = constants(given)
-        self.start: dict[str, float] = {}
-        with concerning("parameters"):
-            for name in names:
-                alike = [key for key in given if fold(key) == fold(name)]
-                name = alike[0] if len(alike) == 1 else name
-                validation.one_of("parameter", name, given)
-                if canonical(name) not in numbers:
-                    raise InputError(f"'{name}' varies in space. Only a number can be varied.")
-                if name in self.start:
-                    raise InputError(f"'{name}' is named twice.")
-                self.start[name] = numbers[canonical(name)]
-        self._mesh = self._tables(list(self.start.values())).mesh
-        used = _words(self._mesh.keep)
-        for name, formula in reversed(given.items()):
-            used |= _words(formula) if canonical(name) in used else set()
-        self._reshapes = bool(used & set(map(canonical, self.start)))
+        self._document = document
+        self._folder = folder
+        self._domain = domain
+        self._data_tables = data_tables
+        self._parameters_key = next(
+            (key for key in document if fold(key) == "parameters"), "parameters"
+        )
+        self._parameters = document.get(self._parameters_key, {})
+        self.start = _start_values(self._parameters, names)
+        self._mesh_table = self._case_file(list(self.start.values())).mesh
+        # `keep` stays text in the table, so comparing tables does not show that the shape changes.
+        in_shape = _words_behind(self._mesh_table.keep, self._parameters)
+        self._changes_shape = any(canonical(name) in in_shape for name in self.start)
 
     def __call__(self, values: np.ndarray) -> tuple[Problem, Mapping[str, Data]]:
-        """The problem and its integrals."""
-        tables, domain = self._tables(values.tolist()), self._domain
-        same = domain if tables.mesh == self._mesh and not self._reshapes else None
-        curves = {k: t for k, t in self._read.items() if is_curve(tables.tables[k].file)}
-        read = self._read if same else curves  # an image lies over the mesh
-        problem, formulas = build_problem(tables, self._folder, domain.comm, domain=same, read=read)
-        return problem, build_integrals(tables, formulas)
+        """The problem and its integrals at these values. All ranks call it together."""
+        case_file = self._case_file(values.tolist())
+        domain: Domain | None = self._domain
+        data_tables = self._data_tables
+        if case_file.mesh != self._mesh_table or self._changes_shape:
+            domain = None
+            # An image lies over the mesh, so only the curves can serve again.
+            data_tables = {
+                name: table
+                for name, table in data_tables.items()
+                if is_curve(case_file.tables[name].file)
+            }
+        problem, formulas = build_problem(
+            case_file, self._folder, self._domain.comm, domain=domain, data_tables=data_tables
+        )
+        return problem, build_integrals(case_file, formulas)
 
     def text(self, *values: float) -> str:
-        tables = self._tables(values)
-        base_model(tables.model)  # which names the species
-        return as_text(tables)
+        """The text of the case file at these values."""
+        case_file = self._case_file(values)
+        base_model(case_file.model)  # It fills in the names of the species.
+        return as_text(case_file)
 
-    def _tables(self, values: Sequence[float]) -> CaseFile:
-        changed = self._document.get(self._key, {}) | dict(zip(self.start, values, strict=True))
-        tables = validated(self._document | {self._key: changed})
-        resolve_paths(tables, self._folder)
-        return tables
+    def _case_file(self, values: Sequence[float]) -> CaseFile:
+        parameters = self._parameters | dict(zip(self.start, values, strict=True))
+        case_file = validated(self._document | {self._parameters_key: parameters})
+        resolve_paths(case_file, self._folder)
+        return case_file
+
+
+def _start_values(parameters: dict[str, Any], names: Sequence[str]) -> dict[str, float]:
+    """The values of the parameters with these names, each of which must be a plain number."""
+    numbers = constants(parameters)
+    start: dict[str, float] = {}
+    with concerning("parameters"):
+        for requested in names:
+            name = as_spelt_in(parameters, requested)
+            validation.one_of("parameter", name, parameters)
+            if canonical(name) not in numbers:
+                raise InputError(f"'{name}' varies in space. Only a number can be varied.")
+            if name in start:
+                raise InputError(f"'{name}' is named twice.")
+            start[name] = numbers[canonical(name)]
+    return start
+
+
+def _words_behind(formula: str | None, parameters: dict[str, Any]) -> set[str]:
+    """The words of a formula, and those of all the parameters on which it depends."""
+    words = _words(formula)
+    # A parameter can use only those before it, so one pass backwards finds them all.
+    for name, definition in reversed(parameters.items()):
+        if canonical(name) in words:
+            words |= _words(definition)
+    return words
 
 
 def _words(formula: object) -> set[str]:
