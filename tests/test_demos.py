@@ -1,4 +1,4 @@
-"""Each demo on two ranks, with its numbers. The tables come from a separate implementation."""
+"""Each demo on two ranks, with the numbers that it reports."""
 
 import json
 
@@ -11,6 +11,8 @@ pytestmark = pytest.mark.mpirun
 
 @pytest.fixture
 def demo(tmp_path):
+    """A function that runs a demo by its name, and returns the numbers that it has written."""
+
     def run(name, *flags):
         script = REPOSITORY / "demos" / f"{name}.py"
         done = run_python(script, "--output", tmp_path, *flags, ranks=2)
@@ -22,6 +24,10 @@ def demo(tmp_path):
 
 
 def test_skt_turing(demo):
+    """The masses are those of a cosine spectral method (docs/validation.md).
+
+    The number of steps follows from the paper's rule of growth, and is listed there too.
+    """
     numbers = demo("skt_turing")
     assert numbers["masses"] == approx([1.70288, 0.82831], abs=1e-3)
     assert numbers["steps"] == 97
@@ -29,6 +35,7 @@ def test_skt_turing(demo):
 
 @pytest.mark.long
 def test_porous_medium_convergence(demo):
+    """The errors are those of a separate implementation of the scheme (docs/validation.md)."""
     numbers = demo("porous_medium_convergence", "--small")
     for degree, l2, gradient in [
         ("p1", [4.085e-5, 1.020e-5], [1.332e-3, 6.690e-4]),
@@ -40,6 +47,7 @@ def test_porous_medium_convergence(demo):
 
 
 def test_skt_convergence(demo):
+    """The errors are those of a separate implementation of the scheme (docs/validation.md)."""
     numbers = demo("skt_convergence", "--small")
     assert numbers["p1"]["l2_rho1"] == approx([1.397e-2, 3.948e-3, 1.011e-3], rel=1e-3)
     assert numbers["p1"]["gradient_rho1"] == approx([1.748e-1, 8.817e-2, 4.318e-2], rel=1e-3)
@@ -49,6 +57,7 @@ def test_skt_convergence(demo):
 
 @pytest.mark.long
 def test_waiting_time(demo):
+    """The values are those of a separate implementation of the scheme (docs/validation.md)."""
     numbers = demo("waiting_time")
     for epsilon, edge, mass in [
         ("1e-04", [1.2e-3, 2.8e-3, 0.0194, 0.1022], 2.7e-4),
@@ -72,6 +81,7 @@ def test_newton_studies(demo):
 
 @pytest.mark.long
 def test_mixture(demo):
+    """Each fluid starts by filling a disc of radius 0.2, so its mass is 0.04 π."""
     numbers = demo("mixture", "--small")
     assert numbers["masses"] == approx([0.04 * 3.14159] * 3, rel=2e-3)
     assert numbers["mass_drift"] < 1e-9
@@ -91,6 +101,7 @@ def test_tumor_growth(demo):
 
 @pytest.mark.long
 def test_barenblatt_3d(demo):
+    """The error is a record of this solver's result, to notice changes."""
     numbers = demo("barenblatt_3d", "--small")
     assert numbers["error"] == approx(5.1e-3, rel=0.1)
     assert numbers["mass"][1] == approx(numbers["mass"][0], abs=1e-10)
@@ -102,7 +113,8 @@ def test_charged_pore(demo):
     numbers = demo("charged_pore", "--small")
     entering, leaving = numbers["current_in_and_out"]
     assert entering == approx(leaving, rel=1e-8)
-    assert entering > 8  # that of the same pore without a charge
+    assert entering > 8  # That of the same pore without a charge: 2 ions × area 16 × field 2/8.
+    # Without a charge the share would be a half. These limits have no reference.
     assert 0.6 < numbers["share_of_cations"] < 0.7
 
 

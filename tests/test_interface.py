@@ -24,23 +24,35 @@ METHODS = [
 ]
 
 
+def public_objects():
+    """All that the package exports, with the packaged models and the methods above, by name."""
+    objects = {name: getattr(ldg, name) for name in ldg.__all__}
+    objects |= {f"models.{name}": getattr(ldg.models, name) for name in ldg.models.__all__}
+    for name in METHODS:
+        class_name, method = name.split(".")
+        objects[name] = getattr(objects[class_name], method)
+    return objects
+
+
 def python_interface():
-    found = {name: getattr(ldg, name) for name in ldg.__all__}
-    found |= {f"models.{name}": getattr(ldg.models, name) for name in ldg.models.__all__}
-    found |= {name: getattr(found[name.split(".")[0]], name.split(".")[1]) for name in METHODS}
-    for name, value in found.items():
+    """Yield a line for each public name, and for each of its arguments."""
+    for name, value in public_objects().items():
         yield name
         is_error = inspect.isclass(value) and issubclass(value, BaseException)
         if not callable(value) or is_error or value in (ldg.Result, ldg.StoredResults):
             continue
-        for place, spec in enumerate(inspect.signature(value).parameters.values()):
-            how = "keyword" if spec.kind is spec.KEYWORD_ONLY else f"argument {place}"
-            plain = isinstance(spec.default, int | float | str)
-            if spec.name != "self" and not spec.name.startswith("_"):
-                yield f"{name}: {how} {spec.name}" + (f" = {spec.default!r}" if plain else "")
+        for place, parameter in enumerate(inspect.signature(value).parameters.values()):
+            if parameter.name == "self" or parameter.name.startswith("_"):
+                continue
+            kind = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else f"argument {place}"
+            line = f"{name}: {kind} {parameter.name}"
+            if isinstance(parameter.default, int | float | str):
+                line += f" = {parameter.default!r}"
+            yield line
 
 
 def case_keys(kind=CaseFile, prefix=""):
+    """Yield a line for each key of the tables within this type."""
     if inspect.isclass(kind) and issubclass(kind, CaseTable):
         for name, field in kind.model_fields.items():
             yield f"key {prefix}{field.alias or name}"
@@ -50,6 +62,7 @@ def case_keys(kind=CaseFile, prefix=""):
 
 
 def flags():
+    """Yield a line for each flag of each command, with … for its positional arguments."""
     (commands,) = (a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name, parser in commands.choices.items():
         for action in parser._actions:

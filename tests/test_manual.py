@@ -38,13 +38,20 @@ QUOTE = re.compile(rf"\s*print\(.*\)\s+# \[?((?:{NUMBER}[, ]*)+)")
 
 
 class Block(NamedTuple):
+    """A fenced block of a page, with all the text `before` it."""
+
     language: str
     code: str
     before: str
 
 
 class Transcript(NamedTuple):
-    """cases: the names of the page's cases. printed: all output, the warnings included."""
+    """What running a page has given.
+
+    text: the page itself.
+    cases: the names of its cases.
+    printed: all output, the warnings included.
+    """
 
     text: str
     cases: list[str]
@@ -56,19 +63,25 @@ def blocks(text):
 
 
 def rounds_to(value, quoted):
+    """Whether the value is the quoted one, to the digits that the quote shows."""
     last_digit = 10.0 ** Decimal(quoted).as_tuple().exponent
     return abs(float(value) - float(quoted)) <= 0.5001 * last_digit
 
 
 def shows(output, quote):
     """Whether the quoted numbers are among those of the output, in their order."""
-    found = iter(re.findall(NUMBER, output))
-    return all(any(rounds_to(v, quoted) for v in found) for quoted in re.findall(NUMBER, quote))
+    remaining = iter(re.findall(NUMBER, output))  # Each search goes on where the last one ended.
+    return all(
+        any(rounds_to(value, quoted) for value in remaining) for quoted in re.findall(NUMBER, quote)
+    )
 
 
 def run_command(words):
-    """It gives what was printed. `words` are those after the program's name."""
-    words, target = (words[:-2], words[-1]) if ">" in words else (words, None)
+    """Run the command with the `words` after the program's name, and return what it printed."""
+    target = None
+    if ">" in words:
+        target = words[-1]
+        words = words[:-2]
     out, err = io.StringIO(), io.StringIO()
     with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
         try:
@@ -82,12 +95,14 @@ def run_command(words):
 
 
 def commands(code):
+    """Yield the words of each call of ldg-dolfinx in a shell block."""
     for line in re.split("\n|&&", code.replace("\\\n", " ")):
-        if found := re.match(r"\s*(?:mpirun -n 2 )?ldg-dolfinx (.*)", line):
-            yield shlex.split(found[1], comments=True)
+        if call := re.match(r"\s*(?:mpirun -n 2 )?ldg-dolfinx (.*)", line):
+            yield shlex.split(call[1], comments=True)
 
 
 def python_for(code):
+    """The Python that can run this script, or None if it needs a package that none has."""
     if not re.search(r"^(import|from) (fipy|pde)\b", code, re.MULTILINE):
         return sys.executable
     peers = REPOSITORY / ".venv-peers/bin/python"
@@ -95,7 +110,10 @@ def python_for(code):
 
 
 def run_script(code, python=sys.executable):
-    """Each `print` is made to start with its line's index, so that its output can be told."""
+    """Run a script, check the numbers that its comments quote, and return what it printed.
+
+    Each `print` is made to start with its line's index, so that its output can be recognised.
+    """
     lines = code.splitlines()
     marked = [re.sub(r"^\s*print\(", rf'\g<0>"<line {i}>", ', line) for i, line in enumerate(lines)]
     Path("snippet.py").write_text("\n".join(marked), encoding="utf-8")
@@ -111,6 +129,7 @@ def run_script(code, python=sys.executable):
 
 
 def run_page(text):
+    """Run all blocks of a page in the working directory."""
     shell = " ".join(block.code for block in blocks(text) if block.language == "sh").split()
     cases, printed = [], []
     for language, code, before in blocks(text):
@@ -128,12 +147,15 @@ def run_page(text):
             Path(names[-1]).write_text(code, encoding="utf-8")
         elif language == "sh":
             printed += map(run_command, commands(code))
-        elif language == "python" and (python := python_for(code)):
-            printed.append(run_script(code, python))
+        elif language == "python":
+            python = python_for(code)
+            if python:
+                printed.append(run_script(code, python))
     return Transcript(text, cases, "".join(printed))
 
 
 def check_readme(page):
+    """The mass stays that of the initial datum max(1 − 2x, 0), which is 1/4."""
     assert float(page.printed.split()[0]) == pytest.approx(0.25, abs=1e-8)
 
 
@@ -146,16 +168,19 @@ def check_tutorial(page):
     assert f"u = {probes['u'][2]:.3f} and v = {probes['v'][2]:.3f}" in page.text
     for name in ("d", "a"):
         fitted = rf"^{name} = (\S+ ± \S+)"
-        found, quoted = (re.search(fitted, s, re.MULTILINE)[1] for s in (page.printed, page.text))
-        assert shows(found, quoted)
+        printed = re.search(fitted, page.printed, re.MULTILINE)[1]
+        quoted = re.search(fitted, page.text, re.MULTILINE)[1]
+        assert shows(printed, quoted)
 
 
 def check_accuracy(page):
+    """A unit disc with an absorbing wall keeps Σ 4 exp(−α² t)/α², over the zeros α of J₀."""
     mass = ldg.open_results(f"results/{page.cases[0]}").history["mass_c"][-1]
     assert mass == pytest.approx(0.5478790, abs=1e-3)
 
 
 def check_variables(page):
+    """The case stops at `bath < 0.8`."""
     results = ldg.open_results(f"results/{page.cases[0]}")
     assert results.summary["stopped"]
     assert results.variables["bath"][-1] == pytest.approx(0.8, abs=1e-5)

@@ -8,20 +8,15 @@ from ordinary.families import FAMILIES
 from ordinary.grammar import LEADS
 from sweep import compare
 
+ONE_SEED_PER_FAMILY = [
+    *range(len(FAMILIES)),
+    *range(FIRST_CARRIED, FIRST_CARRIED + len(CARRIED)),
+    *range(FIRST_COMPOSED, FIRST_COMPOSED + len(LEADS)),
+    *range(FIRST_COUPLED, FIRST_COUPLED + len(COUPLED)),
+]
 
-@pytest.mark.parametrize(
-    "seed",
-    [
-        first + k
-        for first, kinds in (
-            (0, FAMILIES),
-            (FIRST_CARRIED, CARRIED),
-            (FIRST_COMPOSED, LEADS),
-            (FIRST_COUPLED, COUPLED),
-        )
-        for k in range(len(kinds))
-    ],
-)
+
+@pytest.mark.parametrize("seed", ONE_SEED_PER_FAMILY)
 @pytest.mark.long
 def test_one_problem_of_each_family(seed):
     comparison = compare(seed, cache=None)

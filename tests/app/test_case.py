@@ -46,13 +46,16 @@ step = 1e-3
 
 
 def set_(*settings):
+    """The text and the flags of `CASE` with these settings on the command line."""
     return CASE, ["--set", *settings]
 
 
 def edit(old, new):
+    """The text and the flags of `CASE` with this change in the file."""
     return CASE.replace(old, new), []
 
 
+# The text and the flags of bad input, by a part of the message that it must give.
 BAD = {
     "time: Unknown key 'ned'. Did you mean 'end'?": edit("end =", "ned ="),
     "Unknown key 'modle'. Did you mean 'model'?": edit("[model]", "[modle]"),
@@ -158,8 +161,10 @@ VARIANTS = {
 
 @pytest.mark.parametrize("name", VARIANTS)
 def test_files_as_people_save_them(name, folder):
-    texts = (CASE, VARIANTS[name])
-    assert_same(*(solve_case(ldg.read_case(write_on_root(folder / "c.toml", t))) for t in texts), 0)
+    def solve(text):
+        return solve_case(ldg.read_case(write_on_root(folder / "c.toml", text)))
+
+    assert_same(solve(CASE), solve(VARIANTS[name]), 0)
 
 
 @pytest.mark.parametrize(
@@ -176,6 +181,7 @@ def test_files_as_people_save_them(name, folder):
     ],
 )
 def test_expressions_mean_the_same_as_numbers_and_as_ufl(text, value):
+    """The values are worked out by hand, for a = 0.3."""
     assert translate(text, {"a": 0.3}) == pytest.approx(value)
     kernel = compile_kernel(lambda a: [as_ufl(translate(text, {"a": a}))], ())
     assert kernel.at([0.3])[0] == pytest.approx([value])
@@ -214,7 +220,7 @@ def test_converge(folder, exact):
     arguments = ["converge", str(path), "--output", str(folder), "--set", "time.order=3"]
     assert main(arguments) == 0
     table = np.genfromtxt(folder / "convergence.csv", delimiter=",", skip_header=1)
-    assert table[-1, 3] == pytest.approx(3, abs=0.2)
+    assert table[-1, 3] == pytest.approx(3, abs=0.2)  # The order p + 1, for the degree 2.
     assert main(arguments) == 2
 
 

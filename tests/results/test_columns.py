@@ -9,6 +9,7 @@ from ldg_dolfinx.results.files import csv_files
 
 
 def fed(folder, cells=4, end=0.1, rate=2):
+    """A case whose species "boundary" flows in at this rate, which fluxes.csv must give back."""
     return case_of(
         folder,
         {"species": ["boundary"]},
@@ -42,8 +43,8 @@ def test_species_called_boundary(folder, cells):
 @pytest.mark.parametrize("table", ["fluxes", "probes"])
 def test_fit_reads_the_tables_of_a_species_called_boundary(folder, table):
     fed(folder).run(folder / "run")
-    found = fed(folder, rate=1).fit(folder / f"run/{table}.csv", ["rate"])
-    assert found.values["rate"] == pytest.approx(2, rel=1e-3)
+    fit = fed(folder, rate=1).fit(folder / f"run/{table}.csv", ["rate"])
+    assert fit.values["rate"] == pytest.approx(2, rel=1e-3)
 
 
 def test_header_is_distinct_and_reads_back(folder):

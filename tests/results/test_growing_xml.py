@@ -15,24 +15,30 @@ from ldg_dolfinx.results.files.growing_xml import GrowingXml
 
 
 def test_write_that_is_cut_at_any_byte_leaves_whole_elements(folder, monkeypatch):
-    def note(_):
+    def note_state(_):
         if path.exists():
             states.append((path.stat().st_ino, path.read_bytes()))
 
-    path, states = folder / "a.xml", []
-    monkeypatch.setattr(os, "fsync", note)
+    path = folder / "a.xml"
+    states = []  # The file's inode and its content, whenever a write is complete.
+    monkeypatch.setattr(os, "fsync", note_state)
     names = ["ν--" * count for count in np.random.default_rng(0).integers(9, size=30)]
     file = GrowingXml(path, "<all>", "</all>")
     for name in names:
         file.extend([f'<one name="{name}"/>'])
-    in_place = [(a, b) for (i, a), (j, b) in pairwise(states) if i == j and a != b]
+    in_place = [
+        (before, after)
+        for (old_inode, before), (new_inode, after) in pairwise(states)
+        if old_inode == new_inode and before != after
+    ]
     assert len(in_place) > len(names)
     for before, after in in_place:
         changed = np.flatnonzero(np.frombuffer(before, "u1") != np.frombuffer(after, "u1"))
         is_one_word = changed[0] // 4 == changed[-1] // 4
-        for cut in [len(after)] if is_one_word else changed:
-            found = [one.get("name") for one in xml.fromstring(after[:cut] + before[cut:])]
-            assert found == names[: len(found)]
+        cuts = [len(after)] if is_one_word else changed  # A kill cannot tear four aligned bytes.
+        for cut in cuts:
+            visible = [one.get("name") for one in xml.fromstring(after[:cut] + before[cut:])]
+            assert visible == names[: len(visible)]
     file.close()
     assert [one.get("name") for one in xml.parse(path).getroot()] == names
     assert "<?" not in path.read_text()
@@ -59,10 +65,13 @@ def test_vtk_reads_a_run_in_progress(folder):
 
 @pytest.mark.skipif(not Path("/proc/self/io").exists(), reason="the system counts no bytes")
 def test_writes_grow_in_proportion_to_the_outputs(folder):
+    def bytes_so_far():
+        return int(Path("/proc/self/io").read_text().split()[3])
+
     def written(outputs):
-        before = int(Path("/proc/self/io").read_text().split()[3])
+        before = bytes_so_far()
         run(folder, outputs, checkpoint_seconds=0)
-        return int(Path("/proc/self/io").read_text().split()[3]) - before
+        return bytes_so_far() - before
 
     run(folder, 1)  # it may compile
     assert written(80) < 9 * written(10)  # a little over 8, since the room grows by doubling

@@ -59,8 +59,8 @@ def test_paraview_reads_the_xdmf(folder):
     command = [shutil.which("pvpython"), "read.py"]
     run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, timeout=120)
     assert run.returncode == 0, run.stderr
-    found = json.loads(run.stdout.splitlines()[-1])
-    assert found == ["vtkUnstructuredGrid", [0, 0.01, 0.02], sorted(NAMES)]
+    printed = json.loads(run.stdout.splitlines()[-1])
+    assert printed == ["vtkUnstructuredGrid", [0, 0.01, 0.02], sorted(NAMES)]
 
 
 @pytest.mark.parallel
@@ -76,6 +76,7 @@ def test_tables_and_summary(folder):
     assert header == ["t", "x", "y", "z", "'" + NAMES[0], NAMES[1]]
     assert float(rows[-1][4]) == result.sample([[0.5, 0.5]])[0, 0]
     summary = json.loads((folder / "summary.json").read_text())
+    # The unknowns are 8 triangles × 3 basis functions × 2 species.
     expected = {"format": 1, "status": "finished", "time": 0.02, "steps": 4, "unknowns": 48}
     assert summary.items() >= {**expected, "ranks": WORLD.size}.items()
 

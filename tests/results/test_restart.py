@@ -40,11 +40,12 @@ def case(comm=WORLD, **overrides):
 
 
 def assert_same_files(first, second):
+    """Compare the tables and the fields in two folders of results."""
     for name in ("history.csv", "probes.csv", "balance.csv"):
         tables = [
             np.loadtxt(folder / name, delimiter=",", skiprows=1) for folder in (first, second)
         ]
-        if name == "history.csv":  # a resumed run starts with a new Jacobian
+        if name == "history.csv":  # A resumed run has a new Jacobian, and so other iterations.
             tables = [np.delete(table, 3, axis=1) for table in tables]
         np.testing.assert_allclose(*tables, rtol=1e-6, atol=1e-7)
     stored = StoredFields(first), StoredFields(second)
@@ -82,7 +83,8 @@ def test_resume_refuses_a_changed_case(folder):
             case(**change).run(folder, resume=True)
 
 
-def dosed(folder, end, rows="0,0 0.2,0 0.25,1 0.3,0 1,0", total="c", region=1, **formulas):
+def dosed(folder, end, rows="0,0 0.2,0 0.25,1 0.3,0 1,0", total="c", **formulas):
+    """A case with formulas and a table that act only briefly, or only at some densities."""
     write_on_root(folder / "feed.csv", "\n".join(rows.split()))
     formulas = {
         "source": "feed(t) + (t > 0.5 and t < 0.6) * (1 + random(1))",
@@ -140,8 +142,9 @@ def test_stored_results_can_be_resumed_and_plotted(folder, stored):
     resumed, whole = later.run(folder, resume=True), later.run(folder / "whole")
     # Format 2's sample has a false peak, which its rows keep, and from which it took a size.
     # The edge scheme made these three samples with its fluxes and reactions at u(w).
-    tolerances = {"format-2": (5e-4, 0.03), "format-4": (1e-6,), "format-5": (1e-6,)}
-    assert_same(resumed, whole, *tolerances.get(stored, (1e-8,)))
+    tolerance = {"format-2": 5e-4, "format-4": 1e-6, "format-5": 1e-6}.get(stored, 1e-8)
+    peaks_from = 0.03 if stored == "format-2" else 0
+    assert_same(resumed, whole, tolerance, peaks_from)
     assert StoredFields(folder).times == [0, 0.02, 0.04]
     assert main(["plot", str(folder)]) == 0
 
@@ -150,7 +153,7 @@ def test_vacuum_of_format_1_goes_on_in_the_edge_scheme(folder):
     shutil.copytree(REPOSITORY / "tests" / "format-1-vacuum", folder, dirs_exist_ok=True)
     later = ldg.read_case(folder / "case.toml", {"time.end": 0.04})
     resumed, whole = later.run(folder, resume=True), later.run(folder / "whole")
-    assert resumed.statistics["edge_steps"] == 2
+    assert resumed.statistics["edge_steps"] == 2  # Two steps of 0.01 follow the stored run.
     assert np.ptp(resumed.history["mass_u"]) < 1e-9
     np.testing.assert_allclose(resumed.sample([0.3, 0.6]), whole.sample([0.3, 0.6]), atol=0.02)
 
@@ -165,6 +168,7 @@ def test_files_that_this_process_has_open_can_be_resumed_and_plotted(folder):
 
 
 def start(folder, ranks=1, end=1):
+    """Start or resume the case in a process of its own."""
     settings = {**SMALL, **FIXED, "time.end": end, "output.checkpoint_seconds": 0.1}
     flags = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     arguments = ["run", example_path("turing"), "--output", folder, "--resume", *flags]

@@ -27,12 +27,14 @@ def box(dimension, simplices=True, cells=3):
 
 
 def cosine(folder, mesh, **tables):
-    given = {"initial": {"c": "1 + cos(pi*x)/2"}, "time": {"end": 0.1, "tolerance": 1e-6}}
-    case_of(folder, None, mesh, output={"every": 0.05}, **given | tables).run(folder / "run")
+    """Run the heat equation from a cosine, and return the folder of its results."""
+    defaults = {"initial": {"c": "1 + cos(pi*x)/2"}, "time": {"end": 0.1, "tolerance": 1e-6}}
+    case_of(folder, None, mesh, output={"every": 0.05}, **defaults | tables).run(folder / "run")
     return folder / "run"
 
 
 def decayed(x, t):
+    """The exact solution of that run."""
     return 1 + np.cos(np.pi * x) * np.exp(-(np.pi**2) * t) / 2
 
 
@@ -52,13 +54,15 @@ def test_samples_are_those_of_the_probes(folder, mesh, model, initial):
     points[:2] = [[1 / 3], [1]]
     output = {"probes": points.tolist(), "times": [0.002]}
     case = case_of(folder, model, mesh, initial=initial, time={"end": 0.004}, output=output)
-    result, stored = case.run(folder / "run"), ldg.open_results(folder / "run")
+    result = case.run(folder / "run")
+    stored = ldg.open_results(folder / "run")
     assert stored.times.tolist() == [0, 0.002, 0.004]
     assert stored.summary["steps"] == len(stored.history["t"]) - 1
     for time in stored.times[1:]:
-        right = [result.probes[name][result.probes["t"] == time] for name in initial]
-        np.testing.assert_allclose(stored.sample(points, time).T, right, rtol=1e-7, atol=1e-10)
-    first, datum = stored.sample(points, 0)[:, 0], StoredFields(folder / "run").values(0)[0]
+        probed = [result.probes[name][result.probes["t"] == time] for name in initial]
+        np.testing.assert_allclose(stored.sample(points, time).T, probed, rtol=1e-7, atol=1e-10)
+    first = stored.sample(points, 0)[:, 0]
+    datum = StoredFields(folder / "run").values(0)[0]
     assert datum.min() - 1e-9 <= first.min() <= first.max() <= datum.max() + 1e-9
 
 
@@ -96,16 +100,18 @@ def test_curved_shape_has_no_values_outside(folder):
 
 def test_confined_species_and_fields(folder):
     case = case_of(
-        *(folder, {"species": ["c", "d"], "diffusion": [[1, 0], [0, 1]]}),
+        folder,
+        {"species": ["c", "d"], "diffusion": [[1, 0], [0, 1]]},
         initial={"c": 1, "d": 2},
         confine={"c": "x < 0.5"},
         field={"name": "phi", "charges": {"d": 1}, "screening": 1},
         time={"end": 0.1},
     )
-    result, points = case.run(folder / "run"), [0.2, 0.5, 0.8]
-    found = ldg.open_results(folder / "run").sample(points, fields=True)
-    np.testing.assert_allclose(found, result.sample(points, fields=True), atol=1e-9)
-    assert found[:, 0] == pytest.approx([1, 1, 0])
+    result = case.run(folder / "run")
+    points = [0.2, 0.5, 0.8]
+    sampled = ldg.open_results(folder / "run").sample(points, fields=True)
+    np.testing.assert_allclose(sampled, result.sample(points, fields=True), atol=1e-9)
+    assert sampled[:, 0] == pytest.approx([1, 1, 0])  # c stays at 1 in its region.
 
 
 @pytest.mark.parametrize(
@@ -116,9 +122,9 @@ def test_runs_of_earlier_releases(folder, stored):
     results = ldg.open_results(folder)
     fields = StoredFields(folder)
     inner = fields.nodes(fields.lattice.mean(axis=0)[None])[:, 0]
-    found = results.sample(fields.points[inner, : fields.dimension])
-    right = fields.values(len(fields.times) - 1)[: found.shape[1], inner]
-    np.testing.assert_allclose(found.T, right, rtol=0.05)
+    sampled = results.sample(fields.points[inner, : fields.dimension])
+    at_nodes = fields.values(len(fields.times) - 1)[: sampled.shape[1], inner]
+    np.testing.assert_allclose(sampled.T, at_nodes, rtol=0.05)
 
 
 @pytest.mark.parallel
@@ -144,15 +150,19 @@ def test_what_is_refused(folder, capsys):
 
 
 @pytest.mark.parametrize(
-    ("datum", "linear", "orders"),
+    ("datum", "linear", "logarithmic"),
     [("where(x < 0.5, 0.97, 0)", (0, 1), None), ("10^(6 - 12*x)", (0, 1e6), (1e-6, 1e6))],
 )
-def test_ranges_are_round_and_logarithmic_where_needed(folder, datum, linear, orders):
-    given = {"initial": {"c": datum}, "time": {"end": 1e-12}}
-    case_of(folder, None, {"cells": 32}, **given).run(folder / "run")
-    (found,) = ranges(StoredFields(folder / "run"), [0])
-    assert found.linear == pytest.approx(linear)
-    assert found.logarithmic == (orders and pytest.approx(orders))
+def test_ranges_are_round_and_logarithmic_where_needed(folder, datum, linear, logarithmic):
+    """The ends are the datum's extremes, rounded."""
+    case = case_of(folder, None, {"cells": 32}, initial={"c": datum}, time={"end": 1e-12})
+    case.run(folder / "run")
+    (ends,) = ranges(StoredFields(folder / "run"), [0])
+    assert ends.linear == pytest.approx(linear)
+    if logarithmic is None:
+        assert ends.logarithmic is None
+    else:
+        assert ends.logarithmic == pytest.approx(logarithmic)
 
 
 NOTEBOOK = """
@@ -176,9 +186,8 @@ def test_in_a_jupyter_kernel(tmp_path):
         manager.shutdown_kernel(now=True)
     assert reply["content"]["status"] == "ok", reply["content"]
     contents = [message["content"] for message in messages]
-    out, err = (
-        "".join(c["text"] for c in contents if c.get("name") == s) for s in ("stdout", "stderr")
-    )
+    out = "".join(content["text"] for content in contents if content.get("name") == "stdout")
+    err = "".join(content["text"] for content in contents if content.get("name") == "stderr")
     assert "100%" in out and out.count("\n") == 1
     assert "TrustWarning: The mesh is too coarse" in err and "%|" not in err
     shown = [content["data"] for content in contents if "data" in content]

@@ -9,11 +9,12 @@ from support import REPOSITORY, WORLD, write_on_root
 import ldg_dolfinx as ldg
 
 pytestmark = pytest.mark.filterwarnings("ignore::ldg_dolfinx.TrustWarning")
-MASS = 0.3 * np.pi + (0.8**1.5 - 0.2**1.5) / 3  # of 2 + x, between r² = 0.2 and 0.8
+MASS = 0.3 * np.pi + (0.8**1.5 - 0.2**1.5) / 3  # ∫(2 + x) between r² = 0.2 and 0.8.
 KINDS = "cells", "passes"
 
 
 def stored(folder, kind, overrides=None):
+    """Copy a stored run into the folder, and read its case."""
     if WORLD.rank == 0:
         shutil.copytree(REPOSITORY / f"tests/format-4-shape-{kind}", folder / "run")
     WORLD.barrier()
@@ -26,7 +27,8 @@ def test_it_is_resumed_again_and_again(folder, kind):
     case = stored(folder, kind, {"time.end": 0.03})
     case.run(folder / "run", resume=True)
     case = ldg.read_case(case.path, {"time.end": 0.04})
-    resumed, fresh = case.run(folder / "run", resume=True), case.run(folder / "fresh")
+    resumed = case.run(folder / "run", resume=True)
+    fresh = case.run(folder / "fresh")
     assert resumed.history["mass_c"][-1] == pytest.approx(MASS, rel=1e-4)
     assert resumed.integrals["moment"][-1] == pytest.approx(fresh.integrals["moment"][-1], rel=1e-3)
     assert any("earlier release" in text for text in resumed.warnings) == (kind == "cells")

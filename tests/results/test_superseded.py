@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::ldg_dolfinx.TrustWarning")
 
 
 def decay(folder, end, cells=None, stop=None, accuracy=1e-2, **output):
-    """c = 1 + exp(−π² t) cos(π x) / 2."""
+    """A case whose exact solution is c = 1 + exp(−π² t) cos(π x) / 2."""
     return case_of(
         folder,
         mesh={"cells": cells},
@@ -35,12 +35,13 @@ def resume(folder, *arguments, **options):
 
 
 def assert_holds(folder, times):
+    """Assert that the folder has these output times, with the exact solution's values at x = 0."""
     stored = ldg.open_results(folder)
-    for own in (stored.times, stored.probes["t"], stored.integrals["t"]):
-        assert own == pytest.approx(times, rel=1e-2)
-    right = pytest.approx(1 + np.exp(-(np.pi**2) * stored.times) / 2, abs=1e-2)
-    assert [stored.sample([0], time)[0, 0] for time in stored.times] == right
-    assert stored.probes["c"] == right
+    for stored_times in (stored.times, stored.probes["t"], stored.integrals["t"]):
+        assert stored_times == pytest.approx(times, rel=1e-2)
+    exact = pytest.approx(1 + np.exp(-(np.pi**2) * stored.times) / 2, abs=1e-2)
+    assert [stored.sample([0], time)[0, 0] for time in stored.times] == exact
+    assert stored.probes["c"] == exact
 
 
 def subfolders(folder):
@@ -48,7 +49,7 @@ def subfolders(folder):
 
 
 def abandon(folder, at, **output):
-    """As a kill does, this leaves outputs beyond the checkpoint."""
+    """Break a run off `at` a time. As a kill does, this leaves outputs beyond the checkpoint."""
 
     def callback(result):
         if result.time >= at:
@@ -84,8 +85,9 @@ def test_dropped_probes_and_integrals_are_kept_apart(folder):
 @pytest.mark.long
 @pytest.mark.parallel
 def test_passes_after_a_stop(folder):
-    def stop(level):
-        return f"integral(c^2) < {1 + np.exp(-2 * np.pi**2 * level) / 8}"
+    def stop(time):
+        """The condition that the exact solution meets from this time on."""
+        return f"integral(c^2) < {1 + np.exp(-2 * np.pi**2 * time) / 8}"
 
     resume(folder, 1, stop=stop(0.05))
     resume(folder, 1, stop=stop(0.05), accuracy=1e-4)
@@ -118,7 +120,7 @@ def test_earlier_end_after_a_kill(folder):
 
 
 def assert_whole(folder):
-    """To a reader that knows only XDMF and HDF5."""
+    """Assert that the folder is whole to a reader that knows only XDMF and HDF5."""
     for item in xml.parse(folder / "solution.xdmf").iter("DataItem"):
         name, array = item.text.split(":")
         with h5py.File(folder / name) as file:
@@ -130,15 +132,17 @@ def assert_whole(folder):
 @pytest.mark.parametrize("cells", [None, 8])
 def test_kill_before_any_change_of_the_folder(folder, cells, monkeypatch):
     def copying(action):
+        """Make the action keep a copy of the folder first, as a kill there would leave it."""
+
         def act(path, *arguments, **options):
-            own = Path(path).is_relative_to(folder / "run") and Path(path).exists()
-            if own and "next-pass" not in str(arguments[0] if arguments else path):
+            is_of_the_run = Path(path).is_relative_to(folder / "run") and Path(path).exists()
+            if is_of_the_run and "next-pass" not in str(arguments[0] if arguments else path):
                 copies.append(shutil.copytree(folder / "run", folder / str(len(copies))))
             return action(path, *arguments, **options)
 
         return act
 
-    copies, first = [], [0, 0.02, 0.04]
+    copies = []
     if cells:
         abandon(folder, 0.04, every=0.02)
     else:
@@ -152,5 +156,5 @@ def test_kill_before_any_change_of_the_folder(folder, cells, monkeypatch):
         assert_whole(copy)
         assert ldg.open_results(copy).sample([0.5]) == pytest.approx(1, abs=1e-2)
         decay(folder, 0.05, cells).run(copy, resume=True)
-        assert_holds(copy, [*first, 0.05])
+        assert_holds(copy, [0, 0.02, 0.04, 0.05])
         assert not {"earlier-1", "set-aside"} & set(subfolders(copy))

@@ -36,8 +36,12 @@ def test_estimate_is_near_the_error(mesh, degree):
 
 @pytest.mark.parametrize(("seed", "coarsening"), [(101, 1), (125, 4), (147, 4), (0, 1), (102, 1)])
 def test_warning_tells_wrong_runs_from_right_ones(seed, coarsening):
+    """The error is the distance from fine finite volumes, as in benchmarks/resolution.py."""
     verdict = judge(seed, coarsening, cache=None)
-    assert verdict.error > WRONG if verdict.warned else verdict.error < RIGHT
+    if verdict.warned:
+        assert verdict.error > WRONG
+    else:
+        assert verdict.error < RIGHT
 
 
 @pytest.mark.parallel
@@ -79,8 +83,12 @@ def test_regularisation_that_shapes_the_result_warns(epsilon, floor, effect, rec
     problem = ldg.Problem(
         heat_model(0.01), unit_box(1, 8), lambda x: floor + ufl.cos(np.pi * x[0]) / 20
     )
-    found = ldg.solve(problem, 1, space=ldg.Space(regularization=epsilon)).warnings
-    assert [effect in text for text in found] == [True] * bool(effect)
+    warnings = ldg.solve(problem, 1, space=ldg.Space(regularization=epsilon)).warnings
+    if effect is None:
+        assert warnings == []
+    else:
+        (warning,) = warnings
+        assert effect in warning
 
 
 def test_regularisation_that_seeds_empty_land_warns():
