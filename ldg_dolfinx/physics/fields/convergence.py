@@ -13,49 +13,64 @@ from .depletion import Depletion
 
 
 class FieldCriterion(Criterion):
+    """Measures Newton's iterates in a problem with fields."""
+
     def __init__(self, discretization: Discretization, depletion: Depletion) -> None:
         super().__init__(discretization)
         self.depletion = depletion
 
     def follow(self, context: Context, stiffness: Stiffness, tolerance: float) -> Convergence:
-        """A field has no mass, and magnifies the round-off of the charge."""
-        scales, species = context.scales, self.species(context, stiffness, tolerance)
-        noise = np.transpose([scales.field_noise(0.0), scales.field_noise(context.tau)]).tolist()
+        """Begin to follow one solve.
+
+        A field has no mass that must balance, and it magnifies the round-off of the charge.
+        """
+        scales = context.scales
+        components = self.species(context, stiffness, tolerance)
+        residual_noise = scales.field_noise(0.0).tolist()
+        change_noise = scales.field_noise(context.tau).tolist()
         for j in np.flatnonzero(~scales.stored).tolist():
-            species[j] = ComponentScales(
-                species[j].scale, NEGLIGIBLE * species[j].scale, 0.0, math.inf, tuple(noise[j])
+            size = components[j].scale
+            components[j] = ComponentScales(
+                size,
+                NEGLIGIBLE * size,
+                0.0,  # Nothing feeds it.
+                math.inf,  # Any defect of its mass will do.
+                (residual_noise[j], change_noise[j]),
             )
-        return _WithMinorities(self, species, tolerance, context)
+        return _FieldConvergence(self, components, tolerance, context)
 
 
-class _Minorities(Convergence):
-    """Errors count relative to each cell's own density."""
+class _MinorityConvergence(Convergence):
+    """Follows the iterates with their errors relative to each cell's own density."""
 
     _criterion: FieldCriterion
 
-    def _measure(self, found: Evaluation, residual: np.ndarray, before: np.ndarray) -> IterateSizes:
-        levels = self._criterion.depletion.levels(found.U, found.iterate.context.scales)
-        return self._criterion.measure(self._species, found, residual, before, levels)
+    def _measure(
+        self, evaluation: Evaluation, residual: np.ndarray, before: np.ndarray
+    ) -> IterateSizes:
+        levels = self._criterion.depletion.levels(evaluation.U, evaluation.iterate.context.scales)
+        return self._criterion.measure(self._species, evaluation, residual, before, levels)
 
 
-class _WithMinorities(Convergence):
-    """It also waits for the minorities."""
+class _FieldConvergence(Convergence):
+    """Follows the iterates in the usual way, and is done once the minorities have converged too."""
 
     def __init__(
         self,
         criterion: FieldCriterion,
-        species: list[ComponentScales],
+        components: list[ComponentScales],
         tolerance: float,
         context: Context,
     ) -> None:
-        super().__init__(criterion, species, tolerance)
+        super().__init__(criterion, components, tolerance)
         self._context = context
-        self._minorities = _Minorities(criterion, species, tolerance)
+        self._minorities = _MinorityConvergence(criterion, components, tolerance)
 
-    def update(self, found: Evaluation, residual: np.ndarray, *, damped: bool) -> None:
+    def update(self, evaluation: Evaluation, residual: np.ndarray, *, damped: bool) -> None:
         minorities = self._minorities
-        super().update(found, residual, damped=damped)
-        minorities.update(found, residual, damped=damped)
+        super().update(evaluation, residual, damped=damped)
+        minorities.update(evaluation, residual, damped=damped)
+        # Once the majorities are done, further iterations only polish the iterate.
         self.waits = self.done
         self.done &= minorities.done
         self.contraction = max(self.contraction, minorities.contraction)
@@ -63,7 +78,10 @@ class _WithMinorities(Convergence):
 
     @property
     def amounts(self) -> np.ndarray:
-        """A field's equation is scaled by what all the charge would make of it."""
+        """By component, the sizes for which the Jacobian is scaled.
+
+        That of a field includes the field that all the charge would make.
+        """
         scales = self._context.scales
         return np.maximum(scales.density, self.sizes.held) * (1 + scales.unscreened)
 
@@ -71,10 +89,10 @@ class _WithMinorities(Convergence):
     def stagnates(self) -> bool:
         return super().stagnates and (self._minorities.done or self._minorities.stagnates)
 
-    def is_round_off(self, found: Evaluation, noise: np.ndarray) -> bool:
-        majorities = self.waits or super().is_round_off(found, noise)
-        return majorities and self._minorities.is_round_off(found, noise)
+    def is_round_off(self, evaluation: Evaluation, noise: np.ndarray) -> bool:
+        for_majorities = self.waits or super().is_round_off(evaluation, noise)
+        return for_majorities and self._minorities.is_round_off(evaluation, noise)
 
     def largest_shift(self, loose: float) -> float:
-        """A mass correction moves charge, which a field magnifies."""
+        """Bound the shift of w in a mass correction. It moves charge, which a field magnifies."""
         return loose / float(self._context.scales.magnification(self._context.tau).max())

@@ -3,35 +3,51 @@
 import numpy as np
 
 from ...base.parallel import largest
-from ...base.thresholds import NEGLIGIBLE
 from ..discretization import Discretization
 from ..scales.scales import Scales
 
-MINORITY = 30.0
+_MINORITY = 30.0
 """A density below the peak over this is a minority, whose relative error may be so much larger."""
-DEEPEST = 1e-22
-"""Of a species' size: room for the minority in silicon, and far above what does not react."""
+_DEEPEST = 1e-22
+"""No density is followed below this share of its species' size.
+
+That leaves room for the minority in silicon, and is far above the trace that does not react.
+"""
+_SHARE_OF_MOMENTS = 1e-3
+"""A cell's density counts as at least this share of its largest moment, taken as a density.
+
+A mean that was mended to zero is round-off beside the polynomial's other moments.
+"""
+_TINY = 1e-300
+"""It stands in for the peak of a component that is 0 everywhere."""
 
 
 class Depletion:
-    """Errors count relative to each cell's own density, as far down as the fields can push it."""
+    """Lets errors count relative to each cell's own density, as far as the fields can lower it."""
 
     def __init__(self, discretization: Discretization) -> None:
-        equations = discretization.equations
-        self._basis, self._volumes = discretization.basis, discretization.volumes[:, None]
-        self._felt = np.abs(equations.fields.drive - np.eye(equations.size))
-        self._felt *= equations.bounded[: equations.size, None]
-        # No junction attracts.
-        self._felt[:, equations.fields.first :] *= equations.fields.strengths > 0
+        equations, fields = discretization.equations, discretization.equations.fields
+        self._basis = discretization.basis
+        self._volumes = discretization.volumes[:, None]
+        # As (component, component): how far a unit of field j can lower the μ of species i. Only a
+        # bounded species can be depleted, and only by a field that repels, as in a junction.
+        self._couplings = np.abs(fields.drive - np.eye(equations.size))
+        self._couplings *= equations.bounded[: equations.size, None]
+        self._couplings[:, fields.first :] *= fields.strengths > 0
 
     def levels(self, U: np.ndarray, scales: Scales) -> np.ndarray:
-        """By cell and component, the share of the peak that its errors are compared with."""
-        means = self._basis.integrals(U) / self._volumes
-        ends = largest(self._basis.comm, np.max([-means, means], axis=1, initial=-np.inf))
-        floors = np.exp(-self._felt @ ends.sum(axis=0) / scales.w).clip(DEEPEST)
-        # A mean that was mended to zero is round-off beside the polynomial's other moments.
-        spreads = np.abs(U).max(axis=2) / (self._basis.constant * self._volumes)
-        shares = np.maximum(np.abs(means), NEGLIGIBLE * spreads) / np.maximum(
-            ends.max(axis=0), 1e-300
-        )
-        return np.minimum(MINORITY * np.maximum(shares, floors), 1)
+        """Return the share of the peak that errors are compared with, as (owned cell, component).
+
+        It is 1 except for a minority. All ranks call it together.
+        """
+        basis = self._basis
+        means = basis.integrals(U) / self._volumes
+        # By component, the largest −mean and mean. Their sum is the range.
+        extremes = largest(basis.comm, np.max([-means, means], axis=1, initial=-np.inf))
+        # The fields' ranges explain densities down to these Boltzmann factors.
+        floors = np.exp(-self._couplings @ extremes.sum(axis=0) / scales.w).clip(_DEEPEST)
+
+        largest_moments = np.abs(U).max(axis=2) / (basis.constant * self._volumes)
+        magnitudes = np.maximum(np.abs(means), _SHARE_OF_MOMENTS * largest_moments)
+        shares = magnitudes / np.maximum(extremes.max(axis=0), _TINY)
+        return np.minimum(_MINORITY * np.maximum(shares, floors), 1)

@@ -45,10 +45,12 @@ class FieldEffect(Effect):
         return with_fields(state, tools)
 
     def steady_state(self, start: State, stop: float, tools: SolverTools) -> Solved | None:
-        """It is thermal equilibrium, if nothing drives the problem."""
-        if len(start.instant.variables) or not is_undriven(self.discretization, start.scales.w):
+        """Return thermal equilibrium, if nothing drives the problem."""
+        has_variables = len(start.instant.variables) > 0
+        if has_variables or not is_undriven(self.discretization, start.scales.w):
             return None
-        return equilibrium(start, min(stop, float(start.scales.diffusion_times.min())), tools)
+        time = min(stop, float(start.scales.diffusion_times.min()))
+        return equilibrium(start, time, tools)
 
     def norm(self) -> Norm:
         return FieldNorm(self.discretization, Depletion(self.discretization))
@@ -57,10 +59,14 @@ class FieldEffect(Effect):
         return FieldCriterion(self.discretization, Depletion(self.discretization))
 
     def entropy_check(self, check: EntropyCheck) -> EntropyCheck:
-        """The two schemes differ in the fields' energy by their errors."""
+        """Restrict the check to what holds with the fields' energy.
+
+        That energy is not convex if a field attracts, and has no known balance if work is done on
+        the fields. The two schemes' values of it differ by their errors.
+        """
         return EntropyCheck(
             convex=check.convex and not self.discretization.equations.fields.attract,
-            highest_order=0 if self._has_work_done_on_it() else check.highest_order,
+            highest_order=0 if self._is_work_done_on_fields() else check.highest_order,
             across_schemes=False,
         )
 
@@ -73,27 +79,29 @@ class FieldEffect(Effect):
         return self._contrast.objection(state)
 
     def check(self, state: State, tools: SolverTools) -> None:
+        """Raise if a density has collapsed into a cell, or is used up where a wall draws on it."""
         self._collapse.check(state, tools.sizes.extent.density)
         if state.time:
             operator = tools.operator(state.scheme, state.scales)
             self._exhaustion.check(state, solves_for_density=operator.solves_for_density)
 
     def inflows(self, state: State, X: np.ndarray, tools: SolverTools) -> np.ndarray | None:
+        """Return the rates without the round-off of the currents. In equilibrium they are 0."""
         if state.stage is None:
             return None
         if state.stage.context.easing.equilibrium:
             return np.zeros((len(self.discretization.walls), len(state.mass)))
         return refined_inflows(state, X, tools)
 
-    def _has_work_done_on_it(self) -> bool:
-        """Whether the fields' data vary in time or with other unknowns, or a membrane holds one.
+    def _is_work_done_on_fields(self) -> bool:
+        """Say whether a field's data vary in time or with other unknowns, or a membrane names it.
 
         The entropy does not count such work.
         """
         discretization, equations = self.discretization, self.discretization.equations
-        crossed = {name for sheet in discretization.membrane_faces for name in sheet.membrane.flux}
-        if crossed & set(equations.fields.names):
-            return True
+        for membrane_faces in discretization.membrane_faces:
+            if set(membrane_faces.membrane.flux) & set(equations.fields.names):
+                return True
         for j in range(equations.fields.first, equations.size):
             data = [discretization.source()[j]]
             data += [wall.values.get(j, wall.flux.expression[j]) for wall in discretization.walls]

@@ -17,33 +17,51 @@ from ..problem import Problem
 
 
 class Fields:
-    """`charges` is (field, component), and w = `drive` @ (μ, φ). `stored` marks the species."""
+    """A problem's fields in UFL, of which there may be none. It is false in that case.
+
+    The *components* are the species, followed by the fields.
+
+    names: the fields' names.
+    first: the index of the first field among the components, which is the number of species.
+    stored: by component, whether it is a species.
+    origins: the bounds from which the components are measured.
+    charges: as (field, component), for the solver's densities.
+    strengths, permittivities, screenings, fixed_charges: by field.
+    drive: the matrix that gives (w, φ) = `drive` @ (μ, φ).
+    drifts: as (pair, 2), each species and a field that acts on it, as indices of components.
+    charge_of, drive_of: the entries of `charges`, and those of `drive` off its diagonal, that are
+        not 0. They are parameters in UFL, by their pairs of indices.
+    """
 
     def __init__(self, problem: Problem, x: Expr, t: Expr) -> None:
-        self._model, given = problem.model, problem.fields
-        self.names, self.first = tuple(field.name for field in given), problem.model.size
-        names = problem.names
-        self.stored = np.arange(len(names)) < self.first
-        rows = [[field.charges.get(name, 0) for name in names] for field in given]
-        charges = np.array(rows, dtype=float).reshape(-1, len(names))
-        self.origins = problem.model.origins.padded(len(names))
-        self.charges = self.origins.oriented_values(charges)
-        self.strengths = np.array([field.strength for field in given], dtype=float)
-        self.drive = np.eye(len(names))
-        self.drive[:, self.first :] += self.charges.T * self.strengths
-        self.drifts = np.argwhere(self.drive - np.eye(len(names))).astype(np.int32, order="C")
-        """The pairs of a species and a field that it feels."""
+        fields, size = problem.fields, len(problem.names)
+        self._model = problem.model
+        self.names = tuple(field.name for field in fields)
+        self.first = problem.model.size
+        self.stored = np.arange(size) < self.first
+        self.origins = problem.model.origins.padded(size)
 
-        def read(key: str, **arguments: Expr) -> list[Expr]:
+        rows = [[field.charges.get(name, 0) for name in problem.names] for field in fields]
+        users_charges = np.array(rows, dtype=float).reshape(-1, size)
+        self.charges = self.origins.oriented_values(users_charges)
+        self.strengths = np.array([field.strength for field in fields], dtype=float)
+        self.drive = np.eye(size)
+        self.drive[:, self.first :] += self.charges.T * self.strengths
+        self.drifts = np.argwhere(self.drive - np.eye(size)).astype(np.int32, order="C")
+
+        def trace(option: str, **arguments: Expr) -> list[Expr]:
             return [
-                tensor(f"The {key} of '{f.name}'", getattr(f, key), (), x=x, **arguments)
-                for f in given
+                tensor(f"The {option} of '{field.name}'", getattr(field, option), (), **arguments)
+                for field in fields
             ]
 
-        self.permittivities, self.screenings = read("permittivity"), read("screening")
-        at_origins = (charges @ self.origins.offsets).tolist()
+        self.permittivities = trace("permittivity", x=x)
+        self.screenings = trace("screening", x=x)
+        # A species that is measured from a bound other than 0 has a charge there, which is fixed.
+        at_origins = (users_charges @ self.origins.offsets).tolist()
         self.fixed_charges = [
-            own + more for own, more in zip(read("fixed_charge", t=t), at_origins, strict=True)
+            charge + at_origin
+            for charge, at_origin in zip(trace("fixed_charge", x=x, t=t), at_origins, strict=True)
         ]
         self.charge_of = {
             (k, i): parameter(self.charges[k, i]) for k, i in np.argwhere(self.charges).tolist()
@@ -55,92 +73,103 @@ class Fields:
 
     @property
     def attract(self) -> bool:
+        """Whether a field that has charges pulls like ones together."""
         return bool((self.strengths[self.charges.any(axis=1)] < 0).any())
 
     def model(self) -> Model:
-        """The species' model with a row for each field."""
+        """Return the species' model with a row for each field.
+
+        A field's diffusivity is its permittivity, and its reaction is the species' charge less its
+        screening.
+        """
         model, N = self._model, self.first
         if not self:
             return model
 
         def reaction(rho: Expr, x: Expr, t: Expr) -> list[Expr]:
-            rows = entries(model.f(entries(rho), x, t, **self._named(rho)))
+            rows = entries(model.f(entries(rho), x, t, fields=self._fields_of(rho)))
             for k, screening in enumerate(self.screenings):
-                charge = sum(z * rho[i] for (own, i), z in self.charge_of.items() if own == k)
+                charge = sum(z * rho[i] for (field, i), z in self.charge_of.items() if field == k)
                 rows.append(charge - screening * rho[N + k])
             return rows
 
-        def bordered(block: Callable[..., Expr]) -> Data:
+        def with_permittivities(species_matrix: Callable[..., Expr]) -> Data:
             def matrix(rho: Expr, x: Expr, t: Expr) -> Expr:
-                inner, size = block(entries(rho), x, t, **self._named(rho)), range(len(rho))
-                rows = [[inner[i, j] if max(i, j) < N else 0 for j in size] for i in size]
-                for k, permittivity in enumerate(self.permittivities, N):
-                    rows[k][k] = permittivity
+                block = species_matrix(entries(rho), x, t, fields=self._fields_of(rho))
+                indices = range(len(rho))
+                rows = [[block[i, j] if max(i, j) < N else 0 for j in indices] for i in indices]
+                for j, permittivity in enumerate(self.permittivities, N):
+                    rows[j][j] = permittivity
                 return ufl.as_matrix(rows)
 
             return matrix
 
         return Model(
-            bordered(model.A),
+            with_permittivities(model.A),
             Combined(model.entropy, Quadratic([1.0] * len(self.names))),
             reaction=reaction,
             species=(*model.species, *self.names),
-            coercivity=None if model.coercivity is None else bordered(model.hessian_A),
+            coercivity=None if model.coercivity is None else with_permittivities(model.hessian_A),
         )
 
     def at_rest(self) -> Model:
-        """The species' model where all fields are zero."""
-        model, zeros = self._model, [parameter(0) for _ in self.names]
-
-        def frozen(name: str, data: Data, shape: tuple[int, ...]) -> Data:
-            fields = ufl.as_vector(zeros)
-            return lambda rho, x, t: tensor(name, data, shape, rho=rho, x=x, t=t, fields=fields)
-
+        """Return the species' model where all fields are zero."""
+        model, N = self._model, self.first
         if not self:
             return model
-        size = (model.size,)
-        reaction = None if model.reaction is None else frozen("The reaction", model.reaction, size)
-        diffusion = frozen("The diffusion matrix", model.diffusion, size * 2)
+        zeros = ufl.as_vector([parameter(0) for _ in self.names])
+
+        def without_fields(name: str, data: Data, shape: tuple[int, ...]) -> Data:
+            return lambda rho, x, t: tensor(name, data, shape, rho=rho, x=x, t=t, fields=zeros)
+
+        reaction = None
+        if model.reaction is not None:
+            reaction = without_fields("The reaction", model.reaction, (N,))
+        diffusion = without_fields("The diffusion matrix", model.diffusion, (N, N))
         return replace(model, diffusion=diffusion, reaction=reaction)
 
     def arguments(self, state: Expr) -> dict[str, Expr]:
-        """The densities and the fields of a `state`, as users' functions get them."""
+        """Return the densities and the fields of a `state`, as users' functions get them."""
         state = self.origins.to_user(state)
         if not self:
             return {"rho": state}
-        return {"rho": ufl.as_vector(entries(state)[: self.first]), **self._named(state)}
+        rho = ufl.as_vector(entries(state)[: self.first])
+        return {"rho": rho, "fields": self._fields_of(state)}
 
-    def _named(self, state: Expr) -> dict[str, Expr]:
-        return {"fields": ufl.as_vector(entries(state)[self.first :])}
+    def _fields_of(self, state: Expr) -> Expr:
+        return ufl.as_vector(entries(state)[self.first :])
 
-    def felt(self, fields: Expr) -> list[Expr]:
-        """By component, the potential that it feels from the field entries of a vector."""
-        felt: list[Expr] = [0] * len(self.stored)
+    def felt(self, vector: Expr) -> list[Expr]:
+        """Return by component the potential w − μ that the field entries of a vector put it in."""
+        potentials: list[Expr] = [0] * len(self.stored)
         for (i, j), drive in self.drive_of.items():
-            felt[i] += drive * fields[j]
-        return felt
+            potentials[i] += drive * vector[j]
+        return potentials
 
     def felt_matrix(self) -> Expr:
-        N = range(len(self.stored))
-        return ufl.as_matrix([[self.drive_of.get((i, j), 0) for j in N] for i in N])
+        """Return the matrix that takes (μ, φ) to the potentials w − μ, in UFL."""
+        indices = range(len(self.stored))
+        return ufl.as_matrix([[self.drive_of.get((i, j), 0) for j in indices] for i in indices])
 
     def driving(self, unknowns: Expr) -> Expr:
-        """(w, φ) in UFL."""
+        """Turn (μ, φ) into (w, φ), in UFL."""
         if not self:
             return unknowns
-        return ufl.as_vector([unknowns[i] + felt for i, felt in enumerate(self.felt(unknowns))])
+        potentials = self.felt(unknowns)
+        return ufl.as_vector([unknowns[i] + potential for i, potential in enumerate(potentials)])
 
     def driven(self, coefficients: np.ndarray) -> np.ndarray:
-        """The same for coefficients."""
+        """Turn (μ, φ) into (w, φ), for coefficients (cell, component, basis function)."""
         return self.drive @ coefficients if self.names else coefficients
 
     def storing(self, vector: Expr) -> Expr:
-        """A vector with zeros for the fields."""
+        """Return the vector with zeros for the fields."""
         return self.joined(vector, [0] * len(self.stored))
 
     def joined(self, densities: Expr, fields: Expr) -> Expr:
-        """The species' entries of one vector, and the fields' of another."""
+        """Join the species' entries of one vector with the fields' entries of another."""
         if not self:
             return densities
-        sources = [densities if stored else fields for stored in self.stored]
-        return ufl.as_vector([source[i] for i, source in enumerate(sources)])
+        return ufl.as_vector(
+            [densities[i] if is_species else fields[i] for i, is_species in enumerate(self.stored)]
+        )

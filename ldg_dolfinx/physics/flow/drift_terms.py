@@ -24,62 +24,68 @@ from . import drift_forms as drift
 from .flux_jumps import FluxJumps
 
 _DAMPING = 3.0
-"""Of the rate at which waves cross a cell, for jumps of the whole size. Buckley and Leverett's
-shock needs about 1, and more than that only spreads it."""
-_AT_FLUX_JUMPS = 30.0, 0.03
-"""Where the flux jumps, a cell is damped so many times more once its highest modes have this share
-of the size. That flattens it to a per cent, and the highest modes of a smooth flow are far less."""
+"""The rate of decay for jumps of the whole size, in units of the rate at which waves cross a cell.
+
+Buckley and Leverett's shock needs about 1, and more than that only spreads it.
+"""
+_GAIN_AT_FLUX_JUMPS = 30.0
+"""A cell where the flux jumps is damped up to so many times more. That flattens it to 1 %."""
+_SATURATING_ROUGHNESS = 0.03
+"""Such a cell gets the whole gain once its highest modes have this share of the species' size.
+
+The highest modes of a smooth flow are far less.
+"""
 
 
 class Drift(Term):
-    account, replayable = FLOW, True
+    """The term div(ωρv) of the species whose velocity depends on the densities."""
 
-    def __init__(self, own: Discretization, places: Patches, densities: Densities) -> None:
-        equations, basis, N = own.equations, own.basis, own.equations.size
-        self._own, self._densities = own, densities
+    account = FLOW
+    replayable = True
+
+    def __init__(
+        self, discretization: Discretization, places: Patches, densities: Densities
+    ) -> None:
+        equations, basis = discretization.equations, discretization.basis
+        faces, N = discretization.faces, equations.size
+        self._discretization = discretization
+        self._densities = densities
         self._points = basis.points(basis.cells)
-        within = equations.kernel(_values, (N,), of=[densities])
-        # A callback may change a constant.
-        self.varies = within.reads_constants or any(
-            varies(law.expression) for law in equations.drifts.values()
-        )
-        self._divergence = Divergence(CellQuadrature(basis, N, places), within)
-        self._flux = FaceFlux(own, own.faces, _across, [densities], (N,))
-        self._opened = ~own.closed[..., None] * np.ones(own.faces.weights.shape[1])
-        # Even in the edge scheme, a shared room makes each admissible density depend on all.
-        whole = densities.coupled or len(equations.parts.room)
-        self._pairs = as_pairs(
-            [
-                (i, j)
-                for i, law in equations.drifts.items()
-                for j in (range(N) if whole else sorted({i, *reads(law.expression)}))
-            ]
-        )
+        self._pairs = _coupled_pairs(equations, densities)
 
-    def residual(self, point: Iterate, ledger: np.ndarray) -> None:
-        self._divergence.add_moments(point, ledger[FLOW])
-        self._flux.add_moments(point, ledger[FLOW], self._opened)
+        cell_fluxes = equations.kernel(_cell_fluxes, (N,), of=[densities])
+        self._divergence = Divergence(CellQuadrature(basis, N, places), cell_fluxes)
+        self._face_flux = FaceFlux(discretization, faces, _face_fluxes, [densities], (N,))
+        # As (face, species, point): 1 where the flow passes, and 0 where the face is closed.
+        self._openness = ~discretization.closed[..., None] * np.ones(faces.weights.shape[1])
 
-    def jacobian(self, point: Iterate, memo: None, blocks: Blocks) -> None:
-        (slopes,) = self._slopes(
-            self._points, self._own.basis.at_points(point.X), at=point.settings
-        )
+        # A constant counts as varying too, since a callback may change it.
+        laws_vary = any(varies(law.expression) for law in equations.drifts.values())
+        self.varies = cell_fluxes.reads_constants or laws_vary
+
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> None:
+        self._divergence.add_moments(iterate, ledger[FLOW])
+        self._face_flux.add_moments(iterate, ledger[FLOW], self._openness)
+
+    def jacobian(self, iterate: Iterate, memo: None, blocks: Blocks) -> None:
+        X = self._discretization.basis.at_points(iterate.X)
+        (slopes,) = self._slopes(self._points, X, at=iterate.settings)
         self._divergence.add_jacobian(slopes, self._pairs, blocks)
-        self._flux.add_jacobian(point, blocks, self._opened)
+        self._face_flux.add_jacobian(iterate, blocks, self._openness)
 
     def rates(self, scales: Scales, instant: Instant) -> np.ndarray:
-        return self._own.crossing(self._own.drift_speeds(scales.density, instant))
+        return _crossing_rates(self._discretization, scales, instant)
 
     @cached_property
     def _slopes(self) -> Kernel:
-        equations = self._own.equations
+        equations = self._discretization.equations
         return equations.kernel(
-            _slopes, (equations.size,), of=[self._densities, self._pairs.tolist()]
+            _cell_flux_slopes, (equations.size,), of=[self._densities, self._pairs.tolist()]
         )
 
 
 class ShockDamping(Term):
-    """The stored polynomial decays to its mean, at a rate that its jumps set before the stage.
+    """Lets the stored polynomial decay to its mean, at a rate that its jumps set before the stage.
 
     Without it, a polynomial can carry a shock that no viscosity would leave, if the flux is not
     convex. The jumps of a smooth solution are of order p + 1, and so is this term. It follows Lu,
@@ -92,90 +98,137 @@ class ShockDamping(Term):
     """
 
     account = FLOW
-    replayable = looks_back = follows_fronts = True
+    replayable = True
+    looks_back = True
+    follows_fronts = True
 
-    def __init__(self, own: Discretization, places: Patches) -> None:
-        self._own, basis, equations = own, own.basis, own.equations
-        self._rows, self._quadrature = (
-            list(equations.drifts),
-            CellQuadrature(basis, equations.size, places),
-        )
-        self._shares = own.masses.averages() / basis.constant
-        laws = equations.A, *equations.drifts.values()
+    def __init__(
+        self, discretization: Discretization, places: Patches, flux_jumps: FluxJumps
+    ) -> None:
+        equations, basis = discretization.equations, discretization.basis
+        self._discretization = discretization
+        self._flux_jumps = flux_jumps
+        self._drifting = list(equations.drifts)
+        self._quadrature = CellQuadrature(basis, equations.size, places)
+        # As (owned cell, basis function): the moments of a constant, over its first moment.
+        self._constant_moments = discretization.masses.averages() / basis.constant
+        self._is_highest_mode = reference.degrees(basis.cell, basis.degree) >= basis.degree
+        laws = [equations.A, *equations.drifts.values()]
         self._laws_vary = any(varies(law.expression) for law in laws)
-        self._flux_jumps = FluxJumps(own)
-        self._highest = reference.degrees(basis.cell, basis.degree) >= basis.degree
-
-    def residual(self, point: Iterate, ledger: np.ndarray) -> np.ndarray | None:
-        if (rates := point.frozen(self)) is None:
-            return None
-        U, quadrature = self._own.masses.times(point.X), self._quadrature
-        quadrature.library.add_decay(quadrature.sizes, len(U), rates, self._shares, U, ledger[FLOW])
-        return rates
-
-    def jacobian(self, point: Iterate, memo: np.ndarray | None, blocks: Blocks) -> None:
-        if memo is not None:
-            cells, rows = self._own.basis.cells[:, None], self._rows
-            values = memo[:, rows, None, None] * self._modes[:, None]
-            flat = values.reshape(len(cells), len(rows) * self._own.basis.size**2)
-            blocks.add(cells, cells, flat, pairs=as_pairs([(i, i) for i in rows]))
-
-    @cached_property
-    def _modes(self) -> np.ndarray:
-        """Each cell's matrix from a polynomial to the moments of its distance from its mean."""
-        mass = self._own.basis.mass(self._own.weights)
-        return mass - mass[:, :, :1] * self._shares[:, None]
-
-    @keeps_last_result
-    def _crossing(self, scales: Scales, instant: Instant) -> np.ndarray:
-        return self._own.crossing(self._own.drift_speeds(scales.density, instant))
 
     def freeze(self, context: Context) -> np.ndarray:
-        """The rates of decay, by owned cell and species."""
+        """Return the rates of decay, as (owned cell, species)."""
         start, scales, instant = context.start, context.scales, context.frozen_instant
         assert start
-        own, faces = self._own, self._own.faces
-        P = own.basis.with_ghosts(own.stored(start.U))
-        first, second = traces(faces, P)
-        jumps, sums = np.abs(first - second).mean(axis=2) * ~own.closed, np.zeros(P.shape[:2])
-        np.add.at(sums, faces.cells, jumps[:, None] / scales.density)
-        shares = own.basis.sum_ghosts(sums) + self._at_flux_jumps(start, scales, instant)
-        for members in own.equations.parts.shares != 0:  # or their room would not be damped
-            shares[:, members] = shares[:, members].max(axis=1, keepdims=True)
-        return (
-            _DAMPING * shares * self._crossing(scales, instant if self._laws_vary else ANY_INSTANT)
+        strengths = self._face_jumps(start, scales) + self._at_flux_jumps(start, scales, instant)
+        # Species that share a room decay alike. Else their complement would not be damped.
+        for members in self._discretization.equations.parts.shares != 0:
+            strengths[:, members] = strengths[:, members].max(axis=1, keepdims=True)
+        crossing = self._kept_crossing_rates(scales, instant if self._laws_vary else ANY_INSTANT)
+        return _DAMPING * strengths * crossing
+
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> np.ndarray | None:
+        """Add the decay. The memo is its rates, or None if the stage has no start to set them."""
+        rates = iterate.frozen(self)
+        if rates is None:
+            return None
+        U = self._discretization.masses.times(iterate.X)
+        self._quadrature.library.add_decay(
+            self._quadrature.sizes,
+            len(U),
+            rates,
+            self._constant_moments,
+            U,
+            ledger[FLOW],
         )
+        return rates
+
+    def jacobian(self, iterate: Iterate, memo: np.ndarray | None, blocks: Blocks) -> None:
+        if memo is None:
+            return
+        basis, drifting = self._discretization.basis, self._drifting
+        cells = basis.cells[:, None]
+        matrices = memo[:, drifting, None, None] * self._deviation_matrices[:, None]
+        values = matrices.reshape(len(cells), len(drifting) * basis.size**2)
+        blocks.add(cells, cells, values, pairs=as_pairs([(i, i) for i in drifting]))
+
+    @cached_property
+    def _deviation_matrices(self) -> np.ndarray:
+        """Each cell's matrix from a polynomial to the moments of its distance from its mean."""
+        mass = self._discretization.basis.mass(self._discretization.weights)
+        return mass - mass[:, :, :1] * self._constant_moments[:, None]
+
+    @keeps_last_result
+    def _kept_crossing_rates(self, scales: Scales, instant: Instant) -> np.ndarray:
+        return _crossing_rates(self._discretization, scales, instant)
+
+    def _face_jumps(self, start: Start, scales: Scales) -> np.ndarray:
+        """Sum the jumps of P on each cell's open faces, over the size, as (owned cell, species)."""
+        discretization = self._discretization
+        basis, faces = discretization.basis, discretization.faces
+        P = basis.with_ghosts(discretization.stored(start.U))
+        first, second = traces(faces, P)
+        jumps = np.abs(first - second).mean(axis=2) * ~discretization.closed
+        sums = np.zeros(P.shape[:2])
+        np.add.at(sums, faces.cells, jumps[:, None] / scales.density)
+        return basis.sum_ghosts(sums)
 
     def _at_flux_jumps(self, start: Start, scales: Scales, instant: Instant) -> np.ndarray:
-        own, (most, saturation) = self._own, _AT_FLUX_JUMPS
-        modes = own.basis.constant * own.stored(start.U)[..., self._highest]
-        roughness = np.linalg.norm(modes, axis=2) / scales.density
+        """Return what the cells at a jump of the flux add to `_face_jumps`."""
+        discretization = self._discretization
+        P = discretization.stored(start.U)
+        highest_modes = discretization.basis.constant * P[..., self._is_highest_mode]
+        roughness = np.linalg.norm(highest_modes, axis=2) / scales.density
         unresolved = self._flux_jumps.unresolved(start.U, scales, instant)
-        return most * unresolved * np.minimum(roughness / saturation, 1)
+        return _GAIN_AT_FLUX_JUMPS * unresolved * np.minimum(roughness / _SATURATING_ROUGHNESS, 1)
+
+
+def _crossing_rates(discretization: Discretization, scales: Scales, instant: Instant) -> np.ndarray:
+    """Return the rates at which the fastest waves cross a cell, as (owned cell, species)."""
+    return discretization.crossing(discretization.drift_speeds(scales.density, instant))
+
+
+def _coupled_pairs(equations: Equations, densities: Densities) -> np.ndarray:
+    """List the pairs (i, j) for which the flux of species i may depend on the coordinate j."""
+    # Even in the edge scheme, a shared room makes each admissible density depend on all.
+    depends_on_all = densities.coupled or len(equations.parts.room) > 0
+    pairs = []
+    for i, law in equations.drifts.items():
+        columns = range(equations.size) if depends_on_all else sorted({i, *reads(law.expression)})
+        pairs += [(i, j) for j in columns]
+    return as_pairs(pairs)
 
 
 def _fluxes(equations: Equations, densities: Densities, X: list[Expr]) -> list[Expr]:
-    rho, seen = (f(X, equations.potential) for f in (densities.carried, densities.seen))
-    still = ufl.zero(equations.dimension)
+    """Return each species' ωρv within a cell, for the scheme's coordinates X."""
+    carried = densities.carried(X, equations.potential)
+    admissible = densities.seen(X, equations.potential)
+    no_flux = ufl.zero(equations.dimension)
     return [
-        drift.flux(equations, i, rho[i], seen) if i in equations.drifts else still
+        drift.flux(equations, i, carried[i], admissible) if i in equations.drifts else no_flux
         for i in range(equations.size)
     ]
 
 
-def _values(equations: Equations, densities: Densities, X: Expr) -> list[Expr]:
+def _cell_fluxes(equations: Equations, densities: Densities, X: Expr) -> list[Expr]:
+    """Build the kernel of ωρv, as (species, direction)."""
     return [ufl.as_tensor(_fluxes(equations, densities, entries(X)))]
 
 
-def _slopes(equations: Equations, densities: Densities, pairs: list, X: Expr) -> list[Expr]:
+def _cell_flux_slopes(
+    equations: Equations, densities: Densities, pairs: list, X: Expr
+) -> list[Expr]:
+    """Build the kernel of ∂(ωρᵢvᵢ)/∂Xⱼ, as (pair of i and j, direction)."""
     variables = [ufl.variable(entry) for entry in entries(X)]
     fluxes = _fluxes(equations, densities, variables)
     return [finite(ufl.as_tensor([ufl.diff(fluxes[i], variables[j]) for i, j in pairs]))]
 
 
-def _across(
-    equations: Equations, densities: Densities, first: Expr, second: Expr, V: Expr, opened: Expr
+def _face_fluxes(
+    equations: Equations, densities: Densities, first: Expr, second: Expr, V: Expr, openness: Expr
 ) -> list[Expr]:
-    a, b = (list(densities.carried(X, V[k, :])) for k, X in enumerate((first, second)))
-    fluxes = drift.across(equations, a, b, densities.admitted)
-    return [opened[i] * fluxes.get(i, 0) for i in range(equations.size)]
+    """Return each species' flux from a face's first cell to its second, for a `FaceFlux`."""
+    rho_first = list(densities.carried(first, V[0, :]))
+    rho_second = list(densities.carried(second, V[1, :]))
+    fluxes = drift.numerical_fluxes(equations, rho_first, rho_second, densities.admitted)
+    return [openness[i] * fluxes.get(i, 0) for i in range(equations.size)]

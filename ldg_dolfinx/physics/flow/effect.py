@@ -29,15 +29,21 @@ class FlowEffect(Effect):
         if discretization.equations.drifts:
             terms.append(Drift(discretization, places, scheme.densities))
             if scheme.solves_for_density:
-                terms.append(ShockDamping(discretization, places))
+                terms.append(ShockDamping(discretization, places, self._flux_jumps))
         return terms
 
     def entropy_check(self, check: EntropyCheck) -> EntropyCheck:
-        """A flow dissipates next to nothing, so the error of a higher order would decide."""
+        """Check the entropy in steps of order 1 only.
+
+        A flow dissipates next to nothing, so at a higher order the formula's error would decide.
+        """
         return check._replace(highest_order=min(check.highest_order, 1))
 
     def needs_edge_scheme(self, state: State, scales: Scales, instant: Instant) -> bool:
-        """Only that scheme damps the false shocks that can stand where a flux jumps in space."""
+        """Ask for it where a drift's flux jumps in space, and diffusion does not resolve the layer.
+
+        False shocks can stand there, and only the edge scheme damps them.
+        """
         if not self.discretization.equations.drifts:
             return False
         unresolved = self._flux_jumps.unresolved(state.U, scales, instant)

@@ -1,4 +1,4 @@
-"""The term div(ωρv), for a given velocity. Its flux takes the density from upwind."""
+"""Reading the velocities that a user states, and the upwind flux of a given one in UFL."""
 
 from collections.abc import Callable, Mapping, Sequence
 
@@ -18,55 +18,69 @@ from ...formulas.tracing import Formula, reads, varies
 
 
 def velocities(
-    given: Data, species: Sequence[str], mesh: Mesh, size: int, arguments: Callable[[Expr], dict]
+    data: Data, species: Sequence[str], mesh: Mesh, size: int, arguments: Callable[[Expr], dict]
 ) -> tuple[dict[int, Expr], dict[int, Formula]]:
-    """By index of each species that is carried: those that are given, and the drifts, which depend
-    on a state of this `size`. `arguments` has what a user's function gets for a state."""
-    state = ufl.as_vector(unknowns(0, size))
-    given = evaluate("The velocity", given, **(known := arguments(state)))
-    if given is None:
+    """Trace a medium's velocity, and return the given velocities and the drifts.
+
+    Both are by the index of the species. The drifts are formulas of a state with `size` entries.
+
+    data: one velocity for all species, or a mapping from their names, or a function that gives one.
+    arguments: gives the keyword arguments of a user's function for a state.
+    """
+    keywords = arguments(ufl.as_vector(unknowns(0, size)))
+    data = evaluate("The velocity", data, **keywords)
+    if data is None:
         return {}, {}
 
-    def vector(data: Data) -> Expr:
-        return _pointwise(tensor("The velocity", data, known["x"].ufl_shape, **known), mesh)
+    def trace(velocity: Data) -> Expr:
+        vector = tensor("The velocity", velocity, keywords["x"].ufl_shape, **keywords)
+        return _for_kernels(vector, mesh)
 
-    if isinstance(given, Mapping):
-        for name in given:
+    if isinstance(data, Mapping):
+        for name in data:
             validation.one_of("species", name, species)
-        found = {i: vector(given[name]) for i, name in enumerate(species) if name in given}
+        traced = {i: trace(data[name]) for i, name in enumerate(species) if name in data}
     else:
-        found = dict.fromkeys(range(len(species)), vector(given))
-    drifts = {i: Formula(lambda _, v=v: v, size) for i, v in found.items() if reads(v)}
-    return {i: v for i, v in found.items() if i not in drifts}, drifts
+        traced = dict.fromkeys(range(len(species)), trace(data))
+    drifts = {i: Formula(lambda _, v=v: v, size) for i, v in traced.items() if reads(v)}
+    return {i: v for i, v in traced.items() if i not in drifts}, drifts
 
 
 def leaving(velocity: Expr, normal: Expr) -> Expr:
-    """The volume that leaves through a face, per area and time. `velocity` has the weight."""
+    """Return the volume that leaves through a face, per area and time. The `velocity` is ωv."""
     return ufl.max_value(ufl.dot(velocity, normal), 0)
 
 
 def upwind(rates: Sequence[Expr], densities: Sequence[Expr]) -> Expr:
-    """From the first side to the second, where each is `leaving` at its own rate."""
+    """Return the flux from the first side to the second, where each is `leaving` at its rate."""
     return rates[0] * densities[0] - rates[1] * densities[1]
 
 
-def _pointwise(velocity: Expr, mesh: Mesh) -> Expr:
-    """A part of a mixed function, a Raviart-Thomas one or a gradient, as a broken polynomial."""
+def _for_kernels(velocity: Expr, mesh: Mesh) -> Expr:
+    """Return the velocity in a form that kernels can evaluate.
+
+    They read only the values of Lagrange and DG functions. So a part of a mixed function, a
+    Raviart-Thomas function or a function's gradient is interpolated into a DG space.
+    """
     nodes = nodes_of([velocity])
     spaces = [node.function_space for node in nodes if isinstance(node, Coefficient)]
+    if not spaces:
+        return velocity
     if any(space.mesh is not mesh for space in spaces):
         raise InputError("The velocity must be on the problem's mesh. Interpolate it first.")
-    plain = all(
+    are_lagrange = all(
         space.ufl_element().family_name == "P" and not space.component() for space in spaces
     )
-    if plain and not (spaces and any(isinstance(node, Grad) for node in nodes)):
+    has_gradient = any(isinstance(node, Grad) for node in nodes)
+    if are_lagrange and not has_gradient:
         return velocity
     if varies(velocity) or reads(velocity):
         raise InputError("Interpolate the velocity's functions into a Lagrange or DG space first.")
+
     degree = max(space.ufl_element().embedded_superdegree for space in spaces)
     element = basix.ufl.element("DG", mesh.basix_cell(), degree, shape=velocity.ufl_shape)
-    copy = fem.Function(fem.functionspace(mesh, element), name="velocity")
-    points = copy.function_space.element.interpolation_points
-    copy.interpolate(compile_expression(on_mesh(velocity, mesh), points, mesh))
-    copy.x.scatter_forward()
-    return copy
+    interpolant = fem.Function(fem.functionspace(mesh, element), name="velocity")
+    points = interpolant.function_space.element.interpolation_points
+    interpolant.interpolate(compile_expression(on_mesh(velocity, mesh), points, mesh))
+    interpolant.x.scatter_forward()
+    return interpolant

@@ -1,4 +1,4 @@
-"""The flow's share of the loss: −∫ωρv·∇λ in the cells, and the upwind flux on their faces."""
+"""The term of a given velocity: −∫ωρv·∇λ in the cells, and the upwind flux on their faces."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -23,108 +23,136 @@ from ..interfaces.term import FLOW, Iterate, Term
 from ..scales.scales import Scales
 from .velocity_forms import leaving, upwind
 
-SOLENOIDAL = 0.01
-"""A smaller divergence, over the top speed and the domain's length, is a flow solver's error."""
+_DIVERGENCE_NOISE = 0.01
+"""A divergence below this, in units of the top speed over the domain's length, counts as none.
+
+It is taken for the error of the solver that has computed the flow.
+"""
 
 
 class _Velocity(NamedTuple):
-    """within: ωv at the cells' packed places, as (pack, species, direction, point and lane).
-    leaving: for each side, the volume that leaves it, as (face, species, point).
+    """The velocities at one instant.
+
+    in_cells: ωv at the cells' packed places, as (pack, species, direction, point and lane).
+    leaving: for each side of the faces, the volume that leaves it per area and time, as (face,
+        species, point).
     """
 
-    within: np.ndarray
+    in_cells: np.ndarray
     leaving: list[np.ndarray]
 
 
 class Flow(Term):
-    account, replayable = FLOW, True
+    """The term div(ωρv) of the species whose velocity does not depend on the densities."""
+
+    account = FLOW
+    replayable = True
 
     def __init__(
         self, discretization: Discretization, places: Patches, densities: Densities
     ) -> None:
-        self._discretization, self._places, self._densities = discretization, places, densities
-        equations, faces = discretization.equations, discretization.faces
-        self._basis, N = discretization.basis, equations.size
-        basis, moved = self._basis, equations.velocities
-        self._points, self._moving = basis.points(basis.cells), discretization.moving
-        self.varies = self._moving.varies
-        self._velocity = Timed(self._find_velocity, self._moving)
-        self._pairs = as_pairs(
-            [(i, j) for i in moved for j in (range(N) if densities.coupled else [i])]
-        )
-        self._flux = FaceFlux(discretization, faces, _upwind, [densities], (N,), (N,))
-        within = equations.kernel(_values, (N,), (N, equations.dimension), of=[densities])
-        self._divergence = Divergence(CellQuadrature(basis, N, places), within)
+        equations, basis = discretization.equations, discretization.basis
+        faces, N = discretization.faces, equations.size
+        self._discretization = discretization
+        self._basis = basis
+        self._places = places
+        self._densities = densities
+        self._points = basis.points(basis.cells)
 
-    def residual(self, point: Iterate, ledger: np.ndarray) -> _Velocity:
-        velocity = self._velocity.of(point)
-        self._divergence.add_moments(point, ledger[FLOW], velocity.within)
-        self._flux.add_moments(point, ledger[FLOW], *velocity.leaving)
+        self._velocity_kernel = discretization.moving
+        self._velocity = Timed(self._find_velocity, self._velocity_kernel)
+        self.varies = self._velocity_kernel.varies
+
+        # The flux of species i depends on the coordinate j.
+        if densities.coupled:
+            self._pairs = as_pairs([(i, j) for i in equations.velocities for j in range(N)])
+        else:
+            self._pairs = as_pairs([(i, i) for i in equations.velocities])
+        self._face_flux = FaceFlux(discretization, faces, _face_fluxes, [densities], (N,), (N,))
+        cell_fluxes = equations.kernel(_cell_fluxes, (N,), (N, equations.dimension), of=[densities])
+        self._divergence = Divergence(CellQuadrature(basis, N, places), cell_fluxes)
+
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> _Velocity:
+        velocity = self._velocity.of(iterate)
+        self._divergence.add_moments(iterate, ledger[FLOW], velocity.in_cells)
+        self._face_flux.add_moments(iterate, ledger[FLOW], *velocity.leaving)
         return velocity
 
-    def jacobian(self, point: Iterate, memo: _Velocity, blocks: Blocks) -> None:
-        basis, rows = self._basis, self._pairs[:, 0]
-        (slopes,) = self._slopes(self._points, basis.at_points(point.X), at=point.settings)
-        carried = self._by_cell(memo.within)[:, rows] * slopes[:, :, None]
-        self._divergence.add_jacobian(carried, self._pairs, blocks)
-        self._flux.add_jacobian(point, blocks, *memo.leaving)
+    def jacobian(self, iterate: Iterate, memo: _Velocity, blocks: Blocks) -> None:
+        X = self._basis.at_points(iterate.X)
+        (density_slopes,) = self._slopes(self._points, X, at=iterate.settings)
+        velocities = self._unpacked(memo.in_cells)[:, self._pairs[:, 0]]
+        self._divergence.add_jacobian(velocities * density_slopes[:, :, None], self._pairs, blocks)
+        self._face_flux.add_jacobian(iterate, blocks, *memo.leaving)
 
     def rates(self, scales: Scales, instant: Instant) -> np.ndarray:
         return self._discretization.crossing(self._speeds(self._velocity.at(instant)))
 
-    def forcing(self, point: Iterate, means: np.ndarray) -> np.ndarray:
-        """Where the flow converges."""
-        basis, faces, instant = self._basis, self._discretization.faces, point.context.instant
-        velocity = self._velocity.at(instant)
-        net = np.einsum("fiq,fq->fi", velocity.leaving[0] - velocity.leaving[1], faces.weights)
-        sums = np.zeros((basis.local, net.shape[1]))
-        np.add.at(sums, faces.cells, np.stack([net, -net], axis=1))
-        for wall in self._discretization.walls:
-            points = basis.facet_points(wall.facets)
-            across = np.einsum("fikq,fkq->fiq", self._moving(points, at=instant)[0], points.normal)
-            opened = np.isin(range(net.shape[1]), wall.outflow)[:, None] * across.clip(0)
-            passing = opened + wall.fixed[:, None] * across
-            np.add.at(sums, points.cells, np.einsum("fiq,fq->fi", passing, points.weights))
-        sums = basis.sum_ghosts(sums)
-        fastest = largest(basis.comm, self._speeds(velocity).max(0, initial=0))
-        noise = np.outer(basis.volumes, SOLENOIDAL * fastest / point.context.scales.length)
+    def forcing(self, iterate: Iterate, means: np.ndarray) -> np.ndarray:
+        """Return the mass that a converging flow adds per time, as (owned cell, species)."""
+        basis, context = self._basis, iterate.context
+        velocity = self._velocity.at(context.instant)
+        outflows = self._net_outflows(velocity, context.instant)
+        top_speeds = largest(basis.comm, self._speeds(velocity).max(0, initial=0))
+        noise = np.outer(basis.volumes, _DIVERGENCE_NOISE * top_speeds / context.scales.length)
         origins = self._discretization.equations.origins
-        return (
-            -origins.oriented_values(origins.values_to_user(means)) * sums * (np.abs(sums) > noise)
-        )
+        carried = origins.oriented_values(origins.values_to_user(means))
+        return np.where(np.abs(outflows) > noise, -carried * outflows, 0)
 
     def blame(self, at_bound: bool) -> str:
+        if not at_bound or len(self._discretization.equations.parts.room) == 0:
+            return ""
         return (
             " The flow appears to compress the mixture beyond its bound: it converges, or runs "
             "into a wall that has no outflow. Else check the sources."
-        ) * (at_bound and len(self._discretization.equations.parts.room) > 0)
-
-    def _find_velocity(self, settings: np.ndarray) -> _Velocity:
-        own = self._discretization
-        opened = np.repeat(1.0 - own.closed[..., None], own.faces.weights.shape[1], axis=2)
-        # A steady velocity is found once, and the geometry of the faces is then let go.
-        sides = self._kept_sides if self.varies else self._sides()
-        return _Velocity(
-            self._moving(self._places, at=settings)[0], [side(settings, opened) for side in sides]
         )
 
-    def _sides(self) -> list[FaceKernel]:
+    def _net_outflows(self, velocity: _Velocity, instant: Instant) -> np.ndarray:
+        """Return the net volume that leaves each cell per time, as (owned cell, species)."""
+        basis, faces = self._basis, self._discretization.faces
+        N = self._discretization.equations.size
+        outflows = np.zeros((basis.local, N))
+        net = np.einsum("fiq,fq->fi", velocity.leaving[0] - velocity.leaving[1], faces.weights)
+        np.add.at(outflows, faces.cells, np.stack([net, -net], axis=1))
+        for wall in self._discretization.walls:
+            points = basis.facet_points(wall.facets)
+            (on_wall,) = self._velocity_kernel(points, at=instant)
+            outwards = np.einsum("fikq,fkq->fiq", on_wall, points.normal)
+            # The flow passes a wall with a value both ways, and one with an outflow only outwards.
+            has_outflow = np.isin(range(N), wall.outflow)
+            passing = has_outflow[:, None] * outwards.clip(0) + wall.fixed[:, None] * outwards
+            np.add.at(outflows, points.cells, np.einsum("fiq,fq->fi", passing, points.weights))
+        return basis.sum_ghosts(outflows)
+
+    def _find_velocity(self, settings: np.ndarray) -> _Velocity:
+        discretization = self._discretization
+        points_per_face = discretization.faces.weights.shape[1]
+        openness = np.repeat(1.0 - discretization.closed[..., None], points_per_face, axis=2)
+        # A steady velocity is found once, so the geometry of the faces need not be kept for it.
+        kernels = self._kept_leaving_kernels if self.varies else self._leaving_kernels()
+        return _Velocity(
+            in_cells=self._velocity_kernel(self._places, at=settings)[0],
+            leaving=[kernel(settings, openness) for kernel in kernels],
+        )
+
+    def _leaving_kernels(self) -> list[FaceKernel]:
+        """Make, for each side of the faces, the kernel of the volume that leaves it."""
         equations, faces = self._discretization.equations, self._discretization.faces
-        N = equations.size
-        kernel = equations.kernel(_leaving, (N,))
-        return [FaceKernel(kernel, faces, side, N, data=1) for side in (0, 1)]
+        kernel = equations.kernel(_leaving_rates, (equations.size,))
+        return [FaceKernel(kernel, faces, side, equations.size, data=1) for side in (0, 1)]
 
     @cached_property
-    def _kept_sides(self) -> list[FaceKernel]:
-        return self._sides()
+    def _kept_leaving_kernels(self) -> list[FaceKernel]:
+        return self._leaving_kernels()
 
     @keeps_last_result
     def _speeds(self, velocity: _Velocity) -> np.ndarray:
-        """ω|v| by cell and species."""
-        squares = np.einsum("cikq,cikq->ciq", velocity.within, velocity.within)
-        return self._by_cell(np.sqrt(squares)).mean(axis=-1)
+        """Return ω|v|, averaged over each cell's points, as (owned cell, species)."""
+        squares = np.einsum("cikq,cikq->ciq", velocity.in_cells, velocity.in_cells)
+        return self._unpacked(np.sqrt(squares)).mean(axis=-1)
 
-    def _by_cell(self, packed: np.ndarray) -> np.ndarray:
+    def _unpacked(self, packed: np.ndarray) -> np.ndarray:
+        """Turn (pack, …, point and lane) into (owned cell, …, point)."""
         points = self._basis.table.shape[1]
         return self._places.by_cell(packed.reshape(*packed.shape[:-1], points, lanes()))
 
@@ -132,45 +160,52 @@ class Flow(Term):
     def _slopes(self) -> Kernel:
         equations = self._discretization.equations
         return equations.kernel(
-            _slopes, (equations.size,), of=[self._densities, self._pairs.tolist()]
+            _density_slopes, (equations.size,), of=[self._densities, self._pairs.tolist()]
         )
 
 
-def _leaving(equations: Equations, opened: Expr) -> list[Expr]:
-    rates = [opened[i] * leaving(v, equations.normal) for i, v in enumerate(equations.moving)]
+def _leaving_rates(equations: Equations, openness: Expr) -> list[Expr]:
+    """Build the kernel of max(ωv·n, 0) by species. `openness` is 0 on a closed face, else 1."""
+    rates = [openness[i] * leaving(v, equations.normal) for i, v in enumerate(equations.moving)]
     return [ufl.as_vector(rates)]
 
 
 def _carried(
     equations: Equations, densities: Densities, X: list[Expr], potential: Expr
 ) -> list[Expr]:
-    own = densities.carried(X, potential)
-    return [equations.origins.carried(i, rho) for i, rho in enumerate(own)]
+    """Return the densities that the flow moves, for the scheme's coordinates X."""
+    return [equations.origins.carried(i, r) for i, r in enumerate(densities.carried(X, potential))]
 
 
-def _values(equations: Equations, densities: Densities, X: Expr, velocity: Expr) -> list[Expr]:
-    rho, still = (
-        _carried(equations, densities, entries(X), equations.potential),
-        ufl.zero(equations.dimension),
-    )
+def _cell_fluxes(equations: Equations, densities: Densities, X: Expr, velocity: Expr) -> list[Expr]:
+    """Build the kernel of ωρv, as (species, direction). The `velocity` is ωv in the same shape."""
+    rho = _carried(equations, densities, entries(X), equations.potential)
+    no_flux = ufl.zero(equations.dimension)
     fluxes = [
-        rho[i] * velocity[i, :] if i in equations.velocities else still
+        rho[i] * velocity[i, :] if i in equations.velocities else no_flux
         for i in range(equations.size)
     ]
     return [ufl.as_tensor(fluxes)]
 
 
-def _slopes(equations: Equations, densities: Densities, pairs: list, X: Expr) -> list[Expr]:
+def _density_slopes(equations: Equations, densities: Densities, pairs: list, X: Expr) -> list[Expr]:
+    """Build the kernel of ∂ρᵢ/∂Xⱼ, for the `pairs` of i and j."""
     return [ufl.as_vector(gradients(lambda X: densities.carried(X, equations.potential), X, pairs))]
 
 
-def _upwind(
-    equations: Equations, densities: Densities, first: Expr, second: Expr, V: Expr, *rates: Expr
+def _face_fluxes(
+    equations: Equations,
+    densities: Densities,
+    first: Expr,
+    second: Expr,
+    V: Expr,
+    leaving_first: Expr,
+    leaving_second: Expr,
 ) -> list[Expr]:
-    sides = [_carried(equations, densities, X, V[k, :]) for k, X in enumerate((first, second))]
-    return [
-        upwind([side[i] for side in rates], [side[i] for side in sides])
-        if i in equations.velocities
-        else 0
-        for i in range(equations.size)
-    ]
+    """Return each species' flux from a face's first cell to its second, for a `FaceFlux`."""
+    rho_first = _carried(equations, densities, first, V[0, :])
+    rho_second = _carried(equations, densities, second, V[1, :])
+    fluxes: list[Expr] = [0] * equations.size
+    for i in equations.velocities:
+        fluxes[i] = upwind([leaving_first[i], leaving_second[i]], [rho_first[i], rho_second[i]])
+    return fluxes

@@ -1,4 +1,4 @@
-"""The flux through a membrane."""
+"""What membranes add to a run: a term for the flux through each."""
 
 import numpy as np
 
@@ -22,29 +22,43 @@ class MembraneEffect(Effect):
         return bool(discretization.membrane_faces)
 
     def terms(self, scheme: SchemeParts) -> list[Term]:
-        membrane_faces = self.discretization.membrane_faces
         return [
-            MembraneFlux(self.discretization, sheet, scheme.densities) for sheet in membrane_faces
+            MembraneFlux(self.discretization, membrane_faces, scheme.densities)
+            for membrane_faces in self.discretization.membrane_faces
         ]
 
 
 class MembraneFlux(Term):
-    account, replayable = MEMBRANES, True
+    """The flux through one membrane, from the cells inside it to those outside."""
 
-    def __init__(self, own: Discretization, sheet: MembraneFaces, densities: Densities) -> None:
-        excluded = own.excluded if own.problem.confine else None
-        self._flux = FaceFlux(own, sheet.faces, _law, [sheet.law, densities], excluded=excluded)
+    account = MEMBRANES
+    replayable = True
 
-    def residual(self, point: Iterate, ledger: np.ndarray) -> None:
-        self._flux.add_moments(point, ledger[MEMBRANES])
+    def __init__(
+        self, discretization: Discretization, membrane_faces: MembraneFaces, densities: Densities
+    ) -> None:
+        # A confined species neither loses nor gains on the side where it does not exist.
+        excluded = discretization.excluded if discretization.problem.confine else None
+        self._flux = FaceFlux(
+            discretization,
+            membrane_faces.faces,
+            _outward_fluxes,
+            [membrane_faces.law, densities],
+            excluded=excluded,
+        )
 
-    def jacobian(self, point: Iterate, memo: None, blocks: Blocks) -> None:
-        self._flux.add_jacobian(point, blocks)
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> None:
+        self._flux.add_moments(iterate, ledger[MEMBRANES])
+
+    def jacobian(self, iterate: Iterate, memo: None, blocks: Blocks) -> None:
+        self._flux.add_jacobian(iterate, blocks)
 
 
-def _law(
+def _outward_fluxes(
     equations: Equations, law: Formula, densities: Densities, inside: Expr, outside: Expr, V: Expr
 ) -> list[Expr]:
-    sides = densities.seen(inside, V[0, :]), densities.seen(outside, V[1, :])
-    flux = rounded(law, equations.ramp, loss=1)(*sides)
+    """Return ω times the law, with its jumps rounded off, for a `FaceFlux`."""
+    rho_inside = densities.seen(inside, V[0, :])
+    rho_outside = densities.seen(outside, V[1, :])
+    flux = rounded(law, equations.ramp, loss=1)(rho_inside, rho_outside)
     return [equations.weight * entry for entry in entries(flux)]

@@ -1,4 +1,4 @@
-"""The faces of the membranes."""
+"""Finding the faces of the membranes, and checking that the mesh and the model suit them."""
 
 from dataclasses import dataclass
 
@@ -22,7 +22,11 @@ from .options import Membrane
 
 @dataclass(frozen=True)
 class MembraneFaces:
-    """A membrane's `faces`, with the inside first."""
+    """A membrane on a mesh.
+
+    law: its outward flux by species, as a formula of the states inside and outside.
+    faces: this rank's share of its faces. The first side of each is the inside.
+    """
 
     membrane: Membrane
     law: Formula
@@ -32,49 +36,64 @@ class MembraneFaces:
 def find_membrane_faces(
     equations: Equations, problem: Problem, faces: Faces
 ) -> tuple[list[MembraneFaces], np.ndarray]:
-    """Also, by face and species, whether a membrane's law is the whole flux."""
+    """Place each membrane on the interior `faces`. All ranks call it together.
+
+    The second result says, as (face, species), whether a membrane's law is the whole flux.
+    """
     basis, domain = faces.basis, as_domain(problem.domain)
-    membrane_faces, closed = [], np.zeros((len(faces.cells), equations.size), dtype=bool)
+    membrane_faces = []
+    closed = np.zeros((len(faces.cells), equations.size), dtype=bool)
     for number, membrane in enumerate(problem.membranes, 1):
         with concerning(f"membrane[{number}]"):
-            sides = inside(domain, basis, membrane.inside)[faces.cells]
-            first, second = sides[..., 0].T
-            named = np.outer(first != second, np.isin(equations.names, list(membrane.flux)))
-            count, twice = total(basis.comm, [(first != second).sum(), (named & closed).sum()])
+            # As (face, side, place). The first place is the cell's centre, which decides.
+            is_inside = inside(domain, basis, membrane.inside)[faces.cells]
+            first_is_inside, second_is_inside = is_inside[..., 0].T
+            on_membrane = first_is_inside != second_is_inside
+            governed = np.outer(on_membrane, np.isin(equations.names, list(membrane.flux)))
+            count, overlaps = total(basis.comm, [on_membrane.sum(), (governed & closed).sum()])
             if not count:
                 raise InputError("The membrane has no face: all cells are inside it, or none.")
-            if twice:
+            if overlaps:
                 raise InputError("A species has two membranes on the same faces. Give it one.")
             law = trace_law(equations, membrane)
-        crossed = (sides.any(axis=2) != sides.all(axis=2)).any(axis=1)
-        if total(basis.comm, crossed[first != second].sum()) > STEPPED * count:
+
+        has_cut_cell = (is_inside.any(axis=2) != is_inside.all(axis=2)).any(axis=1)
+        if total(basis.comm, has_cut_cell[on_membrane].sum()) > STEPPED * count:
             notices.warn(
                 f"Membrane {number} runs through cells, so it is taken along their faces, where "
                 "its area or its place may be far off. Put faces on it, or ask for an accuracy "
                 "and write `inside` as a formula: the solver then does."
             )
         _warn_of_open_cross_diffusion(equations, membrane, number)
-        closed |= named
-        membrane_faces.append(
-            MembraneFaces(membrane, law, faces.part(first != second, flipped=second))
-        )
+        closed |= governed
+        inside_first = faces.part(on_membrane, flipped=second_is_inside)
+        membrane_faces.append(MembraneFaces(membrane, law, inside_first))
     return membrane_faces, closed
 
 
 def _warn_of_open_cross_diffusion(equations: Equations, membrane: Membrane, number: int) -> None:
-    """A thin layer would pass on the push of a jump, and a continuous density does not."""
-    A, species = equations.A.expression, list(enumerate(equations.names[: equations.fields.first]))
-    named = [(j, name) for j, name in species if name in membrane.flux]
-    for i, name in (entry for entry in species if entry not in named):
-        if felt := [other for j, other in named if not _is_zero(A[i, j])]:
+    """Warn of a species that passes freely, but is driven by one that jumps at the membrane.
+
+    In a thin layer, the steep gradient of the latter would push the former. A density that is
+    taken to be continuous misses that push.
+    """
+    A = equations.A.expression
+    species = equations.names[: equations.fields.first]
+    jumping = [j for j, name in enumerate(species) if name in membrane.flux]
+    for i, name in enumerate(species):
+        if i in jumping:
+            continue
+        drivers = [species[j] for j in jumping if not _is_zero(A[i, j])]
+        if drivers:
             notices.warn(
                 f"'{name}' is taken to be continuous across membrane {number}, though the gradient "
-                f"of '{felt[0]}' drives it and that jumps there. If it should feel the jump, give "
-                "it a law of its own."
+                f"of '{drivers[0]}' drives it and that jumps there. If it should feel the jump, "
+                "give it a law of its own."
             )
 
 
 def _is_zero(entry: Expr) -> bool:
+    """Say whether interval arithmetic shows that the expression is 0 for all of its inputs."""
     (node,) = Graphs()(entry)
     low, high = GraphEvaluator([node]).bounds({})[node]
     return bool(low == 0 == high)

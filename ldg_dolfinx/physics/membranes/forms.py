@@ -10,23 +10,26 @@ from .options import Membrane
 
 
 def trace_law(equations: Equations, membrane: Membrane) -> Formula:
-    """Outwards, without the medium's weight. It is 0 for the species that pass freely."""
+    """Trace the outward flux by species, as a formula of the states inside and outside.
+
+    It lacks the medium's weight, and is 0 for the species that pass freely.
+    """
 
     def law(inside: list[Expr], outside: list[Expr]) -> Expr:
-        own, beyond = (equations.fields.arguments(ufl.as_vector(s)) for s in (inside, outside))
-        given = own | {f"{key}_out": value for key, value in beyond.items()}
-        given |= {"x": equations.x, "t": equations.t, "n": equations.normal}
-        laws = {
-            name: tensor(f"The membrane's flux of '{name}'", flux, (), **given)
+        arguments = equations.fields.arguments(ufl.as_vector(inside))
+        for key, value in equations.fields.arguments(ufl.as_vector(outside)).items():
+            arguments[f"{key}_out"] = value
+        arguments |= {"x": equations.x, "t": equations.t, "n": equations.normal}
+        fluxes = {
+            name: tensor(f"The membrane's flux of '{name}'", flux, (), **arguments)
             for name, flux in membrane.flux.items()
         }
-        return equations.origins.oriented(
-            ufl.as_vector([laws.get(name, 0) for name in equations.names])
-        )
+        by_species = ufl.as_vector([fluxes.get(name, 0) for name in equations.names])
+        return equations.origins.oriented(by_species)
 
     return Formula(law, equations.size, equations.size)
 
 
 def in_cells(equations: Equations, law: Expr) -> Expr:
-    """For samples of a law at points that have no normal. The position stands in for that."""
+    """Replace a law's normal by the position, so that it can be sampled where there is no face."""
     return substitute(law, {equations.normal: equations.x})

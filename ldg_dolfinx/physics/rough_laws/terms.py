@@ -17,16 +17,25 @@ from ...formulas.graphs.roughness import densities_of, has_pole, rough_nodes
 from ...formulas.rewriting import constants_of, substitute
 from ...formulas.symbolic import VARIABLES, Expr
 from ...formulas.symbols import unknowns
+from ...formulas.tracing import Formula
 from ..data.inventory import Inventory
 from ..equations.equations import Equations
 from ..scales.mobility import states_up_to
 from .separation import separate
-from .shifts import arguments, shifted
+from .shifts import candidate_arguments, shifted
+
+_STEP_LIKE = ("tanh", "erf", "min_value", "max_value")
+"""The operations besides tests that can make a step."""
 
 
 class RoughTerm(NamedTuple):
-    """a is a function of the density `column`. With a `shift` c, it is one of the input that
-    follows the last density, which stands for ρ − c."""
+    """The term a·b of the entry of A in this `row` and `column`.
+
+    a: a function of the column's density ρ alone. With a shift, it is instead a function of the
+        input that follows the last density, which stands for ρ − c.
+    b: the other factor, which may depend on anything.
+    shift: c, or None.
+    """
 
     row: int
     column: int
@@ -36,93 +45,45 @@ class RoughTerm(NamedTuple):
 
 
 class RoughTerms:
-    """`means` are the species' at t = 0.
+    """Splits A into its rough terms and a smooth rest. `means` are the species' at t = 0.
 
-    smooth: A without the `terms`.
-    rows: by species, whether it has a term.
+    terms: the rough terms.
+    smooth: A without them.
+    rows: by species, whether its row has a term.
     jumps: whether A has a jump or a pole whose place is not one value of a density.
     """
 
     def __init__(self, equations: Equations, inventory: Inventory, means: np.ndarray) -> None:
-        self._equations, self._means, self._graphs, N = (
-            equations,
-            means,
-            inventory.graphs,
-            equations.size,
-        )
+        N = equations.size
+        self._equations = equations
+        self._means = means
+        self._graphs = inventory.graphs
+        # The ranges of the inputs, for interval arithmetic: all states at all times.
         self._box = states_up_to(equations, np.full(N, np.inf)) | {TIME: (0.0, np.inf)}
-        self.terms, self.smooth = list[RoughTerm](), equations.A
-        self._frozen: list[tuple[Expr, np.ndarray]] = []
-        rest = inventory.diffusive[0].roots
-        if rough_nodes(rest, self._box) or self._mixed(rest):
-            entries = np.reshape(np.array(Entries()(equations.A.expression)), (N, N)).tolist()
-            for i, j in np.ndindex(N, equations.fields.first):
-                entries[i][j] = self._take(i, j, self._take_shifted(i, j, entries[i][j]), j)
-            self.smooth = equations.A.like(ufl.as_matrix(entries)) if self.terms else equations.A
-            rest = self._graphs(self.smooth.expression)
-        left = [(root, k % N) for k, root in enumerate(rest)]
-        left += [(self._graphs(term.b)[0], term.column) for term in self.terms]
-        tests = [(densities_of(n), j) for root, j in left for n in walk([root]) if n.is_test]
-        self.jumps = any(held for held, _ in tests) or any(t.shift is not None for t in self.terms)
+        # The users' constants that have gone into an integral, each with the value that it had.
+        self._fixed_constants: list[tuple[Expr, np.ndarray]] = []
+
+        self.terms: list[RoughTerm] = []
+        self.smooth = equations.A
+        entries = inventory.diffusive[0].roots
+        if rough_nodes(entries, self._box) or self._has_moving_jump(entries):
+            self.smooth = self._extract_all()
+            entries = self._graphs(self.smooth.expression)
         self.rows = np.isin(range(N), [term.row for term in self.terms])
-        for j in sorted({j for held, j in tests if j in held}):
+
+        tests = self._remaining_tests(entries)
+        has_shift = any(term.shift is not None for term in self.terms)
+        self.jumps = has_shift or any(densities for densities, _ in tests)
+        for j in sorted({column for densities, column in tests if column in densities}):
             notices.warn(
                 f"A jumps with '{equations.names[j]}' in a way that cannot be integrated, and the "
                 "result may be far off: by 30 % where A is 0 on one side. Write each test as "
                 f"{equations.names[j]} > c, with one c but for constants."
             )
 
-    def _take(self, i: int, j: int, entry: Expr, variable: int, shift: Expr | None = None) -> Expr:
-        """What is left of an entry without its terms that are rough in that `variable`."""
-        atoms = rough_nodes(self._graphs(ufl.as_ufl(entry)), self._box)
-
-        def is_rough(e: Expr) -> bool:
-            return any(atoms.get(node) == variable for node in walk(self._graphs(e)))
-
-        def plain(e: Expr) -> Expr:
-            own = unknowns(0, variable + 1)
-            return e if shift is None else substitute(e, {own[variable]: own[j] - shift})
-
-        if variable not in atoms.values():
-            return plain(entry)
-        products = separate(entry, variable, is_rough)
-        rough = [(self._graphs(a)[0], plain(b)) for a, b in products if is_rough(a)]
-        self._freeze(*(a for a, _ in products if is_rough(a)))
-        self.terms += [RoughTerm(i, j, a, b, shift) for a, b in rough]
-        return sum((plain(a * b) for a, b in products if not is_rough(a)), ufl.zero())
-
-    def _take_shifted(self, i: int, j: int, entry: Expr) -> Expr:
-        N, count = self._equations.size, len(self.terms)
-        for argument in arguments(entry) if self._mixed(self._graphs(entry)) else ():
-            if found := shifted(entry, argument, j, unknowns(0, N + 1)[N], self._graphs):
-                rest = self._take(i, j, found[0], N, found[1])
-                if len(self.terms) > count:
-                    self._freeze(*arguments(entry))
-                    return rest
-        return entry
-
-    def _mixed(self, roots: list[Node]) -> bool:
-        """Whether a test, a step or a pole that can be passed holds a density and something else.
-        In a mixture A sees admissible states alone, which pass no pole."""
-        nodes = [n for n in walk(roots) if On.STATE in n.depends and not n.is_polynomial]
-        mixed = [n for n in nodes if densities_of(n) and len(_unknowns_of(n)) > 1]
-        if any(n.is_test or n.kind in ("tanh", "erf", "min_value", "max_value") for n in mixed):
-            return True
-        if (
-            not mixed
-            or np.isfinite(self._equations.parts.ceilings[: self._equations.fields.first]).all()
-        ):
-            return False
-        bounds = GraphEvaluator(mixed).bounds(self._box)
-        return any(has_pole(node, bounds, within=True) for node in mixed)
-
-    def _freeze(self, *expressions: Expr) -> None:
-        constants = [node for node in constants_of(*expressions) if node is not VARIABLES]
-        self._frozen += [(node, node.value.copy()) for node in constants]
-
     def check_constants(self) -> None:
-        """After a callback, which may have changed one that an integral has taken as it was."""
-        if any((node.value != value).any() for node, value in self._frozen):
+        """Raise if a callback has changed a constant whose value has gone into an integral."""
+        if any((constant.value != value).any() for constant, value in self._fixed_constants):
             raise SolveError(
                 "A callback has changed a constant that sets where A jumps or has a pole. "
                 "Write that place as a function of t instead."
@@ -130,27 +91,129 @@ class RoughTerms:
 
     @keeps_last_result
     def integrals(self, sizes: np.ndarray) -> dict[int, Antiderivative]:
-        """By term without a shift, as far as species of these sizes get before those change."""
+        """Tabulate Φ = ∫a of each term that has no shift, by the term's number.
+
+        The tables go twice as far as species of these sizes get before their sizes are taken anew.
+        """
         box = states_up_to(self._equations, 2 * HYSTERESIS * sizes)
+        # These densities tell on which side of a pole the species are.
         centres = (self._means + sizes) / 2 - RAMP * sizes
-        return {
-            number: Antiderivative(a, j, sizes[j], box[j], centres[j])
-            for number, (_, j, a, _, shift) in enumerate(self.terms)
-            if shift is None
-        }
+        integrals = {}
+        for number, term in enumerate(self.terms):
+            if term.shift is None:
+                j = term.column
+                integrals[number] = Antiderivative(term.a, j, sizes[j], box[j], centres[j])
+        return integrals
 
     def are_met(self, lowest: np.ndarray, highest: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """For ranges of states as (…, species): whether a term is so rough in that species' range
-        that no quadrature follows it."""
-        met, margin = np.zeros(lowest.shape, bool), MARGIN * sizes
+        """Say whether a term is so rough within a range of densities that no quadrature follows it.
+
+        The ends of the ranges and the result are (…, species). Each range is widened by as much as
+        u(w) may pass it.
+        """
+        is_met = np.zeros(lowest.shape, bool)
+        margin = MARGIN * sizes
         for number, integral in self.integrals(sizes).items():
             j = self.terms[number].column
             ends = lowest[..., j] - margin[j], highest[..., j] + margin[j]
             first, last = np.searchsorted(integral.steps, ends)
-            met[..., j] |= first < last
-        return met
+            is_met[..., j] |= first < last
+        return is_met
+
+    def _extract_all(self) -> Formula:
+        """Move the rough terms of all entries into `terms`, and return the rest of A."""
+        A, N = self._equations.A, self._equations.size
+        entries = np.reshape(np.array(Entries()(A.expression)), (N, N)).tolist()
+        for i, j in np.ndindex(N, self._equations.fields.first):
+            rest = self._extract_shifted(i, j, entries[i][j])
+            entries[i][j] = self._extract(i, j, rest)
+        return A.like(ufl.as_matrix(entries)) if self.terms else A
+
+    def _extract_shifted(self, i: int, j: int, entry: Expr) -> Expr:
+        """Extract the terms of Aᵢⱼ that are rough in ρⱼ − c, for the first shift c that has any."""
+        if not self._has_moving_jump(self._graphs(entry)):
+            return entry
+        N, count_before = self._equations.size, len(self.terms)
+        distance = unknowns(0, N + 1)[N]
+        arguments = candidate_arguments(entry)
+        for argument in arguments:
+            result = shifted(entry, argument, j, distance, self._graphs)
+            if result is None:
+                continue
+            rewritten, shift = result
+            rest = self._extract(i, j, rewritten, shift)
+            if len(self.terms) > count_before:
+                self._fix_constants(arguments)
+                return rest
+        return entry
+
+    def _extract(self, i: int, j: int, entry: Expr, shift: Expr | None = None) -> Expr:
+        """Move the terms of Aᵢⱼ that are rough in ρⱼ into `terms`, and return the rest.
+
+        With a `shift` c, they are those that are rough in the input that stands for ρⱼ − c.
+        """
+        index = j if shift is None else self._equations.size
+        rough_parts = rough_nodes(self._graphs(ufl.as_ufl(entry)), self._box)
+
+        def is_rough(e: Expr) -> bool:
+            return any(rough_parts.get(node) == index for node in walk(self._graphs(e)))
+
+        def in_densities(e: Expr) -> Expr:
+            if shift is None:
+                return e
+            inputs = unknowns(0, index + 1)
+            return substitute(e, {inputs[index]: inputs[j] - shift})
+
+        if index not in rough_parts.values():
+            return in_densities(entry)
+        rest = ufl.zero()
+        for a, b in separate(entry, index, is_rough):
+            if is_rough(a):
+                self.terms.append(RoughTerm(i, j, self._graphs(a)[0], in_densities(b), shift))
+                self._fix_constants([a])
+            else:
+                rest = rest + in_densities(a * b)
+        return rest
+
+    def _has_moving_jump(self, roots: list[Node]) -> bool:
+        """Say whether a test, a step or a pole holds a density together with some other input.
+
+        A pole counts only if it can be passed. In a mixture A sees admissible states alone, which
+        pass none.
+        """
+        nodes = [n for n in walk(roots) if On.STATE in n.depends and not n.is_polynomial]
+        mixed = [n for n in nodes if densities_of(n) and len(_inputs_of(n)) > 1]
+        if not mixed:
+            return False
+        if any(node.is_test or node.kind in _STEP_LIKE for node in mixed):
+            return True
+        ceilings = self._equations.parts.ceilings[: self._equations.fields.first]
+        if np.isfinite(ceilings).all():
+            return False
+        bounds = GraphEvaluator(mixed).bounds(self._box)
+        return any(has_pole(node, bounds, within=True) for node in mixed)
+
+    def _remaining_tests(self, smooth_entries: list[Node]) -> list[tuple[set[int], int]]:
+        """List the tests that are left in the rest of A, and in the terms' factors b.
+
+        Each is given as the densities that it holds, and the column of A in which it stands.
+        """
+        N = self._equations.size
+        with_columns = [(root, k % N) for k, root in enumerate(smooth_entries)]
+        with_columns += [(self._graphs(term.b)[0], term.column) for term in self.terms]
+        return [
+            (densities_of(node), column)
+            for root, column in with_columns
+            for node in walk([root])
+            if node.is_test
+        ]
+
+    def _fix_constants(self, expressions: list[Expr]) -> None:
+        """Note the present values of the users' constants in these, for `check_constants`."""
+        constants = [node for node in constants_of(*expressions) if node is not VARIABLES]
+        self._fixed_constants += [(constant, constant.value.copy()) for constant in constants]
 
 
-def _unknowns_of(node: Node) -> list[Node]:
-    """The densities, variables, coordinates and the time that it holds."""
+def _inputs_of(node: Node) -> list[Node]:
+    """List the densities, variables, coordinates and the time that a node holds."""
     return [n for n in walk([node]) if n.depends and not n.operands]

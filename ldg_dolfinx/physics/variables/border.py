@@ -5,7 +5,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...base.thresholds import LEAK
 from ..interfaces.border import Border, BorderIteration
 from ..interfaces.context import Stage
 from ..interfaces.operator import Operator
@@ -16,13 +15,17 @@ from .equations import HISTORY
 from .jacobian import BorderedJacobian, with_variables
 
 REACH = "variable_reach"
-"""The name of a state's extra: by variable, how far densities of their sizes would have moved it in
-the stage."""
+"""The name of a state's extra: the `coupling_scales` of its stage's `BorderedJacobian`."""
+_ROUND_OFF_ERROR = 1e-7
+"""A relative error of the variables below this may be round-off, and needs no new Jacobian."""
 
 
 class VariableBorder(Border):
+    """The variables, as the unknowns of Newton's method that do not live on the mesh."""
+
     def __init__(self, operator: Operator, jacobian: BorderedJacobian) -> None:
-        self._operator, self.jacobian = operator, jacobian
+        self._operator = operator
+        self.jacobian = jacobian
 
     def is_unknown_in(self, stage: Stage) -> bool:
         return HISTORY in stage.context.histories
@@ -37,7 +40,11 @@ class VariableBorder(Border):
 
 
 class _VariableIteration(BorderIteration):
-    """The `jacobian` belongs to the cells' Jacobian at `linearized`. `loose` may be 0."""
+    """The variables' part in one solve.
+
+    linearized: where the cells' Jacobian was made to which the `jacobian` belongs, if there is one.
+    tight, loose: the solve's tolerances. The latter is 0 if it may not stop early.
+    """
 
     def __init__(
         self,
@@ -47,13 +54,18 @@ class _VariableIteration(BorderIteration):
         tight: float,
         loose: float,
     ) -> None:
-        self._operator, self._jacobian, self._linearized = operator, jacobian, linearized
-        self._tight, self._loose = tight, loose
-        self._error = self._error_before = math.inf
+        self._operator = operator
+        self._jacobian = jacobian
+        self._linearized = linearized
+        self._tight = tight
+        self._loose = loose
+        self._error = math.inf
+        self._previous_error = math.inf
 
     @property
     def is_slow(self) -> bool:
-        return self._error > max(SLOW * self._error_before, self._loose or LEAK)
+        good_enough = self._loose or _ROUND_OFF_ERROR
+        return self._error > max(SLOW * self._previous_error, good_enough)
 
     @property
     def obstacle(self) -> str | None:
@@ -61,39 +73,51 @@ class _VariableIteration(BorderIteration):
         return f"the balances do not determine the variable '{name}'" if name else None
 
     def follow(self, stage: Stage, residual: Residual) -> None:
-        self._stage, self._residual = stage, residual
+        self._stage = stage
+        self._residual = residual
         self._defects = self._jacobian.defects(stage, residual)
 
     def eliminate(self, x: np.ndarray, update: np.ndarray, linearized: Evaluation) -> np.ndarray:
-        stage, residual, defects = self._stage, self._residual, self._defects
         if self._linearized is not linearized:
-            self._jacobian.linearize(stage, x, residual, defects)
+            self._jacobian.linearize(self._stage, x, self._residual, self._defects)
             self._linearized = linearized
-        whole, self._change = self._jacobian.eliminate(stage, x, residual, defects, update)
-        return whole
+        x_update, self._y_update = self._jacobian.eliminate(self._stage, x, self._defects, update)
+        return x_update
 
     def advanced(self, share: float) -> Stage:
-        values = self._stage.context.instant.variables
-        return with_variables(self._stage, values + share * self._change)
+        y = self._stage.context.instant.variables
+        return with_variables(self._stage, y + share * self._y_update)
 
     def admitted(self, solution: Evaluation | None, *, done: bool) -> Evaluation | None:
-        """The variables also count as converged once they have reached their round-off."""
+        """Return the evaluation with which the solve may end, if the variables have converged too.
+
+        For a `solution` whose mass was corrected, the loose tolerance will do. Else they must meet
+        the tight one, or have reached their round-off.
+        """
         jacobian, stage, defects = self._jacobian, self._stage, self._defects
-        iterate = self._residual.evaluation
-        self._error_before, self._error = self._error, jacobian.error(stage, defects, loose=False)
-        is_corrected = solution not in (None, iterate)
+        uncorrected = self._residual.evaluation
+        self._previous_error = self._error
+        self._error = jacobian.error(stage, defects, loose=False)
+        is_corrected = solution is not None and solution is not uncorrected
         if is_corrected and jacobian.error(stage, defects, loose=True) <= self._loose:
             return solution
-        is_at_round_off = self._error_before / 2 < self._error <= LEAK
+        is_at_round_off = self._previous_error / 2 < self._error <= _ROUND_OFF_ERROR
         has_converged = self._error <= self._tight or is_at_round_off
-        return iterate if has_converged and (done or solution is iterate) else None
+        if has_converged and (done or solution is uncorrected):
+            return uncorrected
+        return None
 
     def concluded(self, solution: Evaluation) -> tuple[Stage, Mapping[str, np.ndarray]]:
-        """What a bath has lost is then what the domain has gained, unless its rate is so stiff that
-        this would move it beyond the tolerance."""
+        """Move the variables that have a rate by what is left of their defects.
+
+        What a bath has lost is then what the domain has gained. That is left undone for a variable
+        whose rate is so stiff that it would be moved beyond the tolerance.
+        """
         jacobian, equations, stage = self._jacobian, self._jacobian.equations, self._stage
-        defect = equations.unbalanced(self._operator, stage, solution, self._defects)
-        allowed = LEAK if solution is self._residual.evaluation else max(self._loose, LEAK)
-        is_small = np.abs(defect) <= allowed * jacobian.sizes(stage, 1)
-        values = stage.context.instant.variables - defect * (is_small & equations.differential)
-        return with_variables(stage, values), {REACH: jacobian.reach}
+        defects = equations.with_balanced_inflows(self._operator, stage, solution, self._defects)
+        tolerance = _ROUND_OFF_ERROR
+        if solution is not self._residual.evaluation:
+            tolerance = max(self._loose, tolerance)
+        is_small = np.abs(defects) <= tolerance * jacobian.sizes(stage)
+        y = stage.context.instant.variables - defects * (is_small & equations.have_rates)
+        return with_variables(stage, y), {REACH: jacobian.coupling_scales}

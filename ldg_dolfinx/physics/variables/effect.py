@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from ...base.thresholds import FED, NEGLIGIBLE
+from ...base.thresholds import NEGLIGIBLE
 from ...formulas.extrapolation import extrapolations
 from ...formulas.instant import Instant
 from ..discretization import Discretization
@@ -27,9 +27,16 @@ from .roots import Roots
 RECORD = "variable_record"
 """The name of a state's extra: each variable's largest magnitude so far."""
 _BRIEF_STEPS = 1e-10, 1e-15, 1e-20
-"""Of the diffusion time. The longest in which nothing moves has the least round-off."""
+"""The steps that are tried for a consistent start, as shares of the diffusion time or of the run.
+
+The longest in which nothing moves has the least round-off.
+"""
 _UNMOVED = 1e-6
 """A relative change below this counts as none, in such a step."""
+_SHARE_OF_RECORD = 1e-6
+"""Changes of a variable count as absolute ones below this share of its largest magnitude so far."""
+_TINY = 1e-300
+"""It is added to a size, which may be 0."""
 
 
 class VariableEffect(Effect):
@@ -53,37 +60,38 @@ class VariableEffect(Effect):
         return state.with_extras({RECORD: np.abs(values), REACH: np.zeros(len(values))})
 
     def consistent_start(self, history: History, tools: SolverTools) -> Instant | None:
-        """The initial values of variables that have a balance are only guesses.
+        """Find the first values of the variables that have a balance. The user's are only guesses.
 
-        Theirs are taken after a step so brief that the balances hold with the same densities.
+        They are taken after a step so brief that the balances hold with the same densities.
         """
         if self._have_rates.all():
             return None
-        start, time = history.state, min(tools.end, float(history.diffusion_times.min()))
+        start = history.state
+        time = min(tools.end, float(history.diffusion_times.min()))
         for share in _BRIEF_STEPS:
             new = tools.backward_euler(history, share * time)
             if new is None:
                 continue
             change = (new.U - start.U) * start.scales.stored[:, None]
             of_densities = tools.norm.of_change(change, new, history)
-            (of_variables,) = self.relative_changes(
-                np.array([[1, -1]]), [new, start], is_brief=True
-            )
+            difference = np.array([[1, -1]])
+            (of_variables,) = self.relative_changes(difference, [new, start], is_brief=True)
             if max(of_densities, of_variables) < _UNMOVED:
                 values = np.where(self._have_rates, start.instant.variables, new.instant.variables)
                 return start.instant.with_variables(values)
         return start.instant
 
     def instant_ahead(self, state: State, instant: Instant) -> Instant:
+        """Give the instant its rounding, if a variable stands under a root."""
         rounding = self._roots.rounding(state.scales, state.extras[RECORD], instant)
         return Instant(instant.time, instant.variables, rounding)
 
     def pose(self, context: Context, combination: Combination) -> Context:
-        """Their first guess is extrapolated to the formula's order."""
+        """Add the variables' history, and a first guess extrapolated to the formula's order."""
         history = combination.weights @ _values(combination.sources)
-        near = combination.near[: len(combination.sources) + 1]
-        times = tuple([state.time for state in near])
-        guess = extrapolations(context.time, times)[-1] @ _values(near)
+        recent_states = combination.near[: len(combination.sources) + 1]
+        times = tuple([state.time for state in recent_states])
+        guess = extrapolations(context.time, times)[-1] @ _values(recent_states)
         return replace(
             context,
             instant=context.instant.with_variables(guess),
@@ -97,19 +105,26 @@ class VariableEffect(Effect):
     def relative_changes(
         self, weights: np.ndarray, states: Sequence[State], *, is_brief: bool = False
     ) -> np.ndarray:
-        """Variables that have a balance do not count, since they follow from all else."""
+        """Return by row the largest relative size of that combination among the variables.
+
+        Those that have a balance do not count, since they follow from all else.
+        """
         new, old = states[:2]
         changes = weights @ _values(states[: weights.shape[1]])
         before, now = np.abs(old.instant.variables), np.abs(new.instant.variables)
         counted = self._have_rates
         if is_brief:
+            # One that more than doubles or halves in such a step is appearing or vanishing.
             counted = counted & (now <= 2 * before) & (now >= before / 2)
-        floors = np.maximum(FED * new.extras[RECORD], NEGLIGIBLE * new.extras[REACH])
-        sizes = np.maximum(np.maximum(before, now), floors) + 1e-300
+        floors = np.maximum(_SHARE_OF_RECORD * new.extras[RECORD], NEGLIGIBLE * new.extras[REACH])
+        sizes = np.maximum(np.maximum(before, now), floors) + _TINY
         return (np.abs(changes) * counted / sizes).max(axis=-1, initial=0)
 
     def needs_edge_scheme(self, state: State, scales: Scales, instant: Instant) -> bool:
-        """A run stays with it, since each change would jolt the inflows and so the variables."""
+        """Stay with the edge scheme once it has taken a step.
+
+        Each change of the scheme would jolt the inflows, and so the variables.
+        """
         return state.scheme == EDGE
 
     @cached_property
@@ -118,5 +133,5 @@ class VariableEffect(Effect):
 
 
 def _values(states: Sequence[State]) -> np.ndarray:
-    """As (state, variable)."""
+    """Return the variables' values, as (state, variable)."""
     return np.array([state.instant.variables for state in states])

@@ -34,8 +34,8 @@ class Variable:
         check_name("variable", self.name)
         if (self.rate is None) == (self.balance is None):
             raise InputError(f"The variable '{self.name}' needs either a rate or a balance.")
-        given = float(self.initial) if is_parameter(self.initial) else self.initial
-        object.__setattr__(self, "initial", validation.number("initial", given))
+        initial = float(self.initial) if is_parameter(self.initial) else self.initial
+        object.__setattr__(self, "initial", validation.number("initial", initial))
 
 
 def initial_values(variables: Sequence[Variable]) -> np.ndarray:
@@ -43,4 +43,5 @@ def initial_values(variables: Sequence[Variable]) -> np.ndarray:
 
 
 def have_rates(variables: Sequence[Variable]) -> np.ndarray:
+    """Say by variable whether it has a rate, and not a balance."""
     return np.array([variable.rate is not None for variable in variables], bool)

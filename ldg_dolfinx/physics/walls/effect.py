@@ -8,9 +8,11 @@ from .terms import NarrowFluxes
 
 
 class WallEffect(Effect):
+    """The conditions on the boundary. Its only term is that of fluxes with narrow features."""
+
     def __init__(self, discretization: Discretization) -> None:
         super().__init__(discretization)
-        # A flux that answers to the density magnifies what a loose solve leaves of its error.
+        # A flux that depends on the density magnifies the error that a loose solve leaves in it.
         self.needs_tight_outputs = any(
             wall.values or reads(wall.flux.expression) for wall in discretization.walls
         )
@@ -20,6 +22,6 @@ class WallEffect(Effect):
         return bool(discretization.walls)
 
     def terms(self, scheme: SchemeParts) -> list[Term]:
-        if any(pieces.may_be_rough for pieces in self.discretization.flux_pieces):
+        if any(refinement.may_be_rough for refinement in self.discretization.flux_pieces):
             return [NarrowFluxes(scheme.diffusion.walls)]
         return []

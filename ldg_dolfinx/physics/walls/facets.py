@@ -19,122 +19,172 @@ from ..problem import Problem
 from .forms import Wall, traced_wall
 from .options import Boundary
 
-_DEGREE = {1: 1, 2: 41, 3: 12}
-"""Of a quadrature whose points come within a few per cent of a facet's rim."""
+_SAMPLING_DEGREE = {1: 1, 2: 41, 3: 12}
+"""By dimension, the degree of a quadrature whose points come within a few per cent of a facet's
+rim. Tests of the position are sampled at those points."""
 _REMEDY = "Put a vertex there, or ask for an accuracy: the solver then does."
+_NO_CONDITION = -1
 
 
 def find_walls(
     equations: Equations, problem: Problem, basis: Basis, excluded: np.ndarray
 ) -> list[Wall]:
-    """Split the boundary by the conditions that hold, in the same order on all ranks."""
-    domain, species, given = as_domain(problem.domain), equations.names, problem.boundaries
-    ranks = [(b.on != "all") + (b.where is not None) for b in given]
-    order = sorted(range(len(given)), key=ranks.__getitem__)
+    """Split the boundary into walls, on each of which one set of conditions holds.
+
+    All ranks call it together, and get the same walls in the same order, each with its own facets.
+    Facets without any condition make a wall only for a manufactured solution.
+
+    excluded: as (cell with ghosts, species), where a confined species does not exist.
+    """
+    domain, boundaries = as_domain(problem.domain), problem.boundaries
+    order = sorted(range(len(boundaries)), key=lambda entry: _precedence(boundaries[entry]))
     exterior = exterior_facet_indices(domain.mesh.topology)
-    outer = ~np.isin(exterior, domain.axis())
-    governing = np.full((len(exterior), equations.size), -1)
     absent = excluded[basis.facet_cells(exterior.astype(np.int32))[0]]
-    for index, entry in enumerate(order):
-        boundary = given[entry]
-        rows = np.isin(exterior, facets_of(equations, domain, basis, boundary))
-        if boundary.on != "all" and boundary.value and not total(domain.comm, (rows & outer).sum()):
+    governing = _governing_boundaries(
+        equations, problem, basis, [boundaries[entry] for entry in order], exterior, absent
+    )
+
+    on_this_rank = set(map(tuple, np.unique(governing, axis=0).tolist()))
+    walls = []
+    for combination in sorted(set().union(*domain.comm.allgather(on_this_rank))):
+        entries = {i: order[k] for i, k in enumerate(combination) if k != _NO_CONDITION}
+        if entries or equations.manufactured:
+            facets = exterior[(governing == combination).all(axis=1)]
+            walls.append(traced_wall(equations, boundaries, entries, facets))
+    return walls
+
+
+def _precedence(boundary: Boundary) -> int:
+    """Rank a boundary. A named part overrides "all", and one with `where` overrides a whole one."""
+    return sum([boundary.on != "all", boundary.where is not None])
+
+
+def _governing_boundaries(
+    equations: Equations,
+    problem: Problem,
+    basis: Basis,
+    boundaries: list[Boundary],
+    exterior: np.ndarray,
+    absent: np.ndarray,
+) -> np.ndarray:
+    """Find which of the `boundaries` sets each condition, and refuse those that make no sense.
+
+    They must be in the order of their precedence. The result has an index into them, or
+    `_NO_CONDITION`, as (exterior facet, species). `absent` says in the same shape where a species
+    does not exist.
+    """
+    domain, names = as_domain(problem.domain), equations.names
+    is_off_axis = ~np.isin(exterior, domain.axis())
+    governing = np.full((len(exterior), equations.size), _NO_CONDITION)
+
+    def is_anywhere(chosen: np.ndarray) -> bool:
+        return bool(total(domain.comm, chosen.sum()))
+
+    for index, boundary in enumerate(boundaries):
+        on_part = np.isin(exterior, facets_of(equations, domain, basis, boundary)) & is_off_axis
+        is_named = boundary.on != "all"
+        if is_named and boundary.value and not is_anywhere(on_part):
             raise InputError(
                 f"The part {boundary.on!r} is the centre of the {domain.symmetry}, where no value "
                 "can be held. Remove the condition, or start the mesh at a radius above 0."
             )
-        rows &= outer
-        rivals = [k for k, other in enumerate(order) if ranks[other] == ranks[entry]]
-        if still := [
-            name for name in boundary.outflow if species.index(name) not in equations.carried
-        ]:
-            raise InputError(f"'{still[0]}' has an outflow, but no velocity in the medium.")
+        for name in boundary.outflow:
+            if names.index(name) not in equations.carried:
+                raise InputError(f"'{name}' has an outflow, but no velocity in the medium.")
+
+        peers = [k for k, b in enumerate(boundaries) if _precedence(b) == _precedence(boundary)]
         for name in (*boundary.flux, *boundary.value, *boundary.outflow):
-            column = governing[:, species.index(name)]
-            if total(domain.comm, np.isin(column[rows], rivals).sum()):
+            i = names.index(name)
+            if is_anywhere(np.isin(governing[on_part, i], peers)):
                 raise InputError(
                     f"'{name}' has two conditions on some of the part {boundary.on!r}."
                 )
-            own = rows & ~absent[:, species.index(name)]
-            if (
-                name in problem.confine
-                and boundary.on != "all"
-                and not total(domain.comm, own.sum())
-            ):
+            reached = on_part & ~absent[:, i]
+            if name in problem.confine and is_named and not is_anywhere(reached):
                 raise InputError(
                     f"'{name}' is confined, and does not reach the part {boundary.on!r}."
                 )
-            column[own] = index
+            governing[reached, i] = index
+    return governing
 
-    local = set(map(tuple, np.unique(governing, axis=0).tolist()))
-    return [
-        traced_wall(
-            *(equations, given, {i: order[k] for i, k in enumerate(combination) if k >= 0}),
-            exterior[(governing == combination).all(axis=1)],
+
+def facets_of(equations: Equations, domain: Domain, basis: Basis, boundary: Boundary) -> np.ndarray:
+    """Return this rank's facets of a boundary's part. All ranks call it together.
+
+    If the boundary has a test `where`, they are those on most of which it holds.
+    """
+    facets = domain.boundary(boundary.on)
+    if boundary.where is None:
+        return facets
+    points = _sample_points(basis, facets)
+    (holds,) = _truths(Graphs()(truth("where", boundary.where, x=equations.x)), points)
+    facets = facets[holds.mean(axis=1) > 0.5]
+    if not total(basis.comm, len(facets)):
+        raise InputError(
+            f"`where` holds on no facet of the part {boundary.on!r}. If it should, refine the "
+            "mesh, or ask for an accuracy."
         )
-        for combination in sorted(set().union(*domain.comm.allgather(local)))
-        if max(combination) >= 0 or equations.manufactured
-    ]
+    if place := _first_split_facet(basis, points, holds[None]):
+        notices.warn(f"`where` ends inside a facet near {place}, so its part is off. {_REMEDY}")
+    return facets
 
 
 def warn_of_jumps(flux: Datum, basis: Basis) -> None:
-    """A law that is fast on a part of a facet holds the polynomial on all of it. A flux that does
-    not depend on the densities is integrated piece by piece, and has no such fault."""
+    """Warn if a flux that depends on the densities jumps with the position inside a facet.
+
+    A law that is fast on a part of a facet holds the polynomial on all of it. A flux that does not
+    depend on the densities is integrated piece by piece, and has no such fault.
+    """
     laws = [root for root in flux.roots if On.STATE in root.depends]
     tests = [node for node in walk(laws) if node.is_test and node.depends == On.SPACE]
     if tests and flux.facets is not None:
-        points = _samples(basis, flux.facets)
-        if place := _first_split(basis, points, _truths(tests, points)):
+        points = _sample_points(basis, flux.facets)
+        if place := _first_split_facet(basis, points, _truths(tests, points)):
             notices.warn(
                 f"A boundary flux jumps inside a facet near {place}, and may be far off. {_REMEDY}"
             )
 
 
 def warn_of_split_parts(problem: Problem, basis: Basis) -> None:
-    """For parts that are given as functions of coordinates, which no mesh can be made to follow."""
+    """Warn if a part that is given as a function of the coordinates ends inside a facet.
+
+    No mesh can be made to follow such a function.
+    """
     domain = as_domain(problem.domain)
-    for test in (boundary.on for boundary in problem.boundaries if callable(boundary.on)):
-        points = _samples(basis, np.setdiff1d(domain.boundary("all"), domain.boundary(test)))
+    tests = [boundary.on for boundary in problem.boundaries if callable(boundary.on)]
+    for test in tests:
+        other_facets = np.setdiff1d(domain.boundary("all"), domain.boundary(test))
+        points = _sample_points(basis, other_facets)
+        # The function takes three coordinates in any dimension. This is (axis, facet, point).
         x = np.pad(points.x.swapaxes(0, 1), ((0, 3 - basis.dimension), (0, 0), (0, 0)))
-        passed = np.broadcast_to(test(x.reshape(3, -1)), x[0].size).reshape(x[0].shape)
-        if place := _first_split(basis, points, passed[None]):
+        holds = np.broadcast_to(test(x.reshape(3, -1)), x[0].size).reshape(x[0].shape)
+        if place := _first_split_facet(basis, points, holds[None]):
             notices.warn(
                 f"A part of the boundary ends inside a facet near {place}, and its results may be "
                 "far off. Name a side, and narrow it down with `where`."
             )
 
 
-def facets_of(equations: Equations, domain: Domain, basis: Basis, boundary: Boundary) -> np.ndarray:
-    facets = domain.boundary(boundary.on)
-    if boundary.where is None:
-        return facets
-    points = _samples(basis, facets)
-    (passed,) = _truths(Graphs()(truth("where", boundary.where, x=equations.x)), points)
-    facets = facets[passed.mean(axis=1) > 0.5]
-    if not total(basis.comm, len(facets)):
-        raise InputError(
-            f"`where` holds on no facet of the part {boundary.on!r}. If it should, refine the "
-            "mesh, or ask for an accuracy."
-        )
-    if place := _first_split(basis, points, passed[None]):
-        notices.warn(f"`where` ends inside a facet near {place}, so its part is off. {_REMEDY}")
-    return facets
-
-
-def _samples(basis: Basis, facets: np.ndarray) -> FacetPoints:
+def _sample_points(basis: Basis, facets: np.ndarray) -> FacetPoints:
     cells, numbers = basis.facet_cells(facets.astype(np.int32))
-    rule = reference.facet_quadrature(basis.cell, _DEGREE[basis.dimension])
-    return FacetPoints(basis.mesh, cells, *rule, which=numbers)
+    points, weights = reference.facet_quadrature(basis.cell, _SAMPLING_DEGREE[basis.dimension])
+    return FacetPoints(basis.mesh, cells, points, weights, which=numbers)
 
 
 def _truths(tests: list[Node], points: FacetPoints) -> np.ndarray:
-    """As (test, facet, point)."""
-    program = GraphEvaluator(tests)
-    values = program.values(program.fields_at(points))
-    return np.array([values[test] + 0 * points.x[:, 0] for test in tests]) != 0
+    """Evaluate tests of the position, as (test, facet, point)."""
+    evaluator = GraphEvaluator(tests)
+    values = evaluator.values(evaluator.fields_at(points))
+    shape = points.x[:, 0].shape
+    return np.array([np.broadcast_to(values[test], shape) for test in tests]) != 0
 
 
-def _first_split(basis: Basis, points: FacetPoints, truths: np.ndarray) -> str | None:
-    split = (truths.any(axis=2) != truths.all(axis=2)).any(axis=0)
-    centres = basis.comm.allreduce(sorted(points.x[split].mean(axis=2).tolist())[:1])
+def _first_split_facet(basis: Basis, points: FacetPoints, truths: np.ndarray) -> str | None:
+    """Name the place of a facet on which a test holds in part, if any rank has one.
+
+    It is the one with the least coordinates, so that it does not depend on the partition.
+    """
+    is_split = (truths.any(axis=2) != truths.all(axis=2)).any(axis=0)
+    first_on_this_rank = sorted(points.x[is_split].mean(axis=2).tolist())[:1]
+    centres = basis.comm.allreduce(first_on_this_rank)  # The sum of lists joins them.
     return notices.place(min(centres)) if centres else None

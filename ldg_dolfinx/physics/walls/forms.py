@@ -16,12 +16,16 @@ from .options import Boundary
 
 
 class Wall:
-    """Owned `facets`, with the Dirichlet `values` and the `fluxes` by index of the species.
+    """A piece of the boundary on which each species has one condition. Fields count as species.
 
-    outflow: the species that have neither, and that the flow carries out.
-    entries: the index of the problem's boundary that each condition comes from.
-    fixed: whether each species has a value.
-    flux: the given fluxes as a vector, for a state.
+    facets: those of its facets that this rank owns.
+    values: the Dirichlet values, by the index of the species.
+    fixed: by species, whether it has a value.
+    fluxes: the indices of the species that have a given flux.
+    flux: those fluxes as a vector, which is a formula of the state.
+    outflow: the indices of the species that the flow carries out, and that have no value.
+    entries: by the index of a species, that of the problem's boundary that sets its condition.
+    signature: names the structure of all these, for the kernels that are made of them.
     """
 
     def __init__(
@@ -33,97 +37,107 @@ class Wall:
         outflow: list[int],
         entries: dict[int, int],
     ) -> None:
-        self.equations, self.facets, self.entries = equations, facets, entries
-        self.values, self.fluxes, self.outflow = values, list(fluxes), outflow
+        self.equations = equations
+        self.facets = facets
+        self.values = values
         self.fixed = np.array([i in values for i in range(equations.size)])
-
-        def flux(rho: list[Expr]) -> Expr:
-            state = equations.fields.arguments(ufl.as_vector(rho))
-            given = {"x": equations.x, "t": equations.t, **state, "n": equations.normal}
-            own = {
-                i: tensor(f"The flux of '{equations.names[i]}'", data, (), **given)
-                for i, data in fluxes.items()
-            }
-            return equations.origins.oriented(
-                ufl.as_vector([own.get(i, 0) for i in range(equations.size)])
-            )
-
-        self.flux = Formula(flux, equations.size)
+        self.fluxes = list(fluxes)
+        self.flux = _trace_fluxes(equations, fluxes)
+        self.outflow = outflow
+        self.entries = entries
         self._excess = equations.entropy.traced_excess(list(values))
-        self.signature = signature(
-            [self.flux.expression, self._excess.expression, *values.values()],
-            *(list(values), self.fluxes, outflow),
-        )
+        expressions = [self.flux.expression, self._excess.expression, *values.values()]
+        self.signature = signature(expressions, list(values), self.fluxes, outflow)
 
     def answers(self, species: int) -> bool:
-        """Whether its inflow depends on the densities."""
-        law = self.flux.expression[species]
-        return species in (*self.values, *self.outflow) or bool(reads(law))
+        """Say whether this species' inflow depends on the densities."""
+        if species in self.values or species in self.outflow:
+            return True
+        return bool(reads(self.flux.expression[species]))
 
-    def _at_values(self, w: Expr) -> Expr:
-        """The unknowns with the same entropy variables, where the fields have the wall's values."""
+    def excess(self, w: Expr) -> Expr:
+        """Return w − ŵ, by species. It vanishes for those without a Dirichlet value."""
+        equations = self.equations
+        parts = equations.parts_of(self._with_fields_at_values(w))
+        values = [self.values.get(i, 0) for i in range(equations.size)]
+        soft_parts = [equations.softened(i, part) for i, part in enumerate(parts)]
+        soft_values = [equations.softened(i, value) for i, value in enumerate(values)]
+        return self._excess(soft_parts, soft_values)
+
+    def inflow(self, w: Expr, pull: Expr) -> Expr:
+        """Return −q̂·n by species, less the term −q·n of those with a Dirichlet value.
+
+        Their penalty has the factor `pull`, and acts on ρ. One on w would go on draining an empty
+        cell.
+        """
+        rho = self.equations.density(w)
+        supply = self.supply(rho)
+        penalized = self.equations.density(self._with_fields_at_values(w))
+        penalties = {i: pull[i] * (value - penalized[i]) for i, value in self.values.items()}
+        diffusive = ufl.as_vector([penalties.get(i, supply[i]) for i in range(len(rho))])
+        return diffusive + self.carried(rho)
+
+    def carried(self, rho: Expr, to_admissible: drift.ToAdmissible = list) -> Expr:
+        """Return what the flow brings in, by species.
+
+        It passes only where a species has a value or an outflow. Where it enters, it brings that
+        value, or nothing.
+        """
+        equations, n = self.equations, self.equations.normal
+        carried = equations.origins.carried
+        passing = [*self.values, *self.outflow]
+        inflows = {}
+        for i in passing:
+            if i in equations.velocities:
+                velocity = equations.moving[i]
+                entering = carried(i, self.values[i]) if i in self.values else 0
+                rates = [leaving(velocity, -n), leaving(velocity, n)]
+                inflows[i] = upwind(rates, [entering, carried(i, rho[i])])
+
+        drifting = set(equations.drifts) & set(passing)
+        if drifting:
+            inside = entries(rho)
+            outside = [self.values.get(i, entry) for i, entry in enumerate(inside)]
+            outward_fluxes = drift.numerical_fluxes(equations, inside, outside, to_admissible)
+            for i in drifting:
+                if i in self.values:
+                    inflows[i] = -outward_fluxes[i]
+                else:
+                    velocity = drift.velocity(equations, i, to_admissible(inside))
+                    inflows[i] = -(carried(i, rho[i]) * leaving(velocity, n))
+        return ufl.as_vector([inflows.get(i, 0) for i in range(equations.size)])
+
+    def supply(self, rho: Expr) -> Expr:
+        """Return the given flux times the medium's weight, plus what a manufactured solution needs.
+
+        That is the exact solution's whole inflow, less what the conditions let in of it anyway.
+        """
+        equations, exact = self.equations, self.equations.exact
+        supply = equations.weight * rounded(self.flux, equations.ramp)(rho)
+        if equations.manufactured and exact is not None:
+            by_conditions = equations.weight * self.flux(exact) + self.carried(exact)
+            supply += ufl.dot(equations.exact_flux(), equations.normal) - by_conditions
+        return supply
+
+    def _with_fields_at_values(self, w: Expr) -> Expr:
+        """Return the unknowns that the species would have if the fields had the wall's values.
+
+        The entropy variables that drive the fluxes stay the same, and so do the fields' entries.
+        """
         fields = self.equations.fields
-        if not set(self.values) & set(fields.drifts[:, 1].tolist()):
+        acting_fields = set(fields.drifts[:, 1].tolist())
+        if not acting_fields & set(self.values):
             return w
         gaps = [w[j] - self.values[j] if j in self.values else 0 for j in range(len(w))]
         shifted = []
-        for i, gap in enumerate(fields.felt(gaps)):
+        for i, shift in enumerate(fields.felt(gaps)):
+            if shift == 0:
+                shifted.append(w[i])
+                continue
             # A field misses its wall value by more only in Newton's first iterates.
-            most = LARGEST_CHANGE * self.equations.w_scale(i)
-            shifted.append(
-                w[i] if gap == 0 else w[i] + ufl.max_value(ufl.min_value(gap, most), -most)
-            )
+            limit = LARGEST_CHANGE * self.equations.w_scale(i)
+            shifted.append(w[i] + ufl.max_value(ufl.min_value(shift, limit), -limit))
         return ufl.as_vector(shifted)
-
-    def excess(self, w: Expr) -> Expr:
-        """w − ŵ. It vanishes for species without a Dirichlet value."""
-        equations = self.equations
-        parts = equations.parts_of(self._at_values(w))
-        values = [self.values.get(i, 0) for i in range(equations.size)]
-        return self._excess(
-            *([equations.softened(i, entry) for i, entry in enumerate(v)] for v in (parts, values))
-        )
-
-    def inflow(self, w: Expr, pull: Expr) -> Expr:
-        """−q̂·n, less the term −q·n of species with a Dirichlet value.
-
-        Their penalty, `pull`, acts on ρ: one on w would go on draining an empty cell.
-        """
-        rho = self.equations.density(w)
-        inflow, held = self.supply(rho), self.equations.density(self._at_values(w))
-        pulled = {i: pull[i] * (value - held[i]) for i, value in self.values.items()}
-        return ufl.as_vector([pulled.get(i, inflow[i]) for i in range(len(rho))]) + self.carried(
-            rho
-        )
-
-    def carried(self, rho: Expr, seen: drift.Seen = list) -> Expr:
-        """What the flow brings in through the wall's openings. It brings a value, or nothing."""
-        equations, n, whole = self.equations, self.equations.normal, self.equations.origins.carried
-        fluxes = {
-            i: upwind(
-                [leaving(equations.moving[i], side) for side in (-n, n)],
-                [whole(i, self.values[i]) if i in self.values else 0, whole(i, rho[i])],
-            )
-            for i in (*self.values, *self.outflow)
-            if i in equations.velocities
-        }
-        if drifting := set(equations.drifts) & {*self.values, *self.outflow}:
-            inside = entries(rho)
-            outside = [self.values.get(i, entry) for i, entry in enumerate(inside)]
-            passing = drift.across(equations, inside, outside, seen)
-            for i in drifting:
-                out = whole(i, rho[i]) * leaving(drift.velocity(equations, i, seen(inside)), n)
-                fluxes[i] = -passing[i] if i in self.values else -out
-        return ufl.as_vector([fluxes.get(i, 0) for i in range(equations.size)])
-
-    def supply(self, rho: Expr) -> Expr:
-        """The given flux with the medium's weight, and what a manufactured solution needs."""
-        equations = self.equations
-        supply = equations.weight * rounded(self.flux, equations.ramp)(rho)
-        if equations.manufactured and equations.exact is not None:
-            given = equations.weight * self.flux(equations.exact) + self.carried(equations.exact)
-            supply += ufl.dot(equations.exact_flux(), equations.normal) - given
-        return supply
 
 
 def traced_wall(
@@ -132,17 +146,38 @@ def traced_wall(
     entries: dict[int, int],
     facets: np.ndarray,
 ) -> Wall:
-    """`entries` says which of the `boundaries` sets each species' condition, if any does."""
+    """Make the wall on these facets from the user's conditions.
+
+    `entries` says which of the `boundaries` sets each species' condition, if any does.
+    """
     values, fluxes, outflow = {}, {}, []
     for i, name in enumerate(equations.names):
         boundary = boundaries[entries[i]] if i in entries else Boundary()
         if name in boundary.value:
-            given = boundary.value[name]
-            value = tensor(f"The value of '{name}'", given, (), x=equations.x, t=equations.t)
+            data = boundary.value[name]
+            value = tensor(f"The value of '{name}'", data, (), x=equations.x, t=equations.t)
             values[i] = equations.origins.from_user(i, value)
-        elif name in boundary.flux:
+            continue
+        if name in boundary.flux:
             fluxes[i] = boundary.flux[name]
-        # A whole flux that is given where the flow leaves would make a layer of the error.
-        if i not in values and (equations.manufactured or name in boundary.outflow):
+        # A manufactured solution has an outflow everywhere. If its whole flux were given where the
+        # flow leaves, the error would have a boundary layer there.
+        if equations.manufactured or name in boundary.outflow:
             outflow.append(i)
     return Wall(equations, facets, values, fluxes, outflow, entries)
+
+
+def _trace_fluxes(equations: Equations, fluxes: dict[int, Data]) -> Formula:
+    """Trace the users' fluxes as one vector, which is a formula of the state."""
+
+    def vector(rho: list[Expr]) -> Expr:
+        state = equations.fields.arguments(ufl.as_vector(rho))
+        arguments = {"x": equations.x, "t": equations.t, **state, "n": equations.normal}
+        traced = {
+            i: tensor(f"The flux of '{equations.names[i]}'", data, (), **arguments)
+            for i, data in fluxes.items()
+        }
+        by_species = ufl.as_vector([traced.get(i, 0) for i in range(equations.size)])
+        return equations.origins.oriented(by_species)
+
+    return Formula(vector, equations.size)

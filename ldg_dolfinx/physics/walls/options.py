@@ -29,9 +29,13 @@ class Boundary:
     def __post_init__(self) -> None:
         if not isinstance(self.flux, Mapping) or not isinstance(self.value, Mapping):
             raise InputError("A boundary's flux and value map species' names to data: {'u': 1.0}.")
-        if both := set(self.flux) & set(self.value):
-            raise InputError(f"'{min(both)}' has both a flux and a value on {self.on!r}.")
+        conflicts = set(self.flux) & set(self.value)
+        if conflicts:
+            raise InputError(f"'{min(conflicts)}' has both a flux and a value on {self.on!r}.")
         names = (self.outflow,) if isinstance(self.outflow, str) else self.outflow
         object.__setattr__(self, "outflow", tuple(dict.fromkeys(names)))
-        if both := set(self.outflow) & {*self.flux, *self.value}:
-            raise InputError(f"'{min(both)}' has an outflow and another condition on {self.on!r}.")
+        conflicts = set(self.outflow) & {*self.flux, *self.value}
+        if conflicts:
+            raise InputError(
+                f"'{min(conflicts)}' has an outflow and another condition on {self.on!r}."
+            )

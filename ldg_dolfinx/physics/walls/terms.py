@@ -1,119 +1,29 @@
 """The boundary's terms: given fluxes, openings for a flow, and Dirichlet values."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Protocol
 
 import numpy as np
-import ufl
 
 from ...base.last_result import keeps_last_result
-from ...formulas.compiling.kernel import Kernel
-from ...formulas.compiling.native import Struct, load
-from ...formulas.symbolic import Expr, finite
 from ...mesh.spaces.pieces import Pieces
 from ...mesh.spaces.points import Points
 from ..data.refinement import Refinement
 from ..discretization import Discretization
-from ..equations.equations import Equations
 from ..interfaces.blocks import Blocks
-from ..interfaces.term import INFLOW, Evaluation, Iterate, Stiffness, Term
+from ..interfaces.term import INFLOW, Evaluation, Iterate, Term
 from .forms import Wall
-
-
-class Conditions(Protocol):
-    """A scheme's boundary terms, of its coordinates X and the Dirichlet penalty `pull`."""
-
-    def supply(self, wall: Wall, X: Expr, pull: Expr) -> Expr:
-        """The given flux."""
-
-    def inflow(self, wall: Wall, X: Expr, pull: Expr) -> Expr:
-        """−q̂·n, less the term −q·n of species with a Dirichlet value."""
-
-    def excess(self, wall: Wall, X: Expr, pull: Expr) -> Expr:
-        """X − X̂."""
-
-
-class _Function:
-    """One of the `Conditions` on one wall."""
-
-    def __init__(self, conditions: Conditions, name: str, wall: Wall) -> None:
-        self._equations, self._of = wall.equations, (conditions, name, wall)
-
-    @cached_property
-    def values(self) -> Kernel:
-        return self._kernel(_values)
-
-    @cached_property
-    def slopes(self) -> Kernel:
-        return self._kernel(_slopes)
-
-    def _kernel(self, build: Callable) -> Kernel:
-        return self._equations.kernel(build, *[(self._equations.size,)] * 2, of=self._of)
-
-
-def _values(
-    _: Equations, conditions: Conditions, name: str, wall: Wall, X: Expr, pull: Expr
-) -> list:
-    return [getattr(conditions, name)(wall, X, pull)]
-
-
-def _slopes(
-    _: Equations, conditions: Conditions, name: str, wall: Wall, X: Expr, pull: Expr
-) -> list:
-    return [finite(ufl.diff(getattr(conditions, name)(wall, X, pull), X))]
-
-
-class _Integral:
-    """A function on facets against `tests` (facet, height, point), added to these `rows`."""
-
-    def __init__(
-        self, function: _Function, points: Points, table: np.ndarray, tests: Any, rows: np.ndarray
-    ) -> None:
-        self.function, self.points, self.table, self.rows = function, points, table, rows
-        by_point = np.ascontiguousarray(tests.mT)
-        self.tests, cells = by_point.mT, np.ascontiguousarray(points.cells)
-        self.cells, self._library = cells[:, None], load(__file__, "terms.c")
-        count, size, length = table.shape
-        self._shape = count, function._equations.size, length
-        self._record = Struct(
-            *(count, self._shape[1], size, length, cells, table),
-            *(tests.shape[1], rows.astype(np.int32), by_point),
-        )
-
-    def values(self, point: Iterate, kernel: Kernel | None = None) -> np.ndarray:
-        X = np.empty(self._shape)
-        self._library.traces(self._record, point.X, X)
-        given = self.points, X, self._pull(point.stiffness)
-        return (kernel or self.function.values)(*given, at=point.settings)[0]
-
-    def add(self, point: Iterate, integrals: np.ndarray) -> None:
-        self._library.integrate(self._record, self.values(point), integrals)
-
-    def subtract_transposed(self, factors: np.ndarray, Q: np.ndarray, moments: np.ndarray) -> None:
-        """Take from the cells' `moments` those of Q times the tests, with `factors` by species."""
-        self._library.subtract_transposed(self._record, factors, Q, moments)
-
-    def derivative(self, point: Iterate, factor: float = 1.0) -> np.ndarray:
-        """As (facet, i, height, j, b)."""
-        count, N, _ = self._shape
-        slopes = self.values(point, self.function.slopes)
-        matrices = np.empty((count, N, self.tests.shape[1], N, self.table.shape[1]))
-        self._library.differentiate(self._record, factor, slopes, matrices)
-        return matrices
-
-    @keeps_last_result
-    def _pull(self, stiffness: Stiffness) -> np.ndarray:
-        return np.repeat(stiffness.pull[self.points.cells, :, None], self._shape[2], axis=2)
-
-
-def _moments(function: _Function, points: Points, table: np.ndarray) -> _Integral:
-    return _Integral(function, points, table, table * points.weights[:, None], points.cells)
+from .integrals import Conditions, WallIntegral, WallIntegrand, moments_of, replayable_zeros
 
 
 class Facets:
-    """One wall's integrals."""
+    """The integrals over one wall's facets.
+
+    refinement: subdivides the facets on which the given flux is narrow.
+    inflow: the moments of `Conditions.inflow`, by the scheme's quadrature.
+    supply: the same of `Conditions.supply`, which is the given flux alone.
+    """
 
     def __init__(
         self,
@@ -123,159 +33,200 @@ class Facets:
         points: Points,
         table: np.ndarray,
     ) -> None:
-        self.wall, self.refinement = wall, refinement
-        self.inflow = _moments(_Function(conditions, "inflow", wall), points, table)
-        supply = _Function(conditions, "supply", wall)
-        self.supply = _Integral(supply, points, table, self.inflow.tests, points.cells)
+        self.wall = wall
+        self.refinement = refinement
+        self.inflow = moments_of(WallIntegrand(conditions, "inflow", wall), points, table)
+        supply = WallIntegrand(conditions, "supply", wall)
+        self.supply = WallIntegral(supply, points, table, self.inflow.tests, rows=points.cells)
 
-    def correction(self, time: float) -> _Integral | None:
-        """The pieces of the facets where a given flux is narrow, less those facets as a whole."""
+    def correction(self, time: float) -> WallIntegral | None:
+        """Return what the scheme's quadrature misses of the given flux, if that is narrow anywhere.
+
+        It is the integral over the pieces of the facets concerned, less that over these facets as a
+        whole. All ranks call it together.
+        """
         pieces = self.refinement.pieces(time)
-        return self._on(pieces) if pieces else None
+        return self._correction_on(pieces) if pieces else None
 
     @keeps_last_result
-    def _on(self, pieces: Pieces) -> _Integral:
-        whole = Pieces.whole(pieces.basis, self.wall.facets)[np.unique(pieces.owners)]
-        both = pieces.joined(replace(whole, shares=-whole.shares))
-        return _moments(self.supply.function, both.quadrature, both.table)
+    def _correction_on(self, pieces: Pieces) -> WallIntegral:
+        undivided = Pieces.whole(pieces.basis, self.wall.facets)[np.unique(pieces.owners)]
+        difference = pieces.joined(replace(undivided, shares=-undivided.shares))
+        return moments_of(self.supply.integrand, difference.quadrature, difference.table)
 
 
 class Walls(Term):
-    """The inflows. For Dirichlet values the diffusion term also takes from here the lifting of
-    X − X̂ for its gradient, and gives back the trace of q.
+    """The inflows through all walls.
 
-    The Dirichlet arrays have an entry for each of the `fixed_cells`, whose `slots` say which.
+    Dirichlet values also enter the diffusion term. That takes from here the *lifting* of X − X̂,
+    the polynomial that it adds to its gradient, and gives back the moments Q of the flux q.
+    The arrays that serve for this have one *slot* for each cell with a Dirichlet facet. Both the
+    lifting and Q are (slot, species, direction, basis function).
+
+    facets: each wall's integrals.
+    cells: the owned cells that touch a wall.
+    fixed_cells: those that have a Dirichlet facet, by slot.
+    slots: by owned cell, its slot or −1.
+    liftings: for each wall that has values, the integral that gives its share of the lifting.
     """
 
-    account, in_form, replayable = INFLOW, True, True
+    account = INFLOW
+    in_form = True
+    replayable = True
 
     def __init__(self, discretization: Discretization, conditions: Conditions) -> None:
         self._basis = basis = discretization.basis
-        self.facets: list[Facets] = []
-        walls = discretization.walls, discretization.flux_pieces, discretization.on_walls
-        for wall, pieces, (points, table) in zip(*walls, strict=True):
-            self.facets.append(Facets(wall, pieces, conditions, points, table))
-        held = [facets for facets in self.facets if facets.wall.values]
-        self.cells, self.fixed_cells = self._cells_of(self.facets), self._cells_of(held)
+        self._species = discretization.equations.size
+        self.facets = [
+            Facets(wall, refinement, conditions, points, table)
+            for wall, refinement, (points, table) in zip(
+                discretization.walls,
+                discretization.flux_pieces,
+                discretization.on_walls,
+                strict=True,
+            )
+        ]
+        dirichlet = [facets for facets in self.facets if facets.wall.values]
+        self.cells = self._cells_of(self.facets)
+        self.fixed_cells = self._cells_of(dirichlet)
         self.slots = np.full(basis.owned, -1)
         self.slots[self.fixed_cells] = np.arange(len(self.fixed_cells))
-        species = discretization.equations.size
-        self._lifted = len(self.fixed_cells), species, basis.dimension, basis.size
-        self.liftings = {own: self._lift(own, discretization, conditions) for own in held}
+        self._lifting_shape = len(self.fixed_cells), self._species, basis.dimension, basis.size
+        self.liftings = {
+            facets: self._lifting_integral(facets, discretization, conditions)
+            for facets in dirichlet
+        }
+
+    def _cells_of(self, walls: Sequence[Facets]) -> np.ndarray:
+        no_cells = self._basis.cells[:0]  # It gives the result its type if there are no walls.
+        cells = [facets.inflow.points.cells for facets in walls]
+        return np.unique(np.concatenate([no_cells, *cells]))
+
+    def _lifting_integral(
+        self, facets: Facets, discretization: Discretization, conditions: Conditions
+    ) -> WallIntegral:
+        """Make M⁻¹ ∫ (X − X̂) n φ over one wall's facets, where M is a cell's mass matrix."""
+        basis, inflow = self._basis, facets.inflow
+        points = inflow.points
+        normal = points.normal
+        if discretization.root is not None:
+            normal = np.einsum("flkq,flq->fkq", points.values_of(discretization.root), normal)
+        projecting = basis.mass_matrices.inverses(points.cells) @ inflow.tests
+        # As (facet, direction, basis function, point). The two middle axes then become one.
+        tests = normal[:, :, None] * projecting[:, None]
+        tests = tests.reshape(len(tests), basis.dimension * basis.size, tests.shape[-1])
+        excess = WallIntegrand(conditions, "excess", facets.wall)
+        return WallIntegral(excess, points, inflow.table, tests, rows=self.slots[points.cells])
+
+    # As a term.
+
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> None:
+        for facets in self.facets:
+            facets.inflow.add(iterate, ledger[INFLOW])
+
+    def jacobian(self, iterate: Iterate, memo: None, blocks: Blocks) -> None:
+        for facets in self.facets:
+            _add_loss_slopes(facets.inflow, iterate, blocks)
+
+    def forcing(self, iterate: Iterate, means: np.ndarray) -> np.ndarray:
+        """Return the mass that the given fluxes add per time, as (owned cell, species)."""
+        moments = np.zeros(iterate.X.shape)
+        for facets in self.facets:
+            correction = facets.correction(iterate.context.time)
+            if facets.wall.fluxes or facets.wall.equations.manufactured:
+                facets.supply.add(iterate, moments)
+                if correction:
+                    correction.add(iterate, moments)
+        return self._basis.integrals(moments)
+
+    # For the diffusion term.
 
     @cached_property
     def trace(self) -> np.ndarray:
-        """What the Dirichlet facets add to G as it acts on test functions: (slot, i, k, a, b)."""
-        trace = np.zeros((*self._lifted, self._basis.size))
+        """What the Dirichlet facets add to the gradient's matrix as it acts on test functions.
+
+        It is (slot, species, direction, basis function of the gradient, basis function).
+        """
+        trace = np.zeros((*self._lifting_shape, self._basis.size))
         for facets, lifting in self.liftings.items():
             blocks = (lifting.tests @ lifting.table.mT).reshape(-1, 1, *trace.shape[2:])
             np.add.at(trace, lifting.rows, facets.wall.fixed[:, None, None, None] * blocks)
         return trace
 
-    def _lift(
-        self, facets: Facets, discretization: Discretization, conditions: Conditions
-    ) -> _Integral:
-        """The lifting on these facets."""
-        basis, own, wall = self._basis, facets.inflow, facets.wall
-        points, normal = own.points, own.points.normal
-        if discretization.root is not None:
-            normal = np.einsum("flkq,flq->fkq", points.values_of(discretization.root), normal)
-        # M⁻¹ ∫ n_k φ (·), as (facet, k, basis function, point)
-        lift = (
-            normal[:, :, None] * (basis.mass_matrices.inverses(points.cells) @ own.tests)[:, None]
-        )
-        rows = self.slots[points.cells]
-        tests = lift.reshape(len(lift), basis.dimension * basis.size, lift.shape[-1])
-        return _Integral(_Function(conditions, "excess", wall), points, own.table, tests, rows)
-
-    def residual(self, point: Iterate, ledger: np.ndarray) -> None:
-        for facets in self.facets:
-            facets.inflow.add(point, ledger[INFLOW])
-
-    def jacobian(self, point: Iterate, memo: None, blocks: Blocks) -> None:
-        for facets in self.facets:
-            blocks.add(
-                facets.inflow.cells, facets.inflow.cells, facets.inflow.derivative(point, -1)
-            )
-
-    def lifting(self, point: Iterate) -> np.ndarray:
-        """Its coefficients, as (slot, i, k, a)."""
-        lifting = np.empty(self._lifted)
-        if self.liftings:
-            load(__file__, "terms.c").put_zeros(lifting.size, lifting)
+    def lifting(self, iterate: Iterate) -> np.ndarray:
+        """Return the coefficients of the lifting of X − X̂."""
+        if not self.liftings:
+            return np.empty(self._lifting_shape)  # It has no slots.
+        lifting = replayable_zeros(self._lifting_shape)
         for integral in self.liftings.values():
-            integral.add(point, lifting)
+            integral.add(iterate, lifting)
         return lifting
 
+    def lifting_slopes(self, iterate: Iterate) -> np.ndarray:
+        """Return the derivative of the lifting in X, as (slot, direction, i, a, j, b).
+
+        The lifting has the species i and the basis function a, and X has j and b.
+        """
+        slots, N, dimension, size = self._lifting_shape
+        slopes = np.zeros((slots, dimension, N, size, N, size))
+        for integral in self.liftings.values():
+            by_facet = integral.derivative(iterate).reshape(-1, N, dimension, size, N, size)
+            np.add.at(slopes, integral.rows, by_facet.swapaxes(1, 2))
+        return slopes
+
     def subtract_outflow(self, Q: np.ndarray, ledger: np.ndarray) -> None:
-        """Take ∫ q·n φ over the Dirichlet facets from the inflow. Q has q's moments by slot."""
+        """Take ∫ q·n φ over the Dirichlet facets from the inflow."""
         for facets, lifting in self.liftings.items():
             lifting.subtract_transposed(facets.wall.fixed.astype(float), Q, ledger[INFLOW])
 
-    def lifting_slopes(self, point: Iterate) -> np.ndarray:
-        """As (slot, k, i, a, j, b)."""
-        slots, N, d, size = self._lifted
-        slopes = np.zeros((slots, d, N, size, N, size))
-        for integral in self.liftings.values():
-            own = integral.derivative(point).reshape(-1, N, d, size, N, size)
-            np.add.at(slopes, integral.rows, own.swapaxes(1, 2))
-        return slopes
+    # For the results.
 
-    def forcing(self, point: Iterate, means: np.ndarray) -> np.ndarray:
-        moments = np.zeros(point.X.shape)
-        for facets in self.facets:
-            for integral in (facets.supply, facets.correction(point.context.time)):
-                if integral and (facets.wall.fluxes or facets.wall.equations.manufactured):
-                    integral.add(point, moments)
-        return self._basis.integrals(moments)
+    def by_wall(self, evaluation: Evaluation, Q: np.ndarray) -> np.ndarray:
+        """Return the rates of inflow, as (wall, owned cell, species). All ranks call it together.
 
-    def by_wall(self, found: Evaluation, Q: np.ndarray) -> np.ndarray:
-        """The rates of inflow, as (wall, cell, species). Q has q's moments by slot.
-
-        A cell's facets share what other terms let in there, such as a rough A's penalty.
+        A cell's facets share what other terms let in there, such as the penalty of a rough A.
         """
-        basis, point = self._basis, found.iterate
-        rates = np.zeros((len(self.facets), *point.X.shape[:2]))
-        for facets, rate in zip(self.facets, rates, strict=True):
-            moments, cells = np.zeros(point.X.shape), facets.inflow.points.cells
-            for integral in filter(None, (facets.inflow, facets.correction(point.context.time))):
-                integral.add(point, moments)
-            rate += basis.integrals(moments)
+        basis, iterate = self._basis, evaluation.iterate
+        rates = np.zeros((len(self.facets), *iterate.X.shape[:2]))
+        for facets, of_wall in zip(self.facets, rates, strict=True):
+            moments = np.zeros(iterate.X.shape)
+            correction = facets.correction(iterate.context.time)
+            facets.inflow.add(iterate, moments)
+            if correction:
+                correction.add(iterate, moments)
+            of_wall += basis.integrals(moments)
             if facets.wall.values:
-                np.add.at(rate, cells, -self._outflow(facets, Q).sum(axis=2))
-        return rates + self._shares * (basis.integrals(found.gains(INFLOW)) - rates.sum(axis=0))
+                outflows = self._weighted_outflow(facets, Q).sum(axis=2)
+                np.add.at(of_wall, facets.inflow.points.cells, -outflows)
+        of_other_terms = basis.integrals(evaluation.gains(INFLOW)) - rates.sum(axis=0)
+        return rates + self._facet_shares * of_other_terms
 
-    @cached_property
-    def _shares(self) -> np.ndarray:
-        """Each wall's in a cell's facets that have a condition, as (wall, cell, species)."""
-        species = range(self._lifted[1])
-        counts = np.zeros((len(self.facets), self._basis.owned, len(species)))
-        for facets, count in zip(self.facets, counts, strict=True):
-            named = np.isin(species, list(facets.wall.entries))
-            np.add.at(count, facets.inflow.points.cells, named)
-        return counts / counts.sum(axis=0).clip(1)
-
-    def held_work(self, point: Iterate, Q: np.ndarray) -> np.ndarray:
-        """This rank's share of ∫ X̂ · inflow over the walls that have values, by species."""
-        work = np.zeros(point.X.shape[1])
+    def dirichlet_work(self, iterate: Iterate, Q: np.ndarray) -> np.ndarray:
+        """Return this rank's share of ∫ X̂ · inflow over the Dirichlet facets, by species."""
+        work = np.zeros(iterate.X.shape[1])
         for facets, lifting in self.liftings.items():
             points = lifting.points
-            inflow = facets.inflow.values(point) * points.weights[:, None] - self._outflow(
-                facets, Q
-            )
-            held = point.X[points.cells] @ lifting.table - lifting.values(point)
-            work += np.einsum("fiq,fiq->i", inflow, held) * facets.wall.fixed
+            inflow = facets.inflow.values(iterate) * points.weights[:, None]
+            inflow -= self._weighted_outflow(facets, Q)
+            X_hat = iterate.X[points.cells] @ lifting.table - lifting.values(iterate)
+            work += np.einsum("fiq,fiq->i", inflow, X_hat) * facets.wall.fixed
         return work
 
-    def _outflow(self, facets: Facets, Q: np.ndarray) -> np.ndarray:
-        """q·n times the weights, for the species that have a value."""
-        lifting, (_, N, d, size) = self.liftings[facets], self._lifted
-        return Q[lifting.rows].reshape(-1, N, d * size) @ lifting.tests * facets.wall.fixed[:, None]
+    @cached_property
+    def _facet_shares(self) -> np.ndarray:
+        """Each wall's share of a cell's facets that have a condition, as (wall, cell, species)."""
+        counts = np.zeros((len(self.facets), self._basis.owned, self._species))
+        for facets, of_wall in zip(self.facets, counts, strict=True):
+            has_condition = np.isin(range(self._species), list(facets.wall.entries))
+            np.add.at(of_wall, facets.inflow.points.cells, has_condition)
+        return counts / counts.sum(axis=0).clip(1)
 
-    def _cells_of(self, chosen: Sequence[Facets]) -> np.ndarray:
-        return np.unique(
-            np.concatenate([self._basis.cells[:0], *(f.inflow.points.cells for f in chosen)])
-        )
+    def _weighted_outflow(self, facets: Facets, Q: np.ndarray) -> np.ndarray:
+        """Return q·n times the weights, as (facet, species, point). It is 0 without a value."""
+        lifting = self.liftings[facets]
+        _, N, dimension, size = self._lifting_shape
+        by_facet = Q[lifting.rows].reshape(-1, N, dimension * size)
+        return by_facet @ lifting.tests * facets.wall.fixed[:, None]
 
 
 class NarrowFluxes(Term):
@@ -287,12 +238,18 @@ class NarrowFluxes(Term):
         self._facets = walls.facets
         self.replayable = not any(facets.refinement.moves for facets in walls.facets)
 
-    def residual(self, point: Iterate, ledger: np.ndarray) -> list[_Integral]:
-        found = [rule for facets in self._facets if (rule := facets.correction(point.context.time))]
-        for integral in found:
-            integral.add(point, ledger[INFLOW])
-        return found
+    def residual(self, iterate: Iterate, ledger: np.ndarray) -> list[WallIntegral]:
+        by_wall = [facets.correction(iterate.context.time) for facets in self._facets]
+        corrections = [correction for correction in by_wall if correction]
+        for correction in corrections:
+            correction.add(iterate, ledger[INFLOW])
+        return corrections
 
-    def jacobian(self, point: Iterate, memo: list[_Integral], blocks: Blocks) -> None:
-        for integral in memo:
-            blocks.add(integral.cells, integral.cells, integral.derivative(point, -1))
+    def jacobian(self, iterate: Iterate, memo: list[WallIntegral], blocks: Blocks) -> None:
+        for correction in memo:
+            _add_loss_slopes(correction, iterate, blocks)
+
+
+def _add_loss_slopes(inflow: WallIntegral, iterate: Iterate, blocks: Blocks) -> None:
+    """Add an inflow's share of the Jacobian. That is of the loss, so it has the opposite sign."""
+    blocks.add(inflow.cells, inflow.cells, inflow.derivative(iterate, factor=-1))
