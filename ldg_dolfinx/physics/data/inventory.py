@@ -16,28 +16,44 @@ from ..equations.equations import Equations
 from ..membranes.forms import in_cells
 from ..walls.forms import Wall
 
-_SOURCE, _FLUX = "source", "boundary flux"
+_SOURCE = "source"
+_FLUX = "boundary flux"
 
 
 @dataclass(frozen=True)
 class Datum:
-    """It holds on the owned boundary `facets`, or without those in all cells."""
+    """One of a problem's formulas.
+
+    name: what messages call it.
+    roots: the graph of each of its entries.
+    facets: the owned boundary facets on which it holds, or None if it holds in all cells.
+    """
 
     name: str
     roots: list[Node]
     facets: np.ndarray | None = None
 
     @property
-    def supplies(self) -> bool:
+    def is_supply(self) -> bool:
+        """Whether it is the source or a wall's flux."""
         return self.name in (_SOURCE, _FLUX)
 
     def points(self, basis: Basis) -> Points:
-        """Where the scheme evaluates it."""
+        """Return the points at which the scheme evaluates it."""
         return basis.points(basis.cells) if self.facets is None else basis.facet_points(self.facets)
 
 
 class Inventory:
-    """`fluxes` has a datum for each wall. `coefficients` are those that nothing subdivides."""
+    """Has a `Datum` for each of a problem's formulas. Equal parts of them are the same node.
+
+    graphs: has translated them all, and can translate more.
+    initial, source, reaction, potential: those of these names.
+    exact: the solution from which a source is manufactured, and else zero.
+    fluxes: the given flux of each wall.
+    diffusive: the diffusion matrix and the conductivity.
+    rates: the rule of the variables' rates and balances, if there is one.
+    coefficients: the data that nothing subdivides, so that the mesh must resolve them.
+    """
 
     def __init__(
         self,
@@ -50,10 +66,13 @@ class Inventory:
     ) -> None:
         self.graphs = Graphs()
         self.initial = self.datum("initial datum", initial())
-        # A manufactured source has the features of its solution, whose errors are reported.
-        derived = equations.manufactured
-        self.source = self.datum(_SOURCE, ufl.zero() if derived else equations.load(source))
-        self.exact = self.datum("exact solution", equations.exact if derived else ufl.zero())
+        if equations.manufactured:
+            # Such a source has the features of its solution, whose errors are reported.
+            self.source = self.datum(_SOURCE, ufl.zero())
+            self.exact = self.datum("exact solution", equations.exact)
+        else:
+            self.source = self.datum(_SOURCE, equations.load(source))
+            self.exact = self.datum("exact solution", ufl.zero())
         self.fluxes = [self.datum(_FLUX, wall.flux.expression, wall.facets) for wall in walls]
         K = equations.conductivity if equations.anisotropy is None else equations.anisotropy
         self.diffusive = [
@@ -65,30 +84,38 @@ class Inventory:
         ]
         self.rates = [self.datum("variable's equation", rate.expression) for rate in rates]
         self.reaction = self.datum("reaction", equations.f.expression)
-        drifts = [law.expression for law in equations.drifts.values()]
         self.potential = self.datum("potential", equations.potential_at(equations.t))
+
+        weight = self.datum("weight", equations.weight)
+        drifts = [law.expression for law in equations.drifts.values()]
+        distinct_velocities = dict.fromkeys([*equations.velocities.values(), *drifts])
+        velocities = [self.datum("velocity", velocity) for velocity in distinct_velocities]
+        boundary_values = [
+            self.datum("boundary value", value, wall.facets)
+            for wall in walls
+            for value in wall.values.values()
+        ]
         self.coefficients = [
             *self.diffusive,
             self.reaction,
-            self.datum("weight", equations.weight),
+            weight,
             self.potential,
-            *(
-                self.datum("velocity", velocity)
-                for velocity in dict.fromkeys([*equations.velocities.values(), *drifts])
-            ),
-            *(
-                self.datum("boundary value", value, wall.facets)
-                for wall in walls
-                for value in wall.values.values()
-            ),
+            *velocities,
+            *boundary_values,
         ]
 
     def datum(self, name: str, expression: Expr, facets: np.ndarray | None = None) -> Datum:
-        """For a traced expression."""
+        """Make the datum of any traced expression. It is not added to the inventory."""
         return Datum(name, self.graphs(ufl.as_ufl(expression)), facets)
 
     @cached_property
     def lasting(self) -> list[Datum]:
-        """All but the initial datum."""
-        laws = *self.fluxes, *self.coefficients, *self._membranes, *self.rates
-        return [self.source, self.exact, *laws]
+        """All data but the initial one."""
+        return [
+            self.source,
+            self.exact,
+            *self.fluxes,
+            *self.coefficients,
+            *self._membranes,
+            *self.rates,
+        ]

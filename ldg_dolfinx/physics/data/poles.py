@@ -13,88 +13,120 @@ from ...formulas.graphs.graph import TIME, Node, On
 from ...formulas.graphs.operations import Interval
 from ...mesh.spaces.pieces import Pieces
 
-type Boxes = Mapping[Hashable, Interval]
+type Boxes = dict[Hashable, Interval]
+"""For each input of a graph, its least and its largest value in each of some pieces."""
 
 _MARGIN = 1e-9
-"""Of a box's width. Round-off may put a pole that lies on a face just outside."""
-_PARTS, _ROUNDS = 16, 10
-"""The search for a pole divides each side into so many parts so often: down to 1e-12 of it."""
-_SETTLING = 4
+"""A box is widened by this share, since round-off may put a pole on a face just outside."""
+_PARTS = 16
+"""Each round of the search for a pole divides each side of a box into so many parts."""
+_ROUNDS = 10
+"""So many rounds narrow it down to 1e-12 of the side."""
+_SETTLING_ROUNDS = 4
 """In so many last rounds, the values of a bounded formula spread no further."""
 _SETTLED = 1e-2
-"""Of their size. A logarithm, the weakest of the usual singularities, grows by a half."""
+"""They may spread by this share of their size all the same.
+
+A logarithm, the weakest of the usual singularities, grows by a half in those rounds.
+"""
 
 
 class Poles:
-    """Those of a `program`'s nodes, in each of the `pieces`.
+    """The poles of an evaluator's nodes, in each of the `pieces` at one time.
 
-    within: by node, whether it or a part of it has no bounds in each piece.
+    is_unbounded: by node, and then by piece, whether the node or a part of it has no bounds there.
+        What depends on the state does not count.
     """
 
-    def __init__(self, program: GraphEvaluator, pieces: Pieces, time: float) -> None:
+    def __init__(self, evaluator: GraphEvaluator, pieces: Pieces, time: float) -> None:
+        self._time = np.float64(time)
+        self._count = len(pieces)
         corners = basix.geometry(pieces.shape)
-        fields = program.fields_at(pieces.points(corners, np.ones(len(corners))))
-        self._boxes = {key: (v.min(axis=1), v.max(axis=1)) for key, v in fields.items()}
+        at_corners = evaluator.fields_at(pieces.points(corners, np.ones(len(corners))))
+        self._boxes = enclosing_boxes(at_corners)
         self._margins = {key: _MARGIN * (high - low) for key, (low, high) in self._boxes.items()}
-        self._time, self._count = np.float64(time), len(pieces)
-        self._bounds = self._with_margins(program, self._boxes, np.arange(len(pieces)))
-        self.within: dict[Node, np.ndarray] = {}
-        for node in program.nodes:
-            own = ~_is_finite(self._bounds[node]) & (On.STATE not in node.depends)
-            inner = [self.within[operand] for operand in node.operands]
-            self.within[node] = np.any([np.broadcast_to(own, self._count), *inner], axis=0)
+        self._bounds = self._bounds_with_margins(evaluator, self._boxes, np.arange(self._count))
 
-    def removable(self, node: Node) -> np.ndarray:
-        """By piece, the size of the `node` around a pole at which it stays bounded. Else NaN.
+        self.is_unbounded: dict[Node, np.ndarray] = {}
+        for node in evaluator.nodes:
+            is_unbounded = np.zeros(self._count, bool)
+            if On.STATE not in node.depends:
+                is_unbounded |= ~_is_finite(self._bounds[node])
+            for operand in node.operands:
+                is_unbounded |= self.is_unbounded[operand]
+            self.is_unbounded[node] = is_unbounded
 
+    def removable_sizes(self, node: Node) -> np.ndarray:
+        """Return by piece the size of the `node` around a pole at which it stays bounded, or NaN.
+
+        The search closes in on the pole, and watches whether the values around it go on spreading.
         The node must depend on nothing but the position and the time.
         """
-        sizes, program = np.full(self._count, np.nan), GraphEvaluator([node])
-        chosen = np.flatnonzero(~_is_finite(self._bounds[node]))
-        keys = [leaf.detail for leaf in program.inputs if leaf.depends == On.SPACE]
-        if not len(chosen):
+        sizes = np.full(self._count, np.nan)
+        suspects = np.flatnonzero(~_is_finite(self._bounds[node]))
+        if not len(suspects):
             return sizes
-        boxes = {key: (self._boxes[key][0][chosen], self._boxes[key][1][chosen]) for key in keys}
-        lowest, highest, spreads = np.full(len(chosen), np.inf), np.full(len(chosen), -np.inf), []
+        evaluator = GraphEvaluator([node])
+        keys = [leaf.detail for leaf in evaluator.inputs if leaf.depends == On.SPACE]
+        boxes = {
+            key: (self._boxes[key][0][suspects], self._boxes[key][1][suspects]) for key in keys
+        }
+
+        lowest = np.full(len(suspects), np.inf)
+        highest = np.full(len(suspects), -np.inf)
+        spreads = []
         for _ in range(_ROUNDS):
             for key in keys:
-                boxes, (low, high) = self._closer(program, node, boxes, key)
-                # Only what round-off cannot explain counts.
+                boxes, (low, high) = self._narrowed(evaluator, node, boxes, key)
+                # Each value is an interval of round-off, and only what is certain of it counts.
                 lowest = np.minimum(lowest, high.min(axis=1))
                 highest = np.maximum(highest, low.max(axis=1))
             spreads.append(highest - lowest)
+
         size = np.maximum(np.abs(lowest), np.abs(highest))
-        settled = np.isfinite(size) & (spreads[-1] - spreads[-1 - _SETTLING] <= _SETTLED * size)
-        is_pole = ~_is_finite(self._with_margins(program, boxes, chosen)[node])
-        sizes[chosen] = np.where(settled & is_pole, size, np.nan)
+        late_growth = spreads[-1] - spreads[-1 - _SETTLING_ROUNDS]
+        has_settled = np.isfinite(size) & (late_growth <= _SETTLED * size)
+        is_pole = ~_is_finite(self._bounds_with_margins(evaluator, boxes, suspects)[node])
+        sizes[suspects] = np.where(has_settled & is_pole, size, np.nan)
         return sizes
 
-    def _closer(
-        self, program: GraphEvaluator, node: Node, boxes: Boxes, key: Hashable
-    ) -> tuple[dict[Hashable, Interval], Interval]:
-        """Divide each box along one axis, and keep the part in which the bounds are widest.
+    def _narrowed(
+        self, evaluator: GraphEvaluator, node: Node, boxes: Boxes, key: Hashable
+    ) -> tuple[Boxes, Interval]:
+        """Divide each box along one input, and keep the part in which the bounds are widest.
 
-        It also gives the values at the centres of all parts, as intervals of round-off.
+        The second result has the node's values at the centres of all parts. They are intervals of
+        round-off, whose ends are (box, part).
         """
         edges = np.linspace(*boxes[key], _PARTS + 1, axis=1)
         parts = {name: (low[:, None], high[:, None]) for name, (low, high) in boxes.items()}
         parts[key] = edges[:, :-1], edges[:, 1:]
-        low, high = program.bounds(parts | {TIME: (self._time, self._time)})[node]
+        low, high = evaluator.bounds(parts | {TIME: (self._time, self._time)})[node]
         centres = {name: (start + end) / 2 for name, (start, end) in parts.items()}
-        values = program.rounded(centres | {TIME: self._time})[node]
+        values = evaluator.rounded(centres | {TIME: self._time})[node]
         # Of several parts without bounds, that with the largest value is nearest to a true pole.
-        best = np.lexsort([np.maximum(values[0], -values[1]), np.fmax(high - low, 0)])[:, -1]
+        magnitudes = np.maximum(values[0], -values[1])
+        widths = np.fmax(high - low, 0)
+        best = np.lexsort([magnitudes, widths])[:, -1]
         rows = np.arange(len(best))
         return {**boxes, key: (edges[rows, best], edges[rows, best + 1])}, values
 
-    def _with_margins(
-        self, program: GraphEvaluator, boxes: Boxes, chosen: np.ndarray
+    def _bounds_with_margins(
+        self, evaluator: GraphEvaluator, boxes: Boxes, pieces: np.ndarray
     ) -> dict[Node, Interval]:
-        wider: dict[Hashable, Interval] = {TIME: (np.asarray(self._time),) * 2}
+        """Bound all nodes on boxes within the pieces of these indices, widened by their margins."""
+        wider: Boxes = {TIME: (np.asarray(self._time),) * 2}
         for key, (low, high) in boxes.items():
-            wider[key] = low - self._margins[key][chosen], high + self._margins[key][chosen]
-        return program.bounds(wider)
+            margins = self._margins[key][pieces]
+            wider[key] = low - margins, high + margins
+        return evaluator.bounds(wider)
+
+
+def enclosing_boxes(inputs: Mapping[Hashable, np.ndarray]) -> Boxes:
+    """Return the range of each input in each piece, from its values (piece, point)."""
+    return {key: (values.min(axis=1), values.max(axis=1)) for key, values in inputs.items()}
 
 
 def _is_finite(bounds: Interval) -> np.ndarray:
-    return np.isfinite(bounds[0]) & np.isfinite(bounds[1])
+    low, high = bounds
+    return np.isfinite(low) & np.isfinite(high)

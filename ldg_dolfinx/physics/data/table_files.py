@@ -25,33 +25,29 @@ def read_table(
     columns: Sequence[str | int] | None = None,
     between: str = "linear",
 ) -> Table:
-    """A curve from two columns of CSV, or an image or a .npy array over the domain's bounding box.
+    """Read a curve from two columns of CSV, or a grid from an image or a .npy array.
 
+    A grid covers the domain's bounding box.
     `columns` picks two from a wider file, by their titles or by their numbers from 1.
     `between` is that of the `Table`.
     An image is 0 where it is black and 1 where it is white. An array is indexed as [x, y, z].
     """
-    path, kind = Path(path), Path(path).suffix.lower()
+    path = Path(path)
     comm = MPI.COMM_WORLD if domain is None else as_domain(domain).comm
-    if columns is not None and (
-        not is_curve(path) or isinstance(columns, str) or len(columns) != 2
-    ):
-        raise InputError('`columns` lists two columns of a CSV file, as in ["time", "rate"].')
-
-    def read() -> tuple[np.ndarray, list[str]]:
-        doubts: list[str] = []
-        if is_curve(path):
-            return _curve(path, columns), doubts
-        return _array(path) if kind == ".npy" else read_image(path, doubts), doubts
+    if columns is not None:
+        is_pair = is_curve(path) and not isinstance(columns, str) and len(columns) == 2
+        if not is_pair:
+            raise InputError('`columns` lists two columns of a CSV file, as in ["time", "rate"].')
 
     try:
-        values, doubts = on_root(comm, read)
+        values, warnings = on_root(comm, lambda: _read_values(path, columns))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    for doubt in doubts:
-        notices.warn(f"{path} {doubt}")
+    for warning in warnings:
+        notices.warn(f"{path} {warning}")
+
     if is_curve(path):
         return Table([values[:, 0]], values[:, 1], name=path.name, between=between)
     if domain is None or as_domain(domain).dimension != values.ndim:
@@ -65,14 +61,29 @@ def read_table(
 
 
 def is_curve(path: str | Path) -> bool:
+    """Say whether a file is read as CSV. Any is, unless its suffix is an array's or an image's."""
     return Path(path).suffix.lower() not in (".npy", *SUFFIXES)
 
 
-def _curve(path: Path, columns: Sequence[str | int] | None) -> np.ndarray:
+def _read_values(path: Path, columns: Sequence[str | int] | None) -> tuple[np.ndarray, list[str]]:
+    """Return a file's values, and the warnings about it, each of which is to follow its name."""
+    if is_curve(path):
+        return _read_curve(path, columns), []
+    if path.suffix.lower() == ".npy":
+        return _read_array(path), []
+    warnings: list[str] = []
+    values = read_image(path, warnings)
+    return values, warnings
+
+
+def _read_curve(path: Path, columns: Sequence[str | int] | None) -> np.ndarray:
+    """Return a curve's points as (row, 2), in rising order of the first column."""
     sheet = Sheet(path, columns or ())
     if columns:
         chosen = [sheet.find(column) for column in columns]
-    else:  # remarks may follow. A first column of dates must not be passed over.
+    else:
+        # Columns of remarks may follow. The first two count even if they are text, since a first
+        # column of dates must not be passed over.
         chosen = sheet.filled[:2] + [k for k in sheet.filled[2:] if not sheet.is_text(k)]
     if len(set(chosen)) != 2 or len(sheet.lines) < 2:
         raise InputError(
@@ -80,24 +91,28 @@ def _curve(path: Path, columns: Sequence[str | int] | None) -> np.ndarray:
             f"{len(sheet.lines)}. Pick two with `columns`. With decimal commas, separate the "
             "columns by semicolons."
         )
+
     values, lines = sheet.numbers(chosen)
     x = values[:, 0]
-    direction = 1 if (np.diff(x) > 0).sum() >= (np.diff(x) < 0).sum() else -1
-    for row in np.flatnonzero(direction * np.diff(x) <= 0)[:1] + 1:
-        line = lines[row]
+    steps = np.diff(x)
+    direction = 1 if (steps > 0).sum() >= (steps < 0).sum() else -1
+    out_of_order = np.flatnonzero(direction * steps <= 0) + 1
+    if len(out_of_order):
+        row = out_of_order[0]
         if x[row] == x[row - 1]:
             raise InputError(
-                f"line {line} repeats {x[row]:.9g} in the first column. Remove it, or for a jump "
-                "move it on a little."
+                f"line {lines[row]} repeats {x[row]:.9g} in the first column. Remove it, or for a "
+                "jump move it on a little."
             )
         raise InputError(
-            f"The first column is not sorted: line {line} has {x[row]:.9g} after "
+            f"The first column is not sorted: line {lines[row]} has {x[row]:.9g} after "
             f"{x[row - 1]:.9g}. Sort the rows."
         )
     return values[::direction]
 
 
-def _array(path: Path) -> np.ndarray:
+def _read_array(path: Path) -> np.ndarray:
+    """Read a .npy file. It is mapped first, so that its size is checked before it is loaded."""
     try:
         stored = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError) as error:

@@ -15,68 +15,103 @@ from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.points import Points
 from .inventory import Datum
 
-_TIMES, _PLACES = 1025, 16
+_SAMPLED_TIMES = 1025
+"""Between the start and the end of a run, a table's arguments are checked at so many times."""
+_SAMPLED_PLACES = 16
+"""At those times, they are checked at only so many of each rank's points."""
+_ROUND_OFF = 1e-9
+"""The share of a table's range by which a position or a time may pass its end."""
 _OVERSHOOT = 1e-2
-"""The share of a table's range by which a computed density may pass its end."""
+"""The same for a computed density."""
 
 
 class TableUse:
-    """One interpolation in a datum. Where the datum does not depend on it, any argument will do."""
+    """One interpolation in a datum. Where the datum does not depend on it, any argument will do.
+
+    All ranks call its methods together.
+
+    of_state: whether its arguments depend on the solution, so that they cannot be checked ahead.
+    """
 
     def __init__(self, datum: Datum, node: Node, basis: Basis) -> None:
-        self._datum, self._node, self._basis = datum, node, basis
-        self._program, self.of_state = GraphEvaluator(datum.roots), On.STATE in node.depends
+        self._datum = datum
+        self._node = node
+        self._basis = basis
+        self._evaluator = GraphEvaluator(datum.roots)
+        self.of_state = On.STATE in node.depends
 
     def check(self, end: float | None) -> None:
-        """Refuse positions and times that the table lacks. Without an `end`, it may run out."""
-        fields = self._program.fields_at(self._points)
+        """Refuse positions and times that the table lacks. Without an `end`, only t = 0 counts."""
+        everywhere = self._evaluator.fields_at(self._points)
         count = self._points.weights.size
-        some = np.linspace(0, count - 1, min(_PLACES, count)).astype(int)
-        few = {key: values.ravel()[some, None] for key, values in fields.items()}
-        trials = [fields | {TIME: np.float64(time)} for time in {0.0, end or 0.0}]
-        trials.append(few | {TIME: np.linspace(0, end or 0, _TIMES)})
+        chosen = np.linspace(0, count - 1, min(_SAMPLED_PLACES, count)).astype(int)
+        at_a_few_places = {key: values.ravel()[chosen, None] for key, values in everywhere.items()}
+        trials = [everywhere | {TIME: np.float64(time)} for time in {0.0, end or 0.0}]
+        trials.append(at_a_few_places | {TIME: np.linspace(0, end or 0, _SAMPLED_TIMES)})
         with collective(self._basis.comm):
             for inputs in trials:
-                if complaint := self._complaint(inputs, 1e-9):
+                if complaint := self._complaint(inputs, _ROUND_OFF):
                     raise InputError(
                         f"{complaint} Check the units, add rows, or limit its argument in the "
                         f"{self._datum.name} with min, max or where."
                     )
 
     def watch(self, time: float, densities: Callable[[Points], np.ndarray]) -> bool:
-        """Warn, and return True, if these densities have left the table."""
-        inputs, rho = self._program.fields_at(self._points), densities(self._points)
-        for leaf in (leaf for leaf in self._program.inputs if leaf.depends == On.STATE):
-            inputs[leaf.detail] = rho[:, leaf.detail]
-        mine = self._complaint(inputs | {TIME: np.float64(time)}, _OVERSHOOT)
-        complaint = next(filter(None, self._basis.comm.allgather(mine)), None)
-        if complaint:
+        """Warn, and return True, if the densities have left the table.
+
+        `densities(points)` gives them as (cell, species, point).
+        """
+        inputs = self._evaluator.fields_at(self._points)
+        rho = densities(self._points)
+        for node in self._evaluator.inputs:
+            if node.depends == On.STATE:
+                inputs[node.detail] = rho[:, node.detail]
+        on_this_rank = self._complaint(inputs | {TIME: np.float64(time)}, _OVERSHOOT)
+        complaints = [text for text in self._basis.comm.allgather(on_this_rank) if text]
+        if complaints:
             notices.warn(
-                f"{complaint} From t = {time:.6g} on, the {self._datum.name} uses the value at the "
-                "table's end there. Add rows."
+                f"{complaints[0]} From t = {time:.6g} on, the {self._datum.name} uses the value at "
+                "the table's end there. Add rows."
             )
-        return bool(complaint)
+        return bool(complaints)
 
     @cached_property
     def _points(self) -> Points:
         return self._datum.points(self._basis)
 
     def _complaint(self, inputs: dict[Hashable, Any], slack: float) -> str | None:
-        table, values = self._node.detail, self._program.values(inputs)
-        for axis, z in enumerate(values[operand] for operand in self._node.operands):
-            beyond = table.beyond(axis, z, slack)
-            if beyond.any():
-                exact = {key: (value, value) for key, value in inputs.items()}
-                bounds = self._program.bounds(exact, {self._node: ANYTHING})
-                users = [root for root in self._datum.roots if self._node in walk([root])]
-                z, needed = np.broadcast_arrays(
-                    z, beyond & (sum(np.less(*bounds[root]) for root in users) > 0)
-                )
-                if needed.any():
-                    z = z[needed]
-                    return table.complaint(axis, z[np.abs(z - table.axes[axis].mean()).argmax()])
+        """Return a sentence if the inputs pass the table's range by more than the share `slack`."""
+        table = self._node.detail
+        values = self._evaluator.values(inputs)
+        for axis, operand in enumerate(self._node.operands):
+            is_beyond = table.beyond(axis, values[operand], slack)
+            if not is_beyond.any():
+                continue
+            is_lacking = is_beyond & self._is_needed(inputs)
+            arguments, is_lacking = np.broadcast_arrays(values[operand], is_lacking)
+            if is_lacking.any():
+                lacking = arguments[is_lacking]
+                furthest = lacking[np.abs(lacking - table.axes[axis].mean()).argmax()]
+                return table.complaint(axis, furthest)
         return None
+
+    def _is_needed(self, inputs: dict[Hashable, Any]) -> np.ndarray:
+        """Say at which inputs the datum is uncertain if the table may have any value."""
+        as_intervals = {key: (value, value) for key, value in inputs.items()}
+        bounds = self._evaluator.bounds(as_intervals, {self._node: ANYTHING})
+        is_needed = np.asarray(False)
+        for root in self._datum.roots:
+            if self._node in walk([root]):
+                low, high = bounds[root]
+                is_needed = is_needed | (low < high)
+        return is_needed
 
 
 def table_uses(data: list[Datum], basis: Basis) -> list[TableUse]:
-    return [TableUse(d, n, basis) for d in data for n in walk(d.roots) if n.kind == "table"]
+    """List all interpolations of tables in these data."""
+    return [
+        TableUse(datum, node, basis)
+        for datum in data
+        for node in walk(datum.roots)
+        if node.kind == "table"
+    ]

@@ -13,15 +13,23 @@ from ...formulas.graphs.operations import Interval
 from ...formulas.graphs.search import Box, changes, reach
 
 _LEVELS = np.array([0.137, 0.863])
-"""Shares of a feature's range. A step ends between any two times at which it passes one, so on
-each flank and each peak, and error control does the rest. No round value rests on them."""
+"""The levels of a feature, as shares of its range.
+
+A step ends between any two times at which the feature passes one, so on each flank and each peak,
+and error control does the rest. They are not round, so that no round value rests on one.
+"""
 _FLAT = 1e-9
 """Where a signal varies by less than this share of its size, its features have died away."""
 _CALM = 1e-4
 """A piece of time is calm if no smooth part of the signal covers more of its range in it."""
+_ZERO_MARK = np.zeros(1)
+_TRUTH_MARK = np.array([0.5])
+"""It lies between a test's two values."""
 
 
 class Kind(Enum):
+    """The kinds of events in time."""
+
     SWITCH = "a comparison changes"
     CORNER = "a table, min, max or abs bends"
     LEVEL = "a feature passes a level"
@@ -29,135 +37,197 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class _Channel:
-    """Its state is the number of `marks` that the node's value exceeds."""
+    """A part of a signal that is watched. There is an event whenever it passes one of the `marks`.
+
+    Its *band* is the number of marks that the node's value exceeds.
+    """
 
     node: Node
     marks: np.ndarray
 
 
 class Signal:
-    """`box` has the range of each input of the `node`. `name` is that of its datum.
+    """A factor of a datum that depends on the time. `box` has the range of each of its inputs.
 
-    Where the node depends on the position too, it is watched at a few places: those where its
-    features are extreme, the corners of the box and its middle.
+    Where it depends on the position too, it is watched at a few places: those where its features
+    are extreme, the box's lowest and highest corners, and its middle.
+
+    name: that of its datum.
+    stepwise: whether it changes at switches alone.
     """
 
     def __init__(self, name: str, node: Node, box: Box) -> None:
         node = _denoised(node)
-        self.name, self._node, self._box = name, node, box
-        self.stepwise = _is_switched(node)
-        found = {part: reach(part, box) for part in features([node], On.TIME)}
-        levels = [
-            _Channel(part, low + _LEVELS * (high - low))
-            for part, (low, high, _) in found.items()
-            if high - low > _FLAT * max(-low, high) and not _is_switched(part)
-        ]
-        timed = [part for part in walk([node]) if On.TIME in part.depends]
+        self.name = name
+        self.stepwise = _is_stepwise(node)
+        self._node = node
+        self._box = box
+
+        timed_parts = [part for part in walk([node]) if On.TIME in part.depends]
+        feature_ranges = {part: reach(part, box) for part in features([node], On.TIME)}
         self._channels = {
-            Kind.SWITCH: [_Channel(part, np.array([0.5])) for part in timed if part.is_test]
-            + [_Channel(part.operands[0], np.zeros(1)) for part in found if part.kind == "atan2"]
-            + [c for part in timed if part.kind == "table" for c in _steps(part)],
-            Kind.CORNER: [c for part in timed if part.depends == On.TIME and (c := _bend(part))],
-            Kind.LEVEL: levels,
+            Kind.SWITCH: _switch_channels(timed_parts, list(feature_ranges)),
+            Kind.CORNER: _corner_channels(timed_parts),
+            Kind.LEVEL: [
+                _Channel(part, low + _LEVELS * (high - low))
+                for part, (low, high, _) in feature_ranges.items()
+                if high - low > _FLAT * max(-low, high) and not _is_stepwise(part)
+            ],
         }
-        self._program = GraphEvaluator(
-            [node, *(channel.node for channel in self._channels[Kind.CORNER])]
-        )
-        whole = self._program.bounds({key: np.array(ends) for key, ends in box.items()})
-        smooth = [part for part in timed if not (part.is_test or part.is_multilinear)]
+        # The corners' channels may watch nodes that are no part of the signal.
+        corner_nodes = [channel.node for channel in self._channels[Kind.CORNER]]
+        self._evaluator = GraphEvaluator([node, *corner_nodes])
+
+        # By smooth part, the most that it may vary in a piece of time that is calm.
+        bounds = self._evaluator.bounds({key: np.array(ends) for key, ends in box.items()})
+        smooth_parts = [part for part in timed_parts if not (part.is_test or part.is_multilinear)]
         with np.errstate(invalid="ignore"):
-            self._calm = {part: _CALM * (whole[part][1] - whole[part][0]) for part in smooth}
-        sides = {key: ends for key, ends in box.items() if key != TIME}
-        places = [{k: a + s * (b - a) for k, (a, b) in sides.items()} for s in (0.5, 0, 1)]
-        places += [places[0] | place for one in found.values() for place in one.places]
-        rows = np.unique([[place[key] for key in sides] for place in places], axis=0)
-        self._places = {key: rows[:, [k]] for k, key in enumerate(sides)}
-        self._count = len(rows) if sides else 1
+            self._calm_widths = {part: _CALM * _width(bounds[part]) for part in smooth_parts}
+
+        extreme_places = [place for _, _, places in feature_ranges.values() for place in places]
+        self._places = _watched_places(box, extreme_places)
+        self._place_count = max(map(len, self._places.values()), default=1)
 
     def has(self, kind: Kind) -> bool:
+        """Say whether it can have events of this kind."""
         return bool(self._channels[kind])
 
     def scan(self, kind: Kind, start: float, end: float) -> tuple[list[np.ndarray], float]:
-        """The times at which each channel changes, and how far the scan has got."""
-        states = partial(self._states, self._channels[kind])
+        """Return the events' times for each channel and place, and how far the scan has got."""
+        bands = partial(self._bands_at, self._channels[kind])
         in_doubt = partial(self._in_doubt, self._channels[kind])
-        found = changes(states, in_doubt, start, end)
-        return [found.times[mine] for mine in found.channels.T], found.reached
+        events = changes(bands, in_doubt, start, end)
+        return [events.times[has_changed] for has_changed in events.channels.T], events.reached
 
     def shares(self, time: float) -> np.ndarray:
-        """Its values over its size."""
+        """Return its values at the watched places, as shares of its size."""
         inputs = self._places | {TIME: np.array([time])}
-        return self._program.values(inputs)[self._node].ravel() / self._size
+        return self._evaluator.values(inputs)[self._node].ravel() / self._size
 
     def settled(self, time: float, share: float) -> bool:
-        """Whether it stays within this share of its size, from `time` on."""
-        later = (time, max(time, self._box[TIME][1]))
-        for k in range(self._count):
+        """Say whether it varies by at most this share of its size, from `time` on."""
+        _, end = self._box[TIME]
+        for k in range(self._place_count):
             place = {key: (values[k, 0],) * 2 for key, values in self._places.items()}
-            low, high, _ = reach(self._node, place | {TIME: later})
+            low, high, _ = reach(self._node, place | {TIME: (time, max(time, end))})
             if high - low > share * self._size:
                 return False
         return True
 
     @cached_property
     def _size(self) -> float:
+        """Its largest magnitude in the box."""
         low, high, _ = reach(self._node, self._box)
         return max(-low, high)
 
-    def _states(self, channels: list[_Channel], times: np.ndarray) -> np.ndarray:
-        return self._bands(channels, self._program.values(self._places | {TIME: times}), times)
-
-    def _in_doubt(
-        self, channels: list[_Channel], a: np.ndarray, b: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        inputs: dict[Hashable, Interval] = {key: (x, x) for key, x in self._places.items()}
-        bounds = self._program.bounds(inputs | {TIME: (a, b)})
-        low, high = ({c.node: bounds[c.node][side] for c in channels} for side in (0, 1))
-        doubt = (self._bands(channels, low, a) != self._bands(channels, high, a)).any(axis=0)
-        with np.errstate(invalid="ignore"):
-            widths = {
-                n: np.atleast_2d(bounds[n][1] - bounds[n][0]).max(0)
-                for n in (self._node, *self._calm)
-            }
-        calm = ~np.any([widths[part] > most for part, most in self._calm.items()], axis=0)
-        # In a short piece anything is flat. With places, it may be flat at those alone.
-        gone = ~calm & (widths[self._node] <= _FLAT * self._size) & (not self._places)
-        return doubt & ~gone, calm
+    def _bands_at(self, channels: list[_Channel], times: np.ndarray) -> np.ndarray:
+        values = self._evaluator.values(self._places | {TIME: times})
+        return self._bands(channels, values, len(times))
 
     def _bands(
-        self, channels: list[_Channel], values: dict[Node, np.ndarray], times: np.ndarray
+        self, channels: list[_Channel], values: dict[Node, np.ndarray], time_count: int
     ) -> np.ndarray:
+        """Return the channels' bands for these values, as (channel and place, time)."""
         bands = [np.searchsorted(channel.marks, values[channel.node]) for channel in channels]
-        return np.concatenate([np.broadcast_to(band, (self._count, len(times))) for band in bands])
+        shape = self._place_count, time_count
+        return np.concatenate([np.broadcast_to(band, shape) for band in bands])
+
+    def _in_doubt(
+        self, channels: list[_Channel], starts: np.ndarray, ends: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Say by piece of time whether a band may change in it, and whether it is calm."""
+        inputs: dict[Hashable, Interval] = {key: (x, x) for key, x in self._places.items()}
+        bounds = self._evaluator.bounds(inputs | {TIME: (starts, ends)})
+        lows = {channel.node: bounds[channel.node][0] for channel in channels}
+        highs = {channel.node: bounds[channel.node][1] for channel in channels}
+        lowest_bands = self._bands(channels, lows, len(starts))
+        highest_bands = self._bands(channels, highs, len(starts))
+        may_change = (lowest_bands != highest_bands).any(axis=0)
+
+        # By piece, the widest bounds of each part among the places.
+        with np.errstate(invalid="ignore"):
+            widths = {
+                part: np.atleast_2d(_width(bounds[part])).max(axis=0)
+                for part in (self._node, *self._calm_widths)
+            }
+        is_lively = [widths[part] > allowed for part, allowed in self._calm_widths.items()]
+        is_calm = ~np.any(is_lively, axis=0)
+
+        # A signal that is flat while its parts still vary has died away. A calm piece does not show
+        # that, since anything is flat in a short one. Nor do a few places, for the rest may differ.
+        is_flat = widths[self._node] <= _FLAT * self._size
+        if not self._places:
+            may_change &= is_calm | ~is_flat
+        return may_change, is_calm
+
+
+def _width(bounds: Interval) -> np.ndarray:
+    low, high = bounds
+    return high - low
+
+
+def _watched_places(
+    box: Box, extreme_places: list[dict[Hashable, float]]
+) -> dict[Hashable, np.ndarray]:
+    """Return each input but the time at the places where a signal is watched, as (place, 1).
+
+    An extreme place that lacks some inputs has them from the middle of the box.
+    """
+    sides = {key: ends for key, ends in box.items() if key != TIME}
+    middle, lowest, highest = (
+        {key: low + share * (high - low) for key, (low, high) in sides.items()}
+        for share in (0.5, 0, 1)
+    )
+    places = [middle, lowest, highest, *(middle | place for place in extreme_places)]
+    rows = np.unique([[place[key] for key in sides] for place in places], axis=0)
+    return {key: rows[:, [k]] for k, key in enumerate(sides)}
+
+
+def _switch_channels(timed_parts: list[Node], timed_features: list[Node]) -> list[_Channel]:
+    """Watch all that can jump: tests, the cut of atan2, and tables that take the nearest value."""
+    channels = [_Channel(part, _TRUTH_MARK) for part in timed_parts if part.is_test]
+    for part in timed_features:
+        if part.kind == "atan2":
+            channels.append(_Channel(part.operands[0], _ZERO_MARK))
+    for part in timed_parts:
+        if part.kind == "table" and part.detail.between == "nearest":
+            for axis, argument in enumerate(part.operands):
+                if On.TIME in argument.depends:
+                    channels.append(_Channel(argument, part.detail.steps(axis)))
+    return channels
+
+
+def _corner_channels(timed_parts: list[Node]) -> list[_Channel]:
+    """Watch the curves, abs, min and max that depend on the time alone."""
+    channels = []
+    for part in timed_parts:
+        if part.depends != On.TIME:
+            continue
+        if part.kind == "table" and len(part.operands) == 1:
+            channels.append(_Channel(part.operands[0], part.detail.corners))
+        elif part.kind == "abs":
+            channels.append(_Channel(part.operands[0], _ZERO_MARK))
+        elif part.kind in ("min_value", "max_value"):
+            first_is_less = Node("lt", part.operands, None, part.depends)
+            channels.append(_Channel(first_is_less, _TRUTH_MARK))
+    return channels
 
 
 def _denoised(root: Node) -> Node:
-    """Noise is no feature: error control follows it as far as it matters. Tests still see it."""
-    found: dict[Node, Node] = {}
+    """Replace the tables by their outlines without noise, except within tests.
+
+    Noise is no feature, since error control follows it as far as it matters.
+    """
+    replaced: dict[Node, Node] = {}
     for node in walk([root], lambda part: not part.is_test):
-        operands = node.operands if node.is_test else tuple(found[o] for o in node.operands)
+        operands = node.operands if node.is_test else tuple(replaced[o] for o in node.operands)
         detail = node.detail.denoised if node.kind == "table" else node.detail
-        same = operands == node.operands and detail is node.detail
-        found[node] = node if same else Node(node.kind, operands, detail, node.depends)
-    return found[root]
+        is_same = operands == node.operands and detail is node.detail
+        replaced[node] = node if is_same else Node(node.kind, operands, detail, node.depends)
+    return replaced[root]
 
 
-def _steps(node: Node) -> list[_Channel]:
-    timed = [(k, z) for k, z in enumerate(node.operands) if On.TIME in z.depends]
-    return [_Channel(z, node.detail.steps(k)) for k, z in timed if node.detail.between == "nearest"]
-
-
-def _bend(node: Node) -> _Channel | None:
-    if node.kind == "table" and len(node.operands) == 1:
-        return _Channel(node.operands[0], node.detail.corners)
-    if node.kind == "abs":
-        return _Channel(node.operands[0], np.zeros(1))
-    if node.kind in ("min_value", "max_value"):
-        return _Channel(Node("lt", node.operands, None, node.depends), np.array([0.5]))
-    return None
-
-
-def _is_switched(node: Node) -> bool:
-    """Whether it changes at switches alone."""
+def _is_stepwise(node: Node) -> bool:
+    """Say whether the time enters it only through tests of the time alone."""
     parts = walk([node], lambda part: not (part.is_test and part.depends == On.TIME))
     return all(part.detail != TIME for part in parts)

@@ -24,10 +24,22 @@ _LOOKAHEAD = 1e3
 """A run without an end scans this many times as far as it has to."""
 _BRIEF = 0.1
 """A feature is brief if it takes less than this share of the longest wait for one."""
+_BEFORE_SWITCH = 5 * SHARPNESS
+"""A switch has not happened yet this share of its time earlier, which exceeds that time's error."""
+_TINY_TIME = 1e-300
+"""This stands for the time just after 0."""
+_ROUND_DIGITS = 12
+"""An event's time is rounded to so many digits, if that moves it by no more than its error."""
 
 
 class DataEvent(NamedTuple):
-    """It lasts `until` the next level is passed. Other kinds are instants. `name` is a datum's."""
+    """Something that a datum does in time.
+
+    time: when it begins.
+    until: when it is over. The passing of a level lasts until the next one is passed, and the other
+        kinds of events are instants.
+    name: that of the datum.
+    """
 
     time: float
     until: float
@@ -35,21 +47,29 @@ class DataEvent(NamedTuple):
 
 
 class Timeline:
-    """It scans ahead as the run goes on. `bounded` says whether `end` is the user's."""
+    """The events of all data in time. It scans ahead as the run goes on.
+
+    All ranks make it and call its methods together. `bounded` says whether `end` is the user's, so
+    that no later time is needed.
+
+    is_empty: whether the data can have no event at all.
+    """
 
     def __init__(self, data: list[Datum], basis: Basis, end: float, *, bounded: bool) -> None:
-        nodes = {node: datum for datum in data for node in factors(datum.roots, On.TIME)}
         self._comm = basis.comm
-        self._signals = [
-            Signal(datum.name, node, _ranges(node, datum, basis) | {TIME: (0.0, end)})
-            for node, datum in nodes.items()
-        ]
-        supplied = {
-            node for datum in data if datum.supplies for node in factors(datum.roots, On.TIME)
+        # A factor that several data share is one signal, with the name of the last of them.
+        datum_of = {node: datum for datum in data for node in factors(datum.roots, On.TIME)}
+        signals = {
+            node: Signal(
+                datum.name, node, _ranges_in_space(node, datum, basis) | {TIME: (0.0, end)}
+            )
+            for node, datum in datum_of.items()
         }
-        self._supplies = [
-            s for s, node in zip(self._signals, nodes, strict=True) if node in supplied
-        ]
+        supply_roots = [root for datum in data if datum.is_supply for root in datum.roots]
+        supply_factors = set(factors(supply_roots, On.TIME))
+        self._signals = list(signals.values())
+        self._supplies = [signal for node, signal in signals.items() if node in supply_factors]
+
         horizon = end * (1 + 2 * SAME) if bounded else None
         self._tracks = {
             kind: [_Track(s, kind, basis.comm, horizon) for s in self._signals if s.has(kind)]
@@ -58,107 +78,142 @@ class Timeline:
         self.is_empty = not any(self._tracks.values())
 
     def first(self, kind: Kind, start: float, end: float) -> DataEvent | None:
-        """Of the events that lie wholly in (start, end], the one that is over first."""
-        best = None
+        """Return the event that is over first, of those that lie wholly in (start, end]."""
+        first = None
         for track in self._tracks[kind]:
-            event = track.first(start, best.until if best else end)
-            best = event if event and (not best or event.until < best.until) else best
-        return best
+            event = track.first(start, first.until if first else end)
+            if event and (first is None or event.until < first.until):
+                first = event
+        return first
 
     def has(self, kind: Kind) -> bool:
+        """Say whether the data can have events of this kind."""
         return bool(self._tracks[kind])
 
     def is_at(self, kind: Kind, time: float) -> bool:
-        return bool(time and not self.is_empty and self.first(kind, time * (1 - 2 * SAME), time))
+        """Say whether an event of this kind happens at this time. None does at t = 0."""
+        if not time or self.is_empty:
+            return False
+        return self.first(kind, time * (1 - 2 * SAME), time) is not None
 
     def doses(self) -> list[tuple[Signal, float]]:
-        """The signals of sources and fluxes that have brief features, with the briefest's duration.
+        """List the signals of sources and fluxes that have brief features, with the least duration.
 
         Those that only switch are left out, since any formula supplies them exactly.
         """
-        found = []
-        for signal in (signal for signal in self._supplies if not signal.stepwise):
-            tracks = [t for tracks in self._tracks.values() for t in tracks if t.signal is signal]
-            if briefest := min((d for track in tracks if (d := track.briefest())), default=0.0):
-                found.append((signal, briefest))
-        return found
+        all_tracks = [track for tracks in self._tracks.values() for track in tracks]
+        doses = []
+        for signal in self._supplies:
+            if signal.stepwise:
+                continue
+            by_track = [track.briefest() for track in all_tracks if track.signal is signal]
+            durations = [duration for duration in by_track if duration]
+            if durations:
+                doses.append((signal, min(durations)))
+        return doses
 
     def settled(self, time: float, share: float) -> bool:
-        """Whether the data stay as they are from now on, within this share of their size."""
-        return not self._signals or on_root(
+        """Say whether the data stay as they are from this time on, within a share of their size."""
+        if not self._signals:
+            return True
+        return on_root(
             self._comm, lambda: all(signal.settled(time, share) for signal in self._signals)
         )
 
 
 class _Track:
-    """One signal's events of one kind. Rank 0 scans, since processors differ in their sines."""
+    """One signal's events of one kind, up to the `horizon` if the run has an end.
+
+    Rank 0 scans for all, since processors differ in their sines.
+    """
 
     def __init__(self, signal: Signal, kind: Kind, comm: MPI.Comm, horizon: float | None) -> None:
-        self.signal, self._kind, self._comm, self._horizon = signal, kind, comm, horizon
+        self.signal = signal
+        self._kind = kind
+        self._comm = comm
+        self._horizon = horizon
         self._events: list[DataEvent] = []
-        self._latest: dict[int, list[float]] = {}
-        self._scanned = 0.0
+        self._scanned_until = 0.0
+        # By channel, the last time at which it has passed a level. The next scan ends that event.
+        self._last_passing: dict[int, list[float]] = {}
         if horizon:
             self._scan(0.0, horizon)
 
     def first(self, start: float, end: float) -> DataEvent | None:
-        best, limit = None, min(end * (1 + SAME), self._horizon or math.inf)
+        """Return the event in (start, end] that is over first, and scan as far as that needs."""
+        first = None
+        limit = min(end * (1 + SAME), self._horizon or math.inf)
         while True:
-            index = bisect_right(self._events, (start * (1 + SAME), math.inf))
-            while index < len(self._events) and (event := self._events[index]).time <= limit:
+            after_start = bisect_right(self._events, (start * (1 + SAME), math.inf))
+            for index in range(after_start, len(self._events)):
+                event = self._events[index]
+                if event.time > limit:
+                    break
                 if event.until <= limit:
-                    best, limit = event, event.until
-                index += 1
-            if self._scanned >= limit:
-                return best
+                    first = event
+                    limit = event.until
+            if self._scanned_until >= limit:
+                return first
             self._scan(start * (1 - 4 * SAME), self._horizon or _LOOKAHEAD * end)
 
     def briefest(self) -> float | None:
-        """In what has been scanned. Any stretch between switches counts."""
-        ends = np.unique([event[:2] for event in self._events])
-        lengths = np.array([event.until - event.time for event in self._events])
-        lengths = lengths if self._kind is Kind.LEVEL else np.diff(ends)
-        lengths = lengths[lengths > SAME * self._scanned]
-        wait = np.diff(ends, prepend=0, append=self._scanned).max()
-        brief = lengths < (np.inf if self._kind is Kind.SWITCH else _BRIEF * wait)
-        return float(lengths.min()) if brief.any() else None
+        """Return the least duration of a feature in what has been scanned, if any is brief.
+
+        For switches and corners, a feature is the stretch between two of them. Any stretch between
+        switches counts as brief.
+        """
+        times = np.unique([(event.time, event.until) for event in self._events])
+        if self._kind is Kind.LEVEL:
+            durations = np.array([event.until - event.time for event in self._events])
+        else:
+            durations = np.diff(times)
+        durations = durations[durations > SAME * self._scanned_until]
+        longest_wait = np.diff(times, prepend=0, append=self._scanned_until).max()
+        limit = np.inf if self._kind is Kind.SWITCH else _BRIEF * longest_wait
+        return float(durations.min()) if (durations < limit).any() else None
 
     def _scan(self, now: float, end: float) -> None:
-        start, name = max(self._scanned, now), self.signal.name
-        channels, self._scanned = on_root(
+        """Forget the events before `now`, and scan on towards `end`. The scan may stop short."""
+        start, name = max(self._scanned_until, now), self.signal.name
+        by_channel, self._scanned_until = on_root(
             self._comm, lambda: self.signal.scan(self._kind, start, end)
         )
         events = [event for event in self._events if event.time >= now]
-        for number, found in enumerate(channels):
-            times = [_rounded(time) for time in found.tolist()]
+        for channel, located in enumerate(by_channel):
+            times = [_rounded(time) for time in located.tolist()]
             if self._kind is Kind.LEVEL:
-                times = self._latest.get(number, []) + times
-                events += [DataEvent(a, b, name) for a, b in pairwise(times)]
-                self._latest[number] = times[-1:]
+                times = self._last_passing.get(channel, []) + times
+                events += [DataEvent(time, until, name) for time, until in pairwise(times)]
+                self._last_passing[channel] = times[-1:]
             else:
                 events += [DataEvent(time, time, name) for time in times]
         self._events = sorted(events)
 
 
 def just_before(time: float) -> float:
-    """A time at which data that switch at `time` still have their old value."""
-    return time * (1 - 5 * SHARPNESS)
+    """Return a time at which data that switch at `time` still have their old value."""
+    return time * (1 - _BEFORE_SWITCH)
 
 
 def just_after(time: float) -> float:
-    """A time at which data that switch at `time` have their new value."""
-    return time * (1 + 2 * SAME) + 1e-300
+    """Return a time at which data that switch at `time` have their new value."""
+    return time * (1 + 2 * SAME) + _TINY_TIME
 
 
 def _rounded(time: float) -> float:
-    """100 rather than 100.000000000001."""
-    short = float(f"{time:.12g}")
+    """Turn a time such as 100.000000000001 into 100."""
+    short = float(f"{time:.{_ROUND_DIGITS}g}")
     return short if abs(short - time) <= 2 * SHARPNESS * time else time
 
 
-def _ranges(node: Node, datum: Datum, basis: Basis) -> dict[Hashable, tuple[float, float]]:
+def _ranges_in_space(node: Node, datum: Datum, basis: Basis) -> dict[Hashable, tuple[float, float]]:
+    """Return the ranges of the node's inputs that depend on the position, where the datum holds."""
     if On.SPACE not in node.depends:
         return {}
-    fields = GraphEvaluator([node]).fields_at(datum.points(basis))
-    ends = [[(sign * v).max(initial=-np.inf) for sign in (-1, 1)] for v in fields.values()]
-    return {key: (-a, b) for key, (a, b) in zip(fields, largest(basis.comm, ends), strict=True)}
+    inputs = GraphEvaluator([node]).fields_at(datum.points(basis))
+    on_this_rank = [[(-x).max(initial=-np.inf), x.max(initial=-np.inf)] for x in inputs.values()]
+    extremes = largest(basis.comm, on_this_rank)
+    return {
+        key: (-minus_lowest, highest)
+        for key, (minus_lowest, highest) in zip(inputs, extremes, strict=True)
+    }

@@ -11,24 +11,38 @@ from ...mesh.spaces import reference
 from ..discretization import Discretization
 from ..equations.equations import Equations
 
+_EXTRA_DEGREE = 4
+"""The errors are integrated with a quadrature whose degree is so much above the scheme's."""
+
+
+def errors(
+    discretization: Discretization, instant: Instant, W: np.ndarray, Sigma: np.ndarray
+) -> np.ndarray:
+    """Return ‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, as (2, species).
+
+    W and Sigma have the coefficients of w and σ in the owned cells. All ranks call it together.
+    """
+    equations, basis = discretization.equations, discretization.basis
+    root = Formula(lambda: 1 if discretization.root is None else discretization.root)
+    kernel = equations.kernel(_differences, W.shape[1:-1], Sigma.shape[1:-1], of=[root])
+    nodes, weights = reference.quadrature(basis.cell, basis.quadrature_degree + _EXTRA_DEGREE)
+    table = basis.tabulate(nodes)
+    squares = np.zeros((2, equations.size))
+    for points in basis.batches(nodes, weights):
+        w = basis.at_points(W[points.cells], table)
+        sigma = basis.at_points(Sigma[points.cells], table)
+        of_value, of_gradient = kernel(points, w, sigma, at=instant)
+        at_points = [of_value**2, (of_gradient**2).sum(axis=2)]
+        squares += np.einsum("ecis,cs->ei", at_points, points.weights)
+    return np.sqrt(total(basis.comm, squares))
+
 
 def _differences(equations: Equations, root: Formula, w: Expr, sigma: Expr) -> list[Expr]:
-    sigma = sigma if equations.anisotropy is None else sigma * ufl.inv(root())
-    gaps = equations.exact - equations.density(w), equations.exact_gradient() + sigma
-    return [equations.circumference**0.5 * gap for gap in gaps]
+    """Build the kernel of ρ − u(w) and ∇ρ + σ. Their squares carry the weight of a symmetry.
 
-
-def errors(own: Discretization, instant: Instant, W: np.ndarray, Sigma: np.ndarray) -> np.ndarray:
-    """‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, by species, with a finer quadrature."""
-    equations = own.equations
-    basis = own.basis
-    root = Formula(lambda: 1 if own.root is None else own.root)
-    kernel = equations.kernel(_differences, W.shape[1:-1], Sigma.shape[1:-1], of=[root])
-    rule = reference.quadrature(basis.cell, basis.quadrature_degree + 4)
-    table, squares = basis.tabulate(rule[0]), np.zeros((2, equations.size))
-    for points in basis.batches(*rule):
-        value, gradient = kernel(
-            points, *(basis.at_points(v[points.cells], table) for v in (W, Sigma)), at=instant
-        )
-        squares += np.einsum("ecis,cs->ei", [value**2, (gradient**2).sum(axis=2)], points.weights)
-    return np.sqrt(total(basis.comm, squares))
+    `root` is the anisotropy's square root, by which σ is brought back to the physical frame.
+    """
+    if equations.anisotropy is not None:
+        sigma = sigma * ufl.inv(root())
+    differences = equations.exact - equations.density(w), equations.exact_gradient() + sigma
+    return [equations.circumference**0.5 * difference for difference in differences]

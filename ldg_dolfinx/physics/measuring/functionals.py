@@ -1,11 +1,13 @@
 """Integrals of users' expressions of the densities, with the medium's weight."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 
 from ...base.parallel import total
+from ...formulas.compiling.kernel import Kernel
 from ...formulas.graphs.graph import On, walk
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Data, Expr, entries, tensor
@@ -16,28 +18,48 @@ from ..data.initial import fine_rule
 from ..data.refinement import Refinement
 from ..discretization import Discretization
 from ..equations.equations import Equations
+from .rules import user_arguments
 
-_FOR_CONTOURS = {1: 64, 2: 8, 3: 3}
-"""Subdivisions of each cell where a comparison of densities draws a contour through it."""
+_PARTS_FOR_CONTOURS = {1: 64, 2: 8, 3: 3}
+"""By dimension, the parts along each axis into which the cells are divided if an integrand compares
+densities. Such a test draws a contour through the cells."""
 
 
 def integrand(equations: Equations, integrands: Mapping[str, Data]) -> Formula:
+    """Trace the user's integrands, times the medium's weight, as one vector of the state."""
+
     def weighted(rho: list[Expr]) -> Expr:
-        given = {
-            **equations.fields.arguments(ufl.as_vector(rho)),
-            "x": equations.x,
-            "t": equations.t,
-        }
-        terms = [tensor(f"The integral '{k}'", v, (), **given) for k, v in integrands.items()]
+        arguments = user_arguments(equations, rho)
+        terms = [
+            tensor(f"The integral '{name}'", data, (), **arguments)
+            for name, data in integrands.items()
+        ]
         return equations.weight * ufl.as_vector(terms)
 
     return Formula(weighted, equations.size)
 
 
-class Functionals:
-    """The scheme's own quadrature is used where it can be, so that ∫ρ is the mass exactly.
+class _Integration(NamedTuple):
+    """How some integrands are integrated.
 
-    With `moduli`, those of the integrands are integrated.
+    kernel: gives their values from those of w.
+    rule: the quadrature for whole cells.
+    refinement: subdivides the cells in which they are narrow, or jump, with the position.
+    """
+
+    kernel: Kernel
+    rule: reference.Rule
+    refinement: Refinement
+
+
+class Functionals:
+    """Integrates expressions of the densities over the domain. All ranks call it together.
+
+    The scheme's own quadrature is used where it can be, so that ∫ρ is the mass exactly. At t = 0
+    the densities are the initial datum itself.
+
+    integrands: the user's, by name, or a single one that is already traced, without the weight.
+    moduli: whether to integrate their absolute values instead.
     """
 
     def __init__(
@@ -47,57 +69,73 @@ class Functionals:
         *,
         moduli: bool = False,
     ) -> None:
-        equations, self._basis = discretization.equations, discretization.basis
-        basis, initial = self._basis, discretization.initial.formula
+        equations = discretization.equations
         if isinstance(integrands, Formula):
-            later = integrands.like(equations.weight * ufl.as_vector([integrands.expression]))
+            formula = integrands.like(equations.weight * ufl.as_vector([integrands.expression]))
         else:
-            later = integrand(equations, integrands)
-        later = later.like(abs(later.expression)) if moduli else later
-        first = Formula(
-            lambda w: later(entries(equations.fields.joined(initial(), w))), equations.size
-        )
-        data = [discretization.inventory.datum("integral", f.expression) for f in (first, later)]
-        rule = basis.rule
-        if any(node.is_test and On.STATE in node.depends for node in walk(data[1].roots)):
-            parts = _FOR_CONTOURS[basis.dimension]
-            rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, parts)
-        kernel = equations.kernel(lambda _, f, w: [f(w)], (equations.size,), of=[first])
-        self._first = kernel, fine_rule(basis)[0], Refinement(data[0], basis)
-        kernel = equations.kernel(
-            lambda equations, f, w: [f(equations.density(w))],
-            (equations.size,),
-            of=[later],
-        )
-        self._later = kernel, rule, Refinement(data[1], basis)
-        self._batches = list(basis.batches(*basis.rule))
+            formula = integrand(equations, integrands)
+        if moduli:
+            formula = formula.like(abs(formula.expression))
+        self._basis = discretization.basis
+        self._of_datum = _integration_of_datum(discretization, formula)
+        self._of_solution = _integration_of_solution(discretization, formula)
+        # Variables measure in each of Newton's iterations, so these points are made only once.
+        self._batches = list(self._basis.batches(*self._basis.rule))
 
     def __call__(self, instant: Instant, W: np.ndarray) -> np.ndarray:
-        """At t = 0 they are those of the initial datum."""
+        """Return the integrals, for the state in which w has the coefficients W."""
         return total(self._basis.comm, self.by_cell(instant, W).sum(axis=0))
 
     def by_cell(self, instant: Instant, W: np.ndarray) -> np.ndarray:
-        basis, (kernel, rule, refinement) = (
-            self._basis,
-            self._later if instant.time else self._first,
-        )
+        """Return the cells' shares of the integrals, as (owned cell, integrand)."""
+        basis = self._basis
+        kernel, rule, refinement = self._of_solution if instant.time else self._of_datum
 
-        def summed(points: Points, w: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        def integrate(points: Points, w: np.ndarray, weights: np.ndarray) -> np.ndarray:
             return np.vecdot(kernel(points, w, at=instant)[0], weights[:, None])
 
-        def anywhere(points: Points) -> np.ndarray:
+        def integrate_at_other_points(points: Points) -> np.ndarray:
             w = W[points.cells] @ points.tabulate(basis.element)[0]
-            return summed(points, w, points.weights)
+            return integrate(points, w, points.weights)
 
-        if rule is basis.rule:  # variables measure in each iteration, so nothing is made anew
-            parts = [
-                summed(points, basis.at_points(W[points.cells]), basis.weights[points.cells])
+        if rule is basis.rule:
+            by_batch = [
+                integrate(points, basis.at_points(W[points.cells]), basis.weights[points.cells])
                 for points in self._batches
             ]
         else:
-            parts = [anywhere(points) for points in basis.batches(*rule)]
-        sums = np.concatenate(parts)
-        if pieces := refinement.pieces(instant.time):
-            sums[pieces.cells] = 0
-            np.add.at(sums, pieces.cells, anywhere(pieces.quadrature))
-        return sums
+            by_batch = [integrate_at_other_points(points) for points in basis.batches(*rule)]
+        integrals = np.concatenate(by_batch)
+
+        pieces = refinement.pieces(instant.time)
+        if pieces:
+            integrals[pieces.cells] = 0
+            np.add.at(integrals, pieces.cells, integrate_at_other_points(pieces.quadrature))
+        return integrals
+
+
+def _integration_of_datum(discretization: Discretization, formula: Formula) -> _Integration:
+    """Prepare the integrals at t = 0, where only the fields are taken from w."""
+    equations, basis = discretization.equations, discretization.basis
+    initial = discretization.initial.formula
+    of_w = Formula(
+        lambda w: formula(entries(equations.fields.joined(initial(), w))), equations.size
+    )
+    kernel = equations.kernel(lambda _, f, w: [f(w)], (equations.size,), of=[of_w])
+    datum = discretization.inventory.datum("integral", of_w.expression)
+    rule, _ = fine_rule(basis)
+    return _Integration(kernel, rule, Refinement(datum, basis))
+
+
+def _integration_of_solution(discretization: Discretization, formula: Formula) -> _Integration:
+    """Prepare the integrals after t = 0, where the densities are u(w)."""
+    equations, basis = discretization.equations, discretization.basis
+    kernel = equations.kernel(
+        lambda equations, f, w: [f(equations.density(w))], (equations.size,), of=[formula]
+    )
+    datum = discretization.inventory.datum("integral", formula.expression)
+    rule = basis.rule
+    if any(node.is_test and On.STATE in node.depends for node in walk(datum.roots)):
+        parts = _PARTS_FOR_CONTOURS[basis.dimension]
+        rule = reference.composite_quadrature(basis.cell, basis.quadrature_degree, parts)
+    return _Integration(kernel, rule, Refinement(datum, basis))

@@ -18,7 +18,14 @@ from ..problem import Problem
 
 
 class Request(NamedTuple):
-    """`kind` is the name of the method that made it. `boundary` and `species` are indices."""
+    """One value that a rule needs of the solution.
+
+    kind: the name of the method of `Measure` that has made it.
+    formula: the measured expression, for "integral" and "at".
+    species: the index of the species, for "inflow", "lowest" and "highest".
+    boundary: the index of the problem's boundary, or −1 for an integral over the domain.
+    point: the coordinates, for "at".
+    """
 
     kind: str
     formula: Formula | None = None
@@ -27,110 +34,137 @@ class Request(NamedTuple):
     point: tuple[float, ...] = ()
 
 
+class Rule(NamedTuple):
+    """A vector of single numbers, as a `formula` of the values of the `requests`."""
+
+    formula: Formula
+    requests: list[Request]
+
+
 class Measure:
-    """What users' functions get as `measure`. Each call gives a symbol for the next request."""
+    """What users' functions get as `measure`.
+
+    Each call adds to the `requests`, and returns the symbol that stands for the new one's value.
+    Boundaries are numbered from 1. `lowest` and `highest` are allowed only with `extremes`.
+    """
 
     def __init__(self, equations: Equations, problem: Problem, *, extremes: bool) -> None:
-        self._equations, self._problem, self._extremes = equations, problem, extremes
+        self._equations = equations
+        self._problem = problem
+        self._allows_extremes = extremes
         self._rewrite: Callable[[Data], Data] = lambda data: data
         self.requests: list[Request] = []
 
     def integral(self, integrand: Data, boundary: int | None = None) -> Expr:
-        index = -1 if boundary is None else self._boundary(boundary)
+        """Ask for an integral with the medium's weight, over the domain or over a boundary."""
+        index = -1 if boundary is None else self._boundary_index(boundary)
         return self._add(Request("integral", self._traced(integrand), boundary=index))
 
     def inflow(self, species: str, boundary: int) -> Expr:
+        """Ask for the rate at which a species flows in through a boundary."""
         validation.one_of("species", species, self._problem.model.species)
-        index = self._problem.names.index(species)
-        return self._add(Request("inflow", None, index, self._boundary(boundary)))
+        request = Request(
+            "inflow",
+            species=self._problem.names.index(species),
+            boundary=self._boundary_index(boundary),
+        )
+        return self._add(request)
 
     def at(self, expression: Data, *point: float) -> Expr:
+        """Ask for an expression's value at a point."""
         if len(point) != self._equations.dimension:
             raise InputError(
                 f"`at` needs {self._equations.dimension} coordinate(s), like the mesh."
             )
-        place = (
-            validation.number("A coordinate", float(z) if is_parameter(z) else z) for z in point
-        )
-        return self._add(Request("at", self._traced(expression), point=tuple(place)))
+        formula = self._traced(expression)
+        numbers = [float(x) if is_parameter(x) else x for x in point]
+        coordinates = tuple(validation.number("A coordinate", x) for x in numbers)
+        return self._add(Request("at", formula, point=coordinates))
 
     def lowest(self, name: str) -> Expr:
+        """Ask for the least value of a species or a field."""
         return self._extreme("lowest", name)
 
     def highest(self, name: str) -> Expr:
+        """Ask for the largest value of a species or a field."""
         return self._extreme("highest", name)
 
     def through(self, rewrite: Callable[[Data], Data]) -> "Measure":
-        """The same, for integrands that were written for another mesh."""
+        """Return a measure that rewrites its expressions first, and adds to the same requests.
+
+        That serves for expressions that were written for another mesh.
+        """
         other = copy(self)
         other._rewrite = lambda data: self._rewrite(rewrite(data))
         return other
 
     def _extreme(self, kind: str, name: str) -> Expr:
-        if not self._extremes:
+        if not self._allows_extremes:
             raise InputError(f"`{kind}` has no derivative, and serves in `stop` only.")
         validation.one_of("species", name, self._problem.names)
         return self._add(Request(kind, species=self._problem.names.index(name)))
 
-    def _boundary(self, number: int) -> int:
+    def _boundary_index(self, number: int) -> int:
         count = len(self._problem.boundaries)
         if isinstance(number, bool) or number not in range(1, count + 1):
             raise InputError(f"There is no boundary {number}: the problem has {count}, from 1 on.")
         return int(number) - 1
 
     def _traced(self, data: Data) -> Formula:
-        equations = self._equations
+        def expression(rho: list[Expr]) -> Expr:
+            arguments = user_arguments(self._equations, rho)
+            return tensor("A measured expression", self._rewrite(data), (), **arguments)
 
-        def build(rho: list[Expr]) -> Expr:
-            given = {
-                **equations.fields.arguments(ufl.as_vector(rho)),
-                "x": equations.x,
-                "t": equations.t,
-            }
-            return tensor("A measured expression", self._rewrite(data), (), **given)
-
-        return Formula(build, equations.size)
+        return Formula(expression, self._equations.size)
 
     def _add(self, request: Request) -> Expr:
         self.requests.append(request)
         return unknowns(0, len(self.requests))[-1]
 
 
-class Rule(NamedTuple):
-    """A vector `formula` of the values of the `requests`."""
-
-    formula: Formula
-    requests: list[Request]
+def user_arguments(equations: Equations, rho: list[Expr]) -> dict[str, Expr]:
+    """Return the keyword arguments of a measured expression, for the solver's state `rho`."""
+    return {**equations.fields.arguments(ufl.as_vector(rho)), "x": equations.x, "t": equations.t}
 
 
 def trace_variables(equations: Equations, problem: Problem) -> Rule:
-    """Each one's rate or balance."""
-    given = {
-        f"The {kind} of '{variable.name}'": data
-        for variable in problem.variables
-        for kind in ("rate", "balance")
-        if (data := getattr(variable, kind)) is not None
-    }
-    return _rule(Measure(equations, problem, extremes=False), equations, given, _number)
+    """Trace the rule that has each variable's rate or balance."""
+    formulas = {}
+    for variable in problem.variables:
+        if variable.rate is not None:
+            formulas[f"The rate of '{variable.name}'"] = variable.rate
+        else:
+            formulas[f"The balance of '{variable.name}'"] = variable.balance
+    measure = Measure(equations, problem, extremes=False)
+    return _trace_rule(measure, equations, formulas, _as_scalar)
 
 
 def trace_stop(equations: Equations, problem: Problem, test: Data, truth: Callable) -> Rule:
-    """1 if it holds, and else 0. `truth(name, value)` turns the test's value into that."""
-    return _rule(Measure(equations, problem, extremes=True), equations, {"stop": test}, truth)
+    """Trace the rule that is 1 if the `test` holds, and else 0.
+
+    `truth(name, value)` turns the test's value into that number.
+    """
+    measure = Measure(equations, problem, extremes=True)
+    return _trace_rule(measure, equations, {"stop": test}, truth)
 
 
-def _number(name: str, value: Expr) -> Expr:
+def _as_scalar(name: str, value: Expr) -> Expr:
     return tensor(name, value, ())
 
 
-def _rule(
-    measure: Measure, equations: Equations, given: Mapping[str, Data], convert: Callable
+def _trace_rule(
+    measure: Measure,
+    equations: Equations,
+    formulas: Mapping[str, Data],
+    convert: Callable[[str, Expr], Expr],
 ) -> Rule:
+    """Trace the `formulas`, given by their names in messages, and `convert` each to a scalar."""
+    of_position = classes.GeometricQuantity, classes.Coefficient
     entries = []
-    for name, data in given.items():
-        entries.append(convert(name, evaluate(name, data, measure=measure, t=equations.t)))
-        placed = classes.GeometricQuantity, classes.Coefficient
-        if any(isinstance(node, placed) for node in nodes_of([ufl.as_ufl(entries[-1])])):
+    for name, data in formulas.items():
+        entry = convert(name, evaluate(name, data, measure=measure, t=equations.t))
+        if any(isinstance(node, of_position) for node in nodes_of([ufl.as_ufl(entry)])):
             raise InputError(f"{name} can depend on the position only within `integral` or `at`.")
+        entries.append(entry)
     count = max(len(measure.requests), 1)
     return Rule(Formula(lambda _: ufl.as_vector(entries), count), measure.requests)
