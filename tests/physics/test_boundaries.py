@@ -60,7 +60,7 @@ def test_balances_include_the_boundary(order):
 
 
 def test_absorbing_wall_value():
-    """From refined finite volumes."""
+    """The value is from refined finite volumes."""
     assert solve_case(example("absorbing-wall")).probes["u1"][-1] == pytest.approx(
         0.71093, rel=0.01
     )

@@ -26,7 +26,10 @@ def test_membrane_turns_one_species_into_another(system):
 
 @pytest.mark.parallel
 def test_data_end_at_a_round_border(folder):
-    """The logarithms are undefined outside, and the wall's value applies to no facet."""
+    """The logarithms are undefined outside, and the wall's value applies to no facet.
+
+    Inside, c = 3 − 2 exp(−t) reaches 2 at t = log 2.
+    """
     case = case_of(
         folder,
         {"reaction": "-c + 0*log(1.2 - x^2 - y^2)"},
@@ -45,7 +48,7 @@ def test_data_end_at_a_round_border(folder):
 
 
 def test_ions_in_a_layer(folder):
-    """Against Scharfetter and Gummel's scheme."""
+    """The dipole moments are from Scharfetter and Gummel's scheme."""
     case = case_of(
         folder,
         None,
@@ -65,6 +68,7 @@ def test_ions_in_a_layer(folder):
 
 
 def test_flow_stops_at_the_border():
+    """At rest u is a multiple of exp(2x), with the mass 1/2."""
     model = ldg.Model(np.eye(2), species=["u", "v"], reaction=lambda rho: [0, -rho[0] * rho[1]])
     medium, confine = ldg.Medium(velocity={"u": 2}), {"u": lambda x: x[0] < 0.5}
     problem = ldg.Problem(model, ldg.box(0, 1), [1, 1], medium=medium, confine=confine)
@@ -74,6 +78,7 @@ def test_flow_stops_at_the_border():
 
 @pytest.mark.parallel
 def test_branch_point_of_a_confined_population(folder):
+    """It is the least eigenvalue of −u'' on (0, 1), with u(0) = 0 and u'(1) = 0."""
     case = case_of(
         folder,
         {"reaction": "a*c*(1 - c)"},

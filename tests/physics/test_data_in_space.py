@@ -33,7 +33,7 @@ MESHES = {
 
 
 def bell(x, centre, width):
-    """Its integral is 1."""
+    """Return a Gaussian whose integral is 1."""
     *centre, width = (ufl.variable(float(value)) for value in (*centre, width))
     squares = sum((x[k] - c) ** 2 for k, c in enumerate(centre))
     return ufl.exp(-squares / (2 * width**2)) / (width * np.sqrt(2 * np.pi)) ** len(centre)
@@ -73,9 +73,9 @@ def test_total_of_a_ball(dimension, volume, error, radius):
         offset = x - ufl.as_vector([0.47] * dimension)
         return ufl.conditional(ufl.dot(offset, offset) < ufl.variable(radius**2), 1, 0)
 
-    found = masses(ldg.Problem(heat_model(), unit_box(dimension, 3), ball, source=ball))
+    computed = masses(ldg.Problem(heat_model(), unit_box(dimension, 3), ball, source=ball))
     expected = volume * radius**dimension
-    np.testing.assert_allclose(found[[0, -1]], [expected, 1.1 * expected], rtol=error)
+    np.testing.assert_allclose(computed[[0, -1]], [expected, 1.1 * expected], rtol=error)
 
 
 def test_narrow_source_has_its_place():
@@ -104,9 +104,9 @@ def test_narrow_flux_in_both_systems(initial):
         problem = ldg.Problem(heat_model(), unit_box(2, 4), initial, boundaries=wall)
         return ldg.solve(problem, ONE_STEP, solver=ldg.Solver(system))
 
-    given = solve(lambda x: bell(x, [0.4], 1e-3))
-    assert given.history["mass_c"][-1] == pytest.approx(initial + 0.1, rel=1e-5)
-    assert given.fluxes["c"] == pytest.approx([1], rel=1e-5)
+    prescribed = solve(lambda x: bell(x, [0.4], 1e-3))
+    assert prescribed.history["mass_c"][-1] == pytest.approx(initial + 0.1, rel=1e-5)
+    assert prescribed.fluxes["c"] == pytest.approx([1], rel=1e-5)
     both = [
         solve(lambda x, rho: bell(x, [0.4], 1e-3) * (2 - rho[0]), s) for s in ("condensed", "mixed")
     ]
@@ -163,10 +163,8 @@ def test_graphs_agree_with_compiled_code_and_intervals_enclose_it(seed):
     a = rng.uniform(-2, 2, 300)
     b = a + 10 ** rng.uniform(-4, 0.5, 300)
     times = np.linspace(a, b, 20)
-    values, bounds = (
-        GraphEvaluator(roots).values({TIME: times}),
-        GraphEvaluator(roots).bounds({TIME: (a, b)}),
-    )
+    values = GraphEvaluator(roots).values({TIME: times})
+    bounds = GraphEvaluator(roots).bounds({TIME: (a, b)})
     kernel = compile_kernel(lambda s: [ufl.replace(ufl.as_vector(terms), {t.expression(): s})], ())
     for root, compiled in zip(roots, kernel.at(times.ravel())[0].T, strict=True):
         assert np.isclose(values[root].ravel(), compiled, rtol=1e-6, atol=1e-9).mean() > 0.999
@@ -183,7 +181,8 @@ def test_each_operation_is_enclosed_on_any_intervals(kind):
     graphs = Graphs()
     count = getattr(operation.value, "nin", None) or len(signature(operation.value).parameters)
     inputs = [graphs.node("input", detail=k, on=On.STATE) for k in range(count)]
-    program = GraphEvaluator([node := graphs.node(kind, *inputs)])
+    node = graphs.node(kind, *inputs)
+    evaluator = GraphEvaluator([node])
     numbers = np.r_[-np.inf, np.inf, -3:4, -0.5, 0.5, rng.normal(size=8) * 3]
     for _ in range(300):
         boxes, samples = {}, {}
@@ -195,22 +194,27 @@ def test_each_operation_is_enclosed_on_any_intervals(kind):
             inside = choices if logical else np.r_[numbers[2:], rng.normal(size=20) * 5, -1e9, 1e9]
             boxes[k], samples[k] = ends, rng.choice(np.clip(inside, *ends), 200)
         if np.isfinite(list(samples.values())).all():
-            values, (low, high) = program.values(samples)[node], program.bounds(boxes)[node]
+            values = evaluator.values(samples)[node]
+            low, high = evaluator.bounds(boxes)[node]
             values = values[np.isfinite(values)]
             slack = 1e-12 * np.abs(values)
             assert ((values >= low - slack) & (values <= high + slack)).all(), boxes
 
 
 def test_only_cells_in_which_the_datum_varies_get_the_fine_rule():
+    """The datum is constant beyond x = 0.33, and so in the last six of ten cells."""
+
     def initial(x):
         return 2 + ufl.max_value(0.33 - x[0], 0)
 
     def constant_cells(**options):
-        own = discretize(
+        discretization = discretize(
             ldg.Problem(heat_model(), unit_box(1, 10), [initial], **options), ldg.Space()
         )
-        found = _is_constant(own.equations, own.inventory.initial, own.basis)
-        return WORLD.allreduce(int(found.sum()))
+        is_constant = _is_constant(
+            discretization.equations, discretization.inventory.initial, discretization.basis
+        )
+        return WORLD.allreduce(int(is_constant.sum()))
 
     assert constant_cells() == 6
     assert constant_cells(medium=ldg.Medium(weight=lambda x: 1 + x[0])) == 0

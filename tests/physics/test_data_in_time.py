@@ -20,6 +20,7 @@ def mass(result):
 
 
 def fed(folder, source, end, initial=1, **tables):
+    """Pose the heat equation with this source, so that the mass grows by its integral."""
     return case_of(
         folder, source={"c": source}, initial={"c": initial}, time={"end": end}, **tables
     )
@@ -38,11 +39,13 @@ def fed(folder, source, end, initial=1, **tables):
     ],
 )
 def test_pulses_are_supplied_exactly(folder, source, end, supplied, initial):
+    """Each dose is the integral of its source in closed form."""
     result = solve_case(fed(folder, source, end, initial))
     assert mass(result) == pytest.approx(initial + supplied, rel=1e-6)
 
 
 def test_month_of_hourly_doses(folder):
+    """The mass is 1 + 720 × 0.1."""
     result = solve_case(fed(folder, "where(mod(t, 1) < 0.1, 1, 0)", 720, 1))
     assert mass(result) == pytest.approx(73, rel=1e-7)
 
@@ -63,10 +66,12 @@ def test_month_of_hourly_doses(folder):
     ],
 )
 def test_brief_smooth_data_are_supplied(folder, source, supplied):
+    """Each dose is the integral of its source, in closed form or by quadrature."""
     assert mass(solve_case(fed(folder, source, 100))) == pytest.approx(1 + supplied, rel=5e-4)
 
 
 def test_dose_into_a_decaying_species(folder):
+    """The mass is exp(−2.4), plus the integral of the dose times exp(−0.1 (24 − t))."""
     dose = "20*exp(-((t-15)/0.1)^2)*exp(-((x-0.5)/0.1)^2)"
     case = fed(folder, dose, 24, model={"diffusion": 0.1, "reaction": "-0.1*c"})
     assert mass(solve_case(case)) == pytest.approx(0.34618, rel=2e-4)
@@ -74,7 +79,7 @@ def test_dose_into_a_decaying_species(folder):
 
 @pytest.mark.parallel
 def test_wall_that_opens_for_a_while():
-    """Finite volumes give the mass."""
+    """Finite volumes give the mass, and so does the slab's Fourier series."""
     wall = ldg.Boundary("left", value={"c": lambda t: between(t, 4, 5)})
     result = ldg.solve(ldg.Problem(heat_model(0.1), unit_box(1, 32), 0, boundaries=wall), 10)
     assert mass(result) == pytest.approx(0.051615, rel=1e-4)
@@ -83,6 +88,8 @@ def test_wall_that_opens_for_a_while():
 
 @pytest.mark.parametrize("system", ["condensed", "mixed"])
 def test_switches_in_reactions_coefficients_and_fluxes(system):
+    """Each acts for one unit of time, which gives the closed forms."""
+
     def solve(model, initial=1.0, **options):
         problem = ldg.Problem(model, unit_box(1, 6), initial, **options)
         return ldg.solve(problem, 1000, solver=ldg.Solver(system))

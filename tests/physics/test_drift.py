@@ -49,10 +49,8 @@ def test_order_of_a_system(scheme, dimension, degree):
         model = ldg.Model(1e-4 * np.eye(2), ldg.Boltzmann([1, 1]), species=["u", "v"])
         domain = unit_box(dimension, cells, periodic=list("xy"[:dimension]))
         problem = ldg.Problem(model, domain, exact=exact, manufacture=True, medium=medium)
-        space, time = (
-            ldg.Space(degree, scheme=scheme),
-            ldg.Time(0.1, tolerance=1e-7 / 10 ** (degree - 1) if dimension == 1 else 1e-6),
-        )
+        space = ldg.Space(degree, scheme=scheme)
+        time = ldg.Time(0.1, tolerance=1e-7 / 10 ** (degree - 1) if dimension == 1 else 1e-6)
         return np.array(list(ldg.solve(problem, time, space=space).errors["l2"].values()))
 
     cells = 32 if dimension == 1 else 12
@@ -72,6 +70,10 @@ def test_systems_agree(folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("degree", [1, *(pytest.param(p, marks=pytest.mark.long) for p in (2, 3))])
 def test_buckley_leverett(degree):
+    """The values are those of the entropy solution.
+
+    Its shock has the height 1/√3, and at x = 0.65 its fan is about 0.012 above that.
+    """
     result = solve_case(example("buckley-leverett", space__degree=degree))
     assert result.integrals["moment"][-1] == pytest.approx(0.156291, rel=3e-3)
     behind, ahead = result.sample([0.65, 0.72])[:, 0]

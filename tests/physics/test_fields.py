@@ -39,6 +39,7 @@ def crowded_ions():
 
 
 def capacitor(v, debye=0.05, cells=24, model=None, bulk=1.0, comm=WORLD, **options):
+    """Pose ions between two blocking electrodes with the potentials −v and v."""
     finest = dict.fromkeys(("left", "right"), debye / 8)
     walls = [ldg.Boundary("left", value={"phi": -v}), ldg.Boundary("right", value={"phi": v})]
     return ldg.Problem(
@@ -51,12 +52,14 @@ def capacitor(v, debye=0.05, cells=24, model=None, bulk=1.0, comm=WORLD, **optio
 
 
 def diode_currents(bias, **overrides):
+    """Return the steady current at each of the two contacts, in A/cm²."""
     fluxes = solve_case(example("diode", parameters__bias=bias, **overrides)).fluxes
     return 1.6e-19 * (fluxes["p"] - fluxes["n"]) * [1, -1]
 
 
 @pytest.mark.parametrize(("psi", "tolerance"), [(4, 1e-7), (20, 1e-5)])
 def test_double_layer(psi, tolerance):
+    """The charge is that of Gouy and Chapman's formula."""
     result = solve_case(example("double-layer", parameters__psi=psi))
     assert result.integrals["charge"][-1] == pytest.approx(2 * np.sinh(psi / 2), rel=tolerance)
     assert not result.warnings
@@ -64,6 +67,7 @@ def test_double_layer(psi, tolerance):
 
 @pytest.mark.parametrize("psi", [4, 20])
 def test_double_layer_of_ions_with_a_size(psi):
+    """The charge has a closed form, for ions that fill the share ν of the bulk's volume."""
     nu, bulk = 0.1, 0.05
     walls = [
         ldg.Boundary("left", value={"phi": psi}),
@@ -78,6 +82,10 @@ def test_double_layer_of_ions_with_a_size(psi):
 
 
 def test_charging():
+    """The charges are from an independent computation, and the rate from linear analysis.
+
+    The model is that of Bazant, Thornton and Ajdari (Phys. Rev. E 70, 021506).
+    """
     options = {"space": ldg.Space(3), "output": ldg.Output(times=[0.05], integrals=HALF_CHARGE)}
     strong = ldg.solve(capacitor(4), 0.2, **options)
     assert strong.integrals["q"][1:] == pytest.approx([0.1299472, 0.2440352], rel=1e-4)
@@ -89,6 +97,7 @@ def test_charging():
 
 
 def test_steps_are_not_limited_by_the_debye_time():
+    """The final charge is Gouy and Chapman's, for so thin a layer."""
     steps = []
     for debye in (1e-2, 1e-6):
         result = ldg.solve(
@@ -102,9 +111,10 @@ def test_steps_are_not_limited_by_the_debye_time():
 @pytest.mark.parallel
 @pytest.mark.parametrize(("bias", "current"), [(0.5, 1.815474e-2), (0.3, 1.592664e-5)])
 def test_diode(bias, current):
-    found = diode_currents(bias)
-    assert found == pytest.approx(current, rel=2e-4)
-    assert found[0] == pytest.approx(found[1], rel=1e-5)
+    """The currents are from Scharfetter and Gummel's scheme, extrapolated in the mesh."""
+    currents = diode_currents(bias)
+    assert currents == pytest.approx(current, rel=2e-4)
+    assert currents[0] == pytest.approx(currents[1], rel=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -118,27 +128,31 @@ def test_diode(bias, current):
     ids=["empty", "flooded", "coarse junction", "mixed"],
 )
 def test_diode_from_other_starts(changes):
+    """The current is that of `test_diode`."""
     assert diode_currents(0.3, **changes) == pytest.approx(1.592664e-5, rel=1e-3)
 
 
 def test_reverse_bias_carries_what_the_depleted_layer_generates():
-    found = diode_currents(-1)
-    assert found[0] == pytest.approx(found[1], rel=1e-4)
-    assert -1.6e-19 * 1e10 / 2e-8 * 1e-5 < found[0] < -1e-7
+    """The current is less than if the whole diode generated at the largest rate, nᵢ/(2τ)."""
+    currents = diode_currents(-1)
+    assert currents[0] == pytest.approx(currents[1], rel=1e-4)
+    assert -1.6e-19 * 1e10 / 2e-8 * 1e-5 < currents[0] < -1e-7
 
 
 def test_coarse_mesh_warns_of_a_minority():
     with pytest.warns(ldg.TrustWarning, match="too coarse"):
-        found = diode_currents(-1, mesh__cells=16, space__degree=2)
-    assert found[0] != pytest.approx(diode_currents(-1)[0], rel=0.01)
+        currents = diode_currents(-1, mesh__cells=16, space__degree=2)
+    assert currents[0] != pytest.approx(diode_currents(-1)[0], rel=0.01)
 
 
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_solves_end_at_their_round_off_floor():
     """A change of the bias in its last digits rounds all differently, and must change nothing."""
     biases = -1 + 1e-12 * np.arange(4)
-    found = [diode_currents(bias, mesh__cells=16, space__degree=2)[0] for bias in biases.tolist()]
-    assert found == pytest.approx([found[0]] * 4, rel=1e-4)
+    currents = [
+        diode_currents(bias, mesh__cells=16, space__degree=2)[0] for bias in biases.tolist()
+    ]
+    assert currents == pytest.approx([currents[0]] * 4, rel=1e-4)
 
 
 @pytest.mark.filterwarnings("error:The mesh is too coarse")
@@ -178,7 +192,7 @@ def manufactured(dimension, cells, model, walls):
         exact=exact,
         manufacture=True,
         fields=field,
-        boundaries=[ldg.Boundary("left", value=values)] * walls,
+        boundaries=[ldg.Boundary("left", value=values)] if walls else [],
     )
 
 
@@ -202,7 +216,8 @@ def test_order_in_densities_and_field(dimension, degree, model, walls):
 @pytest.mark.parametrize("seed", range(4))
 def test_entropy_decays_in_steps_of_any_size(seed):
     rng = np.random.default_rng(seed)
-    a, v, stern = rng.uniform(-0.1, 0.1, 4).tolist(), *rng.uniform(1, 6, 2).tolist()
+    a = rng.uniform(-0.1, 0.1, 4).tolist()
+    v, stern = rng.uniform(1, 6, 2).tolist()
     walls = [
         ldg.Boundary("left", value={"phi": -v}),
         ldg.Boundary("right", flux={"phi": lambda fields: 0.01 * stern * (v - fields[0]) + 1e-3}),
@@ -266,6 +281,8 @@ def test_stern_layer_and_a_voltage_that_is_switched_on(folder):
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_floating_field_has_zero_mean_and_refuses_a_net_charge():
+    """At t = 0 the field is (1 − x)² − 1/3."""
+
     def problem(fixed_charge):
         field = ldg.Field("phi", permittivity=0.01, charges=IONS, fixed_charge=fixed_charge)
         wall = ldg.Boundary("left", flux={"phi": 0.02})
@@ -312,6 +329,10 @@ def attraction(domain, density):
 
 
 def test_attraction_on_curved_cells():
+    """The values in time are from an independent computation along the radius.
+
+    The steady state is 8/(1 + r²)².
+    """
     output = ldg.Output(times=[0.05], probes=[[0, 0]])
     result = ldg.solve(attraction(disc(2), 4), 0.2, space=ldg.Space(4), output=output)
     assert result.probes["c"][1:] == pytest.approx([4.979518, 7.239694], rel=1e-4)
@@ -323,6 +344,7 @@ def test_attraction_on_curved_cells():
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_blow_up_is_reported_beyond_the_critical_mass_alone():
+    """The critical mean density is 8. Below it, a mean m has the steady peak 8m/(8 − m)."""
     domain = ldg.box(0, 1, 24, symmetry="cylinder")
     with pytest.raises(ldg.SolveError, match="blow up"):
         ldg.solve(attraction(domain, 9), 100)
@@ -330,10 +352,11 @@ def test_blow_up_is_reported_beyond_the_critical_mass_alone():
 
 
 def test_stability_knows_of_attraction():
+    """The growth rates are those of linear analysis."""
     field = ldg.Field("signal", charges={"c": 1}, screening=1, strength=-1)
-    found = ldg.stability(ldg.Problem(heat_model(), unit_box(1, 4), 50, fields=field))
+    stability = ldg.stability(ldg.Problem(heat_model(), unit_box(1, 4), 50, fields=field))
     k2 = np.pi**2 * np.array([1, 4])
-    assert found.modes == pytest.approx(
+    assert stability.modes == pytest.approx(
         dict(zip([(1,), (2,)], k2 * (50 / (k2 + 1) - 1), strict=True))
     )
 
@@ -347,7 +370,7 @@ def test_systems_solvers_and_ranks_agree_on_two_fields(vacuum):
             ldg.Field("phi", permittivity=0.1, charges=IONS),
             ldg.Field("bait", screening=2, charges={"p": 1}, strength=-0.5),
         ]
-        initial = [lambda x: ufl.max_value(0.5 - x[0], 0) + 0.4 * (not vacuum), 0.5]
+        initial = [lambda x: ufl.max_value(0.5 - x[0], 0) + (0.0 if vacuum else 0.4), 0.5]
         walls = [
             ldg.Boundary("left", value={"phi": 1, "n": 0.4}),
             ldg.Boundary("right", flux={"phi": lambda fields: -fields[0]}),
@@ -368,7 +391,7 @@ def test_systems_solvers_and_ranks_agree_on_two_fields(vacuum):
 
 
 def test_immobile_charges_count():
-    """Traps take up the mobile ions, and the field stays that of the whole charge."""
+    """Traps take up the mobile ions, and the field stays x(1 − x)/2, that of the whole charge."""
     model = ldg.Model(
         [[1, 0], [0, 0]],
         ldg.Boltzmann([1, 1]),

@@ -41,6 +41,7 @@ def channel(model, initial, velocity, inlet, cells=20):
 
 
 def test_boundary_layer():
+    """The solution is 1 + exp(100 (x − 1)), but for a term of exp(−100)."""
     walls = [ldg.Boundary("left", value={"c": 1}), ldg.Boundary("right", value={"c": 2})]
     domain = ldg.box(0, 1, 24, finest={"right": 0.004})
     problem = ldg.Problem(
@@ -54,6 +55,7 @@ def test_boundary_layer():
 
 @pytest.mark.parallel
 def test_taylor_aris_dispersion():
+    """The decay of the wave's modulus is from an independent computation."""
     result = solve_case(example("taylor-aris"))
     moduli = np.hypot(result.integrals["cosine"], result.integrals["sine"])
     assert moduli[[4, 8]] / moduli[0] == pytest.approx([0.7537905, 0.5655105], rel=1e-4)
@@ -105,6 +107,7 @@ def test_solenoidal_flow_keeps_the_mass_and_makes_no_entropy(seed):
     ("diffusion", "length", "size"), [(0, 1, 1), (1e-5, 1, 1), (0, 1e-6, 1e20)]
 )
 def test_front_enters_empty_space_and_leaves(diffusion, length, size):
+    """The front is at x = t, so it is halfway at the first output and gone at the second."""
     walls = [ldg.Boundary("left", value={"c": size}), ldg.Boundary("right", outflow="c")]
     medium = ldg.Medium(velocity=length)
     problem = ldg.Problem(
@@ -144,6 +147,7 @@ def test_sorption_retards_a_solute():
 
 
 def test_brief_flow_is_not_missed(folder):
+    """The pulse moves the wave by a quarter of its length."""
     medium = {"velocity": "where(5 < t < 5.01, 25, 0)"}
     mesh = {"cells": 16, "periodic": "x"}
     tables = {"medium": medium, "initial": {"c": "2 + cos(2*pi*x)"}, "time": {"end": 100}}
@@ -194,7 +198,9 @@ def test_krylov_iterations_at_any_peclet_number(peclet):
 def test_flow_field_membrane_and_period_together_in_both_systems(floor):
     def solve(comm, **options):
         problem = ldg.Problem(
-            ldg.Model([[1, 0], [0, 0.5 * bool(floor)]], ldg.Boltzmann([1, 1]), species=["a", "b"]),
+            ldg.Model(
+                [[1, 0], [0, 0.5 if floor else 0.0]], ldg.Boltzmann([1, 1]), species=["a", "b"]
+            ),
             unit_box(2, 4, periodic=["x"], comm=comm),
             [lambda x: floor + ufl.max_value(ufl.sin(2 * np.pi * x[0]), 0), 0.5],
             medium=ldg.Medium(velocity={"a": lambda x, t: [2 + t, x[1]]}),

@@ -32,6 +32,7 @@ def two_layers(ratio, right=0.0, entropy=None):
 
 @pytest.mark.parametrize(("ratio", "right"), [(1e3, 0), (1e3, 1), (1e-3, 0), (1e9, 0), (30, 1)])
 def test_profile_across_a_partition_is_piecewise_linear(ratio, right):
+    """The flux is the closed form of the steady state."""
     result = ldg.solve(two_layers(ratio, right), 5)
     flux = 2 * (ratio - right) / (1 + ratio)
     assert result.fluxes["c"][-2:] == pytest.approx([flux, -flux], rel=1e-4)
@@ -46,6 +47,8 @@ def test_partition_that_saturates():
 
 
 def road(velocities, states, weights=(1, 1), place=0.0, diffusion=0.0, dimension=1):
+    """Pose a Riemann problem on (−1, 1). Each pair has the values left and right of `place`."""
+
     def velocity(rho, x):
         return [either(x, *(v(rho[0]) for v in velocities), place), 0][:dimension]
 
@@ -64,6 +67,7 @@ def road(velocities, states, weights=(1, 1), place=0.0, diffusion=0.0, dimension
 
 
 def traffic(*limits):
+    """Make the velocities of a traffic flow with these speed limits."""
     return [lambda u, limit=limit: parameter(limit) * (1 - u) for limit in limits]
 
 
@@ -75,6 +79,10 @@ def traffic(*limits):
     [((2, 1), (1, 1), 0, 0), ((1, 1), (2, 1), 0, 0), ((2, 1), (1, 1), 0.004, 1e-6)],
 )
 def test_bottleneck_passes_its_capacity(degree, limits, weights, place, diffusion):
+    """The narrow road carries its largest flux, 1/4, and the queue has 2u(1 − u) = 1/4.
+
+    Beyond the bottleneck lies the fan u = (1 − x/t)/2.
+    """
     problem = road(traffic(*limits), (0.3, 0.3), weights, place, diffusion)
     result = ldg.solve(problem, 1, space=ldg.Space(degree))
     queue, fan = result.sample([-0.1, 0.2])[:, 0]
@@ -111,7 +119,7 @@ def test_impermeable_disc_that_cuts_cells(folder, cells, radius):
         time={"control": "steady"},
     )
     result, share = solve_case(case), np.pi * radius**2
-    right = 1 - 2 * share / (1 + share - 0.3058 * share**4)
-    assert result.fluxes["c"] == pytest.approx([right, -right], rel=0.05)
+    expected = 1 - 2 * share / (1 + share - 0.3058 * share**4)
+    assert result.fluxes["c"] == pytest.approx([expected, -expected], rel=0.05)
     assert result.history["max_c"].max() < 1.05
     assert result.statistics["newton_iterations"] < 80

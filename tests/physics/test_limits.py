@@ -25,8 +25,11 @@ def assert_greatest_at_the_origin(folder, result, limit):
     assert not any(DOUBT in text for text in result.warnings)
     assert result.probes["c"][0] == pytest.approx(limit, abs=1e-8)
     values = StoredFields(folder / "run").values(0)
-    for own in (values, np.array([result.history[f"{kind}_c"][0] for kind in ("min", "max")])):
-        assert limit / 2 < own.min() and own.max() < limit + 1e-8
+    for densities in (
+        values,
+        np.array([result.history[f"{kind}_c"][0] for kind in ("min", "max")]),
+    ):
+        assert limit / 2 < densities.min() and densities.max() < limit + 1e-8
 
 
 @pytest.mark.parallel
@@ -37,12 +40,12 @@ def assert_greatest_at_the_origin(folder, result, limit):
         ("(1 - exp(-x))/x", 0, 4, 1, np.euler_gamma + exp1(1)),
         ("1 + x*log(x)", 0, 4, 1, 0.75),
         pytest.param(
-            *("(1 - cos(x))/x^2", -1, 4, 0.5, 2 * (sici(1)[0] + np.cos(1) - 1)),
-            marks=pytest.mark.long,
+            "(1 - cos(x))/x^2", -1, 4, 0.5, 2 * (sici(1)[0] + np.cos(1) - 1), marks=pytest.mark.long
         ),
     ],
 )
 def test_limit_on_a_line(folder, formula, lower, cells, limit, mass):
+    """The limits and the masses are closed forms."""
     result = start(folder, formula, lower, cells)
     assert_greatest_at_the_origin(folder, result, limit)
     assert result.history["mass_c"][0] == pytest.approx(mass, rel=1e-7)

@@ -18,6 +18,7 @@ from ldg_dolfinx.results.files.csv_files import read_columns
     ],
 )
 def test_outflow_through_traps(folder, traps, k, p, outflows):
+    """The outflows are from independent computations, and TMAP8's from refined finite volumes."""
     rate = f"({k}*m*({traps} - w) - {p}*w)"
     case = case_of(
         folder,
@@ -61,6 +62,7 @@ def test_fluxes_balance_the_mass_by_entry(wall):
 
 @pytest.mark.parallel
 def test_integrals_of_a_decaying_mode(folder):
+    """All are closed forms for c = 1 + exp(−π²t) cos(πx)/2."""
     integrals = {"mass": "c", "=left": "where(x < 0.3, c, 0)", "above": "c > 1.1", "late": "t*x"}
     case = case_of(
         folder,
@@ -70,14 +72,14 @@ def test_integrals_of_a_decaying_mode(folder):
         output={"every": 0.05, "integrals": integrals},
         boundary=[{"on": "left", "flux": {"c": 0}}],
     )
-    found = case.run(folder / "out").integrals
-    height = np.exp(-(np.pi**2) * found["t"]) / 2
-    np.testing.assert_allclose(found["mass"], 1, rtol=1e-9)
+    measured = case.run(folder / "out").integrals
+    height = np.exp(-(np.pi**2) * measured["t"]) / 2
+    np.testing.assert_allclose(measured["mass"], 1, rtol=1e-9)
     np.testing.assert_allclose(
-        found["=left"], 0.3 + height * np.sin(0.3 * np.pi) / np.pi, rtol=1e-5
+        measured["=left"], 0.3 + height * np.sin(0.3 * np.pi) / np.pi, rtol=1e-5
     )
-    np.testing.assert_allclose(found["above"], np.arccos(0.1 / height) / np.pi, rtol=1e-3)
-    np.testing.assert_allclose(found["late"], [0, 0.025, 0.05])
+    np.testing.assert_allclose(measured["above"], np.arccos(0.1 / height) / np.pi, rtol=1e-3)
+    np.testing.assert_allclose(measured["late"], [0, 0.025, 0.05])
     assert (folder / "out" / "integrals.csv").read_text().startswith("t,mass,'=left,above,late\n")
     assert {"integrals.png", "fluxes.png"} < {
         p.name for p in ldg.plot(folder / "out", animation=False)
@@ -105,6 +107,10 @@ def test_resume_with_other_integrals_loses_none(folder):
     ],
 )
 def test_release_from_round_bodies(folder, symmetry, cells, volume, kept):
+    """The share that is kept is the series Σ (2d/a²) exp(−a²t).
+
+    For the cylinder d = 2 and a runs over the zeros of J₀. For the sphere d = 3 and a = kπ.
+    """
     mesh = {"lower": [0] * len(cells), "upper": [1] * len(cells), "cells": cells}
     case = case_of(
         folder,

@@ -101,7 +101,7 @@ def test_maxwell_stefan_for_any_number_of_components(components):
 
 
 def test_uphill_diffusion():
-    """From finite volumes."""
+    """The values are from finite volumes."""
     result = solve_case(example("maxwell-stefan"))
     np.testing.assert_allclose(
         result.probes["first"][1:], [0.2712, 0.3425, 0.3951, 0.3999], atol=1e-3
@@ -181,6 +181,8 @@ def test_rate_with_anisotropy_weight_and_drift(degree):
 @pytest.mark.parallel
 @pytest.mark.parametrize("tensor", [False, True])
 def test_steady_flux_through_two_layers(tensor):
+    """The resistances of the layers add up, and the profile is linear in each."""
+
     def conductivity(x):
         return ufl.conditional(x[0] < 0.5, 1, 1e4) * (
             ufl.as_matrix([[1, 0], [0, 7]]) if tensor else 1

@@ -20,6 +20,7 @@ import ldg_dolfinx as ldg
 
 @pytest.mark.parallel
 def test_two_layers_with_a_permeability():
+    """The mass on the right is that of the series solution."""
     result = solve_case(example("two-layers"))
     assert result.integrals["right"][-1] == pytest.approx(0.1559343, rel=1e-4)
     assert_mass_balance(result)
@@ -35,11 +36,13 @@ def test_two_layers_with_a_permeability():
     ids=["potential", "fast membrane"],
 )
 def test_two_layers_with_a_partition_coefficient(changes):
+    """The mass on the right is that of the series solution with u₊ = 3u₋ at the interface."""
     result = solve_case(example("two-layers", mesh__cells=48, **changes))
     assert result.integrals["right"][-1] == pytest.approx(0.2310983, rel=1e-4)
 
 
 def test_sealed_compartment_stays_empty_and_others_pass():
+    """Each species has the mass 1/2, which spreads over the left half or over all."""
     model = ldg.Model(np.eye(2), ldg.Boltzmann([1, 1]), species=["kept", "free"])
     membrane = ldg.Membrane(lambda x: x[0] < 0.5, flux={"kept": 0})
     initial = [lambda x: ufl.conditional(x[0] < 0.25, 2, 0)] * 2
@@ -81,6 +84,7 @@ def test_entropy_balance_counts_the_membrane(seed):
 
 
 def test_region_names_the_inside():
+    """At rest the inside has three times the density, and the mean is still 2."""
     box = unit_box(1, 4)
     left = np.flatnonzero(box.mesh.geometry.x[box.mesh.geometry.dofmaps[0], 0].mean(axis=1) < 0.5)
     domain = ldg.Domain(box.mesh, regions={"Cell": left})

@@ -24,16 +24,17 @@ SCHEMES = [{"space": {"scheme": "paper"}}, {"space": {"scheme": "edge"}}]
 
 def trap(folder, centre="sin(t)", mesh=LINE, **tables):
     """A Gaussian keeps its shape in a parabola, and its centre obeys m' = −2(m − centre)."""
-    given = {
+    defaults = {
         "initial": {"c": "exp(-x^2) / sqrt(pi)"},
         "potential": {"c": f"(x - {centre})^2"},
         "time": {"end": 1, "tolerance": 1e-6},
         "output": {"integrals": {"mean": "x*c"}, "probes": [[0.5] * np.size(mesh["cells"])]},
     }
-    return case_of(folder, None, mesh, **given | tables)
+    return case_of(folder, None, mesh, **defaults | tables)
 
 
 def centre(t):
+    """Return the solution of m' = −2(m − sin t) with m(0) = 0."""
     return (4 * np.sin(t) - 2 * np.cos(t) + 2 * np.exp(-2 * t)) / 5
 
 
@@ -80,11 +81,12 @@ def test_entropy_inequality_holds_with_the_work(folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("tables", SCHEMES, ids=str)
 def test_trap_that_a_variable_steers(folder, tables):
+    """The centre and the variable obey the linear system m' = −2(m − B), B' = −3m."""
     variable = {"name": "B", "initial": 1, "rate": "-3*integral(x*c)"}
     result = solve_case(trap(folder, "B", LINE | {"cells": 40}, variable=variable, **tables))
-    found = result.integrals["mean"][-1], result.variables["B"][-1]
-    assert found == pytest.approx(expm(np.array([[-2, 2], [-3, 0]])) @ [0, 1], abs=5e-5)
-    assert result.sample([0.5])[0, 0] == pytest.approx(gaussian(0.5, found[0]), abs=2e-3)
+    final = result.integrals["mean"][-1], result.variables["B"][-1]
+    assert final == pytest.approx(expm(np.array([[-2, 2], [-3, 0]])) @ [0, 1], abs=5e-5)
+    assert result.sample([0.5])[0, 0] == pytest.approx(gaussian(0.5, final[0]), abs=2e-3)
 
 
 @pytest.mark.parallel
@@ -101,8 +103,8 @@ def test_partition_that_is_switched_on(folder, switch, tables):
     # Both halves follow the series of a slab whose wall is held at its final value.
     k = np.pi * (2 * np.arange(20) + 1)
     left = 0.5 * np.sum(4 / k * np.sin(k / 4) * np.exp(-(k**2) * 0.1))
-    right = [1, 1, 1, 1, 1.5 - left, 0.5 + left, 1.5, 0.5]
-    np.testing.assert_allclose(result.probes["c"], right, atol=2e-3)
+    expected = [1, 1, 1, 1, 1.5 - left, 0.5 + left, 1.5, 0.5]
+    np.testing.assert_allclose(result.probes["c"], expected, atol=2e-3)
     np.testing.assert_allclose(result.integrals["all"], 1, atol=1e-8)
     work = (result.balance["work"] * result.history["dt"]).sum()
     assert work == pytest.approx(np.log(3) / 2, rel=0.02)
@@ -120,8 +122,12 @@ def test_with_a_flow_and_a_field():
         errors = []
         for cells in (8, 16):
             problem = ldg.Problem(
-                *(heat_model(), unit_box(1, cells)),
-                **{"exact": exact, "manufacture": True, "medium": medium, "fields": [field]},
+                heat_model(),
+                unit_box(1, cells),
+                exact=exact,
+                manufacture=True,
+                medium=medium,
+                fields=[field],
             )
             time, space = ldg.Time(0.5, tolerance=1e-8), ldg.Space(2, scheme=scheme)
             errors.append(ldg.solve(problem, time, space=space).errors["l2"]["c"])
@@ -129,11 +135,12 @@ def test_with_a_flow_and_a_field():
 
 
 def test_constant_that_a_callback_changes():
+    """It ends in Boltzmann's distribution of the mass 1 in the potential 2x."""
     mesh = unit_box(1, 8).mesh
     tilt = fem.Constant(mesh, 0.0)
 
     def callback(result):
-        tilt.value = 2.0 * (result.time > 0.1)
+        tilt.value = 2.0 if result.time > 0.1 else 0.0
 
     problem = ldg.Problem(
         heat_model(), mesh, 1, medium=ldg.Medium(potential=lambda x: [tilt * x[0]])
@@ -164,8 +171,8 @@ def test_fit_in_a_deep_potential():
 
     times, integrals = np.linspace(0.2, 1, 5), {"mean": lambda rho, x: x[0] * rho[0]}
     data = {"t": times, "mean": 0.8 * (1 - np.exp(-2 * times))}
-    found = ldg.fit(problem, data, {"k": 0.6}, integrals=integrals)
-    assert found.values["k"] == pytest.approx(0.8, abs=1e-3)
+    fit = ldg.fit(problem, data, {"k": 0.6}, integrals=integrals)
+    assert fit.values["k"] == pytest.approx(0.8, abs=1e-3)
 
 
 def test_fit_of_a_frequency():
@@ -179,8 +186,8 @@ def test_fit_of_a_frequency():
         lambda t, m: -2 * (m - np.sin(1.7 * t)), (0, 1), [0], t_eval=times, rtol=1e-10, atol=1e-12
     ).y[0]
     integrals = {"mean": lambda rho, x: x[0] * rho[0]}
-    found = ldg.fit(problem, {"t": times, "mean": means}, {"k": 1.2}, integrals=integrals)
-    assert found.values["k"] == pytest.approx(1.7, abs=2e-3)
+    fit = ldg.fit(problem, {"t": times, "mean": means}, {"k": 1.2}, integrals=integrals)
+    assert fit.values["k"] == pytest.approx(1.7, abs=2e-3)
 
 
 @pytest.mark.parallel

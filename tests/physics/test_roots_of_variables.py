@@ -41,6 +41,7 @@ def test_sieverts_law_with_an_empty_enclosure(folder, law):
 
 
 def uptake(variable, power=0.5):
+    """Pose a slab with the mass 1/4, whose wall has this power of the variable as its value."""
     wall = ldg.Boundary("right", value={"u": lambda variables: variables[0] ** power})
     return ldg.Problem(
         ldg.Model(1.0, species=["u"]),
@@ -62,6 +63,8 @@ def test_freundlichs_law_reaches_its_equilibrium(power, volume):
 
 @pytest.mark.long
 def test_balance_under_a_root():
+    """At rest P = u = √P."""
+
     def balance(measure, variables):
         return variables[0] - measure.at(lambda rho: rho[0], 0.9)
 
@@ -71,6 +74,7 @@ def test_balance_under_a_root():
 
 @pytest.mark.long
 def test_pump_holds_the_pressure_behind_a_foil_that_starts_empty(folder):
+    """At rest the flux through the foil is 1 − √P, and equals P."""
     case = case_of(
         folder,
         mesh={"cells": 16},

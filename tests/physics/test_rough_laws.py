@@ -80,8 +80,8 @@ def test_two_diffusivities_follow_their_similarity_solution(kind):
         0.1,
         1,
     )
-    right = np.sqrt(0.05 / np.pi) / erf(k)
-    assert mass(ldg.solve(fed(laws[kind], 1, cells=12), 0.05)) == pytest.approx(right, rel=1e-3)
+    expected = np.sqrt(0.05 / np.pi) / erf(k)
+    assert mass(ldg.solve(fed(laws[kind], 1, cells=12), 0.05)) == pytest.approx(expected, rel=1e-3)
 
 
 def test_two_materials_with_their_own_jumps_carry_the_steady_flux():
@@ -99,9 +99,10 @@ def test_two_materials_with_their_own_jumps_carry_the_steady_flux():
 
 
 def test_soil_with_a_pole_beyond_its_data():
+    """The mass is from finite volumes."""
     problem = fed(lambda rho: 0.02 * rho[0] ** 2.5 / (1.02 - rho[0]) ** 0.5, 1, 0.05, cells=16)
     result = ldg.solve(problem, 4)
-    assert mass(result) == pytest.approx(0.3733, rel=2e-3)  # by finite volumes
+    assert mass(result) == pytest.approx(0.3733, rel=2e-3)
     assert result.history["max_u"].max() < 1.05
 
 
@@ -109,6 +110,7 @@ def test_soil_with_a_pole_beyond_its_data():
 @pytest.mark.parametrize("entropy", [ldg.Boltzmann, ldg.Logistic])
 @pytest.mark.parametrize("order", [0.5, 0.85])
 def test_integrable_pole_at_saturation_carries_its_whole_integral(entropy, order):
+    """The steady flux is ∫A from 0 to 1."""
     model = ldg.Model(lambda rho: (1 - rho[0]) ** -order, entropy(), species=["u"])
     walls = [ldg.Boundary(side, value={"u": v}) for side, v in (("left", 1), ("right", 0))]
     result = ldg.steady_state(ldg.Problem(model, unit_box(1, 8), 0.1, boundaries=walls))
@@ -125,8 +127,10 @@ def test_pole_near_a_wall_leaves_no_cell_empty():
     problem = fed(lambda rho: (1.056 - rho[0]) ** -2, 0, cells=32)
     walls = [*problem.boundaries, ldg.Boundary("right", value={"u": 1})]
     first, last = 1 / 1.056, 1 / 0.056  # Φ = 1/(1.056 − u) is linear in the end
-    right = 1.056 - np.log(last / first) / (last - first)
-    assert mass(ldg.solve(replace(problem, boundaries=walls), 20)) == pytest.approx(right, rel=1e-3)
+    expected = 1.056 - np.log(last / first) / (last - first)
+    assert mass(ldg.solve(replace(problem, boundaries=walls), 20)) == pytest.approx(
+        expected, rel=1e-3
+    )
 
 
 def test_crossing_a_pole_is_an_error():
@@ -164,6 +168,8 @@ def test_threshold_that_varies_in_space():
 
 
 def test_pole_that_another_species_moves():
+    """With v = 0.1 it is the soil with a pole beyond its data, whose mass finite volumes give."""
+
     def diffusion(rho):
         return [[0.02 * rho[0] ** 2.5 / (1.12 - rho[0] - rho[1]) ** 0.5, 0], [0, 1]]
 
@@ -188,7 +194,7 @@ def test_dolfinx_constants_in_a_jump_and_beside_it():
     factor, level = (fem.Constant(problem.domain.mesh, 1.0) for _ in range(2))
 
     def double(result):
-        factor.value = 1.0 + (result.time >= 0.1)
+        factor.value = 2.0 if result.time >= 0.1 else 1.0
 
     result = ldg.solve(problem, 0.15, output=ldg.Output(times=[0.1]), callback=double)
     assert mass(result) == pytest.approx(melted(0.2), rel=3e-3)
@@ -204,6 +210,7 @@ def test_jump_that_cannot_be_integrated_warns():
 
 @pytest.mark.parallel
 def test_uptake_at_a_constant_rate_leaves_a_dead_core():
+    """The steady state is (1 − 2x)² up to x = 1/2, and 0 beyond."""
     problem = fed(1, 1, 1, cells=16, reaction=lambda rho: where(rho[0] > 0, -8, 0))
     result = ldg.solve(problem, 2)
     assert mass(result) == pytest.approx(1 / 6, rel=1e-3)
@@ -211,12 +218,13 @@ def test_uptake_at_a_constant_rate_leaves_a_dead_core():
 
 
 def test_root_sink_leaves_a_dead_core():
-    """(1 − 2x)⁴ is steady."""
+    """The steady state is (1 − 2x)⁴ up to x = 1/2, and 0 beyond."""
     problem = fed(1, 1, 1, cells=16, reaction=lambda rho: -48 * ufl.sqrt(rho[0]))
     assert mass(ldg.solve(problem, 1)) == pytest.approx(0.1, rel=1e-3)
 
 
 def test_wall_that_takes_a_constant_flux_while_anything_is_left():
+    """The wall would take more than can arrive, so the steady state is 1 − x."""
     wall = ldg.Boundary("right", flux={"u": lambda rho: where(rho[0] > 0, -10, 0)})
     problem = fed(1, 1, 1)
     problem = ldg.Problem(problem.model, problem.domain, 1, boundaries=[*problem.boundaries, wall])
@@ -251,8 +259,8 @@ def test_a_threshold_can_be_fitted():
 
     integrals = {"mass": lambda rho: rho[0]}
     made = ldg.solve(problem(0.5), 0.05, output=ldg.Output(every=0.01, integrals=integrals))
-    found = ldg.fit(problem, made.integrals, {"level": 0.4}, integrals=integrals)
-    assert found.values["level"] == pytest.approx(0.5, rel=2e-3)
+    fit = ldg.fit(problem, made.integrals, {"level": 0.4}, integrals=integrals)
+    assert fit.values["level"] == pytest.approx(0.5, rel=2e-3)
 
 
 def test_case_file_with_a_jump_resumes(folder):
@@ -284,8 +292,10 @@ def test_antiderivative_has_every_step_and_pole(seed):
 
     (node,) = Graphs()(Formula(law, 1).expression)
     integral = Antiderivative(node, 0, size, (0.0, 8 * size), size / 2)
-    right = 2 * width * height + quad(lambda u: u**1.5, 0, pole, weight="alg", wvar=(0, -order))[0]
-    assert integral(np.array(pole * size)) / size == pytest.approx(right, rel=1e-5)
+    expected = (
+        2 * width * height + quad(lambda u: u**1.5, 0, pole, weight="alg", wvar=(0, -order))[0]
+    )
+    assert integral(np.array(pole * size)) / size == pytest.approx(expected, rel=1e-5)
     assert (np.diff(integral(size * np.linspace(-1, 10, 1000))) >= 0).all()
 
 

@@ -15,7 +15,10 @@ SILICON, GLASS = (relative * 8.85e-14 / 1.6e-19 for relative in (11.7, 3.9))
 
 
 def surface(intrinsic, gate):
-    """The potential and the charge, from the first integral of Poisson and Boltzmann's equation."""
+    """Return the surface potential and the charge of the capacitor in equilibrium.
+
+    They follow from the first integral of Poisson and Boltzmann's equation.
+    """
 
     def charge(psi):
         s = psi / THERMAL
@@ -27,10 +30,13 @@ def surface(intrinsic, gate):
 
 
 def body(x, value):
+    """Return `value` in the semiconductor, and 0 in the oxide."""
     return ufl.conditional(x[0] < OXIDE, 0, value)
 
 
 def capacitor(intrinsic, gate, region=True, dimension=1, cells=200):
+    """Pose a MOS capacitor. The oxide is a `region` of the mesh, or else a wall's law."""
+
     def recombination(rho, x):
         n, p = rho
         return [body(x, (intrinsic**2 - n * p) / (1e-7 * (n + p + 2 * intrinsic)))] * 2
@@ -52,7 +58,8 @@ def capacitor(intrinsic, gate, region=True, dimension=1, cells=200):
         ldg.Boundary("left", value={"psi": gate}) if region else oxide,
         ldg.Boundary("right", value={"n": intrinsic**2 / DOPING, "p": DOPING, "psi": 0}),
     ]
-    lower, upper = [OXIDE * (not region), 0][:dimension], [4e-5, 1e-6][:dimension]
+    lower = [0.0 if region else OXIDE, 0][:dimension]
+    upper = [4e-5, 1e-6][:dimension]
     domain = ldg.box(lower, upper, [cells, 1][:dimension])
     initial = [lambda x: body(x, intrinsic**2 / DOPING), lambda x: body(x, DOPING)]
     return ldg.Problem(model, domain, initial, fields=[field], boundaries=walls)
@@ -102,10 +109,10 @@ def test_gate_voltage_is_fitted_from_an_equilibrium():
         return capacitor(1e10, ufl.variable(gate), cells=120)
 
     data = {"charge": [surface(1e10, 1.5)[1]]}
-    found = ldg.fit(
+    fit = ldg.fit(
         problem, data, {"gate": 1.2}, time=ldg.Time(control="steady"), integrals=CHARGE.integrals
     )
-    assert found.values["gate"] == pytest.approx(1.5, rel=2e-3)
+    assert fit.values["gate"] == pytest.approx(1.5, rel=2e-3)
 
 
 @pytest.mark.parallel
@@ -126,6 +133,7 @@ def test_ions_in_one_layer_raise_no_warning_outside_it():
 
 
 def salt(current):
+    """Pose a binary electrolyte between two electrodes that pass this current, in SI units."""
     field = ldg.Field(
         "phi",
         charges={"Li": 1, "X": -1},
@@ -143,6 +151,7 @@ def salt(current):
 @pytest.mark.parallel
 @pytest.mark.parametrize("time", [58, ldg.Time(600, step=1)])
 def test_current_beyond_sands_time_ends_the_run(time):
+    """The run ends at the time that Sand's formula gives."""
     with pytest.raises(ldg.SolveError, match=r"'Li' is used up.*no longer carry") as caught:
         ldg.solve(salt(200), time)
     sand = np.pi * 4e-10 / 3 * (1000 * 96485 * 3 / 800) ** 2
@@ -150,7 +159,10 @@ def test_current_beyond_sands_time_ends_the_run(time):
 
 
 def test_current_below_the_limiting_one_goes_on():
-    """The limit is 4FDc/L for the cation's D, or 77 A/m²."""
+    """The limit is 4FDc/L for the cation's D, or 77.19 A/m².
+
+    The steady profile is linear, so the wall has 1000 (1 − 70/77.19) = 93.1.
+    """
     assert ldg.solve(salt(70), 1e4).sample([5e-4])[0, 0] == pytest.approx(93.1, rel=0.01)
 
 

@@ -16,18 +16,19 @@ PRECISE = {"tolerance": 1e-6}
 
 
 def bath(folder, mesh=CELLS, rate="-inflow(c, 1) / 2", start=0, **tables):
-    given = {
+    """Pose a stirred bath of volume 2, whose density B is the value on the right wall."""
+    defaults = {
         "variable": {"name": "B", "initial": 1, "rate": rate},
         "boundary": {"on": "right", "value": {"c": "B"}},
         "initial": {"c": start},
         "time": {"end": 0.5} | PRECISE,
         "output": {"times": [0.05]},
     }
-    return case_of(folder, None, mesh, **given | tables)
+    return case_of(folder, None, mesh, **defaults | tables)
 
 
 def assert_conserved(result):
-    """But for the floors, by which u(w) stays positive in an empty cell."""
+    """Check the sum of bath and slab, but for the floors that keep u(w) positive."""
     mass = result.history["mass_c"] - result.balance["regularized_c"]
     assert np.ptp(2 * result.variables["B"] + mass) < 1e-12
 
@@ -39,7 +40,7 @@ def at_times(result, name, *times):
 @pytest.mark.parallel
 @pytest.mark.parametrize("time", [PRECISE, {}])
 def test_stirred_bath(folder, time):
-    """Crank's series."""
+    """The values are those of Crank's series."""
     result = bath(folder, {"cells": 32}, time={"end": 0.5} | time).run(folder / "run")
     assert at_times(result, "B", 0.05, 0.5) == pytest.approx([0.8853652, 0.7115747], abs=1e-4)
     assert_conserved(result)
@@ -60,6 +61,7 @@ def test_stirred_bath(folder, time):
 )
 @pytest.mark.long
 def test_every_scheme_and_solver_in_2d(folder, tables):
+    """The problem is linear, so Crank's series gives this start too."""
     square = {"lower": [0, 0], "upper": [1, 1], "cells": [8, 2]}
     result = solve_case(bath(folder, square, start=0.5, time={"end": 0.5}, **tables))
     assert result.variables["B"][-1] == pytest.approx(0.5 + 0.7115747 / 2, abs=2e-4)
@@ -68,6 +70,7 @@ def test_every_scheme_and_solver_in_2d(folder, tables):
 
 @pytest.mark.parametrize("time", [{"control": "steady"}, {"end": 1e9}])
 def test_long_steps_keep_the_sum(folder, time):
+    """In the end the mass 2 fills the volume 3 evenly."""
     result = solve_case(bath(folder, time=time))
     assert result.variables["B"][-1] == pytest.approx(2 / 3, abs=1e-7)
     assert result.statistics["steps"] < 200
@@ -75,6 +78,7 @@ def test_long_steps_keep_the_sum(folder, time):
 
 @pytest.mark.parametrize("unit", [1e-12, 1e20])
 def test_units_do_not_matter(folder, unit):
+    """It is the stirred bath with 1 − c in place of c, so Crank's series gives B."""
     variable = {"name": "B", "initial": 0, "rate": f"-inflow(c, 1) / 2 * {unit}"}
     wall = {"on": "right", "value": {"c": f"B / {unit}"}}
     result = solve_case(bath(folder, start=1, variable=variable, boundary=wall, time={"end": 0.5}))
@@ -83,6 +87,7 @@ def test_units_do_not_matter(folder, unit):
 
 
 def test_bath_that_runs_dry_and_one_that_fills(folder):
+    """The pulse brings the mass 6, which ends up in the volume 3."""
     dry = solve_case(bath(folder, rate="-inflow(c, 1) - 50 * B", time={"end": 30}))
     assert abs(dry.variables["B"][-1]) < 1e-8 and dry.history["mass_c"][-1] < 1e-8
     variable = {"name": "B", "initial": 0, "rate": "(t > 1 and t < 1.01) * 300 - inflow(c, 1) / 2"}
@@ -103,24 +108,29 @@ def test_adsorption_in_si_units(folder):
         time={"end": 1e4},
     )
     result = solve_case(case)
-    right = brentq(lambda theta: 10 * (1 - theta) ** 2 - theta, 0, 1)
-    assert result.variables["theta"][-1] == pytest.approx(right, rel=1e-6)
+    expected = brentq(lambda theta: 10 * (1 - theta) ** 2 - theta, 0, 1)
+    assert result.variables["theta"][-1] == pytest.approx(expected, rel=1e-6)
     assert result.statistics["steps"] < 400
 
 
 def galvanostat(folder, mesh=CELLS, **tables):
-    given = {
+    """Pose a wall whose rate constant exp(E) is such that it always takes the flux 1/2."""
+    defaults = {
         "variable": {"name": "E", "initial": 5, "balance": "inflow(c, 1) + 0.5"},
         "boundary": {"on": "left", "flux": {"c": "-exp(E) * c"}},
         "time": {"end": 3, "stop": "lowest(c) < 0.01"},
         "output": {"times": [1]},
     }
-    return case_of(folder, None, mesh, **given | tables)
+    return case_of(folder, None, mesh, **defaults | tables)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("mesh", [CELLS | {"finest": {"left": 2e-3}}, {"cells": None}])
 def test_given_current_until_the_wall_is_depleted(folder, mesh):
+    """E and the time of the stop are from the series for the wall's density.
+
+    That is 1 − (t + 1/3 − 2 Σ exp(−k²π²t)/(k²π²))/2.
+    """
     result = galvanostat(folder, mesh).run(folder / "run")
     assert at_times(result, "E", 0, 1) == pytest.approx([np.log(0.5), 0.4054494], abs=1e-4)
     assert result.time == pytest.approx(1.6466667, rel=1e-4)
@@ -133,18 +143,22 @@ def test_given_current_until_the_wall_is_depleted(folder, mesh):
 
 @pytest.mark.parallel
 def test_capacitor():
+    """The values are from finite volumes."""
     result = solve_case(example("capacitor", time__tolerance=1e-5))
     assert result.variables["U"][-1] == pytest.approx(0.83877, abs=1e-4)
     assert result.probes["u"][-1] == pytest.approx(0.47092, abs=1e-4)
 
 
 def test_duncan_and_toors_bulbs():
-    """The other example makes each bulb a short stretch of the mesh."""
-    found, meshed = solve_case(example("two-bulbs")), solve_case(example("duncan-toor"))
+    """The other example makes each bulb a short stretch of the mesh.
+
+    The last value is Duncan and Toor's measurement after 12 hours.
+    """
+    lumped, meshed = solve_case(example("two-bulbs")), solve_case(example("duncan-toor"))
     for name in ("H2", "N2"):
-        ends = [found.variables[f"{name}_{side}"][-1] for side in ("left", "right")]
+        ends = [lumped.variables[f"{name}_{side}"][-1] for side in ("left", "right")]
         assert ends == pytest.approx(meshed.probes[name][-2:], abs=5e-4)
-    assert found.variables["H2_left"][-1] == pytest.approx(0.2691, abs=0.017)
+    assert lumped.variables["H2_left"][-1] == pytest.approx(0.2691, abs=0.017)
 
 
 def test_balance_that_holds_a_mass(folder):
@@ -178,15 +192,17 @@ def test_pool_in_python(rate):
     def rates(_, y):
         return rate * (y[0] - y[1] ** 2) * np.array([-1, 1]) - [0, y[1]]
 
-    right = solve_ivp(rates, (0, 1), [2, 0.5], "Radau", rtol=1e-10, atol=1e-12).y[:, -1]
-    found = result.variables
-    assert [found["pool"][-1], result.history["mass_c"][-1]] == pytest.approx(right, rel=1e-5)
-    assert found["echo"] ** 3 + found["echo"] == pytest.approx(found["pool"], rel=1e-5)
+    expected = solve_ivp(rates, (0, 1), [2, 0.5], "Radau", rtol=1e-10, atol=1e-12).y[:, -1]
+    values = result.variables
+    assert [values["pool"][-1], result.history["mass_c"][-1]] == pytest.approx(expected, rel=1e-5)
+    assert values["echo"] ** 3 + values["echo"] == pytest.approx(values["pool"], rel=1e-5)
     assert result.statistics["steps"] < 300
 
 
 @pytest.mark.parametrize("order", [1, 2, 3])
 def test_order_in_time(folder, order):
+    """The solution is a = sin t, with c = exp(1 − cos t)."""
+
     def error(step):
         case = case_of(
             folder,
@@ -224,8 +240,8 @@ def test_variables_in_a_diffusivity_a_velocity_and_a_wall_integral(folder):
         initial={"c": "2 + cos(2*pi*x)"},
         time={"end": 0.8},
     )
-    right = np.sin(2 * np.pi * 0.32) * np.exp(-0.2 * np.pi**2 * 0.32) / 2
-    assert solve_case(case).variables["m"][-1] == pytest.approx(right, rel=1e-3)
+    expected = np.sin(2 * np.pi * 0.32) * np.exp(-0.2 * np.pi**2 * 0.32) / 2
+    assert solve_case(case).variables["m"][-1] == pytest.approx(expected, rel=1e-3)
 
 
 def test_potential_of_an_electrode_that_holds_a_charge():
@@ -258,6 +274,7 @@ def test_resuming(folder):
 @pytest.mark.parallel
 @pytest.mark.long
 def test_fit_to_a_bath(folder):
+    """The data are those of Crank's series."""
     variable = {"name": "B", "initial": "start", "rate": "-inflow(c, 1) / V"}
     case = bath(folder, {"cells": 32}, parameters={"V": 1, "start": 0.7}, variable=variable)
     fit = case.fit({"t": [0, 0.05, 0.5], "B": [1, 0.8853652, 0.7115747]}, ["V", "start"])
@@ -276,6 +293,7 @@ def test_fit_to_a_bath(folder):
     ],
 )
 def test_stop(folder, stop, time):
+    """The times follow from c = exp(−t)."""
     case = case_of(folder, {"reaction": "-c"}, time={"end": 2, "stop": stop} | PRECISE)
     result = case.run(folder / "run")
     assert result.time == pytest.approx(time, rel=1e-5) and result.stopped == (time < 2)
@@ -283,6 +301,8 @@ def test_stop(folder, stop, time):
 
 @pytest.mark.parametrize("cells", [24, None])
 def test_stop_at_breakthrough(cells):
+    """The time is that of the slab's Fourier series."""
+
     def outflow(t):
         k = np.arange(1, 50)
         return 1 + 2 * np.sum((-1) ** k * np.exp(-((k * np.pi) ** 2) * t))
@@ -290,8 +310,8 @@ def test_stop_at_breakthrough(cells):
     walls = [ldg.Boundary("left", value={"c": 1}), ldg.Boundary("right", value={"c": 0})]
     problem = ldg.Problem(heat_model(), ldg.box(0, 1, cells), 0, boundaries=walls)
     time = ldg.Time(1, stop=lambda measure: ufl.lt(measure.inflow("c", 2), -0.5))
-    right = brentq(lambda t: outflow(t) - 0.5, 0.01, 1)
-    assert ldg.solve(problem, time).time == pytest.approx(right, rel=3e-4)
+    expected = brentq(lambda t: outflow(t) - 0.5, 0.01, 1)
+    assert ldg.solve(problem, time).time == pytest.approx(expected, rel=3e-4)
 
 
 @pytest.mark.parallel
@@ -337,21 +357,26 @@ def test_check_knows_variables(folder):
 @pytest.mark.parametrize("tilt", [0, 0.1])
 def test_threshold_of_a_diffusivity_that_is_a_variable(folder, tilt):
     """A variable that grows as t does must act as t."""
-    found = []
+    results = []
     for level, tables in (("t", {}), ("B", {"variable": {"name": "B", "initial": 0, "rate": 1}})):
         model = {"diffusion": f"where(c > 0.3 + {level} + {tilt}*x, 1, 0.1)"}
         wall = {"on": "left", "value": {"c": 1}}
-        given = {"initial": {"c": 0}, "boundary": wall, "time": {"end": 0.2}} | tables
-        found.append(solve_case(case_of(folder, model, {"cells": 32}, **given)))
-        assert "cannot be integrated" not in " ".join(found[-1].warnings)
-    assert found[1].history["mass_c"][-1] == pytest.approx(found[0].history["mass_c"][-1], 2e-3)
+        all_tables = {"initial": {"c": 0}, "boundary": wall, "time": {"end": 0.2}} | tables
+        results.append(solve_case(case_of(folder, model, {"cells": 32}, **all_tables)))
+        assert "cannot be integrated" not in " ".join(results[-1].warnings)
+    assert results[1].history["mass_c"][-1] == pytest.approx(results[0].history["mass_c"][-1], 2e-3)
 
 
 @pytest.mark.parametrize("entropy", ["boltzmann", "quadratic"])
 def test_given_current_into_an_empty_slab(folder, entropy):
-    """Nothing has a size yet by which the balance's derivative could be taken."""
+    """Nothing has a size yet by which the balance's derivative could be taken.
+
+    For a constant inflow j, the wall's density tends to j (t + 1/3).
+    """
     case = case_of(
-        *(folder, {"entropy": entropy}, {"cells": 16}),
+        folder,
+        {"entropy": entropy},
+        {"cells": 16},
         initial={"c": 0},
         variable={"name": "T", "initial": 0, "balance": "0.1 - inflow(c, 1)"},
         boundary={"on": "right", "value": {"c": "T"}},

@@ -32,7 +32,7 @@ def find_walls(
     """Split the boundary into walls, on each of which one set of conditions holds.
 
     All ranks call it together, and get the same walls in the same order, each with its own facets.
-    Facets without any condition make a wall only for a manufactured solution.
+    The facets without any condition make a wall only for a manufactured solution.
 
     excluded: as (cell with ghosts, species), where a confined species does not exist.
     """
