@@ -12,7 +12,7 @@ from ..run import Callback, prepared, require_kinds
 from ..stepping.options import Time
 from .accuracy.passes import Passes
 from .accuracy.request import asked
-from .meshing.held import with_faces
+from .meshing.held import on_solvers_mesh
 from .meshing.inherited import resumed_mesh
 
 
@@ -31,8 +31,14 @@ def solve(
     the mesh. A solve that fails raises `SolveError`, whose `result` is the last accepted state.
     """
     time = time if isinstance(time, Time) else Time(time)
-    options = space or Space(), solver or Solver(), output or Output()
-    return complete(problem, time, *options, callback)
+    return complete(
+        problem,
+        time,
+        space=space or Space(),
+        solver=solver or Solver(),
+        output=output or Output(),
+        callback=callback,
+    )
 
 
 def steady_state(
@@ -43,7 +49,7 @@ def steady_state(
     solver: Solver | None = None,
     output: Output | None = None,
 ) -> Result:
-    """The steady state that ever longer steps lead to. It keeps the conserved masses."""
+    """Find the steady state that ever longer steps lead to. It keeps the conserved masses."""
     time = Time(control="steady", steady=tolerance)
     return solve(problem, time, space=space, solver=solver, output=output)
 
@@ -58,12 +64,16 @@ def complete(
     case: str | None = None,
     warnings: Sequence[str] = (),
 ) -> Result:
-    """`case` is the text of case.toml, and `warnings` were given while the problem was made."""
+    """Solve with all options given: in passes if an accuracy is asked for, and else in one run.
+
+    `case` is the text of case.toml, and `warnings` were given while the problem was made. All ranks
+    must call it together.
+    """
     require_kinds(problem, space, solver, output)
     if asked(problem, space):
         return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
     with notices.keeping(list(warnings)) as warnings:
         mesh = resumed_mesh(problem, space, output, case)
-    problem, time, output = with_faces(problem, time, space, output, mesh)
+    problem, time, output = on_solvers_mesh(problem, time, space, output, mesh)
     with prepared(problem, time, space, solver, output, warnings) as run:
         return run.complete(callback, case)

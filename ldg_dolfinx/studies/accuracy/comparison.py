@@ -15,7 +15,12 @@ from ...physics.interfaces.state import State
 
 @dataclass(frozen=True)
 class Samples:
-    """W of this `degree` at some `times`, as in a `Reading`, in the layout's order."""
+    """The solution of a pass at some of its outputs, which the next pass is compared with.
+
+    times: as in a `Reading`, with infinity for the end.
+    W: for each time, the coefficients of this `degree`, as (cell of the layout, species, basis
+        function).
+    """
 
     degree: int
     times: list[float]
@@ -23,39 +28,46 @@ class Samples:
 
 
 @dataclass(frozen=True)
-class Earlier:
-    """The `samples` of the pass before the one on this `layout`. They are on a grid with these
-    `lines`, or else on the layout's parents."""
+class EarlierDensities:
+    """The `samples` of the pass before, as seen from the present pass's `layout`.
+
+    They are on a grid with these `lines`, or else on the parents of the layout's cells.
+    """
 
     samples: Samples
     layout: Layout
     lines: Lines | None
 
     def distances(self, discretization: Discretization, state: State, time: float) -> np.ndarray:
-        """By species, from the sample of that `time`. All ranks must call it together."""
-        basis, W = discretization.basis, self.samples.W[self.samples.times.index(time)]
-        rows, sums = basis.mesh.topology.original_cell_index, np.zeros(W.shape[1])
-        for points in basis.batches(*basis.rule):
-            old = self._at(W, basis.cell, basis.rule[0], rows[points.cells])
-            (before,), (now,) = (
-                discretization.density(points, w, at=state.instant)
-                for w in (old, basis.at_points(state.W[points.cells]))
-            )
-            sums += np.einsum(
-                "ciq,cq->i", np.abs(now - before), discretization.weights[points.cells]
-            )
-        return total(basis.comm, sums)
+        """By species and field, the distance in L¹ of the state from the sample of that `time`.
 
-    def _at(
-        self, W: np.ndarray, cell: CellType, points: np.ndarray, rows: np.ndarray
+        All ranks must call it together.
+        """
+        basis = discretization.basis
+        earlier_W = self.samples.W[self.samples.times.index(time)]
+        in_layout = basis.mesh.topology.original_cell_index
+        distances = np.zeros(earlier_W.shape[1])
+        for points in basis.batches(*basis.rule):
+            earlier_w = self._w_at(earlier_W, basis.cell, basis.rule[0], in_layout[points.cells])
+            w = basis.at_points(state.W[points.cells])
+            (before,) = discretization.density(points, earlier_w, at=state.instant)
+            (now,) = discretization.density(points, w, at=state.instant)
+            weights = discretization.weights[points.cells]
+            distances += np.einsum("ciq,cq->i", np.abs(now - before), weights)
+        return total(basis.comm, distances)
+
+    def _w_at(
+        self, W: np.ndarray, cell_type: CellType, points: np.ndarray, cells: np.ndarray
     ) -> np.ndarray:
-        """The earlier w at reference `points` of these cells, as (cell, species, point)."""
+        """The earlier w at reference `points` of these layout cells, as (cell, species, point)."""
         layout = self.layout
-        shares = geometry_element(layout.kind, 1).tabulate(0, points)[0, :, :, 0]
+        vertex_weights = geometry_element(layout.kind, 1).tabulate(0, points)[0, :, :, 0]
         if self.lines:
-            cells, places = self.lines.locate(shares @ layout.nodes[rows])
+            earlier_cells, earlier_points = self.lines.locate(vertex_weights @ layout.nodes[cells])
         else:
-            cells, places = layout.parents[rows, None], shares @ layout.corners[rows]
-        polynomials = element(cell, self.samples.degree).basix_element
-        table = polynomials.tabulate(0, places.reshape(-1, layout.dimension))
-        return np.vecdot(W[cells], table.reshape(*places.shape[:2], 1, W.shape[2])).mT
+            earlier_cells = layout.parents[cells, None]
+            earlier_points = vertex_weights @ layout.corners[cells]
+        polynomials = element(cell_type, self.samples.degree).basix_element
+        table = polynomials.tabulate(0, earlier_points.reshape(-1, layout.dimension))
+        table = table.reshape(*earlier_points.shape[:2], 1, W.shape[2])
+        return np.vecdot(W[earlier_cells], table).mT

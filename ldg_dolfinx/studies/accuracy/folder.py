@@ -1,4 +1,8 @@
-"""The folder of a run in passes. Each pass is written apart, and moved up once it is whole."""
+"""The folder of a run in passes.
+
+Each pass is written to a subfolder, and moved up once it is complete. So the folder always holds
+the best result so far.
+"""
 
 import os
 import shutil
@@ -21,69 +25,82 @@ from .storage import Pass
 
 
 class Folder:
-    """Making one changes nothing on disk, unless a kill has left a pass half moved.
+    """The user's folder, with the subfolder of the pass in hand. All ranks must use it together.
 
-    stored: the pass to resume from.
-    output: the options of each pass.
+    Making one changes nothing on disk, unless a kill has left a pass half moved.
+
+    stored: the pass to resume from, if there is one.
+    output: the options for each pass, which direct it to the subfolder.
     """
 
     def __init__(self, output: Output, domain: Domain) -> None:
-        self.path, self._comm, self._periodic = (
-            Path(output.directory or ""),
-            domain.comm,
-            domain.periodic,
-        )
-        self._apart, self._lock = self.path / NEXT_PASS, -1
-        self.output = replace(output, directory=self._apart, overwrite=True, resume=False)
-        if output.resume and on_root(self._comm, lambda: os.access(self._apart / PASSES, os.F_OK)):
+        self.path = Path(output.directory or "")
+        self._subfolder = self.path / NEXT_PASS
+        self._comm = domain.comm
+        self._periodic = domain.periodic
+        self._lock: int | None = None  # a file descriptor, on rank 0
+        self.output = replace(output, directory=self._subfolder, overwrite=True, resume=False)
+
+        if output.resume and on_root(self._comm, self._has_pass_to_move):
             self.take()
             on_root(self._comm, self._move_up)
         self.stored: Pass | None = None
         if earlier_checkpoint(output, self._comm):
             self.stored = on_root(self._comm, self._load)
         self._superseded = Superseded(self.path, FILES, self._comm)
-        self._replaced = False
+        self._has_published = False
 
     def keep_times(self, *, same_ending: bool) -> None:
-        """Give the passes to come the output times of the stored one too."""
+        """Give the passes to come the output times of the stored one too.
+
+        With `same_ending`, they will find its stop or steady state anew, at a time of their own.
+        """
         times = self._superseded.times(same_ending=same_ending)
         self.output = replace(self.output, times=[*self.output.times, *times])
 
     def take(self) -> None:
+        """Lock the folder against other runs, unless that has been done."""
+
         def lock() -> None:
-            if self._lock < 0:
+            if self._lock is None:
                 self._lock = files.lock(self.path)
 
         on_root(self._comm, lock)
 
     def publish(self, record: Pass, entries: dict[str, Any]) -> None:
-        """`entries` are for the summary."""
+        """Move the pass in the subfolder up, with its record and these entries in its summary."""
 
-        def publish() -> None:
+        def write_and_move() -> None:
             if not self.stored:
                 shutil.rmtree(self.path / ASIDE, ignore_errors=True)
-            summary.amend(self._apart / summary.NAME, entries)
-            files.write_text(self._apart / MESH, as_gmsh(record.level.layout, self._periodic))
-            storage.save(self._apart / PASSES, record)  # from here on, the move will be completed
+            summary.amend(self._subfolder / summary.NAME, entries)
+            files.write_text(self._subfolder / MESH, as_gmsh(record.level.layout, self._periodic))
+            # Once this file exists, a resumed run completes the move if this one does not.
+            storage.save(self._subfolder / PASSES, record)
             self._move_up()
 
-        if self.stored and not self._replaced:
+        if self.stored and not self._has_published:
             self._superseded.set_aside()
-        self._replaced = True
-        on_root(self._comm, publish)
+        self._has_published = True
+        on_root(self._comm, write_and_move)
 
     def settle(self) -> list[str]:
         """After the last pass, warn of earlier results that it lacks, and return the texts."""
         return self._superseded.settle()
 
     def amend(self, entries: dict[str, Any]) -> None:
+        """Change these entries in the summary of the published pass."""
         on_root(self._comm, lambda: summary.amend(self.path / summary.NAME, entries))
 
     def close(self) -> None:
-        if self._lock >= 0:
-            if not os.access(self._apart / PASSES, os.F_OK):
-                shutil.rmtree(self._apart, ignore_errors=True)
+        """Remove the subfolder, unless its pass is still to be moved up, and give up the lock."""
+        if self._lock is not None:
+            if not self._has_pass_to_move():
+                shutil.rmtree(self._subfolder, ignore_errors=True)
             os.close(self._lock)
+
+    def _has_pass_to_move(self) -> bool:
+        return os.access(self._subfolder / PASSES, os.F_OK)
 
     def _load(self) -> Pass:
         if not (self.path / PASSES).exists():
@@ -94,20 +111,23 @@ class Folder:
         return storage.load(self.path / PASSES)
 
     def _move_up(self) -> None:
-        """It may be repeated. The pass stays whole where it is, and readers are sent there, until
-        all its files are in place."""
-        new, old = self._apart / xdmf.FOLDER, self.path / xdmf.FOLDER
+        """Replace the folder's files with the subfolder's, on rank 0.
+
+        This may be repeated after a kill. The pass stays complete in the subfolder, and readers are
+        sent there, until all its files are in place.
+        """
+        new_fields, old_fields = self._subfolder / xdmf.FOLDER, self.path / xdmf.FOLDER
         with files.writing(self.path):
-            if (new / "mesh.h5").exists():
-                files.write_bytes(self.path / xdmf.INDEX, xdmf.index_from_above(self._apart))
-                for path in old.glob("[0-9]*.h5"):
+            if (new_fields / "mesh.h5").exists():
+                files.write_bytes(self.path / xdmf.INDEX, xdmf.index_from_above(self._subfolder))
+                for path in old_fields.glob("[0-9]*.h5"):
                     if path.stem.isdigit():
                         path.unlink()
-            old.mkdir(exist_ok=True)
-            for path in new.glob("*.h5"):
-                files.link(path, old / path.name)
+            old_fields.mkdir(exist_ok=True)
+            for path in new_fields.glob("*.h5"):
+                files.link(path, old_fields / path.name)
             for name in FILES:
-                if name != PASSES and (self._apart / name).exists():
-                    files.link(self._apart / name, self.path / name)
-            (self._apart / PASSES).replace(self.path / PASSES)
-        shutil.rmtree(self._apart, ignore_errors=True)
+                if name != PASSES and (self._subfolder / name).exists():
+                    files.link(self._subfolder / name, self.path / name)
+            (self._subfolder / PASSES).replace(self.path / PASSES)
+        shutil.rmtree(self._subfolder, ignore_errors=True)

@@ -13,8 +13,8 @@ from ...mesh.layout import NONE, Layout, entities
 from ...mesh.splitting import Edges, split
 
 _THICKNESS = 0.3
-"""Of a layer, over that of the cells that it is cut from. A thinner one leaves more of the error in
-the cells next to it."""
+"""The thickness of a layer, over that of the cells that it is cut from. A thinner one leaves more
+of the error in the cells next to it."""
 _ERROR_LEFT = 0.2
 """The share of a cell's error that its parts have together, as measured in a ball."""
 _LEAST_SHARE = 2 / 3
@@ -24,18 +24,10 @@ _FLATTEST = 0.035
 allows two on tetrahedra. With a third, multigrid fails."""
 
 
-def _wall_vertices(layout: Layout) -> np.ndarray:
-    """For each vertex, whether it lies on a wall."""
-    on_wall = np.zeros(len(layout.classes), bool)
-    facets = layout.cells[:, entities(layout.kind, -2)]
-    on_wall[layout.classes[facets[layout.neighbours(periodic=True) == NONE]]] = True
-    return on_wall[layout.classes]
-
-
 def arises_at_walls(layout: Layout, errors: np.ndarray) -> bool:
     """Whether the cells that touch a wall have most of these `errors`, one for each cell."""
-    touching = _wall_vertices(layout)[layout.cells].any(axis=1)
-    return bool(errors[touching].sum() > _LEAST_SHARE * errors.sum())
+    touches_wall = _wall_vertices(layout)[layout.cells].any(axis=1)
+    return bool(errors[touches_wall].sum() > _LEAST_SHARE * errors.sum())
 
 
 def has_room_for_layer(layout: Layout) -> bool:
@@ -52,9 +44,22 @@ def layered(layout: Layout, shares: np.ndarray) -> tuple[Layout, float]:
     `shares` are the cells' parts in the error, and add up to 1. Returns the new layout, and the
     factor by which it should lower the error.
     """
-    on_wall, edges = _wall_vertices(layout), Edges(layout)
-    first, second = on_wall[edges.ends].T
-    places = np.select([first & ~second, second & ~first], [_THICKNESS, 1 - _THICKNESS])
-    is_cut = (places[edges.of_cells] > 0).any(axis=1)
-    left = np.where(is_cut, _ERROR_LEFT * shares, shares).sum()
-    return split(layout, edges, places), float(1 / left)
+    edges = Edges(layout)
+    starts_on_wall, ends_on_wall = _wall_vertices(layout)[edges.ends].T
+    # Each edge is cut at this share of its length, or not at all where that is 0.
+    cuts = np.select(
+        [starts_on_wall & ~ends_on_wall, ends_on_wall & ~starts_on_wall],
+        [_THICKNESS, 1 - _THICKNESS],
+    )
+    is_cut = (cuts[edges.of_cells] > 0).any(axis=1)
+    error_left = np.where(is_cut, _ERROR_LEFT * shares, shares).sum()
+    return split(layout, edges, cuts), float(1 / error_left)
+
+
+def _wall_vertices(layout: Layout) -> np.ndarray:
+    """For each vertex, whether it lies on a wall, or a period joins it to one that does."""
+    facets = layout.cells[:, entities(layout.kind, -2)]
+    wall_facets = facets[layout.neighbours(periodic=True) == NONE]
+    on_wall = np.zeros(len(layout.classes), bool)
+    on_wall[layout.classes[wall_facets]] = True
+    return on_wall[layout.classes]

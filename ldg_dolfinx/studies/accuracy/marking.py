@@ -1,6 +1,10 @@
-"""How often to halve each cell, so that the error falls by a given factor with few new cells."""
+"""How often to halve each simplex, so that the error falls by a given factor with few new cells.
 
-from collections.abc import Sequence
+Throughout, `shares` are the cells' parts in the error, and add up to 1. A cell's error is taken to
+go with its width to the power `order`. A halving halves a cell's volume, so it takes as many of
+them as there are dimensions to halve its width.
+"""
+
 from dataclasses import replace
 
 import numpy as np
@@ -8,97 +12,115 @@ import numpy as np
 from ...mesh.layout import FLAT, NONE, Layout, entities, numbered
 from ...mesh.splitting import bisected
 
-_BLIND = 0.3
+_WEIGHT_OF_SIZES = 0.3
 """The weight of the cells' sizes beside the estimates, which never look at what seems smooth."""
 _SPREAD = 0.3
 """A cell has at least this share of each neighbour's error, since a front moves on."""
-_SINGULAR = 0.08
+
+_THRESHOLDS = 2.0 ** -np.arange(0, 60, 0.25)
+"""The errors, over the largest, down to which cells may be halved. They are few, so that round-off
+does not choose among cells with equal errors."""
+_DEEPEST = 3
+"""The halvings of a cell's width in one pass. Beyond, its estimate says nothing about its parts."""
+_THINNEST = 1e-10
+"""The least width of a cell over its coordinates, which leaves six digits for its shape."""
+_MOST_NARROWING = 300.0
+"""No cell gets more than so many times narrower in one pass."""
+
+_SINGULAR_SHARE = 0.08
 """A vertex on a wall or an interface with this share of the error around it may be singular."""
 _OUTSTANDING = 3.0
 """It must also have so many times the error of most such vertices."""
 _TIE = 0.9
-"""Neighbours that share most of their cells have nearly the same error around them."""
-_DEEPEST = 3
-"""The halvings of a cell's width in one pass. Beyond, its estimate says nothing about its parts."""
-_THINNEST = 1e-10
-"""Of the coordinates, which leaves six digits for a cell's shape."""
-_ONE_PASS = 300.0
-"""No cell gets more times narrower in one pass."""
-_THRESHOLDS = 2.0 ** -np.arange(0, 60, 0.25)
-"""They are few, so that round-off does not choose among cells with equal errors."""
+"""Its concentration of error must be this share of the highest among its neighbours. Those that
+share most of their cells have nearly the same error around them."""
 
 
-def summed(measures: Sequence[tuple[np.ndarray, float]]) -> np.ndarray:
-    """One error for each cell, from several measures of it. Each adds up to its weight."""
-    return np.sum([own * (weight / (own.sum() or 1)) for own, weight in measures], axis=0)
+def blended(layout: Layout, errors: np.ndarray, order: float, weight_of_sizes: float) -> np.ndarray:
+    """Make shares from the cells' errors, their neighbours' errors and their sizes.
 
-
-def blended(layout: Layout, sums: np.ndarray, order: float, of_sizes: float) -> np.ndarray:
-    """Shares that add up to 1, from the cells' errors, their neighbours' and their sizes.
-
-    The weight `of_sizes` is 1, or less if the error is known to arise at a singular point.
+    `weight_of_sizes` is 1, or less if the error is known to arise at a singular point.
     """
-    beyond = layout.neighbours(periodic=True)
-    sums = np.maximum(sums, _SPREAD * np.r_[sums, 0][beyond].max(axis=1))
-    blind = layout.volumes * (layout.diameters / layout.diameters.max()) ** order
-    sums += blind * (_BLIND * of_sizes * (sums.sum() or 1) / blind.sum())
-    return sums / sums.sum()
+    # The neighbour NONE is −1, and so picks the 0 at the end.
+    of_neighbours = np.r_[errors, 0][layout.neighbours(periodic=True)].max(axis=1)
+    errors = np.maximum(errors, _SPREAD * of_neighbours)
+    by_size = layout.volumes * (layout.diameters / layout.diameters.max()) ** order
+    errors += by_size * (_WEIGHT_OF_SIZES * weight_of_sizes * (errors.sum() or 1) / by_size.sum())
+    return errors / errors.sum()
 
 
-def refined(
+def halvings_for(
     layout: Layout,
     shares: np.ndarray,
     order: float,
     gain: float,
-    cells: tuple[float, float],
-    singular: np.ndarray,
-    at_points: float,
-) -> Layout:
-    """Of simplices, whose errors go with their widths to this `order`. About the least and the most
-    `cells` come before the `gain`. Those at the `singular` vertices get `at_points` times narrower
-    still. On a line, every cell is halved at least once."""
-    d, rate = layout.dimension, order / layout.dimension
+    fewest_cells: float,
+    most_cells: float,
+) -> np.ndarray:
+    """By cell, how often to halve it so that the error falls by the factor `gain`.
+
+    Each cell is halved until the errors of its parts lie below a threshold, and that is lowered
+    until the gain is made. The bounds on the number of cells come before the gain, and hold only
+    roughly. On a line, every cell is halved at least once.
+    """
+    dimension = layout.dimension
+    rate = order / dimension  # A halving lowers a cell's error by the factor 2 ** rate.
+    fewest_halvings = 1 if dimension == 1 else 0
     for threshold in shares.max() * _THRESHOLDS:
-        wanted = np.ceil(np.log2(shares / threshold) / (1 + rate) + 1e-6).clip(d == 1, _DEEPEST * d)
-        count = (2**wanted).sum()
-        if threshold < shares.max() and count > cells[1]:
+        needed = np.ceil(np.log2(shares / threshold) / (1 + rate) + 1e-6)
+        needed = needed.clip(fewest_halvings, _DEEPEST * dimension)
+        cells = (2**needed).sum()
+        if threshold < shares.max() and cells > most_cells:
             break
-        levels = wanted
-        if count >= cells[0] and shares @ 2 ** (-rate * levels) <= 1 / gain:
+        halvings = needed
+        if cells >= fewest_cells and shares @ 2 ** (-rate * halvings) <= 1 / gain:
             break
-    deeper = levels + d * np.log2(at_points)
-    finer = replace(layout, parents=np.arange(len(layout)))
+    return halvings
+
+
+def halved(layout: Layout, halvings: np.ndarray, singular: np.ndarray, narrowing: float) -> Layout:
+    """Halve each cell as often as `halvings` says, and others as far as conformity demands.
+
+    The cells at the `singular` vertices get `narrowing` times narrower still.
+    """
+    halvings_at_points = halvings + layout.dimension * np.log2(narrowing)
     thinnest = _THINNEST * np.abs(layout.x).max()
+    finer = replace(layout, parents=np.arange(len(layout)))
     while True:
-        done = np.log2(layout.volumes[finer.parents] / finer.volumes) + 0.5
-        near = np.isin(finer.cells, singular).any(axis=1)
-        marked = done < np.where(near, deeper[finer.parents], levels[finer.parents])
-        if not (marked := marked & (finer.diameters > thinnest)).any():
+        done = np.log2(layout.volumes[finer.parents] / finer.volumes)
+        at_points = np.isin(finer.cells, singular).any(axis=1)
+        wanted = np.where(at_points, halvings_at_points[finer.parents], halvings[finer.parents])
+        marked = (done + 0.5 < wanted) & (finer.diameters > thinnest)
+        if not marked.any():
             return replace(finer, parents=layout.parents[finer.parents])
         finer = bisected(finer, marked)
 
 
 def is_nearly_thinnest(layout: Layout) -> bool:
-    """Whether the next pass could not refine a cell as it might want to. On a line, cells close to
-    0 can be as thin as they like."""
-    sizes = np.abs(layout.nodes).max(axis=(1, 2))
-    sizes = sizes if layout.dimension == 1 else sizes.max()
-    return bool((layout.diameters < _ONE_PASS * _THINNEST * sizes).any())
+    """Whether the next pass could not refine a cell as it might want to.
+
+    On a line, cells close to 0 can be as thin as they like.
+    """
+    coordinates = np.abs(layout.nodes).max(axis=(1, 2))
+    if layout.dimension > 1:
+        coordinates = coordinates.max()
+    return bool((layout.diameters < _MOST_NARROWING * _THINNEST * coordinates).any())
 
 
 def gain_of(before: Layout, after: Layout, shares: np.ndarray, order: float) -> float:
-    """The factor by which a refinement should lower the error, whose `shares` add up to 1."""
+    """The factor by which a refinement should lower the error."""
     parts = np.bincount(after.parents) / np.bincount(before.parents)
-    return float(1 / (np.bincount(before.parents, shares) @ parts ** (-order / before.dimension)))
+    error_left = np.bincount(before.parents, shares) @ parts ** (-order / before.dimension)
+    return float(1 / error_left)
 
 
-def left_at(points: np.ndarray, before: Layout, after: Layout) -> float:
-    """The largest share of their width that the cells at any of these vertices have kept."""
+def width_left_at(vertices: np.ndarray, before: Layout, after: Layout) -> float:
+    """The largest share of their width that the cells at any of these vertices have kept, or 0."""
 
-    def width(layout: Layout, point: int) -> float:
-        return layout.diameters[(layout.cells == point).any(axis=1)].max()
+    def width(layout: Layout, vertex: int) -> float:
+        return layout.diameters[(layout.cells == vertex).any(axis=1)].max()
 
-    return max((width(after, point) / width(before, point) for point in points), default=0.0)
+    return max((width(after, vertex) / width(before, vertex) for vertex in vertices), default=0.0)
 
 
 def singular_points(layout: Layout, shares: np.ndarray) -> np.ndarray:
@@ -108,28 +130,37 @@ def singular_points(layout: Layout, shares: np.ndarray) -> np.ndarray:
     """
     if layout.dimension == 1:
         return np.zeros(0, int)
-    count, each = len(layout.classes), layout.cells.shape[1]
-    around = np.bincount(layout.cells.ravel(), shares.repeat(each), count).round(6)
-    touching = np.bincount(layout.cells.ravel(), layout.volumes.repeat(each), count)
-    densities = (around / np.maximum(touching, 1e-300) ** 0.5).astype(np.float32)
-    highest = np.zeros(count, np.float32)
-    np.maximum.at(highest, layout.cells, densities[layout.cells].max(axis=1, keepdims=True))
-    on_borders, corners = _on_borders(layout)
+    on_borders, corners = _vertices_on_borders(layout)
     if not len(corners):
         return corners
-    least = max(_SINGULAR, _OUTSTANDING * np.median(around[on_borders]))
-    return corners[(around[corners] > least) & (densities[corners] >= _TIE * highest[corners])]
+
+    def around_vertices(by_cell: np.ndarray) -> np.ndarray:
+        by_corner = by_cell.repeat(layout.cells.shape[1])
+        return np.bincount(layout.cells.ravel(), by_corner, len(layout.classes))
+
+    errors = around_vertices(shares).round(6)
+    volumes = around_vertices(layout.volumes)
+    concentrations = (errors / np.maximum(volumes, 1e-300) ** 0.5).astype(np.float32)
+    highest_in_cells = concentrations[layout.cells].max(axis=1, keepdims=True)
+    highest_nearby = np.zeros(len(layout.classes), np.float32)
+    np.maximum.at(highest_nearby, layout.cells, highest_in_cells)
+
+    least_error = max(_SINGULAR_SHARE, _OUTSTANDING * np.median(errors[on_borders]))
+    stands_out = errors[corners] > least_error
+    is_peak = concentrations[corners] >= _TIE * highest_nearby[corners]
+    return corners[stands_out & is_peak]
 
 
-def _on_borders(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _vertices_on_borders(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     """The vertices on walls and interfaces, and those of them that are not within one smooth part.
 
     The planes of a layout all have one mark, so any vertex on them may be a corner.
     """
-    borders = (layout.marks != NONE) | (layout.neighbours(periodic=True) == NONE)
-    vertices = layout.cells[:, entities(layout.kind, -2)][borders]
-    parts = numbered(np.column_stack([layout.marks[borders] - FLAT, layout.walls[borders] - NONE]))
-    pairs = np.unique(vertices * len(vertices) + parts[:, None])
-    on_borders, counts = np.unique(pairs // max(len(vertices), 1), return_counts=True)
-    on_planes = vertices[layout.marks[borders] == FLAT]
-    return on_borders, np.union1d(on_borders[counts > 1], on_planes)
+    is_border = (layout.marks != NONE) | (layout.neighbours(periodic=True) == NONE)
+    facets = layout.cells[:, entities(layout.kind, -2)][is_border]  # as (facet, vertex)
+    marks, walls = layout.marks[is_border], layout.walls[is_border]
+    parts = numbered(np.column_stack([marks - FLAT, walls - NONE]))
+    # Each pair of a vertex and a smooth part that it lies in is coded as one integer.
+    pairs = np.unique(facets * len(facets) + parts[:, None])
+    vertices, parts_at_vertex = np.unique(pairs // max(len(facets), 1), return_counts=True)
+    return vertices, np.union1d(vertices[parts_at_vertex > 1], facets[marks == FLAT])

@@ -1,4 +1,4 @@
-"""The share of the error that a pass leaves of the pass before, by what both estimate on their own.
+"""The share r of the error that a pass leaves of the pass before, by their own estimates.
 
 A pass has several measures of its error. The one that falls most slowly counts, among those that
 can have caused the distance between the two.
@@ -14,7 +14,7 @@ USUAL_BY_STEPS = 0.5
 """The error that the time steps cause as a rule, over their tolerance."""
 _LEAST_BY_STEPS, _MOST_BY_STEPS = 0.01, 2.0
 """The range of the same, unless the problem amplifies it."""
-_IN_TOLERANCE = 2 / 3
+_POWER_OF_TOLERANCE = 2 / 3
 """The power of the tolerance with which the error of a formula of order 2 falls."""
 _UNEXPLAINED = 2.0
 """A distance of so many times a pass's own estimate has built up over time. It may stem from an
@@ -26,20 +26,25 @@ _SLOWEST_DRIFT = 0.6
 _PLAUSIBLE = 30.0
 """At a sharp front, the estimate for the fluxes is large and does not fall. It then counts only if
 it is within this factor of the distance."""
-_UNRESOLVED = 1.0
+_UNRESOLVED_FLUXES = 1.0
 """With such an estimate for the fluxes, their error spoils all other quantities too."""
-_OF_FLUXES = 0.75
+_POWER_OF_FLUXES = 0.75
 """A flux's error falls with at least this power of its estimate, as measured at an electrode."""
 _REFUTED = 3.0
 """That estimate is passed over if the distances have fallen so many times faster than foreseen."""
 
 
 @dataclass(frozen=True)
-class Pair:
-    """Two passes in a row, and their `distance` in the quantity of this `name`.
+class PassPair:
+    """Two passes in a row, and their relative `distance` in the quantity of this `name`.
 
-    observed: that distance over the one before it, if there was one.
-    foreseen: what their own estimates had made of that ratio.
+    Each method `_by_…` gives the ratio r by one measure of the error.
+
+    before, now: what the earlier and the later pass have found of their own errors.
+    tolerance_before: the earlier pass's tolerance in time.
+    level: that of the later pass.
+    observed: the distance over the one before it, if there was one.
+    foreseen: what the passes' own estimates had made of that ratio.
     """
 
     before: Findings
@@ -53,59 +58,78 @@ class Pair:
 
     @property
     def amplification(self) -> float:
-        """The distance, over what the earlier pass made of its own error."""
-        return self.distance / (self.before.own(of_flux=is_flux(self.name)) + self.tolerance_before)
+        """The distance, over the earlier pass's own estimate of its error."""
+        in_space = self.before.error_in_space(of_flux=is_flux(self.name))
+        return self.distance / (in_space + self.tolerance_before)
 
-    def likely(self) -> float:
-        return self._at_probes() or self._overall()
+    def likely_ratio(self) -> float:
+        """The ratio if the time steps cause their usual error."""
+        return self._by_probes() or self._by_whole_mesh()
 
-    def _overall(self) -> float:
-        by_steps = USUAL_BY_STEPS * max(self.amplification, 1)
-        return max(self._by_densities(by_steps), self._by_energy(), self._at_singular_points())
+    def largest_ratio(self) -> float:
+        """The largest ratio that any measure gives.
 
-    def largest(self) -> float:
-        """The steps' part in the error is not known, and they may fall faster or more slowly."""
-        most = _MOST_BY_STEPS * max(self.amplification, 1)
-        by_densities = max(self._by_densities(_LEAST_BY_STEPS), self._by_densities(most))
-        return max(self.likely(), self._overall(), by_densities, self._by_drift(), self._by_steps())
+        The steps' part in the error is not known, and it may fall faster or more slowly than the
+        rest. So both ends of its range are tried.
+        """
+        return max(
+            self.likely_ratio(),
+            self._by_whole_mesh(),
+            self._by_densities(_LEAST_BY_STEPS),
+            self._by_densities(_MOST_BY_STEPS * max(self.amplification, 1)),
+            self._by_drift(),
+            self._by_steps(),
+        )
 
-    def _by_densities(self, by_steps: float) -> float:
-        """If the steps cause an error of so many times their tolerance."""
-        now = self.now.error + by_steps * self.level.tolerance
-        return now / (self.before.error + by_steps * self.tolerance_before)
+    def _by_whole_mesh(self) -> float:
+        """The largest ratio by the densities, the energy and the singular points."""
+        by_densities = self._by_densities(USUAL_BY_STEPS * max(self.amplification, 1))
+        return max(by_densities, self._by_energy(), self._by_singular_points())
+
+    def _by_densities(self, error_per_tolerance: float) -> float:
+        """The ratio of the densities' errors, if the steps add so many times their tolerance."""
+        now = self.now.error + error_per_tolerance * self.level.tolerance
+        before = self.before.error + error_per_tolerance * self.tolerance_before
+        return now / before
 
     def _by_steps(self) -> float:
-        """It is 0 unless the steps' errors are the larger ones, and have added up."""
+        """The ratio of the steps' errors if those are the larger ones and have added up, or 0."""
         if self.before.error > self.tolerance_before or self.amplification < _UNEXPLAINED:
             return 0.0
-        return (self.level.tolerance / self.tolerance_before) ** _IN_TOLERANCE
+        return (self.level.tolerance / self.tolerance_before) ** _POWER_OF_TOLERANCE
 
     def _by_drift(self) -> float:
-        """It is 0 unless the error stems from earlier times."""
+        """The ratio of the errors that have built up, or 0 unless the distance stems from those."""
         before, now = self.before, self.now
         is_unexplained = self.distance > _UNEXPLAINED * before.error
         may_be_hidden = now.drift > _MOSTLY_DRIFT * now.error
-        if not (is_unexplained or may_be_hidden) or before.drift <= self.distance / _UNEXPLAINED:
+        is_too_small = before.drift <= self.distance / _UNEXPLAINED
+        if not (is_unexplained or may_be_hidden) or is_too_small:
             return 0.0
         return min(now.drift / before.drift, self.observed or 1.0, _SLOWEST_DRIFT)
 
     def _by_energy(self) -> float:
-        """The estimate for the fluxes comes from the error in the energy, which shows a singular
-        point long before the densities do. It is 0 unless that can have caused the distance."""
-        before, now = self.before.of_fluxes, self.now.of_fluxes
-        at_front = self.before.sharp or self.now.sharp or self.now.rough
-        too_large = at_front and before > _PLAUSIBLE * self.distance
-        too_small = before <= self.distance / _PLAUSIBLE**2
-        is_refuted = self.observed is not None and self.observed < self.foreseen / _REFUTED
-        if too_large or too_small or is_refuted or not (is_flux(self.name) or now > _UNRESOLVED):
-            return 0.0
-        return (now / before) ** _OF_FLUXES
+        """The ratio by the estimates for the fluxes, or 0 unless they can explain the distance.
 
-    def _at_probes(self) -> float:
-        """It is 0 unless the error in a probe's own cell can have caused the distance."""
+        They come from the error in the energy, which shows a singular point long before the
+        densities do.
+        """
+        before, now = self.before.of_fluxes, self.now.of_fluxes
+        is_relevant = is_flux(self.name) or now > _UNRESOLVED_FLUXES
+        at_front = self.before.sharp or self.now.sharp or self.now.rough
+        is_too_large = at_front and before > _PLAUSIBLE * self.distance
+        is_too_small = before <= self.distance / _PLAUSIBLE**2
+        is_refuted = self.observed is not None and self.observed < self.foreseen / _REFUTED
+        if is_too_large or is_too_small or is_refuted or not is_relevant:
+            return 0.0
+        return (now / before) ** _POWER_OF_FLUXES
+
+    def _by_probes(self) -> float:
+        """The ratio of the errors in the probes' cells, or 0 unless they explain the distance."""
         is_local = is_probe(self.name) and 0 < self.distance < _UNEXPLAINED * self.before.at_probes
         return self.now.at_probes / self.before.at_probes if is_local else 0.0
 
-    def _at_singular_points(self) -> float:
+    def _by_singular_points(self) -> float:
+        """For a flux, the share of their error that was to be left at singular points, or 0."""
         expectation = self.level.expectation
         return expectation.at_points if expectation and is_flux(self.name) else 0.0

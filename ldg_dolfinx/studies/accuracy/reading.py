@@ -1,7 +1,12 @@
-"""What the user reads of a run, and how far that is from another run's."""
+"""What the user reads of a run, and how far that is from another run's.
+
+These are the masses, integrals, probes, fluxes and variables, and the time of a stop. Each quantity
+has a name that messages use, and that also tells its kind.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,14 +20,17 @@ def is_flux(name: str) -> bool:
 
 
 def is_probe(name: str) -> bool:
+    """Whether it is the name of a value at a probe in a `Reading`."""
     return "' at probe " in name
 
 
 @dataclass(frozen=True)
 class Reading:
-    """`values` is by output after t = 0, and by quantity. `sizes` are what errors are relative to.
+    """The quantities of one run at its outputs after t = 0.
 
     times: those of the outputs. The last, which a steady state may bring forward, is infinite.
+    values: as (output, quantity).
+    sizes: by quantity, what its errors are relative to.
     """
 
     times: np.ndarray
@@ -31,24 +39,28 @@ class Reading:
     sizes: np.ndarray
 
     def changes(self, other: "Reading") -> dict[str, float]:
-        """By name, the largest relative difference at an output that both have, with its sign."""
-        _, mine, theirs = np.intersect1d(self.times, other.times, return_indices=True)
-        gaps = self.values[mine] - other.values[theirs]
-        gaps[np.isnan(self.values[mine]) & np.isnan(other.values[theirs])] = 0
-        shares = np.nan_to_num(np.where(gaps == 0, 0, gaps / self.sizes), nan=1)
-        largest = shares[np.abs(shares).argmax(axis=0), np.arange(len(self.names))]
+        """By name, the largest relative difference at an output that both have, with its sign.
+
+        It is 1 where only one of the two values is a number.
+        """
+        _, rows, other_rows = np.intersect1d(self.times, other.times, return_indices=True)
+        values, other_values = self.values[rows], other.values[other_rows]
+        differences = values - other_values
+        differences[np.isnan(values) & np.isnan(other_values)] = 0
+        relative = np.nan_to_num(np.where(differences == 0, 0, differences / self.sizes), nan=1)
+        largest = relative[np.abs(relative).argmax(axis=0), np.arange(len(self.names))]
         return dict(zip(self.names, largest.tolist(), strict=True))
 
 
 @dataclass(frozen=True)
 class Magnitudes:
-    """The largest in a run, which a quantity is measured against if it is next to nothing.
+    """The largest magnitudes in a run. A quantity that is next to nothing is measured by these.
 
-    norms: by species, of ∫|ρ|. It is infinite for one that is absent.
-    peaks: by species and field, of |ρ|.
-    integrals: of the integral of each integrand's modulus.
+    norms: by species, ∫|ρ|. It is infinite for one that is absent.
+    peaks: by species and field, |ρ|.
+    integrals: by integral, that of the integrand's modulus.
     rates: by species, a flux below which there is only noise.
-    variables: how far the densities could have moved each in a step.
+    variables: by variable, how far the densities could have moved it in a step.
     """
 
     norms: np.ndarray
@@ -58,56 +70,102 @@ class Magnitudes:
     variables: np.ndarray
 
 
+class _Quantities(NamedTuple):
+    """The quantities of one kind, as in a `Reading`."""
+
+    names: list[str]
+    values: np.ndarray
+    sizes: np.ndarray
+
+
 def read(
-    result: Result, times: list[float], large: Magnitudes, *, last_only: bool, stops: bool
+    result: Result, times: list[float], magnitudes: Magnitudes, *, last_only: bool, stops: bool
 ) -> Reading:
-    """`times` are those of the outputs after 0."""
-    problem, count, history = result.problem, len(times), result.history
-    species, groups = problem.model.species, []
+    """Gather the quantities of a run at the `times` of its outputs after 0.
 
-    def add(names: list[str], values: np.ndarray, sizes: np.ndarray) -> None:
-        groups.append((names, values.reshape(len(values), -1)[-count:], sizes.ravel()))
-
-    masses = _stacked(history, [f"mass_{name}" for name in species])
-    sizes = _or(np.abs(masses).max(axis=0), large.norms)
-    add([f"the mass of '{name}'" for name in species], masses[np.isin(history["t"], times)], sizes)
-    if names := list(result.integrals)[1:]:
-        values = _stacked(result.integrals, names)
-        add([f"the integral '{n}'" for n in names], values, _or(_largest(values), large.integrals))
+    With `last_only`, only the last output counts. If the run `stops` on a condition, the time of
+    that is a quantity too.
+    """
+    count = len(times)
+    is_output = np.isin(result.history["t"], times)
+    groups = [_masses(result, is_output, magnitudes)]
+    if len(result.integrals) > 1:  # The first column is the time.
+        groups.append(_integrals(result, magnitudes))
     if len(result.probes["t"]):
-        values = _stacked(result.probes, problem.names).reshape(count + 1, -1, len(problem.names))
-        names = [f"'{n}' at probe {k + 1}" for k in range(values.shape[1]) for n in problem.names]
-        add(names, values, np.maximum(_largest(values), NEGLIGIBLE * large.peaks))
-    if parts := len(problem.boundaries):
-        columns = list(result.fluxes)[2:]  # a species' column need not have its name
-        values = _stacked(result.fluxes, columns).reshape(count, parts, len(species))
-        names = [f"the flux of '{n}' at boundary {k + 1}" for k in range(parts) for n in species]
-        own = _largest(values[-1:] if last_only else values)
-        add(names, values, np.maximum(_or(own, own.max(axis=0)), large.rates))
-    if names := list(result.variables)[1:]:
-        values = _stacked(result.variables, names)
-        sizes = np.maximum(
-            _largest(values[-1:] if last_only else values), NEGLIGIBLE * large.variables
-        )
-        add([f"the variable '{n}'" for n in names], values[np.isin(history["t"], times)], sizes)
+        groups.append(_probes(result, count, magnitudes))
+    if result.problem.boundaries:
+        groups.append(_fluxes(result, count, magnitudes, last_only=last_only))
+    if len(result.variables) > 1:
+        groups.append(_variables(result, is_output, magnitudes, last_only=last_only))
     if stops:
-        add(["the time of the stop"], np.full((count, 1), result.time), np.array([result.time]))
-    rows = slice(-1 if last_only else 0, None)
+        values = np.full((count, 1), result.time)
+        groups.append(_Quantities(["the time of the stop"], values, np.array([result.time])))
+
+    rows = slice(-1, None) if last_only else slice(None)
     return Reading(
-        np.array([*times[:-1], np.inf])[rows],
-        [name for names, _, _ in groups for name in names],
-        np.hstack([values for _, values, _ in groups])[rows],
-        np.concatenate([sizes for _, _, sizes in groups]),
+        times=np.array([*times[:-1], np.inf])[rows],
+        names=[name for group in groups for name in group.names],
+        # Some tables have a row for t = 0 too.
+        values=np.hstack([group.values[-count:] for group in groups])[rows],
+        sizes=np.concatenate([group.sizes for group in groups]),
     )
 
 
+def _masses(result: Result, is_output: np.ndarray, magnitudes: Magnitudes) -> _Quantities:
+    species = result.problem.model.species
+    values = _stacked(result.history, [f"mass_{name}" for name in species])
+    sizes = _unless_negligible(np.abs(values).max(axis=0), magnitudes.norms)
+    return _Quantities([f"the mass of '{name}'" for name in species], values[is_output], sizes)
+
+
+def _integrals(result: Result, magnitudes: Magnitudes) -> _Quantities:
+    columns = list(result.integrals)[1:]
+    values = _stacked(result.integrals, columns)
+    sizes = _unless_negligible(_largest(values), magnitudes.integrals)
+    return _Quantities([f"the integral '{name}'" for name in columns], values, sizes)
+
+
+def _probes(result: Result, count: int, magnitudes: Magnitudes) -> _Quantities:
+    columns = result.problem.names
+    # The table is as (output, probe, species or field), from t = 0 on.
+    values = _stacked(result.probes, columns).reshape(count + 1, -1, len(columns))
+    names = [f"'{name}' at probe {k + 1}" for k in range(values.shape[1]) for name in columns]
+    sizes = np.maximum(_largest(values), NEGLIGIBLE * magnitudes.peaks)
+    return _Quantities(names, values.reshape(count + 1, -1), sizes.ravel())
+
+
+def _fluxes(result: Result, count: int, magnitudes: Magnitudes, *, last_only: bool) -> _Quantities:
+    species, boundaries = result.problem.model.species, len(result.problem.boundaries)
+    columns = list(result.fluxes)[2:]  # A species' column need not have its name.
+    values = _stacked(result.fluxes, columns).reshape(count, boundaries, len(species))
+    names = [
+        f"the flux of '{name}' at boundary {k + 1}" for k in range(boundaries) for name in species
+    ]
+    largest = _largest(values[-1:] if last_only else values)
+    sizes = np.maximum(_unless_negligible(largest, largest.max(axis=0)), magnitudes.rates)
+    return _Quantities(names, values.reshape(count, -1), sizes.ravel())
+
+
+def _variables(
+    result: Result, is_output: np.ndarray, magnitudes: Magnitudes, *, last_only: bool
+) -> _Quantities:
+    columns = list(result.variables)[1:]
+    values = _stacked(result.variables, columns)
+    largest = _largest(values[-1:] if last_only else values)
+    sizes = np.maximum(largest, NEGLIGIBLE * magnitudes.variables)
+    return _Quantities([f"the variable '{name}'" for name in columns], values[is_output], sizes)
+
+
 def _stacked(table: Columns, names: Sequence[str]) -> np.ndarray:
+    """These columns of a table, as (row, column)."""
     return np.column_stack([table[name] for name in names])
 
 
 def _largest(values: np.ndarray) -> np.ndarray:
+    """The largest finite magnitude along the first axis."""
     return np.nan_to_num(np.abs(values), posinf=0).max(axis=0)
 
 
-def _or(own: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.where(own > NEGLIGIBLE * others, own, others)
+def _unless_negligible(sizes: np.ndarray, magnitudes: np.ndarray) -> np.ndarray:
+    """The sizes, with the magnitudes in place of those that are negligible beside them."""
+    return np.where(sizes > NEGLIGIBLE * magnitudes, sizes, magnitudes)

@@ -5,37 +5,58 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.last_result import keeps_last_result
 from ...mesh.layout import Layout
 from ...mesh.lines import Lines
 from ...mesh.splitting import quartered
 from ...physics.fields.contrast import HOPELESS_ERROR
 from ...physics.space import Space
 from ..meshing.meshing import Meshing
+from . import marking
 from .layers import arises_at_walls, has_room_for_layer, layered
-from .marking import blended, gain_of, left_at, refined, singular_points, summed
-from .planning import Errors, PassPlan, first_tolerance, plan
+from .planning import PassErrors, PassPlan, first_tolerance, plan_pass
 from .regridding import Regridding
-from .request import Expectation, Level, Limit
+from .request import Expectation, Level, SizeLimit
+from .shares import AT_OUTPUTS, AT_PROBES, ENERGY_AT_OUTPUTS, MEAN, MEAN_ENERGY, MISSED_DATA
 from .survey import Findings
 
-_AFTER_FAILURE = 6.0, 32.0
-"""The gain that follows a pass that has failed, and that if its mesh was far too coarse."""
-_GROWTH = {1: 16.0, 2: 10.0, 3: 12.0}
-"""The largest factor in the cells, by the dimension."""
-_DOUBT = 30.0
-"""An error that is so many times a pass's own estimate is taken to have another cause."""
-_WORTHWHILE = 1.25
-"""A smaller factor in the unknowns shows nothing new."""
-_OVERSHOOT, _TRIES = 1.2, 6
-"""Simplices are marked anew, at most so often, while they would gain more times what is wanted."""
-_DAMPING = 0.7
-"""The power of its miss by which the gain is corrected for the next try."""
-_LARGE = 3000
+_LARGE_FIRST_MESH = 3000
 """A first mesh with more unknowns for each species is first solved with a lower degree."""
+_GAIN_AFTER_FAILURE = 6.0
+"""The gain that is planned after a pass that has failed."""
+_GAIN_AFTER_HOPELESS_FAILURE = 32.0
+"""The same if its mesh was far too coarse."""
+_HIGHEST_ORDER_AFTER_FAILURE = 3
+"""No higher order is assumed for that gain."""
+_DIGITS_FOR_DEGREE_3, _DIGITS_FOR_DEGREE_4 = 1.5, 4.5
+"""Each further degree must be compiled, which pays only for an accuracy of so many digits."""
+_MORE_DIGITS_ON_BRICKS, _MORE_DIGITS_ON_TETRAHEDRA = 1, 2
+"""In 3D a further degree takes four times the memory, and on tetrahedra Newton's method needs far
+more iterations with it. So it takes so many more digits there."""
+_UNEXPLAINED = 30.0
+"""An error that is so many times a pass's own estimate is taken to have another cause."""
+
+_MOST_GROWTH = {1: 16.0, 2: 10.0, 3: 12.0}
+"""By the dimension, the largest factor by which the number of cells grows in one pass."""
+_LEAST_GROWTH = 1.25
+"""A smaller factor in the unknowns shows nothing new."""
+_LARGE_ENERGY = 10
+"""A measure of the energy's error loses weight once so many times its sum exceeds 1."""
+_MISFIT_WEIGHT = 10
+"""The misplaced volume has its full weight once so many times its share exceeds the accuracy."""
+
+_OVERSHOOT = 1.2
+"""Simplices are marked anew while they would gain so many times what is wanted."""
+_MOST_MARKINGS = 6
+"""They are marked at most so often."""
+_DAMPING = 0.7
+"""The power of its miss by which the gain is corrected for the next marking."""
+_BELOW_LIMIT = 0.9
+"""After a marking that gave too many cells, the next aims at this share of the limit."""
 
 
-class _Finer(NamedTuple):
-    """A mesh, and what is expected of it. `gain` is `by_mesh` in an `Expectation`."""
+class _FinerMesh(NamedTuple):
+    """A mesh with the `gain` that is expected of it. `at_points` is as in an `Expectation`."""
 
     layout: Layout
     gain: float
@@ -43,170 +64,216 @@ class _Finer(NamedTuple):
 
 
 class Refiner:
-    """All ranks must use it together."""
+    """Chooses the level of each pass. All ranks must use it together.
+
+    In its methods, `shares` are the cells' parts in the error, in the order of the level's layout.
+    """
 
     def __init__(self, meshing: Meshing, space: Space, accuracy: float) -> None:
-        self.meshing, self.limit = meshing, Limit(meshing.problem, space)
-        self._space, self.accuracy = space, accuracy
+        self.meshing = meshing
+        self.accuracy = accuracy
+        self.limit = SizeLimit(meshing.problem, space)
+        self._space = space
 
     def first(self) -> Level:
-        """Its degree is the given one, or the next below if the mesh is large."""
-        degree, tolerance = self._space.degree, first_tolerance(self.accuracy)
-        level = Level(self.limit.first(self.meshing), degree, tolerance)
-        is_large = self.limit.unknowns(level) > _LARGE * len(self.meshing.problem.names)
+        """Make the first level. Its degree is the user's, or one less if the mesh is large."""
+        degree = self._space.degree
+        level = Level(self.limit.first_layout(self.meshing), degree, first_tolerance(self.accuracy))
+        is_large = self.limit.unknowns(level) > _LARGE_FIRST_MESH * len(self.meshing.problem.names)
         if is_large and degree > 1 and self._space.quadrature_degree is None:
             return replace(level, degree=degree - 1)
         return level
 
-    def after(self, level: Level, findings: Findings, errors: Errors | None) -> Level | None:
-        """After a pass with these `errors`, which are None if it has failed. The limit may leave no
-        room for a level."""
-        step = self._within_limit(level, self._plan(level, findings, errors))
-        # If the densities' errors are far too small to cause the fluxes', a singular point does.
-        of_densities = 1.0  # the weight of their errors
-        if errors and errors.own > findings.error:
-            of_densities = min(_DOUBT * findings.error / errors.likely, 1)
-        shares = summed(self._measures(level, findings, of_densities))
-        if self.meshing.is_grid(level.layout):
-            finer = self._regridded(level, step, shares, findings.axes)
-        elif level.layout.of_simplices:
-            shares = blended(level.layout, shares, step.order, of_densities)
-            if errors and self._needs_layer(level, step, findings):
-                finer = self._layered(level, step, shares)
-            else:
-                finer = self._bisected(level, step, shares)
-        else:
-            finer = self._quartered(level, step)
+    def after(self, level: Level, findings: Findings, errors: PassErrors | None) -> Level | None:
+        """Make the level that follows a pass on this one, or None if the limit leaves no room.
 
-        expected = findings.error / (step.by_degree * finer.gain)
-        expectation = Expectation(expected, step.order, finer.gain, finer.at_points)
-        found = Level(finer.layout, step.degree, step.tolerance, expectation if errors else None)
-        enough = self.limit.unknowns(found) >= _WORTHWHILE * self.limit.unknowns(level)
-        has_room = len(level.layout) < len(finer.layout) < self._most_cells(level, step) / 2
-        return found if enough or has_room else None
+        The `errors` are None if that pass has failed.
+        """
+        plan = self._within_limit(level, self._plan(level, findings, errors))
+        finer = self._finer_mesh(level, plan, findings, errors)
+        expectation = Expectation(
+            error=findings.error / (plan.by_degree * finer.gain),
+            order=plan.order,
+            by_mesh=finer.gain,
+            at_points=finer.at_points,
+        )
+        next_level = Level(
+            finer.layout, plan.degree, plan.tolerance, expectation if errors else None
+        )
+        has_grown = self.limit.unknowns(next_level) >= _LEAST_GROWTH * self.limit.unknowns(level)
+        has_room = len(level.layout) < len(finer.layout) < self._most_cells(level, plan) / 2
+        return next_level if has_grown or has_room else None
 
     def misfit(self, level: Level) -> float:
         """The share of the volume that lies on the wrong side of a surface."""
-        return float(self.meshing.misfits(level.layout).sum() / level.layout.volumes.sum())
+        return float(self._misfits(level.layout).sum() / level.layout.volumes.sum())
 
-    def _plan(self, level: Level, findings: Findings, errors: Errors | None) -> PassPlan:
+    @keeps_last_result
+    def _misfits(self, layout: Layout) -> np.ndarray:
+        """That volume by cell. It is kept, since judging a pass and refining it both need it."""
+        return self.meshing.misfits(layout)
+
+    # The plan.
+
+    def _plan(self, level: Level, findings: Findings, errors: PassErrors | None) -> PassPlan:
+        degree = max(level.degree, self._space.degree)
         if errors is None:
-            gain = _AFTER_FAILURE[findings.roughly > HOPELESS_ERROR]
-            degree = max(level.degree, self._space.degree)
-            return PassPlan(degree, level.tolerance, 1.0, gain, min(degree + 1, 3))
-        degrees = self._space.degree, self._highest_degree(level)
-        step = plan(level, errors, self.accuracy, degrees)
-        in_space = _DOUBT * max(findings.roughly, self.misfit(level))
-        if in_space < self.accuracy:  # the steps are to blame, so the mesh changes least
-            return replace(
-                step, degree=max(level.degree, self._space.degree), by_degree=1.0, by_mesh=1.0
+            was_hopeless = findings.approximate_error > HOPELESS_ERROR
+            return PassPlan(
+                degree=degree,
+                tolerance=level.tolerance,
+                by_degree=1.0,
+                by_mesh=_GAIN_AFTER_HOPELESS_FAILURE if was_hopeless else _GAIN_AFTER_FAILURE,
+                order=min(degree + 1, _HIGHEST_ORDER_AFTER_FAILURE),
             )
-        return step
+        plan = plan_pass(
+            level,
+            errors,
+            self.accuracy,
+            least_degree=self._space.degree,
+            highest_degree=self._highest_degree(level),
+        )
+        most_in_space = _UNEXPLAINED * max(findings.approximate_error, self.misfit(level))
+        if most_in_space < self.accuracy:  # The steps are to blame, so the mesh changes least.
+            return replace(plan, degree=degree, by_degree=1.0, by_mesh=1.0)
+        return plan
 
     def _highest_degree(self, level: Level) -> int:
-        """Each further degree must be compiled, which pays only for a high accuracy. In 3D it takes
-        four times the memory, and on tetrahedra Newton's method needs far more iterations with it.
-        """
+        """The highest degree that may pay for this accuracy."""
         if self._space.quadrature_degree is not None:
             return self._space.degree
-        digits = -np.log10(self.accuracy)
-        if level.layout.dimension == 3:
-            digits -= 2 if level.layout.of_simplices else 1
-        return 2 if digits < 1.5 else 3 if digits < 4.5 else 4
+        layout, digits = level.layout, -np.log10(self.accuracy)
+        if layout.dimension == 3:
+            digits -= _MORE_DIGITS_ON_TETRAHEDRA if layout.of_simplices else _MORE_DIGITS_ON_BRICKS
+        if digits < _DIGITS_FOR_DEGREE_3:
+            return 2
+        return 3 if digits < _DIGITS_FOR_DEGREE_4 else 4
 
-    def _within_limit(self, level: Level, step: PassPlan) -> PassPlan:
-        """Without a higher degree, if the mesh is already too large for that."""
-        if len(level.layout) <= self._most_cells(level, step):
-            return step
-        by_mesh = step.by_degree * step.by_mesh
-        return replace(step, degree=level.degree, by_degree=1.0, by_mesh=by_mesh)
+    def _within_limit(self, level: Level, plan: PassPlan) -> PassPlan:
+        """Take back the plan's higher degree if the mesh is already too large for that."""
+        if len(level.layout) <= self._most_cells(level, plan):
+            return plan
+        by_mesh = plan.by_degree * plan.by_mesh
+        return replace(plan, degree=level.degree, by_degree=1.0, by_mesh=by_mesh)
 
-    def _most_cells(self, level: Level, step: PassPlan) -> float:
-        return self.limit.cells(step.degree, simplices=level.layout.of_simplices)
+    def _most_cells(self, level: Level, plan: PassPlan) -> float:
+        """The most cells that the limit allows with the plan's degree."""
+        return self.limit.cells(plan.degree, simplices=level.layout.of_simplices)
 
-    def _range_of_cells(self, level: Level, step: PassPlan) -> tuple[float, float]:
+    def _range_of_cells(self, level: Level, plan: PassPlan) -> tuple[float, float]:
+        """The fewest and the most cells that the next mesh should have."""
         count = len(level.layout)
-        least = count if step.degree > level.degree else _WORTHWHILE * count
-        return least, min(_GROWTH[level.layout.dimension] * count, self._most_cells(level, step))
+        fewest = count if plan.degree > level.degree else _LEAST_GROWTH * count
+        most = min(_MOST_GROWTH[level.layout.dimension] * count, self._most_cells(level, plan))
+        return fewest, most
+
+    # The mesh.
+
+    def _finer_mesh(
+        self, level: Level, plan: PassPlan, findings: Findings, errors: PassErrors | None
+    ) -> _FinerMesh:
+        """Refine the level's mesh in the way that suits its cells."""
+        weight_of_densities = 1.0
+        if errors and errors.in_space > findings.error:
+            # If the densities' errors are far too small to cause a flux's, a singular point does.
+            weight_of_densities = min(_UNEXPLAINED * findings.error / errors.likely, 1)
+        shares = self._shares(level, findings, weight_of_densities)
+
+        if self.meshing.is_grid(level.layout):
+            return self._regridded(level, plan, shares, findings.axes)
+        if not level.layout.of_simplices:
+            return self._quartered(level, plan)
+        shares = marking.blended(level.layout, shares, plan.order, weight_of_densities)
+        if errors and self._needs_layer(level, plan, findings):
+            layout, gain = layered(level.layout, shares)
+            if len(level.layout) < len(layout) <= self._most_cells(level, plan):
+                return _FinerMesh(layout, gain)
+        return self._bisected(level, plan, shares)
+
+    def _shares(self, level: Level, findings: Findings, weight_of_densities: float) -> np.ndarray:
+        """Combine all measures of the error into one number for each cell.
+
+        Each measure is scaled to add up to its weight. Those that are far below the accuracy in
+        themselves weigh less.
+        """
+        weights = {
+            AT_OUTPUTS: weight_of_densities,
+            MEAN: weight_of_densities,
+            AT_PROBES: min(findings.at_probes / self.accuracy, 1),
+            MISSED_DATA: min(findings.missed / self.accuracy, 1),
+        }
+        for name in findings.shares.keys() & {MEAN_ENERGY, ENERGY_AT_OUTPUTS}:
+            # The energy of a front's error is large on any mesh.
+            weights[name] = 1 / max(_LARGE_ENERGY * findings.shares[name].sum(), 1)
+        measures = [(by_cell, weights.get(name, 1)) for name, by_cell in findings.shares.items()]
+        weight_of_misfits = min(_MISFIT_WEIGHT * self.misfit(level) / self.accuracy, 1)
+        measures.append((self._misfits(level.layout), weight_of_misfits))
+        scaled = [by_cell * (weight / (by_cell.sum() or 1)) for by_cell, weight in measures]
+        return np.sum(scaled, axis=0)
 
     def _regridded(
-        self, level: Level, step: PassPlan, shares: np.ndarray, axes: np.ndarray | None
-    ) -> _Finer:
-        """`shares` are the cells' parts in the error, and `axes` are as in `Findings`."""
+        self, level: Level, plan: PassPlan, shares: np.ndarray, axes: np.ndarray | None
+    ) -> _FinerMesh:
+        """Draw new lines for a grid. `axes` are as in `Findings`."""
         lines = Lines(level.layout)
-        axes = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
-        shares = shares[:, None] * axes / axes.sum(axis=1, keepdims=True)
+        by_axis = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
+        shares = shares[:, None] * by_axis / by_axis.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
-        knots = lines.places if self.meshing.functions else self.meshing.knots
+        keeps_lines = bool(self.meshing.functions)
+        knots = lines.places if keeps_lines else self.meshing.knots
         # Then less than halving would leave cells as they are. On a line, halving costs little.
-        is_stuck = bool(self.meshing.functions) and step.degree == level.degree
-        halves = is_stuck or level.layout.dimension == 1
-        regridding = Regridding(lines, shares, step.order, knots, halves=halves)
-        places = regridding.lines(step.by_mesh, self._range_of_cells(level, step))
-        return _Finer(self.meshing.on_lines(places), regridding.gain(places))
+        halves = (keeps_lines and plan.degree == level.degree) or level.layout.dimension == 1
+        regridding = Regridding(lines, shares, plan.order, knots, halves=halves)
+        new_lines = regridding.lines(plan.by_mesh, self._range_of_cells(level, plan))
+        return _FinerMesh(self.meshing.on_lines(new_lines), regridding.gain(new_lines))
 
-    def _needs_layer(self, level: Level, step: PassPlan, findings: Findings) -> bool:
+    def _needs_layer(self, level: Level, plan: PassPlan, findings: Findings) -> bool:
         """Whether the error arises along walls that absorb, and not at points of them."""
-        layout, errors = level.layout, findings.shares["outputs"]
-        if layout.dimension == 1 or not findings.absorbing or step.by_mesh == 1:
+        layout, errors = level.layout, findings.shares[AT_OUTPUTS]
+        if layout.dimension == 1 or not findings.absorbing or plan.by_mesh == 1:
             return False
-        at_points = len(singular_points(layout, errors / errors.sum())) > 0
-        return arises_at_walls(layout, errors) and has_room_for_layer(layout) and not at_points
+        is_singular = len(marking.singular_points(layout, errors / errors.sum())) > 0
+        return arises_at_walls(layout, errors) and has_room_for_layer(layout) and not is_singular
 
-    def _layered(self, level: Level, step: PassPlan, shares: np.ndarray) -> _Finer:
-        layout, gain = layered(level.layout, shares)
-        if not len(level.layout) < len(layout) <= self._most_cells(level, step):
-            return self._bisected(level, step, shares)
-        return _Finer(layout, gain)
+    def _bisected(self, level: Level, plan: PassPlan, shares: np.ndarray) -> _FinerMesh:
+        """Halve simplices, so that they gain what is planned and not much more."""
+        layout = level.layout
+        allowed_cells = self._most_cells(level, plan)
+        fewest_cells, most_cells = self._range_of_cells(level, plan)
+        singular = marking.singular_points(layout, shares)
+        best = unchanged = _FinerMesh(layout, gain=1.0)
+        if plan.by_mesh == 1 and fewest_cells <= len(layout) and not len(singular):
+            return unchanged
 
-    def _bisected(self, level: Level, step: PassPlan, shares: np.ndarray) -> _Finer:
-        layout, most = level.layout, self._most_cells(level, step)
-        least, wanted = self._range_of_cells(level, step)
         # At a singular point, the error falls only in inverse proportion to the degree.
-        points, by_degree = singular_points(layout, shares), step.degree / level.degree
-        if step.by_mesh == 1 and least <= len(layout) and not len(points):
-            return _Finer(layout, 1.0)
-        gain, narrowing = step.by_mesh, max(step.by_mesh * step.by_degree / by_degree, 1)
-        best = _Finer(layout, 1.0)
-        for _ in range(_TRIES):
-            finer = refined(layout, shares, step.order, gain, (least, wanted), points, narrowing)
-            if len(finer) > most:
-                wanted *= 0.9 * most / len(finer)
+        by_degree_at_points = plan.degree / level.degree
+        narrowing = max(plan.by_mesh * plan.by_degree / by_degree_at_points, 1)
+        gain = plan.by_mesh
+        for _ in range(_MOST_MARKINGS):
+            halvings = marking.halvings_for(
+                layout, shares, plan.order, gain, fewest_cells, most_cells
+            )
+            finer = marking.halved(layout, halvings, singular, narrowing)
+            if len(finer) > allowed_cells:
+                most_cells *= _BELOW_LIMIT * allowed_cells / len(finer)
                 gain, narrowing = gain**_DAMPING, narrowing**_DAMPING
                 continue
-            achieved = gain_of(layout, finer, shares, step.order)
-            if best.layout is layout or achieved >= step.by_mesh:
-                best = _Finer(finer, achieved, left_at(points, layout, finer) / by_degree)
+            achieved = marking.gain_of(layout, finer, shares, plan.order)
+            if best is unchanged or achieved >= plan.by_mesh:
+                width_left = marking.width_left_at(singular, layout, finer)
+                best = _FinerMesh(finer, achieved, at_points=width_left / by_degree_at_points)
             # Keeping the mesh conforming halves more cells than were marked.
-            if achieved < _OVERSHOOT * step.by_mesh or gain == 1:
+            if achieved < _OVERSHOOT * plan.by_mesh or gain == 1:
                 break
-            gain = max(gain * (step.by_mesh / achieved) ** _DAMPING, 1)
-        if best.layout is layout:
-            return best
-        return best._replace(layout=self.meshing.refitted(best.layout, most))
+            gain = max(gain * (plan.by_mesh / achieved) ** _DAMPING, 1)
+        if best is unchanged:
+            return unchanged
+        return best._replace(layout=self.meshing.refitted(best.layout, allowed_cells))
 
-    def _quartered(self, level: Level, step: PassPlan) -> _Finer:
-        """Rectangles and bricks that form no grid can only be halved everywhere."""
+    def _quartered(self, level: Level, plan: PassPlan) -> _FinerMesh:
+        """Halve all cells along all axes: rectangles and bricks that form no grid allow no less."""
         layout = level.layout
-        fits = len(layout) * 2**layout.dimension <= self._most_cells(level, step)
-        if step.degree == level.degree and fits:
-            return _Finer(quartered(layout), 2**step.order)
-        return _Finer(layout, 1.0)
-
-    def _measures(
-        self, level: Level, findings: Findings, of_densities: float
-    ) -> list[tuple[np.ndarray, float]]:
-        """Each has the cells' errors, and a weight. Those that are far below the accuracy in
-        themselves count less, and the densities' have the weight `of_densities`."""
-        shares, misfits = findings.shares, self.meshing.misfits(level.layout)
-        known = {"data": findings.missed, "probes": shares.get("probes", misfits).max()}
-        weights = {name: min(value / self.accuracy, 1) for name, value in known.items()}
-        weights |= {"outputs": of_densities, "mean": of_densities}
-        # The energy of a front's error is large on any mesh.
-        weights |= {
-            k: 1 / max(10 * shares[k].sum(), 1) for k in shares.keys() & {"energy", "fluxes"}
-        }
-        return [
-            *((own, weights.get(name, 1)) for name, own in shares.items()),
-            (misfits, min(10 * self.misfit(level) / self.accuracy, 1)),
-        ]
+        fits = len(layout) * 2**layout.dimension <= self._most_cells(level, plan)
+        if plan.degree == level.degree and fits:
+            return _FinerMesh(quartered(layout), gain=2**plan.order)
+        return _FinerMesh(layout, gain=1.0)

@@ -6,52 +6,81 @@ from mpi4py import MPI
 
 from ...results.result import Result
 from .planning import UNRESOLVED, work
-from .request import Level, Limit
+from .request import Level, SizeLimit
 from .storage import Pass
+from .survey import Hopeless
 
 _LONG = 15.0
-"""Seconds. A forecast may be off by a factor of 2, and no pass of half a minute may lack one."""
+"""A pass that is forecast to take more seconds is announced. A forecast may be off by a factor of
+2, and no pass of half a minute may lack one."""
 _SLOWER = 1.4
 """A long pass takes about so many times longer for the same work, since it leaves the caches."""
-_PER_UNKNOWN = {1: 1e-4, 2: 1e-4, 3: 2e-4}
-"""By the dimension, the seconds that are usual for a large pass. They serve if none is timed."""
+_SECONDS_PER_UNKNOWN = {1: 1e-4, 2: 1e-4, 3: 2e-4}
+"""By the dimension, what is usual for a large pass. It serves if no pass has been timed."""
+_STEPS_BY_TOLERANCE = 0.2
+"""The steps grow in number with this power of a tightening of the tolerance. It lies between what
+formulas of the orders 2 and 5 need."""
 
 
 class Reporter:
-    """Rank 0 prints, if the lines are to be `shown`. The clock decides nothing but their text."""
+    """Prints the lines on rank 0, if they are to be `shown`.
 
-    def __init__(self, comm: MPI.Comm, limit: Limit, *, shown: bool, has_folder: bool) -> None:
-        self._shown, self._has_folder = shown and comm.rank == 0, has_folder
-        self._limit, self._ranks = limit, comm.size
-        self._started = clock.perf_counter(), clock.process_time()
+    The clock decides nothing but their text.
+    """
+
+    def __init__(self, comm: MPI.Comm, limit: SizeLimit, *, shown: bool, has_folder: bool) -> None:
+        self._shown = shown and comm.rank == 0
+        self._has_folder = has_folder
+        self._limit = limit
+        self._ranks = comm.size
         self._seconds_per_work: float | None = None
+        self._start_clocks()
 
     def start(self, number: int, level: Level, last: Pass | None) -> None:
-        self._started = clock.perf_counter(), clock.process_time()
+        """Start to time a pass, and announce it if it will be long."""
+        self._start_clocks()
         seconds = self._forecast(level, last)
         if self._shown and seconds > _LONG:
             size = f"{self._limit.unknowns(level)} unknowns"
             text = f"Pass {number} has {size}, and will take about {_duration(seconds)}."
             print(f"{text} {self._alternative(last)}", flush=True)
 
-    def end(self, number: int, level: Level, outcome: str, result: Result | None) -> None:
-        """Only a whole pass has a `result`."""
-        seconds = clock.perf_counter() - self._started[0]
-        if result:
-            # Setting up does not grow with the work, and the processor's time omits the compiler's.
-            solving = min(result.seconds["solve"], clock.process_time() - self._started[1])
-            self._seconds_per_work = solving / _work(level)
+    def finished(self, number: int, level: Level, error: float, result: Result) -> None:
+        """Report a complete pass with this estimated error, and note its speed."""
+        # Setting up does not grow with the work, and the processor's time omits the compiler's.
+        solving = min(result.seconds["solve"], clock.process_time() - self._processor_start)
+        self._seconds_per_work = solving / _work_of(level)
+        outcome = f"estimated error {error:.1e}" if error < UNRESOLVED else "far too coarse"
+        self._report(number, level, outcome)
+
+    def failed(self, number: int, level: Level, failure: Exception, time_reached: float) -> None:
+        """Report a pass that has failed, or was cut short."""
+        if isinstance(failure, Hopeless):
+            self._report(number, level, f"cut short at t = {time_reached:.3g}, since {failure}")
+        else:
+            self._report(number, level, f"failed: {failure}")
+
+    def _start_clocks(self) -> None:
+        self._wall_start = clock.perf_counter()
+        self._processor_start = clock.process_time()
+
+    def _report(self, number: int, level: Level, outcome: str) -> None:
         if self._shown:
+            seconds = clock.perf_counter() - self._wall_start
             size = f"{len(level.layout)} cells of degree {level.degree}"
             cost = f"{self._limit.unknowns(level)} unknowns, {seconds:.3g} s"
             print(f"Pass {number}: {size}, {cost}, {outcome}", flush=True)
 
     def _forecast(self, level: Level, last: Pass | None) -> float:
+        """The seconds that a pass on this level will take."""
         if self._seconds_per_work and last:
-            return _SLOWER * self._seconds_per_work * _work(level) * _more_steps(last.level, level)
-        return _PER_UNKNOWN[level.layout.dimension] * self._limit.unknowns(level) / self._ranks
+            more_steps = (last.level.tolerance / level.tolerance) ** _STEPS_BY_TOLERANCE
+            return _SLOWER * self._seconds_per_work * _work_of(level) * more_steps
+        per_unknown = _SECONDS_PER_UNKNOWN[level.layout.dimension]
+        return per_unknown * self._limit.unknowns(level) / self._ranks
 
     def _alternative(self, last: Pass | None) -> str:
+        """Tell a user who does not want to wait what there is so far."""
         if not last:
             return "No pass is complete yet."
         holder = "The folder holds" if self._has_folder else "The best so far is"
@@ -64,21 +93,17 @@ class Reporter:
         return f"{text} An accuracy of {_rounded_up(error):g} would be quick."
 
 
-def _work(level: Level) -> float:
+def _work_of(level: Level) -> float:
     return work(level, len(level.layout), level.degree)
 
 
-def _more_steps(before: Level, level: Level) -> float:
-    """Between what formulas of the orders 2 and 5 need for a tighter tolerance."""
-    return (before.tolerance / level.tolerance) ** 0.2
-
-
 def _duration(seconds: float) -> str:
+    """Word a duration, to five seconds or to a minute."""
     return f"{round(seconds / 5) * 5} s" if seconds < 120 else f"{round(seconds / 60)} min"
 
 
 def _rounded_up(value: float) -> float:
-    """To one digit."""
+    """Round up to one significant digit."""
     digit, exponent = f"{value:.0e}".split("e")
     nearest = float(f"{digit}e{exponent}")
     return nearest if nearest >= value else float(f"{int(digit) + 1}e{exponent}")

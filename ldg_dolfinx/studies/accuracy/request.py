@@ -1,4 +1,4 @@
-"""What a problem and its options leave to the solver."""
+"""What a problem and its options leave to the solver: the levels of the passes, within a limit."""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,33 +14,43 @@ from ...physics.space import Space
 from ...stepping.options import Time
 from ..meshing.meshing import Meshing
 
-DEFAULT = 1e-3
-_ROUNDING = 10.0
+_DEFAULT_ACCURACY = 1e-3
+"""The accuracy for a box without cells."""
+_RAMP_WIDTH = 10.0
 """The width of a law's ramps over the tolerance. Sharper ones only slow Newton's method."""
-_USABLE = 0.5
-"""Of the memory. The pass before is still held, and the estimate of the need is rough."""
+_STEADY_TIGHTENING = 100
+"""A steady state is sought to a tolerance that is so many times smaller than the level's."""
+_USABLE_MEMORY = 0.5
+"""The share of the memory that a pass may need. The pass before is still held, and the estimate of
+the need is rough."""
 
 
 def asked(problem: Problem, space: Space) -> float | None:
-    """The accuracy, if the solver is to choose the mesh."""
-    domain = problem.domain
-    return space.accuracy or (DEFAULT if isinstance(domain, Box) and domain.grid.chosen else None)
-
-
-def modes(dimension: int, degree: int, *, simplices: bool) -> int:
-    """The unknowns of one species in one cell."""
-    return math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
+    """The accuracy that is asked for if the solver is to choose the mesh, and else None."""
+    if space.accuracy:
+        return space.accuracy
+    if isinstance(problem.domain, Box) and problem.domain.grid.chosen:
+        return _DEFAULT_ACCURACY
+    return None
 
 
 def is_cut(problem: Problem) -> bool:
+    """Whether the domain is a shape that `keep` cuts out of a box."""
     return isinstance(problem.domain, Box) and problem.domain.grid.keep is not None
+
+
+def modes_per_cell(dimension: int, degree: int, *, simplices: bool) -> int:
+    """The number of unknowns of one species in one cell."""
+    return math.comb(degree + dimension, dimension) if simplices else (degree + 1) ** dimension
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """The `error` in space that a pass should have, if that falls with the cells' widths to this
-    `order`. The finer mesh was to lower it by the factor `by_mesh`.
+    """What is expected of a pass when it is planned.
 
+    error: the error in space that it should have.
+    order: the power of the cells' widths with which that error is taken to fall.
+    by_mesh: the factor by which the finer mesh should lower it.
     at_points: the share of their error that is left at singular points, or 0 if there are none.
     """
 
@@ -52,54 +62,69 @@ class Expectation:
 
 @dataclass(frozen=True)
 class Level:
-    """A mesh, a degree and a tolerance in time."""
+    """What a pass is solved with: a mesh, a degree and a tolerance in time.
+
+    expectation: it is None for the first pass, and for one that follows a failure.
+    """
 
     layout: Layout
     degree: int
     tolerance: float
     expectation: Expectation | None = None
 
-    def space(self, given: Space) -> Space:
-        """What rounding off a law's jumps costs must fall from pass to pass too."""
-        return replace(given, degree=self.degree, accuracy=_ROUNDING * self.tolerance)
+    def space(self, space: Space) -> Space:
+        """Adapt the user's options in space to this level.
 
-    def time(self, given: Time) -> Time:
-        """A fixed step becomes the longest one."""
-        if given.control == "steady":
-            return replace(given, steady=min(given.steady or 1, self.tolerance / 100))
-        if given.control == "error":
-            chosen = math.inf if isinstance(given.tolerance, Default) else given.tolerance
-            return replace(given, tolerance=min(self.tolerance, chosen or math.inf))
-        steps = [given.max_step, given.step if given.control == "fixed" else None]
-        longest = min(filter(None, steps), default=None)
+        Their `accuracy` sets the ramps that round off a law's jumps. The error from those must fall
+        from pass to pass too.
+        """
+        return replace(space, degree=self.degree, accuracy=_RAMP_WIDTH * self.tolerance)
+
+    def time(self, time: Time) -> Time:
+        """Adapt the user's options in time to this level. A fixed step becomes the longest one."""
+        if time.control == "steady":
+            return replace(time, steady=min(time.steady or 1, self.tolerance / _STEADY_TIGHTENING))
+        if time.control == "error":
+            of_user = math.inf if isinstance(time.tolerance, Default) else time.tolerance
+            return replace(time, tolerance=min(self.tolerance, of_user or math.inf))
+        fixed_step = time.step if time.control == "fixed" else None
+        longest = min(filter(None, [time.max_step, fixed_step]), default=None)
         return replace(
-            given, control="error", order=None, tolerance=self.tolerance, max_step=longest
+            time, control="error", order=None, tolerance=self.tolerance, max_step=longest
         )
 
 
-class Limit:
-    """The most cells that `max_unknowns` and the memory allow. All ranks must make it together."""
+class SizeLimit:
+    """The largest mesh that `max_unknowns` and the memory allow. All ranks make it together."""
 
     def __init__(self, problem: Problem, space: Space) -> None:
-        domain, self._space = as_domain(problem.domain), space
-        self._dimension, self._names = domain.dimension, len(problem.names)
-        self._memory = _USABLE * memory.available(domain.comm)
+        domain = as_domain(problem.domain)
+        self._space = space
+        self._dimension = domain.dimension
+        self._components = len(problem.names)
+        self._memory = _USABLE_MEMORY * memory.available(domain.comm)
 
     def cells(self, degree: int, *, simplices: bool) -> float:
-        return min(self._both(degree, simplices))
+        """The largest number of cells of this kind."""
+        return min(self._by_unknowns(degree, simplices), self._by_memory(degree, simplices))
 
     def name(self, level: Level) -> str:
-        counted, stored = self._both(level.degree, level.layout.of_simplices)
-        return f"max_unknowns = {self._space.max_unknowns:g}" if counted < stored else "the memory"
+        """Name the tighter of the two limits for cells like this level's, for a message."""
+        degree, simplices = level.degree, level.layout.of_simplices
+        if self._by_unknowns(degree, simplices) < self._by_memory(degree, simplices):
+            return f"max_unknowns = {self._space.max_unknowns:g}"
+        return "the memory"
 
     def unknowns(self, level: Level) -> int:
-        return len(level.layout) * self._size(level.degree, level.layout.of_simplices)
+        """The number of unknowns on this level, of all species and fields."""
+        return len(level.layout) * self._unknowns_per_cell(level.degree, level.layout.of_simplices)
 
-    def first(self, meshing: Meshing) -> Layout:
+    def first_layout(self, meshing: Meshing) -> Layout:
+        """Make the first mesh, and refuse it if it is too large. All ranks call it together."""
         degree = self._space.degree
-        layout = meshing.first(self.cells(degree, simplices=True))
+        layout = meshing.first_layout(self.cells(degree, simplices=True))
         if len(layout) > self.cells(degree, simplices=layout.of_simplices):
-            level = Level(layout, degree, math.nan)
+            level = Level(layout, degree, tolerance=math.nan)
             with concerning("space"):
                 raise InputError(
                     f"The first mesh has {self.unknowns(level)} unknowns, which is more than "
@@ -107,9 +132,14 @@ class Limit:
                 )
         return layout
 
-    def _size(self, degree: int, simplices: bool) -> int:
-        return self._names * modes(self._dimension, degree, simplices=simplices)
+    def _unknowns_per_cell(self, degree: int, simplices: bool) -> int:
+        return self._components * modes_per_cell(self._dimension, degree, simplices=simplices)
 
-    def _both(self, degree: int, simplices: bool) -> tuple[float, float]:
-        each = memory.estimate(1, self._dimension, simplices, degree, self._names)
-        return self._space.max_unknowns / self._size(degree, simplices), self._memory / each
+    def _by_unknowns(self, degree: int, simplices: bool) -> float:
+        """The number of cells that `max_unknowns` allows."""
+        return self._space.max_unknowns / self._unknowns_per_cell(degree, simplices)
+
+    def _by_memory(self, degree: int, simplices: bool) -> float:
+        """The number of cells that the memory allows."""
+        per_cell = memory.estimate(1, self._dimension, simplices, degree, self._components)
+        return self._memory / per_cell

@@ -1,4 +1,8 @@
-"""passes.h5: the mesh that the solver chose, and what the next pass needs of the last one."""
+"""passes.h5: the mesh that the solver chose, and what the next pass needs of the last one.
+
+The file has a header in JSON, which is a tree of dataclasses whose leaves name the arrays. So the
+names of the classes in `_STORED_CLASSES`, and of their fields, are part of the format.
+"""
 
 import io
 import json
@@ -14,27 +18,31 @@ from ...base.errors import InputError
 from ...mesh.layout import Layout
 from ...results.files import files
 from ...results.files.cell_files import read_header
-from ..meshing.meshing import Outline
+from ...results.files.options import Output
+from ...stepping.options import Time
+from ..meshing.outline import Outline
 from .comparison import Samples
 from .reading import Reading
 from .request import Expectation, Level
 from .survey import Findings
 
-FORMAT = 2
+_FORMAT = 2
 """Format 1 lacks some fields, which then keep their defaults."""
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Of the error of a pass: a `safe` one, and a `likely` one by which the next pass is planned.
+    """An estimate of the relative error of a pass.
 
-    share: its error over that of the pass before, as foreseen by their own estimates, or 0.
-    worst: the quantity that has this error.
-    distance: of that quantity from the pass before, or 0 for the first pass.
-    amplification: that distance, over what the pass before made of its own error.
-    apart: the largest distance of a density in L¹.
+    safe: the estimate that is reported, and that must meet the accuracy.
+    likely: a less cautious one, by which the next pass is planned.
+    share: the pass's error over that of the pass before, as their own estimates foresee it, or 0.
+    worst: the name of the quantity that has this error.
+    distance: that quantity's relative distance from the pass before, or 0 for the first pass.
+    amplification: that distance, over the earlier pass's own estimate of its error.
+    apart: the largest relative distance of a density from the pass before, in L¹.
     changes: by quantity, its relative change since the pass before, with its sign.
-    parts: the estimate for the fluxes, and that for all else. This one is the worse of them.
+    parts: the estimate for all but the fluxes, and that for the fluxes. This one is the worse.
     """
 
     safe: float
@@ -50,11 +58,11 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Pass:
-    """One that is not whole has only its `outline` and its `level`.
+    """The record of a pass. An incomplete one has no estimates, findings, reading or samples.
 
-    question: the options that the readings depend on.
+    question: the options that the reading depends on, from `question_of`.
     number: how many passes it took to get here.
-    estimates: those of the error in each whole pass.
+    estimates: those of the error in each complete pass so far, with this one last.
     """
 
     outline: Outline
@@ -67,53 +75,80 @@ class Pass:
     samples: Samples | None = None
 
 
-_KINDS = {
-    k.__name__: k
-    for k in (Pass, Estimate, Outline, Level, Expectation, Layout, Findings, Reading, Samples)
+_STORED_CLASSES = {
+    kind.__name__: kind
+    for kind in (Pass, Estimate, Outline, Level, Expectation, Layout, Findings, Reading, Samples)
 }
 
 
+def question_of(time: Time, output: Output) -> str:
+    """Spell out the options that the reading of a pass depends on.
+
+    A resumed run compares this text with the stored one, so its form is part of the format.
+    """
+    probes = [] if output.probes is None else np.ravel(output.probes).tolist()
+    options = [
+        time.end,
+        time.control == "steady",
+        time.steady,
+        list(map(float, output.times)),
+        output.every,
+        probes,
+        list(output.integrals),
+    ]
+    if time.stop is not None:
+        options.insert(0, True)
+    return repr(options)
+
+
 def save(path: Path, record: Pass) -> None:
-    """On one rank. The header is a tree, whose leaves name the arrays."""
+    """Write the record of a pass. Call it on one rank."""
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, np.ndarray):
-                name = str(len(file))
-                file[name] = value
-                return {"array": name}
-            if is_dataclass(value):
-                own = {entry.name: plain(getattr(value, entry.name)) for entry in fields(value)}
-                return {type(value).__name__: own}
-            if isinstance(value, dict):
-                return {"table": {key: plain(entry) for key, entry in value.items()}}
-            return list(map(plain, value)) if isinstance(value, list) else value
-
-        header = {"format": FORMAT, "pass": plain(record)}
+        header = {"format": _FORMAT, "pass": _encoded(record, file)}
         file["header"] = np.bytes_(json.dumps(header).encode())
     files.write_bytes(path, content.getbuffer())
 
 
 def load(path: Path) -> Pass:
+    """Read the record of a pass, or raise an `InputError`."""
     try:
         with hdf5.reading(path) as file:
             header = read_header(file)
-            if header["format"] in (1, FORMAT):
-                return _rebuilt(header["pass"], file)
+            if header["format"] in (1, _FORMAT):
+                return _decoded(header["pass"], file)
     except (OSError, KeyError, ValueError, TypeError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     raise InputError(
-        f"{path} has format {header['format']}, and this version reads up to {FORMAT}. Upgrade "
+        f"{path} has format {header['format']}, and this version reads up to {_FORMAT}. Upgrade "
         "ldg-dolfinx."
     )
 
 
-def _rebuilt(value: Any, file: h5py.File) -> Any:
-    if not isinstance(value, dict):
-        return [_rebuilt(entry, file) for entry in value] if isinstance(value, list) else value
-    ((kind, content),) = value.items()
+def _encoded(value: Any, file: h5py.File) -> Any:
+    """Turn a value into a tree for JSON, and write its arrays to the file."""
+    if isinstance(value, np.ndarray):
+        name = str(len(file))
+        file[name] = value
+        return {"array": name}
+    if is_dataclass(value):
+        entries = {one.name: _encoded(getattr(value, one.name), file) for one in fields(value)}
+        return {type(value).__name__: entries}
+    if isinstance(value, dict):
+        return {"table": {key: _encoded(entry, file) for key, entry in value.items()}}
+    if isinstance(value, list):
+        return [_encoded(entry, file) for entry in value]
+    return value
+
+
+def _decoded(tree: Any, file: h5py.File) -> Any:
+    """Undo `_encoded`."""
+    if isinstance(tree, list):
+        return [_decoded(entry, file) for entry in tree]
+    if not isinstance(tree, dict):
+        return tree
+    ((kind, content),) = tree.items()
     if kind == "array":
         return file[content][()]
-    entries = {key: _rebuilt(entry, file) for key, entry in content.items()}
-    return entries if kind == "table" else _KINDS[kind](**entries)
+    entries = {key: _decoded(entry, file) for key, entry in content.items()}
+    return entries if kind == "table" else _STORED_CLASSES[kind](**entries)

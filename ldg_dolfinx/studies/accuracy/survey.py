@@ -1,4 +1,4 @@
-"""Watching a pass: where its error arises, and how far its densities are from those before."""
+"""Watching a pass: how large its error is, and how far its densities are from those before."""
 
 from dataclasses import dataclass
 
@@ -8,47 +8,46 @@ from ...base.parallel import total
 from ...base.thresholds import ABSENT, FED, NEGLIGIBLE, ROUND_OFF
 from ...formulas.graphs.graph import On
 from ...physics.data.checks import NOTABLE, subdivisions
-from ...physics.interfaces.state import EDGE, History, State
+from ...physics.interfaces.state import History, State
 from ...physics.measuring.functionals import Functionals
 from ...physics.variables.border import REACH
-from ...results.files.options import output_times, probe_sampler
+from ...results.files.options import Output, output_times, probe_sampler
 from ...results.observers.observer import ObservedRun
 from ...results.observers.resolution import Resolution
 from ...results.result import Result
-from .comparison import Earlier, Samples
+from .comparison import EarlierDensities, Samples
 from .reading import Magnitudes, Reading, read
+from .shares import AT_PROBES, ENERGY_AT_OUTPUTS, ErrorShares
 
-_POWERS = {"outputs": 1, "mean": 1, "energy": 2, "fluxes": 2, "probes": 1, "data": 0}
-"""The measures of the error, each with the power of a density that it is."""
-_KEPT = 4e6, 4, 32
-"""The coefficients that are kept for the next pass, and the least and the most output times."""
-_FAILURES, _LOST = 12, 0.1
-"""With so many failed solves and such an error, a finer mesh is likely to be faster."""
-_FLUX = 10.0
+_FLUX_PER_ENERGY = 10.0
 """A flux's error over the square of that in the energy, as measured at corners and rims."""
-_STEEPEST = 30.0
+_MOST_FLUX_PER_DENSITY = 30.0
 """A flux's error over the densities', at most. The energy of a front's error is large anyway."""
-_CONDUCTIVE = 1e3
-"""A cell that conducts still better than the mean is flat, and its estimate is round-off."""
-_MEAN_RATE = 0.01
-"""Of the mean flux so far. A flux that has died down below that is measured against it."""
+
+_KEPT_COEFFICIENTS = 4e6
+"""About so many coefficients are kept for the comparison with the next pass."""
+_FEWEST_KEPT_TIMES, _MOST_KEPT_TIMES = 4, 32
+"""The range of the number of output times at which they are kept."""
+_MANY_FAILURES, _LARGE_ERROR = 12, 0.1
+"""With so many failed solves and such an error, a finer mesh is likely to be faster."""
+_SHARE_OF_MEAN_FLUX = 0.01
+"""A flux that has died down below this share of its mean so far is measured against that."""
+_SHARE_OF_DIFFUSION = 1e-6
+"""Without fields, a flux that moves a smaller share of the mass in a diffusion time is noise."""
 
 
 class Hopeless(Exception):
     """A pass is cut short, on all ranks. The message is a clause that says why."""
 
 
-_MISSED = "a coefficient has a feature that is narrower than the cells"
-_FAILING = "many steps have failed, on a mesh that is far too coarse"
-
-
 @dataclass(frozen=True)
 class Findings:
-    """`shares` has, for some measures of the error, each cell's part in it, in the layout's order.
+    """What a pass has found of its own error. All errors are relative.
 
+    shares: for some of the measures in shares.py, each cell's part in it, in the layout's order.
     error: the estimate of the densities' error in L¹, from this pass alone.
-    drift: that in L², with what has built up over time.
     missed: the share of a coefficient that the quadrature misses.
+    drift: the estimate of the densities' error in L², with what has built up over time.
     rough: whether a diffusivity jumps with a density, or has a pole.
     sharp: whether a density ends in a sharp front at an output time, and A depends on one.
     axes: for rectangles and bricks, how each cell's part divides among its axes, as (cell, axis).
@@ -66,210 +65,217 @@ class Findings:
 
     @property
     def of_fluxes(self) -> float:
-        """What the error in the energy would make of a flux's."""
-        return _FLUX * float(np.sum(self.shares.get("fluxes", 0.0)))
+        """The error of a flux that the error in the energy would cause."""
+        return _FLUX_PER_ENERGY * float(np.sum(self.shares.get(ENERGY_AT_OUTPUTS, 0.0)))
 
     @property
     def at_probes(self) -> float:
         """The largest error in a cell with a probe, relative to the mean density."""
-        return float(np.max(self.shares.get("probes", 0.0)))
+        return float(np.max(self.shares.get(AT_PROBES, 0.0)))
 
     @property
-    def roughly(self) -> float:
+    def approximate_error(self) -> float:
         """The error in space of what the user reads, to within a factor of ten or so."""
-        return max(self.own(of_flux=True), self.missed, self.drift)
+        return max(self.error_in_space(of_flux=True), self.missed, self.drift)
 
-    def own(self, *, of_flux: bool) -> float:
+    def error_in_space(self, *, of_flux: bool) -> float:
         """The estimate for a flux, or for any other quantity."""
         if not of_flux:
             return self.error
-        return max(self.error, min(self.of_fluxes, _STEEPEST * self.error))
+        return max(self.error, min(self.of_fluxes, _MOST_FLUX_PER_DENSITY * self.error))
 
 
 class Survey(Resolution):
-    """It compares the densities with the `earlier` pass's. If it `fails_fast`, it raises `Hopeless`
-    where going on would be a waste.
+    """The observer of a pass, in place of the one that warns of a coarse mesh.
 
-    gaps: by species, the largest distance in L¹ from the earlier pass, at the end and at the
-        output times that it has kept.
+    It notes where the error arises, and compares the densities with the `earlier` pass's. If it
+    `fails_fast`, it raises `Hopeless` where going on would be a waste. All ranks must use it
+    together.
     """
 
     stride = 4
 
-    def __init__(self, scene: ObservedRun, earlier: Earlier | None, *, fails_fast: bool) -> None:
+    def __init__(
+        self, scene: ObservedRun, earlier: EarlierDensities | None, *, fails_fast: bool
+    ) -> None:
         super().__init__(scene)
-        own, time, output = scene.discretization, self._integrator.time, scene.output
-        self._earlier, self._fails_fast, self._basis = earlier, fails_fast, own.basis
-        self._sharp = self._absorbing = False
-        self._is_nonlinear = any(
-            On.STATE in root.depends for root in own.inventory.diffusive[0].roots
-        )
-        self._has_bricks = not own.basis.mesh.ufl_cell().is_simplex
-        self._by_axis = np.zeros((own.basis.owned, len(self._species), own.basis.dimension))
-        self._N, self._steady = own.problem.model.size, time.control == "steady"
-        # By cell and species, with units: they are relative to the sizes in the whole run.
-        self._shares = {name: np.zeros((own.basis.owned, len(self._species))) for name in _POWERS}
-        self.gaps, self._contents = np.zeros(self._N), np.zeros(len(self._species))
-        self._history: History | None = None
-        self._largest = np.zeros(len(self._species))
-        self._reach = np.zeros(len(own.problem.variables))
-        self._times: list[float] = []
-        self._samples = Samples(own.basis.degree, [], [])
-        stops = output_times(output, 0, self._integrator.end)[:-1] * (not self._steady)
-        count = int(np.clip(_KEPT[0] / own.basis.unknowns(own.equations.size), *_KEPT[1:]))
-        self._sampled = _some(stops, count)
-        sampler = probe_sampler(output, own.basis)
-        self._probed = sampler.cells if sampler else np.zeros(0, int)
-        self._moduli = Functionals(own, output.integrals, moduli=True) if output.integrals else None
-        self._integrals, self._missed = np.zeros(len(output.integrals)), 0.0
-        for _, found in subdivisions(own.inventory, own.basis, time.end):
-            if found.rough and found.missed > found.doubt:
-                self._missed = max(self._missed, found.missed)
-                self._shares["data"][np.unique(found.pieces.cells)] += found.missed
+        discretization, output, time = scene.discretization, scene.output, self._integrator.time
+        self._basis = basis = discretization.basis
+        self._earlier = earlier
+        self._fails_fast = fails_fast
+        self._species_count = discretization.problem.model.size
+        self._seeks_steady_state = time.control == "steady"
+        diffusion = discretization.inventory.diffusive[0]
+        self._is_nonlinear = any(On.STATE in root.depends for root in diffusion.roots)
+
+        self._latest_history: History | None = None
+        self._output_times: list[float] = []  # those after 0 that have been reached
+        self._was_sharp = False
+        self._was_absorbing = False
+        self._times_to_sample = self._choose_times_to_sample(output)
+        self._samples = Samples(basis.degree, times=[], W=[])
+
+        # These are the largest values so far. Norms and distances are in L¹.
+        self._largest_distances = np.zeros(self._species_count)
+        self._largest_norms = np.zeros(len(self._species))
+        self._largest_reach = np.zeros(len(discretization.problem.variables))
+        self._largest_integrals = np.zeros(len(output.integrals))
+
+        sampler = probe_sampler(output, basis)
+        self._shares = ErrorShares(discretization, sampler.cells if sampler else np.zeros(0, int))
+        self._integrate_moduli = None
+        if output.integrals:
+            self._integrate_moduli = Functionals(discretization, output.integrals, moduli=True)
+        self._missed = 0.0
+        for _, subdivision in subdivisions(discretization.inventory, basis, time.end):
+            if subdivision.rough and subdivision.missed > subdivision.doubt:
+                self._missed = max(self._missed, subdivision.missed)
+                cells = np.unique(subdivision.pieces.cells)
+                self._shares.note_missed_data(cells, subdivision.missed)
 
     def step(self, history: History) -> None:
-        state, self._history = history.state, history
-        self._contents = np.maximum(self._contents, np.abs(state.mass))
-        self._reach = np.maximum(self._reach, state.extras.get(REACH, 0.0))
+        state = history.state
+        self._latest_history = history
+        self._largest_norms = np.maximum(self._largest_norms, np.abs(state.mass))
+        self._largest_reach = np.maximum(self._largest_reach, state.extras.get(REACH, 0.0))
         super().step(history)
-        failed = history.statistics["newton_failures"] >= _FAILURES and (
-            self._error() > _LOST or self._integrator.selector.objection(state)
+        is_failing = history.statistics["newton_failures"] >= _MANY_FAILURES and (
+            self._latest_error() > _LARGE_ERROR or self._integrator.selector.objection(state)
         )
-        if self._fails_fast and (failed or self._missed > NOTABLE):
-            raise Hopeless(_MISSED if self._missed > NOTABLE else _FAILING)
+        if self._fails_fast and self._missed > NOTABLE:
+            raise Hopeless("a coefficient has a feature that is narrower than the cells")
+        if self._fails_fast and is_failing:
+            raise Hopeless("many steps have failed, on a mesh that is far too coarse")
 
     def output(self, history: History) -> None:
         super().output(history)
         state = history.state
-        if self._moduli:
-            self._integrals = np.fmax(self._integrals, self._moduli(state.instant, state.W))
-        if state.time:
-            self._times.append(state.time)
-            self._sharp |= self._is_nonlinear and self._has_front(state)
-            lowest = self._integrator.sizes.walls.range(state.instant)[0]
-            self._absorbing |= bool((lowest[self._discretization.equations.bounded] <= 0).any())
-            self._note("outputs", "fluxes", np.maximum, 1.0)
-            self._compare(state, state.time, keep=state.time in self._sampled)
+        if self._integrate_moduli:
+            integrals = self._integrate_moduli(state.instant, state.W)
+            self._largest_integrals = np.fmax(self._largest_integrals, integrals)
+        if not state.time:
+            return
+        self._output_times.append(state.time)
+        if self._is_nonlinear and self._has_front(state):
+            self._was_sharp = True
+        lowest_on_walls = self._integrator.sizes.walls.range(state.instant)[0]
+        if (lowest_on_walls[self._discretization.equations.bounded] <= 0).any():
+            self._was_absorbing = True
+        self._shares.note_output()
+        self._compare(state, state.time, keep=state.time in self._times_to_sample)
 
     def findings(self) -> Findings:
-        """It also serves for a pass that has failed."""
-        assert self._history
-        history, comm = self._history, self._basis.comm
-        if not self._times or self._times[-1] != history.state.time:
+        """Sum up what the pass has found of its error. It also serves for one that has failed."""
+        history = self._latest_history
+        assert history
+        if not self._output_times or self._output_times[-1] != history.state.time:
             self._estimate(history)
-            self._note("outputs", "fluxes", np.maximum, 1.0)
-        sizes = self._sizes(history.state)
-        shares = [(own / sizes ** _POWERS[name]).max(axis=1) for name, own in self._shares.items()]
-        table = self._basis.gathered(np.column_stack(shares))
+            self._shares.note_output()
+        sizes = self._sizes_in_l1(history.state)
+        errors = (self._shares.largest_errors / sizes)[: self._species_count]
         return Findings(
-            dict(zip(self._shares, np.nan_to_num(table.T, posinf=0), strict=True)),
-            comm.bcast(float((self._largest / sizes)[: self._N].max())),
-            self._missed,
-            max(self.memory["errors"]),
-            bool(self._discretization.rough.terms),
-            self._sharp,
-            self._basis.gathered((self._by_axis / sizes[:, None]).sum(axis=1)),
-            self._absorbing,
+            shares=self._shares.by_measure(sizes),
+            error=self._basis.comm.bcast(float(errors.max())),
+            missed=self._missed,
+            drift=max(self.memory["errors"]),
+            rough=bool(self._discretization.rough.terms),
+            sharp=self._was_sharp,
+            axes=self._shares.by_axis(sizes),
+            absorbing=self._was_absorbing,
         )
 
-    def conclude(self, result: Result) -> tuple[Reading, Samples]:
-        """Once the pass is whole."""
-        assert self._history
-        history, N = self._history, self._N
-        state, scales = history.state, history.state.scales
+    def conclude(self, result: Result) -> tuple[Reading, Samples, dict[str, float]]:
+        """Return a complete pass's reading, its samples, and its distances from the pass before.
+
+        Those are by the name of each density, relative and in L¹. Each is the largest at the end
+        and at the output times that the earlier pass has kept.
+        """
+        history = self._latest_history
+        assert history
+        state = history.state
         self._compare(state, np.inf, keep=True)
-        norms, fed = self._sizes(state)[:N], FED * scales.fed(state.time)
-        self.gaps /= norms
-        inflows = np.abs([result.balance[f"inflow_{name}"] for name in self._species[:N]])
-        mean = (inflows[:, 1:] / result.balance["t"][1:])[
-            :, np.isin(result.balance["t"][1:], self._times)
-        ]
-        # Drift and diffusion may cancel to a true current that is far smaller than either.
-        least = ROUND_OFF / scales.diffusion_times[:N]
-        if not self._discretization.equations.fields:
-            least = np.maximum(FED / scales.diffusion_times[:N], NEGLIGIBLE / state.time)
-        rates = np.maximum(_MEAN_RATE * mean.max(axis=1), least * norms)
-        peaks = np.where(
-            history.record > ABSENT, np.maximum(history.record, fed / NEGLIGIBLE), np.inf
+        norms = self._sizes_in_l1(state)[: self._species_count]
+        names = [f"'{name}' in L¹" for name in result.problem.model.species]
+        distances = dict(zip(names, (self._largest_distances / norms).tolist(), strict=True))
+
+        # A value at a probe is measured against no less than NEGLIGIBLE times its peak.
+        least_peaks = FED * state.scales.fed(state.time) / NEGLIGIBLE
+        peaks = np.where(history.record > ABSENT, np.maximum(history.record, least_peaks), np.inf)
+        magnitudes = Magnitudes(
+            norms=norms,
+            peaks=peaks,
+            integrals=self._largest_integrals,
+            rates=self._noise_of_fluxes(result, state, norms),
+            variables=self._largest_reach,
         )
-        large = Magnitudes(norms, peaks, self._integrals, rates, self._reach)
-        stops = self._integrator.time.stop is not None and not self._steady
-        reading = read(result, self._times, large, last_only=self._steady, stops=stops)
-        return reading, self._samples
+        is_steady = self._seeks_steady_state
+        stops = self._integrator.time.stop is not None and not is_steady
+        reading = read(result, self._output_times, magnitudes, last_only=is_steady, stops=stops)
+        return reading, self._samples, distances
 
     def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
-        """The passes judge the mesh."""
-
-    def _error(self) -> float:
-        return float(self._present.max()) if self.memory["time"] else 0.0
+        """Give no warning of a coarse mesh, since the passes judge the mesh."""
 
     def _estimate(self, history: History) -> None:
-        state, before, volumes = history.state, self.memory["time"], self._discretization.volumes
+        """Estimate the present error, and add it to the shares."""
+        state, volumes = history.state, self._discretization.volumes
+        duration = state.time - self.memory["time"]
         super()._estimate(history)
-        contents = total(self._basis.comm, np.sqrt(self._squares * volumes[:, None]).sum(axis=0))
-        self._contents = np.maximum(self._contents, contents)
-        squares = self._by_cell
-        self._in_cells = np.sqrt(squares * volumes[:, None])
-        if self._has_bricks:
-            by_axis = self._in_cells[..., None] * self._split_by_axis(state)
-            self._by_axis += (state.time - before) * by_axis
-        # A flux has about the square of the error in the energy.
-        conductivity = state.scales.conductivity / state.scales.diffusivity
-        widths = self._basis.diameters[: self._basis.owned, None] / state.scales.length
-        self._energies = (
-            squares
-            * np.minimum(conductivity, _CONDUCTIVE)
-            / widths**2
-            * self._discretization.volume
-        )
-        if not self._steady:
-            self._note("mean", "energy", np.add, (state.time - before) / self._integrator.end)
+        norms = total(self._basis.comm, np.sqrt(self._squares * volumes[:, None]).sum(axis=0))
+        self._largest_norms = np.maximum(self._largest_norms, norms)
+        self._shares.update(state, self._by_cell, duration)
+        if not self._seeks_steady_state:
+            self._shares.add_to_means(duration / self._integrator.end)
 
-    def _note(self, plain: str, energy: str, join: np.ufunc, weight: float) -> None:
-        shares = self._shares
-        join(shares[plain], weight * self._in_cells, out=shares[plain])
-        join(shares[energy], weight * self._energies, out=shares[energy])
-        if plain == "outputs":
-            errors = total(self._basis.comm, self._in_cells.sum(axis=0))
-            self._largest, cells = np.maximum(self._largest, errors), self._probed
-            means = self._in_cells[cells] / self._discretization.volumes[cells, None]
-            np.maximum.at(shares["probes"], cells, means * self._discretization.volume)
+    def _latest_error(self) -> float:
+        """The latest estimate of the relative error in L², or 0 if there is none yet."""
+        return float(self._present.max()) if self.memory["time"] else 0.0
 
-    def _sizes(self, state: State) -> np.ndarray:
+    def _sizes_in_l1(self, state: State) -> np.ndarray:
         """By species and field, the largest ∫|ρ| so far. It is infinite for what is absent."""
-        scales = state.scales
-        floors = FED * scales.fed(state.time) + NEGLIGIBLE * scales.density * ~scales.stored
-        present = self._contents > ABSENT * self._discretization.volume
-        return np.where(present, self._contents + floors * self._discretization.volume, np.inf)
+        scales, volume = state.scales, self._discretization.volume
+        of_fields = np.where(scales.stored, 0, NEGLIGIBLE * scales.density)
+        floors = FED * scales.fed(state.time) + of_fields
+        is_present = self._largest_norms > ABSENT * volume
+        return np.where(is_present, self._largest_norms + floors * volume, np.inf)
+
+    def _noise_of_fluxes(self, result: Result, state: State, norms: np.ndarray) -> np.ndarray:
+        """By species, the flux that smaller ones are measured against."""
+        count = self._species_count
+        times = result.balance["t"][1:]
+        inflows = np.abs([result.balance[f"inflow_{name}"] for name in self._species[:count]])
+        mean_fluxes = (inflows[:, 1:] / times)[:, np.isin(times, self._output_times)]
+        diffusion_times = state.scales.diffusion_times[:count]
+        if self._discretization.equations.fields:
+            # Drift and diffusion may cancel to a true current that is far smaller than either.
+            least_rates = ROUND_OFF / diffusion_times
+        else:
+            least_rates = np.maximum(_SHARE_OF_DIFFUSION / diffusion_times, NEGLIGIBLE / state.time)
+        return np.maximum(_SHARE_OF_MEAN_FLUX * mean_fluxes.max(axis=1), least_rates * norms)
 
     def _compare(self, state: State, time: float, *, keep: bool) -> None:
+        """Compare the state with the earlier pass's of this time, and `keep` it for the next."""
         if keep:
             self._samples.times.append(time)
             self._samples.W.append(self._basis.gathered(state.W))
         if self._earlier and time in self._earlier.samples.times:
             distances = self._earlier.distances(self._discretization, state, time)
-            self.gaps = np.maximum(self.gaps, distances[: self._N])
+            of_species = distances[: self._species_count]
+            self._largest_distances = np.maximum(self._largest_distances, of_species)
 
-    def _split_by_axis(self, state: State) -> np.ndarray:
-        """As (cell, species, axis of the reference cell), the shares of a brick's error.
+    def _choose_times_to_sample(self, output: Output) -> set[float]:
+        """Choose the output times before the end at which the solution is kept.
 
-        The first mode that is left out along an axis is extrapolated from the highest one.
+        If there are too many, half of those chosen are evenly spread. The others are denser at
+        first, when the densities are at their sharpest.
         """
-        basis = self._basis
-        p, d = basis.degree, basis.dimension
-        # In the edge scheme most of the error is that of u(w), at a front or an absorbing wall.
-        coefficients = state.W if state.scheme == EDGE else self._discretization.stored(state.U)
-        modes = coefficients[: basis.owned] ** 2
-        modes = modes.reshape(*modes.shape[:2], *[p + 1] * d)
-        others = tuple(range(2, d + 1))
-        highest = np.stack([modes.take(p, 2 + axis).sum(axis=others) for axis in range(d)], -1)
-        highest = (highest / highest.max(axis=2, keepdims=True)) ** ((p + 1) / p / 2)
-        return np.nan_to_num(highest / highest.sum(axis=2, keepdims=True), nan=1 / d)
-
-
-def _some(times: list[float], count: int) -> set[float]:
-    """Evenly spread, and denser at first, when the densities are at their sharpest."""
-    if len(times) <= count:
-        return set(times)
-    places = [spaced(1, len(times), count // 2) for spaced in (np.linspace, np.geomspace)]
-    return {times[round(place) - 1] for place in np.concatenate(places)}
+        times = output_times(output, 0, self._integrator.end)[:-1]
+        if self._seeks_steady_state:
+            return set()
+        affordable = _KEPT_COEFFICIENTS / self._basis.unknowns(self._discretization.equations.size)
+        count = int(np.clip(affordable, _FEWEST_KEPT_TIMES, _MOST_KEPT_TIMES))
+        if len(times) <= count:
+            return set(times)
+        even = np.linspace(1, len(times), count // 2)
+        early = np.geomspace(1, len(times), count // 2)
+        return {times[round(number) - 1] for number in np.concatenate([even, early])}

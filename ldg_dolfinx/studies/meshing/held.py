@@ -1,6 +1,6 @@
 """One mesh that the solver made, for problems that differ in their parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from ...base.errors import InputError
@@ -11,47 +11,66 @@ from ...physics.problem import Problem
 from ...physics.space import Space
 from ...results.files.options import Output
 from ...stepping.options import Time
-from ..accuracy.request import Limit, asked, is_cut
-from .meshing import Meshing, Outline
+from ..accuracy.request import SizeLimit, asked, is_cut
+from ..perturbed import require_problem
+from .meshing import Meshing
+from .outline import Outline
+
+type Setup[Parameters] = Callable[[Parameters], tuple[Problem, Mapping[str, Data]]]
+"""A function that gives the problem and its integrals, for values of the parameters."""
 
 
 class HeldMesh:
-    """Where a parameter moves a side of the box or a plane, the cells stretch to follow it."""
+    """Moves problems to one layout, which was made for a problem with this `outline`.
+
+    Where a parameter moves a side of the box or a plane, the cells stretch to follow it. All ranks
+    must use it together.
+    """
 
     def __init__(self, outline: Outline, layout: Layout) -> None:
-        self.outline, self._layout = outline, layout
-        self._domain: Domain | None = None
+        self._outline = outline
+        self._layout = layout
+        self._unstretched_domain: Domain | None = None
 
     @classmethod
     def first(cls, problem: Problem, space: Space) -> "HeldMesh":
+        """Hold the first mesh that the solver makes for the problem."""
         meshing = Meshing(problem, data=False)
-        return cls(meshing.outline, Limit(problem, space).first(meshing))
+        return cls(meshing.outline, SizeLimit(problem, space).first_layout(meshing))
 
     def __call__(
-        self, problem: Problem, integrals: Mapping[str, Data] | None = None
+        self, problem: Problem, formulas: Mapping[str, Data] | None = None
     ) -> tuple[Problem, Mapping[str, Data]]:
-        if not isinstance(problem, Problem):
-            raise InputError(
-                f"The function of the parameters must return a Problem, not {problem!r}."
-            )
-        meshing = Meshing(problem, data=self.outline.data)
-        if (layout := meshing.adopted(self._layout, self.outline)) is None:
+        """Move a problem to this mesh, and further `formulas` such as its integrals."""
+        require_problem(problem)
+        meshing = Meshing(problem, data=self._outline.data)
+        layout = meshing.adopted(self._layout, self._outline)
+        if layout is None:
             raise InputError(
                 "The mesh cannot follow this change: only the sides of a box, and jumps across its "
                 "axes, can move, and no curved shape or mesh of the user's."
             )
-        same = layout is self._layout
-        mover = meshing.mover(layout, self._domain if same else None)
-        self._domain = mover.domain if same else self._domain
-        return mover.problem(meshing.problem), mover(integrals or {})
+        if layout is self._layout:
+            mover = meshing.mover(layout, self._unstretched_domain)
+            self._unstretched_domain = mover.domain
+        else:
+            mover = meshing.mover(layout)
+        return mover.problem(meshing.problem), mover(formulas or {})
+
+    def holding[Parameters](self, setup: Setup[Parameters]) -> Setup[Parameters]:
+        """Make a setup that gives the same problems, but on this mesh."""
+        return lambda parameters: self(*setup(parameters))
 
 
-def with_faces(
+def on_solvers_mesh(
     problem: Problem, time: Time, space: Space, output: Output, mesh: HeldMesh | None = None
 ) -> tuple[Problem, Time, Output]:
-    """On the given `mesh`, or else on the first that the solver makes, if it makes any."""
+    """Move a problem and its options to the `mesh`, or else to the first that the solver makes.
+
+    They stay as they are if the mesh is not the solver's to make.
+    """
     if not (is_cut(problem) or asked(problem, space)):
         return problem, time, output
-    given = {"integrals": output.integrals, "stop": time.stop}
-    problem, moved = (mesh or HeldMesh.first(problem, space))(problem, given)
+    mesh = mesh or HeldMesh.first(problem, space)
+    problem, moved = mesh(problem, {"integrals": output.integrals, "stop": time.stop})
     return problem, replace(time, stop=moved["stop"]), replace(output, integrals=moved["integrals"])

@@ -1,4 +1,8 @@
-"""The mesh of a stored run, which another release may have cut in another way."""
+"""The mesh of a stored run, which another release may have cut in another way.
+
+A run with `cells` on a cut shape keeps no layout. So its mesh is recovered from the lattices in
+fields/mesh.h5, which are all that the folder has of it.
+"""
 
 import tomllib
 from pathlib import Path
@@ -18,7 +22,7 @@ from ...results.files import checkpoint
 from ...results.files.files import CASE
 from ...results.files.options import Output
 from ...results.stored.snapshots import StoredFields
-from ..accuracy.request import Limit, is_cut
+from ..accuracy.request import SizeLimit, is_cut
 from .held import HeldMesh
 from .meshing import Meshing
 
@@ -36,34 +40,39 @@ _REMEDY = "To compute it anew, use another folder or --overwrite."
 def resumed_mesh(
     problem: Problem, space: Space, output: Output, case: str | None
 ) -> HeldMesh | None:
-    """For a run with `cells`, the folder's mesh if cutting anew would not give it. `case` is the
-    text of case.toml."""
+    """The folder's mesh, if a run with `cells` is resumed and cutting anew would not give it.
+
+    `case` is the text of case.toml. All ranks must call it together.
+    """
     comm = as_domain(problem.domain).comm
     if not (output.resume and is_cut(problem) and earlier_checkpoint(output, comm)):
         return None
     path = Path(output.directory or "")
-    if not (found := _recovered(path, problem, space)):
+    recovered = _recovered(path, problem, space)
+    if not recovered:
         return None
     if on_root(comm, lambda: _has_other_grid(path, case)):
-        return None  # the checkpoint refuses the new mesh
-    mesh, fault = found
+        return None  # The checkpoint refuses the new mesh.
+    mesh, fault = recovered
     require_agreement(path, fault)
     notices.warn(_INHERITED)
     return mesh
 
 
 def solved_mesh(directory: Path, problem: Problem) -> tuple[HeldMesh | None, Fault | None]:
-    """The same for reading the run's densities, with what is wrong with that mesh."""
-    found = _recovered(directory, problem, Space()) if is_cut(problem) else None
-    return found or (None, None)
+    """The mesh to read a run's densities on, if cutting anew would not give it, and its fault."""
+    recovered = _recovered(directory, problem, Space()) if is_cut(problem) else None
+    return recovered or (None, None)
 
 
 def require_agreement(directory: Path, fault: Fault | None) -> None:
+    """Refuse to resume the run if its mesh has a fault."""
     if fault:
         raise InputError(f"Cannot resume: {disagreement(directory, fault)} {_REMEDY}")
 
 
 def disagreement(directory: Path, fault: Fault) -> str:
+    """Describe the fault of a stored mesh, as the rest of a sentence."""
     return (
         f"the mesh in {directory} does not agree with the formulas near "
         f"{notices.place(fault.places[0])}, where {fault.what}. Either an earlier release has cut "
@@ -74,7 +83,7 @@ def disagreement(directory: Path, fault: Fault) -> str:
 def _recovered(
     directory: Path, problem: Problem, space: Space
 ) -> tuple[HeldMesh, Fault | None] | None:
-    """From the lattices in fields/mesh.h5, which are all that a run with `cells` keeps of it."""
+    """Recover the stored mesh with its fault, or return None if cutting anew gives that mesh."""
     box = problem.domain
     assert isinstance(box, Box)
     earlier = checkpoint.Checkpoint(directory / checkpoint.NAME, box.comm)
@@ -83,14 +92,14 @@ def _recovered(
     if not (is_old and earlier.of_a_run and earlier.time):
         return None
     meshing = Meshing(problem, data=False)
-    fresh = Limit(problem, space).first(meshing)
+    fresh = SizeLimit(problem, space).first_layout(meshing)
 
     def recover() -> tuple[Layout, Fault | None] | None:
         stored = StoredFields(directory)
-        lattice, d = stored.lattice, stored.dimension
-        if d != fresh.dimension or stored.cell.name not in ("triangle", "tetrahedron"):
-            return None  # only simplices are cut
-        places = stored.points[:, :d].reshape(-1, len(lattice), d)
+        lattice, dimension = stored.lattice, stored.dimension
+        if dimension != fresh.dimension or stored.cell.name not in ("triangle", "tetrahedron"):
+            return None  # Only simplices are cut.
+        places = stored.points[:, :dimension].reshape(-1, len(lattice), dimension)
         if stored.cell.name == fresh.kind and has_places(fresh, lattice, places):
             return None
         if stored.divisions < fresh.degree:
@@ -101,17 +110,24 @@ def _recovered(
         layout = layout_through(stored.cell.name, lattice, places, box.grid)
         return layout, shifted_border(layout, meshing.specification, meshing.outline.knots)
 
-    if not (found := on_root(box.comm, recover)):
+    recovered = on_root(box.comm, recover)
+    if not recovered:
         return None
-    layout, shifted = found
-    return HeldMesh(meshing.outline, layout), meshing.fault(layout) or shifted
+    layout, fault_of_border = recovered
+    return HeldMesh(meshing.outline, layout), meshing.fault(layout) or fault_of_border
 
 
 def _has_other_grid(directory: Path, case: str | None) -> bool:
-    """Only a case file says which box and `cells` a cut mesh came from."""
+    """Whether the stored run is known to have had another box or other `cells`.
+
+    Only a case file says which of those a cut mesh came from.
+    """
+
+    def grid_in(text: str) -> dict[str, object]:
+        return tomllib.loads(text)["mesh"] | {"keep": None}
+
     try:
-        texts = (directory / CASE).read_text(encoding="utf-8-sig"), case or ""
-        stored, given = (tomllib.loads(text)["mesh"] | {"keep": None} for text in texts)
+        stored_case = (directory / CASE).read_text(encoding="utf-8-sig")
+        return grid_in(stored_case) != grid_in(case or "")
     except (OSError, ValueError, KeyError):
         return False
-    return stored != given

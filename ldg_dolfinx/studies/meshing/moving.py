@@ -19,52 +19,63 @@ from ...mesh.domain import Domain
 from ...mesh.spaces.basis import element
 from ...physics.problem import Problem
 
-_BULGE = 0.02
-"""Of the largest cell: how far one curved mesh of a shape may lie beyond another."""
+_PADDING_IF_CURVED = 0.02
+"""How far one curved mesh of a shape may lie beyond another, as a share of the largest cell."""
+_PADDING_IF_STRAIGHT = 1e-8
+"""The same for meshes with straight cells."""
 
 
 class Mover:
-    """It moves the functions in formulas to `domain`. What a user's function returns is treated
-    when it does. The coordinates stay, since the equations take those of any mesh.
+    """Moves the functions in formulas to the mesh of `domain`. All ranks must use it together.
 
-    `instead` may give a replacement for a comparison.
-    `redrawn` has other functions that take the place of some.
-    `constants` has the value that each `fem.Constant` had when it was first met.
+    What a user's function returns is moved when it is called. The coordinates stay, since the
+    equations take those of any mesh.
+
+    `replace_test` may give a replacement for an inequality. `redrawn` has functions that take the
+    place of others before they are moved.
+
+    constants: the value that each `fem.Constant` had when it was first met.
     """
 
     def __init__(
         self,
         domain: Domain,
-        instead: Callable[[Expr], Expr | None] | None = None,
+        replace_test: Callable[[Expr], Expr | None] | None = None,
         redrawn: Mapping[fem.Function, fem.Function] | None = None,
     ) -> None:
-        self._redrawn = redrawn or {}
-        self.domain, self._instead = domain, instead
-        self._functions: dict[fem.Function, fem.Function] = {}
+        self.domain = domain
         self.constants: dict[fem.Constant, np.ndarray] = {}
+        self._replace_test = replace_test
+        self._redrawn = redrawn or {}
+        self._moved_functions: dict[fem.Function, fem.Function] = {}
 
     def problem(self, problem: Problem) -> Problem:
+        """Move all the formulas of a problem, and give it the new domain."""
         return replace(
-            self._with(problem, "initial", "source", "exact"),
+            self._with_moved(problem, "initial", "source", "exact"),
             domain=self.domain,
-            model=self._with(problem.model, "diffusion", "reaction", "coercivity"),
-            medium=self._with(problem.medium, *(field.name for field in fields(problem.medium))),
-            boundaries=[self._with(b, "flux", "value", "where") for b in problem.boundaries],
-            variables=[self._with(v, "rate", "balance") for v in problem.variables],
-            confine={
-                name: self(test) if isinstance(test, classes.Expr) else test
-                for name, test in problem.confine.items()
-            },
+            model=self._with_moved(problem.model, "diffusion", "reaction", "coercivity"),
+            medium=self._with_moved(problem.medium, *(one.name for one in fields(problem.medium))),
+            boundaries=[
+                self._with_moved(boundary, "flux", "value", "where")
+                for boundary in problem.boundaries
+            ],
+            variables=[
+                self._with_moved(variable, "rate", "balance") for variable in problem.variables
+            ],
+            confine={name: self._region(region) for name, region in problem.confine.items()},
             fields=[
-                self._with(f, "permittivity", "fixed_charge", "screening") for f in problem.fields
+                self._with_moved(field, "permittivity", "fixed_charge", "screening")
+                for field in problem.fields
             ],
             membranes=[
-                self._with(m, "flux", *["inside"] * isinstance(m.inside, classes.Expr))
-                for m in problem.membranes
+                replace(membrane, flux=self(membrane.flux), inside=self._region(membrane.inside))
+                for membrane in problem.membranes
             ],
         )
 
     def __call__(self, data: Data) -> Data:
+        """Move an expression, a function that gives one, or a collection of those."""
         if isinstance(data, classes.Expr):
             return self._expression(data)
         if isinstance(data, Mapping):
@@ -75,58 +86,75 @@ class Mover:
             return data
 
         @wraps(data, updated=())
-        def moved(**given: Expr) -> Data:
-            if "measure" in given:
-                given["measure"] = given["measure"].through(self)
-            return self(data(**given))
+        def moved(**arguments: Expr) -> Data:
+            if "measure" in arguments:
+                arguments["measure"] = arguments["measure"].through(self)
+            return self(data(**arguments))
 
         return moved
 
-    def _with(self, owner: Any, *names: str) -> Any:
+    def _with_moved(self, owner: Any, *names: str) -> Any:
+        """Copy a dataclass, with the fields of these names moved."""
         return replace(owner, **{name: self(getattr(owner, name)) for name in names})
 
+    def _region(self, region: Data) -> Data:
+        """Move a region if it is a formula. A name or a function for NumPy's arrays stays."""
+        return self(region) if isinstance(region, classes.Expr) else region
+
     def _expression(self, expression: Expr) -> Expr:
-        pairs = ((node, self._replacement(node)) for node in nodes_of([expression]))
-        replacements = {old: new for old, new in pairs if new is not None}
+        replacements = {}
+        for node in nodes_of([expression]):
+            replacement = self._replacement(node)
+            if replacement is not None:
+                replacements[node] = replacement
         return substitute(expression, replacements) if replacements else expression
 
     def _replacement(self, node: Expr) -> Expr | None:
+        """What takes the place of one node of an expression, or None if it stays."""
         mesh = self.domain.mesh
         match node:
             case fem.Function() if node.function_space.mesh is not mesh:
-                if node not in self._functions:
-                    self._functions[node] = _transferred(self._redrawn.get(node, node), mesh)
-                return self._functions[node]
+                if node not in self._moved_functions:
+                    self._moved_functions[node] = _transferred(self._redrawn.get(node, node), mesh)
+                return self._moved_functions[node]
             case fem.Constant():
                 self.constants.setdefault(node, np.array(node.value))
             case Use():
                 arguments = self(node.arguments)
-                same = all(a is b for a, b in zip(arguments, node.arguments, strict=True))
-                return None if same else Use(node.table, arguments)
-            case classes.LT() | classes.LE() | classes.GT() | classes.GE() if self._instead:
-                return self._instead(node)
+                stays = all(new is old for new, old in zip(arguments, node.arguments, strict=True))
+                return None if stays else Use(node.table, arguments)
+            case classes.LT() | classes.LE() | classes.GT() | classes.GE() if self._replace_test:
+                return self._replace_test(node)
         return None
 
 
 def _transferred(function: fem.Function, mesh: Mesh) -> fem.Function:
-    """As a broken polynomial, which is exact on a refinement. It remembers its `source`, so that a
-    way over a coarse mesh loses nothing."""
+    """Interpolate a function on another mesh as a broken polynomial, exactly on a refinement.
+
+    The result remembers its `source`, so that a way over a coarse mesh loses nothing.
+    """
     source = getattr(function, "source", function)
-    old, comm, d = source.function_space, comm_of(mesh), mesh.topology.dim
-    if old.mesh.topology.dim != d:
+    old_space = source.function_space
+    old_mesh = old_space.mesh
+    comm, dimension = comm_of(mesh), mesh.topology.dim
+    if old_mesh.topology.dim != dimension:
         raise InputError(f"'{source.name}' is given on a mesh of another dimension.")
-    degree = old.ufl_element().embedded_superdegree
+    degree = old_space.ufl_element().embedded_superdegree
     space = fem.functionspace(mesh, element(mesh.basix_cell(), degree, source.ufl_shape))
     moved = fem.Function(space, name=source.name)
-    theirs, cells = (
-        np.arange(one.topology.index_map(d).size_local, dtype=np.int32) for one in (old.mesh, mesh)
-    )
-    curved = max(one.geometry.cmaps[0].degree for one in (old.mesh, mesh)) > 1
-    width = float(largest(comm, old.mesh.h(d, theirs).max(initial=0)))
-    data = fem.create_interpolation_data(space, old, cells, width * (_BULGE if curved else 1e-8))
-    if total(comm, (np.asarray(data.src_owner) < 0).sum()):
+
+    is_curved = max(old_mesh.geometry.cmaps[0].degree, mesh.geometry.cmaps[0].degree) > 1
+    width = float(largest(comm, old_mesh.h(dimension, _owned_cells(old_mesh)).max(initial=0)))
+    padding = width * (_PADDING_IF_CURVED if is_curved else _PADDING_IF_STRAIGHT)
+    cells = _owned_cells(mesh)
+    locations = fem.create_interpolation_data(space, old_space, cells, padding)
+    if total(comm, (np.asarray(locations.src_owner) < 0).sum()):
         raise InputError(f"The mesh of '{source.name}' does not cover this one.")
-    moved.interpolate_nonmatching(source, cells, data)
+    moved.interpolate_nonmatching(source, cells, locations)
     moved.x.scatter_forward()
     moved.source = source
     return moved
+
+
+def _owned_cells(mesh: Mesh) -> np.ndarray:
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
