@@ -1,7 +1,8 @@
-"""Refinement studies."""
+"""Tables of the errors on ever finer meshes, and of the orders that they show."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
@@ -18,7 +19,11 @@ from ...results.result import Result
 
 @dataclass(frozen=True)
 class ConvergenceTable:
-    """`errors` maps "l2_S" and "gradient_S" to the error of S on each mesh."""
+    """The errors on a sequence of meshes. Each array has one entry for each mesh.
+
+    h: the largest diameter of a cell.
+    errors: under "l2_S" and "gradient_S", the error of the species S and of its gradient.
+    """
 
     h: np.ndarray
     unknowns: np.ndarray
@@ -28,10 +33,16 @@ class ConvergenceTable:
     def rates(self) -> dict[str, np.ndarray]:
         """The orders observed between successive meshes."""
         with np.errstate(all="ignore"):
-            return {k: np.diff(np.log(e)) / np.diff(np.log(self.h)) for k, e in self.errors.items()}
+            return {
+                name: np.diff(np.log(errors)) / np.diff(np.log(self.h))
+                for name, errors in self.errors.items()
+            }
 
     def __str__(self) -> str:
-        rows = [[f"{v:.4g}" if isinstance(v, float) else str(v) for v in r] for r in self._rows()]
+        rows = [
+            [f"{entry:.4g}" if isinstance(entry, float) else str(entry) for entry in row]
+            for row in self._rows()
+        ]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
 
@@ -40,10 +51,8 @@ class ConvergenceTable:
         path = Path(directory) / "convergence.csv"
         columns, *rows = self._rows()
         write_csv(path, columns, rows)
-        from ...results.plots.figures import (  # last, so that a fault here costs no table
-            figure,
-            literal,
-        )
+        # It is imported last, so that a fault here costs no table.
+        from ...results.plots.figures import figure, literal
 
         with figure(path.with_suffix(".png")) as (axes,):
             for name, errors in self.errors.items():
@@ -55,9 +64,11 @@ class ConvergenceTable:
             axes.legend()
 
     def _rows(self) -> list[list]:
+        """The titles of the columns, and then a row for each mesh."""
         columns: dict[str, list] = {"h": self.h.tolist(), "unknowns": self.unknowns.tolist()}
         for name, errors in self.errors.items():
-            columns |= {name: errors.tolist(), f"rate_{name}": ["", *self.rates[name].tolist()]}
+            columns[name] = errors.tolist()
+            columns[f"rate_{name}"] = ["", *self.rates[name].tolist()]
         return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -69,34 +80,46 @@ def convergence_table(results: Iterable[Result]) -> ConvergenceTable:
     """
     results = list(results)
     if results and results[0].problem.exact is not None:
-        rows = [{f"{k}_{s}": e for k, v in r.errors.items() for s, e in v.items()} for r in results]
+        rows = [_exact_errors(result) for result in results]
     else:
-        rows = list(map(_difference, results, results[1:]))
+        rows = [_distances(coarse, fine) for coarse, fine in pairwise(results)]
     if len(rows) < 2:
         raise InputError("A rate needs two meshes, or three without an exact solution.")
+    tabulated = results[: len(rows)]
     return ConvergenceTable(
-        h=np.array([_diameter(result) for result in results[: len(rows)]]),
-        unknowns=np.array([result.unknowns for result in results[: len(rows)]]),
+        h=np.array([_largest_diameter(result) for result in tabulated]),
+        unknowns=np.array([result.unknowns for result in tabulated]),
         errors={name: np.array([row[name] for row in rows]) for name in rows[0]},
     )
 
 
-def _diameter(result: Result) -> float:
+def _largest_diameter(result: Result) -> float:
     mesh = as_domain(result.problem.domain).mesh
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
     return float(largest(comm_of(mesh), mesh.h(mesh.topology.dim, cells).max(initial=0)))
 
 
-def _difference(coarse: Result, fine: Result) -> dict[str, float]:
+def _exact_errors(result: Result) -> dict[str, float]:
+    """A result's errors against the exact solution, by the titles of their columns."""
+    return {
+        f"{norm}_{species}": error
+        for norm, by_species in result.errors.items()
+        for species, error in by_species.items()
+    }
+
+
+def _distances(coarse: Result, fine: Result) -> dict[str, float]:
+    """The distances in L² between two results, by quadrature on the coarse mesh."""
     mesh = as_domain(coarse.problem.domain).mesh
     degree = coarse.w.function_space.ufl_element().degree
     basis = Basis(mesh, degree)
     batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * degree + 4)))
 
-    def everywhere(arrays: list[np.ndarray]) -> np.ndarray:
+    def of_all_ranks(arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(basis.comm.allgather(np.concatenate(arrays)))
 
-    x = everywhere([points.x.mT.reshape(-1, basis.dimension) for points in batches])
-    weights = everywhere([points.weights.ravel() for points in batches])
-    norms = np.sqrt(weights @ (coarse.sample(x, fields=True) - fine.sample(x, fields=True)) ** 2)
+    x = of_all_ranks([points.x.mT.reshape(-1, basis.dimension) for points in batches])
+    weights = of_all_ranks([points.weights.ravel() for points in batches])
+    differences = coarse.sample(x, fields=True) - fine.sample(x, fields=True)
+    norms = np.sqrt(weights @ differences**2)
     return {f"l2_{name}": norm for name, norm in zip(coarse.problem.names, norms, strict=True)}

@@ -11,7 +11,7 @@ from ...base.errors import concerning
 from ...base.parallel import collective
 from ...newton.options import Solver
 from ...physics.data.checks import check_data
-from ...physics.discretization import memory_needed
+from ...physics.discretization import Discretization, memory_needed
 from ...physics.fields.checks import field_warnings
 from ...physics.fields.term import floating_fields
 from ...physics.measuring.functionals import Functionals
@@ -24,15 +24,18 @@ from ...results.files.options import Output, output_times, probe_sampler
 from ...stepping.method import Method
 from ...stepping.options import Time
 from ...stepping.stopping import Stopping
-from ..meshing.held import with_faces
+from ..meshing.held import on_solvers_mesh
 from .hypotheses import ModelReport, sample_model
 
 
 @dataclass(frozen=True)
 class Inspection:
-    """`memory` estimates the bytes of all ranks. `model.dangers` has those of the data too.
+    """What is known of a problem before its first step.
 
-    `upper_bounds` are those that the solver has found, by species.
+    memory: an estimate of the bytes that all ranks need together.
+    touches_edge: whether a density starts at a bound.
+    model: what sampling the model has found. Its `dangers` include those of the data.
+    upper_bounds: by species, those that the solver has found.
     """
 
     cells: int
@@ -45,12 +48,12 @@ class Inspection:
 
     def __str__(self) -> str:
         size = f"{self.cells} cells, {self.unknowns} unknowns, about {self.memory / 1e9:.2g} GB"
-        edge = "A density starts at a bound, such as 0, which the solver handles.\n"
-        bounds = "".join(
-            f"The model keeps '{name}' below {level:g}, and so does the solver.\n"
-            for name, level in self.upper_bounds.items()
-        )
-        return f"{size} of memory.\n{bounds}{edge * self.touches_edge}{self.model}"
+        lines = [f"{size} of memory."]
+        for name, bound in self.upper_bounds.items():
+            lines.append(f"The model keeps '{name}' below {bound:g}, and so does the solver.")
+        if self.touches_edge:
+            lines.append("A density starts at a bound, such as 0, which the solver handles.")
+        return "\n".join([*lines, str(self.model)])
 
 
 def check_problem(
@@ -65,45 +68,68 @@ def check_problem(
     If the solver is to choose the mesh, the sizes are those of a first one.
     """
     time = time if isinstance(time, Time) else Time(time)
-    end, output = time.end, output or Output()
-    problem, time, output = with_faces(problem, time, space or Space(), output)
+    space = space or Space()
+    problem, time, output = on_solvers_mesh(problem, time, space, output or Output())
     with notices.keeping([]) as warnings:
-        discretization = discretize_with_bounds(
-            problem, space or Space(), explicit=time.explicit is not False
-        )
-        check_data(discretization.inventory, discretization.basis, end)
-        sizes = Sizes(discretization, end or 1.0)
+        discretization = discretize_with_bounds(problem, space, explicit=time.explicit is not False)
+        check_data(discretization.inventory, discretization.basis, time.end)
+        sizes = Sizes(discretization, time.end or 1.0)
         with closing(Method(discretization, sizes, time, Solver())) as method:
-            if discretization.variables:
-                RuleEvaluator(discretization, discretization.variables)
-            if time.stop is not None:
-                Stopping(discretization, method, time)
-            if len(floating_fields(discretization)):  # the fields at t = 0 show a net charge
-                method.begin()
-            explicit = method.integrator.time.explicit is True
-    basis, extent, species = discretization.basis, sizes.extent, problem.model.size
-    with concerning("output"):
-        output_times(output, 0, end or 1.0)
-        probe_sampler(output, basis)
-        if output.integrals:
-            Functionals(discretization, output.integrals)
-    on_walls = sizes.walls.range(discretization.initial_instant)[0]
-    lowest = np.minimum(discretization.initial.lowest, on_walls)[:species]
-    equations, density = discretization.equations, extent.density[:species]
-    given = equations.fields.at_rest(), density, np.array([lowest, density]), equations.x
-    first = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
-    with collective(basis.comm):
-        reports = [sample_model(*given, basis.points(first)) for _ in first]
-    (report,) = basis.comm.allreduce(reports)
+            _check_stepping(discretization, method, time)
+            is_explicit = method.integrator.time.explicit is True
+    _check_output(discretization, output, time.end or 1.0)
+    report = _sample_in_first_cell(discretization, sizes, problem.model.size)
+
+    basis, components = discretization.basis, discretization.equations.size
+    memory_of_run = memory_needed(basis, components, explicit=is_explicit)
+    dangers = (*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings)
     return Inspection(
         cells=basis.cell_map.size_global,
-        unknowns=basis.unknowns(equations.size),
-        memory=memory_needed(basis, equations.size, explicit=explicit)
-        + basis.comm.size * memory.LIBRARIES,
-        touches_edge=extent.touches_edge,
+        unknowns=basis.unknowns(components),
+        memory=memory_of_run + basis.comm.size * memory.LIBRARIES,
+        touches_edge=sizes.extent.touches_edge,
         upper_bounds=kept_bounds(discretization.problem.model),
-        model=replace(
-            report,
-            dangers=(*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings),
-        ),
+        model=replace(report, dangers=dangers),
     )
+
+
+def _check_stepping(discretization: Discretization, method: Method, time: Time) -> None:
+    """Make what a run would make for its steps, for the sake of the errors that this raises."""
+    if discretization.variables:
+        RuleEvaluator(discretization, discretization.variables)
+    if time.stop is not None:
+        Stopping(discretization, method, time)
+    if len(floating_fields(discretization)):  # The fields at t = 0 show a net charge.
+        method.begin()
+
+
+def _check_output(discretization: Discretization, output: Output, end: float) -> None:
+    """Make what a run would make for its output, for the sake of the errors that this raises."""
+    with concerning("output"):
+        output_times(output, 0, end)
+        probe_sampler(output, discretization.basis)
+        if output.integrals:
+            Functionals(discretization, output.integrals)
+
+
+def _sample_in_first_cell(
+    discretization: Discretization, sizes: Sizes, species: int
+) -> ModelReport:
+    """Sample the model without its fields, on the rank that owns the mesh's first cell.
+
+    All ranks must call it together, and all get the report.
+    """
+    basis, equations = discretization.basis, discretization.equations
+    lowest_on_walls = sizes.walls.range(discretization.initial_instant)[0]
+    lowest = np.minimum(discretization.initial.lowest, lowest_on_walls)[:species]
+    density = sizes.extent.density[:species]
+    span = np.array([lowest, density])
+    model = equations.fields.at_rest()
+    first_cell = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
+    reports = []
+    with collective(basis.comm):
+        if len(first_cell):
+            place = basis.points(first_cell)
+            reports.append(sample_model(model, density, span, equations.x, place))
+    (report,) = basis.comm.allreduce(reports)
+    return report

@@ -17,6 +17,7 @@ from ...run import prepared
 from ...stepping.options import Time
 
 _MOST_UNKNOWNS = 5000
+"""Each condition number is computed from the whole Jacobian as a dense matrix."""
 
 
 def trace_newton(
@@ -28,25 +29,26 @@ def trace_newton(
     and the relative "residual" at that iterate. The problem must be small.
     """
     rows = []
-    options = (Time(step, step=step), space or Space(), Solver(jacobian="fresh"), Output())
-    with prepared(problem, *options) as run:
+    one_step = Time(step, step=step)
+    with prepared(problem, one_step, space or Space(), Solver(jacobian="fresh"), Output()) as run:
         basis, state = run.discretization.basis, run.history.state
         newton = run.method.schemes[state.scheme].newton(state.scales)
         if basis.unknowns(len(problem.names)) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 
         def note(iteration: Iteration) -> None:
-            system, comm = newton.system, basis.comm
-            size = float(largest(comm, np.abs(iteration.now.evaluation.W).max(initial=0)))
-            rows.append([_condition(system.matrix, comm), size, iteration.convergence.residual])
+            max_w = float(largest(basis.comm, np.abs(iteration.now.evaluation.W).max(initial=0)))
+            condition = _condition_number(newton.system.matrix, basis.comm)
+            rows.append([condition, max_w, iteration.convergence.residual])
 
         newton.monitor = note
         result = run.complete()
     return result, dict(zip(("condition", "max_w", "residual"), np.transpose(rows), strict=True))
 
 
-def _condition(matrix: PETSc.Mat, comm: MPI.Comm) -> float:
+def _condition_number(matrix: PETSc.Mat, comm: MPI.Comm) -> float:
+    """The condition number in the 2-norm. All ranks must call it together."""
     rows = np.arange(*matrix.getOwnershipRange(), dtype=PETSc.IntType)
     columns = np.arange(matrix.getSize()[1], dtype=PETSc.IntType)
-    mine = matrix.getValues(rows, columns).reshape(len(rows), len(columns))
-    return float(np.linalg.cond(np.concatenate(comm.allgather(mine))))
+    owned_rows = matrix.getValues(rows, columns).reshape(len(rows), len(columns))
+    return float(np.linalg.cond(np.concatenate(comm.allgather(owned_rows))))

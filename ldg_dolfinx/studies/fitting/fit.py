@@ -26,27 +26,34 @@ from ...results.observers.resolution import COARSE
 from ...results.result import Result
 from ...stepping.options import Time
 from ..accuracy.request import asked, is_cut
-from ..meshing.held import HeldMesh
+from ..accuracy.verdicts import NOT_REACHED, holding_back_warnings
+from ..meshing.held import HeldMesh, Setup
 from .measurements import Data, Measurements, measurements
-from .meshes import choose, distance, held
-from .predictions import Predictor, Setup
+from .meshes import choose_predictor, prediction_distance
+from .predictions import Predictor
 from .search import Search
 from .uncertainty import uncertainty
 
-FORMAT = 1
-NAME = "fit.json"
-_ROUNDS = 3
-"""Of fits, each on the mesh for the answer of the last. The second seldom moves it."""
-_CURVE = 80
-"""The times at which a fitted curve is drawn, besides those of the data."""
+_FORMAT = 1
+_FILE = "fit.json"
+_MOST_MESHES = 3
+"""The most fits, each on the mesh for the answer of the last. The second seldom moves it."""
+_LEAST_EFFECT = 1e-7
+"""A parameter counts as unseen if one unit of it changes the predictions by a smaller share."""
+_TIMES_IN_A_CURVE = 80
+"""The number of times at which a fitted curve is drawn, besides those of the data."""
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`values` and their standard `errors` are by name, and `correlations` in that order.
+    """The result of a fit.
 
+    values, errors: by name, the parameters and their standard errors.
+    correlations: as (parameter, parameter), in that order.
     residual: the root mean square of the misfits.
-    measured, predicted, slopes: for each measured value, column by column; the last by parameter.
+    measured, predicted: one entry for each measured value, column by column.
+    slopes: the derivatives of the predictions, as (value, parameter).
+    solves: the number of runs that it took.
     result: the run at the fitted values.
     """
 
@@ -86,13 +93,21 @@ def fit(
     def setup(values: np.ndarray) -> tuple[Problem, Mapping[str, Integrand]]:
         return problem(**dict(zip(start, values.tolist(), strict=True))), integrals or {}
 
-    options = time or Time(1.0), space or Space(), solver or Solver()
-    return fit_setup(setup, data, start, *options, directory, overwrite)
+    return fit_setup(
+        setup,
+        data,
+        start,
+        time=time or Time(1.0),
+        space=space or Space(),
+        solver=solver or Solver(),
+        directory=directory,
+        overwrite=overwrite,
+    )
 
 
 def fit_setup(
-    setup: Setup,
-    given: Data,
+    setup: Setup[np.ndarray],
+    table: Data,
     start: Mapping[str, float],
     time: Time,
     space: Space,
@@ -100,149 +115,174 @@ def fit_setup(
     directory: str | PathLike[str] | None,
     overwrite: bool,
 ) -> Fit:
+    """Fit the parameters of a setup, in the order of `start`, to a `table` of measurements.
+
+    The other arguments are as for `fit`. All ranks must call it together.
+    """
     names = list(start)
-    first = np.array([validation.number(f"The start of '{name}'", start[name]) for name in names])
+    values = np.array([validation.number(f"The start of '{name}'", start[name]) for name in names])
     if not names:
         raise InputError("Name one or more parameters to vary.")
-    problem, integrals = setup(first)
-    comm, path = as_domain(problem.domain).comm, None if directory is None else Path(directory)
-    data = measurements(
-        given, problem, integrals, None if time.control == "steady" else time.end, comm
-    )
+    problem, integrals = setup(values)
+    comm = as_domain(problem.domain).comm
+    path = None if directory is None else Path(directory)
+    is_steady = time.control == "steady"
+    data = measurements(table, problem, integrals, None if is_steady else time.end, comm)
     if len(data.values) < len(names):
         raise InputError(f"{len(data.values)} measured values cannot fix {len(names)} parameters.")
     if path:
-        on_root(comm, lambda: files.require_free(path / NAME, overwrite))
-
+        on_root(comm, lambda: files.require_free(path / _FILE, overwrite))
     if time.explicit is True:
         raise InputError("A fit's derivatives need implicit steps. Remove explicit = true.")
-    accuracy, options = asked(problem, space), (replace(time, explicit=False), space, solver)
+    time = replace(time, explicit=False)
+
     with signals.deferred(), Progress(comm, shown=path is not None) as progress:
-        if accuracy:
-            found, predictor = _on_chosen_meshes(setup, data, names, first, options, comm, progress)
+        if asked(problem, space):
+            fitted, predictor = _fit_on_chosen_meshes(
+                setup, data, names, values, time, space, solver, comm, progress
+            )
         else:
-            setup = held(HeldMesh.first(problem, space), setup) if is_cut(problem) else setup
-            predictor = Predictor(setup, *options)
-            search = Search(predictor, data, first, comm, progress)
-            with _naming_the_best(search, names):
-                found = _fit(search, names, data)
+            if is_cut(problem):
+                setup = HeldMesh.first(problem, space).holding(setup)
+            predictor = Predictor(setup, time, space, solver)
+            search = Search(predictor, data, values, comm, progress)
+            with _naming_the_best(names, search.best_values):
+                fitted = _fit_on_one_mesh(search, names, data)
         if path:
-            with _naming_the_best(found, names):
-                on_root(comm, lambda: _write(found, path))
-                _draw(predictor, data, _values(found), time, path / "fit.png")
-    return found
+            with _naming_the_best(names, lambda: _values_of(fitted)):
+                on_root(comm, lambda: _write(fitted, path))
+                _draw(predictor, data, _values_of(fitted), path / "fit.png", steady=is_steady)
+    return fitted
 
 
-def _on_chosen_meshes(
-    setup: Setup,
+def _fit_on_chosen_meshes(
+    setup: Setup[np.ndarray],
     data: Measurements,
     names: list[str],
     values: np.ndarray,
-    options: tuple[Time, Space, Solver],
+    time: Time,
+    space: Space,
+    solver: Solver,
     comm: MPI.Comm,
     progress: Progress,
 ) -> tuple[Fit, Predictor]:
-    """The fit is repeated until the mesh that its answer needs predicts the same."""
-    chosen, solves = choose(setup, data, values, *options), 0
-    for _ in range(_ROUNDS):
-        search = Search(chosen.predictor, data, values, comm, progress)
-        with _naming_the_best(search, names), warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            found = _fit(search, names, data)
-            values, solves = _values(found), solves + found.solves + 1
-            chosen = choose(setup, data, values, *options)
+    """Repeat the fit until the mesh that its answer needs predicts the same.
+
+    Returns the fit, and the predictor on that mesh.
+    """
+    predictor, mesh = choose_predictor(setup, data, values, time, space, solver)
+    accuracy, solves = mesh.accuracy["asked"], 0
+    for _ in range(_MOST_MESHES):
+        search = Search(predictor, data, values, comm, progress)
+        with _naming_the_best(names, search.best_values), holding_back_warnings() as held:
+            fitted = _fit_on_one_mesh(search, names, data)
+            values = _values_of(fitted)
+            predictor, mesh = choose_predictor(setup, data, values, time, space, solver)
             with warnings.catch_warnings(action="ignore"):
-                gap = distance(data, found.predicted, chosen.predictor(data, values).values)
-        if gap <= chosen.accuracy["asked"]:
+                on_new_mesh = predictor(data, values).values
+                distance = prediction_distance(data, fitted.predicted, on_new_mesh)
+        solves += fitted.solves + 1
+        if distance <= accuracy:
             break
-    else:
-        chosen.doubts.append(
-            f"The accuracy was not reached: on the mesh for the fitted values, the predictions "
-            f"still change by {gap:.1e}."
+
+    verdicts = list(mesh.verdicts)
+    if not distance <= accuracy:
+        verdicts.append(
+            f"The accuracy {NOT_REACHED}: on the mesh for the fitted values, the predictions "
+            f"still change by {distance:.1e}."
         )
-    found.result.accuracy = chosen.accuracy | {"estimated": max(gap, chosen.accuracy["estimated"])}
-    # The passes have judged the mesh.
-    kept = [(str(one.message), one.category) for one in caught if COARSE not in str(one.message)]
-    said = notices.replay([*kept, *((text, TrustWarning) for text in chosen.doubts)], ())
-    return replace(found, solves=solves, warnings=said), chosen.predictor
+    estimated = max(distance, mesh.accuracy["estimated"])
+    fitted.result.accuracy = mesh.accuracy | {"estimated": estimated}
+    # The passes have judged the mesh, so a run's own warning of a coarse one is dropped.
+    held = [(text, category) for text, category in held if COARSE not in text]
+    held += [(text, TrustWarning) for text in verdicts]
+    return replace(fitted, solves=solves, warnings=notices.replay(held, ())), predictor
 
 
-def _values(found: Fit) -> np.ndarray:
-    return np.array(list(found.values.values()))
-
-
-@contextmanager
-def _naming_the_best(search: Search | Fit, names: list[str]) -> Iterator[None]:
-    """Whatever ends the fit, what it has found is not lost."""
-    try:
-        yield
-    except (LdgError, KeyboardInterrupt) as error:
-        if (values := _values(search) if isinstance(search, Fit) else search.values) is not None:
-            best = ", ".join(f"{n} = {v:.7g}" for n, v in zip(names, values, strict=True))
-            error.args = (f"{str(error) or 'Interrupted.'} The best values so far are {best}.",)
-        raise
-
-
-def _fit(search: Search, names: list[str], data: Measurements) -> Fit:
-    with warnings.catch_warnings(action="ignore"):  # those of the last run count
+def _fit_on_one_mesh(search: Search, names: list[str], data: Measurements) -> Fit:
+    """Run the search, estimate the errors of its answer, and give the warnings that concern it."""
+    with warnings.catch_warnings(action="ignore"):  # Only those of the best run count.
         values, best = search.run()
-        doubtful = search.doubtful(values, best)
-    with notices.keeping([]) as said:
+        has_wrong_slopes = search.belies_slopes(values, best)
+    with notices.keeping([]) as texts:
         for text in best.result.warnings:
             notices.warn(text)
         misfits = best.values - data.values
-        signal = 1e-7 * np.linalg.norm(best.values) / search.units(values)
-        errors, correlations = uncertainty(names, values, best.slopes, misfits, signal)
-        if doubtful:
+        least_slopes = _LEAST_EFFECT * np.linalg.norm(best.values) / search.units(values)
+        errors, correlations = uncertainty(names, values, best.slopes, misfits, least_slopes)
+        if has_wrong_slopes:
             notices.warn(
                 "The predictions do not change as their derivatives say, so this may not be the "
                 "best fit. A parameter may move a jump, which should be smoothed, or the "
                 "tolerance in time may be too loose."
             )
     return Fit(
-        dict(zip(names, values.tolist(), strict=True)),
-        dict(zip(names, errors.tolist(), strict=True)),
-        correlations,
-        float(np.sqrt(np.mean(misfits**2))),
-        data.values,
-        best.values,
-        best.slopes,
-        search.solves,
-        best.result,
-        said,
+        values=dict(zip(names, values.tolist(), strict=True)),
+        errors=dict(zip(names, errors.tolist(), strict=True)),
+        correlations=correlations,
+        residual=float(np.sqrt(np.mean(misfits**2))),
+        measured=data.values,
+        predicted=best.values,
+        slopes=best.slopes,
+        solves=search.solves,
+        result=best.result,
+        warnings=texts,
     )
 
 
-def _write(found: Fit, directory: Path) -> None:
-    names = list(found.values)
-    errors = {name: error if np.isfinite(error) else None for name, error in found.errors.items()}
+def _values_of(fitted: Fit) -> np.ndarray:
+    return np.array(list(fitted.values.values()))
+
+
+@contextmanager
+def _naming_the_best(
+    names: list[str], best_values: Callable[[], np.ndarray | None]
+) -> Iterator[None]:
+    """Add the best values so far to the message of whatever ends the block, lest they be lost."""
+    try:
+        yield
+    except (LdgError, KeyboardInterrupt) as error:
+        values = best_values()
+        if values is not None:
+            pairs = zip(names, values, strict=True)
+            best = ", ".join(f"{name} = {value:.7g}" for name, value in pairs)
+            error.args = (f"{str(error) or 'Interrupted.'} The best values so far are {best}.",)
+        raise
+
+
+def _write(fitted: Fit, directory: Path) -> None:
+    """Write fit.json, with null for an infinite error. Call it on one rank."""
+    names = list(fitted.values)
     document = {
-        "format": FORMAT,
-        "parameters": {n: {"value": found.values[n], "error": errors[n]} for n in names},
-        "residual": found.residual,
+        "format": _FORMAT,
+        "parameters": {
+            name: {"value": fitted.values[name], "error": error if np.isfinite(error) else None}
+            for name, error in fitted.errors.items()
+        },
+        "residual": fitted.residual,
         "correlations": {
             name: dict(zip(names, row, strict=True))
-            for name, row in zip(names, found.correlations.tolist(), strict=True)
+            for name, row in zip(names, fitted.correlations.tolist(), strict=True)
         },
-        "measurements": len(found.measured),
-        "solves": found.solves,
-        "warnings": found.warnings,
+        "measurements": len(fitted.measured),
+        "solves": fitted.solves,
+        "warnings": fitted.warnings,
     }
-    if found.result.accuracy:
-        document["accuracy"] = found.result.accuracy
+    if fitted.result.accuracy:
+        document["accuracy"] = fitted.result.accuracy
     files.make_folder(directory)
-    files.write_text(directory / NAME, json.dumps(document, indent=2, ensure_ascii=False) + "\n")
+    files.write_text(directory / _FILE, json.dumps(document, indent=2, ensure_ascii=False) + "\n")
 
 
 def _draw(
-    predictor: Predictor, data: Measurements, values: np.ndarray, time: Time, path: Path
+    predictor: Predictor, data: Measurements, values: np.ndarray, path: Path, *, steady: bool
 ) -> None:
-    from .picture import draw  # Matplotlib is slow to import
+    """Solve once more for smooth curves at these values, and draw them over the data."""
+    from .picture import draw  # Matplotlib is slow to import.
 
-    curves = data.densely(_CURVE, steady=time.control == "steady")
+    curves = data.with_more_times(_TIMES_IN_A_CURVE, steady=steady)
     predictor.most_steps = np.inf
     with warnings.catch_warnings(action="ignore"):
-        found = predictor(curves, values)
-    on_root(
-        as_domain(found.result.problem.domain).comm, lambda: draw(data, curves, found.values, path)
-    )
+        prediction = predictor(curves, values)
+    comm = as_domain(prediction.result.problem.domain).comm
+    on_root(comm, lambda: draw(data, curves, prediction.values, path))

@@ -1,7 +1,6 @@
-"""A fit on a mesh that the solver chooses: at the start, and again at the answer."""
+"""The mesh of a fit to an accuracy: choosing one for some values, and comparing two."""
 
-import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,58 +8,52 @@ from ...base.thresholds import NEGLIGIBLE
 from ...newton.options import Solver
 from ...physics.space import Space
 from ...stepping.options import Time
-from ..accuracy.passes import Passes, is_verdict
-from ..meshing.held import HeldMesh
+from ..accuracy.choosing import ChosenMesh, choose_mesh
+from ..meshing.held import HeldMesh, Setup
 from .measurements import Measurements
-from .predictions import Predictor, Setup, until
+from .predictions import Predictor, options_for
 
 
-@dataclass(frozen=True)
-class Chosen:
-    """`accuracy` is as in a result, and `doubts` has the warning if it was not reached."""
+def choose_predictor(
+    setup: Setup[np.ndarray],
+    data: Measurements,
+    values: np.ndarray,
+    time: Time,
+    space: Space,
+    solver: Solver,
+) -> tuple[Predictor, ChosenMesh]:
+    """Choose a mesh for the measured quantities at these values, and make a predictor on it.
 
-    predictor: Predictor
-    accuracy: dict[str, float]
-    doubts: list[str]
-
-
-def held(mesh: HeldMesh, setup: Setup) -> Setup:
-    return lambda values: mesh(*setup(values))
-
-
-def choose(
-    setup: Setup, data: Measurements, values: np.ndarray, time: Time, space: Space, solver: Solver
-) -> Chosen:
-    """For the measured quantities, at these values of the parameters."""
+    All ranks must call it together.
+    """
     problem, integrals = setup(values)
-    timed, output = until(data, time)
+    time_of_data, output = options_for(data, time)
     output = replace(
         output,
         probes=np.unique(data.places[data.kinds == "probes"], axis=0),
-        integrals={
-            name: integrals[name] for name in data.names[data.kinds == "integrals"].tolist()
-        },
+        integrals={name: integrals[name] for name in data.integral_names},
     )
-    passes = Passes(problem, timed, space, solver, output, data=False)
-    with warnings.catch_warnings(action="ignore"):  # those of the fit's last run count
-        result = passes.complete()
-    assert passes.last and result.accuracy
-    level, mesh = passes.last.level, HeldMesh(passes.last.outline, passes.last.level.layout)
-    predictor = Predictor(held(mesh, setup), level.time(time), level.space(space), solver)
-    return Chosen(
-        predictor, result.accuracy, [text for text in result.warnings if is_verdict(text)]
-    )
+    chosen = choose_mesh(problem, time_of_data, space, solver, output)
+    level = chosen.level
+    on_mesh = HeldMesh(chosen.outline, level.layout).holding(setup)
+    return Predictor(on_mesh, level.time(time), level.space(space), solver), chosen
 
 
-def distance(data: Measurements, first: np.ndarray, second: np.ndarray) -> float:
-    """Between two predictions, relative to the largest of each quantity."""
-    kinds = np.unique(np.char.add(data.kinds, data.names), return_inverse=True)[1]
-    columns = np.unique(np.c_[kinds, np.nan_to_num(data.places)], axis=0, return_inverse=True)[1]
-    sizes = []
-    for groups in (columns, kinds):
+def prediction_distance(data: Measurements, first: np.ndarray, second: np.ndarray) -> float:
+    """The largest relative distance between two predictions of the data.
+
+    Each value is measured against the largest of its quantity in its place, unless that is
+    negligible beside the largest of the quantity anywhere.
+    """
+    # These number the values by their quantity, and by their quantity and place.
+    _, quantities = np.unique(np.char.add(data.kinds, data.names), return_inverse=True)
+    with_places = np.c_[quantities, np.nan_to_num(data.places)]
+    _, series = np.unique(with_places, axis=0, return_inverse=True)
+
+    def largest_in(groups: np.ndarray) -> np.ndarray:
         largest = np.zeros(groups.max() + 1)
         np.maximum.at(largest, groups, np.abs(second))
-        sizes.append(largest[groups])
-    return float(
-        (np.abs(first - second) / np.maximum(sizes[0], NEGLIGIBLE * sizes[1] + 1e-300)).max()
-    )
+        return largest[groups]
+
+    sizes = np.maximum(largest_in(series), NEGLIGIBLE * largest_in(quantities) + 1e-300)
+    return float((np.abs(first - second) / sizes).max())

@@ -1,12 +1,11 @@
 """What a problem predicts for some measurements, and how that changes with its parameters."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...base.errors import SolveError
-from ...base.thresholds import NEGLIGIBLE
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Data
 from ...newton.options import Solver
@@ -21,86 +20,54 @@ from ...results.files.options import Output
 from ...results.result import Result
 from ...run import Run, prepared
 from ...stepping.options import Time
+from ..meshing.held import Setup
 from ..perturbed import BoundsDiffer, perturbed
 from .measurements import Measurements
 from .tangents import Tangents
-
-type Setup = Callable[[np.ndarray], tuple[Problem, Mapping[str, Data]]]
-"""The problem and its integrals, for values of the parameters."""
 
 _CHANGE = 3e-7
 """A parameter's relative change, at which the residual's curvature and round-off count alike."""
 _CHANGE_WITH_CURRENTS = 1e-5
 """The same for the flux of a majority, whose round-off is that of its drift."""
+_MINORITY = 1e-3
+"""Contacts hold a density at very different values if the lowest is below this share of the
+highest."""
+_SAME_TIME_OF_FLUX = 1e-9
+"""A stage is at the time of a measured flux if the two differ by a smaller share."""
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """`slopes` is (value, parameter)."""
+    """What one run predicts.
+
+    values: one for each measured value.
+    slopes: their derivatives, as (value, parameter). It has no columns if none were asked for.
+    """
 
     values: np.ndarray
     slopes: np.ndarray
     result: Result
 
 
-class _Reader:
-    """The measured quantities in one discretisation."""
-
-    def __init__(
-        self, own: Discretization, integrals: Mapping[str, Data], data: Measurements
-    ) -> None:
-        self._own, self._data, probed = own, data, data.kinds == "probes"
-        self._rows = np.zeros(len(probed), int)
-        points, self._rows[probed] = np.unique(data.places[probed], axis=0, return_inverse=True)
-        self._rows[data.kinds == "fluxes"] = data.places[data.kinds == "fluxes", 0] - 1
-        self._sampler = Sampler(own.basis, points) if probed.any() else None
-        used = {
-            name: integrals[name] for name in dict.fromkeys(data.names[data.kinds == "integrals"])
-        }
-        self._integrate = Functionals(own, used) if used else None
-        titles = {"integrals": list(used), "variables": [v.name for v in own.problem.variables]}
-        self._columns = np.array(
-            [
-                titles.get(kind, list(own.equations.names)).index(name)
-                for kind, name in zip(data.kinds, data.names, strict=True)
-            ]
-        )
-
-    def __call__(
-        self,
-        chosen: np.ndarray,
-        instant: Instant,
-        W: np.ndarray,
-        inflows: np.ndarray | None,
-    ) -> np.ndarray:
-        values = np.zeros(len(chosen))
-        for kind in np.unique(self._data.kinds[chosen]):
-            if kind == "probes" and self._sampler:
-                table = self._sampler(self._own, instant, W)
-            elif kind == "integrals" and self._integrate:
-                table = self._integrate(instant, W)[None]
-            elif kind == "variables":
-                table = instant.variables[None]
-            else:
-                assert inflows is not None
-                table = self._own.by_boundary(inflows)
-            mine = chosen & (self._data.kinds == kind)
-            values[mine] = table[self._rows[mine], self._columns[mine]]
-        return values[chosen]
-
-
 class Predictor:
-    """Each run ends at the last measurement, and has a step that ends at each."""
+    """Solves a setup for values of its parameters. All ranks must call it together.
 
-    def __init__(self, setup: Setup, time: Time, space: Space, solver: Solver) -> None:
-        self._setup, self._time, self._space = setup, time, space
+    Each run ends at the last measurement, and has a step that ends at each.
+
+    most_steps: a run that takes more steps fails.
+    """
+
+    def __init__(self, setup: Setup[np.ndarray], time: Time, space: Space, solver: Solver) -> None:
+        self._setup = setup
+        self._time = time
+        self._space = space
         self._solver = replace(solver, system="condensed")
         self.most_steps = np.inf
 
     def __call__(
         self, data: Measurements, values: np.ndarray, units: np.ndarray | None = None
     ) -> Prediction:
-        """With the parameters' `units`, the slopes are found too."""
+        """Predict the data at these values. With the parameters' `units`, find the slopes too."""
         try:
             return self._predict(self._setup, data, values, units)
         except BoundsDiffer:
@@ -111,68 +78,142 @@ class Predictor:
         return without_upper_bounds(problem), integrals
 
     def _predict(
-        self, setup: Setup, data: Measurements, values: np.ndarray, units: np.ndarray | None
+        self,
+        setup: Setup[np.ndarray],
+        data: Measurements,
+        values: np.ndarray,
+        units: np.ndarray | None,
     ) -> Prediction:
-        steady = self._time.control == "steady"
-        time, output = until(data, self._time)
+        is_steady = self._time.control == "steady"
+        time, output = options_for(data, self._time)
         problem, integrals = setup(values)
+        times_of_fluxes = data.times[data.kinds == "fluxes"]
 
         def wants_fluxes(t: float) -> bool:
-            times = data.times[data.kinds == "fluxes"]
-            return bool((steady | (np.abs(times - t) < 1e-9 * t)).any())
+            is_now = np.abs(times_of_fluxes - t) < _SAME_TIME_OF_FLUX * t
+            return bool((is_steady | is_now).any())
 
         with prepared(problem, time, self._space, self._solver, output) as run:
-            steps = np.zeros(0) if units is None else _change(run, data) * units
-            readers, others = [_Reader(run.discretization, integrals, data)], []
-            for step, unit in zip(steps, np.eye(len(values)), strict=False):
-                problem, integrals = setup(values + step * unit)
-                others.append(perturbed(run.discretization, problem))
-                readers.append(_Reader(others[-1], integrals, data))
-            tangents = Tangents(others, run, wants_fluxes)
-            table = np.zeros((len(data.values), 1 + len(others)))
+            increments = np.zeros(0) if units is None else _relative_change(run, data) * units
+            readers = [_MeasurementReader(run.discretization, integrals, data)]
+            discretizations = []
+            for k, increment in enumerate(increments):
+                problem, integrals = setup(values + increment * np.eye(len(values))[k])
+                discretizations.append(perturbed(run.discretization, problem))
+                readers.append(_MeasurementReader(discretizations[-1], integrals, data))
+            tangents = Tangents(discretizations, run, wants_fluxes)
+            # The first column is for the predictions, and the others are for their changes.
+            table = np.zeros((len(data.values), 1 + len(increments)))
 
-            def read(chosen: np.ndarray) -> None:
-                if chosen.any():
-                    table[chosen] = _read(run, tangents, readers, data, chosen)
+            def read(due: np.ndarray) -> None:
+                if due.any():
+                    table[due] = _values_and_changes(run, tangents, readers, data, due)
 
-            def watch(result: Result) -> None:
+            def after_step(result: Result) -> None:
                 if run.history.statistics["steps"] > self.most_steps:
                     raise SolveError("The run takes far more steps than the first did.")
                 tangents.follow()
-                if not steady:
+                if not is_steady:
                     read(np.abs(data.times - result.time) <= 2 * SAME * result.time)
 
             read(data.times == 0)
-            result = run.complete(watch)
-            read((data.times > 0) & steady)
-        return Prediction(table[:, 0], table[:, 1:] / steps, result)
+            result = run.complete(after_step)
+            if is_steady:
+                read(data.times > 0)
+        return Prediction(values=table[:, 0], slopes=table[:, 1:] / increments, result=result)
 
 
-def until(data: Measurements, time: Time) -> tuple[Time, Output]:
-    """For a run that has an output at each measurement, and ends at the last."""
+def options_for(data: Measurements, time: Time) -> tuple[Time, Output]:
+    """The options for a run that has an output at each measurement, and ends at the last."""
     if time.control == "steady":
         return replace(time, stop=None), Output()
     times = np.unique(data.times).tolist()
     return replace(time, end=times[-1], steady=None, stop=None), Output(times=times)
 
 
-def _change(run: Run, data: Measurements) -> float:
-    """Drift and diffusion cancel where contacts hold a density at very different values."""
-    N, integrator = run.discretization.equations.fields.first, run.integrator
-    lowest, highest = integrator.sizes.walls.range(run.discretization.initial_instant)
-    cancel = run.discretization.equations.fields and (lowest < NEGLIGIBLE * highest)[:N].any()
-    return _CHANGE_WITH_CURRENTS if cancel and "fluxes" in data.kinds else _CHANGE
+class _MeasurementReader:
+    """Evaluates the measured quantities in one discretisation.
+
+    Each kind of quantity gives a table, in which each measured value has its row and its column.
+    The rows are the probes or the boundaries. Integrals and variables have a single one.
+    """
+
+    def __init__(
+        self, discretization: Discretization, integrals: Mapping[str, Data], data: Measurements
+    ) -> None:
+        self._discretization = discretization
+        self._kinds = data.kinds
+        is_probe, is_flux = data.kinds == "probes", data.kinds == "fluxes"
+        points, probe_numbers = np.unique(data.places[is_probe], axis=0, return_inverse=True)
+        self._rows = np.zeros(len(data.kinds), int)
+        self._rows[is_probe] = probe_numbers
+        self._rows[is_flux] = data.places[is_flux, 0] - 1
+
+        self._sampler = Sampler(discretization.basis, points) if is_probe.any() else None
+        measured = {name: integrals[name] for name in data.integral_names}
+        self._integrate = Functionals(discretization, measured) if measured else None
+        titles = {
+            "probes": list(discretization.equations.names),
+            "fluxes": list(discretization.equations.names),
+            "integrals": list(measured),
+            "variables": [variable.name for variable in discretization.problem.variables],
+        }
+        self._columns = np.array(
+            [titles[kind].index(name) for kind, name in zip(data.kinds, data.names, strict=True)]
+        )
+
+    def __call__(
+        self, due: np.ndarray, instant: Instant, W: np.ndarray, inflows: np.ndarray | None
+    ) -> np.ndarray:
+        """The values of the measurements that the mask `due` picks. All ranks call it together."""
+        values = np.zeros(len(due))
+        for kind in np.unique(self._kinds[due]):
+            if kind == "probes" and self._sampler:
+                table = self._sampler(self._discretization, instant, W)
+            elif kind == "integrals" and self._integrate:
+                table = self._integrate(instant, W)[None]
+            elif kind == "variables":
+                table = instant.variables[None]
+            else:
+                assert inflows is not None
+                table = self._discretization.by_boundary(inflows)
+            of_kind = due & (self._kinds == kind)
+            values[of_kind] = table[self._rows[of_kind], self._columns[of_kind]]
+        return values[due]
 
 
-def _read(
-    run: Run, tangents: Tangents, readers: Sequence[_Reader], data: Measurements, chosen: np.ndarray
+def _relative_change(run: Run, data: Measurements) -> float:
+    """By how much of its unit each parameter is changed for the slopes.
+
+    Drift and diffusion cancel where contacts hold a density at very different values.
+    """
+    fields = run.discretization.equations.fields
+    lowest, highest = run.integrator.sizes.walls.range(run.discretization.initial_instant)
+    has_minority = (lowest < _MINORITY * highest)[: fields.first].any()
+    if fields and has_minority and "fluxes" in data.kinds:
+        return _CHANGE_WITH_CURRENTS
+    return _CHANGE
+
+
+def _values_and_changes(
+    run: Run,
+    tangents: Tangents,
+    readers: Sequence[_MeasurementReader],
+    data: Measurements,
+    due: np.ndarray,
 ) -> np.ndarray:
-    """The chosen values, and their change in each perturbed problem."""
-    state, fluxes = run.history.state, data.kinds[chosen] == "fluxes"
-    inflows = run.method.inflows(state) if fluxes.any() else None
-    values = [readers[0](chosen, state.instant, state.W, inflows)]
-    for reader, change in zip(readers[1:], tangents.of(state), strict=True):
+    """The values that are `due` at the run's state, and their changes, as (value, 1 + parameter).
+
+    The first of the `readers` is the run's own, and the others are the perturbed problems'.
+    """
+    state = run.history.state
+    is_flux = data.kinds[due] == "fluxes"
+    inflows = run.method.inflows(state) if is_flux.any() else None
+    values = readers[0](due, state.instant, state.W, inflows)
+    columns = [values]
+    for reader, change in zip(readers[1:], tangents.changes_of(state), strict=True):
         instant = state.instant.with_variables(state.instant.variables + change.variables)
-        own = reader(chosen, instant, state.W + change.W, change.inflows)
-        values.append(np.where(fluxes, own, own - values[0]))
-    return np.transpose(values)
+        changed = reader(due, instant, state.W + change.W, change.inflows)
+        # The fluxes are read from the change of the inflows, so they are changes already.
+        columns.append(np.where(is_flux, changed, changed - values))
+    return np.transpose(columns)

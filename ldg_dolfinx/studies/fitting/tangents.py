@@ -27,7 +27,11 @@ from ...schemes.scheme import OperatorKeeper
 
 
 class Change(NamedTuple):
-    """What a small change of one parameter does to a state."""
+    """What a small change of one parameter does to a state, or to the history of a stage.
+
+    W, U: as (owned cell, species, basis function).
+    inflows: this rank's share, as (wall, species), at a time at which fluxes are measured.
+    """
 
     W: np.ndarray
     U: np.ndarray
@@ -36,134 +40,209 @@ class Change(NamedTuple):
 
 
 class PerturbedProblem:
-    """It follows the run's choice of scheme and of sizes."""
+    """The problem with one parameter changed. It follows the run's choice of scheme and of sizes.
+
+    variable_equations: those of its variables, if it has any.
+    """
 
     def __init__(self, discretization: Discretization, run: Run) -> None:
-        self.discretization, self._find_scales = discretization, ScaleFinder(discretization)
-        self.equations = VariableEquations(discretization) if discretization.variables else None
-        self._schemes, self._operators = run.method.schemes, dict[str, OperatorKeeper]()
-        self._scales: dict[Scales, Scales] = {}
-        self._nominal = self.scales(run.integrator.sizes.nominal)
+        self._discretization = discretization
+        self._find_scales = ScaleFinder(discretization)
+        self.variable_equations = None
+        if discretization.variables:
+            self.variable_equations = VariableEquations(discretization)
+        self._schemes = run.method.schemes
+        self._operators: dict[str, OperatorKeeper] = {}
+        self._latest_scales: dict[Scales, Scales] = {}
+        self._nominal_scales = self.scales(run.integrator.sizes.nominal)
 
-    def scales(self, original: Scales) -> Scales:
-        """Its own for the same sizes. The latest are kept, so that its operators' tables last."""
-        if original not in self._scales:
-            self._scales = {original: self._find_scales(original.density, original.instant)}
-        return self._scales[original]
+    def scales(self, of_run: Scales) -> Scales:
+        """Its own scales for the same sizes. The latest are kept, so its operators' tables last."""
+        if of_run not in self._latest_scales:
+            self._latest_scales = {of_run: self._find_scales(of_run.density, of_run.instant)}
+        return self._latest_scales[of_run]
 
     def operator(self, scheme: str, scales: Scales) -> Operator:
+        """Its operator in the scheme of this name, for its own `scales`."""
         if scheme not in self._operators:
-            operators = self._schemes[scheme].operators_of(self.discretization, self._nominal)
-            self._operators[scheme] = operators
+            self._operators[scheme] = self._schemes[scheme].operators_of(
+                self._discretization, self._nominal_scales
+            )
         return self._operators[scheme](scales)
 
 
 class Tangents:
-    """If it `wants_fluxes`, the curvature is taken out: a wall's penalty would multiply it."""
+    """Carries the changes that the parameters make along with a run. All ranks use it together.
+
+    `perturbed` has the discretisation for each parameter's change. `wants_fluxes` tells of a time
+    whether fluxes are measured then.
+    """
 
     def __init__(
-        self, others: Sequence[Discretization], run: Run, wants_fluxes: Callable[[float], bool]
+        self, perturbed: Sequence[Discretization], run: Run, wants_fluxes: Callable[[float], bool]
     ) -> None:
-        self._others = [PerturbedProblem(other, run) for other in others]
-        self._run, self._wants_fluxes = run, wants_fluxes
-        state, stored = run.history.state, run.discretization.equations.fields.stored[:, None]
-        first = initial_values(run.discretization.problem.variables)
-        changes = [
-            Change(
-                0 * state.W,
-                (own.initial.moments - state.U) * stored,
-                initial_values(own.problem.variables) - first,
-            )
-            for own in others
-        ]
-        if others and not stored.all():
-            solved = self._solve(state, first_instant(state, state.scales), changes, None)
-            both = zip(changes, solved, strict=True)
-            changes = [
-                old._replace(W=new.W * ~stored, U=np.where(stored, old.U, new.U))
-                for old, new in both
-            ]
-        self._changes = [(state.U, changes)]
+        self._problems = [PerturbedProblem(discretization, run) for discretization in perturbed]
+        self._run = run
+        self._wants_fluxes = wants_fluxes
+        # The run's latest states are known by their U, each with its changes by parameter.
+        self._changes: list[tuple[np.ndarray, list[Change]]] = []
+        self._changes.append((run.history.state.U, self._initial_changes(perturbed)))
 
-    def of(self, state: State | Start) -> list[Change]:
-        """By parameter, for one of the run's latest states."""
-        return next(changes for U, changes in self._changes if U is state.U) if self._others else []
+    def changes_of(self, state: State | Start) -> list[Change]:
+        """The changes of one of the run's latest states, by parameter."""
+        if not self._problems:
+            return []
+        return next(changes for U, changes in self._changes if U is state.U)
 
     def follow(self) -> None:
-        """Call it after each step."""
-        for state, found, (weights, sources, _) in self._run.report.stages if self._others else ():
+        """Find the changes in the stages of the latest step. Call it after each step."""
+        if not self._problems:
+            return
+        for state, evaluation, (weights, sources, _) in self._run.report.stages:
             assert state.stage
-            by_parameter = zip(*map(self.of, sources), strict=True)
-            histories = [
-                own[0]._replace(
-                    U=combine(weights, [change.U for change in own]),
-                    variables=weights @ [change.variables for change in own],
-                )
-                for own in by_parameter
-            ]
-            self._changes.append(
-                (state.U, self._solve(state, state.stage, histories, found.iterate.X))
+            by_source = [self.changes_of(source) for source in sources]
+            histories = [_combined(weights, changes) for changes in zip(*by_source, strict=True)]
+            changes = self._solve(state, state.stage, histories, evaluation.iterate.X)
+            self._changes.append((state.U, changes))
+        still_needed = {id(state.U) for state in self._run.history.past}
+        self._changes = [(U, changes) for U, changes in self._changes if id(U) in still_needed]
+
+    def _initial_changes(self, perturbed: Sequence[Discretization]) -> list[Change]:
+        """The changes at t = 0: those of the initial data, and of the fields that these make."""
+        state, original = self._run.history.state, self._run.discretization
+        is_stored = original.equations.fields.stored[:, None]
+        variables = initial_values(original.problem.variables)
+        of_data = [
+            Change(
+                W=0 * state.W,
+                U=(discretization.initial.moments - state.U) * is_stored,
+                variables=initial_values(discretization.problem.variables) - variables,
             )
-        kept = {id(state.U) for state in self._run.history.past}
-        self._changes = [entry for entry in self._changes if id(entry[0]) in kept]
+            for discretization in perturbed
+        ]
+        if not perturbed or is_stored.all():
+            return of_data
+        of_fields = self._solve(state, first_instant(state, state.scales), of_data, None)
+        return [
+            data._replace(W=fields.W * ~is_stored, U=np.where(is_stored, data.U, fields.U))
+            for data, fields in zip(of_data, of_fields, strict=True)
+        ]
 
     def _solve(
         self, state: State, stage: Stage, histories: Sequence[Change], X: np.ndarray | None
     ) -> list[Change]:
-        """`histories` are the changes of the stage's. X solves it, before any mending."""
-        context, changes = stage.context, []
-        newton = self._run.method.schemes[state.scheme].newton(context.scales)
-        now = newton.linearize(stage, newton.operator.coordinates(state.start) if X is None else X)
-        (found, residual, _), border = now, None
-        if isinstance(newton.border, VariableBorder) and newton.border.is_unknown_in(stage):
-            border = newton.border.jacobian
-        defect = border.combined(border.defects(stage, now)) if border else 0
-        fluxes = self._wants_fluxes(context.time)
+        """By parameter, the change of a stage's state, from the change of its history.
 
-        def rates(operator: Operator, found: Evaluation, residual: np.ndarray) -> np.ndarray:
-            if context.scales.stored.all():
-                return operator.inflows(found)
-            return inflows_after(operator, found, newton.exact_update(residual))
-
-        before = rates(newton.operator, found, residual) if fluxes else 0
-        mended, _ = newton.operator.mended(found)
-        shown = newton.operator.concluded(mended).W
-        for k, (other, history) in enumerate(zip(self._others, histories, strict=True)):
-            if start := context.start:  # the edge scheme takes its ranges from there
-                start = Start(start.W, start.U + self.of(start)[k].U, start.solved)
-            own_context = replace(context, scales=other.scales(context.scales), start=start)
-            operator = other.operator(state.scheme, own_context.scales)
-            own_context = operator.prepare(own_context)
-            own_stage = replace(stage, history=stage.history + history.U)
-            if border:
-                shifted = context.histories[HISTORY] + history.variables
-                own_stage = own_stage.within(histories={HISTORY: shifted})
-            else:
-                own_context = _with_variables_moved(own_context, history.variables)
-            moved = operator.evaluate(found.iterate.X, own_context)
-            for _ in range(1 + bool(fluxes or border)):
-                update = newton.exact_update(operator.residual(own_stage, moved) - residual)
-                moved = operator.evaluate(
-                    moved.iterate.X + operator.levelled(moved.iterate, update), own_context
-                )
-                if border and other.equations:
-                    x, y = border.answer(
-                        border.combined(other.equations(operator, own_stage, moved)) - defect
-                    )
-                    own_context = _with_variables_moved(own_context, y)
-                    X = moved.iterate.X + newton.system.coordinates(x)
-                    moved = operator.evaluate(X, own_context)
-            after = (
-                rates(operator, moved, operator.residual(own_stage, moved)) - before
-                if fluxes
-                else None
-            )
-            moved, _ = operator.mended(moved)
-            W, variables = operator.concluded(moved).W, own_context.instant.variables
-            changes.append(
-                Change(W - shown, moved.U - mended.U, variables - context.instant.variables, after)
-            )
+        X solves the stage, before any mending. If it is None, the state's own coordinates do.
+        """
+        context = stage.context
+        with_fluxes = self._wants_fluxes(context.time)
+        tangent = _TangentEquation(self._run, state, stage, X, with_fluxes=with_fluxes)
+        changes = []
+        for k, (problem, history) in enumerate(zip(self._problems, histories, strict=True)):
+            start = context.start
+            if start:  # The edge scheme takes its ranges from there.
+                start = Start(start.W, start.U + self.changes_of(start)[k].U, start.solved)
+            changes.append(tangent.solve(problem, history, start))
         return changes
+
+
+class _TangentEquation:
+    """One stage, linearised at its solution X. All parameters share its Jacobian."""
+
+    def __init__(
+        self, run: Run, state: State, stage: Stage, X: np.ndarray | None, *, with_fluxes: bool
+    ) -> None:
+        self._stage = stage
+        self._scheme = state.scheme
+        self._with_fluxes = with_fluxes
+        self._newton = newton = run.method.schemes[state.scheme].newton(stage.context.scales)
+        if X is None:
+            X = newton.operator.coordinates(state.start)
+        linearized = newton.linearize(stage, X)
+        self._evaluation, self._residual, _ = linearized
+
+        self._border = None  # the variables' rows and columns, if the stage solves for them
+        if isinstance(newton.border, VariableBorder) and newton.border.is_unknown_in(stage):
+            self._border = newton.border.jacobian
+            self._defect = self._border.combined(self._border.defects(stage, linearized))
+        if with_fluxes:
+            self._inflows = self._inflows_of(newton.operator, self._evaluation, self._residual)
+        mended, _ = newton.operator.mended(self._evaluation)
+        self._U = mended.U
+        self._W = newton.operator.concluded(mended).W
+
+    def solve(self, problem: PerturbedProblem, history: Change, start: Start | None) -> Change:
+        """The change of the solution in a perturbed problem that sets out from this `start`."""
+        original = self._stage.context
+        context = replace(original, scales=problem.scales(original.scales), start=start)
+        operator = problem.operator(self._scheme, context.scales)
+        context = operator.prepare(context)
+        stage = replace(self._stage, history=self._stage.history + history.U)
+        if self._border:
+            stage = stage.within(
+                histories={HISTORY: original.histories[HISTORY] + history.variables}
+            )
+        else:
+            context = _with_variables_moved(context, history.variables)
+
+        evaluation = operator.evaluate(self._evaluation.iterate.X, context)
+        evaluation, context = self._updated(problem, operator, stage, evaluation, context)
+        if self._with_fluxes or self._border:
+            # A second update takes out the curvature, which a wall's penalty would multiply.
+            evaluation, context = self._updated(problem, operator, stage, evaluation, context)
+
+        inflows = None
+        if self._with_fluxes:
+            residual = operator.residual(stage, evaluation)
+            inflows = self._inflows_of(operator, evaluation, residual) - self._inflows
+        mended, _ = operator.mended(evaluation)
+        return Change(
+            W=operator.concluded(mended).W - self._W,
+            U=mended.U - self._U,
+            variables=context.instant.variables - original.instant.variables,
+            inflows=inflows,
+        )
+
+    def _updated(
+        self,
+        problem: PerturbedProblem,
+        operator: Operator,
+        stage: Stage,
+        evaluation: Evaluation,
+        context: Context,
+    ) -> tuple[Evaluation, Context]:
+        """Take one step of Newton's method towards the residual that the run's own stage has."""
+        newton, border = self._newton, self._border
+        update = newton.exact_update(operator.residual(stage, evaluation) - self._residual)
+        X = evaluation.iterate.X + operator.levelled(evaluation.iterate, update)
+        evaluation = operator.evaluate(X, context)
+        if border and problem.variable_equations:
+            defect = border.combined(problem.variable_equations(operator, stage, evaluation))
+            of_cells, of_variables = border.answer(defect - self._defect)
+            context = _with_variables_moved(context, of_variables)
+            X = evaluation.iterate.X + newton.system.coordinates(of_cells)
+            evaluation = operator.evaluate(X, context)
+        return evaluation, context
+
+    def _inflows_of(
+        self, operator: Operator, evaluation: Evaluation, residual: np.ndarray
+    ) -> np.ndarray:
+        """The rates of inflow. With fields, they are those after the residual has been removed."""
+        if self._stage.context.scales.stored.all():
+            return operator.inflows(evaluation)
+        return inflows_after(operator, evaluation, self._newton.exact_update(residual))
+
+
+def _combined(weights: np.ndarray, changes: Sequence[Change]) -> Change:
+    """The change of a stage's history, from those of the states that it combines.
+
+    Only its U and its variables mean anything.
+    """
+    return changes[0]._replace(
+        U=combine(weights, [change.U for change in changes]),
+        variables=weights @ [change.variables for change in changes],
+    )
 
 
 def _with_variables_moved(context: Context, change: np.ndarray) -> Context:

@@ -17,47 +17,62 @@ def uncertainty(
     values: np.ndarray,
     slopes: np.ndarray,
     misfits: np.ndarray,
-    signal: np.ndarray,
+    least_slopes: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The errors and the correlations, for independent noise of one unknown size.
+    """Return the parameters' standard errors and correlations, and warn of those that are poor.
 
-    `signal` is by how much, at least, a parameter's slopes must exceed 0. An error that the data
-    do not bound is infinite.
+    The noise is taken to be independent, and of one unknown size. `slopes` is as (measured value,
+    parameter). A parameter is unseen unless the norm of its slopes exceeds its `least_slopes`. An
+    error that the data do not bound is infinite. All ranks must call it together.
     """
-    lengths = np.linalg.norm(slopes, axis=0)
-    unseen = lengths <= signal
-    lengths = np.where(unseen, np.inf, lengths)
-    _, strengths, axes = np.linalg.svd(slopes / lengths, full_matrices=False)
-    inverse = (axes.T / np.maximum(strengths, _BLIND**2) ** 2) @ axes
-    spreads = np.sqrt(np.diag(inverse))
-    correlations = np.clip(inverse / np.outer(spreads, spreads), -1, 1)
-    free = unseen | (np.abs(axes[strengths < _BLIND]) > np.sqrt(_BLIND)).any(axis=0)
+    norms = np.linalg.norm(slopes, axis=0)
+    is_unseen = norms <= least_slopes
+    norms = np.where(is_unseen, np.inf, norms)
+    _, singular_values, directions = np.linalg.svd(slopes / norms, full_matrices=False)
 
-    seen = strengths >= _BLIND
-    variances = ((axes[seen] / strengths[seen, None]) ** 2).sum(axis=0)
-    spare = len(misfits) - seen.sum()
-    noise = np.sqrt(misfits @ misfits / spare) if spare else np.inf
-    errors = np.where(free, np.inf, noise * np.sqrt(variances) / lengths)
+    covariance = (directions.T / np.maximum(singular_values, _BLIND**2) ** 2) @ directions
+    deviations = np.sqrt(np.diag(covariance))
+    correlations = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
 
+    # A parameter is free if it takes part in a direction that the data do not see.
+    is_seen = singular_values >= _BLIND
+    is_free = is_unseen | (np.abs(directions[~is_seen]) > np.sqrt(_BLIND)).any(axis=0)
+    variances = ((directions[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
+    degrees_of_freedom = len(misfits) - is_seen.sum()
+    noise = np.sqrt(misfits @ misfits / degrees_of_freedom) if degrees_of_freedom else np.inf
+    errors = np.where(is_free, np.inf, noise * np.sqrt(variances) / norms)
+
+    is_tied = (np.abs(correlations) > _TIED) | np.outer(is_free, is_free)
+    _warn(names, correlations, is_unseen, is_tied, is_vague=errors > np.abs(values))
+    return errors, correlations
+
+
+def _warn(
+    names: Sequence[str],
+    correlations: np.ndarray,
+    is_unseen: np.ndarray,
+    is_tied: np.ndarray,
+    is_vague: np.ndarray,
+) -> None:
+    """Warn of parameters that are unseen, tied to others, or have an error above their value.
+
+    `is_tied` is as (parameter, parameter). Tied ones get one warning, with the first of them.
+    """
     for i, name in enumerate(names):
-        partners = [k for k in range(len(names)) if k != i and not unseen[k]]
-        tied = [k for k in partners if abs(correlations[i, k]) > _TIED or (free[i] and free[k])]
-        if unseen[i]:
+        partners = [k for k in np.flatnonzero(is_tied[i] & ~is_unseen).tolist() if k != i]
+        if is_unseen[i]:
             notices.warn(
                 f"The data do not depend on '{name}', or only through the place of a jump."
             )
-        elif tied and tied[0] > i:
-            others = " and ".join(f"'{names[k]}'" for k in tied)
-            together = f"'{name}' and {others}"
+        elif partners and partners[0] > i:
+            group = " and ".join(f"'{names[k]}'" for k in [i, *partners])
+            if is_vague[i]:
+                finding = f"The data cannot tell {group} apart"
+            else:
+                finding = f"Noise or an error of the model moves {group} far, and together"
             notices.warn(
-                (
-                    f"The data cannot tell {together} apart"
-                    if errors[i] > abs(values[i])
-                    else f"Noise or an error of the model moves {together} far, and together"
-                )
-                + f": their correlation is {correlations[i, tied[0]]:.4f}. "
+                f"{finding}: their correlation is {correlations[i, partners[0]]:.4f}. "
                 "Hold one of them, or add other measurements."
             )
-        elif not tied and errors[i] > abs(values[i]):
+        elif not partners and is_vague[i]:
             notices.warn(f"The data hardly fix '{name}': its error exceeds its value.")
-    return errors, correlations
