@@ -1,47 +1,46 @@
-"""The points that have been found, their files and their picture."""
+"""The points that have been found, as tables and as files."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from ...base import notices
-from ...base.parallel import largest, on_root, total
+from ...base.parallel import on_root
 from ...base.progress import Progress
-from ...base.thresholds import FED, NEGLIGIBLE
-from ...mesh.spaces import reference
-from ...physics.interfaces.context import Stage
 from ...physics.interfaces.state import State
-from ...physics.measuring.estimate import Estimator
+from ...physics.problem import Problem
 from ...physics.scales.extent import Extent
 from ...results.files import checkpoint, csv_files, files
 from ...results.files.cell_files import CellFiles
 from ...results.files.files import CASE
 from ...results.observers.resolution import LEVEL
-from ...schemes.state_builder import StateBuilder
 from ..accuracy import storage
 from ..accuracy.storage import Pass
 from .events import Event
+from .examining import PointExaminer
 from .family import Lost
-from .member import Member
 from .walker import SteadyPoint, Walker
 
-POINTS, SPECIAL, STATES = "branches.csv", "special.csv", "states"
-_UNRESOLVED = 0.05
+POINTS = "branches.csv"
+SPECIAL = "special.csv"
+STATES = "states"
+"""The subfolder that has a numbered folder with the state of each point."""
+
+_LARGEST_ERROR = 0.05
 """A branch ends at this estimate of the error in space."""
-_ROUGH = 0.2
-"""The share of a mode that may lie in the highest degree. Beyond, its rate is some % off."""
-_BLENDED = ("W", "U", "mass", "lowest", "highest")
+_NEARLY_GONE = 1e-3
+"""If a branch is lost while a cell's mean is below this share of the size, that is the reason."""
 
 
 @dataclass(frozen=True)
 class Diagram:
-    """`points` and `special` have the columns of branches.csv and special.csv.
+    """The branches that were followed.
 
-    `endings` says why each branch ends, by its number.
+    points, special: the columns of branches.csv and special.csv.
+    endings: why each branch ends, by its number.
     """
 
     points: dict[str, np.ndarray]
@@ -51,11 +50,13 @@ class Diagram:
 
 
 class Recorder:
-    """With a `directory`, each point is on the disk before the next is sought.
+    """Collects the points of a diagram, and warns of doubtful ones. All ranks use it together.
 
-    `case` gives the text of a case file for a value of the parameter, and `mesh` is the solver's.
+    With a `directory`, each point is on the disk before the next is sought. Beside its state go the
+    text that `case` gives for its value of the parameter, and the `mesh` if the solver chose that.
 
-    errors: by cell, its largest share of a density's relative error in L¹.
+    branches: how many have been begun, which is the number of the present one.
+    errors: by owned cell, its largest share of a density's relative error in L¹.
     """
 
     def __init__(
@@ -66,185 +67,162 @@ class Recorder:
         mesh: Pass | None,
         progress: Progress,
     ) -> None:
+        self._walker = walker
+        self._directory = directory
+        self._case = case
+        self._mesh = mesh
         self._progress = progress
-        self._walker, steady = walker, walker.steady
-        self._steady, self._family, self._comm = steady, steady.family, steady.comm
-        self._directory, self._case, self._mesh = directory, case, mesh
-        self.errors = np.zeros(self._family.basis.owned)
-        first = self._family.first.discretization
-        self._species = first.problem.model.species
-        self._parts, self._storage = first.equations.parts, CellFiles(first.basis)
-        own = [f"{kind}_{name}" for name in self._species for kind in ("mass", "min", "max")]
-        columns = ["branch", "parameter", "unstable", *own]
-        entries = range(1, len(first.problem.boundaries) + 1)
-        inflows = [f"inflow_{name}_{k}" for k in entries for name in self._species]
-        named = [*self._family.integrals, *(v.name for v in first.problem.variables)]
-        columns += csv_files.distinct([*columns, *inflows, *named])[len(columns) + len(inflows) :]
-        self._columns = {POINTS: columns + inflows, SPECIAL: ["kind", "branch", "parameter"]}
-        self._rows: dict[str, list[list]] = {POINTS: [], SPECIAL: []}
-        self._tools: dict[int, tuple[StateBuilder, Estimator]] = {}
-        self._endings: dict[int, str] = {}
-        self._lowest, self._warned, self.count = np.ones(self._parts.count), False, 0
+        self._family = family = walker.steady.family
+        self._comm = walker.steady.comm
+        self._examiner = PointExaminer(walker.steady)
+        self._cell_files = CellFiles(family.basis)
+        self._problem = family.first.discretization.problem
 
-    def begin(self) -> None:
-        self.count, self._warned = self.count + 1, False
-        if self.count == 1 and self._directory:
-            for name, columns in self._columns.items():
+        self._titles = {
+            POINTS: _titles_of_points(self._problem, family.integral_names),
+            SPECIAL: ["kind", "branch", "parameter"],
+        }
+        self._rows: dict[str, list[list]] = {POINTS: [], SPECIAL: []}
+        self._endings: dict[int, str] = {}
+        self._lowest_means = np.ones(family.equations.parts.count)  # of the latest point
+        self._has_warned_of_mesh = False  # on the present branch
+        self.branches = 0
+        self.errors = np.zeros(family.basis.owned)
+
+    def begin_branch(self) -> None:
+        """Begin the next branch, and with the first one the files."""
+        self.branches += 1
+        self._has_warned_of_mesh = False
+        if self.branches == 1 and self._directory:
+            for name, titles in self._titles.items():
                 on_root(
-                    self._comm, partial(csv_files.write_csv, self._directory / name, columns, [])
+                    self._comm, partial(csv_files.write_csv, self._directory / name, titles, [])
                 )
 
-    def admits(self, z: np.ndarray) -> bool:
-        """Whether each cell's mean is within the bounds. The edge scheme's need not be."""
-        return not self._family.solves_for_density or self._means(z).min() > -(NEGLIGIBLE**3)
+    def end_branch(self, reason: str, *, lost: bool) -> None:
+        """Note why the present branch ends, and warn of that if it was `lost`."""
+        self._endings[self.branches] = reason
+        if lost:
+            values = [value for branch, value, *_ in self._rows[POINTS] if branch == self.branches]
+            place = f" at {values[-1]:.8g}" if values else ""
+            notices.warn(f"Branch {self.branches} ends{place}: {reason}.")
 
-    def vanishing(self) -> str | None:
-        """The reason for an end, if the last point was about to leave the bounds."""
-        near = (self._lowest < NEGLIGIBLE) & (self._lowest != 0)
-        if not near.any():
-            return None
-        i = int(np.where(near, self._lowest, 1).argmin())
-        return f"'{self._species[i]}' vanishes" if i < len(self._species) else "the volume is full"
+    def add_point(self, point: SteadyPoint, unstable: int | None = None) -> None:
+        """Add a point to the present branch. Raise `Lost` if it is out of bounds or unresolved.
 
-    def add(self, point: SteadyPoint, unstable: int | None = None) -> None:
-        self._lowest = self._means(point.z)
+        `unstable` takes the place of its own number of growing modes.
+        """
+        self._lowest_means = self._examiner.lowest_means(point.z)
         if not self.admits(point.z):
             raise Lost(self.vanishing())
-        state, reported, integrals, error = self._state(point)
+        examined = self._examiner.examine(point)
+        self.errors = np.maximum(self.errors, examined.errors_by_cell)
         value = self._family.value(point.share)
-        if error > _UNRESOLVED and self._rows[POINTS]:
-            raise Lost(f"the mesh is too coarse, with an estimated error of {error:.0%}")
-        if error > LEVEL and not self._warned:
-            self._warned = True
-            notices.warn(
-                f"The mesh is too coarse for branch {self.count} from {value:.6g} on: its error is "
-                f"estimated at {error:.1%}. Halve the cells, and compare."
-            )
-        growing = point.spectrum.modes[:, : point.spectrum.unstable].T
-        if not self._rows[POINTS] and any(map(self._is_rough, growing)):
-            notices.warn(
-                "The mesh is too coarse for a mode that grows at the start, so branch points may "
-                "be missed. Halve the cells."
-            )
-        inflows = self._walker.inflows(point).ravel()
-        numbers = np.r_[reported.ravel(), integrals, state.instant.variables, inflows]
-        self._store(state, value)
-        count = point.spectrum.unstable if unstable is None else unstable
-        self._append(POINTS, [self.count, value, count, *numbers.tolist()])
-        self._progress.show(f"branch {self.count} at {value:.4g}, point {len(self._rows[POINTS])}")
+        self._check_mesh(point, value, examined.error)
 
-    def mark(self, event: Event) -> None:
+        inflows = self._walker.inflows(point)
+        variables = examined.state.instant.variables
+        numbers = np.r_[examined.reported.ravel(), examined.integrals, variables, inflows.ravel()]
+        if unstable is None:
+            unstable = point.spectrum.unstable
+        self._store(examined.state, value)
+        self._append(POINTS, [self.branches, value, unstable, *numbers.tolist()])
+        points = len(self._rows[POINTS])
+        self._progress.show(f"branch {self.branches} at {value:.4g}, point {points}")
+
+    def add_event(self, event: Event) -> None:
+        """Add a special point, and warn if it is multiple or its mode is unresolved."""
         value = self._family.value(event.point.share)
-        self._append(SPECIAL, [event.kind, self.count, value])
-        modes, place = len(event.crossing), f"{event.kind} point at {value:.8g}"
-        if modes > 1 + (event.kind == "hopf"):
-            notices.warn(f"The {place} is multiple: {modes} modes cross there.")
-        if self._is_rough(event.point.spectrum.modes[:, event.crossing.start]):
+        self._append(SPECIAL, [event.kind, self.branches, value])
+        place = f"{event.kind} point at {value:.8g}"
+        usual_modes = 2 if event.kind == "hopf" else 1
+        if len(event.crossing) > usual_modes:
+            notices.warn(f"The {place} is multiple: {len(event.crossing)} modes cross there.")
+        if self._examiner.is_rough(event.point.spectrum.modes[:, event.crossing.start]):
             notices.warn(f"The mesh is too coarse for the mode of the {place}. Halve the cells.")
 
     def note_departures(self, event: Event, count: int) -> None:
+        """Warn if the number of branches that were found to leave a branch point is in doubt."""
         place = f"branch point at {self._family.value(event.point.share):.8g}"
         if len(event.crossing) > 1:
             notices.warn(f"{count} branches were found to leave the {place}. There may be more.")
         elif not count:
             notices.warn(f"No branch within the range and the bounds leaves the {place}.")
 
-    def end(self, reason: str, *, lost: bool) -> None:
-        self._endings[self.count] = reason
-        if lost:
-            own = [row[1] for row in self._rows[POINTS] if row[0] == self.count]
-            place = f" at {own[-1]:.8g}" if own else ""
-            notices.warn(f"Branch {self.count} ends{place}: {reason}.")
+    def admits(self, z: np.ndarray) -> bool:
+        """Whether a solution is within the bounds, as a point of the diagram must be."""
+        return self._examiner.is_admissible(z)
+
+    def vanishing(self) -> str | None:
+        """The reason for the end of a branch, if its latest point was about to leave the bounds."""
+        lowest, species = self._lowest_means, self._problem.model.species
+        is_vanishing = (lowest < _NEARLY_GONE) & (lowest != 0)
+        if not is_vanishing.any():
+            return None
+        part = int(np.where(is_vanishing, lowest, 1).argmin())
+        return f"'{species[part]}' vanishes" if part < len(species) else "the volume is full"
 
     def diagram(self) -> Diagram:
-        points, special = (
-            {key: np.array([row[k] for row in self._rows[name]]) for k, key in enumerate(columns)}
-            for name, columns in self._columns.items()
+        """Make the diagram of all that has been recorded."""
+        return Diagram(
+            points=self._columns(POINTS),
+            special=self._columns(SPECIAL),
+            endings=dict(self._endings),
+            warnings=list(notices.kept()),
         )
-        return Diagram(points, special, dict(self._endings), list(notices.kept()))
 
-    def _is_rough(self, mode: np.ndarray) -> bool:
-        basis, steady = self._family.basis, self._steady
-        squares = (steady.coordinates(np.abs(mode)) / steady.units[:, None]) ** 2
-        degrees, p = reference.degrees(basis.cell, basis.degree), basis.degree
-        parts = [squares[..., chosen].sum() for chosen in (degrees >= p, degrees == p - 1)]
-        highest, below, whole = total(self._comm, [*parts, squares.sum()])
-        if whole < NEGLIGIBLE**4:  # a mode of the variables alone
-            return False
-        # A wave that fits the cells lacks every other degree. A cosine has this in the highest.
-        expected = (below / whole) ** (p / (p - 1)) / 4 if p > 1 else 0
-        return bool(max(highest / whole, expected) > _ROUGH**2)
-
-    def _means(self, z: np.ndarray) -> np.ndarray:
-        """By part, the least mean of a cell, over the size. It is 0 for what is gone everywhere."""
-        family, parts = self._family, self._parts
-        if not family.solves_for_density:
-            return np.ones(parts.count)
-        U = family.first.evaluate(self._steady.unknowns(z)).U
-        means = parts.of(family.basis.integrals(U) / family.volumes[:, None]) / parts.sizes(
-            family.scales.density
-        )
-        low, high = largest(self._comm, np.max([-means, np.abs(means)], axis=1, initial=-np.inf))
-        return np.where(parts.bounded, -low * (high > NEGLIGIBLE**3), 1)
-
-    def _state(self, point: SteadyPoint) -> tuple[State, np.ndarray, np.ndarray, float]:
-        """With its reported masses and extremes, its integrals, and its error in space."""
-        at, scales = self._steady.unknowns(point.z), self._family.scales
-        members, weights, _ = zip(*self._steady.members(point.z), strict=True)
-        states, reported, integrals, supplied = [], [], [], np.zeros((3, at.X.shape[1]))
-        for member in members:
-            found = member.evaluate(at)
-            stage = Stage(replace(found.iterate.context, tau=0.0), at.X)
-            states.append(self._tools_of(member)[0].state(member.operator, found, stage, supplied))
-            reported.append(
-                member.discretization.reported(
-                    states[-1].mass, states[-1].lowest, states[-1].highest
-                )
+    def _check_mesh(self, point: SteadyPoint, value: float, error: float) -> None:
+        """Warn of a coarse mesh, or end the branch. The diagram's first point is always kept."""
+        is_first = not self._rows[POINTS]
+        if error > _LARGEST_ERROR and not is_first:
+            raise Lost(f"the mesh is too coarse, with an estimated error of {error:.0%}")
+        if error > LEVEL and not self._has_warned_of_mesh:
+            self._has_warned_of_mesh = True
+            notices.warn(
+                f"The mesh is too coarse for branch {self.branches} from {value:.6g} on: its error "
+                f"is estimated at {error:.1%}. Halve the cells, and compare."
             )
-            integrals.append(member.integrals(found))
-        nearest = int(np.argmax(weights))
-        blend: dict[str, Any] = {
-            k: np.tensordot(weights, [getattr(s, k) for s in states], 1) for k in _BLENDED
-        }
-        own = states[nearest]
-        squares = self._tools_of(members[nearest])[1].squares(
-            own.instant, own.W, own.U, scales.conductivity > 0
-        )
-        floors = (
-            self._family.volumes.sum()
-            * (np.where(scales.stored, FED, NEGLIGIBLE) * scales.density) ** 2
-        )
-        sizes, errors = total(self._comm, squares.sum(axis=1) + np.outer([1, 0], floors))
-        in_cells = np.sqrt(squares * self._family.volumes[:, None])
-        contents = total(
-            self._comm, in_cells[0].sum(axis=0) + np.sqrt(floors * self._family.volumes.sum())
-        )
-        self.errors = np.maximum(self.errors, (in_cells[1] / contents).max(axis=1))
-        error = float(np.sqrt(errors / sizes).max())
-        state = own.with_time(1.0)._replace(**blend)
-        return state, np.tensordot(weights, reported, 1), np.dot(weights, integrals), error
-
-    def _tools_of(self, member: Member) -> tuple[StateBuilder, Estimator]:
-        if id(member) not in self._tools:
-            own = member.discretization
-            self._tools[id(member)] = StateBuilder(own), Estimator(own)
-        return self._tools[id(member)]
+        if is_first and any(map(self._examiner.is_rough, point.spectrum.growing_modes.T)):
+            notices.warn(
+                "The mesh is too coarse for a mode that grows at the start, so branch points may "
+                "be missed. Halve the cells."
+            )
 
     def _store(self, state: State, value: float) -> None:
+        """Write the folder of the next point, from which a run can start."""
         if self._directory is None:
             return
-        folder, family = self._directory / STATES / f"{len(self._rows[POINTS]) + 1}", self._family
+        family, mesh, case = self._family, self._mesh, self._case
+        folder = self._directory / STATES / str(len(self._rows[POINTS]) + 1)
         on_root(self._comm, lambda: files.make_folder(folder))
         extent = Extent(family.scales.density, family.solves_for_density)
         checkpoint.save_state(
-            folder / checkpoint.NAME, self._storage, family.first.discretization, state, extent
+            folder / checkpoint.NAME, self._cell_files, family.first.discretization, state, extent
         )
-        if mesh := self._mesh:
+        if mesh:
             on_root(self._comm, lambda: storage.save(folder / files.PASSES, mesh))
-        if case := self._case:
+        if case:
             on_root(self._comm, lambda: files.write_text(folder / CASE, case(value)))
 
-    def _append(self, name: str, row: list) -> None:
-        self._rows[name].append(row)
-        if directory := self._directory:
-            on_root(self._comm, lambda: csv_files.append_rows(directory / name, [row]))
+    def _append(self, table: str, row: list) -> None:
+        self._rows[table].append(row)
+        if self._directory:
+            on_root(self._comm, partial(csv_files.append_rows, self._directory / table, [row]))
+
+    def _columns(self, table: str) -> dict[str, np.ndarray]:
+        rows = self._rows[table]
+        return {
+            title: np.array([row[k] for row in rows]) for k, title in enumerate(self._titles[table])
+        }
+
+
+def _titles_of_points(problem: Problem, integral_names: list[str]) -> list[str]:
+    """The titles in branches.csv. The user's names give way where they clash with the others."""
+    species = problem.model.species
+    leading = ["branch", "parameter", "unstable"]
+    leading += [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
+    boundaries = range(1, len(problem.boundaries) + 1)
+    inflows = [f"inflow_{name}_{k}" for k in boundaries for name in species]
+    of_user = [*integral_names, *(variable.name for variable in problem.variables)]
+    reserved = leading + inflows
+    return leading + csv_files.distinct(reserved + of_user)[len(reserved) :] + inflows

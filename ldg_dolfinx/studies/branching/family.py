@@ -2,9 +2,13 @@
 
 Binding a problem takes as long as a hundred residuals. So it is done at a few values, and the
 residuals are interpolated between them. Most parameters enter linearly, and need two.
+
+Throughout this folder, the parameter is given as its `share` of the way from its first value to its
+last.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,138 +19,177 @@ from ...formulas.symbolic import Data
 from ...mesh.spaces.reductions import combine
 from ...physics.discretization import Discretization
 from ...physics.interfaces.context import Context
-from ...physics.problem import Problem
 from ...physics.scales.scales import Scales
 from ...schemes.scheme import Scheme
+from ..meshing.held import Setup
 from ..perturbed import perturbed
 from .member import Member, Unknowns
 
-type Setup = Callable[[float], tuple[Problem, Mapping[str, Data]]]
-"""The problem and its integrals, for a value of the parameter."""
-
-_ERROR = 1e-8
-"""Of an interpolated residual, relative to its change between the nodes."""
+_INTERPOLATION_ERROR = 1e-8
+"""The error allowed in an interpolated residual, relative to its change between the nodes."""
+_LEAST_CHANGE = 1e-4
+"""This share of the residual itself is added to that change, which may be 0."""
 _DEGREES = (1, 2, 4, 8)
-_NARROWEST = 1e-5
-"""Of the range. What needs narrower pieces is not smooth in the parameter."""
-_CHECKED = 0.381966
+"""The degrees of interpolation that are tried in a piece of the range, before it is halved."""
+_NARROWEST_PIECE = 1e-5
+"""What needs pieces of a smaller share of the range is not smooth in the parameter."""
+_TESTED_AT = 0.381966
 """Where in a piece the interpolation is tested: at no node, and in no symmetric place."""
-_ROUGHNESS = 3e-3
+_DISTURBANCE = 3e-3
 """A state is disturbed by this share for the test, or an equilibrium would pass any."""
+_DIFFERENCE_STEP = 1e-5
+"""The share of a piece over which the weights are differenced for their derivatives."""
 
 
 class Lost(Exception):
     """A branch cannot go on, on any rank. The argument says why."""
 
 
-class Family:
-    """The parameter is given as `share` of the way from its first value to its last.
+class WeightedMember(NamedTuple):
+    """A member, with its `weight` in an interpolated value and its `slope` in the derivative."""
 
-    `first` and its `integrals` are for the share 0. `sizes` are the variables'.
+    member: Member
+    weight: float
+    slope: float
+
+
+class Family:
+    """The problems for all values of the parameter. All ranks must use it together.
+
+    first: the member for the share 0.
+    integral_names: those of the user's integrals.
+    scales: those that all members are evaluated with.
+    units: by species, the unit of the scheme's coordinates.
+    variable_units: the same by variable.
     """
 
     def __init__(
         self,
-        setup: Setup,
+        setup: Setup[float],
         ends: tuple[float, float],
         first: Discretization,
         integrals: Mapping[str, Data],
         scales: Scales,
-        sizes: np.ndarray,
+        variable_units: np.ndarray,
         scheme: Scheme,
     ) -> None:
-        self._setup, self._ends, self.integrals = setup, ends, list(integrals)
-        self.scales, self.sizes, self._scheme = scales, sizes, scheme
+        self._setup = setup
+        self._ends = ends
+        self._scheme = scheme
         self._context = Context(scales.instant, scales)
-        self.basis, self.equations, self.volumes = first.basis, first.equations, first.volumes
         self.first = Member(first, integrals, self._context, scheme)
+        self.integral_names = list(integrals)
+        self.scales = scales
+        self.units = self.first.operator.units(scales, scales.density)[0]
+        self.variable_units = variable_units
+        self.basis = first.basis
+        self.equations = first.equations
+        self.volumes = first.volumes
         self.solves_for_density = self.first.operator.solves_for_density
         self._members = {0.0: self.first}
-        self._pieces: dict[tuple[float, float], list[float]] = {}
+        self._nodes_of_pieces: dict[tuple[float, float], list[float]] = {}
 
     def value(self, share: float) -> float:
+        """The value of the parameter at this share of its range."""
         return float((1 - share) * self._ends[0] + share * self._ends[1])
 
-    def weights(self, share: float, at: Unknowns) -> list[tuple[Member, float, float]]:
-        """The members around `share`, with their weights in a value there and in its derivative."""
+    def members_around(self, share: float, unknowns: Unknowns) -> list[WeightedMember]:
+        """The members that interpolate the equations at this share, near these unknowns."""
         low, high = 0.0, 1.0
-        while not (nodes := self._nodes(low, high, at)):
+        nodes = self._nodes(low, high, unknowns)
+        while not nodes:
             middle = (low + high) / 2
             low, high = (low, middle) if share < middle else (middle, high)
-        values = extrapolation(share, nodes)
-        step = 1e-5 * (high - low)
-        ahead, behind = (extrapolation(share + k * step, nodes) for k in (1, -1))
+            nodes = self._nodes(low, high, unknowns)
+        weights = extrapolation(share, nodes)
+        step = _DIFFERENCE_STEP * (high - low)
+        ahead, behind = extrapolation(share + step, nodes), extrapolation(share - step, nodes)
         slopes = (ahead - behind) / (2 * step)
-        return list(zip(map(self._member, nodes), values, slopes - slopes.mean(), strict=True))
+        slopes = slopes - slopes.mean()  # A constant has no derivative, whatever the round-off.
+        return list(map(WeightedMember, map(self._member, nodes), weights, slopes))
 
-    def doubt(self) -> None:
-        """Test the interpolation again, since it may not hold for states far from the last."""
-        self._pieces = {ends: nodes for ends, nodes in self._pieces.items() if not nodes}
+    def retest_interpolation(self) -> None:
+        """Have each piece tested anew, since its nodes may not serve for states far from the last.
 
-    def _nodes(self, low: float, high: float, at: Unknowns) -> list[float]:
-        """Chebyshev points that serve for this piece, or none if it must be halved."""
-        if (low, high) not in self._pieces:
-            try:
-                nodes, trouble = (
-                    self._fitting(low, high, at),
-                    "the problem jumps with the parameter",
-                )
-            except InputError as error:  # perhaps only at the far end, as a diffusivity of 0
-                nodes, trouble = [], str(error).rstrip(".")
-            if not nodes and high - low < _NARROWEST:
-                raise Lost(f"near {self.value(low):.6g}, {trouble}")
-            self._pieces[low, high] = nodes
-        return self._pieces[low, high]
+        A piece that had to be halved stays so.
+        """
+        self._nodes_of_pieces = {
+            piece: nodes for piece, nodes in self._nodes_of_pieces.items() if not nodes
+        }
+
+    def new_member(self, share: float) -> Member:
+        """Bind the problem at exactly this share. The member is not kept."""
+        problem, integrals = self._setup(self.value(share))
+        discretization = perturbed(self.first.discretization, problem)
+        return Member(discretization, integrals, self._context, self._scheme)
 
     def noise(self, X: np.ndarray, seed: int = 0) -> np.ndarray:
-        """Numbers up to ±1 in the shape of X, whichever rank has a cell."""
+        """Numbers up to ±1 in the shape of X, which do not depend on which rank has a cell."""
         cells = self.basis.mesh.topology.original_cell_index[: len(X), None, None]
         phases = np.arange(X.shape[1] * X.shape[2]).reshape(X.shape[1:]) ** 2
         return np.cos((7.0 + seed) * cells + phases)
 
-    def _fitting(self, low: float, high: float, at: Unknowns) -> list[float]:
-        (X, y), comm = at, self.basis.comm
-        units = self.first.operator.units(self.scales, self.scales.density)[0]
-        rough = Unknowns(
-            X + _ROUGHNESS * units[:, None] * self.noise(X) / self.basis.constant,
-            y + _ROUGHNESS * self.sizes * np.cos(np.arange(len(y))),
-        )
-
-        def residual(share: float) -> np.ndarray:
-            """As (cell, quantity, basis function)."""
-            member = self._member(share)
-            found = member.evaluate(rough)
-            numbers = np.r_[
-                member.masses, member.initial, member.formulas(found), member.integrals(found)
-            ]
-            spread = np.broadcast_to(numbers[:, None], (len(X), len(numbers), X.shape[2]))
-            return np.ascontiguousarray(np.concatenate([found.loss, found.U, spread], axis=1))
-
-        def norms(values: np.ndarray) -> np.ndarray:
-            return np.sqrt(total(comm, (values**2).sum(axis=(0, 2))))
-
-        checked = low + _CHECKED * (high - low)
-        right = residual(checked)
-        for degree in _DEGREES:
-            shares = (1 - np.cos(np.pi * np.arange(degree + 1) / degree).round(15)) / 2
-            nodes = (low + shares * (high - low)).tolist()
-            values = [residual(node) for node in nodes]
-            miss = combine(extrapolation(checked, nodes), values) - right
-            scale = norms(values[-1] - values[0]) + 1e-4 * norms(right) + 1e-300
-            error = (norms(miss) / scale).max()
-            if error <= _ERROR:
-                return nodes
-            if not error ** (_DEGREES[-1] / degree) <= _ERROR ** (1 - 0.5 / degree) and degree > 1:
-                break  # the highest degree would not do either
-        return []
-
-    def exact(self, share: float) -> Member:
-        """A new one, which is not kept."""
-        problem, integrals = self._setup(self.value(share))
-        own = perturbed(self.first.discretization, problem)
-        return Member(own, integrals, self._context, self._scheme)
-
     def _member(self, share: float) -> Member:
         if share not in self._members:
-            self._members[share] = self.exact(share)
+            self._members[share] = self.new_member(share)
         return self._members[share]
+
+    def _nodes(self, low: float, high: float, unknowns: Unknowns) -> list[float]:
+        """The nodes for the piece from `low` to `high`, or none if it must be halved."""
+        if (low, high) not in self._nodes_of_pieces:
+            trouble = "the problem jumps with the parameter"
+            try:
+                nodes = self._find_nodes(low, high, unknowns)
+            except InputError as error:  # It may be only at the far end, as a diffusivity of 0.
+                nodes, trouble = [], str(error).rstrip(".")
+            if not nodes and high - low < _NARROWEST_PIECE:
+                raise Lost(f"near {self.value(low):.6g}, {trouble}")
+            self._nodes_of_pieces[low, high] = nodes
+        return self._nodes_of_pieces[low, high]
+
+    def _find_nodes(self, low: float, high: float, unknowns: Unknowns) -> list[float]:
+        """The fewest Chebyshev points that interpolate well enough in a piece, or none."""
+        X, y = unknowns
+        disturbed = Unknowns(
+            X + _DISTURBANCE * self.units[:, None] * self.noise(X) / self.basis.constant,
+            y + _DISTURBANCE * self.variable_units * np.cos(np.arange(len(y))),
+        )
+
+        def norms(values: np.ndarray) -> np.ndarray:
+            return np.sqrt(total(self.basis.comm, (values**2).sum(axis=(0, 2))))
+
+        tested = low + _TESTED_AT * (high - low)
+        exact = self._interpolated_terms(tested, disturbed)
+        for degree in _DEGREES:
+            in_piece = (1 - np.cos(np.pi * np.arange(degree + 1) / degree).round(15)) / 2
+            nodes = (low + in_piece * (high - low)).tolist()
+            at_nodes = [self._interpolated_terms(node, disturbed) for node in nodes]
+            miss = combine(extrapolation(tested, nodes), at_nodes) - exact
+            changes = norms(at_nodes[-1] - at_nodes[0]) + _LEAST_CHANGE * norms(exact) + 1e-300
+            error = (norms(miss) / changes).max()
+            if error <= _INTERPOLATION_ERROR:
+                return nodes
+            # The error is taken to fall geometrically with the degree.
+            with_highest_degree = error ** (_DEGREES[-1] / degree)
+            is_promising = with_highest_degree <= _INTERPOLATION_ERROR ** (1 - 0.5 / degree)
+            if degree > 1 and not is_promising:
+                break
+        return []
+
+    def _interpolated_terms(self, share: float, unknowns: Unknowns) -> np.ndarray:
+        """All that is ever interpolated, for one member, as (owned cell, term, basis function).
+
+        The terms that are single numbers are repeated in all cells.
+        """
+        member = self._member(share)
+        evaluation = member.evaluate(unknowns)
+        numbers = np.r_[
+            member.initial_masses,
+            member.initial_variables,
+            member.formulas(evaluation),
+            member.integrals(evaluation),
+        ]
+        cells, _, modes = unknowns.X.shape
+        repeated = np.broadcast_to(numbers[:, None], (cells, len(numbers), modes))
+        terms = np.concatenate([evaluation.loss, evaluation.U, repeated], axis=1)
+        return np.ascontiguousarray(terms)
