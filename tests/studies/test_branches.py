@@ -42,6 +42,7 @@ def scalar(reaction, domain, initial=0, **options):
 
 @pytest.mark.parallel
 def test_bratu_folds_and_its_states_can_start_a_run(folder, capsys):
+    """Bratu's fold has a closed form, which gives λ = 3.513830719."""
     arguments = ["--parameter", "LAMBDA", "--to", "4", "--set", "parameters.lambda=3"]
     command = ["branches", str(example_path("bratu")), *arguments, "--output", str(folder)]
     assert main(command) == 0
@@ -67,6 +68,11 @@ def test_bratu_folds_and_its_states_can_start_a_run(folder, capsys):
 
 
 def test_skt_branch_points_and_the_first_pattern():
+    """The model is that of Breden, Kuehn and Soresina, arXiv:1910.03436.
+
+    The branch points come from linear analysis. The masses are reference values that do not come
+    from this solver.
+    """
     case = example("skt-branches")
     with pytest.warns(ldg.TrustWarning, match="More branches"):
         diagram = case.branches("d", 0.02, most=1)
@@ -82,6 +88,7 @@ def test_skt_branch_points_and_the_first_pattern():
 
 @pytest.mark.parametrize("cells", [2, 3, 4])
 def test_mode_that_the_mesh_misses_warns(cells):
+    """On a fine mesh, cos(3πx) would start to grow at a = 9π²."""
     problem = scalar(lambda u, a: a * u - u**3, unit_box(1, cells))
     with pytest.warns(ldg.TrustWarning):
         diagram = ldg.branches(problem, 80, 120, most=1)
@@ -90,6 +97,8 @@ def test_mode_that_the_mesh_misses_warns(cells):
 
 
 def test_hopf_point_of_the_brusselator():
+    """Linear analysis puts it at b = 1 + a², and a is 1.5."""
+
     def problem(b):
         def reaction(rho):
             made = rho[0] ** 2 * rho[1] - ufl.variable(b) * rho[0]
@@ -108,6 +117,7 @@ def test_hopf_point_of_the_brusselator():
 @pytest.mark.parametrize("simplices", [False, True])
 @pytest.mark.long
 def test_double_point_on_a_square_has_stripes_and_diagonals(simplices):
+    """The heights are those of the amplitude equations, to leading order in a − π²."""
     domain = unit_box(2, 3, simplices=simplices)
     problem = scalar(lambda u, a: a * u - u**3, domain)
     with pytest.warns(ldg.TrustWarning):
@@ -203,6 +213,8 @@ def test_bad_studies_are_refused(folder, name, end, message):
 @pytest.mark.parallel
 @pytest.mark.parametrize("ends", [(3, 4.5), (4.5, 3)])
 def test_branch_point_beside_a_hopf_point(ends):
+    """Both come from linear analysis of the mode cos(πx) in the Brusselator."""
+
     def problem(b):
         def reaction(rho):
             made = rho[0] ** 2 * rho[1] - ufl.variable(b) * rho[0]

@@ -12,8 +12,8 @@ SQUARE = {"lower": [0, 0], "upper": [1, 1], "cells": [3, 2]}
 SIGNED = {"entropy": "quadratic"}
 
 
-def steady_case(*given, **tables):
-    return case_of(*given, time={"control": "steady"}, **tables)
+def steady_case(folder, model=None, mesh=None, **tables):
+    return case_of(folder, model, mesh, time={"control": "steady"}, **tables)
 
 
 @pytest.mark.parallel
@@ -21,8 +21,10 @@ def steady_case(*given, **tables):
     ("mesh", "tables"), [(None, SCHEMES[0]), (None, SCHEMES[1]), (SQUARE, {})], ids=str
 )
 def test_bath_and_slab_share_their_mass(folder, mesh, tables):
+    """The mass c + 2 · bath is 9 throughout, and c = K · bath in a steady state."""
     case = steady_case(
-        *(folder, None, mesh),
+        folder,
+        mesh=mesh,
         parameters={"K": 1},
         variable={"name": "bath", "initial": 4, "rate": "-inflow(c, 1) / 2"},
         boundary={"on": "right", "value": {"c": "K * bath"}},
@@ -44,7 +46,8 @@ def test_bath_and_slab_share_their_mass(folder, mesh, tables):
 def test_fold_of_a_surface_reaction(folder, unit):
     """The wall's value T solves T = λ exp(T), so the fold is at λ = 1/e."""
     case = steady_case(
-        *(folder, SIGNED),
+        folder,
+        model=SIGNED,
         parameters={"L": 0.1},
         initial={"c": 0},
         variable={"name": "T", "initial": 0, "balance": f"L*exp(T/{unit}) - inflow(c, 2)"},
@@ -75,7 +78,9 @@ def test_controller_starts_to_oscillate(folder, measure, response):
     frequency = brentq(lambda w: response(np.sqrt(1j * w)).real, 1, 20)
     gain = -frequency / response(np.sqrt(1j * frequency)).imag
     case = steady_case(
-        *(folder, SIGNED, {"cells": 6}),
+        folder,
+        model=SIGNED,
+        mesh={"cells": 6},
         parameters={"gain": 0.7 * gain},
         space={"degree": 4},
         variable={"name": "B", "initial": 1, "rate": f"gain * (1 - {measure})"},
@@ -87,8 +92,10 @@ def test_controller_starts_to_oscillate(folder, measure, response):
 
 
 def test_balance_that_holds_the_mass(folder):
+    """The steady density is 2 everywhere, so s = 4k."""
     case = steady_case(
-        *(folder, {"reaction": ["s - k * c^2"]}),
+        folder,
+        model={"reaction": ["s - k * c^2"]},
         parameters={"k": 1},
         variable={"name": "s", "initial": 0, "balance": "integral(c) - 2"},
         initial={"c": 2},
@@ -99,6 +106,7 @@ def test_balance_that_holds_the_mass(folder):
 
 
 def test_variable_with_a_branch_point_of_its_own(folder):
+    """The steady states are B = 0 and B = ±√(a − 1)."""
     variable = {"name": "B", "initial": 0, "rate": "(a - 1) * B - B^3"}
     case = steady_case(folder, parameters={"a": 0}, variable=variable)
     diagram = case.branches("a", 2)
@@ -112,7 +120,10 @@ def test_variable_with_a_branch_point_of_its_own(folder):
     ("start", "end", "error", "noise"), [(0.5, 0.02, 3e-4, 0), (0, 0.5, 2e-3, 1e-8)]
 )
 def test_current_voltage_curve(start, end, error, noise):
-    """From equilibrium the paper's scheme is followed, which is less accurate on this mesh."""
+    """From equilibrium the paper's scheme is followed, which is less accurate on this mesh.
+
+    The current at a bias of 0.5 is that of an extrapolated Scharfetter-Gummel scheme.
+    """
     case = ldg.read_case(example_path("diode"), {"parameters.bias": start})
     points = case.branches("bias", end).points
     currents = [1.6e-19 * (points[f"inflow_p_{k}"] - points[f"inflow_n_{k}"]) for k in (1, 2)]

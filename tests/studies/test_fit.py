@@ -17,6 +17,7 @@ TIMES, PLACES = (grid.ravel() for grid in np.meshgrid([0.05, 0.1, 0.2, 0.4], [0,
 
 
 def decaying_wave(t, x, D=0.3, k=2.0):
+    """The exact solution of `wave_case`. The tests' data have these values of D and k."""
     return np.exp(-k * t) * (2 + np.exp(-D * np.pi**2 * t) * np.cos(np.pi * x))
 
 
@@ -48,7 +49,7 @@ def test_derivatives_agree_with_differences_of_runs(kind):
             reaction=lambda rho: [-b * rho[0] * rho[1], b * rho[0]],
             species=["u", "v"],
         )
-        lowest = 0.001 if kind == "field at the edge" else 0.01 if kind == "edge" else 0.5
+        lowest = {"field at the edge": 0.001, "edge": 0.01}.get(kind, 0.5)
         walls = [
             ldg.Boundary("left", value={"u": c}),
             ldg.Boundary("right", flux={"v": lambda rho: -a * rho[1]}),
@@ -59,7 +60,7 @@ def test_derivatives_agree_with_differences_of_runs(kind):
             domain,
             [lambda x: lowest ** (c * x[0]), 1],
             boundaries=walls,
-            fields=[field] * kind.startswith("field"),
+            fields=[field] if kind.startswith("field") else [],
             medium=ldg.Medium(weight=lambda x: 1 + b * x[0], velocity={"v": c}),
         )
         return problem, {"moment": lambda rho, x: a * rho[0] * x[0]}
@@ -89,6 +90,7 @@ def test_derivatives_agree_with_differences_of_runs(kind):
 
 @pytest.mark.parallel
 def test_noisy_wave_from_a_spreadsheet(folder):
+    """The reference is SciPy's fit of the exact solution to the same data."""
     noise = 0.01 * np.random.default_rng(0).normal(size=len(TIMES))
     text = as_csv({"T": TIMES, "x": PLACES, "c": decaying_wave(TIMES, PLACES) + noise})
     data = write_on_root(
@@ -149,6 +151,7 @@ def test_trial_that_blows_up_is_survived():
 
 
 def test_steady_flux_and_a_negative_parameter(folder):
+    """The data are those of the linear profile for D = 3 and a drop of 0.5."""
     walls = [{"on": "left", "value": {"c": 2}}, {"on": "right", "value": {"c": "2 + drop"}}]
     case = case_of(
         folder,
@@ -210,6 +213,7 @@ def test_currents_fit_where_newton_stops_early():
 
 
 def test_lifetime_from_the_current_of_a_diode():
+    """The data are this solver's own currents, for the example's lifetime of 1e-8."""
     case = example("diode", parameters__bias=0.3, parameters__recombination_time=3e-8)
     fluxes = solve_case(example("diode", parameters__bias=0.3)).fluxes
     found = case.fit({key: fluxes[key] for key in ("boundary", "n", "p")}, ["recombination_time"])
@@ -225,6 +229,7 @@ def fed_case(folder, source, **parameters):
 
 @pytest.mark.parallel
 def test_failed_trials_make_no_minimum(folder, monkeypatch):
+    """The exact solution is 1 + kt²/2, and the table ends at kt = 1."""
     case, t = fed_case(folder, "feed(k*t)", k=0.5), np.array([0.5, 1])
     monkeypatch.setattr("ldg_dolfinx.app.case.building.read_table", None)  # it has been read
     with pytest.raises(ldg.SolveError, match=r"short of a minimum.*outside its range.*k = 0\.9999"):

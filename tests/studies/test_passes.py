@@ -33,6 +33,7 @@ def release(folder, accuracy=None, mesh=None, **tables):
 
 
 def slab(t):
+    """The mass that is left in `release`, by its Fourier series."""
     return np.sum(8 / ODD**2 * np.exp(-(ODD**2) * t))
 
 
@@ -47,6 +48,7 @@ def summary_of(folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("accuracy", [None, 1e-5])
 def test_all_that_is_read_has_the_accuracy(folder, accuracy, capsys):
+    """The probe and the flux are the Fourier series that belong to `slab`."""
     result, asked = release(folder, accuracy).run(folder / "run"), accuracy or 1e-3
     decay = np.exp(-np.outer([0.01, 0.05], ODD**2))
     assert mass(result) == pytest.approx(slab(0.05), abs=asked)
@@ -64,12 +66,15 @@ def test_all_that_is_read_has_the_accuracy(folder, accuracy, capsys):
 
 
 def test_given_cells_are_kept_without_an_accuracy(folder):
+    """Each of the 30 cells has the 3 unknowns of degree 2."""
     result = solve_case(release(folder, mesh={"cells": 30}))
     assert (result.unknowns, result.accuracy) == (90, None)
 
 
 @pytest.mark.parallel
 def test_front_into_a_vacuum():
+    """The exact density is Barenblatt's solution of ∂ₜρ = Δρ²."""
+
     def exact(x, t):
         return np.maximum(1 - x**2 / (1 + 12 * t) ** (2 / 3), 0) / (1 + 12 * t) ** (1 / 3)
 
@@ -96,6 +101,7 @@ def test_sink_that_stops_at_zero_is_rounded_less_than_the_accuracy(folder):
 
 @pytest.mark.parallel
 def test_sphere_by_symmetry(folder):
+    """The share that is left is the series 6/π² Σ exp(−n²π²t)/n², at t = 0.05."""
     case = release(
         folder, 1e-5, {"symmetry": "sphere"}, boundary={"on": "right", "value": {"c": 0}}
     )
@@ -106,6 +112,7 @@ def test_sphere_by_symmetry(folder):
 @pytest.mark.parallel
 @pytest.mark.parametrize("simplices", [True, False])
 def test_periodic_sides_stay_joined(folder, simplices):
+    """The closed form is one Fourier mode, which the flow carries and diffusion damps."""
     case = case_of(
         folder,
         {"diffusion": 0.02},
@@ -122,6 +129,7 @@ def test_periodic_sides_stay_joined(folder, simplices):
 @pytest.mark.parallel
 @pytest.mark.long
 def test_users_mesh_keeps_its_groups_and_its_curved_wall(folder):
+    """The share that is left is the series Σ 4 exp(−j²t)/j² over the zeros j of J₀, at t = 0.05."""
     make(folder / "disc.msh", "disc", order=2, size=0.4)
     mesh = {"file": "disc.msh", "lower": None, "upper": None}
     walls = [{"on": "Inlet", "value": {"c": 0}}]
@@ -135,6 +143,7 @@ def test_users_mesh_keeps_its_groups_and_its_curved_wall(folder):
 
 @pytest.mark.parallel
 def test_stored_mesh_gives_the_same_answer(folder):
+    """The current is that of the electrode in test_planning.py, from a conformal map."""
     walls = [
         {"on": "bottom", "flux": {"c": "where(x < 0.13, -1e4*c, 0)"}},
         {"on": "top", "value": {"c": 1}},
@@ -150,6 +159,7 @@ def test_stored_mesh_gives_the_same_answer(folder):
 
 @pytest.mark.parallel
 def test_double_layer_needs_no_graded_mesh():
+    """The charge is the closed form of Gouy and Chapman."""
     ions = ldg.Model(np.eye(2), ldg.Boltzmann([1, 1]), species=["p", "n"])
     field = ldg.Field("phi", permittivity=2, charges={"p": 1, "n": -1})
     walls = [
@@ -225,6 +235,7 @@ def test_resuming_refuses_what_has_changed(folder):
 
 @pytest.mark.parallel
 def test_blow_up_fails_on_every_mesh():
+    """The solution 1/(1 − t) ends at t = 1."""
     problem = ldg.Problem(heat_model(reaction=lambda rho: [rho[0] ** 2]), ldg.box(0, 1), 1)
     with pytest.raises(ldg.SolveError, match="after finer meshes were tried") as caught:
         ldg.solve(problem, 2)
@@ -251,6 +262,7 @@ def test_fit_checks_its_mesh_at_the_answer(folder):
 
 @pytest.mark.parallel
 def test_branches_find_the_fold(folder):
+    """This is Bratu's problem for c − 1, whose fold has a closed form."""
     case = case_of(
         folder,
         {"reaction": "a * exp(c - 1)"},
@@ -264,6 +276,7 @@ def test_branches_find_the_fold(folder):
 
 
 def test_wall_flux_does_not_carry_the_error_of_newtons_method(folder):
+    """The flux is the first term of its Fourier series."""
     result = solve_case(release(folder, mesh={"cells": 2000}, time={"end": 0.2}))
     assert -result.fluxes["c"][-1] == pytest.approx(8 * np.exp(-0.2 * np.pi**2), rel=2e-3)
 

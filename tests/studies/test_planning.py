@@ -1,4 +1,8 @@
-"""How the passes are planned and judged, and what they say of themselves."""
+"""How the passes are planned and judged, and what they say of themselves.
+
+The limits on the numbers of unknowns, cells and passes are not references. They are there to notice
+if the solver's own choices become more costly.
+"""
 
 import json
 import re
@@ -81,6 +85,7 @@ def test_front_lands_just_within_the_accuracy():
 
 @pytest.mark.parallel
 def test_layer_gets_cells_across_it_alone(folder):
+    """The flux is that out of a half-space, −1/√(πt)."""
     tables = {"boundary": {"on": "left", "value": {"c": 0}}, "time": {"end": 1e-4}}
     result = solve_case(release(folder, mesh=SQUARE, **tables))
     assert result.fluxes["c"][-1] == pytest.approx(-((1e-4 * np.pi) ** -0.5), rel=1e-3)
@@ -101,7 +106,7 @@ def test_wall_layer_keeps_the_mesh_conforming(dimension, periodic):
     on_walls = [(one.neighbours(periodic=True) == NONE).sum() for one in (layout, finer)]
     assert on_walls[0] == on_walls[1]
     heights = np.unique(finer.x[:, 1].round(12))
-    assert heights[:3] == pytest.approx([0, 0.3 / 4, 1 / 4])
+    assert heights[:3] == pytest.approx([0, 0.3 / 4, 1 / 4])  # A layer is 0.3 of a cell.
 
 
 @pytest.mark.parallel
@@ -168,6 +173,7 @@ def test_pattern_from_noise_is_resolved_and_says_so(folder):
 
 
 def test_noise_that_dies_out_is_kept_in_all_passes(folder):
+    """The reference is this solver's own result with degree 5, on a given mesh."""
     tables = {"initial": {"c": "1 + 0.5*random(3)"}, "time": {"end": 0.01}}
     result = solve_case(case_of(folder, None, SQUARE, **tables))
     mesh = SQUARE | {"cells": [6, 6]}
@@ -195,6 +201,7 @@ def test_chaos_is_recognised(folder):
 
 
 def released_from_a_disc(time):
+    """The mass that is left in a unit disc, by the series in Crank's Mathematics of Diffusion."""
     roots = special.jn_zeros(0, 200)
     return np.pi * np.sum(4 / roots**2 * np.exp(-(roots**2) * time))
 
@@ -212,6 +219,7 @@ def test_black_and_white_mask_needs_no_cells_of_a_pixel(folder, pixels):
 
 
 def test_torus_starts_from_few_cells(folder):
+    """The mass is the mean density 2 times the volume 2π²Rr²."""
     keep = "(sqrt(x^2 + y^2) - 1)^2 + z^2 < 0.09"
     mesh = {"lower": [-1.5, -1.5, -0.5], "upper": [1.5, 1.5, 0.5], "keep": keep, "cells": None}
     tables = {"initial": {"c": "2 + x"}, "time": {"end": 0.01}, "space": {"accuracy": 1e-2}}
@@ -250,6 +258,7 @@ def test_estimate_on_a_given_mesh_says_what_it_leaves_out(folder, capsys):
 
 
 def test_stored_passes_of_format_2_can_be_resumed(folder):
+    """The share that has left is the closed form for short times, 2√(t/π)."""
     shutil.copytree(REPOSITORY / "tests/format-5-passes", folder, dirs_exist_ok=True)
     before = json.loads((folder / "summary.json").read_text())["accuracy"]["passes"]
     result = ldg.read_case(folder / "case.toml", {"space.accuracy": 1e-4}).run(folder, resume=True)

@@ -7,6 +7,7 @@ from support import WORLD, example, example_path, solve_case
 import ldg_dolfinx as ldg
 from ldg_dolfinx.app.main import main
 
+# By mode of the Turing example, the growth rates from an independent linear analysis.
 RATES = {
     (1, 1): 0.1637, (2, 0): 1.0538, (2, 1): 1.2884, (2, 2): 1.4774,
     (3, 0): 1.4192, (3, 1): 1.3168, (3, 2): 0.8054, (4, 0): 0.0726,
