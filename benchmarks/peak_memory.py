@@ -29,7 +29,7 @@ def measure(cells: int, simplices: bool, dirichlet: bool) -> str:
         ldg.solve(problem, time, output=ldg.Output(folder, progress=False))
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     count = cells**3 * (6 if simplices else 1)
-    estimate = memory.LIBRARIES + memory.estimate(count, 3, simplices, 2, 1, explicit=True)
+    estimate = memory.BYTES_PER_RANK + memory.estimate(count, 3, simplices, 2, 1, explicit=True)
     return f"{peak / 1e9:.3f} GB, estimated at {estimate / 1e9:.3f} GB"
 
 

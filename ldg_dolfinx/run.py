@@ -172,7 +172,7 @@ class Run:
         self._steps_began = clock.perf_counter()
         shown = self._observed.output.shows_progress
         with Progress(self._comm, integrator.time.end, shown=shown) as progress:
-            spare_comm = parallel.spare(self._comm)  # The callback may use the mesh's own.
+            spare_comm = parallel.spare_comm(self._comm)  # The callback may use the mesh's own.
             ends_early = integrator.is_steady(self.history) or self.stopped
             while self._output_times and not ends_early:
                 self._advance()
@@ -187,7 +187,7 @@ class Run:
                 if callback:
                     self._call_back(callback, spare_comm)
                 if self._output_times and not ends_early:
-                    signals.heed(signals.pending(self._comm))
+                    signals.raise_if_signalled(signals.pending(self._comm))
                     if directory and directory.checkpoint_is_due():
                         self._save("running")
         if integrator.time.control == "steady" and not ends_early:
@@ -259,7 +259,7 @@ def prepared(
     with (
         ExitStack() as stack,
         notices.keeping(list(warnings)),
-        together(as_domain(problem.domain).comm),
+        shared_numerical_work(as_domain(problem.domain).comm),
     ):
         run = Run(problem, time, space, solver, output, resolution)
         stack.callback(run.close)
@@ -267,7 +267,7 @@ def prepared(
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def shared_numerical_work(comm: MPI.Comm) -> Iterator[None]:
     """Provide the setting for numerical work that all ranks share.
 
     BLAS has one thread, NumPy gives no floating-point warnings, and one rank's failure ends all.

@@ -14,7 +14,7 @@ from ..base import validation
 from ..base.parallel import on_root
 from ..mesh.domain import as_domain
 from ..results.files import files
-from ..results.observers.resolution import LEFT_OUT
+from ..results.observers.resolution import ESTIMATE_CAVEAT
 from ..results.stored import pictures
 from ..studies.analysis import stability as linear_stability
 from ..studies.analysis.inspection import check_problem
@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
     else:
         estimates = ", ".join(f"{name} {error:.1e}" for name, error in result.resolution.items())
         print(f"Estimated relative error in space: {estimates}")
-        print(LEFT_OUT)
+        print(ESTIMATE_CAVEAT)
     if case.problem.exact is not None:
         for name, error in result.errors["l2"].items():
             print(f"L2 error of {name}: {error:.4e}")

@@ -15,7 +15,7 @@ from typing import Any
 from mpi4py import MPI
 
 from ..base.errors import InputError, Interrupted, LdgError, SetupError
-from ..base.failures import abort, struck_all
+from ..base.failures import abort, has_struck_all_ranks
 from ..studies.branching.branches import MOST_BRANCHES
 from . import commands
 
@@ -41,7 +41,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options.command(options)
         except (Exception, KeyboardInterrupt) as error:
             status, message = _status_and_message(error)
-            if not struck_all(error, world):  # The other ranks would wait for this one for ever.
+            if not has_struck_all_ranks(
+                error, world
+            ):  # The other ranks would wait for this one for ever.
                 abort(message, status)
             print(f"error: {message}", file=sys.stderr, flush=True)
             return status

@@ -27,7 +27,7 @@ _MONITORING_TOOL = 4
 """One of the two tool numbers of `sys.monitoring` that Python reserves for no kind of tool."""
 
 
-def struck_all(error: BaseException, comm: MPI.Comm) -> bool:
+def has_struck_all_ranks(error: BaseException, comm: MPI.Comm) -> bool:
     """Find out whether all other ranks have failed too, which may take some seconds.
 
     If they have not, they are waiting for this rank, and the caller must `abort`.
@@ -81,7 +81,7 @@ def ending_all_ranks(comm: MPI.Comm) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if not struck_all(error, comm):
+        if not has_struck_all_ranks(error, comm):
             # The others wait for this rank, so there is nothing that a caller could do.
             if not isinstance(error, LdgError):
                 traceback.print_exception(error, file=sys.__stderr__)
@@ -104,7 +104,7 @@ def end_all_ranks_if_the_script_fails() -> None:
         if MPI.Is_finalized():
             previous_hook(kind, error, trace)
             return
-        is_shared = struck_all(error, MPI.COMM_WORLD)
+        is_shared = has_struck_all_ranks(error, MPI.COMM_WORLD)
         if MPI.COMM_WORLD.rank == 0 or not is_shared:
             previous_hook(kind, error, trace)
         if not is_shared:
@@ -132,7 +132,7 @@ def _abort_on_lone_exit(code: CodeType, offset: int, error: BaseException) -> No
     if not ends_script or MPI.Is_finalized():
         return
     # After an error that all ranks have caught, one may take its time to save what is left.
-    if struck_all(error.__context__ or error, MPI.COMM_WORLD):
+    if has_struck_all_ranks(error.__context__ or error, MPI.COMM_WORLD):
         return
     if isinstance(error.code, int):
         abort(f"The script has exited with the status {error.code}.", error.code)

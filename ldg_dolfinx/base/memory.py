@@ -11,7 +11,7 @@ import psutil
 from .errors import InputError
 
 ADVICE = "Use fewer cells, a lower degree or more nodes."
-LIBRARIES = 0.22e9
+BYTES_PER_RANK = 0.22e9
 """The bytes that each rank takes before it has a problem."""
 
 _BYTES_PER_CELL = 1500
@@ -68,7 +68,7 @@ def available(comm: MPI.Comm) -> float:
     )
 
 
-def lack(comm: MPI.Comm, needed: float) -> str:
+def describe_shortage(comm: MPI.Comm, needed: float) -> str:
     """Say how much memory is `needed` and how much there is, or return "" if there is enough.
 
     `needed` is in bytes. All ranks must call it together.
@@ -81,7 +81,7 @@ def lack(comm: MPI.Comm, needed: float) -> str:
 
 def require(comm: MPI.Comm, needed: float) -> None:
     """Raise unless so many bytes are available. All ranks must call it together."""
-    amounts = lack(comm, needed)
+    amounts = describe_shortage(comm, needed)
     if amounts:
         raise InputError(f"The mesh is too large: the problem needs {amounts}. {ADVICE}")
 

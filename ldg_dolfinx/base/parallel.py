@@ -42,7 +42,7 @@ def comm_of(mesh: Mesh) -> MPI.Comm:
     return _lasting[-1]
 
 
-def spare(comm: MPI.Comm) -> MPI.Comm:
+def spare_comm(comm: MPI.Comm) -> MPI.Comm:
     """A duplicate of a communicator from `comm_of`. It lasts too, and is made only once.
 
     All ranks must call it together.

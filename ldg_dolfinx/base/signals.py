@@ -54,7 +54,7 @@ def pending(comm: MPI.Comm) -> int:
     return int(largest(comm, max(received, default=0)))
 
 
-def heed(number: int) -> None:
+def raise_if_signalled(number: int) -> None:
     """Raise `Interrupted` for the signal with this number, unless the number is 0."""
     if number:
         stop = Interrupted()

@@ -184,7 +184,7 @@ class Layout:
         Cells are neighbours across a periodic side only if `periodic` is set.
         """
         vertices = self.classes[self.cells] if periodic else self.cells
-        faces = numbered(np.sort(vertices[:, entities(self.kind, FACETS)], axis=2))
+        faces = row_numbers(np.sort(vertices[:, entities(self.kind, FACETS)], axis=2))
         cells = np.broadcast_to(np.arange(len(self))[:, None], faces.shape)
         is_shared = np.bincount(faces.ravel())[faces] == 2
         # The sum of the numbers of a face's two cells, less one of them, is the other.
@@ -214,7 +214,7 @@ class Layout:
         vertices = self.classes[self.cells] if periodic else self.cells
         keys = np.where(weights > 0, vertices[:, None] * (weights.max() + 1) + weights, 0)
         longest_key = (weights > 0).sum(axis=1).max()
-        return numbered(np.sort(keys, axis=2)[..., -longest_key:])
+        return row_numbers(np.sort(keys, axis=2)[..., -longest_key:])
 
 
 def layout_of(domain: Domain) -> Layout:
@@ -320,7 +320,7 @@ def first_members(classes: np.ndarray) -> np.ndarray:
     return first[inverse]
 
 
-def numbered(keys: np.ndarray) -> np.ndarray:
+def row_numbers(keys: np.ndarray) -> np.ndarray:
     """Number the rows of integers (…, entry) from 0, so that equal rows get equal numbers."""
     rows = keys.reshape(-1, keys.shape[-1])
     numbers = np.zeros(len(rows), int)

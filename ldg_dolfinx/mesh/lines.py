@@ -5,7 +5,7 @@ import numpy as np
 from .layout import Layout
 
 
-class Lines:
+class GridLines:
     """The lines of such a grid, and the place of each cell between them.
 
     places: for each axis, the sorted coordinates of the lines, with both ends of the box.

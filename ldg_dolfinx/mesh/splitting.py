@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .cell_types import EDGES, FACETS, reference_corners
-from .layout import NONE, Layout, entities, numbered, shape_functions
+from .layout import NONE, Layout, entities, row_numbers, shape_functions
 
 _LENGTH_RESOLUTION = 1e6
 """Lengths are compared to one part in this, so that round-off does not choose among equal edges."""
@@ -30,7 +30,7 @@ class Edges:
         self.vectors = layout.x[self.ends[:, 1]] - layout.x[self.ends[:, 0]]
         self.lengths = np.linalg.norm(self.vectors, axis=1)
 
-        edge_classes = numbered(np.sort(classes, axis=1))
+        edge_classes = row_numbers(np.sort(classes, axis=1))
         class_lengths = np.zeros(edge_classes.max() + 1)
         class_lengths[edge_classes] = self.lengths
         rounded = np.rint(_LENGTH_RESOLUTION * np.log(class_lengths / class_lengths.max()))
@@ -116,7 +116,7 @@ def bisected(layout: Layout, marked: np.ndarray) -> Layout:
     return split(layout, edges, np.where(is_split, 0.5, 0.0))
 
 
-def quartered(layout: Layout) -> Layout:
+def halved_along_axes(layout: Layout) -> Layout:
     """Halve each quadrilateral or hexahedron along all of its axes."""
     corners = reference_corners(layout.kind)
     children = []
@@ -138,10 +138,10 @@ def quartered(layout: Layout) -> Layout:
 
     # A new vertex is known by the old ones that it lies amid. NONE fills the rest of its row.
     amid = np.sort(np.concatenate(parent_vertices), axis=2)
-    cells = numbered(amid + 1)
+    cells = row_numbers(amid + 1)
     amid_classes = np.r_[layout.classes, NONE][amid]
     classes = np.zeros(cells.max() + 1, int)
-    classes[cells] = numbered(np.sort(amid_classes, axis=2) + 1)
+    classes[cells] = row_numbers(np.sort(amid_classes, axis=2) + 1)
     return replace(Layout.joined(*children), cells=cells, classes=classes)
 
 

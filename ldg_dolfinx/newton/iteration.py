@@ -32,7 +32,7 @@ from ..physics.interfaces.context import Stage
 from ..physics.interfaces.operator import Operator
 from ..physics.interfaces.system import Residual, System
 from ..physics.interfaces.term import Evaluation
-from ..physics.scales.convergence import SLOW, Criterion
+from ..physics.scales.convergence import SLOW_CONTRACTION, Criterion
 from .differences import JacobianFreeCorrection
 from .linear_solvers import LinearSolver
 from .mass_correction import MassCorrection
@@ -210,7 +210,7 @@ class Iteration:
         update = -relaxation * system.columns * values
         wanted = system.coordinates(update)
         allowed, was_cut = self._operator.damped(wanted, scales)
-        allowed = self._operator.levelled(self.now.evaluation.iterate, allowed)
+        allowed = self._operator.with_levels_fixed(self.now.evaluation.iterate, allowed)
         np.negative(system.replaced(update, allowed), out=values)
         self._was_damped = was_cut or relaxation < 1
         if self._border:
@@ -331,7 +331,7 @@ class Iteration:
         # If two more such iterations meet the loose tolerance, any contraction is good enough.
         contraction = self.convergence.contraction
         is_nearly_done = self.convergence.residual * contraction * contraction < self._loose
-        is_slow = contraction > (1 if is_nearly_done else SLOW)
+        is_slow = contraction > (1 if is_nearly_done else SLOW_CONTRACTION)
         is_border_slow = bool(self._border and self._border.is_slow)
         return self._was_damped or is_slow or is_border_slow
 

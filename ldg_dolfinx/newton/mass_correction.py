@@ -54,7 +54,7 @@ class MassCorrection:
     def _slopes(self, evaluation: Evaluation) -> np.ndarray:
         """The moments of ∂u/∂w in each owned cell, for the pairs of species within a group."""
         basis, kernel = self._basis, self._discretization.weighted_density
-        W = self._operator.rough_W(evaluation)
+        W = self._operator.approximate_W(evaluation)
         moments = []
         for points, weights in self._batches:
             w = basis.at_points(W.take(points.cells, 0))

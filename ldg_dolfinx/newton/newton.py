@@ -108,7 +108,7 @@ class Newton:
         with self._petsc.blaming_the_user():
             snes.solve(None, self._x)
         free_dropped(self.operator.basis.comm)
-        signals.heed(iteration.signal)
+        signals.raise_if_signalled(iteration.signal)
 
         count = snes.getIterationNumber()
         work["newton_iterations"] += count

@@ -8,11 +8,11 @@ from ..base import validation
 from ..base.errors import InputError
 
 
-class Default(float):
+class DefaultTolerance(float):
     """A tolerance that the user has not chosen."""
 
 
-_DEFAULT_TOLERANCE = Default(1e-10)
+_DEFAULT_TOLERANCE = DefaultTolerance(1e-10)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..mesh.domain import as_domain
 from ..physics.scales.scales import Scales
 from ..physics.space import Space
 from .files import files
-from .observers.resolution import LEFT_OUT
+from .observers.resolution import ESTIMATE_CAVEAT
 from .result import Result
 
 FORMAT = 1
@@ -55,7 +55,7 @@ def as_json(
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
         "regularization": space.regularization or (relative_regularization * mobility).tolist(),
         "resolution": result.resolution,
-        "resolution_note": LEFT_OUT,
+        "resolution_note": ESTIMATE_CAVEAT,
         "warnings": result.warnings,
         "statistics": result.statistics,
         "versions": _versions(),

@@ -12,12 +12,12 @@ import numpy as np
 from ..base.errors import InputError, concerning
 from ..base.last_result import keeps_last_result
 from ..base.parallel import any_rank
-from ..base.thresholds import ABSENT, HYSTERESIS, MARGIN
+from ..base.thresholds import ABSENT, HYSTERESIS
 from ..formulas.instant import Instant
 from ..physics.discretization import Discretization
 from ..physics.interfaces.effect import Effect
 from ..physics.interfaces.state import EDGE, PAPER, State
-from ..physics.scales.extent import CONTRAST
+from ..physics.scales.extent import CONTRAST, RETURN_MARGIN
 from ..physics.scales.scales import Scales
 from ..physics.scales.sizes import Sizes
 from ..physics.space import prefers_paper
@@ -25,9 +25,6 @@ from .contrast import ContrastMeter
 from .edge.ranges import RangeFinder
 from .paper.regularization import DEFAULT_EPSILON
 
-_RETURN_MARGIN = 4.0
-"""The paper's scheme takes over again only when the contrast and the overshoot are so many times
-below their limits, so that the run does not switch back and forth."""
 _FALSE_PEAK = 4.0
 """The limit of the overshoot, as a multiple of the tolerance from which a cell is unresolved."""
 
@@ -156,7 +153,7 @@ class SchemeSelector:
             return True
         if self._meets_rough_diffusion(state, scales, instant):
             return True
-        margin = _RETURN_MARGIN if is_in_edge_scheme else 1
+        margin = RETURN_MARGIN if is_in_edge_scheme else 1
         if margin * self._contrast(state, scales, instant) > CONTRAST:
             return True
         if self._may_overshoot or is_in_edge_scheme:
@@ -207,7 +204,6 @@ def _may_overshoot(discretization: Discretization, sizes: Sizes, ranges: RangeFi
     first = ranges(discretization.initial.moments, sizes.first, discretization.initial_instant)
     overshoots = (first.stored - first.vouched) / first.sizes
     overshoot = overshoots[:, : equations.fields.first].max()
-    # The ranges have a larger tolerance than MARGIN if they find the data smooth.
-    is_rough = ranges.tolerance == MARGIN or overshoot > _FALSE_PEAK * ranges.tolerance
+    is_rough = ranges.has_rough_data or overshoot > _FALSE_PEAK * ranges.tolerance
     is_driven = bool(discretization.walls) or equations.has_potential
     return bool(is_rough or (is_driven and not equations.manufactured))

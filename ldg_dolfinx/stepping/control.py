@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..base.thresholds import ROUND_OFF
 from ..mesh.spaces.reductions import combine
-from ..newton.options import Default, Solver
+from ..newton.options import DefaultTolerance, Solver
 from ..physics.interfaces.effect import Effect
 from ..physics.interfaces.state import History, Plan, State
 from ..physics.scales.convergence import Tolerances
@@ -295,5 +295,5 @@ def tolerances(time: Time, solver: Solver) -> Tolerances:
         return Tolerances(tight, 0.0)
     local = local_tolerance(time)
     tight = min(tight, max(_TIGHT_SHARE * local, ROUND_OFF))
-    loose = _LOOSE_SHARE * local if isinstance(solver.tolerance, Default) else 0.0
+    loose = _LOOSE_SHARE * local if isinstance(solver.tolerance, DefaultTolerance) else 0.0
     return Tolerances(tight, loose)

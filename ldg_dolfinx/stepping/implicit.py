@@ -4,7 +4,7 @@ from collections import Counter
 from typing import NamedTuple
 
 from ..base.errors import SolveError
-from ..physics.data.time_factors import Kind
+from ..physics.data.time_factors import EventKind
 from ..physics.data.timeline import Timeline
 from ..physics.interfaces.state import ExplicitPlan, History, Plan, State
 from ..schemes.pair import Schemes
@@ -169,7 +169,7 @@ class ImplicitStepper:
         return (
             len(past) > 1
             and dt < _SHORT_AFTER_CORNER * past[0].dt
-            and self._timeline.is_at(Kind.CORNER, past[0].time)
+            and self._timeline.is_at(EventKind.CORNER, past[0].time)
         )
 
     def _shrink_factor(self, past: tuple[State, ...], earlier_failures: int) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.errors import SolveError, TheoryWarning, TrustWarning
-from ..physics.data.time_factors import Kind
+from ..physics.data.time_factors import EventKind
 from ..physics.data.timeline import Timeline
 from ..physics.interfaces.state import STATISTICS, ExplicitPlan, History, Plan, Solved, State
 from ..physics.scales.norm import Norm
@@ -85,7 +85,7 @@ class Integrator:
         self.end = time.end or _LONGEST_RUN * float(self.sizes.nominal.diffusion_times.max())
         data = discretization.inventory.lasting
         self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
-        self.driven = self._timeline.has(Kind.LEVEL)
+        self.driven = self._timeline.has(EventKind.LEVEL)
         source_error = SourceError(self._timeline)
         self._controller = CONTROLLERS[str(time.control)](time, norm, source_error, self._effects)
         self._landing = Landing(self._timeline, str(time.control))
@@ -194,7 +194,7 @@ class Integrator:
         state = history.state
         diffusion_times = np.minimum(history.diffusion_times, state.scales.diffusion_times)
         history = history._replace(diffusion_times=diffusion_times)
-        if self._timeline.is_at(Kind.SWITCH, state.time):
+        if self._timeline.is_at(EventKind.SWITCH, state.time):
             # No formula may reach back across a switch of the data.
             history = history._replace(
                 origin=state.time,

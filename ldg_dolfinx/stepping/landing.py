@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from ..physics.data.time_factors import Kind
-from ..physics.data.timeline import SAME, Timeline, just_before
+from ..physics.data.time_factors import EventKind
+from ..physics.data.timeline import SAME_TIME, Timeline, just_before
 
 _EVEN_STEPS = 4
 """The last so many steps before a stop are made equal, which avoids a sliver at the end."""
@@ -49,16 +49,16 @@ class Landing:
 
         # A switch or a corner within the next few steps becomes the stop.
         datum = None
-        for kind in (Kind.SWITCH, Kind.CORNER):
+        for kind in (EventKind.SWITCH, EventKind.CORNER):
             event = timeline.first(kind, now, min(stop, now + _EVEN_STEPS * dt))
-            if event and event.time < stop * (1 - SAME):
+            if event and event.time < stop * (1 - SAME_TIME):
                 stop = event.time
                 datum = event.name
         time = self.evenly(now, dt, stop)
 
         # Error control ends the step within a feature that it would pass over. Other controls warn.
         warning = None
-        feature = None if warned else timeline.first(Kind.LEVEL, now, time)
+        feature = None if warned else timeline.first(EventKind.LEVEL, now, time)
         if feature and self._control == "error":
             middle = (feature.time + feature.until) / 2
             return Target(middle, middle, feature.name)
@@ -68,7 +68,7 @@ class Landing:
                 f"{feature.until - feature.time:.2g} near t = {feature.time:.6g}. Use shorter "
                 "ones, or error control."
             )
-        switch = timeline.first(Kind.SWITCH, now, time)
+        switch = timeline.first(EventKind.SWITCH, now, time)
         data_time = just_before(switch.time) if switch else time
         return Target(time, data_time, datum, warning)
 

@@ -13,7 +13,7 @@ from ..newton.newton import Newton
 from ..newton.options import Solver
 from ..newton.pool import NewtonPool
 from ..physics.catalogue import effects_of
-from ..physics.data.timeline import SAME, just_before
+from ..physics.data.timeline import SAME_TIME, just_before
 from ..physics.discretization import Discretization, memory_needed
 from ..physics.interfaces.context import Context, Stage
 from ..physics.interfaces.effect import Combination, EntropyCheck
@@ -188,7 +188,7 @@ def _check_memory(discretization: Discretization, *, can_avoid_implicit: bool) -
     """
     comm = discretization.basis.comm
     needed = memory_needed(discretization.basis, discretization.equations.size)
-    lack = memory.lack(comm, needed)
+    lack = memory.describe_shortage(comm, needed)
     if not lack:
         return ""
     if not can_avoid_implicit:
@@ -200,7 +200,7 @@ def _check_memory(discretization: Discretization, *, can_avoid_implicit: bool) -
 
 def _evaluate(operator: Operator, state: State) -> Evaluation:
     """Evaluate a state's equations with the data that its step saw."""
-    instant = state.instant.with_time(just_before(state.time * (1 - SAME)))
+    instant = state.instant.with_time(just_before(state.time * (1 - SAME_TIME)))
     # Some coefficients are frozen at the state from which the stage set out.
     start = state.stage.context.start if state.stage else state.start
     context = Context(instant, state.scales, start=start)

@@ -6,11 +6,11 @@ from typing import Any
 from ..base import validation
 from ..base.errors import InputError
 from ..formulas.symbolic import Data
-from ..newton.options import Default
+from ..newton.options import DefaultTolerance
 
 HIGHEST_ORDER = 5
 """The highest order of BDF."""
-_DEFAULT_TOLERANCE = Default(1e-4)
+_DEFAULT_TOLERANCE = DefaultTolerance(1e-4)
 _DEFAULT_STEADY = 1e-8
 
 
@@ -61,7 +61,7 @@ class Time:
         if self.control in ("fixed", "growth") and self.step is None:
             raise InputError(f"The control '{self.control}' needs a step.")
         for name in ("end", "step", "tolerance", "max_step", "steady"):
-            if not isinstance(getattr(self, name), Default | None):
+            if not isinstance(getattr(self, name), DefaultTolerance | None):
                 object.__setattr__(self, name, validation.positive(name, getattr(self, name)))
         if not (isinstance(self.explicit, bool) or self.explicit == "auto"):
             raise InputError(f'explicit must be true, false or "auto", not {self.explicit!r}.')

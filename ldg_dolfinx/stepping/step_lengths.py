@@ -1,13 +1,13 @@
 """The lengths that explicit and implicit steps are compared with."""
 
-from ..physics.data.timeline import SAME
+from ..physics.data.timeline import SAME_TIME
 from ..physics.interfaces.state import History
 
 SHORTEST_STEP = 1e-13
 """The shortest step that is tried, as a share of the time. A shorter one is lost in round-off."""
 _BRIEF_SHARE = 1e-7
 """A step is brief if it takes no more than this share of the elapsed time or of the time scale."""
-_BRIEF_ANYWAY = 10 * SAME
+_BRIEF_ANYWAY = 10 * SAME_TIME
 """So is one that takes no more than this share of the time, whose ends can hardly be told apart."""
 
 

@@ -11,7 +11,7 @@ from ..results.result import Result
 from ..run import Callback, prepared, require_kinds
 from ..stepping.options import Time
 from .accuracy.passes import Passes
-from .accuracy.request import asked
+from .accuracy.request import requested_accuracy
 from .meshing.held import on_solvers_mesh
 from .meshing.inherited import resumed_mesh
 
@@ -70,7 +70,7 @@ def complete(
     must call it together.
     """
     require_kinds(problem, space, solver, output)
-    if asked(problem, space):
+    if requested_accuracy(problem, space):
         return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
     with notices.keeping(list(warnings)) as warnings:
         mesh = resumed_mesh(problem, space, output, case)

@@ -20,6 +20,7 @@ from support import (
 
 import ldg_dolfinx as ldg
 
+PARTS = 4  # into which the test files are divided, so that each part ends within its timeout
 MESHES = {
     "interval": lambda comm: unit_box(1, 7, comm=comm),
     "one cell": lambda comm: unit_box(1, 1, comm=comm),
@@ -31,9 +32,10 @@ MESHES = {
 
 @pytest.mark.mpirun
 @pytest.mark.long
-@pytest.mark.parametrize("letters", ["a-d", "e-f", "g-p", "q-z"])
-def test_marked_tests_pass_on_two_ranks(letters):
-    assert_marked_tests_pass(2, *sorted(REPOSITORY.glob(f"tests/test_[{letters}]*.py")))
+@pytest.mark.parametrize("part", range(PARTS))
+def test_marked_tests_pass_on_two_ranks(part):
+    files = sorted(REPOSITORY.glob("tests/**/test_*.py"))
+    assert_marked_tests_pass(2, *files[part::PARTS])
 
 
 @pytest.mark.mpirun

@@ -15,7 +15,7 @@ from ldg_dolfinx.formulas.graphs.graph import Graphs
 from ldg_dolfinx.mesh.layout import NONE
 from ldg_dolfinx.mesh.shapes import fitting
 from ldg_dolfinx.mesh.shapes.checking import Specification, first_fault
-from ldg_dolfinx.mesh.shapes.function import Function
+from ldg_dolfinx.mesh.shapes.function import SpatialFunction
 from ldg_dolfinx.mesh.shapes.shaping import shaped_box
 from ldg_dolfinx.mesh.shapes.surfaces import jumps_of
 
@@ -31,7 +31,7 @@ def specified(keep, region=None, wall=None):
     scope = dict(zip("xyz", ufl.SpatialCoordinate(box.mesh), strict=False))
 
     def function_of(text):
-        return Function(graphs(translate(text, scope))[0])
+        return SpatialFunction(graphs(translate(text, scope))[0])
 
     specification = Specification(
         box.grid.bounds,

@@ -347,3 +347,13 @@ def test_clay_at_saturation_is_right_and_warns_of_its_steep_law(folder):
 def test_sand_at_saturation_does_not_warn_of_its_law(folder):
     result, _ = ponded(folder, n=2.68)
     assert not any("so steep" in text for text in result.warnings)
+
+
+def test_exponent_may_be_a_table_of_the_density():
+    """With the exponent 1 throughout, it is the same problem as A = ρ."""
+    one = ldg.Table([[0, 5]], [1, 1])
+    samples = []
+    for law in (lambda rho: [[rho[0] ** one(rho[0])]], lambda rho: [[rho[0]]]):
+        problem = ldg.Problem(ldg.Model(law), ldg.box(0, 1, 8), lambda x: 2 + ufl.cos(np.pi * x[0]))
+        samples.append(ldg.solve(problem, 0.02).sample([0.2, 0.7]))
+    assert samples[0] == pytest.approx(samples[1], rel=1e-3)

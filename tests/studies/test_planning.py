@@ -19,7 +19,7 @@ from test_passes import SQUARE, STEADY, release
 import ldg_dolfinx as ldg
 from ldg_dolfinx.app.main import main
 from ldg_dolfinx.mesh.layout import NONE, layout_of
-from ldg_dolfinx.mesh.lines import Lines
+from ldg_dolfinx.mesh.lines import GridLines
 from ldg_dolfinx.studies.accuracy import reporting
 from ldg_dolfinx.studies.accuracy.layers import layered
 from ldg_dolfinx.studies.accuracy.regridding import Regridding
@@ -47,7 +47,7 @@ def test_new_lines_keep_their_knots_and_give_the_gain(seed):
     counts = generator.integers(3, 7, dimension)
     box = ldg.box([0] * dimension, generator.uniform(1, 3, dimension), counts, simplices=False)
     layout = layout_of(box)
-    lines = Lines(layout)
+    lines = GridLines(layout)
     shares = generator.random((len(layout), dimension)) ** 6
     knots = [places[[0, 2, -1]] for places in lines.places]
     regridding = Regridding(lines, shares, 3, knots, halves=dimension == 1)
@@ -89,7 +89,7 @@ def test_layer_gets_cells_across_it_alone(folder):
     tables = {"boundary": {"on": "left", "value": {"c": 0}}, "time": {"end": 1e-4}}
     result = solve_case(release(folder, mesh=SQUARE, **tables))
     assert result.fluxes["c"][-1] == pytest.approx(-((1e-4 * np.pi) ** -0.5), rel=1e-3)
-    across, along = map(np.diff, Lines(layout_of(result.problem.domain)).places)
+    across, along = map(np.diff, GridLines(layout_of(result.problem.domain)).places)
     assert across.min() < along.min() / 3
 
 

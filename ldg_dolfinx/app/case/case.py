@@ -25,12 +25,12 @@ from ...results.files import checkpoint
 from ...results.files.options import Output
 from ...results.result import Result
 from ...stepping.options import Time
-from ...studies.accuracy.request import asked
+from ...studies.accuracy.request import requested_accuracy
 from ...studies.analysis.convergence import ConvergenceTable, convergence_table
 from ...studies.branching.branches import MOST_BRANCHES, explore
 from ...studies.branching.diagram import POINTS, SPECIAL, STATES, Diagram
 from ...studies.fitting.fit import Fit, fit_setup
-from ...studies.fitting.measurements import Data
+from ...studies.fitting.measurements import MeasuredData
 from ...studies.solve import complete
 from .building import build_integrals, build_problem
 from .loading import as_text, read_document, validated
@@ -129,7 +129,7 @@ class Case:
 
     def fit(
         self,
-        data: Data,
+        data: MeasuredData,
         vary: Sequence[str],
         *,
         directory: str | PathLike[str] | None = None,
@@ -221,7 +221,7 @@ def read_case(
             solver = Solver(**{key: value for key, value in case_file.solver if value != "auto"})
         problem, formulas = build_problem(case_file, path.parent, comm)
 
-        solver_chooses_mesh = asked(problem, space)
+        solver_chooses_mesh = requested_accuracy(problem, space)
         if not solver_chooses_mesh:
             case_file.time = _with_defaults(case_file.time, time)
         if case_file.time.stop is not None:

@@ -4,7 +4,7 @@ from ufl import as_ufl, classes
 
 from ..scalars import Scalars
 from ..symbolic import Expr, is_parameter
-from .memory_read import Use
+from .memory_read import TableLabel
 
 _UFL_CLASSES = {ufl_class._ufl_handler_name_: ufl_class for ufl_class in classes.all_ufl_classes}
 
@@ -22,7 +22,7 @@ class Entries(Scalars[Expr]):
         return _UFL_CLASSES[kind](*operands)
 
     def variable(self, expression: Expr) -> Expr | None:
-        is_interpolation = isinstance(expression.label(), Use)
+        is_interpolation = isinstance(expression.label(), TableLabel)
         return expression if is_parameter(expression) or is_interpolation else None
 
     def leaf(self, expression: Expr, entry: tuple[int, ...]) -> Expr:

@@ -24,7 +24,7 @@ class Read(MathFunction):
         return ufl.zero()
 
 
-class Use(Label):
+class TableLabel(Label):
     """The label of a UFL variable that interpolates in a `table` at some `arguments`.
 
     It lets such an interpolation be analysed as a whole, which is easier than through its reads.

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from ufl import classes
 
-from ..compiling.memory_read import Use
+from ..compiling.memory_read import TableLabel
 from ..scalars import Scalars
 from ..symbolic import VARIABLES, Expr
 from ..symbols import Clock, Unknown, coordinates
@@ -123,7 +123,7 @@ class Graphs(GraphBuilder):
 
     def variable(self, expression: Expr) -> Node | None:
         label = expression.label()
-        if not isinstance(label, Use):
+        if not isinstance(label, TableLabel):
             return None
         arguments = [self(argument)[0] for argument in label.arguments]
         return self.node("table", *arguments, detail=label.table)

@@ -92,7 +92,8 @@ def _is_steep(node: Node, density: int, ends: Interval) -> bool:
     if node.kind == "sqrt":
         return False
     if node.kind == "power":
-        return abs(node.operands[1].detail or 0) * _LARGEST_SMOOTH_CHANGE > 1
+        exponent = node.operands[1]
+        return exponent.kind == "number" and abs(exponent.detail) * _LARGEST_SMOOTH_CHANGE > 1
     samples = np.clip([_SAMPLES, -_SAMPLES], *ends)
     values = GraphEvaluator([node]).values({density: samples})[node]
     with np.errstate(invalid="ignore"):

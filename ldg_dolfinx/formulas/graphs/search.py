@@ -25,7 +25,7 @@ _ROUNDS_PER_INPUT = 20
 _RANGE_TOLERANCE = 0.05
 """A box is dropped once it cannot widen the range that has been found by more than this share."""
 
-type Box = Mapping[Hashable, tuple[float, float]]
+type InputRanges = Mapping[Hashable, tuple[float, float]]
 """The range of each input, by its key."""
 
 
@@ -40,7 +40,7 @@ class ValueRange(NamedTuple):
     places: list[dict[Hashable, float]]
 
 
-def reach(node: Node, box: Box) -> ValueRange:
+def find_value_range(node: Node, box: InputRanges) -> ValueRange:
     """Find the range of a node's values on a box, by branch and bound.
 
     Each round splits the boxes whose bounds exceed the known range most, and samples the centres of

@@ -12,7 +12,7 @@ from ufl.classes import Variable
 
 from ...base import validation
 from ...base.errors import InputError
-from ..compiling.memory_read import Read, Use, address_of
+from ..compiling.memory_read import Read, TableLabel, address_of
 from ..graphs.operations import Interval
 from ..symbolic import Expr, parameter
 from . import outline
@@ -81,7 +81,7 @@ class Table:
         scalars = [z if isinstance(z, ufl.core.expr.Expr) else parameter(z) for z in arguments]
         if any(z.ufl_shape for z in scalars):
             raise InputError(f"The table '{self.name}' takes single values, such as x[0].")
-        return Variable(self._interpolation(scalars), Use(self, scalars))
+        return Variable(self._interpolation(scalars), TableLabel(self, scalars))
 
     def beyond(self, axis: int, z: np.ndarray, slack: float = _RANGE_SLACK) -> np.ndarray:
         """Whether `z` lies outside an axis by more than this share of its length."""

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..layout import NONE, Layout, between
 from .connectivity import false_joins, false_splits, pieces_of
-from .function import Function
+from .function import SpatialFunction
 from .labels import Labels
 from .probing import ProbedFacets
 from .searching import missed_borders
@@ -52,9 +52,9 @@ class Specification:
     """
 
     bounds: np.ndarray
-    keep: Function | None = None
-    regions: Sequence[Function] = ()
-    walls: Sequence[Function] = ()
+    keep: SpatialFunction | None = None
+    regions: Sequence[SpatialFunction] = ()
+    walls: Sequence[SpatialFunction] = ()
     speck: float = 0.0
     coarseness: float = 1.0
 
@@ -138,7 +138,7 @@ class _MeshCheck:
         """The division by `keep` alone, whose border is the cut boundary."""
         return self._division(regions=())
 
-    def _division(self, regions: Sequence[Function]) -> _Division:
+    def _division(self, regions: Sequence[SpatialFunction]) -> _Division:
         """Divide by `keep`, which counts as true in all cells, and by `regions` at the centres."""
         tests = list(regions)
         values = [test(self._centres) for test in regions]

@@ -14,7 +14,7 @@ from ..layout import NONE, Layout, entities
 from ..splitting import Edges, elevated, split
 from .curving import projected
 from .cutting import ON_SURFACE, signs_at_vertices, values_at_vertices
-from .function import Function
+from .function import SpatialFunction
 from .snapping import snapped
 from .surface_nodes import SurfaceNodes, moved_onto_surfaces
 
@@ -36,7 +36,7 @@ _WINDOW_DIVISIONS = 4
 """The trial points in the window divide each of its edges into so many parts."""
 
 
-def with_touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> Layout:
+def with_touches(layout: Layout, surfaces: Sequence[SpatialFunction], mark: int) -> Layout:
     """Put a vertex wherever the surface of this `mark` touches an edge.
 
     Only the edges of walls, of planes and of earlier surfaces count. A vertex that is close to the
@@ -51,7 +51,7 @@ def with_touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> Lay
     return projected(split(layout, edges, edges.max_across_periods(shares)), surfaces)
 
 
-def unseen_crossings(layout: Layout, surfaces: Sequence[Function], mark: int) -> np.ndarray:
+def unseen_crossings(layout: Layout, surfaces: Sequence[SpatialFunction], mark: int) -> np.ndarray:
     """Find points (point, axis) where the surface of this `mark` dips through a facet unseen.
 
     That is a facet of a wall, a plane or an earlier surface, with no change of sign at its vertices
@@ -83,7 +83,9 @@ def unseen_crossings(layout: Layout, surfaces: Sequence[Function], mark: int) ->
     return np.vecmat(weights, corners)[least_gaps < -_TOUCH]
 
 
-def _touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> tuple[Edges, np.ndarray]:
+def _touches(
+    layout: Layout, surfaces: Sequence[SpatialFunction], mark: int
+) -> tuple[Edges, np.ndarray]:
     """Return the edges, and for each the share of the way at which the surface touches it, or 0."""
     surface = surfaces[mark]
     edges = Edges(layout)
@@ -118,7 +120,7 @@ def _touches(layout: Layout, surfaces: Sequence[Function], mark: int) -> tuple[E
     return edges, shares
 
 
-def _cells_near(layout: Layout, surface: Function) -> tuple[Layout, np.ndarray]:
+def _cells_near(layout: Layout, surface: SpatialFunction) -> tuple[Layout, np.ndarray]:
     """Return the cells that may reach the surface, and its function's change across each.
 
     Only straight cells are searched, so a curved layout has none.
@@ -142,8 +144,8 @@ class _Gaps:
     diameters: that of its cell.
     """
 
-    surface: Function
-    surfaces: Sequence[Function]
+    surface: SpatialFunction
+    surfaces: Sequence[SpatialFunction]
     marks: np.ndarray
     held: np.ndarray
     scales: np.ndarray

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...formulas.graphs.operations import Interval
 from ...formulas.tables.table import Table
-from .function import Function
+from .function import SpatialFunction
 
 _MOST_SAMPLES = 2**22
 """The most points at which the distance is computed. A larger image is sampled more widely."""
@@ -24,7 +24,7 @@ class _DistanceRamp(NamedTuple):
     jump: float
 
 
-class Contour(Function):
+class Contour(SpatialFunction):
     """A function that has the sign of the given one, and grows with the distance from its zeros.
 
     A black-and-white image is flat everywhere but within a pixel of its contour. On its own it
@@ -33,7 +33,7 @@ class Contour(Function):
     The distance is computed at the first use, in the box whose corners are the `bounds` (2, axis).
     """
 
-    def __init__(self, function: Function, bounds: np.ndarray) -> None:
+    def __init__(self, function: SpatialFunction, bounds: np.ndarray) -> None:
         super().__init__(function.node)
         self._box = bounds
 
@@ -81,6 +81,6 @@ class Contour(Function):
         return _DistanceRamp(Table(axes, jump * distances), jump)
 
 
-def for_large_cells(surfaces: list[Function], bounds: np.ndarray) -> list[Function]:
+def for_large_cells(surfaces: list[SpatialFunction], bounds: np.ndarray) -> list[SpatialFunction]:
     """Replace each surface that reads an image by its Contour."""
     return [Contour(surface, bounds) if surface.pixel() else surface for surface in surfaces]

@@ -9,7 +9,7 @@ import numpy as np
 from ..cell_types import FACETS, reference_corners, reference_lattice
 from ..layout import NONE, Layout, entities
 from ..splitting import elevated
-from .function import Function
+from .function import SpatialFunction
 from .surface_nodes import SurfaceNodes
 
 _STRAIGHT = 1e-9
@@ -44,7 +44,7 @@ _LARGEST_MISFIT = 0.25
 """A facet counts as at most this share of its cell's diameter off its surface."""
 
 
-def curved(layout: Layout, surfaces: Sequence[Function]) -> Layout:
+def curved(layout: Layout, surfaces: Sequence[SpatialFunction]) -> Layout:
     """Make the cells quadratic and put their nodes on the surfaces, unless those are all flat."""
     if not (layout.marks >= 0).any():
         return layout
@@ -54,7 +54,7 @@ def curved(layout: Layout, surfaces: Sequence[Function]) -> Layout:
     return after if (moves > _STRAIGHT * layout.diameters).any() else layout
 
 
-def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
+def projected(layout: Layout, surfaces: Sequence[SpatialFunction]) -> Layout:
     """Move the nodes of the marked facets onto their surfaces.
 
     Each node stays in the walls and planes that it lies in. No cell folds over: where one would,
@@ -69,7 +69,7 @@ def projected(layout: Layout, surfaces: Sequence[Function]) -> Layout:
     return replace(layout, nodes=layout.nodes + shifts[nodes.numbers])
 
 
-def misfits(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
+def misfits(layout: Layout, surfaces: Sequence[SpatialFunction]) -> np.ndarray:
     """Estimate by cell the volume between its marked facets and their surfaces."""
     volumes = np.zeros(len(layout))
     if not surfaces:

@@ -8,7 +8,7 @@ import numpy as np
 from ..cell_types import FACETS, reference_corners
 from ..layout import FLAT, Layout, between, entities
 from ..splitting import Edges, split
-from .function import GRADIENT_STEP, TINY, Function
+from .function import GRADIENT_STEP, TINY, SpatialFunction
 from .snapping import snapped
 
 type LevelSet = Callable[[np.ndarray], np.ndarray]
@@ -46,7 +46,7 @@ def cut(layout: Layout, level: LevelSet, mark: int) -> tuple[Layout, np.ndarray]
     return replace(layout, marks=np.where(gets_mark, mark, layout.marks)), sides < 0
 
 
-def cutting_order(layout: Layout, surfaces: Sequence[Function]) -> np.ndarray:
+def cutting_order(layout: Layout, surfaces: Sequence[SpatialFunction]) -> np.ndarray:
     """Sort the marks of the surfaces so that none has to be cut through a thin layer.
 
     The straight cells of such a layer stray far beyond it. So the surfaces that have no close
@@ -134,7 +134,7 @@ def _roots(layout: Layout, edges: Edges, level: LevelSet, signs: np.ndarray) -> 
     return shares
 
 
-def _probes_across(layout: Layout, edges: Edges, surface: Function) -> np.ndarray:
+def _probes_across(layout: Layout, edges: Edges, surface: SpatialFunction) -> np.ndarray:
     """Return some points of the surface with one on either side of each, as (3, probe, axis).
 
     The first is on the negative side, and the second on the surface.

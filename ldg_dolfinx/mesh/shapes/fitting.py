@@ -14,7 +14,7 @@ from .checking import Fault, Specification, first_fault
 from .contacts import unseen_crossings, with_touches
 from .curving import curved, projected
 from .cutting import cut, cutting_order
-from .function import Function
+from .function import SpatialFunction
 from .resolving import resolved
 
 _ROUNDS = 20
@@ -41,7 +41,10 @@ _NO_HELP = "Finer cells do not mend that. Widen the neck or the gap there, or cl
 
 
 def fitted(
-    uncut: Layout, surfaces: Sequence[Function], specification: Specification, max_cells: float
+    uncut: Layout,
+    surfaces: Sequence[SpatialFunction],
+    specification: Specification,
+    max_cells: float,
 ) -> Layout:
     """Put faces on the `surfaces`, and drop the cells that are not kept.
 
@@ -59,7 +62,10 @@ def fitted(
 
 
 def refitted(
-    layout: Layout, surfaces: Sequence[Function], specification: Specification, max_cells: float
+    layout: Layout,
+    surfaces: Sequence[SpatialFunction],
+    specification: Specification,
+    max_cells: float,
 ) -> Layout:
     """Move the new nodes of a refined layout onto the surfaces that it was `fitted` to.
 
@@ -100,7 +106,7 @@ def _refusal(fault: Fault, advice: str) -> InputError:
 
 
 def _cut_and_checked(
-    layout: Layout, surfaces: Sequence[Function], specification: Specification
+    layout: Layout, surfaces: Sequence[SpatialFunction], specification: Specification
 ) -> Layout | Fault:
     """Make one attempt at the mesh, and return it or else what is wrong with it."""
     # As (cell, surface), whether the cutter has put the cell on the negative side.
@@ -128,7 +134,7 @@ def _cut_and_checked(
 
 
 def _points_on_own_sides(
-    layout: Layout, surfaces: Sequence[Function], is_negative: np.ndarray
+    layout: Layout, surfaces: Sequence[SpatialFunction], is_negative: np.ndarray
 ) -> np.ndarray:
     """Return a point (cell, axis) in each straight cell at which `keep` can be asked.
 

@@ -19,7 +19,7 @@ _ROOT_DIGITS = 12
 """A root keeps so many digits of the box's length, which gives 0.13 and not 0.13000000000002."""
 
 
-class Function:
+class SpatialFunction:
     """A node of a graph that depends on the coordinates alone, as a function of them.
 
     A test has the value 1 where it holds, and 0 elsewhere.
@@ -80,7 +80,7 @@ class Function:
 
 
 def is_geometric(node: Node) -> bool:
-    """Return whether it depends on the coordinates and on nothing else, as a Function must."""
+    """Return whether it depends on the coordinates alone, as a `SpatialFunction` must."""
     if node.depends != On.SPACE:
         return False
     terminals = (part.detail[0] for part in walk([node]) if part.kind == "input")
@@ -88,7 +88,7 @@ def is_geometric(node: Node) -> bool:
 
 
 def roots_of(
-    function: Function, bounds: np.ndarray, levels: np.ndarray | None = None
+    function: SpatialFunction, bounds: np.ndarray, levels: np.ndarray | None = None
 ) -> np.ndarray:
     """Find where a function of one coordinate passes 0, or else one of the sorted `levels`.
 
@@ -125,6 +125,6 @@ def _change_per_length(argument: Node) -> float:
     It is 1 if the argument's values at the origin and on the axes do not tell.
     """
     origin_and_unit_vectors = np.vstack([np.zeros(3), np.eye(3)])
-    values = Function(argument)(origin_and_unit_vectors)
+    values = SpatialFunction(argument)(origin_and_unit_vectors)
     change = float(np.linalg.norm(values[1:] - values[0]))
     return change if 0 < change < np.inf else 1.0

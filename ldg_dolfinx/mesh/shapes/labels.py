@@ -5,7 +5,7 @@ from functools import reduce
 
 import numpy as np
 
-from .function import Function
+from .function import SpatialFunction
 
 _PARTS = 6
 """A stretch of a line that interval arithmetic cannot decide is divided into so many parts."""
@@ -26,7 +26,7 @@ class Labels:
     pixel: the largest `pixel` of the tests, which is 0 if none reads an image.
     """
 
-    def __init__(self, tests: Sequence[Function]) -> None:
+    def __init__(self, tests: Sequence[SpatialFunction]) -> None:
         self._tests = tests
         self._codes = np.random.PCG64(0).random_raw(len(tests))
         self.pixel = max(test.pixel() for test in tests)

@@ -12,7 +12,7 @@ from math import cos, pi, sin
 import numpy as np
 
 from ...formulas.graphs.graph import Graphs, Node, walk
-from .function import Function, roots_of
+from .function import SpatialFunction, roots_of
 
 _MOST_ROOTS = 256
 """Each root costs a cut of the whole mesh. A function with more stays in one piece."""
@@ -51,7 +51,7 @@ class Levels:
 
     def changes_sign(self, level: Node) -> bool:
         """Return whether it may be negative in some places and not in others."""
-        low, high = Function(level).bounds(*self._bounds)
+        low, high = SpatialFunction(level).bounds(*self._bounds)
         return bool(low < 0 <= high)
 
     def simplified(self, level: Node) -> list[Node]:
@@ -61,7 +61,7 @@ class Levels:
         where u has certain values c. A search along one axis finds those, however close together
         they are, and each gives a level u − c.
         """
-        if not Function(level).is_curved:
+        if not SpatialFunction(level).is_curved:
             return [level]
         radical = self._undefined_radical(level)
         if radical is not None:
@@ -75,7 +75,7 @@ class Levels:
             return self._lines_at(y, x, self._roots_in_core(level, core, -pi, pi))
         if core.kind == "division" and self._may_vanish(core.operands[1]):
             return self._of_quotient(level, core)
-        low, high = map(float, Function(core).bounds(*self._bounds))
+        low, high = map(float, SpatialFunction(core).bounds(*self._bounds))
         if not 0 < high - low < np.inf:
             return self._unwrapped(level)
 
@@ -130,12 +130,12 @@ class Levels:
         return node
 
     def _may_vanish(self, node: Node) -> bool:
-        low, high = Function(node).bounds(*self._bounds)
+        low, high = SpatialFunction(node).bounds(*self._bounds)
         return bool(low <= 0 <= high)
 
     def _roots_in_core(self, level: Node, core: Node, low: float, high: float) -> np.ndarray:
         """Find the values of the `core` in this range at which the level changes its sign."""
-        outer = Function(self._substituted(level, {core: _any_coordinate(core)}))
+        outer = SpatialFunction(self._substituted(level, {core: _any_coordinate(core)}))
         return roots_of(outer, self._on_all_axes(np.array([low, high])))
 
     def _of_quotient(self, level: Node, quotient: Node) -> list[Node]:
@@ -145,7 +145,7 @@ class Levels:
         """
         numerator, denominator = quotient.operands
         tangent = self._graphs.operation("tan", _any_coordinate(quotient))
-        outer = Function(self._substituted(level, {quotient: tangent}))
+        outer = SpatialFunction(self._substituted(level, {quotient: tangent}))
         angles = roots_of(outer, self._on_all_axes(np.array([-pi / 2, pi / 2])))
         # An angle at which the level ceases to be defined is left out. In acos(z/r), for one, the
         # quotient cannot go beyond it.
@@ -205,7 +205,7 @@ class Levels:
         return bool(np.abs(before - after).max() <= _PERIODIC * np.abs([before, after]).max())
 
     def _sampled(self, node: Node) -> np.ndarray:
-        return Function(node)(self._samples)
+        return SpatialFunction(node)(self._samples)
 
     def _on_all_axes(self, values: np.ndarray) -> np.ndarray:
         """Make points (…, axis) of values (…), for a function of `_any_coordinate`."""

@@ -10,7 +10,7 @@ from ..cell_types import FACETS
 from ..layout import CUT, FLAT, NONE, Layout, between, entities, shape_functions, side_groups
 from ..periodic import classes_from_pairs
 from .checking import Fault, Specification
-from .function import GRADIENT_STEP, Function
+from .function import GRADIENT_STEP, SpatialFunction
 
 _ROUND_OFF = 1e-13
 """Stored places are one if they are within this share of the largest coordinate."""
@@ -20,7 +20,7 @@ _ON_BORDER = 1e-6
 """A vertex is on a border if it is within this share of the box. A cutter puts it much closer."""
 
 
-def remarked(layout: Layout, surfaces: Sequence[Function]) -> Layout:
+def remarked(layout: Layout, surfaces: Sequence[SpatialFunction]) -> Layout:
     """Give each marked facet the mark of the nearest surface, or FLAT if a plane is nearer."""
     cells, facets = np.nonzero(layout.marks >= 0)
     x = layout.nodes[cells[:, None], layout.nodes_on_facets[facets]]  # as (facet, node, axis)
@@ -40,7 +40,7 @@ def remarked(layout: Layout, surfaces: Sequence[Function]) -> Layout:
     return replace(layout, marks=marks)
 
 
-def has_places(layout: Layout, lattice: np.ndarray, places: np.ndarray) -> bool:
+def maps_lattice_to(layout: Layout, lattice: np.ndarray, places: np.ndarray) -> bool:
     """Return whether its cells map the reference points `lattice` to the `places`.
 
     Those are (point, axis) and (cell, point, axis).
@@ -50,7 +50,7 @@ def has_places(layout: Layout, lattice: np.ndarray, places: np.ndarray) -> bool:
     return bool(np.abs(layout.at(lattice) - places).max() <= _ROUND_OFF * np.abs(places).max())
 
 
-def layout_through(kind: str, lattice: np.ndarray, places: np.ndarray, grid: Grid) -> Layout:
+def layout_from_lattice(kind: str, lattice: np.ndarray, places: np.ndarray, grid: Grid) -> Layout:
     """Rebuild the simplices in a grid's box from such `places`. The layout has no marks."""
     tolerance = _ROUND_OFF * np.abs(grid.bounds).max()
     dimension = places.shape[2]

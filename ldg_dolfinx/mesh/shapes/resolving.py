@@ -8,7 +8,7 @@ from ..cell_types import reference_lattice
 from ..layout import Layout, shape_functions
 from ..splitting import bisected
 from .cutting import ON_SURFACE
-from .function import Function
+from .function import SpatialFunction
 
 _BEND = {2: 0.07, 3: 0.11}
 """By dimension, how far a function may be from linear in a cell, over its change across that cell.
@@ -27,7 +27,9 @@ _SAMPLE_DIVISIONS = 4
 """The samples in a cell divide each of its edges into so many parts."""
 
 
-def resolved(layout: Layout, surface: Function, max_cells: float, coarseness: float) -> Layout:
+def resolved(
+    layout: Layout, surface: SpatialFunction, max_cells: float, coarseness: float
+) -> Layout:
     """Bisect cells until none holds a feature of the surface.
 
     The surface may bend `coarseness` times as much in a cell as it usually may. It raises if that
@@ -53,7 +55,7 @@ def resolved(layout: Layout, surface: Function, max_cells: float, coarseness: fl
         layout = bisected(layout, np.isin(np.arange(len(layout)), unresolved))
 
 
-def _are_unresolved(layout: Layout, surface: Function, coarseness: float) -> np.ndarray:
+def _are_unresolved(layout: Layout, surface: SpatialFunction, coarseness: float) -> np.ndarray:
     """Return by cell whether the surface bends too much in it, or may hide between its samples."""
     dimension = layout.dimension
     points = reference_lattice(layout.kind, _SAMPLE_DIVISIONS)

@@ -27,7 +27,7 @@ from .checking import Specification
 from .contours import for_large_cells
 from .cutting import cut
 from .fitting import fitted
-from .function import Function, is_geometric
+from .function import SpatialFunction, is_geometric
 from .surfaces import Jumps, jumps_of
 
 COARSEST = 3.0
@@ -92,7 +92,7 @@ def kept_part(uncut: Box, keep: Data, max_cells: float = _MAX_CELLS) -> Box:
         raise InputError("keep can depend on the coordinates, on numbers and on tables alone.")
     grid = replace(uncut.grid, keep=test)
     jumps = jumps_of([test], graphs, grid.bounds)
-    specification = Specification(grid.bounds, keep=Function(test))
+    specification = Specification(grid.bounds, keep=SpatialFunction(test))
 
     def cut_out() -> Layout:
         if not grid.chosen:

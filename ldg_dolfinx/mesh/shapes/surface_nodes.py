@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..layout import NONE, Layout
-from .function import GRADIENT_STEP, TINY, Function
+from .function import GRADIENT_STEP, TINY, SpatialFunction
 from .planes import free_directions, held_directions
 from .relaxing import relaxation
 
@@ -37,7 +37,7 @@ class SurfaceNodes:
     held: the matrices of planes.py, as (node, axis, axis).
     """
 
-    def __init__(self, layout: Layout, surfaces: Sequence[Function]) -> None:
+    def __init__(self, layout: Layout, surfaces: Sequence[SpatialFunction]) -> None:
         self._layout = layout
         self._surfaces = surfaces
         self.numbers = layout.node_numbers(periodic=True)
@@ -118,7 +118,7 @@ class SurfaceNodes:
 
 
 def moved_onto_surfaces(
-    surfaces: Sequence[Function],
+    surfaces: Sequence[SpatialFunction],
     start: np.ndarray,
     diameters: np.ndarray,
     marks: np.ndarray,
@@ -143,7 +143,7 @@ def moved_onto_surfaces(
 
 
 def _gaps_and_normals(
-    surfaces: Sequence[Function], x: np.ndarray, diameters: np.ndarray, marks: np.ndarray
+    surfaces: Sequence[SpatialFunction], x: np.ndarray, diameters: np.ndarray, marks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the points' signed distances from their surfaces, and the unit normals of those.
 

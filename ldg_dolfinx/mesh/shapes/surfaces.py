@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...formulas.graphs.graph import Graphs, Node, On, walk
-from .function import Function, is_geometric, roots_of
+from .function import SpatialFunction, is_geometric, roots_of
 from .levels import Levels, difference, negative
 
 _MOST_BRANCHES = 64
@@ -25,7 +25,7 @@ class Jumps:
     """
 
     planes: list[np.ndarray]
-    surfaces: list[Function]
+    surfaces: list[SpatialFunction]
 
     def __bool__(self) -> bool:
         return bool(self.surfaces) or self.has_planes
@@ -47,7 +47,7 @@ def jumps_of(
     """
     nodes = [node for node in walk(roots) if node.depends == On.SPACE]
     levels = _levels_of(nodes, graphs, bounds, as_written=as_written)
-    functions = [Function(level) for level in dict.fromkeys(levels) if level.depends]
+    functions = [SpatialFunction(level) for level in dict.fromkeys(levels) if level.depends]
 
     planes: list[list[float]] = [[] for _ in range(bounds.shape[1])]
     for function in functions:
@@ -56,7 +56,7 @@ def jumps_of(
     # A table of nearest values jumps where one of its arguments passes a step.
     for node in nodes:
         if node.kind == "table" and node.detail.between == "nearest" and is_geometric(node):
-            for table_axis, argument in enumerate(map(Function, node.operands)):
+            for table_axis, argument in enumerate(map(SpatialFunction, node.operands)):
                 if len(argument.axes) == 1:
                     steps = node.detail.steps(table_axis)
                     planes[argument.axes[0]].extend(roots_of(argument, bounds, steps))

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...formulas.compiling.native import lanes
-from .points import Changing, Points
+from .points import ChangingFunction, Points
 
 
 class PackedPoints:
@@ -34,10 +34,10 @@ class PackedPoints:
         return self._points.normal
 
     def values_of(self, function: fem.Function) -> np.ndarray:
-        """Return a function's values. They are kept, and renewed in place if it is `Changing`."""
+        """Return a function's values. They are kept, and renewed in place if it changes."""
         if function not in self._values:
             self._values[function] = self._for_kernels(self._points.evaluate(function))
-        elif isinstance(function, Changing):
+        elif isinstance(function, ChangingFunction):
             self._values[function][:] = self._for_kernels(self._points.evaluate(function))
         return self._values[function]
 

@@ -14,7 +14,7 @@ _ROUND_OFF = 8 * np.finfo(float).eps
 """A cell is affine if an affine map gives its nodes to within this share of their coordinates."""
 
 
-class Changing(fem.Function):
+class ChangingFunction(fem.Function):
     """A function that gets new values during a run, so that nobody may keep its old ones."""
 
 
@@ -71,8 +71,8 @@ class Points:
         return Points(self.mesh, np.full(repeats, self.cells[0]), self._reference[0, :1])
 
     def values_of(self, function: fem.Function) -> np.ndarray:
-        """Return what `evaluate` does, and keep it for later calls unless it is `Changing`."""
-        if function not in self._values or isinstance(function, Changing):
+        """Return what `evaluate` does, and keep that unless it is a `ChangingFunction`."""
+        if function not in self._values or isinstance(function, ChangingFunction):
             self._values[function] = self.evaluate(function)
         return self._values[function]
 

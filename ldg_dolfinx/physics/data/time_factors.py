@@ -10,7 +10,7 @@ import numpy as np
 from ...formulas.graphs.evaluator import GraphEvaluator
 from ...formulas.graphs.graph import TIME, Node, On, features, walk
 from ...formulas.graphs.operations import Interval
-from ...formulas.graphs.search import Box, changes, reach
+from ...formulas.graphs.search import InputRanges, changes, find_value_range
 
 _LEVELS = np.array([0.137, 0.863])
 """The levels of a feature, as shares of its range.
@@ -27,7 +27,7 @@ _TRUTH_MARK = np.array([0.5])
 """It lies between a test's two values."""
 
 
-class Kind(Enum):
+class EventKind(Enum):
     """The kinds of events in time."""
 
     SWITCH = "a comparison changes"
@@ -56,7 +56,7 @@ class Signal:
     stepwise: whether it changes at switches alone.
     """
 
-    def __init__(self, name: str, node: Node, box: Box) -> None:
+    def __init__(self, name: str, node: Node, box: InputRanges) -> None:
         node = _denoised(node)
         self.name = name
         self.stepwise = _is_stepwise(node)
@@ -64,18 +64,18 @@ class Signal:
         self._box = box
 
         timed_parts = [part for part in walk([node]) if On.TIME in part.depends]
-        feature_ranges = {part: reach(part, box) for part in features([node], On.TIME)}
+        feature_ranges = {part: find_value_range(part, box) for part in features([node], On.TIME)}
         self._channels = {
-            Kind.SWITCH: _switch_channels(timed_parts, list(feature_ranges)),
-            Kind.CORNER: _corner_channels(timed_parts),
-            Kind.LEVEL: [
+            EventKind.SWITCH: _switch_channels(timed_parts, list(feature_ranges)),
+            EventKind.CORNER: _corner_channels(timed_parts),
+            EventKind.LEVEL: [
                 _Channel(part, low + _LEVELS * (high - low))
                 for part, (low, high, _) in feature_ranges.items()
                 if high - low > _FLAT * max(-low, high) and not _is_stepwise(part)
             ],
         }
         # The corners' channels may watch nodes that are no part of the signal.
-        corner_nodes = [channel.node for channel in self._channels[Kind.CORNER]]
+        corner_nodes = [channel.node for channel in self._channels[EventKind.CORNER]]
         self._evaluator = GraphEvaluator([node, *corner_nodes])
 
         # By smooth part, the most that it may vary in a piece of time that is calm.
@@ -88,11 +88,11 @@ class Signal:
         self._places = _watched_places(box, extreme_places)
         self._place_count = max(map(len, self._places.values()), default=1)
 
-    def has(self, kind: Kind) -> bool:
+    def has(self, kind: EventKind) -> bool:
         """Say whether it can have events of this kind."""
         return bool(self._channels[kind])
 
-    def scan(self, kind: Kind, start: float, end: float) -> tuple[list[np.ndarray], float]:
+    def scan(self, kind: EventKind, start: float, end: float) -> tuple[list[np.ndarray], float]:
         """Return the events' times for each channel and place, and how far the scan has got."""
         bands = partial(self._bands_at, self._channels[kind])
         in_doubt = partial(self._in_doubt, self._channels[kind])
@@ -109,7 +109,7 @@ class Signal:
         _, end = self._box[TIME]
         for k in range(self._place_count):
             place = {key: (values[k, 0],) * 2 for key, values in self._places.items()}
-            low, high, _ = reach(self._node, place | {TIME: (time, max(time, end))})
+            low, high, _ = find_value_range(self._node, place | {TIME: (time, max(time, end))})
             if high - low > share * self._size:
                 return False
         return True
@@ -117,7 +117,7 @@ class Signal:
     @cached_property
     def _size(self) -> float:
         """Its largest magnitude in the box."""
-        low, high, _ = reach(self._node, self._box)
+        low, high, _ = find_value_range(self._node, self._box)
         return max(-low, high)
 
     def _bands_at(self, channels: list[_Channel], times: np.ndarray) -> np.ndarray:
@@ -167,7 +167,7 @@ def _width(bounds: Interval) -> np.ndarray:
 
 
 def _watched_places(
-    box: Box, extreme_places: list[dict[Hashable, float]]
+    box: InputRanges, extreme_places: list[dict[Hashable, float]]
 ) -> dict[Hashable, np.ndarray]:
     """Return each input but the time at the places where a signal is watched, as (place, 1).
 

@@ -16,9 +16,9 @@ from ...formulas.graphs.graph import TIME, Node, On, factors
 from ...formulas.graphs.search import SHARPNESS
 from ...mesh.spaces.basis import Basis
 from .inventory import Datum
-from .time_factors import Kind, Signal
+from .time_factors import EventKind, Signal
 
-SAME = 1e-12
+SAME_TIME = 1e-12
 """Times that differ by less than this share are one."""
 _LOOKAHEAD = 1e3
 """A run without an end scans this many times as far as it has to."""
@@ -70,14 +70,14 @@ class Timeline:
         self._signals = list(signals.values())
         self._supplies = [signal for node, signal in signals.items() if node in supply_factors]
 
-        horizon = end * (1 + 2 * SAME) if bounded else None
+        horizon = end * (1 + 2 * SAME_TIME) if bounded else None
         self._tracks = {
             kind: [_Track(s, kind, basis.comm, horizon) for s in self._signals if s.has(kind)]
-            for kind in Kind
+            for kind in EventKind
         }
         self.is_empty = not any(self._tracks.values())
 
-    def first(self, kind: Kind, start: float, end: float) -> DataEvent | None:
+    def first(self, kind: EventKind, start: float, end: float) -> DataEvent | None:
         """Return the event that is over first, of those that lie wholly in (start, end]."""
         first = None
         for track in self._tracks[kind]:
@@ -86,15 +86,15 @@ class Timeline:
                 first = event
         return first
 
-    def has(self, kind: Kind) -> bool:
+    def has(self, kind: EventKind) -> bool:
         """Say whether the data can have events of this kind."""
         return bool(self._tracks[kind])
 
-    def is_at(self, kind: Kind, time: float) -> bool:
+    def is_at(self, kind: EventKind, time: float) -> bool:
         """Say whether an event of this kind happens at this time. None does at t = 0."""
         if not time or self.is_empty:
             return False
-        return self.first(kind, time * (1 - 2 * SAME), time) is not None
+        return self.first(kind, time * (1 - 2 * SAME_TIME), time) is not None
 
     def doses(self) -> list[tuple[Signal, float]]:
         """List the signals of sources and fluxes that have brief features, with the least duration.
@@ -127,7 +127,9 @@ class _Track:
     Rank 0 scans for all, since processors differ in their sines.
     """
 
-    def __init__(self, signal: Signal, kind: Kind, comm: MPI.Comm, horizon: float | None) -> None:
+    def __init__(
+        self, signal: Signal, kind: EventKind, comm: MPI.Comm, horizon: float | None
+    ) -> None:
         self.signal = signal
         self._kind = kind
         self._comm = comm
@@ -142,9 +144,9 @@ class _Track:
     def first(self, start: float, end: float) -> DataEvent | None:
         """Return the event in (start, end] that is over first, and scan as far as that needs."""
         first = None
-        limit = min(end * (1 + SAME), self._horizon or math.inf)
+        limit = min(end * (1 + SAME_TIME), self._horizon or math.inf)
         while True:
-            after_start = bisect_right(self._events, (start * (1 + SAME), math.inf))
+            after_start = bisect_right(self._events, (start * (1 + SAME_TIME), math.inf))
             for index in range(after_start, len(self._events)):
                 event = self._events[index]
                 if event.time > limit:
@@ -154,7 +156,7 @@ class _Track:
                     limit = event.until
             if self._scanned_until >= limit:
                 return first
-            self._scan(start * (1 - 4 * SAME), self._horizon or _LOOKAHEAD * end)
+            self._scan(start * (1 - 4 * SAME_TIME), self._horizon or _LOOKAHEAD * end)
 
     def briefest(self) -> float | None:
         """Return the least duration of a feature in what has been scanned, if any is brief.
@@ -163,13 +165,13 @@ class _Track:
         switches counts as brief.
         """
         times = np.unique([(event.time, event.until) for event in self._events])
-        if self._kind is Kind.LEVEL:
+        if self._kind is EventKind.LEVEL:
             durations = np.array([event.until - event.time for event in self._events])
         else:
             durations = np.diff(times)
-        durations = durations[durations > SAME * self._scanned_until]
+        durations = durations[durations > SAME_TIME * self._scanned_until]
         longest_wait = np.diff(times, prepend=0, append=self._scanned_until).max()
-        limit = np.inf if self._kind is Kind.SWITCH else _BRIEF * longest_wait
+        limit = np.inf if self._kind is EventKind.SWITCH else _BRIEF * longest_wait
         return float(durations.min()) if (durations < limit).any() else None
 
     def _scan(self, now: float, end: float) -> None:
@@ -181,7 +183,7 @@ class _Track:
         events = [event for event in self._events if event.time >= now]
         for channel, located in enumerate(by_channel):
             times = [_rounded(time) for time in located.tolist()]
-            if self._kind is Kind.LEVEL:
+            if self._kind is EventKind.LEVEL:
                 times = self._last_passing.get(channel, []) + times
                 events += [DataEvent(time, until, name) for time, until in pairwise(times)]
                 self._last_passing[channel] = times[-1:]
@@ -197,7 +199,7 @@ def just_before(time: float) -> float:
 
 def just_after(time: float) -> float:
     """Return a time at which data that switch at `time` have their new value."""
-    return time * (1 + 2 * SAME) + _TINY_TIME
+    return time * (1 + 2 * SAME_TIME) + _TINY_TIME
 
 
 def _rounded(time: float) -> float:

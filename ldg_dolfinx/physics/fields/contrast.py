@@ -9,18 +9,13 @@ from ...base.thresholds import STEEP
 from ...mesh.spaces import reference
 from ..discretization import Discretization
 from ..interfaces.state import EDGE, State
-from ..scales.extent import CONTRAST
+from ..scales.extent import CONTRAST, RETURN_MARGIN
 from ..scales.scales import Scales
 
 HOPELESS_ERROR = 1e-2
 """Beyond this error of the edge scheme, its w is no evidence against the paper's scheme."""
 _RESOLVED = 1e-6
 """With an error below this the paper's scheme is taken anyway, since it has the proof."""
-_SWITCH_BACK = 4.0
-"""The paper's scheme must do better by this factor to take over from the edge scheme than to go on.
-
-That keeps a run from changing back and forth. The selector of the schemes has the same margin.
-"""
 
 
 class FieldContrast:
@@ -99,8 +94,8 @@ class FieldContrast:
         potentials = w - mu
         range_of_w = self._range(w)
         range_of_potential = self._range(potentials)
-        leniency = 1 if state.scheme == EDGE else _SWITCH_BACK
-        is_level = range_of_w < math.log(CONTRAST / _SWITCH_BACK * leniency)
+        leniency = 1 if state.scheme == EDGE else RETURN_MARGIN
+        is_level = range_of_w < math.log(CONTRAST / RETURN_MARGIN * leniency)
         # The errors cannot be estimated from the initial datum, which may jump between cells.
         if not state.order or self._fields.attract:
             return is_level
@@ -112,7 +107,7 @@ class FieldContrast:
         errors_by_cell = w**2 @ self._error_weights**2 * ~self._voids
         paper_errors = total(comm, self._volume_shares @ errors_by_cell)
 
-        has_no_front = steepest < STEEP * math.sqrt(leniency / _SWITCH_BACK)
+        has_no_front = steepest < STEEP * math.sqrt(leniency / RETURN_MARGIN)
         is_more_accurate = paper_errors < leniency * np.maximum(edge_errors, _RESOLVED)
         edge_is_hopeless = edge_errors > HOPELESS_ERROR
         if not is_ahead:

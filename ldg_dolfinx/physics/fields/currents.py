@@ -9,7 +9,7 @@ from ..interfaces.operator import Operator
 from ..interfaces.state import State
 from ..interfaces.term import Evaluation
 
-DIFFERENCE = 1e-6
+DIFFERENCE_STEP = 1e-6
 """The step of a central difference, in the unknowns' units. The result is off by its square."""
 _LEAST_UPDATE = 1e-16
 """An update counts as at least this large in those units, so that one of 0 can be stretched too."""
@@ -46,7 +46,7 @@ def inflows_after(operator: Operator, evaluation: Evaluation, update: np.ndarray
     X, context = evaluation.iterate.X, evaluation.iterate.context
     units = operator.units(context.scales, context.scales.density)[0]
     size = largest(operator.basis.comm, peaks(update) / units).max()
-    stretch = DIFFERENCE / max(size, _LEAST_UPDATE)
+    stretch = DIFFERENCE_STEP / max(size, _LEAST_UPDATE)
     ahead = operator.inflows(operator.evaluate(X + stretch * update, context))
     behind = operator.inflows(operator.evaluate(X - stretch * update, context))
     return operator.inflows(evaluation) + (ahead - behind) / (2 * stretch)

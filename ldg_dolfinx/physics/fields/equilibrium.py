@@ -39,7 +39,9 @@ def equilibrium(start: State, time: float, tools: SolverTools) -> Solved | None:
 
     guess = _state_of_contacts(operator.discretization, start.W.shape)
     # Even an update of 0 moves a floating field to its mean.
-    guess = guess + operator.levelled(operator.iterate(guess, context), np.zeros_like(guess))
+    guess = guess + operator.with_levels_fixed(
+        operator.iterate(guess, context), np.zeros_like(guess)
+    )
     W = _solve(newton, stage, guess)
     if W is None or not _reactions_rest(operator.discretization, W, scales.w):
         return None
@@ -78,7 +80,7 @@ def _solve(newton: Linearization, stage: Stage, W: np.ndarray) -> np.ndarray | N
         size = float(largest(basis.comm, (peaks(basis.at_points(update))[N:] * per_thermal).max()))
         # The densities are exponentials, so a large update is cut to about its logarithm.
         share = min(1, LARGEST_CHANGE * (1 + np.log(max(size, 1))) / size)
-        W = W + operator.levelled(evaluation.iterate, share * update)
+        W = W + operator.with_levels_fixed(evaluation.iterate, share * update)
     newton.forget()
     return W if size <= _TOLERANCE else None
 

@@ -146,7 +146,7 @@ class Fields:
             potentials[i] += drive * vector[j]
         return potentials
 
-    def felt_matrix(self) -> Expr:
+    def potential_matrix(self) -> Expr:
         """Return the matrix that takes (μ, φ) to the potentials w − μ, in UFL."""
         indices = range(len(self.stored))
         return ufl.as_matrix([[self.drive_of.get((i, j), 0) for j in indices] for i in indices])

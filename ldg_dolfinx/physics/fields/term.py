@@ -89,7 +89,7 @@ class FieldConstraints(Term):
             residual[:, floating] -= net[:, None] * self._coefficient_weights[:, None]
 
     def jacobian(self, iterate: Iterate, memo: None, blocks: Blocks) -> None:
-        """Hold a floating field's mean in one cell. `levelled` then moves all of it to its mean."""
+        """Hold a floating field's mean in one cell. `with_levels_fixed` then shifts all of it."""
         cells, floating = self._pinned_cells, self._floating
         if not len(cells):
             return
@@ -97,7 +97,7 @@ class FieldConstraints(Term):
         values[..., 0, 0] = iterate.stiffness.rates[cells][:, floating] * self._volumes[cells, None]
         blocks.add(cells[:, None], cells[:, None], values, pairs=as_pairs(floating.repeat(2)))
 
-    def levelled(self, iterate: Iterate, update: np.ndarray) -> np.ndarray:
+    def with_levels_fixed(self, iterate: Iterate, update: np.ndarray) -> np.ndarray:
         """Add to the update the constants that give the floating fields their means."""
         if not len(self._floating):
             return update

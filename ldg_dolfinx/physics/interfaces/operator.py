@@ -201,10 +201,10 @@ class Operator(ABC):
         """Return as much of an update of X as is safe, and whether it has been cut."""
         return update, False
 
-    def levelled(self, iterate: Iterate, update: np.ndarray) -> np.ndarray:
-        """Return an update of X with its open levels fixed, as `Term.levelled` describes."""
+    def with_levels_fixed(self, iterate: Iterate, update: np.ndarray) -> np.ndarray:
+        """Return an update of X with its open levels fixed, by each term in turn."""
         for term in self._levelling_terms:
-            update = term.levelled(iterate, update)
+            update = term.with_levels_fixed(iterate, update)
         return update
 
     def magnitudes(self, X: np.ndarray, scales: Scales) -> np.ndarray:
@@ -221,7 +221,7 @@ class Operator(ABC):
     def may_stop_early(self, context: Context) -> bool:
         """Whether an iterate of this stage within a loose tolerance is safe near a bound too."""
 
-    def rough_W(self, evaluation: Evaluation) -> np.ndarray:
+    def approximate_W(self, evaluation: Evaluation) -> np.ndarray:
         """Return W, or something that is cheaper and gives about the same mass in each cell."""
         return evaluation.W
 

@@ -171,7 +171,7 @@ class Term:
     def constrain(self, stage: Stage, residual: np.ndarray) -> None:
         """Change a stage's residual in place, so that the stage has a solution."""
 
-    def levelled(self, iterate: Any, update: np.ndarray) -> np.ndarray:
+    def with_levels_fixed(self, iterate: Any, update: np.ndarray) -> np.ndarray:
         """Return Newton's update of X, after fixing any level that the equations leave open.
 
         An example is the mean of a field that has no boundary value.

@@ -82,7 +82,7 @@ class Potential:
     def _jumps_of_factors(self, faces: Faces) -> np.ndarray:
         """Find the jumps of those subexpressions of V that depend on the position alone.
 
-        Each is compared with its own largest magnitude.
+        Each is compared with its own largest magnitude on any rank.
         """
         roots = self._datum.roots
         evaluator = GraphEvaluator(roots)
@@ -93,7 +93,8 @@ class Potential:
                 if node.depends == On.SPACE:
                     sides = np.array([first[node], second[node]], float)
                     gaps = np.abs(sides[0] - sides[1]).max(axis=1)
-                    jumps[:, i] |= gaps > JUMP * np.abs(sides).max(initial=0)
+                    size = largest(self._basis.comm, np.abs(sides).max(initial=0))
+                    jumps[:, i] |= gaps > JUMP * size
         return jumps
 
     @keeps_last_result

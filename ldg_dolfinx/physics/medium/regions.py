@@ -18,7 +18,7 @@ from ..problem import Problem
 _INSET = 0.1
 """A cell is tested at this share of the way from each corner to its centre. A surface that passes
 nearer to the corners than that counts as lying on a face."""
-STEPPED = 0.02
+TOLERATED_CUT_SHARE = 0.02
 """The share of the cells along a region's border that the border may cut, without a warning."""
 
 
@@ -37,7 +37,7 @@ def excluded_cells(problem: Problem, basis: Basis) -> np.ndarray:
             if not cells:
                 raise InputError(f"The region of '{name}' holds no cell's centre.")
         cells_along_border = cells ** (1 - 1 / basis.dimension)  # a rough estimate
-        if cut_cells > STEPPED * cells_along_border:
+        if cut_cells > TOLERATED_CUT_SHARE * cells_along_border:
             notices.warn(
                 f"The border of '{name}' runs through cells, so it is taken along their faces. "
                 "Put faces on it, or ask for an accuracy: the solver then does."

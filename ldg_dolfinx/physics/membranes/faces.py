@@ -14,7 +14,7 @@ from ...formulas.tracing import Formula
 from ...mesh.domain import as_domain
 from ...mesh.spaces.faces import Faces
 from ..equations.equations import Equations
-from ..medium.regions import STEPPED, inside
+from ..medium.regions import TOLERATED_CUT_SHARE, inside
 from ..problem import Problem
 from .forms import trace_law
 from .options import Membrane
@@ -58,7 +58,7 @@ def find_membrane_faces(
             law = trace_law(equations, membrane)
 
         has_cut_cell = (is_inside.any(axis=2) != is_inside.all(axis=2)).any(axis=1)
-        if total(basis.comm, has_cut_cell[on_membrane].sum()) > STEPPED * count:
+        if total(basis.comm, has_cut_cell[on_membrane].sum()) > TOLERATED_CUT_SHARE * count:
             notices.warn(
                 f"Membrane {number} runs through cells, so it is taken along their faces, where "
                 "its area or its place may be far off. Put faces on it, or ask for an accuracy "

@@ -17,7 +17,7 @@ from ..discretization import Discretization
 from ..interfaces.context import Context
 from ..interfaces.term import Evaluation, Stiffness
 
-SLOW = 0.2
+SLOW_CONTRACTION = 0.2
 """An iteration that leaves more than this share of the error renews the Jacobian."""
 _EARLY_REDUCTION = 0.05
 """A guess of high order multiplies the last steps' errors about twentyfold, so an early stop must
@@ -54,7 +54,7 @@ class ComponentScales(NamedTuple):
     scale: float
     floor: float
     least: float
-    unshared: float
+    mass_round_off: float
     noise: tuple[float, float] = (0.0, 0.0)
 
 
@@ -171,7 +171,7 @@ class Criterion:
             worst_change = max(worst_change, (change - change_noise) / magnitude)
             worst_stiff = max(worst_stiff, stiff_residual / magnitude)
             relative_defect = abs(defect) / (self._volume * magnitude)
-            imbalance = max(imbalance, relative_defect - component.unshared)
+            imbalance = max(imbalance, relative_defect - component.mass_round_off)
             amounts.append(max(component.scale, magnitude, stiff_residual))
         return IterateSizes(
             worst_residual, worst_change, worst_stiff, imbalance, peaks, amounts, defects

@@ -26,6 +26,9 @@ from ..walls.forms import Wall
 
 CONTRAST = 20.0
 """A part that varies by more than this factor has a logarithm that polynomials fit badly."""
+RETURN_MARGIN = 4.0
+"""The paper's scheme takes over from the edge scheme only if it passes its tests by this factor, so
+that the choice does not flutter."""
 
 _SURVEYED_TIMES = (0, 0.1, 0.3, 0.7, 1)
 """The shares of the run at which the walls are looked at."""
@@ -202,5 +205,5 @@ def _top_speeds(basis: Basis, wall: Wall, species: int, start: Instant) -> np.nd
     (across,) = kernel(basis.facet_points(wall.facets), at=start)
     outward, inward = across.max(initial=0), -across.min(initial=0)
     if kernel.varies:  # Such a flow may turn outwards later.
-        outward += 1
+        outward = np.inf
     return largest(basis.comm, [outward, inward])

@@ -10,7 +10,7 @@ from ..interfaces.context import Stage
 from ..interfaces.operator import Operator
 from ..interfaces.system import Residual
 from ..interfaces.term import Evaluation
-from ..scales.convergence import SLOW
+from ..scales.convergence import SLOW_CONTRACTION
 from .equations import HISTORY
 from .jacobian import BorderedJacobian, with_variables
 
@@ -65,7 +65,7 @@ class _VariableIteration(BorderIteration):
     @property
     def is_slow(self) -> bool:
         good_enough = self._loose or _ROUND_OFF_ERROR
-        return self._error > max(SLOW * self._previous_error, good_enough)
+        return self._error > max(SLOW_CONTRACTION * self._previous_error, good_enough)
 
     @property
     def obstacle(self) -> str | None:

@@ -24,7 +24,7 @@ from .jacobian import BorderedJacobian
 from .options import have_rates
 from .roots import Roots
 
-RECORD = "variable_record"
+LARGEST_MAGNITUDES = "variable_record"
 """The name of a state's extra: each variable's largest magnitude so far."""
 _BRIEF_STEPS = 1e-10, 1e-15, 1e-20
 """The steps that are tried for a consistent start, as shares of the diffusion time or of the run.
@@ -57,7 +57,7 @@ class VariableEffect(Effect):
 
     def initial_state(self, state: State, tools: SolverTools) -> State:
         values = state.instant.variables
-        return state.with_extras({RECORD: np.abs(values), REACH: np.zeros(len(values))})
+        return state.with_extras({LARGEST_MAGNITUDES: np.abs(values), REACH: np.zeros(len(values))})
 
     def consistent_start(self, history: History, tools: SolverTools) -> Instant | None:
         """Find the first values of the variables that have a balance. The user's are only guesses.
@@ -83,7 +83,7 @@ class VariableEffect(Effect):
 
     def instant_ahead(self, state: State, instant: Instant) -> Instant:
         """Give the instant its rounding, if a variable stands under a root."""
-        rounding = self._roots.rounding(state.scales, state.extras[RECORD], instant)
+        rounding = self._roots.rounding(state.scales, state.extras[LARGEST_MAGNITUDES], instant)
         return Instant(instant.time, instant.variables, rounding)
 
     def pose(self, context: Context, combination: Combination) -> Context:
@@ -99,8 +99,10 @@ class VariableEffect(Effect):
         )
 
     def conclude(self, state: State, combination: Combination) -> State:
-        record = np.maximum(combination.near[0].extras[RECORD], np.abs(state.instant.variables))
-        return state.with_extras({RECORD: record})
+        record = np.maximum(
+            combination.near[0].extras[LARGEST_MAGNITUDES], np.abs(state.instant.variables)
+        )
+        return state.with_extras({LARGEST_MAGNITUDES: record})
 
     def relative_changes(
         self, weights: np.ndarray, states: Sequence[State], *, is_brief: bool = False
@@ -116,7 +118,9 @@ class VariableEffect(Effect):
         if is_brief:
             # One that more than doubles or halves in such a step is appearing or vanishing.
             counted = counted & (now <= 2 * before) & (now >= before / 2)
-        floors = np.maximum(_SHARE_OF_RECORD * new.extras[RECORD], NEGLIGIBLE * new.extras[REACH])
+        floors = np.maximum(
+            _SHARE_OF_RECORD * new.extras[LARGEST_MAGNITUDES], NEGLIGIBLE * new.extras[REACH]
+        )
         sizes = np.maximum(np.maximum(before, now), floors) + _TINY
         return (np.abs(changes) * counted / sizes).max(axis=-1, initial=0)
 

@@ -17,7 +17,7 @@ from .forms import Wall
 from .integrals import Conditions, WallIntegral, WallIntegrand, moments_of, replayable_zeros
 
 
-class Facets:
+class WallFacets:
     """The integrals over one wall's facets.
 
     refinement: subdivides the facets on which the given flux is narrow.
@@ -78,7 +78,7 @@ class Walls(Term):
         self._basis = basis = discretization.basis
         self._species = discretization.equations.size
         self.facets = [
-            Facets(wall, refinement, conditions, points, table)
+            WallFacets(wall, refinement, conditions, points, table)
             for wall, refinement, (points, table) in zip(
                 discretization.walls,
                 discretization.flux_pieces,
@@ -97,13 +97,13 @@ class Walls(Term):
             for facets in dirichlet
         }
 
-    def _cells_of(self, walls: Sequence[Facets]) -> np.ndarray:
+    def _cells_of(self, walls: Sequence[WallFacets]) -> np.ndarray:
         no_cells = self._basis.cells[:0]  # It gives the result its type if there are no walls.
         cells = [facets.inflow.points.cells for facets in walls]
         return np.unique(np.concatenate([no_cells, *cells]))
 
     def _lifting_integral(
-        self, facets: Facets, discretization: Discretization, conditions: Conditions
+        self, facets: WallFacets, discretization: Discretization, conditions: Conditions
     ) -> WallIntegral:
         """Make M⁻¹ ∫ (X − X̂) n φ over one wall's facets, where M is a cell's mass matrix."""
         basis, inflow = self._basis, facets.inflow
@@ -221,7 +221,7 @@ class Walls(Term):
             np.add.at(of_wall, facets.inflow.points.cells, has_condition)
         return counts / counts.sum(axis=0).clip(1)
 
-    def _weighted_outflow(self, facets: Facets, Q: np.ndarray) -> np.ndarray:
+    def _weighted_outflow(self, facets: WallFacets, Q: np.ndarray) -> np.ndarray:
         """Return q·n times the weights, as (facet, species, point). It is 0 without a value."""
         lifting = self.liftings[facets]
         _, N, dimension, size = self._lifting_shape

@@ -15,16 +15,16 @@ from ...physics.data.timeline import just_before
 from ...physics.equations.structure import cross_diffusing
 from ...physics.interfaces.state import History, State
 from ...physics.measuring.estimate import Estimator
-from ...stepping.explicit.choice import IMPLICIT_STEPS
+from ...stepping.explicit.choice import BDF_STEPS_PER_EXPLICIT_STEP
 from .observer import ObservedRun, Observer
 
 LEVEL = 0.008
 """The estimate above which a run warns: low enough for all errors of 5 % in the sweep."""
 _LAG_LEVEL = 0.005
 """The same for an error from a lag, which shifts the masses too. Local errors average out."""
-COARSE = "The mesh is too coarse for '"
+COARSE_MESH_OPENING = "The mesh is too coarse for '"
 """How the warning starts."""
-LEFT_OUT = (
+ESTIMATE_CAVEAT = (
     "This estimate leaves out the error of the time steps, and errors that the model amplifies, as "
     "one that forms a pattern can by a factor of 100. To check, run again with `accuracy = 1e-3` "
     "in [space], which compares the answers on finer meshes."
@@ -90,8 +90,8 @@ class Resolution(Observer):
         state = history.state
         # An explicit step, which has no iterations, counts as several implicit ones.
         counts = history.statistics
-        steps = counts["steps"] + (IMPLICIT_STEPS - 1) * counts["explicit_steps"]
-        last_step_counts = 1 if state.iterations else IMPLICIT_STEPS
+        steps = counts["steps"] + (BDF_STEPS_PER_EXPLICIT_STEP - 1) * counts["explicit_steps"]
+        last_step_counts = 1 if state.iterations else BDF_STEPS_PER_EXPLICIT_STEP
         has_passed_stride = steps % self.stride < last_step_counts
         if state.time > 0 and has_passed_stride:
             self._estimate(history)
@@ -191,7 +191,7 @@ class Resolution(Observer):
             "It has built up over time, and the mesh is now worst" if earlier else "It is largest"
         )
         notices.warn(
-            f"{COARSE}{self._species[species]}': at t = {time:.6g} its error "
+            f"{COARSE_MESH_OPENING}{self._species[species]}': at t = {time:.6g} its error "
             f"is estimated at {error:.1%}. {cause} near {notices.place(centre)}. Halve the cells "
             "there (`finest` grades a box), and compare; or ask for an `accuracy`."
         )

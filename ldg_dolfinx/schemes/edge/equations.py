@@ -143,7 +143,7 @@ class EdgeEquations:
         fields = self.equations.fields
         if not len(fields.drifts):
             return A
-        by_fields = product(self._inverse_hessian(parts), fields.felt_matrix())
+        by_fields = product(self._inverse_hessian(parts), fields.potential_matrix())
         drift = product(self._diffusion(parts, with_rough_terms=True), by_fields)
         species = range(self.equations.size)
         return ufl.as_matrix([[A[i, j] + drift[i, j] for j in species] for i in species])
@@ -153,7 +153,7 @@ class EdgeEquations:
         fields = self.equations.fields
         forces = []
         if len(fields.drifts):
-            forces.append(fields.felt_matrix() * sigma)
+            forces.append(fields.potential_matrix() * sigma)
         if self._force is not None:
             forces.append(self._force)
         return sum((self._inverse_hessian(parts) * force for force in forces), sigma)

@@ -4,7 +4,7 @@ from dolfinx import fem
 
 from ...formulas.instant import Instant
 from ...mesh.spaces.packed import PackedPoints
-from ...mesh.spaces.points import Changing
+from ...mesh.spaces.points import ChangingFunction
 from ...physics.discretization import Discretization
 from .gradient import Gradient
 
@@ -26,7 +26,9 @@ class PotentialForce:
         self.function: fem.Function | None = None
         if discretization.equations.has_potential:
             space = self._basis.space((discretization.equations.size, self._basis.dimension))
-            self.function = Changing(space) if self._potential.varies else fem.Function(space)
+            self.function = (
+                ChangingFunction(space) if self._potential.varies else fem.Function(space)
+            )
             self._assign(discretization.initial_instant)
 
     def load(self, instant: Instant) -> None:

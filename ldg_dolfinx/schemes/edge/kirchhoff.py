@@ -23,7 +23,7 @@ from ...physics.interfaces.diffusion import Diffusion
 from ...physics.interfaces.term import DIFFUSION, INFLOW, Term
 from ...physics.scales.extent import wall_parts
 from ...physics.scales.scales import Scales
-from ...physics.walls.terms import Facets
+from ...physics.walls.terms import WallFacets
 from .conductances import penalties
 from .equations import EdgeEquations
 from .iterate import EdgeIterate
@@ -266,7 +266,7 @@ class Kirchhoff(Term):
         return basis.at_points(gradient.reshape(basis.owned, basis.dimension, basis.size))
 
     def _wall_penalty(
-        self, iterate: EdgeIterate, b_at_means: np.ndarray, facets: Facets
+        self, iterate: EdgeIterate, b_at_means: np.ndarray, facets: WallFacets
     ) -> np.ndarray:
         """Return a wall's penalty times the weights, as (facet, point)."""
         points = facets.inflow.points

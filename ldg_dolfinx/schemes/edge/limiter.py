@@ -48,7 +48,7 @@ class Limiter:
         self._projection = (basis.table * reference_weights).T
         self._bounds = np.tile([-np.inf, np.inf], (basis.owned, parts.species, 1))
         self._bounds[:, parts.bounded[: parts.species], _LOWER] = 0
-        self.peakless = _has_only_false_peaks(discretization)
+        self.has_false_peaks = _has_only_false_peaks(discretization)
 
     def limits(self, context: Context) -> np.ndarray:
         """Return the lowest and the highest value, as (owned cell, species, 2).
@@ -56,7 +56,7 @@ class Limiter:
         Near a front they span the trusted ranges of all cells at the start of the stage, so that no
         reaction sees a false peak. Elsewhere they are the bounds. All ranks must call it together.
         """
-        if context.start is None or not self.peakless.any():
+        if context.start is None or not self.has_false_peaks.any():
             return self._bounds
         return self._limits_from_ranges(context.start, context.scales, context.frozen_instant)
 
@@ -98,7 +98,7 @@ class Limiter:
         trusted = np.empty(self._bounds.shape)
         trusted[..., _LOWER] = np.maximum(-negated_lowest, self._bounds[..., _LOWER])
         trusted[..., _UPPER] = highest
-        is_cut_off = (distances <= _NEAR_A_FRONT) & self.peakless
+        is_cut_off = (distances <= _NEAR_A_FRONT) & self.has_false_peaks
         return np.where(is_cut_off[..., None], trusted, self._bounds)
 
     @keeps_last_result

@@ -310,7 +310,7 @@ class EdgeOperator(Operator):
             front_distances=self.fronts.distances(W, ranges),
         )
 
-    def rough_W(self, evaluation: Evaluation) -> np.ndarray:
+    def approximate_W(self, evaluation: Evaluation) -> np.ndarray:
         """Return the W for which u(w − V) is the admissible mean throughout each cell."""
         iterate = evaluation.iterate
         W = self.discretization.potential.at(iterate.context.instant).V.copy()

@@ -64,8 +64,9 @@ class RangeFinder:
         walls_vary = any(kernel.varies for kernel, _, _ in self._walls)
         self._varies = walls_vary or discretization.potential.varies
 
+        self.has_rough_data = _has_rough_data(discretization)
         self.tolerance = MARGIN
-        if not _has_rough_data(discretization):
+        if not self.has_rough_data:
             self.tolerance *= _LENIENCE_FOR_SMOOTH_DATA
         error_per_jump = _DISTRUST * (MARGIN / self.tolerance) ** 0.5
         numbers = np.array([MARGIN, error_per_jump, self.tolerance])

@@ -55,7 +55,7 @@ class HeldEntropyVariables(Term):
         """Drop the balances in the voids."""
         residual[self._voids] = 0
 
-    def levelled(self, iterate: PaperIterate, update: np.ndarray) -> np.ndarray:
+    def with_levels_fixed(self, iterate: PaperIterate, update: np.ndarray) -> np.ndarray:
         """The update, which in the voids leads straight to the w of an absent species."""
         absent_W = np.zeros(update.shape[1:])
         absent_W[:, 0] = iterate.context.scales.w * np.log(ABSENT * FLOOR) / self._constant

@@ -21,7 +21,7 @@ _SUBSTEPS_PER_STEP = 12
 _EVALUATIONS_PER_STEP = 60
 """An explicit step ends once it has had so many of both. Finding its state then takes at most a
 quarter of its work."""
-IMPLICIT_STEPS = 4
+BDF_STEPS_PER_EXPLICIT_STEP = 4
 """An explicit step is about as long as so many steps of BDF."""
 
 
@@ -142,7 +142,7 @@ class ExplicitChoice:
         A test that stops the run is tried only between steps, so those are then as short as BDF's.
         """
         if self._has_stop_test:
-            return _SUBSTEPS_PER_STEP / IMPLICIT_STEPS
+            return _SUBSTEPS_PER_STEP / BDF_STEPS_PER_EXPLICIT_STEP
         return max(_SUBSTEPS_PER_STEP, _EVALUATIONS_PER_STEP / stages)
 
     def pays(self, explicit_plan: ExplicitPlan, callbacks: int) -> bool:

@@ -183,10 +183,10 @@ class Substeps:
 
     def _largest_limited_means(self) -> np.ndarray:
         """The largest mean of each species whose peaks the limiter cuts off."""
-        peakless = self._operator.limiter.peakless
-        if not peakless.any():
+        has_false_peaks = self._operator.limiter.has_false_peaks
+        if not has_false_peaks.any():
             return np.zeros(0)
-        return self._operator.discretization.largest_means(self.U)[peakless]
+        return self._operator.discretization.largest_means(self.U)[has_false_peaks]
 
     def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, is_brief: bool) -> float:
         """The relative size of the `errors` of the moments U, or the doses' error if it is more."""

@@ -7,7 +7,7 @@ from basix import CellType
 
 from ...base.parallel import total
 from ...mesh.layout import Layout, geometry_element
-from ...mesh.lines import Lines
+from ...mesh.lines import GridLines
 from ...mesh.spaces.basis import element
 from ...physics.discretization import Discretization
 from ...physics.interfaces.state import State
@@ -36,7 +36,7 @@ class EarlierDensities:
 
     samples: Samples
     layout: Layout
-    lines: Lines | None
+    lines: GridLines | None
 
     def distances(self, discretization: Discretization, state: State, time: float) -> np.ndarray:
         """By species and field, the distance in L¹ of the state from the sample of that `time`.

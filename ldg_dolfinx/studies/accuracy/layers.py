@@ -19,9 +19,9 @@ _ERROR_LEFT = 0.2
 """The share of a cell's error that its parts have together, as measured in a ball."""
 _LEAST_SHARE = 2 / 3
 """The cells at walls must have this share of the error."""
-_FLATTEST = 0.035
-"""The thickness of the cells at the walls, over their diameter, below which they get no layer. It
-allows two on tetrahedra. With a third, multigrid fails."""
+_FLATTEST = 0.06
+"""The least thickness of a layer's cells, over their diameter. It allows one layer on cells of a
+good shape. After a second, halved tetrahedra have such wide angles that multigrid fails."""
 
 
 def arises_at_walls(layout: Layout, errors: np.ndarray) -> bool:
@@ -30,12 +30,12 @@ def arises_at_walls(layout: Layout, errors: np.ndarray) -> bool:
     return bool(errors[touches_wall].sum() > _LEAST_SHARE * errors.sum())
 
 
-def has_room_for_layer(layout: Layout) -> bool:
-    """Whether the simplices with a facet on a wall are not too flat already."""
+def is_too_flat(layout: Layout) -> bool:
+    """Whether the simplices with a facet on a wall are too flat to be refined further."""
     on_wall = (layout.neighbours(periodic=True) == NONE).any(axis=1)
     d = layout.dimension
     thicknesses = math.factorial(d) * layout.volumes[on_wall] / layout.diameters[on_wall] ** d
-    return bool(np.median(thicknesses) > _FLATTEST)
+    return bool(np.median(thicknesses) < _FLATTEST)
 
 
 def layered(layout: Layout, shares: np.ndarray) -> tuple[Layout, float]:

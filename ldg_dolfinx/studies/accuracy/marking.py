@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...mesh.layout import FLAT, NONE, Layout, entities, numbered
+from ...mesh.layout import FLAT, NONE, Layout, entities, row_numbers
 from ...mesh.splitting import bisected
 
 _WEIGHT_OF_SIZES = 0.3
@@ -159,7 +159,7 @@ def _vertices_on_borders(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     is_border = (layout.marks != NONE) | (layout.neighbours(periodic=True) == NONE)
     facets = layout.cells[:, entities(layout.kind, -2)][is_border]  # as (facet, vertex)
     marks, walls = layout.marks[is_border], layout.walls[is_border]
-    parts = numbered(np.column_stack([marks - FLAT, walls - NONE]))
+    parts = row_numbers(np.column_stack([marks - FLAT, walls - NONE]))
     # Each pair of a vertex and a smooth part that it lies in is coded as one integer.
     pairs = np.unique(facets * len(facets) + parts[:, None])
     vertices, parts_at_vertex = np.unique(pairs // max(len(facets), 1), return_counts=True)

@@ -17,14 +17,14 @@ import numpy as np
 from ...base import notices, signals
 from ...base.errors import InputError, Interrupted, SolveError, TrustWarning
 from ...mesh.domain import as_domain
-from ...mesh.lines import Lines
+from ...mesh.lines import GridLines
 from ...newton.options import Solver
 from ...physics.problem import Problem
 from ...physics.space import Space
 from ...physics.walls.facets import warn_of_split_parts
 from ...results.files.options import Output
 from ...results.result import Result
-from ...run import Callback, prepared, together
+from ...run import Callback, prepared, shared_numerical_work
 from ...stepping.options import Time
 from ..meshing.inherited import require_agreement
 from .comparison import EarlierDensities
@@ -34,7 +34,7 @@ from .folder import Folder
 from .inputs import PassInput, PassInputs, meshing_for
 from .refining import Refiner
 from .reporting import Reporter
-from .request import Level, asked
+from .request import Level, requested_accuracy
 from .storage import Pass, question_of
 from .survey import Findings, Hopeless, Survey
 from .verdicts import ONLY_RESOLVED, HeldWarnings, holding_back_warnings, is_verdict
@@ -85,7 +85,7 @@ class Passes:
         self._output = output
         self._earlier_warnings = list(earlier_warnings)
         self._follows_data = follows_data
-        self._accuracy = asked(problem, space) or np.nan
+        self._accuracy = requested_accuracy(problem, space) or np.nan
 
         self._number = 0  # of the present pass, with the failed ones
         self.last: Pass | None = None
@@ -98,7 +98,7 @@ class Passes:
 
     def complete(self, callback: Callback | None = None, case: str | None = None) -> Result:
         """Take all passes, and return the best result. `case` is the text of case.toml."""
-        with ExitStack() as stack, together(self._comm):
+        with ExitStack() as stack, shared_numerical_work(self._comm):
             if self._output.directory is not None:
                 self._folder = Folder(self._output, as_domain(self._problem.domain))
                 stack.callback(self._folder.close)
@@ -249,7 +249,7 @@ class Passes:
         if not (self.last and self.last.samples):
             return None
         layout = self.last.level.layout
-        lines = Lines(layout) if self.refiner.meshing.is_grid(layout) else None
+        lines = GridLines(layout) if self.refiner.meshing.is_grid(layout) else None
         return EarlierDensities(self.last.samples, level.layout, lines)
 
     def _may_cut_short(self, level: Level) -> bool:

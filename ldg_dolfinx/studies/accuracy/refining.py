@@ -7,13 +7,13 @@ import numpy as np
 
 from ...base.last_result import keeps_last_result
 from ...mesh.layout import Layout
-from ...mesh.lines import Lines
-from ...mesh.splitting import quartered
+from ...mesh.lines import GridLines
+from ...mesh.splitting import halved_along_axes
 from ...physics.fields.contrast import HOPELESS_ERROR
 from ...physics.space import Space
 from ..meshing.meshing import Meshing
 from . import marking
-from .layers import arises_at_walls, has_room_for_layer, layered
+from .layers import arises_at_walls, is_too_flat, layered
 from .planning import PassErrors, PassPlan, first_tolerance, plan_pass
 from .regridding import Regridding
 from .request import Expectation, Level, SizeLimit
@@ -186,7 +186,8 @@ class Refiner:
         shares = marking.blended(level.layout, shares, plan.order, weight_of_densities)
         if errors and self._needs_layer(level, plan, findings):
             layout, gain = layered(level.layout, shares)
-            if len(level.layout) < len(layout) <= self._most_cells(level, plan):
+            fits = len(level.layout) < len(layout) <= self._most_cells(level, plan)
+            if fits and not is_too_flat(layout):
                 return _FinerMesh(layout, gain)
         return self._bisected(level, plan, shares)
 
@@ -215,7 +216,7 @@ class Refiner:
         self, level: Level, plan: PassPlan, shares: np.ndarray, axes: np.ndarray | None
     ) -> _FinerMesh:
         """Draw new lines for a grid. `axes` are as in `Findings`."""
-        lines = Lines(level.layout)
+        lines = GridLines(level.layout)
         by_axis = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
         shares = shares[:, None] * by_axis / by_axis.sum(axis=1, keepdims=True)
         # A function of the first mesh stays what it is only if each line stays.
@@ -233,7 +234,7 @@ class Refiner:
         if layout.dimension == 1 or not findings.absorbing or plan.by_mesh == 1:
             return False
         is_singular = len(marking.singular_points(layout, errors / errors.sum())) > 0
-        return arises_at_walls(layout, errors) and has_room_for_layer(layout) and not is_singular
+        return arises_at_walls(layout, errors) and not is_singular
 
     def _bisected(self, level: Level, plan: PassPlan, shares: np.ndarray) -> _FinerMesh:
         """Halve simplices, so that they gain what is planned and not much more."""
@@ -275,5 +276,5 @@ class Refiner:
         layout = level.layout
         fits = len(layout) * 2**layout.dimension <= self._most_cells(level, plan)
         if plan.degree == level.degree and fits:
-            return _FinerMesh(quartered(layout), gain=2**plan.order)
+            return _FinerMesh(halved_along_axes(layout), gain=2**plan.order)
         return _FinerMesh(layout, gain=1.0)

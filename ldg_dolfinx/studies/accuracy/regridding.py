@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...mesh.lines import Lines
+from ...mesh.lines import GridLines
 
 _WEIGHT_OF_WIDTHS = 0.02
 """In an axis's part, the weight of the intervals' widths beside the estimates, which never look at
@@ -38,7 +38,7 @@ class Regridding:
 
     def __init__(
         self,
-        lines: Lines,
+        lines: GridLines,
         shares: np.ndarray,
         order: float,
         knots: Sequence[np.ndarray],

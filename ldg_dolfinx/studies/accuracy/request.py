@@ -8,7 +8,7 @@ from ...base.errors import InputError, concerning
 from ...mesh.box import Box
 from ...mesh.domain import as_domain
 from ...mesh.layout import Layout
-from ...newton.options import Default
+from ...newton.options import DefaultTolerance
 from ...physics.problem import Problem
 from ...physics.space import Space
 from ...stepping.options import Time
@@ -25,7 +25,7 @@ _USABLE_MEMORY = 0.5
 the need is rough."""
 
 
-def asked(problem: Problem, space: Space) -> float | None:
+def requested_accuracy(problem: Problem, space: Space) -> float | None:
     """The accuracy that is asked for if the solver is to choose the mesh, and else None."""
     if space.accuracy:
         return space.accuracy
@@ -85,7 +85,7 @@ class Level:
         if time.control == "steady":
             return replace(time, steady=min(time.steady or 1, self.tolerance / _STEADY_TIGHTENING))
         if time.control == "error":
-            of_user = math.inf if isinstance(time.tolerance, Default) else time.tolerance
+            of_user = math.inf if isinstance(time.tolerance, DefaultTolerance) else time.tolerance
             return replace(time, tolerance=min(self.tolerance, of_user or math.inf))
         fixed_step = time.step if time.control == "fixed" else None
         longest = min(filter(None, [time.max_step, fixed_step]), default=None)

@@ -86,7 +86,7 @@ def check_problem(
     return Inspection(
         cells=basis.cell_map.size_global,
         unknowns=basis.unknowns(components),
-        memory=memory_of_run + basis.comm.size * memory.LIBRARIES,
+        memory=memory_of_run + basis.comm.size * memory.BYTES_PER_RANK,
         touches_edge=sizes.extent.touches_edge,
         upper_bounds=kept_bounds(discretization.problem.model),
         model=replace(report, dangers=dangers),

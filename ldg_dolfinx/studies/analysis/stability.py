@@ -225,7 +225,7 @@ def _linearization(equations: Equations, problem: Problem, source: Expr) -> Kern
         A = equations.diffusion(parts) / equations.weight
         w = ufl.variable(equations.entropy.gradient(parts))
         if equations.fields:
-            A += A * ufl.diff(equations.density(w), w) * equations.fields.felt_matrix()
+            A += A * ufl.diff(equations.density(w), w) * equations.fields.potential_matrix()
         V = ufl.as_tensor(equations.moving) / equations.weight
         return [ufl.as_vector(parts), f, ufl.diff(f, rho), A, K, V]
 

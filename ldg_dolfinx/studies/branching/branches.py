@@ -20,12 +20,12 @@ from ...physics.problem import Problem
 from ...physics.scales.upper_bounds import without_upper_bounds
 from ...physics.space import Space
 from ...physics.variables.border import REACH
-from ...physics.variables.effect import RECORD
+from ...physics.variables.effect import LARGEST_MAGNITUDES
 from ...results.files import files
 from ...results.files.options import Output
 from ...run import Run, prepared, require_kinds
 from ...stepping.options import Time
-from ..accuracy.request import asked, is_cut
+from ..accuracy.request import is_cut, requested_accuracy
 from ..accuracy.storage import Pass
 from ..meshing.held import HeldMesh, Setup
 from .diagram import POINTS, STATES, Diagram, Recorder
@@ -112,7 +112,7 @@ def explore(
     )
     # An interruption inside SLEPc would come back as an error of its own.
     with signals.deferred():
-        if asked(first, space):
+        if requested_accuracy(first, space):
             return on_chosen_meshes(setup, first, ends, space, solver, trace, warnings)
         if is_cut(first):
             setup = HeldMesh.first(first, space).holding(setup)
@@ -197,7 +197,7 @@ def _family(
             "branch may be lost. Walls without flux on half the period give the same patterns."
         )
     variable_sizes = np.maximum(
-        state.extras.get(RECORD, NO_VARIABLES), state.extras.get(REACH, NO_VARIABLES)
+        state.extras.get(LARGEST_MAGNITUDES, NO_VARIABLES), state.extras.get(REACH, NO_VARIABLES)
     )
     return Family(
         setup,

@@ -10,7 +10,7 @@ from ...base import signals
 from ...base.errors import InputError
 from ...base.parallel import any_rank, largest, total
 from ...mesh.spaces.reductions import peaks
-from ...physics.fields.currents import DIFFERENCE
+from ...physics.fields.currents import DIFFERENCE_STEP
 from .equations import SteadyEquations
 from .factors import MumpsFactors
 from .family import Lost
@@ -99,7 +99,7 @@ class Walker:
 
     def linearized(self, z: np.ndarray, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What Newton's method subtracts from z within that plane, and a tangent of any length."""
-        signals.heed(signals.pending(self._comm))
+        signals.raise_if_signalled(signals.pending(self._comm))
         steady = self.steady
         residual, derivative = steady.residual(z)
         if any_rank(self._comm, not np.isfinite(residual).all()):
@@ -172,7 +172,7 @@ class Walker:
                 update = factors.solve(residual)
                 length = self.length(update)
                 if length < _NOISY:  # It is not so at a fold.
-                    stretch = DIFFERENCE / max(length, 1e-16)
+                    stretch = DIFFERENCE_STEP / max(length, 1e-16)
                     ahead = inflows_at(exact, z - stretch * update)
                     behind = inflows_at(exact, z + stretch * update)
                     return inflows_at(exact, z) + (ahead - behind) / (2 * stretch)

@@ -22,13 +22,13 @@ from ...newton.options import Solver
 from ...physics.problem import Problem
 from ...physics.space import Space
 from ...results.files import files
-from ...results.observers.resolution import COARSE
+from ...results.observers.resolution import COARSE_MESH_OPENING
 from ...results.result import Result
 from ...stepping.options import Time
-from ..accuracy.request import asked, is_cut
+from ..accuracy.request import is_cut, requested_accuracy
 from ..accuracy.verdicts import NOT_REACHED, holding_back_warnings
 from ..meshing.held import HeldMesh, Setup
-from .measurements import Data, Measurements, measurements
+from .measurements import MeasuredData, Measurements, measurements
 from .meshes import choose_predictor, prediction_distance
 from .predictions import Predictor
 from .search import Search
@@ -71,7 +71,7 @@ class Fit:
 
 def fit(
     problem: Callable[..., Problem],
-    data: Data,
+    data: MeasuredData,
     start: Mapping[str, float],
     *,
     time: Time | None = None,
@@ -107,7 +107,7 @@ def fit(
 
 def fit_setup(
     setup: Setup[np.ndarray],
-    table: Data,
+    table: MeasuredData,
     start: Mapping[str, float],
     time: Time,
     space: Space,
@@ -137,7 +137,7 @@ def fit_setup(
     time = replace(time, explicit=False)
 
     with signals.deferred(), Progress(comm, shown=path is not None) as progress:
-        if asked(problem, space):
+        if requested_accuracy(problem, space):
             fitted, predictor = _fit_on_chosen_meshes(
                 setup, data, names, values, time, space, solver, comm, progress
             )
@@ -194,7 +194,7 @@ def _fit_on_chosen_meshes(
     estimated = max(distance, mesh.accuracy["estimated"])
     fitted.result.accuracy = mesh.accuracy | {"estimated": estimated}
     # The passes have judged the mesh, so a run's own warning of a coarse one is dropped.
-    held = [(text, category) for text, category in held if COARSE not in text]
+    held = [(text, category) for text, category in held if COARSE_MESH_OPENING not in text]
     held += [(text, TrustWarning) for text in verdicts]
     return replace(fitted, solves=solves, warnings=notices.replay(held, ())), predictor
 

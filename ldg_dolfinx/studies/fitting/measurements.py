@@ -17,7 +17,7 @@ from ...formulas.tables.spreadsheet import Sheet, is_like
 from ...physics.problem import Problem
 from ...results.files.csv_files import distinct
 
-type Data = str | PathLike[str] | Mapping[str, ArrayLike]
+type MeasuredData = str | PathLike[str] | Mapping[str, ArrayLike]
 """A table of measurements: the path of a CSV file, or its columns by their titles."""
 
 _PLACES = ("t", "x", "y", "z", "boundary")
@@ -89,7 +89,11 @@ class Measurements:
 
 
 def measurements(
-    data: Data, problem: Problem, integrals: Collection[str], end: float | None, comm: MPI.Comm
+    data: MeasuredData,
+    problem: Problem,
+    integrals: Collection[str],
+    end: float | None,
+    comm: MPI.Comm,
 ) -> Measurements:
     """Read a table, and tell which quantity of the problem each of its values measures.
 

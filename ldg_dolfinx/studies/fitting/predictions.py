@@ -9,7 +9,7 @@ from ...base.errors import SolveError
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Data
 from ...newton.options import Solver
-from ...physics.data.timeline import SAME
+from ...physics.data.timeline import SAME_TIME
 from ...physics.discretization import Discretization
 from ...physics.measuring.functionals import Functionals
 from ...physics.measuring.sampling import Sampler
@@ -114,7 +114,7 @@ class Predictor:
                     raise SolveError("The run takes far more steps than the first did.")
                 tangents.follow()
                 if not is_steady:
-                    read(np.abs(data.times - result.time) <= 2 * SAME * result.time)
+                    read(np.abs(data.times - result.time) <= 2 * SAME_TIME * result.time)
 
             read(data.times == 0)
             result = run.complete(after_step)

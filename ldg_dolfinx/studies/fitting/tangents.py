@@ -215,7 +215,7 @@ class _TangentEquation:
         """Take one step of Newton's method towards the residual that the run's own stage has."""
         newton, border = self._newton, self._border
         update = newton.exact_update(operator.residual(stage, evaluation) - self._residual)
-        X = evaluation.iterate.X + operator.levelled(evaluation.iterate, update)
+        X = evaluation.iterate.X + operator.with_levels_fixed(evaluation.iterate, update)
         evaluation = operator.evaluate(X, context)
         if border and problem.variable_equations:
             defect = border.combined(problem.variable_equations(operator, stage, evaluation))

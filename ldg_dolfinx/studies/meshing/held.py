@@ -11,7 +11,7 @@ from ...physics.problem import Problem
 from ...physics.space import Space
 from ...results.files.options import Output
 from ...stepping.options import Time
-from ..accuracy.request import SizeLimit, asked, is_cut
+from ..accuracy.request import SizeLimit, is_cut, requested_accuracy
 from ..perturbed import require_problem
 from .meshing import Meshing
 from .outline import Outline
@@ -69,7 +69,7 @@ def on_solvers_mesh(
 
     They stay as they are if the mesh is not the solver's to make.
     """
-    if not (is_cut(problem) or asked(problem, space)):
+    if not (is_cut(problem) or requested_accuracy(problem, space)):
         return problem, time, output
     mesh = mesh or HeldMesh.first(problem, space)
     problem, moved = mesh(problem, {"integrals": output.integrals, "stop": time.stop})

@@ -14,7 +14,7 @@ from ...mesh.box import Box
 from ...mesh.domain import as_domain
 from ...mesh.layout import Layout
 from ...mesh.shapes.checking import Fault
-from ...mesh.shapes.recovering import has_places, layout_through, shifted_border
+from ...mesh.shapes.recovering import layout_from_lattice, maps_lattice_to, shifted_border
 from ...physics.problem import Problem
 from ...physics.space import Space
 from ...results.directory import earlier_checkpoint
@@ -100,14 +100,14 @@ def _recovered(
         if dimension != fresh.dimension or stored.cell.name not in ("triangle", "tetrahedron"):
             return None  # Only simplices are cut.
         places = stored.points[:, :dimension].reshape(-1, len(lattice), dimension)
-        if stored.cell.name == fresh.kind and has_places(fresh, lattice, places):
+        if stored.cell.name == fresh.kind and maps_lattice_to(fresh, lattice, places):
             return None
         if stored.divisions < fresh.degree:
             raise InputError(
                 f"The run in {directory} had another mesh than this release cuts, and at its "
                 f"degree the folder does not hold the curved faces. {_REMEDY}"
             )
-        layout = layout_through(stored.cell.name, lattice, places, box.grid)
+        layout = layout_from_lattice(stored.cell.name, lattice, places, box.grid)
         return layout, shifted_border(layout, meshing.specification, meshing.outline.knots)
 
     recovered = on_root(box.comm, recover)

@@ -21,7 +21,7 @@ from ...mesh.shapes.checking import Fault, Specification
 from ...mesh.shapes.contours import for_large_cells
 from ...mesh.shapes.curving import misfits
 from ...mesh.shapes.fitting import fault_of, refitted
-from ...mesh.shapes.function import Function, is_geometric
+from ...mesh.shapes.function import SpatialFunction, is_geometric
 from ...mesh.shapes.recovering import remarked
 from ...mesh.shapes.shaping import COARSEST, grid_layout, shaped_box, shaped_mesh
 from ...mesh.shapes.surfaces import Jumps, jumps_of
@@ -153,7 +153,7 @@ class Meshing:
         @cache
         def cellwise(test: Node) -> Expr:
             function = fem.Function(fem.functionspace(domain.mesh, ("DG", 0)), name="side")
-            values = _at_centres(Function(test), layout)
+            values = _at_centres(SpatialFunction(test), layout)
             function.x.array[function.function_space.dofmap.list[:, 0]] = values[in_layout]
             return ufl.gt(function, 0.5)
 
@@ -171,7 +171,7 @@ class Meshing:
         if self._curved_tests:
             points, weights = basix.make_quadrature(basix.CellType[layout.kind], 2)
             x = layout.at(points)
-            for test in map(Function, self._curved_tests):
+            for test in map(SpatialFunction, self._curved_tests):
                 is_wrong = test(x) != _at_centres(test, layout)[:, None]
                 volumes = np.maximum(volumes, layout.volumes * (is_wrong @ weights) / weights.sum())
         return volumes
@@ -194,10 +194,10 @@ class Meshing:
         self._curved_tests: set[Node] = set()
         if self._written_jumps.surfaces:
             tests = [node for node in walk(roots) if node.is_test and is_geometric(node)]
-            self._curved_tests = {test for test in tests if Function(test).is_curved}
+            self._curved_tests = {test for test in tests if SpatialFunction(test).is_curved}
         self.specification = Specification(
             bounds,
-            Function(keep[0]) if keep else None,
+            SpatialFunction(keep[0]) if keep else None,
             self._curved_inequalities(formulas.of_model + of_data),
             self._curved_inequalities(formulas.wheres),
             coarseness=self._coarseness,
@@ -220,10 +220,10 @@ class Meshing:
         surfaces = sorted(jumps.surfaces, key=lambda f: np.nan_to_num(f(places)).tolist())
         return Jumps(jumps.planes, surfaces)
 
-    def _curved_inequalities(self, roots: list[Node]) -> list[Function]:
+    def _curved_inequalities(self, roots: list[Node]) -> list[SpatialFunction]:
         """The inequalities in these formulas that get one value in each cell."""
         tests = [node for node in walk(roots) if node in self._curved_tests]
-        return [Function(test) for test in tests if test.kind not in ("eq", "ne")]
+        return [SpatialFunction(test) for test in tests if test.kind not in ("eq", "ne")]
 
     def _samples_at(self, places: np.ndarray) -> np.ndarray:
         """The `samples` of the outline."""
@@ -276,7 +276,7 @@ class Meshing:
         elif grid and grid.chosen and grid.keep is not None and self.has_noise:
             # The box's own mesh may be a coarse stand-in. Stored runs have the noise of this one.
             jumps = jumps_of([grid.keep], self._formulas.graphs, grid.bounds)
-            shape = Specification(grid.bounds, Function(grid.keep))
+            shape = Specification(grid.bounds, SpatialFunction(grid.keep))
             layout = on_root(self._domain.comm, lambda: shaped_box(grid, jumps, shape, np.inf))
         else:
             return {}
@@ -304,7 +304,7 @@ def _knots(bounds: np.ndarray, jumps: Jumps) -> list[np.ndarray]:
     ]
 
 
-def _at_centres(test: Function, layout: Layout) -> np.ndarray:
+def _at_centres(test: SpatialFunction, layout: Layout) -> np.ndarray:
     """The value of a test at the centre of each cell."""
     centre = basix.geometry(basix.CellType[layout.kind]).mean(axis=0, keepdims=True)
     return test(layout.at(centre)[:, 0])

@@ -12,7 +12,7 @@ from ufl import classes
 
 from ...base.errors import InputError
 from ...base.parallel import comm_of, largest, total
-from ...formulas.compiling.memory_read import Use
+from ...formulas.compiling.memory_read import TableLabel
 from ...formulas.rewriting import nodes_of, substitute
 from ...formulas.symbolic import Data, Expr
 from ...mesh.domain import Domain
@@ -119,10 +119,10 @@ class Mover:
                 return self._moved_functions[node]
             case fem.Constant():
                 self.constants.setdefault(node, np.array(node.value))
-            case Use():
+            case TableLabel():
                 arguments = self(node.arguments)
                 stays = all(new is old for new, old in zip(arguments, node.arguments, strict=True))
-                return None if stays else Use(node.table, arguments)
+                return None if stays else TableLabel(node.table, arguments)
             case classes.LT() | classes.LE() | classes.GT() | classes.GE() if self._replace_test:
                 return self._replace_test(node)
         return None
