@@ -41,14 +41,16 @@ _CALLBACK_PATIENCE = 20.0
 class Run:
     """One run of a problem on one mesh. All ranks call each method together.
 
-    Making one checks all the input, and writes nothing. `prepared` makes one in the right setting.
+    Making one checks all the input, and writes nothing. Use `prepared`, which also collects the
+    warnings and closes the run.
 
-    history: where it stands.
-    report: that of its last step.
-    resolution: the observer that judges the mesh.
+    history: its latest states, and all else that the next step needs.
+    report: the stages and the warnings of its last step.
+    resolution: the observer that judges whether the mesh is fine enough.
     stopped: whether the test in the option `stop` holds.
     rewound: whether it was to resume an earlier run, but starts again at t = 0, since its upper
-        bounds have changed.
+        bounds have changed. Those are the bounds that the model keeps without stating them, which
+        physics/scales/upper_bounds.py finds.
     """
 
     def __init__(
@@ -60,7 +62,10 @@ class Run:
         output: Output,
         resolution: Callable[[ObservedRun], Resolution] = Resolution,
     ) -> None:
-        """Set the run up, within `notices.keeping`. `resolution` makes that observer."""
+        """Set the run up. Call it within `notices.keeping`, which collects the warnings.
+
+        `resolution` makes the observer of that name.
+        """
         self._setup_began = self._steps_began = clock.perf_counter()
         parallel.check_launcher()
         self._comm = as_domain(problem.domain).comm
@@ -77,6 +82,7 @@ class Run:
         has_same_bounds = earlier_bounds == kept_bounds(discretization.problem.model)
         resumed = earlier if has_same_bounds else None
         self.rewound = earlier is not None and not has_same_bounds
+        # Without an end, the sizes of the walls' data are those up to t = 1.
         sizes = Sizes(discretization, time.end or 1.0, resumed.extent if resumed else None)
         self.method = Method(discretization, sizes, time, solver)
         self.integrator = self.method.integrator
@@ -137,7 +143,10 @@ class Run:
             return self._save("finished")
 
     def result(self, status: str) -> Result:
-        """The result as the run stands now. Its tables do not grow with later steps."""
+        """The result as the run stands now. Its tables do not grow with later steps.
+
+        `status` is "running", "finished", "failed" or "interrupted".
+        """
         tables = self._tables
         row_counts = {name: len(table.rows) for name, table in tables.items()}
         return Result(

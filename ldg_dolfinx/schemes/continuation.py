@@ -20,7 +20,7 @@ _ADDED_DIFFUSION = (0.3, 0.1, 4e-2, 2e-2, 1e-2, 5e-3, 2e-3, 1e-3, 5e-4, 2e-4)
 """The shares of the diffusivity that are added to A, for one iteration each, to start a long step.
 A front then lies too far out and draws back, which takes no more iterations on a finer mesh."""
 _LONGEST_STRIDE = 10.0
-"""The largest factor between the parameters of two solves of a continuation."""
+"""A *stride* is the factor between the parameters of two solves in a row. This is the largest."""
 _SHORTEST_STRIDE = 1.05
 """A continuation gives up once it would need a smaller factor than this."""
 _STRIDE_REGAIN = 1.5
@@ -55,6 +55,7 @@ def through_regularization(newton: Newton, stage: Stage, goal: Goal, work: Count
     assert stage.context.start
     W = stage.context.start.W
 
+    # The parameter is 1/ε, since `_in_strides` raises its parameter.
     def solve(inverse_epsilon: float, guess: np.ndarray) -> Outcome:
         # There is no use in solving more closely than the next ε will move the solution anyway.
         movement = min(_LONGEST_STRIDE / inverse_epsilon, STRONGEST_EPSILON**2)

@@ -75,7 +75,7 @@ class ContrastMeter:
         return np.exp((feels * spans).max(axis=1)).tolist()
 
     def _contrasts_of_w(self, state: State) -> list[float]:
-        """The contrast of exp(w), for the species whose allowance would excuse too much.
+        """The contrast of exp(w), for the species in which `_allowances` would excuse too much.
 
         At a jump of the potential, it shows a density that falls steeply towards the poorer side.
         After the edge scheme, it shows a tail that consists of that scheme's errors.
@@ -83,6 +83,7 @@ class ContrastMeter:
         is_judged = self._drifts if state.scheme == EDGE else self._meets_jump
         if not is_judged.any():
             return []
-        w = self._basis.at_points(state.W, self._basis.samples[1])
+        w = self._basis.at_points(state.W, self._basis.samples[1])  # On a lattice in each cell.
+        # The extremes are the largest −w and the largest w, so their sum is the span.
         spans = largest(self._basis.comm, extremes(w)).sum(axis=0) / self._w_scale
         return np.exp(spans[is_judged]).tolist()

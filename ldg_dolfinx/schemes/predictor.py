@@ -25,9 +25,12 @@ def predict(
 ) -> np.ndarray | None:
     """Extrapolate the `values` from their `times`, of which the nearest is first, to `time`.
 
-    The degree rises from `least` for as long as the corrections shrink, measured in each species'
-    `scale`. The values and the result are (owned cell, species, basis function). The result is
-    None if there is only one value. All ranks call it together.
+    A *correction* is what one more degree adds to the extrapolation, relative to each species'
+    `scale`. The degree is at least `least` if there are values enough, and rises for as long as the
+    corrections shrink.
+
+    The values and the result are (owned cell, species, basis function). The result is None if there
+    is only one value. All ranks call it together.
     """
     weights_by_degree = extrapolations(time, times)
     corrections = combine(weights_by_degree[1:] - weights_by_degree[:-1], values)

@@ -80,7 +80,10 @@ class Scheme(ABC):
 
     @abstractmethod
     def steady_operator(self, discretization: Discretization, scales: Scales) -> Operator:
-        """The operator for a branch of steady states, which fixes no level that is left open."""
+        """The operator for a branch of steady states.
+
+        Where the equations determine a field only up to a constant, its Jacobian does not fix that.
+        """
 
     @abstractmethod
     def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
@@ -134,12 +137,14 @@ class Scheme(ABC):
     def out_of_bounds(self, excesses: np.ndarray | None) -> Failure | None:
         """The failure, if the data force a part out of its bounds.
 
-        The `excesses` are by part, and are relative to what can be tolerated.
+        The `excesses` are those of `Operator.forced`. They say by part how hard the data push it
+        beyond its bound, and more than 1 is too hard.
         """
         if excesses is None or not excesses.max() > 1:
             return None
         equations = self._shared.discretization.equations
         part = int(excesses.argmax())
+        # For a complement, name the species that takes most of it per unit.
         species = int(np.abs(equations.parts.slopes[part]).argmax())
         name = equations.names[species]
         is_bound_zero = part == species and not equations.origins.moved[species]
@@ -203,6 +208,8 @@ class Scheme(ABC):
         """The state of a solution, whose means are mended if they must be."""
         operator.check(solution)
         mended, lent = operator.mended(solution)
+        # The formula combines the masses that have been supplied as it does the moments, so that
+        # the balance of mass holds.
         supplied = combine(combination.weights, [state.supplied for state in combination.sources])
         state = self._shared.state_builder.state(operator, mended, stage, supplied, lent)
         if mended is not solution:

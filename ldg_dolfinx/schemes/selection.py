@@ -26,7 +26,8 @@ from .edge.ranges import RangeFinder
 from .paper.regularization import DEFAULT_EPSILON
 
 _FALSE_PEAK = 4.0
-"""The limit of the overshoot, as a multiple of the tolerance from which a cell is unresolved."""
+"""The overshoot from which the edge scheme takes over. It is a multiple of `RangeFinder.tolerance`,
+the error from which a cell counts as unresolved."""
 
 _UNFIT = "The paper's scheme cannot hold a species that is absent or does not diffuse."
 
@@ -36,8 +37,9 @@ class SchemeSelector:
 
     prefers_paper: whether the options ask for the paper's scheme, at any contrast.
     paper_in_vacuum: whether they do so although the data touch the edge.
-    level: the paper's default ε over the mobility. It is None unless the options ask for that
-        scheme, which is then never regularised. It is 0 if ε is given or is not needed.
+    level: the default strength ε of the paper's regularisation, in units of the mobility. It is 0
+        if ε is given or is not needed. Without `prefers_paper` it is None, and the paper's scheme
+        is never regularised.
     """
 
     def __init__(
@@ -58,7 +60,8 @@ class SchemeSelector:
         self._ranges = ranges
         self._effects = effects
         self._may_overshoot = _may_overshoot(discretization, sizes, ranges)
-        # Only with fields can the paper's scheme leave a species' voids out.
+        # A species' *voids* are the cells in which it can never be, as (owned cell, species). Only
+        # with fields can the paper's scheme leave them out.
         self._voids_left_out = discretization.voids & bool(equations.fields)
         self._may_fall_back = space.scheme == "auto" and self._given_epsilon != 0
 
@@ -97,13 +100,16 @@ class SchemeSelector:
         return EDGE if failed == PAPER and self._may_fall_back else None
 
     def with_ranges(self, state: State) -> State:
-        """A state of the paper's scheme with its ranges, if `choose` is going to need them."""
+        """A state of the paper's scheme with its `TrustedRanges`, if `choose` will need them."""
         if self._scheme_option != "auto" or self.prefers_paper or not self._may_overshoot:
             return state
         return state._replace(ranges=self._ranges(state.U, state.scales, state.instant))
 
     def events(self, old: State, new: State) -> list[str]:
-        """The names of the statistics that an accepted step from `old` to `new` counts for."""
+        """The names of the statistics that an accepted step from `old` to `new` counts for.
+
+        "raised_regularizations" counts how often the paper's scheme was asked for, but was left.
+        """
         if new.scheme != EDGE:
             return []
         if self.prefers_paper and old.scheme == PAPER:
@@ -182,12 +188,15 @@ class SchemeSelector:
         return laws.jumps or bool(laws.are_met(lowest, highest, scales.density).any())
 
     def _overshoot(self, state: State) -> float:
-        """How far a density passes all that the cells vouch for, relative to its size."""
+        """How far a density passes all that the cells vouch for, relative to its size.
+
+        A cell *vouches for* its mean, its wall values, and its extremes less their estimated error.
+        """
         ranges = self._ranges.of(state.start, state.scales, state.instant)
+        # Each array has the largest −value of each part in row 0, and the largest value in row 1.
         # The edge scheme's stored density may have reached 0, which its u(w) would not show.
         if state.scheme == EDGE and (ranges.stored[0, self._bounded_parts] >= 0).any():
             return math.inf
-        # Each array has the largest −value and the largest value of each species.
         N = len(state.highest)
         shown = np.maximum(ranges.stored[:, :N], [-state.lowest, state.highest])
         overshoots = (shown - ranges.vouched[:, :N]) / ranges.sizes[:N]

@@ -15,14 +15,14 @@ class Task(NamedTuple):
     """A stage, and the way in which it is to be solved.
 
     instant: the time of its end, with the variables of the state before.
-    tau: its length.
+    tau: its length, the τ in U(W) − history + τ · loss(W, time) = 0.
     combination: how its history is made of earlier states.
     history: that combination of their moments U, as (owned cell, species, basis function).
     scales: the scales with which it is solved.
     record: each species' largest size so far.
     strict: whether it needs the tight tolerance.
     scheme: the name of the scheme that is to solve it.
-    easing: what makes it easier than it is, if anything does.
+    easing: any change to its equation, such as the flattening of fronts.
     continued: whether it is to be reached by a continuation, and not by Newton's method alone.
     robust: whether it is to have the most robust linear solver.
     """
@@ -46,7 +46,7 @@ class Cause(Enum):
     NEWTON = auto()
     """Newton's method has not converged."""
     INCOMPLETE_FACTORS = auto()
-    """The linear solver for mild stages has failed."""
+    """GMRES with incomplete LU factors, which serves for short stages, has failed."""
     LINEAR_SOLVER = auto()
     """Another linear solver has failed."""
     BOUNDS = auto()

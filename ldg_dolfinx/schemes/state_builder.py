@@ -25,7 +25,8 @@ _ENTROPY_SUMS = 2 + len(EntropyRates._fields)
 class StateBuilder:
     """It makes a `State` of the initial datum or of a solution. All ranks call it together.
 
-    Extremes are taken at the quadrature points and on a lattice in each cell.
+    Extremes are taken at the quadrature points and on a lattice in each cell. ω is the medium's
+    weight, by which the densities are multiplied in the moments and the masses.
     """
 
     def __init__(self, discretization: Discretization) -> None:
@@ -185,8 +186,10 @@ class StateBuilder:
 
 
 def _entropy_density(equations: Equations, w: Expr) -> list[Expr]:
+    """The kernel of s(u(w))."""
     return [equations.entropy_density(equations.parts_of(w))]
 
 
 def _entropy_variable(equations: Equations, rho: Expr) -> list[Expr]:
+    """The kernel of w = s'(ρ)."""
     return [equations.entropy_variable(equations.entropy.complete(entries(rho)))]

@@ -24,7 +24,7 @@ _LOCAL_SHARE = 0.15
 """The share of the tolerance that one step of the highest order may use. The final error is then
 near the whole."""
 _PER_CENT = 100
-"""A lower order gets a smaller share than that once the tolerance, in per cent, is below 1."""
+"""It turns the tolerance into per cent. Below 1 per cent, lower orders get a smaller share."""
 _LEAST_LOCAL_TOLERANCE = 10 * ROUND_OFF
 """No step is asked for a smaller error, which its estimate could not resolve."""
 _LOOSE_SHARE = 0.2
@@ -74,6 +74,7 @@ class Trial(NamedTuple):
         history, the first of them is the result of a step of half the length.
     history: the history from which it has set out.
     is_brief: whether it is so short that a species may appear or die out with any relative error.
+        See `step_lengths.longest_brief_step`.
     """
 
     new: State
@@ -86,7 +87,7 @@ class Controller(ABC):
     """It accepts or rejects each step, and plans the next. All ranks call each method together.
 
     shrink_factor: the factor on a step in which a solve has failed. The default is CVODE's.
-    estimates_error: whether it needs at least two past states for that.
+    estimates_error: whether `review` estimates the error, which takes at least two past states.
     """
 
     shrink_factor = 0.25
@@ -179,6 +180,7 @@ class ErrorController(Controller):
             if not is_accepted:  # A rejected step never raises the order.
                 del ratios[order + 1]
 
+        # Whether a time to land on, or `max_step`, has limited the step, and not its error.
         was_cut_short = dt * _WORTHWHILE_GROWTH < plan.dt or plan.dt == self._options.max_step
         best = _best_order(ratios, is_held_back=is_accepted and was_cut_short)
         if best == order:
@@ -213,6 +215,7 @@ class ErrorController(Controller):
         states = [new, *trial.past]
         times = tuple([state.time for state in trial.past])
         weights = formulas.error_weights(new.time, times, orders)
+        # The errors of the moments, as (order, owned cell, species, basis function).
         estimates = combine(weights, [state.U for state in states])
         U_before_brief_step = history.state.U if trial.is_brief else None
         errors = self._norm.of_errors(
@@ -224,7 +227,8 @@ class ErrorController(Controller):
 
         ratios = {}
         for order, error in zip(orders, errors, strict=True):
-            # A density that is too small for the norm may grow exponentially. This is its error.
+            # A density that is too small for the norm may grow as exp(growth · t). This is the
+            # relative error of BDF for that function.
             error = max(error, (new.growth * new.dt) ** (order + 1) / (order + 1))
             if self._source_error.doses:
                 error = max(error, self._source_error([new.time, *times[:order]]))
@@ -276,8 +280,9 @@ def _clipped(value: float, lowest: float, highest: float) -> float:
 def local_tolerance(options: Time, order: int | None = None) -> float:
     """The error allowed in one step of this `order`, or else of the highest in the options.
 
-    The final error of order 5 follows the tolerance closely. Lower orders take ever more steps as
-    that shrinks below a per cent, and a further factor makes up for that.
+    The final error of order 5 follows the tolerance closely. A lower order takes more steps, whose
+    errors add up, and the more so the smaller the tolerance is. So below a tolerance of one per
+    cent, each of its steps is allowed less, by a power of the tolerance that is 0 at order 5.
     """
     assert options.tolerance and options.order
     exponent = 1 / (order or options.order) - 1 / HIGHEST_ORDER
@@ -286,9 +291,10 @@ def local_tolerance(options: Time, order: int | None = None) -> float:
 
 
 def tolerances(time: Time, solver: Solver) -> Tolerances:
-    """The tolerances of Newton's method.
+    """The tolerances of Newton's method: a tight one, and a loose one at which it may stop early.
 
-    There is a loose one only under error control, and only if the user has given the solver none.
+    The loose one is 0, which means none, unless the control is "error" and the user has given the
+    solver no tolerance.
     """
     tight = float(solver.tolerance)
     if time.control != "error":

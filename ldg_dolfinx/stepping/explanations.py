@@ -12,7 +12,7 @@ from .landing import Target
 from .options import Time
 
 _RECENT_STEPS = 10
-"""For so many steps, a switch or a failure is taken to be why they are short."""
+"""A switch or a failure is blamed for a short step if it lies within so many such steps of it."""
 _BLOW_UP_EXPONENT = 200.0
 """A run that fails is said to blow up if a peak's last rate, kept up since the start, would have
 multiplied it by e to this power. An inversion layer grows by 1e50, which is less."""
@@ -49,8 +49,8 @@ def hindrance(history: History, target: Target, time: Time) -> str:
 def failed_step(schemes: Schemes, history: History, failure: Failure, dt: float) -> str:
     """The message for a run that ends with this `failure`, in a step that had shrunk to `dt`.
 
-    It names the first likely cause: a blow-up, a mesh that is too coarse, or what a term blames.
-    Without any, it gives advice. All ranks call it together.
+    It names the first likely cause: a blow-up, a mesh that is too coarse, or a term of the
+    equations. Without any, it gives advice. All ranks call it together.
     """
     state, equations = history.state, schemes.shared.discretization.equations
     is_out_of_bounds = failure.cause is Cause.BOUNDS
@@ -68,7 +68,11 @@ def failed_step(schemes: Schemes, history: History, failure: Failure, dt: float)
 
 
 def _blow_up(names: Sequence[str], history: History, sizes: np.ndarray) -> str:
-    """A sentence, if a peak has outgrown the data's `sizes`, and grows ever faster."""
+    """A sentence if a species seems to blow up, and else "". `sizes` are the data's, by species.
+
+    Its peak must have outgrown that size, and have grown in the last step far faster than it can
+    have done all along. Fields are left out.
+    """
     new = history.state
     old = history.past[1] if len(history.past) > 1 else new
     rates = np.log(new.peaks / old.peaks) / (new.dt or np.inf)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..formulas.extrapolation import extrapolations
 
-# Hairer and Wanner's L-stable SDIRK method of order 4. Its last stage is the result.
+# The Butcher matrix of Hairer and Wanner's L-stable SDIRK method of order 4. Its last stage is the
+# result.
 SDIRK = np.array(
     [
         [1 / 4, 0, 0, 0, 0],
@@ -33,6 +34,8 @@ def sdirk_stage(stage: int) -> np.ndarray:
 
     U₀ is at the start of the step, and the others are the results of the stages before this one.
     """
+    # The earlier stages have Uⱼ − U₀ = dt Σₖ aⱼₖ U'ₖ. Solving that for their slopes U'ₖ leaves a
+    # combination of the moments alone.
     weights = np.linalg.solve(SDIRK[:stage, :stage].T, SDIRK[stage, :stage])
     return np.append(1 - weights.sum(), weights)
 
@@ -40,9 +43,10 @@ def sdirk_stage(stage: int) -> np.ndarray:
 def error_weights(time: float, past: tuple[float, ...], orders: Sequence[int]) -> np.ndarray:
     """For each order of BDF, the weights of the values at `time` and at `past` in its error.
 
-    They are (order, value), with the value at `time` first. They give the step times the defect of
-    the formula's derivative, which is what adds up. That is a share of the difference between the
-    new value and the one that is extrapolated from order + 1 past values.
+    They are (order, value), with the value at `time` first. The error is the step's length times
+    the defect of the formula's derivative, since that is what adds up to the final error. It is a
+    share of the difference between the new value and the one that is extrapolated from order + 1
+    past values.
     """
     weights_by_degree = extrapolations(time, past).tolist()
     rows = []

@@ -12,7 +12,7 @@ _ENTROPY_ROUND_OFF = 1e-14
 
 
 class EntropyGuard(NamedTuple):
-    """It finds the steps in which the entropy has risen, as far as the `check` goes."""
+    """It finds the steps in which the entropy has risen. `check` says which steps it can judge."""
 
     schemes: Schemes
     check: EntropyCheck
@@ -22,9 +22,11 @@ class EntropyGuard(NamedTuple):
     ) -> bool:
         """Whether the entropy rose by more than reactions, sources and the boundary can explain.
 
-        The step has led from `old` to the first of the `recent_states`, and the rate of their work
-        is known at those states only. It had this `order`, and was solved to the tight tolerance if
-        it was `strict`.
+        The step has led from `old` to the first of the `recent_states`. The rate at which those
+        terms add entropy is known only at the `recent_states`. The step had this `order`, and was
+        solved to the tight tolerance if it was `strict`.
+
+        The answer is also no if the paper's theorem covers the step, or if it cannot be checked.
         """
         new, check = recent_states[0], self.check
         scheme = self.schemes[new.scheme]

@@ -76,8 +76,8 @@ class ImplicitStepper:
         max_step = self._time.max_step
         scale = time_scale(history, stop)
         last_failure = _INACCURATE
-        # After any rise of the entropy the run has warned. Flattening on would jolt a layer that
-        # the mesh cannot hold in every step, and the run would crawl.
+        # Once a rise of the entropy has stood, the run has warned, and flattens no more fronts.
+        # Else each step would jolt a layer that the mesh cannot hold, and the run would crawl.
         may_flatten = not history.statistics["entropy_rises"]
         while True:
             # Find where the attempt ends, unless the run must give up.
@@ -175,6 +175,7 @@ class ImplicitStepper:
     def _shrink_factor(self, past: tuple[State, ...], earlier_failures: int) -> float:
         """The factor on the length of a step in which a solve has failed."""
         factor = self._controller.shrink_factor
-        # A first step that the run has guessed can be too long by any number of orders.
+        # A first step that the run has guessed can be too long by many orders of magnitude, so each
+        # further failure cuts it deeper.
         is_guessed = len(past) == 1 and not self._time.step
         return factor ** (earlier_failures + 1) if is_guessed else factor

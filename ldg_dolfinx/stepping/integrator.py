@@ -33,8 +33,8 @@ _LONGEST_RUN = 1e14
 """After so many diffusion times no steady state is looked for: a step then stores round-off
 alone."""
 _STEPS_WORTH_A_JACOBIAN = 4
-"""An output time drops the Jacobian if so many steps have led up to it. It seldom serves for
-more."""
+"""The Jacobian is dropped at an output time if at least so many steps have passed since the last
+one. Little is lost, since a Jacobian seldom serves for more steps."""
 _ORDER_AFTER_EXPLICIT = 3
 """The highest order of BDF after explicit steps, which lie too far apart for a higher one."""
 
@@ -135,7 +135,8 @@ class Integrator:
         is_output = new.time == stop
         since_output = history.since_output + 1
         if is_output and since_output >= _STEPS_WORTH_A_JACOBIAN:
-            # A run that is resumed from here then takes the same steps.
+            # A checkpoint holds no Jacobian. Without one, this run takes the same steps as one that
+            # is resumed from here.
             self.schemes.shared.pool.forget()
 
         later = History(
@@ -159,7 +160,11 @@ class Integrator:
         return self._implicit.backward_euler(history, time)
 
     def horizon(self, history: History) -> float:
-        """The time up to which the run must be expected to go on."""
+        """The time up to which the run must be expected to go on.
+
+        One that looks for a steady state is expected to last as long again as it has, or for one
+        more diffusion time if that is longer.
+        """
         if self.time.steady is None:
             return self.end
         now = history.state.time
@@ -177,6 +182,7 @@ class Integrator:
         new, old = history.past[:2]
         change = self.norm.of_change(new.U - old.U, new, history, minorities=True)
         for effect in self._effects:
+            # The weights 1 and −1 form the difference of the two states.
             (of_effect,) = effect.relative_changes(np.array([[1, -1]]), [new, old])
             change = max(change, of_effect)
 
@@ -190,7 +196,11 @@ class Integrator:
     # Taking a step.
 
     def _outset(self, history: History, stop: float) -> History:
-        """The history as the next step sees it."""
+        """The history from which the next step sets out.
+
+        It has the latest diffusion times. At a switch it starts afresh, and at t = 0 it gets the
+        first plan and the check that the problem is parabolic.
+        """
         state = history.state
         diffusion_times = np.minimum(history.diffusion_times, state.scales.diffusion_times)
         history = history._replace(diffusion_times=diffusion_times)
@@ -247,7 +257,8 @@ class Integrator:
             return None
 
         # The plan is for an implicit step, should one follow. Its error estimate needs one state
-        # more than its order.
+        # more than its order, which the new state supplies. None follows if the steps are forced
+        # to be explicit, so fewer states are then kept.
         order = min(len(history.past), _ORDER_AFTER_EXPLICIT, self.time.order or 1)
         dt = min(stepper.choice.implicit_step(explicit_plan), target.time - now)
         return AcceptedStep(

@@ -31,7 +31,10 @@ class Target(NamedTuple):
 
 
 class Landing:
-    """It turns the planned length of a step into a `Target`. All ranks call it together."""
+    """It turns the planned length of a step into a `Target`. All ranks call it together.
+
+    `control` is the option of `Time`.
+    """
 
     def __init__(self, timeline: Timeline, control: str) -> None:
         self._timeline = timeline
@@ -56,6 +59,7 @@ class Landing:
                 datum = event.name
         time = self.evenly(now, dt, stop)
 
+        # A feature shows as the time in which a datum passes from one level to the next.
         # Error control ends the step within a feature that it would pass over. Other controls warn.
         warning = None
         feature = None if warned else timeline.first(EventKind.LEVEL, now, time)

@@ -82,7 +82,11 @@ class Method:
         self.end = self.integrator.end
 
     def begin(self) -> History:
-        """The history at t = 0. It is made anew if an effect finds its variables inconsistent."""
+        """The history at t = 0.
+
+        An effect may find that the variables' initial values do not suit it, and give others. The
+        history is then made anew from those.
+        """
         sizes = self.sizes
         datum = self._shared.state_builder.initial_state(
             sizes.first, sizes.nominal.inner_state, smooth=not sizes.extent.touches_edge
@@ -97,7 +101,10 @@ class Method:
         return history
 
     def advance(self, history: History, stop: float) -> tuple[History, Report]:
-        """Take one step. The first towards a steady state may lead there at once."""
+        """Take one step that ends at `stop` at the latest.
+
+        Under the control "steady", an effect may replace the first step by the steady state itself.
+        """
         if self.integrator.time.control == "steady" and not history.state.order:
             for effect in self.effects:
                 solved = effect.steady_state(history.state, stop, self)
@@ -177,6 +184,7 @@ def _at_rest(history: History, solved: Solved) -> tuple[History, Report]:
         statistics={**history.statistics, "steps": 1},
         record=np.maximum(history.record, state.peaks),
     )
+    # A steady state has no history, so the start has the weight 0.
     stage = SolvedStage(state, solved.evaluation, Combination(np.zeros(1), [start], [start]))
     return later, Report([stage], [])
 
@@ -200,6 +208,7 @@ def _check_memory(discretization: Discretization, *, can_avoid_implicit: bool) -
 
 def _evaluate(operator: Operator, state: State) -> Evaluation:
     """Evaluate a state's equations with the data that its step saw."""
+    # If the state lies on a switch, its step saw the data from before that.
     instant = state.instant.with_time(just_before(state.time * (1 - SAME_TIME)))
     # Some coefficients are frozen at the state from which the stage set out.
     start = state.stage.context.start if state.stage else state.start
@@ -208,5 +217,8 @@ def _evaluate(operator: Operator, state: State) -> Evaluation:
 
 
 def _unmended_coordinates(operator: Operator, state: State) -> np.ndarray:
-    """The coordinates before any mending, whose jumps would add false fluxes."""
+    """The scheme's unknowns X in a state, as they were before its means were mended.
+
+    Mending makes jumps between cells, which would add false fluxes.
+    """
     return operator.coordinates(state.start) if state.unmended is None else state.unmended

@@ -18,6 +18,7 @@ _DEFAULT_STEADY = 1e-8
 class Time:
     """How far to integrate, and how to choose the steps.
 
+    end: the final time.
     control: "fixed", "growth" (the paper's rule), "error" or "steady", which needs no `end`. The
         default is "fixed" if there is a step and no tolerance, else "error".
     step: the step, or the first one.

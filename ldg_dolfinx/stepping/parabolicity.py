@@ -28,7 +28,11 @@ _OFF_A_POLE = 0.01
 
 
 class Parabolicity:
-    """It checks A and s''A at the mean densities of each cell."""
+    """It checks A and s''A at the mean densities of each cell.
+
+    A is the diffusion matrix, and s'' the Hessian of the entropy density. Diffusion lets the
+    entropy decay where s''A is positive semidefinite.
+    """
 
     def __init__(self, discretization: Discretization) -> None:
         equations, basis = discretization.equations, discretization.basis
@@ -90,7 +94,7 @@ class Parabolicity:
 def _matrices(equations: Equations, rho: Expr) -> list[Expr]:
     """The kernel of A and s''A without the fields, and of each complement's share of its room.
 
-    Those shares follow a 1, so that their vector is never empty.
+    The vector of those shares starts with an extra 1, so that it is not empty without complements.
     """
     parts = equations.entropy.complete(entries(rho))
     species = range(equations.fields.first)

@@ -5,7 +5,7 @@ newton/iteration.py lists these safeguards. `Cause` has the other ways in which 
 
 For the same stage (`REMEDIES`):
 
-1. If incomplete factors have failed, take the usual linear solver.
+1. If the linear solver with incomplete LU factors has failed, take the usual one.
 2. Reach the solution through easier problems. The edge scheme does so if the step's length is the
    user's, and the paper's scheme if the options have asked for that scheme.
 3. If the linear solver has failed, take the most robust one.
@@ -13,8 +13,8 @@ For the same stage (`REMEDIES`):
 
 Then for the step (`plan_after`):
 
-5. If the formula was at fault, lower its order.
-6. Else shorten the step too.
+5. If the formula's history is out of the bounds, or the entropy has risen, lower the order.
+6. Else lower the order and shorten the step.
 
 The run ends when one step has become too short or has failed too often (`is_hopeless`), or when the
 failures of many steps keep the time from advancing (`crawls`).
@@ -45,20 +45,20 @@ from .options import Time
 from .step_lengths import SHORTEST_STEP
 
 _MOST_FAILURES = 10
-"""The most failed solves in one step, which has then shrunk to a millionth of its length."""
+"""The most failed solves in one step. With cuts to a quarter, it has then shrunk to a millionth."""
 _CRAWL_FAILURES = 40
 """A run crawls if the time has hardly grown during so many failed solves."""
 _CRAWL_GROWTH = 1.01
 """The time has hardly grown if it has by less than this factor."""
 _CRAWL_GROWTH_IF_STUCK = 4.0
-"""That factor on the way to a steady state, on a mesh that is too coarse for its field."""
+"""That factor under the control "steady", if the mesh is too coarse for one of the fields."""
 
 _OF_THE_FORMULA = {Cause.HISTORY: "history_rejections", Cause.ENTROPY: "entropy_rejections"}
 """The failures that a lower order mends, with the names under which they are counted."""
 
 
 def _usual_linear_solver(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
-    """Repeat the task. The policy has noted the failure, and chooses another linear solver."""
+    """Repeat the task. `LinearSolverPolicy` has noted the failure, and chooses another solver."""
     return task if cause is Cause.INCOMPLETE_FACTORS else None
 
 
@@ -93,6 +93,7 @@ REMEDIES = (_usual_linear_solver, _continuation, _most_robust_linear_solver, _ed
 
 def solve_stage(schemes: Schemes, task: Task, work: Counter[str]) -> Solved | Failure:
     """Solve a stage, with one remedy after another while that fails."""
+    # After stages that needed a continuation, this one mostly starts with one too.
     streak = task.combination.near[0].continued
     if schemes[task.scheme].can_continue and not _is_time_to_retry_plain_newton(streak):
         task = task._replace(continued=True)
@@ -155,5 +156,8 @@ def _remedied(schemes: Schemes, task: Task, cause: Cause) -> Task | None:
 
 
 def _is_time_to_retry_plain_newton(streak: int) -> bool:
-    """Whether it is, after so many stages in a row that needed a continuation: 0, 1, 3, 7, …"""
+    """Whether to try Newton's method alone, after so many stages in a row with a continuation.
+
+    It is tried ever more rarely: after 0, 1, 3, 7, … of them.
+    """
     return math.log2(streak + 1).is_integer()

@@ -18,7 +18,10 @@ class SourceError:
 
     The error of the densities alone would pass a weak dose, and let those of many doses add up.
 
-    doses: each such signal, with the duration of its briefest feature. Do not call it without any.
+    A *signal* is a factor of such a datum that depends on the time. Its *dose* is its size times
+    the duration of its briefest feature, which is about what that feature supplies.
+
+    doses: each such signal, with that duration. Do not call the object if there are none.
     """
 
     def __init__(self, timeline: Timeline) -> None:
@@ -32,8 +35,9 @@ class SourceError:
         past_rates = [self._rates(just_after(time)) for time in past]
         misses = np.abs(self._rates(new) - extrapolation(new, past) @ past_rates)
         largest_miss = misses.max(initial=0, where=np.isfinite(misses))
+        # BDF's error is about dt / (order + 1) times the miss, and there are order + 1 times.
         return float((new - past[0]) * largest_miss / len(times))
 
     def _rates_at(self, time: float) -> np.ndarray:
-        """The signals' values in doses per time. A dose is a signal's size times its duration."""
+        """The values of all signals at the places where they are watched, in doses per time."""
         return np.concatenate([signal.shares(time) / duration for signal, duration in self.doses])

@@ -24,9 +24,11 @@ _LARGEST_RATIO = 8.0
 """The largest ratio of a step to the shortest before it. Beyond it BDF magnifies errors, so SDIRK
 takes over."""
 _FLATTENING_SHARES = (1e-3, 1e-2, 1e-1, 1.0)
-"""The shares by which unresolved cells flatten in a step, tried in turn if the entropy rises."""
+"""*Flattening* lets the density in a cell at a front decay towards its mean, which lowers the
+entropy. These are its rate times the step's length, and are tried in turn if the entropy rises."""
 _FLATTENED_DISTANCE = 2
-"""Cells are flattened if they are fewer faces from an unresolved one: it, and its neighbours."""
+"""A cell is flattened if fewer than so many faces separate it from an unresolved cell. That takes
+in the unresolved cells and their neighbours."""
 
 
 class SolvedStage(NamedTuple):
@@ -153,7 +155,10 @@ class Stepper:
         easing: Easing = PLAIN,
         scheme: str | None = None,
     ) -> SolvedStage | Failure:
-        """Solve one stage. Unless a `scheme` is given, the selector chooses one."""
+        """Solve one stage, whose arguments are as in a `Task`.
+
+        Unless the name of a `scheme` is given, the selector chooses one.
+        """
         task = Task(
             instant=instant,
             tau=tau,

@@ -51,6 +51,7 @@ class Stopping:
         if not self.holds(later.state):
             return later, report, False
         too_early = history.state.time
+        # The time is located relative to itself. This floor ends the search if it tends to 0.
         finest = self._tolerance * later.state.dt
         while later.state.time - too_early > max(self._tolerance * later.state.time, finest):
             middle = (too_early + later.state.time) / 2

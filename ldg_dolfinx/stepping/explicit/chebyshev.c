@@ -15,7 +15,7 @@ typedef struct {
   double* U;           /* the moments */
   double* clock;       /* the time, as one number */
   const double* value; /* dU/dt */
-  const double* sums;  /* the mass that each account gains per time */
+  const double* sums;  /* by account and species, the sum of the first moments, for the balances of mass */
 } Rate;
 
 /* A row of the formula's table. */

@@ -29,7 +29,8 @@ _FEWEST_STAGES = 2
 _MOST_STAGES = 300
 """There are no more stages, since their round-off grows with the square of their number."""
 _SQUARED_STAGES_PER_STIFFNESS = 1.5
-"""This gives the number of stages from which the search for a stable formula starts."""
+"""The search for a stable formula starts from the root of this times the stiffness. That is never
+too many stages, since s of them are stable up to less than 2s²/3."""
 _ERROR_CONSTANT = 0.1
 """The relative error for exp(rate · t) is about this times (rate · h)³."""
 _DEFECT_TO_ERROR = 0.8
@@ -51,11 +52,14 @@ class Coefficients(NamedTuple):
 
 @cache
 def formula(stages: int) -> Coefficients:
-    """The coefficients for so many stages. w0, w1, b and T are the authors' symbols."""
+    """The coefficients for so many stages. w0, w1, b and T are the authors' symbols.
+
+    T, its derivatives and b are indexed by the degree, from 0 to `stages`.
+    """
     w0 = 1 + _DAMPING / stages**2
     T, dT, ddT = _polynomials(stages, w0)
     w1 = dT[-1] / ddT[-1]
-    b = np.pad(ddT[2:] / dT[2:] ** 2, (2, 0), "edge")
+    b = np.pad(ddT[2:] / dT[2:] ** 2, (2, 0), "edge")  # b₀ = b₁ = b₂
 
     # Row j − 1 is that of stage j. The names are views of the columns.
     table = np.zeros((stages, 6))
@@ -67,7 +71,8 @@ def formula(stages: int) -> Coefficients:
     of_first_rate[1:] = -(1 - b[1:-1] * T[1:-1]) * of_last_rate[1:]
     times[:] = w1 * b[1:] * dT[1:]
 
-    # What a unit in each row's stage adds to the last one, by the recurrence run backwards.
+    # The result is also h Σ weightⱼ Fⱼ, and the balances of mass are integrated with those weights.
+    # `influence` is the derivative of the last D by each row's D, by the recurrence run backwards.
     influence = np.zeros(stages)
     influence[-1] = 1
     for row in range(stages - 1, 0, -1):
@@ -119,7 +124,8 @@ class Slope(NamedTuple):
     """The moments at some time, and how they change there.
 
     U, rate: the moments and dU/dt, as (owned cell, species, basis function).
-    sums: as in a `Rate`, this rank's share of the mass that each account gains per time.
+    sums: as in a `Rate`, this rank's sums of the first moments, as (account in use, species).
+        `Rate.supplied` turns them into the masses that are added per time.
     """
 
     U: np.ndarray
@@ -142,10 +148,14 @@ class Chebyshev:
         self.follow(U, context)
 
     def follow(self, U: np.ndarray, context: Context) -> None:
-        """Record the rate's tape at the moments U, and go on in this context."""
+        """Use this context from now on.
+
+        It evaluates the rate at the moments U, and records the calls to C as a *tape*. All further
+        evaluations replay that.
+        """
         rate = self._rate
         tape = rate.record(U, context)
-        self._record = Struct(
+        self._record = Struct(  # The `Rate` of chebyshev.c.
             U.size,
             rate.sums.size,
             tape,

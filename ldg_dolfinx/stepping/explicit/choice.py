@@ -64,15 +64,16 @@ _USUAL_AT_A_FRONT = _ImplicitWork(iterations=6, jacobians=2)
 _ADVANTAGE = 1.3
 """The other kind of step takes over if it needs so many times less work."""
 _LEAST_ACTIVE = 0.02
-"""The share of the densities that takes part in a change, even if a thin front alone moves."""
+"""The least share of the densities that takes part in a change, as if only a thin front moves."""
 _SHORTEST_PAUSE = 4
 _LONGEST_PAUSE = 64
 """The fewest and the most implicit steps before explicit ones are tried again."""
 _STEPS_AVERAGED = 4
 """Only some implicit steps make a Jacobian, so their cost is a running mean over so many."""
 _ORDINARY_TRAVEL = 4.0
-"""A front that crosses the domain, or a pattern that forms, changes the densities by about so many
-times their size. The local tolerance is set for such a run."""
+"""A run's *travel* is the sum of the relative changes of the densities in its explicit steps. It is
+about this if a front crosses the domain, or a pattern forms. The local tolerance is set for such a
+run."""
 _MOST_SHORTENING = 4.0
 """In a run that travels further, the substeps become up to so many times shorter. Their error is
 then like that of BDF."""
@@ -108,7 +109,7 @@ def _obstacle(effects: Sequence[Effect], time: Time) -> str:
 class ExplicitChoice:
     """It compares the work of the two kinds of step. What it learns is kept in an `ExplicitPlan`.
 
-    A plan with any `rounds` of mending is taken to be at a front.
+    If the cells' means have needed any `rounds` of mending, the solution is taken to have a front.
 
     is_forced: whether all steps must be explicit, whatever they cost.
     """
@@ -119,10 +120,12 @@ class ExplicitChoice:
         self.is_forced = time.explicit is True
         self._has_stop_test = time.stop is not None
         self._unknowns = basis.unknowns(equations.size)
+        # Those of one cell that act on each other: of all species, or of one.
         coupled_unknowns = equations.structure.edge_group * basis.size
         self._jacobian = _Cost(_JACOBIAN.per_unknown * coupled_unknowns, _JACOBIAN.overhead)
         self._tolerance = local_tolerance(time, chebyshev.ORDER)
-        # The step with which BDF meets its tolerance for exp(t), as `chebyshev.accurate_step`.
+        # The step h with which BDF meets its tolerance for exp(t), as `chebyshev.accurate_step`.
+        # Its relative error is h^power / power.
         power = time.order + 1
         self._accurate_bdf_step = (power * local_tolerance(time)) ** (1 / power)
 
@@ -146,9 +149,10 @@ class ExplicitChoice:
         return max(_SUBSTEPS_PER_STEP, _EVALUATIONS_PER_STEP / stages)
 
     def pays(self, explicit_plan: ExplicitPlan, callbacks: int) -> bool:
-        """Whether the next substep is worth taking, if an evaluation has so many `callbacks`.
+        """Whether the next substep needs less work per time than implicit steps would.
 
-        The kind of step that came last has the advantage.
+        `callbacks` is the number of terms that an evaluation leaves to Python. The kind of step
+        that came last is favoured by _ADVANTAGE.
         """
         if self.is_forced:
             return True
@@ -173,6 +177,8 @@ class ExplicitChoice:
         Near a steady state, stability may hold the substeps back while BDF's steps would grow. So
         the length of those is also estimated from the rate of change.
         """
+        # If that share alone has changed, it has done so at the rate change / (dt · share). BDF's
+        # step for exp(t) is divided by this rate.
         implicit_step = dt * _LEAST_ACTIVE * self._accurate_bdf_step / max(change, TINY)
         return explicit_plan._replace(
             implicit_cost=0.0, implicit_step=implicit_step, travel=explicit_plan.travel + change

@@ -12,7 +12,8 @@ POWER_ITERATIONS = 12
 _SAFETY = 1.2
 """This factor makes up for the rest, and for some growth of A before the next estimate."""
 _DIFFERENCE = 1e-7
-"""The length of a difference, relative to the sizes. It is about the root of the round-off."""
+"""The increment of the finite differences, relative to the species' sizes. It is about the root of
+the round-off."""
 _NOISE_PERIOD = 1009
 """The noise repeats after so many cells. A prime keeps it from doing so along the rows of a box."""
 
@@ -26,7 +27,8 @@ class SpectralRadius:
     def __init__(self, discretization: Discretization) -> None:
         basis, N = discretization.basis, discretization.equations.size
         self._comm = basis.comm
-        # By cell, the first moment of the density 1. The weights turn moments into densities.
+        # By cell, the first moment of the density 1. With the weights, as (owned cell, species), a
+        # sum of squared moments becomes the mean over the cells of the squared density.
         self._unit_moments = discretization.volumes * basis.constant
         self._weights = np.outer(1 / self._unit_moments**2, np.ones(N)) / basis.cell_map.size_global
         # The noise follows the mesh's own order of cells, so it is the same on any number of ranks.
@@ -57,4 +59,5 @@ class SpectralRadius:
         return _SAFETY * length / _DIFFERENCE
 
     def _norm(self, moments: np.ndarray, weights: np.ndarray) -> float:
+        """The root of the weighted sum of squares, over all species and ranks."""
         return float(np.sqrt(total(self._comm, squares(moments, weights).sum())))

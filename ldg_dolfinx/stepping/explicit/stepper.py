@@ -95,6 +95,7 @@ class ExplicitStepper:
             return target
 
         end = old.instant.with_time(target.data_time)
+        # A species may have outgrown its scales during the substeps.
         largest_means = self._discretization.largest_means(substeps.U)
         if (largest_means > HYSTERESIS * scales.density).any():
             scales = self._sizes.follow(scales, np.maximum(largest_means, old.peaks), end)
@@ -112,7 +113,7 @@ class ExplicitStepper:
         return ExplicitStep(Step([stage], tuple(events)), target, explicit_plan)
 
     def _begin(self, history: History, stop: float) -> tuple[Substeps, Scales]:
-        """The substeps at their start, and their scales, which suit the end of the first one."""
+        """Set up the substeps. Return them with their scales, which suit the end of the first."""
         old, explicit_plan = history.state, history.explicit_plan
         first_dt = explicit_plan.substep or history.plan.dt
         first_target = self._landing(old.time, first_dt, stop, warned=False)

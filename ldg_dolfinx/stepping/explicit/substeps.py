@@ -58,7 +58,8 @@ class Substeps:
     ) -> None:
         """Evaluate the rate at the start, and plan the first substep.
 
-        `sizes` are those that the species may reach.
+        `sizes` are the species' sizes, raised to a small share of the data's. The differences for
+        the radius, and the mass that the means lack, are relative to them.
         """
         self._operator = operator
         self._history = history
@@ -66,6 +67,7 @@ class Substeps:
         self._spectral_radius = spectral_radius
         self._sizes = sizes
         self._context = context = operator.prepare(context)
+        # How readily each neighbour or wall lends mass to a cell whose mean must be mended.
         self._lenders = operator.mending.lenders(operator.stiffness(context))
         _, distances = operator.fronts.at_start(
             history.state.start, context.scales, context.instant
@@ -74,7 +76,8 @@ class Substeps:
         self._first_state = state
         self._norm_weights = control.norm.weights(state)
 
-        # By part: what the means lack at the start, and its size over its largest size so far.
+        # By part: the share of its mass that the means lack at the start to be admissible, and its
+        # size over its largest size so far.
         self._first_shortfall = operator.fronts.shortfall(state.U, sizes)
         parts = operator.discretization.equations.parts
         record = np.maximum(sizes, history.record)
@@ -93,10 +96,11 @@ class Substeps:
 
         if not self.explicit_plan.radius or self.explicit_plan.age > _RADIUS_LASTS:
             self._estimate_radius()
-        # A seed that the norm cannot see sets the speed of an invasion.
+        # A *seed* is a density that is too small for the norm, and that reactions multiply. It sets
+        # the speed of an invasion, so no substep may be too long for its exponential growth.
         growth = state.growth if state.order else operator.seed_growth(context)
         self._longest = chebyshev.accurate_step(control.tolerance) / growth if growth else math.inf
-        # Rough data change as fast as anything can.
+        # If no length is known yet, start within the fastest time, in which rough data change.
         radius = self.explicit_plan.radius
         fastest_time = 1 / radius if radius else math.inf
         self._plan(self.explicit_plan.substep or min(history.plan.dt, fastest_time))
@@ -145,6 +149,7 @@ class Substeps:
             self._accept(target.time, end, sums, mended)
             return True
 
+        # The radius is not estimated again before the substeps have cost more than an estimate.
         is_radius_fresh = age <= POWER_ITERATIONS
         seems_stable = error < _UNSTABLE_ERROR * tolerance
         if not (seems_stable or is_radius_fresh):
@@ -177,7 +182,10 @@ class Substeps:
         self._slope = self._formula.slope(self.time, U)
 
     def _has_outgrown_limits(self) -> bool:
-        """Whether a mean has risen beyond the limiter's range, so that it would be cut off."""
+        """Whether a mean has risen beyond the limiter's range, so that it would be cut off.
+
+        That range is one of the frozen coefficients, and so dates from their last renewal.
+        """
         limits = (1 + MARGIN) * self._means_at_last_renewal
         return bool((self._largest_limited_means() > limits).any())
 
@@ -203,7 +211,11 @@ class Substeps:
         return error
 
     def _is_within_bounds(self, U: np.ndarray) -> bool:
-        """Whether the mended means lack little more than at the start, and little in all."""
+        """Whether the cells' means in U are as good as admissible, after their mending.
+
+        The mass that they still lack may have grown by NOISE since the first substep. It may be
+        LEAK in all, relative to the part's largest size so far.
+        """
         shortfall = self._operator.fronts.shortfall(U, self._sizes)
         added = shortfall - self._first_shortfall
         relative_to_record = shortfall * self._shares_of_record
