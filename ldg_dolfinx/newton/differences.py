@@ -16,8 +16,9 @@ _MOST_ITERATIONS = 12
 class JacobianFreeCorrection:
     """GMRES on differences of the residual, preconditioned by the solve with the matrix.
 
-    A thin layer conducts 1e16 times better than the bulk that fills it. Rounding the matrix then
-    adds a leak as large as the bulk's flux. The residual has none, since it is made of fluxes.
+    With fields, a thin layer of charge can conduct 1e16 times better than the bulk that fills it.
+    Rounding the matrix's entries then adds a leak as large as the bulk's flux. The residual has no
+    such leak, since it is made of fluxes, each of which one cell loses and another gains.
     """
 
     def __init__(self, residual: Callable[[PETSc.Vec], np.ndarray], solver: PETSc.KSP) -> None:

@@ -71,7 +71,8 @@ class Goal(NamedTuple):
     """What a solve must achieve, and how hard it is to try.
 
     tolerance: the tight tolerance on the densities, relative to each species' size.
-    loose: unless it is 0, a tolerance that will do too, if the masses can be made exact.
+    loose: unless it is 0, a larger tolerance that will do too, if a `MassCorrection` can then make
+        the masses exact.
     patience: the number of iterations after which the solve gives up, if there is one.
     fresh: whether to renew the Jacobian in each iteration, whatever the user's policy.
     fails_fast: whether there is another way to this solution. The solve then gives up once it goes
@@ -193,8 +194,8 @@ class Iteration:
     def limit(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:
         """Turn the linear solver's `step`, which has no units, into what PETSc subtracts from x.
 
-        The step is relaxed if it swings, and the scheme damps it if it is large. The result tells
-        PETSc that the step has changed.
+        If the step swings back against the last one, only a share of it is taken: the *relaxation*.
+        The scheme damps it if it is large. The result tells PETSc that the step has changed.
         """
         system, scales = self._system, self._stage.context.scales
         assert self.linearized
@@ -216,8 +217,8 @@ class Iteration:
         if self._border:
             self._stage = self._border.advanced(relaxation)
 
-        # With fields no update counts as stalled: a minority that must grow a billionfold is always
-        # cut short, and yet gets there.
+        # With fields, for which `stored` is False, no update counts as stalled. A species that a
+        # field keeps tiny may have to grow a billionfold. It is always cut short, yet gets there.
         if self._was_damped and scales.stored.all():
             taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
             if relaxation * taken < _STALLED_SHARE * asked:
@@ -244,6 +245,7 @@ class Iteration:
         if self._system.coarse:
             is_far_off = convergence.residual > _FAR_RESIDUAL
             self._newton.limit_krylov(fails_fast=self._goal.fails_fast and is_far_off)
+        # PETSc's code for a failed line search stands for any of the four safeguards.
         return _REASONS.DIVERGED_LINE_SEARCH if self._gives_up(count) else _REASONS.ITERATING
 
     # The end of the solve.
@@ -297,7 +299,10 @@ class Iteration:
         return None
 
     def _with_exact_masses(self) -> Evaluation | None:
-        """The iterate with its masses corrected, if it meets a tolerance and that takes little."""
+        """The iterate with its masses corrected, or None.
+
+        It must meet the tight or the loose tolerance, and the correction must hardly move its w.
+        """
         convergence = self.convergence
         largest_shift = min(
             _SHIFT_PER_CHANGE * convergence.change, convergence.largest_shift(self._loose)

@@ -1,7 +1,8 @@
 """Choosing the linear solver inside Newton's method. Nothing here depends on the clock.
 
 A stage is *mild* if diffusion and flow carry a change across only a few cells in it. Its measure is
-τ·A·((p + 1)/h)², plus τ times the flow's rate, averaged over the cells.
+τ·A·((p + 1)/h)², plus τ times the flow's rate, averaged over the cells. Here τ is the stage's
+length, A the diffusivity, p the degree and h the cell's diameter.
 
 - A mild stage takes GMRES with incomplete factors, ILU(0), which are cheap to make.
 - Any other stage takes complete factors if the problem is small, and multigrid if it is large.
@@ -59,14 +60,16 @@ class Difficulty(Enum):
     STIFF = auto()
     """The stage carries a change further, or the problem is one for which ILU is never tried."""
     SEVERE = auto()
-    """The usual solver has failed, or is not to be trusted. The stage gets that for a vacuum."""
+    """The usual solver has failed or is not trusted. The stage is solved as if `in_vacuum`."""
 
 
 class Needs(NamedTuple):
     """What a scheme asks of its linear solvers.
 
-    amplifies_errors: whether it would multiply what a loose solve leaves in empty cells.
-    in_vacuum: whether its matrices hold densities that are tiny, in a penalty that is not.
+    amplifies_errors: whether it would multiply what a loose solve leaves in empty cells, as the
+        reactions of the edge scheme do.
+    in_vacuum: whether the paper's scheme is to run where a density vanishes. Its penalty then
+        dwarfs the other terms there, and only the most robust solvers will do.
     """
 
     amplifies_errors: bool = False

@@ -42,7 +42,7 @@ _GUIDED_GAMG = {
     "mg_coarse_pc_gamg_threshold": 0.02,
 }
 """GAMG keeps the levels that it has made for a guiding field. The threshold keeps aggregates from
-lying along the flat cells of a double layer."""
+lying along the flat cells that resolve a thin layer of charge."""
 _MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
 """Complete factors by MUMPS. Its option 14 is the spare work space, in per cent."""
 _METHODS_WITH_TRANSPOSES = ("bicg", "cgne", "cgls", "lsqr", "ibcgs", "qcg", "tsirm")
@@ -56,10 +56,13 @@ class LinearSolver:
     coarse_degree: the polynomial degree of the coarse level, if the options ask for multigrid.
     needs_entries: whether the matrix must be stored entry by entry and not in blocks, as most of
         PETSc's preconditioners need.
-    allows_early_stop: if it does not, Newton's method must go on to clear away its errors.
-    guiding_field: the component whose operator decides the algebraic levels, if one does.
+    allows_early_stop: whether Newton's method may stop at its loose tolerance. Else it must go on,
+        to clear away this solver's errors.
+    guiding_field: the index of the field from whose block of the matrix GAMG makes its levels for
+        all species, or None if it makes them from the whole matrix.
     upwinded: whether the coarse level must get the diffusion of an upwind scheme, for a flow.
-    links: if they are given, the matrix has blocks between these pairs of species only.
+    links: as (pair, 2), the only different species that the matrix couples, or None if it may
+        couple any. With them it is a `TileMatrix`.
     """
 
     options: dict[str, Any]
@@ -120,6 +123,8 @@ def multigrid(
     amplifies_errors: bool,
 ) -> LinearSolver:
     """GMRES with multigrid. ILU(0) smooths, and the continuous functions are the coarse level.
+
+    The last two arguments are those of `Needs` in linear.py.
 
     In a vacuum the paper's penalty dwarfs all else, so the smoother reduces no continuous function,
     and the coarse level must have the full degree. The regularisation's terms of fourth order

@@ -19,7 +19,7 @@ class MassCorrection:
         self._discretization = operator.discretization
         self._basis = basis = self._discretization.basis
         equations = self._discretization.equations
-        # The entropy couples either all species, or none: a group then has one.
+        # The number of species in a group that the entropy couples. It is either all of them or 1.
         self._group = equations.structure.entropy_group
         self._stored = equations.fields.stored
         self._batches = [
@@ -29,10 +29,11 @@ class MassCorrection:
     def corrected(
         self, evaluation: Evaluation, defect: np.ndarray, largest_shift: float
     ) -> Evaluation | None:
-        """The evaluation with less mass by the `defect`, which has an entry for each species.
+        """The evaluation whose U has less mass by the `defect`. Its loss stays as it is.
 
-        It is None if w would have to move by more than `largest_shift` times its scale. All ranks
-        call it together.
+        The defect is the mass that the stage's residual has, by species. The result is None if w
+        would have to move by more than `largest_shift` or `_LARGEST_SHIFT` times its scale. All
+        ranks call it together.
         """
         basis, group = self._basis, self._group
         slopes = self._slopes(evaluation).reshape(-1, len(defect) * group, basis.size)
@@ -63,7 +64,10 @@ class MassCorrection:
         return np.concatenate(moments)
 
     def _shift_for(self, masses: np.ndarray, mass_slopes: np.ndarray) -> np.ndarray:
-        """By species, the shift of w that adds these masses. It is NaN if there is none."""
+        """By species, the shift of w that adds these masses. It is not finite if there is none.
+
+        `mass_slopes` is the matrix ∂massᵢ/∂wⱼ, flattened, or its diagonal for groups of one.
+        """
         if self._group == 1:
             return masses / mass_slopes
         matrix = mass_slopes.reshape(self._group, -1)

@@ -1,6 +1,7 @@
 """The mixed system: all of a scheme's fields at once, assembled by DOLFINx.
 
-It serves as a check on the condensed system.
+It serves as a check on the condensed system. In this file a *field* is one of the scheme's unknown
+functions, such as w or q, and not a physical field.
 """
 
 import basix.ufl
@@ -28,7 +29,7 @@ class MixedSystem:
 
     The coordinates are the first field. The others have a vector for each species. The terms that
     are not in the scheme's UFL form are added by the operator. The edge scheme's form also has the
-    limited density, which follows from the coordinates.
+    *limited* density, which reactions see. It is no unknown, but follows from the coordinates.
     """
 
     coarse: CoarseLevel | None = None
@@ -47,7 +48,7 @@ class MixedSystem:
         self._dofs = self._dofs_by_field(space, N, vector_fields)
         self._coordinate_dofs = self._dofs[0][: basis.owned]
 
-        # The inputs of the form, which `residual` fills.
+        # The inputs of the form, which `residual` fills. `Operator.weak_form` describes them.
         self._solution = fem.Function(space)
         self._tau = fem.Constant(mesh, np.ones(N))
         self._limited = fem.Function(basis.space((N,)))
@@ -142,6 +143,7 @@ class MixedSystem:
     ) -> list[np.ndarray]:
         """Each field's local indices, as (cell with ghosts, component, basis function)."""
         basis = self._basis
+        # A cell lists its indices field by field, and within a field as (function, component).
         ends = N * basis.size * (1 + basis.dimension * np.arange(vector_fields))
         return [
             dofs.reshape(basis.local, basis.size, dofs.shape[1] // basis.size).mT
@@ -188,7 +190,8 @@ class MixedSystem:
     def _through_limiter(self, slopes: np.ndarray, indices: np.ndarray) -> PETSc.Mat:
         """The part of the Jacobian that passes through the limited density, by the chain rule.
 
-        `slopes` are that density's derivatives in each cell, and `indices` those of `_EntryList`.
+        `slopes` has a block for each owned cell: that density's derivative with respect to the
+        cell's coordinates. The `indices` are as in `_EntryList`.
         """
         cells = self._basis.cells[:, None]
         tangent = _EntryList(indices, np.ones(indices.shape[1]))
@@ -234,7 +237,7 @@ class _EntryList:
         self._factors = factors.repeat(size)[:, None, None]
         self._indices = indices.reshape(cells, species * size)
         self._species = species
-        # Each array has the rows, the columns and the values of some entries.
+        # Each array is (3, entry): the rows, the columns and the values, all stored as floats.
         self._entries = [np.zeros((3, 0))]
 
     def add(

@@ -43,6 +43,9 @@ class Newton:
 
     All ranks call each method together, and must `close` it.
 
+    criterion: it measures the iterates, for the test of convergence.
+    system: the layout of the unknowns, with their residual and their Jacobian.
+    ksp: PETSc's object for the `linear_solver`.
     jacobian_policy: when the Jacobian is renewed, as in `Solver.jacobian`.
     border: the unknowns that do not live on the mesh, if an effect has any.
     monitor: if it is set, it is called after each new Jacobian of a solve.
@@ -74,6 +77,7 @@ class Newton:
 
         # The evaluation at which the Jacobian was made, if that may serve the next solve.
         self._linearized: Evaluation | None = None
+        # How far that Jacobian has aged, as `_keep_or_drop_jacobian` describes.
         self._fewest_iterations = math.inf
         self._wasted_iterations = 0.0
 
@@ -92,7 +96,8 @@ class Newton:
     def solve(self, stage: Stage, guess: np.ndarray, goal: Goal, work: Counter[str]) -> Outcome:
         """Solve the stage, and count the iterations and the Jacobians in `work`.
 
-        The `guess` has coordinates, as (owned cell, species, basis function).
+        The `guess` has the first iterate's coordinates, which are the scheme's unknowns X, as
+        (owned cell, species, basis function).
         """
         stage = replace(stage, context=self.operator.prepare(stage.context))
         policy = "fresh" if goal.fresh else self.jacobian_policy
@@ -145,7 +150,8 @@ class Newton:
     def exact_update(self, balance: np.ndarray) -> np.ndarray:
         """Newton's update for this residual, refined beyond the linear solver's own accuracy.
 
-        Both are (owned cell, species, basis function), with units.
+        It uses the Jacobian that `linearize` has made, and holds any border's unknowns fixed. The
+        residual and the update are (owned cell, species, basis function), with units.
         """
         system = self.system
         update, right_side, correction, defect = self._work_vectors
@@ -212,6 +218,7 @@ class Newton:
             self._fewest_iterations = min(self._fewest_iterations, count)
             self._wasted_iterations += count - self._fewest_iterations
         is_worn_out = self._wasted_iterations > _JACOBIAN_COST
+        # A solve in which the border's unknowns were given has not made their rows and columns.
         lacks_border = self.border and not self.border.is_unknown_in(stage)
         if outcome.evaluation is None or is_worn_out or lacks_border:
             self._linearized = None

@@ -9,7 +9,7 @@ from ..base.errors import InputError
 
 
 class DefaultTolerance(float):
-    """A tolerance that the user has not chosen."""
+    """A tolerance that the user has not chosen. Only its type tells it from one that they have."""
 
 
 _DEFAULT_TOLERANCE = DefaultTolerance(1e-10)

@@ -39,7 +39,10 @@ class NewtonPool:
     def solver(
         self, operator: Operator, scales: Scales, difficulty: Difficulty, needs: Needs
     ) -> Newton:
-        """The solver for this operator and difficulty. It replaces that of an older operator."""
+        """The solver for this operator and difficulty. It replaces that of an older operator.
+
+        The `scales` and the scheme's `needs` are read only if a new solver must be made.
+        """
         key = operator.scheme, difficulty
         kept = self._solvers.get(key)
         if kept and kept.operator is operator:

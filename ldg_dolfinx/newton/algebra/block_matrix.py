@@ -25,7 +25,7 @@ class BlockMatrix:
         *,
         by_entries: bool = False,
     ) -> None:
-        """Allocate it. Each of the `couplings` has cells for rows and columns, as (patch, member).
+        """Allocate it, with room for the `rows` and `columns` that `add` will get: the `couplings`.
 
         A `coarse_degree` adds a coarse level. `by_entries` has PETSc store it without blocks.
         """

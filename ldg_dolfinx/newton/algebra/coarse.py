@@ -20,7 +20,8 @@ _ROW_SUM_KEPT = 1e-8
 class CoarseLevel:
     """The matrix Pᵀ J P on the continuous functions, summed from the same patch matrices as J.
 
-    Its unknowns are ordered as (node, species). It is filled as a `BlockMatrix` is.
+    J is the condensed Jacobian. The coarse functions are Lagrange elements of the given `degree`,
+    whose unknowns are ordered as (node, species). It is made and filled as a `BlockMatrix` is.
 
     prolongation: P, which gives the coefficients of a continuous function in each cell's basis.
     matrix: Pᵀ J P, stored entry by entry for PETSc's solvers.
@@ -125,11 +126,13 @@ class CoarseLevel:
         N = self._species
         starts, columns, values = self.matrix.getValuesCSR()
         transposed = self.matrix.transpose(PETSc.Mat())
+        # The pattern is symmetric, so this has the entry (j, i) wherever `values` has (i, j).
         mirrored = transposed.getValuesCSR()[2]
         transposed.destroy()
         local_rows = _row_of_each_entry(starts)
         rows = local_rows + self.matrix.getOwnershipRange()[0]
 
+        # This is twice the flow's magnitude, less twice the diffusion, whose entries are negative.
         lacking = np.abs(values - mirrored) + np.minimum(values + mirrored, 0)
         joins_nodes_of_a_species = (rows % N == columns % N) & (rows != columns)
         added = lacking.clip(0) / 2 * joins_nodes_of_a_species
@@ -153,7 +156,8 @@ class CoarseLevel:
         fields_offsets = offsets - offsets % N + guiding_field
         guiding = values[starts[fields_rows] + fields_offsets]
         guiding *= rows % N == columns % N
-        # Take out the field's walls, since the species may have none, and then need the constants.
+        # Take out the field's Dirichlet walls, by making each row sum to nearly 0. The species may
+        # have no such walls, and their levels must then be able to represent a constant.
         is_diagonal = columns == rows + self.matrix.getOwnershipRange()[0]
         guiding[is_diagonal] -= np.bincount(rows, guiding) * (1 - _ROW_SUM_KEPT)
 

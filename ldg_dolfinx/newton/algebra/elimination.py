@@ -74,7 +74,8 @@ class Factors:
         starts = np.searchsorted(pattern, numbers * count)
         pivots = np.searchsorted(pattern, numbers * (count + 1))
         rows, columns = np.divmod(pattern, max(count, 1))
-        # A solve reads L from the first row down, and then U from the last row up.
+        # A solve reads L from the first row down, and then U from the last row up. The blocks are
+        # stored in that order: `places` has the position in memory of each entry of the pattern.
         turns = np.where(columns <= rows, rows, 2 * count - rows)
         places = np.argsort(np.argsort(turns, kind="stable"))
 
@@ -114,6 +115,7 @@ class Factors:
 
     def corner(self) -> np.ndarray:
         """This rank's share of the Schur complement, as (block of the corner, entry)."""
+        # factors.c does not write a block whose magnitude is 0, so that may hold old numbers.
         is_set = self._magnitudes[self._corner_entries, None]
         return np.where(is_set, self._blocks[self._corner_places], 0)
 

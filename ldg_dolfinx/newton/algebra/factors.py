@@ -19,6 +19,7 @@ _MOST_ROWS_BY_MINIMUM_DEGREE = 1000
 """More block rows are ordered by nested dissection. With 8,000 triangles, that saves a third of the
 products."""
 _BLOCKS_PER_ROW_OF_A_CHAIN = 3
+"""A matrix with no more blocks per row counts as a *chain*: block tridiagonal, as on a line."""
 
 
 class LU:
@@ -60,6 +61,7 @@ class LU:
         b, x = matrix.createVecs()
         correction = x.duplicate()
         block_size = matrix.getBlockSize()
+        # The right side is arbitrary: it is positive, and its entries differ within a block.
         b.array.reshape(-1, block_size)[:] = 2 + np.cos(np.arange(block_size))
         self.apply(None, b, x)
         self.apply(None, b - matrix @ x, correction)
@@ -176,8 +178,9 @@ class IncompleteLU(LU):
 def _halves(matrix: PETSc.Mat, cut: int) -> tuple[np.ndarray, np.ndarray]:
     """Divide the block rows into halves. Return masks of the second half and of the separator.
 
-    Two divisions are tried: at the row `cut`, and in the middle of a sweep across the mesh. The
-    separator may lie on either side of each, and the shortest of the four is taken.
+    Two divisions are tried: at the row `cut`, and in the middle of a sweep across the mesh in the
+    reverse Cuthill–McKee order. The separator may lie on either side of each, and the shortest of
+    the four is taken.
     """
     position_in_sweep = np.argsort(_ordering(matrix, "rcm"))
     count = len(position_in_sweep)

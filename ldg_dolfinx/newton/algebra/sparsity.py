@@ -1,4 +1,8 @@
-"""PETSc block matrices with a fixed pattern: allocating them, and adding to their values."""
+"""PETSc block matrices with a fixed pattern: allocating them, and adding to their values.
+
+Here a *patch* is any group of block rows and columns that one dense matrix couples, and those are
+its *members*. A *tile* is the part of a block that belongs to one pair of species.
+"""
 
 import ctypes
 
@@ -93,8 +97,8 @@ class Inserter:
     def __init__(self, matrix: PETSc.Mat, species: int, kinds: int = 1) -> None:
         """Prepare for blocks that hold so many `species`, with a tile for each pair of them.
 
-        The block rows take turns in so many `kinds`, each of which is scaled in its own way. A
-        `TileMatrix` has a kind for each of the problem's species.
+        Block row r is of the kind r modulo `kinds`, and each kind is scaled in its own way. A
+        `TileMatrix` has one species in a block, and a kind for each of the problem's species.
         """
         self._matrix = matrix
         self._species = species

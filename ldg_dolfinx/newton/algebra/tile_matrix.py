@@ -64,6 +64,7 @@ class TileMatrix:
             is_within_cells = height == width == 1
             pairs = self._pairs_within_cells if is_within_cells else self._pairs_between_cells
             dense = values.reshape(count, height, N, size, width, N, size)
+            # NumPy puts the axis of the pairs first, and it belongs after that of the patches.
             values = dense[:, :, pairs[:, 0], :, :, pairs[:, 1]].swapaxes(0, 1)
         rows, columns = self._indices(rows, columns, pairs)
         self._insert(rows, columns, values.reshape(len(rows), height * width * size**2), None)

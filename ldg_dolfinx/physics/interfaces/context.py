@@ -15,8 +15,8 @@ from ..scales.scales import Scales
 class Easing:
     """Changes that make a stage easier to solve than it is. The default changes nothing.
 
-    smoothing: extra diffusion, as a share of the problem's own. In the paper's scheme it replaces
-        the default regularisation.
+    smoothing: in the edge scheme, extra diffusion as a share of the problem's own. In the paper's
+        scheme, the ε over the mobility that replaces that of the default regularisation.
     flattening: by cell, the rate at which a density decays to its mean.
     equilibrium: whether each species has the w of its contacts everywhere.
     """
@@ -33,6 +33,7 @@ PLAIN = Easing()
 class TrustedRanges(NamedTuple):
     """The values that a stored density P may take without having a false peak.
 
+    A *false peak* is one that the polynomial or u(w) has beside a jump, and the true density lacks.
     A cell *vouches for* its mean, its wall values, and the extremes of P once those have been moved
     inwards by P's estimated error.
 
@@ -40,7 +41,8 @@ class TrustedRanges(NamedTuple):
         doubt, as schemes/edge/parts.h describes. It is None if all of this rank's cells are
         resolved.
     unresolved: by cell and species, whether w is so restricted, or A has a jump within the cell.
-    sizes: by part, the largest magnitude that is vouched for, or a complement's room.
+    sizes: by part, the largest magnitude that is vouched for. For a complement it is the
+        largest possible value.
     vouched: as (2, part), the largest −value and the largest value that any cell vouches for.
     stored: the same two extremes of P itself.
     scales, instant: those for which the ranges were found.
@@ -124,12 +126,12 @@ class Context:
 class Stage:
     """The equation U(W) − history + τ · loss(W, time) = 0, which all formulas lead to.
 
-    A component that stores nothing, such as a field, has the equation loss = 0.
+    A field has no time derivative, and so has the equation loss = 0.
 
     context: it has τ and the time.
     history: the formula's combination of the earlier moments, in the shape of U.
-    holds_densities: whether the densities stay those of `history`, so that only the components that
-        store nothing are solved for.
+    holds_densities: whether the densities stay those of `history`, so that only the fields are
+        solved for.
     """
 
     context: Context

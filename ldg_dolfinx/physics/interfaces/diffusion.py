@@ -18,7 +18,10 @@ from .term import DIFFUSION, Evaluation, Term
 class Diffusion(Term, ABC):
     """The reactions and the LDG divergence of the flux q, from one pass over the cells.
 
-    places: the quadrature's points, in the packs of cells that this pass works on.
+    That pass also finds the moments U.
+
+    places: the quadrature's points, in the packs of cells that this pass works on. In the paper's
+        scheme they are the `patches`. In the edge scheme they hold no gradient.
     patches: the matrix of the LDG gradient, by the *patch* of each cell: the cell itself and the
         neighbours that its gradient reads. A subclass provides it.
     walls: the term of the boundary conditions, whose Dirichlet values enter the gradient.
@@ -63,8 +66,9 @@ class Diffusion(Term, ABC):
     ) -> None:
         """Add the Jacobian's matrix for each patch, a few packs at a time.
 
-        `fill(count, packs, members, out)` computes those of `count` packs, whose patches have so
-        many `members`. The `pairs` of species are as in `Blocks.add`.
+        `fill(count, packs, members, out)` writes to `out` the matrices of the `count` packs that
+        are listed in `packs`, whose patches have at most so many `members`. `out` and the `pairs`
+        of species are as the `values` and the `pairs` of `Blocks.add`.
         """
         pair_count = self._equations.size**2 if pairs is None else len(pairs)
         for packs, patch, matrices in self.packs.chunks(pair_count):

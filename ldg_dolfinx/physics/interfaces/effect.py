@@ -30,7 +30,7 @@ from .term import Evaluation, Term
 class SchemeParts(NamedTuple):
     """What a scheme offers to the terms that effects add to it.
 
-    diffusion: its own term, which has the quadrature's places and the walls.
+    diffusion: the scheme's own term, which has the quadrature's points and the walls.
     densities: how its coordinates give the densities.
     solves_for_density: whether those coordinates are the stored density's, and not those of w.
     pins_levels: whether the Jacobian must fix a level that the equations leave open, such as the
@@ -134,7 +134,7 @@ class Effect(ABC):
 
     obstacle_to_explicit_steps: a clause that says why no step can be explicit, if that is so.
     needs_tight_outputs: whether a step that ends at an output time needs the tight tolerance.
-    keeps_scheme_on_branches: whether a branch must have the scheme of its first steady state.
+    keeps_scheme_on_branches: whether a branch of steady states must keep the scheme of its first.
     """
 
     obstacle_to_explicit_steps = ""

@@ -26,8 +26,9 @@ class Conclusion(NamedTuple):
     """What a scheme makes of a solution, for its `State`.
 
     W: the coefficients of the w that is reported.
-    entropic_W: those of the w that the entropy is taken of.
-    masses: this rank's share of each species' ∫ωu(w).
+    entropic_W: those of the w that the entropy is taken of. In the edge scheme it differs from W by
+        not being confined to the trusted ranges.
+    masses: this rank's share of each species' ∫ωu(w), where ω is the medium's weight.
     ranges, front_distances: as in a `State`.
     """
 
@@ -182,7 +183,10 @@ class Operator(ABC):
 
     @abstractmethod
     def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `pull` and `rates` of a `Stiffness`. `others` is the terms' sum of rates."""
+        """Return the `pull` and `rates` of a `Stiffness`.
+
+        `others` is the sum of all `Term.rates`, which the returned rates must include.
+        """
 
     @abstractmethod
     def units(self, scales: Scales, sizes: np.ndarray) -> list[np.ndarray]:
@@ -238,9 +242,9 @@ class Operator(ABC):
 
     @abstractmethod
     def forced(self, evaluation: Evaluation) -> np.ndarray | None:
-        """Measure, by part, how far the data push it beyond its bound. More than 1 is too far.
+        """Measure how hard the data push each part beyond its bound, as a sink does in a vacuum.
 
-        It returns None if there is no sign of that.
+        A value above 1 makes the stage fail. The result is None if there is no sign of that.
         """
 
     def mended(self, evaluation: Evaluation) -> tuple[Evaluation, np.ndarray | float]:
@@ -269,6 +273,7 @@ class Operator(ABC):
 
     def mass_rates(self, evaluation: Evaluation) -> np.ndarray:
         """Return this rank's share of the mass per time from SUPPLIERS, as (supplier, species)."""
+        # The first basis function is a constant, so its moment is the mass times that constant.
         first_moments = evaluation.ledger[..., 0].sum(axis=1)
         return SUPPLIES[:, : len(first_moments)] @ first_moments / self.basis.constant
 

@@ -59,26 +59,31 @@ class State(NamedTuple):
     """The solution at one instant. Arrays by cell are this rank's, and all else is of all ranks.
 
     W, U: the coefficients of w and the moments, as (owned cell, species, basis function). At t = 0,
-        W is only a first guess. In the edge scheme, U holds the relaxation too.
+        W is only a first guess. In the edge scheme, U has the moments of the stored density P,
+        which may differ from those of u(w) in an unresolved cell.
     scales: those that it was solved with.
     entropy: the integral over the domain, with any energy that the terms add.
-    mass, lowest, highest: by species, ∫ωu(w) and the extremes of u(w).
+    mass, lowest, highest: by species, ∫ωu(w) for the medium's weight ω, and the extremes of u(w).
     room: the lowest value of each complement.
     supplied: as (supplier, species), the mass that each of SUPPLIERS has added since t = 0.
     rates: those at which the entropy changes.
     entropy_scale: the magnitude of the entropy's terms, which its errors are relative to.
-    floor_mass: by species, what u(w) holds beyond U. `mass` includes it.
+    floor_mass: by species, the mass that u(w) has beyond that of U, since it cannot be zero in an
+        empty cell. `mass` includes it.
     scheme: the name of the scheme that has made it.
     order, dt, iterations: those of the step that has led to it. The order is 0 at t = 0.
     growth: the rate at which reactions multiply a density that is still small.
-    continued: the number of stages in a row, up to this one, that were solved by continuation.
-    unsuited: whether s''A has been indefinite at this state or an earlier one.
+    continued: the number of stages in a row, up to this one, that were solved by continuation,
+        which is by way of easier stages.
+    unsuited: whether s''A has been indefinite at this state or an earlier one, so that the entropy
+        s need not decay.
     extras: by name, the numbers and the small arrays that effects keep with it.
 
     A checkpoint does not keep the following.
 
     stage: the equation that it solves.
-    unmended: the coefficients of that equation's solution P, if its means had to be mended.
+    unmended: the coefficients of that equation's solution P, if mass had to be moved between cells
+        to make its means admissible (`Operator.mended`).
     ranges: the values that P may take without a false peak, if those have been found.
     front_distances: by cell and species, the number of faces up to an unresolved cell. Only the
         edge scheme finds them.

@@ -30,8 +30,9 @@ class System(Protocol):
     gradients and the flux. Nothing but the system knows where.
 
     matrix: the Jacobian, scaled to be free of units.
-    rows, columns: that scaling, each laid out as x. The residual times `rows` is the matrix's right
-        side, and its solution times `columns` is a change of x.
+    rows, columns: that scaling, each laid out as x: `matrix` is diag(rows) · J · diag(columns).
+        So the residual times `rows` is its right side, and its solution times `columns` is what
+        Newton's method subtracts from x.
     coarse: the coarse level of its multigrid, or None.
     """
 

@@ -19,7 +19,8 @@ STORED, PRODUCTION, INFLOW, DIFFUSION, PENALTY, REGULARIZATION, FLOW, MEMBRANES 
 """The accounts of a ledger. assembly/packs.h relies on the order of the first four.
 
 STORED holds U. PRODUCTION, by reactions and sources, and INFLOW, through the walls, are gains. The
-others are losses.
+others are losses. PENALTY is that of the numerical flux's penalty on jumps, and REGULARIZATION that
+of the paper's term ε c_h.
 """
 SIGNS = np.array([0.0, -1, -1, 1, 1, 1, 1, 1])
 """By account, the sign with which it enters the loss."""
@@ -58,7 +59,8 @@ class Stiffness:
 
     pull: the factor of the penalty on a Dirichlet facet, which is a diffusivity over a length.
     rates: the rate of the cell's fastest mode, per time. Reactions are not included.
-    carrying: the rate of what does not diffuse, such as a flow. It is 0 if there is no such term.
+    carrying: the share of those rates that terms other than diffusion add, such as a flow. It is 0
+        if there is no such term.
     """
 
     scales: Scales
@@ -122,7 +124,7 @@ class Term:
 
     No method changes the term. All ranks call each method together.
 
-    account: the highest one that it writes to. A ledger ends with the highest of any term.
+    account: the highest account that it writes to. A ledger ends with the highest of any term.
     in_form: whether the mixed system has it in its UFL form.
     varies: whether its `rates` depend on the time or the variables.
     replayable: whether its residual reads the iterate and the time in C routines alone, so that
@@ -145,7 +147,10 @@ class Term:
         """
 
     def jacobian(self, iterate: Any, memo: Any, blocks: Blocks) -> None:
-        """Add this rank's share of the derivative of the term's loss with respect to X."""
+        """Add this rank's share of the derivative of the term's loss with respect to X.
+
+        A term that writes to the account STORED adds the derivative of U/τ too.
+        """
 
     # Most terms need none of the following.
 
@@ -174,7 +179,8 @@ class Term:
     def with_levels_fixed(self, iterate: Any, update: np.ndarray) -> np.ndarray:
         """Return Newton's update of X, after fixing any level that the equations leave open.
 
-        An example is the mean of a field that has no boundary value.
+        A *level* is a constant that could be added to an unknown without changing the residual. An
+        example is the mean of a field that has no boundary value.
         """
         return update
 

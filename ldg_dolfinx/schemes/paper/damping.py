@@ -15,8 +15,9 @@ _UNDAMPED_CHANGE = 0.6
 class Damping:
     """It damps an update at each point. What exceeds the undamped change by δ becomes log(1 + δ).
 
-    A density that must grow a billionfold asks for a δ of a billion. Shortening the whole update
-    for it would hold up all others. Species without a bound are not damped.
+    For u = exp(w), Newton's method asks for δ to multiply a density by 1 + δ, which log(1 + δ)
+    does. So a density that must grow a billionfold asks for a δ of a billion. Shortening the whole
+    update for it would hold up all others. Species without a bound are not damped.
     """
 
     def __init__(self, equations: Equations, basis: Basis) -> None:

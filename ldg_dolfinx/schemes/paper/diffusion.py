@@ -43,11 +43,12 @@ class PaperDiffusion(Diffusion):
         self.patches = patches
         equations = self._equations
         N = equations.size
-        # Diffusion couples either all N species, or none: a group then has one.
+        # The number of species in a group that the entropy and A couple. It is either N or 1.
         self._group = equations.structure.group
         # The pairs of species in different groups that reactions couple.
         self._links = as_pairs(equations.structure.links(self._group))
-        # The pairs that have blocks between cells, or None if all do.
+        # The pairs that have blocks between cells, or None if all do: each species with itself, and
+        # with each field in which it drifts.
         self._pairs = None
         if self._group != N:
             self._pairs = np.concatenate([own_pairs(N), equations.fields.drifts])

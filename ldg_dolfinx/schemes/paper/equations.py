@@ -1,6 +1,8 @@
 """The paper's four equations, from its section "Semi-discretization in space", in its symbols.
 
 They hold on each cell K for all test functions ψ, φ, θ and λ, with A, s'' and f taken at u(w).
+The equation is ∂ₜρ − div(A∇ρ) = f. For the entropy density s, the unknown is w = s'(ρ), and u is
+the inverse of s'. ŵ and q̂ are the numerical fluxes on the faces, and n is the outer normal.
 """
 
 from collections.abc import Mapping, Sequence
@@ -28,9 +30,16 @@ def four_equations(
 ) -> ufl.Form:
     """The sum of the four residuals for one implicit stage, as far as they have the unknowns.
 
-    The old moments, the source, ε c_h, the flow and the membranes are added later. `tau` is the
-    stage's length, by species. η_F h is `eta`, by species, times `strength`, by cell. `pull` is the
-    factor of the Dirichlet penalty. `fluxes` has ŵ and q̂, within its forms b_h and s_h.
+    The old moments, the source, the regularisation ε c_h, the flow and the membranes come later.
+
+    fields, tests: w, ζ, σ and q, and the test functions λ, ψ, φ and θ.
+    terms: u, f, A and Aᵀs'' at that w.
+    fluxes: it has ŵ and q̂, within its forms b_h for the gradient and s_h for the penalty η_F ⟦w⟧.
+        Its `physical` applies the medium's anisotropy, if there is one.
+    walls: each piece of the boundary, under the measure of its facets.
+    tau: the stage's length, by species.
+    eta, strength: η_F h is the product of `eta`, by species, and `strength`, by cell.
+    pull: the factor of the Dirichlet penalty, by species.
     """
     w, zeta, sigma, q = fields
     lam, psi, phi, theta = tests
@@ -50,7 +59,8 @@ def four_equations(
         + fluxes.s_h(terms.w, ufl.elem_mult(eta, tau_lam), strength)
     )
 
-    # The paper's boundary is closed, with ŵ = w and q̂ = 0. Walls change both.
+    # The paper's boundary is closed, with ŵ = w and q̂ = 0. Walls change both. For the `fixed`
+    # species, which have Dirichlet values, `excess` is w − ŵ, and q̂n is qn less the `inflow`.
     for ds, wall in walls.items():
         fourth -= dot(wall.inflow(w, pull), tau_lam) * ds
         if wall.values:

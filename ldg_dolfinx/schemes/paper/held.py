@@ -19,8 +19,9 @@ _WEIGHT_OF_OTHER_TERMS = 1e-30
 class HeldEntropyVariables(Term):
     """The term that prescribes w in two cases, both of which arise with fields.
 
-    - In its voids, a species has the w of an absent one.
-    - In a stage that is eased to `equilibrium`, it has the w of its contacts everywhere else.
+    - In its *voids*, the cells in which it can never be, a species has the w of an absent one.
+    - In a stage whose `Easing` asks for `equilibrium`, it has the w of its contacts everywhere
+      else. The *contacts* are the walls that give all species and fields a value.
     """
 
     def __init__(self, discretization: Discretization) -> None:
@@ -57,6 +58,7 @@ class HeldEntropyVariables(Term):
 
     def with_levels_fixed(self, iterate: PaperIterate, update: np.ndarray) -> np.ndarray:
         """The update, which in the voids leads straight to the w of an absent species."""
+        # An absent species has the size ABSENT, and shows the share FLOOR of that in an empty cell.
         absent_W = np.zeros(update.shape[1:])
         absent_W[:, 0] = iterate.context.scales.w * np.log(ABSENT * FLOOR) / self._constant
         return np.where(self._voids[..., None], absent_W - iterate.X, update)

@@ -12,7 +12,7 @@ class PaperIterate(Iterate):
     """An iterate whose coordinates X are the coefficients of w.
 
     W: those coefficients, as (owned cell, species, basis function). A mass correction shifts them,
-        and leaves X as it is.
+        and leaves X as it is. With fields they are those of μ, which lacks the fields' share of w.
     variation: the entropy variable that drives the fluxes, less its mean over all cells, as (cell
         with ghosts, species, basis function). The gradient and the penalty ignore constants, but
         their round-off on one would spoil long steps.

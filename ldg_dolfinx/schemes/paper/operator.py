@@ -39,7 +39,7 @@ _UNDERFLOW = -np.log(np.finfo(float).tiny)
 _THINNEST_DENSITY = 1e-10
 """A potential that can thin a density out to less than this share needs the local penalty."""
 _LEAST_SOFTENING = 1e-13
-"""With any regularisation, at least this share of an inner state is mixed into A and s''."""
+"""With any regularisation, the softening of `PaperOperator.settings` is at least this."""
 
 # The places of the entropy's rates in their array.
 _DIFFUSION_RATE = EntropyRates._fields.index("diffusion")
@@ -51,6 +51,8 @@ _BOUNDARY_WORK = EntropyRates._fields.index("boundary_work")
 class _FunctionsOfW:
     """The walls' `Conditions` and the `Densities` of a scheme whose coordinates are w."""
 
+    # A kernel's key includes the signature of each object that it is built from. This one has no
+    # expressions but those of the equations, which are in the key already.
     signature = signature([])
 
     def __init__(self, equations: Equations) -> None:
@@ -96,12 +98,15 @@ class PaperOperator(Operator):
         """Make the terms.
 
         scales: they give the penalty's strength in each cell.
-        level: the default ε over the mobility. With None, nothing is ever regularised.
-        pins_levels: whether the Jacobian must fix a level that the equations leave open.
+        level: the default regularisation's ε, over the mobility. With None, nothing is ever
+            regularised.
+        pins_levels: whether the Jacobian must fix a constant that the equations leave open, such as
+            the mean of a field that has no boundary value.
         """
         equations, basis = discretization.equations, discretization.basis
         operators, closed = discretization.operators, discretization.closed
         functions_of_w = _FunctionsOfW(equations)
+        # The zeros say that no face has the edge scheme's one-sided flux for very different A.
         self._sides = operators.sides(closed, np.zeros(closed.shape))
         patches = Patches(basis, operators.gradients(self._sides))
         diffusion = PaperDiffusion(discretization, patches, Walls(discretization, functions_of_w))
@@ -141,6 +146,7 @@ class PaperOperator(Operator):
 
     def iterate(self, X: np.ndarray, context: Context) -> PaperIterate:
         basis = self.basis
+        # Subtract the mean over all cells from each cell's coefficient of the constant function.
         variation = self._fields.driven(X).copy()
         constant_terms = variation[..., 0]
         constant_terms -= total(basis.comm, self._weights_of_mean @ constant_terms)
@@ -158,7 +164,9 @@ class PaperOperator(Operator):
     def settings(self, context: Context) -> np.ndarray:
         """The numbers that the kernels and the form read: the instant's, and then the scheme's.
 
-        The *softening* is the share of the inner state that is mixed into what A and s'' see.
+        With a regularisation, A and s'' see densities into which a share of the *inner state* is
+        mixed, a state well inside the admissible set. That share is the *softening*.
+        `Equations` reads the numbers by their positions.
         """
         scales = context.scales
         softening = 0.0
@@ -185,6 +193,7 @@ class PaperOperator(Operator):
         # The penalty on the jumps of w, expressed as a diffusivity of the density.
         eta = discretization.space.penalty or scales.mobility
         penalty = np.outer(self._strength, eta * scales.w / scales.density * scales.stored)
+        # This is 1 over the cell's mean of the medium's weight ω.
         per_weight = (basis.volumes / discretization.volumes)[:, None]
         rates = np.maximum(pull, penalty / h) * per_weight / h
         return pull, rates + others
@@ -227,7 +236,8 @@ class PaperOperator(Operator):
         assert context.start
         W = context.start.W
         update, was_cut = self.damped(predicted - W, context.scales)
-        if was_cut and self._fields:  # The logarithm of a minority makes no trend.
+        # The logarithm of a density that a field keeps tiny makes no trend.
+        if was_cut and self._fields:
             return W
         return W + update
 
@@ -263,7 +273,7 @@ class PaperOperator(Operator):
     # The solution.
 
     def forced(self, evaluation: Evaluation) -> np.ndarray | None:
-        """By species, how hard the data push it beyond its bound. More than 1 is too hard.
+        """How hard the data push each species beyond its bound. More than 1 is too hard.
 
         A regularisation hides that: the stage has a solution, whose density underflows. This is the
         share of the mass that such cells are drained of in a diffusion time, over the default ε.
@@ -282,7 +292,8 @@ class PaperOperator(Operator):
     def entropy_rates(self, evaluation: Evaluation, W: np.ndarray) -> np.ndarray:
         """This rank's share of the `EntropyRates`, as an array.
 
-        Each dissipation is taken as a sum of squares, so that round-off cannot make it negative.
+        The three dissipations are taken as quadratic forms: ∫ ζ : q, s_h(w, w) and ε c_h(w, w). So
+        they do not have the round-off of testing the accounts with the constant part of W.
         """
         rates = super().entropy_rates(evaluation, W)
         N = self._fields.first
@@ -293,6 +304,7 @@ class PaperOperator(Operator):
         rates[_REGULARIZATION_RATE] = (
             evaluation.memos[self._regularization] if self._regularization else 0.0
         )
+        # ζ includes the lifting of the Dirichlet values, whose share of ∫ ζ : q is the walls' work.
         if len(lifting):
             wall_flux = self.diffusion.wall_flux(evaluation)
             rates[_BOUNDARY_WORK] += np.vdot(wall_flux[:, :N], lifting[:, :N])

@@ -1,4 +1,8 @@
-"""The paper's penalty η_F ⟦w⟧ in the numerical flux q̂, with either of two kinds of η_F."""
+"""The paper's penalty η_F ⟦w⟧ in the numerical flux q̂, with either of two kinds of η_F.
+
+⟦w⟧ is the jump of w across a face F, and h is the size of its cells. The *mobility* is the flux per
+gradient of w: a diffusivity times ∂u/∂w.
+"""
 
 import numpy as np
 import ufl
@@ -50,9 +54,10 @@ class UniformPenalty(Term):
 class LocalPenalty(Term):
     """The penalty whose η_F h is the mobility at the densities on each face.
 
-    It serves with fields, membranes and deep potentials, where a constant one would drown a
-    minority in round-off. It is positive and multiplies ⟦w⟧, as the proof asks. The option
-    `penalty` replaces the mobility of the species, but not that of the fields.
+    It serves with fields, membranes and deep potentials, where a constant one would drown a tiny
+    density in round-off. It is positive and multiplies ⟦w⟧, as the paper's proof of the entropy
+    inequality asks. The option `penalty` replaces the mobility of the species, but not that of the
+    fields.
     """
 
     account = PENALTY
@@ -100,8 +105,9 @@ class LocalPenalty(Term):
 def _penalty_flux(
     equations: Equations, has_users_penalty: list, first: Expr, second: Expr, V: Expr, factors: Expr
 ) -> list[Expr]:
-    """By species, η_F ⟦w⟧ between the `first` and the `second` side's w. V is (side, species).
+    """By species, η_F ⟦w⟧ between the `first` and the `second` side's w.
 
+    V is the medium's potential, as (side, species). The `factors` are those of `LocalPenalty`.
     The mean of ∂uᵢ/∂wᵢ on the two sides turns the diffusivity in the `factors` into a mobility.
     """
     species = range(len(has_users_penalty))

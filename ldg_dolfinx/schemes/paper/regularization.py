@@ -1,4 +1,9 @@
-"""The regularisation ε c_h(w, λ), with which the paper's scheme has a solution at the edge."""
+"""The regularisation ε c_h(w, λ), which keeps w finite where a density vanishes.
+
+It is added to the fourth of the paper's equations. c_h is a discrete Sobolev inner product. That of
+the type "H1" has the values, the LDG gradients and the jumps. "H2" adds the second derivatives,
+with *liftings*: polynomials that stand for the jumps of w and of its gradient.
+"""
 
 from functools import cached_property
 
@@ -15,7 +20,8 @@ from .iterate import PaperIterate
 from .penalty import add_scalar_matrix
 
 DEFAULT_EPSILON = 1e-8
-"""The default ε, in units of the mobility. Each continuation ends there."""
+"""The default ε, in units of the mobility. A continuation, which solves a stage with ever smaller
+ε, ends there."""
 STRONGEST_EPSILON = 0.1
 """The ε from which a continuation starts, in the same units. It smooths any datum."""
 _SMOOTHING_LENGTH = 100.0

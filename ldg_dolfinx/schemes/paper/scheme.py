@@ -25,7 +25,8 @@ _LARGEST_SHORTFALL = 1e-7
 class PaperScheme(Scheme):
     """The scheme whose unknown is the entropy variable w.
 
-    The `selector` has its default regularisation, and judges whether its solutions suit it.
+    The `selector` chooses between the two schemes. It gives this one the level of its default
+    regularisation, and judges whether a solution is one for this scheme.
     """
 
     name = PAPER
@@ -37,7 +38,10 @@ class PaperScheme(Scheme):
         super().__init__(shared, needs, can_continue=selector.prefers_paper)
 
     def operators_of(self, discretization: Discretization, nominal: Scales) -> OperatorKeeper:
-        """Make operators whose penalty has the `nominal` scales, unless the medium changes."""
+        """Make operators whose penalty keeps the `nominal` scales, those of the problem's data.
+
+        If the medium changes in time, the penalty follows the present scales instead.
+        """
 
         def make(scales: Scales) -> Operator:
             penalty_scales = scales if discretization.mobility.varies else nominal
@@ -51,6 +55,7 @@ class PaperScheme(Scheme):
     def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
         """Try the stage once. It also fails if the next step would not be this scheme's."""
         shared, scales, combination = self._shared, task.scales, task.combination
+        # A history of several states has negative weights, and may have means that no w can give.
         is_extrapolated = len(combination.sources) > 1
         if is_extrapolated:
             shortfall = shared.fronts.shortfall(task.history, scales.density)
@@ -80,7 +85,7 @@ class PaperScheme(Scheme):
         return through_regularization(newton, stage, goal, work)
 
     def greatest_power(self, states: Sequence[State]) -> float:
-        """The largest of the states' rates of work, plus their spread.
+        """Bound the rate of work between the states: by their largest rate, plus their spread.
 
         If none of them is positive, the bound is at most zero.
         """
