@@ -14,7 +14,8 @@ WALL_PENALTY = 4.0
 thinner than the cell."""
 
 _ONE_SIDED = 1e3
-"""Where diffusivities differ by more, the flux through a face is that of the slower side."""
+"""Where two cells' conductivities differ by more than this factor, the flux through their face is
+that of the slower side."""
 
 
 def inverse_lengths(faces: Faces) -> np.ndarray:

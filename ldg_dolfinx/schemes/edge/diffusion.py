@@ -69,7 +69,7 @@ class EdgeDiffusion(Diffusion):
         penalty: EdgePenalty,
     ) -> None:
         basis, equations = discretization.basis, discretization.equations
-        places = Patches(basis, [])
+        places = Patches(basis, [])  # Without a matrix, these are only the cells and their points.
         super().__init__(discretization, places, Walls(discretization, EdgeWallConditions(edge)))
         self._discretization = discretization
         self._edge = edge
@@ -97,6 +97,7 @@ class EdgeDiffusion(Diffusion):
         self._add_residual(iterate, ledger, eta=eta, fading=self.fading.tangent_at(iterate))
 
     def residual_in_form(self, iterate: EdgeIterate, ledger: np.ndarray) -> None:
+        """Add the residual without the penalty and the fading, which weak_form.py lacks."""
         self._add_residual(iterate, ledger)
 
     def coefficients(self, evaluation: Evaluation) -> list[np.ndarray]:
@@ -150,7 +151,7 @@ class EdgeDiffusion(Diffusion):
 
         The optional arrays are those of `add_residual` in residual.c.
         """
-        # The C code replaces the walls' lifting by the moments of q.
+        # The lifting is what Dirichlet values add to σ. The C code replaces it by the moments of q.
         at_walls = self.walls.lifting(iterate)
         self._gradient.library.add_residual(
             self._record,
@@ -251,7 +252,10 @@ def _reaction_and_flux(
 def _derivatives(
     equations: Equations, edge: EdgeEquations, dx: Expr, limited: Expr, P: Expr, sigma: Expr
 ) -> list[Expr]:
-    """Build the kernel of jacobian.c: A, the storage's weight, ∂f/∂ρ and ∂q/∂P, times `dx`."""
+    """Build the kernel of jacobian.c: A, the storage's weight, ∂f/∂ρ and ∂q/∂P, times `dx`.
+
+    ∂q/∂P is taken at a fixed σ, and is 0 unless the settings ask for the exact Jacobian.
+    """
     group = equations.structure.edge_group
 
     def flux_by_direction(P: Expr) -> list[Expr]:

@@ -37,8 +37,8 @@ has where no density is below _CAP_DENSITY of its size."""
 class EdgeEquations:
     """The pointwise terms of the edge scheme. To the effects, it is the scheme's `Densities`.
 
-    `force` is −∇V, if there is a potential. `smooth_A` is A without the rough terms, which
-    kirchhoff.py treats.
+    `force` is −∇V, as (species, direction), if there is a potential. `smooth_A` is A without the
+    rough terms, which kirchhoff.py treats.
     """
 
     coupled = False
@@ -91,9 +91,11 @@ class EdgeEquations:
     def reaction(self, limited: Expr, *, among_traces: bool = False) -> Expr:
         """Return ωf at the `limited` density.
 
-        Beyond the edge, where only a mean can lie, a sink follows its tangent, so that Newton's
-        method meets no kink at 0. A Jacobian needs that tangent `among_traces` too, or an update
-        from an empty cell would step over the sink.
+        That lies beyond the edge only if the cell's mean does. There f is extended linearly in each
+        species that is its own sink (∂fⱼ/∂ρⱼ < 0), so that Newton's method meets no kink at 0.
+
+        Within a trace of the edge, f is constant. With `among_traces` the extension covers that
+        range too. A Jacobian needs this, or an update from an empty cell would step over the sink.
         """
         equations = self.equations
         densities = [limited[i] for i in range(equations.size)]
@@ -138,7 +140,11 @@ class EdgeEquations:
         return product(self.transport(parts), sigma) + self._flux_down_potential(parts, P)
 
     def transport(self, parts: list[Expr]) -> Expr:
-        """Return A plus the drift in the fields, which is a cross-diffusion with them."""
+        """Return the matrix that multiplies σ in the flux: A, plus the drift in the fields.
+
+        The fields φ give the species the potentials Zφ, where Z is their `potential_matrix`. So the
+        drift is a cross-diffusion with the fields, whose matrix is A s''⁻¹ Z.
+        """
         A = self._diffusion(parts)
         fields = self.equations.fields
         if not len(fields.drifts):
@@ -161,7 +167,8 @@ class EdgeEquations:
     def _diffusion(self, parts: list[Expr], *, with_rough_terms: bool = False) -> Expr:
         """Return A, with the medium's factors and any added diffusion.
 
-        It is taken without the traces, so that those are not carried along. A diagonal entry that
+        It is taken without the traces, so that those are not carried along, and with the share
+        ROUND_OFF of each room left free. Its jumps and roots are rounded off. A diagonal entry that
         may be infinite at 0 is capped.
         """
         equations, settings = self.equations, self.settings
@@ -217,6 +224,7 @@ class EdgeEquations:
     def half_of_mean_A(self, start: Expr, end: Expr) -> Expr:
         """Return what the `start` gives to Simpson's mean of A between two stored states.
 
+        That is (A(start) + 2 A(middle))/6, times the anisotropy's mean eigenvalue, the `stretch`.
         The middle is needed, since A may vanish at both ends, as between an empty cell and a full
         one.
         """
@@ -241,6 +249,8 @@ class EdgeEquations:
         drift = h * equations.stretch * self._flux_down_potential(parts)
         speeds = []
         for i in species:
+            # These are h times a velocity, with jump/h for the gradient. The smaller of the two
+            # counts, so a drift that the species' own diffusion balances has no speed.
             by_others = sum(A[i, j] * jump[j] / parts[i] for j in species if j != i)
             by_all = by_others + A[i, i] * jump[i] / parts[i]
             square = (drift[i, :] / parts[i]) ** 2

@@ -48,9 +48,9 @@ class Fading(Term):
         self._pairs = as_pairs(sorted({*mixing, *through_reactions}))
 
     def tangent_at(self, iterate: EdgeIterate) -> np.ndarray | None:
-        """Return the term's matrix, as (owned cell, i, j), or None if the stage has no start.
+        """Return the matrix that multiplies P less the limited P, as (owned cell, i, j).
 
-        It is taken at the start of the stage.
+        It is taken at the start of the stage, and is None if the stage has no start.
         """
         if iterate.start_means is None:
             return None
@@ -63,6 +63,7 @@ class Fading(Term):
         discretization = self._discretization
         _, N, size = iterate.X.shape
         cells, limiter_slopes = self._limiter.slopes_where_active(iterate)
+        # The derivatives of P less the limited P are (cell, i, a and j and b).
         removed_slopes = (np.eye(N * size) - limiter_slopes).reshape(len(cells), N, size * N * size)
         loss_slopes = (-tangent[cells] @ removed_slopes).reshape(len(cells), N, size, N, size)
         rows, columns = self._pairs.T

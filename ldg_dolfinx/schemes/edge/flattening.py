@@ -1,8 +1,12 @@
 """The term that draws P towards its mean, in two kinds of cell.
 
-Where a step would otherwise raise the entropy, its `Easing` gives the rates. And if A vanishes in
-a part of a cell, nothing else holds the polynomial there. Over long steps it would swing to values
-far beyond its neighbours', and make the equations singular. Explicit steps leave this term out.
+A step that has raised the entropy is repeated with this term in and beside the unresolved cells.
+Its `Easing` then gives the rates.
+
+In a *cut* cell, A vanishes in a part of the cell, and nothing else holds the polynomial there. Over
+long steps it would swing to values far beyond its neighbours', and make the equations singular.
+
+Explicit steps leave this term out.
 """
 
 import numpy as np
@@ -55,5 +59,6 @@ class Flattening(Term):
             rates += np.outer(easing_rates, scales.stored)
         cells = np.flatnonzero(rates.any(axis=1)).astype(np.int32)
         mass = basis.mass(discretization.weights[cells])
+        # This takes P to the moments of P less its mean, since the first function is the constant.
         without_mean = mass - mass[:, :, :1] * mass[:, :1] / mass[:, :1, :1]
         return cells, rates[cells, :, None, None] * without_mean[:, None]

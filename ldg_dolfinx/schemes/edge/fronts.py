@@ -61,7 +61,8 @@ class FrontFinder:
     def distances(self, W: np.ndarray, ranges: TrustedRanges) -> np.ndarray:
         """Return the number of faces up to an unresolved cell, as (owned cell, species).
 
-        A cell is unresolved if w is steep in it, or if the `ranges` say so.
+        That is the number crossed on the shortest path, but at most _FARTHEST. A cell is unresolved
+        if w is steep in it, or if the `ranges` say so.
         """
         basis = self._basis
         V = self._potential.at(ranges.instant).V
@@ -98,6 +99,7 @@ class FrontFinder:
 
         A seed is a part between its entry in `traces` and that in `thresholds`. With the
         `earlier_means` of a time `dt` before, the rate is at most the one that was observed since.
+        The `distances` are a result of the method of that name.
         """
         cells, N = distances.shape
         fastest = np.empty(1)
@@ -116,7 +118,7 @@ class FrontFinder:
             cyclic_tangents,
             observed_rates,
         )
-        if count:
+        if count:  # In so many cells the species feed each other in a cycle.
             rates = np.linalg.eigvals(cyclic_tangents[:count]).real.max(axis=1)
             fastest = np.maximum(fastest, np.minimum(rates, observed_rates[:count]).max())
         return float(largest(self._basis.comm, fastest)[0])

@@ -2,6 +2,9 @@
  *
  * Arrays of doubles are (cell, species, …), with ghosts. Arrays of `lanes` are by pack, with one cell in each lane. The
  * packs of the owned cells come first, and then those of the ghosts. A cell's rim is the points on all of its facets.
+ *
+ * There are N species. Of the jump on a face, each of the two cells takes a share into its gradient. A cell has SHARES
+ * of them: one for each facet, or else one for each rim point.
  */
 #include "transforms.h"
 
@@ -19,14 +22,14 @@ typedef struct {
   const double* constant;  /* the value of the first basis function */
   const int* cells;        /* (pack, lane). Spare lanes repeat a cell. */
   const int* used_lanes;   /* (pack): the number of lanes that are not spare */
-  const int* neighbours;   /* (owned pack, facet, lane) */
+  const int* neighbours;   /* (owned pack, facet, lane): the cell across it, or on the boundary the cell itself */
   const int* across;       /* (pack, rim point, lane): where `traces` has the neighbour's value of the first species */
   const lanes* shares;     /* (owned pack, set, SHARES): by facet or by rim point, this cell's share of the jump */
   const lanes* frames;     /* (owned pack, k, l): from the reference direction l to the direction k */
   const int* slots;        /* (owned pack): its entry in `matrices`, or −1 if its cells are affine */
   const lanes* matrices;   /* (slot, MATRIX_HEIGHT, MATRIX_WIDTH) */
-  lanes* packed;           /* work space (pack, species, a) */
-  lanes* traces;           /* work space (pack, species, rim point) */
+  lanes* packed;           /* work space (pack, species, a): the coefficients */
+  lanes* traces;           /* work space (pack, species, rim point): their values, without the constant */
 } Gradient;
 
 /* Loop over the rim points of a facet. */

@@ -1,8 +1,12 @@
 """The LDG gradient of physics/equations/fluxes.py, in the form that needs no matrix.
 
-On an affine cell it is the reference cell's own, turned by the inverse Jacobian. Only a curved
-cell, or one in which the anisotropy varies, keeps a small matrix. This file builds the arrays, and
-gradient.h applies them. A cell's rim is the points of the quadrature on all of its facets.
+In each cell, σ is −∇P plus the *lifting* of the cell's share of the jumps ⟦P⟧ on its faces. That is
+the polynomial whose moments against each ψ are ∫ share ⟦P⟧ ψ·n over those faces.
+
+On an affine cell this is the reference cell's gradient, turned by the inverse Jacobian. The basis
+is orthonormal there, so no mass matrix is inverted. Only a curved cell, or one in which the
+anisotropy varies, keeps a small matrix. This file builds the arrays, and gradient.h applies them.
+A cell's *rim* is the points of the quadrature on all of its facets.
 """
 
 from functools import cached_property
@@ -141,7 +145,7 @@ class Gradient:
         return in_lanes(weights.reshape(-1, self._rim_size)), in_lanes(on_rim)
 
     def _kinds_of_facets(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return which facets are open, and which are one-sided, as (cell in a pack, facet, set).
+        """Return which facets are open, and which are one-sided, as (lane of any pack, facet, set).
 
         The first is 1 if a flux crosses the facet to another cell. The second is 1 if the cell is
         far slower than its neighbour, and −1 if it is far faster. Else both are 0.
@@ -158,7 +162,8 @@ class Gradient:
     def _frames(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the `frames` of gradient.h, and as (owned pack, lane) whether a cell is affine.
 
-        A frame is the transposed inverse Jacobian, turned by the anisotropy's root if there is one.
+        A frame is the transposed inverse Jacobian J⁻ᵀ, or Lᵀ J⁻ᵀ with an anisotropy K = L Lᵀ. A
+        cell in which that `root` L varies does not count as affine.
         """
         basis, root = self._basis, self._discretization.root
         cells = self._owned_packs.ravel()
@@ -189,7 +194,7 @@ class Gradient:
         return slots, matrices
 
     def _matrices(self, cells: np.ndarray) -> np.ndarray:
-        """Return M⁻¹ times the matrices of −∫∇P·ψ and of ∫⟦P⟧ψ·n, side by side.
+        """Return the inverse mass matrix times those of −∫∇P·ψ and of ∫⟦P⟧ψ·n, side by side.
 
         They are (cell, direction and a, coefficient or rim point).
         """
@@ -250,7 +255,7 @@ def _reference_tables(basis: Basis, neighbours: Neighbours) -> Struct:
 
 
 def _load_library(discretization: Discretization, shares_per_set: int) -> Library:
-    """Compile residual.c, with the sizes that transforms.h and gradient.h describe."""
+    """Compile residual.c, with the sizes that it and its headers describe."""
     basis, equations = discretization.basis, discretization.equations
     facets, facet_points, _ = discretization.neighbours.rim.shape
     points = basis.table.shape[1]

@@ -19,6 +19,7 @@ class EdgeIterate(Iterate):
     start_means: the means from which the stage set out, if it has a start.
     traces: by part, the amount that does not react.
     limits: of the density that reactions see, as (owned cell, species, lowest and highest).
+    find_means, find_W: the operator's methods that compute `means` and `W`.
     """
 
     start_means: Means | None

@@ -6,7 +6,8 @@
  *   dQ_k = M[A] G_k dP + M[∂q_k/∂P] dP.
  *
  * G_k reads a cell and its neighbours, the members of its patch, so a cell's share is a matrix on that patch. The
- * species fall into groups of `g`, each with a matrix of its own. Only reactions link one group to another.
+ * species fall into groups of `g`, each with a matrix of its own. Only reactions tie one group to another: a
+ * link is a pair of species (i, j) in different groups for which f_i depends on ρ_j.
  *
  * packs.h describes the packs and the patches. Its macros need the names `c` for the cells, `g`, `G` and `spare`.
  * DIMENSIONS defines N species, d directions, `size` basis functions, P points (not the density) and n = N · size.
@@ -79,7 +80,7 @@ INLINE void gather_limiter_slopes(const Cells* c, long g, const int* cells, cons
   }
 }
 
-/* Put the derivative of −f for each link into `link_blocks`. Links exist only between groups of one species. */
+/* Put the derivative of −f for each link into `link_blocks`. There are links only if each species is a group. */
 INLINE void put_link_blocks(const Cells* c, long g, const int* cells, long link_count, const int* links,
                             const JacobianWork* work, double* link_blocks) {
   DIMENSIONS;
@@ -147,7 +148,7 @@ INLINE void find_divergence_block(const Cells* c, long g, long first, const lane
 /* Put the patch matrices of the derivative of U/τ + loss into `out`, for a list of `count` packs.
  *
  * kernel:         gives A, the storage, df and dq of the work space, from the limited density, the density and σ.
- * links:          (link, 2), the pairs of species (i, j) in different groups for which f_i depends on ρ_j.
+ * links:          (link, 2), the species i and j of each.
  * limited:        (cell, species, a), the coefficients of the density that reactions see.
  * stored:         (cell, species, a), those of the density itself.
  * Sigma:          (cell, species, direction, a).

@@ -1,9 +1,12 @@
-"""The flux of a rough term a(ρⱼ) b of Aᵢⱼ, as b times the gradient of Φ = ∫a.
+"""The flux of a rough term a(ρⱼ) b of Aᵢⱼ, as −b∇Φ with the Kirchhoff transform Φ = ∫a.
+
+The factor a jumps, is steep, has a pole or is a table. The other factor b may depend on anything.
 
 No quadrature follows a jump of a, and at a front ρ may jump too, but Φ(ρ) is continuous. So this is
 the LDG method for Y, the projection of Φ(Pⱼ): its gradient, its penalty and its values on walls.
 
-Where a is a function of s = ρⱼ − c, the flux is b (∇Φ(s) + a ∇c). In the last term a is rounded.
+Where a is a function of s = ρⱼ − c, for a *shift* c, the flux is −b (∇Φ(s) + a ∇c). In the last
+term a is *rounded*: replaced by its mean over a narrow range of s, which is continuous.
 """
 
 from collections.abc import Iterator
@@ -173,7 +176,10 @@ class Kirchhoff(Term):
         cells, _, height = divergence.shape
 
         def add_local(column: int, flux_slopes: np.ndarray) -> None:
-            """Add what follows from weighted `flux_slopes` in the cell's own P at each point."""
+            """Add the derivative of a flux that depends on species `column` at the same point.
+
+            The `flux_slopes` are (owned cell, direction, point), times the quadrature's weights.
+            """
             values = divergence @ basis.mass(flux_slopes).reshape(cells, height, basis.size)
             pair = as_pairs([self.row, column])
             blocks.add(self._patch, basis.cells[:, None], values, pairs=pair)
@@ -236,6 +242,7 @@ class Kirchhoff(Term):
         The values have these `slopes` (owned cell, point) in P.
         """
         moments = self._basis.mass(slopes * self._discretization.weights)
+        # `stored` solves along the last axis. The moments are symmetric, so a transpose mends that.
         return self._basis.with_ghosts(self._discretization.stored(moments).mT.copy())
 
     def _gradient(self, G: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ from ...physics.equations.equations import Equations
 from .iterate import EdgeIterate
 
 _OFF_CENTRE = 0.01
-"""With a shift, the `centre` of Φ lies this share of the size from 0, on the side where s mostly
-is. It decides from which side Φ approaches a pole."""
+"""With a shift, the `centre` of the `Antiderivative` lies this share of the size from 0, on the
+side where s mostly is. It decides from which side Φ approaches a pole."""
 
 
 class KirchhoffTransform:
@@ -61,7 +61,8 @@ class KirchhoffTransform:
     ) -> Antiderivative:
         """Return Φ for the iterate's stage. All ranks must call this together.
 
-        `wall_values` has those of ρⱼ on each wall that gives any.
+        `wall_values` has those of ρⱼ on each wall that gives any. Without a shift, Φ turns linear
+        before a pole that they and the means are still far from, since P may overshoot.
         """
         if self.has_shift:
             return self._shifted_antiderivative(*self._size_and_sign(iterate))
@@ -75,7 +76,7 @@ class KirchhoffTransform:
         return Phi.short_of_poles(float(largest(self._discretization.basis.comm, highest)))
 
     def _size_and_sign(self, iterate: EdgeIterate) -> tuple[float, float]:
-        """Return the size of s and its side of a pole, as they were at the start of the stage.
+        """Return the size of s and the sign of its sum over the cells, at the start of the stage.
 
         The size is rounded up to a power of HYSTERESIS, so that Φ is seldom made anew.
         """

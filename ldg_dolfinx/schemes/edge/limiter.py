@@ -32,7 +32,8 @@ far in an implicit step. Beyond them only the bounds apply."""
 class Limiter:
     """Draws P towards its mean in each cell until it is within its limits.
 
-    peakless: by species, whether its narrow peaks are false, and are cut off near a front.
+    has_false_peaks: by species, whether its narrow peaks count as false, and are limited near a
+        front.
     """
 
     def __init__(
@@ -43,7 +44,7 @@ class Limiter:
         self._averages = discretization.averages
         self._gradient = gradient
         self._fronts = fronts
-        # This takes values at the points to coefficients, on the reference cell.
+        # The projection (point, a) takes values to coefficients, on the reference cell.
         _, reference_weights = basis.rule
         self._projection = (basis.table * reference_weights).T
         self._bounds = np.tile([-np.inf, np.inf], (basis.owned, parts.species, 1))
@@ -53,8 +54,9 @@ class Limiter:
     def limits(self, context: Context) -> np.ndarray:
         """Return the lowest and the highest value, as (owned cell, species, 2).
 
-        Near a front they span the trusted ranges of all cells at the start of the stage, so that no
-        reaction sees a false peak. Elsewhere they are the bounds. All ranks must call it together.
+        For a species that `has_false_peaks`, near a front, they span the trusted ranges of all
+        cells at the start of the stage, so that no reaction sees such a peak. Otherwise they are
+        the bounds: 0 or −∞, and ∞. All ranks must call it together.
         """
         if context.start is None or not self.has_false_peaks.any():
             return self._bounds
@@ -137,8 +139,11 @@ class Limiter:
 def _has_only_false_peaks(discretization: Discretization) -> np.ndarray:
     """Return by species whether its narrow peaks are false, and a flow or a reaction meets them.
 
-    Where reactions or a potential heap a species up, a peak that is narrower than a cell may be
-    true, and a fast reaction must see it to saturate. All ranks must call this together.
+    That is taken to hold for a species that a flow carries. Without a potential, it also holds for
+    one that reactions read but never produce. Where reactions or a potential heap a species up, a
+    peak that is narrower than a cell may be true, and a fast reaction must see it to saturate.
+
+    All ranks must call this together.
     """
     equations = discretization.equations
     species = range(equations.size)

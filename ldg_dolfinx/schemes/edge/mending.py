@@ -83,7 +83,10 @@ class Mending:
         return Mended(moments[: basis.owned], inflow, rounds)
 
     def lenders(self, stiffness: Stiffness) -> Struct:
-        """Return the `Lenders` of mending.c, which say how readily each neighbour or wall lends."""
+        """Return the `Lenders` of mending.c, which say how readily each neighbour or wall lends.
+
+        A cell's conductance is the rate of its fastest mode times its volume.
+        """
         discretization = self._discretization
         faces, neighbours = discretization.faces, discretization.neighbours
         of_cells = stiffness.rates * discretization.volumes[:, None]
@@ -109,6 +112,7 @@ class Mending:
         return self._record(scales, np.zeros(0))
 
     def _record(self, scales: Scales, conductances: np.ndarray) -> Struct:
+        """Return the `Lenders` with these `conductances` (owned cell, facet, part)."""
         discretization, basis = self._discretization, self._basis
         neighbours = discretization.neighbours
         facets, facet_points, _ = neighbours.rim.shape

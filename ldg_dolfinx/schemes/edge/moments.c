@@ -229,7 +229,10 @@ static lanes slope_along(const Pack* pack, const lanes* residual, const lanes* s
   return sum;
 }
 
-/* Return the share of the last step to keep: in the lanes that `overshot`, as if the slope grew with its cube. */
+/* Return the share of the last step to keep: in the lanes that `overshot`, as if the slope grew with its cube.
+ *
+ * The slopes are those of `slope_along` at the step's start and at its end. The other lanes keep all.
+ */
 INLINE lanes share_to_keep(lanes overshot, lanes first_slope, lanes last_slope) {
   if (!any_of(1, &overshot)) return ALL(1);
   return LANEWISE(overshot[l] ? fmax(fmin(cbrt(-first_slope[l] / last_slope[l]), MOST_KEPT), LEAST_KEPT) : 1);

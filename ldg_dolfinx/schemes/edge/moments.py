@@ -2,15 +2,17 @@
 
 In each cell, ∫ωPφ = ∫ωu(w)φ + R(w). The relaxation R has no mean, and is zero where w is not steep:
 
-    R = κ (|w'| − STEEP)₊² w'/|w'|,
+    R = κ ∫ω · (|w'| − STEEP)₊² D w'/|w'|,    w' = D (W − V),
 
-where κ is the root mean square of P. w' lists the coefficients of w times their degrees, and so
-does R, which keeps w moderate in the corners too. Every P whose mean is admissible then belongs to
-exactly one w. Species that share a complement have one such term for each pair of parts.
+where κ is the root mean square of P, and W − V has the coefficients of w − V in the scale of w. The
+diagonal matrix D has the `steepness_weights`, which grow with a basis function's degree, and so
+keep w moderate in the corners too. |w'| is the *steepness* of w. Every P whose mean is admissible
+then belongs to exactly one w. Species that share a complement have one such term for each pair of
+parts, and a signed species has none.
 
 In an unresolved cell, R also confines w: it resists a w that rises or falls further from its mean
 than the allowance that ranges.py finds. At each sample point where w does so by e, R has a term in
-κ (e/MARGIN)².
+κ ∫ω · (e/MARGIN)².
 """
 
 import numpy as np
@@ -45,7 +47,10 @@ _MOST_HALVINGS = 8
 
 
 def steepness_weights(basis: Basis) -> np.ndarray:
-    """Return the weight of each basis function's coefficient in w', the steepness of w."""
+    """Return the weight of each basis function's coefficient in the steepness of w.
+
+    It is the function's total degree, times the value of the first function, the constant.
+    """
     return basis.constant * reference.degrees(basis.cell, basis.degree)
 
 
@@ -93,7 +98,10 @@ class MomentInverter:
     def unconfined(
         self, P: np.ndarray, means: Means, context: Context, guess: GuessOfW | None
     ) -> np.ndarray:
-        """Return W, without regard to the trusted ranges. The default guess has a flat w − V."""
+        """Return W, without regard to the trusted ranges, and NaN in cells where none is found.
+
+        The default guess has a flat w − V.
+        """
         if guess is None:
             guess = self._potential.at(context.instant).V, np.zeros(P.shape[:2])
         return self._solve(P, means, context, None, guess)
@@ -125,7 +133,7 @@ class MomentInverter:
             for entry in (MAX_FALL, MAX_RISE):
                 finite = np.minimum(allowances[peaked, :, entry], _WIDEST_ALLOWANCE)
                 allowances[peaked, :, entry] = finite / 2
-            allowances[peaked, :, DOUBT] = 1
+            allowances[peaked, :, DOUBT] = 1  # With less, relaxation.h would widen them again.
             W = self._within(P, means, context, allowances, W)
         return W
 

@@ -62,8 +62,9 @@ class EdgeOperator(Operator):
     Its one-sided faces are those of these `scales`. `trace` is the share of a species' size that
     does not react. `pins_levels` is as in `SchemeParts`, and is false for a branch's steady states.
 
-    renews_each_substep: whether any term's coefficients follow a front. Those of the limiter and of
-        the fading last longer.
+    renews_each_substep: whether explicit steps must record the `rate` anew after each substep,
+        because a term's coefficients follow a front. Those of the limiter and of the fading last
+        longer.
     """
 
     scheme = EDGE
@@ -118,7 +119,7 @@ class EdgeOperator(Operator):
 
         # The rate leaves these out, though the diffusion's residual has the penalty and the fading.
         implicit_only: list[Term] = [Storage(discretization), penalty, diffusion.fading]
-        if discretization.problem.confine and not pins_levels:
+        if discretization.problem.confine and not pins_levels:  # That is, for a branch.
             implicit_only.append(Voids(discretization))
         implicit_only.append(Flattening(discretization))
         super().__init__(discretization, diffusion, [*physical, *implicit_only])
@@ -188,6 +189,7 @@ class EdgeOperator(Operator):
 
     @keeps_last_result
     def _scheme_settings(self, scales: Scales, smoothing: float | None) -> np.ndarray:
+        """Return the values of `EdgeSettings`. `smoothing` is as in an `Easing`."""
         added_diffusion = None
         if smoothing is not None:
             added_diffusion = smoothing * scales.diffusivity * scales.mobile * scales.stored
@@ -230,9 +232,15 @@ class EdgeOperator(Operator):
         return [sizes, of_sigma, scales.diffusivity * of_sigma]
 
     def diffusive_rates(self, scales: Scales, others: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `pull` and the `rates` of a `Stiffness`, each as (owned cell, species).
+
+        They are WALL_PENALTY times (p + 1)²/h, and times (p + 1)² A/h² + `others`. The pull lacks
+        A, which the wall's condition supplies, and is 0 for a species that does not diffuse there.
+        """
         basis = self.basis
         h = basis.diameters[: basis.owned, None]
         resolution = (basis.degree + 1) ** 2
+        # The conductivity includes the medium's weight ω, which a rate does not.
         per_weight = (basis.volumes / self.discretization.volumes)[:, None]
         rates = scales.conductivity * resolution * per_weight / h**2
         pull = resolution * (scales.conductivity > 0) / h
@@ -241,7 +249,8 @@ class EdgeOperator(Operator):
     def may_stop_early(self, context: Context) -> bool:
         """Return whether no density grows that is too small for the tolerance.
 
-        Reactions would multiply the error that an early stop leaves in it.
+        Reactions would multiply the error that an early stop leaves in it. Only bounded parts
+        count.
         """
         return not self.seed_growth(context, NEGLIGIBLE * self._parts.bounded) > 0
 
@@ -260,7 +269,7 @@ class EdgeOperator(Operator):
     def seed_growth(self, context: Context, share: np.ndarray | float = _SEED_SHARE) -> float:
         """Return the fastest rate at which reactions multiply a seed at the start of a stage.
 
-        It comes from their tangent alone. Seeds are the parts below this `share` of their sizes.
+        It comes from ∂f/∂ρ alone. Seeds are the parts below this `share` of their sizes.
         """
         if not self.discretization.equations.structure.reacts:
             return 0.0
@@ -347,7 +356,7 @@ class EdgeOperator(Operator):
 
 
 def _guess_of_W(iterate: EdgeIterate) -> GuessOfW | None:
-    """Return the W from which the stage set out, with the levels of its means, if it was solved."""
+    """Return the W of the stage's start with its means' `levels`, unless that W is only a guess."""
     start = iterate.context.start
     if start and start.solved and iterate.start_means:
         return start.W, iterate.start_means.levels

@@ -48,8 +48,8 @@ class _FaceChunk:
 class EdgePenalty(Term):
     """The penalty's coefficients and its Jacobian. residual.c adds its residual.
 
-    No flux crosses the faces that are `closed`, by face and species. `averages` has the weights of
-    the coefficients in each cell's mean.
+    No flux crosses the faces that are `closed`, by face and species. `averages` (cell, a) has the
+    weights of the coefficients in each cell's mean.
 
     kernel: gives one cell's half of Ā.
     uniform_eta: by face and species, the factor η if both sides conduct alike.
@@ -74,11 +74,11 @@ class EdgePenalty(Term):
     def jacobian(self, iterate: EdgeIterate, memo: None, blocks: Blocks) -> None:
         """Add the derivative, with that of Ā by differences.
 
-        The N³ formulas of the latter would take minutes to compile. While diffusion is added to
-        ease a stage, Ā is held fixed.
+        For N species, the N³ formulas of Ā's exact derivative would take minutes to compile. While
+        diffusion is added to ease a stage, Ā is held fixed.
         """
         scales = iterate.context.scales
-        samples = 1
+        samples = 1  # Ā at the means, and then with each species of a group moved on either side
         if iterate.context.easing.smoothing is None:
             samples += 2 * self._group
         steps = _RELATIVE_STEP * (np.abs(iterate.means.stored) + SCARCE * scales.density)

@@ -14,13 +14,14 @@ enum { CELL_LENGTH = N * SIZE };
 /* A jump of so many times what the two cells' polynomials vary by is no error, but a true one that the mesh follows. */
 #define TRUE_JUMP 2.0
 
-/* A signed part has outgrown its size if its unit is less than this share of what it varies by in one cell. */
+/* A signed part has outgrown its size if its unit, which `find_allowances` defines, is less than this share of what it
+ * varies by in one cell. */
 #define OUTGROWN 0.01
 
 typedef struct {
   double margin;          /* MARGIN of base/thresholds.py */
-  double error_per_jump;  /* the error of P in a cell, over its jumps on the faces */
-  double tolerance;       /* the error, over the size, from which on a cell is unresolved */
+  double error_per_jump;  /* the error of P in a cell, divided by the root of its `squared_jumps` */
+  double tolerance;       /* the error, as a share of the size, from which on a cell is unresolved */
 } Numbers;
 
 typedef struct {

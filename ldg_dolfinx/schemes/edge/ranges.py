@@ -28,12 +28,13 @@ _MEAN, _LOWEST, _HIGHEST, _POTENTIAL_SPAN, _SUMMARY_ENTRIES = range(5)
 """The entries of a `Summary` of ranges.c."""
 
 _DISTRUST = 6.0
-"""The error of P in a cell, over its jumps on the faces. It is largest in the corners. With
-4, a flow's wiggles pass for true peaks; more cuts those down."""
+"""The error of P in a cell is taken as this factor times the root of the sum of the squares of its
+largest jump on each face. That error is largest in the corners. With 4, a flow's wiggles pass for
+true peaks. A larger factor cuts true peaks down."""
 
 _LENIENCE_FOR_SMOOTH_DATA = 4.0
-"""The tolerance is so many times larger for smooth data. They overshoot on a coarse mesh too, but
-would lose more accuracy to a range."""
+"""The tolerance is so many times larger for smooth data. _DISTRUST is divided by the root of this.
+Such data overshoot on a coarse mesh too, but would lose more accuracy to a range."""
 
 _NO_WALL_VALUE = -1e300
 """It loses every comparison for the largest value on a wall."""
@@ -42,9 +43,11 @@ _NO_WALL_VALUE = -1e300
 class RangeFinder:
     """Finds the `TrustedRanges` of a stored density. All ranks must call it together.
 
-    `pairs` lists all neighbouring cells, ghosts included, and `w_scale` is the scale of w.
+    `pairs` (pair, 2) lists all neighbouring cells, ghosts included. `w_scale` (species) is the
+    change of w that changes a density by about its own size.
 
-    tolerance: the estimated error, over the size, from which on a cell is unresolved.
+    has_rough_data: whether the data may jump. Otherwise they count as smooth.
+    tolerance: the estimated error, as a share of the size, from which on a cell is unresolved.
     """
 
     def __init__(
@@ -122,6 +125,7 @@ class RangeFinder:
         squared_jumps = basis.with_ghosts(basis.sum_ghosts(squared_jumps))
 
         ranges = np.empty((basis.local, parts.count, 2))
+        # These are (trusted or stored, largest −value or largest value, part).
         overall_extremes = np.empty((2, 2, parts.count))
         self._library.find_trusted_ranges(
             self._mesh,
@@ -186,7 +190,7 @@ class RangeFinder:
 
 
 def _has_rough_data(discretization: Discretization) -> bool:
-    """Whether the initial datum or the source has a condition, or a wall has a value.
+    """Whether the initial datum or the source has a conditional, or a wall has a value.
 
     The wall values of a manufactured solution do not count.
     """

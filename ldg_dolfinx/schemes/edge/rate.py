@@ -1,4 +1,8 @@
-"""The edge scheme's dU/dt, as a tape of C calls on arrays that stay in place."""
+"""The edge scheme's dU/dt, as a tape of C calls on arrays that stay in place.
+
+A *tape* is the list of the calls that one evaluation has made, with their arguments. To *replay* it
+is to repeat those calls from C, on whatever the arrays hold by then.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,7 +37,8 @@ class Rate:
     value: dU/dt, in the shape of U.
     sums: this rank's sum of the first moments, as (account in use, species). See `supplied`.
 
-    `called_back` lists the terms that a replay leaves to Python.
+    `called_back` lists the terms that a replay leaves to Python. With a potential that varies it
+    lists them all, since its force is loaded in Python.
     """
 
     def __init__(
@@ -127,7 +132,7 @@ class Rate:
         if self._recorded_at is None or self._recorded_at.context.scales is not context.scales:
             self._tapes.clear()
             self._recorded_at = replace(iterate, settings=iterate.settings.copy())
-            self.clock = self._recorded_at.settings[:1]
+            self.clock = self._recorded_at.settings[:1]  # The time is the first setting.
         self.clock[0] = context.time
         return replace(iterate, settings=self._recorded_at.settings)
 

@@ -2,6 +2,8 @@
  *
  * Explicit and implicit steps both use it. gradient.h describes the arrays, and packs.h the kernels. The gradient and
  * the limiter are exported on their own too, at the end of this file.
+ *
+ * A ties GROUP species to each other, which is all N of them or 1. parts.h describes the PARTS.
  */
 #include "gradient.h"
 #include "limiter.h"
@@ -72,7 +74,7 @@ INLINE void find_traces_and_means(const Scheme* scheme, const double* X) {
   }
 }
 
-/* Fill `Sigma`, `sigma` and `P` of the work space from its `jumps`, and return whether any of those is not 0.
+/* Fill `Sigma`, `sigma` and `P` of the work space from its `jumps`, and return whether any jump is not 0.
  *
  * `wall_lifting` (species, direction, a) is what Dirichlet values add to σ. It is read only if the pack `has_walls`.
  */
@@ -103,7 +105,7 @@ INLINE int find_P_and_sigma(const Gradient* gradient, long pack, int has_walls, 
   return any_jumps;
 }
 
-/* Fill `limited` of the work space if a pack's P is beyond `all_limits` (cell, species, LIMITS), and return whether. */
+/* Return whether a pack's P is beyond `all_limits` (cell, species, LIMITS). If so, fill `limited` of the work space. */
 INLINE int limit_pack(const Scheme* scheme, long pack, const double* all_limits, const lanes* means,
                       const PackWork* work) {
   const int* cells = scheme->gradient->cells + pack * LANES;
@@ -216,8 +218,8 @@ INLINE void add_losses(const Scheme* scheme, double* losses) {
  * eta:      (owned pack, species, facet), the penalty's factor. If it is null, the penalty is left out.
  * limits:   (owned cell, species, LIMITS), of the density that reactions see.
  * fading:   (owned cell, i, j), the tangents of fading.py. If it is null, that term is left out.
- * all_Sigma, all_Q: (owned cell, species, direction, a). Unless they are null, they gain the coefficients of σ and the
- *           moments of q.
+ * all_Sigma, all_Q: (owned cell, species, direction, a). They gain the coefficients of σ and the moments of q,
+ *           unless both are null.
  */
 void add_residual(const Scheme* scheme, const double* settings, const double* X, double* at_walls, const lanes* eta,
                   const double* limits, const double* fading, long cells, double* ledger, double* all_Sigma,

@@ -28,13 +28,14 @@ whole domain."""
 
 _WORK_FACTOR = 2
 """The scheme has no exact balance of entropy, so a step may raise the entropy by so many times the
-positive work."""
+positive work of reactions, sources and walls."""
 
 
 class EdgeScheme(Scheme):
     """The scheme whose unknown is the stored density.
 
-    With `fixed_steps`, a stage that has failed is worth a continuation.
+    With `fixed_steps`, the user has chosen the steps' lengths. A stage that has failed may then be
+    tried again by a continuation, through stages with added diffusion.
 
     trace: the share of a species' size that does not react.
     """
@@ -124,7 +125,7 @@ class EdgeScheme(Scheme):
         return warnings
 
     def _solve_with_suitable_scales(self, task: Task, work: Counter[str]) -> Solved | Failure:
-        """Solve the stage, and again while the solution outgrows the scales that it has had.
+        """Solve the stage, and again with new scales for as long as the solution outgrows them.
 
         The floors and the traces must suit the sizes at the stage's end.
         """
@@ -156,7 +157,11 @@ class EdgeScheme(Scheme):
             moments = new.U
 
     def _failure_of_mending(self, task: Task, new: State) -> Failure | None:
-        """Return the failure if the mending has left the cells' means notably out of bounds."""
+        """Return the failure if the mending has left the cells' means notably out of bounds.
+
+        A formula that combines several states may have caused a new deficit by itself, and is then
+        blamed. Otherwise a deficit of up to LEAK is tolerated.
+        """
         fronts, scales = self._shared.fronts, new.scales
         # A species may be fed by one whose mean is negative, so measure its deficit against what
         # it could have been fed.

@@ -9,7 +9,11 @@ from ...physics.equations.rounding import SIZES
 
 
 class EdgeSettings:
-    """The scheme's share of `SETTINGS`. `values` lists it, and the properties read it in UFL."""
+    """The scheme's share of `SETTINGS`, the vector of numbers that every kernel can read.
+
+    It follows the time and the variables there. `values` lists it, and the properties read it in
+    UFL.
+    """
 
     def __init__(self, parts: Parts) -> None:
         self._parts = parts

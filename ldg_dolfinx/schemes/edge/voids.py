@@ -11,6 +11,7 @@ from .iterate import EdgeIterate
 class Voids(Term):
     """A decay of each species in its voids, over the shortest diffusion time.
 
+    A void is a cell that the species can neither enter nor be produced in, and that starts empty.
     There is nothing there to decay, but the term keeps the steady equations of a branch regular.
     """
 

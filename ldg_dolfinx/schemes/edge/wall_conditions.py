@@ -18,7 +18,10 @@ class EdgeWallConditions:
         self.signature = edge.signature
 
     def excess(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
-        """Return P − P̂. A species without diffusion has no `pull`, and takes no wall value."""
+        """Return P − P̂ for the species that have a wall value P̂, and 0 for the others.
+
+        A species without diffusion has no `pull`, and takes no wall value.
+        """
         gaps = {
             i: ufl.conditional(ufl.gt(pull[i], 0), P[i] - value, 0)
             for i, value in wall.values.items()
@@ -26,7 +29,11 @@ class EdgeWallConditions:
         return ufl.as_vector([gaps.get(i, 0) for i in range(len(P))])
 
     def supply(self, wall: Wall, P: Expr, pull: Expr) -> Expr:
-        """Return the given flux. Beyond the edge, one that restores P follows its tangent."""
+        """Return the given inward flux.
+
+        One that falls as its own species rises is extended linearly beyond the edge, where it then
+        restores P.
+        """
         edge = self._edge
         rho = ufl.variable(ufl.as_vector(edge.without_traces(edge.admissible(P))))
         supply = wall.supply(rho)

@@ -25,8 +25,9 @@ def three_equations(
 ) -> ufl.Form:
     """Return the sum of σ = −∇P, q = Aσ and the balance of mass, for the `unknowns` P, σ and q.
 
-    The reactions see the `limited` P. By species, `tau` multiplies the loss, and `pull` is the
-    factor of the Dirichlet penalty. The history and the penalty on interior faces are left out.
+    q includes any drift. The reactions see the `limited` P. By species, `tau` multiplies the loss,
+    and `pull` is the factor of the Dirichlet penalty. The history, the fading and the penalty on
+    interior faces are left out. `fluxes.b_h(P, ψ)` is the LDG form of −∫∇P : ψ.
     """
     P, sigma, q = unknowns
     lam, psi, theta = tests
