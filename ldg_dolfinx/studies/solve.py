@@ -49,7 +49,10 @@ def steady_state(
     solver: Solver | None = None,
     output: Output | None = None,
 ) -> Result:
-    """Find the steady state that ever longer steps lead to. It keeps the conserved masses."""
+    """Find the steady state that ever longer steps lead to. It keeps the conserved masses.
+
+    The search ends once the densities would change by less than the fraction `tolerance`.
+    """
     time = Time(control="steady", steady=tolerance)
     return solve(problem, time, space=space, solver=solver, output=output)
 
@@ -72,6 +75,7 @@ def complete(
     require_kinds(problem, space, solver, output)
     if requested_accuracy(problem, space):
         return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
+    # A shape that is cut out of a box gets its mesh from the solver, even without an accuracy.
     with notices.keeping(list(warnings)) as warnings:
         mesh = resumed_mesh(problem, space, output, case)
     problem, time, output = on_solvers_mesh(problem, time, space, output, mesh)

@@ -19,7 +19,8 @@ from ...stepping.explicit.choice import BDF_STEPS_PER_EXPLICIT_STEP
 from .observer import ObservedRun, Observer
 
 LEVEL = 0.008
-"""The estimate above which a run warns: low enough for all errors of 5 % in the sweep."""
+"""The estimate above which a run warns. It is low enough to catch all errors above 5 % among the
+problems of benchmarks/resolution.py."""
 _LAG_LEVEL = 0.005
 """The same for an error from a lag, which shifts the masses too. Local errors average out."""
 COARSE_MESH_OPENING = "The mesh is too coarse for '"
@@ -50,20 +51,26 @@ _UNDERSHOOT_AT_FRONT = 1e-3
 class Resolution(Observer):
     """It estimates the relative L² error in space of each species and field, and warns of it.
 
+    A *component* is a species or a field, and ω is the medium's weight, such as a porosity.
+
     stride: the steps between estimates, apart from those at the output times.
+    discretization, integrator: those of the observed run.
+    component_names: the names of the species, followed by those of the fields.
 
     The keys of `memory` are:
 
-    errors: by species, the largest estimate at an output time.
+    errors: by component, the largest estimate at an output time.
     time: that of the last estimate.
     lag: the lag up to that time.
     warned: the estimate of which it has warned last.
 
-    Each estimate leaves these arrays behind, which subclasses use too:
+    `update_estimate` sets these arrays, which do not exist before its first call:
 
-    _squares, _by_cell: ∫ωρ² and the same of the error, as (owned cell, species).
-    _norms: by species, the L² norm with a floor. It is infinite for a species that is absent.
-    _present: by species, the present relative error.
+    squared_densities: ∫ωρ², as (owned cell, component).
+    squared_errors: the same of ρ's error. It is magnified where a field has depleted a species, so
+        that it counts against that low density and not against the peak.
+    present_errors: by component, the present relative error in L².
+    _norms: by component, the L² norm with a floor. It is infinite for one that is absent.
     """
 
     name = "resolution"
@@ -71,20 +78,25 @@ class Resolution(Observer):
 
     def __init__(self, run: ObservedRun) -> None:
         equations = run.discretization.equations
-        self._discretization = run.discretization
-        self._integrator = run.method.integrator
-        self._species = equations.names
+        self.discretization = run.discretization
+        self.integrator = run.method.integrator
+        self.component_names = equations.names
         self._estimator = Estimator(run.discretization)
         # Species that only diffuse, each by itself, are kept in pace by their balances of mass.
         are_coupled = equations.fields or cross_diffusing(equations.A.expression).any()
         only_diffuse = not (are_coupled or equations.structure.reacts or equations.drifts)
         self._pace_of_growth = _PACE_OF_DECAY if only_diffuse else _PACE_OF_GROWTH
-        self.memory = {"errors": [0.0] * len(self._species), "lag": 0.0, "time": 0.0, "warned": 0.0}
+        self.memory = {
+            "errors": [0.0] * len(self.component_names),
+            "lag": 0.0,
+            "time": 0.0,
+            "warned": 0.0,
+        }
 
     @property
     def errors(self) -> dict[str, float]:
         """By name, the largest estimate at an output time."""
-        return dict(zip(self._species, self.memory["errors"], strict=True))
+        return dict(zip(self.component_names, self.memory["errors"], strict=True))
 
     def step(self, history: History) -> None:
         state = history.state
@@ -94,47 +106,58 @@ class Resolution(Observer):
         last_step_counts = 1 if state.iterations else BDF_STEPS_PER_EXPLICIT_STEP
         has_passed_stride = steps % self.stride < last_step_counts
         if state.time > 0 and has_passed_stride:
-            self._estimate(history)
+            self.update_estimate(history)
 
     def output(self, history: History) -> None:
         state = history.state
         if state.time == 0:
             return
         if self.memory["time"] != state.time:
-            self._estimate(history)
+            self.update_estimate(history)
         built_up = self.memory["lag"] * self._errors_per_lag(history)
-        errors = np.maximum(self._present, built_up).clip(max=1)
+        errors = np.maximum(self.present_errors, built_up).clip(max=1)
         self.memory["errors"] = np.maximum(self.memory["errors"], errors).tolist()
         is_notable = errors.max() > LEVEL or built_up.max() > _LAG_LEVEL
         if is_notable and errors.max() > _WARN_AGAIN * self.memory["warned"]:
             self.memory["warned"] = float(errors.max())
             worst = int(errors.argmax())
-            has_built_up = built_up[worst] > self._present[worst]
-            self._warn(state.time, worst, errors[worst], earlier=has_built_up)
+            has_built_up = built_up[worst] > self.present_errors[worst]
+            self.warn_of_coarse_mesh(state.time, worst, errors[worst], earlier=has_built_up)
 
-    def _estimate(self, history: History) -> None:
-        """Estimate the present error, and bring the lag up to the present time."""
+    def update_estimate(self, history: History) -> None:
+        """Estimate the present error, and bring the lag up to the present time.
+
+        All ranks must call it together.
+        """
         state = history.state
         scales = state.scales
-        self._squares, self._by_cell = self._estimator.squares(
+        # If the data switch at this time, the state belongs to their values before the switch.
+        self.squared_densities, self.squared_errors = self._estimator.squares(
             state.instant.with_time(just_before(state.time)),
             state.W,
             state.U,
             scales.conductivity > 0,
         )
-        self._by_cell /= self._integrator.norm.levels(state.U, scales) ** 2
+        self.squared_errors /= self.integrator.norm.levels(state.U, scales) ** 2
 
-        volume = self._discretization.volumes.sum()
+        # The floors keep a component that is next to nothing from having a large relative error.
+        volume = self.discretization.volumes.sum()  # of this rank's cells
         field_floors = np.where(scales.stored, 0.0, _FIELD_FLOOR * scales.density)
         floor_integrals = volume * (FED * scales.fed(state.time) + field_floors) ** 2
-        on_this_rank = [self._squares.sum(axis=0) + floor_integrals, self._by_cell.sum(axis=0)]
-        norms, errors = np.sqrt(total(self._discretization.basis.comm, on_this_rank))
+        on_this_rank = [
+            self.squared_densities.sum(axis=0) + floor_integrals,
+            self.squared_errors.sum(axis=0),
+        ]
+        norms, errors = np.sqrt(total(self.discretization.basis.comm, on_this_rank))
         self._norms = np.where((norms > 0) & (state.peaks > ABSENT), norms, np.inf)
-        self._present = errors / self._norms
+        self.present_errors = errors / self._norms
         self._advance_lag(history, squared_floors=floor_integrals / volume)
 
     def _advance_lag(self, history: History, squared_floors: np.ndarray) -> None:
-        """Add the error of the pace since the last estimate to the lag."""
+        """Add the time since the last estimate, times the relative error, to the lag.
+
+        The factor for a growth or a decay is left to `_errors_per_lag`.
+        """
         state = history.state
         since = self.memory["time"]
         lag = self.memory["lag"]
@@ -142,17 +165,21 @@ class Resolution(Observer):
             since = history.origin
             lag = 0.0
         error = self._error_where_changing(history, squared_floors)
-        factor = 1 if self._has_front(state) else _PACE_WITHOUT_FRONT
+        factor = 1 if self.has_front(state) else _PACE_WITHOUT_FRONT
         lag += (state.time - since) * error * factor
-        if self._integrator.driven:  # Data that drive the solution keep it in time.
+        if self.integrator.driven:  # Data that drive the solution keep it in time.
             lag = 0.0
         self.memory.update(lag=float(lag), time=state.time)
 
-    def _has_front(self, state: State) -> bool:
-        """Whether the polynomials pass a bound, as they do beside a kink."""
-        basis = self._discretization.basis
-        parts = self._discretization.equations.parts
-        values = parts.of(basis.at_points(self._discretization.stored(state.U)).mT)
+    def has_front(self, state: State) -> bool:
+        """Whether a density seems to end in a sharp front. All ranks must ask together.
+
+        The sign of one is that a stored polynomial passes a bound, as it does beside a kink.
+        """
+        basis = self.discretization.basis
+        parts = self.discretization.equations.parts
+        values = parts.of(basis.at_points(self.discretization.stored(state.U)).mT)
+        # A part is a bounded density or a complement. The values are as (cell, point, part).
         lowest = values.min(axis=(0, 1), initial=0)
         below = parts.bounded & (lowest < -_UNDERSHOOT_AT_FRONT * parts.sizes(state.peaks))
         return any_rank(basis.comm, below.any())
@@ -165,42 +192,51 @@ class Resolution(Observer):
         """
         if len(history.past) < 2:  # A pass may be cut short before its first step.
             return 0.0
-        volumes = self._discretization.volumes[:, None]
+        volumes = self.discretization.volumes[:, None]
         changes = ((history.state.U - history.past[1].U) ** 2).sum(axis=2) / volumes**2
-        squares = np.array([self._by_cell, self._squares + squared_floors * volumes])
-        errors, sizes = total(self._discretization.basis.comm, (changes * squares).sum(axis=1))
+        squares = np.array([self.squared_errors, self.squared_densities + squared_floors * volumes])
+        errors, sizes = total(self.discretization.basis.comm, (changes * squares).sum(axis=1))
         counted = np.isfinite(self._norms) & (sizes > 0)
         return float(np.sqrt(errors[counted] / sizes[counted]).max(initial=0).clip(max=1))
 
     def _errors_per_lag(self, history: History) -> np.ndarray:
         """By species, ‖∂ₜρ‖/‖ρ‖ in the last step, times the factor for a growth or a decay."""
-        basis = self._discretization.basis
+        basis = self.discretization.basis
         state = history.state
         change = state.U - history.past[1].U
+        # By component, ∫Δρ² and ∫ρΔρ, both times `constant`². The second is positive if ‖ρ‖ grows.
         products = np.einsum(
-            "cia,kcia,c->ki", change, [change, state.U], 1 / self._discretization.volumes
+            "cia,kcia,c->ki", change, [change, state.U], 1 / self.discretization.volumes
         )
         squared_change, growth = total(basis.comm, products)
         rates = np.sqrt(squared_change) / (basis.constant * state.dt * self._norms)
         return rates * np.where(growth > 0, self._pace_of_growth, _PACE_OF_DECAY)
 
-    def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
-        """Warn of this error. It has built up at `earlier` times, or else is the present one."""
+    def warn_of_coarse_mesh(
+        self, time: float, species: int, error: float, *, earlier: bool
+    ) -> None:
+        """Warn of this relative error in the component with the index `species`.
+
+        It has built up at `earlier` times, or else is the present one. All ranks must call it
+        together.
+        """
         centre = self._centre_of_worst_cell(species)
         cause = (
             "It has built up over time, and the mesh is now worst" if earlier else "It is largest"
         )
         notices.warn(
-            f"{COARSE_MESH_OPENING}{self._species[species]}': at t = {time:.6g} its error "
+            f"{COARSE_MESH_OPENING}{self.component_names[species]}': at t = {time:.6g} its error "
             f"is estimated at {error:.1%}. {cause} near {notices.place(centre)}. Halve the cells "
             "there (`finest` grades a box), and compare; or ask for an `accuracy`."
         )
 
     def _centre_of_worst_cell(self, species: int) -> list[float]:
         """The centre of the cell, on any rank, in which this species has the largest error."""
-        basis = self._discretization.basis
-        worst = self._by_cell[:, species].argsort()[-1:]  # It is empty on a rank without cells.
+        basis = self.discretization.basis
+        worst = self.squared_errors[:, species].argsort()[
+            -1:
+        ]  # It is empty on a rank without cells.
         centres = basis.centres(worst).x[..., 0].tolist()
-        candidates = list(zip(self._by_cell[worst, species], centres, strict=True))
+        candidates = list(zip(self.squared_errors[worst, species], centres, strict=True))
         _, centre = max(basis.comm.allreduce(candidates))  # The sum of lists joins them.
         return centre

@@ -17,9 +17,9 @@ from ...physics.interfaces.state import State
 class Samples:
     """The solution of a pass at some of its outputs, which the next pass is compared with.
 
-    times: as in a `Reading`, with infinity for the end.
-    W: for each time, the coefficients of this `degree`, as (cell of the layout, species, basis
-        function).
+    times: those of the outputs, with infinity for the end, which may differ from pass to pass.
+    W: for each time, the coefficients of w for this `degree`, as (cell of the layout, species or
+        field, basis function).
     """
 
     degree: int

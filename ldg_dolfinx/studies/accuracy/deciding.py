@@ -1,4 +1,4 @@
-"""Whether another pass follows: after a complete pass, and after one that has failed."""
+"""Deciding whether another pass follows, after a complete pass and after one that has failed."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -77,7 +77,10 @@ def decide_after(last: Pass, result: Result, refiner: Refiner) -> PassDecision:
 
 
 def resolution_error(last: Pass, refiner: Refiner) -> float:
-    """The error of a complete pass, without what it has built up over time."""
+    """How well a complete pass resolves the solution, as a relative error from that pass alone.
+
+    It leaves out what has built up over time, and serves where no two passes agree.
+    """
     assert last.findings
     return max(
         least_estimate(last.findings),

@@ -23,13 +23,15 @@ _LEAST_RATIO, _LARGEST_RATIO = 1 / 30, 0.98
 _LEAST_RATIO_IF_ROUGH = 0.4
 """The least r where a diffusivity jumps. Its fronts are of first order, whatever they look like."""
 _CONVERGING = 0.7
-"""If the distances fall by this share or faster, so do the errors, whatever else is seen."""
+"""The passes converge if a distance is at most this share of the one before, unless they creep.
+No larger r is believed then."""
 _CAUTION = 1.25
 """An estimate is so many times the error that its assumptions would give."""
 _TRUST_IN_JUMPS = 0.65
 """The error is at least this share of what the pass estimates from its own jumps."""
 _CREEPING = 0.6
-"""The passes creep if three of them show less than this share of the order of their estimates."""
+"""The passes *creep* if their distances fall with less than this share of the order with which
+their own estimates do. It takes three passes to see that."""
 _SLOWEST = 0.2
 """No smaller share of that order is believed."""
 _ALIKE = 3.0
@@ -70,7 +72,10 @@ def estimate_error(
 
 
 def with_errors_of_the_mesh(estimate: Estimate, findings: Findings, misfit: float) -> Estimate:
-    """Raise an estimate to what the mesh misses of a coefficient, and to its misplaced volume."""
+    """Raise an estimate to what the mesh misses of a coefficient, and to the `misfit`.
+
+    That is the share of the volume that lies on the wrong side of a curved wall or interface.
+    """
     if findings.missed > estimate.safe:
         estimate = replace(estimate, safe=findings.missed, worst="a coefficient")
     if misfit > estimate.safe:
@@ -79,7 +84,7 @@ def with_errors_of_the_mesh(estimate: Estimate, findings: Findings, misfit: floa
 
 
 def least_estimate(findings: Findings) -> float:
-    """The least estimate for a pass, whatever its distance from another."""
+    """The least error that is believed of a pass, however close it is to the one before."""
     return _CAUTION * _TRUST_IN_JUMPS * findings.error
 
 
@@ -91,7 +96,8 @@ def has_stalled(last: Pass) -> bool:
     compared = last.estimates[1:]
     if not (compared and last.findings and last.findings.error < HOPELESS_ERROR):
         return False
-    # A thin layer that has just been caught leaves a large distance, but a small ratio.
+    # A thin layer that has just been caught leaves a large distance, but a small ratio r. Passes
+    # with a small r therefore get twice as long to come closer.
     patience = _PATIENCE if compared[-1].share > 1 / _PROGRESS else 2 * _PATIENCE
     recent = [estimate.distance for estimate in compared[-patience - 1 :]]
     is_slow = len(recent) > patience and recent[-1] > recent[0] / _PROGRESS
@@ -146,6 +152,7 @@ def _estimate_quantity(
     is_trusted = converges or findings.rough
 
     def error_for(r: float) -> float:
+        """The error of this pass, if it leaves the share r of the error of the one before."""
         r = min(r, _CONVERGING if is_trusted else _LARGEST_RATIO)
         error_before = distance / (1 - r)
         if is_trusted and previous.distance:
@@ -174,10 +181,14 @@ def _part_for(name: str, estimate: Estimate) -> Estimate:
 
 
 def _relative_order(pair: PassPair) -> float:
-    """The order that three passes show, over that of their own estimates. It is at most 1."""
+    """The order that three passes show, over that of their own estimates. It is at most 1.
+
+    A ratio r from the own estimates is corrected by raising it to this power.
+    """
     if not pair.observed:
         return 1.0
     foreseen = float(np.clip(pair.foreseen, _LEAST_RATIO, _LARGEST_RATIO))
-    # A distance is only the part of an error that the next pass removes, which varies.
+    # A distance is only the part 1 − r of an error that the next pass removes, and r varies. With
+    # this factor, the ratio of two distances becomes that of the errors of the two earlier passes.
     removed = (1 - foreseen) / (1 - min(pair.likely_ratio(), foreseen))
     return float(np.clip(math.log(removed * pair.observed) / math.log(foreseen), _SLOWEST, 1))

@@ -71,7 +71,7 @@ class Folder:
         """Move the pass in the subfolder up, with its record and these entries in its summary."""
 
         def write_and_move() -> None:
-            if not self.stored:
+            if not self.stored:  # A fresh run drops what an earlier, resumed one has set aside.
                 shutil.rmtree(self.path / ASIDE, ignore_errors=True)
             summary.amend(self._subfolder / summary.NAME, entries)
             files.write_text(self._subfolder / MESH, as_gmsh(record.level.layout, self._periodic))
@@ -85,7 +85,10 @@ class Folder:
         on_root(self._comm, write_and_move)
 
     def settle(self) -> list[str]:
-        """After the last pass, warn of earlier results that it lacks, and return the texts."""
+        """After the last pass, warn of any results from before the resume that it lacks.
+
+        Those are kept aside. Returns the texts of the warnings.
+        """
         return self._superseded.settle()
 
     def amend(self, entries: dict[str, Any]) -> None:
@@ -119,6 +122,7 @@ class Folder:
         new_fields, old_fields = self._subfolder / xdmf.FOLDER, self.path / xdmf.FOLDER
         with files.writing(self.path):
             if (new_fields / "mesh.h5").exists():
+                # While the old fields are replaced, the index points into the subfolder.
                 files.write_bytes(self.path / xdmf.INDEX, xdmf.index_from_above(self._subfolder))
                 for path in old_fields.glob("[0-9]*.h5"):
                     if path.stem.isdigit():
@@ -129,5 +133,6 @@ class Folder:
             for name in FILES:
                 if name != PASSES and (self._subfolder / name).exists():
                     files.link(self._subfolder / name, self.path / name)
+            # This comes last, since the file marks a pass that is still to be moved.
             (self._subfolder / PASSES).replace(self.path / PASSES)
         shutil.rmtree(self._subfolder, ignore_errors=True)

@@ -19,7 +19,11 @@ from .storage import Pass
 def meshing_for(
     problem: Problem, accuracy: float, stored: Pass | None, *, follows_data: bool
 ) -> Meshing:
-    """Make the problem's meshing, with the choices of the stored pass if there is one."""
+    """Make the problem's meshing, with the choices of the stored pass if there is one.
+
+    If it `follows_data`, its meshes get faces on the jumps of the initial datum and the source, and
+    noise that grows into a pattern is drawn anew on cells that suit the pattern.
+    """
     if stored:
         outline = stored.outline
         return Meshing(
@@ -57,6 +61,7 @@ class PassInputs:
     def on(self, level: Level, output: Output) -> PassInput:
         """The input for a pass on this level, with this output."""
         mover = self._meshing.mover(level.layout)
+        # All movers share this table, and add each constant's value when they first meet it.
         mover.constants = self._constants
         for constant, value in self._constants.items():
             constant.value = value

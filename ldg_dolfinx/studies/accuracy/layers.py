@@ -9,6 +9,7 @@ import math
 
 import numpy as np
 
+from ...mesh.cell_types import FACETS
 from ...mesh.layout import NONE, Layout, entities
 from ...mesh.splitting import Edges, split
 
@@ -18,7 +19,7 @@ of the error in the cells next to it."""
 _ERROR_LEFT = 0.2
 """The share of a cell's error that its parts have together, as measured in a ball."""
 _LEAST_SHARE = 2 / 3
-"""The cells at walls must have this share of the error."""
+"""A layer is cut only if the cells at walls have more than this share of the error."""
 _FLATTEST = 0.06
 """The least thickness of a layer's cells, over their diameter. It allows one layer on cells of a
 good shape. After a second, halved tetrahedra have such wide angles that multigrid fails."""
@@ -34,6 +35,7 @@ def is_too_flat(layout: Layout) -> bool:
     """Whether the simplices with a facet on a wall are too flat to be refined further."""
     on_wall = (layout.neighbours(periodic=True) == NONE).any(axis=1)
     d = layout.dimension
+    # This is about a simplex's height over its diameter.
     thicknesses = math.factorial(d) * layout.volumes[on_wall] / layout.diameters[on_wall] ** d
     return bool(np.median(thicknesses) < _FLATTEST)
 
@@ -58,7 +60,7 @@ def layered(layout: Layout, shares: np.ndarray) -> tuple[Layout, float]:
 
 def _wall_vertices(layout: Layout) -> np.ndarray:
     """For each vertex, whether it lies on a wall, or a period joins it to one that does."""
-    facets = layout.cells[:, entities(layout.kind, -2)]
+    facets = layout.cells[:, entities(layout.kind, FACETS)]
     wall_facets = facets[layout.neighbours(periodic=True) == NONE]
     on_wall = np.zeros(len(layout.classes), bool)
     on_wall[layout.classes[wall_facets]] = True

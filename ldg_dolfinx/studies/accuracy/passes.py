@@ -40,7 +40,7 @@ from .survey import Findings, Hopeless, Survey
 from .verdicts import ONLY_RESOLVED, HeldWarnings, holding_back_warnings, is_verdict
 
 _USABLE_ERROR = 0.05
-"""If finer passes fail, one with a smaller estimate is still a result."""
+"""If finer passes fail, the last complete one is still a result if its estimate is below this."""
 _NO_FINDINGS = Findings(shares={}, error=1.0, missed=0.0, drift=1.0)
 """What is assumed of a pass that has failed before it could start."""
 
@@ -58,8 +58,8 @@ class _PassOutcome:
 class Passes:
     """Solves a problem on ever better meshes. All ranks must use it together.
 
-    `earlier_warnings` were given while the problem was made. Unless it `follows_data`, the mesh
-    does not follow the jumps of the initial datum and the source.
+    `earlier_warnings` were given while the problem was made. If it `follows_data`, the meshes get
+    faces on the jumps of the initial datum and the source too.
 
     last: the last complete pass.
     refiner: what makes the levels. It exists once `complete` has been called.
@@ -141,7 +141,10 @@ class Passes:
         return level
 
     def _resume(self, stored: Pass) -> Level | None:
-        """Go on from the folder's pass: with the next level, or with its own once more."""
+        """Go on from the folder's pass: with the next level, or with its own once more.
+
+        Returns None if no further pass is to follow.
+        """
         folder, meshing, layout = self._folder, self.refiner.meshing, stored.level.layout
         assert folder
         if meshing.adopted(layout, stored.outline) is not layout:
@@ -154,6 +157,7 @@ class Passes:
         self._number = stored.number
         self._has_published = True
 
+        # Setting up the stored pass's run checks it against the problem, and restores its result.
         problem, time, space, output = self._inputs.on(level, self._output)
         with (
             warnings.catch_warnings(action="ignore"),
@@ -161,6 +165,8 @@ class Passes:
         ):
             has_ended = run.stopped or run.integrator.is_steady(run.history)
             folder.keep_times(same_ending=has_ended)
+            # The stored reading serves only if it is complete and has the same quantities at the
+            # same times. Of a `stop`, the record says only that there was one.
             must_repeat = (
                 stored.reading is None
                 or stored.question != question_of(self._time, self._output)
@@ -266,10 +272,12 @@ class Passes:
 
     def _record(self, level: Level, survey: Survey, findings: Findings, result: Result) -> Pass:
         """Estimate the error of a complete pass, and gather what the next one needs of it."""
+        # The next pass's cells are traced back to these, for the comparison of the densities.
         level = replace(level, layout=level.layout.rooted())
         reading, samples, distances = survey.conclude(result)
         estimate = estimate_error(self.last, level, reading, distances, findings)
         estimate = with_errors_of_the_mesh(estimate, findings, self.refiner.misfit(level))
+        # Only the latest estimate's changes are ever read again.
         earlier = [replace(one, changes={}) for one in self.last.estimates] if self.last else []
         return Pass(
             outline=self.refiner.meshing.outline,
@@ -304,7 +312,7 @@ class Passes:
             with suppress(InputError):  # A mesh that is refused is no better than none.
                 if finer := self.refiner.after(level, outcome.findings, None):
                     return finer
-        if was_cut_short:
+        if was_cut_short:  # There is no finer mesh after all, so this one is run to its end.
             self._must_finish = True
             return level
 
@@ -338,6 +346,7 @@ class Passes:
             return
         entries: dict[str, Any] = {} if message is None else {"message": message}
         entries["accuracy"] = {"asked": self._accuracy, "estimated": None, "passes": self._number}
+        # A resumed run repeats this pass, and the lower number keeps it from being counted twice.
         record = Pass(self.refiner.meshing.outline, level, number=self._number - 1)
         self._folder.publish(record, entries)
 

@@ -14,7 +14,8 @@ not stir that wave."""
 _GROWING = 3.0
 """Noise counts as growing if two passes differ by so many times the error of the earlier one."""
 _CHAOTIC = 100.0
-"""The same for chaos, if the passes come no closer either. A front's lag stays below that."""
+"""The same for chaos, if the distance has not halved either. A front that merely runs at the wrong
+pace stays below that."""
 _UNRELATED = 0.02
 """Two passes of a chaotic run lie at least so far apart."""
 

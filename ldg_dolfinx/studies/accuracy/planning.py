@@ -17,12 +17,14 @@ _SPARE_WORK = 1.6
 """The last pass gets so many times the work that should just reach the accuracy. Falling short
 would cost a further pass, which takes twice as much."""
 _LEAST_GAIN = 1.7
-"""With less, the distance between two passes says little about the error of either."""
+"""The least gain that is planned. With less, the distance between two passes says little about the
+error of either."""
 _SURE_GAIN = 3.0
 """The least gain of the second pass, and after one whose error is mostly that of the steps. There
 the distance must show what no estimate of the pass itself does."""
 _MOST_GAIN = 32.0
-"""A coarse pass says too little about where a still finer mesh needs its cells."""
+"""The largest gain that is planned. A coarse pass says too little about where a still finer mesh
+needs its cells."""
 _LEAP = 40.0
 """No pass is planned to take more than so many times the work of the one before. Its error could
 not be foreseen, and a pass in between costs little."""
@@ -30,21 +32,22 @@ _LAST_LEAP = 4.0
 """After a pass in between, the last one is to need about so many times its work. For a smooth
 solution, it is to lower the error by this factor, which needs less."""
 _DOUBTFUL = 5.0
-"""An error of so many times the pass's own estimate is mostly the lag of the pass before, and is
-often far too high. A small gain finds out. On a line, a large one costs little more."""
+"""An error of so many times the pass's own estimate stems mostly from what the pass before had
+built up over time, and is often far too high. So only a small gain is planned, which finds out. On
+a line that is not done, since a large gain costs little more there."""
 
 _TOLERANCE_PER_ERROR = 0.3
 """The tolerance in time over the error that is planned. The steps then cause 3 to 30 % of that."""
 _FIRST_ERROR = 10
 """The first pass is expected to have so many times the error that was asked for, or more."""
 _LOOSEST_TOLERANCE = 3e-3
-"""Above this, error control is erratic."""
+"""The largest tolerance in time. Above it, error control is erratic."""
 _TIGHTEST_TOLERANCE = 1e-10
-"""Below this, round-off decides the steps."""
+"""The smallest one. Below it, round-off decides the steps."""
 
 _LOWEST_ORDER = 1.8
-"""About the order of a sharp front. A lower one is mostly seen while a feature is still narrower
-than the cells, and would make the next mesh far too fine."""
+"""The lowest order that is believed, about that of a sharp front. A lower one is mostly seen while
+a feature is still narrower than the cells, and would make the next mesh far too fine."""
 _GAIN_OF_DEGREE_AT_KINK = 1.5
 """What one more degree gains on the same mesh if the solution is not smooth."""
 _MOST_GAIN_OF_DEGREE = 8.0
@@ -162,7 +165,7 @@ def _with_higher_degree(plan: PassPlan, error: float) -> PassPlan:
     The modes of a smooth solution fall by a constant factor from one degree to the next, which the
     densities' `error` shows.
     """
-    is_smooth = plan.order > plan.degree + 0.5
+    is_smooth = plan.order > plan.degree + 0.5  # A smooth solution has the order degree + 1.
     if is_smooth:
         decay = max(error, 1e-300) ** (-1 / (plan.degree + 1))
         by_degree = float(np.clip(decay, _GAIN_OF_DEGREE_AT_KINK, _MOST_GAIN_OF_DEGREE))
@@ -185,7 +188,11 @@ def _work_of_last_pass(level: Level, plan: PassPlan, needed_gain: float) -> floa
 
 
 def _observed_order(level: Level, error: float) -> float:
-    """The order with which the pass's `error` would have been foreseen, or at first the highest."""
+    """The order in the cells' widths that the pass has shown, by its own estimate `error`.
+
+    The planned order is scaled by the logarithm of the gain that the mesh has brought, over that of
+    the gain that was expected of it. If nothing was expected, the order is degree + 1.
+    """
     highest = level.degree + 1.0
     expected = level.expectation
     if not (expected and expected.error and error):

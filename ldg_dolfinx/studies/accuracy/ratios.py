@@ -1,7 +1,8 @@
 """The share r of the error that a pass leaves of the pass before, by their own estimates.
 
 A pass has several measures of its error. The one that falls most slowly counts, among those that
-can have caused the distance between the two.
+can have caused the distance between the two. The *drift* is the error that has built up over time,
+and "the steps" are those in time.
 """
 
 from dataclasses import dataclass
@@ -27,7 +28,7 @@ _PLAUSIBLE = 30.0
 """At a sharp front, the estimate for the fluxes is large and does not fall. It then counts only if
 it is within this factor of the distance."""
 _UNRESOLVED_FLUXES = 1.0
-"""With such an estimate for the fluxes, their error spoils all other quantities too."""
+"""With a larger estimate for the fluxes, their error spoils all other quantities too."""
 _POWER_OF_FLUXES = 0.75
 """A flux's error falls with at least this power of its estimate, as measured at an electrode."""
 _REFUTED = 3.0
@@ -44,7 +45,7 @@ class PassPair:
     tolerance_before: the earlier pass's tolerance in time.
     level: that of the later pass.
     observed: the distance over the one before it, if there was one.
-    foreseen: what the passes' own estimates had made of that ratio.
+    foreseen: the ratio r that the own estimates gave for the pair before this one, or 0.
     """
 
     before: Findings
@@ -63,7 +64,7 @@ class PassPair:
         return self.distance / (in_space + self.tolerance_before)
 
     def likely_ratio(self) -> float:
-        """The ratio if the time steps cause their usual error."""
+        """The ratio if the time steps cause their usual error. A probe's own cell comes first."""
         return self._by_probes() or self._by_whole_mesh()
 
     def largest_ratio(self) -> float:

@@ -28,7 +28,9 @@ def is_probe(name: str) -> bool:
 class Reading:
     """The quantities of one run at its outputs after t = 0.
 
-    times: those of the outputs. The last, which a steady state may bring forward, is infinite.
+    times: those of the outputs. Infinity stands for the last, so that two runs are compared at
+        their ends even if a stop or a steady state ends them at different times.
+    names: by quantity, what messages call it.
     values: as (output, quantity).
     sizes: by quantity, what its errors are relative to.
     """
@@ -41,7 +43,8 @@ class Reading:
     def changes(self, other: "Reading") -> dict[str, float]:
         """By name, the largest relative difference at an output that both have, with its sign.
 
-        It is 1 where only one of the two values is a number.
+        Both must have the same quantities. The difference is 1 where only one of the two values is
+        a number.
         """
         _, rows, other_rows = np.intersect1d(self.times, other.times, return_indices=True)
         values, other_values = self.values[rows], other.values[other_rows]
@@ -136,12 +139,14 @@ def _probes(result: Result, count: int, magnitudes: Magnitudes) -> _Quantities:
 
 def _fluxes(result: Result, count: int, magnitudes: Magnitudes, *, last_only: bool) -> _Quantities:
     species, boundaries = result.problem.model.species, len(result.problem.boundaries)
-    columns = list(result.fluxes)[2:]  # A species' column need not have its name.
+    # The species' columns follow the time and the boundary, and need not have the species' names.
+    columns = list(result.fluxes)[2:]
     values = _stacked(result.fluxes, columns).reshape(count, boundaries, len(species))
     names = [
         f"the flux of '{name}' at boundary {k + 1}" for k in range(boundaries) for name in species
     ]
     largest = _largest(values[-1:] if last_only else values)
+    # A flux that is negligible beside the species' largest at any boundary is measured by that.
     sizes = np.maximum(_unless_negligible(largest, largest.max(axis=0)), magnitudes.rates)
     return _Quantities(names, values.reshape(count, -1), sizes.ravel())
 

@@ -34,12 +34,13 @@ _MORE_DIGITS_ON_BRICKS, _MORE_DIGITS_ON_TETRAHEDRA = 1, 2
 """In 3D a further degree takes four times the memory, and on tetrahedra Newton's method needs far
 more iterations with it. So it takes so many more digits there."""
 _UNEXPLAINED = 30.0
-"""An error that is so many times a pass's own estimate is taken to have another cause."""
+"""An error that is so many times a pass's own estimate is taken to have another cause than what
+that estimate measures: the time steps, or a singular point."""
 
 _MOST_GROWTH = {1: 16.0, 2: 10.0, 3: 12.0}
 """By the dimension, the largest factor by which the number of cells grows in one pass."""
 _LEAST_GROWTH = 1.25
-"""A smaller factor in the unknowns shows nothing new."""
+"""The least factor by which the unknowns should grow in one pass. Less shows nothing new."""
 _LARGE_ENERGY = 10
 """A measure of the energy's error loses weight once so many times its sum exceeds 1."""
 _MISFIT_WEIGHT = 10
@@ -67,6 +68,7 @@ class Refiner:
     """Chooses the level of each pass. All ranks must use it together.
 
     In its methods, `shares` are the cells' parts in the error, in the order of the level's layout.
+    A *gain* is the factor by which the error falls from one pass to the next.
     """
 
     def __init__(self, meshing: Meshing, space: Space, accuracy: float) -> None:
@@ -100,12 +102,13 @@ class Refiner:
         next_level = Level(
             finer.layout, plan.degree, plan.tolerance, expectation if errors else None
         )
+        # A level that has hardly grown is of use only if it is not the limit that has held it back.
         has_grown = self.limit.unknowns(next_level) >= _LEAST_GROWTH * self.limit.unknowns(level)
         has_room = len(level.layout) < len(finer.layout) < self._most_cells(level, plan) / 2
         return next_level if has_grown or has_room else None
 
     def misfit(self, level: Level) -> float:
-        """The share of the volume that lies on the wrong side of a surface."""
+        """The share of the volume that lies on the wrong side of a curved wall or interface."""
         return float(self._misfits(level.layout).sum() / level.layout.volumes.sum())
 
     @keeps_last_result
@@ -116,6 +119,7 @@ class Refiner:
     # The plan.
 
     def _plan(self, level: Level, findings: Findings, errors: PassErrors | None) -> PassPlan:
+        """Plan the next pass, without regard to the limit. `errors` are None after a failure."""
         degree = max(level.degree, self._space.degree)
         if errors is None:
             was_hopeless = findings.approximate_error > HOPELESS_ERROR
@@ -182,7 +186,7 @@ class Refiner:
         if self.meshing.is_grid(level.layout):
             return self._regridded(level, plan, shares, findings.axes)
         if not level.layout.of_simplices:
-            return self._quartered(level, plan)
+            return self._halved_everywhere(level, plan)
         shares = marking.blended(level.layout, shares, plan.order, weight_of_densities)
         if errors and self._needs_layer(level, plan, findings):
             layout, gain = layered(level.layout, shares)
@@ -219,7 +223,7 @@ class Refiner:
         lines = GridLines(level.layout)
         by_axis = np.ones(lines.indices.T.shape) if axes is None else lines.by_axis(axes) + 1e-300
         shares = shares[:, None] * by_axis / by_axis.sum(axis=1, keepdims=True)
-        # A function of the first mesh stays what it is only if each line stays.
+        # A user's `fem.Function` on the first mesh stays what it is only if each line stays.
         keeps_lines = bool(self.meshing.functions)
         knots = lines.places if keeps_lines else self.meshing.knots
         # Then less than halving would leave cells as they are. On a line, halving costs little.
@@ -247,6 +251,7 @@ class Refiner:
             return unchanged
 
         # At a singular point, the error falls only in inverse proportion to the degree.
+        # The rest of the planned gain must come from the width, with which it falls in proportion.
         by_degree_at_points = plan.degree / level.degree
         narrowing = max(plan.by_mesh * plan.by_degree / by_degree_at_points, 1)
         gain = plan.by_mesh
@@ -271,8 +276,11 @@ class Refiner:
             return unchanged
         return best._replace(layout=self.meshing.refitted(best.layout, allowed_cells))
 
-    def _quartered(self, level: Level, plan: PassPlan) -> _FinerMesh:
-        """Halve all cells along all axes: rectangles and bricks that form no grid allow no less."""
+    def _halved_everywhere(self, level: Level, plan: PassPlan) -> _FinerMesh:
+        """Halve all cells along all axes: rectangles and bricks that form no grid allow no less.
+
+        The mesh stays as it is if the degree rises, or if the limit leaves no room.
+        """
         layout = level.layout
         fits = len(layout) * 2**layout.dimension <= self._most_cells(level, plan)
         if plan.degree == level.degree and fits:

@@ -1,8 +1,8 @@
 """New lines for a grid, so that the error falls by a given factor with few cells.
 
-Each axis has its own part of the error, and each interval on it a share m of that. Dividing an
-interval into s parts leaves m / sᵠ, where q is the order. The fewest cells give each axis the same
-part, and each interval an s in proportion to the (q + 1)th root of its share.
+Each interval on each axis has a share m of the error. Dividing it into s parts leaves m / sᵠ, where
+q is the order. The cells are fewest if all axes are left with the same error, and if within an axis
+s is in proportion to the (q + 1)th root of m.
 """
 
 import math
@@ -13,8 +13,8 @@ import numpy as np
 from ...mesh.lines import GridLines
 
 _WEIGHT_OF_WIDTHS = 0.02
-"""In an axis's part, the weight of the intervals' widths beside the estimates, which never look at
-what seems smooth."""
+"""On each axis, the weight of an error that goes with the intervals' widths alone, beside the
+estimated one. The estimates by themselves would never refine where the solution seems smooth."""
 _CONSTANT_BELOW = 1e-4
 """Along an axis with a smaller part in the error, the solution counts as constant."""
 _LEAST_POWER = 0.1
@@ -61,7 +61,10 @@ class Regridding:
         self._error = sum(of_axis.sum() for of_axis in self._shares)
 
     def lines(self, gain: float, range_of_cells: tuple[float, float]) -> list[np.ndarray]:
-        """Find lines that lower the error by the `gain`, as far as the range of cells allows."""
+        """Find lines that lower the error by the factor `gain`, as far as the cells allow.
+
+        `range_of_cells` has the fewest and the most that the new grid should have.
+        """
         fewest_cells, most_cells = range_of_cells
         lines = self._lines_for(gain)
         while _cells_between(lines) < fewest_cells:
@@ -78,6 +81,7 @@ class Regridding:
         """The factor by which these lines should lower the error."""
         error_left = 0.0
         for shares, old, new in zip(self._shares, self._old_lines, lines, strict=True):
+            # By old interval, the number of new ones in it, which need not be whole.
             parts = np.diff(np.interp(old, new, np.arange(len(new))))
             error_left += shares @ parts**-self._order
         return float(self._error / error_left)
@@ -87,6 +91,7 @@ class Regridding:
         old_lines = self._old_lines
         factor = (most_cells / _cells_between(old_lines)) ** (1 / len(old_lines))
         counts = [len(places) - 1 for places in old_lines]
+        # Each axis aims one interval lower, which leaves room for rounding up.
         parts = [np.full(count, max(factor - 1 / count, 1)) for count in counts]
         lines = list(map(_divided, old_lines, parts, self._knots))
         return lines if _cells_between(lines) <= most_cells else old_lines
@@ -99,6 +104,7 @@ class Regridding:
         q = self._order
         fewest = [self._fewest_parts(gain, m.sum()) for m in self._shares]
         roots = [m ** (1 / (q + 1)) for m in self._shares]
+        # The second factor leaves each axis with the same error.
         proportions = [root * root.sum() ** (1 / q) for root in roots]
         # The error falls steadily with a common factor, which bisection finds by its logarithm.
         low, high = -_LARGEST_LOGARITHM, _LARGEST_LOGARITHM

@@ -47,7 +47,8 @@ class Reporter:
 
     def finished(self, number: int, level: Level, error: float, result: Result) -> None:
         """Report a complete pass with this estimated error, and note its speed."""
-        # Setting up does not grow with the work, and the processor's time omits the compiler's.
+        # Only the solving counts, since setting up does not grow with the work. Its seconds may
+        # include waiting for the compiler, which this process's time on the processor does not.
         solving = min(result.seconds["solve"], clock.process_time() - self._processor_start)
         self._seconds_per_work = solving / _work_of(level)
         outcome = f"estimated error {error:.1e}" if error < UNRESOLVED else "far too coarse"

@@ -17,7 +17,8 @@ from ..meshing.meshing import Meshing
 _DEFAULT_ACCURACY = 1e-3
 """The accuracy for a box without cells."""
 _RAMP_WIDTH = 10.0
-"""The width of a law's ramps over the tolerance. Sharper ones only slow Newton's method."""
+"""A law that jumps with a density is rounded off to a ramp. This is the ramp's relative width, over
+the level's tolerance. Sharper ramps only slow Newton's method."""
 _STEADY_TIGHTENING = 100
 """A steady state is sought to a tolerance that is so many times smaller than the level's."""
 _USABLE_MEMORY = 0.5
@@ -48,7 +49,7 @@ def modes_per_cell(dimension: int, degree: int, *, simplices: bool) -> int:
 class Expectation:
     """What is expected of a pass when it is planned.
 
-    error: the error in space that it should have.
+    error: what its own estimate of the densities' error in space should come to.
     order: the power of the cells' widths with which that error is taken to fall.
     by_mesh: the factor by which the finer mesh should lower it.
     at_points: the share of their error that is left at singular points, or 0 if there are none.
@@ -75,8 +76,8 @@ class Level:
     def space(self, space: Space) -> Space:
         """Adapt the user's options in space to this level.
 
-        Their `accuracy` sets the ramps that round off a law's jumps. The error from those must fall
-        from pass to pass too.
+        Within one run, their `accuracy` only bounds the width of the ramps that round off a law's
+        jumps. It is tied to the tolerance, since the ramps' error must fall from pass to pass too.
         """
         return replace(space, degree=self.degree, accuracy=_RAMP_WIDTH * self.tolerance)
 

@@ -1,5 +1,8 @@
 """Where the error of a pass arises: each cell's share of it, by several measures.
 
+The error *in the energy* is that in the norm √∫κ|∇e|², for the conductivity κ. In a cell of the
+width h, |∇e| is taken as |e| / h.
+
 The names of the measures are the keys of `Findings.shares`, and so a part of passes.h5.
 """
 
@@ -31,9 +34,10 @@ _POWERS = {
     AT_PROBES: 1,
     MISSED_DATA: 0,
 }
-"""For each measure, the power of a density that it is."""
+"""For each measure, the power of a species' size that it is divided by to become relative."""
 _MOST_CONDUCTIVE = 1e3
-"""A cell that conducts still better than the mean is flat, and its estimate is round-off."""
+"""A cell's conductivity counts up to so many times the mean. In a cell that conducts still better,
+the solution is flat, and the estimate of its error is round-off."""
 
 
 class ErrorShares:
@@ -63,8 +67,12 @@ class ErrorShares:
         self._measures[MISSED_DATA][cells] += missed
 
     def update(self, state: State, squared_errors: np.ndarray, duration: float) -> None:
-        """Take over the cells' squared errors in L² at a state, which stand for this duration."""
+        """Take over the cells' squared errors in L² at a state, as (owned cell, species or field).
+
+        They stand for the `duration` since the estimate before.
+        """
         discretization, basis, scales = self._discretization, self._basis, state.scales
+        # This bounds the error in L¹, by the inequality of Cauchy and Schwarz.
         self._errors = np.sqrt(squared_errors * discretization.volumes[:, None])
         if self._has_bricks:
             self._by_axis += duration * (self._errors[..., None] * self._split_by_axis(state))
@@ -88,7 +96,10 @@ class ErrorShares:
         np.maximum.at(measures[AT_PROBES], cells, mean_errors * discretization.volume)
 
     def by_measure(self, sizes: np.ndarray) -> dict[str, np.ndarray]:
-        """Each measure by cell of the layout, for the worst species, relative to their `sizes`."""
+        """Each measure by cell of the layout, for the worst species, relative to their `sizes`.
+
+        Those are ∫|ρ|, by species and field.
+        """
         columns = [
             (values / sizes ** _POWERS[name]).max(axis=1) for name, values in self._measures.items()
         ]
@@ -114,5 +125,7 @@ class ErrorShares:
         highest = np.stack(
             [squares.take(p, axis=2 + axis).sum(axis=other_axes) for axis in range(d)], axis=-1
         )
+        # If a mode of the degree p goes with hᵖ, the next goes with its power (p + 1) / p. The
+        # further 1/2 takes the root of the squares.
         left_out = (highest / highest.max(axis=2, keepdims=True)) ** ((p + 1) / p / 2)
         return np.nan_to_num(left_out / left_out.sum(axis=2, keepdims=True), nan=1 / d)

@@ -41,8 +41,10 @@ class Estimate:
     distance: that quantity's relative distance from the pass before, or 0 for the first pass.
     amplification: that distance, over the earlier pass's own estimate of its error.
     apart: the largest relative distance of a density from the pass before, in L¹.
-    changes: by quantity, its relative change since the pass before, with its sign.
-    parts: the estimate for all but the fluxes, and that for the fluxes. This one is the worse.
+    changes: by quantity, its relative change since the pass before, with its sign. A `Pass` keeps
+        them in its latest estimate only.
+    parts: the estimate for all but the fluxes, and that for the fluxes if there are any. The
+        estimate that holds them is the worse of the two. The first pass has none.
     """
 
     safe: float
@@ -60,9 +62,12 @@ class Estimate:
 class Pass:
     """The record of a pass. An incomplete one has no estimates, findings, reading or samples.
 
+    outline, level: the geometry that its mesh was made for, and what it was solved with.
     question: the options that the reading depends on, from `question_of`.
     number: how many passes it took to get here.
     estimates: those of the error in each complete pass so far, with this one last.
+    findings: its own estimates of its error.
+    reading, samples: the quantities and the densities that the next pass is compared with.
     """
 
     outline: Outline

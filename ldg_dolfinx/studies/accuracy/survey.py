@@ -20,9 +20,10 @@ from .reading import Magnitudes, Reading, read
 from .shares import AT_PROBES, ENERGY_AT_OUTPUTS, ErrorShares
 
 _FLUX_PER_ENERGY = 10.0
-"""A flux's error over the square of that in the energy, as measured at corners and rims."""
+"""A flux's error over the squared error in the energy norm, as measured at corners and rims."""
 _MOST_FLUX_PER_DENSITY = 30.0
-"""A flux's error over the densities', at most. The energy of a front's error is large anyway."""
+"""A flux's error over the densities', at most. At a front, the error in the energy norm is large
+on any mesh, and would overstate it."""
 
 _KEPT_COEFFICIENTS = 4e6
 """About so many coefficients are kept for the comparison with the next pass."""
@@ -44,13 +45,15 @@ class Hopeless(Exception):
 class Findings:
     """What a pass has found of its own error. All errors are relative.
 
-    shares: for some of the measures in shares.py, each cell's part in it, in the layout's order.
+    shares: by the name of a measure in shares.py, the error in each cell of the layout. They are
+        not scaled to add up to 1. A measure may be missing.
     error: the estimate of the densities' error in L¹, from this pass alone.
     missed: the share of a coefficient that the quadrature misses.
     drift: the estimate of the densities' error in L², with what has built up over time.
     rough: whether a diffusivity jumps with a density, or has a pole.
     sharp: whether a density ends in a sharp front at an output time, and A depends on one.
-    axes: for rectangles and bricks, how each cell's part divides among its axes, as (cell, axis).
+    axes: for rectangles and bricks, the proportions in which each cell's error divides among its
+        axes, as (cell, axis of the reference cell).
     absorbing: whether a wall holds a density at its bound at an output time.
     """
 
@@ -79,7 +82,7 @@ class Findings:
         return max(self.error_in_space(of_flux=True), self.missed, self.drift)
 
     def error_in_space(self, *, of_flux: bool) -> float:
-        """The estimate for a flux, or for any other quantity."""
+        """The pass's own estimate of the error in space of a flux, or of any other quantity."""
         if not of_flux:
             return self.error
         return max(self.error, min(self.of_fluxes, _MOST_FLUX_PER_DENSITY * self.error))
@@ -96,16 +99,17 @@ class Survey(Resolution):
     stride = 4
 
     def __init__(
-        self, scene: ObservedRun, earlier: EarlierDensities | None, *, fails_fast: bool
+        self, run: ObservedRun, earlier: EarlierDensities | None, *, fails_fast: bool
     ) -> None:
-        super().__init__(scene)
-        discretization, output, time = scene.discretization, scene.output, self._integrator.time
+        super().__init__(run)
+        discretization, output, time = run.discretization, run.output, self.integrator.time
         self._basis = basis = discretization.basis
         self._earlier = earlier
         self._fails_fast = fails_fast
         self._species_count = discretization.problem.model.size
         self._seeks_steady_state = time.control == "steady"
         diffusion = discretization.inventory.diffusive[0]
+        # Whether the diffusion matrix A depends on a density.
         self._is_nonlinear = any(On.STATE in root.depends for root in diffusion.roots)
 
         self._latest_history: History | None = None
@@ -117,7 +121,8 @@ class Survey(Resolution):
 
         # These are the largest values so far. Norms and distances are in L¹.
         self._largest_distances = np.zeros(self._species_count)
-        self._largest_norms = np.zeros(len(self._species))
+        self._largest_norms = np.zeros(len(self.component_names))
+        # A variable's reach is how far the densities could move it in one step.
         self._largest_reach = np.zeros(len(discretization.problem.variables))
         self._largest_integrals = np.zeros(len(output.integrals))
 
@@ -126,6 +131,8 @@ class Survey(Resolution):
         self._integrate_moduli = None
         if output.integrals:
             self._integrate_moduli = Functionals(discretization, output.integrals, moduli=True)
+        # Rough coefficients are integrated again on pieces of the cells. The difference shows what
+        # the quadrature misses, if it exceeds the doubt in the pieces themselves.
         self._missed = 0.0
         for _, subdivision in subdivisions(discretization.inventory, basis, time.end):
             if subdivision.rough and subdivision.missed > subdivision.doubt:
@@ -140,7 +147,7 @@ class Survey(Resolution):
         self._largest_reach = np.maximum(self._largest_reach, state.extras.get(REACH, 0.0))
         super().step(history)
         is_failing = history.statistics["newton_failures"] >= _MANY_FAILURES and (
-            self._latest_error() > _LARGE_ERROR or self._integrator.selector.objection(state)
+            self._latest_error() > _LARGE_ERROR or self.integrator.selector.objection(state)
         )
         if self._fails_fast and self._missed > NOTABLE:
             raise Hopeless("a coefficient has a feature that is narrower than the cells")
@@ -156,10 +163,10 @@ class Survey(Resolution):
         if not state.time:
             return
         self._output_times.append(state.time)
-        if self._is_nonlinear and self._has_front(state):
+        if self._is_nonlinear and self.has_front(state):
             self._was_sharp = True
-        lowest_on_walls = self._integrator.sizes.walls.range(state.instant)[0]
-        if (lowest_on_walls[self._discretization.equations.bounded] <= 0).any():
+        lowest_on_walls = self.integrator.sizes.walls.range(state.instant)[0]
+        if (lowest_on_walls[self.discretization.equations.bounded] <= 0).any():
             self._was_absorbing = True
         self._shares.note_output()
         self._compare(state, state.time, keep=state.time in self._times_to_sample)
@@ -169,7 +176,7 @@ class Survey(Resolution):
         history = self._latest_history
         assert history
         if not self._output_times or self._output_times[-1] != history.state.time:
-            self._estimate(history)
+            self.update_estimate(history)
             self._shares.note_output()
         sizes = self._sizes_in_l1(history.state)
         errors = (self._shares.largest_errors / sizes)[: self._species_count]
@@ -178,7 +185,7 @@ class Survey(Resolution):
             error=self._basis.comm.bcast(float(errors.max())),
             missed=self._missed,
             drift=max(self.memory["errors"]),
-            rough=bool(self._discretization.rough.terms),
+            rough=bool(self.discretization.rough.terms),
             sharp=self._was_sharp,
             axes=self._shares.by_axis(sizes),
             absorbing=self._was_absorbing,
@@ -187,8 +194,8 @@ class Survey(Resolution):
     def conclude(self, result: Result) -> tuple[Reading, Samples, dict[str, float]]:
         """Return a complete pass's reading, its samples, and its distances from the pass before.
 
-        Those are by the name of each density, relative and in L¹. Each is the largest at the end
-        and at the output times that the earlier pass has kept.
+        The distances are by the name of each density, relative and in L¹. Each is the largest among
+        the end and the output times that the earlier pass has kept.
         """
         history = self._latest_history
         assert history
@@ -198,7 +205,8 @@ class Survey(Resolution):
         names = [f"'{name}' in L¹" for name in result.problem.model.species]
         distances = dict(zip(names, (self._largest_distances / norms).tolist(), strict=True))
 
-        # A value at a probe is measured against no less than NEGLIGIBLE times its peak.
+        # A value at a probe is measured against no less than NEGLIGIBLE times its peak. The least
+        # peak makes that no less than the usual floor of a species that others feed.
         least_peaks = FED * state.scales.fed(state.time) / NEGLIGIBLE
         peaks = np.where(history.record > ABSENT, np.maximum(history.record, least_peaks), np.inf)
         magnitudes = Magnitudes(
@@ -209,44 +217,50 @@ class Survey(Resolution):
             variables=self._largest_reach,
         )
         is_steady = self._seeks_steady_state
-        stops = self._integrator.time.stop is not None and not is_steady
+        stops = self.integrator.time.stop is not None and not is_steady
         reading = read(result, self._output_times, magnitudes, last_only=is_steady, stops=stops)
         return reading, self._samples, distances
 
-    def _warn(self, time: float, species: int, error: float, *, earlier: bool) -> None:
+    def warn_of_coarse_mesh(
+        self, time: float, species: int, error: float, *, earlier: bool
+    ) -> None:
         """Give no warning of a coarse mesh, since the passes judge the mesh."""
 
-    def _estimate(self, history: History) -> None:
+    def update_estimate(self, history: History) -> None:
         """Estimate the present error, and add it to the shares."""
-        state, volumes = history.state, self._discretization.volumes
+        state, volumes = history.state, self.discretization.volumes
         duration = state.time - self.memory["time"]
-        super()._estimate(history)
-        norms = total(self._basis.comm, np.sqrt(self._squares * volumes[:, None]).sum(axis=0))
+        super().update_estimate(history)
+        # In each cell, √(volume · ∫ρ²) stands for ∫|ρ|. Unlike the mass, it cannot cancel.
+        norms_by_cell = np.sqrt(self.squared_densities * volumes[:, None])
+        norms = total(self._basis.comm, norms_by_cell.sum(axis=0))
         self._largest_norms = np.maximum(self._largest_norms, norms)
-        self._shares.update(state, self._by_cell, duration)
+        self._shares.update(state, self.squared_errors, duration)
         if not self._seeks_steady_state:
-            self._shares.add_to_means(duration / self._integrator.end)
+            self._shares.add_to_means(duration / self.integrator.end)
 
     def _latest_error(self) -> float:
         """The latest estimate of the relative error in L², or 0 if there is none yet."""
-        return float(self._present.max()) if self.memory["time"] else 0.0
+        return float(self.present_errors.max()) if self.memory["time"] else 0.0
 
     def _sizes_in_l1(self, state: State) -> np.ndarray:
-        """By species and field, the largest ∫|ρ| so far. It is infinite for what is absent."""
-        scales, volume = state.scales, self._discretization.volume
+        """By species and field, the largest ∫|ρ| so far plus a floor, or infinity if absent."""
+        scales, volume = state.scales, self.discretization.volume
         of_fields = np.where(scales.stored, 0, NEGLIGIBLE * scales.density)
         floors = FED * scales.fed(state.time) + of_fields
         is_present = self._largest_norms > ABSENT * volume
         return np.where(is_present, self._largest_norms + floors * volume, np.inf)
 
     def _noise_of_fluxes(self, result: Result, state: State, norms: np.ndarray) -> np.ndarray:
-        """By species, the flux that smaller ones are measured against."""
+        """By species, the flux that smaller ones are measured against. `norms` are ∫|ρ|."""
         count = self._species_count
         times = result.balance["t"][1:]
-        inflows = np.abs([result.balance[f"inflow_{name}"] for name in self._species[:count]])
+        species = self.component_names[:count]
+        inflows = np.abs([result.balance[f"inflow_{name}"] for name in species])
+        # The inflows are sums since t = 0, so these are the means up to each output time.
         mean_fluxes = (inflows[:, 1:] / times)[:, np.isin(times, self._output_times)]
         diffusion_times = state.scales.diffusion_times[:count]
-        if self._discretization.equations.fields:
+        if self.discretization.equations.fields:
             # Drift and diffusion may cancel to a true current that is far smaller than either.
             least_rates = ROUND_OFF / diffusion_times
         else:
@@ -254,12 +268,15 @@ class Survey(Resolution):
         return np.maximum(_SHARE_OF_MEAN_FLUX * mean_fluxes.max(axis=1), least_rates * norms)
 
     def _compare(self, state: State, time: float, *, keep: bool) -> None:
-        """Compare the state with the earlier pass's of this time, and `keep` it for the next."""
+        """Compare the state with the earlier pass's of this time, and `keep` it for the next.
+
+        The `time` is infinite for the last state, since two passes may stop at different times.
+        """
         if keep:
             self._samples.times.append(time)
             self._samples.W.append(self._basis.gathered(state.W))
         if self._earlier and time in self._earlier.samples.times:
-            distances = self._earlier.distances(self._discretization, state, time)
+            distances = self._earlier.distances(self.discretization, state, time)
             of_species = distances[: self._species_count]
             self._largest_distances = np.maximum(self._largest_distances, of_species)
 
@@ -269,10 +286,10 @@ class Survey(Resolution):
         If there are too many, half of those chosen are evenly spread. The others are denser at
         first, when the densities are at their sharpest.
         """
-        times = output_times(output, 0, self._integrator.end)[:-1]
+        times = output_times(output, 0, self.integrator.end)[:-1]
         if self._seeks_steady_state:
             return set()
-        affordable = _KEPT_COEFFICIENTS / self._basis.unknowns(self._discretization.equations.size)
+        affordable = _KEPT_COEFFICIENTS / self._basis.unknowns(self.discretization.equations.size)
         count = int(np.clip(affordable, _FEWEST_KEPT_TIMES, _MOST_KEPT_TIMES))
         if len(times) <= count:
             return set(times)

@@ -21,10 +21,14 @@ from ...physics.walls.forms import traced_wall
 
 
 class FormulasToMesh:
-    """The roots of the graphs of a problem's formulas. No boundary needs to have a facet yet.
+    """A problem's formulas as graphs of scalar operations, in which their jumps can be found.
+
+    Each list has the root of a graph for each entry of a formula. The walls are traced without
+    facets, since the mesh that has those may not exist yet.
 
     graphs: what turns further expressions into such graphs.
-    of_model: all formulas whose jumps need faces, with the regions and the fixed charges.
+    of_model: the formulas whose jumps need faces: the coefficients, the laws of walls and
+        membranes, the regions and the fixed charges.
     of_walls: those of them that are given on facets.
     of_data: the initial datum and the source, whose jumps do not need faces.
     wheres: the boundaries' tests `where`.
@@ -35,6 +39,7 @@ class FormulasToMesh:
         walls, wheres, laws, regions = [], [], [], []
         with concerning("boundary"):
             for k, boundary in enumerate(problem.boundaries):
+                # Each boundary is traced as if it alone set the conditions of all species.
                 entries = dict.fromkeys(range(equations.size), k)
                 walls.append(traced_wall(equations, problem.boundaries, entries, np.zeros(0, int)))
                 if boundary.where is not None:

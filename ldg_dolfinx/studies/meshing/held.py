@@ -30,7 +30,7 @@ class HeldMesh:
     def __init__(self, outline: Outline, layout: Layout) -> None:
         self._outline = outline
         self._layout = layout
-        self._unstretched_domain: Domain | None = None
+        self._unstretched_domain: Domain | None = None  # shared by all that need no stretching
 
     @classmethod
     def first(cls, problem: Problem, space: Space) -> "HeldMesh":

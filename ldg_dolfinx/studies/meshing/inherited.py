@@ -1,7 +1,9 @@
 """The mesh of a stored run, which another release may have cut in another way.
 
-A run with `cells` on a cut shape keeps no layout. So its mesh is recovered from the lattices in
-fields/mesh.h5, which are all that the folder has of it.
+A run with `cells` on a cut shape keeps no layout. All that its folder has of the mesh is in
+fields/mesh.h5: each cell's *lattice*, the points at which the densities are written for viewing.
+So the mesh is recovered from those. Its *fault*, if it has one, is a place where it does not agree
+with the problem's formulas.
 """
 
 import tomllib
@@ -60,7 +62,10 @@ def resumed_mesh(
 
 
 def solved_mesh(directory: Path, problem: Problem) -> tuple[HeldMesh | None, Fault | None]:
-    """The mesh to read a run's densities on, if cutting anew would not give it, and its fault."""
+    """The mesh that a stored run was solved on, and its fault. Both are None if it can be cut anew.
+
+    All ranks must call it together.
+    """
     recovered = _recovered(directory, problem, Space()) if is_cut(problem) else None
     return recovered or (None, None)
 
@@ -99,6 +104,7 @@ def _recovered(
         lattice, dimension = stored.lattice, stored.dimension
         if dimension != fresh.dimension or stored.cell.name not in ("triangle", "tetrahedron"):
             return None  # Only simplices are cut.
+        # The places are as (cell, point of the lattice, axis).
         places = stored.points[:, :dimension].reshape(-1, len(lattice), dimension)
         if stored.cell.name == fresh.kind and maps_lattice_to(fresh, lattice, places):
             return None

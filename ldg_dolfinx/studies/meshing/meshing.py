@@ -92,7 +92,8 @@ class Meshing:
     def first_layout(self, most_cells: float) -> Layout:
         """Make the first layout, or raise if the jumps need more than so many cells.
 
-        The jumps of the data are given up if they alone would need too many.
+        The jumps of the data are given up if a mesh with them would need more than a small share of
+        those cells, and more than twice the present ones. That changes the `outline`.
         """
         if self.outline.data:
             domain = self._domain
@@ -131,7 +132,10 @@ class Meshing:
         return self.outline.stretched(layout, outline) if can_stretch else None
 
     def remarked(self, layout: Layout) -> Layout:
-        """Renew the marks of a stored layout, which may number the surfaces as they are written."""
+        """Renew the marks of a stored layout, which say on which surface each facet lies.
+
+        They may number the surfaces as the user has written them, and not as they are cut.
+        """
         as_cut = [surface.node for surface in self._surfaces]
         as_written = [surface.node for surface in self._written_jumps.surfaces]
         if as_cut == as_written:
@@ -145,7 +149,8 @@ class Meshing:
     def mover(self, layout: Layout, domain: Domain | None = None) -> Mover:
         """Make what moves formulas to this layout, whose `domain` may have been made already.
 
-        A curved face lies a little off its surface, so a test for that gets one value in each cell.
+        A curved face lies a little off its surface. So a test that changes on such a surface is
+        replaced by its value at each cell's centre, which puts the jump exactly on the faces.
         """
         domain = domain or domain_of(layout, self._domain)
         in_layout = domain.mesh.topology.original_cell_index
@@ -158,7 +163,8 @@ class Meshing:
             return ufl.gt(function, 0.5)
 
         def replace_test(test: Expr) -> Expr | None:
-            # The test is the first operand of this graph, unless that has no operands.
+            # The graph of this conditional has the test's as its first operand, unless it has been
+            # reduced to a number.
             operands = self._formulas.graphs(ufl.conditional(test, 1, 0))[0].operands
             is_curved = bool(operands) and operands[0] in self._curved_tests
             return cellwise(operands[0]) if is_curved else None
@@ -185,6 +191,8 @@ class Meshing:
         bounds = grid.bounds if grid else self._domain.bounds
         places = bounds[0] + np.ptp(bounds, axis=0) * _SAMPLE_PLACES[:, : bounds.shape[1]]
 
+        # The mesh is cut along surfaces that are rewritten to suit the cutting. The outline has
+        # them as the user has written them, so that it does not depend on that rewriting.
         self._jumps = self._ordered(jumps_of(roots, formulas.graphs, bounds), places)
         as_written = jumps_of(roots, formulas.graphs, bounds, as_written=True)
         self._written_jumps = self._ordered(as_written, places)
@@ -226,7 +234,10 @@ class Meshing:
         return [SpatialFunction(test) for test in tests if test.kind not in ("eq", "ne")]
 
     def _samples_at(self, places: np.ndarray) -> np.ndarray:
-        """The `samples` of the outline."""
+        """The `samples` of the outline, for the `places` (place, axis).
+
+        They are the surfaces' values there, the periods, and a checksum of a user's mesh.
+        """
         samples = [surface(places) for surface in self._written_jumps.surfaces]
         periods = self._grid.wraps if self._grid else [len(self._domain.periodic)]
         samples.append(np.array(periods, dtype=float))
@@ -258,6 +269,7 @@ class Meshing:
         assert grid
         if not grid.chosen or grid.keep is not None:
             return False
+        # Noise that is drawn anew needs no simplices, but any other function does.
         is_redrawn = [self._grain and seed is not None for seed in self.functions.values()]
         if not all(is_redrawn):
             return False
@@ -269,7 +281,11 @@ class Meshing:
 
     @cached_property
     def _redrawn_noises(self) -> dict[fem.Function, fem.Function]:
-        """For each noise, that of the same seed on the mesh that it belongs to, if that differs."""
+        """For each function that is noise, the one with the same seed that takes its place.
+
+        With a `grain`, noise is drawn on cells of that width. On a shape without `cells`, it is
+        drawn on the box cut by `keep` alone. Otherwise it stays as it is, and this is empty.
+        """
         grid = self._grid
         if self._grain:
             layout = self._shaped(np.inf)

@@ -31,8 +31,8 @@ class Mover:
     What a user's function returns is moved when it is called. The coordinates stay, since the
     equations take those of any mesh.
 
-    `replace_test` may give a replacement for an inequality. `redrawn` has functions that take the
-    place of others before they are moved.
+    `replace_test` gives the replacement for an inequality, or None if it is to stay. `redrawn` maps
+    a function to another that is moved in its place.
 
     constants: the value that each `fem.Constant` had when it was first met.
     """
@@ -87,6 +87,7 @@ class Mover:
 
         @wraps(data, updated=())
         def moved(**arguments: Expr) -> Data:
+            # What the function hands to its `measure` must be moved too.
             if "measure" in arguments:
                 arguments["measure"] = arguments["measure"].through(self)
             return self(data(**arguments))
@@ -119,7 +120,7 @@ class Mover:
                 return self._moved_functions[node]
             case fem.Constant():
                 self.constants.setdefault(node, np.array(node.value))
-            case TableLabel():
+            case TableLabel():  # It holds the arguments of a look-up in a table.
                 arguments = self(node.arguments)
                 stays = all(new is old for new, old in zip(arguments, node.arguments, strict=True))
                 return None if stays else TableLabel(node.table, arguments)
@@ -131,7 +132,8 @@ class Mover:
 def _transferred(function: fem.Function, mesh: Mesh) -> fem.Function:
     """Interpolate a function on another mesh as a broken polynomial, exactly on a refinement.
 
-    The result remembers its `source`, so that a way over a coarse mesh loses nothing.
+    The result remembers the original function as its `source`. If it is moved again, that is
+    interpolated in its place, so a coarse mesh in between loses nothing.
     """
     source = getattr(function, "source", function)
     old_space = source.function_space
