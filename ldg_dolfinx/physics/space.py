@@ -7,7 +7,7 @@ from ..base.errors import InputError
 
 _HIGHEST_DEGREE = 16
 _HIGHEST_QUADRATURE_DEGREE = 60
-_FINEST_ACCURACY = 1e-9
+FINEST_ACCURACY = 1e-9
 _COARSEST_ACCURACY = 0.5
 
 
@@ -56,7 +56,7 @@ class Space:
             )
         validation.one_of("scheme", self.scheme, ["auto", "paper", "edge"])
         if self.accuracy is not None:
-            validation.number("accuracy", self.accuracy, _FINEST_ACCURACY, _COARSEST_ACCURACY)
+            validation.number("accuracy", self.accuracy, FINEST_ACCURACY, _COARSEST_ACCURACY)
         validation.number("max_unknowns", self.max_unknowns, 1)
         for name in ("penalty", "regularization", "regularization_type"):
             if self.scheme == "edge" and getattr(self, name) is not None:

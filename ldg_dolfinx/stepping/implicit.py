@@ -87,7 +87,7 @@ class ImplicitStepper:
             dt = target.time - now
             failures = work.get("newton_failures", 0)
             failure_times = remedies.latest_failure_times(history, failures)
-            if remedies.is_hopeless(failures, plan.dt, target.time) or (
+            if remedies.is_hopeless(failures, plan.dt, target.time, scale) or (
                 failures and remedies.crawls(self._schemes, self._time, history, failure_times)
             ):
                 message = explanations.failed_step(self._schemes, history, last_failure, plan.dt)

@@ -44,6 +44,9 @@ from ..schemes.stages import Cause, Failure, Task
 from .options import Time
 from .step_lengths import SHORTEST_STEP
 
+_SHORTEST_FIRST_STEP = 1e-50
+"""The shortest step over the problem's time scale. At t = 0, round-off sets no other limit.
+This lies beyond the cuts that failed solves can make, and far above an underflow."""
 _MOST_FAILURES = 10
 """The most failed solves in one step. With cuts to a quarter, it has then shrunk to a millionth."""
 _CRAWL_FAILURES = 40
@@ -123,9 +126,10 @@ def is_of_the_formula(failure: Failure) -> bool:
     return failure.cause in _OF_THE_FORMULA
 
 
-def is_hopeless(failures: int, dt: float, time: float) -> bool:
+def is_hopeless(failures: int, dt: float, time: float, time_scale: float) -> bool:
     """Whether to give up a step of length `dt` to that time, after so many failed solves in it."""
-    return failures > _MOST_FAILURES or dt < SHORTEST_STEP * time
+    shortest = max(SHORTEST_STEP * time, _SHORTEST_FIRST_STEP * time_scale)
+    return failures > _MOST_FAILURES or dt < shortest
 
 
 def latest_failure_times(history: History, failures: int) -> tuple[float, ...]:

@@ -9,6 +9,7 @@ from support import MILD_A, WORLD, assert_same, smooth, unit_box, unstructured_s
 import ldg_dolfinx as ldg
 from ldg_dolfinx.newton.condensed import CondensedSystem
 from ldg_dolfinx.physics.interfaces.context import Context, Stage, Start
+from ldg_dolfinx.physics.interfaces.effect import Combination
 from ldg_dolfinx.run import prepared
 
 SKT = ldg.models.skt(MILD_A, [[1, 1, 0.5], [2, 0.5, 1]])
@@ -70,9 +71,10 @@ def test_jacobian_passes_taylor_test(case, scheme):
     X, direction = 0.05 * np.random.default_rng(WORLD.rank).normal(size=(2, *state.U.shape))
     if scheme == "edge":  # rough enough to be relaxed
         X[..., 0] = operator.discretization.stored(state.U)[..., 0]
-    stage = Stage(
-        Context(state.instant.with_time(0.1), state.scales, 0.3, Start(state.W, state.U)), state.U
-    )
+    context = Context(state.instant.with_time(0.1), state.scales, 0.3, Start(state.W, state.U))
+    # The effects add their own histories, as in a step of backward Euler.
+    context = run.method.schemes[scheme].posed(context, Combination(np.ones(1), [state], [state]))
+    stage = Stage(context, state.U)
 
     def vector(values):
         result = system.matrix.createVecRight()

@@ -17,6 +17,7 @@ from support import (
 )
 
 import ldg_dolfinx as ldg
+from ldg_dolfinx.physics.scales.norm import Norm
 from ldg_dolfinx.stepping import formulas
 
 
@@ -167,3 +168,10 @@ def test_run_stops_once_nothing_changes():
     assert result.steady
     assert result.time < 100
     assert result.history["max_rho1"][-1] - result.history["min_rho1"][-1] < 1e-6
+
+
+def test_first_step_that_is_never_accurate_ends_the_run(monkeypatch):
+    monkeypatch.setattr(Norm, "of_errors", lambda _, errors, *more, **named: [1.0] * len(errors))
+    problem = ldg.Problem(ldg.Model([[1]]), ldg.box(0, 1, 4), lambda x: 1 + x[0])
+    with pytest.raises(ldg.SolveError, match="t = 0: the error estimate stayed above"):
+        ldg.solve(problem, ldg.Time(1, explicit=False))

@@ -277,3 +277,10 @@ def test_given_tolerance_is_tightened_too(folder):
     result = solve_case(case_of(folder, model, {"cells": None}, **tables))
     assert result.probes["b"][-1] == pytest.approx(np.sin(20), abs=1e-3)
     assert result.probes["a"][-1] == pytest.approx(np.cos(20), abs=1e-3)
+
+
+def test_tightest_tolerance_in_time_suits_the_passes():
+    """The density decays uniformly, as exp(−t)."""
+    model = ldg.Model([[1]], reaction=lambda rho: [-rho[0]])
+    result = ldg.solve(ldg.Problem(model, ldg.box(0, 1), 1), ldg.Time(0.1, tolerance=1e-11))
+    assert result.sample([0.5]).item() == pytest.approx(np.exp(-0.1), rel=1e-8)

@@ -63,7 +63,7 @@ class Subdivision:
     doubt: float
 
 
-class _Division(NamedTuple):
+class _DividedPieces(NamedTuple):
     """The result of dividing all cells or facets as far as they need it.
 
     pieces: the final ones, which fill them all.
@@ -170,7 +170,7 @@ class Refinement:
             doubt=float(doubt.max()),
         )
 
-    def _divide(self, time: float) -> _Division:
+    def _divide(self, time: float) -> _DividedPieces:
         """Divide the pieces that are in doubt, in rounds, until none is or a limit is met."""
         comm, pieces = self._basis.comm, self._undivided
         integrate = PieceIntegrator(self._features, self._evaluator, pieces, self._samples, time)
@@ -195,7 +195,7 @@ class Refinement:
             np.add.at(fine, pieces.owners[is_finished], integrals[is_finished])
             if is_last_round:
                 all_pieces = finished[0].joined(*finished[1:])
-                return _Division(all_pieces, coarse, fine, sizes, open_errors=errors[in_doubt])
+                return _DividedPieces(all_pieces, coarse, fine, sizes, open_errors=errors[in_doubt])
             pieces = pieces[in_doubt].divided(parts)
             width /= parts
             integrals, errors = integrate(pieces)

@@ -1,7 +1,7 @@
 """A scheme's equations on a mesh: the sum of its terms."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -75,11 +75,11 @@ class Operator(ABC):
         self._rates_vary = any(term.varies for term in self.terms)
 
         # Few terms do anything in these methods, so the others are not called.
-        self._freezing_terms = _overriding("freeze", self.terms)
-        self._constraining_terms = _overriding("constrain", self.terms)
-        self._levelling_terms = _overriding("levelled", self.terms)
-        self._terms_with_energy = _overriding("energy", self.terms)
-        self._checking_terms = _overriding("check", self.terms)
+        self._freezing_terms = _overriding(Term.freeze, self.terms)
+        self._constraining_terms = _overriding(Term.constrain, self.terms)
+        self._levelling_terms = _overriding(Term.with_levels_fixed, self.terms)
+        self._terms_with_energy = _overriding(Term.energy, self.terms)
+        self._checking_terms = _overriding(Term.check, self.terms)
 
     # The equations.
 
@@ -318,7 +318,6 @@ class Operator(ABC):
         return self._loss(evaluation.ledger - in_form)
 
 
-def _overriding(method: str, terms: Sequence[Term]) -> list[Term]:
+def _overriding(method: Callable, terms: Sequence[Term]) -> list[Term]:
     """Return those terms whose class has its own version of a method of `Term`."""
-    default = getattr(Term, method)
-    return [term for term in terms if getattr(type(term), method) is not default]
+    return [term for term in terms if getattr(type(term), method.__name__) is not method]

@@ -57,7 +57,8 @@ class Stiffness:
 
     The arrays are (owned cell, species).
 
-    pull: the factor of the penalty on a Dirichlet facet, which is a diffusivity over a length.
+    pull: the factor of the penalty on a Dirichlet facet. It is a diffusivity over a length in the
+        paper's scheme. In the edge scheme it is 1 over a length, and the wall's condition has A.
     rates: the rate of the cell's fastest mode, per time. Reactions are not included.
     carrying: the share of those rates that terms other than diffusion add, such as a flow. It is 0
         if there is no such term.

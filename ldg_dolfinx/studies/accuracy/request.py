@@ -10,7 +10,7 @@ from ...mesh.domain import as_domain
 from ...mesh.layout import Layout
 from ...newton.options import DefaultTolerance
 from ...physics.problem import Problem
-from ...physics.space import Space
+from ...physics.space import FINEST_ACCURACY, Space
 from ...stepping.options import Time
 from ..meshing.meshing import Meshing
 
@@ -79,7 +79,8 @@ class Level:
         Within one run, their `accuracy` only bounds the width of the ramps that round off a law's
         jumps. It is tied to the tolerance, since the ramps' error must fall from pass to pass too.
         """
-        return replace(space, degree=self.degree, accuracy=_RAMP_WIDTH * self.tolerance)
+        width = max(_RAMP_WIDTH * self.tolerance, FINEST_ACCURACY)
+        return replace(space, degree=self.degree, accuracy=width)
 
     def time(self, time: Time) -> Time:
         """Adapt the user's options in time to this level. A fixed step becomes the longest one."""
