@@ -78,7 +78,8 @@ class VariableEffect(Effect):
             (of_variables,) = self.relative_changes(difference, [new, start], is_brief=True)
             if max(of_densities, of_variables) < _UNMOVED:
                 values = np.where(self._have_rates, start.instant.variables, new.instant.variables)
-                return start.instant.with_variables(values)
+                # A value may lie just below 0, where only the step's rounding defines its root.
+                return Instant(start.time, values, new.instant.rounding)
         return start.instant
 
     def instant_ahead(self, state: State, instant: Instant) -> Instant:
