@@ -4,6 +4,7 @@ The names below and those of `ldg_dolfinx.models` are the public interface. All 
 """
 
 from .base import stack  # noqa: F401
+from .physics.convolutions.options import Convolution
 
 # isort: split
 from . import models
@@ -63,6 +64,7 @@ __all__ = [
     "Diagram",
     "Domain",
     "Entropy",
+    "Convolution",
     "Field",
     "Fit",
     "InputError",

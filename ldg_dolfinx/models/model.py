@@ -24,15 +24,23 @@ class Model:
     in the model. `bounds={}` keeps it from that. There are as many densities as `species` names.
     `diffusion` and `reaction` are UFL functions of any of `rho`, `x`, `t` and a problem's
     `fields`. `coercivity` may give s''A in closed form, where the product cancels near the edge.
+
+    Three more functions make it a gradient flow, ∂ₜρ = div(A∇ρ + M∇Ψ) + f, where Ψ is the sum of
+    any potentials and ∂e/∂ρ − div(κ∇ρ). The `mobility` M is a matrix like A, which may then be left
+    out. By default it is A s''⁻¹. The `energy` e is a function of `rho`, `x` and `t`. The
+    `gradient_energy` κ is a symmetric matrix, and a function of `x` and `t`.
     """
 
-    diffusion: Data
+    diffusion: Data = None
     entropy: Entropy = None  # type: ignore[assignment]
     _: KW_ONLY
     reaction: Data = None
     species: Sequence[str] = ()
     coercivity: Data = None
     bounds: Mapping[str, Any] | None = None
+    mobility: Data = None
+    energy: Data = None
+    gradient_energy: Data = None
 
     def __post_init__(self) -> None:
         # The class is frozen, so its fields are completed through `object`.
@@ -45,12 +53,13 @@ class Model:
             object.__setattr__(self, "entropy", self._entropy_of_bounds())
 
     def _count_species(self) -> int:
-        """The number of species where no entropy gives it: that of the names, or of A's rows."""
+        """The number of species where no entropy gives it: that of the names, or of the rows."""
         if isinstance(self.species, str):
             return 1
         if len(self.species):
             return len(self.species)
-        return len(self.diffusion) if isinstance(self.diffusion, list | tuple | np.ndarray) else 1
+        matrix = self.mobility if self.diffusion is None else self.diffusion
+        return len(matrix) if isinstance(matrix, list | tuple | np.ndarray) else 1
 
     def _checked_names(self) -> tuple[str, ...]:
         """The species' names. By default they are rho, or rho1, rho2 and so on."""
@@ -103,6 +112,8 @@ class Model:
     def A(self, parts: Parts, x: Expr, t: Expr, **more: Expr) -> Expr:
         """The diffusion matrix in UFL. `more` has further arguments, such as the `fields`."""
         shape = self.size, self.size
+        if self.diffusion is None and self.mobility is not None:
+            return ufl.zero(*shape)
         return self._evaluate(
             "The diffusion matrix", self.diffusion, shape, parts, x=x, t=t, **more
         )

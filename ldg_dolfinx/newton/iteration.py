@@ -115,6 +115,8 @@ class IterationHost(Protocol):
     border: Border | None
     monitor: Callable[["Iteration"], None] | None
 
+    def assemble(self, evaluation: Evaluation, sizes: np.ndarray) -> None: ...
+
     def limit_krylov(self, *, fails_fast: bool) -> None: ...
 
 
@@ -183,7 +185,7 @@ class Iteration:
         """Assemble a new Jacobian if one is needed. Else PETSc keeps the factors of the last."""
         if not self._needs_new_jacobian():
             return
-        self._system.assemble(self.now.evaluation, self.convergence.amounts)
+        self._newton.assemble(self.now.evaluation, self.convergence.amounts)
         self.linearized = self.now.evaluation
         self.jacobians += 1
         # Assembling changes the scaling of the rows, which the residual must follow.

@@ -199,11 +199,17 @@ def _links(discretization: Discretization) -> np.ndarray | None:
     """
     equations = discretization.equations
     is_coupled_otherwise = (
-        equations.structure.group > 1 or discretization.membrane_faces or equations.drifts
+        equations.structure.group > 1
+        or discretization.membrane_faces
+        or equations.drifts
+        or equations.energies
     )
     if equations.size == 1 or is_coupled_otherwise:
         return None
     pairs = set(equations.structure.reactions)
+    if discretization.convolver:
+        rows = equations.convolutions.rows
+        pairs.update((rows[k], j) for k, j in discretization.convolver.pairs)
     for wall in discretization.walls:
         for i in wall.fluxes:
             pairs.update((i, j) for j in reads(wall.flux.expression[i]))

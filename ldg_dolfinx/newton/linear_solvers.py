@@ -17,6 +17,14 @@ _GMRES_WITH_ILU = {
     "ksp_rtol": 2e-2,
     "ksp_max_it": 120,
 }
+_GMRES_FOR_CONVOLUTIONS = {
+    "ksp_type": "gmres",
+    "ksp_pc_side": "right",
+    "ksp_rtol": 3e-3,
+    "ksp_gmres_restart": 100,
+    "ksp_max_it": 200,
+}
+"""The factors lack the convolutions' distant couplings, so they are only a preconditioner."""
 _MULTIGRID: dict[str, Any] = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-3,
@@ -25,6 +33,7 @@ _MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra.
     "mg_coarse_ksp_type": "preonly",
+    "pc_use_amat": False,  # The smoother is to leave out the convolutions' distant couplings.
 }
 _TIGHT_MULTIGRID = {"ksp_rtol": 1e-7}
 """In the edge scheme, reactions would multiply what a looser solve leaves in empty cells."""
@@ -111,7 +120,8 @@ def complete_factors(
         preconditioner = _python_preconditioner(factors.LU)
     else:
         preconditioner = _python_preconditioner(factors.SingleLU)
-    options = {"ksp_type": "preonly"} | preconditioner | user_options
+    method = _GMRES_FOR_CONVOLUTIONS if discretization.convolver else {"ksp_type": "preonly"}
+    options = method | preconditioner | user_options
     return LinearSolver(options, needs_entries=_needs_entries(user_options))
 
 

@@ -24,6 +24,7 @@ from .linear_solvers import LinearSolver
 from .mass_correction import MassCorrection
 from .mixed import MixedSystem
 from .options import Solver
+from .whole_jacobian import WholeJacobian
 
 _LARGEST_CHANGE_OF_TAU = 0.3
 """A Jacobian serves for stages whose length differs from its own by at most this share. Stiff modes
@@ -71,6 +72,8 @@ class Newton:
         )
         self.jacobian_policy = "fresh" if self._petsc.asks_for_differences else options.jacobian
         self.system = _system(operator, context, options, linear_solver)
+        self._whole = WholeJacobian(operator, self.system) if operator.reaches_far else None
+        self._jacobian = self._whole.matrix() if self._whole else self.system.matrix
         self._x = self.system.matrix.createVecRight()
         self._F = self.system.matrix.createVecRight()
         self._work_vectors = [self.system.matrix.createVecRight() for _ in range(4)]
@@ -84,7 +87,7 @@ class Newton:
         # Each solve gives the SNES its callbacks.
         self._snes = PETSc.SNES().create(operator.basis.comm)
         self._snes.setFunction(None, self._F)
-        self._snes.setJacobian(None, self.system.matrix)
+        self._snes.setJacobian(None, self._jacobian, self.system.matrix)
         self._snes.setTolerances(max_it=options.max_iterations)
         self._snes.setOptionsPrefix(self._petsc.prefix)
         self.ksp = self._snes.getKSP()
@@ -141,11 +144,17 @@ class Newton:
         # The iterate is measured only to scale the Jacobian, so any tolerance will do.
         convergence = self.criterion.follow(stage.context, evaluation.iterate.stiffness, 1.0)
         convergence.update(evaluation, residual.balance, damped=False)
-        self.system.assemble(evaluation, convergence.amounts)
+        self.assemble(evaluation, convergence.amounts)
         self._linearized = evaluation
         if self.border and self.border.is_unknown_in(stage):
             self.border.linearize(stage, self.system.vector(X, stage.context), residual)
         return residual
+
+    def assemble(self, evaluation: Evaluation, sizes: np.ndarray) -> None:
+        """Make the Jacobian at the last residual's iterate, for species of these sizes."""
+        self.system.assemble(evaluation, sizes)
+        if self._whole:
+            self._whole.linearize(evaluation)
 
     def exact_update(self, balance: np.ndarray) -> np.ndarray:
         """Newton's update for this residual, refined beyond the linear solver's own accuracy.
@@ -158,7 +167,7 @@ class Newton:
         np.multiply(system.padded(balance), system.rows, out=right_side.array_w)
         self.ksp.solve(right_side, update)
         for _ in range(_MOST_REFINEMENTS):
-            system.matrix.mult(update, defect)
+            self._jacobian.mult(update, defect)
             defect.aypx(-1, right_side)
             self.ksp.solve(defect, correction)
             update.axpy(1, correction)
@@ -173,6 +182,8 @@ class Newton:
             petsc_object.destroy()
         if self.system.coarse:
             self.system.coarse.destroy()
+        if self._whole:
+            self._jacobian.destroy()
         self.system.matrix.destroy()
         free_dropped(self.operator.basis.comm)
         self._linearized = None

@@ -1,6 +1,8 @@
 """The list of all physical effects. A new effect needs one entry here, and no other."""
 
+from .convolutions.effect import ConvolutionEffect
 from .discretization import Discretization
+from .energies.effect import EnergyEffect
 from .fields.effect import FieldEffect
 from .flow.effect import FlowEffect
 from .interfaces.effect import Effect, SchemeParts
@@ -17,7 +19,9 @@ EFFECTS: tuple[type[Effect], ...] = (
     FlowEffect,
     MembraneEffect,
     MovingPotentialEffect,
+    ConvolutionEffect,
     FieldEffect,
+    EnergyEffect,
     VariableEffect,
 )
 """Their terms are evaluated, and their other methods called, in this order."""

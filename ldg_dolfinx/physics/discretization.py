@@ -26,10 +26,12 @@ from ..mesh.spaces.neighbours import Neighbours
 from ..mesh.spaces.points import FacetPoints, Points
 from ..mesh.spaces.reductions import extremes
 from .assembly.matrices import FormMatrices
+from .convolutions.convolver import Convolver, Spectra
 from .data.checks import warn_of_doubt
 from .data.initial import InitialDatum, integrate_initial
 from .data.inventory import Inventory
 from .data.refinement import Refinement
+from .energies.checks import check_energies
 from .equations.equations import Equations, trace_initial, trace_source
 from .flow import drift_forms
 from .measuring.rules import Rule, trace_variables
@@ -84,6 +86,7 @@ class Discretization:
     source: the given source, followed by the fields' fixed charges.
     source_pieces, flux_pieces: where the source and each wall's flux need a finer quadrature.
     variables: the equations of the problem's variables, if it has any.
+    convolver: what computes its convolutions, if it has any.
     """
 
     problem: Problem
@@ -107,6 +110,7 @@ class Discretization:
     variables: Rule | None
     excluded: np.ndarray
     initial_instant: Instant
+    convolver: Convolver | None
 
     # The mesh, with the medium's weight ω.
 
@@ -308,7 +312,10 @@ def discretize(
     excluded = excluded_cells(problem, basis)
     confined = sorted(problem.names.index(name) for name in problem.confine)
     present = {i: basis.cellwise(1.0 - excluded[: basis.owned, i]) for i in confined}
-    equations = Equations(problem, min(RAMP, space.accuracy or RAMP), present)
+    spectra = Spectra(problem, faces) if problem.convolutions else None
+    positive = spectra.positive if spectra else []
+    equations = Equations(problem, min(RAMP, space.accuracy or RAMP), present, positive)
+    excluded = np.pad(excluded, ((0, 0), (0, equations.size - len(problem.names))))
     warn_of_mobility(problem.model, equations)
     initial_formula = trace_initial(equations, problem)
     source = trace_source(equations, problem)
@@ -330,6 +337,8 @@ def discretize(
     check_variables(problem, inventory, variables)
     with concerning("medium"):
         potential = Potential(equations, basis, inventory.potential, instant)
+    if equations.energies:
+        check_energies(equations, faces, walls, inventory, instant)
 
     # Subdivide the cells in which data are narrow or jump, and integrate the initial datum.
     initial_pieces = Refinement(inventory.initial, basis)
@@ -347,6 +356,9 @@ def discretize(
     voids = find_voids(problem, equations, basis, mobility, inventory, source, initial.moments)
     voids |= excluded[: basis.owned]
     closed |= basis.with_ghosts(voids.astype(float))[faces.cells].any(axis=1)
+    if equations.energies:  # Such a face holds ∇ρ·n = 0, as a wall does.
+        for i, j in equations.energies.chemical_potentials.items():
+            closed[:, j] = closed[:, i]
 
     return Discretization(
         problem=problem,
@@ -370,6 +382,7 @@ def discretize(
         variables=variables,
         excluded=excluded,
         initial_instant=instant,
+        convolver=Convolver(equations, faces, spectra) if spectra else None,
     )
 
 

@@ -11,6 +11,7 @@ from ..base.validation import check_region
 from ..formulas.symbolic import MOST_VARIABLES, Data
 from ..mesh.domain import Domain, as_domain
 from ..models.model import Model
+from .convolutions.options import Convolution
 from .fields.options import Field
 from .medium.options import Medium
 from .membranes.options import Membrane
@@ -40,6 +41,8 @@ class Problem:
     membranes: interior surfaces on which a law gives the flux.
     variables: unknowns that are single numbers, such as the concentration in a bath.
     confine: by species, the region in which it exists, given as a membrane's `inside` is.
+    convolutions: integrals of the densities against kernels. The functions that get the `fields`
+        find them there, after those, and so does the medium's potential.
     """
 
     model: Model
@@ -55,6 +58,7 @@ class Problem:
     membranes: Sequence[Membrane] = ()
     variables: Sequence[Variable] = ()
     confine: Mapping[str, Data] = field(default_factory=dict)
+    convolutions: Sequence[Convolution] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -62,6 +66,7 @@ class Problem:
         object.__setattr__(self, "domain", as_domain(self.domain))
         self._store_as_tuple("boundaries", Boundary)
         self._store_as_tuple("fields", Field)
+        self._store_as_tuple("convolutions", Convolution)
         self._store_as_tuple("membranes", Membrane)
         self._store_as_tuple("variables", Variable)
         if self.initial is None and self.exact is None:
@@ -75,8 +80,9 @@ class Problem:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the species, and then those of the fields."""
-        return (*self.model.species, *(entry.name for entry in self.fields))
+        """The names of the species, then those of the fields, and then those of the convolutions."""
+        of_fields = [entry.name for entry in self.fields]
+        return (*self.model.species, *of_fields, *(entry.name for entry in self.convolutions))
 
     def _store_as_tuple(self, key: str, kind: type) -> None:
         """Replace an attribute, which is one object of this kind or several, by a tuple of them."""
@@ -89,22 +95,24 @@ class Problem:
 
     def _check_boundaries_and_membranes(self) -> None:
         """Check that their conditions name species or fields that the problem has."""
+        with_conditions = self.names[: self.model.size + len(self.fields)]
         for boundary in self.boundaries:
             for name in (*boundary.flux, *boundary.value):
-                validation.one_of("species", name, self.names)
+                validation.one_of("species", name, with_conditions)
             for name in boundary.outflow:
                 validation.one_of("species", name, self.model.species)
         for membrane in self.membranes:
             for name in membrane.flux:
-                validation.one_of("species", name, self.names)
+                validation.one_of("species", name, with_conditions)
 
     def _check_fields(self) -> None:
-        """Check that each field has a name of its own, and charges of known species."""
-        for entry in self.fields:
-            if entry.name in _COORDINATES or self.names.count(entry.name) > 1:
+        """Check that fields and convolutions have names of their own, and charges known species."""
+        for name in self.names[self.model.size :]:
+            if name in _COORDINATES or self.names.count(name) > 1:
                 raise InputError(
-                    f"The name '{entry.name}' is taken by a coordinate, a species or another field."
+                    f"The name '{name}' is taken by a coordinate, a species or another field."
                 )
+        for entry in self.fields:
             for name in entry.charges:
                 validation.one_of("species", name, self.model.species)
 

@@ -114,9 +114,10 @@ class Result:
 
     @cached_property
     def fields(self) -> dict[str, fem.Function]:
-        """The problem's fields, by name."""
+        """The problem's fields and convolutions, by name."""
         # The fields follow the species among the unknowns.
-        numbered = enumerate(self._equations.fields.names, start=self.problem.model.size)
+        first = self.problem.model.size
+        numbered = enumerate(self.problem.names[first:], start=first)
         return {name: self._basis.function(self._state.W[:, j], name) for j, name in numbered}
 
     @cached_property
@@ -144,7 +145,7 @@ class Result:
         """The densities at these points, as (points, species). `fields` adds their columns."""
         sampler = Sampler(self._basis, points)
         values = sampler(self._discretization, self._state.instant, self._state.W)
-        return values if fields else values[:, : self.problem.model.size]
+        return values[:, : len(self.problem.names) if fields else self.problem.model.size]
 
     @cached_property
     def errors(self) -> dict[str, dict[str, float]]:
@@ -155,9 +156,10 @@ class Result:
         l2, gradient = exact_errors.errors(
             self._discretization, state.instant, state.W, self._ldg_unknowns["sigma"]
         ).tolist()
+        names = [*self.problem.model.species, *self._equations.fields.names]
         return {
-            "l2": dict(zip(self.problem.names, l2, strict=True)),
-            "gradient": dict(zip(self.problem.names, gradient, strict=True)),
+            "l2": dict(zip(names, l2, strict=False)),
+            "gradient": dict(zip(names, gradient, strict=False)),
         }
 
     def __repr__(self) -> str:

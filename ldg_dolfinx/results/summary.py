@@ -51,7 +51,7 @@ def as_json(
         "ranks": as_domain(result.problem.domain).comm.size,
         "seconds": result.seconds,
         "species": result.problem.model.species,
-        "fields": [field.name for field in result.problem.fields],
+        "fields": list(result.problem.names[result.problem.model.size :]),
         "penalty": np.full(len(mobility), space.penalty or mobility, float).tolist(),
         "regularization": space.regularization or (relative_regularization * mobility).tolist(),
         "resolution": result.resolution,

@@ -198,8 +198,7 @@ class Scheme(ABC):
         state = state._replace(
             continued=old.continued + 1 if task.continued else 0,
             unsuited=old.unsuited,
-            extras=outcome.extras,
-        )
+        ).with_extras(outcome.extras)
         return Solved(self.concluded(state, task.combination), evaluation)
 
     def _mended_state(

@@ -20,7 +20,7 @@ from ..physics.interfaces.state import EDGE, PAPER, State
 from ..physics.scales.extent import CONTRAST, RETURN_MARGIN
 from ..physics.scales.scales import Scales
 from ..physics.scales.sizes import Sizes
-from ..physics.space import prefers_paper
+from ..physics.space import Space, prefers_paper
 from .contrast import ContrastMeter
 from .edge.ranges import RangeFinder
 from .paper.regularization import DEFAULT_EPSILON
@@ -52,6 +52,10 @@ class SchemeSelector:
         space, equations = discretization.space, discretization.equations
         self._comm = discretization.basis.comm
         self._scheme_option = space.scheme
+        for effect in effects:
+            if effect.obstacle_to_papers_scheme:
+                _refuse_papers_scheme(space, effect.obstacle_to_papers_scheme)
+                self._scheme_option = EDGE
         self._given_epsilon = space.regularization
         self._parts = equations.parts
         self._bounded_parts = np.flatnonzero(equations.bounded).tolist()
@@ -201,6 +205,16 @@ class SchemeSelector:
         shown = np.maximum(ranges.stored[:, :N], [-state.lowest, state.highest])
         overshoots = (shown - ranges.vouched[:, :N]) / ranges.sizes[:N]
         return float((overshoots * state.scales.stored).max())
+
+
+def _refuse_papers_scheme(space: Space, obstacle: str) -> None:
+    """Raise if the options ask for the paper's scheme, in a problem that has this obstacle to it."""
+    if prefers_paper(space):
+        with concerning("space"):
+            raise InputError(
+                f"The paper's scheme does not take {obstacle}. Remove the options that select it: "
+                "scheme, penalty, regularization, regularization_type and quadrature_degree."
+            )
 
 
 def _may_overshoot(discretization: Discretization, sizes: Sizes, ranges: RangeFinder) -> bool:

@@ -11,15 +11,16 @@ from ..physics.discretization import Discretization
 from ..physics.equations.equations import Equations, all_parts
 from ..physics.interfaces.context import Stage
 from ..physics.interfaces.operator import Operator
-from ..physics.interfaces.state import SUPPLIERS, EntropyRates, State
+from ..physics.interfaces.state import ENERGY, SUPPLIERS, EntropyRates, State
 from ..physics.interfaces.term import Evaluation
 from ..physics.scales.scales import Scales
 
 _INWARD_SHARE = 1e-3
 """For the first guess of w, each cell's mean moves this share of the way to an inner state, since
 s' is infinite on the edge."""
-_ENTROPY_SUMS = 2 + len(EntropyRates._fields)
-"""The number of a state's sums that concern the entropy: itself, its scale and its rates."""
+_ENTROPY_SUMS = 3 + len(EntropyRates._fields)
+"""The number of a state's sums that concern the entropy: itself, its scale, the energy within
+it, and its rates."""
 
 
 class StateBuilder:
@@ -80,19 +81,26 @@ class StateBuilder:
         minus_lowest, highest = largest(basis.comm, self._extremes(conclusion.W, instant))
 
         entropy_scale = self._entropy_scale(conclusion.W, evaluation.U, context.scales)
-        entropy_rates = operator.entropy_rates(evaluation, conclusion.entropic_W)
+        driving, energy = conclusion.entropic_W, 0.0
+        free_energy = operator.free_energy(evaluation, driving)
+        if free_energy:
+            driving, energy = free_energy.driving, free_energy.energy
+            entropy += energy + free_energy.interaction
+            entropy_scale *= self.discretization.equations.entropy_share
+            entropy_scale += free_energy.scale
+        entropy_rates = operator.entropy_rates(evaluation, driving)
         supplies = context.tau * operator.mass_rates(evaluation)
         supplies[SUPPLIERS.index("inflow")] += lent
         # All the ranks' shares are summed in one call.
         shares = [
-            np.array([entropy, entropy_scale]),
+            np.array([entropy, entropy_scale, energy]),
             entropy_rates,
             conclusion.masses,
             basis.masses(evaluation.U),
             supplies.ravel(),
         ]
         sums = total(basis.comm, np.concatenate(shares))
-        entropy, entropy_scale, *rates = sums[:_ENTROPY_SUMS].tolist()
+        entropy, entropy_scale, energy, *rates = sums[:_ENTROPY_SUMS].tolist()
         by_species = sums[_ENTROPY_SUMS:].reshape(-1, N)
         mass, mass_of_U, supplies = by_species[0], by_species[1], by_species[2:]
 
@@ -115,6 +123,7 @@ class StateBuilder:
             front_distances=conclusion.front_distances,
             stage=stage,
             order=1,
+            extras={ENERGY: energy} if free_energy else {},
         )
 
     def _entropy(self, W: np.ndarray, instant: Instant) -> float:

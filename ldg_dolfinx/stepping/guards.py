@@ -40,17 +40,26 @@ class EntropyGuard(NamedTuple):
         slack = solvers_error + _ENTROPY_ROUND_OFF * abs(new.entropy)
         return new.entropy - old.entropy > work + slack
 
+    def lets_stand(self, *, has_risen: bool) -> bool:
+        """Whether a step that raises the entropy stands at once, and is only counted.
+
+        It does after an earlier one, if backward Euler would not be sure to lower the entropy
+        either. The cause is then a front that the mesh does not resolve.
+        """
+        return has_risen and not self.check.convex
+
     def warning(self, *, explicit: bool) -> str:
         """The warning for a step that stands although its entropy has risen."""
-        if explicit:
+        if explicit and self.check.convex:
             return (
                 "The entropy rose by more than reactions and walls explain in an explicit step. "
                 'The statistics count such steps. With explicit = "auto" they are taken implicitly.'
             )
         if not self.check.convex:
             return (
-                "The entropy rose by more than reactions and walls explain. With attraction, "
-                "backward Euler lets it decay only in short steps. The statistics count the others."
+                "The entropy, with any energy in it, rose by more than reactions and walls explain. "
+                "With attraction or an energy, it decays only in short steps, and where the mesh "
+                "resolves the solution. The statistics count the other steps."
             )
         return (
             "The entropy rose by more than reactions and walls explain, even with backward Euler. "

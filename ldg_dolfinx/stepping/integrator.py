@@ -90,6 +90,7 @@ class Integrator:
         self._controller = CONTROLLERS[str(time.control)](time, norm, source_error, self._effects)
         self._landing = Landing(self._timeline, str(time.control))
 
+        self._guard = guard
         self._implicit = ImplicitStepper(
             schemes=schemes,
             guard=guard,
@@ -252,7 +253,8 @@ class Integrator:
                 raise SolveError(message + self._memory_shortage)
             return None
         step, target, explicit_plan = result
-        if "entropy_rises" in step.events and not is_forced:
+        stands = is_forced or self._guard.lets_stand(has_risen=history.statistics["entropy_rises"] > 0)
+        if "entropy_rises" in step.events and not stands:
             work["entropy_rejections"] += 1
             return None
 

@@ -62,7 +62,8 @@ class Parabolicity:
                     f"{as_state(rho[is_undefined][0])}, which the densities have reached."
                 )
             is_backwards = runs_backwards(np.nan_to_num(A[is_unsuited], posinf=0, neginf=0))
-            if is_backwards.any():
+            # A gradient flow has further terms, and is judged with those.
+            if is_backwards.any() and not equations.energies:
                 raise SolveError(opening + backwards_at(rho[is_unsuited][is_backwards][0]))
         return state._replace(unsuited=True)
 
@@ -100,7 +101,7 @@ def _matrices(equations: Equations, rho: Expr) -> list[Expr]:
     species = range(equations.fields.first)
     A, coercivity = (
         ufl.as_matrix([[matrix[i, j] for j in species] for i in species])
-        for matrix in (equations.A(parts), equations.hessian_A(parts))
+        for matrix in (equations.users_A(parts), equations.hessian_A(parts))
     )
     complements = zip(parts[equations.size :], equations.parts.room_terms, strict=True)
     shares = [complement / room for complement, room in complements]

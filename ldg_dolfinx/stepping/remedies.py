@@ -31,6 +31,7 @@ After a rise of the entropy (`Stepper.step`):
 - An implicit step above order 1 lowers its order, as in 5.
 - At order 1 it is solved again to the tight tolerance, and then with its fronts flattened.
 - If the entropy still rises, the step stands and the run warns. No later step is flattened.
+- With attraction or an energy, any later rise then stands at once.
 
 A step whose estimated error is too large has not failed. control.py plans its next attempt.
 """

@@ -100,6 +100,8 @@ class Stepper:
                 return stages
             if not self._raises_entropy(attempt, stages):
                 return Step(stages)
+            if self._guard.lets_stand(has_risen=not attempt.may_flatten):
+                return Step(stages, ("entropy_rises",))
             if attempt.order > 1:
                 return Failure(Cause.ENTROPY)
             if not attempt.strict:

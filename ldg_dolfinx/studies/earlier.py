@@ -17,7 +17,6 @@ from ..formulas.symbolic import Expr
 from ..mesh.domain import Domain, as_domain
 from ..mesh.shapes.checking import Fault
 from ..mesh.spaces.basis import Basis
-from ..models.model import Model
 from ..physics.equations.equations import Equations
 from ..physics.problem import Problem
 from ..physics.scales.entropy_weights import with_weights
@@ -86,9 +85,8 @@ def _stored_density(directory: str | PathLike[str], problem: Problem) -> Expr:
     """Read the checkpoint's densities on the problem's mesh, and check that they are its own."""
     mesh = as_domain(problem.domain).mesh
     stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), comm_of(mesh))
-    # The density depends on the entropy and the medium alone.
     entropy = with_upper_bounds(problem, stored.upper_bounds).model.entropy
-    model = Model(np.eye(problem.model.size), entropy, species=problem.model.species)
+    model = replace(problem.model, entropy=entropy, bounds=None)
     equations = Equations(replace(problem, model=model))
     if not stored.time:
         raise InputError(f"The run in {directory} has taken no step.")

@@ -15,6 +15,7 @@ from ...base.errors import InputError, concerning
 from ...base.parallel import on_root
 from ...formulas.tables.table import Table
 from ...mesh.domain import Domain
+from ...physics.convolutions.options import Convolution
 from ...physics.data.table_files import read_table
 from ...physics.fields.options import Field
 from ...physics.medium.options import Medium
@@ -31,6 +32,7 @@ from .model import base_model, complete_model
 from .schema import (
     BoundaryTable,
     CaseFile,
+    ConvolutionTable,
     FieldTable,
     InitialTable,
     MediumTable,
@@ -61,19 +63,22 @@ def build_problem(
     resolve_paths(case_file, folder)
     model = base_model(case_file.model)
     field_tables = case_file.field or []
+    convolution_tables = case_file.convolution or []
+    field_names = [table.name for table in field_tables]
+    field_names += [table.name for table in convolution_tables]
     variable_tables = case_file.variable or []
 
     must_cut = domain is None and case_file.mesh.keep is not None
     if domain is None:
         with concerning("mesh"):
-            domain = uncut_domain(case_file, comm, refinements, model.size + len(field_tables))
+            domain = uncut_domain(case_file, comm, refinements, model.size + len(field_names))
     data_tables = _read_data_tables(case_file, domain, already_read=data_tables or {})
     formulas = Formulas(case_file.parameters, data_tables, domain)
     if must_cut:
         domain = cut_domain(case_file, domain, formulas)
         formulas = Formulas(case_file.parameters, data_tables, domain)
     with concerning("model.species"):
-        formulas.name_species(model.species, [table.name for table in field_tables])
+        formulas.name_species(model.species, field_names)
     with concerning("variable"):
         formulas.name_variables([table.name for table in variable_tables])
 
@@ -104,6 +109,10 @@ def build_problem(
     fields = [
         _field(f"field[{number}]", table, formulas) for number, table in enumerate(field_tables, 1)
     ]
+    convolutions = [
+        _convolution(f"convolution[{number}]", table, formulas)
+        for number, table in enumerate(convolution_tables, 1)
+    ]
     problem = Problem(
         model,
         domain,
@@ -117,6 +126,7 @@ def build_problem(
         confine=confine,
         variables=variables,
         fields=fields,
+        convolutions=convolutions,
     )
     return problem, formulas
 
@@ -177,8 +187,8 @@ def _medium(case_file: CaseFile, formulas: Formulas) -> Medium:
         name: formulas.value(f"medium.{name}", formula)
         for name, formula in table.model_dump(exclude={"velocity"}, exclude_none=True).items()
     }
-    potential = _functions_of_time("potential", case_file.potential, formulas)
-    return Medium(velocity=velocity, potential=potential, **material)
+    potential = formulas.by_species("potential", case_file.potential or {}, formulas.of_fields)
+    return Medium(velocity=velocity, potential=potential or None, **material)
 
 
 def _field(key: str, table: FieldTable, formulas: Formulas) -> Field:
@@ -190,6 +200,15 @@ def _field(key: str, table: FieldTable, formulas: Formulas) -> Field:
             fixed_charge=formulas.of_time(f"{key}.fixed_charge", table.fixed_charge),
             screening=formulas.value(f"{key}.screening", table.screening),
             strength=table.strength,
+        )
+
+
+def _convolution(key: str, table: ConvolutionTable, formulas: Formulas) -> Convolution:
+    with concerning(key):
+        return Convolution(
+            table.name,
+            of=formulas.of_densities(f"{key}.of", table.of),
+            kernel=formulas.of_offset(f"{key}.kernel", table.kernel),
         )
 
 

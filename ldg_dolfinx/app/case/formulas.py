@@ -101,6 +101,26 @@ class Formulas:
         self._try_out(key, formula, "rho", "fields")
         return lambda rho, t, fields=None: self.value(key, formula, t, rho=rho, fields=fields)
 
+    def of_fields(self, key: str, formula: Any) -> Callable:
+        """The formula as a function of the time and the fields."""
+        self._try_out(key, formula, "fields")
+        return lambda t, fields=None: self.value(key, formula, t, fields=fields)
+
+    def of_densities(self, key: str, formula: Any) -> Callable:
+        """The formula as a function of the densities and the time."""
+        self._try_out(key, formula, "rho")
+        return lambda rho, t: self.value(key, formula, t, rho=rho)
+
+    def of_offset(self, key: str, formula: Any) -> Callable:
+        """The formula as a convolution's kernel. Its r, dx, dy and dz hide any parameters."""
+
+        def kernel(r: Expr, d: Expr) -> Expr:
+            scope = self._scope | dict(zip(("dx", "dy", "dz"), entries(d), strict=False), r=r)
+            with concerning(key):
+                return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
+
+        return kernel
+
     def of_two_states(self, key: str, formula: Any) -> Callable:
         """The formula as a function of the time and of the states inside and outside a membrane."""
         outer_names = set(self._names_of("rho_out", "fields_out"))

@@ -39,9 +39,11 @@ def base_model(table: ModelTable) -> Model:
 
 
 def complete_model(model: Model, table: ModelTable, formulas: Formulas) -> Model:
-    """The `base_model` with the table's formulas for the diffusion and the reaction."""
-    if table.diffusion is not None:
-        model = replace(model, diffusion=formulas.of_state("model.diffusion", table.diffusion))
+    """The `base_model` with the table's formulas."""
+    for key in ("diffusion", "mobility", "energy", "gradient_energy"):
+        if (formula := getattr(table, key)) is not None:
+            function: Any = formulas.of_state(f"model.{key}", formula)
+            model = replace(model, **{key: function})
     if table.reaction is not None:
         with concerning("model.reaction"):
             if len(table.reaction) != model.size:
@@ -87,12 +89,13 @@ def _users_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
     """The species, the entropy and the bounds of a model that the table writes out."""
     for key in arguments:
         validation.one_of("key", key, [*ModelTable.model_fields, "weights"])
-    if table.diffusion is None:
-        raise InputError(f"Give `diffusion`, or a `name`: {', '.join(_catalogue())}.")
+    matrix = table.mobility if table.diffusion is None else table.diffusion
+    if matrix is None:
+        raise InputError(f"Give `diffusion` or `mobility`, or a `name`: {', '.join(_catalogue())}.")
     if table.species:
         size = len(table.species)
-    elif isinstance(table.diffusion, list):
-        size = len(table.diffusion)
+    elif isinstance(matrix, list):
+        size = len(matrix)
     else:
         size = 1
     model = Model(None, _entropy(table, arguments, size), species=table.species or ())

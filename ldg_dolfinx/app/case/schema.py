@@ -77,6 +77,9 @@ class ModelTable(CaseTable):
     entropy: Annotated[list[Word], Listed] | None = None
     bounds: BoundsEntry = None
     diffusion: NestedFormulas = None
+    mobility: NestedFormulas = None
+    energy: FormulaEntry | None = None
+    gradient_energy: NestedFormulas = None
 
 
 class DataTable(CaseTable):
@@ -243,6 +246,14 @@ class FieldTable(CaseTable):
     strength: Number = 1.0
 
 
+class ConvolutionTable(CaseTable):
+    """One [[convolution]], with the options of `Convolution`."""
+
+    name: str
+    of: FormulaEntry
+    kernel: FormulaEntry
+
+
 class VariableTable(CaseTable):
     """One [[variable]], with the options of `Variable`."""
 
@@ -265,6 +276,7 @@ class CaseFile(CaseTable):
     potential: BySpecies | None = None
     confine: dict[str, StrictInt | StrictStr] | None = None
     field: Annotated[list[FieldTable], Listed] | None = None
+    convolution: Annotated[list[ConvolutionTable], Listed] | None = None
     variable: Annotated[list[VariableTable], Listed] | None = None
     initial: InitialTable | None = None
     source: BySpecies | None = None

@@ -51,6 +51,7 @@ class Inventory:
     exact: the solution from which a source is manufactured, and else zero.
     fluxes: the given flux of each wall.
     diffusive: the diffusion matrix and the conductivity.
+    chemical_potentials: their terms, but for those of the gradient energy.
     rates: the rule of the variables' rates and balances, if there is one.
     coefficients: the data that nothing subdivides, so that the mesh must resolve them.
     """
@@ -86,6 +87,13 @@ class Inventory:
         self.reaction = self.datum("reaction", equations.f.expression)
         self.potential = self.datum("potential", equations.potential_at(equations.t))
 
+        local = [law.expression for law in equations.energies.local] if equations.energies else []
+        roots = [root for law in local for root in self.graphs(law)]
+        self.chemical_potentials = Datum("potential or energy", roots)
+        of_derived_fields = [self.chemical_potentials] if roots else []
+        for operand in equations.convolutions.operands:
+            of_derived_fields.append(self.datum("convolution's operand", operand.expression))
+
         weight = self.datum("weight", equations.weight)
         drifts = [law.expression for law in equations.drifts.values()]
         distinct_velocities = dict.fromkeys([*equations.velocities.values(), *drifts])
@@ -102,6 +110,7 @@ class Inventory:
             self.potential,
             *velocities,
             *boundary_values,
+            *of_derived_fields,
         ]
 
     def datum(self, name: str, expression: Expr, facets: np.ndarray | None = None) -> Datum:

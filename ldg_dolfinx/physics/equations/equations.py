@@ -64,9 +64,13 @@ class Equations(TracedProblem):
     """
 
     def __init__(
-        self, problem: Problem, ramp: float = RAMP, present: Mapping[int, Expr] | None = None
+        self,
+        problem: Problem,
+        ramp: float = RAMP,
+        present: Mapping[int, Expr] | None = None,
+        positive: Sequence[int] = (),
     ) -> None:
-        super().__init__(problem, ramp, present or {})
+        super().__init__(problem, ramp, present or {}, positive)
         self._kernels_with_constants: list[Kernel] = []
 
     # Kernels.
@@ -105,10 +109,10 @@ class Equations(TracedProblem):
         return ufl.as_vector(self.parts_of(w)[: self.size])
 
     def entropy_density(self, parts: Sequence[Expr]) -> Expr:
-        """Return ω (s + ρ·V). It is the species' alone, without the fields' energy."""
+        """Return ω (θs + ρ·V). It is the species' alone, without the energies of any terms."""
         s = self.species_entropy or self.entropy.s
         energy = ufl.dot(ufl.as_vector(parts[: self.size]), self.potential)
-        return self.weight * (s(parts) + energy)
+        return self.weight * (self.theta * s(parts) + energy)
 
     def entropy_variable(self, parts: Sequence[Expr]) -> Expr:
         """Return the vector w = s'(ρ) + V."""
@@ -135,7 +139,7 @@ class Equations(TracedProblem):
         """Return s''A, in the model's own form if it gives one."""
         if self.coercivity:
             return self.coercivity(parts)
-        hessian, A = self.entropy.hessian(parts), self.A(parts)
+        hessian, A = self.entropy.hessian(parts), self.users_A(parts)
         if self.structure.group == self.size:
             return product(hessian, A)
         return diagonal(hessian[i, i] * A[i, i] for i in range(self.size))
@@ -276,11 +280,12 @@ class Equations(TracedProblem):
         if not self.manufactured:
             return self.weight * source()
         rate = self.fields.storing(ufl.diff(self.exact, self.t))
-        return self.weight * (rate - self.f(entries(self.exact))) - ufl.div(self.exact_flux())
-
-    def _grad(self, vector: Expr) -> Expr:
-        # UFL cannot differentiate an expression that mentions no mesh, so 0 · x is added.
-        return ufl.grad(vector + ZERO * ufl.as_vector([self.x[0]] * self.size))
+        load = self.weight * (rate - self.f(entries(self.exact))) - ufl.div(self.exact_flux())
+        if not self.fields.derived.any():
+            return load
+        return ufl.as_vector(
+            [0 if is_so else load[i] for i, is_so in enumerate(self.fields.derived)]
+        )
 
 
 def all_parts(equations: Equations, w: Expr) -> list[Expr]:
@@ -302,5 +307,5 @@ def trace_source(equations: Equations, problem: Problem) -> Formula:
     fields = equations.fields
     source = equations.by_species("The source", problem.source, 0, x=equations.x, t=equations.t)
     source = equations.confined(equations.origins.oriented(source))
-    fixed_charges = [0] * fields.first + fields.fixed_charges
+    fixed_charges = [0] * fields.first + fields.fixed_charges + [0] * fields.derived.sum()
     return Formula(lambda: fields.joined(source, fixed_charges))

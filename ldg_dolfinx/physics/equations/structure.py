@@ -42,11 +42,13 @@ class Structure:
         separable: bool,
         has_coercivity: bool,
         dimension: int,
+        has_drifts: bool,
     ) -> None:
         """A and f are traced, and their rows after those of so many `species` are the fields'.
 
         separable: whether the entropy is a sum of one term for each species.
         has_coercivity: whether the model gives its own s''A.
+        has_drifts: whether fields move the species other than through A.
         """
         N = len(f)
         has_fields = species < N
@@ -56,7 +58,7 @@ class Structure:
         )
         self.entropy_group = 1 if separable else N
         self.group = 1 if are_separate else N
-        self.edge_group = N if has_fields else self.group
+        self.edge_group = N if has_drifts else self.group
         self.mixing = [(i, j) for i in range(N) for j in range(N) if i == j or not separable]
         self.reactions = [(i, j) for i in range(N) for j in sorted(reads(f[i]))]
         self.is_inert = all(isinstance(f[i], Zero) for i in range(N))
@@ -74,7 +76,7 @@ def cross_diffusing(A: Expr) -> np.ndarray:
     N = A.ufl_shape[0]
     is_crossed = np.zeros(N, bool)
     for i, j in itertools.permutations(range(N), 2):
-        if not _vanishes(A[i, j]):
+        if not vanishes(A[i, j]):
             is_crossed[[i, j]] = True
     return is_crossed
 
@@ -82,11 +84,11 @@ def cross_diffusing(A: Expr) -> np.ndarray:
 def _diffuse_separately(A: Expr) -> bool:
     """Whether the traced A is diagonal, and each entry depends on its own species alone."""
     species = range(A.ufl_shape[0])
-    is_diagonal = all(_vanishes(A[i, j]) for i, j in itertools.permutations(species, 2))
+    is_diagonal = all(vanishes(A[i, j]) for i, j in itertools.permutations(species, 2))
     return is_diagonal and all(reads(A[i, i]) <= {i} for i in species)
 
 
-def _vanishes(expression: Expr) -> bool:
+def vanishes(expression: Expr) -> bool:
     """Whether UFL folds an expression to 0, once it sees which parameters are 0."""
     parameters = filter(is_parameter, nodes_of([expression]))
     zeros = {node: Zero() for node in parameters if float(node.expression()) == 0}

@@ -3,7 +3,7 @@
 To *trace* a user's function is to call it with symbols for its arguments, and keep the expression.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 
 import numpy as np
 import ufl
@@ -13,9 +13,12 @@ from ...base import validation
 from ...base.errors import InputError, concerning
 from ...formulas.rewriting import constants_of
 from ...formulas.symbolic import VARIABLES, Data, Expr, entries, evaluate, parameter, tensor
-from ...formulas.symbols import Clock, coordinates
+from ...formulas.symbols import Clock, coordinates, unknowns
 from ...formulas.tracing import Formula, Signature, signature, varies
 from ...mesh.domain import as_domain
+from ..convolutions.forms import Convolutions
+from ..energies.forms import Energies, trace_energies
+from ..energies.temperature import find_temperature
 from ..fields.forms import Fields
 from ..flow.velocity_forms import velocities
 from ..problem import Problem
@@ -41,10 +44,16 @@ class TracedProblem:
     x, normal, t: the symbols of the position and of a facet's normal on any mesh, and of the time.
     size, names: those of the species, with the `fields` counted as further species.
     ramp: the share of a density over which a law's jumps are rounded off.
+    length: the diagonal of the box around the domain.
 
     entropy: s, with u and the derivatives.
     parts, bounded: the densities and their complements, and whether each must stay positive.
     A, f: the diffusion matrix and the reactions, as formulas of the densities.
+    convolutions: their operands.
+    energies: the terms of a gradient flow, or None. Its potential is among those, and the one
+        below is 0. A then has all that its mobility moves, and `users_A` is A without that.
+    temperature: the entropy's share θ in the free energy, or None if there is no such number.
+    entropy_share, theta: that share, or else 1, as a number and in UFL.
     coercivity: the formula of s''A, if the model gives one.
     species_entropy: with fields, the formula of s without their quadratic terms. Else None.
     structure: which species act on which.
@@ -62,16 +71,32 @@ class TracedProblem:
         mesh or other numbers finds its kernels compiled.
     """
 
-    def __init__(self, problem: Problem, ramp: float, present: Mapping[int, Expr]) -> None:
-        """`present` has, by confined species, a function that is 1 in its cells and else 0."""
+    def __init__(
+        self, problem: Problem, ramp: float, present: Mapping[int, Expr], positive: Sequence[int]
+    ) -> None:
+        """Trace the problem.
+
+        present: by confined species, a function that is 1 in its cells and else 0.
+        positive: the indices of the convolutions that cannot be negative.
+        """
         self.dimension = as_domain(problem.domain).dimension
-        self.names = problem.names
         self.x, self.normal = coordinates(self.dimension)
         self.t = ufl.variable(Clock())
         self.ramp = parameter(ramp)
+        self.length = parameter(np.linalg.norm(np.ptp(as_domain(problem.domain).bounds, axis=0)))
         self._present = present
+        self._field_names = problem.names[problem.model.size :]
+        self.convolutions = Convolutions(problem, self.x, self.t)
+        self._trace_energies(problem)
         with concerning("field"):
-            self.fields = Fields(problem, self.x, self.t)
+            self.fields = Fields(
+                problem,
+                self.names,
+                self.x,
+                self.t,
+                drive_species=not self.energies,
+                positive=positive,
+            )
         self.origins = self.fields.origins
         with concerning("model"):
             self._trace_model(problem)
@@ -87,6 +112,20 @@ class TracedProblem:
 
     # The steps of the tracing.
 
+    def _trace_energies(self, problem: Problem) -> None:
+        """Trace any gradient flow, and name the components, of which it may add some."""
+        model = problem.model
+
+        def potential(fields: dict[str, Expr]) -> Expr:
+            data = problem.medium.potential
+            V = self._by_name("The potential", data, model.species, 0, x=self.x, t=self.t, **fields)
+            return model.origins.oriented(V)
+
+        self.energies = trace_energies(problem, potential, self.x, self.t)
+        owners = self.energies.owners if self.energies else []
+        of_potentials = [f"the chemical potential of {model.species[i]}" for i in owners]
+        self.names = (*problem.names, *of_potentials)
+
     def _trace_model(self, problem: Problem) -> None:
         model, species = self.fields.model(), problem.model.size
         x, t = self.x, self.t
@@ -94,7 +133,13 @@ class TracedProblem:
         self.entropy = TracedEntropy(model.entropy)
         self.parts = self.entropy.affine_parts
         self.bounded = self.parts.bounded
-        self.A = Formula(lambda rho: self.confined(model.A(rho, x, t)), self.size)
+        self.users_A = Formula(lambda rho: self.confined(model.A(rho, x, t)), self.size)
+        self.A = self.users_A
+        self.temperature: float | None = 1.0
+        if self.energies:
+            self._add_energies(self.energies, has_mobility=problem.model.mobility is not None)
+        self.entropy_share = 1.0 if self.temperature is None else self.temperature
+        self.theta = parameter(self.entropy_share) if self.energies else ufl.as_ufl(1)
         self.f = Formula(lambda rho: self.confined(model.f(rho, x, t)), self.size)
 
         self.coercivity: Formula | None = None
@@ -103,7 +148,7 @@ class TracedProblem:
                 lambda rho: self.confined(model.hessian_A(rho, x, t)), self.size
             )
         self.species_entropy: Formula | None = None
-        if self.fields:
+        if species < self.size:
             # The parts are the species, then the fields, and then the complements.
             self.species_entropy = Formula(
                 lambda parts: problem.model.entropy.s(parts[:species] + parts[self.size :]),
@@ -116,7 +161,18 @@ class TracedProblem:
             separable=self.entropy.separable,
             has_coercivity=model.coercivity is not None,
             dimension=self.dimension,
+            has_drifts=bool(self.fields),
         )
+
+    def _add_energies(self, energies: Energies, *, has_mobility: bool) -> None:
+        """Let A have the terms of a gradient flow, and find its temperature."""
+        state = list(unknowns(0, self.size))
+        A = self.users_A.expression
+        M = energies.mobility(state, A, self.entropy)
+        self.A = self.A.like(self.confined(energies.whole_matrix(state, A, M)))
+        if has_mobility:
+            hessian = self.entropy.hessian(self.entropy.complete(state))
+            self.temperature = find_temperature(A, self.confined(M), hessian, self.parts.ceilings)
 
     def _trace_weight(self, problem: Problem) -> None:
         symmetry = as_domain(problem.domain).symmetry
@@ -128,7 +184,7 @@ class TracedProblem:
         self.weight = self.circumference * self._factor("The weight", problem.medium.weight)
 
     def _trace_potential(self, problem: Problem) -> None:
-        self._users_potential = problem.medium.potential
+        self._users_potential = None if self.energies else problem.medium.potential
         self.potential = self.potential_at(self.t)
         if varies(self.potential):
             self.potential = self.potential_at((1 - LAG) * self.t)
@@ -163,10 +219,34 @@ class TracedProblem:
     def _trace_exact_solution(self, problem: Problem) -> None:
         self.manufactured = problem.manufacture
         self.exact: Expr = None
-        if problem.exact is not None:
-            name = "The exact solution"
-            exact = self._by_name(name, problem.exact, self.names, x=self.x, t=self.t)
-            self.exact = self.from_user(exact)
+        if problem.exact is None:
+            return
+        name = "The exact solution"
+        given = evaluate(name, problem.exact, x=self.x, t=self.t)
+        names = problem.names
+        if not self.manufactured:
+            # Only a manufactured source needs the convolutions, whose errors are not reported.
+            count = problem.model.size + len(problem.fields)
+            if isinstance(given, Mapping):
+                given = {**dict.fromkeys(names[count:], 0), **given}
+            elif not (isinstance(given, Sized) and len(given) == len(names)):
+                names = names[:count]
+        exact = entries(self._by_name(name, given, names, x=self.x, t=self.t))
+        self.exact = self.from_user(ufl.as_vector(exact + [ZERO] * (self.size - len(exact))))
+        if self.manufactured and self.energies:
+            self.exact = self._with_chemical_potentials(entries(self.exact), self.energies)
+
+    def _with_chemical_potentials(self, exact: list[Expr], energies: Energies) -> Expr:
+        """Complete the exact solution."""
+        gradient = self._grad(ufl.as_vector(exact[: self.fields.first]))
+        of_gradients = ufl.div(self.weight * energies.kappa * gradient) / self.weight
+        for (i, j), law in zip(energies.chemical_potentials.items(), energies.local, strict=True):
+            exact[j] = law(exact) - of_gradients[i]
+        return ufl.as_vector(exact)
+
+    def _grad(self, vector: Expr) -> Expr:
+        # UFL cannot differentiate an expression that mentions no mesh, so 0 · x is added.
+        return ufl.grad(vector + ZERO * ufl.as_vector([self.x[0]] * len(vector)))
 
     def _refuse_misplaced_variables(self) -> None:
         """Raise if the problem's variables enter a datum that must not depend on them."""
@@ -188,12 +268,18 @@ class TracedProblem:
         """Name all that a kernel's builder can see here. Whatever is added above belongs in it."""
         fields = self.fields
         formulas = [*self.entropy.formulas, self.species_entropy, self.A, self.f, self.coercivity]
+        formulas += self.convolutions.operands
+        if energies := self.energies:
+            formulas += [self.users_A, energies.energy, energies.users_potential, energies.folded]
+            formulas += energies.local
         optional = [self.anisotropy, self.exact]
         expressions = [
             *(formula.expression for formula in formulas if formula),
             self.x,
             self.t,
             self.ramp,
+            self.length,
+            self.theta,
             ZERO,
             *self.parts.room_terms,
             self.circumference,
@@ -212,7 +298,8 @@ class TracedProblem:
             [self.parts.slopes.tolist(), self.entropy.signed],
             [self.origins.offsets.tolist(), self.origins.signs.tolist()],
             [fields.first, list(fields.charge_of), list(fields.drive_of), list(self.velocities)],
-            list(self.drifts),
+            [list(self.drifts), fields.positive, self.convolutions.rows],
+            energies and [energies.owners, energies.fourth_order, energies.drifting],
             [item is None for item in (self.coercivity, *optional)],
             [vars(self.structure), self.manufactured],
         ]
@@ -272,7 +359,7 @@ class TracedProblem:
     ) -> None:
         """Raise if a user's dict has a key that is not among the `names`, or lacks one."""
         for key in data:
-            if key in self.fields.names and key not in names:
+            if key in self._field_names and key not in names:
                 raise InputError(
                     f"{name} is for species. The field '{key}' follows from its charges and "
                     "its boundary conditions: remove the entry."
@@ -280,7 +367,7 @@ class TracedProblem:
             validation.one_of("species", key, names)
         for key in names:
             if needs_all and key not in data:
-                kind = "field" if key in self.fields.names else "species"
+                kind = "field" if key in self._field_names else "species"
                 raise InputError(f"{name} has no entry for the {kind} '{key}'. Add one.")
 
     def _factor(self, name: str, data: Data) -> Expr:

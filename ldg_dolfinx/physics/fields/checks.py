@@ -22,7 +22,7 @@ def field_warnings(discretization: Discretization, scales: Scales) -> list[str]:
         warnings.append("Attraction can make a large mass blow up. The run then ends, and says so.")
     # By field, the charge that a unit of it displaces: the permittivity over the Debye length².
     responses = (fields.strengths[:, None] * fields.charges**2) @ (scales.density / scales.w)
-    for k, (name, response) in enumerate(zip(fields.names, responses, strict=True)):
+    for k, (name, response) in enumerate(zip(fields.names, responses, strict=False)):
         depth = _depth_at_charged_walls(discretization, k) * np.sqrt(max(response, 0))
         if depth > _DEEPEST_CELL * discretization.basis.degree:
             warnings.append(

@@ -41,6 +41,8 @@ def is_undriven(discretization: Discretization, w_scales: np.ndarray) -> bool:
     N = equations.fields.first
     if (
         equations.carried
+        or equations.energies
+        or equations.fields.derived.any()
         or discretization.membrane_faces
         or equations.manufactured
         or equations.fields.attract

@@ -18,6 +18,8 @@ class FieldCriterion(Criterion):
     def __init__(self, discretization: Discretization, depletion: Depletion) -> None:
         super().__init__(discretization)
         self.depletion = depletion
+        fields = discretization.equations.fields
+        self._fields = range(fields.first, fields.first + len(fields.names))
 
     def follow(self, context: Context, stiffness: Stiffness, tolerance: float) -> Convergence:
         """Begin to follow one solve.
@@ -28,7 +30,7 @@ class FieldCriterion(Criterion):
         components = self.species(context, stiffness, tolerance)
         residual_noise = scales.field_noise(0.0).tolist()
         change_noise = scales.field_noise(context.tau).tolist()
-        for j in np.flatnonzero(~scales.stored).tolist():
+        for j in self._fields:
             size = components[j].scale
             components[j] = ComponentScales(
                 size,

@@ -102,7 +102,7 @@ class FieldEffect(Effect):
         for membrane_faces in discretization.membrane_faces:
             if set(membrane_faces.membrane.flux) & set(equations.fields.names):
                 return True
-        for j in range(equations.fields.first, equations.size):
+        for j in np.flatnonzero(~(equations.fields.stored | equations.fields.derived)).tolist():
             data = [discretization.source()[j]]
             data += [wall.values.get(j, wall.flux.expression[j]) for wall in discretization.walls]
             if equations.manufactured:

@@ -4,7 +4,7 @@ The unknowns are (μ, φ), with ρ = u(μ − V). The entropy variable that driv
 w = μ + strength · charges · φ. A field is its own density, under a quadratic entropy.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -19,34 +19,57 @@ from ..problem import Problem
 class Fields:
     """A problem's fields in UFL, of which there may be none. It is false in that case.
 
-    The *components* are the species, followed by the fields.
+    The *components* are the species, then these fields, and then the *derived* fields: the
+    convolutions and the chemical potentials. Those store nothing either, but have no charges.
 
     names: the fields' names.
     first: the index of the first field among the components, which is the number of species.
     stored: by component, whether it is a species.
+    derived: by component, whether it is a derived field.
     origins: the bounds from which the components are measured.
-    charges: as (field, component), for the solver's densities.
+    charges: as (field, component), for the solver's densities. Derived fields have rows of zeros.
     strengths, permittivities, screenings, fixed_charges: by field.
-    drive: the matrix that gives (w, φ) = `drive` @ (μ, φ).
+    drive: the matrix that gives (w, φ) = `drive` @ (μ, φ). In a gradient flow it is the identity,
+        since the fields act through the potential Ψ there.
     drifts: as (pair, 2), each species and a field that acts on it, as indices of components.
     charge_of, drive_of: the entries of `charges`, and those of `drive` off its diagonal, that are
         not 0. They are parameters in UFL, by their pairs of indices.
     """
 
-    def __init__(self, problem: Problem, x: Expr, t: Expr) -> None:
-        fields, size = problem.fields, len(problem.names)
+    def __init__(
+        self,
+        problem: Problem,
+        components: Sequence[str],
+        x: Expr,
+        t: Expr,
+        *,
+        drive_species: bool,
+        positive: Sequence[int] = (),
+    ) -> None:
+        """Trace the fields, for these names of all `components`.
+
+        drive_species: whether the fields enter w.
+        positive: the indices of the convolutions that cannot be negative.
+        """
+        fields, size = problem.fields, len(components)
+        self._named = len(problem.names)
+        self.positive = list(positive)
         self._model = problem.model
         self.names = tuple(field.name for field in fields)
         self.first = problem.model.size
         self.stored = np.arange(size) < self.first
+        self.derived = np.arange(size) >= self.first + len(fields)
         self.origins = problem.model.origins.padded(size)
 
-        rows = [[field.charges.get(name, 0) for name in problem.names] for field in fields]
-        users_charges = np.array(rows, dtype=float).reshape(-1, size)
+        users_charges = np.zeros((size - self.first, size))
+        self.strengths = np.zeros(size - self.first)
+        for k, field in enumerate(fields):
+            users_charges[k] = [field.charges.get(name, 0) for name in components]
+            self.strengths[k] = field.strength
         self.charges = self.origins.oriented_values(users_charges)
-        self.strengths = np.array([field.strength for field in fields], dtype=float)
         self.drive = np.eye(size)
-        self.drive[:, self.first :] += self.charges.T * self.strengths
+        if drive_species:
+            self.drive[:, self.first :] += self.charges.T * self.strengths
         self.drifts = np.argwhere(self.drive - np.eye(size)).astype(np.int32, order="C")
 
         def trace(option: str, **arguments: Expr) -> list[Expr]:
@@ -58,7 +81,7 @@ class Fields:
         self.permittivities = trace("permittivity", x=x)
         self.screenings = trace("screening", x=x)
         # A species that is measured from a bound other than 0 has a charge there, which is fixed.
-        at_origins = (users_charges @ self.origins.offsets).tolist()
+        at_origins = (users_charges[: len(fields)] @ self.origins.offsets).tolist()
         self.fixed_charges = [
             charge + at_origin
             for charge, at_origin in zip(trace("fixed_charge", x=x, t=t), at_origins, strict=True)
@@ -80,22 +103,22 @@ class Fields:
         """Return the species' model with a row for each field.
 
         A field's diffusivity is its permittivity, and its reaction is the species' charge less its
-        screening.
+        screening. The rows of the derived fields are 0.
         """
         model, N = self._model, self.first
-        if not self:
+        if self.stored.all():
             return model
 
         def reaction(rho: Expr, x: Expr, t: Expr) -> list[Expr]:
-            rows = entries(model.f(entries(rho), x, t, fields=self._fields_of(rho)))
+            rows = entries(model.f(entries(rho), x, t, **self._named_fields(rho)))
             for k, screening in enumerate(self.screenings):
                 charge = sum(z * rho[i] for (field, i), z in self.charge_of.items() if field == k)
                 rows.append(charge - screening * rho[N + k])
-            return rows
+            return rows + [0] * (len(rho) - len(rows))
 
         def with_permittivities(species_matrix: Callable[..., Expr]) -> Data:
             def matrix(rho: Expr, x: Expr, t: Expr) -> Expr:
-                block = species_matrix(entries(rho), x, t, fields=self._fields_of(rho))
+                block = species_matrix(entries(rho), x, t, **self._named_fields(rho))
                 indices = range(len(rho))
                 rows = [[block[i, j] if max(i, j) < N else 0 for j in indices] for i in indices]
                 for j, permittivity in enumerate(self.permittivities, N):
@@ -106,18 +129,17 @@ class Fields:
 
         return Model(
             with_permittivities(model.A),
-            Combined(model.entropy, Quadratic([1.0] * len(self.names))),
+            Combined(model.entropy, Quadratic([1.0] * len(self.strengths))),
             reaction=reaction,
-            species=(*model.species, *self.names),
             coercivity=None if model.coercivity is None else with_permittivities(model.hessian_A),
         )
 
     def at_rest(self) -> Model:
         """Return the species' model where all fields are zero."""
         model, N = self._model, self.first
-        if not self:
+        if self._named == N:
             return model
-        zeros = ufl.as_vector([parameter(0) for _ in self.names])
+        zeros = ufl.as_vector([parameter(0) for _ in range(N, self._named)])
 
         def without_fields(name: str, data: Data, shape: tuple[int, ...]) -> Data:
             return lambda rho, x, t: tensor(name, data, shape, rho=rho, x=x, t=t, fields=zeros)
@@ -125,19 +147,28 @@ class Fields:
         reaction = None
         if model.reaction is not None:
             reaction = without_fields("The reaction", model.reaction, (N,))
-        diffusion = without_fields("The diffusion matrix", model.diffusion, (N, N))
+        diffusion = None
+        if model.diffusion is not None:
+            diffusion = without_fields("The diffusion matrix", model.diffusion, (N, N))
         return replace(model, diffusion=diffusion, reaction=reaction)
 
     def arguments(self, state: Expr) -> dict[str, Expr]:
         """Return the densities and the fields of a `state`, as users' functions get them."""
         state = self.origins.to_user(state)
-        if not self:
+        if self.stored.all():
             return {"rho": state}
-        rho = ufl.as_vector(entries(state)[: self.first])
-        return {"rho": rho, "fields": self._fields_of(state)}
+        return {"rho": ufl.as_vector(entries(state)[: self.first]), **self._named_fields(state)}
 
-    def _fields_of(self, state: Expr) -> Expr:
-        return ufl.as_vector(entries(state)[self.first :])
+    def _named_fields(self, state: Expr) -> dict[str, Expr]:
+        """Return the argument `fields` with the fields and convolutions, if there are any.
+
+        The projection of a positive convolution may dip below 0, and no law is to see that.
+        """
+        named = [
+            ufl.max_value(state[j], 0) if j in self.positive else state[j]
+            for j in range(self.first, self._named)
+        ]
+        return {"fields": ufl.as_vector(named)} if named else {}
 
     def felt(self, vector: Expr) -> list[Expr]:
         """Return by component the potential w − μ that the field entries of a vector put it in."""
@@ -168,7 +199,7 @@ class Fields:
 
     def joined(self, densities: Expr, fields: Expr) -> Expr:
         """Join the species' entries of one vector with the fields' entries of another."""
-        if not self:
+        if self.stored.all():
             return densities
         return ufl.as_vector(
             [densities[i] if is_species else fields[i] for i, is_species in enumerate(self.stored)]

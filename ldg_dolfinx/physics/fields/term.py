@@ -170,7 +170,7 @@ def floating_fields(discretization: Discretization) -> np.ndarray:
     for wall in discretization.walls:
         anchored.update(wall.values)
         anchored.update(j for j in wall.fluxes if j in reads(wall.flux.expression[j]))
-    return np.array([j for j in range(N, equations.size) if j not in anchored], dtype=int)
+    return np.array([j for j in range(N, N + len(screenings)) if j not in anchored], dtype=int)
 
 
 def _wall_energy(equations: Equations, wall: Wall, w: Expr) -> list[Expr]:

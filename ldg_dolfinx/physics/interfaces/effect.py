@@ -133,11 +133,13 @@ class Effect(ABC):
     An effect changes neither itself nor its arguments. All ranks call each method together.
 
     obstacle_to_explicit_steps: a clause that says why no step can be explicit, if that is so.
+    obstacle_to_papers_scheme: the effect's name in a sentence, if only the edge scheme has it.
     needs_tight_outputs: whether a step that ends at an output time needs the tight tolerance.
     keeps_scheme_on_branches: whether a branch of steady states must keep the scheme of its first.
     """
 
     obstacle_to_explicit_steps = ""
+    obstacle_to_papers_scheme = ""
     needs_tight_outputs = False
     keeps_scheme_on_branches = False
 

@@ -19,7 +19,17 @@ from ..walls.forms import Wall
 from .blocks import Blocks
 from .context import Context, Frozen, Stage, Start, TrustedRanges
 from .diffusion import Diffusion
-from .term import ENTROPY_RATES, SIGNS, STORED, SUPPLIES, Evaluation, Iterate, Stiffness, Term
+from .term import (
+    ENTROPY_RATES,
+    SIGNS,
+    STORED,
+    SUPPLIES,
+    Evaluation,
+    FreeEnergy,
+    Iterate,
+    Stiffness,
+    Term,
+)
 
 
 class Conclusion(NamedTuple):
@@ -51,6 +61,7 @@ class Operator(ABC):
     scheme: the scheme's name.
     solves_for_density: whether X has the coefficients of the stored density, and not those of w.
     limiter: what limits the density that reactions see, if anything does.
+    reaches_far: whether a term has a `distant_jacobian`.
     terms: the walls, the scheme's `diffusion` and all others, in the order of their evaluation.
     """
 
@@ -79,6 +90,9 @@ class Operator(ABC):
         self._constraining_terms = _overriding(Term.constrain, self.terms)
         self._levelling_terms = _overriding(Term.with_levels_fixed, self.terms)
         self._terms_with_energy = _overriding(Term.energy, self.terms)
+        self._terms_with_free_energy = _overriding(Term.free_energy, self.terms)
+        self._distant_terms = _overriding(Term.distant_jacobian, self.terms)
+        self.reaches_far = bool(self._distant_terms)
         self._checking_terms = _overriding(Term.check, self.terms)
 
     # The equations.
@@ -112,6 +126,10 @@ class Operator(ABC):
         for term, memo in evaluation.memos.items():
             if whole or not term.in_form:
                 term.jacobian(evaluation.iterate, memo, blocks)
+
+    def distant_jacobians(self, evaluation: Evaluation) -> list[Callable[[np.ndarray], np.ndarray]]:
+        """List the products with the parts of the derivative that `add_jacobian` leaves out."""
+        return [term.distant_jacobian(evaluation.iterate) for term in self._distant_terms]
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """List all `rows` and `columns` that the Jacobian may give to `Blocks.add`."""
@@ -263,6 +281,11 @@ class Operator(ABC):
     def energy(self, evaluation: Evaluation) -> float:
         """Return this rank's share of what the terms add to the entropy."""
         return sum([term.energy(evaluation) for term in self._terms_with_energy], 0.0)
+
+    def free_energy(self, evaluation: Evaluation, W: np.ndarray) -> FreeEnergy | None:
+        """Return what a gradient flow adds to the entropy, or None for any other problem."""
+        terms = self._terms_with_free_energy
+        return terms[0].free_energy(evaluation, W) if terms else None
 
     def entropy_rates(self, evaluation: Evaluation, W: np.ndarray) -> np.ndarray:
         """Return this rank's share of the five `EntropyRates`, by testing the accounts with W."""

@@ -13,6 +13,8 @@ from .term import Evaluation
 
 PAPER, EDGE = "paper", "edge"
 """The names of the two schemes."""
+ENERGY = "energy"
+"""The name of ∫(e + ½∇ρ·κ∇ρ) among the extras of a gradient flow's state."""
 SUPPLIERS = ("produced", "inflow", "regularized")
 """What changes the mass: reactions and sources, the boundary, and ε c_h."""
 STATISTICS = (

@@ -5,8 +5,9 @@ ghosts, species, basis function), with one *account* for each kind of contributi
 sum of the accounts, and the balances of mass and of entropy are read off them.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -120,6 +121,21 @@ class Evaluation:
         return self.ledger[account, : len(self.U)]
 
 
+class FreeEnergy(NamedTuple):
+    """What a gradient flow adds to the entropy. The numbers are this rank's shares.
+
+    energy: ∫(e + ½∇ρ·κ∇ρ).
+    interaction: the energy of the densities in their potential.
+    scale: the magnitude of the energy's terms, which its errors are relative to.
+    driving: the coefficients of the whole free energy's derivative θw + Ψ, in the shape of W.
+    """
+
+    energy: float
+    interaction: float
+    scale: float
+    driving: np.ndarray
+
+
 class Term:
     """One term of the loss. Most only have an `account`, a `residual` and a `jacobian`.
 
@@ -132,6 +148,7 @@ class Term:
         explicit stages can repeat those calls without Python.
     looks_back: whether those calls have arguments that depend on the start of the stage.
     follows_fronts: whether those arguments must be renewed whenever a front has moved.
+    derives: the derived fields whose whole equation it is. Explicit stages call `derive` instead.
     """
 
     account = PRODUCTION
@@ -140,6 +157,7 @@ class Term:
     replayable = False
     looks_back = False
     follows_fronts = False
+    derives: Sequence[int] = ()
 
     def residual(self, iterate: Any, ledger: np.ndarray) -> Any:
         """Add this rank's share of the term's moments to the ledger.
@@ -170,6 +188,17 @@ class Term:
         """
         return []
 
+    def derive(self, iterate: Any) -> np.ndarray:
+        """Return the due coefficients of the fields that it `derives`, on the owned cells."""
+        raise NotImplementedError
+
+    def distant_jacobian(self, iterate: Any) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the product with the part of its derivative that `jacobian` leaves out.
+
+        That function takes a change of X to the change of the loss, both on the owned cells.
+        """
+        raise NotImplementedError
+
     def rates(self, scales: Scales, instant: Instant) -> np.ndarray | float:
         """Return what it adds to the rate of the fastest mode, as (owned cell, species)."""
         return 0.0
@@ -188,6 +217,10 @@ class Term:
     def energy(self, evaluation: Evaluation) -> float:
         """Return this rank's share of what it adds to the entropy."""
         return 0.0
+
+    def free_energy(self, evaluation: Evaluation, W: np.ndarray) -> FreeEnergy | None:
+        """Measure a gradient flow's solution, whose w has the coefficients W. One term may do so."""
+        return None
 
     def check(self, evaluation: Evaluation) -> None:
         """Raise if the solution of a stage shows that the problem itself has none."""

@@ -10,7 +10,7 @@ from ...base.errors import TheoryWarning
 from ...base.last_result import keeps_last_result
 from ...base.parallel import collective, largest
 from ...formulas.graphs.evaluator import GraphEvaluator
-from ...formulas.graphs.graph import On, factors
+from ...formulas.graphs.graph import Node, On, factors
 from ...formulas.instant import Instant
 from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.faces import Faces
@@ -75,27 +75,9 @@ class Potential:
         `scale` is that of w, by species. It serves for a V that does not change.
         """
         if self.varies:
-            return self._jumps_of_factors(faces)
+            return jumps_of_factors(self._datum.roots, faces)
         V = OnFaces(self, faces)(self._start)
         return (np.abs(V[:, 0] - V[:, 1]) > JUMP * scale[:, None]).any(axis=2)
-
-    def _jumps_of_factors(self, faces: Faces) -> np.ndarray:
-        """Find the jumps of those subexpressions of V that depend on the position alone.
-
-        Each is compared with its own largest magnitude on any rank.
-        """
-        roots = self._datum.roots
-        evaluator = GraphEvaluator(roots)
-        first, second = (evaluator.values(evaluator.fields_at(faces.points(k))) for k in (0, 1))
-        jumps = np.zeros((len(faces.cells), len(roots)), bool)
-        for i, root in enumerate(roots):
-            for node in factors([root], On.SPACE):
-                if node.depends == On.SPACE:
-                    sides = np.array([first[node], second[node]], float)
-                    gaps = np.abs(sides[0] - sides[1]).max(axis=1)
-                    size = largest(self._basis.comm, np.abs(sides).max(initial=0))
-                    jumps[:, i] |= gaps > JUMP * size
-        return jumps
 
     @keeps_last_result
     def _projected(self, instant: Instant) -> Snapshot:
@@ -131,6 +113,24 @@ class OnFaces:
         return np.stack([kernel(side, at=snapshot.instant)[0] for side in self._sides], axis=1)
 
 
+def jumps_of_factors(roots: list[Node], faces: Faces) -> np.ndarray:
+    """Say as (face, root) where a subexpression that depends on the position alone jumps.
+
+    Each is compared with its own largest magnitude on any rank. All ranks call it together.
+    """
+    evaluator = GraphEvaluator(roots)
+    first, second = (evaluator.values(evaluator.fields_at(faces.points(k))) for k in (0, 1))
+    jumps = np.zeros((len(faces.cells), len(roots)), bool)
+    for i, root in enumerate(roots):
+        for node in factors([root], On.SPACE):
+            if node.depends == On.SPACE:
+                sides = np.array([first[node], second[node]], float)
+                gaps = np.abs(sides[0] - sides[1]).max(axis=1)
+                size = largest(faces.basis.comm, np.abs(sides).max(initial=0))
+                jumps[:, i] |= gaps > JUMP * size
+    return jumps
+
+
 def warn_of_mobility(model: Model, equations: Equations) -> None:
     """Warn if the bounds that a user has stated change how a potential or a field moves a species.
 
@@ -138,13 +138,19 @@ def warn_of_mobility(model: Model, equations: Equations) -> None:
     """
     if model.bounds is None or not isinstance(model.entropy, Within):
         return
+    if model.mobility is not None:
+        return
     charged = set(equations.fields.drifts[:, 0].tolist())
+    if energies := equations.energies:
+        charged.update(energies.owners)
+        charged.update(i for i in range(model.size) if energies.folded.expression[i] != 0)
     for i, (name, interval) in enumerate(zip(model.species, model.entropy.intervals, strict=True)):
         is_pushed = i in charged or not isinstance(equations.potential[i], Zero)
         if is_pushed and interval != POSITIVE:
             notices.warn(
                 f"The bounds of '{name}' change how a potential or a field moves it. The drift is "
                 "not proportional to the density: it vanishes at each bound, and without bounds it "
-                "does not depend on the density. For the usual drift, remove those bounds.",
+                "does not depend on the density. For the usual drift, remove those bounds, or give "
+                "a mobility.",
                 TheoryWarning,
             )

@@ -114,7 +114,10 @@ class Criterion:
             if self._crosses_walls[i]:
                 mass_round_off += diffusion_round_off
             floor = size * min(max(diffusion_round_off / tolerance, NEGLIGIBLE), 1)
-            components.append(ComponentScales(size, floor, FED * fed[i], mass_round_off))
+            if scales.derived[i]:  # It has no mass, and may vanish while the densities do not.
+                components.append(ComponentScales(size, size, size, math.inf))
+            else:
+                components.append(ComponentScales(size, floor, FED * fed[i], mass_round_off))
         return components
 
     def measure(

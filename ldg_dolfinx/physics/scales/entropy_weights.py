@@ -62,7 +62,7 @@ def _diffusion_matrices(problem: Problem, rho: np.ndarray) -> np.ndarray:
     basis = Basis(as_domain(problem.domain).mesh, 1)
     count, N = rho.shape
     states = np.pad(rho, ((0, 0), (0, equations.size - N)))
-    kernel = equations.kernel(lambda equations, rho: [equations.A(rho)], (equations.size,))
+    kernel = equations.kernel(lambda equations, rho: [equations.users_A(rho)], (equations.size,))
     start = Instant(0.0, initial_values(problem.variables))
     first_cell = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     samples = []

@@ -34,8 +34,9 @@ class Norm:
         self._basis = discretization.basis
         self._volume = discretization.volume
         # With these weights, the sum of the squared moments is the mean square of the density.
+        # A derived field has no error of its own.
         by_cell = 1 / (discretization.volumes * self._basis.constant**2 * self._volume)
-        self._weights = np.outer(by_cell, np.ones(discretization.equations.size))
+        self._weights = np.outer(by_cell, ~discretization.equations.fields.derived)
         self._powers = np.where(discretization.rough.rows, _ROUGH_POWER, 2)
 
     def weights(self, state: State) -> np.ndarray:
@@ -68,7 +69,7 @@ class Norm:
         if new.front_distances is not None:
             # An error in the mass counts in full, whatever the weights.
             masses = total(self._basis.comm, self._basis.masses(errors))
-            norms = np.maximum(norms, np.abs(masses) / self._volume)
+            norms = np.maximum(norms, np.abs(masses) / self._volume * ~new.scales.derived)
         norms = norms * self._counted(new)
         if instant_from is not None:
             # What starts from nothing or ends in it has the same relative error in the shortest

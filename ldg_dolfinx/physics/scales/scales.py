@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 
+from .derived import shares_as_diffusion
 from ...base.last_result import keeps_last_result
 from ...base.parallel import any_rank, largest, total
 from ...base.thresholds import HYSTERESIS
@@ -44,6 +45,7 @@ class Scales:
 
     length: L, the diagonal of the box around the domain.
     stored: False for the fields, whose equations have no time derivative.
+    derived: True for the convolutions and chemical potentials among those.
     inner_state: by part, a state of that size which is well inside the admissible set.
     w: the change of w that changes a density by about its own size.
 
@@ -56,7 +58,7 @@ class Scales:
     mobile, pinned: whether the conductivity is positive anywhere, and whether it is 0 anywhere.
     cut: as (owned cell, species), whether it diffuses in a part of the cell and hardly in the rest.
     own_times: L²/diffusivity, times the mean of ω. For a field, it turns the residual into an error
-        of the field.
+        of the field. The residual of a derived field is that already, so it has 1.
 
     reactivity: as (owned cell, species), the size of a row of ∂f/∂ρ, which is a rate.
     feed: the largest density per time with which the others could feed a species that is lacking.
@@ -81,6 +83,7 @@ class Scales:
     feed: np.ndarray
     drain: np.ndarray
     stored: np.ndarray
+    derived: np.ndarray
     own_times: np.ndarray
     unscreened: np.ndarray
 
@@ -172,6 +175,8 @@ class ScaleFinder:
             lambda equations, rho: curvatures(equations.entropy, rho), (equations.size,)
         )
         self._sampler = CoefficientSampler(discretization)
+        has_derived_fields = equations.fields.derived.any()
+        self._shares = shares_as_diffusion(discretization) if has_derived_fields else None
 
     def inner_state(self, density: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return what the function `inner_state` does, for this problem's entropy."""
@@ -192,11 +197,15 @@ class ScaleFinder:
         sampled = self._sampled_states(density)
         states = np.concatenate([[inner], sampled, _lacking_states(inner)])
         A, tangent = self._sampler.mean_magnitudes(states, instant)
+        if self._shares is not None:
+            A = A * self._shares[:, None]
+            tangent = np.broadcast_to(tangent, A.shape)
 
         local_diffusivity, borrowed = self._local_diffusivity(A[0], density, instant)
         sum_of_logarithms = total(basis.comm, np.log(local_diffusivity).sum(axis=0))
         diffusivity = np.exp(sum_of_logarithms / basis.cell_map.size_global)
-        own_times = 1 / (self._rate_per_diffusivity * diffusivity)
+        derived = self._equations.fields.derived
+        own_times = np.where(derived, 1, 1 / (self._rate_per_diffusivity * diffusivity))
         conductivity = self._conductivity(A[: 1 + len(sampled)], density, instant, borrowed)
         reactivity = self._in_all_cells(self._row_sizes(tangent[0], density))
         feeds, drains = self._exchanges(tangent + self._rate_per_diffusivity * A, density)
@@ -222,6 +231,7 @@ class ScaleFinder:
             feed=np.where(stored, feed, 0.0),
             drain=drain,
             stored=stored,
+            derived=derived,
             own_times=own_times,
             unscreened=np.where(stored, 0.0, own_times * fastest_reaction),
         )

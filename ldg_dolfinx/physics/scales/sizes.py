@@ -14,6 +14,7 @@ from ...base.parallel import any_rank, largest
 from ...base.thresholds import ABSENT, HYSTERESIS
 from ...formulas.instant import Instant
 from ..discretization import Discretization
+from .derived import derived_responses, with_derived_sizes
 from .extent import Extent, WallValues, check_fluxes, check_outflows, survey
 from .scales import ScaleFinder, Scales
 
@@ -45,6 +46,10 @@ class Sizes:
         self.find_scales = ScaleFinder(discretization)
         thermal = self._thermal_sizes(surveyed.density)
         surveyed = self._with_sizes_of_fields(surveyed, thermal, start)
+        inner, _, _ = self.find_scales.inner_state(surveyed.density)
+        self._responses = derived_responses(discretization, inner[: self._equations.size])
+        of_others = surveyed.density * ~self._responses.any(axis=1)
+        surveyed = replace(surveyed, density=with_derived_sizes(of_others, self._responses))
         self.extent = extent or surveyed
         with concerning("model"):
             self.find_scales.check(self.extent.density)
@@ -87,7 +92,8 @@ class Sizes:
     def _sizes(self, peaks: np.ndarray, instant: Instant) -> np.ndarray:
         """Return the species' sizes. A wall's value counts only for a species that moves."""
         on_walls = self._largest_on_walls(instant) * self._mobile
-        return np.maximum(np.maximum(peaks, on_walls), self._least_sizes)
+        sizes = np.maximum(np.maximum(peaks, on_walls), self._least_sizes)
+        return with_derived_sizes(sizes, self._responses)
 
     def _largest_on_walls(self, instant: Instant) -> np.ndarray:
         return self.walls.range(instant)[1, : self._equations.size]

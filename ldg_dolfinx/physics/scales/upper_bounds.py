@@ -103,6 +103,8 @@ def find_upper_bounds(discretization: Discretization) -> dict[str, float]:
         return {}
     if prefers_paper(discretization.space):  # That scheme cannot start from data at a bound.
         return {}
+    if discretization.equations.energies:  # A bound would change the default mobility.
+        return {}
     if problem.manufacture or _has_users_constants(discretization):
         return {}
     bounds = {}

@@ -74,7 +74,7 @@ def identity(discretization: Discretization) -> dict[str, Any]:
     space = asdict(discretization.space)
     del space["accuracy"], space["max_unknowns"]  # These options only choose the mesh.
     return {
-        "model": list(discretization.equations.names),
+        "model": list(discretization.problem.names),
         "mesh": mesh_identity(discretization.basis),
         "space": space,
     }

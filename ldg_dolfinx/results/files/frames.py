@@ -110,7 +110,8 @@ def lattice_values(discretization: Discretization, state: State) -> np.ndarray:
         for points in basis.batches(lattice)
     ]
     values = discretization.equations.origins.values_to_user(np.concatenate(by_batch).mT).mT
-    return np.where(discretization.excluded[: basis.owned, :, None], np.nan, values)
+    values = np.where(discretization.excluded[: basis.owned, :, None], np.nan, values)
+    return values[:, : len(discretization.problem.names)]
 
 
 def frames_of(discretization: Discretization, state: State) -> Frames:

@@ -76,8 +76,8 @@ class XdmfWriter:
         self._names = problem.names
         self._array_names = array_names(problem.model.size, len(problem.names))
         self._header = {"format": FORMAT, "species": problem.model.species}
-        if problem.fields:
-            self._header["fields"] = [field.name for field in problem.fields]
+        if fields := problem.names[problem.model.size :]:
+            self._header["fields"] = fields
         self._lattice, self._pieces = reference.output_lattice(basis.cell, basis.degree)
         self._index = _empty_index(directory)
         self.count = 0

@@ -1,12 +1,12 @@
 """history.csv and balance.csv: a row for each step."""
 
-from ...physics.interfaces.state import SUPPLIERS, EntropyRates, History
+from ...physics.interfaces.state import ENERGY, SUPPLIERS, EntropyRates, History
 from .observer import ObservedRun
 from .table import TableObserver
 
 
 class Steps(TableObserver):
-    """history.csv: the step, the entropy, and each species' mass and extremes."""
+    """history.csv: the step, the entropy, each species' mass and extremes, and any energy."""
 
     name = "history"
 
@@ -14,14 +14,18 @@ class Steps(TableObserver):
         species = run.discretization.problem.model.species
         of_step = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
         of_species = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
-        super().__init__(run, of_step + of_species)
+        energies = run.discretization.equations.energies
+        self._extras = [ENERGY] if energies and energies.has_energy else []
+        super().__init__(run, of_step + of_species + self._extras)
         self._discretization = run.discretization
 
     def step(self, history: History) -> None:
         state = history.state
         of_step = [float(state.time), float(state.dt), state.order, state.iterations]
         of_species = self._discretization.reported(state.mass, state.lowest, state.highest)
-        self.add([*of_step, state.entropy, state.rates.dissipation, *of_species.ravel().tolist()])
+        of_step += [state.entropy, state.rates.dissipation]
+        extras = [float(state.extras[name]) for name in self._extras]
+        self.add([*of_step, *of_species.ravel().tolist(), *extras])
 
 
 class Balance(TableObserver):

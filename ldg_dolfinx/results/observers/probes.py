@@ -14,7 +14,7 @@ class Probes(TableObserver):
     name = "probes"
 
     def __init__(self, run: ObservedRun) -> None:
-        super().__init__(run, ["t", "x", "y", "z", *run.discretization.equations.names])
+        super().__init__(run, ["t", "x", "y", "z", *run.discretization.problem.names])
         self._sampler = probe_sampler(run.output, run.discretization.basis)
         self._discretization = run.discretization
 
@@ -22,6 +22,7 @@ class Probes(TableObserver):
         state = history.state
         if self._sampler:
             values = self._sampler(self._discretization, state.instant, state.W)
+            named = len(self._discretization.problem.names)
             times = np.full(len(values), state.time)
-            rows = np.column_stack([times, self._sampler.coordinates, values])
+            rows = np.column_stack([times, self._sampler.coordinates, values[:, :named]])
             self.add(*rows.tolist())

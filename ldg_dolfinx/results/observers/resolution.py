@@ -70,7 +70,8 @@ class Resolution(Observer):
     squared_errors: the same of ρ's error. It is magnified where a field has depleted a species, so
         that it counts against that low density and not against the peak.
     present_errors: by component, the present relative error in L².
-    _norms: by component, the L² norm with a floor. It is infinite for one that is absent.
+    _norms: by component, the L² norm with a floor. It is infinite for one that is absent, and for
+        a derived field, whose error is that of the densities.
     """
 
     name = "resolution"
@@ -96,7 +97,9 @@ class Resolution(Observer):
     @property
     def errors(self) -> dict[str, float]:
         """By name, the largest estimate at an output time."""
-        return dict(zip(self.component_names, self.memory["errors"], strict=True))
+        problem = self.discretization.problem
+        names = problem.names[: problem.model.size + len(problem.fields)]
+        return dict(zip(names, self.memory["errors"], strict=False))
 
     def step(self, history: History) -> None:
         state = history.state
@@ -149,7 +152,8 @@ class Resolution(Observer):
             self.squared_errors.sum(axis=0),
         ]
         norms, errors = np.sqrt(total(self.discretization.basis.comm, on_this_rank))
-        self._norms = np.where((norms > 0) & (state.peaks > ABSENT), norms, np.inf)
+        is_measured = (norms > 0) & (state.peaks > ABSENT) & ~scales.derived
+        self._norms = np.where(is_measured, norms, np.inf)
         self.present_errors = errors / self._norms
         self._advance_lag(history, squared_floors=floor_integrals / volume)
 

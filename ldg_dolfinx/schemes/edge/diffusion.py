@@ -264,5 +264,5 @@ def _derivatives(
     df = equations.reaction_slopes(partial(edge.reaction, among_traces=True), limited, group)
     (dq,) = equations.slopes(flux_by_direction, P, group)
     storage = equations.weight * diagonal(equations.fields.stored.astype(float).tolist())
-    A = edge.transport(edge.parts_for_A(P))
+    A = edge.matrix_of_sigma(P)
     return [dx * grouped(A, group), dx * grouped(storage, group), dx * finite(df), dx * finite(dq)]

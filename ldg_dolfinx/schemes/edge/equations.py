@@ -48,6 +48,7 @@ class EdgeEquations:
         self.settings = EdgeSettings(equations.parts)
         self._parts = equations.parts
         self._force = force
+        self._drifting = equations.energies.drifting if equations.energies else []
         self._smooth_A = smooth_A
         self._rounded = cache(partial(rounded, ramp=equations.ramp))
 
@@ -136,11 +137,28 @@ class EdgeEquations:
 
     def flux(self, P: Expr, sigma: Expr) -> Expr:
         """Return q, as (species, direction), where `sigma` is −∇P."""
-        parts = self.parts_for_A(P)
-        return product(self.transport(parts), sigma) + self._flux_down_potential(parts, P)
+        down_potential = self._flux_down_potential(self.parts_for_A(P), P)
+        return product(self.matrix_of_sigma(P), sigma) + down_potential
 
-    def transport(self, parts: list[Expr]) -> Expr:
-        """Return the matrix that multiplies σ in the flux: A, plus the drift in the fields.
+    def matrix_of_sigma(self, P: Expr) -> Expr:
+        """Return the matrix that multiplies σ in the flux."""
+        A = self._transport(self.parts_for_A(P))
+        if not self._drifting:
+            return A
+        # Beyond the edge, a drift is the mirror image of that inside, so that it has no kink. An
+        # undershoot then drifts with its own sign, as it does in a flow.
+        size = self.equations.size
+        nearest = self.admissible(P)
+        mirrored = self.admissible(2 * ufl.as_vector(nearest[:size]) - P)
+        at_nearest, at_mirrored = self._drift_columns(nearest), self._drift_columns(mirrored)
+        rows = [[A[i, j] for j in range(size)] for i in range(size)]
+        for k, j in enumerate(self._drifting):
+            for i in range(size):
+                rows[i][j] = 2 * at_nearest[i, k] - at_mirrored[i, k]
+        return ufl.as_matrix(rows)
+
+    def _transport(self, parts: list[Expr]) -> Expr:
+        """Return A, plus the drift in the fields.
 
         The fields φ give the species the potentials Zφ, where Z is their `potential_matrix`. So the
         drift is a cross-diffusion with the fields, whose matrix is A s''⁻¹ Z.
@@ -165,6 +183,16 @@ class EdgeEquations:
         return sum((self._inverse_hessian(parts) * force for force in forces), sigma)
 
     def _diffusion(self, parts: list[Expr], *, with_rough_terms: bool = False) -> Expr:
+        """Return the `_whole_matrix`, without the columns of a gradient flow's `drifting` components."""
+        A = self._whole_matrix(parts, with_rough_terms=with_rough_terms)
+        if not self._drifting:
+            return A
+        species = range(self.equations.size)
+        return ufl.as_matrix(
+            [[0 if j in self._drifting else A[i, j] for j in species] for i in species]
+        )
+
+    def _whole_matrix(self, parts: list[Expr], *, with_rough_terms: bool) -> Expr:
         """Return A, with the medium's factors and any added diffusion.
 
         It is taken without the traces, so that those are not carried along, and with the share
@@ -219,6 +247,44 @@ class EdgeEquations:
         slopes = dict(zip(pairs, gradients(u, w, pairs), strict=True))
         return ufl.as_matrix([[slopes.get((i, j), 0) for j in species] for i in species])
 
+    # The drift of a gradient flow, down the gradients of its `drifting` components.
+
+    def _drift_columns(self, parts: list[Expr]) -> Expr:
+        """Return the columns of A that belong to those components."""
+        A = self._whole_matrix(parts, with_rough_terms=True)
+        return ufl.as_matrix([[A[i, j] for j in self._drifting] for i in range(self.equations.size)])
+
+    def _wave_speeds(self, P: Expr, jump: Expr, h: Expr) -> list[Expr]:
+        """Bound by species h times the speed of the drift's waves, for this `jump` of the means.
+
+        Species that share a room get the same. A speed that is typical of the drift is added. In a
+        steady state nothing else would damp the wiggles that a convolution is too smooth to see.
+        """
+        size, parts = self.equations.size, self._parts
+        sizes = [*self.settings.sizes, *parts.room_terms]
+        # The slope of a root is taken where it is finite.
+        floors = [SCARCE * size for size in sizes]
+        inside = parts.above(floors, self.equations.entropy.complete(entries(P)))
+        groups = [np.flatnonzero(members).tolist() for members in parts.shares]
+        groups += [[i] for i in range(self.equations.fields.first) if not parts.shares[:, i].any()]
+
+        drops = ufl.as_vector([jump[j] for j in self._drifting])
+        at_inside = self._drift_columns(inside)
+        typical_drops = [h * sizes[j] / self.equations.length for j in self._drifting]
+        typical = at_inside * ufl.as_vector(typical_drops)
+        speeds: list[Expr] = [0] * size
+        for group in groups:
+            square = sum((typical[i] / sizes[i]) ** 2 for i in group)
+            for j in group:
+                step = floors[j] / 2
+                lowered = [rho - step if k == j else rho for k, rho in enumerate(inside[:size])]
+                at_lowered = self._drift_columns(self.equations.entropy.complete(lowered))
+                change = (at_inside - at_lowered) * drops
+                square += sum(change[i] ** 2 for i in group) / step**2
+            for i in group:
+                speeds[i] = ufl.sqrt(square)
+        return speeds
+
     # The coefficients of the penalty on a face.
 
     def half_of_mean_A(self, start: Expr, end: Expr) -> Expr:
@@ -235,7 +301,7 @@ class EdgeEquations:
     def upwinding(self, start: Expr, end: Expr, h: Expr) -> Expr:
         """Return a matrix with h times the speed at which each species is carried across a face.
 
-        It is carried by the other species, or by the potential. The penalty needs this because the
+        It is carried by the other species, or by a potential. The penalty needs this because the
         LDG flux takes one fixed side, which for half of all currents is the unstable one. `start`
         and `end` are the stored states on the two sides.
         """
@@ -244,8 +310,9 @@ class EdgeEquations:
         middle = (start + end) / 2
         jump = end - start
         # The state is well above the traces, since a speed does not vanish with the density.
-        parts = self.admissible(middle + SCARCE * ufl.as_vector(self.settings.sizes))
-        A = equations.stretch * self.transport(parts)
+        inside = ufl.as_vector(self.admissible(middle)[: equations.size])
+        parts = self.admissible(inside + SCARCE * ufl.as_vector(self.settings.sizes))
+        A = equations.stretch * self._transport(parts)
         drift = h * equations.stretch * self._flux_down_potential(parts)
         speeds = []
         for i in species:
@@ -261,7 +328,10 @@ class EdgeEquations:
         # What enters a shared room pushes all that is in it back, or it would overfill the room.
         densities = self.without_traces(self.admissible(middle))
         pushed_back = product(diagonal(densities), self._parts.rivalry())
-        return diagonal(speeds) - product(pushed_back, diagonal(speeds))
+        matrix = diagonal(speeds) - product(pushed_back, diagonal(speeds))
+        if self._drifting:
+            matrix += equations.stretch * diagonal(self._wave_speeds(start, jump, h))
+        return matrix
 
 
 def _may_be_infinite(law: Expr) -> bool:

@@ -38,14 +38,16 @@ class Rate:
     sums: this rank's sum of the first moments, as (account in use, species). See `supplied`.
 
     `called_back` lists the terms that a replay leaves to Python. With a potential that varies it
-    lists them all, since its force is loaded in Python.
+    lists them all, since its force is loaded in Python. The derived fields are found in Python too,
+    before the terms. Their rate is 0, and their moments in U are not read.
     """
 
     def __init__(
         self, discretization: Discretization, terms: Sequence[Term], make_iterate: _MakeIterate
     ) -> None:
         self._discretization = discretization
-        self._terms = terms
+        self._deriving = [term for term in terms if term.derives]
+        self._terms = terms = [term for term in terms if not term.derives]
         self._make_iterate = make_iterate
         self._library = load(__file__, "rate.c")
         basis, N = discretization.basis, discretization.equations.size
@@ -67,7 +69,7 @@ class Rate:
         self.clock = np.zeros(1)
         self.value = self._ghosted_rate[: basis.owned]
         self.sums = np.zeros((len(accounts), N))
-        self.called_back = [
+        self.called_back = self._deriving + [
             term for term in terms if discretization.potential.varies or not term.replayable
         ]
         self._tapes: dict[Term, Tape] = {}
@@ -88,6 +90,9 @@ class Rate:
         self.U[:] = U
         with tape.recording():
             self._discretization.masses.solve(self.U, self._ghosted_P[: len(U)])
+        if self._deriving:
+            self._derive(context)
+            tape.call_back(partial(self._derive_at_clock, context))
         if is_parallel:
             self._P_vector.scatter_forward()
             tape.call_back(self._P_vector._cpp_object.scatter_forward)
@@ -119,6 +124,25 @@ class Rate:
             tape.call_back(partial(scatter_reverse, la.InsertMode.add))
         return tape.record()
 
+    def completed(self, U: np.ndarray, context: Context) -> np.ndarray:
+        """Return the coefficients of P for these moments, with the derived fields that are due."""
+        P = self._discretization.masses.solve(U, self._ghosted_P[: len(U)])
+        if self._deriving:
+            self._derive(context)
+        return P.copy()
+
+    def _derive(self, context: Context) -> None:
+        """Put the derived fields into the owned cells' P."""
+        iterate = self._iterate(context)
+        for term in self._deriving:
+            iterate.X[:, term.derives] = term.derive(iterate)
+
+    def _derive_at_clock(self, context: Context) -> None:
+        self._derive(self._at_clock(context))
+
+    def _at_clock(self, context: Context) -> Context:
+        return replace(context, instant=context.instant.with_time(float(self.clock[0])))
+
     def _iterate(self, context: Context) -> EdgeIterate:
         """Return an iterate whose coordinates are views of the P that a replay solves for."""
         return self._make_iterate(self._ghosted_P[: len(self.U)], self._ghosted_P, context)
@@ -146,5 +170,4 @@ class Rate:
 
     def _add_in_python(self, term: Term, context: Context) -> None:
         """Add a term to the ledger during a replay, at the time on the `clock`."""
-        at_clock = replace(context, instant=context.instant.with_time(float(self.clock[0])))
-        term.residual(self._iterate(at_clock), self._ledger)
+        term.residual(self._iterate(self._at_clock(context)), self._ledger)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...physics.interfaces.state import ENERGY
 from ...base.thresholds import NEGLIGIBLE
 from ...results.result import Columns, Result
 
@@ -98,6 +99,8 @@ def read(
         groups.append(_probes(result, count, magnitudes))
     if result.problem.boundaries:
         groups.append(_fluxes(result, count, magnitudes, last_only=last_only))
+    if ENERGY in result.history:
+        groups.append(_energy(result, is_output))
     if len(result.variables) > 1:
         groups.append(_variables(result, is_output, magnitudes, last_only=last_only))
     if stops:
@@ -119,6 +122,11 @@ def _masses(result: Result, is_output: np.ndarray, magnitudes: Magnitudes) -> _Q
     values = _stacked(result.history, [f"mass_{name}" for name in species])
     sizes = _unless_negligible(np.abs(values).max(axis=0), magnitudes.norms)
     return _Quantities([f"the mass of '{name}'" for name in species], values[is_output], sizes)
+
+
+def _energy(result: Result, is_output: np.ndarray) -> _Quantities:
+    values = _stacked(result.history, [ENERGY])
+    return _Quantities(["the energy"], values[is_output], _largest(values))
 
 
 def _integrals(result: Result, magnitudes: Magnitudes) -> _Quantities:

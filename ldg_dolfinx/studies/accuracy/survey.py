@@ -209,9 +209,11 @@ class Survey(Resolution):
         # peak makes that no less than the usual floor of a species that others feed.
         least_peaks = FED * state.scales.fed(state.time) / NEGLIGIBLE
         peaks = np.where(history.record > ABSENT, np.maximum(history.record, least_peaks), np.inf)
+        # A convolution may vanish by symmetry, and so is measured against its whole size.
+        peaks = np.where(state.scales.derived, state.scales.density / NEGLIGIBLE, peaks)
         magnitudes = Magnitudes(
             norms=norms,
-            peaks=peaks,
+            peaks=peaks[: len(result.problem.names)],
             integrals=self._largest_integrals,
             rates=self._noise_of_fluxes(result, state, norms),
             variables=self._largest_reach,
@@ -244,11 +246,14 @@ class Survey(Resolution):
         return float(self.present_errors.max()) if self.memory["time"] else 0.0
 
     def _sizes_in_l1(self, state: State) -> np.ndarray:
-        """By species and field, the largest ∫|ρ| so far plus a floor, or infinity if absent."""
+        """By species and field, the largest ∫|ρ| so far plus a floor, or infinity if absent.
+
+        It is infinite for a derived field too, whose error is that of the densities.
+        """
         scales, volume = state.scales, self.discretization.volume
         of_fields = np.where(scales.stored, 0, NEGLIGIBLE * scales.density)
         floors = FED * scales.fed(state.time) + of_fields
-        is_present = self._largest_norms > ABSENT * volume
+        is_present = (self._largest_norms > ABSENT * volume) & ~scales.derived
         return np.where(is_present, self._largest_norms + floors * volume, np.inf)
 
     def _noise_of_fluxes(self, result: Result, state: State, norms: np.ndarray) -> np.ndarray:

@@ -19,6 +19,14 @@ from ...mesh.domain import Domain
 from ...mesh.spaces.basis import element
 from ...physics.problem import Problem
 
+_FORMULAS_OF_A_MODEL = (
+    "diffusion",
+    "reaction",
+    "coercivity",
+    "mobility",
+    "energy",
+    "gradient_energy",
+)
 _PADDING_IF_CURVED = 0.02
 """How far one curved mesh of a shape may lie beyond another, as a share of the largest cell."""
 _PADDING_IF_STRAIGHT = 1e-8
@@ -54,7 +62,8 @@ class Mover:
         return replace(
             self._with_moved(problem, "initial", "source", "exact"),
             domain=self.domain,
-            model=self._with_moved(problem.model, "diffusion", "reaction", "coercivity"),
+            model=self._with_moved(problem.model, *_FORMULAS_OF_A_MODEL),
+            convolutions=[self._with_moved(entry, "of") for entry in problem.convolutions],
             medium=self._with_moved(problem.medium, *(one.name for one in fields(problem.medium))),
             boundaries=[
                 self._with_moved(boundary, "flux", "value", "where")

@@ -1,0 +1,157 @@
+"""The convolutions of a problem, as functions of the stored densities."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import ufl
+
+from ...base.errors import InputError, concerning
+from ...base.thresholds import ABSENT
+from ...formulas.compiling.kernel import Kernel
+from ...formulas.graphs.evaluator import GraphEvaluator
+from ...formulas.graphs.graph import Graphs
+from ...formulas.instant import Instant
+from ...formulas.rewriting import nodes_of
+from ...formulas.symbolic import Expr, entries, finite, gradients
+from ...formulas.symbols import Clock, coordinates
+from ...formulas.tracing import Formula, reads
+from ...mesh.domain import as_domain
+from ...mesh.spaces.faces import Faces
+from ...models.model import Model
+from ..energies.forms import derivative
+from ..equations.equations import Equations
+from ..equations.parts import Parts
+from ..problem import Problem
+from .forms import Convolutions
+from .grid import Grid
+from .kernel_function import KernelFunction
+from .spectrum import Spectrum
+
+_NOISE = 1e-13
+"""The Fourier transforms leave round-off everywhere, below this share of the largest value. It is
+removed, since reactions would multiply it in a region that should stay empty."""
+
+
+class Spectra:
+    """The grid of a mesh, and the spectrum of each kernel on it. All ranks make it together.
+
+    positive: the indices, among the components, of the convolutions that cannot be negative.
+    """
+
+    def __init__(self, problem: Problem, faces: Faces) -> None:
+        domain = as_domain(problem.domain)
+        with concerning("convolution"):
+            if domain.symmetry:
+                raise InputError(f"A convolution needs the whole body, and no {domain.symmetry}.")
+            self.grid = grid = Grid(domain, faces)
+        extents = np.where(grid.wraps, grid.lengths / 2, grid.lengths)
+        self.spectra = []
+        for number, convolution in enumerate(problem.convolutions, 1):
+            with concerning(f"convolution[{number}].kernel"):
+                self.spectra.append(Spectrum(KernelFunction(convolution.kernel, extents), grid))
+        traced = Convolutions(problem, coordinates(domain.dimension)[0], Clock())
+        self.positive = [
+            row
+            for row, operand, spectrum in zip(
+                traced.rows, traced.operands, self.spectra, strict=True
+            )
+            if spectrum.is_positive and _is_positive(operand, problem.model)
+        ]
+
+
+class Convolver:
+    """It takes the operands at the quadrature's points, and convolves their projections.
+
+    All ranks call each method together.
+
+    pairs: each convolution and species on which its operand depends, by their indices in those.
+    magnitudes, steepnesses, locals: by convolution, those of its `Spectrum`.
+    """
+
+    def __init__(self, equations: Equations, faces: Faces, spectra: Spectra) -> None:
+        self._basis = basis = faces.basis
+        self._grid = spectra.grid
+        self._spectra = spectra.spectra
+        self._batches = list(basis.batches(*basis.rule))
+        self._species = equations.fields.first
+        self.pairs = _pairs(equations)
+        self.magnitudes = np.array([spectrum.magnitude for spectrum in self._spectra])
+        self.steepnesses = np.array([spectrum.steepness for spectrum in self._spectra])
+        self.locals = np.array([spectrum.local for spectrum in self._spectra])
+        self._operands = equations.kernel(_operands, (), (self._species,))
+        self._slopes = equations.kernel(_slopes, (), (self._species,))
+
+    def __call__(self, P: np.ndarray, instant: Instant) -> np.ndarray:
+        """Return the convolutions' coefficients, as (owned cell, convolution, basis function)."""
+        basis = self._basis
+        moments = [basis.moments(values) for values in self._at_points(self._operands, P, instant)]
+        operands = basis.project(np.concatenate(moments))
+        return self.nonlocal_part(operands) + self.locals[:, None] * operands
+
+    def operand_slopes(self, P: np.ndarray, instant: Instant) -> np.ndarray:
+        """Return the derivatives of the operands' coefficients in P, as (owned cell, pair, a, b)."""
+        basis = self._basis
+        moments = [basis.mass(values) for values in self._at_points(self._slopes, P, instant)]
+        return basis.project(np.concatenate(moments)).mT
+
+    def nonlocal_part(self, operands: np.ndarray) -> np.ndarray:
+        """Convolve polynomials (owned cell, convolution, function), but for the `locals`."""
+        moments = np.empty(operands.shape)
+        for k, spectrum in enumerate(self._spectra):
+            coefficients = spectrum(self._grid.spread(operands[:, k]))
+            magnitudes = np.abs(coefficients)
+            coefficients[magnitudes < _NOISE * magnitudes.max()] = 0
+            moments[:, k] = self._grid.moments(coefficients)
+        return self._basis.project(moments)
+
+    def _at_points(self, kernel: Kernel, P: np.ndarray, instant: Instant) -> Iterator[np.ndarray]:
+        """Evaluate a kernel of the quadrature's weights and the densities, batch by batch."""
+        basis = self._basis
+        for points in self._batches:
+            rho = basis.at_points(P[points.cells, : self._species])
+            yield kernel(points, basis.weights[points.cells], rho, at=instant)[0]
+
+
+def _is_positive(operand: Formula, model: Model) -> bool:
+    """Whether interval arithmetic shows that an operand is negative in no admissible state."""
+    parts = Parts(model.entropy)
+    lowest = np.where(parts.bounded[: model.size], 0, -np.inf)
+    states = dict(enumerate(zip(lowest, parts.ceilings, strict=True)))
+    (root,) = Graphs()(operand.expression)
+    low, _ = GraphEvaluator([root]).bounds(states)[root]
+    return bool(low >= 0)
+
+
+def _pairs(equations: Equations) -> list[tuple[int, int]]:
+    operands = equations.convolutions.operands
+    return [(k, j) for k, law in enumerate(operands) for j in sorted(reads(law.expression))]
+
+
+def _operands_at(equations: Equations, P: Sequence[Expr]) -> list[Expr]:
+    """Return the operands of stored densities, which may lie beyond their bounds.
+
+    A linear one takes them as they are, so that it sees the whole mass. Any other may be undefined
+    there, and takes the nearest admissible state.
+    """
+    parts, N = equations.parts, len(P)
+    padded = [*P, *[0] * (equations.size - N)]
+    admissible = parts.above([ABSENT**2] * parts.count, equations.entropy.complete(padded))
+    operands = equations.convolutions.operands
+    return [law(P if _is_linear(law, N) else admissible) for law in operands]
+
+
+def _is_linear(law: Formula, species: int) -> bool:
+    """Whether a formula's derivatives are the same in all states, and it has no jump."""
+    slopes = [derivative(law, j, species).expression for j in range(species)]
+    tests = [node for node in nodes_of([law.expression]) if isinstance(node, ufl.classes.Condition)]
+    return not any(map(reads, [*slopes, *tests]))
+
+
+def _operands(equations: Equations, dx: Expr, P: Expr) -> list[Expr]:
+    return [dx * ufl.as_vector(_operands_at(equations, entries(P)))]
+
+
+def _slopes(equations: Equations, dx: Expr, P: Expr) -> list[Expr]:
+    """Build the kernel of the operands' derivatives by pair."""
+    slopes = gradients(lambda P: _operands_at(equations, P), P, _pairs(equations))
+    return [dx * finite(ufl.as_vector(slopes))]

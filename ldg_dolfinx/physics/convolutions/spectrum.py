@@ -1,0 +1,100 @@
+"""The Fourier transform of a kernel function, from its integrals against B-splines."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from . import splines
+from .grid import Grid
+from .kernel_function import KernelFunction
+from .rays import quadrature
+
+_TAPER = 8
+"""A kernel that reaches across the domain is faded out over so many intervals beyond it. A jump
+there would disturb the values at opposite walls."""
+_TAILS = 12
+"""The projection onto splines has tails that about halve in each interval. The grid is padded by so
+many more intervals, so that they do not wrap around."""
+_UNRESOLVED = 0.25
+"""A kernel is narrower than the grid if its transform at the shortest wave has this share of ∫|K|."""
+
+
+class Spread(NamedTuple):
+    """A kernel's integrals against the splines of a periodic grid, whose node 0 is the origin.
+
+    magnitude, negative: the integrals of |K| and of its negative part.
+    """
+
+    integrals: np.ndarray
+    magnitude: float
+    negative: float
+
+
+def spread_kernel(
+    K: KernelFunction, box: np.ndarray, spacing: np.ndarray, order: int, shape: tuple[int, ...]
+) -> Spread:
+    """Integrate K over |s| < `box`. Where that is beyond K's extents, K is faded out."""
+    integrals = np.zeros(shape)
+    magnitude = negative = 0.0
+    margins = (box - K.extents)[:, None]
+    for points in quadrature(K, box, spacing):
+        beyond = (np.abs(points.offsets) - K.extents[:, None]).clip(0)
+        fading = np.cos(np.pi / 2 * beyond / np.where(margins > 0, margins, np.inf)) ** 2
+        weights = points.weights * fading.prod(axis=0)
+        integrals += splines.spread(points.offsets / spacing[:, None], weights, order, shape)
+        magnitude += points.magnitude
+        negative += points.negative
+    return Spread(integrals, magnitude, negative)
+
+
+class Spectrum:
+    """The convolution with one kernel function, between the splines of a grid.
+
+    It is the Galerkin approximation: the operand is projected onto the splines, convolved exactly,
+    and projected again. So it is symmetric for an even kernel, and conserves ∫K on a periodic mesh.
+
+    local: the factor of a part of K that is left out, since it is narrower than the grid. That part
+        acts as Dirac's delta does.
+    magnitude: ∫|K|.
+    steepness: the largest ratio of the result's gradient to the operand, for any wave, over ∫|K|.
+    is_positive: whether K is nowhere negative.
+    """
+
+    def __init__(self, K: KernelFunction, grid: Grid) -> None:
+        self._grid_shape = grid.shape
+        spacing, order = grid.spacing, grid.order
+        spans_domain = (K.reach >= K.extents) & ~grid.wraps
+        box = K.reach + spans_domain * _TAPER * spacing
+        padded = np.add(grid.shape, np.ceil(box / spacing).astype(int) + order + _TAILS)
+        lengths = [fft.next_fast_len(int(length), real=True) for length in padded]
+        self._shape = tuple(np.where(grid.wraps, grid.shape, lengths).tolist())
+
+        spread = spread_kernel(K, box, spacing, order, self._shape)
+        self.magnitude = spread.magnitude
+        self.is_positive = not spread.negative
+        # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
+        symbol = fft.rfftn(spread.integrals).conj()
+        origin = np.zeros((len(spacing), 1))
+        of_delta = fft.rfftn(splines.spread(origin, np.ones(1), order, self._shape)).real
+        shortest = tuple(count // 2 for count in self._shape)
+        at_shortest = float(symbol[shortest].real / of_delta[shortest])
+        self.local = at_shortest if abs(at_shortest) > _UNRESOLVED * self.magnitude else 0.0
+
+        factors, squares = [], []
+        for count, kept, width in zip(self._shape, symbol.shape, spacing, strict=True):
+            angles = 2 * np.pi * fft.fftfreq(count)[:kept]
+            squares.append((angles / width) ** 2)
+            gram = splines.gram_symbol(angles, order)
+            factors.append(splines.transform(angles, order) / (gram**2 * width))
+        self._symbol = (symbol - self.local * of_delta) * reduce(np.multiply.outer, factors)
+        gradients = np.sqrt(reduce(np.add.outer, squares)) * np.abs(symbol / of_delta)
+        self.steepness = float(gradients.max()) / (self.magnitude or 1.0)
+
+    def __call__(self, integrals: np.ndarray) -> np.ndarray:
+        """Return the result's coefficients, from the operand's integrals against the splines."""
+        transformed = fft.rfftn(integrals, self._shape)
+        transformed *= self._symbol
+        padded = fft.irfftn(transformed, self._shape, overwrite_x=True)
+        return padded[tuple(map(slice, self._grid_shape))]
