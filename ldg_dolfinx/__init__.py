@@ -4,7 +4,6 @@ The names below and those of `ldg_dolfinx.models` are the public interface. All 
 """
 
 from .base import stack  # noqa: F401
-from .physics.convolutions.options import Convolution
 
 # isort: split
 from . import models
@@ -29,6 +28,7 @@ from .models.entropies import Boltzmann, Combined, Logistic, Quadratic, VolumeFi
 from .models.entropy import Entropy
 from .models.model import Model
 from .newton.options import Solver
+from .physics.convolutions.options import Convolution
 from .physics.data.table_files import read_table
 from .physics.fields.options import Field
 from .physics.medium.options import Medium
@@ -61,10 +61,10 @@ __all__ = [
     "Case",
     "Combined",
     "ConvergenceTable",
+    "Convolution",
     "Diagram",
     "Domain",
     "Entropy",
-    "Convolution",
     "Field",
     "Fit",
     "InputError",

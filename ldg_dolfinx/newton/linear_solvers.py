@@ -19,8 +19,7 @@ _GMRES_WITH_ILU = {
 }
 _GMRES_FOR_CONVOLUTIONS = {
     "ksp_type": "gmres",
-    "ksp_pc_side": "right",
-    "ksp_rtol": 3e-3,
+    "ksp_rtol": 1e-3,
     "ksp_gmres_restart": 100,
     "ksp_max_it": 200,
 }

@@ -104,6 +104,8 @@ class MixedSystem:
         """Assemble the form at x. Add the terms that it lacks and the history to the balance."""
         operator = self._operator
         evaluation = operator.evaluate(self.coordinates(x), stage.context)
+        x = x.copy()
+        x[self._coordinate_dofs] = evaluation.iterate.X  # It has any derived fields' due values.
         self._fill_inputs(stage.context, x, evaluation)
 
         vector = fem.assemble_vector(self._residual)

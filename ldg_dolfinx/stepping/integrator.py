@@ -253,7 +253,9 @@ class Integrator:
                 raise SolveError(message + self._memory_shortage)
             return None
         step, target, explicit_plan = result
-        stands = is_forced or self._guard.lets_stand(has_risen=history.statistics["entropy_rises"] > 0)
+        stands = is_forced or self._guard.lets_stand(
+            has_risen=history.statistics["entropy_rises"] > 0
+        )
         if "entropy_rises" in step.events and not stands:
             work["entropy_rejections"] += 1
             return None

@@ -58,9 +58,9 @@ class Method:
         self.schemes = Schemes(self._shared, fixed_steps=time.control in ("fixed", "growth"))
         norms = [effect.norm() for effect in self.effects]
         self.norm = next(filter(None, norms), None) or Norm(discretization)
-        check = EntropyCheck()
+        self.entropy_check = EntropyCheck()
         for effect in self.effects:
-            check = effect.entropy_check(check)
+            self.entropy_check = effect.entropy_check(self.entropy_check)
 
         prefers_paper = self.schemes.selector.prefers_paper
         self._may_be_explicit = may_be_explicit(self.effects, time, options, prefers_paper)
@@ -73,7 +73,7 @@ class Method:
         self._is_always_explicit = time.explicit is True
         self.integrator = Integrator(
             schemes=self.schemes,
-            guard=EntropyGuard(self.schemes, check),
+            guard=EntropyGuard(self.schemes, self.entropy_check),
             norm=self.norm,
             time=time,
             may_be_explicit=self._may_be_explicit,
@@ -128,8 +128,9 @@ class Method:
     def inflows(self, state: State) -> np.ndarray:
         """This rank's share of the rates at which mass flows in, as (wall, species)."""
         operator = self.operator(state.scheme, state.scales)
+        X = _unmended_coordinates(operator, state)
         for effect in self.effects:
-            rates = effect.inflows(state, _unmended_coordinates(operator, state), self)
+            rates = effect.inflows(state, X, self)
             if rates is not None:
                 return rates
         return operator.inflows(_evaluate(operator, state))

@@ -1,6 +1,7 @@
 """The convolutions of a problem, as functions of the stored densities."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import ufl
@@ -13,23 +14,28 @@ from ...formulas.graphs.graph import Graphs
 from ...formulas.instant import Instant
 from ...formulas.rewriting import nodes_of
 from ...formulas.symbolic import Expr, entries, finite, gradients
-from ...formulas.symbols import Clock, coordinates
+from ...formulas.symbols import Clock, Unknown, coordinates
 from ...formulas.tracing import Formula, reads
 from ...mesh.domain import as_domain
+from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.faces import Faces
 from ...models.model import Model
+from ..assembly.packs import WORTH_COMPILING
 from ..energies.forms import derivative
 from ..equations.equations import Equations
 from ..equations.parts import Parts
 from ..problem import Problem
 from .forms import Convolutions
-from .grid import Grid
+from .grid import Grid, periodic_axes
 from .kernel_function import KernelFunction
 from .spectrum import Spectrum
 
 _NOISE = 1e-13
 """The Fourier transforms leave round-off everywhere, below this share of the largest value. It is
 removed, since reactions would multiply it in a region that should stay empty."""
+_SMALL_TAIL = 0.02
+"""A grid as coarse as the cells will do if the kernels pass at most this share of its short waves.
+What it misses is then far below the cells' own error."""
 
 
 class Spectra:
@@ -43,12 +49,19 @@ class Spectra:
         with concerning("convolution"):
             if domain.symmetry:
                 raise InputError(f"A convolution needs the whole body, and no {domain.symmetry}.")
-            self.grid = grid = Grid(domain, faces)
-        extents = np.where(grid.wraps, grid.lengths / 2, grid.lengths)
-        self.spectra = []
-        for number, convolution in enumerate(problem.convolutions, 1):
-            with concerning(f"convolution[{number}].kernel"):
-                self.spectra.append(Spectrum(KernelFunction(convolution.kernel, extents), grid))
+            wraps = periodic_axes(domain, faces)
+        lengths = np.ptp(domain.bounds, axis=0)
+        extents = np.where(wraps, lengths / 2, lengths)
+        keys = [f"convolution[{k}].kernel" for k in range(1, len(problem.convolutions) + 1)]
+        for per_cell in _intervals_per_cell(problem, faces.basis):
+            self.grid = Grid(domain, faces.basis, wraps, per_cell)
+            self.spectra = []
+            for key, convolution in zip(keys, problem.convolutions, strict=True):
+                with concerning(key):
+                    K = KernelFunction(convolution.kernel, extents)
+                    self.spectra.append(Spectrum(K, self.grid))
+            if all(spectrum.tail < _SMALL_TAIL for spectrum in self.spectra):
+                break
         traced = Convolutions(problem, coordinates(domain.dimension)[0], Clock())
         self.positive = [
             row
@@ -65,7 +78,7 @@ class Convolver:
     All ranks call each method together.
 
     pairs: each convolution and species on which its operand depends, by their indices in those.
-    magnitudes, steepnesses, locals: by convolution, those of its `Spectrum`.
+    magnitudes, steepnesses, locals, signatures: by convolution, those of its `Spectrum`.
     """
 
     def __init__(self, equations: Equations, faces: Faces, spectra: Spectra) -> None:
@@ -77,21 +90,27 @@ class Convolver:
         self.pairs = _pairs(equations)
         self.magnitudes = np.array([spectrum.magnitude for spectrum in self._spectra])
         self.steepnesses = np.array([spectrum.steepness for spectrum in self._spectra])
+        self.signatures = [spectrum.signature for spectrum in self._spectra]
         self.locals = np.array([spectrum.local for spectrum in self._spectra])
+        # Most operands are just a species, which needs no quadrature.
+        laws = [operand.expression for operand in equations.convolutions.operands]
+        are_plain = all(isinstance(law, Unknown) for law in laws)
+        self._plain_species = [law.index for law in laws] if are_plain else None
         self._operands = equations.kernel(_operands, (), (self._species,))
         self._slopes = equations.kernel(_slopes, (), (self._species,))
 
-    def __call__(self, P: np.ndarray, instant: Instant) -> np.ndarray:
+    def __call__(self, P: np.ndarray, at: Instant | np.ndarray) -> np.ndarray:
         """Return the convolutions' coefficients, as (owned cell, convolution, basis function)."""
-        basis = self._basis
-        moments = [basis.moments(values) for values in self._at_points(self._operands, P, instant)]
-        operands = basis.project(np.concatenate(moments))
-        return self.nonlocal_part(operands) + self.locals[:, None] * operands
+        operands = self._projected_operands(P, at)
+        convolutions = self.nonlocal_part(operands)
+        if self.locals.any():
+            convolutions += self.locals[:, None] * operands
+        return convolutions
 
-    def operand_slopes(self, P: np.ndarray, instant: Instant) -> np.ndarray:
+    def operand_slopes(self, P: np.ndarray, at: Instant | np.ndarray) -> np.ndarray:
         """Return the derivatives of the operands' coefficients in P, as (owned cell, pair, a, b)."""
         basis = self._basis
-        moments = [basis.mass(values) for values in self._at_points(self._slopes, P, instant)]
+        moments = [basis.mass(values) for values in self._at_points(self._slopes, P, at)]
         return basis.project(np.concatenate(moments)).mT
 
     def nonlocal_part(self, operands: np.ndarray) -> np.ndarray:
@@ -100,23 +119,47 @@ class Convolver:
         for k, spectrum in enumerate(self._spectra):
             coefficients = spectrum(self._grid.spread(operands[:, k]))
             magnitudes = np.abs(coefficients)
-            coefficients[magnitudes < _NOISE * magnitudes.max()] = 0
-            moments[:, k] = self._grid.moments(coefficients)
+            moments[:, k] = self._grid.moments(
+                coefficients * (magnitudes > _NOISE * magnitudes.max())
+            )
         return self._basis.project(moments)
 
-    def _at_points(self, kernel: Kernel, P: np.ndarray, instant: Instant) -> Iterator[np.ndarray]:
+    def _projected_operands(self, P: np.ndarray, at: Instant | np.ndarray) -> np.ndarray:
+        """Return the operands' coefficients, as (owned cell, convolution, basis function)."""
+        basis = self._basis
+        if self._plain_species is not None:
+            return P[:, self._plain_species]
+        moments = [basis.moments(values) for values in self._at_points(self._operands, P, at)]
+        return basis.project(np.concatenate(moments))
+
+    def _at_points(
+        self, kernel: Kernel, P: np.ndarray, at: Instant | np.ndarray
+    ) -> Iterator[np.ndarray]:
         """Evaluate a kernel of the quadrature's weights and the densities, batch by batch."""
         basis = self._basis
         for points in self._batches:
             rho = basis.at_points(P[points.cells, : self._species])
-            yield kernel(points, basis.weights[points.cells], rho, at=instant)[0]
+            yield kernel(points, basis.weights[points.cells], rho, at=at)[0]
+
+
+def _intervals_per_cell(problem: Problem, basis: Basis) -> list[int]:
+    """List the grids to try, from the coarsest. The last has about as many splines as unknowns.
+
+    On a line a finer one costs next to nothing. A potential is differentiated twice, which brings
+    out a kernel's tail.
+    """
+    if basis.dimension == 1:
+        return [2 * (basis.degree + 1)]
+    fine = max(basis.degree, 2)
+    is_large = basis.unknowns(1) >= WORTH_COMPILING
+    return [1, fine] if is_large and problem.medium.potential is None else [fine]
 
 
 def _is_positive(operand: Formula, model: Model) -> bool:
     """Whether interval arithmetic shows that an operand is negative in no admissible state."""
     parts = Parts(model.entropy)
     lowest = np.where(parts.bounded[: model.size], 0, -np.inf)
-    states = dict(enumerate(zip(lowest, parts.ceilings, strict=True)))
+    states: dict[Hashable, Any] = dict(enumerate(zip(lowest, parts.ceilings, strict=True)))
     (root,) = Graphs()(operand.expression)
     low, _ = GraphEvaluator([root]).bounds(states)[root]
     return bool(low >= 0)

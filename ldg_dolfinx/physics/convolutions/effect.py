@@ -9,7 +9,7 @@ from ..fields.derived import with_derived_fields
 from ..interfaces.blocks import Blocks, as_pairs
 from ..interfaces.effect import Effect, SchemeParts, SolverTools
 from ..interfaces.state import State
-from ..interfaces.term import PRODUCTION, Iterate, Term
+from ..interfaces.term import Iterate, Term
 
 
 class ConvolutionEffect(Effect):
@@ -29,7 +29,7 @@ class ConvolutionEffect(Effect):
 
 
 class ConvolutionEquations(Term):
-    """The moments of ω(K∗g − c), in the rows of the convolutions c.
+    """The equations ω(K∗g − c) = 0 of the convolutions c, which each iterate meets.
 
     The derivative of K∗g couples all cells. So the matrix has only what stays within a cell, and
     the rest is a product.
@@ -42,12 +42,8 @@ class ConvolutionEquations(Term):
         self._cells = discretization.basis.cells
         self.derives = discretization.equations.convolutions.rows
 
-    def derive(self, iterate: Iterate) -> np.ndarray:
-        return self._convolver(iterate.X, iterate.context.instant)
-
-    def residual(self, iterate: Iterate, ledger: np.ndarray) -> None:
-        defects = self._masses.times(self.derive(iterate) - iterate.X[:, self.derives])
-        ledger[PRODUCTION][: len(defects), self.derives] -= defects
+    def derive(self, X: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        return self._convolver(X, settings)
 
     def jacobian(self, iterate: Iterate, memo: None, blocks: Blocks) -> None:
         convolver, cells = self._convolver, self._cells[:, None]
@@ -55,19 +51,19 @@ class ConvolutionEquations(Term):
         own = as_pairs([(row, row) for row in self.derives])
         blocks.add(cells, cells, -masses.repeat(len(own), axis=1), pairs=own)
         if convolver.locals.any():
-            slopes = convolver.operand_slopes(iterate.X, iterate.context.instant)
+            slopes = convolver.operand_slopes(iterate.X, iterate.settings)
             factors = convolver.locals[[k for k, _ in convolver.pairs], None, None]
             pairs = as_pairs([(self.derives[k], j) for k, j in convolver.pairs])
             blocks.add(cells, cells, factors * (masses @ slopes), pairs=pairs)
 
     def distant_jacobian(self, iterate: Iterate) -> Callable[[np.ndarray], np.ndarray]:
         convolver = self._convolver
-        slopes = convolver.operand_slopes(iterate.X, iterate.context.instant)
+        slopes = convolver.operand_slopes(iterate.X, iterate.settings)
 
         def product(change: np.ndarray) -> np.ndarray:
             operands = np.zeros((len(change), len(self.derives), change.shape[2]))
             for pair, (k, j) in enumerate(convolver.pairs):
-                operands[:, k] += np.matvec(slopes[:, pair], change[:, j])
+                operands[:, k] += np.einsum("cab,cb->ca", slopes[:, pair], change[:, j])
             loss = np.zeros(change.shape)
             loss[:, self.derives] = self._masses.times(convolver.nonlocal_part(operands))
             return loss

@@ -9,11 +9,12 @@ import numpy as np
 
 from ...base.errors import InputError
 from ...base.parallel import any_rank, largest, total
-from ...formulas.compiling.native import load
+from ...formulas.compiling.native import Library, load
 from ...mesh.domain import Domain
-from ...mesh.spaces.basis import in_batches
+from ...mesh.spaces.basis import Basis, in_batches
 from ...mesh.spaces.faces import Faces
 from ...mesh.spaces.points import Points
+from ..assembly.packs import WORTH_COMPILING
 from . import splines
 
 _LONGEST_SPAN = {1: 24, 2: 16, 3: 6}
@@ -40,7 +41,7 @@ class _Group(NamedTuple):
 
 
 class Grid:
-    """The splines have the mesh's order of accuracy, and about its number of unknowns.
+    """The splines have the mesh's order of accuracy, and so many intervals `per_cell` along an axis.
 
     All ranks make it and call its methods together. Each has the whole grid. Arrays are by axis.
 
@@ -49,29 +50,29 @@ class Grid:
     shape: their number.
     """
 
-    def __init__(self, domain: Domain, faces: Faces) -> None:
-        self._basis = basis = faces.basis
+    def __init__(self, domain: Domain, basis: Basis, wraps: np.ndarray, per_cell: int) -> None:
+        self._basis = basis
         self._lower = domain.bounds[0]
         self.lengths = np.ptp(domain.bounds, axis=0)
-        self.wraps = periodic_axes(domain, faces)
+        self.wraps = wraps
         self.order = 2 * math.ceil(basis.degree / 2) + 2
 
         geometry = basis.mesh.geometry
         nodes = geometry.x[geometry.dofmaps[0][: basis.owned], : basis.dimension]
-        intervals = self._count_intervals(np.ptp(nodes, axis=1))
+        intervals = self._count_intervals(np.ptp(nodes, axis=1), per_cell)
         self.spacing = self.lengths / intervals
         # A curved cell may bulge beyond the box of the nodes, so there is a spare spline at each end.
         self.shape = tuple(np.where(self.wraps, intervals, intervals + self.order + 1).tolist())
         self._groups = list(self._make_groups((nodes - self._lower) / self.spacing))
-        self._library = load(__file__, "grid.c")
 
     def spread(self, coefficients: np.ndarray) -> np.ndarray:
         """Integrate polynomials (owned cell, basis function) against the splines, over all ranks."""
         grid = np.zeros(self.shape)
         coefficients = np.ascontiguousarray(coefficients)
         for group in self._groups:
-            sizes = len(group.cells), *group.blocks.shape[1:]
-            self._library.spread(*sizes, *group, coefficients, grid)
+            _library(group).spread(
+                len(group.cells), *group.blocks.shape[1:], *group, coefficients, grid
+            )
         return total(self._basis.comm, grid)
 
     def moments(self, grid: np.ndarray) -> np.ndarray:
@@ -79,17 +80,15 @@ class Grid:
         moments = np.empty((self._basis.owned, self._basis.size))
         grid = np.ascontiguousarray(grid)
         for group in self._groups:
-            sizes = len(group.cells), *group.blocks.shape[1:]
-            self._library.gather(*sizes, *group, grid, moments)
+            _library(group).gather(len(group.cells), *group.blocks.shape[1:], *group, grid, moments)
         return moments
 
-    def _count_intervals(self, extents: np.ndarray) -> np.ndarray:
+    def _count_intervals(self, extents: np.ndarray, per_cell: int) -> np.ndarray:
         """Choose the intervals along each axis, from the cells' extents as (owned cell, axis).
 
-        On a uniform box, each cell gets a whole number of them. On a line they cost next to nothing.
+        On a uniform box, each cell gets a whole number of them.
         """
         basis, d = self._basis, self._basis.dimension
-        per_cell = 2 * (basis.degree + 1) if d == 1 else max(basis.degree, 2)
         typical = (total(basis.comm, (extents**d).sum(axis=0)) / basis.cell_map.size_global) ** (
             1 / d
         )
@@ -158,6 +157,14 @@ class Grid:
             along = along % count if self.wraps[axis] else along.clip(0, count - 1)
             nodes = (count * nodes[:, :, None] + along[:, None]).reshape(len(first), -1)
         return nodes.astype(np.int32)
+
+
+def _library(group: _Group) -> Library:
+    """Return the routines of grid.c. They are compiled for the sizes of a large group."""
+    _, size, width = group.blocks.shape
+    if len(group.cells) * size < WORTH_COMPILING:
+        return load(__file__, "grid.c", SIZE="size", WIDTH="width")
+    return load(__file__, "grid.c", SIZE=size, WIDTH=width)
 
 
 def periodic_axes(domain: Domain, faces: Faces) -> np.ndarray:

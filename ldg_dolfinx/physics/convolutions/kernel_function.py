@@ -1,5 +1,8 @@
 """A kernel function K(s) of the offset s = x′ − x: its values, its bounds and its reach."""
 
+from collections.abc import Hashable
+from typing import Any
+
 import numpy as np
 
 from ...base.errors import InputError
@@ -63,7 +66,7 @@ class KernelFunction:
 
     def largest(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         """Bound |K| on the boxes with these corners. The bound may be far too high, or infinite."""
-        boxes = dict(enumerate(zip(lower, upper, strict=True)))
+        boxes: dict[Hashable, Any] = dict(enumerate(zip(lower, upper, strict=True)))
         low, high = self._evaluator.bounds(boxes)[self._root]
         return np.broadcast_to(np.maximum(-low, high), lower.shape[1:])
 

@@ -90,8 +90,8 @@ def _rays(box: np.ndarray, panels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for axis, sign in itertools.product(range(len(box)), (-1, 1)):
         on_face = list(rules)
         on_face[axis] = np.array([sign * box[axis]]), box[[axis]]
-        nodes, weights = zip(*on_face, strict=True)
-        ends.append(np.reshape(np.meshgrid(*nodes), (len(box), -1)))
+        coordinates, weights = zip(*on_face, strict=True)
+        ends.append(np.reshape(np.meshgrid(*coordinates), (len(box), -1)))
         factors.append(np.prod(np.meshgrid(*weights), axis=0).ravel())
     return np.hstack(ends), np.concatenate(factors)
 

@@ -59,7 +59,9 @@ class Spectrum:
         acts as Dirac's delta does.
     magnitude: ∫|K|.
     steepness: the largest ratio of the result's gradient to the operand, for any wave, over ∫|K|.
+    tail: the largest ratio of the result to the operand for the grid's shorter waves, over ∫|K|.
     is_positive: whether K is nowhere negative.
+    signature: a sum of K with irregular weights and ∫|K|, each in a list, to recognise it by.
     """
 
     def __init__(self, K: KernelFunction, grid: Grid) -> None:
@@ -74,6 +76,8 @@ class Spectrum:
         spread = spread_kernel(K, box, spacing, order, self._shape)
         self.magnitude = spread.magnitude
         self.is_positive = not spread.negative
+        irregular = np.cos(np.arange(spread.integrals.size) ** 1.5)
+        self.signature = [[float(irregular @ spread.integrals.ravel())], [spread.magnitude]]
         # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
         symbol = fft.rfftn(spread.integrals).conj()
         origin = np.zeros((len(spacing), 1))
@@ -89,8 +93,10 @@ class Spectrum:
             gram = splines.gram_symbol(angles, order)
             factors.append(splines.transform(angles, order) / (gram**2 * width))
         self._symbol = (symbol - self.local * of_delta) * reduce(np.multiply.outer, factors)
-        gradients = np.sqrt(reduce(np.add.outer, squares)) * np.abs(symbol / of_delta)
-        self.steepness = float(gradients.max()) / (self.magnitude or 1.0)
+        moduli = np.abs(symbol / of_delta) / (self.magnitude or 1.0)
+        wavenumbers = np.sqrt(reduce(np.add.outer, squares))
+        self.steepness = float((wavenumbers * moduli).max())
+        self.tail = float(moduli[wavenumbers > np.pi / 2 / spacing.max()].max(initial=0))
 
     def __call__(self, integrals: np.ndarray) -> np.ndarray:
         """Return the result's coefficients, from the operand's integrals against the splines."""

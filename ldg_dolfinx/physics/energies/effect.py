@@ -2,14 +2,13 @@
 
 from functools import cached_property
 
-from ...formulas.symbolic import entries
-from ..interfaces.effect import Combination
 from ...base.parallel import total
 from ...formulas.rewriting import constants_of
+from ...formulas.symbolic import entries
 from ...formulas.tracing import varies
 from ..discretization import Discretization
 from ..fields.derived import first_evaluation, with_derived_fields
-from ..interfaces.effect import Effect, EntropyCheck, SchemeParts, SolverTools
+from ..interfaces.effect import Combination, Effect, EntropyCheck, SchemeParts, SolverTools
 from ..interfaces.state import ENERGY, State
 from ..interfaces.term import Term
 from .interaction import Interaction

@@ -15,7 +15,7 @@ from ...formulas.tracing import reads
 from ...mesh.spaces.points import Points
 from ..discretization import Discretization
 from ..equations.equations import Equations
-from ..interfaces.term import PRODUCTION, Evaluation
+from ..interfaces.term import Evaluation
 
 _ASYMMETRY = 1e-7
 """V is symmetric if it is so to within this share, which covers the quadrature of a kernel."""
@@ -64,12 +64,9 @@ class Interaction:
         if not (self._is_given and self.has_energy):
             return 0.0
         N, iterate = self._species, evaluation.iterate
-        X, instant = iterate.X.copy(), iterate.context.instant
+        X, instant = iterate.X, iterate.context.instant
         if not self._reads:
             return float(np.vdot(P[:, :N], self._moments(X, instant)))
-        # Newton's method has left an error in the convolutions, which their residual takes out.
-        defects = self._discretization.stored(evaluation.gains(PRODUCTION))
-        X[:, self._rows] -= defects[:, self._rows]
         at_X, at_zero = self._moments(X, instant), self._moments(self._empty, instant)
         # What P differs from X counts to first order.
         return float(np.vdot(X[:, :N], at_X + at_zero) / 2 + np.vdot((P - X)[:, :N], at_X))

@@ -44,19 +44,21 @@ class ChemicalPotentials(Term):
         self._values = equations.kernel(_defects, (), (equations.size,))
         self._slopes = equations.kernel(_slopes_of_defects, (), (equations.size,))
 
-    def derive(self, iterate: Iterate) -> np.ndarray:
-        return iterate.X[:, self._rows] + self._masses.solve(self._moments(iterate))
+    def derive(self, X: np.ndarray, settings: np.ndarray) -> np.ndarray:
+        return X[:, self._rows] + self._masses.solve(self._moments(X, settings))
 
     def residual(self, iterate: Iterate, ledger: np.ndarray) -> None:
-        ledger[PRODUCTION][: len(iterate.X), self._rows] -= self._moments(iterate)
+        if not self.derives:
+            moments = self._moments(iterate.X, iterate.settings)
+            ledger[PRODUCTION][: len(moments), self._rows] -= moments
 
-    def _moments(self, iterate: Iterate) -> np.ndarray:
+    def _moments(self, X: np.ndarray, settings: np.ndarray) -> np.ndarray:
         """Return the term's moments, as (owned cell, chemical potential, basis function)."""
         basis = self._basis
         moments = []
         for points in self._batches:
-            P = basis.at_points(iterate.X[points.cells])
-            (weighted,) = self._values(points, self._weights[points.cells], P, at=iterate.settings)
+            P = basis.at_points(X[points.cells])
+            (weighted,) = self._values(points, self._weights[points.cells], P, at=settings)
             moments.append(basis.moments(weighted))
         return np.concatenate(moments)
 

@@ -1,7 +1,7 @@
 """Derived fields: convolutions and chemical potentials, which follow from the densities directly.
 
-The loss in the row of such a field is ω(its due value − itself). So no linear solve is needed to
-find it: adding that loss to its moments does.
+An evaluation puts in the due values of most. For the chemical potential of a gradient energy it has
+the loss ω(its due value − itself) instead. So no linear solve is needed to find either kind.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ def with_derived_fields(state: State, rows: Sequence[int], tools: SolverTools) -
     operator, evaluation = first_evaluation(state, tools)
     basis = operator.basis
     U, W = state.U.copy(), state.W.copy()
-    U[:, rows] += evaluation.loss[:, rows]
+    U[:, rows] = (evaluation.U + evaluation.loss)[:, rows]
     W[:, rows] = operator.discretization.stored(U)[:, rows]
     minus_lowest, highest = largest(basis.comm, extremes(basis.at_points(W)))
     is_derived = np.isin(range(len(highest)), rows)

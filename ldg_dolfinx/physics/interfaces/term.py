@@ -148,7 +148,8 @@ class Term:
         explicit stages can repeat those calls without Python.
     looks_back: whether those calls have arguments that depend on the start of the stage.
     follows_fronts: whether those arguments must be renewed whenever a front has moved.
-    derives: the derived fields whose whole equation it is. Explicit stages call `derive` instead.
+    derives: the derived fields that it computes directly. Each iterate has their due values, so
+        their residual is 0, and their rows of the Jacobian only pass on the densities' changes.
     """
 
     account = PRODUCTION
@@ -188,7 +189,7 @@ class Term:
         """
         return []
 
-    def derive(self, iterate: Any) -> np.ndarray:
+    def derive(self, X: np.ndarray, settings: np.ndarray) -> np.ndarray:
         """Return the due coefficients of the fields that it `derives`, on the owned cells."""
         raise NotImplementedError
 

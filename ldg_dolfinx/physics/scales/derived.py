@@ -60,7 +60,9 @@ def shares_as_diffusion(discretization: Discretization) -> np.ndarray:
         longest_wave = 2 * np.pi / np.ptp(discretization.domain.bounds, axis=0).max()
         for (i, j), law in zip(energies.chemical_potentials.items(), energies.local, strict=True):
             if i not in energies.fourth_order:
-                steepnesses[j] = steepnesses[sorted(reads(law.expression))].max(initial=longest_wave)
+                steepnesses[j] = steepnesses[sorted(reads(law.expression))].max(
+                    initial=longest_wave
+                )
     return np.minimum(_CELLS_CROSSED * np.outer(basis.diameters[: basis.owned], steepnesses), 1)
 
 

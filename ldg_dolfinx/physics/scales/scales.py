@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from .derived import shares_as_diffusion
 from ...base.last_result import keeps_last_result
 from ...base.parallel import any_rank, largest, total
 from ...base.thresholds import HYSTERESIS
@@ -16,6 +15,7 @@ from ...formulas.symbolic import Expr, entries
 from ...models.entropy import Entropy
 from ..discretization import Discretization
 from .coefficients import CoefficientSampler
+from .derived import shares_as_diffusion
 
 _FIELD_NOISE = 2e-14
 """The round-off of a sum of charges, relative to their size."""

@@ -65,6 +65,12 @@ def fingerprint(
     if equations.fields:
         strengths = equations.fields.strengths
         by_name["field"] = [strengths.tolist(), abs(strengths).tolist()]
+    if equations.energies:
+        by_name["energy or potential"] = sums(cell_points(), _energies)
+    if discretization.convolver:
+        by_name["convolution"] = sums(cell_points(), _operands)
+        for number, signature in enumerate(discretization.convolver.signatures, 1):
+            by_name[f"kernel {number}"] = signature
     if discretization.variables:
         count = len(discretization.initial_instant.variables)
         by_name["list of variables"] = _of_counts([float(count)])
@@ -158,6 +164,16 @@ def _model(equations: Equations, rho: Expr) -> list[Expr]:
         equations.f(rho),
         equations.entropy.s(equations.entropy.complete(entries(rho))),
     ]
+
+
+def _energies(equations: Equations, rho: Expr) -> list[Expr]:
+    energies = equations.energies
+    assert energies
+    return [law(rho) for law in (energies.energy, energies.users_potential, *energies.local)]
+
+
+def _operands(equations: Equations, rho: Expr) -> list[Expr]:
+    return [operand(rho) for operand in equations.convolutions.operands]
 
 
 def _medium(equations: Equations, rho: Expr) -> list[Expr]:

@@ -252,7 +252,9 @@ class EdgeEquations:
     def _drift_columns(self, parts: list[Expr]) -> Expr:
         """Return the columns of A that belong to those components."""
         A = self._whole_matrix(parts, with_rough_terms=True)
-        return ufl.as_matrix([[A[i, j] for j in self._drifting] for i in range(self.equations.size)])
+        return ufl.as_matrix(
+            [[A[i, j] for j in self._drifting] for i in range(self.equations.size)]
+        )
 
     def _wave_speeds(self, P: Expr, jump: Expr, h: Expr) -> list[Expr]:
         """Bound by species h times the speed of the drift's waves, for this `jump` of the means.

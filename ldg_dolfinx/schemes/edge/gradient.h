@@ -4,7 +4,8 @@
  * packs of the owned cells come first, and then those of the ghosts. A cell's rim is the points on all of its facets.
  *
  * There are N species. Of the jump on a face, each of the two cells takes a share into its gradient. A cell has SHARES
- * of them: one for each facet, or else one for each rim point.
+ * of them: one for each facet, or else one for each rim point. Only the first COUPLED species have a gradient or a
+ * flux. The others are convolutions that laws only read.
  */
 #include "transforms.h"
 
@@ -71,6 +72,7 @@ static void find_traces(const Gradient* gradient, long pack, const double* X) {
   EACH(i, N) {
     lanes* coefficients = gradient->packed + pack * CELL_LENGTH + i * SIZE;
     UNROLLED(a, SIZE) coefficients[a] = pick_by_lane(X + i * SIZE + a, cells, CELL_LENGTH);
+    if (i >= COUPLED) continue;
     const lanes first_coefficient = coefficients[0];
     coefficients[0] = ALL(0);
     to_rim(gradient->reference, coefficients, gradient->traces + (pack * N + i) * RIM);
@@ -80,7 +82,7 @@ static void find_traces(const Gradient* gradient, long pack, const double* X) {
 
 /* Put an owned pack's values less its neighbours' into `jumps` (species, rim point). All packs must have traces. */
 static void find_jumps(const Gradient* gradient, long pack, const double* X, lanes* restrict jumps) {
-  EACH(i, N) EACH(facet, FACETS) {
+  EACH(i, COUPLED) EACH(facet, FACETS) {
     const int* neighbours = gradient->neighbours + (pack * FACETS + facet) * LANES;
     const lanes neighbours_first = pick_by_lane(X + i * SIZE, neighbours, CELL_LENGTH);
     const lanes own_first = gradient->packed[pack * CELL_LENGTH + i * SIZE];

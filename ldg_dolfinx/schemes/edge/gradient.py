@@ -273,6 +273,7 @@ def _load_library(discretization: Discretization, shares_per_set: int) -> Librar
         SHARES=shares_per_set,
         LANES=lanes(),
         N=equations.size,
+        COUPLED=equations.size - (0 if equations.energies else len(equations.convolutions.rows)),
         PARTS=equations.parts.count,
         GROUP=equations.structure.edge_group,
         D=basis.dimension,

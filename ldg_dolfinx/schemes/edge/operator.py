@@ -114,6 +114,7 @@ class EdgeOperator(Operator):
         for_effects = SchemeParts(diffusion, edge, self.solves_for_density, pins_levels)
         physical = [*terms_of_effects(discretization, for_effects), *contacts, *self._rough_terms]
         self._terms_of_rate = [diffusion.walls, diffusion, *physical]
+        self._deriving_terms = [term for term in physical if term.derives]
         self.renews_each_substep = any(term.follows_fronts for term in physical)
         self.mending = Mending(discretization, closed)
 
@@ -135,7 +136,7 @@ class EdgeOperator(Operator):
     @cached_property
     def rate(self) -> Rate:
         """The same equations, as explicit steps take them."""
-        return Rate(self.discretization, self._terms_of_rate, self._make_iterate)
+        return Rate(self.discretization, self._terms_of_rate, self._make_iterate, self._derive)
 
     # The iterates.
 
@@ -153,7 +154,15 @@ class EdgeOperator(Operator):
         return _FrozenAtStart(self._means.of(P, settings), self.limiter.limits(context))
 
     def iterate(self, X: np.ndarray, context: Context) -> EdgeIterate:
+        if self._deriving_terms:
+            X = X.copy()
+            self._derive(X, context)
         return self._make_iterate(X, self.basis.with_ghosts(X), context)
+
+    def _derive(self, X: np.ndarray, context: Context) -> None:
+        """Overwrite the fields that follow from the densities directly."""
+        for term in self._deriving_terms:
+            X[:, term.derives] = term.derive(X, self.settings(context))
 
     def _make_iterate(self, X: np.ndarray, ghosted: np.ndarray, context: Context) -> EdgeIterate:
         self._force.load(context.instant)

@@ -20,6 +20,8 @@ from .iterate import EdgeIterate
 
 type _MakeIterate = Callable[[np.ndarray, np.ndarray, Context], EdgeIterate]
 """It gives the iterate for P on the owned cells, for P with the ghosts, and for a context."""
+type _Derive = Callable[[np.ndarray, Context], None]
+"""It puts the derived fields into P on the owned cells, for a context."""
 
 
 class Rate:
@@ -43,12 +45,17 @@ class Rate:
     """
 
     def __init__(
-        self, discretization: Discretization, terms: Sequence[Term], make_iterate: _MakeIterate
+        self,
+        discretization: Discretization,
+        terms: Sequence[Term],
+        make_iterate: _MakeIterate,
+        derive: _Derive,
     ) -> None:
         self._discretization = discretization
-        self._deriving = [term for term in terms if term.derives]
+        self._has_derived_fields = any(term.derives for term in terms)
         self._terms = terms = [term for term in terms if not term.derives]
         self._make_iterate = make_iterate
+        self._derive = derive
         self._library = load(__file__, "rate.c")
         basis, N = discretization.basis, discretization.equations.size
 
@@ -69,7 +76,7 @@ class Rate:
         self.clock = np.zeros(1)
         self.value = self._ghosted_rate[: basis.owned]
         self.sums = np.zeros((len(accounts), N))
-        self.called_back = self._deriving + [
+        self.called_back = [
             term for term in terms if discretization.potential.varies or not term.replayable
         ]
         self._tapes: dict[Term, Tape] = {}
@@ -90,8 +97,8 @@ class Rate:
         self.U[:] = U
         with tape.recording():
             self._discretization.masses.solve(self.U, self._ghosted_P[: len(U)])
-        if self._deriving:
-            self._derive(context)
+        if self._has_derived_fields:
+            self._derive(self._ghosted_P[: len(U)], context)
             tape.call_back(partial(self._derive_at_clock, context))
         if is_parallel:
             self._P_vector.scatter_forward()
@@ -124,21 +131,8 @@ class Rate:
             tape.call_back(partial(scatter_reverse, la.InsertMode.add))
         return tape.record()
 
-    def completed(self, U: np.ndarray, context: Context) -> np.ndarray:
-        """Return the coefficients of P for these moments, with the derived fields that are due."""
-        P = self._discretization.masses.solve(U, self._ghosted_P[: len(U)])
-        if self._deriving:
-            self._derive(context)
-        return P.copy()
-
-    def _derive(self, context: Context) -> None:
-        """Put the derived fields into the owned cells' P."""
-        iterate = self._iterate(context)
-        for term in self._deriving:
-            iterate.X[:, term.derives] = term.derive(iterate)
-
     def _derive_at_clock(self, context: Context) -> None:
-        self._derive(self._at_clock(context))
+        self._derive(self._ghosted_P[: len(self.U)], self._at_clock(context))
 
     def _at_clock(self, context: Context) -> Context:
         return replace(context, instant=context.instant.with_time(float(self.clock[0])))

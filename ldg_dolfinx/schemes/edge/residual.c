@@ -81,7 +81,10 @@ INLINE void find_traces_and_means(const Scheme* scheme, const double* X) {
 INLINE int find_P_and_sigma(const Gradient* gradient, long pack, int has_walls, const lanes* wall_lifting,
                             const PackWork* work) {
   int any_jumps = 0;
-  EACH(i, N) {
+  for (long i = COUPLED; i < N; ++i) {
+    to_points(gradient->reference, gradient->packed + pack * CELL_LENGTH + i * SIZE, work->P + i * POINTS);
+  }
+  EACH(i, COUPLED) {
     const lanes* coefficients = gradient->packed + pack * CELL_LENGTH + i * SIZE;
     lanes* Sigma = work->Sigma + i * D * SIZE;
     lanes* sigma = work->sigma + i * D * POINTS;
@@ -145,7 +148,7 @@ INLINE void find_divergence(const Gradient* gradient, long pack, const PackWork*
     const lanes* q = work->q + i * D * POINTS;
     lanes* Q = work->Q + i * D * SIZE;
     lanes* within = gradient->packed + pack * CELL_LENGTH + i * SIZE;
-    if (any_of(D * POINTS, q)) {
+    if (i < COUPLED && any_of(D * POINTS, q)) {
       EACH(k, D) from_points(gradient->reference, q + k * POINTS, Q + k * SIZE);
       apply_divergence(gradient, pack, i, Q, within, outflows + i * RIM);
     } else {
@@ -179,7 +182,7 @@ static void add_penalty(const Scheme* scheme, long pack, const double* settings,
   }
   const lanes* kernel_arrays[] = {own_means, other_means, scheme->diameters + pack * FACETS, half_A};
   run(scheme->penalty_kernel, settings, pack, FACETS, 3, 1, kernel_arrays);
-  EACH(i, N) EACH(j, GROUP) EACH(facet, FACETS) {
+  EACH(i, COUPLED) EACH(j, GROUP) EACH(facet, FACETS) {
     const long column = i - i % GROUP + j;
     const lanes factor = eta[(pack * N + i) * FACETS + facet] * half_A[(i * GROUP + j) * FACETS + facet];
     EACH_POINT_OF_FACET(p, facet) {
@@ -197,7 +200,7 @@ INLINE void add_losses(const Scheme* scheme, double* losses) {
   EACH(pack, gradient->packs) {
     lanes* loss = gradient->packed + pack * CELL_LENGTH;
     if (pack >= gradient->owned_packs) fill_vectors(CELL_LENGTH, ALL(0), loss);
-    EACH(i, N) {
+    EACH(i, COUPLED) {
       const double* all_outflows = (const double*)(scheme->outflows + i * RIM);
       lanes net_outflow[RIM];
       EACH(p, RIM) {
@@ -265,11 +268,11 @@ void add_residual(const Scheme* scheme, const double* settings, const double* X,
 
 /* Add the coefficients of −∇X to `out` (owned cell, species, direction, a). X is (cell, species, a), with ghosts. */
 void add_gradient(const Gradient* gradient, const double* X, double* out) {
-  lanes jumps[N * RIM], Sigma[CELL_LENGTH * D];
+  lanes jumps[N * RIM], Sigma[CELL_LENGTH * D] = {0};
   EACH(pack, gradient->packs) find_traces(gradient, pack, X);
   EACH(pack, gradient->owned_packs) {
     find_jumps(gradient, pack, X, jumps);
-    EACH(i, N) apply_gradient(gradient, pack, i, jumps + i * RIM, Sigma + i * D * SIZE);
+    EACH(i, COUPLED) apply_gradient(gradient, pack, i, jumps + i * RIM, Sigma + i * D * SIZE);
     add_to_cells(gradient, pack, CELL_LENGTH * D, Sigma, out);
   }
 }

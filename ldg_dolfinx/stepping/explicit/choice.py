@@ -39,6 +39,8 @@ _EVALUATION = _Cost(1, 300)
 """One evaluation of the rate, which is one stage."""
 _CALLBACK = _Cost(10, 2.5e4)
 """A term that an evaluation leaves to Python."""
+_DERIVED_FIELD = _Cost(0.6, 1.5e4)
+"""A convolution, or a potential that is projected, in one evaluation."""
 _SUBSTEP = _Cost(2, 8e3)
 """A substep's error estimate, and the look at its means."""
 _MENDING_ROUND = _Cost(0.3, 600)
@@ -122,6 +124,7 @@ class ExplicitChoice:
         self._unknowns = basis.unknowns(equations.size)
         # Those of one cell that act on each other: of all species, or of one.
         coupled_unknowns = equations.structure.edge_group * basis.size
+        self._derived_fields = int(equations.fields.derived.sum())
         self._jacobian = _Cost(_JACOBIAN.per_unknown * coupled_unknowns, _JACOBIAN.overhead)
         self._tolerance = local_tolerance(time, chebyshev.ORDER)
         # The step h with which BDF meets its tolerance for exp(t), as `chebyshev.accurate_step`.
@@ -222,6 +225,7 @@ class ExplicitChoice:
         """The work of the next substep, with its share of the state at the end of the step."""
         stages = chebyshev.stages_for(explicit_plan.substep * explicit_plan.radius)
         evaluation = self._total(_EVALUATION) + callbacks * self._total(_CALLBACK)
+        evaluation += self._derived_fields * self._total(_DERIVED_FIELD)
         mending = explicit_plan.rounds * self._total(_MENDING_ROUND)
         state = self._total(_STATE) / self.substeps_per_step(stages)
         return stages * evaluation + self._total(_SUBSTEP) + mending + state

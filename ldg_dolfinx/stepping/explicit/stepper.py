@@ -180,7 +180,7 @@ class ExplicitStepper:
         operator = scheme.operator(context.scales)
         from_old = Combination(np.ones(1), [old], [old])
         stage = Stage(operator.prepare(scheme.posed(context, from_old)), old.U)
-        evaluation = operator.evaluate(operator.rate.completed(substeps.U, stage.context), stage.context)
+        evaluation = operator.evaluate(self._discretization.stored(substeps.U), stage.context)
         has_mended = substeps.explicit_plan.rounds > 0
         if has_mended:
             failure = scheme.out_of_bounds(operator.forced(evaluation))

@@ -1,7 +1,9 @@
 """Solutions on which no two passes agree point by point: patterns from noise, and chaos."""
 
 import math
+import warnings
 
+from ...base import notices
 from ...base.errors import InputError, SolveError
 from ..analysis.stability import stability
 from ..meshing.meshing import Meshing
@@ -28,7 +30,8 @@ def grain_of_noise(meshing: Meshing) -> float:
     if not (meshing.is_free and meshing.has_noise):
         return 0.0
     try:
-        wavelength = stability(meshing.problem).shortest_wavelength
+        with notices.keeping([]), warnings.catch_warnings(action="ignore"):
+            wavelength = stability(meshing.problem).shortest_wavelength
     except (InputError, SolveError):
         return 0.0
     return wavelength / _CELLS_IN_A_WAVE if math.isfinite(wavelength) else 0.0

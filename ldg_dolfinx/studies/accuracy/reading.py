@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...physics.interfaces.state import ENERGY
 from ...base.thresholds import NEGLIGIBLE
+from ...physics.interfaces.state import ENERGY
 from ...results.result import Columns, Result
 
 

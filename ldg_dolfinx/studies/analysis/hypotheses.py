@@ -68,10 +68,12 @@ class ModelReport:
         return self.coercive and self.reaction_bounded and is_inverse
 
     def __str__(self) -> str:
+        return "\n".join(self.lines_on_dangers() + self._lines_on_proof())
+
+    def lines_on_dangers(self) -> list[str]:
+        """List the dangers, or say that there are none."""
         lines = [f"DANGER: {text}" for text in self.dangers]
-        if not lines:
-            lines.append("Nothing was found that endangers the run.")
-        return "\n".join(lines + self._lines_on_proof())
+        return lines or ["Nothing was found that endangers the run."]
 
     def _lines_on_proof(self) -> list[str]:
         """Say which hypotheses hold, and then which do not."""

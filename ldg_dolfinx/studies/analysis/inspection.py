@@ -26,6 +26,7 @@ from ...stepping.options import Time
 from ...stepping.stopping import Stopping
 from ..meshing.held import on_solvers_mesh
 from .hypotheses import ModelReport, sample_model
+from .statement import equation_of
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Inspection:
     touches_edge: whether a density starts at a bound.
     model: what sampling the model has found. Its `dangers` include those of the data.
     upper_bounds: by species, those that the solver has found.
+    equation: the equation, with the terms that the problem has.
+    outside_proof: a sentence, if the problem has terms that the paper's proof does not cover.
     """
 
     cells: int
@@ -45,6 +48,8 @@ class Inspection:
     model: ModelReport
     _: KW_ONLY
     upper_bounds: Mapping[str, float] = field(default_factory=dict)
+    equation: str = ""
+    outside_proof: str = ""
 
     def __str__(self) -> str:
         size = f"{self.cells} cells, {self.unknowns} unknowns, about {self.memory / 1e9:.2g} GB"
@@ -53,7 +58,12 @@ class Inspection:
             lines.append(f"The model keeps '{name}' below {bound:g}, and so does the solver.")
         if self.touches_edge:
             lines.append("A density starts at a bound, such as 0, which the solver handles.")
-        return "\n".join([*lines, str(self.model)])
+        of_model = (
+            [*self.model.lines_on_dangers(), self.outside_proof]
+            if self.outside_proof
+            else [str(self.model)]
+        )
+        return "\n".join(filter(None, [*lines, self.equation, *of_model]))
 
 
 def check_problem(
@@ -76,6 +86,7 @@ def check_problem(
         sizes = Sizes(discretization, time.end or 1.0)
         with closing(Method(discretization, sizes, time, Solver())) as method:
             _check_stepping(discretization, method, time)
+            is_checked = method.entropy_check.highest_order > 0
             is_explicit = method.integrator.time.explicit is True
     _check_output(discretization, output, time.end or 1.0)
     report = _sample_in_first_cell(discretization, sizes, problem.model.size)
@@ -90,7 +101,18 @@ def check_problem(
         touches_edge=sizes.extent.touches_edge,
         upper_bounds=kept_bounds(discretization.problem.model),
         model=replace(report, dangers=dangers),
+        equation=equation_of(discretization),
+        outside_proof=_outside_proof(discretization, is_checked=is_checked),
     )
+
+
+def _outside_proof(discretization: Discretization, *, is_checked: bool) -> str:
+    """Say what becomes of the entropy in a gradient flow or with convolutions, and else nothing."""
+    if discretization.equations.energies:
+        verdict = "The run checks that" if is_checked else "No free energy is known for which"
+        ending = "the free energy falls" if is_checked else "a decay could be checked"
+        return f"The paper's proof does not cover a gradient flow. {verdict} {ending}."
+    return "The paper's proof does not cover convolutions." if discretization.convolver else ""
 
 
 def _check_stepping(discretization: Discretization, method: Method, time: Time) -> None:
@@ -99,7 +121,8 @@ def _check_stepping(discretization: Discretization, method: Method, time: Time) 
         RuleEvaluator(discretization, discretization.variables)
     if time.stop is not None:
         Stopping(discretization, method, time)
-    if len(floating_fields(discretization)):  # The fields at t = 0 show a net charge.
+    # The state at t = 0 shows a net charge, and a gradient flow that is ill-posed.
+    if len(floating_fields(discretization)) or discretization.equations.energies:
         method.begin()
 
 
@@ -125,6 +148,8 @@ def _sample_in_first_cell(
     density = sizes.extent.density[:species]
     span = np.array([lowest, density])
     model = equations.fields.at_rest()
+    if equations.energies:  # Its diffusion has been judged together with its energies.
+        model = replace(model, diffusion=np.zeros((species, species)), coercivity=None)
     first_cell = basis.cells[basis.mesh.topology.original_cell_index[: basis.owned] == 0]
     reports = []
     with collective(basis.comm):

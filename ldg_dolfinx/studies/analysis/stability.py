@@ -6,38 +6,30 @@ from os import PathLike
 from pathlib import Path
 
 import numpy as np
-import ufl
 from numpy.typing import ArrayLike
 
-from ...base import validation
-from ...base.errors import InputError, SolveError
+from ...base import notices, validation
+from ...base.errors import InputError, SolveError, TheoryWarning, concerning
 from ...base.parallel import total
-from ...formulas.compiling.kernel import Kernel, compile_kernel
 from ...formulas.instant import ANY_INSTANT
-from ...formulas.symbolic import Expr, entries
 from ...formulas.tracing import Formula
 from ...mesh.domain import SIDES, as_domain
 from ...mesh.spaces.basis import Basis
+from ...physics.convolutions.kernel_function import KernelFunction
+from ...physics.convolutions.transform import KernelTransform
 from ...physics.data.initial import integrate_initial
 from ...physics.data.inventory import Inventory
 from ...physics.data.refinement import Refinement
 from ...physics.equations.equations import Equations, trace_initial, trace_source
 from ...physics.problem import Problem
 from ...results.files.csv_files import write_csv
+from .dispersion import DispersionRelation, UniformStates
 
 _MOST_MODES = 2_000_000
 """A box with more modes up to the largest growing wavenumber is refused."""
 _FUNCTIONS_PER_WAVELENGTH = 16
 """So many basis functions along the shortest wave resolve a pattern, as a rule of thumb."""
 
-_SCANNED = np.geomspace(0.1, 1e6, 4000)
-"""The wavenumbers at which growth is sought, in units of π over the longest side of the box."""
-_SCAN_MARGIN = 1.01
-"""The largest of those that grows is raised by this factor, which covers the gap to the next."""
-_NOISE_OF_REACTIONS = 1e-10
-"""A rate below this share of the reactions' fastest is no growth."""
-_NOISE_OF_TRANSPORT = 1e-13
-"""In the scan, nor is one below this share of the rates of diffusion and flow."""
 _PLOTTED_POINTS = 300
 """The number of wavenumbers in the dispersion relation."""
 _PLOTTED_BEYOND, _PLOTTED_MODES = 1.3, 3
@@ -61,7 +53,8 @@ class Stability:
 
     modes: the growth rate of each growing Π cos(mᵢπxᵢ/Lᵢ) of the bounding box, fastest first.
         Along a periodic axis it is a wave of mᵢ periods, in whichever direction grows faster.
-    wavenumbers, rates: the dispersion relation, along x if the medium is anisotropic or flows.
+    wavenumbers, rates: the dispersion relation, along x if the medium is anisotropic or flows, or
+        if there are convolutions.
     shortest_wavelength: among the growing modes; infinite if none grows.
     """
 
@@ -88,66 +81,17 @@ class Stability:
             axes.set(xlabel="wavenumber k", ylabel="growth rate", title="dispersion relation")
 
 
-@dataclass(frozen=True)
-class _DispersionRelation:
-    """The equations for a small wave on the equilibrium. The first components are the `species`.
-
-    J: the Jacobian of the reactions, as (component, component).
-    A: the diffusion matrix, with the drift in the fields, in the same shape.
-    K: the anisotropy, as (axis, axis).
-    V: the velocities, as (component, axis).
-    """
-
-    species: int
-    J: np.ndarray
-    A: np.ndarray
-    K: np.ndarray
-    V: np.ndarray
-
-    @property
-    def noise(self) -> float:
-        """The largest rate that does not count as growth."""
-        N = self.species
-        return _NOISE_OF_REACTIONS * np.abs(np.linalg.eigvals(self.J[:N, :N])).max()
-
-    def rates(self, k: np.ndarray) -> np.ndarray:
-        """The largest growth rate of each wave vector in k, which is as (wave, axis)."""
-        matrices = self.J - np.einsum("mi,ij,mj->m", k, self.K, k)[:, None, None] * self.A
-        if self.V.any():
-            matrices = matrices - 1j * (k @ self.V.T)[..., None] * np.eye(len(self.V))
-        return np.linalg.eigvals(self._without_fields(matrices)).real.max(axis=1)
-
-    def growth_limit(self, longest_side: float) -> float:
-        """A wavenumber just beyond all that grow, or 0 if none does."""
-        N, K, V = self.species, self.K, self.V
-        scan = np.pi / longest_side * _SCANNED
-        transport = scan**2 * np.abs(self.A[:N, :N]).max() * K.max() + scan * np.abs(V).max()
-        noise = self.noise + _NOISE_OF_TRANSPORT * transport
-        # The slowest diffusion lets the shortest waves grow, unless species pass each other.
-        directions = [np.linalg.eigh(K)[1][:, 0]]
-        directions += [slip / np.linalg.norm(slip) for slip in V - V[0] if slip.any()]
-        growing = [scan[self.rates(np.outer(scan, direction)) > noise] for direction in directions]
-        return _SCAN_MARGIN * np.concatenate(growing).max(initial=0)
-
-    def _without_fields(self, matrices: np.ndarray) -> np.ndarray:
-        """The matrices for the species alone, once the fields have followed them."""
-        N = self.species
-        if matrices.shape[1] == N:
-            return matrices
-        followed = np.linalg.pinv(matrices[:, N:, N:]) @ matrices[:, N:, :N]
-        return matrices[:, :N, :N] - matrices[:, :N, N:] @ followed
-
-
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     """Analyse the equilibrium found from `near`, by default the mean of the initial datum."""
     equations, domain = Equations(problem), as_domain(problem.domain)
-    if problem.variables or problem.confine or equations.drifts:
-        raise InputError(
-            "stability takes no variables, confined species or velocity of the densities."
-        )
+    if problem.variables or problem.confine:
+        raise InputError("stability takes no variables or confined species.")
     initial, source = trace_initial(equations, problem), trace_source(equations, problem)
     species, dimension = problem.model.size, equations.dimension
-    linearized = _linearization(equations, problem, equations.load(source))
+    is_periodic = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
+    lengths = np.ptp(domain.bounds, axis=0)
+    transforms = _transforms(problem, lengths, is_periodic)
+    states = UniformStates(equations, problem, equations.load(source), transforms)
     if near is None:
         start = _initial_means(equations, problem, initial, source)
     else:
@@ -156,15 +100,18 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
             raise InputError(f"near must have one number per species: {species}.")
         start = equations.origins.values_from_user(start)
     with_fields = np.pad(start, (0, len(problem.fields)))
-    equilibrium = _equilibrium(linearized, with_fields, equations.bounded)
+    equilibrium = _equilibrium(states, with_fields, equations.bounded)
 
-    _, _, J, A, K, V = _terms_at(linearized, equilibrium)
-    is_periodic = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
-    if V[:, ~is_periodic].any():
+    dispersion = states.dispersion(equilibrium)
+    if dispersion.V[:, ~is_periodic, :species].any():
         raise InputError("A uniform equilibrium needs a flow along the periodic axes alone.")
-    dispersion = _DispersionRelation(species, J, A, K, V)
-    lengths = np.ptp(domain.bounds, axis=0)
     limit = dispersion.growth_limit(lengths.max())
+    known = min((transform.largest.min() for transform in transforms), default=np.inf)
+    if _PLOTTED_BEYOND * limit > known:
+        notices.warn(
+            f"The kernels are left out for wavenumbers beyond {known:.3g}, and such waves may grow "
+            "too. Check that diffusion damps short waves."
+        )
     modes, largest_k = _growing_modes(dispersion, limit, lengths, is_periodic)
 
     last_plotted = max(_PLOTTED_BEYOND * limit, _PLOTTED_MODES * np.pi / lengths[0])
@@ -178,8 +125,26 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     )
 
 
+def _transforms(
+    problem: Problem, lengths: np.ndarray, is_periodic: np.ndarray
+) -> list[KernelTransform]:
+    """The Fourier transform of each convolution's kernel, in a box of these lengths."""
+    transforms = []
+    for number, convolution in enumerate(problem.convolutions, 1):
+        with concerning(f"convolution[{number}].kernel"):
+            K = KernelFunction(convolution.kernel, np.where(is_periodic, lengths / 2, lengths))
+            transforms.append(KernelTransform(K))
+    if transforms and not is_periodic.all():
+        notices.warn(
+            "A wall cuts a convolution off, so a uniform state need not be at rest beside it. "
+            "These rates hold further from the walls than the kernel reaches.",
+            TheoryWarning,
+        )
+    return transforms
+
+
 def _growing_modes(
-    dispersion: _DispersionRelation, limit: float, lengths: np.ndarray, is_periodic: np.ndarray
+    dispersion: DispersionRelation, limit: float, lengths: np.ndarray, is_periodic: np.ndarray
 ) -> tuple[dict[tuple[int, ...], float], float]:
     """The `modes` of a `Stability` in a box of these lengths, and the largest of their wavenumbers.
 
@@ -213,44 +178,14 @@ def _initial_means(
     return total(basis.comm, masses) / total(basis.comm, basis.volumes.sum())
 
 
-def _linearization(equations: Equations, problem: Problem, source: Expr) -> Kernel:
-    """Compile the parts, f, and the J, A, K and V of the dispersion relation, as functions of ρ."""
-
-    def terms(rho: Expr) -> list[Expr]:
-        parts = equations.entropy.complete(entries(rho))
-        f = equations.f(parts) + source / equations.weight
-        K = equations.anisotropy
-        if K is None:
-            K = ufl.Identity(equations.dimension)
-        A = equations.diffusion(parts) / equations.weight
-        w = ufl.variable(equations.entropy.gradient(parts))
-        if equations.fields:
-            A += A * ufl.diff(equations.density(w), w) * equations.fields.potential_matrix()
-        V = ufl.as_tensor(equations.moving) / equations.weight
-        return [ufl.as_vector(parts), f, ufl.diff(f, rho), A, K, V]
-
-    kernel = compile_kernel(terms, (equations.size,))
-    if kernel.needs_places or problem.medium.potential is not None or problem.membranes:
-        raise InputError(
-            "A uniform equilibrium needs a model, a source and a medium that do not depend on the "
-            "position, and no potential or membrane."
-        )
-    return kernel
-
-
-def _terms_at(linearized: Kernel, rho: np.ndarray) -> list[np.ndarray]:
-    """The parts, f, J, A, K and V at one state."""
-    return [values[0] for values in linearized.at([rho])]
-
-
-def _equilibrium(linearized: Kernel, rho: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
+def _equilibrium(states: UniformStates, rho: np.ndarray, is_bounded: np.ndarray) -> np.ndarray:
     """Find a zero of the reactions from this state, by linearly implicit steps of growing length.
 
     Unlike Newton's steps, they keep the conserved masses.
     """
     size = np.abs(rho).max() or 1.0
     for iteration in range(_EQUILIBRIUM_STEPS):
-        _, f, J, *_ = _terms_at(linearized, rho)
+        _, f, J = states.reactions(rho)
         speed = np.abs(J).max() or np.abs(f).max() / size
         if not np.isfinite(speed):
             break
@@ -259,7 +194,7 @@ def _equilibrium(linearized: Kernel, rho: np.ndarray, is_bounded: np.ndarray) ->
         shift = _FIRST_SHIFT * speed * _SHIFT_DECAY**iteration
         step = np.linalg.lstsq(shift * np.eye(len(rho)) - J, f, rcond=1e-15)[0]
         for _ in range(_STEP_HALVINGS):
-            parts = _terms_at(linearized, rho + step)[0]
+            parts = states.reactions(rho + step)[0]
             if (parts[is_bounded] >= 0).all():
                 rho = rho + step
                 break

@@ -98,6 +98,11 @@ def explore(
     path = None if directory is None else Path(directory)
     first, integrals = setup(ends[0])
     require_kinds(first, space, solver, Output(integrals=integrals))
+    if first.convolutions:
+        raise InputError(
+            "branches takes no convolutions, since it needs the whole Jacobian as a matrix. Use "
+            "stability for a uniform state, or run to a steady state."
+        )
     if path:
         on_root(as_domain(first.domain).comm, lambda: files.require_free(path / POINTS, overwrite))
     trace = partial(
