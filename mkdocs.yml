@@ -21,9 +21,12 @@ nav:
       - guarantees.md
       - gallery.md
       - accuracy.md
+      - equation.md
       - models.md
       - laws.md
       - fields.md
+      - energies.md
+      - convolutions.md
       - flow.md
       - variables.md
       - data.md

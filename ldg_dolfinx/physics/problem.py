@@ -80,7 +80,7 @@ class Problem:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The names of the species, then those of the fields, and then those of the convolutions."""
+        """The names of the species, then of the fields, and then of the convolutions."""
         of_fields = [entry.name for entry in self.fields]
         return (*self.model.species, *of_fields, *(entry.name for entry in self.convolutions))
 

@@ -208,7 +208,7 @@ class SchemeSelector:
 
 
 def _refuse_papers_scheme(space: Space, obstacle: str) -> None:
-    """Raise if the options ask for the paper's scheme, in a problem that has this obstacle to it."""
+    """Raise if the options ask for the paper's scheme, in a problem with this obstacle."""
     if prefers_paper(space):
         with concerning("space"):
             raise InputError(

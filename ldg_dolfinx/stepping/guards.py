@@ -57,9 +57,9 @@ class EntropyGuard(NamedTuple):
             )
         if not self.check.convex:
             return (
-                "The entropy, with any energy in it, rose by more than reactions and walls explain. "
-                "With attraction or an energy, it decays only in short steps, and where the mesh "
-                "resolves the solution. The statistics count the other steps."
+                "The entropy rose by more than reactions and walls explain. "
+                "With attraction or an energy, it is the free energy. That decays only in short "
+                "steps, and where the mesh resolves the solution. The statistics count the others."
             )
         return (
             "The entropy rose by more than reactions and walls explain, even with backward Euler. "

@@ -108,7 +108,7 @@ class Convolver:
         return convolutions
 
     def operand_slopes(self, P: np.ndarray, at: Instant | np.ndarray) -> np.ndarray:
-        """Return the derivatives of the operands' coefficients in P, as (owned cell, pair, a, b)."""
+        """Differentiate the operands' coefficients in P's, as (owned cell, pair, a, b)."""
         basis = self._basis
         moments = [basis.mass(values) for values in self._at_points(self._slopes, P, at)]
         return basis.project(np.concatenate(moments)).mT

@@ -18,7 +18,7 @@ from ..assembly.packs import WORTH_COMPILING
 from . import splines
 
 _LONGEST_SPAN = {1: 24, 2: 16, 3: 6}
-"""By dimension, the most intervals across one cell. A cell's integrals cost that to the power 2d."""
+"""By dimension, the most intervals across one cell. Its integrals cost that to the power 2d."""
 _POINTS_PER_SPAN = 2
 """A cell's Gauss rule has at least so many points along an axis for each interval that it spans."""
 _POINT_BUDGET = 1e5
@@ -41,7 +41,7 @@ class _Group(NamedTuple):
 
 
 class Grid:
-    """The splines have the mesh's order of accuracy, and so many intervals `per_cell` along an axis.
+    """The splines have the mesh's order of accuracy, and so many intervals `per_cell`.
 
     All ranks make it and call its methods together. Each has the whole grid. Arrays are by axis.
 
@@ -61,12 +61,12 @@ class Grid:
         nodes = geometry.x[geometry.dofmaps[0][: basis.owned], : basis.dimension]
         intervals = self._count_intervals(np.ptp(nodes, axis=1), per_cell)
         self.spacing = self.lengths / intervals
-        # A curved cell may bulge beyond the box of the nodes, so there is a spare spline at each end.
+        # A curved cell may bulge beyond the box of the nodes, so each end has a spare spline.
         self.shape = tuple(np.where(self.wraps, intervals, intervals + self.order + 1).tolist())
         self._groups = list(self._make_groups((nodes - self._lower) / self.spacing))
 
     def spread(self, coefficients: np.ndarray) -> np.ndarray:
-        """Integrate polynomials (owned cell, basis function) against the splines, over all ranks."""
+        """Integrate polynomials (owned cell, basis function) against the splines, on all ranks."""
         grid = np.zeros(self.shape)
         coefficients = np.ascontiguousarray(coefficients)
         for group in self._groups:

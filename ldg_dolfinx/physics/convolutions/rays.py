@@ -60,7 +60,7 @@ class Quadrature(NamedTuple):
 
 
 def quadrature(K: KernelFunction, box: np.ndarray, spacing: np.ndarray) -> Iterator[Quadrature]:
-    """Integrate over |s| < `box`, for functions that vary on the scale `spacing`. Both are by axis."""
+    """Integrate over |s| < `box`, for functions that vary on the scale `spacing`, by axis."""
     panels = np.ceil(box / spacing / _INTERVALS_PER_PANEL).astype(int)
     ends, volumes = _rays(box, np.maximum(panels, _FEWEST_PANELS))
     count = int(panels.max())

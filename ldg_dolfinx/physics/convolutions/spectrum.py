@@ -18,7 +18,7 @@ _TAILS = 12
 """The projection onto splines has tails that about halve in each interval. The grid is padded by so
 many more intervals, so that they do not wrap around."""
 _UNRESOLVED = 0.25
-"""A kernel is narrower than the grid if its transform at the shortest wave has this share of ∫|K|."""
+"""A kernel is narrower than the grid if it passes this share of the grid's shortest wave."""
 
 
 class Spread(NamedTuple):

@@ -44,7 +44,7 @@ def spread(
 
 
 def transform(angles: np.ndarray, order: int) -> np.ndarray:
-    """Return the Fourier transform of the centred spline, at these wavenumbers times the spacing."""
+    """Return the centred spline's Fourier transform, at these wavenumbers times the spacing."""
     return np.sinc(angles / (2 * np.pi)) ** order
 
 

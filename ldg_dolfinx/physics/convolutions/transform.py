@@ -43,7 +43,7 @@ class KernelTransform:
         return real + 1j * imaginary
 
     def _sum(self, angles: np.ndarray) -> np.ndarray:
-        """Sum over the grid's nodes one axis at a time, and divide by the splines' own transform."""
+        """Sum over the grid's nodes one axis at a time, and divide by the splines' transform."""
         first, *others = np.exp(1j * angles.T[..., None] * self._nodes)
         sums = np.tensordot(first, self._spread.integrals, 1)
         for phases in others:

@@ -110,7 +110,7 @@ class Energies:
 
     @cached_property
     def _folded_slopes(self) -> dict[tuple[int, int], Formula]:
-        """∂Ψᵢ/∂stateⱼ of the folded terms, for the pairs (i, j) for which it may be other than 0."""
+        """∂Ψᵢ/∂stateⱼ of the folded terms, for the pairs (i, j) for which it need not be 0."""
         folded = self.folded
         return {
             (i, j): derivative(folded.like(folded.expression[i]), j, self._count)

@@ -1,4 +1,4 @@
-"""Ending a gradient flow that has become ill-posed, or that its own equation takes out of bounds."""
+"""Ending a gradient flow that has become ill-posed, or whose equation takes it out of bounds."""
 
 import numpy as np
 import ufl
@@ -14,7 +14,7 @@ from ..equations.equations import Equations
 from ..interfaces.state import State
 
 _NEAR_THE_EDGE = 1e-6
-"""The laws are looked at where a part has this share of its size, to see what they do at a bound."""
+"""To see what the laws do at a bound, they are taken where a part has this share of its size."""
 _VANISHING = 1e-2
 """A coefficient vanishes at a bound if it is there below this share of its value well inside. That
 holds for a power of the density down to the cube root."""

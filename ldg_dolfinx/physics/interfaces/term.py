@@ -220,7 +220,7 @@ class Term:
         return 0.0
 
     def free_energy(self, evaluation: Evaluation, W: np.ndarray) -> FreeEnergy | None:
-        """Measure a gradient flow's solution, whose w has the coefficients W. One term may do so."""
+        """Measure a gradient flow's solution, whose w is W. At most one term does so."""
         return None
 
     def check(self, evaluation: Evaluation) -> None:

@@ -183,7 +183,7 @@ class EdgeEquations:
         return sum((self._inverse_hessian(parts) * force for force in forces), sigma)
 
     def _diffusion(self, parts: list[Expr], *, with_rough_terms: bool = False) -> Expr:
-        """Return the `_whole_matrix`, without the columns of a gradient flow's `drifting` components."""
+        """Return the `_whole_matrix`, without the columns of the `drifting` components."""
         A = self._whole_matrix(parts, with_rough_terms=with_rough_terms)
         if not self._drifting:
             return A

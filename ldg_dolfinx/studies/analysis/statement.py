@@ -46,7 +46,7 @@ def equation_of(discretization: Discretization) -> str:
             lines.append(_default_mobility(discretization))
     elif model.mobility is not None:
         lines.append("No potential or energy is given, so the mobility moves nothing")
-    lines += [f"−div(ε∇φ) + λφ = ρ₀ + z·ρ, for φ = {field.name}" for field in problem.fields]
+    lines += [f"−div(ε∇φ) + λφ = ρ_fix + z·ρ, for φ = {field.name}" for field in problem.fields]
     lines += [
         f"{convolution.name}(x) = ∫ kernel(x′ − x) · of(x′) dx′"
         for convolution in problem.convolutions
