@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import references
+from energies import spectral
 from ordinary.finite_volumes import Bar, solve
 from PIL import Image
 from problems import example
@@ -123,6 +124,21 @@ ENTRIES = {
         *("Charge of the cloud", last("integrals", "charge")),
         *(lambda _: references.colloid(), "the radial Poisson-Boltzmann equation"),
         command="ldg-dolfinx run case.toml",
+    ),
+    "spinodal": Entry(
+        "How does a quenched alloy separate into two phases?",
+        *("Energy at t = 100", last("history", "energy")),
+        *(lambda _: spectral.spinodal([100])[0], "a cosine spectral method"),
+    ),
+    "dewetting": Entry(
+        "Into which drops does a thin liquid film break up?",
+        *("Energy at t = 400", last("history", "energy")),
+        *(lambda _: spectral.dewetting(400), "a Fourier method"),
+    ),
+    "cell-sorting": Entry(
+        "How do two kinds of cell that stick together sort themselves?",
+        *("Integral of the two densities' product at t = 400", last("integrals", "contact")),
+        *(lambda _: spectral.cell_sorting(400), "a Fourier method"),
     ),
     "turing": Entry(
         "Which pattern do two competing populations form?",

@@ -1,5 +1,7 @@
 """A quick part of benchmarks/sweep.py: ordinary problems against finite volumes."""
 
+import energies.families
+import energy_sweep
 import pytest
 from ordinary.carried import CARRIED
 from ordinary.coupled import COUPLED
@@ -37,4 +39,11 @@ def test_oblique_strips(seed):
 def test_baths_that_start_empty(seed):
     """One that is tiny, one behind an empty domain, and one beside a fast reaction."""
     comparison = compare(seed, cache=None)
+    assert comparison.ok, comparison
+
+
+@pytest.mark.parametrize("seed", range(len(energies.families.FAMILIES)))
+@pytest.mark.long
+def test_one_gradient_flow_or_nonlocal_problem_of_each_family(seed):
+    comparison = energy_sweep.compare(seed)
     assert comparison.ok, comparison

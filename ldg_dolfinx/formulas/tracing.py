@@ -14,7 +14,7 @@ from ufl import classes
 from ufl.algorithms import expand_derivatives
 
 from .rewriting import Identity, identity, inputs_of, nodes_of, substitute
-from .symbolic import VARIABLES, Expr, is_parameter
+from .symbolic import VARIABLES, Expr, gradients, is_parameter
 from .symbols import Clock, Unknown, unknowns
 
 _COMMUTATIVE = classes.Sum, classes.Product, classes.Inner
@@ -89,6 +89,29 @@ def varies(expression: Expr) -> bool:
     """Whether an expression depends on the time or on the problem's variables."""
     nodes = nodes_of([ufl.as_ufl(expression)])
     return any(isinstance(node, Clock) or node is VARIABLES for node in nodes)
+
+
+def depends_on_position(expression: Expr) -> bool:
+    """Whether an expression has a coordinate, or a function on the mesh."""
+    placed = classes.SpatialCoordinate | classes.Coefficient
+    return any(isinstance(node, placed) for node in nodes_of([ufl.as_ufl(expression)]))
+
+
+def derivative(law: Formula, index: int, count: int) -> Formula:
+    """Differentiate a scalar formula of a state with so many entries, with respect to one."""
+    if index not in reads(law.expression):
+        return law.like(0)
+    state = ufl.as_vector(unknowns(0, count))
+    (slope,) = gradients(lambda variables: [law(variables)], state, [(0, index)])
+    # Calling the formula takes out the UFL variables with respect to which it was differentiated.
+    return law.like(law.like(expand_derivatives(slope))(unknowns(0, count)))
+
+
+def is_linear(law: Formula, count: int) -> bool:
+    """Whether a scalar formula has the same derivatives in all states, and no jump between any."""
+    slopes = [derivative(law, j, count).expression for j in range(count)]
+    tests = [node for node in nodes_of([law.expression]) if isinstance(node, classes.Condition)]
+    return not any(map(reads, [*slopes, *tests]))
 
 
 def signature(expressions: Iterable[Expr], *facts: object) -> Signature:

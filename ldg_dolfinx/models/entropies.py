@@ -144,48 +144,46 @@ class Combined(Entropy):
         if not entropies or not all(isinstance(entropy, Entropy) for entropy in entropies):
             raise InputError("Combined takes one or more entropies.")
         self.size = sum(entropy.size for entropy in entropies)
-        self._summands: list[_Summand] = []
+        self.summands: list[_Summand] = []
         next_species = 0
         next_complement = self.size
         for entropy in entropies:
             complement_count = len(entropy.complements([0.0] * entropy.size))
             species = range(next_species, next_species + entropy.size)
             complements = range(next_complement, next_complement + complement_count)
-            self._summands.append(_Summand(entropy, species, complements))
+            self.summands.append(_Summand(entropy, species, complements))
             self.signed += tuple(species[i] for i in entropy.signed)
             next_species = species.stop
             next_complement = complements.stop
 
     def s(self, parts: Parts) -> Expr:
-        return sum(summand.entropy.s(summand.parts_in(parts)) for summand in self._summands)
+        return sum(summand.entropy.s(summand.parts_in(parts)) for summand in self.summands)
 
     def u(self, w: Parts) -> list[Expr]:
         return self.parts(w)[: self.size]
 
     def complements(self, rho: Parts) -> list[Expr]:
         complements: list[Expr] = []
-        for summand in self._summands:
+        for summand in self.summands:
             complements.extend(summand.entropy.complements(summand.species_in(rho)))
         return complements
 
     def parts(self, w: Parts) -> list[Expr]:
         densities: list[Expr] = []
         complements: list[Expr] = []
-        for summand in self._summands:
+        for summand in self.summands:
             parts = summand.entropy.parts(summand.species_in(w))
             densities.extend(parts[: summand.entropy.size])
             complements.extend(parts[summand.entropy.size :])
         return densities + complements
 
     def gradient(self, parts: Parts) -> Expr:
-        gradients = (
-            summand.entropy.gradient(summand.parts_in(parts)) for summand in self._summands
-        )
+        gradients = (summand.entropy.gradient(summand.parts_in(parts)) for summand in self.summands)
         return ufl.as_vector([entry for gradient in gradients for entry in gradient])
 
     def hessian(self, parts: Parts) -> Expr:
         rows: list[list[Expr]] = [[0] * self.size for _ in range(self.size)]
-        for summand in self._summands:
+        for summand in self.summands:
             block = summand.entropy.hessian(summand.parts_in(parts))
             for i, row in enumerate(summand.species):
                 for j, column in enumerate(summand.species):
@@ -194,7 +192,7 @@ class Combined(Entropy):
 
     def excess(self, parts: Parts, values: Mapping[int, Expr]) -> dict[int, Expr]:
         excesses: dict[int, Expr] = {}
-        for summand in self._summands:
+        for summand in self.summands:
             species = summand.species
             local_values = {i - species.start: v for i, v in values.items() if i in species}
             if local_values:
@@ -244,5 +242,5 @@ class Logistic(Combined):
 def is_separable(entropy: Entropy) -> bool:
     """Whether it is known to be a sum with one term for each species."""
     if isinstance(entropy, Combined):
-        return all(is_separable(summand.entropy) for summand in entropy._summands)
+        return all(is_separable(summand.entropy) for summand in entropy.summands)
     return entropy.size == 1 or type(entropy) in (Boltzmann, Unweighted, Weighted, Quadratic)

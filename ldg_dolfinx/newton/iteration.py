@@ -219,9 +219,9 @@ class Iteration:
         if self._border:
             self._stage = self._border.advanced(relaxation)
 
-        # With fields, for which `stored` is False, no update counts as stalled. A species that a
+        # With fields that are not derived, no update counts as stalled. A species that a
         # field keeps tiny may have to grow a billionfold. It is always cut short, yet gets there.
-        if self._was_damped and scales.stored.all():
+        if self._was_damped and (scales.stored | scales.derived).all():
             taken, asked = total(self._comm, [np.abs(allowed).sum(), np.abs(wanted).sum()])
             if relaxation * taken < _STALLED_SHARE * asked:
                 self._stalled_updates += 1

@@ -15,7 +15,7 @@ from ..physics.interfaces.term import Evaluation
 
 
 class WholeJacobian:
-    """The context of a matrix for PETSc that is scaled as the system's is."""
+    """It implements a shell matrix for PETSc, which is scaled as the system's matrix is."""
 
     def __init__(self, operator: Operator, system: System) -> None:
         self._operator = operator

@@ -386,6 +386,12 @@ def discretize(
     )
 
 
+def count_components(problem: Problem) -> int:
+    """Estimate the number of species and fields before any tracing, derived ones included."""
+    model = problem.model
+    return len(problem.names) + (0 if model.gradient_energy is None else model.size)
+
+
 def memory_needed(basis: Basis, species: int, *, explicit: bool = False) -> float:
     """Estimate the bytes that a run needs on all ranks together, with or without a Jacobian."""
     simplices = basis.mesh.ufl_cell().is_simplex
@@ -402,7 +408,9 @@ def _faces_for(problem: Problem, space: Space, like: Faces | None, *, explicit: 
         return like
     basis = Basis(mesh, space.degree, space.quadrature_degree)
     with concerning("mesh"):
-        memory.require(basis.comm, memory_needed(basis, len(problem.names), explicit=explicit))
+        memory.require(
+            basis.comm, memory_needed(basis, count_components(problem), explicit=explicit)
+        )
     return Faces(basis)
 
 

@@ -78,7 +78,7 @@ class ImplicitStepper:
         last_failure = _INACCURATE
         # Once a rise of the entropy has stood, the run has warned, and flattens no more fronts.
         # Else each step would jolt a layer that the mesh cannot hold, and the run would crawl.
-        may_flatten = not history.statistics["entropy_rises"]
+        has_risen = history.statistics["entropy_rises"] > 0
         while True:
             # Find where the attempt ends, unless the run must give up.
             if max_step and plan.dt > max_step:
@@ -106,7 +106,7 @@ class ImplicitStepper:
                 record=history.record,
                 work=work,
                 strict=self._needs_tight_outputs and target.time == stop,
-                may_flatten=may_flatten,
+                has_risen=has_risen,
             )
             result = self._attempt(attempt)
             if isinstance(result, Failure):

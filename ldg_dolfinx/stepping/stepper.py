@@ -61,7 +61,7 @@ class Attempt(NamedTuple):
     record: each species' largest size so far.
     work: it counts the iterations, whether or not they lead anywhere.
     strict: whether the step needs the tight tolerance.
-    may_flatten: whether fronts may be flattened. Else a rise of the entropy at order 1 is accepted.
+    has_risen: whether an earlier step has raised the entropy. No front is then flattened.
     """
 
     past: Sequence[State]
@@ -70,7 +70,7 @@ class Attempt(NamedTuple):
     record: np.ndarray
     work: Counter[str]
     strict: bool = False
-    may_flatten: bool = True
+    has_risen: bool = False
 
 
 class Stepper:
@@ -100,13 +100,13 @@ class Stepper:
                 return stages
             if not self._raises_entropy(attempt, stages):
                 return Step(stages)
-            if self._guard.lets_stand(has_risen=not attempt.may_flatten):
+            if self._guard.lets_stand(has_risen=attempt.has_risen):
                 return Step(stages, ("entropy_rises",))
             if attempt.order > 1:
                 return Failure(Cause.ENTROPY)
             if not attempt.strict:
                 attempt = attempt._replace(strict=True)
-            elif attempt.may_flatten:
+            elif not attempt.has_risen:
                 return self._flattened(attempt, instant, stages)
             else:
                 return Step(stages, ("entropy_rises",))

@@ -95,6 +95,8 @@ def _stored_density(directory: str | PathLike[str], problem: Problem) -> Expr:
     stored.require_same("model", list(problem.names))
     stored.require_same("mesh", checkpoint.mesh_identity(basis))
     W, U = stored.cells(0, CellFiles(basis))
+    if W.shape[1] != equations.size:
+        raise _another_problem(directory)
     state = stored.header["states"][0]
     instant = Instant(stored.time, np.array(state.get("variables", [])))
 

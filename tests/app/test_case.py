@@ -197,7 +197,8 @@ def test_turing_file_equals_the_script():
 @pytest.mark.parametrize("name", sorted(path.stem for path in example_path("").parent.iterdir()))
 def test_every_example_passes_check(name, capsys):
     assert main(["check", str(example_path(name))]) == 0
-    assert "(H2a)" in WORLD.bcast(capsys.readouterr().out)
+    printed = WORLD.bcast(capsys.readouterr().out)
+    assert "(H2a)" in printed or "checks that the free energy falls" in printed
 
 
 @pytest.mark.parallel

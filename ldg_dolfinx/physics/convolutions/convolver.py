@@ -12,22 +12,20 @@ from ...formulas.compiling.kernel import Kernel
 from ...formulas.graphs.evaluator import GraphEvaluator
 from ...formulas.graphs.graph import Graphs
 from ...formulas.instant import Instant
-from ...formulas.rewriting import nodes_of
 from ...formulas.symbolic import Expr, entries, finite, gradients
 from ...formulas.symbols import Clock, Unknown, coordinates
-from ...formulas.tracing import Formula, reads
+from ...formulas.tracing import Formula, is_linear, reads
 from ...mesh.domain import as_domain
 from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.faces import Faces
 from ...models.model import Model
 from ..assembly.packs import WORTH_COMPILING
-from ..energies.forms import derivative
 from ..equations.equations import Equations
 from ..equations.parts import Parts
 from ..problem import Problem
 from .forms import Convolutions
 from .grid import Grid, periodic_axes
-from .kernel_function import KernelFunction
+from .kernel_function import kernel_functions
 from .spectrum import Spectrum
 
 _NOISE = 1e-13
@@ -50,15 +48,12 @@ class Spectra:
             if domain.symmetry:
                 raise InputError(f"A convolution needs the whole body, and no {domain.symmetry}.")
             wraps = periodic_axes(domain, faces)
-        lengths = np.ptp(domain.bounds, axis=0)
-        extents = np.where(wraps, lengths / 2, lengths)
-        keys = [f"convolution[{k}].kernel" for k in range(1, len(problem.convolutions) + 1)]
+        functions = kernel_functions(problem, wraps)
         for per_cell in _intervals_per_cell(problem, faces.basis):
             self.grid = Grid(domain, faces.basis, wraps, per_cell)
             self.spectra = []
-            for key, convolution in zip(keys, problem.convolutions, strict=True):
+            for key, K in functions.items():
                 with concerning(key):
-                    K = KernelFunction(convolution.kernel, extents)
                     self.spectra.append(Spectrum(K, self.grid))
             if all(spectrum.tail < _SMALL_TAIL for spectrum in self.spectra):
                 break
@@ -77,8 +72,9 @@ class Convolver:
 
     All ranks call each method together.
 
-    pairs: each convolution and species on which its operand depends, by their indices in those.
-    magnitudes, steepnesses, locals, signatures: by convolution, those of its `Spectrum`.
+    pairs: each (k, j) for which the operand of convolution k depends on species j. An operand that
+        depends on none is listed with species 0.
+    magnitudes, steepnesses, locals, fingerprints: by convolution, those of its `Spectrum`.
     """
 
     def __init__(self, equations: Equations, faces: Faces, spectra: Spectra) -> None:
@@ -90,7 +86,7 @@ class Convolver:
         self.pairs = _pairs(equations)
         self.magnitudes = np.array([spectrum.magnitude for spectrum in self._spectra])
         self.steepnesses = np.array([spectrum.steepness for spectrum in self._spectra])
-        self.signatures = [spectrum.signature for spectrum in self._spectra]
+        self.fingerprints = [spectrum.fingerprint for spectrum in self._spectra]
         self.locals = np.array([spectrum.local for spectrum in self._spectra])
         # Most operands are just a species, which needs no quadrature.
         laws = [operand.expression for operand in equations.convolutions.operands]
@@ -145,8 +141,8 @@ class Convolver:
 def _intervals_per_cell(problem: Problem, basis: Basis) -> list[int]:
     """List the grids to try, from the coarsest. The last has about as many splines as unknowns.
 
-    On a line a finer one costs next to nothing. A potential is differentiated twice, which brings
-    out a kernel's tail.
+    On a line a fine grid is cheap, so it is always used. The coarse grid is not tried with a
+    potential, whose derivatives amplify the short waves that it misses.
     """
     if basis.dimension == 1:
         return [2 * (basis.degree + 1)]
@@ -167,7 +163,7 @@ def _is_positive(operand: Formula, model: Model) -> bool:
 
 def _pairs(equations: Equations) -> list[tuple[int, int]]:
     operands = equations.convolutions.operands
-    return [(k, j) for k, law in enumerate(operands) for j in sorted(reads(law.expression))]
+    return [(k, j) for k, law in enumerate(operands) for j in sorted(reads(law.expression)) or [0]]
 
 
 def _operands_at(equations: Equations, P: Sequence[Expr]) -> list[Expr]:
@@ -180,14 +176,7 @@ def _operands_at(equations: Equations, P: Sequence[Expr]) -> list[Expr]:
     padded = [*P, *[0] * (equations.size - N)]
     admissible = parts.above([ABSENT**2] * parts.count, equations.entropy.complete(padded))
     operands = equations.convolutions.operands
-    return [law(P if _is_linear(law, N) else admissible) for law in operands]
-
-
-def _is_linear(law: Formula, species: int) -> bool:
-    """Whether a formula's derivatives are the same in all states, and it has no jump."""
-    slopes = [derivative(law, j, species).expression for j in range(species)]
-    tests = [node for node in nodes_of([law.expression]) if isinstance(node, ufl.classes.Condition)]
-    return not any(map(reads, [*slopes, *tests]))
+    return [law(P if is_linear(law, N) else admissible) for law in operands]
 
 
 def _operands(equations: Equations, dx: Expr, P: Expr) -> list[Expr]:

@@ -1,12 +1,11 @@
 """A problem's convolutions in UFL."""
 
 import ufl
-from ufl import classes
 
 from ...base.errors import InputError, concerning
-from ...formulas.rewriting import constants_of, nodes_of
+from ...formulas.rewriting import constants_of
 from ...formulas.symbolic import Data, Expr, tensor
-from ...formulas.tracing import Formula
+from ...formulas.tracing import Formula, depends_on_position
 from ..problem import Problem
 
 
@@ -43,9 +42,7 @@ def trace_kernel_function(data: Data, dimension: int) -> Formula:
         return tensor("The kernel", data, (), r=distance, d=ufl.as_vector(components))
 
     formula = Formula(build, dimension)
-    placed = classes.SpatialCoordinate | classes.Coefficient
-    is_placed = any(isinstance(node, placed) for node in nodes_of([formula.expression]))
-    if is_placed or constants_of(formula.expression):
+    if depends_on_position(formula.expression) or constants_of(formula.expression):
         raise InputError(
             "A kernel can depend only on x′ − x. Put any factor that depends on the position or "
             "the time into `of`, or into the formula that uses the convolution."

@@ -41,7 +41,7 @@ class _Group(NamedTuple):
 
 
 class Grid:
-    """The splines have the mesh's order of accuracy, and so many intervals `per_cell`.
+    """B-splines as accurate as the mesh's polynomials, with `per_cell` intervals across a cell.
 
     All ranks make it and call its methods together. Each has the whole grid. Arrays are by axis.
 

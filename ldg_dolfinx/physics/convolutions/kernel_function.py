@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from ...base.errors import InputError
+from ...base.errors import InputError, concerning
 from ...formulas.compiling.kernel import compile_kernel
 from ...formulas.graphs.evaluator import GraphEvaluator
 from ...formulas.graphs.graph import Graphs
 from ...formulas.symbolic import Data, entries
+from ...mesh.domain import as_domain
+from ..problem import Problem
 from .forms import trace_kernel_function
 
 _SAMPLES = 4096
@@ -108,3 +110,19 @@ class KernelFunction:
                         f"{node.detail.complaint(axis, arguments[is_lacking][-1])} Let the table "
                         "end with a value of 0, or limit the kernel with where."
                     )
+
+
+def kernel_functions(problem: Problem, wraps: np.ndarray) -> dict[str, KernelFunction]:
+    """Make each convolution's function, under the key by which its faults are reported.
+
+    `wraps` says of each axis whether it is periodic. The offsets then reach half way around.
+    """
+    lengths = np.ptp(as_domain(problem.domain).bounds, axis=0)
+    functions = {}
+    for number, convolution in enumerate(problem.convolutions, 1):
+        key = f"convolution[{number}].kernel"
+        with concerning(key):
+            functions[key] = KernelFunction(
+                convolution.kernel, np.where(wraps, lengths / 2, lengths)
+            )
+    return functions

@@ -24,18 +24,20 @@ _FEWEST_PANELS = 2
 """The fewest panels across half a face. They integrate a round kernel to twelve digits."""
 _FIRST_PIECES = 16
 """The search along a ray starts from at least so many pieces."""
-_RAYS_AT_ONCE = 2**19
+_POINTS_AT_ONCE = 2**19
 """So many points of rays are handled together."""
 
 _TOLERANCE = 1e-10
 """A piece is resolved if its estimated error is below this share of the mean ray's ∫|K|."""
 _HIDDEN = 4.0
 """A piece may hide a narrow peak if the bound on |K| is so many times the largest sample."""
-_NARROWEST = 1e-13
-"""No piece is narrower than this share of its distance from the origin, which is round-off."""
+_NARROWEST = 1e-11
+"""No piece is narrower than this share of its distance from the origin."""
+_ROUND_OFF = 1e-14
+"""The nodes are known to this share of that distance, which shows beside a singularity."""
 _NEAREST = 1e-100
 """The piece at the origin is no shorter than this share of its ray, or powers would overflow."""
-_LARGEST_REST = 1e-5
+_LARGEST_REST = 1e-4
 """K cannot be integrated if a piece that cannot be halved has more than this share of ∫|K|."""
 _MOST_PIECES = 2**21
 """K oscillates or jumps without end if one bisection of those rays makes more pieces."""
@@ -66,7 +68,7 @@ def quadrature(K: KernelFunction, box: np.ndarray, spacing: np.ndarray) -> Itera
     count = int(panels.max())
     # The integrals along the rays lack the volumes of their cones.
     size = K.size / volumes.sum()
-    rays_at_once = max(_RAYS_AT_ONCE // (_POINTS * max(count, _FIRST_PIECES)), 1)
+    rays_at_once = max(_POINTS_AT_ONCE // (_POINTS * max(count, _FIRST_PIECES)), 1)
     shares = (np.arange(count)[:, None] + (1 + _NODES) / 2).ravel() / count
     for first in range(0, len(volumes), rays_at_once):
         chosen = slice(first, first + rays_at_once)
@@ -102,7 +104,7 @@ def _along_rays(
     """Integrate λᵈ⁻¹ K(λ · end) over 0 < λ < 1 for each ray, by bisection.
 
     It returns the Legendre moments as (ray, panel, degree), and the integrals of the modulus and of
-    the negative part as (2, ray). `size` is a typical value of the former, or 0 if none is known.
+    the negative part as (2, ray). `size` is a typical integral of the modulus, or 0 if unknown.
     """
     rays = ends.shape[1]
     pieces = panels * -(-_FIRST_PIECES // panels)
@@ -128,7 +130,9 @@ def _along_rays(
                 "strong. In d dimensions, it must grow more slowly than 1/r^d at 0."
             )
 
-        done = is_last | (errors <= _TOLERANCE * scale)
+        done = is_last | np.isfinite(moduli) & (
+            errors <= _TOLERANCE * scale + _ROUND_OFF * start / width * moduli
+        )
         in_panel = 2 * (shares[done] * panels - panel[done, None]) - 1
         of_pieces = np.einsum(
             "pq,pqk->pk", weighted[done], legendre.legvander(in_panel, _POINTS - 1)

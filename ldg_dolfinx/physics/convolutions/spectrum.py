@@ -52,8 +52,8 @@ def spread_kernel(
 class Spectrum:
     """The convolution with one kernel function, between the splines of a grid.
 
-    It is the Galerkin approximation: the operand is projected onto the splines, convolved exactly,
-    and projected again. So it is symmetric for an even kernel, and conserves ∫K on a periodic mesh.
+    The operand is projected onto the splines, and each of its waves is multiplied by the kernel's
+    transform. So it is symmetric for an even kernel, and conserves ∫K on a periodic mesh.
 
     local: the factor of a part of K that is left out, since it is narrower than the grid. That part
         acts as Dirac's delta does.
@@ -61,7 +61,7 @@ class Spectrum:
     steepness: the largest ratio of the result's gradient to the operand, for any wave, over ∫|K|.
     tail: the largest ratio of the result to the operand for the grid's shorter waves, over ∫|K|.
     is_positive: whether K is nowhere negative.
-    signature: a sum of K with irregular weights and ∫|K|, each in a list, to recognise it by.
+    fingerprint: two sums by which a resumed run recognises the kernel, each in a list.
     """
 
     def __init__(self, K: KernelFunction, grid: Grid) -> None:
@@ -77,23 +77,23 @@ class Spectrum:
         self.magnitude = spread.magnitude
         self.is_positive = not spread.negative
         irregular = np.cos(np.arange(spread.integrals.size) ** 1.5)
-        self.signature = [[float(irregular @ spread.integrals.ravel())], [spread.magnitude]]
-        # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
-        symbol = fft.rfftn(spread.integrals).conj()
+        self.fingerprint = [[float(irregular @ spread.integrals.ravel())], [spread.magnitude]]
+        # Dividing by the result for Dirac's delta takes the splines' own transform out. Both are
+        # periodic in the wavenumber, so the quotient's tails in space decay exponentially.
         origin = np.zeros((len(spacing), 1))
         of_delta = fft.rfftn(splines.spread(origin, np.ones(1), order, self._shape)).real
-        shortest = tuple(count // 2 for count in self._shape)
-        at_shortest = float(symbol[shortest].real / of_delta[shortest])
+        # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
+        symbol = fft.rfftn(spread.integrals).conj() / of_delta
+        at_shortest = float(symbol[tuple(count // 2 for count in self._shape)].real)
         self.local = at_shortest if abs(at_shortest) > _UNRESOLVED * self.magnitude else 0.0
 
         factors, squares = [], []
         for count, kept, width in zip(self._shape, symbol.shape, spacing, strict=True):
             angles = 2 * np.pi * fft.fftfreq(count)[:kept]
             squares.append((angles / width) ** 2)
-            gram = splines.gram_symbol(angles, order)
-            factors.append(splines.transform(angles, order) / (gram**2 * width))
-        self._symbol = (symbol - self.local * of_delta) * reduce(np.multiply.outer, factors)
-        moduli = np.abs(symbol / of_delta) / (self.magnitude or 1.0)
+            factors.append(1 / (splines.gram_symbol(angles, order) * width))
+        self._symbol = (symbol - self.local) * reduce(np.multiply.outer, factors)
+        moduli = np.abs(symbol) / (self.magnitude or 1.0)
         wavenumbers = np.sqrt(reduce(np.add.outer, squares))
         self.steepness = float((wavenumbers * moduli).max())
         self.tail = float(moduli[wavenumbers > np.pi / 2 / spacing.max()].max(initial=0))

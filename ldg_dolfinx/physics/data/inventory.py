@@ -87,8 +87,8 @@ class Inventory:
         self.reaction = self.datum("reaction", equations.f.expression)
         self.potential = self.datum("potential", equations.potential_at(equations.t))
 
-        local = [law.expression for law in equations.energies.local] if equations.energies else []
-        roots = [root for law in local for root in self.graphs(law)]
+        local = equations.energies.local.values() if equations.energies else []
+        roots = [root for law in local for root in self.graphs(law.expression)]
         self.chemical_potentials = Datum("potential or energy", roots)
         of_derived_fields = [self.chemical_potentials] if roots else []
         for operand in equations.convolutions.operands:

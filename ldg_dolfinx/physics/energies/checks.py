@@ -73,7 +73,7 @@ def _check_values(equations: Equations, wall: Wall) -> None:
                 "energy, a wall holds ∇ρ·n = 0 and takes a flux: give that, or no condition."
             )
         is_species = i < equations.fields.first
-        if is_species and any(i in reads(law.expression) for law in energies.local):
+        if is_species and any(i in reads(law.expression) for law in energies.local.values()):
             raise InputError(
                 f"A wall cannot hold the value of '{name}', since the energy's derivative depends "
                 "on it together with the position or a gradient energy. Give a flux instead."
@@ -94,7 +94,7 @@ def _check_jumps(equations: Equations, faces: Faces, inventory: Inventory) -> No
             raise InputError(
                 f"The potential or the energy of '{equations.names[i]}' jumps in space, or across "
                 "a periodic side. With a mobility, an energy or a convolution in a potential, it "
-                "must be continuous. Smooth the jump, or use a membrane."
+                "must be continuous. Smooth the jump, or describe it by a membrane's law instead."
             )
 
 

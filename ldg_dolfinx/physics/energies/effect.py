@@ -19,7 +19,7 @@ from .watch import Watch
 class EnergyEffect(Effect):
     """A mobility, an energy, a gradient energy, or a potential that depends on convolutions."""
 
-    obstacle_to_papers_scheme = "a mobility, an energy or a potential of convolutions"
+    obstacle_to_papers_scheme = "a mobility, an energy, or a potential that names a convolution"
 
     def __init__(self, discretization: Discretization) -> None:
         super().__init__(discretization)
@@ -40,7 +40,7 @@ class EnergyEffect(Effect):
 
     def initial_state(self, state: State, tools: SolverTools) -> State:
         """Return the state with its chemical potentials, and with its energies in the entropy."""
-        state = with_derived_fields(state, list(self._energies.chemical_potentials.values()), tools)
+        state = with_derived_fields(state, list(self._energies.local), tools)
         operator, evaluation = first_evaluation(state, tools)
         shares = operator.free_energy(evaluation, state.W)
         assert shares
@@ -51,9 +51,10 @@ class EnergyEffect(Effect):
         return state
 
     def conclude(self, state: State, combination: Combination) -> State:
-        """Where no data do any work, book what the scheme's fading has done as a regularisation.
+        """Without reactions, sources or flows, count the state's work as a regularisation.
 
-        It would otherwise pass for work, and excuse a rise of the energy.
+        It then comes only from the scheme's damping of undershoots, and must not excuse a rise of
+        the energy.
         """
         discretization, rates = self.discretization, state.rates
         equations = discretization.equations

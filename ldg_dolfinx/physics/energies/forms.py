@@ -6,15 +6,14 @@ from functools import cached_property
 import numpy as np
 import ufl
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 
 from ...base.errors import InputError, concerning
-from ...formulas.rewriting import nodes_of
-from ...formulas.symbolic import Data, Expr, gradients, parameter, product, tensor
+from ...formulas.symbolic import Data, Expr, entries, gradients, parameter, product, tensor
 from ...formulas.symbols import unknowns
-from ...formulas.tracing import Formula, reads
+from ...formulas.tracing import Formula, depends_on_position, derivative, is_linear, reads
 from ...models.entropy import Entropy
 from ..equations.structure import vanishes
+from ..fields.forms import named_fields
 from ..problem import Problem
 
 type Matrix = list[list[Expr]]
@@ -30,14 +29,18 @@ class Energies:
     fourth_order: the species that have a row in κ.
     folded: by species, the terms of Ψ that A takes over.
     owners: the species that have a chemical potential, in the order of those.
-    local: by owner, the terms of its chemical potential but for −div(κ∇ρ).
+    chemical_potentials: by owner, the index of its chemical potential among the components.
+    local: by that index, the terms of the chemical potential but for −div(κ∇ρ).
     drifting: the indices of the components that are smooth on the scale of the cells, so that their
         gradients carry the densities as a velocity does. They are the convolutions among the
         `folded` terms, and the chemical potentials that depend on no species.
     """
 
-    def __init__(self, problem: Problem, potential: Formula, x: Expr, t: Expr) -> None:
-        """`potential` is the traced V."""
+    def __init__(
+        self, problem: Problem, potential: Formula, x: Expr, t: Expr, positive: Sequence[int]
+    ) -> None:
+        """`potential` is the traced V, and `positive` is as in `named_fields`."""
+        self._positive = positive
         self._problem = problem
         self._x, self._t = x, t
         self._species = N = problem.model.size
@@ -56,25 +59,23 @@ class Energies:
         folded: list[Expr] = []
         local: dict[int, Expr] = {}
         for i, terms in enumerate(self._terms_of_potentials()):
-            is_folded = [i not in self.fourth_order and not _is_placed(term) for term in terms]
+            is_folded = [
+                i not in self.fourth_order and not depends_on_position(term) for term in terms
+            ]
             folded.append(sum(term for term, is_so in zip(terms, is_folded, strict=True) if is_so))
             rest = [term for term, is_so in zip(terms, is_folded, strict=True) if not is_so]
             if rest or i in self.fourth_order:
                 local[i] = sum(rest)
         self.owners = list(local)
         self.folded = potential.like(ufl.as_vector(folded))
-        self.local = [potential.like(term) for term in local.values()]
+        self.chemical_potentials = {i: self._count + k for k, i in enumerate(self.owners)}
+        self.local = {j: potential.like(local[i]) for i, j in self.chemical_potentials.items()}
 
         first_convolution = N + len(problem.fields)
         self.drifting = [j for j in sorted(reads(self.folded.expression)) if j >= first_convolution]
-        for (i, j), law in zip(self.chemical_potentials.items(), self.local, strict=True):
-            if i not in self.fourth_order and reads(law.expression).isdisjoint(range(N)):
+        for i, j in self.chemical_potentials.items():
+            if i not in self.fourth_order and reads(self.local[j].expression).isdisjoint(range(N)):
                 self.drifting.append(j)
-
-    @property
-    def chemical_potentials(self) -> dict[int, int]:
-        """By owner, the index of its chemical potential among the components."""
-        return {i: self._count + k for k, i in enumerate(self.owners)}
 
     def mobility(self, state: Sequence[Expr], A: Expr, entropy: Entropy) -> Expr:
         """Return M between the species. By default it is A s''⁻¹, with the species' block of A."""
@@ -82,7 +83,9 @@ class Energies:
         if self._problem.model.mobility is not None:
             return self._given_mobility(state)
         of_species = ufl.as_matrix([[A[i, j] for j in range(N)] for i in range(N)])
-        return product(of_species, _inverse_hessian(entropy, list(state), N))
+        u = Formula(lambda w: ufl.as_vector(entropy.u(w)), len(state))
+        w = entropy.gradient(entropy.complete(list(state)))
+        return product(of_species, inverse_hessian(u, w, N))
 
     def whole_matrix(self, state: Sequence[Expr], A: Expr, M: Expr) -> Expr:
         """Return the matrix of the larger system, from the model's A padded to all components."""
@@ -125,8 +128,9 @@ class Energies:
         def build(state: list[Expr]) -> Expr:
             if data is None:
                 return ufl.zero(*shape)
-            arguments = {**_arguments(problem, state), "x": self._x, "t": self._t}
-            traced = tensor(name, data, shape, **arguments)
+            arguments = named_fields(state, self._species, self._positive)
+            rho = problem.model.origins.to_user(ufl.as_vector(state[: self._species]))
+            traced = tensor(name, data, shape, rho=rho, x=self._x, t=self._t, **arguments)
             return problem.model.origins.oriented(traced) if shape else traced
 
         return Formula(build, self._count)
@@ -169,48 +173,28 @@ class Energies:
 
 
 def trace_energies(
-    problem: Problem, potential: Callable[[dict[str, Expr]], Expr], x: Expr, t: Expr
+    problem: Problem,
+    potential: Callable[[dict[str, Expr]], Expr],
+    x: Expr,
+    t: Expr,
+    positive: Sequence[int],
 ) -> Energies | None:
     """Trace a gradient flow, or return None if the problem is none.
 
     `potential` gives V by species, from the arguments that it may have besides x and t.
     """
-
-    def of_state(state: list[Expr]) -> Expr:
-        arguments = _arguments(problem, state)
-        del arguments["rho"]
-        return potential(arguments)
-
-    model = problem.model
+    model, count = problem.model, len(problem.names)
+    # A linear potential takes the convolutions as they are, so that it keeps its energy.
+    V = Formula(lambda state: potential(named_fields(state, model.size, ())), count)
+    if not all(is_linear(V.like(entry), count) for entry in entries(V.expression)):
+        V = Formula(lambda state: potential(named_fields(state, model.size, positive)), count)
     has_keys = any(key is not None for key in (model.mobility, model.energy, model.gradient_energy))
-    V = Formula(of_state, len(problem.names))
-    return Energies(problem, V, x, t) if has_keys or reads(V.expression) else None
+    return Energies(problem, V, x, t, positive) if has_keys or reads(V.expression) else None
 
 
-def derivative(law: Formula, index: int, count: int) -> Formula:
-    """Differentiate a scalar formula of a state with so many entries, with respect to one."""
-    if index not in reads(law.expression):
-        return law.like(0)
-    state = ufl.as_vector(unknowns(0, count))
-    (slope,) = gradients(lambda variables: [law(variables)], state, [(0, index)])
-    # Calling the formula takes out the UFL variables with respect to which it was differentiated.
-    return law.like(law.like(expand_derivatives(slope))(unknowns(0, count)))
-
-
-def _arguments(problem: Problem, state: list[Expr]) -> dict[str, Expr]:
-    """Return the densities and any fields of a state, as users' functions get them."""
-    N = problem.model.size
-    arguments = {"rho": problem.model.origins.to_user(ufl.as_vector(state[:N]))}
-    if len(state) > N:
-        arguments["fields"] = ufl.as_vector(state[N:])
-    return arguments
-
-
-def _inverse_hessian(entropy: Entropy, state: list[Expr], species: int) -> Expr:
-    """Return s''⁻¹ between the species, as the derivative of u(w), which has no pole."""
-    u = Formula(lambda w: ufl.as_vector(entropy.u(w)), len(state))
+def inverse_hessian(u: Formula, w: Expr, species: int) -> Expr:
+    """Return s''⁻¹ between the first so many species, as u'(w), which has no pole."""
     pairs = [(i, j) for i in range(species) for j in sorted(reads(u.expression[i]))]
-    w = entropy.gradient(entropy.complete(state))
     slopes = dict(zip(pairs, gradients(u, w, pairs), strict=True))
     rows = [[slopes.get((i, j), 0) for j in range(species)] for i in range(species)]
     return ufl.as_matrix(rows)
@@ -232,11 +216,5 @@ def _terms_of(expression: Expr) -> list[Expr]:
     return [expression]
 
 
-def _is_placed(expression: Expr) -> bool:
-    """Whether an expression depends on the position other than through the state."""
-    placed = classes.SpatialCoordinate | classes.Coefficient
-    return any(isinstance(node, placed) for node in nodes_of([expression]))
-
-
 def _is_uniform(expression: Expr) -> bool:
-    return not (_is_placed(expression) or reads(expression))
+    return not (depends_on_position(expression) or reads(expression))

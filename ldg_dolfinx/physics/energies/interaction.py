@@ -11,7 +11,7 @@ import numpy as np
 from ...base.parallel import total
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Expr, entries
-from ...formulas.tracing import reads
+from ...formulas.tracing import is_linear, reads, varies
 from ...mesh.spaces.points import Points
 from ..discretization import Discretization
 from ..equations.equations import Equations
@@ -36,26 +36,29 @@ class Interaction:
 
     @cached_property
     def has_energy(self) -> bool:
-        """Whether V is the derivative of an energy. That is tried on two random densities."""
+        """Whether V is the derivative of an energy."""
         if not self._reads:
             return True
-        if not self._reads <= set(self._rows):
-            return False
+        equations = self._discretization.equations
+        assert equations.energies
+        V = equations.energies.users_potential
+        laws = [V.like(entry) for entry in entries(V.expression)]
+        felt = zip(self._rows, equations.convolutions.operands, strict=True)
+        operands = [operand for row, operand in felt if row in self._reads]
+        is_affine = all(is_linear(law, len(self._discretization.problem.names)) for law in laws)
+        is_affine &= all(is_linear(operand, self._species) for operand in operands)
+        return is_affine and self._reads <= set(self._rows) and self._is_symmetric()
+
+    def _is_symmetric(self) -> bool:
+        """Whether the linear part of V is so, which is tried on two random densities."""
         discretization, basis = self._discretization, self._discretization.basis
         instant = discretization.initial_instant
         random = np.random.default_rng(basis.comm.rank)
-        shape = basis.owned, discretization.equations.size, 1
-        # They are constant in each cell and well within the bounds, so that no law cuts them off.
-        highest = np.minimum(discretization.equations.parts.ceilings, 1) / self._species
-        base, first, second = np.zeros((3, *shape[:2], basis.size))
-        base[..., :1] = 0.5 * highest[:, None] / basis.constant
-        first[..., :1] = random.uniform(-0.8, 0.8, shape) * base[..., :1]
-        second[..., :1] = random.uniform(-0.8, 0.8, shape) * base[..., :1]
-
-        at_base = self._moments_for(base, instant)
+        first, second = random.normal(size=(2, *discretization.initial.moments.shape))
+        at_zero = self._moments(self._first_empty, instant)
         N = self._species
-        one = first[:, :N] * (self._moments_for(base + second, instant) - at_base)
-        other = second[:, :N] * (self._moments_for(base + first, instant) - at_base)
+        one = first[:, :N] * (self._moments_for(second, instant) - at_zero)
+        other = second[:, :N] * (self._moments_for(first, instant) - at_zero)
         gap, size = total(basis.comm, [(one - other).sum(), np.vdot(one, one)])
         return bool(abs(gap) <= _ASYMMETRY * np.sqrt(size))
 
@@ -67,16 +70,21 @@ class Interaction:
         X, instant = iterate.X, iterate.context.instant
         if not self._reads:
             return float(np.vdot(P[:, :N], self._moments(X, instant)))
-        at_X, at_zero = self._moments(X, instant), self._moments(self._empty, instant)
-        # What P differs from X counts to first order.
+        at_X, at_zero = self._moments(X, instant), self._moments(self._empty(instant), instant)
+        # The energy is known at the iterate X. What mending has added counts to first order.
         return float(np.vdot(X[:, :N], at_X + at_zero) / 2 + np.vdot((P - X)[:, :N], at_X))
 
+    def _empty(self, instant: Instant) -> np.ndarray:
+        """Return the coefficients of the state without any density, with its convolutions."""
+        operands = self._discretization.equations.convolutions.operands
+        if any(varies(operand.expression) for operand in operands):
+            return self._with_convolutions(0 * self._first_empty, instant)
+        return self._first_empty
+
     @cached_property
-    def _empty(self) -> np.ndarray:
-        """The coefficients of the state without any density, with its convolutions."""
-        discretization = self._discretization
-        nothing = np.zeros_like(discretization.initial.moments)
-        return self._with_convolutions(nothing, discretization.initial_instant)
+    def _first_empty(self) -> np.ndarray:
+        nothing = np.zeros_like(self._discretization.initial.moments)
+        return self._with_convolutions(nothing, self._discretization.initial_instant)
 
     def _with_convolutions(self, P: np.ndarray, instant: Instant) -> np.ndarray:
         assert self._discretization.convolver

@@ -37,7 +37,7 @@ class ChemicalPotentials(Term):
         self._basis = basis
         self._batches = list(basis.batches(*basis.rule))
         self._weights = discretization.weights
-        self._rows = list(equations.energies.chemical_potentials.values())
+        self._rows = list(equations.energies.local)
         self.derives = [] if equations.energies.fourth_order else self._rows
         self._masses = discretization.masses
         self._pairs = _pairs(equations)
@@ -129,7 +129,8 @@ class EnergyAccount(Term):
     def _gradient_energy(self, evaluation: Evaluation, P: np.ndarray) -> float:
         """Return this rank's share of ½∫∇P·κ∇P, with the LDG gradient and the penalty on jumps.
 
-        The ledger has its derivative at the iterate X. What P differs from X counts to first order.
+        The ledger has its derivative at the iterate X. The difference P − X, which mending makes,
+        is added to first order.
         """
         species = self._energies.fourth_order
         if not species:
@@ -140,7 +141,7 @@ class EnergyAccount(Term):
 
 
 def _inside(equations: Equations, state: Sequence[Expr]) -> list[Expr]:
-    """Return the nearest state that keeps the share BARRIER of each bounded part."""
+    """Return the nearest state in which each bounded part is at least BARRIER times its size."""
     parts = equations.parts
     sizes = [*(SETTINGS[SIZES + i] for i in range(equations.size)), *parts.room_terms]
     floors = [BARRIER * size for size in sizes]
@@ -151,10 +152,9 @@ def _pairs(equations: Equations) -> list[tuple[int, int]]:
     """List the pairs of a chemical potential and a component that its `_defects` depend on."""
     energies = equations.energies
     assert energies
-    rows = energies.chemical_potentials.values()
     return [
         (row, j)
-        for row, law in zip(rows, energies.local, strict=True)
+        for row, law in energies.local.items()
         for j in (*sorted(reads(law.expression)), row)
     ]
 
@@ -170,8 +170,7 @@ def _by_row(equations: Equations, state: Sequence[Expr]) -> dict[int, Expr]:
     """Return V + βzφ + ∂e/∂ρ − μ at an admissible state, by the index of μ."""
     energies = equations.energies
     assert energies
-    rows = energies.chemical_potentials.values()
-    return {row: law(state) - state[row] for row, law in zip(rows, energies.local, strict=True)}
+    return {row: law(state) - state[row] for row, law in energies.local.items()}
 
 
 def _defects(equations: Equations, dx: Expr, P: Expr) -> list[Expr]:
@@ -192,7 +191,7 @@ def _slopes_of_defects(equations: Equations, dx: Expr, P: Expr) -> list[Expr]:
 
 def _energy_densities(equations: Equations, state: Expr) -> list[Expr]:
     """Build the kernel of e, of the size of its terms, and of the folded terms of Ψ by species."""
-    energies, N = equations.energies, equations.fields.first
+    energies = equations.energies
     assert energies
     inside = _inside(equations, entries(state))
     # Along the line from there to the state, e is continued by its Taylor polynomial of degree 2.
@@ -200,7 +199,7 @@ def _energy_densities(equations: Equations, state: Expr) -> list[Expr]:
     slope = ufl.diff(on_line, ZERO)
     density = on_line + slope + ufl.diff(slope, ZERO) / 2
 
-    # At a minimum of e, this still has the size of the terms that cancel there.
+    # The second derivative along the ray through the state gives a size even at a minimum of e.
     scaled = energies.energy([q * (1 + ZERO) for q in inside])
     magnitude = abs(density) + abs(finite(ufl.diff(ufl.diff(scaled, ZERO), ZERO)))
-    return [density, magnitude, ufl.as_vector([energies.folded(inside)[i] for i in range(N)])]
+    return [density, magnitude, energies.folded(inside)]

@@ -6,7 +6,8 @@ import ufl
 from ...base.errors import InputError, LdgError, SolveError
 from ...base.parallel import collective, largest
 from ...base.thresholds import MARGIN
-from ...formulas.symbolic import Expr, entries, gradients
+from ...formulas.symbolic import Expr, entries
+from ...formulas.tracing import derivative
 from ...models.bounds import how_to_free
 from ...models.definiteness import as_state, runs_backwards
 from ..discretization import Discretization
@@ -20,6 +21,16 @@ _VANISHING = 1e-2
 holds for a power of the density down to the cube root."""
 _UNDERSHOOT = 1e-3
 """Where nothing keeps a bound, the stored density may pass it by this share of its size."""
+
+_UNDEFINED = "The mobility, the energy or the potential is undefined at {}."
+_BACKWARDS = (
+    "Diffusion runs backwards at {}, since the energy is not convex there or the mobility is "
+    "negative. No mesh can resolve that. To let phases separate, give a gradient_energy."
+)
+_NEGATIVE_MOBILITY = (
+    "The mobility is negative at {}, so that the shortest waves grow without limit. If the "
+    "densities are not to get there, give them bounds."
+)
 
 
 class Watch:
@@ -48,29 +59,29 @@ class Watch:
         means += MARGIN * (state.mass / discretization.volume - means)
         floors = _NEAR_THE_EDGE * state.scales.density
         means = np.where(equations.bounded[: len(floors)], np.maximum(means, floors), means)
-        A, _ = self._kernel(self._centres, means[..., None], at=state.instant)
-        A = np.nan_to_num(A[..., 0], posinf=0, neginf=0)
+        # Nor may they fill a room, at whose edge a logarithm has no value.
+        filled = (means @ equations.parts.shares.T).max(axis=1, initial=0, keepdims=True)
+        means[:, :N] /= np.where(
+            equations.parts.shares[:, :N].any(axis=0), np.maximum(filled + _NEAR_THE_EDGE, 1), 1
+        )
+        matrices = self._kernel(self._centres, means[..., None], at=state.instant)
+        is_undefined = np.isnan(matrices).any(axis=(0, 2, 3, 4))
+        A, tangent = np.nan_to_num(matrices, posinf=0, neginf=0)[..., 0]
 
         fourth = self._fourth_order
         second = [i for i in range(N) if i not in fourth]
-        # The mobility times κ is the square of A, between those species.
-        by_order = [
-            (
-                A[:, second][:, :, second],
-                "Diffusion runs backwards at {}, since the energy is not convex there or the "
-                "mobility is negative. No mesh can resolve that. To let phases separate, give a "
-                "gradient_energy.",
-            ),
-            (
-                A[:, fourth, N:] @ A[:, N:][:, :, fourth],
-                "The mobility is negative at {}, so that the shortest waves grow without limit. "
-                "If the densities are not to get there, give them bounds.",
-            ),
-        ]
+        diffusion = (A + A @ tangent)[:, second][:, :, second]
+        # Mκ is the product of the blocks of A between those species and the chemical potentials.
+        of_fourth_order = A[:, fourth, N:] @ A[:, N:][:, :, fourth]
+        faults = {
+            _UNDEFINED: is_undefined,
+            _BACKWARDS: runs_backwards(diffusion) if second else False,
+            _NEGATIVE_MOBILITY: runs_backwards(of_fourth_order) if fourth else False,
+        }
         with collective(discretization.basis.comm):
-            for matrices, message in by_order:
-                if matrices.size and (is_backwards := runs_backwards(matrices)).any():
-                    rho = equations.origins.values_to_user(means[is_backwards][0, :N])
+            for message, has_fault in faults.items():
+                if np.any(has_fault):
+                    rho = equations.origins.values_to_user(means[has_fault][0, :N])
                     raise _error(state, message.format(as_state(rho)))
 
     def _check_bounds(self, state: State) -> None:
@@ -135,8 +146,9 @@ def _coefficients(equations: Equations, state: Expr) -> list[Expr]:
     energies, size = equations.energies, equations.size
     assert energies
     rows: list[list[Expr]] = [[0] * size for _ in range(size)]
-    for row, law in zip(energies.chemical_potentials.values(), energies.local, strict=True):
-        pairs = [(0, j) for j in range(equations.fields.first)]
-        slopes = gradients(lambda variables, law=law: [law(variables)], state, pairs)  # type: ignore[misc]
-        rows[row][: len(slopes)] = slopes
+    for row, law in energies.local.items():
+        for j in range(equations.fields.first):
+            rows[row][j] = derivative(law, j, len(equations.names) - len(energies.local))(
+                entries(state)
+            )
     return [equations.A(entries(state)), ufl.as_matrix(rows)]

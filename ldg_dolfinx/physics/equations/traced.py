@@ -83,11 +83,12 @@ class TracedProblem:
         self.x, self.normal = coordinates(self.dimension)
         self.t = ufl.variable(Clock())
         self.ramp = parameter(ramp)
-        self.length = parameter(np.linalg.norm(np.ptp(as_domain(problem.domain).bounds, axis=0)))
+        self._box = as_domain(problem.domain).bounds
+        self.length = parameter(np.linalg.norm(np.ptp(self._box, axis=0)))
         self._present = present
         self._field_names = problem.names[problem.model.size :]
         self.convolutions = Convolutions(problem, self.x, self.t)
-        self._trace_energies(problem)
+        self._trace_energies(problem, positive)
         with concerning("field"):
             self.fields = Fields(
                 problem,
@@ -112,7 +113,7 @@ class TracedProblem:
 
     # The steps of the tracing.
 
-    def _trace_energies(self, problem: Problem) -> None:
+    def _trace_energies(self, problem: Problem, positive: Sequence[int]) -> None:
         """Trace any gradient flow, and name the components, of which it may add some."""
         model = problem.model
 
@@ -121,7 +122,7 @@ class TracedProblem:
             V = self._by_name("The potential", data, model.species, 0, x=self.x, t=self.t, **fields)
             return model.origins.oriented(V)
 
-        self.energies = trace_energies(problem, potential, self.x, self.t)
+        self.energies = trace_energies(problem, potential, self.x, self.t, positive)
         owners = self.energies.owners if self.energies else []
         of_potentials = [f"the chemical potential of {model.species[i]}" for i in owners]
         self.names = (*problem.names, *of_potentials)
@@ -172,7 +173,9 @@ class TracedProblem:
         self.A = self.A.like(self.confined(energies.whole_matrix(state, A, M)))
         if has_mobility:
             hessian = self.entropy.hessian(self.entropy.complete(state))
-            self.temperature = find_temperature(A, self.confined(M), hessian, self.parts.ceilings)
+            self.temperature = find_temperature(
+                A, self.confined(M), hessian, self.parts.ceilings, self._box
+            )
 
     def _trace_weight(self, problem: Problem) -> None:
         symmetry = as_domain(problem.domain).symmetry
@@ -226,7 +229,7 @@ class TracedProblem:
         names = problem.names
         if not self.manufactured:
             # Only a manufactured source needs the convolutions, whose errors are not reported.
-            count = problem.model.size + len(problem.fields)
+            count = self.fields.rows.stop
             if isinstance(given, Mapping):
                 given = {**dict.fromkeys(names[count:], 0), **given}
             elif not (isinstance(given, Sized) and len(given) == len(names)):
@@ -240,8 +243,8 @@ class TracedProblem:
         """Complete the exact solution."""
         gradient = self._grad(ufl.as_vector(exact[: self.fields.first]))
         of_gradients = ufl.div(self.weight * energies.kappa * gradient) / self.weight
-        for (i, j), law in zip(energies.chemical_potentials.items(), energies.local, strict=True):
-            exact[j] = law(exact) - of_gradients[i]
+        for i, j in energies.chemical_potentials.items():
+            exact[j] = energies.local[j](exact) - of_gradients[i]
         return ufl.as_vector(exact)
 
     def _grad(self, vector: Expr) -> Expr:
@@ -271,7 +274,7 @@ class TracedProblem:
         formulas += self.convolutions.operands
         if energies := self.energies:
             formulas += [self.users_A, energies.energy, energies.users_potential, energies.folded]
-            formulas += energies.local
+            formulas += [*energies.local.values(), energies.energy.like(energies.kappa)]
         optional = [self.anisotropy, self.exact]
         expressions = [
             *(formula.expression for formula in formulas if formula),

@@ -5,9 +5,10 @@ import ufl
 
 from ...base import notices
 from ...base.errors import SolveError
-from ...formulas.symbolic import Expr
+from ...formulas.symbolic import Expr, entries, finite
 from ..discretization import Discretization
 from ..equations.equations import Equations
+from ..equations.traced import ZERO
 from ..interfaces.state import State
 
 _GROWTH = 4.0
@@ -79,9 +80,15 @@ def _squared_wavenumbers(equations: Equations, w: Expr) -> list[Expr]:
     That is the wavenumber of the shortest wave that grows.
     """
     fields = equations.fields
-    slopes = ufl.diff(equations.density(w), w)
+    rho = equations.density(w)
     squares = [0] * equations.size
-    for (i, j), drive in fields.drive_of.items():
-        k = j - fields.first
-        squares[i] -= drive * fields.charge_of[k, i] * slopes[i, i] / fields.permittivities[k]
+    for (k, i), charge in fields.charge_of.items():
+        j = fields.first + k
+        # This is the species' drift per gradient of the field, over its diffusivity.
+        if equations.energies:
+            A = equations.A(entries(rho))
+            response = finite(A[i, j] / (A[i, i] + ZERO))
+        else:
+            response = fields.drive_of.get((i, j), 0) * ufl.diff(rho, w)[i, i]
+        squares[i] -= response * charge / fields.permittivities[k]
     return [ufl.as_vector(squares)]

@@ -18,8 +18,7 @@ class FieldCriterion(Criterion):
     def __init__(self, discretization: Discretization, depletion: Depletion) -> None:
         super().__init__(discretization)
         self.depletion = depletion
-        fields = discretization.equations.fields
-        self._fields = range(fields.first, fields.first + len(fields.names))
+        self._fields = discretization.equations.fields.rows
 
     def follow(self, context: Context, stiffness: Stiffness, tolerance: float) -> Convergence:
         """Begin to follow one solve.

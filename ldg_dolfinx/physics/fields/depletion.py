@@ -31,7 +31,7 @@ class Depletion:
         self._volumes = discretization.volumes[:, None]
         # As (component, component): how far a unit of field j can lower the μ of species i. Only a
         # bounded species can be depleted, and only by a field that repels, as in a junction.
-        self._couplings = np.abs(fields.drive - np.eye(equations.size))
+        self._couplings = np.abs(fields.couplings)
         self._couplings *= equations.bounded[: equations.size, None]
         self._couplings[:, fields.first :] *= fields.strengths > 0
 

@@ -1,7 +1,8 @@
 """Derived fields: convolutions and chemical potentials, which follow from the densities directly.
 
-An evaluation puts in the due values of most. For the chemical potential of a gradient energy it has
-the loss ω(its due value − itself) instead. So no linear solve is needed to find either kind.
+An evaluation computes the convolutions itself, and the chemical potentials too unless a species has
+a gradient energy. In that case their loss is ω times the right value less the present one, and
+adding it gives the right moments. So no linear solve is needed to find either kind.
 """
 
 from collections.abc import Sequence

@@ -102,7 +102,7 @@ class FieldEffect(Effect):
         for membrane_faces in discretization.membrane_faces:
             if set(membrane_faces.membrane.flux) & set(equations.fields.names):
                 return True
-        for j in np.flatnonzero(~(equations.fields.stored | equations.fields.derived)).tolist():
+        for j in equations.fields.rows:
             data = [discretization.source()[j]]
             data += [wall.values.get(j, wall.flux.expression[j]) for wall in discretization.walls]
             if equations.manufactured:

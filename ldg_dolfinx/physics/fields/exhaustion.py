@@ -47,7 +47,7 @@ class Exhaustion:
         self._watched: list[_WatchedFlux] = []
         if equations.manufactured:
             return
-        charged = set(equations.fields.drifts[:, 0].tolist())
+        charged = set(np.flatnonzero(equations.fields.couplings.any(axis=1)).tolist())
         for wall in discretization.walls:
             for i in sorted(wall.fluxes):
                 if i in charged and equations.bounded[i]:

@@ -1,7 +1,8 @@
 """Fields that the densities make, as further components that store nothing.
 
 The unknowns are (μ, φ), with ρ = u(μ − V). The entropy variable that drives the fluxes is
-w = μ + strength · charges · φ. A field is its own density, under a quadratic entropy.
+w = μ + strength · charges · φ. A field is its own density, under a quadratic entropy. Here μ is
+s'(ρ) + V, and not the chemical potential of a gradient flow.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +11,24 @@ from dataclasses import replace
 import numpy as np
 import ufl
 
+from ...base.thresholds import ABSENT
 from ...formulas.symbolic import Data, Expr, entries, parameter, tensor
 from ...models.entropies import Combined, Quadratic
 from ...models.model import Model
 from ..problem import Problem
+
+
+def named_fields(state: Sequence[Expr], first: int, positive: Sequence[int]) -> dict[str, Expr]:
+    """Return the argument `fields` of users' functions, if a state has any from the index `first`.
+
+    The projection of a `positive` convolution may dip below 0, and no law is to see that. It is
+    left just above 0, since a law may hold its logarithm.
+    """
+    named = [
+        ufl.max_value(state[j], ABSENT**2) if j in positive else state[j]
+        for j in range(first, len(state))
+    ]
+    return {"fields": ufl.as_vector(named)} if named else {}
 
 
 class Fields:
@@ -28,7 +43,10 @@ class Fields:
     derived: by component, whether it is a derived field.
     origins: the bounds from which the components are measured.
     charges: as (field, component), for the solver's densities. Derived fields have rows of zeros.
-    strengths, permittivities, screenings, fixed_charges: by field.
+    strengths: by row of the `charges`.
+    permittivities, screenings, fixed_charges: by field.
+    rows: the indices of the fields among the components, without the derived ones.
+    couplings: as (component, component), the potential that a unit of field j puts species i in.
     drive: the matrix that gives (w, φ) = `drive` @ (μ, φ). In a gradient flow it is the identity,
         since the fields act through the potential Ψ there.
     drifts: as (pair, 2), each species and a field that acts on it, as indices of components.
@@ -58,7 +76,8 @@ class Fields:
         self.names = tuple(field.name for field in fields)
         self.first = problem.model.size
         self.stored = np.arange(size) < self.first
-        self.derived = np.arange(size) >= self.first + len(fields)
+        self.rows = range(self.first, self.first + len(fields))
+        self.derived = np.arange(size) >= self.rows.stop
         self.origins = problem.model.origins.padded(size)
 
         users_charges = np.zeros((size - self.first, size))
@@ -67,9 +86,9 @@ class Fields:
             users_charges[k] = [field.charges.get(name, 0) for name in components]
             self.strengths[k] = field.strength
         self.charges = self.origins.oriented_values(users_charges)
-        self.drive = np.eye(size)
-        if drive_species:
-            self.drive[:, self.first :] += self.charges.T * self.strengths
+        self.couplings = np.zeros((size, size))
+        self.couplings[:, self.first :] = self.charges.T * self.strengths
+        self.drive = np.eye(size) + drive_species * self.couplings
         self.drifts = np.argwhere(self.drive - np.eye(size)).astype(np.int32, order="C")
 
         def trace(option: str, **arguments: Expr) -> list[Expr]:
@@ -160,15 +179,7 @@ class Fields:
         return {"rho": ufl.as_vector(entries(state)[: self.first]), **self._named_fields(state)}
 
     def _named_fields(self, state: Expr) -> dict[str, Expr]:
-        """Return the argument `fields` with the fields and convolutions, if there are any.
-
-        The projection of a positive convolution may dip below 0, and no law is to see that.
-        """
-        named = [
-            ufl.max_value(state[j], 0) if j in self.positive else state[j]
-            for j in range(self.first, self._named)
-        ]
-        return {"fields": ufl.as_vector(named)} if named else {}
+        return named_fields(entries(state)[: self._named], self.first, self.positive)
 
     def felt(self, vector: Expr) -> list[Expr]:
         """Return by component the potential w − μ that the field entries of a vector put it in."""

@@ -131,8 +131,8 @@ class FieldConstraints(Term):
     def energy(self, evaluation: Evaluation) -> float:
         """Return this rank's share of the fields' energy.
 
-        A field has strength · max over φ of [∫Qφ − ½∫(ε|∇φ|² + κφ²) + ∫Γ(φ)]. Here Q is the whole
-        charge, ε the permittivity, κ the screening and Γ' a wall's flux. The derivative of that in
+        A field has strength · max over φ of [∫Qφ − ½∫(ε|∇φ|² + λφ²) + ∫Γ(φ)]. Here Q is the whole
+        charge, ε the permittivity, λ the screening and Γ' a wall's flux. The derivative of that in
         ρ is the potential that acts on ρ. At the maximum, the bracket is ½∫Qφ, less half the walls'
         charge times their values, plus ∫(Γ − φΓ'/2).
         """
@@ -170,7 +170,7 @@ def floating_fields(discretization: Discretization) -> np.ndarray:
     for wall in discretization.walls:
         anchored.update(wall.values)
         anchored.update(j for j in wall.fluxes if j in reads(wall.flux.expression[j]))
-    return np.array([j for j in range(N, N + len(screenings)) if j not in anchored], dtype=int)
+    return np.array([j for j in equations.fields.rows if j not in anchored], dtype=int)
 
 
 def _wall_energy(equations: Equations, wall: Wall, w: Expr) -> list[Expr]:

@@ -42,7 +42,8 @@ class EntropyRates(NamedTuple):
     """What changes the entropy, per time: W · dU/dt = work + boundary_work − dissipation.
 
     diffusion, penalty, regularization: the three parts of the dissipation.
-    work: that of reactions, sources, flows and a potential that moves.
+    work: that of reactions, sources, flows and a potential that moves. In a gradient flow, the
+        last is not counted.
     boundary_work: that of walls and membranes.
     """
 

@@ -29,9 +29,7 @@ def derived_responses(discretization: Discretization, state: np.ndarray) -> np.n
     kernel = equations.kernel(_slopes, (equations.size,))
     in_cells = np.tile(state[:, None], (basis.owned, 1, 1))
     slopes, A = kernel(basis.centres(basis.cells), in_cells, at=discretization.initial_instant)
-    # The rows of A have κ, which counts as in the longest wave.
-    length = np.linalg.norm(np.ptp(discretization.domain.bounds, axis=0))
-    by_cell = np.abs(slopes) + np.abs(A) / length**2
+    by_cell = np.abs(slopes) + np.abs(A)
     responses = largest(basis.comm, by_cell[..., 0].max(axis=0, initial=0))
     if discretization.convolver:
         responses[equations.convolutions.rows] *= discretization.convolver.magnitudes[:, None]
@@ -58,7 +56,8 @@ def shares_as_diffusion(discretization: Discretization) -> np.ndarray:
         steepnesses[equations.convolutions.rows] = discretization.convolver.steepnesses
     if energies := equations.energies:
         longest_wave = 2 * np.pi / np.ptp(discretization.domain.bounds, axis=0).max()
-        for (i, j), law in zip(energies.chemical_potentials.items(), energies.local, strict=True):
+        for i, j in energies.chemical_potentials.items():
+            law = energies.local[j]
             if i not in energies.fourth_order:
                 steepnesses[j] = steepnesses[sorted(reads(law.expression))].max(
                     initial=longest_wave
@@ -67,14 +66,18 @@ def shares_as_diffusion(discretization: Discretization) -> np.ndarray:
 
 
 def _slopes(equations: Equations, state: Expr) -> list[Expr]:
-    """Build the kernel of the derivatives of the operands and the chemical potentials, and of A."""
+    """Build the kernel of the derivatives of the operands and the chemical potentials.
+
+    Its second output is A/L², for the domain's length L. A chemical potential's row of A holds κ,
+    so that estimates the term −div(κ∇ρ).
+    """
     convolutions, energies = equations.convolutions, equations.energies
     laws = dict(zip(convolutions.rows, convolutions.operands, strict=True))
     if energies:
-        laws.update(zip(energies.chemical_potentials.values(), energies.local, strict=True))
+        laws.update(energies.local)
     pairs = [(row, j) for row, law in laws.items() for j in sorted(reads(law.expression))]
     values = gradients(lambda state: {row: law(state) for row, law in laws.items()}, state, pairs)
     slopes = dict(zip(pairs, values, strict=True))
     components = range(equations.size)
     matrix = ufl.as_matrix([[slopes.get((i, j), 0) for j in components] for i in components])
-    return [finite(matrix), equations.A(entries(state))]
+    return [finite(matrix), equations.A(entries(state)) / equations.length**2]

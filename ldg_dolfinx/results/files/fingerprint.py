@@ -69,8 +69,8 @@ def fingerprint(
         by_name["energy or potential"] = sums(cell_points(), _energies)
     if discretization.convolver:
         by_name["convolution"] = sums(cell_points(), _operands)
-        for number, signature in enumerate(discretization.convolver.signatures, 1):
-            by_name[f"kernel {number}"] = signature
+        for number, of_kernel in enumerate(discretization.convolver.fingerprints, 1):
+            by_name[f"kernel {number}"] = of_kernel
     if discretization.variables:
         count = len(discretization.initial_instant.variables)
         by_name["list of variables"] = _of_counts([float(count)])
@@ -169,7 +169,9 @@ def _model(equations: Equations, rho: Expr) -> list[Expr]:
 def _energies(equations: Equations, rho: Expr) -> list[Expr]:
     energies = equations.energies
     assert energies
-    return [law(rho) for law in (energies.energy, energies.users_potential, *energies.local)]
+    return [
+        law(rho) for law in (energies.energy, energies.users_potential, *energies.local.values())
+    ]
 
 
 def _operands(equations: Equations, rho: Expr) -> list[Expr]:

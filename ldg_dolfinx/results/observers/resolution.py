@@ -97,9 +97,8 @@ class Resolution(Observer):
     @property
     def errors(self) -> dict[str, float]:
         """By name, the largest estimate at an output time."""
-        problem = self.discretization.problem
-        names = problem.names[: problem.model.size + len(problem.fields)]
-        return dict(zip(names, self.memory["errors"], strict=False))
+        count = self.discretization.equations.fields.rows.stop
+        return dict(zip(self.component_names[:count], self.memory["errors"][:count], strict=True))
 
     def step(self, history: History) -> None:
         state = history.state

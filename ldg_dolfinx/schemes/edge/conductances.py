@@ -41,7 +41,8 @@ def penalties(faces: Faces, scales: Scales) -> np.ndarray:
 def harmonic_share(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the harmonic mean of two conductivities over their plain mean, or 0 if both are 0."""
     mean = (first + second) / 2
-    return np.where(mean > 0, (first / mean) * (second / mean), 0)
+    mean = np.where(mean > 0, mean, 1)
+    return (first / mean) * (second / mean)
 
 
 def faster_sides(faces: Faces, scales: Scales) -> np.ndarray:

@@ -14,8 +14,9 @@ from ufl import classes
 
 from ...base.thresholds import ROUND_OFF
 from ...formulas.rewriting import nodes_of
-from ...formulas.symbolic import Expr, diagonal, entries, gradients, product
+from ...formulas.symbolic import Expr, diagonal, entries, product
 from ...formulas.tracing import Formula, reads, signature
+from ...physics.energies.forms import inverse_hessian
 from ...physics.equations.equations import Equations
 from ...physics.equations.rounding import rounded
 from .settings import EdgeSettings
@@ -240,12 +241,9 @@ class EdgeEquations:
     def _inverse_hessian(self, parts: list[Expr]) -> Expr:
         """Return s''⁻¹, as the derivative of u(w) without the traces."""
         entropy = self.equations.entropy
-        species = range(self.equations.size)
-        w = entropy.gradient(parts)
-        u = Formula(lambda w: ufl.as_vector(self.without_traces(entropy.parts(w))), len(species))
-        pairs = [(i, j) for i in species for j in sorted(reads(u.expression[i]))]
-        slopes = dict(zip(pairs, gradients(u, w, pairs), strict=True))
-        return ufl.as_matrix([[slopes.get((i, j), 0) for j in species] for i in species])
+        size = self.equations.size
+        u = Formula(lambda w: ufl.as_vector(self.without_traces(entropy.parts(w))), size)
+        return inverse_hessian(u, entropy.gradient(parts), size)
 
     # The drift of a gradient flow, down the gradients of its `drifting` components.
 

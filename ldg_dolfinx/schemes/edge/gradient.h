@@ -5,7 +5,7 @@
  *
  * There are N species. Of the jump on a face, each of the two cells takes a share into its gradient. A cell has SHARES
  * of them: one for each facet, or else one for each rim point. Only the first COUPLED species have a gradient or a
- * flux. The others are convolutions that laws only read.
+ * flux. The others are convolutions that laws only read. In a gradient flow, all are coupled.
  */
 #include "transforms.h"
 

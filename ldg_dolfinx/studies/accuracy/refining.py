@@ -9,6 +9,7 @@ from ...base.last_result import keeps_last_result
 from ...mesh.layout import Layout
 from ...mesh.lines import GridLines
 from ...mesh.splitting import halved_along_axes
+from ...physics.discretization import count_components
 from ...physics.fields.contrast import HOPELESS_ERROR
 from ...physics.space import Space
 from ..meshing.meshing import Meshing
@@ -81,7 +82,9 @@ class Refiner:
         """Make the first level. Its degree is the user's, or one less if the mesh is large."""
         degree = self._space.degree
         level = Level(self.limit.first_layout(self.meshing), degree, first_tolerance(self.accuracy))
-        is_large = self.limit.unknowns(level) > _LARGE_FIRST_MESH * len(self.meshing.problem.names)
+        is_large = self.limit.unknowns(level) > _LARGE_FIRST_MESH * count_components(
+            self.meshing.problem
+        )
         if is_large and degree > 1 and self._space.quadrature_degree is None:
             return replace(level, degree=degree - 1)
         return level

@@ -9,6 +9,7 @@ from ...mesh.box import Box
 from ...mesh.domain import as_domain
 from ...mesh.layout import Layout
 from ...newton.options import DefaultTolerance
+from ...physics.discretization import count_components
 from ...physics.problem import Problem
 from ...physics.space import FINEST_ACCURACY, Space
 from ...stepping.options import Time
@@ -103,7 +104,7 @@ class SizeLimit:
         domain = as_domain(problem.domain)
         self._space = space
         self._dimension = domain.dimension
-        self._components = len(problem.names)
+        self._components = count_components(problem)
         self._memory = _USABLE_MEMORY * memory.available(domain.comm)
 
     def cells(self, degree: int, *, simplices: bool) -> float:

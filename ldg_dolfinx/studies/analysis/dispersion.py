@@ -20,6 +20,8 @@ _SCAN_MARGIN = 1.01
 """The largest of those that grows is raised by this factor, which covers the gap to the next."""
 _NOISE_OF_REACTIONS = 1e-10
 """A rate below this share of the reactions' fastest is no growth."""
+_ROUND_OFF = 1e-14
+"""Eigenvalues are known to this share of the largest."""
 _NOISE_OF_TRANSPORT = 1e-13
 """In the scan, nor is one below this share of the rates of diffusion and flow."""
 
@@ -51,14 +53,20 @@ class DispersionRelation:
         return _NOISE_OF_REACTIONS * np.abs(np.linalg.eigvals(self.J[:N, :N])).max()
 
     def rates(self, k: np.ndarray) -> np.ndarray:
-        """The largest growth rate of each wave vector in k, which is as (wave, axis)."""
+        """The largest growth rate of each wave vector in k, which is as (wave, axis).
+
+        One that is lost in the round-off of its matrix counts as 0.
+        """
         squares = np.einsum("mi,ij,mj->m", k, self.K, k)[:, None, None]
         matrices = self.J - squares * self.A
         if self.V.any() or self.transforms:
             matrices = matrices - 1j * np.einsum("ma,iaj->mij", k, self.V)
         if self.derived:
             matrices = self._without_derived_fields(matrices, k, squares)
-        return np.linalg.eigvals(self._without_fields(matrices)).real.max(axis=1)
+        eigenvalues = np.linalg.eigvals(self._without_fields(matrices))
+        rates = eigenvalues.real.max(axis=1)
+        is_lost = np.abs(rates) < _ROUND_OFF * np.abs(eigenvalues).max(axis=1)
+        return np.where(is_lost, 0, rates)
 
     def growth_limit(self, longest_side: float) -> float:
         """A wavenumber just beyond all that grow, or 0 if none does."""
@@ -141,7 +149,7 @@ class UniformStates:
         ):
             state.append(parameter(transform(uniform)[0].real) * operand(state))
         if equations.energies:
-            state += [law(state) for law in equations.energies.local]
+            state += [law(state) for law in equations.energies.local.values()]
         return state
 
     def _build_reactions(self, rho: Expr) -> list[Expr]:
@@ -158,14 +166,14 @@ class UniformStates:
         parts = equations.entropy.complete(entries(state))
         laws = [
             *equations.convolutions.operands,
-            *(equations.energies.local if equations.energies else []),
+            *(equations.energies.local.values() if equations.energies else []),
         ]
         rows = entries(equations.f(parts))[: len(rho)] + [law(parts) for law in laws]
         K = equations.anisotropy
         if K is None:
             K = ufl.Identity(equations.dimension)
         A = equations.diffusion(parts) / equations.weight
-        if equations.fields:
+        if equations.fields.drive_of:
             w = ufl.variable(equations.entropy.gradient(parts))
             A += A * ufl.diff(equations.density(w), w) * equations.fields.potential_matrix()
         carried = [

@@ -9,6 +9,7 @@ from ...base.errors import InputError
 from ...base.parallel import largest
 from ...newton.iteration import Iteration
 from ...newton.options import Solver
+from ...physics.discretization import count_components
 from ...physics.problem import Problem
 from ...physics.space import Space
 from ...results.files.options import Output
@@ -33,7 +34,7 @@ def trace_newton(
     with prepared(problem, one_step, space or Space(), Solver(jacobian="fresh"), Output()) as run:
         basis, state = run.discretization.basis, run.history.state
         newton = run.method.schemes[state.scheme].newton(state.scales)
-        if basis.unknowns(len(problem.names)) > _MOST_UNKNOWNS:
+        if basis.unknowns(count_components(problem)) > _MOST_UNKNOWNS:
             raise InputError(f"trace_newton handles at most {_MOST_UNKNOWNS} unknowns.")
 
         def note(iteration: Iteration) -> None:

@@ -15,7 +15,7 @@ from ...formulas.instant import ANY_INSTANT
 from ...formulas.tracing import Formula
 from ...mesh.domain import SIDES, as_domain
 from ...mesh.spaces.basis import Basis
-from ...physics.convolutions.kernel_function import KernelFunction
+from ...physics.convolutions.kernel_function import kernel_functions
 from ...physics.convolutions.transform import KernelTransform
 from ...physics.data.initial import integrate_initial
 from ...physics.data.inventory import Inventory
@@ -90,7 +90,7 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     species, dimension = problem.model.size, equations.dimension
     is_periodic = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
     lengths = np.ptp(domain.bounds, axis=0)
-    transforms = _transforms(problem, lengths, is_periodic)
+    transforms = _transforms(problem, is_periodic)
     states = UniformStates(equations, problem, equations.load(source), transforms)
     if near is None:
         start = _initial_means(equations, problem, initial, source)
@@ -125,14 +125,11 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     )
 
 
-def _transforms(
-    problem: Problem, lengths: np.ndarray, is_periodic: np.ndarray
-) -> list[KernelTransform]:
-    """The Fourier transform of each convolution's kernel, in a box of these lengths."""
+def _transforms(problem: Problem, is_periodic: np.ndarray) -> list[KernelTransform]:
+    """The Fourier transform of each convolution's kernel."""
     transforms = []
-    for number, convolution in enumerate(problem.convolutions, 1):
-        with concerning(f"convolution[{number}].kernel"):
-            K = KernelFunction(convolution.kernel, np.where(is_periodic, lengths / 2, lengths))
+    for key, K in kernel_functions(problem, is_periodic).items():
+        with concerning(key):
             transforms.append(KernelTransform(K))
     if transforms and not is_periodic.all():
         notices.warn(

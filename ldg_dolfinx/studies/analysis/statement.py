@@ -2,7 +2,8 @@
 
 from ufl.classes import Zero
 
-from ...models.entropies import Boltzmann, Unweighted
+from ...models.entropies import Boltzmann, Combined
+from ...models.entropy import Entropy
 from ...physics.discretization import Discretization
 
 
@@ -57,10 +58,14 @@ def equation_of(discretization: Discretization) -> str:
 def _default_mobility(discretization: Discretization) -> str:
     entropy = discretization.problem.model.entropy
     line = "M = A (s'')⁻¹, since no mobility is given"
-    is_usual = isinstance(entropy, Unweighted) or (
-        isinstance(entropy, Boltzmann) and all(float(weight) == 1 for weight in entropy.weights)
-    )
+    is_usual = _is_plain_boltzmann(entropy)
     return f"{line}: that is A times the density" if is_usual else line
+
+
+def _is_plain_boltzmann(entropy: Entropy) -> bool:
+    if isinstance(entropy, Combined):
+        return all(_is_plain_boltzmann(summand.entropy) for summand in entropy.summands)
+    return isinstance(entropy, Boltzmann) and all(float(weight) == 1 for weight in entropy.weights)
 
 
 def _present(terms: dict[str, bool]) -> str:

@@ -229,7 +229,7 @@ class _TangentEquation:
         self, operator: Operator, evaluation: Evaluation, residual: np.ndarray
     ) -> np.ndarray:
         """The rates of inflow. With fields, they are those after the residual has been removed."""
-        if self._stage.context.scales.stored.all():
+        if not operator.discretization.equations.fields:
             return operator.inflows(evaluation)
         return inflows_after(operator, evaluation, self._newton.exact_update(residual))
 
