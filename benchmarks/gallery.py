@@ -132,8 +132,8 @@ ENTRIES = {
     ),
     "dewetting": Entry(
         "Into which drops does a thin liquid film break up?",
-        *("Energy at t = 400", last("history", "energy")),
-        *(lambda _: spectral.dewetting(400), "a Fourier method"),
+        *("Energy at t = 100", lambda r: np.interp(100, r.history["t"], r.history["energy"])),
+        *(lambda _: spectral.dewetting(100), "a Fourier method"),
     ),
     "cell-sorting": Entry(
         "How do two kinds of cell that stick together sort themselves?",

@@ -64,7 +64,7 @@ def _torus(length: float, modes: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return line[:, None], line, 2 * np.pi * np.array(np.meshgrid(*frequencies, indexing="ij"))
 
 
-def dewetting(end: float, modes: int = 96, dt: float = 0.02) -> float:
+def dewetting(end: float, modes: int = 64, dt: float = 0.002) -> float:
     """The film's energy at that time."""
     x, y, k = _torus(24, modes)
     squares = (k**2).sum(axis=0)

@@ -26,7 +26,8 @@ from ..mesh.spaces.neighbours import Neighbours
 from ..mesh.spaces.points import FacetPoints, Points
 from ..mesh.spaces.reductions import extremes
 from .assembly.matrices import FormMatrices
-from .convolutions.convolver import Convolver, Spectra
+from .convolutions.convolver import Convolver
+from .convolutions.spectra import Spectra
 from .data.checks import warn_of_doubt
 from .data.initial import InitialDatum, integrate_initial
 from .data.inventory import Inventory

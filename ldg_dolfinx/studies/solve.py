@@ -73,6 +73,8 @@ def complete(
     must call it together.
     """
     require_kinds(problem, space, solver, output)
+    with notices.keeping(list(warnings)) as warnings:
+        _warn_of_unstable_states(problem, time)
     if requested_accuracy(problem, space):
         return Passes(problem, time, space, solver, output, warnings).complete(callback, case)
     # A shape that is cut out of a box gets its mesh from the solver, even without an accuracy.
@@ -81,3 +83,14 @@ def complete(
     problem, time, output = on_solvers_mesh(problem, time, space, output, mesh)
     with prepared(problem, time, space, solver, output, warnings) as run:
         return run.complete(callback, case)
+
+
+def _warn_of_unstable_states(problem: Problem, time: Time) -> None:
+    """Warn if a mixture that may separate is to be brought to rest by long steps."""
+    model = problem.model
+    if time.control == "steady" and model.energy is not None and model.gradient_energy is not None:
+        notices.warn(
+            'The control "steady" takes steps that are too long for phases to separate, so it may '
+            "end in an unstable state, such as the uniform mixture. To reach a stable one, remove "
+            "the control and give `steady = 1e-8` in [time]."
+        )

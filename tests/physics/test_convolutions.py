@@ -1,5 +1,7 @@
 """Convolutions, in each place where a species may stand."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -50,10 +52,34 @@ def first_values(folder, kernel, mesh, initial, points, **tables):
         ("log(r) * (r < 0.25)", lambda x: 0.5 * (np.log(0.25) - 1) * x),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The kernel of .near. is too narrow")
 def test_kernels_on_a_line(folder, kernel, integral):
     x = np.array([0.43, 0.5, 0.61])
     values = first_values(folder, kernel, {"cells": 32}, "x", x[:, None].tolist())
     assert values == pytest.approx(integral(x), rel=2e-5)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "kernel", "lost"),
+    [
+        ({}, "(r < 0.002) / 0.004", 0.001),
+        ({"lower": [0, 0], "upper": [1, 1], "cells": [8, 8]}, "(r < 0.02) / (0.0004*pi)", 0.016913),
+    ],
+)
+def test_walls_take_their_share_of_a_kernel_that_is_narrower_than_a_cell(
+    folder, mesh, kernel, lost
+):
+    """In a square, that share is 8R/3π − R²/2π for a disc of radius R."""
+    tables = {"time": {"end": 1e-9}, "output": {"integrals": {"all": "near"}}}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The mesh is too coarse for 'near'")
+        result = solve_case(case_of(folder, mesh=mesh, convolution=convolution(kernel), **tables))
+    assert 1 - result.integrals["all"][0] == pytest.approx(lost, rel=0.02)
+
+
+def test_a_kernel_that_no_grid_resolves_is_reported(folder):
+    with pytest.warns(ldg.TrustWarning, match="too narrow"):
+        first_values(folder, "r < 1e-7", {}, 1, [[0]])
 
 
 def test_measured_kernel(folder):
@@ -277,8 +303,10 @@ def test_fit_finds_the_reach(folder):
         ("1 / dx", {}, "cannot be integrated"),
         ("1 / (r - 0.3)**2", {}, "singularity at r = 0.3"),
         ("sqrt(0.5 - r)", {}, "not a number"),
-        ("x * r", {}, "only on x′ − x"),
+        ("x * r", {}, "'x'"),
+        ("k * r", {"parameters": {"k": "x"}}, "only on x′ − x"),
         ("c * r", {}, "'c'"),
+        ("r", {"convolution": convolution("r", "log(c - 2)")}, "not finite at the initial"),
         ("r", {"mesh": {"symmetry": "sphere"}}, "whole body"),
         ("r", {"model": {"energy": "c * near"}}, "cannot depend on 'near'"),
         ("r", {"boundary": [{"on": "left", "value": {"near": 1}}]}, "near"),
@@ -287,4 +315,6 @@ def test_fit_finds_the_reach(folder):
 )
 def test_bad_input_is_refused(folder, kernel, tables, message):
     with pytest.raises(ldg.InputError, match=message):
-        solve_case(case_of(folder, convolution=convolution(kernel), time={"end": 1}, **tables))
+        solve_case(
+            case_of(folder, time={"end": 1}, **{"convolution": convolution(kernel)} | tables)
+        )

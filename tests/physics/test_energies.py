@@ -212,6 +212,9 @@ def test_restart_gives_the_same_run_and_notices_another_energy(folder):
     assert parts.probes["c"] == pytest.approx(whole.probes["c"], abs=1e-4)
     assert parts.history["energy"][-1] == pytest.approx(whole.history["energy"][-1], rel=1e-5)
 
+    stored = ldg.open_results(folder / "whole").sample([[0], [1]], 0.3)
+    assert stored[:, 0] == pytest.approx(whole.probes["c"][-2:], abs=1e-6)
+
     earlier = {"from": str(folder / "whole")}
     later = solve_case(well(folder, initial=earlier, time={"end": 1e-9}))
     assert later.probes["c"][-2:] == pytest.approx(whole.probes["c"][-2:], abs=1e-4)
@@ -257,7 +260,9 @@ BOTH = {"initial": {"c": 0.1, "b": 0.1}}
         (TWO | {"gradient_energy": [[1, 2], [2, 1]]}, BOTH, "not positive definite"),
         (TWO | {"gradient_energy": [[1, 0.1], [0, 1]]}, BOTH, "not symmetric"),
         ({"gradient_energy": None}, {}, "give a gradient_energy"),
-        ({"mobility": -1}, {}, "mobility is negative"),
+        ({"gradient_energy": None, "energy": "-(1 + x) * c**2"}, {}, "runs backwards"),
+        ({"energy": "log(c - 1)"}, {}, "not finite"),
+        ({"mobility": -1}, {}, "gradient energy is negative"),
         ({}, {"boundary": [{"on": "left", "value": {"c": 0}}]}, "fourth order"),
         ({}, {"space": {"scheme": "paper"}}, "paper's scheme does not take"),
         ({}, {"time": {"end": 1, "explicit": True}}, "cannot be explicit"),
@@ -276,3 +281,31 @@ def test_bad_input_is_refused(folder, model, tables, message):
 def test_a_bound_that_the_equation_does_not_keep_ends_the_run(folder):
     with pytest.raises(ldg.SolveError, match=r"forced out of its bounds.*quadratic"):
         solve_case(well(folder, {"entropy": None}))
+
+
+def test_long_steps_to_a_steady_state_are_warned_of(folder):
+    with pytest.warns(ldg.TrustWarning, match="unstable state"):
+        solve_case(well(folder, initial={"c": 0.2}, time={"control": "steady"}))
+
+
+def test_attraction_with_a_given_mobility_is_seen_to_blow_up(folder):
+    case = case_of(
+        folder,
+        {"mobility": "c"},
+        {"symmetry": "cylinder", "cells": 16},
+        field=[{"name": "s", "charges": {"c": 1}, "strength": -1}],
+        boundary=[{"on": "right", "value": {"s": 0}}],
+        initial={"c": 12},
+        time={"end": 1},
+    )
+    with pytest.raises(ldg.SolveError, match="attraction has pulled"):
+        solve_case(case)
+
+
+def test_a_singular_mobility_has_no_modes_of_round_off(folder):
+    model = TWO | {
+        "mobility": [[0.3, -0.3], [-0.3, 0.3]],
+        "energy": "c**2 + 0.7 * b**2",
+        "gradient_energy": [[0.013, 0], [0, 0.007]],
+    }
+    assert not ldg.stability(well(folder, model, **BOTH).problem).modes

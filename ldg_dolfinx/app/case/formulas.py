@@ -16,6 +16,8 @@ from .expressions import MEASURING, Measuring, as_ufl, canonical, translate
 from .functions import RESERVED
 from .values import as_spelt_in
 
+_COORDINATES = ("x", "y", "z")
+
 
 class Formulas:
     """It turns the formulas of a case into UFL on one mesh, or into functions that give UFL.
@@ -115,7 +117,8 @@ class Formulas:
         """The formula as a convolution's kernel. Its r, dx, dy and dz hide any parameters."""
 
         def kernel(r: Expr, d: Expr) -> Expr:
-            scope = self._scope | dict(zip(("dx", "dy", "dz"), entries(d), strict=False), r=r)
+            scope = {name: value for name, value in self._scope.items() if name not in _COORDINATES}
+            scope |= dict(zip(("dx", "dy", "dz"), entries(d), strict=False), r=r)
             with concerning(key):
                 return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
 

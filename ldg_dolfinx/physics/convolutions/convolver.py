@@ -1,70 +1,23 @@
 """The convolutions of a problem, as functions of the stored densities."""
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import ufl
 
-from ...base.errors import InputError, concerning
 from ...base.thresholds import ABSENT
 from ...formulas.compiling.kernel import Kernel
-from ...formulas.graphs.evaluator import GraphEvaluator
-from ...formulas.graphs.graph import Graphs
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Expr, entries, finite, gradients
-from ...formulas.symbols import Clock, Unknown, coordinates
-from ...formulas.tracing import Formula, is_linear, reads
-from ...mesh.domain import as_domain
-from ...mesh.spaces.basis import Basis
+from ...formulas.symbols import Unknown
+from ...formulas.tracing import is_linear, reads
 from ...mesh.spaces.faces import Faces
-from ...models.model import Model
-from ..assembly.packs import WORTH_COMPILING
 from ..equations.equations import Equations
-from ..equations.parts import Parts
-from ..problem import Problem
-from .forms import Convolutions
-from .grid import Grid, periodic_axes
-from .kernel_function import kernel_functions
-from .spectrum import Spectrum
+from .spectra import Spectra
 
 _NOISE = 1e-13
 """The Fourier transforms leave round-off everywhere, below this share of the largest value. It is
 removed, since reactions would multiply it in a region that should stay empty."""
-_SMALL_TAIL = 0.02
-"""A grid as coarse as the cells will do if the kernels pass at most this share of its short waves.
-What it misses is then far below the cells' own error."""
-
-
-class Spectra:
-    """The grid of a mesh, and the spectrum of each kernel on it. All ranks make it together.
-
-    positive: the indices, among the components, of the convolutions that cannot be negative.
-    """
-
-    def __init__(self, problem: Problem, faces: Faces) -> None:
-        domain = as_domain(problem.domain)
-        with concerning("convolution"):
-            if domain.symmetry:
-                raise InputError(f"A convolution needs the whole body, and no {domain.symmetry}.")
-            wraps = periodic_axes(domain, faces)
-        functions = kernel_functions(problem, wraps)
-        for per_cell in _intervals_per_cell(problem, faces.basis):
-            self.grid = Grid(domain, faces.basis, wraps, per_cell)
-            self.spectra = []
-            for key, K in functions.items():
-                with concerning(key):
-                    self.spectra.append(Spectrum(K, self.grid))
-            if all(spectrum.tail < _SMALL_TAIL for spectrum in self.spectra):
-                break
-        traced = Convolutions(problem, coordinates(domain.dimension)[0], Clock())
-        self.positive = [
-            row
-            for row, operand, spectrum in zip(
-                traced.rows, traced.operands, self.spectra, strict=True
-            )
-            if spectrum.is_positive and _is_positive(operand, problem.model)
-        ]
 
 
 class Convolver:
@@ -74,6 +27,7 @@ class Convolver:
 
     pairs: each (k, j) for which the operand of convolution k depends on species j. An operand that
         depends on none is listed with species 0.
+    missed: as in `Spectra`.
     magnitudes, steepnesses, locals, fingerprints: by convolution, those of its `Spectrum`.
     """
 
@@ -87,6 +41,7 @@ class Convolver:
         self.magnitudes = np.array([spectrum.magnitude for spectrum in self._spectra])
         self.steepnesses = np.array([spectrum.steepness for spectrum in self._spectra])
         self.fingerprints = [spectrum.fingerprint for spectrum in self._spectra]
+        self.missed = spectra.missed
         self.locals = np.array([spectrum.local for spectrum in self._spectra])
         # Most operands are just a species, which needs no quadrature.
         laws = [operand.expression for operand in equations.convolutions.operands]
@@ -136,29 +91,6 @@ class Convolver:
         for points in self._batches:
             rho = basis.at_points(P[points.cells, : self._species])
             yield kernel(points, basis.weights[points.cells], rho, at=at)[0]
-
-
-def _intervals_per_cell(problem: Problem, basis: Basis) -> list[int]:
-    """List the grids to try, from the coarsest. The last has about as many splines as unknowns.
-
-    On a line a fine grid is cheap, so it is always used. The coarse grid is not tried with a
-    potential, whose derivatives amplify the short waves that it misses.
-    """
-    if basis.dimension == 1:
-        return [2 * (basis.degree + 1)]
-    fine = max(basis.degree, 2)
-    is_large = basis.unknowns(1) >= WORTH_COMPILING
-    return [1, fine] if is_large and problem.medium.potential is None else [fine]
-
-
-def _is_positive(operand: Formula, model: Model) -> bool:
-    """Whether interval arithmetic shows that an operand is negative in no admissible state."""
-    parts = Parts(model.entropy)
-    lowest = np.where(parts.bounded[: model.size], 0, -np.inf)
-    states: dict[Hashable, Any] = dict(enumerate(zip(lowest, parts.ceilings, strict=True)))
-    (root,) = Graphs()(operand.expression)
-    low, _ = GraphEvaluator([root]).bounds(states)[root]
-    return bool(low >= 0)
 
 
 def _pairs(equations: Equations) -> list[tuple[int, int]]:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ...base.errors import InputError, concerning
+from ...base.parallel import largest
 from ..discretization import Discretization
 from ..fields.derived import with_derived_fields
 from ..interfaces.blocks import Blocks, as_pairs
@@ -25,7 +27,15 @@ class ConvolutionEffect(Effect):
         return [ConvolutionEquations(self.discretization)]
 
     def initial_state(self, state: State, tools: SolverTools) -> State:
-        return with_derived_fields(state, self.discretization.equations.convolutions.rows, tools)
+        """Return the state with its convolutions, and refuse those that are undefined."""
+        discretization = self.discretization
+        assert discretization.convolver
+        first = discretization.convolver(discretization.stored(state.U), state.instant)
+        is_undefined = largest(discretization.basis.comm, np.isnan(first).any(axis=(0, 2))) > 0
+        for number in np.flatnonzero(is_undefined) + 1:
+            with concerning(f"convolution[{number}].of"):
+                raise InputError("It is not finite at the initial densities.")
+        return with_derived_fields(state, discretization.equations.convolutions.rows, tools)
 
 
 class ConvolutionEquations(Term):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import basix
@@ -17,7 +18,7 @@ from ...mesh.spaces.points import Points
 from ..assembly.packs import WORTH_COMPILING
 from . import splines
 
-_LONGEST_SPAN = {1: 24, 2: 16, 3: 6}
+_LONGEST_SPAN = {1: 128, 2: 32, 3: 8}
 """By dimension, the most intervals across one cell. Its integrals cost that to the power 2d."""
 _POINTS_PER_SPAN = 2
 """A cell's Gauss rule has at least so many points along an axis for each interval that it spans."""
@@ -58,12 +59,11 @@ class Grid:
         self.order = 2 * math.ceil(basis.degree / 2) + 2
 
         geometry = basis.mesh.geometry
-        nodes = geometry.x[geometry.dofmaps[0][: basis.owned], : basis.dimension]
+        self._corners = nodes = geometry.x[geometry.dofmaps[0][: basis.owned], : basis.dimension]
         intervals = self._count_intervals(np.ptp(nodes, axis=1), per_cell)
         self.spacing = self.lengths / intervals
         # A curved cell may bulge beyond the box of the nodes, so each end has a spare spline.
         self.shape = tuple(np.where(self.wraps, intervals, intervals + self.order + 1).tolist())
-        self._groups = list(self._make_groups((nodes - self._lower) / self.spacing))
 
     def spread(self, coefficients: np.ndarray) -> np.ndarray:
         """Integrate polynomials (owned cell, basis function) against the splines, on all ranks."""
@@ -83,6 +83,10 @@ class Grid:
             _library(group).gather(len(group.cells), *group.blocks.shape[1:], *group, grid, moments)
         return moments
 
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        return list(self._make_groups((self._corners - self._lower) / self.spacing))
+
     def _count_intervals(self, extents: np.ndarray, per_cell: int) -> np.ndarray:
         """Choose the intervals along each axis, from the cells' extents as (owned cell, axis).
 
@@ -93,7 +97,7 @@ class Grid:
             1 / d
         )
         widest = largest(basis.comm, extents.max(axis=0, initial=0))
-        spacing = np.maximum(typical / per_cell, widest / max(_LONGEST_SPAN[d], per_cell))
+        spacing = np.maximum(typical / per_cell, widest / max(_LONGEST_SPAN[d], basis.degree))
         return np.rint(self.lengths / spacing).astype(int)
 
     def _make_groups(self, nodes: np.ndarray) -> Iterator[_Group]:

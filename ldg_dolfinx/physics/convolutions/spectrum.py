@@ -17,7 +17,7 @@ there would disturb the values at opposite walls."""
 _TAILS = 12
 """The projection onto splines has tails that about halve in each interval. The grid is padded by so
 many more intervals, so that they do not wrap around."""
-_UNRESOLVED = 0.25
+UNRESOLVED = 0.25
 """A kernel is narrower than the grid if it passes this share of the grid's shortest wave."""
 
 
@@ -55,6 +55,7 @@ class Spectrum:
     The operand is projected onto the splines, and each of its waves is multiplied by the kernel's
     transform. So it is symmetric for an even kernel, and conserves ∫K on a periodic mesh.
 
+    padded_shape: that of the arrays that are transformed.
     local: the factor of a part of K that is left out, since it is narrower than the grid. That part
         acts as Dirac's delta does.
     magnitude: ∫|K|.
@@ -71,9 +72,9 @@ class Spectrum:
         box = K.reach + spans_domain * _TAPER * spacing
         padded = np.add(grid.shape, np.ceil(box / spacing).astype(int) + order + _TAILS)
         lengths = [fft.next_fast_len(int(length), real=True) for length in padded]
-        self._shape = tuple(np.where(grid.wraps, grid.shape, lengths).tolist())
+        self.padded_shape = tuple(np.where(grid.wraps, grid.shape, lengths).tolist())
 
-        spread = spread_kernel(K, box, spacing, order, self._shape)
+        spread = spread_kernel(K, box, spacing, order, self.padded_shape)
         self.magnitude = spread.magnitude
         self.is_positive = not spread.negative
         irregular = np.cos(np.arange(spread.integrals.size) ** 1.5)
@@ -81,14 +82,14 @@ class Spectrum:
         # Dividing by the result for Dirac's delta takes the splines' own transform out. Both are
         # periodic in the wavenumber, so the quotient's tails in space decay exponentially.
         origin = np.zeros((len(spacing), 1))
-        of_delta = fft.rfftn(splines.spread(origin, np.ones(1), order, self._shape)).real
+        of_delta = fft.rfftn(splines.spread(origin, np.ones(1), order, self.padded_shape)).real
         # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
         symbol = fft.rfftn(spread.integrals).conj() / of_delta
-        at_shortest = float(symbol[tuple(count // 2 for count in self._shape)].real)
-        self.local = at_shortest if abs(at_shortest) > _UNRESOLVED * self.magnitude else 0.0
+        at_shortest = float(symbol[tuple(count // 2 for count in self.padded_shape)].real)
+        self.local = at_shortest if abs(at_shortest) > UNRESOLVED * self.magnitude else 0.0
 
         factors, squares = [], []
-        for count, kept, width in zip(self._shape, symbol.shape, spacing, strict=True):
+        for count, kept, width in zip(self.padded_shape, symbol.shape, spacing, strict=True):
             angles = 2 * np.pi * fft.fftfreq(count)[:kept]
             squares.append((angles / width) ** 2)
             factors.append(1 / (splines.gram_symbol(angles, order) * width))
@@ -100,7 +101,7 @@ class Spectrum:
 
     def __call__(self, integrals: np.ndarray) -> np.ndarray:
         """Return the result's coefficients, from the operand's integrals against the splines."""
-        transformed = fft.rfftn(integrals, self._shape)
+        transformed = fft.rfftn(integrals, self.padded_shape)
         transformed *= self._symbol
-        padded = fft.irfftn(transformed, self._shape, overwrite_x=True)
+        padded = fft.irfftn(transformed, self.padded_shape, overwrite_x=True)
         return padded[tuple(map(slice, self._grid_shape))]

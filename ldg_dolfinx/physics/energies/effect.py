@@ -2,6 +2,9 @@
 
 from functools import cached_property
 
+import numpy as np
+
+from ...base.errors import InputError
 from ...base.parallel import total
 from ...formulas.rewriting import constants_of
 from ...formulas.symbolic import entries
@@ -45,6 +48,8 @@ class EnergyEffect(Effect):
         shares = operator.free_energy(evaluation, state.W)
         assert shares
         energy, interaction = total(operator.basis.comm, [shares.energy, shares.interaction])
+        if not np.isfinite(energy + interaction):
+            raise InputError("The energy or the potential is not finite at the initial densities.")
         state = state._replace(entropy=float(state.entropy + energy + interaction))
         state = state.with_extras({ENERGY: float(energy)})
         self._watch.check(state)

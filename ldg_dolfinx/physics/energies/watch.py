@@ -28,8 +28,8 @@ _BACKWARDS = (
     "negative. No mesh can resolve that. To let phases separate, give a gradient_energy."
 )
 _NEGATIVE_MOBILITY = (
-    "The mobility is negative at {}, so that the shortest waves grow without limit. If the "
-    "densities are not to get there, give them bounds."
+    "The mobility times the gradient energy is negative at {}, so that the shortest waves grow "
+    "without limit. If the densities are not to get there, give them bounds."
 )
 
 

@@ -127,10 +127,11 @@ class XdmfWriter:
         # Readers keep only the bounds that are measured from 0.
         parts = equations.parts
         from_zero = ~equations.origins.moved
+        named = len(self._names)
         header = {
             "dimension": basis.dimension,
-            "positive": (parts.bounded[: parts.species] & from_zero).tolist(),
-            "shares": [row.tolist() for row in parts.shares if from_zero[row != 0].all()],
+            "positive": (parts.bounded[: parts.species] & from_zero)[:named].tolist(),
+            "shares": [row[:named].tolist() for row in parts.shares if from_zero[row != 0].all()],
         }
         self._write_file(MESH_FILE, arrays, header)
 

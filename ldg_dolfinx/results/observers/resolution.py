@@ -71,7 +71,7 @@ class Resolution(Observer):
         that it counts against that low density and not against the peak.
     present_errors: by component, the present relative error in L².
     _norms: by component, the L² norm with a floor. It is infinite for one that is absent, and for
-        a derived field, whose error is that of the densities.
+        a chemical potential, which is no result.
     """
 
     name = "resolution"
@@ -82,6 +82,7 @@ class Resolution(Observer):
         self.discretization = run.discretization
         self.integrator = run.method.integrator
         self.component_names = equations.names
+        self.is_reported = np.isin(equations.names, run.discretization.problem.names)
         self._estimator = Estimator(run.discretization)
         # Species that only diffuse, each by itself, are kept in pace by their balances of mass.
         are_coupled = equations.fields or cross_diffusing(equations.A.expression).any()
@@ -97,7 +98,7 @@ class Resolution(Observer):
     @property
     def errors(self) -> dict[str, float]:
         """By name, the largest estimate at an output time."""
-        count = self.discretization.equations.fields.rows.stop
+        count = len(self.discretization.problem.names)
         return dict(zip(self.component_names[:count], self.memory["errors"][:count], strict=True))
 
     def step(self, history: History) -> None:
@@ -145,13 +146,14 @@ class Resolution(Observer):
         # The floors keep a component that is next to nothing from having a large relative error.
         volume = self.discretization.volumes.sum()  # of this rank's cells
         field_floors = np.where(scales.stored, 0.0, _FIELD_FLOOR * scales.density)
+        field_floors = np.where(scales.derived, scales.density, field_floors)
         floor_integrals = volume * (FED * scales.fed(state.time) + field_floors) ** 2
         on_this_rank = [
             self.squared_densities.sum(axis=0) + floor_integrals,
             self.squared_errors.sum(axis=0),
         ]
         norms, errors = np.sqrt(total(self.discretization.basis.comm, on_this_rank))
-        is_measured = (norms > 0) & (state.peaks > ABSENT) & ~scales.derived
+        is_measured = (norms > 0) & (state.peaks > ABSENT) & self.is_reported
         self._norms = np.where(is_measured, norms, np.inf)
         self.present_errors = errors / self._norms
         self._advance_lag(history, squared_floors=floor_integrals / volume)

@@ -139,6 +139,10 @@ class Survey(Resolution):
                 self._missed = max(self._missed, subdivision.missed)
                 cells = np.unique(subdivision.pieces.cells)
                 self._shares.note_missed_data(cells, subdivision.missed)
+        if discretization.convolver and discretization.convolver.missed:
+            # Its grid follows the typical cell, so all cells are to blame.
+            self._missed = max(self._missed, discretization.convolver.missed)
+            self._shares.note_missed_data(basis.cells, discretization.convolver.missed)
 
     def step(self, history: History) -> None:
         state = history.state
@@ -248,12 +252,13 @@ class Survey(Resolution):
     def _sizes_in_l1(self, state: State) -> np.ndarray:
         """By species and field, the largest ∫|ρ| so far plus a floor, or infinity if absent.
 
-        It is infinite for a derived field too, whose error is that of the densities.
+        It is infinite for a chemical potential too, which is no result.
         """
         scales, volume = state.scales, self.discretization.volume
         of_fields = np.where(scales.stored, 0, NEGLIGIBLE * scales.density)
+        of_fields = np.where(scales.derived, scales.density, of_fields)
         floors = FED * scales.fed(state.time) + of_fields
-        is_present = (self._largest_norms > ABSENT * volume) & ~scales.derived
+        is_present = (self._largest_norms > ABSENT * volume) & self.is_reported
         return np.where(is_present, self._largest_norms + floors * volume, np.inf)
 
     def _noise_of_fluxes(self, result: Result, state: State, norms: np.ndarray) -> np.ndarray:
