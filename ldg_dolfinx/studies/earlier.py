@@ -86,7 +86,11 @@ def _stored_density(directory: str | PathLike[str], problem: Problem) -> Expr:
     mesh = as_domain(problem.domain).mesh
     stored = checkpoint.Checkpoint(Path(directory, checkpoint.NAME), comm_of(mesh))
     entropy = with_upper_bounds(problem, stored.upper_bounds).model.entropy
-    model = replace(problem.model, entropy=entropy, bounds=None)
+    # The density does not depend on the diffusion or the reactions, whose parameters may differ.
+    unit = np.eye(problem.model.size)
+    model = replace(
+        problem.model, diffusion=unit, reaction=None, coercivity=None, entropy=entropy, bounds=None
+    )
     equations = Equations(replace(problem, model=model))
     if not stored.time:
         raise InputError(f"The run in {directory} has taken no step.")

@@ -3,7 +3,7 @@
 To *trace* a user's function is to call it with symbols for its arguments, and keep the expression.
 """
 
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import ufl
@@ -232,7 +232,7 @@ class TracedProblem:
             count = self.fields.rows.stop
             if isinstance(given, Mapping):
                 given = {**dict.fromkeys(names[count:], 0), **given}
-            elif not (isinstance(given, Sized) and len(given) == len(names)):
+            elif _length(given) != len(names):
                 names = names[:count]
         exact = entries(self._by_name(name, given, names, x=self.x, t=self.t))
         self.exact = self.from_user(ufl.as_vector(exact + [ZERO] * (self.size - len(exact))))
@@ -391,3 +391,11 @@ def _without_literals(vector: Expr) -> Expr:
     if not any(is_literal(value) for value in values):
         return vector
     return ufl.as_vector([parameter(float(v)) if is_literal(v) else v for v in values])
+
+
+def _length(data: Data) -> int:
+    """How many entries a user's list or UFL vector has. A single expression counts as one."""
+    if isinstance(data, list | tuple):
+        return len(data)
+    shape = data.shape if isinstance(data, np.ndarray) else getattr(data, "ufl_shape", ())
+    return shape[0] if shape else 1
