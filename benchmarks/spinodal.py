@@ -20,9 +20,9 @@ import ldg_dolfinx as ldg
 
 TIMES = [20, 50, 100, 200, 500, 1000]
 CASE = Path(ldg.__file__).with_name("examples") / "spinodal.toml"
-OUR_MESHES = [(24, 1e-3), (32, 1e-4), (48, 1e-5)]
+OUR_MESHES = [(32, 1e-4), (48, 1e-5)]
 """The squares of degree 3 along a side, and the tolerance in time."""
-FIPYS_MESHES = [(100, 0.03), (200, 0.03)]
+FIPYS_MESHES = [(100, 0.03), (200, 0.03), (100, 0.005)]
 """The cells along a side, and the steps' share of the time."""
 
 
@@ -43,7 +43,7 @@ def main(python: str = "") -> None:
     right = spinodal(TIMES)
     print("By cosines:", np.round(right, 2))
     no_mesh = {"mesh": {"lower": [0, 0], "upper": [200, 200]}, "space": {}}
-    ours({"mesh.cells": [24, 24]}, [1])  # This compiles.
+    ours({"mesh.cells": [32, 32]}, [1])  # This compiles.
     report("no mesh, to t = 20", *ours(no_mesh, TIMES[:1]), right)
     for cells, tolerance in OUR_MESHES:
         settings = {"mesh.cells": [cells, cells], "time.tolerance": tolerance}
