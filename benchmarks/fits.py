@@ -11,6 +11,7 @@ from problems import BULBS, example, unit_box
 import ldg_dolfinx as ldg
 from ldg_dolfinx.studies.fitting.measurements import measurements
 from ldg_dolfinx.studies.fitting.predictions import Predictor
+from ldg_dolfinx.studies.fitting.table import MeasuredTable
 
 TRUTH = {"D": 0.1, "crowding": 0.3, "growth": 2.0}
 TIMES, PLACES = [0.1, 0.25, 0.5, 1.0], np.linspace(0.05, 0.95, 7)
@@ -68,7 +69,8 @@ def cost(_: argparse.Namespace) -> None:
         def setup(values: np.ndarray, domain: ldg.Domain = domain, lowest: float = lowest) -> tuple:
             return population(domain, lowest, **dict(zip(TRUTH, values.tolist(), strict=True))), {}
 
-        data = measurements(by_finite_volumes(), *setup(values), 1, domain.comm)
+        table = MeasuredTable(by_finite_volumes(), labels=None)
+        data = measurements(table, *setup(values), 1, np.ones(len(table), bool))
         predict, seconds = Predictor(setup, ldg.Time(1), ldg.Space(), ldg.Solver()), []
         for count in (0, 1, 3) * 3:
             started = time.perf_counter()

@@ -50,7 +50,8 @@ from .studies.analysis.stability import Stability, stability
 from .studies.branching.branches import branches
 from .studies.branching.diagram import Diagram
 from .studies.earlier import read_density
-from .studies.fitting.fit import Fit, fit
+from .studies.fitting.estimate import Fit
+from .studies.fitting.fit import fit
 from .studies.solve import solve, steady_state
 
 failures.end_all_ranks_if_the_script_fails()

@@ -23,6 +23,7 @@ from .results.directory import Directory, earlier_checkpoint
 from .results.files.checkpoint import Checkpoint
 from .results.files.options import Output, output_times
 from .results.observers.catalogue import OBSERVERS
+from .results.observers.kept_outputs import KeptOutputs
 from .results.observers.observer import ObservedRun, Observer
 from .results.observers.resolution import Resolution
 from .results.observers.table import TableObserver
@@ -98,6 +99,7 @@ class Run:
             for observer in self._observers
             if isinstance(observer, TableObserver)
         }
+        (self._kept,) = (one for one in self._observers if isinstance(one, KeptOutputs))
         self._directory = None
         if output.directory is not None:
             self._directory = Directory(observed, self._observers, earlier, rewound=self.rewound)
@@ -112,6 +114,7 @@ class Run:
             output = replace(output, times=[*output.times, *self._directory.times])
         with concerning("output"):
             self._output_times = output_times(output, self.history.state.time, self.integrator.end)
+        self._kept.expect(1 + len(self._output_times))
         self.method.prepare(self.history.state, self.history.plan.dt)
         self._stopping = None if time.stop is None else Stopping(discretization, self.method, time)
         self.stopped = bool(self._stopping and self._stopping.holds(self.history.state))
@@ -152,6 +155,7 @@ class Run:
         return Result(
             self.discretization,
             self.history.state,
+            self._kept.outputs,
             self.method.results,
             lambda name: tables[name].as_columns(row_counts[name]),
             status=status,

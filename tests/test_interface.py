@@ -14,12 +14,15 @@ METHODS = [
     "Case.converge",
     "Case.fit",
     "Case.run",
+    "Case.scan",
     "ConvergenceTable.save",
     "Domain.by_region",
     "Model.with_reaction",
+    "Result.plot",
     "Result.sample",
     "Stability.cell_size",
     "Stability.save",
+    "StoredResults.plot",
     "StoredResults.sample",
 ]
 

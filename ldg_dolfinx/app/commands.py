@@ -11,6 +11,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..base import validation
+from ..base.errors import InputError, SolveError
 from ..base.parallel import on_root
 from ..mesh.domain import as_domain
 from ..results.files import files
@@ -18,6 +19,7 @@ from ..results.observers.resolution import ESTIMATE_CAVEAT
 from ..results.stored import pictures
 from ..studies.analysis import stability as linear_stability
 from ..studies.analysis.inspection import check_problem
+from ..studies.fitting.report import to_digits_of
 from .case.case import Case, in_file, read_case
 
 _MOST_LEVELS = 12
@@ -30,8 +32,10 @@ _SMALL_RATE = 0.01
 
 def run(options: Namespace) -> None:
     """Solve a case."""
-    case = _case(options)
+    case = read_case(options.case, dict(options.set), experiment=options.experiment)
     directory = _directory(options)
+    if options.experiment and not options.output:
+        directory = directory.with_name(f"{directory.name}-{options.experiment.replace('/', '-')}")
     result = case.run(directory, resume=options.resume, overwrite=options.overwrite)
     if result.stopped:
         ending = "Stopped"
@@ -121,17 +125,49 @@ def fit(options: Namespace) -> None:
     """Find the parameters with which a case comes closest to measured data."""
     directory = _directory(options)
     case = _case(options)
-    fitted = case.fit(options.data, options.vary, directory=directory, overwrite=options.overwrite)
+    fitted = case.fit(
+        options.data,
+        [name for name, _ in options.vary],
+        each=[name for name, _ in options.each],
+        bounds={name: ends for name, ends in [*options.vary, *options.each] if ends},
+        profile=options.profile,
+        directory=directory,
+        overwrite=options.overwrite,
+    )
     for name, value in fitted.values.items():
-        print(f"{name} = {value:.7g} ± {fitted.errors[name]:.2g}")
+        error = fitted.errors[name]
+        line = f"{name} = {to_digits_of(value, error)} ± {to_digits_of(error, error)}"
+        if name in fitted.intervals:
+            low, high = (to_digits_of(end, abs(end - value) / 2) for end in fitted.intervals[name])
+            line += f", 95 % interval from {low} to {high}"
+        print(line)
     count = len(fitted.measured)
     print(f"The {count} values are missed by {fitted.residual:.3g} (root mean square).")
-    print(f"The correlations and the picture are in {directory}")
+    freedom = count - len(fitted.values)
+    print(f"χ² = {fitted.chi_squared:.4g} for {freedom} degrees of freedom, AIC = {fitted.aic:.1f}")
+    print(f"The predictions, the correlations and the pictures are in {directory}")
+
+
+def scan(options: Namespace) -> None:
+    """Run a case for every combination of some values of its parameters."""
+    directory = _directory(options)
+    over = dict(options.over)
+    if len(over) < len(options.over):
+        raise InputError("A parameter is named twice after --over.")
+    table = _case(options).scan(
+        over, directory=directory, resume=options.resume, overwrite=options.overwrite
+    )
+    print(f"The table and its picture are in {directory}")
+    if not (table["status"] == "finished").any():
+        raise SolveError(f"Every run has failed. The first said: {table['message'][0]}")
 
 
 def plot(options: Namespace) -> None:
     """Draw the fields, the diagnostics and an animation of a run."""
-    print(*pictures.plot(options.directory, mesh=options.mesh), sep="\n")
+    print(
+        *pictures.plot(options.directory, animation=not options.no_animation, mesh=options.mesh),
+        sep="\n",
+    )
 
 
 def export(options: Namespace) -> None:

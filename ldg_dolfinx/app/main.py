@@ -5,7 +5,6 @@ import contextlib
 import io
 import re
 import sys
-import tomllib
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import metadata
@@ -17,7 +16,7 @@ from mpi4py import MPI
 from ..base.errors import InputError, Interrupted, LdgError, SetupError
 from ..base.failures import abort, has_struck_all_ranks
 from ..studies.branching.branches import MOST_BRANCHES
-from . import commands
+from . import arguments, commands
 
 _FAILED = 1
 """The exit status of a run that has failed."""
@@ -27,7 +26,7 @@ _SIGNALLED = 128
 """After a signal, the exit status is this plus the signal's number."""
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def main(words: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status. All ranks call it, and only rank 0 prints."""
     world = MPI.COMM_WORLD
     with contextlib.ExitStack() as stack:
@@ -36,7 +35,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stack.enter_context(contextlib.redirect_stderr(io.StringIO()))
         stack.enter_context(warnings.catch_warnings())
         warnings.showwarning = _show_warning
-        options = _parser().parse_args(arguments)
+        options = _parser().parse_args(words)
         try:
             options.command(options)
         except (Exception, KeyboardInterrupt) as error:
@@ -93,6 +92,7 @@ def _parser() -> argparse.ArgumentParser:
     _arguments_of_stability(add(commands.stability))
     _arguments_of_branches(add(commands.branches))
     _arguments_of_fit(add(commands.fit))
+    _arguments_of_scan(add(commands.scan))
     _arguments_of_plot(add(commands.plot))
     _arguments_of_export(add(commands.export))
     add(commands.examples).add_argument("name", nargs="?", metavar="NAME")
@@ -102,6 +102,7 @@ def _parser() -> argparse.ArgumentParser:
 def _arguments_of_run(parser: argparse.ArgumentParser) -> None:
     _add_case(parser)
     _add_output_folder(parser)
+    parser.add_argument("--experiment", metavar="NAME", help="run this [[experiment]] of the case")
     earlier = parser.add_mutually_exclusive_group()
     earlier.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     earlier.add_argument("--overwrite", action="store_true", help="replace earlier results")
@@ -136,15 +137,47 @@ def _arguments_of_fit(parser: argparse.ArgumentParser) -> None:
     _add_case(parser)
     _add_output_folder(parser)
     parser.add_argument("data", type=Path, metavar="DATA.csv")
+    helps = {
+        "--vary": "of [parameters], perhaps with bounds, as in m=0:3",
+        "--each": "the same for those that have a value of their own in each experiment",
+    }
+    for flag, text in helps.items():
+        parser.add_argument(
+            flag,
+            type=arguments.bounded,
+            action="extend",
+            nargs="+",
+            default=[],
+            metavar="NAME",
+            help=text,
+        )
     parser.add_argument(
-        "--vary", required=True, nargs="+", action="extend", metavar="NAME", help="of [parameters]"
+        "--profile", action="store_true", help="find intervals by profile likelihood"
     )
     _add_overwrite_study(parser)
+
+
+def _arguments_of_scan(parser: argparse.ArgumentParser) -> None:
+    _add_case(parser)
+    _add_output_folder(parser)
+    parser.add_argument(
+        "--over",
+        type=arguments.scanned,
+        required=True,
+        action="extend",
+        nargs="+",
+        metavar="NAME=VALUES",
+        help="of [parameters], as in d=8,10,12 or b=0.9:1.4:6 or k=1e-3:1:4:log",
+    )
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument("--resume", action="store_true", help="do only the runs that are missing")
+    earlier.add_argument("--overwrite", action="store_true", help="replace an earlier scan")
 
 
 def _arguments_of_plot(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("directory", type=Path, metavar="DIR")
     parser.add_argument("--mesh", action="store_true", help="draw the cells too")
+    parser.add_argument("--no-animation", action="store_true", help="leave out animation.gif")
 
 
 def _arguments_of_export(parser: argparse.ArgumentParser) -> None:
@@ -161,7 +194,7 @@ def _add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("case", type=Path, metavar="CASE.toml")
     parser.add_argument(
         "--set",
-        type=_override,
+        type=arguments.override,
         action="extend",
         nargs="+",
         default=[],
@@ -176,14 +209,3 @@ def _add_output_folder(parser: argparse.ArgumentParser) -> None:
 
 def _add_overwrite_study(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier study")
-
-
-def _override(text: str) -> tuple[str, Any]:
-    """The key and the value of KEY=VALUE. A value that is not valid TOML is taken as text."""
-    key, equals_sign, value = text.partition("=")
-    if not equals_sign or not key.strip():
-        raise argparse.ArgumentTypeError(f"'{text}' is not of the form table.key=value")
-    try:
-        return key.strip(), tomllib.loads(f"value = {value}")["value"]
-    except (ValueError, RecursionError):
-        return key.strip(), value

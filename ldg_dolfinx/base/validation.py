@@ -101,4 +101,4 @@ def check_region(name: str, region: object) -> None:
 def check_name(kind: str, name: object) -> None:
     """Check that the name of a thing of this `kind`, such as "field", is printable text."""
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
-        raise InputError(f"A {kind}'s name must be printable text, not {name!r}.")
+        raise InputError(f"The {kind}'s name must be printable text, not {name!r}.")

@@ -1,7 +1,8 @@
 """Turning what users write into UFL expressions of the right shape, and some algebra on those."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import basix.ufl
@@ -72,17 +73,35 @@ def evaluate(name: str, data: Data, **arguments: Expr) -> Any:
     if isinstance(data, ufl.core.expr.Expr) or not callable(data):
         return data
     wanted = _wanted_arguments(name, data, arguments)
-    try:
-        return data(**wanted)
-    except InputError:
-        raise
-    except (TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
-        vectors = {key: v for key, v in arguments.items() if getattr(v, "ufl_shape", ())}
-        sizes = ", ".join(f"{key}: {len(vector)}" for key, vector in vectors.items())
-        raise InputError(
-            f"{name} could not be written in UFL: {error}. Use UFL's functions (ufl.exp, "
-            f"ufl.conditional), and index within the arguments' lengths ({sizes})."
-        ) from error
+    errors: list[Exception] = []
+    for reading in _readings(wanted):
+        try:
+            return data(**reading)
+        except InputError:
+            if not errors:
+                raise
+        except (TypeError, ValueError, IndexError, AttributeError, ArithmeticError) as error:
+            errors.append(error)
+    vectors = {key: v for key, v in arguments.items() if getattr(v, "ufl_shape", ())}
+    sizes = ", ".join(f"{key}: {len(vector)}" for key, vector in vectors.items())
+    raise InputError(
+        f"{name} could not be written in UFL: {errors[0]}. Use UFL's functions (ufl.exp, "
+        "ufl.conditional). Pick a vector's entries as in `lambda rho: rho[0] * (1 - rho[0])`, and "
+        f"index within the arguments' lengths ({sizes})."
+    ) from errors[0]
+
+
+def _readings(arguments: dict[str, Expr]) -> Iterator[dict[str, Expr]]:
+    """Yield the arguments, and then each way to take vectors of one entry as single values.
+
+    That lets `lambda u: u * (1 - u)` serve for one species, and `lambda x: ufl.cos(x)` on a line.
+    """
+    choices = [
+        [value, value[0]] if getattr(value, "ufl_shape", ()) == (1,) else [value]
+        for value in arguments.values()
+    ]
+    for values in itertools.product(*choices):
+        yield dict(zip(arguments, values, strict=True))
 
 
 def _wanted_arguments(name: str, function: Data, offered: dict[str, Expr]) -> dict[str, Expr]:

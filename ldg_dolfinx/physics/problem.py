@@ -12,6 +12,7 @@ from ..formulas.symbolic import MOST_VARIABLES, Data
 from ..mesh.domain import Domain, as_domain
 from ..models.model import Model
 from .convolutions.options import Convolution
+from .data.arrays import with_arrays_as_functions
 from .fields.options import Field
 from .medium.options import Medium
 from .membranes.options import Membrane
@@ -29,7 +30,8 @@ class Problem:
     `initial`, `source` and `exact` give one entry per species: as a list, as a dict by name, or as
     a function that returns either.
 
-    initial: the densities at t = 0, as functions of `x`.
+    initial: the densities at t = 0, as functions of `x`, or as NumPy arrays of values on a grid.
+        An array is indexed as [x, y, z], and its pixels cover the domain's bounding box.
     source: a gain that does not depend on the densities, as functions of `x` and `t`.
     boundaries: the boundary conditions. Where none is given, nothing crosses the boundary.
     medium: the material's weight, conductivity, potential and velocity.
@@ -63,7 +65,10 @@ class Problem:
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
             raise InputError(f"model must be a Model, not {type(self.model).__name__}.")
-        object.__setattr__(self, "domain", as_domain(self.domain))
+        domain = as_domain(self.domain)
+        initial = with_arrays_as_functions(self.initial, self.model.size, domain)
+        object.__setattr__(self, "domain", domain)
+        object.__setattr__(self, "initial", initial)
         self._store_as_tuple("boundaries", Boundary)
         self._store_as_tuple("fields", Field)
         self._store_as_tuple("convolutions", Convolution)

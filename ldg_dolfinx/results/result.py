@@ -1,21 +1,29 @@
 """What a solve returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike
 
 from ..base.errors import InputError
+from ..base.parallel import on_root
 from ..formulas.symbolic import Expr
 from ..physics.discretization import Discretization
 from ..physics.interfaces.state import State
 from ..physics.measuring import exact_errors
 from ..physics.measuring.sampling import Sampler
 from .files.frames import frames_of
+from .files.options import index_of_time
+from .observers.kept_outputs import MOST_BYTES, KeptOutput
 from .plots import notebook
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 type Columns = dict[str, np.ndarray]
 """A table, as its columns by name."""
@@ -43,6 +51,7 @@ class Result:
         self,
         discretization: Discretization,
         state: State,
+        outputs: Sequence[KeptOutput],
         find_ldg_unknowns: Callable[[State], list[np.ndarray]],
         read_table: Callable[[str], Columns],
         *,
@@ -56,6 +65,7 @@ class Result:
     ) -> None:
         """Nothing is computed until it is asked for.
 
+        outputs: the output times that the run has kept so far.
         find_ldg_unknowns: gives the coefficients of ζ, σ and q of a state.
         read_table: gives the table of a name, up to this state.
         """
@@ -63,6 +73,7 @@ class Result:
         self._equations = discretization.equations
         self._basis = discretization.basis
         self._state = state
+        self._kept = outputs  # The run may add later ones.
         self._find_ldg_unknowns = find_ldg_unknowns
         self._read_table = read_table
         self.problem = discretization.problem
@@ -76,6 +87,11 @@ class Result:
         self.resolution = resolution
         self.warnings = warnings
         self.accuracy: dict[str, float] | None = None
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The output times that it holds, which end with its own `time`."""
+        return np.array([output.instant.time for output in self._outputs])
 
     @cached_property
     def history(self) -> Columns:
@@ -141,11 +157,34 @@ class Result:
         """The flux −A∇ρ, with N×d components."""
         return self._of_species(self._ldg_unknowns["q"], "q")
 
-    def sample(self, points: ArrayLike, *, fields: bool = False) -> np.ndarray:
-        """The densities at these points, as (points, species). `fields` adds their columns."""
-        sampler = Sampler(self._basis, points)
-        values = sampler(self._discretization, self._state.instant, self._state.W)
+    def sample(
+        self, points: ArrayLike, time: float | None = None, *, fields: bool = False
+    ) -> np.ndarray:
+        """The densities at these points, as (points, species). `fields` adds their columns.
+
+        `time` is one of the `times`, by default the last.
+        """
+        advice = "Choose one of `times`, or run with more outputs."
+        if self.times[0] > 0:
+            advice = (
+                "A result holds no times from before a restart, and only its last one if all would "
+                f"take more than {MOST_BYTES / 2**20:.0f} MiB. Give the run a folder, and read "
+                "them with `open_results`."
+            )
+        instant, W = self._outputs[index_of_time(self.times, time, advice)]
+        values = Sampler(self._basis, points)(self._discretization, instant, W)
         return values[:, : len(self.problem.names) if fields else self.problem.model.size]
+
+    def plot(self, path: str | PathLike[str] | None = None, *, mesh: bool = False) -> "Image":
+        """The picture of the densities, which a notebook shows. With a `path`, it is saved too.
+
+        It is of the last time, or in 1D of the course of the run. With `mesh`, it has the cells.
+        """
+        frames = frames_of(self._discretization, self._outputs)
+        picture = notebook.picture_of(frames, steady=self.steady, mesh=mesh)
+        if path is not None:
+            on_root(self._basis.comm, lambda: notebook.save_picture(picture, Path(path)))
+        return picture
 
     @cached_property
     def errors(self) -> dict[str, dict[str, float]]:
@@ -166,8 +205,13 @@ class Result:
         return notebook.as_text(self._summary())
 
     def _repr_html_(self) -> str:
-        frames = frames_of(self._discretization, self._state)
+        frames = frames_of(self._discretization, self._outputs)
         return notebook.as_html(self._summary(), self.history, frames)
+
+    @cached_property
+    def _outputs(self) -> list[KeptOutput]:
+        earlier = [output for output in self._kept if output.instant.time < self.time]
+        return [*earlier, KeptOutput(self._state.instant, self._state.W)]
 
     def _summary(self) -> dict[str, Any]:
         """The attributes, under the keys that they have in summary.json."""

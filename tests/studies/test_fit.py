@@ -10,8 +10,9 @@ from support import WORLD, case_of, example, heat_model, solve_case, unit_box, w
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.app.main import main
-from ldg_dolfinx.studies.fitting.measurements import measurements
+from ldg_dolfinx.studies.fitting.measurements import column_titles, measurements
 from ldg_dolfinx.studies.fitting.predictions import Predictor
+from ldg_dolfinx.studies.fitting.table import read_measured_table
 
 TIMES, PLACES = (grid.ravel() for grid in np.meshgrid([0.05, 0.1, 0.2, 0.4], [0, 0.3, 0.9]))
 
@@ -75,7 +76,8 @@ def test_derivatives_agree_with_differences_of_runs(kind):
         "moment": [0, nan, 0, nan, nan],
     } | ({"phi": [0, 0, nan, nan, nan]} if kind.startswith("field") else {})
     problem, integrals = setup(values)
-    data = measurements(columns, problem, integrals, 1, domain.comm)
+    table = read_measured_table(columns, column_titles(problem, integrals), domain.comm)
+    data = measurements(table, problem, integrals, 1, np.ones(len(table), bool))
     predict = Predictor(
         setup, ldg.Time(1, step=0.01, order=2), ldg.Space(3), ldg.Solver(tolerance=1e-13)
     )

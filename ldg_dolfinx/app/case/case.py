@@ -1,5 +1,7 @@
 """A case file as the library's objects."""
 
+import hashlib
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
@@ -10,8 +12,9 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ...base import notices
+from ...base import notices, validation
 from ...base.errors import InputError, concerning
 from ...base.failures import ending_all_ranks
 from ...base.parallel import check_launcher, on_root
@@ -29,12 +32,20 @@ from ...studies.accuracy.request import requested_accuracy
 from ...studies.analysis.convergence import ConvergenceTable, convergence_table
 from ...studies.branching.branches import MOST_BRANCHES, explore
 from ...studies.branching.diagram import POINTS, SPECIAL, STATES, Diagram
-from ...studies.fitting.fit import Fit, fit_setup
-from ...studies.fitting.measurements import MeasuredData
+from ...studies.fitting import report
+from ...studies.fitting.coordinates import Bounds
+from ...studies.fitting.estimate import Fit
+from ...studies.fitting.experiments import UNNAMED, Experiment
+from ...studies.fitting.fit import fit_experiments, require_common
+from ...studies.fitting.table import MeasuredData
+from ...studies.scanning.folder import SCAN_FILES
+from ...studies.scanning.scan import scan
 from ...studies.solve import complete
 from .building import build_integrals, build_problem
-from .loading import as_text, read_document, validated
+from .experiments import experiments_of, in_experiment, parameters_set_by
+from .loading import as_text, overridden, read_document, validated
 from .schema import CaseFile, TimeTable
+from .values import as_spelt_in, fold
 from .variation import Variation
 
 _LOOSEST_TOLERANCE = 1e-6
@@ -63,10 +74,14 @@ class Case:
     _data_tables: Mapping[str, Table] = field(default_factory=dict, repr=False)
 
     def run(
-        self, directory: str | PathLike[str], *, resume: bool = False, overwrite: bool = False
+        self,
+        directory: str | PathLike[str] | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
     ) -> Result:
-        """Solve, and write the results with case.toml to `directory`."""
-        if not resume:
+        """Solve. With a `directory`, the results and case.toml are written there."""
+        if directory is not None and not resume:
             self._protect_inputs(directory, FILES)
         output = replace(self.output, directory=directory, resume=resume, overwrite=overwrite)
         with in_file(self.path):
@@ -132,22 +147,103 @@ class Case:
         data: MeasuredData,
         vary: Sequence[str],
         *,
+        each: Sequence[str] = (),
+        bounds: Bounds | None = None,
+        profile: bool = False,
         directory: str | PathLike[str] | None = None,
         overwrite: bool = False,
     ) -> Fit:
-        """Fit the parameters to `vary` as `fit` does, from the values that the file has."""
+        """Fit the parameters to `vary` as `fit` does, from the values that the file has.
+
+        Those in `each` are varied too, and have a value of their own in each experiment.
+        """
+        if directory is not None:
+            self._protect_inputs(directory, report.FILES)
         with in_file(self.path):
-            variation = self._variation([vary] if isinstance(vary, str) else vary)
-            return fit_setup(
-                variation,
+            own = self._spelt([each] if isinstance(each, str) else each)
+            names = self._spelt([vary] if isinstance(vary, str) else vary)
+            names += [name for name in own if name not in names]
+            experiments = {}
+            for name, entries in experiments_of(self._case_file).items():
+                is_set = parameters_set_by(entries)
+                require_common(name, [k for k in names if fold(k) in is_set and k not in own])
+                with in_experiment(name):
+                    experiments[name] = self._changed(entries)._as_experiment(names)
+            if isinstance(bounds, Mapping):
+                bounds = dict(zip(self._spelt(list(bounds)), bounds.values(), strict=True))
+            return fit_experiments(
+                experiments or {UNNAMED: self._as_experiment(names)},
                 data,
-                variation.start,
-                self.time,
-                self.space,
-                self.solver,
-                directory,
-                overwrite,
+                own,
+                bounds or {},
+                profile=profile,
+                directory=directory,
+                overwrite=overwrite,
             )
+
+    def scan(
+        self,
+        over: Mapping[str, ArrayLike],
+        *,
+        directory: str | PathLike[str] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+    ) -> dict[str, np.ndarray]:
+        """Run every combination of these values of parameters, and return the columns of scan.csv.
+
+        Each rank takes runs of its own. One that fails is a row that says why. With a `directory`,
+        the table and its picture are written there, and the scan can be resumed.
+        """
+        if not isinstance(over, Mapping):
+            raise InputError("scan needs the parameters' values by name: {'b': [0.9, 1.0, 1.1]}.")
+        if directory is not None:
+            self._protect_inputs(directory, SCAN_FILES)
+
+        def run_alone(values: Mapping[str, float]) -> Result:
+            entries = {f"parameters.{name}": value for name, value in values.items()}
+            with in_file(self.path):
+                case = self._changed(entries, MPI.COMM_SELF)
+            return case.run()
+
+        with in_file(self.path):
+            names = self._variation(list(over)).start
+            return scan(
+                run_alone,
+                dict(zip(names, over.values(), strict=True)),
+                self._comm,
+                self._identity(),
+                None if directory is None else Path(directory),
+                resume=resume,
+                overwrite=overwrite,
+            )
+
+    @property
+    def _comm(self) -> MPI.Comm:
+        return as_domain(self.problem.domain).comm
+
+    def _changed(self, entries: Mapping[str, Any], comm: MPI.Comm | None = None) -> "Case":
+        """The case with these entries replaced, on its own ranks or on those of `comm`."""
+        return _from_document(self.path, overridden(self._document, entries), comm or self._comm)
+
+    def _spelt(self, parameters: Sequence[str]) -> list[str]:
+        """The names of these parameters, as the file spells them."""
+        return [as_spelt_in(self._case_file.parameters, name) for name in parameters]
+
+    def _as_experiment(self, varied: Sequence[str]) -> Experiment:
+        variation = self._variation(varied)
+        return Experiment(variation, variation.start, self.time, self.space, self.solver)
+
+    def _identity(self) -> str:
+        """A digest of the case and of the files that it reads, wherever they lie."""
+
+        def digest() -> str:
+            text = json.dumps(self._document, sort_keys=True, default=str)
+            summed = hashlib.sha256(text.encode())
+            for path in self._input_files()[1:]:  # The first is the case file itself.
+                summed.update(path.read_bytes())
+            return summed.hexdigest()
+
+        return on_root(self._comm, digest)
 
     def _protect_inputs(self, directory: str | PathLike[str], written: Sequence[str]) -> None:
         """Refuse to write these files and folders over one that the case is made of."""
@@ -178,7 +274,7 @@ class Case:
         problem, _ = build_problem(
             self._case_file,
             self.path.parent,
-            as_domain(self.problem.domain).comm,
+            self._comm,
             refinements=level,
             data_tables=self._data_tables,
         )
@@ -201,16 +297,30 @@ def read_case(
     path: str | PathLike[str],
     overrides: Mapping[str, Any] | None = None,
     *,
+    experiment: str | None = None,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> Case:
     """Read a case file. All ranks call it together.
 
-    `overrides` replaces entries, as in {"time.end": 2}.
+    `overrides` replaces entries, as in {"time.end": 2}. With the name of an `experiment`, that
+    one's entries are replaced before these.
     """
     check_launcher()
     path = Path(path)
-    with ending_all_ranks(comm), in_file(path), notices.keeping([]) as warnings:
+    with ending_all_ranks(comm), in_file(path):
         document = on_root(comm, lambda: read_document(path, overrides or {}))
+        if experiment is None:
+            return _from_document(path, document, comm)
+        experiments = experiments_of(validated(document))
+        validation.one_of("experiment", experiment, experiments)
+        with in_experiment(experiment):
+            document = overridden(overridden(document, experiments[experiment]), overrides or {})
+            return _from_document(path, document, comm)
+
+
+def _from_document(path: Path, document: dict[str, Any], comm: MPI.Comm) -> Case:
+    """Check the document of the file at `path`, and build its case. All ranks call it together."""
+    with notices.keeping([]) as warnings:
         case_file = validated(document)
         with concerning("time"):
             time = Time(**case_file.time.model_dump(exclude={"stop"}, exclude_none=True))

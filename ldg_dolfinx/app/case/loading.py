@@ -3,6 +3,7 @@
 The *document* is the file as TOML gives it, before anything is checked or worked out.
 """
 
+import copy
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
@@ -25,7 +26,12 @@ _LARGEST_FILE = 2**20
 
 def read_document(path: Path, overrides: Mapping[str, Any]) -> dict[str, Any]:
     """Read the file, and replace the entries that `overrides` has, as in {"time.end": 2}."""
-    document = _read(path)
+    return overridden(_read(path), overrides)
+
+
+def overridden(document: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of the document, in which the entries that `overrides` has are replaced."""
+    document = copy.deepcopy(document)
     for key, value in overrides.items():
         with concerning(key):
             _override(document, key.split("."), value)

@@ -263,6 +263,13 @@ class VariableTable(CaseTable):
     balance: FormulaEntry | None = None
 
 
+class ExperimentTable(CaseTable):
+    """One [[experiment]]: the entries of the case that it replaces, as in {"time.end": 2}."""
+
+    name: StrictStr | StrictInt
+    set: dict[str, Any] = {}
+
+
 class CaseFile(CaseTable):
     """The whole of a case file. Its `tables` are the measured ones, which formulas can call."""
 
@@ -286,3 +293,4 @@ class CaseFile(CaseTable):
     time: TimeTable
     output: OutputTable = OutputTable()
     solver: SolverTable = SolverTable()
+    experiment: Annotated[list[ExperimentTable], Listed] | None = None

@@ -65,6 +65,10 @@ class TextColumn:
         batch, place = divmod(row, BATCH_ROWS)
         return self._batches[batch].split(_BETWEEN_CELLS)[place]
 
+    def cells(self) -> list[str]:
+        """The texts of all cells."""
+        return _BETWEEN_CELLS.join(self._batches).split(_BETWEEN_CELLS)
+
     def first_row_with(self, shapes: set[str]) -> int:
         """The first row whose cell has one of these shapes."""
         all_shapes = (shape for batch in self._batches for shape in _shapes(batch))

@@ -95,6 +95,11 @@ class Sheet:
             raise InputError(f"line {incomplete[0]} has an empty cell. Fill it, or remove the row.")
         return values[is_kept], self.lines[is_kept]
 
+    def texts(self, column: int, lines: np.ndarray) -> list[str]:
+        """The cells of a column on these lines of the file."""
+        cells = self._columns[column].cells()
+        return [cells[row] for row in self.lines.searchsorted(lines)]
+
     def _refuse_text(self, column: TextColumn, *, gaps: bool) -> None:
         """Raise for a cell that is neither empty nor a number. With `gaps`, it may say "n/a"."""
         bad = {shape for shape in column.shapes if shape and not is_number(shape)}

@@ -16,6 +16,7 @@ from ...formulas.tables.images import SUFFIXES, read_image
 from ...formulas.tables.spreadsheet import Sheet
 from ...formulas.tables.table import Table, check_size
 from ...mesh.domain import Domain, as_domain
+from .arrays import over_domain
 
 
 def read_table(
@@ -52,12 +53,7 @@ def read_table(
         return Table([values[:, 0]], values[:, 1], name=path.name, between=between)
     if domain is None or as_domain(domain).dimension != values.ndim:
         raise InputError(f"{path} has {values.ndim} axes, and needs a mesh of that dimension.")
-    # Each value stands in the middle of its pixel, and holds from the outermost ones to the edge.
-    axes = [
-        low + (high - low) * np.clip((np.arange(-1, size + 1) + 0.5) / size, 0, 1)
-        for low, high, size in zip(*as_domain(domain).frame, values.shape, strict=True)
-    ]
-    return Table(axes, np.pad(values, 1, "edge"), name=path.name, between=between)
+    return over_domain(values, as_domain(domain), name=path.name, between=between)
 
 
 def is_curve(path: str | Path) -> bool:

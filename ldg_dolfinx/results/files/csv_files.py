@@ -48,10 +48,19 @@ def sync(path: Path) -> None:
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     """Replace the file in one move by a header and these rows. It makes the folder if need be."""
-    # A leading quote keeps a spreadsheet from running a species' name as a formula.
-    names = [f"'{name}" if _FORMULA.match(name) else name for name in columns]
+    escaped = [[_escaped(cell) for cell in row] for row in (columns, *rows)]
     files.make_folder(path.parent)
-    files.write_text(path, _as_csv([names, *rows]))
+    files.write_text(path, _as_csv(escaped))
+
+
+def _escaped(cell: object) -> object:
+    """Put a quote before a text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def unescaped(text: str) -> str:
+    """A text as it was before `write_csv` wrote it."""
+    return text.removeprefix("'") if _FORMULA.match(text) else text
 
 
 def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Sequence[float]]]:
@@ -68,7 +77,7 @@ def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Seq
         raise InputError(f"Cannot read {path}: {error}") from error
     if len(rows) < (count or 0) or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path} lacks rows or columns that the run had written.")
-    names = [name.removeprefix("'") if _FORMULA.match(name) else name for name in header]
+    names = [unescaped(name) for name in header]
     return distinct(names), rows  # The files of earlier releases may have a name twice.
 
 

@@ -1,6 +1,6 @@
 """The densities and fields on a lattice in each cell, as files and pictures hold them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from basix import CellType
 
+from ...formulas.instant import Instant
 from ...mesh.spaces import reference
 from ...mesh.spaces.basis import Basis
 from ...physics.discretization import Discretization
-from ...physics.interfaces.state import State
 
 
 class XdmfCell(NamedTuple):
@@ -97,7 +97,7 @@ def lattice_pieces(basis: Basis, cells: range) -> np.ndarray:
     return first_points[:, None, None] + pieces[:, XDMF_CELLS[basis.cell].vertices]
 
 
-def lattice_values(discretization: Discretization, state: State) -> np.ndarray:
+def lattice_values(discretization: Discretization, instant: Instant, W: np.ndarray) -> np.ndarray:
     """The user's densities and fields on the lattice, as (owned cell, name, point).
 
     A species is NaN outside its region.
@@ -106,7 +106,7 @@ def lattice_values(discretization: Discretization, state: State) -> np.ndarray:
     lattice, _ = reference.output_lattice(basis.cell, basis.degree)
     table = basis.tabulate(lattice)
     by_batch = [
-        discretization.densities(state.instant, points, state.W[points.cells] @ table)
+        discretization.densities(instant, points, W[points.cells] @ table)
         for points in basis.batches(lattice)
     ]
     values = discretization.equations.origins.values_to_user(np.concatenate(by_batch).mT).mT
@@ -114,19 +114,27 @@ def lattice_values(discretization: Discretization, state: State) -> np.ndarray:
     return values[:, : len(discretization.problem.names)]
 
 
-def frames_of(discretization: Discretization, state: State) -> Frames:
-    """The frames of that state alone. All ranks call it together, and each gets the whole mesh."""
+def frames_of(
+    discretization: Discretization, outputs: Sequence[tuple[Instant, np.ndarray]]
+) -> Frames:
+    """The frames of these instants and their coefficients of w.
+
+    Each rank gets the whole mesh. All call it together, and ask for the same values together.
+    """
     basis = discretization.basis
     problem = discretization.problem
     points = basis.gathered(lattice_points(basis))
     pieces = lattice_pieces(basis, range(len(points)))
-    values = basis.gathered(lattice_values(discretization, state))
+
+    def values(index: int) -> np.ndarray:
+        return np.hstack(list(basis.gathered(lattice_values(discretization, *outputs[index]))))
+
     return Frames(
         species=list(problem.model.species),
         names=list(problem.names),
         cell=basis.cell,
         points=points.reshape(-1, 3),
         cells=np.concatenate(pieces),
-        times=[state.time],
-        values=lambda _: np.hstack(list(values)),
+        times=[instant.time for instant, _ in outputs],
+        values=values,
     )

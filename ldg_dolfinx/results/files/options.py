@@ -18,6 +18,8 @@ _MOST_OUTPUTS = 100_000
 """An `every` that asks for more output times is refused."""
 SAME_TIME = 1e-12
 """Times that differ by less than this share differ by round-off."""
+_TIME_TOLERANCE = 1e-9
+"""A time that is asked for may differ from an output time by this share."""
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,21 @@ def output_times(output: Output, start: float, end: float) -> list[float]:
         if kept[-1] * (1 + SAME_TIME) < time < end * (1 - SAME_TIME):
             kept.append(time)
     return [*kept[1:], end] if end > start else []
+
+
+def index_of_time(times: np.ndarray, time: float | None, advice: str) -> int:
+    """The index of this one among the output `times`, or of the last one.
+
+    `advice` ends the message if it is none of them.
+    """
+    if time is None:
+        return len(times) - 1
+    index = int(np.abs(times - validation.number("The time", time)).argmin())
+    if abs(times[index] - time) > _TIME_TOLERANCE * abs(time):
+        raise InputError(
+            f"t = {time:.9g} is no output time. The nearest is {times[index]:.12g}. {advice}"
+        )
+    return index
 
 
 def probe_sampler(output: Output, basis: Basis) -> Sampler | None:

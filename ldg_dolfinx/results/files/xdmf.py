@@ -91,7 +91,7 @@ class XdmfWriter:
         """Add the next output time."""
         if self.count == 0:
             self._write_mesh()
-        rows = self._storage.to_rows(lattice_values(self._discretization, state))
+        rows = self._storage.to_rows(lattice_values(self._discretization, state.instant, state.W))
         arrays = {name: rows[:, i] for i, name in enumerate(self._array_names)}
         self._write_file(output_file(self.count), arrays, {"time": state.time})
         on_root(self._basis.comm, lambda: self._index.extend([self._grid(self.count, state.time)]))

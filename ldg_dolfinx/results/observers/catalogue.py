@@ -7,6 +7,7 @@ from .effects import EffectChecks
 from .fluxes import Fluxes
 from .history import Balance, Steps
 from .integrals import Integrals
+from .kept_outputs import KeptOutputs
 from .observer import ObservedRun, Observer
 from .pace import Pace
 from .probes import Probes
@@ -21,6 +22,7 @@ TABLES = (Steps, Balance, Probes, Integrals, Fluxes, Variables)
 """The observers that each write a CSV file."""
 OBSERVERS: tuple[Callable[[ObservedRun], Observer], ...] = (
     Snapshots,
+    KeptOutputs,
     *TABLES,
     Resolution,
     RegularizationCheck,

@@ -6,9 +6,10 @@ from typing import Any, BinaryIO
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import Normalize
+from PIL import Image
 
 from ..files.frames import Frames
-from .figures import figure, literal, panels
+from .figures import film, literal, panels, unsaved_panels
 from .ranges import Range
 
 _MOST_CURVES = 6
@@ -27,17 +28,13 @@ _MARGIN = 0.04
 """The share of the range that is left free above and below the curves."""
 
 
-def draw_one_time(
-    target: BinaryIO,
-    frames: Frames,
-    index: int,
-    ranges: list[Range],
-    title: str,
-    *,
-    mesh: bool,
-    animated: bool,
-) -> None:
-    """Draw all species in one panel, again on a logarithmic axis if need be, and each field."""
+def at_times(
+    frames: Frames, titles: dict[int, str], ranges: list[Range], *, mesh: bool
+) -> list[Image.Image]:
+    """A picture for the index of each time in `titles`.
+
+    It has all species in one panel, again on a logarithmic axis if need be, and each field.
+    """
     species = list(range(len(frames.species)))
     # Each panel has the indices of its names, and whether it is logarithmic.
     contents = [(species, False)]
@@ -47,17 +44,26 @@ def draw_one_time(
         contents.append(([field], False))
 
     order = _left_to_right(frames)
-    values = frames.values(index)[:, order]
-    legend_place = "upper right" if animated else "best"  # It must not jump from frame to frame.
+    x = frames.points[order, 0]
+    legend_place = "upper right" if len(titles) > 1 else "best"  # It must not jump about.
     legend_columns = 1 + len(species) // _SPECIES_PER_LEGEND_COLUMN
-    with figure(target, len(contents)) as row:
+    with unsaved_panels(len(contents), len(contents)) as row:
         for axes, (shown, logarithmic) in zip(row, contents, strict=True):
-            lines = axes.plot(frames.points[order, 0], values[shown].T)
+            lines = axes.plot(x, np.ones((len(x), len(shown))))
             labels = [literal(frames.names[j]) for j in shown]
             axes.legend(lines, labels, loc=legend_place, ncols=legend_columns)
-            _set_axes(axes, [ranges[j] for j in shown], title, logarithmic=logarithmic)
+            _set_axes(axes, [ranges[j] for j in shown], "", logarithmic=logarithmic)
             if mesh:
                 _mark_faces(axes, frames)
+
+        def show(index: int) -> None:
+            values = frames.values(index)[:, order]
+            for axes, (shown, _) in zip(row, contents, strict=True):
+                axes.title.set_text(titles[index])
+                for line, j in zip(axes.lines, shown, strict=True):
+                    line.set_ydata(values[j])
+
+        return film(row, show, list(titles))
 
 
 def can_draw_all_times(frames: Frames) -> bool:

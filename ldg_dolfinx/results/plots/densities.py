@@ -1,8 +1,9 @@
 """Pictures of the densities: curves in 1D, colour maps in 2D, three slices in 3D."""
 
 import io
+from collections.abc import Callable
 from contextlib import closing, nullcontext
-from typing import Any, BinaryIO
+from typing import Any
 
 import basix
 import numpy as np
@@ -14,11 +15,14 @@ from PIL import Image
 
 from ..files.frames import Frames
 from . import curves
-from .figures import balanced_columns, literal, panels
+from .figures import balanced_columns, film, literal, unsaved_panels
 from .ranges import Range, ranges
-from .slices import THINNEST, Slices
+from .slices import PIXELS, THINNEST, Slices
 
 _MOST_COLUMNS = 4
+
+type Painter = Callable[[np.ndarray], None]
+"""It colours a panel by values at the points, which go from 0 to 1 along the colour bar."""
 
 
 def overview(frames: Frames, *, steady: bool, mesh: bool = False) -> Image.Image:
@@ -39,32 +43,24 @@ def overview(frames: Frames, *, steady: bool, mesh: bool = False) -> Image.Image
 def at_times(frames: Frames, indices: list[int], *, steady: bool, mesh: bool) -> list[Image.Image]:
     """One picture for each of the times of these indices, all with the same axes and colours."""
     limits = ranges(frames, indices)
-    pictures = []
+    titles = {index: f"t = {frames.times[index]:.4g}" for index in indices}
+    last = len(frames.times) - 1
+    if steady and last in titles:
+        titles[last] = "steady state"
+    if frames.dimension == 1:
+        return curves.at_times(frames, titles, limits, mesh=mesh)
     with closing(Slices(frames, mesh=mesh)) if frames.dimension == 3 else nullcontext() as slices:
-        for index in indices:
-            is_steady_state = steady and index == len(frames.times) - 1
-            title = "steady state" if is_steady_state else f"t = {frames.times[index]:.4g}"
-            image = io.BytesIO()
-            if frames.dimension == 1:
-                curves.draw_one_time(
-                    image, frames, index, limits, title, mesh=mesh, animated=len(indices) > 1
-                )
-            else:
-                _draw_maps(image, frames, index, limits, title, slices, mesh=mesh)
-            pictures.append(Image.open(image).convert("RGB"))
-    return pictures
+        return _maps(frames, titles, limits, slices, mesh=mesh)
 
 
-def _draw_maps(
-    target: BinaryIO,
+def _maps(
     frames: Frames,
-    index: int,
+    titles: dict[int, str],
     limits: list[Range],
-    title: str,
     slices: Slices | None,
     *,
     mesh: bool,
-) -> None:
+) -> list[Image.Image]:
     """Draw a colour map for each name, and another for each that needs a logarithmic scale."""
     # Each panel has the index of its name, and the map from its values to the colour bar.
     contents = [(j, Normalize(*ends.linear)) for j, ends in enumerate(limits)]
@@ -72,27 +68,40 @@ def _draw_maps(
         if ends.logarithmic:
             contents.append((j, LogNorm(*ends.logarithmic, clip=True)))
 
-    values = frames.values(index)
-    with panels(target, len(contents), balanced_columns(len(contents), _MOST_COLUMNS)) as grid:
+    is_absent = np.isnan(frames.values(max(titles)))
+    with unsaved_panels(len(contents), balanced_columns(len(contents), _MOST_COLUMNS)) as grid:
+        painters = []
         for axes, (j, norm) in zip(grid, contents, strict=True):
-            shares = np.where(np.isnan(values[j]), np.nan, norm(np.nan_to_num(values[j])))
             if slices:
-                axes.imshow(slices(shares))
-                axes.set(xticks=[], yticks=[], frame_on=False, xlabel=slices.caption)
+                painters.append(_prepare_slices(axes, slices))
             else:
-                _draw_plane(axes, frames, shares, mesh=mesh)
-            axes.set_title(f"{literal(frames.names[j])}, {title}")
+                painters.append(_prepare_plane(axes, frames, is_absent[j], mesh=mesh))
             axes.figure.colorbar(ScalarMappable(norm), ax=axes, shrink=0.9)
 
+        def show(index: int) -> None:
+            values = np.nan_to_num(frames.values(index))
+            for axes, paint, (j, norm) in zip(grid, painters, contents, strict=True):
+                paint(np.where(is_absent[j], np.nan, norm(values[j])))
+                axes.title.set_text(f"{literal(frames.names[j])}, {titles[index]}")
 
-def _draw_plane(axes: Any, frames: Frames, shares: np.ndarray, *, mesh: bool) -> None:
-    """Colour a 2D mesh by `shares`, which go from 0 to 1 along the colour bar. NaN stays blank."""
+        return film(grid, show, list(titles))
+
+
+def _prepare_slices(axes: Any, slices: Slices) -> Painter:
+    image = axes.imshow(np.ones((*PIXELS[::-1], 3)))
+    axes.set(xticks=[], yticks=[], xlabel=slices.caption)
+    axes.spines[:].set_visible(False)
+    return lambda shares: image.set_data(slices(shares))
+
+
+def _prepare_plane(axes: Any, frames: Frames, is_absent: np.ndarray, *, mesh: bool) -> Painter:
+    """Set up the panel of a 2D mesh. It stays blank where the species is absent."""
     x = frames.points[:, :2]
-    pieces = frames.cells[~np.isnan(shares[frames.cells[:, 0]])]
+    pieces = frames.cells[~is_absent[frames.cells[:, 0]]]
     # Each piece is split into a fan of triangles around its first corner.
     triangles = np.concatenate([pieces[:, [0, k - 1, k]] for k in range(2, pieces.shape[1])])
     triangulation = Triangulation(x[:, 0], x[:, 1], triangles)
-    axes.tripcolor(triangulation, np.nan_to_num(shares), shading="gouraud", vmin=0, vmax=1)
+    colours = axes.tripcolor(triangulation, np.zeros(len(x)), shading="gouraud", vmin=0, vmax=1)
     if mesh:
         _draw_edges(axes, frames)
     left, bottom = x.min(axis=0)
@@ -100,6 +109,7 @@ def _draw_plane(axes: Any, frames: Frames, shares: np.ndarray, *, mesh: bool) ->
     axes.set(xlabel="x", ylabel="y", xlim=(left, right), ylim=(bottom, top))
     axes.set_box_aspect(np.clip((top - bottom) / (right - left), THINNEST, 1 / THINNEST))
     axes.locator_params(nbins=5)
+    return lambda shares: colours.set_array(np.nan_to_num(shares))
 
 
 def _draw_edges(axes: Any, frames: Frames) -> None:

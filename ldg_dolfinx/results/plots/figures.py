@@ -2,14 +2,17 @@
 
 import io
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 from matplotlib import font_manager, rc_context
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from ..files import files
 
@@ -21,27 +24,62 @@ _DOTS_PER_INCH = 110
 @contextmanager
 def figure(target: Path | BinaryIO, columns: int = 1, rows: int = 1) -> Iterator[list[Any]]:
     """Yield the axes of a grid of panels, row by row, and then save the figure as PNG."""
-    image = io.BytesIO()
-    with rc_context({"font.family": _families()}):
-        size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
-        canvas = Figure(figsize=size, layout="constrained")
-        yield list(canvas.subplots(rows, columns, squeeze=False).flat)
-        canvas.savefig(image, format="png", dpi=_DOTS_PER_INCH)
-    if isinstance(target, Path):
-        with files.writing(target):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_bytes(image.getvalue())
-    else:
-        target.write(image.getvalue())
+    with panels(target, columns * rows, columns) as grid:
+        yield grid
 
 
 @contextmanager
 def panels(target: Path | BinaryIO, count: int, columns: int) -> Iterator[list[Any]]:
     """As `figure`, for `count` panels in so many columns. The last row may have gaps."""
-    with figure(target, columns, math.ceil(count / columns)) as grid:
+    image = io.BytesIO()
+    with unsaved_panels(count, columns) as grid:
+        canvas = grid[0].figure
+        yield grid
+        canvas.savefig(image, format="png")
+    if isinstance(target, Path):
+        files.make_folder(target.parent)
+        files.write_bytes(target, image.getvalue())
+    else:
+        target.write(image.getvalue())
+
+
+@contextmanager
+def unsaved_panels(count: int, columns: int) -> Iterator[list[Any]]:
+    """Yield the axes of `count` panels in so many columns. Render them within the block."""
+    rows = math.ceil(count / columns)
+    with rc_context({"font.family": _families(), "savefig.dpi": "figure"}):
+        size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
+        canvas = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
+        grid = list(canvas.subplots(rows, columns, squeeze=False).flat)
         for axes in grid[count:]:
             axes.remove()
         yield grid[:count]
+
+
+def film(grid: list[Any], show: Callable[[int], None], indices: list[int]) -> list[Image.Image]:
+    """Render the panels after `show` has given them the data and the title of each index.
+
+    The layout, the axes and the colour bars take most of the time, so they are drawn only once.
+    """
+    show(indices[-1])
+    changing = []
+    for axes in grid:
+        changing += [*axes.images, *axes.collections, *axes.lines, *axes.spines.values()]
+        changing += [artist for artist in (axes.get_legend(), axes.title) if artist]
+    for artist in changing:
+        artist.set_animated(True)
+    canvas = FigureCanvasAgg(grid[0].figure)
+    canvas.draw()
+    background = canvas.copy_from_bbox(canvas.figure.bbox)
+    pictures = []
+    for index in indices:
+        if len(indices) > 1:
+            show(index)
+        canvas.restore_region(background)
+        for artist in changing:
+            canvas.figure.draw_artist(artist)
+        pictures.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+    return pictures
 
 
 def balanced_columns(count: int, most_columns: int) -> int:

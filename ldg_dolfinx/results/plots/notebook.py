@@ -4,12 +4,17 @@ import base64
 import io
 from collections.abc import Mapping
 from html import escape
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ...base.errors import SetupError
+from ...base.errors import InputError, SetupError
+from ..files import files
 from ..files.frames import Frames
+
+if TYPE_CHECKING:
+    from PIL.Image import Image
 
 
 def as_text(summary: Mapping[str, Any]) -> str:
@@ -30,6 +35,26 @@ def as_html(summary: Mapping[str, Any], history: Mapping[str, np.ndarray], frame
     lines.append("</table>")
     lines += [f"<p><b>Warning:</b> {escape(text)}</p>" for text in summary.get("warnings", [])]
     return "\n".join([*lines, _picture(frames, steady=summary["steady"])])
+
+
+def picture_of(frames: Frames, *, steady: bool, mesh: bool) -> "Image":
+    """The picture of the last time, or in 1D of the course of the run."""
+    from .densities import overview  # Matplotlib is slow to import.
+
+    return overview(frames, steady=steady, mesh=mesh)
+
+
+def save_picture(picture: "Image", path: Path) -> None:
+    """Replace the file in one move by the picture, in the format that its ending names."""
+    from PIL.Image import SAVE, registered_extensions
+
+    kind = registered_extensions().get(path.suffix.lower())
+    if kind not in SAVE:
+        raise InputError(f"The picture's file {path} needs an ending such as .png or .jpg.")
+    content = io.BytesIO()
+    picture.save(content, kind)
+    files.make_folder(path.parent)
+    files.write_bytes(path, content.getvalue())
 
 
 def _sentences(summary: Mapping[str, Any]) -> list[str]:
@@ -57,11 +82,9 @@ def _sentences(summary: Mapping[str, Any]) -> list[str]:
 
 def _picture(frames: Frames, *, steady: bool) -> str:
     """An HTML element with a picture of the densities, or with the reason why there is none."""
-    from .densities import overview  # Matplotlib is slow to import.
-
     image = io.BytesIO()
     try:
-        overview(frames, steady=steady).save(image, "png")
+        picture_of(frames, steady=steady, mesh=False).save(image, "png")
     except SetupError as error:
         return f"<p>{escape(str(error))}</p>"
     data = base64.b64encode(image.getvalue()).decode()

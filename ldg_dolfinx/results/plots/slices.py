@@ -10,7 +10,7 @@ import numpy as np
 from ...base.errors import SetupError
 from ..files.frames import XDMF_CELLS, Frames
 
-_PIXELS = [520, 480]
+PIXELS = [520, 480]
 THINNEST = 0.25
 """A side below this share of the longest is stretched to it, so that it can be seen."""
 _NEAR_PEAK = 0.9
@@ -59,7 +59,7 @@ class Slices:
         self._cells = cells.slice_orthogonal(**self._crossing) if mesh else None
         joined = cells.clean(tolerance=_MERGE_DISTANCE)
         self._skin = joined.extract_surface(algorithm="dataset_surface")
-        self._plotter = pyvista.Plotter(off_screen=True, window_size=_PIXELS)
+        self._plotter = pyvista.Plotter(off_screen=True, window_size=PIXELS)
 
     def __call__(self, shares: np.ndarray) -> np.ndarray:
         """The picture of values by point, which go from 0 to 1 along the colour bar."""

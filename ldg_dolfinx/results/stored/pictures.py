@@ -12,6 +12,7 @@ import numpy as np
 
 from ...base.parallel import on_root
 from ..files import files
+from ..plots.notebook import save_picture
 from ..result import Columns
 from .results import open_results
 from .snapshots import StoredFields
@@ -48,9 +49,7 @@ def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
     _draw_diagnostics(results.history, fields.species, diagnostics_path)
 
     fields_path = directory / "fields.png"
-    picture = densities.overview(fields, steady=steady, mesh=mesh)
-    with files.writing(fields_path):
-        picture.save(fields_path)
+    save_picture(densities.overview(fields, steady=steady, mesh=mesh), fields_path)
 
     table_paths = measurements.draw(directory)
     if not animation:
@@ -69,8 +68,8 @@ def _draw_animation(fields: StoredFields, path: Path, *, steady: bool, mesh: boo
     indices = np.unique(np.linspace(0, last, _MOST_FRAMES).round().astype(int)).tolist()
     first, *others = densities.at_times(fields, indices, steady=steady, mesh=mesh)
     duration = max(_SHORTEST_FRAME_MILLISECONDS, _ANIMATION_MILLISECONDS // len(indices))
-    with files.writing(path):
-        first.save(path, save_all=True, append_images=others, duration=duration, loop=0)
+    with files.writing(path), files.replacing(path) as draft:
+        first.save(draft, "gif", save_all=True, append_images=others, duration=duration, loop=0)
 
 
 def _draw_diagnostics(history: Columns, species: list[str], path: Path) -> None:

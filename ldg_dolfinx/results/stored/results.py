@@ -9,20 +9,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...base import validation
 from ...base.errors import InputError
 from ...physics.measuring.sampling import as_points
 from .. import summary
 from ..files import csv_files
+from ..files.options import index_of_time
 from ..observers.catalogue import TABLES
-from ..plots.notebook import as_html, as_text
+from ..plots.notebook import as_html, as_text, picture_of, save_picture
 from .snapshots import StoredFields, readable_folder
 
 if TYPE_CHECKING:
-    from .interpolation import Interpolation
+    from PIL.Image import Image
 
-_TIME_TOLERANCE = 1e-9
-"""A time that is asked for may differ from an output time by this share."""
+    from .interpolation import Interpolation
 
 
 class StoredResults:
@@ -64,7 +63,7 @@ class StoredResults:
         """
         from .interpolation import LocatedPoints  # SciPy's interpolation is slow to import.
 
-        index = self._index_of(time)
+        index = index_of_time(self.times, time, "Choose one of `times`, or run with more outputs.")
         x = as_points(points, self._fields.dimension)
         located = LocatedPoints(self._interpolation, x)
         if not located.inside.all():
@@ -76,23 +75,18 @@ class StoredResults:
         values = located.interpolate(self._fields.values(index), initial=self.times[index] == 0)
         return values if fields else values[:, : len(self.species)]
 
+    def plot(self, path: str | PathLike[str] | None = None, *, mesh: bool = False) -> "Image":
+        """The picture of the densities, as `Result.plot` gives it."""
+        picture = picture_of(self._fields, steady=self.summary["steady"], mesh=mesh)
+        if path is not None:
+            save_picture(picture, Path(path))
+        return picture
+
     @cached_property
     def _interpolation(self) -> "Interpolation":
         from .interpolation import Interpolation
 
         return Interpolation(self._fields)
-
-    def _index_of(self, time: float | None) -> int:
-        """The index of this output time, or of the last one."""
-        if time is None:
-            return len(self.times) - 1
-        index = int(np.abs(self.times - validation.number("The time", time)).argmin())
-        if abs(self.times[index] - time) > _TIME_TOLERANCE * abs(time):
-            raise InputError(
-                f"t = {time:.9g} is no output time of {self.directory}. The nearest is "
-                f"{self.times[index]:.12g}. Choose one of `times`, or run with more outputs."
-            )
-        return index
 
     def __repr__(self) -> str:
         return as_text(self.summary)

@@ -2,24 +2,17 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-
-from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ...base import validation
 from ...base.errors import InputError
-from ...base.parallel import on_root
-from ...formulas.tables.spreadsheet import Sheet, is_like
 from ...physics.problem import Problem
 from ...results.files.csv_files import distinct
+from .table import MeasuredTable
 
-type MeasuredData = str | PathLike[str] | Mapping[str, ArrayLike]
-"""A table of measurements: the path of a CSV file, or its columns by their titles."""
-
+_DEVIATION = "_sd"
+"""The ending of the title of a column of standard deviations."""
 _PLACES = ("t", "x", "y", "z", "boundary")
 """The titles of the columns that say when and where a value was measured."""
 
@@ -32,6 +25,8 @@ class Measurements:
         the quantity of that name.
     times: for a steady state, 1 stands for any time after 0.
     places: as (value, 3), the coordinates of a probe, or the number of a boundary and two zeros.
+    deviations: the standard deviations, or NaN if they are not given.
+    titles, rows: where in the user's table the values stand.
     """
 
     kinds: np.ndarray
@@ -39,6 +34,9 @@ class Measurements:
     times: np.ndarray
     places: np.ndarray
     values: np.ndarray
+    deviations: np.ndarray
+    titles: np.ndarray
+    rows: np.ndarray
 
     @property
     def coordinates(self) -> np.ndarray:
@@ -85,30 +83,10 @@ class Measurements:
             times=np.array(times),
             places=self.places[rows],
             values=np.zeros(len(rows)),
+            deviations=self.deviations[rows],
+            titles=self.titles[rows],
+            rows=self.rows[rows],
         )
-
-
-def measurements(
-    data: MeasuredData,
-    problem: Problem,
-    integrals: Collection[str],
-    end: float | None,
-    comm: MPI.Comm,
-) -> Measurements:
-    """Read a table, and tell which quantity of the problem each of its values measures.
-
-    Without a column `t`, all are taken at the `end`. If that is None, they are of the steady state.
-    All ranks must call it together.
-    """
-    if isinstance(data, Mapping):
-        return _from_columns(data, problem, integrals, end)
-    try:
-        columns = on_root(comm, lambda: _read_columns(Path(data), _titles(problem, integrals)))
-        return _from_columns(columns, problem, integrals, end)
-    except OSError as error:
-        raise InputError(f"{data} cannot be read: {error.strerror or error}.") from None
-    except InputError as error:
-        raise InputError(f"{data}: {error}") from None
 
 
 def _quantities(problem: Problem, integrals: Collection[str]) -> list[str]:
@@ -118,51 +96,43 @@ def _quantities(problem: Problem, integrals: Collection[str]) -> list[str]:
 
 
 def _titles(problem: Problem, integrals: Collection[str]) -> list[str]:
-    """The titles that a column may have: those of the places, and then one for each quantity."""
+    """The titles of the places, and then one for each quantity."""
     return distinct([*_PLACES, *_quantities(problem, integrals)])
 
 
-def _read_columns(path: Path, known: list[str]) -> dict[str, np.ndarray]:
-    """Read the columns of a file by their titles, with NaN for gaps.
+def column_titles(problem: Problem, integrals: Collection[str]) -> list[str]:
+    """All titles that a column of numbers may have, with those of standard deviations."""
+    titles = _titles(problem, integrals)
+    return [*titles, *_titles_of_deviations(problem, integrals)]
 
-    Text under a title that is not `known` is a remark or a date, and is passed over.
+
+def _titles_of_deviations(problem: Problem, integrals: Collection[str]) -> dict[str, str]:
+    """By the title of each column of standard deviations, that of the values that it belongs to."""
+    titles = _titles(problem, integrals)
+    of_values = [*titles[len(_PLACES) :], *_quantities(problem, integrals)]
+    return {title + _DEVIATION: title for title in of_values if title + _DEVIATION not in titles}
+
+
+def _own_columns(
+    table: MeasuredTable, problem: Problem, integrals: Collection[str], is_own: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The columns of places and values, and by the latter's titles those of standard deviations.
+
+    They are NaN in the rows that are not this experiment's `own`.
     """
-    sheet = Sheet(path, known=known)
-    used = [
-        k
-        for k in sheet.filled
-        if _title_meant(sheet.titles[k], known) in known or not sheet.is_text(k)
-    ]
-    titles = [sheet.titles[k] for k in used]
-    if not titles or not all(titles) or len(set(titles)) < len(titles):
-        raise InputError("Each column needs a name of its own, in the line above the numbers.")
-    return dict(zip(titles, sheet.numbers(used, gaps=True)[0].T, strict=True))
-
-
-def _title_meant(title: str, known: list[str]) -> str:
-    """The known title that this one stands for, if just one is like it, and else the title itself.
-
-    A run's own files have a quote before a name that a spreadsheet would take for a formula.
-    """
-    alike = {name for name in known if is_like(title.lstrip("'"), name)}
-    return title if title in known or len(alike) != 1 else alike.pop()
-
-
-def _checked_columns(table: Mapping[str, ArrayLike], known: list[str]) -> dict[str, np.ndarray]:
-    """The columns as arrays of one length, each under the known title that it stands for."""
-    columns = {}
-    for written, values in table.items():
-        title = _title_meant(written, known)
-        validation.one_of("column", title, known)
-        if title in columns:
-            raise InputError(f"Two columns stand for '{title}'.")
-        try:
-            columns[title] = np.array(values, dtype=float).ravel()
-        except (TypeError, ValueError):
-            raise InputError(f"The column '{title}' must hold numbers.") from None
-    if len({len(values) for values in columns.values()}) != 1:
-        raise InputError("The columns must be of one length.")
-    return columns
+    known, of_deviations = _titles(problem, integrals), _titles_of_deviations(problem, integrals)
+    columns, deviations = {}, {}
+    for title, all_entries in table.columns.items():
+        entries = np.where(is_own, all_entries, np.nan)
+        if title in of_deviations:
+            if of_deviations[title] not in table.columns:
+                raise InputError(f"The column '{title}' needs a column '{of_deviations[title]}'.")
+            deviations[of_deviations[title]] = entries
+        elif title in known:
+            columns[title] = entries
+        elif not np.isnan(entries).all():  # Else it serves another experiment.
+            validation.one_of("column", title, known)
+    return columns, deviations
 
 
 def _titles_of_places(
@@ -188,17 +158,23 @@ def _titles_of_places(
     return titles
 
 
-def _from_columns(
-    table: Mapping[str, ArrayLike], problem: Problem, integrals: Collection[str], end: float | None
+def measurements(
+    table: MeasuredTable,
+    problem: Problem,
+    integrals: Collection[str],
+    end: float | None,
+    is_own: np.ndarray,
 ) -> Measurements:
-    """Make a measurement of each number in the columns of the quantities."""
+    """Make a measurement of each number in the quantities' columns, in the rows that are its own.
+
+    Without a column `t`, all are taken at the `end`. If that is None, they are of the steady state.
+    """
     known = _titles(problem, integrals)
-    columns = _checked_columns(table, known)
-    rows = len(next(iter(columns.values())))
+    columns, deviations = _own_columns(table, problem, integrals, is_own)
+    rows = len(table)
     names_by_title = dict(zip(known[len(_PLACES) :], _quantities(problem, integrals), strict=True))
     place_titles = _titles_of_places(columns, names_by_title, problem, integrals)
     places = {title: columns.pop(title) for title in place_titles}
-    by_name = {names_by_title.get(title, title): values for title, values in columns.items()}
 
     t = places.get("t", np.full(rows, end or 1))
     x, y, z = (places.get(title, np.zeros(rows)) for title in "xyz")
@@ -220,7 +196,8 @@ def _from_columns(
         return "probes", [x[row], *np.nan_to_num([y[row], z[row]])]
 
     entries = []  # each with its fields in the order of `Measurements`
-    for name, values in by_name.items():
+    for title, values in columns.items():
+        name = names_by_title.get(title, title)
         for row in np.flatnonzero(~np.isnan(values)).tolist():
             kind, place = kind_and_place(name, row)
             if not (t[row] >= 0 and np.isfinite([t[row], *place, values[row]]).all()):
@@ -228,8 +205,9 @@ def _from_columns(
                     f"Row {row + 1} has a value of '{name}', but no valid time or place."
                 )
             time = t[row] if end else float(t[row] > 0)
-            entries.append((kind, name, time, place, values[row]))
-    if not any(time for _, _, time, _, _ in entries):
+            deviation = deviations[title][row] if title in deviations else np.nan
+            entries.append((kind, name, time, place, values[row], deviation, title, row))
+    if not any(time for _, _, time, *_ in entries):
         raise InputError(
             "There is no value after t = 0 of a species, a field, an integral or a variable."
         )

@@ -1,42 +1,78 @@
-"""The mesh of a fit to an accuracy: choosing one for some values, and comparing two."""
+"""The mesh on which an experiment is solved: choosing one for some values, and comparing two."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from ...base.errors import InputError
 from ...base.thresholds import NEGLIGIBLE
-from ...newton.options import Solver
-from ...physics.space import Space
-from ...stepping.options import Time
-from ..accuracy.choosing import ChosenMesh, choose_mesh
-from ..meshing.held import HeldMesh, Setup
+from ..accuracy.choosing import choose_mesh
+from ..accuracy.request import is_cut, requested_accuracy
+from ..accuracy.verdicts import NOT_REACHED
+from ..meshing.held import HeldMesh
+from .experiments import MeasuredExperiment, about
 from .measurements import Measurements
 from .predictions import Predictor, options_for
 
 
-def choose_predictor(
-    setup: Setup[np.ndarray],
-    data: Measurements,
-    values: np.ndarray,
-    time: Time,
-    space: Space,
-    solver: Solver,
-) -> tuple[Predictor, ChosenMesh]:
-    """Choose a mesh for the measured quantities at these values, and make a predictor on it.
+class FitMesh:
+    """An experiment's own mesh, or the one that the solver chooses at these `values` of a fit.
 
-    All ranks must call it together.
+    All ranks must use it together.
+
+    predictor: what solves the experiment on it.
+    accuracy: as in a `Result`, if the solver chose it for one.
+    verdicts: the warnings that this accuracy does not hold in full.
     """
-    problem, integrals = setup(values)
-    time_of_data, output = options_for(data, time)
-    output = replace(
-        output,
-        probes=np.unique(data.places[data.kinds == "probes"], axis=0),
-        integrals={name: integrals[name] for name in data.integral_names},
-    )
-    chosen = choose_mesh(problem, time_of_data, space, solver, output)
-    level = chosen.level
-    on_mesh = HeldMesh(chosen.outline, level.layout).holding(setup)
-    return Predictor(on_mesh, level.time(time), level.space(space), solver), chosen
+
+    def __init__(self, measured: MeasuredExperiment, values: np.ndarray) -> None:
+        self._measured = measured
+        self.accuracy: dict[str, float] | None = None
+        self.verdicts: list[str] = []
+        experiment, data = measured.experiment, measured.data
+        setup, space, solver = experiment.setup, experiment.space, experiment.solver
+        if experiment.time.explicit is True:
+            raise InputError("A fit's derivatives need implicit steps. Remove explicit = true.")
+        time = replace(experiment.time, explicit=False)
+
+        problem, integrals = setup(values[measured.parameters])
+        if requested_accuracy(problem, space):
+            time_of_data, output = options_for(data, time)
+            output = replace(
+                output,
+                probes=np.unique(data.places[data.kinds == "probes"], axis=0),
+                integrals={name: integrals[name] for name in data.integral_names},
+            )
+            chosen = choose_mesh(problem, time_of_data, space, solver, output)
+            setup = HeldMesh(chosen.outline, chosen.level.layout).holding(setup)
+            time, space = chosen.level.time(time), chosen.level.space(space)
+            self.accuracy = chosen.accuracy
+            self.verdicts = [f"{about(measured.name)}{text}" for text in chosen.verdicts]
+        elif is_cut(problem):
+            setup = HeldMesh.first(problem, space).holding(setup)
+        self.predictor = Predictor(setup, time, space, solver)
+
+    def needed_for(self, values: np.ndarray, predicted: np.ndarray) -> "FitMesh":
+        """Return the mesh that these values need, which is this one if it has `predicted` the same.
+
+        This one's accuracy and verdicts become those at these values.
+        """
+        if self.accuracy is None:
+            return self
+        measured = self._measured
+        needed = FitMesh(measured, values)
+        assert needed.accuracy
+        on_needed = needed.predictor(measured.data, values[measured.parameters]).values
+        distance = prediction_distance(measured.data, predicted, on_needed)
+        self.accuracy = needed.accuracy | {"estimated": max(distance, needed.accuracy["estimated"])}
+        self.verdicts = list(needed.verdicts)
+        if distance <= self.accuracy["asked"]:
+            return self
+        self.verdicts.append(
+            f"{about(measured.name)}The accuracy {NOT_REACHED}: on the mesh for the fitted values, "
+            f"the predictions still change by {distance:.1e}."
+        )
+        return needed
 
 
 def prediction_distance(data: Measurements, first: np.ndarray, second: np.ndarray) -> float:

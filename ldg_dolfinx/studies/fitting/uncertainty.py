@@ -18,12 +18,15 @@ def uncertainty(
     slopes: np.ndarray,
     misfits: np.ndarray,
     least_slopes: np.ndarray,
+    *,
+    is_noise_known: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the parameters' standard errors and correlations, and warn of those that are poor.
 
-    The noise is taken to be independent, and of one unknown size. `slopes` is as (measured value,
-    parameter). A parameter is unseen unless the norm of its slopes exceeds its `least_slopes`. An
-    error that the data do not bound is infinite. All ranks must call it together.
+    The misfits and their `slopes`, as (measured value, parameter), are weighted. Their noise is
+    taken to be independent and of one size, which is 1 if it is known. A parameter is unseen unless
+    the norm of its slopes exceeds its `least_slopes`. An error that the data do not bound is
+    infinite. All ranks must call it together.
     """
     norms = np.linalg.norm(slopes, axis=0)
     is_unseen = norms <= least_slopes
@@ -39,7 +42,9 @@ def uncertainty(
     is_free = is_unseen | (np.abs(directions[~is_seen]) > np.sqrt(_BLIND)).any(axis=0)
     variances = ((directions[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
     degrees_of_freedom = len(misfits) - is_seen.sum()
-    noise = np.sqrt(misfits @ misfits / degrees_of_freedom) if degrees_of_freedom else np.inf
+    noise = 1.0
+    if not is_noise_known:
+        noise = np.sqrt(misfits @ misfits / degrees_of_freedom) if degrees_of_freedom else np.inf
     errors = np.where(is_free, np.inf, noise * np.sqrt(variances) / norms)
 
     is_tied = (np.abs(correlations) > _TIED) | np.outer(is_free, is_free)

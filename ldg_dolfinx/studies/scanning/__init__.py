@@ -1,0 +1,1 @@
+"""Scans: a run for every combination of some values of parameters, and a row for each."""
