@@ -30,6 +30,7 @@ nav:
       - flow.md
       - variables.md
       - data.md
+      - scan.md
       - branches.md
       - fit.md
       - results.md

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import patterns
 import references
 from energies import spectral
 from ordinary.finite_volumes import Bar, solve
@@ -33,7 +34,8 @@ Each has a check against a value that was found in another way.
 
 class Entry(NamedTuple):
     """`right` is a number, or computes one from the folder of results. With `study`, the outcome is
-    that of `branches`. With a `command` for two ranks, it is read from that folder."""
+    that of `branches`. With a `command` for two ranks, it is read from that folder. With `vary`,
+    it is the fit of those parameters to the file of the case's name in demos/."""
 
     question: str
     quantity: str
@@ -42,6 +44,7 @@ class Entry(NamedTuple):
     source: str
     study: tuple[str, float] | None = None
     command: str = ""
+    vary: tuple[str, ...] = ()
 
 
 def last(table: str, column: str, row: int = -1) -> Callable[[ldg.Result], float]:
@@ -106,6 +109,10 @@ def from_the_same_scan(folder: Path) -> float:
     return references.tissue_invasion(folder / "scan.png")
 
 
+def scratch_by_scipy(_: Path) -> float:
+    return patterns.scratch_fit(DOCS.parent / "demos/scratch-assay.csv")[0]
+
+
 DEMOS = {"tissue-invasion"}
 ENTRIES = {
     "tissue-invasion": Entry(
@@ -148,6 +155,26 @@ ENTRIES = {
         "What grows from noise where there are no walls?",
         *("Mass of u at t = 10", last("history", "mass_u")),
         *(from_the_same_noise, "a Fourier method that starts from the same noise"),
+    ),
+    "growing-line": Entry(
+        "How does a pattern gain peaks while its domain grows? The line has the length L(t), and "
+        "stretches evenly. If x is the share of that length, the domain is the fixed interval "
+        "(0, 1). That change of variables divides each diffusivity by L², and adds the dilution "
+        "−ρL′/L to each reaction. A mass on the true line is L times the one that is reported.",
+        *("u at a quarter of the length, at t = 500", lambda r: r.sample([0.25])[0, 0]),
+        *(lambda _: patterns.growing_line(), "finite volumes"),
+    ),
+    "spiral": Entry(
+        "How does a broken front in an excitable medium curl up?",
+        *("Mass of u at t = 10", last("history", "mass_u")),
+        *(lambda _: patterns.spiral(), "a cosine spectral method"),
+    ),
+    "scratch-assay": Entry(
+        "How fast do cells move and divide, by three experiments in which they close a scratch? "
+        "The data are synthetic: finite volumes for D = 1000 and r = 0.05, with noise.",
+        *("The fitted D", lambda fit: fit.values["D"]),
+        *(scratch_by_scipy, "SciPy's least squares on finite volumes"),
+        vary=("D", "r"),
     ),
     "skt-branches": Entry(
         "Which steady patterns exist as diffusion weakens, and which are stable?",
@@ -258,6 +285,8 @@ ENTRIES = {
 def solved(name: str, entry: Entry, folder: Path) -> Any:
     if entry.study:
         return example(name).branches(*entry.study, directory=folder)
+    if entry.vary:
+        return example(name).fit(DOCS.parent / f"demos/{name}.csv", entry.vary, directory=folder)
     if not entry.command:
         return example(name).run(folder)
     program, *arguments = entry.command.replace("case.toml", str(EXAMPLES / f"{name}.toml")).split()
@@ -269,15 +298,17 @@ def solved(name: str, entry: Entry, folder: Path) -> Any:
 
 def section(name: str, entry: Entry, folder: Path) -> str:
     outcome = solved(name, entry, folder)
-    if not entry.study:
+    if not entry.study and not entry.vary:
         ldg.plot(folder, animation=False)
     right = entry.right(folder) if callable(entry.right) else entry.right
-    paths = (folder / file for file in ("beside.png", "fields.png", "branches.png"))
+    paths = (folder / file for file in ("beside.png", "fields.png", "branches.png", "fit.png"))
     pictures = [np.array(Image.open(path).convert("RGB")) for path in paths if path.exists()]
     picture = Image.fromarray(np.hstack(pictures)).quantize(256, Image.Quantize.MEDIANCUT)
     picture.save(DOCS / f"images/{name}.png", optimize=True)
     how = " Use `branches --parameter {} --to {}`.".format(*entry.study) if entry.study else ""
     how += f" Run it with `mpirun -n 2 {entry.command}`." * bool(entry.command)
+    if entry.vary:
+        how += f" Use `fit case.toml demos/{name}.csv --vary {' '.join(entry.vary)}`."
     warned = outcome.summary["warnings"] if entry.command else outcome.warnings
     return (
         f"{name}\n\n{entry.question}{how}\n\n![The result](images/{name}.png)\n\n"
@@ -292,6 +323,7 @@ packaged = {path.stem for path in EXAMPLES.iterdir()} | DEMOS
 if packaged != set(ENTRIES):
     raise SystemExit(f"The examples and the entries differ in {packaged ^ set(ENTRIES)}.")
 warnings.simplefilter("ignore", ldg.TrustWarning)
+patterns.write_scratch_data(DOCS.parent / "demos/scratch-assay.csv")
 page = DOCS / "gallery.md"
 sections = {text.partition("\n")[0]: text for text in page.read_text().split("\n## ")[1:]}
 with tempfile.TemporaryDirectory() as scratch:

@@ -9,7 +9,7 @@ from scipy.special import j0
 type Spectral = Callable[[np.ndarray], np.ndarray]
 
 
-def _exponential_steps(
+def exponential_steps(
     linear: np.ndarray, rest: Spectral, state: np.ndarray, dt: float, times: Sequence[float]
 ) -> Iterator[np.ndarray]:
     """Solve state' = linear · state + rest(state) by Cox and Matthews' formula of order 4."""
@@ -50,7 +50,7 @@ def spinodal(times: Sequence[float], modes: int = 256, dt: float = 0.1) -> list[
 
     first = fft.dctn(spinodal_datum(line[:, None], line), norm="ortho")
     energies = []
-    for state in _exponential_steps(-10 * squares**2, rest, first, dt, times):
+    for state in exponential_steps(-10 * squares**2, rest, first, dt, times):
         c = fft.idctn(state, norm="ortho")
         densities = 5 * (c - 0.3) ** 2 * (0.7 - c) ** 2 + squares * state**2
         energies.append(float(densities.sum() * (200 / modes) ** 2))
@@ -79,7 +79,7 @@ def dewetting(end: float, modes: int = 64, dt: float = 0.002) -> float:
 
     first = 0.6 + 0.05 * np.cos(np.pi * x / 6) * np.cos(np.pi * y / 12)
     first += 0.04 * np.sin(np.pi * (x + 2 * y) / 12) + 0.03 * np.cos(np.pi * y / 6)
-    (state,) = _exponential_steps(linear, rest, fft.rfft2(first), dt, [end])
+    (state,) = exponential_steps(linear, rest, fft.rfft2(first), dt, [end])
     ratio, slopes = 0.2 / fft.irfft2(state), fft.irfft2(1j * k * state)
     return float(np.mean(2 * (ratio**3 / 3 - ratio**2 / 2) + (slopes**2).sum(axis=0) / 2) * 24**2)
 
@@ -102,5 +102,5 @@ def cell_sorting(end: float, modes: int = 64, dt: float = 0.1) -> float:
 
     clump = np.exp(-(((x**2 + y**2) / 4) ** 3))
     first = [0.01 + 0.3 * clump * (1 + 0.3 * np.sin(2 * x) * np.cos(3 * y)), 0.01 + 0.4 * clump]
-    (state,) = _exponential_steps(-0.06 * squares, rest, fft.rfft2(first), dt, [end])
+    (state,) = exponential_steps(-0.06 * squares, rest, fft.rfft2(first), dt, [end])
     return float(fft.irfft2(state).prod(axis=0).mean() * 36)

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 import ufl
 from PIL import Image
+from scipy.spatial import Delaunay
 from support import WORLD, case_of, heat_model, random_points, unit_box
 
 import ldg_dolfinx as ldg
 from ldg_dolfinx.app.main import main
 from ldg_dolfinx.results.observers import kept_outputs
+from ldg_dolfinx.results.plots.raster import Raster
 
 
 def front_case(folder, dimension=1, **mesh):
@@ -124,3 +126,12 @@ def test_one_species_needs_no_index():
     two = ldg.Model(np.eye(2), reaction=lambda u: u * (1 - u))
     with pytest.raises(ldg.InputError, match=r"rho\[0\] \* \(1 - rho\[0\]\)"):
         ldg.solve(ldg.Problem(two, unit_box(1, 4), [0.1, 0.1]), 1)
+
+
+def test_raster_is_exact_for_a_plane():
+    x = np.r_[np.random.default_rng(0).uniform(size=(40, 2)), [[0, 0], [0, 1], [1, 0], [1, 1]]]
+    triangles = Delaunay(x).simplices
+    columns, rows = np.meshgrid((np.arange(30) + 0.5) / 30, (np.arange(20) + 0.5) / 20)
+    assert Raster(x, triangles, (30, 20))(x @ [1, 3]) == pytest.approx(columns + 3 * rows)
+    corner = Raster(x, np.array([[40, 41, 42]]), (30, 20))(x[:, 0])
+    assert (np.isnan(corner) == (columns + rows > 1)).all()

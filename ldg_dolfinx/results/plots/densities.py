@@ -10,16 +10,18 @@ import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.tri import Triangulation
 from PIL import Image
 
 from ..files.frames import Frames
 from . import curves
 from .figures import balanced_columns, film, literal, unsaved_panels
 from .ranges import Range, ranges
+from .raster import Raster
 from .slices import PIXELS, THINNEST, Slices
 
 _MOST_COLUMNS = 4
+_LONGEST_SIDE = 400
+"""The pixels along the longer side of a 2D map, which is about what a panel has room for."""
 
 type Painter = Callable[[np.ndarray], None]
 """It colours a panel by values at the points, which go from 0 to 1 along the colour bar."""
@@ -100,16 +102,27 @@ def _prepare_plane(axes: Any, frames: Frames, is_absent: np.ndarray, *, mesh: bo
     pieces = frames.cells[~is_absent[frames.cells[:, 0]]]
     # Each piece is split into a fan of triangles around its first corner.
     triangles = np.concatenate([pieces[:, [0, k - 1, k]] for k in range(2, pieces.shape[1])])
-    triangulation = Triangulation(x[:, 0], x[:, 1], triangles)
-    colours = axes.tripcolor(triangulation, np.zeros(len(x)), shading="gouraud", vmin=0, vmax=1)
-    if mesh:
-        _draw_edges(axes, frames)
     left, bottom = x.min(axis=0)
     right, top = x.max(axis=0)
+    aspect = float(np.clip((top - bottom) / (right - left), THINNEST, 1 / THINNEST))
+    width = _LONGEST_SIDE / max(aspect, 1)
+    raster = Raster(x, triangles, (round(width), round(width * aspect)))
+    image = axes.imshow(
+        raster(np.zeros(len(x))),
+        vmin=0,
+        vmax=1,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect="auto",
+        interpolation="nearest",
+        interpolation_stage="data",
+    )
+    if mesh:
+        _draw_edges(axes, frames)
     axes.set(xlabel="x", ylabel="y", xlim=(left, right), ylim=(bottom, top))
-    axes.set_box_aspect(np.clip((top - bottom) / (right - left), THINNEST, 1 / THINNEST))
+    axes.set_box_aspect(aspect)
     axes.locator_params(nbins=5)
-    return lambda shares: colours.set_array(np.nan_to_num(shares))
+    return lambda shares: image.set_data(raster(shares).astype(np.float32))
 
 
 def _draw_edges(axes: Any, frames: Frames) -> None:

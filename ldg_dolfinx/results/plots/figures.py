@@ -82,6 +82,17 @@ def film(grid: list[Any], show: Callable[[int], None], indices: list[int]) -> li
     return pictures
 
 
+def with_one_palette(pictures: list[Image.Image]) -> list[Image.Image]:
+    """Reduce the frames of a film to the 256 colours of a GIF, which are chosen only once."""
+    samples = np.array([np.asarray(pictures[k]) for k in (0, len(pictures) // 2, -1)])
+    colours = np.unique(samples.reshape(-1, 3) @ [2**16, 2**8, 1])
+    # Each colour counts once, so that a large flat area does not take those of the colour bar.
+    swatch = np.column_stack([colours // 2**16, colours // 2**8 % 2**8, colours % 2**8])
+    palette = Image.fromarray(swatch.astype(np.uint8)[None]).quantize(254)
+    palette.putpalette([*(palette.getpalette() or []), 0, 0, 0, 255, 255, 255])
+    return [picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures]
+
+
 def balanced_columns(count: int, most_columns: int) -> int:
     """The fewest columns that hold `count` panels in as few rows as `most_columns` do."""
     rows = math.ceil(count / most_columns)

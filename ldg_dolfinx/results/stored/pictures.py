@@ -63,13 +63,23 @@ def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
 def _draw_animation(fields: StoredFields, path: Path, *, steady: bool, mesh: bool) -> None:
     """Write a GIF of the output times, or of an even choice of them."""
     from ..plots import densities
+    from ..plots.figures import with_one_palette
 
     last = len(fields.times) - 1
     indices = np.unique(np.linspace(0, last, _MOST_FRAMES).round().astype(int)).tolist()
-    first, *others = densities.at_times(fields, indices, steady=steady, mesh=mesh)
+    pictures = densities.at_times(fields, indices, steady=steady, mesh=mesh)
+    first, *others = with_one_palette(pictures)
     duration = max(_SHORTEST_FRAME_MILLISECONDS, _ANIMATION_MILLISECONDS // len(indices))
     with files.writing(path), files.replacing(path) as draft:
-        first.save(draft, "gif", save_all=True, append_images=others, duration=duration, loop=0)
+        first.save(
+            draft,
+            "gif",
+            save_all=True,
+            append_images=others,
+            duration=duration,
+            loop=0,
+            optimize=False,
+        )
 
 
 def _draw_diagnostics(history: Columns, species: list[str], path: Path) -> None:
