@@ -31,7 +31,9 @@ reaction = ["200 * (0.1 - u + u^2*v)", "200 * (b - u^2*v)"]
 """
 OVER = {"b": np.linspace(0.9, 1.4, 6), "d": np.linspace(8, 18, 6)}
 OUR_SETTINGS = {"no mesh": {}, "4 cells of degree 4": {"mesh.cells": [4], "space.degree": 4}}
-SCIPYS_SETTINGS = list(itertools.product([25, 50, 100, 200, 400], [1e-4, 1e-5, 1e-6, 1e-7]))
+SCIPYS_SETTINGS = list(
+    itertools.product([25, 50, 100, 200, 400, 800, 1600], [1e-4, 1e-6, 1e-7, 1e-8])
+)
 """Its cells and its tolerance."""
 
 

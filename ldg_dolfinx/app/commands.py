@@ -19,7 +19,7 @@ from ..results.observers.resolution import ESTIMATE_CAVEAT
 from ..results.stored import pictures
 from ..studies.analysis import stability as linear_stability
 from ..studies.analysis.inspection import check_problem
-from ..studies.fitting.report import to_digits_of
+from ..studies.fitting.report import interval_in_words, to_digits_of
 from .case.case import Case, in_file, read_case
 
 _MOST_LEVELS = 12
@@ -138,13 +138,14 @@ def fit(options: Namespace) -> None:
         error = fitted.errors[name]
         line = f"{name} = {to_digits_of(value, error)} ± {to_digits_of(error, error)}"
         if name in fitted.intervals:
-            low, high = (to_digits_of(end, abs(end - value) / 2) for end in fitted.intervals[name])
-            line += f", 95 % interval from {low} to {high}"
+            line += f", 95 % interval {interval_in_words(*fitted.intervals[name], error)}"
         print(line)
     count = len(fitted.measured)
     print(f"The {count} values are missed by {fitted.residual:.3g} (root mean square).")
     freedom = count - len(fitted.values)
-    print(f"χ² = {fitted.chi_squared:.4g} for {freedom} degrees of freedom, AIC = {fitted.aic:.1f}")
+    scale = " (in the data's units, as they have no errors)" if fitted.deviations is None else ""
+    print(f"χ² = {fitted.chi_squared:.4g}{scale}, for {freedom} degrees of freedom.")
+    print(f"AIC = {fitted.aic:.1f}")
     print(f"The predictions, the correlations and the pictures are in {directory}")
 
 
@@ -157,9 +158,9 @@ def scan(options: Namespace) -> None:
     table = _case(options).scan(
         over, directory=directory, resume=options.resume, overwrite=options.overwrite
     )
-    print(f"The table and its picture are in {directory}")
     if not (table["status"] == "finished").any():
         raise SolveError(f"Every run has failed. The first said: {table['message'][0]}")
+    print(f"The table and its picture are in {directory}")
 
 
 def plot(options: Namespace) -> None:

@@ -74,9 +74,9 @@ def evaluate(name: str, data: Data, **arguments: Expr) -> Any:
         return data
     wanted = _wanted_arguments(name, data, arguments)
     errors: list[Exception] = []
-    for reading in _readings(wanted):
+    for tried in _as_vectors_or_numbers(wanted):
         try:
-            return data(**reading)
+            return data(**tried)
         except InputError:
             if not errors:
                 raise
@@ -91,7 +91,7 @@ def evaluate(name: str, data: Data, **arguments: Expr) -> Any:
     ) from errors[0]
 
 
-def _readings(arguments: dict[str, Expr]) -> Iterator[dict[str, Expr]]:
+def _as_vectors_or_numbers(arguments: dict[str, Expr]) -> Iterator[dict[str, Expr]]:
     """Yield the arguments, and then each way to take vectors of one entry as single values.
 
     That lets `lambda u: u * (1 - u)` serve for one species, and `lambda x: ufl.cos(x)` on a line.

@@ -144,6 +144,35 @@ def test_bound_that_the_data_would_pass(folder, rate, ends, bound):
     assert any("'k' ends at its bound" in text for text in found.warnings)
 
 
+@pytest.mark.parametrize("bounds", [{}, {"k": (0, 1)}])
+def test_what_the_data_do_not_see_stays_near_its_start(folder, bounds):
+    noise = 0.01 * np.random.default_rng(0).normal(size=len(TIMES))
+    data = {"t": TIMES, "x": PLACES, "c": wave() + noise}
+    with pytest.warns(ldg.TrustWarning):
+        found = wave_case(folder, "-k*j*c").fit(data, ["D", "k", "j"], bounds=bounds)
+    assert found.values["k"] * found.values["j"] == pytest.approx(2, rel=0.02)
+    assert 0.2 < found.values["j"] < 10
+
+
+def test_infinite_bound_frees_the_sign(folder):
+    data = {"t": TIMES, "x": PLACES, "c": wave(k=-1)}
+    found = wave_case(folder).fit(data, ["D", "k"], bounds={"k": (-np.inf, np.inf)})
+    assert found.values == pytest.approx({"D": 0.3, "k": -1}, rel=1e-3)
+
+
+def test_upper_end_of_a_value_at_zero(folder):
+    """With these deviations the end lies beyond the start, and far beyond the fitted value."""
+    data = {"t": TIMES, "x": PLACES, "c": wave(D=1, k=-0.5), "c_sd": np.full(len(TIMES), 2)}
+    with pytest.warns(ldg.TrustWarning):
+        found = wave_case(folder).fit(data, ["k"], bounds={"k": (0, None)}, profile=True)
+
+    def chi_squared(k):
+        return np.sum((wave(1, k) - data["c"]) ** 2) / 4
+
+    end = optimize.brentq(lambda k: chi_squared(k) - chi_squared(0) - 3.8415, 1, 100)
+    assert found.intervals["k"] == pytest.approx((0, end), rel=0.03)
+
+
 def test_experiments_in_python_with_no_mesh():
     def problem(D, k, level):
         D, k, level = map(ufl.variable, map(ufl.as_ufl, (D, k, level)))

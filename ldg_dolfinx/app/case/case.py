@@ -45,7 +45,7 @@ from .building import build_integrals, build_problem
 from .experiments import experiments_of, in_experiment, parameters_set_by
 from .loading import as_text, overridden, read_document, validated
 from .schema import CaseFile, TimeTable
-from .values import as_spelt_in, fold
+from .values import as_spelt_in
 from .variation import Variation
 
 _LOOSEST_TOLERANCE = 1e-6
@@ -160,17 +160,22 @@ class Case:
         if directory is not None:
             self._protect_inputs(directory, report.FILES)
         with in_file(self.path):
-            own = self._spelt([each] if isinstance(each, str) else each)
-            names = self._spelt([vary] if isinstance(vary, str) else vary)
+            own = self._spelt_as_in_file([each] if isinstance(each, str) else each)
+            names = self._spelt_as_in_file([vary] if isinstance(vary, str) else vary)
             names += [name for name in own if name not in names]
             experiments = {}
             for name, entries in experiments_of(self._case_file).items():
-                is_set = parameters_set_by(entries)
-                require_common(name, [k for k in names if fold(k) in is_set and k not in own])
+                is_set = self._spelt_as_in_file(parameters_set_by(entries))
+                require_common(name, [k for k in names if k in is_set and k not in own])
                 with in_experiment(name):
-                    experiments[name] = self._changed(entries)._as_experiment(names)
+                    changed = self._changed(entries)
+                    if directory is not None:
+                        changed._protect_inputs(directory, report.FILES)
+                    experiments[name] = changed._as_experiment(names)
             if isinstance(bounds, Mapping):
-                bounds = dict(zip(self._spelt(list(bounds)), bounds.values(), strict=True))
+                bounds = dict(
+                    zip(self._spelt_as_in_file(list(bounds)), bounds.values(), strict=True)
+                )
             return fit_experiments(
                 experiments or {UNNAMED: self._as_experiment(names)},
                 data,
@@ -225,7 +230,7 @@ class Case:
         """The case with these entries replaced, on its own ranks or on those of `comm`."""
         return _from_document(self.path, overridden(self._document, entries), comm or self._comm)
 
-    def _spelt(self, parameters: Sequence[str]) -> list[str]:
+    def _spelt_as_in_file(self, parameters: Sequence[str]) -> list[str]:
         """The names of these parameters, as the file spells them."""
         return [as_spelt_in(self._case_file.parameters, name) for name in parameters]
 

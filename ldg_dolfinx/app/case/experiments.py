@@ -23,10 +23,10 @@ def experiments_of(case_file: CaseFile) -> dict[str, dict[str, Any]]:
     return experiments
 
 
-def parameters_set_by(entries: Mapping[str, Any]) -> set[str]:
-    """The folded names of the parameters among an experiment's entries."""
-    paths = [[fold(part) for part in key.split(".")] for key in entries]
-    return {path[1] for path in paths if path[0] == "parameters" and len(path) > 1}
+def parameters_set_by(entries: Mapping[str, Any]) -> list[str]:
+    """The names of the parameters among an experiment's entries."""
+    paths = [key.split(".") for key in entries]
+    return [path[1].strip() for path in paths if fold(path[0]) == "parameters" and len(path) > 1]
 
 
 @contextmanager
@@ -40,7 +40,10 @@ def in_experiment(name: str) -> Iterator[None]:
 
 
 def _dotted(entries: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield keys and values. TOML makes nested tables of keys with dots that are not in quotes."""
+    """Yield keys and values. TOML makes nested tables of keys with dots that are not in quotes.
+
+    So a table is taken entry by entry, unless its key has a dot. Then it replaces a whole table.
+    """
     for key, value in entries.items():
         if isinstance(value, dict) and value and "." not in key:
             yield from _dotted(value, f"{prefix}{key}.")

@@ -55,5 +55,8 @@ def _as_function(entry: Data, domain: Domain) -> Data:
             f"An initial array has {entry.ndim} axes, but the mesh has {domain.dimension}."
         )
     check_size(entry.size)
+    if not np.isfinite(entry).all():
+        index = np.argwhere(~np.isfinite(entry))[0].tolist()
+        raise InputError(f"An initial array is not finite at the index {index}.")
     table = over_domain(entry, domain, name="initial array")
     return lambda x: table(*(x[axis] for axis in range(domain.dimension)))

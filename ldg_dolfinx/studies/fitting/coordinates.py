@@ -9,7 +9,10 @@ from ...base import validation
 from ...base.errors import InputError
 
 type Bounds = Mapping[str, Sequence[float | None]]
-"""By parameter, its lowest and its highest value. None or an infinity leaves an end open."""
+"""By parameter, its lowest and its highest value. An infinity leaves an end open.
+
+So does None, except that a parameter which starts out positive then stays so.
+"""
 
 _LARGEST_EXPONENT = 700
 """The exponential of a coordinate is cut off here, just short of overflow."""
@@ -26,7 +29,7 @@ class Coordinates:
 
     lowest, highest: the user's bounds.
     linear_units: the units of those that have no logarithm. One that starts at 0 has no scale of
-        its own, so the search finds its unit.
+        its own, so `Objective` sets its unit before the search begins.
     """
 
     def __init__(self, start: Mapping[str, float], bounds: Bounds) -> None:
@@ -36,7 +39,8 @@ class Coordinates:
             validation.one_of("varied parameter", name, self.names)
         ends = [_checked_ends(name, start[name], bounds.get(name, (None, None))) for name in start]
         self.lowest, self.highest = np.transpose(ends)
-        may_be_negative = np.isfinite(self.lowest) & (self.lowest < 0)
+        has_lowest = [name in bounds and bounds[name][0] is not None for name in start]
+        may_be_negative = np.array(has_lowest) & (self.lowest < 0)
         self.is_logarithmic = (self.start > 0) & ~may_be_negative
         self._offsets = np.where(self.lowest == 0, _OFFSET * self.start, 0.0)
         widths = self.highest - self.lowest

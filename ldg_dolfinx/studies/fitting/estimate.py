@@ -8,14 +8,14 @@ from ...base import notices
 from ...results.observers.kept_outputs import TOO_MANY_OUTPUTS_OPENING
 from ...results.observers.resolution import COARSE_MESH_OPENING
 from ...results.result import Result
-from .experiments import UNNAMED, Campaign, about
+from .experiments import UNNAMED, Campaign, opening_for
 from .objective import NOISE_OF_A_RUN, Objective, Trial
 from .profiles import Profile, profile_of
 from .search import is_held_by_bound
 from .uncertainty import uncertainty
 
 _CONFIDENCE = 0.95
-_LEAST_EFFECT = 1e-7
+_UNSEEN_EFFECT = 1e-7
 """A parameter counts as unseen if one unit of it changes the predictions by a smaller share."""
 _UNLIKELY = 1e-3
 """The fit warns if noise of the given size would reach its χ² in a smaller share of all cases."""
@@ -34,6 +34,7 @@ class Fit:
     solves: the number of runs that it took.
     result: the run at the fitted values. With experiments it is the first of the `results`, which
         has the run of each by its name.
+    deviations: the standard deviation of each measured value, if the data give them.
     chi_squared: the sum of the squared misfits, each over its standard deviation if that is given.
     aic: Akaike's information criterion. Of two models for the same data, prefer the lower one.
     intervals: by name, the ends of the 95 % intervals, if profiles were asked for. An open end is
@@ -51,6 +52,7 @@ class Fit:
     result: Result
     warnings: list[str]
     results: dict[str, Result] = field(default_factory=dict)
+    deviations: np.ndarray | None = None
     chi_squared: float = np.nan
     aic: float = np.nan
     intervals: dict[str, tuple[float, float]] = field(default_factory=dict)
@@ -72,7 +74,7 @@ def estimate_of(campaign: Campaign, objective: Objective, best: Trial) -> Fit:
         best.values,
         slopes=best.jacobian / units,
         misfits=best.misfits,
-        least_slopes=_LEAST_EFFECT * objective.norm(best.predicted) / units,
+        least_slopes=_UNSEEN_EFFECT * objective.norm(best.predicted) / units,
         is_noise_known=campaign.deviations is not None,
     )
     for k in np.flatnonzero(is_held_by_bound(objective, best)):
@@ -102,6 +104,7 @@ def estimate_of(campaign: Campaign, objective: Objective, best: Trial) -> Fit:
         result=best.results[0],
         warnings=list(notices.kept()),
         results={} if UNNAMED in results else results,
+        deviations=campaign.deviations,
         chi_squared=chi_squared,
         aic=float(aic),
     )
@@ -130,7 +133,7 @@ def _repeat_warnings_of_runs(results: dict[str, Result]) -> None:
         for text in result.warnings:
             is_judged_by_passes = result.accuracy and COARSE_MESH_OPENING in text
             if not is_judged_by_passes and TOO_MANY_OUTPUTS_OPENING not in text:
-                notices.warn(f"{about(name)}{text}")
+                notices.warn(f"{opening_for(name)}{text}")
 
 
 def _warn_of_large_misfits(chi_squared: float, freedom: int) -> None:

@@ -75,7 +75,7 @@ def campaign_of(
 ) -> Campaign:
     """Read the data, and share them out among the experiments. All ranks call it together.
 
-    Experiments without data are left out. The parameters in `each` get a value for each other one.
+    Experiments without data are left out. A parameter in `each` gets a value per experiment.
     """
     first_start = next(iter(experiments.values())).start
     if not first_start:
@@ -137,12 +137,12 @@ def _share_out(
                 try:
                     data_by_name[name] = measurements(table, problem, integrals, end, is_own)
                 except InputError as error:
-                    raise InputError(f"{about(name)}{error}") from None
+                    raise InputError(f"{opening_for(name)}{error}") from None
         _require_deviations_for_all_or_none(list(data_by_name.values()))
     return table, data_by_name, comm
 
 
-def about(name: str) -> str:
+def opening_for(name: str) -> str:
     """The opening of a message that concerns this experiment."""
     return "" if name == UNNAMED else f"In the experiment '{name}': "
 
@@ -185,7 +185,8 @@ def _require_deviations_for_all_or_none(all_data: Sequence[Measurements]) -> Non
         return
     for data in all_data:
         is_valid = np.isfinite(data.deviations) & (data.deviations > 0)
-        for row, title in zip(data.rows[~is_valid], data.titles[~is_valid], strict=True):
+        if not is_valid.all():
+            row, title = data.rows[is_valid.argmin()], data.titles[is_valid.argmin()]
             raise InputError(
                 f"Row {row + 1} has a value of '{title}', but no positive '{title}_sd'. Give a "
                 "standard deviation for every value, or for none."

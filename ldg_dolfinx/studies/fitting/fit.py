@@ -1,5 +1,6 @@
 """The entry point for fits: least squares by SciPy's trust region method."""
 
+import operator
 import warnings
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import numpy as np
 
 from ...base import notices, signals, validation
 from ...base.errors import InputError, LdgError
+from ...base.failures import ending_all_ranks
 from ...base.parallel import on_root
 from ...base.progress import Progress
 from ...formulas.symbolic import Data as Integrand
@@ -63,9 +65,12 @@ def fit(
     if not callable(problem) or not isinstance(start, Mapping):
         raise InputError("fit needs a function that gives the Problem, and its parameters by name.")
     each = [each] if isinstance(each, str) else each
-    if experiments and not isinstance(experiments, Mapping):
+    experiments = experiments or {}
+    if not isinstance(experiments, Mapping) or not all(
+        isinstance(arguments, Mapping) for arguments in experiments.values()
+    ):
         raise InputError("experiments maps names to arguments: {'dense': {'u0': 0.4}}.")
-    for name in experiments or ():
+    for name in experiments:
         validation.check_name("experiment", name)
 
     def experiment(name: str, arguments: Mapping[str, Any]) -> Experiment:
@@ -86,10 +91,10 @@ def fit(
 
 def require_common(experiment: str, set_and_varied: Sequence[str]) -> None:
     """Refuse parameters that an experiment sets, though they are to have one value for all."""
-    for name in set_and_varied:
+    if set_and_varied:
         raise InputError(
-            f"The experiment '{experiment}' sets '{name}', which is to be fitted for all "
-            "experiments together. Remove that setting, or fit a value for each (--each)."
+            f"The experiment '{experiment}' sets '{set_and_varied[0]}', which is to be fitted for "
+            "all experiments together. Remove that setting, or fit a value for each (--each)."
         )
 
 
@@ -115,7 +120,8 @@ def fit_experiments(
     if path:
         on_root(comm, lambda: _require_free(path, data, overwrite))
 
-    with signals.deferred(), Progress(comm, shown=path is not None) as progress:
+    progress = Progress(comm, shown=path is not None)
+    with ending_all_ranks(comm), signals.deferred(), progress:
         with warnings.catch_warnings(action="ignore"):  # Only those of the best runs count.
             meshes, objective, best = _search(campaign, progress)
         with _naming_the_best(names, lambda: best), notices.keeping(texts):
@@ -159,9 +165,10 @@ def _search(campaign: Campaign, progress: Progress) -> tuple[list[FitMesh], Obje
             best = Search(objective, objective.first_trial(x)).run()
             ends = np.cumsum([len(one.data.values) for one in campaign.experiments])
             pairs = zip(meshes, np.split(best.predicted, ends[:-1]), strict=True)
-            needed = [mesh.needed_for(best.values, predicted) for mesh, predicted in pairs]
+            needed = [mesh.check_at(best.values, predicted) for mesh, predicted in pairs]
+        # Each mesh that the solver chose has been compared with a new one, by one more run.
         objective.solves += sum(mesh.accuracy is not None for mesh in meshes)
-        if needed == meshes or attempt == _MOST_MESHES:
+        if all(map(operator.is_, needed, meshes)) or attempt == _MOST_MESHES:
             break
         meshes, x, solves = needed, best.x, objective.solves
     return meshes, objective, best
@@ -169,7 +176,7 @@ def _search(campaign: Campaign, progress: Progress) -> tuple[list[FitMesh], Obje
 
 def _check_slopes(objective: Objective, best: Trial) -> None:
     with warnings.catch_warnings(action="ignore"):
-        has_wrong_slopes = objective.belies_slopes(best)
+        has_wrong_slopes = objective.has_wrong_slopes(best)
     if has_wrong_slopes:
         notices.warn(
             "The predictions do not change as their derivatives say, so this may not be the "

@@ -10,7 +10,7 @@ from ..accuracy.choosing import choose_mesh
 from ..accuracy.request import is_cut, requested_accuracy
 from ..accuracy.verdicts import NOT_REACHED
 from ..meshing.held import HeldMesh
-from .experiments import MeasuredExperiment, about
+from .experiments import MeasuredExperiment, opening_for
 from .measurements import Measurements
 from .predictions import Predictor, options_for
 
@@ -47,12 +47,12 @@ class FitMesh:
             setup = HeldMesh(chosen.outline, chosen.level.layout).holding(setup)
             time, space = chosen.level.time(time), chosen.level.space(space)
             self.accuracy = chosen.accuracy
-            self.verdicts = [f"{about(measured.name)}{text}" for text in chosen.verdicts]
+            self.verdicts = [f"{opening_for(measured.name)}{text}" for text in chosen.verdicts]
         elif is_cut(problem):
             setup = HeldMesh.first(problem, space).holding(setup)
         self.predictor = Predictor(setup, time, space, solver)
 
-    def needed_for(self, values: np.ndarray, predicted: np.ndarray) -> "FitMesh":
+    def check_at(self, values: np.ndarray, predicted: np.ndarray) -> "FitMesh":
         """Return the mesh that these values need, which is this one if it has `predicted` the same.
 
         This one's accuracy and verdicts become those at these values.
@@ -69,8 +69,8 @@ class FitMesh:
         if distance <= self.accuracy["asked"]:
             return self
         self.verdicts.append(
-            f"{about(measured.name)}The accuracy {NOT_REACHED}: on the mesh for the fitted values, "
-            f"the predictions still change by {distance:.1e}."
+            f"{opening_for(measured.name)}The accuracy {NOT_REACHED}: on the mesh for the fitted "
+            f"values, the predictions still change by {distance:.1e}."
         )
         return needed
 

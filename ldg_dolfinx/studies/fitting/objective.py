@@ -8,7 +8,7 @@ import numpy as np
 from ...base.errors import InputError, SolveError
 from ...base.progress import Progress
 from ...results.result import Result
-from .experiments import Campaign, about
+from .experiments import Campaign, opening_for
 from .predictions import Prediction, Predictor
 
 NOISE_OF_A_RUN = 3e-5
@@ -62,7 +62,7 @@ class Objective:
     weights: what each misfit is multiplied by. Without standard deviations, it is the reciprocal of
         the largest measured value.
     solves: the number of runs so far.
-    best: the trial with the least sum of squares so far.
+    best: the trial with the least sum of squares so far, over all searches.
     """
 
     def __init__(
@@ -115,10 +115,12 @@ class Objective:
             predictor.most_steps = _SLOWEST * max(result.statistics["steps"], _FEWEST_STEPS)
         return trial
 
-    def belies_slopes(self, trial: Trial) -> bool:
+    def has_wrong_slopes(self, trial: Trial) -> bool:
         """Whether a run beside this trial differs from what its slopes say."""
-        units = self.coordinates.inward_units(trial.values)
-        change = _PROBE * units * np.linspace(1, 0.5, len(units))
+        coordinates = self.coordinates
+        units = coordinates.inward_units(trial.values)
+        beside = trial.values + _PROBE * units * np.linspace(1, 0.5, len(units))
+        change = beside.clip(coordinates.lowest, coordinates.highest) - trial.values
         try:
             predictions = self._predict(trial.values + change)
         except (SolveError, InputError):
@@ -140,13 +142,13 @@ class Objective:
             try:
                 predictions.append(predictor(one.data, values[one.parameters], own_units))
             except (SolveError, InputError) as error:
-                error.args = (f"{about(one.name)}{error}",)
+                error.args = (f"{opening_for(one.name)}{error}",)
                 raise
         return predictions
 
     def _with_suitable_units(self) -> Trial:
         """Solve at the start. A parameter that is 0 there gets its unit from what it does."""
-        units = self.coordinates.linear_units
+        units = self.coordinates.linear_units  # These are changed in place.
         origin = np.zeros(len(units))
         is_zero = self.coordinates.start == 0
         is_unsuitable = is_zero

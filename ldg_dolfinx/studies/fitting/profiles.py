@@ -15,7 +15,7 @@ from .search import Search
 _TOLERANCE = 1e-3
 """That of the searches along a profile. The last step of one gains far less than this share."""
 _NEAR_ENOUGH = 0.02
-"""An end is found once the root of the excess is within this share of its limit."""
+"""An end is found once the square root of the excess is within this share of its limit."""
 _MOST_POINTS = 16
 """The most points on each side of the fitted value."""
 _MOST_FAILURES = 3
@@ -26,7 +26,8 @@ _GROWTH = 3.0
 """Each point lies at most so many times as far out as the one before."""
 _LOGARITHMIC_REACH = np.log(1e3)
 _LINEAR_REACH = 1e3
-"""An end is open if it is not within a factor of 1,000, or else within 1,000 units."""
+"""An end is open if it is not within a factor of 1,000, or else within 1,000 units, of both the
+fitted value and the start."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +74,8 @@ def profile_of(
 class _Side:
     """The profile on one side of the fitted value, which the `sign` gives.
 
-    It goes by the distance in the parameter's coordinate. The root of the excess is about
-    proportional to that, so secants find the end in a few points.
+    It goes by the distance in the parameter's coordinate. The square root of the excess, its
+    *height*, is about proportional to that, so secants find the end in a few points.
 
     points: the parameter's value and the excess, of each point so far.
     """
@@ -95,7 +96,7 @@ class _Side:
         self._variance = variance
         self._target = np.sqrt(limit)
         self._inner_trial = best  # the furthest point within the interval
-        self._inner = (0.0, 0.0)  # its distance, and the root of its excess
+        self._inner = (0.0, 0.0)  # its distance, and its height
         self._outer: tuple[float, float] | None = None  # those of the nearest one beyond it
         self.points = [(float(best.values[parameter]), 0.0)]
         self.warnings: list[str] = []
@@ -106,6 +107,7 @@ class _Side:
         lowest, highest = coordinates.limits
         self._to_bound = abs((lowest if sign < 0 else highest)[parameter] - best.x[parameter])
         reach = _LOGARITHMIC_REACH if coordinates.is_logarithmic[parameter] else _LINEAR_REACH
+        reach += max(-sign * best.x[parameter], 0)  # The start may lie on this side.
         self._reach = self._to_bound if np.isfinite(self._to_bound) else reach
 
     def find_end(self) -> float:
@@ -115,20 +117,31 @@ class _Side:
         for _ in range(_MOST_POINTS):
             # Rank 0 decides, since the others might round differently.
             distance = comm.bcast(min(distance, self._reach))
+            earlier = [self._inner, *([self._outer] if self._outer else [])]
             try:
-                root = comm.bcast(self._visit(distance))
+                height = comm.bcast(self._visit(distance))
             except (SolveError, InputError) as error:
                 failures += 1
                 if failures == _MOST_FAILURES:
                     return self._give_up(str(error))
                 distance = (self._inner[0] + distance) / 2
                 continue
-            if abs(root - self._target) < _NEAR_ENOUGH * self._target:
-                return self._value_at(min(distance * self._target / root, self._reach))
-            if root < self._target and comm.bcast(distance == self._reach):
+            if abs(height - self._target) < _NEAR_ENOUGH * self._target:
+                return self._value_at(self._crossing((distance, height), earlier))
+            if height < self._target and comm.bcast(distance == self._reach):
                 return self._unclosed_end()
             distance = self._next_distance()
         return self._give_up("It rises too unevenly.")
+
+    def _crossing(self, point: tuple[float, float], others: list[tuple[float, float]]) -> float:
+        """The distance of the end, by the secant from a point near it to the nearest other one."""
+        distance, height = point
+        other_distance, other_height = min(others, key=lambda other: abs(other[0] - distance))
+        rise, run = height - other_height, distance - other_distance
+        if rise * run <= 0:
+            return distance
+        correction = np.clip((self._target - height) * run / rise, -abs(run), abs(run))
+        return min(distance + float(correction), self._reach)
 
     def _first_distance(self) -> float:
         """Half the distance to the end, as the linearised model has it."""
@@ -137,11 +150,11 @@ class _Side:
         return float(wanted_rise / max(rise, wanted_rise / _LONGEST_FIRST_STEP))
 
     def _next_distance(self) -> float:
-        inner_distance, inner_root = self._inner
+        inner_distance, inner_height = self._inner
         if self._outer is None:
-            return inner_distance * self._target / max(inner_root, self._target / _GROWTH)
-        outer_distance, outer_root = self._outer
-        share = (self._target - inner_root) / (outer_root - inner_root)
+            return inner_distance * self._target / max(inner_height, self._target / _GROWTH)
+        outer_distance, outer_height = self._outer
+        share = (self._target - inner_height) / (outer_height - inner_height)
         # A secant alone may creep up to the end from one side.
         return inner_distance + float(np.clip(share, 0.1, 0.9)) * (outer_distance - inner_distance)
 
@@ -154,7 +167,7 @@ class _Side:
         return self._sign * direction
 
     def _visit(self, distance: float) -> float:
-        """Fit the other parameters at this distance, and return the root of the excess."""
+        """Fit the other parameters at this distance, and return the height."""
         objective, inner = self._objective, self._inner_trial
         step = distance - self._inner[0]
         # The linearised model is not trusted to move the others much further than this one.
@@ -164,13 +177,13 @@ class _Side:
         trial = Search(objective, objective(x), held=self._parameter, tolerance=_TOLERANCE).run()
 
         excess = (trial.sum_of_squares - self._best.sum_of_squares) / self._variance
-        root = float(np.sqrt(max(excess, 0)))
+        height = float(np.sqrt(max(excess, 0)))
         self.points.append((float(trial.values[self._parameter]), excess))
-        if root < self._target:
-            self._inner, self._inner_trial = (distance, root), trial
+        if height < self._target:
+            self._inner, self._inner_trial = (distance, height), trial
         else:
-            self._outer = (distance, root)
-        return root
+            self._outer = (distance, height)
+        return height
 
     def _value_at(self, distance: float) -> float:
         x = self._best.x.copy()

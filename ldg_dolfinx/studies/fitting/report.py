@@ -33,7 +33,8 @@ _PLAIN_SIZES = (1e-4, 1e6)
 def write_tables(fitted: Fit, campaign: Campaign, directory: Path) -> None:
     """Write fit.json and predictions.csv. Call it on one rank."""
     files.make_folder(directory)
-    files.discard(directory / _PROFILES)  # It may be that of an earlier fit.
+    for picture in (_PICTURE, _PROFILES):  # They may be those of an earlier fit.
+        files.discard(directory / picture)
     text = json.dumps(_summary(fitted), indent=2, ensure_ascii=False)
     files.write_text(directory / SUMMARY, text + "\n")
     titles, columns = zip(*_predictions_beside_data(fitted, campaign), strict=True)
@@ -68,7 +69,7 @@ def draw_profiles(profiles: Mapping[str, Profile], directory: Path) -> None:
 
 def to_digits_of(value: float, error: float) -> str:
     """Print a value down to the second digit of its error, or to three digits if that is open."""
-    if not math.isfinite(value):
+    if math.isinf(value):
         return str(value)
     if not 0 < error < math.inf:
         return f"{value:.{3 if error else _MOST_DIGITS}g}"
@@ -79,6 +80,15 @@ def to_digits_of(value: float, error: float) -> str:
     if smallest <= size < largest:
         return f"{rounded:.{max(-last_place, 0)}f}"
     return f"{rounded:.{_exponent(rounded) - last_place}e}" if rounded else "0"
+
+
+def interval_in_words(low: float, high: float, error: float) -> str:
+    """Print an interval of a value with this standard error."""
+    error = min(error, high - low)
+    first, last = (to_digits_of(end, error) for end in (low, high))
+    if math.isinf(low):
+        return "open at both ends" if math.isinf(high) else f"open below, and up to {last}"
+    return f"from {first}, and open above" if math.isinf(high) else f"from {first} to {last}"
 
 
 def _exponent(number: float) -> int:

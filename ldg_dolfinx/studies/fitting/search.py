@@ -4,6 +4,7 @@ import numpy as np
 
 from ...base.errors import InputError, SolveError
 from .objective import Objective, Trial
+from .uncertainty import BLIND
 
 _MOST_TRIALS = 100
 """SciPy gives up after so many."""
@@ -15,6 +16,8 @@ _WORTHWHILE = 100
 fall of the sum of squares exceed this multiple of the tolerance."""
 _NEARBY = 0.1
 """A failed trial may have kept the search from that minimum if it lies within this distance."""
+_NEAR_BOUND = 0.1
+"""A parameter is held by a bound only if it is within this distance of it."""
 
 
 class Search:
@@ -69,11 +72,14 @@ class Search:
         is_free = self._is_free
         shift = 1 - self._first_x[is_free]
         lowest, highest = (ends[is_free] + shift for ends in self._objective.coordinates.limits)
+        # It asks for the Jacobian only where it has accepted a step, which is at the best trial.
         outcome = least_squares(
-            lambda shifted: self._misfits_at(shifted - shift),
+            lambda shifted: np.r_[self._misfits_at(shifted - shift), np.zeros(len(shift))],
             np.ones(len(shift)).clip(lowest, highest),
-            lambda _: self._best.jacobian[:, is_free],
+            lambda _: _with_damping(self._best.jacobian[:, is_free]),
             bounds=(lowest, highest),
+            # The default method takes a huge first radius if it starts on a bound.
+            method="dogbox" if np.isfinite([lowest, highest]).any() else "trf",
             ftol=self._tolerance,
             xtol=10 * self._tolerance,
             gtol=1e-15,
@@ -125,10 +131,19 @@ class Search:
         return message if distance < min(length, _NEARBY) else None
 
 
+def _with_damping(jacobian: np.ndarray) -> np.ndarray:
+    """Add a row for each parameter, whose misfit is always 0.
+
+    Without them SciPy goes as far as it may in a direction that the data do not see.
+    """
+    norms = np.linalg.norm(jacobian, axis=0)
+    return np.vstack([jacobian, BLIND * np.diag(norms.clip(BLIND * norms.max()))])
+
+
 def is_held_by_bound(objective: Objective, trial: Trial) -> np.ndarray:
     """Say of each parameter whether it is near a bound, beyond which it would fit better."""
     curvatures = (trial.jacobian**2).sum(axis=0)
     steps = -(trial.misfits @ trial.jacobian) / np.where(curvatures, curvatures, np.inf)
-    wanted = trial.x + steps.clip(-_NEARBY, _NEARBY)
+    wanted = trial.x + steps.clip(-_NEAR_BOUND, _NEAR_BOUND)
     lowest, highest = objective.coordinates.limits
     return (wanted < lowest) | (wanted > highest)

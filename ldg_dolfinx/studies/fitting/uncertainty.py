@@ -6,7 +6,7 @@ import numpy as np
 
 from ...base import notices
 
-_BLIND = 1e-5
+BLIND = 1e-5
 """A change of the parameters that shows less than this, beside the others, is not seen at all."""
 _TIED = 0.995
 """At this correlation, not knowing one parameter makes the other's error ten times larger."""
@@ -33,13 +33,13 @@ def uncertainty(
     norms = np.where(is_unseen, np.inf, norms)
     _, singular_values, directions = np.linalg.svd(slopes / norms, full_matrices=False)
 
-    covariance = (directions.T / np.maximum(singular_values, _BLIND**2) ** 2) @ directions
+    covariance = (directions.T / np.maximum(singular_values, BLIND**2) ** 2) @ directions
     deviations = np.sqrt(np.diag(covariance))
     correlations = np.clip(covariance / np.outer(deviations, deviations), -1, 1)
 
     # A parameter is free if it takes part in a direction that the data do not see.
-    is_seen = singular_values >= _BLIND
-    is_free = is_unseen | (np.abs(directions[~is_seen]) > np.sqrt(_BLIND)).any(axis=0)
+    is_seen = singular_values >= BLIND
+    is_free = is_unseen | (np.abs(directions[~is_seen]) > np.sqrt(BLIND)).any(axis=0)
     variances = ((directions[is_seen] / singular_values[is_seen, None]) ** 2).sum(axis=0)
     degrees_of_freedom = len(misfits) - is_seen.sum()
     noise = 1.0

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ...base import notices, signals, validation
 from ...base.errors import InputError, Interrupted, SolveError
-from ...base.parallel import collective, on_root
+from ...base.parallel import on_root
 from ...base.progress import Progress
 from ...results.result import Columns, Result
 from .folder import PICTURE, ScanFolder
@@ -66,18 +66,21 @@ def scan(
             return {point: rows[point] for point in points if point in rows}
 
         missing = [point for point in points if point not in rows]
-        saving_is_due = 0.0
+        # A failure may have had a cause that has passed, such as a lack of memory.
+        missing += [point for point, row in in_order().items() if row.status == FAILED]
+        done, saving_is_due = len(points) - len(missing), 0.0
         for new_rows in _rounds(run_alone, names, missing, comm):
             rows |= new_rows
-            progress.show(f"{len(rows)} of {len(points)} runs", len(rows))
+            done += len(new_rows)
+            progress.show(f"{done} of {len(points)} runs", done)
             if folder and comm.bcast(monotonic() >= saving_is_due):
                 began = monotonic()
                 folder.save(in_order())
                 saving_is_due = began + (monotonic() - began) / _SAVING_SHARE
         if folder:
             folder.save(in_order())
-        if len(rows) < len(points):
-            _raise_interruption(len(rows), len(points), comm, can_resume=folder is not None)
+        if done < len(points):
+            _raise_interruption(done, len(points), comm, can_resume=folder is not None)
         if directory is not None:
             on_root(comm, lambda: _draw(axes, in_order(), directory / PICTURE))
     _warn_of_rows(names, in_order())
@@ -102,9 +105,10 @@ def _checked_axes(over: Mapping[str, ArrayLike]) -> dict[str, list[float]]:
 
 def _require_all_kept(names: list[str], stored: Mapping[Point, Row], points: list[Point]) -> None:
     """Refuse to resume a scan with values that would drop rows of it."""
-    for point in sorted(set(stored) - set(points)):
+    dropped = sorted(set(stored) - set(points))
+    if dropped:
         raise InputError(
-            f"The earlier scan has a run for {_in_words(names, point)}, which would be lost. "
+            f"The earlier scan has a run for {_in_words(names, dropped[0])}, which would be lost. "
             "A resumed scan may add values, but not drop any."
         )
 
@@ -115,11 +119,10 @@ def _rounds(
     """Yield the rows of each round on all ranks, until all are done or a signal has come."""
     for batch in itertools.batched(points, comm.size):
         own_rows = {}
-        with collective(comm):
-            if comm.rank < len(batch):
-                point = batch[comm.rank]
-                row = _run(run_alone, dict(zip(names, point, strict=True)))
-                own_rows = {point: row} if row else {}
+        if comm.rank < len(batch):
+            point = batch[comm.rank]
+            row = _run(run_alone, dict(zip(names, point, strict=True)))
+            own_rows = {point: row} if row else {}
         yield {point: row for of_rank in comm.allgather(own_rows) for point, row in of_rank.items()}
         if signals.pending(comm):
             return
@@ -132,6 +135,8 @@ def _run(run_alone: RunAlone, values: Mapping[str, float]) -> Row | None:
             return row_of(run_alone(values))
     except (SolveError, InputError) as error:
         return Row(FAILED, str(error), {})
+    except Exception as error:  # Even a fault of the program must not cost the other rows.
+        return Row(FAILED, f"{type(error).__name__}: {error}", {})
     except Interrupted:
         return None
 
@@ -162,4 +167,6 @@ def _warn_of_rows(names: list[str], rows: Mapping[Point, Row]) -> None:
 
 
 def _in_words(names: list[str], point: Point) -> str:
-    return ", ".join(f"{name} = {value:g}" for name, value in zip(names, point, strict=True))
+    return ", ".join(
+        f"{name} = {value!r}".removesuffix(".0") for name, value in zip(names, point, strict=True)
+    )
