@@ -216,7 +216,7 @@ class Case:
                 run_alone,
                 dict(zip(names, over.values(), strict=True)),
                 self._comm,
-                self._identity(),
+                self._identity,
                 None if directory is None else Path(directory),
                 resume=resume,
                 overwrite=overwrite,

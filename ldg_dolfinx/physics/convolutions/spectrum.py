@@ -4,7 +4,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy  # It loads scipy.fft, which is slow to import, only when that is first used.
 
 from . import splines
 from .grid import Grid
@@ -71,7 +71,7 @@ class Spectrum:
         spans_domain = (K.reach >= K.extents) & ~grid.wraps
         box = K.reach + spans_domain * _TAPER * spacing
         padded = np.add(grid.shape, np.ceil(box / spacing).astype(int) + order + _TAILS)
-        lengths = [fft.next_fast_len(int(length), real=True) for length in padded]
+        lengths = [scipy.fft.next_fast_len(int(length), real=True) for length in padded]
         self.padded_shape = tuple(np.where(grid.wraps, grid.shape, lengths).tolist())
 
         spread = spread_kernel(K, box, spacing, order, self.padded_shape)
@@ -82,15 +82,17 @@ class Spectrum:
         # Dividing by the result for Dirac's delta takes the splines' own transform out. Both are
         # periodic in the wavenumber, so the quotient's tails in space decay exponentially.
         origin = np.zeros((len(spacing), 1))
-        of_delta = fft.rfftn(splines.spread(origin, np.ones(1), order, self.padded_shape)).real
+        of_delta = scipy.fft.rfftn(
+            splines.spread(origin, np.ones(1), order, self.padded_shape)
+        ).real
         # The conjugate makes it ∫K(s)g(x + s)ds, and not ∫K(s)g(x − s)ds.
-        symbol = fft.rfftn(spread.integrals).conj() / of_delta
+        symbol = scipy.fft.rfftn(spread.integrals).conj() / of_delta
         at_shortest = float(symbol[tuple(count // 2 for count in self.padded_shape)].real)
         self.local = at_shortest if abs(at_shortest) > UNRESOLVED * self.magnitude else 0.0
 
         factors, squares = [], []
         for count, kept, width in zip(self.padded_shape, symbol.shape, spacing, strict=True):
-            angles = 2 * np.pi * fft.fftfreq(count)[:kept]
+            angles = 2 * np.pi * scipy.fft.fftfreq(count)[:kept]
             squares.append((angles / width) ** 2)
             factors.append(1 / (splines.gram_symbol(angles, order) * width))
         self._symbol = (symbol - self.local) * reduce(np.multiply.outer, factors)
@@ -101,7 +103,7 @@ class Spectrum:
 
     def __call__(self, integrals: np.ndarray) -> np.ndarray:
         """Return the result's coefficients, from the operand's integrals against the splines."""
-        transformed = fft.rfftn(integrals, self.padded_shape)
+        transformed = scipy.fft.rfftn(integrals, self.padded_shape)
         transformed *= self._symbol
-        padded = fft.irfftn(transformed, self.padded_shape, overwrite_x=True)
+        padded = scipy.fft.irfftn(transformed, self.padded_shape, overwrite_x=True)
         return padded[tuple(map(slice, self._grid_shape))]

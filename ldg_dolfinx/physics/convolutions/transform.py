@@ -1,7 +1,7 @@
 """A kernel function's Fourier transform at any wave vectors, for the analysis of stability."""
 
 import numpy as np
-from scipy import fft
+import scipy  # It loads scipy.fft, which is slow to import, only when that is first used.
 
 from . import splines
 from .kernel_function import KernelFunction
@@ -27,7 +27,7 @@ class KernelTransform:
         intervals = _INTERVALS[len(K.reach)]
         count = 2 * (intervals + _ORDER)
         self._spacing = K.reach / intervals
-        self._nodes = fft.fftfreq(count, 1 / count)
+        self._nodes = scipy.fft.fftfreq(count, 1 / count)
         self._spread = spread_kernel(K, K.reach, self._spacing, _ORDER, (count,) * len(K.reach))
         self.largest = _LARGEST_ANGLE / self._spacing
 

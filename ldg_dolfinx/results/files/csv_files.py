@@ -58,11 +58,6 @@ def _escaped(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def unescaped(text: str) -> str:
-    """A text as it was before `write_csv` wrote it."""
-    return text.removeprefix("'") if _FORMULA.match(text) else text
-
-
 def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Sequence[float]]]:
     """The header and the first `count` rows, or all whole ones."""
     try:
@@ -77,7 +72,7 @@ def read_rows(path: Path, count: int | None = None) -> tuple[list[str], list[Seq
         raise InputError(f"Cannot read {path}: {error}") from error
     if len(rows) < (count or 0) or any(len(row) != len(header) for row in rows):
         raise InputError(f"{path} lacks rows or columns that the run had written.")
-    names = [unescaped(name) for name in header]
+    names = [name.removeprefix("'") if _FORMULA.match(name) else name for name in header]
     return distinct(names), rows  # The files of earlier releases may have a name twice.
 
 

@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -19,6 +19,7 @@ from ..files import files
 _PANEL_WIDTH, _PANEL_HEIGHT = 4.8, 3.8
 """In inches."""
 _DOTS_PER_INCH = 110
+_MOST_CHARTS_IN_A_ROW = 3
 
 
 @contextmanager
@@ -41,6 +42,11 @@ def panels(target: Path | BinaryIO, count: int, columns: int) -> Iterator[list[A
         files.write_bytes(target, image.getvalue())
     else:
         target.write(image.getvalue())
+
+
+def charts(path: Path, count: int) -> AbstractContextManager[list[Any]]:
+    """As `panels`, with a panel for each of `count` quantities, in rows of about equal length."""
+    return panels(path, count, balanced_columns(count, _MOST_CHARTS_IN_A_ROW))
 
 
 @contextmanager

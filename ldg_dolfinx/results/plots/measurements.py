@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from ..files.csv_files import read_columns
-from .figures import balanced_columns, literal, panels
+from .figures import charts, literal
 
-_MOST_COLUMNS = 3
 _MANY_POINTS = 50
 """A curve with fewer points has a dot on each."""
 
@@ -37,7 +36,7 @@ def _draw_table(
     if by_boundary:
         _, boundaries = columns[0]
         columns = columns[1:]
-    with panels(path, len(columns), balanced_columns(len(columns), _MOST_COLUMNS)) as grid:
+    with charts(path, len(columns)) as grid:
         for axes, (name, values) in zip(grid, columns, strict=True):
             for boundary in np.unique(boundaries):
                 rows = boundaries == boundary

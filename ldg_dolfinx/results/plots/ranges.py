@@ -24,6 +24,8 @@ CONSTANT = 1e-6
 """Values that vary by less than this share are drawn as constant, lest round-off fill a panel."""
 ROOM_AROUND_CONSTANT = 0.1
 """Their range then reaches this share of their size to either side."""
+WIDE_RANGE = 30
+"""A parameter whose positive values span a larger factor may get a logarithmic axis."""
 
 
 class Range(NamedTuple):

@@ -12,7 +12,6 @@ import numpy as np
 
 from ...base.parallel import on_root
 from ..files import files
-from ..plots.notebook import save_picture
 from ..result import Columns
 from .results import open_results
 from .snapshots import StoredFields
@@ -39,7 +38,7 @@ def plot(
 
 
 def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
-    from ..plots import densities, measurements
+    from ..plots import measurements
 
     fields = StoredFields(directory)
     results = open_results(directory)
@@ -49,7 +48,7 @@ def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
     _draw_diagnostics(results.history, fields.species, diagnostics_path)
 
     fields_path = directory / "fields.png"
-    save_picture(densities.overview(fields, steady=steady, mesh=mesh), fields_path)
+    results.plot(fields_path, mesh=mesh)
 
     table_paths = measurements.draw(directory)
     if not animation:

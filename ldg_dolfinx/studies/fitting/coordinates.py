@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ...base import validation
 from ...base.errors import InputError
 
 type Bounds = Mapping[str, Sequence[float | None]]
@@ -34,9 +33,7 @@ class Coordinates:
 
     def __init__(self, start: Mapping[str, float], bounds: Bounds) -> None:
         self.names = list(start)
-        self.start = np.array([validation.number(f"The start of '{n}'", start[n]) for n in start])
-        for name in bounds:
-            validation.one_of("varied parameter", name, self.names)
+        self.start = np.array(list(start.values()), dtype=float)
         ends = [_checked_ends(name, start[name], bounds.get(name, (None, None))) for name in start]
         self.lowest, self.highest = np.transpose(ends)
         has_lowest = [name in bounds and bounds[name][0] is not None for name in start]

@@ -6,16 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...results.plots.figures import balanced_columns, literal, panels
+from ...results.plots.figures import charts, literal
+from ...results.plots.ranges import WIDE_RANGE
 from .measurements import Measurements
 from .profiles import Profile
 
-_MOST_COLUMNS = 3
-"""The most panels side by side."""
 _MOST_LABELS = 8
 """A panel with more curves gets no legend."""
-_WIDE_RANGE = 30
-"""A profile whose values span a larger factor gets a logarithmic axis."""
 
 
 class Comparison(NamedTuple):
@@ -36,14 +33,14 @@ def draw_fit(comparisons: Sequence[Comparison], path: Path) -> None:
             zip(comparison.data.kinds, comparison.data.names, strict=True)
         )
     ]
-    with panels(path, len(contents), balanced_columns(len(contents), _MOST_COLUMNS)) as grid:
+    with charts(path, len(contents)) as grid:
         for axes, content in zip(grid, contents, strict=True):
             _draw_quantity(axes, *content)
 
 
 def draw_profiles(profiles: Mapping[str, Profile], path: Path) -> None:
     """Draw a panel for each parameter, with its interval shaded."""
-    with panels(path, len(profiles), balanced_columns(len(profiles), _MOST_COLUMNS)) as grid:
+    with charts(path, len(profiles)) as grid:
         for axes, (name, profile) in zip(grid, profiles.items(), strict=True):
             first, last = profile.values[[0, -1]]
             axes.plot(profile.values, profile.excesses, "o-", ms=4)
@@ -51,7 +48,7 @@ def draw_profiles(profiles: Mapping[str, Profile], path: Path) -> None:
             axes.axvspan(*np.clip(profile.interval, first, last), color="C0", alpha=0.1)
             lowest = min(profile.excesses.min(), 0) - 0.05 * profile.limit
             axes.set(xlabel=literal(name), ylabel="rise of χ²", ylim=(lowest, 1.5 * profile.limit))
-            if 0 < _WIDE_RANGE * first < last:
+            if 0 < WIDE_RANGE * first < last:
                 axes.set_xscale("log")
             else:
                 axes.locator_params(axis="x", nbins=5)

@@ -38,7 +38,6 @@ class Search:
         self._comm = objective.comm
         self._is_free = np.arange(len(first.x)) != held
         self._tolerance = tolerance
-        self._first_x = first.x
         self._best = first
         self._failures: list[tuple[np.ndarray, str]] = []  # the x and the message of each
 
@@ -70,7 +69,7 @@ class Search:
 
         # SciPy's first radius and its xtol are relative to its start, so that is moved to 1.
         is_free = self._is_free
-        shift = 1 - self._first_x[is_free]
+        shift = 1 - self._best.x[is_free]
         lowest, highest = (ends[is_free] + shift for ends in self._objective.coordinates.limits)
         # It asks for the Jacobian only where it has accepted a step, which is at the best trial.
         outcome = least_squares(

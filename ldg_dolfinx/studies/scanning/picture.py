@@ -6,14 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ...results.plots.figures import balanced_columns, literal, panels
-from ...results.plots.ranges import CONSTANT, ROOM_AROUND_CONSTANT
+from ...results.plots.figures import charts, literal
+from ...results.plots.ranges import CONSTANT, ROOM_AROUND_CONSTANT, WIDE_RANGE
 from .rows import FAILED, Point, Row, column_of, quantities_of
 
-_MOST_COLUMNS = 3
 _MOST_PANELS = 12
-_WIDE_RANGE = 30
-"""Positive values that span a larger factor get a logarithmic axis, unless evenly spaced."""
 _MOST_TICKS = 7
 """A map's axis names at most so many of its values."""
 _OF_THE_METHOD = ("t", "dt", "order", "newton_iterations", "entropy", "dissipation")
@@ -41,7 +38,7 @@ def draw(axes: Mapping[str, list[float]], rows: Mapping[Point, Row], path: Path)
     rising = {name: np.sort(axes[name]) for name in shown}
     has_failed = on_grid(np.array([row.status == FAILED for row in outcomes]))
     draw_panel = _draw_curve if len(shown) == 1 else _draw_map
-    with panels(path, len(quantities), balanced_columns(len(quantities), _MOST_COLUMNS)) as grid:
+    with charts(path, len(quantities)) as grid:
         for panel, (table, title) in zip(grid, quantities, strict=True):
             draw_panel(panel, rising, on_grid(column_of(outcomes, table, title)), has_failed)
             panel.set_title(literal(title))
@@ -73,7 +70,7 @@ def _draw_curve(
     at_bottom = np.full(has_failed.sum(), 0.04)
     panel.plot(x[has_failed], at_bottom, "C3x", transform=panel.get_xaxis_transform())
     panel.set(xlabel=literal(name), ylim=_range_if_constant(values))
-    if 0 < _WIDE_RANGE * x[0] < x[-1] and not np.allclose(np.diff(x), x[1] - x[0], atol=0):
+    if 0 < WIDE_RANGE * x[0] < x[-1] and not np.allclose(np.diff(x), x[1] - x[0], atol=0):
         panel.set_xscale("log")
 
 

@@ -34,7 +34,7 @@ def scan(
     run_alone: RunAlone,
     over: Mapping[str, ArrayLike],
     comm: MPI.Comm,
-    identity: str,
+    find_identity: Callable[[], str],
     directory: Path | None,
     *,
     resume: bool,
@@ -42,7 +42,7 @@ def scan(
 ) -> Columns:
     """Run every combination, and return the columns of scan.csv. All ranks call it together.
 
-    `identity` is a text that changes whenever the case does.
+    `find_identity` gives a text that changes whenever the case does. Only a folder needs it.
     """
     axes = _checked_axes(over)
     names = list(axes)
@@ -55,7 +55,7 @@ def scan(
     with ExitStack() as stack:
         folder, rows = None, {}
         if directory is not None:
-            folder = ScanFolder(directory, names, identity, comm)
+            folder = ScanFolder(directory, names, find_identity(), comm)
             stack.callback(folder.close)
             rows = folder.open(resume=resume, overwrite=overwrite)
             _require_all_kept(names, rows, points)
