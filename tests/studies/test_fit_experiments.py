@@ -197,6 +197,13 @@ def test_pooled_experiments_and_their_large_misfits_warn(folder):
     assert "the case has none" in pooled and "as the standard deviations allow" in misfits
 
 
+def test_quantities_of_very_different_size_warn_without_deviations(folder):
+    case = wave_case(folder, output={"integrals": {"mass": "1000*c"}})
+    data = {"t": TIMES, "x": PLACES, "c": wave(D=1), "mass": 2000 * np.exp(-2 * TIMES)}
+    with pytest.warns(ldg.TrustWarning, match="'c' hardly counts"):
+        case.fit(data, ["k"])
+
+
 def test_run_of_one_experiment(folder):
     nested = {"name": 7, "set": {"parameters": {"level": 4}, "time.end": 0.1}}
     case = wave_case(folder, experiment=[*EXPERIMENTS, nested])

@@ -6,6 +6,7 @@ from argparse import ArgumentTypeError
 
 import numpy as np
 import pytest
+from dolfinx.io import XDMFFile
 from support import WORLD, case_of
 
 import ldg_dolfinx as ldg
@@ -112,6 +113,17 @@ def test_nothing_of_an_earlier_scan_is_lost(folder):
         with pytest.raises(ldg.InputError, match=message):
             scanning.scan(over, directory=folder, resume=resume)
     assert (folder / "scan.csv").read_text() == before
+
+
+def test_scan_does_not_resume_on_another_mesh(folder):
+    def case_on(length):
+        with XDMFFile(WORLD, folder / "line.xdmf", "w") as file:
+            file.write_mesh(ldg.box([0], [length], [6]).mesh)
+        return ldg.read_case(decay_case(folder).path, {"mesh": {"file": "line.xdmf"}})
+
+    case_on(1).scan({"k": [1]}, directory=folder)
+    with pytest.raises(ldg.InputError, match="case has changed"):
+        case_on(2).scan({"k": [1]}, directory=folder, resume=True)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,7 @@ from ...base.failures import ending_all_ranks
 from ...base.parallel import check_launcher, on_root
 from ...formulas.tables.table import Table
 from ...mesh.domain import as_domain
+from ...mesh.files.xdmf_files import data_files
 from ...newton.options import Solver
 from ...physics.problem import Problem
 from ...physics.space import Space
@@ -245,7 +246,8 @@ class Case:
             text = json.dumps(self._document, sort_keys=True, default=str)
             summed = hashlib.sha256(text.encode())
             for path in self._input_files()[1:]:  # The first is the case file itself.
-                summed.update(path.read_bytes())
+                if path.is_file():  # An XDMF file may name one that the mesh does not need.
+                    summed.update(path.read_bytes())
             return summed.hexdigest()
 
         return on_root(self._comm, digest)
@@ -264,7 +266,7 @@ class Case:
         case_file = self._case_file
         paths = [self.path]
         if case_file.mesh.file:
-            paths.append(Path(case_file.mesh.file))
+            paths += [Path(case_file.mesh.file), *data_files(Path(case_file.mesh.file))]
         paths += [Path(table.file) for table in case_file.tables.values()]
         if case_file.initial and case_file.initial.earlier:
             paths.append(Path(case_file.initial.earlier, checkpoint.NAME))

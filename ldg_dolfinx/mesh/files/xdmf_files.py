@@ -92,6 +92,23 @@ def read_xdmf(path: Path, tags: str | None) -> RawMesh:
     )
 
 
+def data_files(path: Path) -> list[Path]:
+    """List the files in which an XDMF file keeps its arrays. One that is no XML has none."""
+    try:
+        items = list(xml.parse(path).iter("DataItem"))
+    except (xml.ParseError, OSError):
+        return []
+    names = []
+    for item in items:
+        text = (item.text or "").strip()
+        match item.get("Format", "XML").lower():
+            case "hdf":
+                names.append(text.rpartition(":")[0])
+            case "binary":
+                names.append(text)
+    return [path.parent / name for name in dict.fromkeys(names)]
+
+
 def _groups(
     blocks: list[_ElementBlock], labels: dict[str, np.ndarray]
 ) -> tuple[list[tuple[list[str], str, np.ndarray]], list[str]]:

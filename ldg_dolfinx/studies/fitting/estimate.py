@@ -17,6 +17,8 @@ from .uncertainty import uncertainty
 _CONFIDENCE = 0.95
 _UNSEEN_EFFECT = 1e-7
 """A parameter counts as unseen if one unit of it changes the predictions by a smaller share."""
+_UNEQUAL = 100
+"""If one quantity is so many times as large as another, its noise of 1 % hides all of the other."""
 _UNLIKELY = 1e-3
 """The fit warns if noise of the given size would reach its χ² in a smaller share of all cases."""
 
@@ -86,6 +88,7 @@ def estimate_of(campaign: Campaign, objective: Objective, best: Trial) -> Fit:
     misfits = best.predicted - campaign.measured
     count = len(misfits)
     if campaign.deviations is None:
+        _warn_of_unequal_quantities(campaign)
         chi_squared = float(misfits @ misfits)
         aic = count * np.log(max(chi_squared / count, np.finfo(float).tiny)) + 2 * len(names)
     else:
@@ -134,6 +137,20 @@ def _repeat_warnings_of_runs(results: dict[str, Result]) -> None:
             is_judged_by_passes = result.accuracy and COARSE_MESH_OPENING in text
             if not is_judged_by_passes and TOO_MANY_OUTPUTS_OPENING not in text:
                 notices.warn(f"{opening_for(name)}{text}")
+
+
+def _warn_of_unequal_quantities(campaign: Campaign) -> None:
+    """Warn if one measured quantity is so much smaller than another that it hardly counts."""
+    titles = np.concatenate([one.data.titles for one in campaign.experiments])
+    sizes = {title: np.abs(campaign.measured[titles == title]).max() for title in set(titles)}
+    ordered = sorted((size, title) for title, size in sizes.items() if size > 0)
+    if ordered and ordered[-1][0] > _UNEQUAL * ordered[0][0]:
+        (least, small), (most, large) = ordered[0], ordered[-1]
+        notices.warn(
+            f"The values of '{large}' are {most / least:.2g} times as large as those of '{small}', "
+            f"and all misfits have one weight, so '{small}' hardly counts. Give standard "
+            f"deviations, in columns such as '{small}_sd'."
+        )
 
 
 def _warn_of_large_misfits(chi_squared: float, freedom: int) -> None:

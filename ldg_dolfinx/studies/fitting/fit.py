@@ -133,7 +133,6 @@ def fit_experiments(
             fitted = estimate_of(campaign, objective, best)
             if path:
                 on_root(comm, lambda: report.write_tables(fitted, campaign, path))
-            # What is written so far stays, if the profiles are interrupted.
             if profile:
                 fitted = _with_intervals(fitted, campaign, objective, best, path)
             if path:
@@ -189,8 +188,13 @@ def _with_intervals(
     fitted: Fit, campaign: Campaign, objective: Objective, best: Trial, directory: Path | None
 ) -> Fit:
     """Follow the profiles, and add their intervals to the fit and to its files."""
-    with warnings.catch_warnings(action="ignore"):
-        profiles = profiles_of(campaign, objective, best)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            profiles = profiles_of(campaign, objective, best)
+    except KeyboardInterrupt as interruption:
+        if directory:
+            interruption.args = (f"Interrupted. {directory} has the fit, but no profiles.",)
+        raise
     for profile in profiles.values():
         for text in profile.warnings:
             notices.warn(text)
