@@ -73,14 +73,16 @@ def build_problem(
         with concerning("mesh"):
             domain = uncut_domain(case_file, comm, refinements, model.size + len(field_names))
     data_tables = _read_data_tables(case_file, domain, already_read=data_tables or {})
-    formulas = Formulas(case_file.parameters, data_tables, domain)
+    definitions = case_file.definitions or {}
+    formulas = Formulas(case_file.parameters, definitions, data_tables, domain)
     if must_cut:
         domain = cut_domain(case_file, domain, formulas)
-        formulas = Formulas(case_file.parameters, data_tables, domain)
+        formulas = Formulas(case_file.parameters, definitions, data_tables, domain)
     with concerning("model.species"):
         formulas.name_species(model.species, field_names)
     with concerning("variable"):
         formulas.name_variables([table.name for table in variable_tables])
+    formulas.check_definitions()
 
     boundaries = [
         _boundary(f"boundary[{number}]", table, domain, formulas)

@@ -62,10 +62,16 @@ class Measuring(NamedTuple):
     scope_of_state: Callable[[Expr, Expr], dict[str, Expr]]
 
 
+class Definition(NamedTuple):
+    """A formula that has a name. It is translated anew wherever that name is used."""
+
+    text: str
+
+
 type Value = float | Expr
 """A float if it is constant, and else UFL."""
 type Scope = Mapping[str, Any]
-"""Values and tables by their canonical names. It may also hold "random" and `MEASURING`."""
+"""Values, definitions and tables by canonical name. It may also hold "random" and `MEASURING`."""
 
 
 def canonical(name: str) -> str:
@@ -75,6 +81,10 @@ def canonical(name: str) -> str:
 
 def translate(text: str, scope: Scope) -> Value:
     """The value of a formula with the names of this scope. Any fault in it is an `InputError`."""
+    return _translate(text, scope, {})
+
+
+def _translate(text: str, scope: Scope, defined: dict[str, Value]) -> Value:
     if len(text) > _MOST_CHARACTERS:
         raise InputError(f"The expression is longer than {_MOST_CHARACTERS} characters.")
     source, names = _as_python(text)
@@ -83,7 +93,7 @@ def translate(text: str, scope: Scope) -> Value:
         if _FORBIDDEN.search(source):
             raise SyntaxError
         tree = ast.parse(source, mode="eval").body
-        return _Translator(names, scope).number(tree, depth=0)
+        return _Translator(names, scope, defined).number(tree, depth=0)
     except InputError as error:
         raise InputError(f"In {quoted}: {error}") from None
     except SyntaxError:
@@ -97,6 +107,11 @@ def translate(text: str, scope: Scope) -> Value:
         raise InputError(
             f"{quoted} has no finite value: it overflows, divides by zero or is undefined."
         ) from None
+
+
+def names_in(text: str) -> list[str]:
+    """The canonical names that a formula mentions, those of functions included."""
+    return _as_python(text)[1]
 
 
 def as_ufl(value: Value) -> Expr:
@@ -129,9 +144,11 @@ class _Translator:
     `translate` words those.
     """
 
-    def __init__(self, names: list[str], scope: Scope) -> None:
+    def __init__(self, names: list[str], scope: Scope, defined: dict[str, Value]) -> None:
+        """`defined` collects the definitions that have been translated in this scope."""
         self._names = names
         self._scope = scope
+        self._defined = defined
 
     def number(self, node: ast.expr, depth: int) -> Value:
         """The node as a number. A condition counts as 1 where it holds, and as 0 elsewhere."""
@@ -184,6 +201,10 @@ class _Translator:
     def _look_up(self, name: str) -> Value:
         if isinstance(self._scope.get(name), Table):
             raise InputError(f"the table '{name}' needs an argument, as in {name}(t).")
+        if isinstance(self._scope.get(name), Definition):
+            if name not in self._defined:
+                self._defined[name] = _translate(self._scope[name].text, self._scope, self._defined)
+            return self._defined[name]
         if name in self._scope and name != "random":
             return self._scope[name]
         if name.lower() in ("pi", "π"):
@@ -273,7 +294,7 @@ class _Translator:
         def integrand(rho: Expr, fields: Expr = None) -> Expr:
             # Within a measure the species have values, and no further measure can be taken.
             scope = {**self._scope, **measuring.scope_of_state(rho, fields), MEASURING: None}
-            return as_ufl(_Translator(self._names, scope).number(measured, depth))
+            return as_ufl(_Translator(self._names, scope, {}).number(measured, depth))
 
         if syntax.takes_formula:
             return measure(integrand, *numbers)

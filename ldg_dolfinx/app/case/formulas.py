@@ -12,7 +12,8 @@ from ...formulas.symbolic import MOST_VARIABLES, VARIABLES, Expr, entries
 from ...formulas.tables.table import Table
 from ...mesh.domain import Domain
 from ...mesh.noise import random_field
-from .expressions import MEASURING, Measuring, as_ufl, canonical, translate
+from .definitions import require_known_names, require_no_cycle
+from .expressions import MEASURING, Definition, Measuring, as_ufl, canonical, translate
 from .functions import RESERVED
 from .values import as_spelt_in
 
@@ -22,15 +23,19 @@ _COORDINATES = ("x", "y", "z")
 class Formulas:
     """It turns the formulas of a case into UFL on one mesh, or into functions that give UFL.
 
-    Every formula knows the coordinates, the parameters, the tables and `random`. Call
-    `name_species` and then `name_variables` before those that may use more. A `key` is the place of
-    a formula in the case file, under which its faults are reported.
+    Every formula knows the coordinates, the parameters, the definitions, the tables and `random`.
+    Call `name_species` and then `name_variables` before those that may use more. A `key` is the
+    place of a formula in the case file, under which its faults are reported.
 
     tables: the measured tables, by name.
     """
 
     def __init__(
-        self, parameters: Mapping[str, Any], tables: Mapping[str, Table], domain: Domain
+        self,
+        parameters: Mapping[str, Any],
+        definitions: Mapping[str, float | str],
+        tables: Mapping[str, Table],
+        domain: Domain,
     ) -> None:
         self.tables = tables
         self.species: Sequence[str] = ()
@@ -48,13 +53,22 @@ class Formulas:
             with concerning(f"parameters.{name}"):
                 self._check_name(name)
                 self._scope[canonical(name)] = self._parameter(value, domain)
+        self._definitions = {name: str(text) for name, text in definitions.items()}
+        require_no_cycle(self._definitions)
+        for name, text in self._definitions.items():
+            with concerning(f"definitions.{name}"):
+                self._check_name(name)
+                if self.knows(name):
+                    raise InputError("This name is taken by a parameter.")
+                self._scope[canonical(name)] = Definition(text)
 
     def name_species(self, species: Sequence[str], fields: Sequence[str]) -> None:
         """Make the species and the fields known to the formulas that depend on the state."""
         for name in (*species, *fields):
             if self.knows(name) or canonical(name) in RESERVED:
                 raise InputError(
-                    f"The name '{name}' is taken by a parameter, a table or a function."
+                    f"The name '{name}' is taken by a parameter, a definition, a table or a "
+                    "function."
                 )
         self.species = species
         self.fields = fields
@@ -65,9 +79,15 @@ class Formulas:
             self._check_name(name)
             if self.knows(name) or canonical(name) in self._names_of("rho", "fields"):
                 raise InputError(
-                    f"The name '{name}' is taken by a parameter, a species or a field."
+                    f"The name '{name}' is taken by a parameter, a definition, a species or a "
+                    "field."
                 )
             self._variables[canonical(name)] = VARIABLES[k]
+
+    def check_definitions(self) -> None:
+        """Raise if a definition has an unknown name. Call it once all names are known."""
+        of_states = self._names_of("rho", "fields", "rho_out", "fields_out")
+        require_known_names(self._definitions, [*self._scope, "t", *self._variables, *of_states])
 
     def knows(self, name: str) -> bool:
         """Whether this is one of the names that every formula knows."""
@@ -169,7 +189,7 @@ class Formulas:
         return made
 
     def _check_name(self, name: str) -> None:
-        """Raise unless a table, a parameter or a variable may have this name."""
+        """Raise unless a table, a parameter, a definition or a variable may have this name."""
         if not canonical(name).isidentifier() or canonical(name) in RESERVED:
             raise InputError("This name is reserved, or not made of letters, digits and _.")
         if isinstance(self._scope.get(canonical(name)), Table):

@@ -275,6 +275,7 @@ class CaseFile(CaseTable):
 
     format: Literal[1] = 1
     parameters: dict[str, ParameterEntry] = {}
+    definitions: dict[str, FormulaEntry] | None = None
     tables: dict[str, Annotated[DataTable, BeforeValidator(_data_table)]] = {}
     model: ModelTable
     mesh: MeshTable

@@ -1,6 +1,5 @@
 """A case at other values of some of its parameters."""
 
-import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from ...mesh.domain import Domain
 from ...physics.data.table_files import is_curve
 from ...physics.problem import Problem
 from .building import build_integrals, build_problem
-from .expressions import canonical
+from .expressions import canonical, names_in
 from .loading import as_text, constants, resolve_paths, validated
 from .model import base_model
 from .schema import CaseFile
@@ -47,9 +46,12 @@ class Variation:
         )
         self._parameters = document.get(self._parameters_key, {})
         self.start = _start_values(self._parameters, names)
-        self._mesh_table = self._case_file(list(self.start.values())).mesh
+        case_file = self._case_file(list(self.start.values()))
+        self._mesh_table = case_file.mesh
         # `keep` stays text in the table, so comparing tables does not show that the shape changes.
-        in_shape = _words_behind(self._mesh_table.keep, self._parameters)
+        in_shape = _names_behind(
+            self._mesh_table.keep, self._parameters | (case_file.definitions or {})
+        )
         self._changes_shape = any(canonical(name) in in_shape for name in self.start)
 
     def __call__(self, values: np.ndarray) -> tuple[Problem, Mapping[str, Data]]:
@@ -99,15 +101,14 @@ def _start_values(parameters: dict[str, Any], names: Sequence[str]) -> dict[str,
     return start
 
 
-def _words_behind(formula: str | None, parameters: dict[str, Any]) -> set[str]:
-    """The words of a formula, and those of all the parameters on which it depends."""
-    words = _words(formula)
-    # A parameter can use only those before it, so one pass backwards finds them all.
-    for name, definition in reversed(parameters.items()):
-        if canonical(name) in words:
-            words |= _words(definition)
-    return words
-
-
-def _words(formula: object) -> set[str]:
-    return set(re.findall(r"\w+", canonical(formula))) if isinstance(formula, str) else set()
+def _names_behind(formula: object, named: Mapping[str, object]) -> set[str]:
+    """The names in a formula, and those in all the `named` formulas on which it depends."""
+    formulas = {canonical(name): text for name, text in named.items()}
+    found: set[str] = set()
+    waiting = [formula]
+    while waiting:
+        text = waiting.pop()
+        new_names = set(names_in(text)) - found if isinstance(text, str) else set()
+        found |= new_names
+        waiting += [formulas.get(name) for name in new_names]
+    return found
