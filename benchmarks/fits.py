@@ -45,20 +45,24 @@ def by_finite_volumes() -> dict[str, np.ndarray]:
 
 
 def coverage(arguments: argparse.Namespace) -> None:
-    clean, domain, scores = by_finite_volumes(), unit_box(1, 8), []
-    for seed in range(arguments.count):
+    """Even seeds give the noise's size with the data, and odd ones leave it to be estimated."""
+    clean, domain = by_finite_volumes(), unit_box(1, 8)
+    by_errors, by_profiles = [], []
+    for seed in range(arguments.first, arguments.first + arguments.count):
         noise = 0.01 * np.random.default_rng(seed).normal(size=len(clean["c"]))
+        deviations = {} if seed % 2 else {"c_sd": np.full(len(noise), 0.01)}
         found = ldg.fit(
             lambda **parameters: population(domain, 0.1, **parameters),
-            clean | {"c": clean["c"] + noise},
+            clean | {"c": clean["c"] + noise} | deviations,
             dict.fromkeys(TRUTH, 0.5),
             space=ldg.Space(3),
+            profile=True,
         )
-        scores.append(
-            [abs(found.values[k] - value) / found.errors[k] for k, value in TRUTH.items()]
-        )
-    for width in (1, 2):
-        print(f"Within {width} errors, of {len(scores)}:", *(np.array(scores) < width).sum(axis=0))
+        by_errors.append([abs(found.values[k] - TRUTH[k]) < 1.96 * found.errors[k] for k in TRUTH])
+        by_profiles.append([low < TRUTH[k] < high for k, (low, high) in found.intervals.items()])
+    print(f"Of {arguments.count} intervals for each of {', '.join(TRUTH)}, so many hold the truth:")
+    print("1.96 standard errors:", *np.sum(by_errors, axis=0))
+    print("profiles:", *np.sum(by_profiles, axis=0))
 
 
 def cost(_: argparse.Namespace) -> None:
@@ -109,7 +113,8 @@ def bulbs(arguments: argparse.Namespace) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["coverage", "cost", "bulbs"])
-    parser.add_argument("--count", type=int, default=60, help="of noisy data sets")
+    parser.add_argument("--count", type=int, default=200, help="of noisy data sets")
+    parser.add_argument("--first", type=int, default=0, help="the seed of the first")
     parser.add_argument("--output", help="a folder for the fit to the bulbs")
     chosen = parser.parse_args()
     {"coverage": coverage, "cost": cost, "bulbs": bulbs}[chosen.study](chosen)

@@ -30,9 +30,14 @@ diffusion = [[1, 0], [0, "d"]]
 reaction = ["200 * (0.1 - u + u^2*v)", "200 * (b - u^2*v)"]
 """
 OVER = {"b": np.linspace(0.9, 1.4, 6), "d": np.linspace(8, 18, 6)}
-OUR_SETTINGS = {"no mesh": {}, "4 cells of degree 4": {"mesh.cells": [4], "space.degree": 4}}
+OUR_SETTINGS = {
+    "no mesh": {},
+    "4 cells of degree 4": {"mesh.cells": [4], "space.degree": 4},
+    "8 cells of degree 4": {"mesh.cells": [8], "space.degree": 4},
+    "the same to 1e-5 in time": {"mesh.cells": [8], "space.degree": 4, "time.tolerance": 1e-5},
+}
 SCIPYS_SETTINGS = list(
-    itertools.product([25, 50, 100, 200, 400, 800, 1600], [1e-4, 1e-6, 1e-7, 1e-8])
+    itertools.product([25, 50, 100, 200, 400, 600, 800, 1200, 1600, 2400], [1e-4, 1e-6, 1e-7, 1e-8])
 )
 """Its cells and its tolerance."""
 
