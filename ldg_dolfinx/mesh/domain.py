@@ -22,6 +22,7 @@ SIDES = ("left", "right", "bottom", "top", "front", "back")
 """The sides of a box. Side 2k is the lower end of axis k, and side 2k + 1 is its upper end."""
 ON_SIDE = 1e-9
 """A vertex lies in a side of the bounding box if it is within this share of the box's length."""
+BRANCHES = "the mesh branches: three or more cells meet in one facet, which is not supported."
 _ON_AXIS = 1e-9
 """A radius counts as 0 if it is within this share of the largest one."""
 
@@ -32,6 +33,8 @@ class Domain:
 
     Where no group has the name, "left", "right" (x), "bottom", "top" (y), "front" and "back" (z)
     are the sides of the bounding box, and "all" is the whole boundary.
+
+    The mesh may be a curve or a surface in a space of more dimensions. Its boundary is its rim.
 
     With a `symmetry`, "cylinder" or "sphere", x is the radius of a round body, and y its axis.
     `periodic` names the sides and groups that `box` or `read_mesh` has joined to others.
@@ -50,7 +53,7 @@ class Domain:
         self._check_cells()
         self.mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         self.mesh.topology.create_connectivity(self.dimension, self.dimension - 1)
-        self._check_ghosts()
+        self._check_facets()
         self._check_symmetry()
 
     @property
@@ -59,7 +62,18 @@ class Domain:
 
     @property
     def dimension(self) -> int:
+        """That of the cells."""
         return self.mesh.topology.dim
+
+    @property
+    def space_dimension(self) -> int:
+        """The number of coordinates."""
+        return self.mesh.geometry.dim
+
+    @property
+    def is_manifold(self) -> bool:
+        """Whether it is a curve or a surface in a space of more dimensions."""
+        return self.dimension < self.space_dimension
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -67,7 +81,7 @@ class Domain:
 
         All ranks must ask together the first time.
         """
-        x = self.mesh.geometry.x[:, : self.dimension]
+        x = self.mesh.geometry.x[:, : self.space_dimension]
         # The least x is minus the largest −x, so one reduction finds both corners.
         extremes = largest(self.comm, np.stack([-x, x]).max(axis=1, initial=-np.inf))
         return extremes * [[-1], [1]]
@@ -117,7 +131,12 @@ class Domain:
 
     def _facets_named(self, part: str | int, exterior: np.ndarray) -> np.ndarray:
         """Return the facets of a group or of a side. For "all" they are the `exterior` ones."""
-        names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.dimension], "all"])
+        if self.is_manifold and not total(self.comm, len(exterior)):
+            raise InputError(
+                f"The mesh is a closed curve or surface, and has no boundary part {part!r}. If it "
+                "should be the body within, put that in a physical group of its own."
+            )
+        names = dict.fromkeys([*self.facets, *SIDES[: 2 * self.space_dimension], "all"])
         name = _matching_name("boundary part", part, names)
         if name in self.periodic or (name == "all" and not total(self.comm, len(exterior))):
             raise InputError(
@@ -151,11 +170,6 @@ class Domain:
         mesh = self.mesh
         if not isinstance(mesh, Mesh):
             raise InputError(f"Expected a DOLFINx mesh or a Domain, not {type(mesh).__name__}.")
-        if mesh.geometry.dim != self.dimension:
-            raise InputError(
-                f"The mesh has {self.dimension}D cells in {mesh.geometry.dim}D space. Surfaces "
-                f"and curves are not supported: read a flat mesh with gdim={self.dimension}."
-            )
         if mesh.geometry.x.dtype != np.float64:
             raise InputError("The mesh must have double-precision coordinates.")
         validation.one_of(
@@ -164,10 +178,12 @@ class Domain:
             ["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"],
         )
 
-    def _check_ghosts(self) -> None:
-        """Raise unless each rank has both cells of the faces that it shares with another rank."""
+    def _check_facets(self) -> None:
+        """Raise if the mesh branches, or if a rank lacks a cell of a face that it shares."""
         topology = self.mesh.topology
         cell_counts = np.diff(topology.connectivity(self.dimension - 1, self.dimension).offsets)
+        if self.comm.allreduce((cell_counts > 2).any()):
+            raise InputError(BRANCHES.capitalize())
         lacks_ghosts = (cell_counts[topology.interprocess_facets()] < 2).any()
         if self.comm.allreduce(lacks_ghosts):
             raise InputError(
@@ -181,7 +197,7 @@ class Domain:
             return
         validation.one_of("symmetry", self.symmetry, ["cylinder", "sphere"])
         highest_dimension = 2 if self.symmetry == "cylinder" else 1
-        if self.dimension > highest_dimension:
+        if self.space_dimension > highest_dimension:
             raise InputError("A sphere needs a mesh in 1D, and a cylinder one in 1D or 2D.")
         if {"left", "right"} & set(self.periodic):
             raise InputError("x is the radius, and cannot be periodic.")

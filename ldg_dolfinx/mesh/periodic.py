@@ -100,7 +100,7 @@ def wrapped_mesh(
         common.IndexMap(comm, nodes.size),
         np.arange(nodes.size, dtype=np.int32).reshape(nodes.shape),
         fem.coordinate_element(element.basix_element),
-        points.reshape(-1, topology.dim),
+        points.reshape(-1, x.shape[1]),
         nodes.ravel().astype(np.int64),
     )
     cpp_mesh = cpp.mesh.Mesh_float64(comm, topology._cpp_object, geometry._cpp_object)
@@ -132,14 +132,14 @@ def _joined_topology(
     comm: MPI.Comm, cell: basix.CellType, x: np.ndarray, cells: np.ndarray, classes: np.ndarray
 ) -> dmesh.Topology:
     """Partition the cells, with one vertex for each class. The arrays are as in `wrapped_mesh`."""
-    corners, dimension = basix.geometry(cell).shape
+    corners = len(basix.geometry(cell))
     cells = cells[:, :corners]
     _, first, vertices = np.unique(classes[cells], return_index=True, return_inverse=True)
     # Only the topology of this mesh is kept, so any member of a class may give its place.
     straight_mesh = dmesh.create_mesh(
         comm,
         vertices.reshape(-1, corners).astype(np.int64),
-        ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(dimension,))),
+        ufl.Mesh(basix.ufl.element("Lagrange", cell, 1, shape=(x.shape[1],))),
         x[cells.ravel()[first]],
         partitioner(),
     )

@@ -71,7 +71,8 @@ class Discretization:
     basis, faces: the polynomials and the quadrature in the cells, and on the interior faces.
 
     weights: those of the quadrature times the medium's ω, as (owned cell, point).
-    root: the square root of the anisotropy K, if there is one.
+    root: L in K = L Lᵀ, if there is an anisotropy K or the mesh is a curve or a surface. The
+        gradients and the flux are held in the frame of its columns.
     potential: the medium's V.
     mobility: where each species can diffuse at all.
 

@@ -82,6 +82,10 @@ class Problem:
         self._check_fields()
         self._check_confinement()
         self._check_variables()
+        if domain.is_manifold and (self.convolutions or self.manufacture):
+            raise InputError(
+                "A mesh that is a curve or a surface takes neither convolutions nor manufacture."
+            )
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from ..base.errors import InputError
 from ..base.parallel import on_root
 from ..formulas.symbolic import Expr
+from ..mesh.spaces.points import inverse
 from ..physics.discretization import Discretization
 from ..physics.interfaces.state import State
 from ..physics.measuring import exact_errors
@@ -145,17 +146,17 @@ class Result:
     @cached_property
     def zeta(self) -> fem.Function:
         """−∇w, with N×d components."""
-        return self._of_species(self._ldg_unknowns["zeta"], "zeta")
+        return self._vectors("zeta")
 
     @cached_property
     def sigma(self) -> fem.Function:
         """−∇ρ, with N×d components."""
-        return self._of_species(self._ldg_unknowns["sigma"], "sigma")
+        return self._vectors("sigma")
 
     @cached_property
     def q(self) -> fem.Function:
         """The flux −A∇ρ, with N×d components."""
-        return self._of_species(self._ldg_unknowns["q"], "q")
+        return self._vectors("q")
 
     def sample(
         self, points: ArrayLike, time: float | None = None, *, fields: bool = False
@@ -216,6 +217,17 @@ class Result:
     def _summary(self) -> dict[str, Any]:
         """The attributes, under the keys that they have in summary.json."""
         return vars(self) | {"steps": self.statistics["steps"]}
+
+    def _vectors(self, name: str) -> fem.Function:
+        """One of the `_ldg_unknowns`. On a curve or a surface it is turned to the axes of space."""
+        basis, root = self._basis, self._discretization.root
+        coefficients = self._ldg_unknowns[name]
+        if root is not None and self._discretization.domain.is_manifold:
+            L = np.moveaxis(basis.points(basis.cells).evaluate(root), -1, 1)
+            to_space = L.mT if name == "q" else inverse(L)
+            values = np.einsum("cilq,cqlk->cikq", basis.at_points(coefficients), to_space)
+            coefficients = basis.project(basis.moments(values * basis.weights[:, None, None]))
+        return self._of_species(coefficients, name)
 
     def _of_species(self, coefficients: np.ndarray, name: str) -> fem.Function:
         """The function of the species' coefficients, with the signs of the user's densities.

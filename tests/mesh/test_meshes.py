@@ -200,7 +200,6 @@ def test_unusable_files_name_the_cause(folder):
             make(folder / "mixed.msh", "two squares", groups=False),
             "mixes triangles and quadrilaterals",
         ),
-        (make(folder / "shell.msh", "sphere", groups=False, size=1), "xy plane"),
     ]:
         with pytest.raises(ldg.InputError, match=message):
             ldg.read_mesh(path)

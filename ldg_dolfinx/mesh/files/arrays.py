@@ -9,7 +9,7 @@ import basix.ufl
 import numpy as np
 
 from ...base.errors import InputError
-from ..domain import ON_SIDE, SIDES
+from ..domain import BRANCHES, ON_SIDE, SIDES
 from ..periodic import classes_from_pairs, is_periodic, seams
 from .raw import RawMesh
 
@@ -31,7 +31,7 @@ _SHAPES = {
 }
 _HIGHEST_DEGREE = 5
 _FLATNESS = 1e-10
-"""A mesh in 1D or 2D may spread by this share of its extent along the axes that it lacks."""
+"""A mesh lacks an axis if it spreads along it by at most this share of its extent."""
 
 
 @dataclass
@@ -92,7 +92,6 @@ def arrays_of(raw: RawMesh) -> MeshArrays:
     dimension = _SHAPES[shape].dimension
     used_nodes = np.unique(cells)
     x = raw.x[used_nodes]
-    _check_flatness(x, dimension)
     new_numbers = np.full(len(raw.x), -1)
     new_numbers[used_nodes] = np.arange(len(used_nodes))
 
@@ -100,7 +99,7 @@ def arrays_of(raw: RawMesh) -> MeshArrays:
     degree, node_order = _degree_and_node_order(raw, shape, kind, cells.shape[1])
     facets, regions = _groups(raw, shape, cells, new_numbers)
     arrays = MeshArrays(
-        x=x[:, :dimension].copy(),
+        x=x[:, : _space_dimension(x, dimension)].copy(),
         cells=new_numbers[cells[:, node_order]].copy(),
         kind=kind,
         degree=degree,
@@ -108,6 +107,9 @@ def arrays_of(raw: RawMesh) -> MeshArrays:
         regions=regions,
         warnings=list(raw.warnings),
     )
+
+    if arrays.x.shape[1] > dimension:
+        _require_no_branches(arrays)
 
     twins = []
     for link in raw.twins:
@@ -150,15 +152,20 @@ def _distinct_cells(raw: RawMesh) -> tuple[str, np.ndarray]:
     return shape, cells
 
 
-def _check_flatness(x: np.ndarray, dimension: int) -> None:
-    """Raise if the nodes x (node, axis) spread along more axes than the cells have."""
+def _space_dimension(x: np.ndarray, dimension: int) -> int:
+    """Count the axes up to the last along which the nodes x (node, axis) of such cells spread."""
     extents = np.ptp(x, axis=0)
-    if (extents[dimension:] > _FLATNESS * extents.max()).any():
-        subspace = "x axis" if dimension == 1 else "xy plane"
-        raise InputError(
-            f"its {dimension}D cells do not lie in the {subspace}. "
-            "If it should have more dimensions, put the domain itself in a physical group."
-        )
+    spread_axes = np.flatnonzero(extents > _FLATNESS * extents.max())
+    return max(dimension, int(spread_axes.max(initial=0)) + 1)
+
+
+def _require_no_branches(arrays: MeshArrays) -> None:
+    """Raise if more than two cells share a facet, which DOLFINx could not partition."""
+    corners_of_facets = basix.topology(basix.CellType[arrays.kind])[-2]
+    facets = np.concatenate([arrays.cells[:, corners] for corners in corners_of_facets])
+    _, counts = np.unique(vertex_keys(facets), return_counts=True)
+    if counts.max() > 2:
+        raise InputError(BRANCHES)
 
 
 def _degree_and_node_order(

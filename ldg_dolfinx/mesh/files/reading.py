@@ -77,13 +77,13 @@ def _read_file(path: Path, refinements: int, tags: str | None, periodic: bool) -
 
 def _distributed(arrays: MeshArrays, comm: MPI.Comm) -> Domain:
     """Partition rank 0's cells, and find each rank's members of the groups."""
-    dimension = arrays.x.shape[1]
-    geometry = ufl_mesh(arrays.kind, arrays.degree, dimension)
+    geometry = ufl_mesh(arrays.kind, arrays.degree, arrays.x.shape[1])
     if arrays.periodic_parts is None:
         mesh = dmesh.create_mesh(comm, arrays.cells, geometry, arrays.x, partitioner())
     else:
         mesh = wrapped_mesh(comm, geometry, arrays.x, arrays.cells, arrays.classes)
 
+    dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension - 1, dimension)
     mesh.topology.create_connectivity(dimension, dimension - 1)
     exterior = dmesh.exterior_facet_indices(mesh.topology)

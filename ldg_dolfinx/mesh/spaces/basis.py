@@ -36,6 +36,7 @@ class Basis:
 
     All ranks must make it together. The quadrature's degree is 2p + 2 unless it is given.
 
+    dimension, space_dimension: that of the cells, and the number of coordinates.
     cell: the type of the cells.
     cell_map: DOLFINx's index map of the cells.
     owned, local: the number of this rank's cells, without its ghosts and with them.
@@ -54,6 +55,7 @@ class Basis:
         self.comm = comm_of(mesh)
         self._is_serial = self.comm.size == 1
         self.dimension = mesh.topology.dim
+        self.space_dimension = mesh.geometry.dim
         self.cell = mesh.basix_cell()
         self.cell_map = mesh.topology.index_map(self.dimension)
         self.owned = self.cell_map.size_local

@@ -173,7 +173,10 @@ class FacetPoints(Points):
 
     @property
     def normal(self) -> np.ndarray:
-        """The unit normal that points out of the cell, as (cell, axis, point)."""
+        """The unit normal that points out of the cell, as (cell, axis, point).
+
+        On a curve or a surface, it is tangent to that.
+        """
         normals = self._area_vectors / np.linalg.norm(self._area_vectors, axis=1, keepdims=True)
         return np.broadcast_to(normals, (*normals.shape[:2], self._reference.shape[1])).copy()
 
@@ -185,7 +188,7 @@ class FacetPoints(Points):
         """
         reference_areas = facet_areas(self.mesh.basix_cell())
         jacobian = self.distinct_jacobians()
-        cofactors = np.linalg.inv(jacobian) * np.abs(_determinant(jacobian))[..., None, None]
+        cofactors = inverse(jacobian) * np.abs(_determinant(jacobian))[..., None, None]
         return np.einsum("cqji,cj->ciq", cofactors, reference_areas[self._facets])
 
 
@@ -200,8 +203,20 @@ def require(holds: np.ndarray, points: Points, message: str, advice: str = "") -
         raise InputError(f"{message} at x = ({place}). {advice}".strip())
 
 
+def inverse(J: np.ndarray) -> np.ndarray:
+    """Invert Jacobians (…, i, j). On a curve or a surface, the result ignores what is normal."""
+    if J.shape[-2] == J.shape[-1]:
+        return np.linalg.inv(J)
+    return np.linalg.solve(J.mT @ J, J.mT)
+
+
 def _determinant(J: np.ndarray) -> np.ndarray:
-    """Return the determinants of matrices (…, i, j). For these sizes, LAPACK is far slower."""
+    """Return the determinants of matrices (…, i, j). For these sizes, LAPACK is far slower.
+
+    On a curve or a surface, it is the length or the area that the columns span.
+    """
+    if J.shape[-2] > J.shape[-1]:
+        return np.sqrt(_determinant(J.mT @ J))
     match J.shape[-1]:
         case 1:
             return J[..., 0, 0]

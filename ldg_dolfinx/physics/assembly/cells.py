@@ -9,6 +9,7 @@ from ...formulas.compiling.native import Struct, lanes, load
 from ...mesh.spaces.basis import Basis
 from ...mesh.spaces.packed import aligned_zeros, in_lanes
 from ...mesh.spaces.patches import Patches
+from ...mesh.spaces.points import inverse
 from ..interfaces.blocks import Blocks
 from ..interfaces.term import Iterate
 from .packs import WORTH_COMPILING, tables_by_axis
@@ -33,7 +34,7 @@ class CellQuadrature:
         _, axis_functions, axis_points = self.tables.shape
         sizes = [
             species,
-            basis.dimension,
+            basis.space_dimension,
             functions,
             points,
             self.axes,
@@ -46,7 +47,8 @@ class CellQuadrature:
             macros["FIXED_SIZES"] = ", ".join(map(str, sizes))
         self.library = load(__file__, "cells.c", **macros)
         # `add_divergence` takes the most: two scalars and two vectors, and one array for each axis.
-        self._work = aligned_zeros((2 + 3 * basis.dimension) * species * max(functions, points))
+        arrays = 2 + 3 * basis.space_dimension
+        self._work = aligned_zeros(arrays * species * max(functions, points))
 
     def record(self, left_out: np.ndarray | None = None) -> Struct:
         """Return the struct `Quadrature`, with all owned cells but those that are `left_out`."""
@@ -115,9 +117,15 @@ class Divergence:
         """Return the factors of the reference −∂φ, as (direction, axis, function, point)."""
         tables, axes = self._quadrature.tables, self._quadrature.axes
         if axes == 1:
-            return -tables[1:]
+            return self._padded(-tables[1:, None], axis=0)
         is_differentiated = np.eye(axes, dtype=bool)[..., None, None]
-        return np.where(is_differentiated, -tables[1], tables[0])
+        return self._padded(np.where(is_differentiated, -tables[1], tables[0]), axis=0)
+
+    def _padded(self, values: np.ndarray, axis: int) -> np.ndarray:
+        """Add zeros along an axis of reference directions, since cells.c has as many as x has."""
+        widths = np.zeros((values.ndim, 2), int)
+        widths[axis, 1] = self._basis.space_dimension - self._basis.dimension
+        return np.ascontiguousarray(np.pad(values, widths))
 
     def _is_affine(self) -> bool:
         """Whether all of this rank's cells are."""
@@ -132,14 +140,15 @@ class Divergence:
     def _frames(self, points: int) -> np.ndarray:
         """Return the inverse Jacobians at the first few points, as (pack, point, l, k, lane)."""
         batches = self._basis.batches(self._basis.rule[0][:points])
-        inverses = np.concatenate([np.linalg.inv(batch.jacobian()) for batch in batches])
+        inverses = np.concatenate([inverse(batch.jacobian()) for batch in batches])
+        inverses = self._padded(inverses, axis=2)
         return in_lanes(inverses[self._quadrature.places.cells.ravel()])
 
     @cached_property
     def _weighted_inverses(self) -> np.ndarray:
         """The weighted inverse Jacobians, as (cell, reference direction, direction, point)."""
         basis = self._basis
-        inverses = np.moveaxis(np.linalg.inv(basis.points(basis.cells).jacobian()), 1, -1)
+        inverses = np.moveaxis(inverse(basis.points(basis.cells).jacobian()), 1, -1)
         return np.ascontiguousarray(inverses * basis.weights[:, None, None])
 
     @cached_property

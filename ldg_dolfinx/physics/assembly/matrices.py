@@ -37,7 +37,7 @@ class _Forms:
 
     def __init__(self, basis: Basis, anisotropic: bool) -> None:
         domain = ufl.Mesh(basis.mesh.ufl_domain().ufl_coordinate_element())
-        d = basis.dimension
+        d, axes = basis.dimension, basis.space_dimension
 
         def space(degree: int, shape: tuple[int, ...] = ()) -> ufl.FunctionSpace:
             return ufl.FunctionSpace(domain, element(basis.cell, degree, shape))
@@ -46,12 +46,12 @@ class _Forms:
         self.v = ufl.TestFunction(space(basis.degree))
         self.weight = ufl.Coefficient(space(0))
         self.direction = ufl.Constant(domain, (d,))
-        self.entry = ufl.Constant(domain, (d, d))
+        self.entry = ufl.Constant(domain, (axes, axes))
         self.fluxes = NumericalFluxes(
             n=ufl.FacetNormal(domain),
             h=ufl.Coefficient(space(0)),
             alpha=ufl.Constant(domain),
-            root=ufl.Coefficient(space(basis.degree, (d, d))) if anisotropic else None,
+            root=ufl.Coefficient(space(basis.degree, (axes, d))) if anisotropic else None,
             dx=basis.measure("dx", domain),
             dS=basis.measure("dS", domain),
         )
@@ -82,7 +82,7 @@ class FormMatrices:
     """Assembles the method's matrices on one mesh. All ranks call each method together.
 
     alpha: the weight of the numerical fluxes.
-    root: the anisotropy's square root, if there is one.
+    root: as in a `Discretization`.
     """
 
     def __init__(self, faces: Faces, alpha: float, root: fem.Function | None) -> None:

@@ -30,9 +30,9 @@ def with_arrays_as_functions(initial: Data, species: int, domain: Domain) -> Dat
     if isinstance(initial, Mapping):
         return {name: _as_function(entry, domain) for name, entry in initial.items()}
     if _is_grid(initial) and initial.shape != (species,):
-        if species == 1 and initial.ndim == domain.dimension:
+        if species == 1 and initial.ndim == domain.space_dimension:
             return _as_function(initial, domain)
-        if initial.ndim != domain.dimension + 1 or len(initial) != species:
+        if initial.ndim != domain.space_dimension + 1 or len(initial) != species:
             raise InputError(
                 f"The initial array has the shape {initial.shape}. Give one array for each of the "
                 f"{species} species, as a list or by name, with an axis for each of the mesh's."
@@ -50,13 +50,13 @@ def _is_grid(entry: Data) -> bool:
 def _as_function(entry: Data, domain: Domain) -> Data:
     if not _is_grid(entry):
         return entry
-    if entry.ndim != domain.dimension:
+    if entry.ndim != domain.space_dimension:
         raise InputError(
-            f"An initial array has {entry.ndim} axes, but the mesh has {domain.dimension}."
+            f"An initial array has {entry.ndim} axes, but the mesh has {domain.space_dimension}."
         )
     check_size(entry.size)
     if not np.isfinite(entry).all():
         index = np.argwhere(~np.isfinite(entry))[0].tolist()
         raise InputError(f"An initial array is not finite at the index {index}.")
     table = over_domain(entry, domain, name="initial array")
-    return lambda x: table(*(x[axis] for axis in range(domain.dimension)))
+    return lambda x: table(*(x[axis] for axis in range(domain.space_dimension)))

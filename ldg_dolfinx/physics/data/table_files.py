@@ -51,7 +51,7 @@ def read_table(
 
     if is_curve(path):
         return Table([values[:, 0]], values[:, 1], name=path.name, between=between)
-    if domain is None or as_domain(domain).dimension != values.ndim:
+    if domain is None or as_domain(domain).space_dimension != values.ndim:
         raise InputError(f"{path} has {values.ndim} axes, and needs a mesh of that dimension.")
     return over_domain(values, as_domain(domain), name=path.name, between=between)
 

@@ -169,7 +169,7 @@ class Equations(TracedProblem):
     @cached_property
     def moving(self) -> list[Expr]:
         """ωv by species, for the velocities that do not depend on the densities. Else it is 0."""
-        at_rest = ufl.zero(self.dimension)
+        at_rest = ufl.zero(self.space_dimension)
         return [self.weight * self.velocities.get(i, at_rest) for i in range(self.size)]
 
     # Derivatives, for Jacobians. `Structure` explains the groups and their links.

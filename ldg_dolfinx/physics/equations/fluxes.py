@@ -23,7 +23,8 @@ class NumericalFluxes:
 
     n, h: the facet's normal and the cell's diameter.
     alpha: the weight α.
-    root: L in the anisotropy K = L Lᵀ, if there is one.
+    root: L in the anisotropy K = L Lᵀ, if there is one. A curve or a surface always has one, whose
+        columns are tangent to it.
     dx, dS: the measures of the cells and of the interior facets.
     one_sided: the measure of the facets on which ŵ is the value on the "+" side, if there are any.
         `dS` then leaves those out.

@@ -42,6 +42,8 @@ class TracedProblem:
     It holds no mesh. All densities are the solver's own, which `origins` relates to the user's.
 
     x, normal, t: the symbols of the position and of a facet's normal on any mesh, and of the time.
+    dimension, space_dimension: the number of components of σ and q, and that of x and of a
+        velocity. The first is less on a curve or a surface.
     size, names: those of the species, with the `fields` counted as further species.
     ramp: the share of a density over which a law's jumps are rounded off.
     length: the diagonal of the box around the domain.
@@ -80,7 +82,8 @@ class TracedProblem:
         positive: the indices of the convolutions that cannot be negative.
         """
         self.dimension = as_domain(problem.domain).dimension
-        self.x, self.normal = coordinates(self.dimension)
+        self.space_dimension = as_domain(problem.domain).space_dimension
+        self.x, self.normal = coordinates(self.space_dimension)
         self.t = ufl.variable(Clock())
         self.ramp = parameter(ramp)
         self._box = as_domain(problem.domain).bounds
@@ -213,11 +216,11 @@ class TracedProblem:
         if not is_matrix:
             self.conductivity = self._factor(name, K)
             return
-        self.anisotropy = tensor(name, K, (self.dimension, self.dimension), x=self.x)
+        self.anisotropy = tensor(name, K, (self.space_dimension,) * 2, x=self.x)
         if self.fields:
             raise InputError("With a field, the conductivity must be a single expression.")
         self.conductivity = ufl.as_ufl(1)
-        self.stretch = ufl.tr(self.anisotropy) / self.dimension
+        self.stretch = ufl.tr(self.anisotropy) / self.space_dimension
 
     def _trace_exact_solution(self, problem: Problem) -> None:
         self.manufactured = problem.manufacture
@@ -304,7 +307,7 @@ class TracedProblem:
             [list(self.drifts), fields.positive, self.convolutions.rows],
             energies and [energies.owners, energies.fourth_order, energies.drifting],
             [item is None for item in (self.coercivity, *optional)],
-            [vars(self.structure), self.manufactured],
+            [vars(self.structure), self.manufactured, self.dimension],
         ]
         return signature(expressions, *facts)
 

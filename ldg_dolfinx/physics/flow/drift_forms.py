@@ -58,7 +58,7 @@ def speed(equations: Equations, i: int, rho: Sequence[Expr], direction: Expr) ->
 
 def fastest(equations: Equations, rho: Expr) -> list[Expr]:
     """Build the kernel that gives, by species, the sum of its `speed` along the axes."""
-    axes = [ufl.unit_vector(k, equations.dimension) for k in range(equations.dimension)]
+    axes = [ufl.unit_vector(k, equations.space_dimension) for k in range(equations.space_dimension)]
     speeds = {
         i: sum(speed(equations, i, entries(rho), axis) for axis in axes) for i in equations.drifts
     }

@@ -203,7 +203,7 @@ def _fluxes(equations: Equations, densities: Densities, X: list[Expr]) -> list[E
     """Return each species' ωρv within a cell, for the scheme's coordinates X."""
     carried = densities.carried(X, equations.potential)
     admissible = densities.seen(X, equations.potential)
-    no_flux = ufl.zero(equations.dimension)
+    no_flux = ufl.zero(equations.space_dimension)
     return [
         drift.flux(equations, i, carried[i], admissible) if i in equations.drifts else no_flux
         for i in range(equations.size)

@@ -104,6 +104,6 @@ def _diffusivities(equations: Equations, rho: Expr) -> list[Expr]:
 
 def _velocities(equations: Equations, rho: Expr) -> list[Expr]:
     """Build the kernel of the drifts' ωv, as (species, direction)."""
-    at_rest = ufl.zero(equations.dimension)
+    at_rest = ufl.zero(equations.space_dimension)
     drifts = {i: drift.velocity(equations, i, entries(rho)) for i in equations.drifts}
     return [ufl.as_tensor([drifts.get(i, at_rest) for i in range(equations.size)])]

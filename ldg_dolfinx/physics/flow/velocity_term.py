@@ -69,7 +69,9 @@ class Flow(Term):
         else:
             self._pairs = as_pairs([(i, i) for i in equations.velocities])
         self._face_flux = FaceFlux(discretization, faces, _face_fluxes, [densities], (N,), (N,))
-        cell_fluxes = equations.kernel(_cell_fluxes, (N,), (N, equations.dimension), of=[densities])
+        cell_fluxes = equations.kernel(
+            _cell_fluxes, (N,), (N, equations.space_dimension), of=[densities]
+        )
         self._divergence = Divergence(CellQuadrature(basis, N, places), cell_fluxes)
 
     def residual(self, iterate: Iterate, ledger: np.ndarray) -> _Velocity:
@@ -180,7 +182,7 @@ def _carried(
 def _cell_fluxes(equations: Equations, densities: Densities, X: Expr, velocity: Expr) -> list[Expr]:
     """Build the kernel of ωρv, as (species, direction). The `velocity` is ωv in the same shape."""
     rho = _carried(equations, densities, entries(X), equations.potential)
-    no_flux = ufl.zero(equations.dimension)
+    no_flux = ufl.zero(equations.space_dimension)
     fluxes = [
         rho[i] * velocity[i, :] if i in equations.velocities else no_flux
         for i in range(equations.size)

@@ -40,9 +40,14 @@ def errors(
 def _differences(equations: Equations, root: Formula, w: Expr, sigma: Expr) -> list[Expr]:
     """Build the kernel of ρ − u(w) and ∇ρ + σ. Their squares carry the weight of a symmetry.
 
-    `root` is the anisotropy's square root, by which σ is brought back to the physical frame.
+    The `root` of the `Discretization`, if it has one, brings σ back to the axes of space. On a
+    curve or a surface it also leaves out the normal part of ∇ρ.
     """
-    if equations.anisotropy is not None:
-        sigma = sigma * ufl.inv(root())
-    differences = equations.exact - equations.density(w), equations.exact_gradient() + sigma
+    of_gradient = equations.exact_gradient()
+    L = root()
+    if L.ufl_shape:
+        of_gradient = (of_gradient * L + sigma) * ufl.inv(L.T * L) * L.T
+    else:
+        of_gradient += sigma
+    differences = equations.exact - equations.density(w), of_gradient
     return [equations.circumference**0.5 * difference for difference in differences]

@@ -72,9 +72,9 @@ class Measure:
 
     def at(self, expression: Data, *point: float) -> Expr:
         """Ask for an expression's value at a point."""
-        if len(point) != self._equations.dimension:
+        if len(point) != self._equations.space_dimension:
             raise InputError(
-                f"`at` needs {self._equations.dimension} coordinate(s), like the mesh."
+                f"`at` needs {self._equations.space_dimension} coordinate(s), like the mesh."
             )
         formula = self._traced(expression)
         numbers = [float(x) if is_parameter(x) else x for x in point]

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from ...base import validation
 from ...base.errors import InputError
-from ...base.parallel import total
+from ...base.parallel import largest, total
 from ...formulas.compiling.kernel import Kernel
 from ...formulas.instant import Instant
 from ...mesh.spaces.basis import Basis
-from ...mesh.spaces.points import Points
+from ...mesh.spaces.points import Points, inverse
 from ..discretization import Discretization
 
 _SLACK = 1e-11
@@ -23,6 +23,9 @@ _SHAPE_GAP = 0.01
 """The true shape may lie beyond a curved mesh by this share of a cell."""
 _BULGE = 0.2
 """A curved cell may bulge out of the box of its nodes by this share of the largest diameter."""
+_NEAR_A_MANIFOLD = 0.25
+"""A point counts as on a mesh that is a curve or a surface within this share of a cell. A circle of
+four chords is a fifth of their length from them."""
 
 # Newton's method inverts the cells' maps.
 _MOST_ITERATIONS = 30
@@ -46,13 +49,13 @@ class Sampler:
 
     def __init__(self, basis: Basis, coordinates: ArrayLike) -> None:
         self._basis = basis
-        self.coordinates = x = as_points(coordinates, basis.dimension)
+        self.coordinates = x = as_points(coordinates, basis.space_dimension)
         self._indices, self._points = locate(basis, x)
         self.cells = self._points.cells
         self._table = self._points.tabulate(basis.element)[0]
         self._cell_counts = total(basis.comm, np.bincount(self._indices, minlength=len(x)))
         if not self._cell_counts.all():
-            outside = x[self._cell_counts.argmin(), : basis.dimension].tolist()
+            outside = x[self._cell_counts.argmin(), : basis.space_dimension].tolist()
             raise InputError(f"The point {outside} lies outside the mesh.")
 
     def __call__(
@@ -98,6 +101,8 @@ def locate(basis: Basis, x: np.ndarray) -> tuple[np.ndarray, Points]:
     The points x are (point, 3). The results have each pair's index into x, and its place in the
     cell.
     """
+    if basis.dimension < basis.space_dimension:
+        return locate_nearest(basis, x, _NEAR_A_MANIFOLD)
     is_curved = basis.mesh.geometry.cmaps[0].degree > 1
     indices, cells = _candidates(basis, x, padding=_BULGE if is_curved else _SLACK)
     X, has_converged = _pull_back(basis, x[indices, : basis.dimension], cells)
@@ -111,6 +116,27 @@ def locate(basis: Basis, x: np.ndarray) -> tuple[np.ndarray, Points]:
         is_in_no_cell = total(basis.comm, np.bincount(indices[inside], minlength=len(x))) == 0
         inside |= is_in_no_cell[indices] & (beyond <= _SHAPE_GAP)
     return indices[inside], _one_point_each(basis.mesh, cells[inside], X[inside])
+
+
+def locate_nearest(basis: Basis, x: np.ndarray, reach: float) -> tuple[np.ndarray, Points]:
+    """As `locate`, for the nearest places on a curve or a surface.
+
+    A point has none if it is further from each cell than the share `reach` of that cell's diameter.
+    """
+    indices, cells = _candidates(basis, x, padding=reach + _BULGE)
+    targets = x[indices, : basis.space_dimension]
+    X, _ = _pull_back(basis, targets, cells)
+    X = X.clip(0, 1)
+    if basis.mesh.ufl_cell().is_simplex:
+        X /= X.sum(axis=1, keepdims=True).clip(1)
+    distances = np.linalg.norm(_one_point_each(basis.mesh, cells, X).x[..., 0] - targets, axis=1)
+    least = np.full(len(x), np.inf)
+    np.minimum.at(least, indices, distances)
+    least = -largest(basis.comm, -least)
+    diameters = basis.diameters[cells]
+    slack = _SLACK * diameters + _COORDINATE_ROUND_OFF * np.abs(x).max()
+    is_near = distances <= np.minimum(least[indices], reach * diameters) + slack
+    return indices[is_near], _one_point_each(basis.mesh, cells[is_near], X[is_near])
 
 
 def _candidates(basis: Basis, x: np.ndarray, padding: float) -> tuple[np.ndarray, np.ndarray]:
@@ -150,6 +176,6 @@ def _one_point_each(mesh: Mesh, cells: np.ndarray, X: np.ndarray) -> Points:
 
 def _solve_each(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
     try:
-        return np.linalg.solve(matrices, right_sides)[..., 0]
+        return (inverse(matrices) @ right_sides)[..., 0]
     except np.linalg.LinAlgError:  # A cell's map may fold beyond the cell.
         return (np.linalg.pinv(matrices) @ right_sides)[..., 0]

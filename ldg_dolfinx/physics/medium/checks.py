@@ -1,6 +1,7 @@
 """Checking the medium on its mesh, and computing what is kept of its weight and its anisotropy."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from ...base.errors import concerning
@@ -37,17 +38,40 @@ def anisotropy_root(equations: Equations, basis: Basis) -> fem.Function | None:
     """Check a matrix K, and return the projection of √K. All ranks call it together.
 
     Being a polynomial in each cell, the projection has two traces where K jumps.
+
+    A curve or a surface conducts only along its orthonormal tangents E. So it has the root
+    E √(EᵀKE), even if K is the identity.
     """
-    if equations.anisotropy is None:
+    is_manifold = basis.dimension < basis.space_dimension
+    if equations.anisotropy is None and not is_manifold:
         return None
-    kernel = equations.kernel(lambda equations: [equations.anisotropy])
+    kernel = equations.kernel(_anisotropy)
     moments = []
     with collective(basis.comm):
         for points in basis.batches(*basis.rule):
-            (K,) = kernel(points)
-            root = _checked_root(K, points)
-            moments.append(basis.moments(root * basis.weights[points.cells, None, None]))
+            K = np.moveaxis(kernel(points)[0], -1, 1)
+            _require_symmetry(K, points)
+            if is_manifold:
+                E = _tangents(points)
+                root = E @ _checked_root(E.mT @ K @ E, points)
+            else:
+                root = _checked_root(K, points)
+            weighted = np.moveaxis(root, 1, -1) * basis.weights[points.cells, None, None]
+            moments.append(basis.moments(weighted))
     return basis.function(basis.project(np.concatenate(moments)))
+
+
+def _anisotropy(equations: Equations) -> list[Expr]:
+    """Build the kernel of the matrix K, which is the identity if none is given."""
+    if equations.anisotropy is None:
+        return [ufl.Identity(equations.space_dimension)]
+    return [equations.anisotropy]
+
+
+def _tangents(points: Points) -> np.ndarray:
+    """Return orthonormal tangents, smooth within a cell, as (cell, point, axis, tangent)."""
+    left, _, right = np.linalg.svd(points.distinct_jacobians(), full_matrices=False)
+    return left @ right  # These are the nearest to the Jacobian's own columns.
 
 
 def _coefficients(equations: Equations) -> list[Expr]:
@@ -76,15 +100,18 @@ def _check_flows_and_fields(
             require(is_valid, points, f"The screening of '{name}' is negative")
 
 
+def _require_symmetry(K: np.ndarray, points: Points) -> None:
+    """Raise unless the matrices K (cell, point, k, l) are finite and symmetric."""
+    slack = _ASYMMETRY * np.abs(K).max(axis=(2, 3), keepdims=True)
+    is_symmetric = np.isfinite(K) & np.isclose(K, K.mT, rtol=0, atol=slack)
+    require(is_symmetric.all(axis=(2, 3)), points, "The conductivity is not finite and symmetric")
+
+
 def _checked_root(K: np.ndarray, points: Points) -> np.ndarray:
-    """Return √K, as (cell, k, l, point) like K. Raise unless K is symmetric positive definite."""
-    slack = _ASYMMETRY * np.abs(K).max(axis=(1, 2), keepdims=True)
-    is_symmetric = np.isfinite(K) & np.isclose(K, K.swapaxes(1, 2), rtol=0, atol=slack)
-    require(is_symmetric, points, "The conductivity is not finite and symmetric")
-    eigenvalues, vectors = np.linalg.eigh(np.moveaxis(K, -1, 1))
+    """Return √K, as (cell, point, k, l) like K. Raise unless K is positive definite."""
+    eigenvalues, vectors = np.linalg.eigh(K)
     require(eigenvalues.mT > 0, points, "The conductivity is not positive definite")
-    root = (vectors * np.sqrt(eigenvalues)[..., None, :]) @ vectors.mT
-    return np.moveaxis(root, 1, -1)
+    return (vectors * np.sqrt(eigenvalues)[..., None, :]) @ vectors.mT
 
 
 def _is_positive(values: np.ndarray) -> np.ndarray:

@@ -60,7 +60,7 @@ def inside(domain: Domain, basis: Basis, test: Data) -> np.ndarray:
     if isinstance(test, str | int):
         test = domain.by_region({str(test): 1}, 0)
     with collective(basis.comm):
-        answers = _apply(test, points, basis.dimension)
+        answers = _apply(test, points, basis.space_dimension)
         if np.shape(answers) != (basis.owned * len(places),):
             raise InputError("A region's test must give one truth value for each point.")
         answers = validation.truths("A region's test", answers)

@@ -156,7 +156,7 @@ def warn_of_split_parts(problem: Problem, basis: Basis) -> None:
         other_facets = np.setdiff1d(domain.boundary("all"), domain.boundary(test))
         points = _sample_points(basis, other_facets)
         # The function takes three coordinates in any dimension. This is (axis, facet, point).
-        x = np.pad(points.x.swapaxes(0, 1), ((0, 3 - basis.dimension), (0, 0), (0, 0)))
+        x = np.pad(points.x.swapaxes(0, 1), ((0, 3 - basis.space_dimension), (0, 0), (0, 0)))
         holds = np.broadcast_to(test(x.reshape(3, -1)), x[0].size).reshape(x[0].shape)
         if place := _first_split_facet(basis, points, holds[None]):
             notices.warn(

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import count
 from typing import NamedTuple
 
+import basix
 import numpy as np
 from basix import CellType
 
@@ -38,6 +39,7 @@ class Frames:
     The lattice divides a cell into *pieces*, which are smaller cells of the same kind.
 
     names: the species, followed by the fields.
+    space_dimension: the number of coordinates. It exceeds the `dimension` on a curve or a surface.
     points: as (point, 3), one cell's lattice after another.
     cells: as (piece, corner), the numbers of the points at the corners of each piece.
     values: from the index of a time to an array (name, point). It is NaN outside a species' region.
@@ -46,6 +48,7 @@ class Frames:
     species: list[str]
     names: list[str]
     cell: CellType
+    space_dimension: int
     points: np.ndarray
     cells: np.ndarray
     times: list[float]
@@ -54,6 +57,10 @@ class Frames:
     @property
     def dimension(self) -> int:
         return self.lattice.shape[1]
+
+    @property
+    def is_manifold(self) -> bool:
+        return self.dimension < self.space_dimension
 
     @cached_property
     def divisions(self) -> int:
@@ -82,12 +89,20 @@ class Frames:
         first_points = np.arange(0, len(self.points), len(self.lattice))
         return first_points[:, None] + nearest
 
+    def edges(self) -> np.ndarray:
+        """The numbers of the points along each edge of each cell, as (edge, point)."""
+        steps = np.linspace(0, 1, self.divisions + 1)
+        ends = basix.geometry(self.cell)[np.array(basix.topology(self.cell)[1])]
+        return np.concatenate(
+            [self.nodes(start + np.outer(steps, end - start)) for start, end in ends]
+        )
+
 
 def lattice_points(basis: Basis) -> np.ndarray:
     """The coordinates of the lattice's points, as (owned cell, point, 3)."""
     lattice, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
     x = np.concatenate([points.x.mT for points in basis.batches(lattice)])
-    return np.pad(x, ((0, 0), (0, 0), (0, 3 - basis.dimension)))
+    return np.pad(x, ((0, 0), (0, 0), (0, 3 - basis.space_dimension)))
 
 
 def lattice_pieces(basis: Basis, cells: range) -> np.ndarray:
@@ -133,6 +148,7 @@ def frames_of(
         species=list(problem.model.species),
         names=list(problem.names),
         cell=basis.cell,
+        space_dimension=basis.space_dimension,
         points=points.reshape(-1, 3),
         cells=np.concatenate(pieces),
         times=[instant.time for instant, _ in outputs],

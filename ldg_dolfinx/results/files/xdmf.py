@@ -129,7 +129,7 @@ class XdmfWriter:
         from_zero = ~equations.origins.moved
         named = len(self._names)
         header = {
-            "dimension": basis.dimension,
+            "dimension": basis.space_dimension,
             "positive": (parts.bounded[: parts.species] & from_zero)[:named].tolist(),
             "shares": [row[:named].tolist() for row in parts.shares if from_zero[row != 0].all()],
         }

@@ -1,4 +1,4 @@
-"""Pictures of 1D runs."""
+"""Pictures of runs on a line or a curve."""
 
 import math
 from typing import Any, BinaryIO
@@ -9,6 +9,7 @@ from matplotlib.colors import Normalize
 from PIL import Image
 
 from ..files.frames import Frames
+from .abscissa import abscissa_of
 from .figures import film, literal, panels, unsaved_panels
 from .ranges import Range
 
@@ -43,8 +44,7 @@ def at_times(
     for field in range(len(species), len(frames.names)):
         contents.append(([field], False))
 
-    order = _left_to_right(frames)
-    x = frames.points[order, 0]
+    order, x, faces, label = abscissa_of(frames)
     legend_place = "upper right" if len(titles) > 1 else "best"  # It must not jump about.
     legend_columns = 1 + len(species) // _SPECIES_PER_LEGEND_COLUMN
     with unsaved_panels(len(contents), len(contents)) as row:
@@ -52,9 +52,9 @@ def at_times(
             lines = axes.plot(x, np.ones((len(x), len(shown))))
             labels = [literal(frames.names[j]) for j in shown]
             axes.legend(lines, labels, loc=legend_place, ncols=legend_columns)
-            _set_axes(axes, [ranges[j] for j in shown], "", logarithmic=logarithmic)
+            _set_axes(axes, [ranges[j] for j in shown], label, "", logarithmic=logarithmic)
             if mesh:
-                _mark_faces(axes, frames)
+                _mark_faces(axes, faces)
 
         def show(index: int) -> None:
             values = frames.values(index)[:, order]
@@ -77,24 +77,23 @@ def draw_all_times(target: BinaryIO, frames: Frames, ranges: list[Range], *, mes
     They have the curves at a few times, the same on a logarithmic axis if the name needs one, and a
     map over x and t if there are more times.
     """
-    order = _left_to_right(frames)
-    x = frames.points[order, 0]
+    order, x, faces, label = abscissa_of(frames)
     shown = _evenly_spread(len(frames.times), _MOST_CURVES)
-    labels = [f"t = {frames.times[k]:.4g}" for k in shown]
+    times = [f"t = {frames.times[k]:.4g}" for k in shown]
     colours = colormaps["viridis"](np.linspace(0.88, 0, len(shown)))
     curves = np.array([frames.values(k)[:, order] for k in shown])  # As (time, name, point).
 
     def draw_curves(axes: Any, j: int, *, logarithmic: bool) -> None:
-        for values, colour, label in zip(curves[:, j], colours, labels, strict=True):
-            axes.plot(x, values, color=colour, label=label)
-        _set_axes(axes, [ranges[j]], literal(frames.names[j]), logarithmic=logarithmic)
+        for values, colour, time in zip(curves[:, j], colours, times, strict=True):
+            axes.plot(x, values, color=colour, label=time)
+        _set_axes(axes, [ranges[j]], label, literal(frames.names[j]), logarithmic=logarithmic)
         if mesh:
-            _mark_faces(axes, frames)
+            _mark_faces(axes, faces)
 
     has_logarithms = _any_logarithmic(ranges)
     has_maps = len(frames.times) > _MOST_CURVES
     if has_maps:
-        map_times, map_places, maps = _maps(frames, order)
+        map_times, map_places, maps = _maps(frames, order, x)
     per_name = 1 + int(has_logarithms) + int(has_maps)
     columns = per_name if per_name > 1 else min(len(ranges), _MOST_COLUMNS)
     with panels(target, per_name * len(ranges), columns) as grid:
@@ -110,14 +109,15 @@ def draw_all_times(target: BinaryIO, frames: Frames, ranges: list[Range], *, mes
                 norm = Normalize(*limits.linear)
                 picture = axes.pcolormesh(map_places, map_times, maps[:, j], norm=norm)
                 title = literal(frames.names[j])
-                axes.set(xlabel="x", ylabel="t", title=title, ylim=map_times[[0, -1]])
+                axes.set(xlabel=label, ylabel="t", title=title, ylim=map_times[[0, -1]])
                 axes.figure.colorbar(picture)
         grid[0].legend(fontsize="small")
 
 
-def _maps(frames: Frames, order: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _maps(
+    frames: Frames, order: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The times and the places of the maps over x and t, and the values as (time, name, place)."""
-    x = frames.points[order, 0]
     places = np.linspace(x[0], x[-1], _MAP_PLACES)
     indices = _evenly_spread(len(frames.times), _MOST_MAP_TIMES)
     values = [[np.interp(places, x, curve[order]) for curve in frames.values(k)] for k in indices]
@@ -134,24 +134,17 @@ def _evenly_spread(count: int, limit: int) -> list[int]:
     return [*range(0, count - 1, stride), count - 1]
 
 
-def _left_to_right(frames: Frames) -> np.ndarray:
-    """The numbers of both ends of each piece, in the order in which a curve passes them."""
-    pieces = frames.cells[np.argsort(frames.points[frames.cells, 0].sum(axis=1))]
-    return np.take_along_axis(pieces, frames.points[pieces, 0].argsort(axis=1), axis=1).ravel()
-
-
-def _set_axes(axes: Any, ranges: list[Range], title: str, *, logarithmic: bool) -> None:
+def _set_axes(axes: Any, ranges: list[Range], label: str, title: str, *, logarithmic: bool) -> None:
     """Label a panel, and make its vertical axis cover all these ranges."""
     ends = np.array([limits.linear for limits in ranges])
     margin = _MARGIN * np.ptp(ends)
-    axes.set(xlabel="x", title=title, ylim=(ends.min() - margin, ends.max() + margin))
+    axes.set(xlabel=label, title=title, ylim=(ends.min() - margin, ends.max() + margin))
     if logarithmic:
         least = min(limits.logarithmic[0] for limits in ranges if limits.logarithmic)
         axes.set_ylim(least / 2, 2 * ends.max())
         axes.set_yscale("log")
 
 
-def _mark_faces(axes: Any, frames: Frames) -> None:
+def _mark_faces(axes: Any, faces: np.ndarray) -> None:
     """Put a tick on the x axis at both ends of each cell."""
-    faces = np.unique(frames.points[frames.nodes(np.array([[0.0], [1.0]])), 0])
     axes.vlines(faces, 0, 0.035, "grey", lw=0.6, transform=axes.get_xaxis_transform())

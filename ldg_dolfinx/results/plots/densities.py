@@ -1,11 +1,10 @@
-"""Pictures of the densities: curves in 1D, colour maps in 2D, three slices in 3D."""
+"""Pictures of the densities: graphs in 1D, colour maps in 2D, and renderings in 3D."""
 
 import io
 from collections.abc import Callable
-from contextlib import closing, nullcontext
+from contextlib import closing
 from typing import Any
 
-import basix
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
@@ -17,7 +16,7 @@ from . import curves
 from .figures import balanced_columns, film, literal, unsaved_panels
 from .ranges import Range, ranges
 from .raster import Raster
-from .slices import PIXELS, THINNEST, Slices
+from .slices import PIXELS, THINNEST, Slices, SurfaceView
 
 _MOST_COLUMNS = 4
 _LONGEST_SIDE = 400
@@ -51,15 +50,18 @@ def at_times(frames: Frames, indices: list[int], *, steady: bool, mesh: bool) ->
         titles[last] = "steady state"
     if frames.dimension == 1:
         return curves.at_times(frames, titles, limits, mesh=mesh)
-    with closing(Slices(frames, mesh=mesh)) if frames.dimension == 3 else nullcontext() as slices:
-        return _maps(frames, titles, limits, slices, mesh=mesh)
+    if frames.space_dimension == 2:
+        return _maps(frames, titles, limits, None, mesh=mesh)
+    view = SurfaceView(frames, mesh=mesh) if frames.is_manifold else Slices(frames, mesh=mesh)
+    with closing(view):
+        return _maps(frames, titles, limits, view, mesh=mesh)
 
 
 def _maps(
     frames: Frames,
     titles: dict[int, str],
     limits: list[Range],
-    slices: Slices | None,
+    view: Slices | SurfaceView | None,
     *,
     mesh: bool,
 ) -> list[Image.Image]:
@@ -74,8 +76,8 @@ def _maps(
     with unsaved_panels(len(contents), balanced_columns(len(contents), _MOST_COLUMNS)) as grid:
         painters = []
         for axes, (j, norm) in zip(grid, contents, strict=True):
-            if slices:
-                painters.append(_prepare_slices(axes, slices))
+            if view:
+                painters.append(_prepare_view(axes, view))
             else:
                 painters.append(_prepare_plane(axes, frames, is_absent[j], mesh=mesh))
             axes.figure.colorbar(ScalarMappable(norm), ax=axes, shrink=0.9)
@@ -89,11 +91,11 @@ def _maps(
         return film(grid, show, list(titles))
 
 
-def _prepare_slices(axes: Any, slices: Slices) -> Painter:
+def _prepare_view(axes: Any, view: Slices | SurfaceView) -> Painter:
     image = axes.imshow(np.ones((*PIXELS[::-1], 3)))
-    axes.set(xticks=[], yticks=[], xlabel=slices.caption)
+    axes.set(xticks=[], yticks=[], xlabel=view.caption)
     axes.spines[:].set_visible(False)
-    return lambda shares: image.set_data(slices(shares))
+    return lambda shares: image.set_data(view(shares))
 
 
 def _prepare_plane(axes: Any, frames: Frames, is_absent: np.ndarray, *, mesh: bool) -> Painter:
@@ -118,18 +120,9 @@ def _prepare_plane(axes: Any, frames: Frames, is_absent: np.ndarray, *, mesh: bo
         interpolation_stage="data",
     )
     if mesh:
-        _draw_edges(axes, frames)
+        edges = list(frames.points[frames.edges(), :2])
+        axes.add_collection(LineCollection(edges, colors="white", linewidths=0.3))
     axes.set(xlabel="x", ylabel="y", xlim=(left, right), ylim=(bottom, top))
     axes.set_box_aspect(aspect)
     axes.locator_params(nbins=5)
     return lambda shares: image.set_data(raster(shares).astype(np.float32))
-
-
-def _draw_edges(axes: Any, frames: Frames) -> None:
-    """Draw the cells' edges through the lattice's points, so that curved ones look curved."""
-    corners = basix.geometry(frames.cell)
-    edges = np.array(basix.topology(frames.cell)[1])
-    steps = np.linspace(0, 1, frames.divisions + 1)
-    for start, end in corners[edges]:
-        lines = frames.points[frames.nodes(start + np.outer(steps, end - start)), :2]
-        axes.add_collection(LineCollection(list(lines), colors="white", linewidths=0.3))

@@ -1,8 +1,9 @@
-"""Three slices through a 3D run, rendered by PyVista."""
+"""Runs in 3D, rendered by PyVista: three slices through a body, or a surface as it is."""
 
 import subprocess
 import sys
 from functools import cache
+from typing import Any
 
 import basix
 import numpy as np
@@ -17,6 +18,8 @@ _NEAR_PEAK = 0.9
 """A point belongs to the peak if it departs from the median by this share of the most."""
 _FAR_SIDE = 1.2
 """The eye moves to the other side of an axis if the peak lies beyond this times the centre."""
+_OBLIQUE = np.array([1.0, 0.7, 0.5])
+"""The direction of the eye on a surface, but for its signs. It lines up no corners of the box."""
 _MERGE_DISTANCE = 1e-9
 """Corners of cells that are closer than this share of the longest side are the same point."""
 _ZERO = 1e-12
@@ -33,12 +36,7 @@ class Slices:
     """
 
     def __init__(self, frames: Frames, *, mesh: bool) -> None:
-        _require_rendering()
-        import pyvista
-        from vtkmodules.vtkCommonCore import vtkLogger
-
-        # Otherwise VTK warns that there is no display.
-        vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
+        pyvista = _import_pyvista()
         kind = pyvista.CellType["TETRA" if frames.cells.shape[1] == 4 else "HEXAHEDRON"]
         low = frames.points.min(axis=0)
         sides = np.ptp(frames.points, axis=0)
@@ -86,6 +84,66 @@ class Slices:
 
     def close(self) -> None:
         self._plotter.close()
+
+
+class SurfaceView:
+    """It renders values on a surface, and is used as `Slices` are.
+
+    The eye is on the side where the first species ends furthest from its median.
+    """
+
+    def __init__(self, frames: Frames, *, mesh: bool) -> None:
+        pyvista = _import_pyvista()
+        kind = pyvista.CellType["TRIANGLE" if frames.cells.shape[1] == 3 else "QUAD"]
+        low, sides = frames.points.min(axis=0), np.ptp(frames.points, axis=0)
+        points = (frames.points - low) / sides.max()
+        self._grid = pyvista.UnstructuredGrid({kind: frames.cells}, points)
+        self.caption = _box_in_words(low, low + sides)
+
+        peak = _peak(points, frames.values(len(frames.times) - 1)[0])
+        self._eye = np.where(peak >= np.array(self._grid.center), 1, -1) * _OBLIQUE
+        self._edges = None
+        if mesh:
+            edges = frames.edges()
+            lines = np.column_stack([np.full(len(edges), edges.shape[1]), edges])
+            self._edges = pyvista.PolyData(points, lines=lines)
+        self._plotter = pyvista.Plotter(off_screen=True, window_size=PIXELS)
+
+    def __call__(self, shares: np.ndarray) -> np.ndarray:
+        """The picture of values by point, which go from 0 to 1 along the colour bar."""
+        plotter, grid = self._plotter, self._grid
+        grid.point_data["share"] = shares
+        plotter.clear()
+        # Shading would falsify the colours, so the box shows the depth instead.
+        plotter.add_mesh(
+            grid,
+            scalars="share",
+            clim=[0, 1],
+            lighting=False,
+            show_scalar_bar=False,
+            nan_opacity=0.0,
+        )
+        if self._edges is not None:
+            plotter.add_mesh(self._edges, color="white", lighting=False)
+        plotter.add_mesh(grid.outline(), color="grey")
+        plotter.add_axes()
+        plotter.view_vector(self._eye, viewup=(0, 0, 1))
+        plotter.render()
+        return plotter.screenshot(return_img=True)
+
+    def close(self) -> None:
+        self._plotter.close()
+
+
+def _import_pyvista() -> Any:
+    """Import it once it is known to work. That is slow, so it waits until it is needed."""
+    _require_rendering()
+    import pyvista
+    from vtkmodules.vtkCommonCore import vtkLogger
+
+    # Otherwise VTK warns that there is no display.
+    vtkLogger.SetStderrVerbosity(vtkLogger.VERBOSITY_ERROR)
+    return pyvista
 
 
 def _peak(points: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -52,6 +52,11 @@ def export(directory: Path, counts: Sequence[int], path: Path, *, overwrite: boo
 def _axes(fields: StoredFields, counts: Sequence[int]) -> list[np.ndarray]:
     """The grid's coordinates along each axis."""
     dimension = fields.dimension
+    if fields.is_manifold:
+        raise InputError(
+            "The mesh is a curve or a surface, which a regular grid would miss. Take its values "
+            "with `open_results(…).sample`, or with probes."
+        )
     if len(counts) not in (1, dimension):
         raise InputError(
             f"--points takes one number, or one for each of the mesh's {dimension} axes."

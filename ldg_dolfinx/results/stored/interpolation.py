@@ -46,7 +46,7 @@ class Interpolation:
         self.element = _lagrange(fields.cell, fields.divisions)
         self.nodes = fields.nodes(self.element.points)
 
-        x = fields.points[:, : fields.dimension]
+        x = fields.points[:, : fields.space_dimension]
         linear = _lagrange(fields.cell, 1)
         corners = x[fields.nodes(linear.points)]
         straight = linear.tabulate(0, self.element.points)[0, ..., 0] @ corners
@@ -168,9 +168,11 @@ def _disconnected_mesh(
         fields.cell,
         geometry.degree,
         basix.LagrangeVariant.equispaced,
-        shape=(fields.dimension,),
+        shape=(fields.space_dimension,),
     )
-    x = fields.points[fields.nodes(geometry.points), : fields.dimension]  # As (cell, node, axis).
+    x = fields.points[
+        fields.nodes(geometry.points), : fields.space_dimension
+    ]  # As (cell, node, axis).
     cells = np.arange(len(x) * geometry.dim).reshape(len(x), -1)
     return mesh.create_mesh(MPI.COMM_SELF, cells, ufl.Mesh(element), np.concatenate(x))
 

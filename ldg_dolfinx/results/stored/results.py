@@ -64,10 +64,10 @@ class StoredResults:
         from .interpolation import LocatedPoints  # SciPy's interpolation is slow to import.
 
         index = index_of_time(self.times, time, "Choose one of `times`, or run with more outputs.")
-        x = as_points(points, self._fields.dimension)
+        x = as_points(points, self._fields.space_dimension)
         located = LocatedPoints(self._interpolation, x)
         if not located.inside.all():
-            outside = x[located.inside.argmin(), : self._fields.dimension].tolist()
+            outside = x[located.inside.argmin(), : self._fields.space_dimension].tolist()
             raise InputError(
                 f"The point {outside} lies outside the mesh. "
                 "`ldg-dolfinx export` gives a whole grid, with NaN at such points."

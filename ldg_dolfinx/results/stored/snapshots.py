@@ -47,6 +47,7 @@ class StoredFields(Frames):
             species=header["species"],
             names=names,
             cell=cell,
+            space_dimension=header["dimension"],
             points=points,
             cells=pieces,
             times=times,

@@ -19,6 +19,7 @@ from ...mesh.spaces import reference
 from ...mesh.spaces.basis import Basis, element
 from ...mesh.spaces.neighbours import Neighbours, is_box
 from ...mesh.spaces.packed import aligned_zeros, in_lanes, in_packs
+from ...mesh.spaces.points import inverse
 from ...physics.assembly.matrices import Sides
 from ...physics.discretization import Discretization
 from ...physics.equations.fluxes import DIRECTIONS
@@ -121,19 +122,16 @@ class Gradient:
         cells = self._owned_packs.ravel()
         is_open, slower = self._kinds_of_facets()
         sets = is_open.shape[2]
-        facets, points, dimension = self._neighbours.rim.shape
-        direction = np.array(DIRECTIONS[dimension])
+        facets, points, _ = self._neighbours.rim.shape
         alpha = self._discretization.space.alpha
+        weights, orientations = self._weights_and_orientations()
 
-        weights = np.empty((len(cells), facets, points))
         shares = np.empty((len(cells), sets, facets, points))
         for batch in _batches(len(cells)):
             for facet in range(facets):
-                places = self._neighbours.points(cells[batch], facet)
-                weights[batch, facet] = places.weights
                 # The share is 1 − α on the side that the fixed direction leaves, and α on the
                 # other. On a one-sided face, the slower cell has all of the jump.
-                leaving = np.sign(direction @ places.normal)[:, None]
+                leaving = orientations[cells[batch], None, facet]
                 two_sided_share = 0.5 - (alpha - 0.5) * leaving
                 is_one_sided = slower[batch, facet, :, None] != 0
                 is_slower = slower[batch, facet, :, None] > 0
@@ -142,7 +140,27 @@ class Gradient:
         if (shares == shares[..., :1]).all():  # One for each facet will do, as on flat facets.
             shares = shares[..., :1]
         on_rim = shares.reshape(len(cells), sets, facets * shares.shape[3])
-        return in_lanes(weights.reshape(-1, self._rim_size)), in_lanes(on_rim)
+        return in_lanes(weights[cells].reshape(-1, self._rim_size)), in_lanes(on_rim)
+
+    def _weights_and_orientations(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the facets' weights, and the sign of the fixed direction's way out through them.
+
+        Both are (cell with ghosts, facet, point). Where a surface bends, the normals of two cells
+        are not opposite, so their difference decides.
+        """
+        basis, neighbours = self._basis, self._neighbours
+        direction = np.array(DIRECTIONS[basis.space_dimension])
+        cells = np.arange(basis.local, dtype=np.int32)
+        weights, outwards = np.empty((2, *neighbours.matching.shape))
+        for batch in _batches(len(cells)):
+            for facet in range(len(neighbours.rim)):
+                places = neighbours.points(cells[batch], facet)
+                weights[batch, facet] = places.weights
+                outwards[batch, facet] = direction @ places.normal
+        by_cell = outwards.reshape(basis.local, self._rim_size)
+        return weights, np.sign(
+            outwards - by_cell[neighbours.cells[..., None], neighbours.matching]
+        )
 
     def _kinds_of_facets(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which facets are open, and which are one-sided, as (lane of any pack, facet, set).
@@ -172,12 +190,13 @@ class Gradient:
         for batch in _batches(len(cells)):
             points = basis.points(cells[batch])
             jacobians = points.distinct_jacobians()
-            frames[batch] = np.linalg.inv(jacobians[:, 0]).mT
+            frame = inverse(jacobians[:, 0]).mT
             is_affine[batch] = _is_uniform(jacobians)
             if root is not None:
                 roots = np.moveaxis(points.values_of(root), -1, 1)
-                frames[batch] = roots[:, 0].mT @ frames[batch]
+                frame = roots[:, 0].mT @ frame
                 is_affine[batch] &= _is_uniform(roots)
+            frames[batch] = frame
         return in_lanes(frames), is_affine.reshape(-1, lanes())
 
     def _curved_packs(self, is_affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -201,7 +220,7 @@ class Gradient:
         basis, neighbours, root = self._basis, self._neighbours, self._discretization.root
         points = basis.points(cells)
         slopes = basis.element.tabulate(1, basis.rule[0])[1:, ..., 0]
-        gradients = np.einsum("cqlk,lqb->ckqb", np.linalg.inv(points.jacobian()), slopes)
+        gradients = np.einsum("cqlk,lqb->ckqb", inverse(points.jacobian()), slopes)
         if root is not None:
             gradients = np.einsum("clkq,clqb->ckqb", points.values_of(root), gradients)
         blocks = [-(basis.table * points.weights[:, None, None]) @ gradients]

@@ -30,6 +30,12 @@ the need is rough."""
 def requested_accuracy(problem: Problem, space: Space) -> float | None:
     """The accuracy that is asked for if the solver is to choose the mesh, and else None."""
     if space.accuracy:
+        if as_domain(problem.domain).is_manifold:
+            with concerning("space.accuracy"):
+                raise InputError(
+                    "A mesh that is a curve or a surface cannot be refined for an accuracy. Remove "
+                    "the accuracy, and compare a run on a finer mesh or with a higher degree."
+                )
         return space.accuracy
     if isinstance(problem.domain, Box) and problem.domain.grid.chosen:
         return _DEFAULT_ACCURACY

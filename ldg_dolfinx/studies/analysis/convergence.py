@@ -118,7 +118,7 @@ def _distances(coarse: Result, fine: Result) -> dict[str, float]:
     def of_all_ranks(arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(basis.comm.allgather(np.concatenate(arrays)))
 
-    x = of_all_ranks([points.x.mT.reshape(-1, basis.dimension) for points in batches])
+    x = of_all_ranks([points.x.mT.reshape(-1, basis.space_dimension) for points in batches])
     weights = of_all_ranks([points.weights.ravel() for points in batches])
     differences = coarse.sample(x, fields=True) - fine.sample(x, fields=True)
     norms = np.sqrt(weights @ differences**2)

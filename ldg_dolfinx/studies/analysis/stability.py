@@ -86,6 +86,8 @@ def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     equations, domain = Equations(problem), as_domain(problem.domain)
     if problem.variables or problem.confine:
         raise InputError("stability takes no variables or confined species.")
+    if domain.is_manifold:
+        raise InputError("stability knows the modes of a box, and not those of a curve or surface.")
     initial, source = trace_initial(equations, problem), trace_source(equations, problem)
     species, dimension = problem.model.size, equations.dimension
     is_periodic = np.isin(SIDES[: 2 * dimension : 2], domain.periodic)
