@@ -35,6 +35,7 @@ from .physics.medium.options import Medium
 from .physics.membranes.options import Membrane
 from .physics.problem import Problem
 from .physics.space import Space
+from .physics.surfaces.options import Surface
 from .physics.variables.options import Variable
 from .physics.walls.options import Boundary
 from .results.files.options import Output
@@ -88,6 +89,7 @@ __all__ = [
     "Space",
     "Stability",
     "StoredResults",
+    "Surface",
     "Table",
     "TheoryWarning",
     "Time",

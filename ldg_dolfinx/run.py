@@ -80,6 +80,9 @@ class Run:
             problem, space, stored=earlier_bounds, explicit=time.explicit is not False
         )
         check_data(discretization.inventory, discretization.basis, time.end)
+        if discretization.surface:
+            on_skin = discretization.surface.discretization
+            check_data(on_skin.inventory, on_skin.basis, time.end)
         has_same_bounds = earlier_bounds == kept_bounds(discretization.problem.model)
         resumed = earlier if has_same_bounds else None
         self.rewound = earlier is not None and not has_same_bounds
@@ -247,7 +250,7 @@ class Run:
 
 def _require_resumable(earlier: Checkpoint, problem: Problem, time: Time) -> None:
     """Refuse a checkpoint that has other species, or that lies beyond the end."""
-    earlier.require_same("model", list(problem.names))
+    earlier.require_same("model", [*problem.names, *problem.surface_species])
     if earlier.time > (time.end or np.inf):
         raise InputError(
             f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."

@@ -17,7 +17,9 @@ def mapped(kind, patches, parts, degree, shape):
     lattice, pieces = reference.subdivision(cell, parts)
     corners = (reference.corner_weights(cell, lattice) @ np.array(patches, float))[:, pieces]
     geometry = ufl_mesh(kind, degree, shape(corners[0, 0]).shape[1])
-    to_nodes = reference.corner_weights(cell, geometry.ufl_coordinate_element().basix_element.points)
+    to_nodes = reference.corner_weights(
+        cell, geometry.ufl_coordinate_element().basix_element.points
+    )
     x = shape((to_nodes @ corners).reshape(-1, corners.shape[-1]))
     classes = classes_from_pairs(len(x), KDTree(x).query_pairs(1e-9, output_type="ndarray"))
     cells = np.arange(len(x)).reshape(-1, len(to_nodes))

@@ -19,7 +19,7 @@ type Data = Any
 """Numbers, UFL expressions or nested lists of them, or a function that returns those."""
 
 _NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
-_RESERVED_ARGUMENTS = ("x", "t", "n", "rho", "rho_out", "fields_out")
+_RESERVED_ARGUMENTS = ("x", "t", "n", "rho", "rho_out", "fields_out", "bulk", "surface")
 """An argument with one of these names means just that, and never stands for another."""
 _LARGEST_FINITE = 1e300
 """`finite` takes anything larger for infinite."""

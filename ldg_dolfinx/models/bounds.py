@@ -19,11 +19,14 @@ POSITIVE = 0.0, math.inf
 _OPEN_ENDS = {"inf": math.inf, "+inf": math.inf, "-inf": -math.inf}
 
 
-class Within(Combined):
-    """The entropy that keeps each species in its interval.
+class Shifted(Combined):
+    """An entropy of the distances from the `origins`, and not of the user's densities."""
 
-    It is a function of the distances from the `origins`, and not of the user's densities.
-    """
+    origins: Origins
+
+
+class Within(Shifted):
+    """The entropy that keeps each species in its interval."""
 
     def __init__(self, intervals: Sequence[Bounds], weights: Sequence[float] | None = None) -> None:
         self.intervals = list(intervals)

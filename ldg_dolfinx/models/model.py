@@ -9,7 +9,7 @@ import ufl
 
 from ..base.errors import InputError
 from ..formulas.symbolic import Data, Expr, tensor
-from .bounds import POSITIVE, Within, read_bounds
+from .bounds import POSITIVE, Shifted, Within, read_bounds
 from .entropies import Unweighted, Weighted
 from .entropy import Entropy, Parts
 from .origins import Origins
@@ -88,7 +88,9 @@ class Model:
     @property
     def origins(self) -> Origins:
         """The bounds from which the densities in `A`, `f` and `hessian_A` are measured."""
-        return self.entropy.origins if isinstance(self.entropy, Within) else Origins.zero(self.size)
+        if isinstance(self.entropy, Shifted):
+            return self.entropy.origins
+        return Origins.zero(self.size)
 
     @property
     def size(self) -> int:
@@ -98,10 +100,17 @@ class Model:
     def with_reaction(self, reaction: Data) -> "Model":
         """The same model with `reaction` added to its own."""
 
-        def both(rho: Expr, x: Expr, t: Expr, fields: Expr = None) -> Expr:
+        def both(
+            rho: Expr,
+            x: Expr,
+            t: Expr,
+            fields: Expr = None,
+            bulk: Expr = None,
+            surface: Expr = None,
+        ) -> Expr:
+            offered = {"fields": fields, "bulk": bulk, "surface": surface}
             arguments = {"rho": rho, "x": x, "t": t}
-            if fields is not None:
-                arguments["fields"] = fields
+            arguments |= {key: value for key, value in offered.items() if value is not None}
             added = tensor("The reaction", reaction, (self.size,), **arguments)
             if self.reaction is None:
                 return added

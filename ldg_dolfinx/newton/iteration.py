@@ -176,9 +176,10 @@ class Iteration:
 
     def residual(self, snes: PETSc.SNES, x: PETSc.Vec, F: PETSc.Vec) -> None:
         """Evaluate the system at x, and put its residual, without units, into F."""
-        self.now = self._system.residual(self._stage, x.array_r)
+        self.now = self._uncondensed = self._system.residual(self._stage, x.array_r)
         if self._border:
             self._border.follow(self._stage, self.now)
+            self.now = self._border.condensed(self.now, self.linearized)
         np.multiply(self.now.whole, self._system.rows, out=F.array_w)
 
     def jacobian(self, snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, P: PETSc.Mat) -> None:
@@ -188,6 +189,8 @@ class Iteration:
         self._newton.assemble(self.now.evaluation, self.convergence.amounts)
         self.linearized = self.now.evaluation
         self.jacobians += 1
+        if self._border:
+            self.now = self._border.condensed(self._uncondensed, self.linearized)
         # Assembling changes the scaling of the rows, which the residual must follow.
         np.multiply(self.now.whole, self._system.rows, out=snes.getFunction()[0].array_w)
         if self._newton.monitor:

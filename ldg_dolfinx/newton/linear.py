@@ -11,6 +11,7 @@ length, A the diffusivity, p the degree and h the cell's diameter.
 linear_solvers.py has PETSc's options for each of them.
 """
 
+import itertools
 import math
 from enum import Enum, auto
 from typing import NamedTuple
@@ -210,6 +211,8 @@ def _links(discretization: Discretization) -> np.ndarray | None:
     if discretization.convolver:
         rows = equations.convolutions.rows
         pairs.update((rows[k], j) for k, j in discretization.convolver.pairs)
+    if discretization.surface:  # Its species may pass on what one of the bulk's gives to another.
+        pairs.update(itertools.permutations(range(equations.size), 2))
     for wall in discretization.walls:
         for i in wall.fluxes:
             pairs.update((i, j) for j in reads(wall.flux.expression[i]))

@@ -17,13 +17,13 @@ _GMRES_WITH_ILU = {
     "ksp_rtol": 2e-2,
     "ksp_max_it": 120,
 }
-_GMRES_FOR_CONVOLUTIONS = {
+_GMRES_FOR_DISTANT_COUPLINGS = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-3,
     "ksp_gmres_restart": 100,
     "ksp_max_it": 200,
 }
-"""The factors lack the convolutions' distant couplings, so they are only a preconditioner."""
+"""The factors lack those of convolutions and of surfaces, so they are only a preconditioner."""
 _MULTIGRID: dict[str, Any] = {
     "ksp_type": "gmres",
     "ksp_rtol": 1e-3,
@@ -32,7 +32,7 @@ _MULTIGRID: dict[str, Any] = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_ksp_richardson_scale": 0.8,  # ILU overshoots on ill-shaped tetrahedra.
     "mg_coarse_ksp_type": "preonly",
-    "pc_use_amat": False,  # The smoother is to leave out the convolutions' distant couplings.
+    "pc_use_amat": False,  # The smoother is to leave out any distant couplings.
 }
 _TIGHT_MULTIGRID = {"ksp_rtol": 1e-7}
 """In the edge scheme, reactions would multiply what a looser solve leaves in empty cells."""
@@ -119,7 +119,9 @@ def complete_factors(
         preconditioner = _python_preconditioner(factors.LU)
     else:
         preconditioner = _python_preconditioner(factors.SingleLU)
-    method = _GMRES_FOR_CONVOLUTIONS if discretization.convolver else {"ksp_type": "preonly"}
+    surface = discretization.surface
+    reaches_far = discretization.convolver or (surface and surface.diffuses)
+    method = _GMRES_FOR_DISTANT_COUPLINGS if reaches_far else {"ksp_type": "preonly"}
     options = method | preconditioner | user_options
     return LinearSolver(options, needs_entries=_needs_entries(user_options))
 

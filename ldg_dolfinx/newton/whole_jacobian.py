@@ -1,4 +1,4 @@
-"""The Jacobian of a problem with convolutions, which couple each cell to all within their reach.
+"""The Jacobian of a problem in which convolutions, or diffusion on a surface, couple far cells.
 
 The system's matrix lacks those couplings, and is the preconditioner of GMRES. The whole Jacobian is
 known only by its products with vectors.

@@ -10,12 +10,14 @@ from .interfaces.term import Term
 from .medium.moving_potential import MovingPotentialEffect
 from .membranes.effect import MembraneEffect
 from .source import SourceEffect
+from .surfaces.exchange import ExchangeEffect
 from .variables.effect import VariableEffect
 from .walls.effect import WallEffect
 
 EFFECTS: tuple[type[Effect], ...] = (
     SourceEffect,
     WallEffect,
+    ExchangeEffect,
     FlowEffect,
     MembraneEffect,
     MovingPotentialEffect,

@@ -5,6 +5,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -46,6 +47,7 @@ from .rough_laws.terms import RoughTerms
 from .scales.entropy_weights import with_weights
 from .scales.mobility import Mobility
 from .space import Space
+from .surfaces.placing import Placement, facets_of_surfaces
 from .variables.checks import check_variables
 from .variables.options import initial_values
 from .walls.facets import find_walls, warn_of_jumps
@@ -55,6 +57,18 @@ _MANY_SPECIES = 50
 """With more species and fields than this, the user is warned that the set-up may be slow."""
 _DRIFT_SAMPLES = 8
 """The number of states at which a drift's speed is sampled. It only sets rates of damping."""
+
+
+class DiscreteSurface(NamedTuple):
+    """Where a problem's surfaces lie, and their own problem on the mesh of those facets."""
+
+    placement: Placement
+    discretization: "Discretization"
+
+    @property
+    def diffuses(self) -> bool:
+        """Whether any of their species moves along the wall."""
+        return bool(self.discretization.mobility.ever.any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +103,7 @@ class Discretization:
     source_pieces, flux_pieces: where the source and each wall's flux need a finer quadrature.
     variables: the equations of the problem's variables, if it has any.
     convolver: what computes its convolutions, if it has any.
+    surface: all its surfaces together, if it has any.
     """
 
     problem: Problem
@@ -113,12 +128,21 @@ class Discretization:
     excluded: np.ndarray
     initial_instant: Instant
     convolver: Convolver | None
+    surface: DiscreteSurface | None
 
     # The mesh, with the medium's weight ω.
 
     @property
     def domain(self) -> Domain:
         return as_domain(self.problem.domain)
+
+    @property
+    def unknowns(self) -> int:
+        """The number of coefficients on all ranks, with those of any surface's species."""
+        count = self.basis.unknowns(self.equations.size)
+        if self.surface:
+            count += self.surface.discretization.basis.unknowns(self.surface.placement.count)
+        return count
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -326,8 +350,9 @@ def discretize(
     with concerning("medium"):
         weights = medium_weights(equations, basis, instant)
         root = anisotropy_root(equations, basis)
+    of_surfaces = facets_of_surfaces(equations, problem, basis)
     with concerning("boundary"):
-        walls = find_walls(equations, problem, basis, excluded)
+        walls = find_walls(equations, problem, basis, excluded, of_surfaces)
     membrane_faces, closed = find_membrane_faces(equations, problem, faces)
 
     # List all formulas.
@@ -362,6 +387,12 @@ def discretize(
         for i, j in equations.energies.chemical_potentials.items():
             closed[:, j] = closed[:, i]
 
+    surface = None
+    if problem.surfaces:
+        placement = Placement(equations, problem, basis, of_surfaces, walls)
+        on_skin = discretize(placement.problem(initial_formula), space, Faces(placement.skin.basis))
+        surface = DiscreteSurface(placement, on_skin)
+
     return Discretization(
         problem=problem,
         space=space,
@@ -385,6 +416,7 @@ def discretize(
         excluded=excluded,
         initial_instant=instant,
         convolver=Convolver(equations, faces, spectra) if spectra else None,
+        surface=surface,
     )
 
 

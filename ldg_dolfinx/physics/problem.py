@@ -16,6 +16,7 @@ from .data.arrays import with_arrays_as_functions
 from .fields.options import Field
 from .medium.options import Medium
 from .membranes.options import Membrane
+from .surfaces.options import Surface
 from .variables.options import Variable
 from .walls.options import Boundary
 
@@ -45,6 +46,7 @@ class Problem:
     confine: by species, the region in which it exists, given as a membrane's `inside` is.
     convolutions: integrals of the densities against kernels. The functions that get the `fields`
         find them there, after those, and so does the medium's potential.
+    surfaces: parts of the boundary that have species of their own.
     """
 
     model: Model
@@ -61,6 +63,7 @@ class Problem:
     variables: Sequence[Variable] = ()
     confine: Mapping[str, Data] = field(default_factory=dict)
     convolutions: Sequence[Convolution] = ()
+    surfaces: Sequence[Surface] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.model, Model):
@@ -74,10 +77,12 @@ class Problem:
         self._store_as_tuple("convolutions", Convolution)
         self._store_as_tuple("membranes", Membrane)
         self._store_as_tuple("variables", Variable)
+        self._store_as_tuple("surfaces", Surface)
         if self.initial is None and self.exact is None:
             raise InputError("The problem needs an initial datum or an exact solution.")
         if self.manufacture and (self.exact is None or self.source is not None):
             raise InputError("manufacture needs an exact solution, and derives the source itself.")
+        self._check_surfaces()
         self._check_boundaries_and_membranes()
         self._check_fields()
         self._check_confinement()
@@ -93,6 +98,16 @@ class Problem:
         of_fields = [entry.name for entry in self.fields]
         return (*self.model.species, *of_fields, *(entry.name for entry in self.convolutions))
 
+    @property
+    def surface_species(self) -> tuple[str, ...]:
+        """The names of the species of all `surfaces`."""
+        return tuple(name for surface in self.surfaces for name in surface.model.species)
+
+    @property
+    def all_species(self) -> tuple[str, ...]:
+        """The names of the bulk's species, and then those of the surfaces'."""
+        return (*self.model.species, *self.surface_species)
+
     def _store_as_tuple(self, key: str, kind: type) -> None:
         """Replace an attribute, which is one object of this kind or several, by a tuple of them."""
         value = getattr(self, key)
@@ -101,6 +116,36 @@ class Problem:
             if not isinstance(entry, kind):
                 raise InputError(f"{key} must hold {kind.__name__} objects, not {entry!r}.")
         object.__setattr__(self, key, entries)
+
+    def _check_surfaces(self) -> None:
+        """Check that their species have names of their own, and that all else goes with them."""
+        if not self.surfaces:
+            return
+        names = [*self.names, *self.surface_species]
+        for name in self.surface_species:
+            if names.count(name) > 1:
+                raise InputError(f"The name '{name}' of a surface's species is taken by another.")
+            for boundary in self.boundaries:
+                if name in (*boundary.flux, *boundary.value, *boundary.outflow):
+                    raise InputError(
+                        f"'{name}' lives on a surface, and takes no boundary condition. Give the "
+                        "surface a reaction instead."
+                    )
+        model = self.model
+        is_gradient_flow = [model.mobility, model.energy, model.gradient_energy]
+        obstacles = {
+            "fields": self.fields,
+            "convolutions": self.convolutions,
+            "variables": self.variables,
+            "a mobility or an energy": any(entry is not None for entry in is_gradient_flow),
+            "manufacture": self.manufacture,
+            "a mesh that is itself a curve or a surface": as_domain(self.domain).is_manifold,
+        }
+        for obstacle, is_present in obstacles.items():
+            if is_present:
+                raise InputError(f"Species on a surface do not work with {obstacle}.")
+        if any((surface.exact is None) != (self.exact is None) for surface in self.surfaces):
+            raise InputError("Give an exact solution for the bulk and each surface, or for none.")
 
     def _check_boundaries_and_membranes(self) -> None:
         """Check that their conditions name species or fields that the problem has."""

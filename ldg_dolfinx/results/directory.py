@@ -26,7 +26,14 @@ from .observers.table import TableObserver
 from .result import Result
 from .superseded import ASIDE, Superseded
 
-_RESULTS = (xdmf.INDEX, *(f"{table.name}.csv" for table in TABLES), summary.NAME, PASSES, MESH)
+_RESULTS = (
+    xdmf.BULK.index,
+    xdmf.SURFACE.index,
+    *(f"{table.name}.csv" for table in TABLES),
+    summary.NAME,
+    PASSES,
+    MESH,
+)
 FILES = (CASE, checkpoint.NAME, *_RESULTS)
 """The names of all files that a run writes into its folder, apart from those of the fields."""
 _SIGNS_OF_RESULTS = (*_RESULTS, f"{NEXT_PASS}/{PASSES}", checkpoint.NAME)

@@ -17,8 +17,8 @@ from ..mesh.spaces.points import inverse
 from ..physics.discretization import Discretization
 from ..physics.interfaces.state import State
 from ..physics.measuring import exact_errors
-from ..physics.measuring.sampling import Sampler
-from .files.frames import frames_of
+from ..physics.measuring.with_surfaces import PointValues
+from .files.frames import Frames, frames_of, grid_of_bulk, grid_of_surface
 from .files.options import index_of_time
 from .observers.kept_outputs import MOST_BYTES, KeptOutput
 from .plots import notebook
@@ -53,7 +53,7 @@ class Result:
         discretization: Discretization,
         state: State,
         outputs: Sequence[KeptOutput],
-        find_ldg_unknowns: Callable[[State], list[np.ndarray]],
+        find_ldg_unknowns: Callable[..., list[np.ndarray]],
         read_table: Callable[[str], Columns],
         *,
         status: str,
@@ -67,7 +67,7 @@ class Result:
         """Nothing is computed until it is asked for.
 
         outputs: the output times that the run has kept so far.
-        find_ldg_unknowns: gives the coefficients of ζ, σ and q of a state.
+        find_ldg_unknowns: it is `Method.results`.
         read_table: gives the table of a name, up to this state.
         """
         self._discretization = discretization
@@ -79,7 +79,7 @@ class Result:
         self._read_table = read_table
         self.problem = discretization.problem
         self.time = state.time
-        self.unknowns = self._basis.unknowns(self._equations.size)
+        self.unknowns = discretization.unknowns
         self.status = status
         self.steady = steady
         self.stopped = stopped
@@ -163,7 +163,8 @@ class Result:
     ) -> np.ndarray:
         """The densities at these points, as (points, species). `fields` adds their columns.
 
-        `time` is one of the `times`, by default the last.
+        `time` is one of the `times`, by default the last. The species of surfaces come last, and
+        are 0 at a point that is not on their surface.
         """
         advice = "Choose one of `times`, or run with more outputs."
         if self.times[0] > 0:
@@ -172,17 +173,17 @@ class Result:
                 f"take more than {MOST_BYTES / 2**20:.0f} MiB. Give the run a folder, and read "
                 "them with `open_results`."
             )
-        instant, W = self._outputs[index_of_time(self.times, time, advice)]
-        values = Sampler(self._basis, points)(self._discretization, instant, W)
-        return values[:, : len(self.problem.names) if fields else self.problem.model.size]
+        output = self._outputs[index_of_time(self.times, time, advice)]
+        sampler = PointValues(self._discretization, points)
+        values = sampler(*output)
+        return values if fields else values[:, np.isin(sampler.names, self.problem.all_species)]
 
     def plot(self, path: str | PathLike[str] | None = None, *, mesh: bool = False) -> "Image":
         """The picture of the densities, which a notebook shows. With a `path`, it is saved too.
 
         It is of the last time, or in 1D of the course of the run. With `mesh`, it has the cells.
         """
-        frames = frames_of(self._discretization, self._outputs)
-        picture = notebook.picture_of(frames, steady=self.steady, mesh=mesh)
+        picture = notebook.picture_of(self._frames(), steady=self.steady, mesh=mesh)
         if path is not None:
             on_root(self._basis.comm, lambda: notebook.save_picture(picture, Path(path)))
         return picture
@@ -193,26 +194,39 @@ class Result:
         if self.problem.exact is None:
             raise InputError("Errors need a problem with an exact solution.")
         state = self._state
-        l2, gradient = exact_errors.errors(
-            self._discretization, state.instant, state.W, self._ldg_unknowns["sigma"]
-        ).tolist()
         names = [*self.problem.model.species, *self._equations.fields.names]
-        return {
-            "l2": dict(zip(names, l2, strict=False)),
-            "gradient": dict(zip(names, gradient, strict=False)),
-        }
+        sigma = self._ldg_unknowns["sigma"]
+        errors = exact_errors.errors(self._discretization, state.instant, state.W, sigma)
+        errors = errors[:, : len(names)]
+        if self._discretization.surface and state.surface:
+            placement, on_skin = self._discretization.surface
+            _, sigma, _ = self._find_ldg_unknowns(state, of_surface=True)
+            of_surface = exact_errors.errors(
+                on_skin, state.instant, state.surface.W, sigma, weighted=True
+            )
+            names += self.problem.surface_species
+            errors = np.hstack([errors, of_surface[:, : placement.count]])
+        l2, gradient = (dict(zip(names, row, strict=True)) for row in errors.tolist())
+        return {"l2": l2, "gradient": gradient}
 
     def __repr__(self) -> str:
         return notebook.as_text(self._summary())
 
     def _repr_html_(self) -> str:
-        frames = frames_of(self._discretization, self._outputs)
-        return notebook.as_html(self._summary(), self.history, frames)
+        return notebook.as_html(self._summary(), self.history, self._frames())
+
+    def _frames(self) -> Frames:
+        discretization, outputs = self._discretization, self._outputs
+        frames = frames_of(grid_of_bulk(discretization), [(one.instant, one.W) for one in outputs])
+        on_surface = [(one.instant, one.surface_W) for one in outputs if one.surface_W is not None]
+        if on_surface:
+            frames.surface = frames_of(grid_of_surface(discretization), on_surface)
+        return frames
 
     @cached_property
     def _outputs(self) -> list[KeptOutput]:
         earlier = [output for output in self._kept if output.instant.time < self.time]
-        return [*earlier, KeptOutput(self._state.instant, self._state.W)]
+        return [*earlier, KeptOutput.of(self._state)]
 
     def _summary(self) -> dict[str, Any]:
         """The attributes, under the keys that they have in summary.json."""

@@ -60,6 +60,8 @@ def as_json(
         "statistics": result.statistics,
         "versions": _versions(),
     }
+    if result.problem.surfaces:
+        summary["surface_species"] = result.problem.surface_species
     if result.status == "finished" and result.problem.exact is not None:
         # JSON has no NaN and no infinity.
         summary["errors"] = {

@@ -12,6 +12,7 @@ from ..models.bounds import how_to_free
 from ..newton.iteration import Goal, Outcome
 from ..newton.linear import Difficulty, Needs
 from ..newton.newton import Newton
+from ..newton.options import Solver
 from ..newton.pool import NewtonPool
 from ..physics.discretization import Discretization
 from ..physics.interfaces.context import Context, Stage
@@ -37,6 +38,24 @@ class SchemeResources(NamedTuple):
     state_builder: StateBuilder
     pool: NewtonPool
     tolerances: Tolerances
+
+
+def resources_for(
+    discretization: Discretization,
+    sizes: Sizes,
+    effects: Sequence[Effect],
+    tolerances: Tolerances,
+    options: Solver,
+) -> SchemeResources:
+    return SchemeResources(
+        discretization=discretization,
+        sizes=sizes,
+        effects=effects,
+        fronts=FrontFinder(discretization, sizes.nominal),
+        state_builder=StateBuilder(discretization),
+        pool=NewtonPool(discretization, effects, options),
+        tolerances=tolerances,
+    )
 
 
 class OperatorKeeper:
@@ -192,7 +211,7 @@ class Scheme(ABC):
         if outcome.evaluation is None:
             cause = Cause.LINEAR_SOLVER if outcome.linear_solver_failed else Cause.NEWTON
             return Failure(cause, outcome.reason)
-        state, evaluation = self._mended_state(
+        state, evaluation = self.mended_state(
             operator, outcome.evaluation, outcome.stage, task.combination
         )
         state = state._replace(
@@ -201,7 +220,7 @@ class Scheme(ABC):
         ).with_extras(outcome.extras)
         return Solved(self.concluded(state, task.combination), evaluation)
 
-    def _mended_state(
+    def mended_state(
         self, operator: Operator, solution: Evaluation, stage: Stage, combination: Combination
     ) -> Solved:
         """The state of a solution, whose means are mended if they must be."""

@@ -16,6 +16,7 @@ from .landing import Landing, Target
 from .options import Time
 from .step_lengths import longest_brief_step, time_scale
 from .stepper import Attempt, Step, Stepper
+from .surface import SurfaceStepping
 
 _SHORT_AFTER_CORNER = 0.5
 """A step from a corner of the data starts afresh if it is shorter than this share of the last. The
@@ -57,9 +58,10 @@ class ImplicitStepper:
         timeline: Timeline,
         landing: Landing,
         time: Time,
+        surface: SurfaceStepping | None,
     ) -> None:
         self._schemes = schemes
-        self._stepper = Stepper(schemes, guard)
+        self._stepper = Stepper(schemes, guard, surface)
         self._controller = controller
         self._timeline = timeline
         self._landing = landing

@@ -25,6 +25,7 @@ from .parabolicity import UNSUITED_WARNING, Parabolicity
 from .source_error import SourceError
 from .step_lengths import longest_brief_step, time_scale
 from .stepper import SolvedStage, Step
+from .surface import SurfaceStepping
 
 _STEADY_HORIZON = 1e3
 """Under the control "steady", a state must last for so many diffusion times, since reactions may be
@@ -68,6 +69,7 @@ class Integrator:
         time: Time,
         *,
         may_be_explicit: bool,
+        surface: SurfaceStepping | None,
         memory_shortage: str = "",
     ) -> None:
         """`memory_shortage` is a sentence on why no step can be implicit, if memory is to blame."""
@@ -78,13 +80,17 @@ class Integrator:
         self.selector = schemes.selector
         self.sizes = schemes.shared.sizes
         self._effects = schemes.shared.effects
-        self._guard = guard
+        self.surface = surface
         self._memory_shortage = memory_shortage
         self._parabolicity = Parabolicity(discretization)
 
         self.end = time.end or _LONGEST_RUN * float(self.sizes.nominal.diffusion_times.max())
-        data = discretization.inventory.lasting
-        self._timeline = Timeline(data, discretization.basis, self.end, bounded=bool(time.end))
+        data = [(datum, discretization.basis) for datum in discretization.inventory.lasting]
+        if discretization.surface:
+            on_skin = discretization.surface.discretization
+            data += [(datum, on_skin.basis) for datum in on_skin.inventory.lasting]
+        comm = discretization.basis.comm
+        self._timeline = Timeline(data, comm, self.end, bounded=bool(time.end))
         self.driven = self._timeline.has(EventKind.LEVEL)
         source_error = SourceError(self._timeline)
         self._controller = CONTROLLERS[str(time.control)](time, norm, source_error, self._effects)
@@ -98,6 +104,7 @@ class Integrator:
             timeline=self._timeline,
             landing=self._landing,
             time=time,
+            surface=surface,
         )
         self._explicit = None
         if may_be_explicit:
@@ -133,6 +140,8 @@ class Integrator:
             dt=end - start.state.time, iterations=work["newton_iterations"]
         )
         new = self._parabolicity.judged(new)
+        if self.surface:
+            self.surface.check_parabolicity(new)
         is_output = new.time == stop
         since_output = history.since_output + 1
         if is_output and since_output >= _STEPS_WORTH_A_JACOBIAN:
@@ -182,10 +191,7 @@ class Integrator:
             return False
         new, old = history.past[:2]
         change = self.norm.of_change(new.U - old.U, new, history, minorities=True)
-        for effect in self._effects:
-            # The weights 1 and −1 form the difference of the two states.
-            (of_effect,) = effect.relative_changes(np.array([[1, -1]]), [new, old])
-            change = max(change, of_effect)
+        change = max([change, *(effect.unrest(new, old) for effect in self._effects)])
 
         duration = history.diffusion_times.max()
         if self.time.control == "steady":

@@ -6,12 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from ..base import memory, notices
-from ..base.errors import concerning
+from ..base.errors import InputError, concerning
 from ..newton.iteration import Goal
 from ..newton.linear import Difficulty
 from ..newton.newton import Newton
 from ..newton.options import Solver
-from ..newton.pool import NewtonPool
 from ..physics.catalogue import effects_of
 from ..physics.data.timeline import SAME_TIME, just_before
 from ..physics.discretization import Discretization, memory_needed
@@ -23,22 +22,23 @@ from ..physics.interfaces.term import Evaluation
 from ..physics.scales.norm import Norm
 from ..physics.scales.scales import Scales
 from ..physics.scales.sizes import Sizes
-from ..schemes.edge.fronts import FrontFinder
 from ..schemes.pair import Schemes
-from ..schemes.scheme import SchemeResources
-from ..schemes.state_builder import StateBuilder
+from ..schemes.scheme import resources_for
 from .control import tolerances
 from .explicit.choice import may_be_explicit
 from .guards import EntropyGuard
 from .integrator import Integrator, Report
 from .options import Time
 from .stepper import SolvedStage
+from .surface import EXCHANGED, SurfaceStepping
 
 
 class Method:
     """The schemes, the solvers and the integrator for one problem. Close it when the run is over.
 
     It is also the `SolverTools` of the problem's effects. All ranks call each method together.
+
+    surface: what steps the problem's surfaces, if it has any. It is the last of the `effects`.
     """
 
     def __init__(
@@ -46,15 +46,15 @@ class Method:
     ) -> None:
         self.sizes = sizes
         self.effects = effects_of(discretization)
-        self._shared = SchemeResources(
-            discretization=discretization,
-            sizes=sizes,
-            effects=self.effects,
-            fronts=FrontFinder(discretization, sizes.nominal),
-            state_builder=StateBuilder(discretization),
-            pool=NewtonPool(discretization, self.effects, options),
-            tolerances=tolerances(time, options),
-        )
+        for_newton = tolerances(time, options)
+        self.surface = None
+        if SurfaceStepping.applies_to(discretization):
+            if options.system == "mixed":
+                with concerning("solver.system"):
+                    raise InputError('Species on a surface need system = "condensed".')
+            self.surface = SurfaceStepping(discretization, time.end or 1.0, for_newton, options)
+            self.effects.append(self.surface)
+        self._shared = resources_for(discretization, sizes, self.effects, for_newton, options)
         self.schemes = Schemes(self._shared, fixed_steps=time.control in ("fixed", "growth"))
         norms = [effect.norm() for effect in self.effects]
         self.norm = next(filter(None, norms), None) or Norm(discretization)
@@ -77,6 +77,7 @@ class Method:
             norm=self.norm,
             time=time,
             may_be_explicit=self._may_be_explicit,
+            surface=self.surface,
             memory_shortage=memory_shortage,
         )
         self.end = self.integrator.end
@@ -120,9 +121,13 @@ class Method:
         difficulty = scheme.difficulty(Context(state.instant, state.scales, tau))
         scheme.newton(state.scales, difficulty)
 
-    def results(self, state: State) -> list[np.ndarray]:
+    def results(self, state: State, *, of_surface: bool = False) -> list[np.ndarray]:
         """The coefficients of ζ, σ and q in a state. This may also be called after `close`."""
         operator = self.operator(state.scheme, state.scales)
+        if of_surface:
+            assert self.surface and state.surface
+            state = state.surface
+            operator = self.surface.scheme.operator(state.scales)
         return operator.results(_evaluate(operator, state))
 
     def inflows(self, state: State) -> np.ndarray:
@@ -133,7 +138,11 @@ class Method:
             rates = effect.inflows(state, X, self)
             if rates is not None:
                 return rates
-        return operator.inflows(_evaluate(operator, state))
+        rates = operator.inflows(_evaluate(operator, state))
+        if state.surface:
+            # A fast law is a small difference of large terms, so its stage's value is kept.
+            rates += state.surface.extras[EXCHANGED] / operator.basis.comm.size
+        return rates
 
     def close(self) -> None:
         """Free the solvers' PETSc objects."""

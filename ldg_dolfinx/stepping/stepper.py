@@ -19,6 +19,7 @@ from ..schemes.stages import Cause, Failure, Task
 from . import formulas
 from .guards import EntropyGuard
 from .remedies import solve_stage
+from .surface import SurfaceStepping
 
 _LARGEST_RATIO = 8.0
 """The largest ratio of a step to the shortest before it. Beyond it BDF magnifies errors, so SDIRK
@@ -76,7 +77,10 @@ class Attempt(NamedTuple):
 class Stepper:
     """It takes steps by BDF, or by SDIRK where the past is too short or too uneven for that."""
 
-    def __init__(self, schemes: Schemes, guard: EntropyGuard) -> None:
+    def __init__(
+        self, schemes: Schemes, guard: EntropyGuard, surface: SurfaceStepping | None
+    ) -> None:
+        self._surface = surface
         self._schemes = schemes
         self._shared = schemes.shared
         self._guard = guard
@@ -173,6 +177,8 @@ class Stepper:
             easing=easing,
         )
         solved = solve_stage(self._schemes, task, attempt.work)
+        if self._surface and not isinstance(solved, Failure):
+            solved = self._surface.with_state(task, solved)
         if isinstance(solved, Failure):
             return solved
         return SolvedStage(solved.state, solved.evaluation, combination)

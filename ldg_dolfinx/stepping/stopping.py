@@ -8,6 +8,7 @@ from ..physics.discretization import Discretization
 from ..physics.interfaces.state import History, State
 from ..physics.measuring.rule_values import RuleEvaluator
 from ..physics.measuring.rules import trace_stop
+from ..physics.measuring.with_surfaces import IntegralValues
 from .integrator import Report
 from .method import Method
 from .options import Time
@@ -28,6 +29,10 @@ class Stopping:
         with concerning("time.stop"):
             rule = trace_stop(discretization.equations, discretization.problem, time.stop, truth)
             self._evaluator = RuleEvaluator(discretization, rule)
+            numbered = enumerate(request.on_surface for request in rule.requests)
+            self._on_surface = {k: integrand for k, integrand in numbered if integrand is not None}
+            named = {f"in stop, {k + 1}": integrand for k, integrand in self._on_surface.items()}
+            self._integrate_on_surface = IntegralValues(discretization, named)
 
     def holds(self, state: State) -> bool:
         """Whether the test holds in this state. One that needs the inflows does not at t = 0."""
@@ -38,8 +43,14 @@ class Stopping:
                 return False
             inflows = discretization.by_boundary(self._method.inflows(state))
         lowest, highest = discretization.equations.origins.extremes(state.lowest, state.highest)
+        if discretization.surface and state.surface:
+            origins = discretization.surface.discretization.equations.origins
+            of_surface = origins.extremes(state.surface.lowest, state.surface.highest)
+            lowest, highest = np.hstack([(lowest, highest), of_surface])
         extremes = {"lowest": lowest, "highest": highest}
         values = evaluator.read(state.instant, state.W, inflows, extremes)
+        on_surface = self._integrate_on_surface(state.instant, state.W, state.surface_W)
+        values[list(self._on_surface)] = on_surface
         return bool(np.any(evaluator.formula(state.instant, values[:, None])))
 
     def advance(self, history: History, stop: float) -> tuple[History, Report, bool]:

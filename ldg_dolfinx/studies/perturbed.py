@@ -37,7 +37,8 @@ def perturbed(first: Discretization, problem: Problem) -> Discretization:
     is_alike = all(map(np.array_equal, _structure(first), _structure(changed)))
     if any_rank(first.basis.comm, not is_alike):
         raise InputError(
-            "The parameter changes the cells, the species, or where walls and membranes lie. "
+            "The parameter changes the cells, the species, or where walls, surfaces and "
+            "membranes lie. "
             "Only one that the problem follows smoothly can be varied."
         )
     return changed
@@ -51,4 +52,5 @@ def _structure(discretization: Discretization) -> list[Any]:
         discretization.closed,
         discretization.equations.parts.slopes,
         [len(wall.facets) for wall in discretization.walls],
+        discretization.surface.placement.regions if discretization.surface else [],
     ]

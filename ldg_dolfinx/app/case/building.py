@@ -33,13 +33,15 @@ from .schema import (
     BoundaryTable,
     CaseFile,
     ConvolutionTable,
+    ExactTable,
     FieldTable,
     InitialTable,
     MediumTable,
     MembraneTable,
     VariableTable,
 )
-from .values import fold
+from .surfaces import base_models, build_surface
+from .values import as_spelt_in, fold
 
 
 def build_problem(
@@ -67,6 +69,11 @@ def build_problem(
     field_names = [table.name for table in field_tables]
     field_names += [table.name for table in convolution_tables]
     variable_tables = case_file.variable or []
+    surface_tables = case_file.surface or []
+    surface_models = base_models(surface_tables)
+    surface_species = [name for one in surface_models for name in one.species]
+
+    _refuse_surface_species(case_file, surface_species)
 
     must_cut = domain is None and case_file.mesh.keep is not None
     if domain is None:
@@ -79,7 +86,7 @@ def build_problem(
         domain = cut_domain(case_file, domain, formulas)
         formulas = Formulas(case_file.parameters, definitions, data_tables, domain)
     with concerning("model.species"):
-        formulas.name_species(model.species, field_names)
+        formulas.name_species(model.species, field_names, surface_species)
     with concerning("variable"):
         formulas.name_variables([table.name for table in variable_tables])
     formulas.check_definitions()
@@ -90,13 +97,20 @@ def build_problem(
     ]
     medium = _medium(case_file, formulas)
     model = complete_model(model, case_file.model, formulas)
-    initial = _initial(case_file.initial, domain, formulas) if case_file.initial else None
-    source = _functions_of_time("source", case_file.source, formulas)
-    exact = None
-    manufacture = False
-    if case_file.exact is not None:
-        exact = _functions_of_time("exact", case_file.exact.model_extra, formulas)
-        manufacture = case_file.exact.manufacture
+    exact_table = case_file.exact or ExactTable.model_validate({})
+    data = {
+        "initial": _initial(case_file.initial, domain, formulas) if case_file.initial else {},
+        "source": formulas.by_species("source", case_file.source or {}, formulas.of_time),
+        "exact": formulas.by_species("exact", exact_table.model_extra or {}, formulas.of_time),
+    }
+    surfaces = [
+        build_surface(f"surface[{k + 1}]", table, surface_models[k], domain, formulas, data)
+        for k, table in enumerate(surface_tables)
+    ]
+    in_bulk = {
+        kind: {name: entry for name, entry in entries.items() if name not in surface_species}
+        for kind, entries in data.items()
+    }
     membranes = [
         _membrane(f"membrane[{number}]", table, domain, formulas)
         for number, table in enumerate(case_file.membrane or [], 1)
@@ -118,17 +132,18 @@ def build_problem(
     problem = Problem(
         model,
         domain,
-        initial,
-        source=source,
+        in_bulk["initial"] if case_file.initial else None,
+        source=in_bulk["source"] or None,
         boundaries=boundaries,
         medium=medium,
-        exact=exact,
-        manufacture=manufacture,
+        exact=in_bulk["exact"] or None,
+        manufacture=exact_table.manufacture,
         membranes=membranes,
         confine=confine,
         variables=variables,
         fields=fields,
         convolutions=convolutions,
+        surfaces=surfaces,
     )
     return problem, formulas
 
@@ -136,7 +151,7 @@ def build_problem(
 def build_integrals(case_file: CaseFile, formulas: Formulas) -> dict[str, Any]:
     """The integrands of [output], as `Output` takes them."""
     return {
-        name: formulas.of_state(f"output.integrals.{name}", formula)
+        name: formulas.of_wall(f"output.integrals.{name}", formula)
         for name, formula in case_file.output.integrals.items()
     }
 
@@ -155,17 +170,10 @@ def _read_data_tables(
     return tables
 
 
-def _functions_of_time(
-    key: str, table: dict[str, Any] | None, formulas: Formulas
-) -> dict[str, Any] | None:
-    """A table of formulas by species as functions of the time, or None if it is empty."""
-    return formulas.by_species(key, table, formulas.of_time) if table else None
-
-
 def _boundary(key: str, table: BoundaryTable, domain: Domain, formulas: Formulas) -> Boundary:
     with concerning(key):
         domain.boundary(table.on)  # It raises for a part that the mesh does not have.
-        flux = formulas.by_species(f"{key}.flux", table.flux, formulas.of_state)
+        flux = formulas.by_species(f"{key}.flux", table.flux, formulas.of_wall)
         value = formulas.by_species(f"{key}.value", table.value, formulas.of_time)
         # The outflow has no formulas, but its names are checked and spelt like the others.
         outflow = formulas.by_species(
@@ -174,6 +182,21 @@ def _boundary(key: str, table: BoundaryTable, domain: Domain, formulas: Formulas
         where = None if table.where is None else formulas.value(f"{key}.where", table.where)
         on = "all" if str(table.on).strip().lower() == "all" else table.on
         return Boundary(on, flux=flux, value=value, outflow=list(outflow), where=where)
+
+
+def _refuse_surface_species(case_file: CaseFile, surface_species: list[str]) -> None:
+    """Raise if a species of a surface is in a table that only those of the bulk can be in."""
+    velocity = case_file.medium.velocity if case_file.medium else None
+    tables = {
+        "medium.velocity": velocity if isinstance(velocity, dict) else None,
+        "potential": case_file.potential,
+        "confine": case_file.confine,
+    }
+    for key, entries in tables.items():
+        for name in entries or {}:
+            if name in surface_species:
+                with concerning(f"{key}.{name}"):
+                    raise InputError("This is for the bulk's species, and not for a surface's.")
 
 
 def _medium(case_file: CaseFile, formulas: Formulas) -> Medium:
@@ -252,6 +275,10 @@ def _initial(table: InitialTable, domain: Domain, formulas: Formulas) -> dict[st
             inherited = {name: earlier[name] for name in formulas.species if name in earlier}
             if not inherited:
                 raise InputError(f"That run had other species: {', '.join(earlier)}.")
+        for name in formulas.surface_species:
+            if name not in [as_spelt_in([name], key) for key in table.model_extra or {}]:
+                with concerning("initial"):
+                    raise InputError(f"`from` does not cover a surface. Give '{name}' a formula.")
         rho = [inherited.get(name, 0.0) for name in formulas.species]
 
     def at_start(key: str, formula: Any) -> Any:
@@ -265,7 +292,8 @@ def _earlier_densities(directory: Path, domain: Domain) -> dict[str, Any]:
     case_file = on_root(domain.comm, lambda: validated(read_document(directory / CASE, {})))
     # Its own initial datum is not needed, and may name a folder that is gone.
     if case_file.initial and case_file.initial.earlier is not None:
-        zeros = dict.fromkeys(case_file.model.species or (), 0)
+        on_surfaces = [name for table in case_file.surface or [] for name in table.species]
+        zeros = dict.fromkeys([*(case_file.model.species or ()), *on_surfaces], 0)
         case_file.initial = InitialTable.model_validate(zeros)
     problem, _ = build_problem(case_file, directory, domain.comm)
     return dict(zip(problem.model.species, read_density(directory, problem, domain), strict=True))

@@ -54,12 +54,13 @@ class Measuring(NamedTuple):
 
     measure: the object that a variable's equation gets, with a method for each of `MEASURES`.
     names: the species and the fields as they are spelt, by their canonical names.
-    scope_of_state: from ρ and the fields to their entries, by their canonical names.
+    scope_of_state: from ρ, the fields and the surfaces' species to their entries,
+        by their canonical names.
     """
 
     measure: Any
     names: Mapping[str, str]
-    scope_of_state: Callable[[Expr, Expr], dict[str, Expr]]
+    scope_of_state: Callable[[Expr, Expr, Expr], dict[str, Expr]]
 
 
 class Definition(NamedTuple):
@@ -291,9 +292,10 @@ class _Translator:
         measured = arguments[0]
         measure = getattr(measuring.measure, name)
 
-        def integrand(rho: Expr, fields: Expr = None) -> Expr:
+        def integrand(rho: Expr, fields: Expr = None, surface: Expr = None) -> Expr:
             # Within a measure the species have values, and no further measure can be taken.
-            scope = {**self._scope, **measuring.scope_of_state(rho, fields), MEASURING: None}
+            of_state = measuring.scope_of_state(rho, fields, surface)
+            scope = {**self._scope, **of_state, MEASURING: None}
             return as_ufl(_Translator(self._names, scope, {}).number(measured, depth))
 
         if syntax.takes_formula:

@@ -40,6 +40,7 @@ class Formulas:
         self.tables = tables
         self.species: Sequence[str] = ()
         self.fields: Sequence[str] = ()
+        self.surface_species: Sequence[str] = ()
         self._variables: dict[str, Expr] = {}
         coordinates = entries(ufl.SpatialCoordinate(domain.mesh))
         self._scope: dict[str, Any] = dict(zip("xyz", coordinates, strict=False))
@@ -62,9 +63,11 @@ class Formulas:
                     raise InputError("This name is taken by a parameter.")
                 self._scope[canonical(name)] = Definition(text)
 
-    def name_species(self, species: Sequence[str], fields: Sequence[str]) -> None:
+    def name_species(
+        self, species: Sequence[str], fields: Sequence[str], surface_species: Sequence[str]
+    ) -> None:
         """Make the species and the fields known to the formulas that depend on the state."""
-        for name in (*species, *fields):
+        for name in (*species, *fields, *surface_species):
             if self.knows(name) or canonical(name) in RESERVED:
                 raise InputError(
                     f"The name '{name}' is taken by a parameter, a definition, a table or a "
@@ -72,6 +75,7 @@ class Formulas:
                 )
         self.species = species
         self.fields = fields
+        self.surface_species = surface_species
 
     def name_variables(self, names: Sequence[str]) -> None:
         """Make the variables known to all formulas that know the time."""
@@ -86,7 +90,7 @@ class Formulas:
 
     def check_definitions(self) -> None:
         """Raise if a definition has an unknown name. Call it once all names are known."""
-        of_states = self._names_of("rho", "fields", "rho_out", "fields_out")
+        of_states = self._names_of("rho", "fields", "rho_out", "fields_out", "surface")
         require_known_names(self._definitions, [*self._scope, "t", *self._variables, *of_states])
 
     def knows(self, name: str) -> bool:
@@ -97,7 +101,8 @@ class Formulas:
         """A formula, or nested lists of them, in UFL.
 
         t: the time, if the formula may depend on that.
-        states: any of `rho`, `fields`, `rho_out` and `fields_out`, as users' functions get them.
+        states: any of `rho`, `fields`, `rho_out`, `fields_out` and `surface`, as users' functions
+            get them.
         """
         if isinstance(formula, list):
             return [
@@ -122,6 +127,18 @@ class Formulas:
         """The formula as a function of the densities, the time and the fields."""
         self._try_out(key, formula, "rho", "fields")
         return lambda rho, t, fields=None: self.value(key, formula, t, rho=rho, fields=fields)
+
+    def of_wall(self, key: str, formula: Any) -> Callable:
+        """As `of_state`, for a flux or an integrand, which may name the surfaces' species too."""
+        self._try_out(key, formula, "rho", "fields", "surface")
+        return lambda rho, t, fields=None, surface=None: self.value(
+            key, formula, t, rho=rho, fields=fields, surface=surface
+        )
+
+    def of_surface(self, key: str, formula: Any) -> Callable:
+        """The formula as a law on a surface: a function of all species and of the time."""
+        self._try_out(key, formula, "rho", "surface")
+        return lambda bulk, surface, t: self.value(key, formula, t, rho=bulk, surface=surface)
 
     def of_fields(self, key: str, formula: Any) -> Callable:
         """The formula as a function of the time and the fields."""
@@ -159,11 +176,11 @@ class Formulas:
 
     def of_measures(self, key: str, formula: str | float) -> Callable:
         """The formula as a function of measures and of the time, for a variable or for `stop`."""
-        names = self._names_of("rho", "fields")
-        spellings = dict(zip(names, [*self.species, *self.fields], strict=True))
+        names = self._names_of("rho", "fields", "surface")
+        spellings = dict(zip(names, self._all_names, strict=True))
 
-        def scope_of_state(rho: Expr, fields: Expr) -> dict[str, Expr]:
-            values = [*rho] if fields is None else [*rho, *fields]
+        def scope_of_state(*states: Expr) -> dict[str, Expr]:
+            values = [value for state in states if state is not None for value in state]
             return dict(zip(names, values, strict=True))
 
         def function(measure: Any, t: Expr) -> Expr:
@@ -177,7 +194,7 @@ class Formulas:
 
     def by_species(self, key: str, table: Mapping[str, Any], make: Callable) -> dict[str, Any]:
         """`make(key, formula)` for each entry, under the species' or field's own spelling."""
-        names = [*self.species, *self.fields]
+        names = self._all_names
         made = {}
         for name, formula in table.items():
             species = as_spelt_in(names, name)
@@ -187,6 +204,10 @@ class Formulas:
                     raise InputError(f"'{species}' is given twice. Remove one.")
             made[species] = make(f"{key}.{name}", formula)
         return made
+
+    @property
+    def _all_names(self) -> list[str]:
+        return [*self.species, *self.fields, *self.surface_species]
 
     def _check_name(self, name: str) -> None:
         """Raise unless a table, a parameter, a definition or a variable may have this name."""
@@ -213,11 +234,11 @@ class Formulas:
 
     def _names_of(self, *arguments: str) -> list[str]:
         """The names by which formulas call the entries of these arguments of users' functions."""
+        members = {"rho": self.species, "fields": self.fields, "surface": self.surface_species}
         names = []
         for argument in arguments:
-            members = self.species if argument in ("rho", "rho_out") else self.fields
-            suffix = "_out" if argument in ("rho_out", "fields_out") else ""
-            names += [canonical(member) + suffix for member in members]
+            suffix = "_out" if argument.endswith("_out") else ""
+            names += [canonical(name) + suffix for name in members[argument.removesuffix("_out")]]
         return names
 
     def _try_out(self, key: str, formula: Any, *arguments: str) -> None:

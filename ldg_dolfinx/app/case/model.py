@@ -15,7 +15,7 @@ from ...models.entropies import Boltzmann, Combined, Logistic, Quadratic, Unweig
 from ...models.entropy import Entropy
 from ...models.model import Model
 from .formulas import Formulas
-from .schema import ModelTable
+from .schema import ModelTable, SurfaceTable
 from .values import as_spelt_in, fold
 
 _SEPARABLE: dict[str, Callable[..., Entropy]] = {
@@ -98,12 +98,19 @@ def _users_model(table: ModelTable, arguments: dict[str, Any]) -> Model:
         size = len(matrix)
     else:
         size = 1
+    return written_model("model", table, arguments, size)
+
+
+def written_model(
+    key: str, table: ModelTable | SurfaceTable, arguments: dict[str, Any], size: int
+) -> Model:
+    """The species and the bounds of the table at `key`. `arguments` may have the `weights`."""
     model = Model(None, _entropy(table, arguments, size), species=table.species or ())
-    with concerning("model.bounds"):
+    with concerning(f"{key}.bounds"):
         return replace(model, bounds=_bounds_by_species(table.bounds, model.species))
 
 
-def _entropy(table: ModelTable, arguments: dict[str, Any], size: int) -> Entropy:
+def _entropy(table: ModelTable | SurfaceTable, arguments: dict[str, Any], size: int) -> Entropy:
     """The entropy for so many species. If the table has a kind or weights, it gets the other."""
     if table.entropy is None and "weights" not in arguments:
         return Unweighted(size)

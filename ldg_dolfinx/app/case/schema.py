@@ -220,6 +220,19 @@ class BoundaryTable(CaseTable):
     where: str | None = None
 
 
+class SurfaceTable(CaseTable):
+    """One [[surface]]: its part as in a [[boundary]], and its model as in [model]."""
+
+    on: NameOrTag
+    where: str | None = None
+    species: Annotated[list[str], Listed]
+    diffusion: NestedFormulas = None
+    reaction: Annotated[list[FormulaEntry], Listed] | None = None
+    entropy: Annotated[list[Word], Listed] | None = None
+    weights: NestedNumbers = None
+    bounds: BoundsEntry = None
+
+
 class MembraneTable(CaseTable):
     """One [[membrane]], with the options of `Membrane`."""
 
@@ -291,6 +304,7 @@ class CaseFile(CaseTable):
     exact: ExactTable | None = None
     boundary: Annotated[list[BoundaryTable], Listed] = []
     membrane: Annotated[list[MembraneTable], Listed] | None = None
+    surface: Annotated[list[SurfaceTable], Listed] | None = None
     time: TimeTable
     output: OutputTable = OutputTable()
     solver: SolverTable = SolverTable()

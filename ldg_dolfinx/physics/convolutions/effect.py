@@ -45,6 +45,8 @@ class ConvolutionEquations(Term):
     the rest is a product.
     """
 
+    reaches_far = True
+
     def __init__(self, discretization: Discretization) -> None:
         assert discretization.convolver
         self._convolver = discretization.convolver
@@ -66,7 +68,9 @@ class ConvolutionEquations(Term):
             pairs = as_pairs([(self.derives[k], j) for k, j in convolver.pairs])
             blocks.add(cells, cells, factors * (masses @ slopes), pairs=pairs)
 
-    def distant_jacobian(self, iterate: Iterate) -> Callable[[np.ndarray], np.ndarray]:
+    def distant_jacobian(
+        self, iterate: Iterate, memo: object
+    ) -> Callable[[np.ndarray], np.ndarray]:
         convolver = self._convolver
         slopes = convolver.operand_slopes(iterate.X, iterate.settings)
 

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import ufl
 
-from ...formulas.graphs.graph import Graphs, Node
+from ...formulas.graphs.graph import Graphs, Node, On
 from ...formulas.symbolic import Expr
 from ...formulas.tracing import Formula
 from ...mesh.spaces.basis import Basis
@@ -116,6 +116,11 @@ class Inventory:
     def datum(self, name: str, expression: Expr, facets: np.ndarray | None = None) -> Datum:
         """Make the datum of any traced expression. It is not added to the inventory."""
         return Datum(name, self.graphs(ufl.as_ufl(expression)), facets)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether the diffusion matrix depends on a density."""
+        return any(On.STATE in root.depends for root in self.diffusive[0].roots)
 
     @cached_property
     def lasting(self) -> list[Datum]:

@@ -55,24 +55,29 @@ class Timeline:
     is_empty: whether the data can have no event at all.
     """
 
-    def __init__(self, data: list[Datum], basis: Basis, end: float, *, bounded: bool) -> None:
-        self._comm = basis.comm
+    def __init__(
+        self, data: list[tuple[Datum, Basis]], comm: MPI.Comm, end: float, *, bounded: bool
+    ) -> None:
+        """Each of the `data` comes with the basis on whose mesh it is given."""
+        self._comm = comm
         # A factor that several data share is one signal, with the name of the last of them.
-        datum_of = {node: datum for datum in data for node in factors(datum.roots, On.TIME)}
+        datum_of = {
+            node: (datum, basis) for datum, basis in data for node in factors(datum.roots, On.TIME)
+        }
         signals = {
             node: Signal(
                 datum.name, node, _ranges_in_space(node, datum, basis) | {TIME: (0.0, end)}
             )
-            for node, datum in datum_of.items()
+            for node, (datum, basis) in datum_of.items()
         }
-        supply_roots = [root for datum in data if datum.is_supply for root in datum.roots]
+        supply_roots = [root for datum, _ in data if datum.is_supply for root in datum.roots]
         supply_factors = set(factors(supply_roots, On.TIME))
         self._signals = list(signals.values())
         self._supplies = [signal for node, signal in signals.items() if node in supply_factors]
 
         horizon = end * (1 + 2 * SAME_TIME) if bounded else None
         self._tracks = {
-            kind: [_Track(s, kind, basis.comm, horizon) for s in self._signals if s.has(kind)]
+            kind: [_Track(s, kind, comm, horizon) for s in self._signals if s.has(kind)]
             for kind in EventKind
         }
         self.is_empty = not any(self._tracks.values())

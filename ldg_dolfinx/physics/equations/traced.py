@@ -45,6 +45,7 @@ class TracedProblem:
     dimension, space_dimension: the number of components of σ and q, and that of x and of a
         velocity. The first is less on a curve or a surface.
     size, names: those of the species, with the `fields` counted as further species.
+    surface_species: the names of those on the problem's surfaces, which are not among these.
     ramp: the share of a density over which a law's jumps are rounded off.
     length: the diagonal of the box around the domain.
 
@@ -89,6 +90,7 @@ class TracedProblem:
         self._box = as_domain(problem.domain).bounds
         self.length = parameter(np.linalg.norm(np.ptp(self._box, axis=0)))
         self._present = present
+        self.surface_species = problem.surface_species
         self._field_names = problem.names[problem.model.size :]
         self.convolutions = Convolutions(problem, self.x, self.t)
         self._trace_energies(problem, positive)
@@ -317,6 +319,16 @@ class TracedProblem:
         """Trace the potential V, by species, with this expression for the time."""
         V = self.by_species("The potential", self._users_potential, 0, x=self.x, t=time)
         return self.origins.oriented(V)
+
+    def state_at_wall(self, rho: Sequence[Expr]) -> dict[str, Expr]:
+        """Return the state's arguments of a flux or an integrand, for the solver's densities.
+
+        The species of any surfaces are the unknowns of a second state.
+        """
+        arguments = self.fields.arguments(ufl.as_vector(rho))
+        if self.surface_species:
+            arguments["surface"] = ufl.as_vector(unknowns(1, len(self.surface_species)))
+        return arguments
 
     def from_user(self, state: Expr) -> Expr:
         """Convert a vector of the user's densities to the solver's."""

@@ -1,7 +1,7 @@
 """The interface of unknowns that do not live on the mesh, such as the concentration in a bath.
 
-They are not in PETSc's vector, but in the instant of the stage's context. Their rows and columns
-form a border around the Jacobian, which is eliminated from each of Newton's updates.
+They are not in PETSc's vector, but in the stage's context. Their rows and columns form a
+border around the Jacobian, which is eliminated from each of Newton's updates.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +12,9 @@ import numpy as np
 from .context import Stage
 from .system import Residual
 from .term import Evaluation
+
+ROUND_OFF_ERROR = 1e-7
+"""A relative error of such unknowns below this may be round-off, and needs no new Jacobian."""
 
 
 class BorderIteration(ABC):
@@ -34,6 +37,13 @@ class BorderIteration(ABC):
     @abstractmethod
     def follow(self, stage: Stage, residual: Residual) -> None:
         """Take note of a new iterate. The stage's context has the border's unknowns."""
+
+    def condensed(self, residual: Residual, linearized: Evaluation | None) -> Residual:
+        """Return the residual that was last followed, as Newton's method is to see it.
+
+        The Jacobian was made at `linearized`, if there is one yet.
+        """
+        return residual
 
     @abstractmethod
     def eliminate(self, x: np.ndarray, update: np.ndarray, linearized: Evaluation) -> np.ndarray:

@@ -209,6 +209,11 @@ class Effect(ABC):
         """
         return np.zeros(len(weights))
 
+    def unrest(self, new: State, old: State) -> float:
+        """Return the relative change of its own unknowns in a step, to test for a steady state."""
+        # The weights 1 and −1 form the difference of the two states.
+        return float(self.relative_changes(np.array([[1, -1]]), [new, old])[0])
+
     def entropy_check(self, check: EntropyCheck) -> EntropyCheck:
         """Return what remains of that check in a problem with this effect."""
         return check

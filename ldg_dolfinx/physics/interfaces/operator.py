@@ -91,7 +91,7 @@ class Operator(ABC):
         self._levelling_terms = _overriding(Term.with_levels_fixed, self.terms)
         self._terms_with_energy = _overriding(Term.energy, self.terms)
         self._terms_with_free_energy = _overriding(Term.free_energy, self.terms)
-        self._distant_terms = _overriding(Term.distant_jacobian, self.terms)
+        self._distant_terms = [term for term in self.terms if term.reaches_far]
         self.reaches_far = bool(self._distant_terms)
         self._checking_terms = _overriding(Term.check, self.terms)
 
@@ -129,7 +129,8 @@ class Operator(ABC):
 
     def distant_jacobians(self, evaluation: Evaluation) -> list[Callable[[np.ndarray], np.ndarray]]:
         """List the products with the parts of the derivative that `add_jacobian` leaves out."""
-        return [term.distant_jacobian(evaluation.iterate) for term in self._distant_terms]
+        iterate, memos = evaluation.iterate, evaluation.memos
+        return [term.distant_jacobian(iterate, memos[term]) for term in self._distant_terms]
 
     def couplings(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """List all `rows` and `columns` that the Jacobian may give to `Blocks.add`."""

@@ -81,6 +81,7 @@ class State(NamedTuple):
     unsuited: whether s''A has been indefinite at this state or an earlier one, so that the entropy
         s need not decay.
     extras: by name, the numbers and the small arrays that effects keep with it.
+    surface: the state of the problem's surfaces, if it has any. Each rank has all of it.
 
     A checkpoint does not keep the following.
 
@@ -113,6 +114,7 @@ class State(NamedTuple):
     continued: int = 0
     unsuited: bool = False
     extras: Mapping[str, Any] = MappingProxyType({})
+    surface: "State | None" = None
     stage: Stage | None = None
     unmended: np.ndarray | None = None
     ranges: TrustedRanges | None = None
@@ -126,6 +128,10 @@ class State(NamedTuple):
     def start(self) -> Start:
         """The part of the state that a stage needs, to set out from it."""
         return Start(self.W, self.U, self.order > 0, self.ranges, self.front_distances)
+
+    @property
+    def surface_W(self) -> np.ndarray | None:
+        return self.surface.W if self.surface else None
 
     @property
     def peaks(self) -> np.ndarray:

@@ -148,6 +148,7 @@ class Term:
         explicit stages can repeat those calls without Python.
     looks_back: whether those calls have arguments that depend on the start of the stage.
     follows_fronts: whether those arguments must be renewed whenever a front has moved.
+    reaches_far: whether it has a `distant_jacobian`.
     derives: the derived fields that it computes directly. Each iterate has their due values, so
         their residual is 0, and their rows of the Jacobian only pass on the densities' changes.
     """
@@ -158,6 +159,7 @@ class Term:
     replayable = False
     looks_back = False
     follows_fronts = False
+    reaches_far = False
     derives: Sequence[int] = ()
 
     def residual(self, iterate: Any, ledger: np.ndarray) -> Any:
@@ -193,7 +195,7 @@ class Term:
         """Return the due coefficients of the fields that it `derives`, on the owned cells."""
         raise NotImplementedError
 
-    def distant_jacobian(self, iterate: Any) -> Callable[[np.ndarray], np.ndarray]:
+    def distant_jacobian(self, iterate: Any, memo: Any) -> Callable[[np.ndarray], np.ndarray]:
         """Return the product with the part of its derivative that `jacobian` leaves out.
 
         That function takes a change of X to the change of the loss, both on the owned cells.

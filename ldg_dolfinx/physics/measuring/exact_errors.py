@@ -16,15 +16,21 @@ _EXTRA_DEGREE = 4
 
 
 def errors(
-    discretization: Discretization, instant: Instant, W: np.ndarray, Sigma: np.ndarray
+    discretization: Discretization,
+    instant: Instant,
+    W: np.ndarray,
+    Sigma: np.ndarray,
+    *,
+    weighted: bool = False,
 ) -> np.ndarray:
     """Return ‖ρ − u(w)‖ and ‖∇ρ + σ‖ in L² of the body, as (2, species).
 
     W and Sigma have the coefficients of w and σ in the owned cells. All ranks call it together.
+    The squares carry the weight of a symmetry, or if they are `weighted` the medium's whole weight.
     """
     equations, basis = discretization.equations, discretization.basis
     root = Formula(lambda: 1 if discretization.root is None else discretization.root)
-    kernel = equations.kernel(_differences, W.shape[1:-1], Sigma.shape[1:-1], of=[root])
+    kernel = equations.kernel(_differences, W.shape[1:-1], Sigma.shape[1:-1], of=[root, weighted])
     nodes, weights = reference.quadrature(basis.cell, basis.quadrature_degree + _EXTRA_DEGREE)
     table = basis.tabulate(nodes)
     squares = np.zeros((2, equations.size))
@@ -37,8 +43,10 @@ def errors(
     return np.sqrt(total(basis.comm, squares))
 
 
-def _differences(equations: Equations, root: Formula, w: Expr, sigma: Expr) -> list[Expr]:
-    """Build the kernel of ρ − u(w) and ∇ρ + σ. Their squares carry the weight of a symmetry.
+def _differences(
+    equations: Equations, root: Formula, weighted: bool, w: Expr, sigma: Expr
+) -> list[Expr]:
+    """Build the kernel of ρ − u(w) and ∇ρ + σ.
 
     The `root` of the `Discretization`, if it has one, brings σ back to the axes of space. On a
     curve or a surface it also leaves out the normal part of ∇ρ.
@@ -50,4 +58,5 @@ def _differences(equations: Equations, root: Formula, w: Expr, sigma: Expr) -> l
     else:
         of_gradient += sigma
     differences = equations.exact - equations.density(w), of_gradient
-    return [equations.circumference**0.5 * difference for difference in differences]
+    weight = equations.weight if weighted else equations.circumference
+    return [weight**0.5 * difference for difference in differences]

@@ -10,9 +10,9 @@ from ufl import classes
 from ...base import validation
 from ...base.errors import InputError
 from ...formulas.rewriting import nodes_of
-from ...formulas.symbolic import Data, Expr, evaluate, is_parameter, tensor
+from ...formulas.symbolic import Data, Expr, evaluate, is_parameter, parameter, tensor
 from ...formulas.symbols import unknowns
-from ...formulas.tracing import Formula
+from ...formulas.tracing import Formula, reads
 from ..equations.equations import Equations
 from ..problem import Problem
 
@@ -25,6 +25,7 @@ class Request(NamedTuple):
     species: the index of the species, for "inflow", "lowest" and "highest".
     boundary: the index of the problem's boundary, or −1 for an integral over the domain.
     point: the coordinates, for "at".
+    on_surface: in place of the `formula`, the user's integrand if it names a surface's species.
     """
 
     kind: str
@@ -32,6 +33,7 @@ class Request(NamedTuple):
     species: int = -1
     boundary: int = -1
     point: tuple[float, ...] = ()
+    on_surface: Data = None
 
 
 class Rule(NamedTuple):
@@ -57,6 +59,8 @@ class Measure:
 
     def integral(self, integrand: Data, boundary: int | None = None) -> Expr:
         """Ask for an integral with the medium's weight, over the domain or over a boundary."""
+        if boundary is None and self._names_surface(integrand):
+            return self._add(Request("integral", on_surface=self._rewrite(integrand)))
         index = -1 if boundary is None else self._boundary_index(boundary)
         return self._add(Request("integral", self._traced(integrand), boundary=index))
 
@@ -101,8 +105,9 @@ class Measure:
     def _extreme(self, kind: str, name: str) -> Expr:
         if not self._allows_extremes:
             raise InputError(f"`{kind}` has no derivative, and serves in `stop` only.")
-        validation.one_of("species", name, self._problem.names)
-        return self._add(Request(kind, species=self._problem.names.index(name)))
+        names = (*self._problem.names, *self._problem.surface_species)
+        validation.one_of("species", name, names)
+        return self._add(Request(kind, species=names.index(name)))
 
     def _boundary_index(self, number: int) -> int:
         count = len(self._problem.boundaries)
@@ -110,7 +115,21 @@ class Measure:
             raise InputError(f"There is no boundary {number}: the problem has {count}, from 1 on.")
         return int(number) - 1
 
+    def _names_surface(self, data: Data) -> bool:
+        """Whether a measured expression reads a species of a surface."""
+        equations = self._equations
+        if not equations.surface_species:
+            return False
+        arguments = user_arguments(equations, [parameter(1)] * equations.size)
+        return bool(reads(tensor("A measured expression", data, (), **arguments)))
+
     def _traced(self, data: Data) -> Formula:
+        if self._names_surface(data):
+            raise InputError(
+                "A surface's species can be measured by lowest, by highest, and by an integral "
+                "without the number of a boundary."
+            )
+
         def expression(rho: list[Expr]) -> Expr:
             arguments = user_arguments(self._equations, rho)
             return tensor("A measured expression", self._rewrite(data), (), **arguments)
@@ -124,7 +143,7 @@ class Measure:
 
 def user_arguments(equations: Equations, rho: list[Expr]) -> dict[str, Expr]:
     """Return the keyword arguments of a measured expression, for the solver's state `rho`."""
-    return {**equations.fields.arguments(ufl.as_vector(rho)), "x": equations.x, "t": equations.t}
+    return {**equations.state_at_wall(rho), "x": equations.x, "t": equations.t}
 
 
 def trace_variables(equations: Equations, problem: Problem) -> Rule:

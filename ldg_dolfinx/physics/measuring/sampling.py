@@ -19,11 +19,11 @@ _SLACK = 1e-11
 """A point still counts as inside a cell if it lies outside by this share of the cell."""
 _COORDINATE_ROUND_OFF = 1e-14
 """It may lie further outside by this share of the largest coordinate, which is its round-off."""
-_SHAPE_GAP = 0.01
+SHAPE_GAP = 0.01
 """The true shape may lie beyond a curved mesh by this share of a cell."""
 _BULGE = 0.2
 """A curved cell may bulge out of the box of its nodes by this share of the largest diameter."""
-_NEAR_A_MANIFOLD = 0.25
+NEAR_A_MANIFOLD = 0.25
 """A point counts as on a mesh that is a curve or a surface within this share of a cell. A circle of
 four chords is a fifth of their length from them."""
 
@@ -45,16 +45,19 @@ class Sampler:
 
     coordinates: the points, as (point, 3).
     cells: the owned cell of each pair of a point and a cell that holds it.
+    found: by point, whether any cell holds it.
     """
 
-    def __init__(self, basis: Basis, coordinates: ArrayLike) -> None:
+    def __init__(self, basis: Basis, coordinates: ArrayLike, reach: float | None = None) -> None:
+        """Raise for a point outside the mesh, unless the `reach` of `locate_nearest` is given."""
         self._basis = basis
         self.coordinates = x = as_points(coordinates, basis.space_dimension)
-        self._indices, self._points = locate(basis, x)
+        self._indices, self._points = locate(basis, x, reach)
         self.cells = self._points.cells
         self._table = self._points.tabulate(basis.element)[0]
         self._cell_counts = total(basis.comm, np.bincount(self._indices, minlength=len(x)))
-        if not self._cell_counts.all():
+        self.found = self._cell_counts > 0
+        if reach is None and not self.found.all():
             outside = x[self._cell_counts.argmin(), : basis.space_dimension].tolist()
             raise InputError(f"The point {outside} lies outside the mesh.")
 
@@ -95,14 +98,14 @@ def as_points(coordinates: ArrayLike, dimension: int) -> np.ndarray:
     return np.pad(x, ((0, 0), (0, 3 - x.shape[1])))
 
 
-def locate(basis: Basis, x: np.ndarray) -> tuple[np.ndarray, Points]:
+def locate(basis: Basis, x: np.ndarray, reach: float | None = None) -> tuple[np.ndarray, Points]:
     """Find all pairs of a point and an owned cell that holds it. All ranks call it together.
 
     The points x are (point, 3). The results have each pair's index into x, and its place in the
-    cell.
+    cell. Only a curve or a surface has a `reach`, as in `locate_nearest`.
     """
     if basis.dimension < basis.space_dimension:
-        return locate_nearest(basis, x, _NEAR_A_MANIFOLD)
+        return locate_nearest(basis, x, NEAR_A_MANIFOLD if reach is None else reach)
     is_curved = basis.mesh.geometry.cmaps[0].degree > 1
     indices, cells = _candidates(basis, x, padding=_BULGE if is_curved else _SLACK)
     X, has_converged = _pull_back(basis, x[indices, : basis.dimension], cells)
@@ -114,7 +117,7 @@ def locate(basis: Basis, x: np.ndarray) -> tuple[np.ndarray, Points]:
     inside = beyond <= _SLACK + _COORDINATE_ROUND_OFF * np.abs(x).max() / basis.diameters[cells]
     if is_curved:
         is_in_no_cell = total(basis.comm, np.bincount(indices[inside], minlength=len(x))) == 0
-        inside |= is_in_no_cell[indices] & (beyond <= _SHAPE_GAP)
+        inside |= is_in_no_cell[indices] & (beyond <= SHAPE_GAP)
     return indices[inside], _one_point_each(basis.mesh, cells[inside], X[inside])
 
 

@@ -87,7 +87,7 @@ class Criterion:
         self._volume = discretization.volume
         self._per_volume = 1 / (discretization.volumes * self._basis.constant)
         with_condition = {
-            i for wall in discretization.walls for i in (*wall.values, *wall.fluxes, *wall.outflow)
+            i for wall in discretization.walls for i in (*wall.values, *wall.given, *wall.outflow)
         }
         self._crosses_walls = [i in with_condition for i in range(discretization.equations.size)]
         self._library = load(__file__, "convergence.c")

@@ -105,7 +105,7 @@ def find_upper_bounds(discretization: Discretization) -> dict[str, float]:
         return {}
     if discretization.equations.energies:  # A bound would change the default mobility.
         return {}
-    if problem.manufacture or _has_users_constants(discretization):
+    if problem.manufacture or problem.surfaces or _has_users_constants(discretization):
         return {}
     bounds = {}
     for i, name in enumerate(problem.model.species):

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..interfaces.border import Border, BorderIteration
+from ..interfaces.border import ROUND_OFF_ERROR, Border, BorderIteration
 from ..interfaces.context import Stage
 from ..interfaces.operator import Operator
 from ..interfaces.system import Residual
@@ -16,8 +16,6 @@ from .jacobian import BorderedJacobian, with_variables
 
 REACH = "variable_reach"
 """The name of a state's extra: the `coupling_scales` of its stage's `BorderedJacobian`."""
-_ROUND_OFF_ERROR = 1e-7
-"""A relative error of the variables below this may be round-off, and needs no new Jacobian."""
 
 
 class VariableBorder(Border):
@@ -64,7 +62,7 @@ class _VariableIteration(BorderIteration):
 
     @property
     def is_slow(self) -> bool:
-        good_enough = self._loose or _ROUND_OFF_ERROR
+        good_enough = self._loose or ROUND_OFF_ERROR
         return self._error > max(SLOW_CONTRACTION * self._previous_error, good_enough)
 
     @property
@@ -101,7 +99,7 @@ class _VariableIteration(BorderIteration):
         is_corrected = solution is not None and solution is not uncorrected
         if is_corrected and jacobian.error(stage, defects, loose=True) <= self._loose:
             return solution
-        is_at_round_off = self._previous_error / 2 < self._error <= _ROUND_OFF_ERROR
+        is_at_round_off = self._previous_error / 2 < self._error <= ROUND_OFF_ERROR
         has_converged = self._error <= self._tight or is_at_round_off
         if has_converged and (done or solution is uncorrected):
             return uncorrected
@@ -115,7 +113,7 @@ class _VariableIteration(BorderIteration):
         """
         jacobian, equations, stage = self._jacobian, self._jacobian.equations, self._stage
         defects = equations.with_balanced_inflows(self._operator, stage, solution, self._defects)
-        tolerance = _ROUND_OFF_ERROR
+        tolerance = ROUND_OFF_ERROR
         if solution is not self._residual.evaluation:
             tolerance = max(self._loose, tolerance)
         is_small = np.abs(defects) <= tolerance * jacobian.sizes(stage)

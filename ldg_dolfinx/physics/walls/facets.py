@@ -1,5 +1,7 @@
 """Which condition holds on each boundary facet, and whether one changes within a facet."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx.mesh import exterior_facet_indices
 
@@ -16,6 +18,7 @@ from ...mesh.spaces.points import FacetPoints
 from ..data.inventory import Datum
 from ..equations.equations import Equations
 from ..problem import Problem
+from ..surfaces.options import Surface
 from .forms import Wall, traced_wall
 from .options import Boundary
 
@@ -27,7 +30,11 @@ _NO_CONDITION = -1
 
 
 def find_walls(
-    equations: Equations, problem: Problem, basis: Basis, excluded: np.ndarray
+    equations: Equations,
+    problem: Problem,
+    basis: Basis,
+    excluded: np.ndarray,
+    of_surfaces: Sequence[np.ndarray] = (),
 ) -> list[Wall]:
     """Split the boundary into walls, on each of which one set of conditions holds.
 
@@ -35,6 +42,7 @@ def find_walls(
     The facets without any condition make a wall only for a manufactured solution.
 
     excluded: as (cell with ghosts, species), where a confined species does not exist.
+    of_surfaces: the facets of each surface. A wall lies wholly among those, or wholly outside.
     """
     domain, boundaries = as_domain(problem.domain), problem.boundaries
     order = sorted(range(len(boundaries)), key=lambda entry: _precedence(boundaries[entry]))
@@ -43,14 +51,18 @@ def find_walls(
     governing = _governing_boundaries(
         equations, problem, basis, [boundaries[entry] for entry in order], exterior, absent
     )
+    is_on_surface = np.isin(exterior, np.concatenate([exterior[:0], *of_surfaces]))
+    kinds = np.column_stack([governing, is_on_surface])
 
-    on_this_rank = set(map(tuple, np.unique(governing, axis=0).tolist()))
+    on_this_rank = set(map(tuple, np.unique(kinds, axis=0).tolist()))
     walls = []
-    for combination in sorted(set().union(*domain.comm.allgather(on_this_rank))):
+    for kind in sorted(set().union(*domain.comm.allgather(on_this_rank))):
+        *combination, on_surface = kind
         entries = {i: order[k] for i, k in enumerate(combination) if k != _NO_CONDITION}
         if entries or equations.manufactured:
-            facets = exterior[(governing == combination).all(axis=1)]
-            walls.append(traced_wall(equations, boundaries, entries, facets))
+            facets = exterior[(kinds == kind).all(axis=1)]
+            wall = traced_wall(equations, boundaries, entries, facets, on_surface=bool(on_surface))
+            walls.append(wall)
     return walls
 
 
@@ -108,10 +120,12 @@ def _governing_boundaries(
     return governing
 
 
-def facets_of(equations: Equations, domain: Domain, basis: Basis, boundary: Boundary) -> np.ndarray:
-    """Return this rank's facets of a boundary's part. All ranks call it together.
+def facets_of(
+    equations: Equations, domain: Domain, basis: Basis, boundary: Boundary | Surface
+) -> np.ndarray:
+    """Return this rank's facets of a boundary or a surface. All ranks call it together.
 
-    If the boundary has a test `where`, they are those on most of which it holds.
+    If it has a test `where`, they are those on most of which it holds.
     """
     facets = domain.boundary(boundary.on)
     if boundary.where is None:
@@ -151,7 +165,8 @@ def warn_of_split_parts(problem: Problem, basis: Basis) -> None:
     No mesh can be made to follow such a function.
     """
     domain = as_domain(problem.domain)
-    tests = [boundary.on for boundary in problem.boundaries if callable(boundary.on)]
+    parts = [entry.on for entry in problem.boundaries] + [entry.on for entry in problem.surfaces]
+    tests = [part for part in parts if callable(part)]
     for test in tests:
         other_facets = np.setdiff1d(domain.boundary("all"), domain.boundary(test))
         points = _sample_points(basis, other_facets)

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 
+from ...base.errors import InputError
 from ...base.thresholds import LARGEST_CHANGE
-from ...formulas.symbolic import Data, Expr, entries, tensor
+from ...formulas.symbolic import Data, Expr, entries, parameter, tensor
+from ...formulas.symbols import unknowns
 from ...formulas.tracing import Formula, reads, signature
 from ..equations.equations import Equations
 from ..equations.rounding import rounded
@@ -23,6 +25,7 @@ class Wall:
     fixed: by species, whether it has a value.
     fluxes: the indices of the species that have a given flux.
     flux: those fluxes as a vector, which is a formula of the state.
+    exchanged: the users' fluxes that a surface evaluates instead, by the index of the species.
     outflow: the indices of the species that the flow carries out, and that have no value.
     entries: by the index of a species, that of the problem's boundary that sets its condition.
     signature: names the structure of all these, for the kernels that are made of them.
@@ -34,6 +37,7 @@ class Wall:
         facets: np.ndarray,
         values: dict[int, Expr],
         fluxes: dict[int, Data],
+        exchanged: dict[int, Data],
         outflow: list[int],
         entries: dict[int, int],
     ) -> None:
@@ -43,11 +47,17 @@ class Wall:
         self.fixed = np.array([i in values for i in range(equations.size)])
         self.fluxes = list(fluxes)
         self.flux = _trace_fluxes(equations, fluxes)
+        self.exchanged = exchanged
         self.outflow = outflow
         self.entries = entries
         self._excess = equations.entropy.traced_excess(list(values))
         expressions = [self.flux.expression, self._excess.expression, *values.values()]
-        self.signature = signature(expressions, list(values), self.fluxes, outflow)
+        self.signature = signature(expressions, list(values), self.given, outflow)
+
+    @property
+    def given(self) -> list[int]:
+        """The indices of the species that have a flux, whoever evaluates it."""
+        return [*self.fluxes, *self.exchanged]
 
     def answers(self, species: int) -> bool:
         """Say whether this species' inflow depends on the densities."""
@@ -145,12 +155,15 @@ def traced_wall(
     boundaries: Sequence[Boundary],
     entries: dict[int, int],
     facets: np.ndarray,
+    *,
+    on_surface: bool,
 ) -> Wall:
     """Make the wall on these facets from the user's conditions.
 
-    `entries` says which of the `boundaries` sets each species' condition, if any does.
+    `entries` says which of the `boundaries` sets each species' condition, if any does. A wall
+    that is `on_surface` leaves all fluxes that depend on a density to that surface.
     """
-    values, fluxes, outflow = {}, {}, []
+    values, fluxes, exchanged, outflow = {}, {}, {}, []
     for i, name in enumerate(equations.names):
         boundary = boundaries[entries[i]] if i in entries else Boundary()
         if name in boundary.value:
@@ -159,24 +172,49 @@ def traced_wall(
             values[i] = equations.origins.from_user(i, value)
             continue
         if name in boundary.flux:
-            fluxes[i] = boundary.flux[name]
+            flux = boundary.flux[name]
+            if _is_exchanged(equations, i, flux, on_surface=on_surface):
+                exchanged[i] = flux
+            else:
+                fluxes[i] = flux
         # A manufactured solution has an outflow everywhere. If its whole flux were given where the
         # flow leaves, the error would have a boundary layer there.
         if equations.manufactured or name in boundary.outflow:
             outflow.append(i)
-    return Wall(equations, facets, values, fluxes, outflow, entries)
+    return Wall(equations, facets, values, fluxes, exchanged, outflow, entries)
+
+
+def beyond_surface(equations: Equations, species: int, named: int) -> str:
+    """Say that the flux of a species names this one of a surface where that does not lie."""
+    return (
+        f"The flux of '{equations.names[species]}' names '{equations.surface_species[named]}' "
+        "where that has no surface. Give the boundary and the surface the same `on` and `where`."
+    )
+
+
+def _is_exchanged(equations: Equations, species: int, flux: Data, *, on_surface: bool) -> bool:
+    """Say whether a surface is to evaluate a flux. Raise if it needs a surface, and has none."""
+    if not equations.surface_species:
+        return False
+    named = sorted(reads(_traced_flux(equations, species, flux, [parameter(1)] * equations.size)))
+    if named and not on_surface:
+        raise InputError(beyond_surface(equations, species, named[0]))
+    state = list(unknowns(0, equations.size))
+    return on_surface and bool(reads(_traced_flux(equations, species, flux, state)))
+
+
+def _traced_flux(equations: Equations, species: int, flux: Data, rho: list[Expr]) -> Expr:
+    """Trace a user's flux for the bulk's state `rho`."""
+    state = equations.state_at_wall(rho)
+    arguments = {"x": equations.x, "t": equations.t, **state, "n": equations.normal}
+    return tensor(f"The flux of '{equations.names[species]}'", flux, (), **arguments)
 
 
 def _trace_fluxes(equations: Equations, fluxes: dict[int, Data]) -> Formula:
     """Trace the users' fluxes as one vector, which is a formula of the state."""
 
     def vector(rho: list[Expr]) -> Expr:
-        state = equations.fields.arguments(ufl.as_vector(rho))
-        arguments = {"x": equations.x, "t": equations.t, **state, "n": equations.normal}
-        traced = {
-            i: tensor(f"The flux of '{equations.names[i]}'", data, (), **arguments)
-            for i, data in fluxes.items()
-        }
+        traced = {i: _traced_flux(equations, i, data, rho) for i, data in fluxes.items()}
         by_species = ufl.as_vector([traced.get(i, 0) for i in range(equations.size)])
         return equations.origins.oriented(by_species)
 

@@ -8,6 +8,7 @@ import io
 import json
 from collections.abc import Buffer, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from mpi4py import MPI
@@ -72,16 +73,23 @@ class CellFiles:
         return received[np.argsort(self._cell_order)]
 
     def write(
-        self, path: Path, arrays: Mapping[str, np.ndarray], header: Any, *, flatten: bool = False
+        self,
+        path: Path,
+        arrays: Mapping[str, np.ndarray],
+        header: Any,
+        *,
+        flatten: bool = False,
+        whole: Mapping[str, np.ndarray] = MappingProxyType({}),
     ) -> None:
         """Replace the file in one move by these arrays (row, …), and a header in JSON.
 
-        `flatten` merges the first two axes of each array.
+        `flatten` merges the first two axes of each array. `whole` has further arrays, of which
+        rank 0 has all.
         """
         comm = self._comm
         draft = files.draft_of(path)
         try:
-            offsets = on_root(comm, lambda: self._lay_out(path, arrays, header, flatten))
+            offsets = on_root(comm, lambda: self._lay_out(path, arrays, header, flatten, whole))
             with collective(comm), files.writing(path), draft.open("r+b") as file:
                 for name, rows in arrays.items():
                     if len(rows):
@@ -96,7 +104,12 @@ class CellFiles:
                 files.discard(draft)
 
     def _lay_out(
-        self, path: Path, arrays: Mapping[str, np.ndarray], header: Any, flatten: bool
+        self,
+        path: Path,
+        arrays: Mapping[str, np.ndarray],
+        header: Any,
+        flatten: bool,
+        whole: Mapping[str, np.ndarray],
     ) -> dict[str, int]:
         """Write the draft without its arrays, and return the byte at which each must start."""
         # HDF5 is to reserve the space for each array at once, and to leave it unwritten.
@@ -106,6 +119,7 @@ class CellFiles:
         skeleton = _Skeleton()
         with h5py.File(skeleton, "w") as file:
             file["header"] = np.bytes_(json.dumps(header).encode())
+            file.update(whole)
             for name, rows in arrays.items():
                 shape = (self._cell_count, *rows.shape[1:])
                 if flatten:

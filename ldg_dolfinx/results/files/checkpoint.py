@@ -1,7 +1,7 @@
 """checkpoint.h5: all that the time loop needs to go on, on any number of ranks.
 
-The file has W and U of each state as the arrays W0, U0, W1, …, newest first. All else is in a
-header in JSON.
+The file has W and U of each state as the arrays W0, U0, W1, …, newest first. Those of any
+surface are surface_W0 and so on. All else is in a header in JSON.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -35,6 +35,7 @@ from ...physics.interfaces.state import (
 from ...physics.scales.extent import Extent
 from ...physics.scales.scales import Scales
 from ...stepping.integrator import Integrator
+from ...stepping.surface import SurfaceStepping, history_of_surface
 from .cell_files import CellFiles, read_header
 from .checkpoint_formats import FORMAT, Header, upgraded
 from .fingerprint import Fingerprint, first_difference
@@ -74,7 +75,7 @@ def identity(discretization: Discretization) -> dict[str, Any]:
     space = asdict(discretization.space)
     del space["accuracy"], space["max_unknowns"]  # These options only choose the mesh.
     return {
-        "model": list(discretization.problem.names),
+        "model": [*discretization.problem.names, *discretization.problem.surface_species],
         "mesh": mesh_identity(discretization.basis),
         "space": space,
     }
@@ -95,18 +96,35 @@ def save(
         **{name: np.asarray(getattr(history, name)).tolist() for name in _HISTORY_FIELDS},
         **header,
     }
-    _write(path, storage, history.past, integrator.sizes.extent, header)
+    of_surface = {}
+    if integrator.surface:
+        states = history_of_surface(history).past
+        header["surface"] = {
+            "sizes": states[0].scales.density.tolist(),
+            "states": [_entries_of(state) for state in states],
+        }
+        of_surface = {
+            f"surface_{name}{age}": integrator.surface.basis.gathered(getattr(state, name))
+            for age, state in enumerate(states)
+            for name in _CELL_ARRAYS
+        }
+    _write(path, storage, history.past, integrator.sizes.extent, header, of_surface)
 
 
 def save_state(
     path: Path, storage: CellFiles, discretization: Discretization, state: State, extent: Extent
 ) -> None:
     """Write a state that no run has led to. Others can start from it, but it cannot be resumed."""
-    _write(path, storage, [state], extent, {"identity": identity(discretization)})
+    _write(path, storage, [state], extent, {"identity": identity(discretization)}, {})
 
 
 def _write(
-    path: Path, storage: CellFiles, states: Sequence[State], extent: Extent, header: Header
+    path: Path,
+    storage: CellFiles,
+    states: Sequence[State],
+    extent: Extent,
+    header: Header,
+    of_surface: Mapping[str, np.ndarray],
 ) -> None:
     header = {
         "format": FORMAT,
@@ -120,7 +138,7 @@ def _write(
         for age, state in enumerate(states)
         for name in _CELL_ARRAYS
     }
-    storage.write(path, arrays, header)
+    storage.write(path, arrays, header, whole=of_surface)
 
 
 def _entries_of(state: State) -> dict[str, Any]:
@@ -197,7 +215,12 @@ class Checkpoint:
         density, time, record = header["sizes"]
         variables = np.array(header["states"][0].get("variables", []))
         scales = integrator.sizes.find_scales(np.array(density), Instant(time, variables))
-        past = tuple(self._state(age, storage, scales) for age in range(len(header["states"])))
+        past = tuple(
+            _state(entries, self.cells(age, storage), scales)
+            for age, entries in enumerate(header["states"])
+        )
+        if integrator.surface:
+            past = self._with_surface(past, integrator.surface)
 
         fresh = integrator.begin(past[0])
         history = fresh._replace(**{name: header[name] for name in _HISTORY_FIELDS})
@@ -216,29 +239,16 @@ class Checkpoint:
             failure_times=tuple(header["failure_times"]),
         )
 
-    def _state(self, age: int, storage: CellFiles, scales: Scales) -> State:
-        """Read one state. The entries that are left once its fields are taken are its extras."""
-        complements = len(scales.inner_state) - len(scales.density)
-        stored = {"room": np.zeros(complements)} | self.header["states"][age]
-        entries: dict[str, Any] = {
-            name: np.array(value) if isinstance(value, list) else value
-            for name, value in stored.items()
-        }
-        W, U = self.cells(age, storage)
-        instant = Instant(entries.pop("time"), entries.pop("variables", NO_VARIABLES))
-        scheme = EDGE if entries.pop("edge", False) else PAPER
-        rates = {name: entries.pop(name) for name in EntropyRates._fields if name in entries}
-        fields = {name: entries.pop(name) for name in _STATE_FIELDS if name in entries}
-        return State(
-            instant,
-            W,
-            U,
-            scales,
-            scheme=scheme,
-            rates=EntropyRates(**rates),
-            extras=entries,
-            **fields,
-        )
+    def _with_surface(self, past: Sequence[State], surface: SurfaceStepping) -> tuple[State, ...]:
+        """Give each of the bulk's states that of the surface."""
+        header, order = self.header["surface"], surface.basis.mesh.topology.original_cell_index
+        scales = surface.sizes.find_scales(np.array(header["sizes"]), past[0].scales.instant)
+        states = []
+        with collective(self._comm), self._open() as file:
+            for age, (state, entries) in enumerate(zip(past, header["states"], strict=True)):
+                cells = [file[f"surface_{name}{age}"][()][order] for name in _CELL_ARRAYS]
+                states.append(state._replace(surface=_state(entries, cells, scales)))
+        return tuple(states)
 
     def _read_header(self) -> Header:
         with self._open() as file:
@@ -267,6 +277,23 @@ class Checkpoint:
             f"Cannot use {self.path}: the {name} has changed since it was written. "
             f"Undo the change, or {remedy}."
         )
+
+
+def _state(stored: Header, cells: list[np.ndarray], scales: Scales) -> State:
+    """Undo `_entries_of`. `cells` has W and U. The entries that are no fields are the extras."""
+    W, U = cells
+    complements = len(scales.inner_state) - len(scales.density)
+    entries: dict[str, Any] = {
+        name: np.array(value) if isinstance(value, list) else value
+        for name, value in ({"room": np.zeros(complements)} | stored).items()
+    }
+    instant = Instant(entries.pop("time"), entries.pop("variables", NO_VARIABLES))
+    scheme = EDGE if entries.pop("edge", False) else PAPER
+    rates = {name: entries.pop(name) for name in EntropyRates._fields if name in entries}
+    fields = {name: entries.pop(name) for name in _STATE_FIELDS if name in entries}
+    return State(
+        instant, W, U, scales, scheme=scheme, rates=EntropyRates(**rates), extras=entries, **fields
+    )
 
 
 def _step_options(integrator: Integrator) -> list[Any]:

@@ -25,7 +25,9 @@ from ...physics.data.digests import Digest
 from ...physics.discretization import Discretization
 from ...physics.equations.equations import Equations
 from ...physics.measuring.functionals import integrand
+from ...physics.measuring.with_surfaces import integrands_by_place
 from ...physics.membranes.forms import in_cells
+from ...physics.scales.scales import ScaleFinder
 from ...physics.walls.forms import Wall
 
 type Sums = list[list[float]]
@@ -88,7 +90,17 @@ def fingerprint(
         of_wall = sums([basis.facet_points(wall.facets)], _wall, wall)
         for row, columns in zip(by_name["boundary"], of_wall, strict=True):
             row.extend(columns)
+    if discretization.surface:
+        on_skin = discretization.surface.discretization
+        state, _, _ = ScaleFinder(on_skin).inner_state(np.ones(on_skin.equations.size))
+        for name, of_surface in fingerprint(on_skin, state, horizon).items():
+            by_name[_on_surface(name)] = of_surface
     return by_name
+
+
+def _on_surface(name: str) -> str:
+    """What a message calls a datum of the surface, whose model includes the bulk's fluxes."""
+    return "surface's model, or a flux on it," if name == "model" else f"surface's {name}"
 
 
 def first_difference(stored: Fingerprint, current: Fingerprint) -> str | None:
@@ -230,10 +242,15 @@ def digests(discretization: Discretization, integrals: Mapping[str, Data]) -> di
     for number, sheet in enumerate(discretization.membrane_faces, 1):
         law = sheet.law(both_sides[: equations.size], both_sides[equations.size :])
         roots[f"membrane {number}"] = inventory.graphs(law)
-    for name, integral in integrals.items():
+    in_bulk, on_surface = integrands_by_place(discretization, integrals)
+    for name, integral in in_bulk.items():
         formula = integrand(equations, {name: integral})
         roots[f"integral '{name}'"] = inventory.graphs(formula.expression)
-    return {name: Digest(nodes, discretization.basis) for name, nodes in roots.items()}
+    by_name = {name: Digest(nodes, discretization.basis) for name, nodes in roots.items()}
+    if discretization.surface:
+        for name, digest in digests(discretization.surface.discretization, on_surface).items():
+            by_name[name if name.startswith("integral") else _on_surface(name)] = digest
+    return by_name
 
 
 def _of_variables(discretization: Discretization) -> list[Node]:

@@ -43,6 +43,7 @@ class Frames:
     points: as (point, 3), one cell's lattice after another.
     cells: as (piece, corner), the numbers of the points at the corners of each piece.
     values: from the index of a time to an array (name, point). It is NaN outside a species' region.
+    surface: the frames of the problem's surfaces, if it has any.
     """
 
     species: list[str]
@@ -53,6 +54,7 @@ class Frames:
     cells: np.ndarray
     times: list[float]
     values: Callable[[int], np.ndarray]
+    surface: "Frames | None" = None
 
     @property
     def dimension(self) -> int:
@@ -98,6 +100,28 @@ class Frames:
         )
 
 
+class Grid(NamedTuple):
+    """The bulk, or all surfaces together, as files and pictures show them.
+
+    species, names: as in `Frames`. They are the first components of the `discretization`.
+    """
+
+    discretization: Discretization
+    species: Sequence[str]
+    names: Sequence[str]
+
+
+def grid_of_bulk(discretization: Discretization) -> Grid:
+    problem = discretization.problem
+    return Grid(discretization, problem.model.species, problem.names)
+
+
+def grid_of_surface(discretization: Discretization) -> Grid:
+    assert discretization.surface
+    species = discretization.problem.surface_species
+    return Grid(discretization.surface.discretization, species, species)
+
+
 def lattice_points(basis: Basis) -> np.ndarray:
     """The coordinates of the lattice's points, as (owned cell, point, 3)."""
     lattice, _ = reference.output_lattice(basis.cell, basis.degree, inset=0)
@@ -112,12 +136,12 @@ def lattice_pieces(basis: Basis, cells: range) -> np.ndarray:
     return first_points[:, None, None] + pieces[:, XDMF_CELLS[basis.cell].vertices]
 
 
-def lattice_values(discretization: Discretization, instant: Instant, W: np.ndarray) -> np.ndarray:
+def lattice_values(grid: Grid, instant: Instant, W: np.ndarray) -> np.ndarray:
     """The user's densities and fields on the lattice, as (owned cell, name, point).
 
     A species is NaN outside its region.
     """
-    basis = discretization.basis
+    discretization, basis = grid.discretization, grid.discretization.basis
     lattice, _ = reference.output_lattice(basis.cell, basis.degree)
     table = basis.tabulate(lattice)
     by_batch = [
@@ -126,27 +150,24 @@ def lattice_values(discretization: Discretization, instant: Instant, W: np.ndarr
     ]
     values = discretization.equations.origins.values_to_user(np.concatenate(by_batch).mT).mT
     values = np.where(discretization.excluded[: basis.owned, :, None], np.nan, values)
-    return values[:, : len(discretization.problem.names)]
+    return values[:, : len(grid.names)]
 
 
-def frames_of(
-    discretization: Discretization, outputs: Sequence[tuple[Instant, np.ndarray]]
-) -> Frames:
+def frames_of(grid: Grid, outputs: Sequence[tuple[Instant, np.ndarray]]) -> Frames:
     """The frames of these instants and their coefficients of w.
 
     Each rank gets the whole mesh. All call it together, and ask for the same values together.
     """
-    basis = discretization.basis
-    problem = discretization.problem
+    basis = grid.discretization.basis
     points = basis.gathered(lattice_points(basis))
     pieces = lattice_pieces(basis, range(len(points)))
 
     def values(index: int) -> np.ndarray:
-        return np.hstack(list(basis.gathered(lattice_values(discretization, *outputs[index]))))
+        return np.hstack(list(basis.gathered(lattice_values(grid, *outputs[index]))))
 
     return Frames(
-        species=list(problem.model.species),
-        names=list(problem.names),
+        species=list(grid.species),
+        names=list(grid.names),
         cell=basis.cell,
         space_dimension=basis.space_dimension,
         points=points.reshape(-1, 3),

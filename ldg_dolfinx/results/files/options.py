@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from ...base import validation
 from ...base.errors import InputError, concerning
 from ...formulas.symbolic import Data
-from ...mesh.spaces.basis import Basis
-from ...physics.measuring.sampling import Sampler
+from ...physics.discretization import Discretization
+from ...physics.measuring.with_surfaces import PointValues
 
 _MOST_OUTPUTS = 100_000
 """An `every` that asks for more output times is refused."""
@@ -103,9 +103,9 @@ def index_of_time(times: np.ndarray, time: float | None, advice: str) -> int:
     return index
 
 
-def probe_sampler(output: Output, basis: Basis) -> Sampler | None:
+def probe_sampler(output: Output, discretization: Discretization) -> PointValues | None:
     """What evaluates the densities at the probes, or None if there are no probes."""
     if output.probes is None or not np.array(output.probes, dtype=object).size:
         return None
     with concerning("output.probes"):
-        return Sampler(basis, output.probes)
+        return PointValues(discretization, output.probes)

@@ -1,6 +1,9 @@
 """history.csv and balance.csv: a row for each step."""
 
-from ...physics.interfaces.state import ENERGY, SUPPLIERS, EntropyRates, History
+import numpy as np
+
+from ...physics.discretization import Discretization
+from ...physics.interfaces.state import ENERGY, SUPPLIERS, EntropyRates, History, State
 from .observer import ObservedRun
 from .table import TableObserver
 
@@ -11,7 +14,7 @@ class Steps(TableObserver):
     name = "history"
 
     def __init__(self, run: ObservedRun) -> None:
-        species = run.discretization.problem.model.species
+        species = run.discretization.problem.all_species
         of_step = ["t", "dt", "order", "newton_iterations", "entropy", "dissipation"]
         of_species = [f"{kind}_{name}" for name in species for kind in ("mass", "min", "max")]
         energies = run.discretization.equations.energies
@@ -22,10 +25,15 @@ class Steps(TableObserver):
     def step(self, history: History) -> None:
         state = history.state
         of_step = [float(state.time), float(state.dt), state.order, state.iterations]
-        of_species = self._discretization.reported(state.mass, state.lowest, state.highest)
-        of_step += [state.entropy, state.rates.dissipation]
+        of_species = []
+        entropy = dissipation = 0.0
+        for discretization, part, count in _parts(self._discretization, state):
+            reported = discretization.reported(part.mass, part.lowest, part.highest)
+            of_species += reported[:count].ravel().tolist()
+            entropy += part.entropy
+            dissipation += part.rates.dissipation
         extras = [float(state.extras[name]) for name in self._extras]
-        self.add([*of_step, *of_species.ravel().tolist(), *extras])
+        self.add([*of_step, entropy, dissipation, *of_species, *extras])
 
 
 class Balance(TableObserver):
@@ -34,16 +42,28 @@ class Balance(TableObserver):
     name = "balance"
 
     def __init__(self, run: ObservedRun) -> None:
-        species = run.discretization.problem.model.species
+        species = run.discretization.problem.all_species
         of_species = [f"{kind}_{name}" for name in species for kind in SUPPLIERS]
         super().__init__(run, ["t", *EntropyRates._fields, *of_species])
-        self._species_count = len(species)
-        self._origins = run.discretization.equations.origins
+        self._discretization = run.discretization
 
     def step(self, history: History) -> None:
-        state = history.state
-        supplied = state.supplied.copy()
-        # The reported mass includes what the floors hold, so the balance must list that too.
-        supplied[SUPPLIERS.index("regularized")] += state.floor_mass
-        by_species = self._origins.oriented_values(supplied).T[: self._species_count]
-        self.add([float(state.time), *state.rates, *by_species.ravel().tolist()])
+        rates = np.zeros(len(EntropyRates._fields))
+        of_species = []
+        for discretization, part, count in _parts(self._discretization, history.state):
+            supplied = part.supplied.copy()
+            # The reported mass includes what the floors hold, so the balance must list that too.
+            supplied[SUPPLIERS.index("regularized")] += part.floor_mass
+            by_species = discretization.equations.origins.oriented_values(supplied).T[:count]
+            of_species += by_species.ravel().tolist()
+            rates += part.rates
+        self.add([float(history.state.time), *rates.tolist(), *of_species])
+
+
+def _parts(discretization: Discretization, state: State) -> list[tuple[Discretization, State, int]]:
+    """The bulk and any surface, each with its state and with the number of its own species."""
+    parts = [(discretization, state, discretization.problem.model.size)]
+    if discretization.surface and state.surface:
+        placement, on_skin = discretization.surface
+        parts.append((on_skin, state.surface, placement.count))
+    return parts

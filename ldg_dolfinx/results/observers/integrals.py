@@ -2,7 +2,7 @@
 
 from ...base.errors import concerning
 from ...physics.interfaces.state import History
-from ...physics.measuring.functionals import Functionals
+from ...physics.measuring.with_surfaces import IntegralValues
 from .observer import ObservedRun
 from .table import TableObserver
 
@@ -16,9 +16,10 @@ class Integrals(TableObserver):
         integrands = run.output.integrals
         super().__init__(run, ["t", *integrands])
         with concerning("output.integrals"):
-            self._integrate = Functionals(run.discretization, integrands) if integrands else None
+            self._integrate = IntegralValues(run.discretization, integrands)
 
     def output(self, history: History) -> None:
         state = history.state
-        if self._integrate:
-            self.add([float(state.time), *self._integrate(state.instant, state.W).tolist()])
+        values = self._integrate(state.instant, state.W, state.surface_W).tolist()
+        if values:
+            self.add([float(state.time), *values])

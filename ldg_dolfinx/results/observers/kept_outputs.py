@@ -6,7 +6,7 @@ import numpy as np
 
 from ...base import notices
 from ...formulas.instant import Instant
-from ...physics.interfaces.state import History
+from ...physics.interfaces.state import History, State
 from .observer import ObservedRun, Observer
 
 MOST_BYTES = 2**28
@@ -19,6 +19,11 @@ class KeptOutput(NamedTuple):
 
     instant: Instant
     W: np.ndarray
+    surface_W: np.ndarray | None
+
+    @classmethod
+    def of(cls, state: State) -> "KeptOutput":
+        return cls(state.instant, state.W, state.surface_W)
 
 
 class KeptOutputs(Observer):
@@ -27,9 +32,7 @@ class KeptOutputs(Observer):
     name = "kept outputs"
 
     def __init__(self, run: ObservedRun) -> None:
-        discretization = run.discretization
-        unknowns = discretization.basis.unknowns(discretization.equations.size)
-        self._bytes_of_each = unknowns * np.dtype(float).itemsize
+        self._bytes_of_each = run.discretization.unknowns * np.dtype(float).itemsize
         self._has_folder = run.output.directory is not None
         self._is_keeping = True
         self.outputs: list[KeptOutput] = []
@@ -48,4 +51,4 @@ class KeptOutputs(Observer):
 
     def output(self, history: History) -> None:
         if self._is_keeping:
-            self.outputs.append(KeptOutput(history.state.instant, history.state.W))
+            self.outputs.append(KeptOutput.of(history.state))

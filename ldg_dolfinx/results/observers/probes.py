@@ -14,15 +14,14 @@ class Probes(TableObserver):
     name = "probes"
 
     def __init__(self, run: ObservedRun) -> None:
-        super().__init__(run, ["t", "x", "y", "z", *run.discretization.problem.names])
-        self._sampler = probe_sampler(run.output, run.discretization.basis)
-        self._discretization = run.discretization
+        problem = run.discretization.problem
+        super().__init__(run, ["t", "x", "y", "z", *problem.names, *problem.surface_species])
+        self._sampler = probe_sampler(run.output, run.discretization)
 
     def output(self, history: History) -> None:
         state = history.state
         if self._sampler:
-            values = self._sampler(self._discretization, state.instant, state.W)
-            named = len(self._discretization.problem.names)
+            values = self._sampler(state.instant, state.W, state.surface_W)
             times = np.full(len(values), state.time)
-            rows = np.column_stack([times, self._sampler.coordinates, values[:, :named]])
+            rows = np.column_stack([times, self._sampler.coordinates, values])
             self.add(*rows.tolist())

@@ -6,6 +6,9 @@ pace, which sums to a *lag* in time, and the lag times the rate of change is an 
 docs/inside/studies.md has the formulas.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
 from ...base import notices
@@ -16,6 +19,7 @@ from ...physics.equations.structure import cross_diffusing
 from ...physics.interfaces.state import History, State
 from ...physics.measuring.estimate import Estimator
 from ...stepping.explicit.choice import BDF_STEPS_PER_EXPLICIT_STEP
+from ...stepping.surface import history_of_surface
 from .observer import ObservedRun, Observer
 
 LEVEL = 0.008
@@ -56,6 +60,7 @@ class Resolution(Observer):
     stride: the steps between estimates, apart from those at the output times.
     discretization, integrator: those of the observed run.
     component_names: the names of the species, followed by those of the fields.
+    surface: the same observer for the species of the problem's surfaces, if it has any.
 
     The keys of `memory` are:
 
@@ -63,6 +68,7 @@ class Resolution(Observer):
     time: that of the last estimate.
     lag: the lag up to that time.
     warned: the estimate of which it has warned last.
+    surface: the memory of that observer.
 
     `update_estimate` sets these arrays, which do not exist before its first call:
 
@@ -79,6 +85,7 @@ class Resolution(Observer):
 
     def __init__(self, run: ObservedRun) -> None:
         equations = run.discretization.equations
+        self.surface = self.of_surface(run) if run.discretization.surface else None
         self.discretization = run.discretization
         self.integrator = run.method.integrator
         self.component_names = equations.names
@@ -88,7 +95,7 @@ class Resolution(Observer):
         are_coupled = equations.fields or cross_diffusing(equations.A.expression).any()
         only_diffuse = not (are_coupled or equations.structure.reacts or equations.drifts)
         self._pace_of_growth = _PACE_OF_DECAY if only_diffuse else _PACE_OF_GROWTH
-        self.memory = {
+        self._memory: dict[str, Any] = {
             "errors": [0.0] * len(self.component_names),
             "lag": 0.0,
             "time": 0.0,
@@ -96,13 +103,32 @@ class Resolution(Observer):
         }
 
     @property
+    def memory(self) -> dict[str, Any]:
+        if self.surface:
+            self._memory["surface"] = self.surface.memory
+        return self._memory
+
+    @memory.setter
+    def memory(self, stored: dict[str, Any]) -> None:
+        self._memory = stored
+        if self.surface:
+            self.surface.memory = stored["surface"]
+
+    def of_surface(self, run: ObservedRun) -> "SurfaceResolution":
+        """Make the observer of the run's surface."""
+        return SurfaceResolution(run)
+
+    @property
     def errors(self) -> dict[str, float]:
         """By name, the largest estimate at an output time."""
-        count = len(self.discretization.problem.names)
-        return dict(zip(self.component_names[:count], self.memory["errors"][:count], strict=True))
+        count = self.is_reported.sum()
+        errors = dict(zip(self.component_names[:count], self.memory["errors"][:count], strict=True))
+        return errors | (self.surface.errors if self.surface else {})
 
     def step(self, history: History) -> None:
         state = history.state
+        if self.surface:
+            self.surface.step(history_of_surface(history))
         # An explicit step, which has no iterations, counts as several implicit ones.
         counts = history.statistics
         steps = counts["steps"] + (BDF_STEPS_PER_EXPLICIT_STEP - 1) * counts["explicit_steps"]
@@ -113,6 +139,8 @@ class Resolution(Observer):
 
     def output(self, history: History) -> None:
         state = history.state
+        if self.surface:
+            self.surface.output(history_of_surface(history))
         if state.time == 0:
             return
         if self.memory["time"] != state.time:
@@ -245,3 +273,14 @@ class Resolution(Observer):
         candidates = list(zip(self.squared_errors[worst, species], centres, strict=True))
         _, centre = max(basis.comm.allreduce(candidates))  # The sum of lists joins them.
         return centre
+
+
+class SurfaceResolution(Resolution):
+    """The same for the `count` species of a run's surfaces. It is shown their histories."""
+
+    def __init__(self, run: ObservedRun) -> None:
+        assert run.discretization.surface
+        placement, on_skin = run.discretization.surface
+        super().__init__(replace(run, discretization=on_skin))
+        self.count = placement.count
+        self.is_reported = np.arange(len(self.component_names)) < placement.count

@@ -1,5 +1,6 @@
 """Pictures of runs on a line or a curve."""
 
+import io
 import math
 from typing import Any, BinaryIO
 
@@ -112,6 +113,22 @@ def draw_all_times(target: BinaryIO, frames: Frames, ranges: list[Range], *, mes
                 axes.set(xlabel=label, ylabel="t", title=title, ylim=map_times[[0, -1]])
                 axes.figure.colorbar(picture)
         grid[0].legend(fontsize="small")
+
+
+def points_over_time(frames: Frames, *, steady: bool) -> Image.Image:
+    """Draw each species of a line's surfaces, which are points, over the output times."""
+    firsts = np.arange(0, len(frames.points), len(frames.lattice))
+    values = np.array([frames.values(k)[:, firsts] for k in range(len(frames.times))])
+    times = ["start", "steady state"] if steady and len(values) == 2 else frames.times
+    image = io.BytesIO()
+    with panels(image, len(frames.names), min(len(frames.names), _MOST_COLUMNS)) as grid:
+        for axes, name, by_point in zip(grid, frames.names, values.swapaxes(0, 1), strict=True):
+            for x, course in zip(frames.points[firsts, 0], by_point.T, strict=True):
+                if not np.isnan(course).all():
+                    axes.plot(times, course, ".-", label=f"at x = {x:.4g}")
+            axes.set(xlabel="t", title=literal(name))
+            axes.legend(fontsize="small")
+    return Image.open(image).convert("RGB")
 
 
 def _maps(

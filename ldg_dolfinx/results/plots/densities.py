@@ -13,7 +13,7 @@ from PIL import Image
 
 from ..files.frames import Frames
 from . import curves
-from .figures import balanced_columns, film, literal, unsaved_panels
+from .figures import balanced_columns, film, literal, stacked, unsaved_panels
 from .ranges import Range, ranges
 from .raster import Raster
 from .slices import PIXELS, THINNEST, Slices, SurfaceView
@@ -27,22 +27,39 @@ type Painter = Callable[[np.ndarray], None]
 
 
 def overview(frames: Frames, *, steady: bool, mesh: bool = False) -> Image.Image:
-    """A picture of the last time, or in 1D of the course of the run.
+    """A picture of the last time, or in 1D of the course of the run. Any surface is below it.
 
     steady: whether the last state is a steady one, which has no time of its own.
     mesh: whether to draw the cells too.
     """
     last = len(frames.times) - 1
-    only_steady_state = steady and last == 1
-    if frames.dimension > 1 or not curves.can_draw_all_times(frames) or only_steady_state:
-        return at_times(frames, [last], steady=steady, mesh=mesh)[0]
-    image = io.BytesIO()
-    curves.draw_all_times(image, frames, ranges(frames, list(range(last + 1))), mesh=mesh)
-    return Image.open(image).convert("RGB")
+    has_course = frames.dimension == 1 and curves.can_draw_all_times(frames)
+    if has_course and not (steady and last == 1):
+        image = io.BytesIO()
+        curves.draw_all_times(image, frames, ranges(frames, list(range(last + 1))), mesh=mesh)
+        picture = Image.open(image).convert("RGB")
+    else:
+        (picture,) = _of_one_grid(frames, [last], steady=steady, mesh=mesh)
+    if frames.surface is None:
+        return picture
+    if frames.dimension == 1:
+        return stacked(picture, curves.points_over_time(frames.surface, steady=steady))
+    return stacked(picture, overview(frames.surface, steady=steady, mesh=mesh))
 
 
 def at_times(frames: Frames, indices: list[int], *, steady: bool, mesh: bool) -> list[Image.Image]:
     """One picture for each of the times of these indices, all with the same axes and colours."""
+    pictures = _of_one_grid(frames, indices, steady=steady, mesh=mesh)
+    if frames.surface is None or frames.dimension == 1:
+        return pictures
+    below = _of_one_grid(frames.surface, indices, steady=steady, mesh=mesh)
+    return list(map(stacked, pictures, below))
+
+
+def _of_one_grid(
+    frames: Frames, indices: list[int], *, steady: bool, mesh: bool
+) -> list[Image.Image]:
+    """As `at_times`, without the surface."""
     limits = ranges(frames, indices)
     titles = {index: f"t = {frames.times[index]:.4g}" for index in indices}
     last = len(frames.times) - 1

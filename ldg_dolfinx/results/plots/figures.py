@@ -88,6 +88,15 @@ def film(grid: list[Any], show: Callable[[int], None], indices: list[int]) -> li
     return pictures
 
 
+def stacked(upper: Image.Image, lower: Image.Image) -> Image.Image:
+    """One picture above the other, centred on white."""
+    width = max(upper.width, lower.width)
+    picture = Image.new("RGB", (width, upper.height + lower.height), "white")
+    picture.paste(upper, ((width - upper.width) // 2, 0))
+    picture.paste(lower, ((width - lower.width) // 2, upper.height))
+    return picture
+
+
 def with_one_palette(pictures: list[Image.Image]) -> list[Image.Image]:
     """Reduce the frames of a film to the 256 colours of a GIF, which are chosen only once."""
     samples = np.array([np.asarray(pictures[k]) for k in (0, len(pictures) // 2, -1)])

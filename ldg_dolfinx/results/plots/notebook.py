@@ -27,7 +27,7 @@ def as_html(summary: Mapping[str, Any], history: Mapping[str, np.ndarray], frame
     """The same as `as_text`, with the last masses and extremes, and a picture."""
     lines = [f"<p>{escape(' '.join(_sentences(summary)))}</p>", "<table>"]
     lines.append("<tr><th></th><th>mass</th><th>minimum</th><th>maximum</th></tr>")
-    for name in frames.species:
+    for name in frames.species + (frames.surface.species if frames.surface else []):
         numbers = (
             f"<td>{history[f'{kind}_{name}'][-1]:.6g}</td>" for kind in ("mass", "min", "max")
         )

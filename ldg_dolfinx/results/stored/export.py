@@ -38,6 +38,11 @@ def export(directory: Path, counts: Sequence[int], path: Path, *, overwrite: boo
     if path.resolve() in map(Path.resolve, tables):
         raise InputError(f"{path} is one of the run's own files. Choose another name.")
     files.require_free(path, overwrite)
+    if results.surface_species:
+        notices.warn(
+            f"A regular grid misses the surface, so it lacks {', '.join(results.surface_species)}. "
+            "Take their values with `open_results(…).sample`, or with probes."
+        )
     status = results.summary["status"]
     if status != "finished":
         notices.warn(

@@ -63,10 +63,13 @@ class LocatedPoints:
     inside: by point, whether any cell holds it.
     """
 
-    def __init__(self, interpolation: Interpolation, x: np.ndarray) -> None:
+    def __init__(
+        self, interpolation: Interpolation, x: np.ndarray, reach: float | None = None
+    ) -> None:
+        """`reach` is as in `locate`."""
         self._fields = interpolation.fields
         self._element = interpolation.element
-        self._point_of_pair, pairs = locate(interpolation.basis, x)
+        self._point_of_pair, pairs = locate(interpolation.basis, x, reach)
         cells = pairs.mesh.topology.original_cell_index[pairs.cells]
         self._nodes = interpolation.nodes[cells]
         self._places = pairs.places[:, 0]  # In the reference cell, as (pair, axis).

@@ -45,7 +45,9 @@ def _draw(directory: Path, animation: bool, mesh: bool) -> list[Path]:
     steady = results.summary["steady"]
 
     diagnostics_path = directory / "diagnostics.png"
-    _draw_diagnostics(results.history, fields.species, diagnostics_path)
+    _draw_diagnostics(
+        results.history, [*results.species, *results.surface_species], diagnostics_path
+    )
 
     fields_path = directory / "fields.png"
     results.plot(fields_path, mesh=mesh)

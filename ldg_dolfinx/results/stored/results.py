@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ...base.errors import InputError
 from ...physics.measuring.sampling import as_points
+from ...physics.measuring.with_surfaces import snapped
 from .. import summary
 from ..files import csv_files
 from ..files.options import index_of_time
@@ -32,6 +33,7 @@ class StoredResults:
     summary: the content of summary.json.
     times: the output times.
     species, names: the species, and the same followed by the fields.
+    surface_species: those that live on surfaces, and are not among these.
     history, balance, probes, integrals, fluxes, variables: the columns of those files, by name.
         `tables` has them all. One that the run did not write has no rows.
     """
@@ -44,6 +46,7 @@ class StoredResults:
         self.times = np.array(self._fields.times)
         self.species = self._fields.species
         self.names = self._fields.names
+        self.surface_species = self._fields.surface.species if self._fields.surface else []
         self.tables = {
             table.name: csv_files.read_columns(folder / f"{table.name}.csv") for table in TABLES
         }
@@ -59,12 +62,23 @@ class StoredResults:
     ) -> np.ndarray:
         """The densities at these points, as (points, species). `fields` adds their columns.
 
-        `time` is one of the `times`, by default the last.
+        `time` is one of the `times`, by default the last. The species of surfaces come last, and
+        are 0 at a point that is not on their surface.
         """
         from .interpolation import LocatedPoints  # SciPy's interpolation is slow to import.
 
         index = index_of_time(self.times, time, "Choose one of `times`, or run with more outputs.")
         x = as_points(points, self._fields.space_dimension)
+        is_initial = self.times[index] == 0
+        on_surface = np.zeros((len(x), 0))
+        surface, reach = self._fields.surface, self._fields.surface_reach
+        if surface and reach is not None:
+            skin = self._interpolation_on_surface
+            located = LocatedPoints(skin, x, reach)
+            on_surface = np.nan_to_num(
+                located.interpolate(surface.values(index), initial=is_initial)
+            )
+            x = snapped(self._interpolation.basis, skin.basis, x, reach)
         located = LocatedPoints(self._interpolation, x)
         if not located.inside.all():
             outside = x[located.inside.argmin(), : self._fields.space_dimension].tolist()
@@ -72,8 +86,8 @@ class StoredResults:
                 f"The point {outside} lies outside the mesh. "
                 "`ldg-dolfinx export` gives a whole grid, with NaN at such points."
             )
-        values = located.interpolate(self._fields.values(index), initial=self.times[index] == 0)
-        return values if fields else values[:, : len(self.species)]
+        values = located.interpolate(self._fields.values(index), initial=is_initial)
+        return np.hstack([values if fields else values[:, : len(self.species)], on_surface])
 
     def plot(self, path: str | PathLike[str] | None = None, *, mesh: bool = False) -> "Image":
         """The picture of the densities, as `Result.plot` gives it."""
@@ -87,6 +101,13 @@ class StoredResults:
         from .interpolation import Interpolation
 
         return Interpolation(self._fields)
+
+    @cached_property
+    def _interpolation_on_surface(self) -> "Interpolation":
+        from .interpolation import Interpolation
+
+        assert self._fields.surface
+        return Interpolation(self._fields.surface)
 
     def __repr__(self) -> str:
         return as_text(self.summary)

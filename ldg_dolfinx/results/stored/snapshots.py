@@ -1,4 +1,4 @@
-"""Reading back the fields that solution.xdmf lists."""
+"""Reading back the fields that solution.xdmf and surface.xdmf list."""
 
 import os
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from ..files.frames import XDMF_CELLS, Frames
 def readable_folder(directory: Path) -> Path:
     """The folder to read from: this one, or that of a complete pass that is not yet moved up."""
     next_pass = directory / files.NEXT_PASS
-    needed = next_pass / files.PASSES, next_pass / xdmf.FOLDER / xdmf.MESH_FILE
+    needed = next_pass / files.PASSES, next_pass / xdmf.FOLDER / xdmf.BULK.mesh_file
     return next_pass if all(os.access(path, os.F_OK) for path in needed) else directory
 
 
@@ -27,16 +27,20 @@ class StoredFields(Frames):
 
     positive: by name, whether its values are. It is None in runs of earlier releases.
     shares: as (room, name). For each room that species fill, what a unit of each takes of it.
+    surface_reach: if there is a `surface`, the share of a cell by which a point may lie off it.
     """
 
-    def __init__(self, directory: Path) -> None:
+    surface: "StoredFields | None"
+
+    def __init__(self, directory: Path, series: xdmf.Series = xdmf.BULK) -> None:
+        self._series = series
         self._directory = readable_folder(directory)
         with self._reading():
-            grids = xml.parse(self._directory / xdmf.INDEX).findall("Domain/Grid/Grid")
+            grids = xml.parse(self._directory / series.index).findall("Domain/Grid/Grid")
             times = [float(grid.findall("Time")[0].attrib["Value"]) for grid in grids]
             cell_by_name = {kind.name: cell for cell, kind in XDMF_CELLS.items()}
             cell = cell_by_name[grids[0].findall("Topology")[0].attrib["TopologyType"]]
-            with hdf5.reading(self._directory / xdmf.FOLDER / xdmf.MESH_FILE) as file:
+            with hdf5.reading(self._directory / xdmf.FOLDER / series.mesh_file) as file:
                 header = read_header(file)
                 if header["format"] != xdmf.FORMAT:
                     raise ValueError(f"format {header['format']} needs a newer ldg-dolfinx")
@@ -53,11 +57,14 @@ class StoredFields(Frames):
             times=times,
             values=self._read_values,
         )
+        self.surface_reach: float | None = header.get("surface_reach")
+        if self.surface_reach is not None:
+            self.surface = StoredFields(directory, xdmf.SURFACE)
         self.positive: list[bool] | None = header.get("positive")
         self.shares = np.reshape(header.get("shares", []), (-1, len(names)))
 
     def _read_values(self, index: int) -> np.ndarray:
-        path = self._directory / xdmf.FOLDER / xdmf.output_file(index)
+        path = self._directory / xdmf.FOLDER / self._series.output_file(index)
         array_names = xdmf.array_names(len(self.species), len(self.names))
         with self._reading(), hdf5.reading(path) as file:
             return np.array([file[name] for name in array_names])

@@ -61,7 +61,7 @@ class RangeFinder:
         for wall, (points, table) in zip(
             discretization.walls, discretization.on_walls, strict=True
         ):
-            if wall.values or wall.fluxes:
+            if wall.values or wall.given:
                 kernel = equations.kernel(_on_wall, (equations.size,), of=[wall])
                 self._walls.append((kernel, points, table))
         walls_vary = any(kernel.varies for kernel, _, _ in self._walls)
@@ -223,7 +223,7 @@ def _on_wall(equations: Equations, wall: Wall, P: Expr) -> list[Expr]:
     """
     densities = [wall.values.get(i, P[i]) for i in range(equations.size)]
     parts = equations.entropy.complete(densities)
-    has_condition = equations.parts.slopes[:, [*wall.values, *wall.fluxes]].any(axis=1)
+    has_condition = equations.parts.slopes[:, [*wall.values, *wall.given]].any(axis=1)
     extremes = [
         [-part, part] if has_condition[j] else [_NO_WALL_VALUE, _NO_WALL_VALUE]
         for j, part in enumerate(parts)

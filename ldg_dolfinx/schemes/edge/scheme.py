@@ -12,6 +12,7 @@ from ...newton.linear import Difficulty, Needs
 from ...newton.newton import Newton
 from ...physics.discretization import Discretization
 from ...physics.interfaces.context import Stage
+from ...physics.interfaces.effect import Combination
 from ...physics.interfaces.operator import Operator
 from ...physics.interfaces.state import EDGE, History, Solved, State
 from ...physics.scales.scales import Scales
@@ -68,10 +69,25 @@ class EdgeScheme(Scheme):
         return operator
 
     def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
-        """Solve the stage, check its bounds, and note in its state how fast any seeds grow."""
         solved = self._solve_with_suitable_scales(task, work)
-        if isinstance(solved, Failure):
-            return solved
+        return solved if isinstance(solved, Failure) else self.judged(task, solved)
+
+    def predicted(self, time: float, combination: Combination, scales: Scales) -> np.ndarray | None:
+        """Extrapolate the moments to the time of a stage, unless it has only one state before it.
+
+        That has the formula's full order, since Newton's method stops before it corrects a seed.
+        """
+        return predict(
+            self._shared.discretization.basis.comm,
+            time,
+            tuple([state.time for state in combination.near]),
+            [state.U for state in combination.near],
+            scales.density,
+            least=len(combination.sources),
+        )
+
+    def judged(self, task: Task, solved: Solved) -> Solved | Failure:
+        """Check the bounds of a task's solution, and note in its state how fast any seeds grow."""
         new, evaluation = solved.state, solved.evaluation
         operator = self.operator(new.scales)
         failure = self._failure_of_mending(task, new)
@@ -130,18 +146,8 @@ class EdgeScheme(Scheme):
         The floors and the traces must suit the sizes at the stage's end.
         """
         discretization = self._shared.discretization
-        recent_states = task.combination.near
-        old = recent_states[0]
-        # The guess has the formula's full order, since Newton's method stops before it has
-        # corrected a seed.
-        moments = predict(
-            discretization.basis.comm,
-            task.instant.time,
-            tuple([state.time for state in recent_states]),
-            [state.U for state in recent_states],
-            task.scales.density,
-            least=len(task.combination.sources),
-        )
+        old = task.combination.near[0]
+        moments = self.predicted(task.instant.time, task.combination, task.scales)
         while True:
             guess = None if moments is None else discretization.stored(moments)
             solved = self._by_newton(task, old, guess, PATIENCE, work)

@@ -11,6 +11,7 @@ from ...mesh.lines import GridLines
 from ...mesh.spaces.basis import element
 from ...physics.discretization import Discretization
 from ...physics.interfaces.state import State
+from .surfaces import SurfaceSamples
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,13 @@ class Samples:
     times: those of the outputs, with infinity for the end, which may differ from pass to pass.
     W: for each time, the coefficients of w for this `degree`, as (cell of the layout, species or
         field, basis function).
+    surface: the densities on the problem's surfaces, if it has any.
     """
 
     degree: int
     times: list[float]
     W: list[np.ndarray]
+    surface: SurfaceSamples | None = None
 
 
 @dataclass(frozen=True)

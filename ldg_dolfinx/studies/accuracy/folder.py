@@ -121,11 +121,12 @@ class Folder:
         """
         new_fields, old_fields = self._subfolder / xdmf.FOLDER, self.path / xdmf.FOLDER
         with files.writing(self.path):
-            if (new_fields / "mesh.h5").exists():
-                # While the old fields are replaced, the index points into the subfolder.
-                files.write_bytes(self.path / xdmf.INDEX, xdmf.index_from_above(self._subfolder))
-                for path in old_fields.glob("[0-9]*.h5"):
-                    if path.stem.isdigit():
+            for series in (xdmf.BULK, xdmf.SURFACE):
+                if (new_fields / series.mesh_file).exists():
+                    # While the old fields are replaced, the index points into the subfolder.
+                    index = xdmf.index_from_above(self._subfolder, series)
+                    files.write_bytes(self.path / series.index, index)
+                    for path in series.output_files(self.path).values():
                         path.unlink()
             old_fields.mkdir(exist_ok=True)
             for path in new_fields.glob("*.h5"):

@@ -118,7 +118,7 @@ def read(
 
 
 def _masses(result: Result, is_output: np.ndarray, magnitudes: Magnitudes) -> _Quantities:
-    species = result.problem.model.species
+    species = result.problem.all_species
     values = _stacked(result.history, [f"mass_{name}" for name in species])
     sizes = _unless_negligible(np.abs(values).max(axis=0), magnitudes.norms)
     return _Quantities([f"the mass of '{name}'" for name in species], values[is_output], sizes)
@@ -137,7 +137,7 @@ def _integrals(result: Result, magnitudes: Magnitudes) -> _Quantities:
 
 
 def _probes(result: Result, count: int, magnitudes: Magnitudes) -> _Quantities:
-    columns = result.problem.names
+    columns = (*result.problem.names, *result.problem.surface_species)
     # The table is as (output, probe, species or field), from t = 0 on.
     values = _stacked(result.probes, columns).reshape(count + 1, -1, len(columns))
     names = [f"'{name}' at probe {k + 1}" for k in range(values.shape[1]) for name in columns]
@@ -148,7 +148,7 @@ def _probes(result: Result, count: int, magnitudes: Magnitudes) -> _Quantities:
 def _fluxes(result: Result, count: int, magnitudes: Magnitudes, *, last_only: bool) -> _Quantities:
     species, boundaries = result.problem.model.species, len(result.problem.boundaries)
     # The species' columns follow the time and the boundary, and need not have the species' names.
-    columns = list(result.fluxes)[2:]
+    columns = list(result.fluxes)[2 : 2 + len(species)]
     values = _stacked(result.fluxes, columns).reshape(count, boundaries, len(species))
     names = [
         f"the flux of '{name}' at boundary {k + 1}" for k in range(boundaries) for name in species

@@ -53,7 +53,9 @@ class ErrorShares:
         self._discretization = discretization
         self._basis = basis = discretization.basis
         self._probed_cells = probed_cells
-        self._has_bricks = not basis.mesh.ufl_cell().is_simplex
+        # An interval on a surface has an axis in the rectangle behind it.
+        is_curve = basis.dimension == 1 < basis.space_dimension
+        self._has_axes = is_curve or not basis.mesh.ufl_cell().is_simplex
         components = len(discretization.equations.names)
         shape = basis.owned, components
         self._measures = {name: np.zeros(shape) for name in _POWERS}
@@ -74,7 +76,7 @@ class ErrorShares:
         discretization, basis, scales = self._discretization, self._basis, state.scales
         # This bounds the error in L¹, by the inequality of Cauchy and Schwarz.
         self._errors = np.sqrt(squared_errors * discretization.volumes[:, None])
-        if self._has_bricks:
+        if self._has_axes:
             self._by_axis += duration * (self._errors[..., None] * self._split_by_axis(state))
         conductivity = np.minimum(scales.conductivity / scales.diffusivity, _MOST_CONDUCTIVE)
         widths = basis.diameters[: basis.owned, None] / scales.length

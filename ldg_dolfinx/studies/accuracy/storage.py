@@ -24,6 +24,7 @@ from ..meshing.outline import Outline
 from .comparison import Samples
 from .reading import Reading
 from .request import Expectation, Level
+from .surfaces import SurfaceSamples
 from .survey import Findings
 
 _FORMAT = 2
@@ -82,7 +83,18 @@ class Pass:
 
 _STORED_CLASSES = {
     kind.__name__: kind
-    for kind in (Pass, Estimate, Outline, Level, Expectation, Layout, Findings, Reading, Samples)
+    for kind in (
+        Pass,
+        Estimate,
+        Outline,
+        Level,
+        Expectation,
+        Layout,
+        Findings,
+        Reading,
+        Samples,
+        SurfaceSamples,
+    )
 }
 
 

@@ -1,23 +1,24 @@
 """Watching a pass: how large its error is, and how far its densities are from those before."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...base.parallel import total
 from ...base.thresholds import ABSENT, FED, NEGLIGIBLE, ROUND_OFF
-from ...formulas.graphs.graph import On
 from ...physics.data.checks import NOTABLE, subdivisions
 from ...physics.interfaces.state import History, State
-from ...physics.measuring.functionals import Functionals
+from ...physics.measuring.with_surfaces import IntegralValues
 from ...physics.variables.border import REACH
 from ...results.files.options import Output, output_times, probe_sampler
 from ...results.observers.observer import ObservedRun
 from ...results.observers.resolution import Resolution
 from ...results.result import Result
+from ...stepping.surface import history_of_surface
 from .comparison import EarlierDensities, Samples
 from .reading import Magnitudes, Reading, read
 from .shares import AT_PROBES, ENERGY_AT_OUTPUTS, ErrorShares
+from .surfaces import SurfaceSurvey
 
 _FLUX_PER_ENERGY = 10.0
 """A flux's error over the squared error in the energy norm, as measured at corners and rims."""
@@ -97,27 +98,28 @@ class Survey(Resolution):
     """
 
     stride = 4
+    surface: SurfaceSurvey | None
 
     def __init__(
         self, run: ObservedRun, earlier: EarlierDensities | None, *, fails_fast: bool
     ) -> None:
+        self._earlier = earlier
+        self._sampler = probe_sampler(run.output, run.discretization)
         super().__init__(run)
         discretization, output, time = run.discretization, run.output, self.integrator.time
         self._basis = basis = discretization.basis
-        self._earlier = earlier
         self._fails_fast = fails_fast
         self._species_count = discretization.problem.model.size
         self._seeks_steady_state = time.control == "steady"
-        diffusion = discretization.inventory.diffusive[0]
-        # Whether the diffusion matrix A depends on a density.
-        self._is_nonlinear = any(On.STATE in root.depends for root in diffusion.roots)
 
         self._latest_history: History | None = None
         self._output_times: list[float] = []  # those after 0 that have been reached
         self._was_sharp = False
         self._was_absorbing = False
         self._times_to_sample = self._choose_times_to_sample(output)
-        self._samples = Samples(basis.degree, times=[], W=[])
+        self._samples = Samples(
+            basis.degree, [], [], self.surface.samples if self.surface else None
+        )
 
         # These are the largest values so far. Norms and distances are in L¹.
         self._largest_distances = np.zeros(self._species_count)
@@ -126,11 +128,9 @@ class Survey(Resolution):
         self._largest_reach = np.zeros(len(discretization.problem.variables))
         self._largest_integrals = np.zeros(len(output.integrals))
 
-        sampler = probe_sampler(output, basis)
-        self._shares = ErrorShares(discretization, sampler.cells if sampler else np.zeros(0, int))
-        self._integrate_moduli = None
-        if output.integrals:
-            self._integrate_moduli = Functionals(discretization, output.integrals, moduli=True)
+        probed_cells = self._sampler.cells if self._sampler else np.zeros(0, int)
+        self._shares = ErrorShares(discretization, probed_cells)
+        self._integrate_moduli = IntegralValues(discretization, output.integrals, moduli=True)
         # Rough coefficients are integrated again on pieces of the cells. The difference shows what
         # the quadrature misses, if it exceeds the doubt in the pieces themselves.
         self._missed = 0.0
@@ -143,6 +143,11 @@ class Survey(Resolution):
             # Its grid follows the typical cell, so all cells are to blame.
             self._missed = max(self._missed, discretization.convolver.missed)
             self._shares.note_missed_data(basis.cells, discretization.convolver.missed)
+
+    def of_surface(self, run: ObservedRun) -> SurfaceSurvey:
+        earlier = self._earlier.samples.surface if self._earlier else None
+        probed_cells = self._sampler.surface_cells if self._sampler else np.zeros(0, int)
+        return SurfaceSurvey(run, earlier, probed_cells)
 
     def step(self, history: History) -> None:
         state = history.state
@@ -161,13 +166,12 @@ class Survey(Resolution):
     def output(self, history: History) -> None:
         super().output(history)
         state = history.state
-        if self._integrate_moduli:
-            integrals = self._integrate_moduli(state.instant, state.W)
-            self._largest_integrals = np.fmax(self._largest_integrals, integrals)
+        integrals = self._integrate_moduli(state.instant, state.W, state.surface_W)
+        self._largest_integrals = np.fmax(self._largest_integrals, integrals)
         if not state.time:
             return
         self._output_times.append(state.time)
-        if self._is_nonlinear and self.has_front(state):
+        if self.discretization.inventory.is_nonlinear and self.has_front(state):
             self._was_sharp = True
         lowest_on_walls = self.integrator.sizes.walls.range(state.instant)[0]
         if (lowest_on_walls[self.discretization.equations.bounded] <= 0).any():
@@ -182,18 +186,23 @@ class Survey(Resolution):
         if not self._output_times or self._output_times[-1] != history.state.time:
             self.update_estimate(history)
             self._shares.note_output()
+            if self.surface:
+                self.surface.note_end(history_of_surface(history))
         sizes = self._sizes_in_l1(history.state)
         errors = (self._shares.largest_errors / sizes)[: self._species_count]
-        return Findings(
+        findings = Findings(
             shares=self._shares.by_measure(sizes),
-            error=self._basis.comm.bcast(float(errors.max())),
+            error=float(errors.max()),
             missed=self._missed,
-            drift=max(self.memory["errors"]),
+            drift=max(self.errors.values()),
             rough=bool(self.discretization.rough.terms),
             sharp=self._was_sharp,
             axes=self._shares.by_axis(sizes),
             absorbing=self._was_absorbing,
         )
+        if self.surface:
+            findings = _with_surface(findings, self.surface, history_of_surface(history).state)
+        return replace(findings, error=self._basis.comm.bcast(findings.error))
 
     def conclude(self, result: Result) -> tuple[Reading, Samples, dict[str, float]]:
         """Return a complete pass's reading, its samples, and its distances from the pass before.
@@ -206,20 +215,21 @@ class Survey(Resolution):
         state = history.state
         self._compare(state, np.inf, keep=True)
         norms = self._sizes_in_l1(state)[: self._species_count]
-        names = [f"'{name}' in L¹" for name in result.problem.model.species]
-        distances = dict(zip(names, (self._largest_distances / norms).tolist(), strict=True))
-
-        # A value at a probe is measured against no less than NEGLIGIBLE times its peak. The least
-        # peak makes that no less than the usual floor of a species that others feed.
-        least_peaks = FED * state.scales.fed(state.time) / NEGLIGIBLE
-        peaks = np.where(history.record > ABSENT, np.maximum(history.record, least_peaks), np.inf)
-        # A convolution may vanish by symmetry, and so is measured against its whole size.
-        peaks = np.where(state.scales.derived, state.scales.density / NEGLIGIBLE, peaks)
+        rates = self._noise_of_fluxes(result, state, norms)
+        peaks = _peaks(history)[: len(result.problem.names)]
+        absolute = self._largest_distances
+        if self.surface:
+            of_surface, count = history_of_surface(history), self.surface.count
+            norms = np.append(norms, self.surface.sizes(of_surface.state)[:count])
+            peaks = np.append(peaks, _peaks(of_surface)[:count])
+            absolute = np.append(absolute, self.surface.largest_distances)
+        names = [f"'{name}' in L¹" for name in result.problem.all_species]
+        distances = dict(zip(names, (absolute / norms).tolist(), strict=True))
         magnitudes = Magnitudes(
             norms=norms,
-            peaks=peaks[: len(result.problem.names)],
+            peaks=peaks,
             integrals=self._largest_integrals,
-            rates=self._noise_of_fluxes(result, state, norms),
+            rates=rates,
             variables=self._largest_reach,
         )
         is_steady = self._seeks_steady_state
@@ -282,6 +292,8 @@ class Survey(Resolution):
 
         The `time` is infinite for the last state, since two passes may stop at different times.
         """
+        if self.surface and state.surface:
+            self.surface.compare(state.surface, time, keep=keep)
         if keep:
             self._samples.times.append(time)
             self._samples.W.append(self._basis.gathered(state.W))
@@ -306,3 +318,27 @@ class Survey(Resolution):
         even = np.linspace(1, len(times), count // 2)
         early = np.geomspace(1, len(times), count // 2)
         return {times[round(number) - 1] for number in np.concatenate([even, early])}
+
+
+def _peaks(history: History) -> np.ndarray:
+    """By component, the largest magnitude in a run, or infinity if it is absent."""
+    state = history.state
+    # A value at a probe is measured against no less than NEGLIGIBLE times its peak. The least
+    # peak makes that no less than the usual floor of a species that others feed.
+    least_peaks = FED * state.scales.fed(state.time) / NEGLIGIBLE
+    peaks = np.where(history.record > ABSENT, np.maximum(history.record, least_peaks), np.inf)
+    # A convolution may vanish by symmetry, and so is measured against its whole size.
+    return np.where(state.scales.derived, state.scales.density / NEGLIGIBLE, peaks)
+
+
+def _with_surface(findings: Findings, surface: SurfaceSurvey, state: State) -> Findings:
+    """Add what the survey of the surface has found, up to this state of it."""
+    shares = surface.shares(state)
+    return replace(
+        findings,
+        shares={name: np.maximum(values, shares[name]) for name, values in findings.shares.items()},
+        error=max(findings.error, surface.error(state)),
+        rough=findings.rough or bool(surface.discretization.rough.terms),
+        sharp=findings.sharp or surface.was_sharp,
+        axes=findings.axes + surface.axes(state),
+    )

@@ -14,8 +14,8 @@ from ...physics.data.checks import check_data
 from ...physics.discretization import Discretization, memory_needed
 from ...physics.fields.checks import field_warnings
 from ...physics.fields.term import floating_fields
-from ...physics.measuring.functionals import Functionals
 from ...physics.measuring.rule_values import RuleEvaluator
+from ...physics.measuring.with_surfaces import IntegralValues
 from ...physics.problem import Problem
 from ...physics.scales.sizes import Sizes
 from ...physics.scales.upper_bounds import discretize_with_bounds, kept_bounds
@@ -96,7 +96,7 @@ def check_problem(
     dangers = (*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings)
     return Inspection(
         cells=basis.cell_map.size_global,
-        unknowns=basis.unknowns(components),
+        unknowns=discretization.unknowns,
         memory=memory_of_run + basis.comm.size * memory.BYTES_PER_RANK,
         touches_edge=sizes.extent.touches_edge,
         upper_bounds=kept_bounds(discretization.problem.model),
@@ -107,11 +107,13 @@ def check_problem(
 
 
 def _outside_proof(discretization: Discretization, *, is_checked: bool) -> str:
-    """Say what becomes of the entropy in a gradient flow or with convolutions, and else nothing."""
+    """Say what becomes of the entropy if the paper's proof does not cover the problem."""
     if discretization.equations.energies:
         verdict = "The run checks that" if is_checked else "No free energy is known for which"
         ending = "the free energy falls" if is_checked else "a decay could be checked"
         return f"The paper's proof does not cover a gradient flow. {verdict} {ending}."
+    if discretization.surface:
+        return "The paper's proof does not cover species on a surface."
     return "The paper's proof does not cover convolutions." if discretization.convolver else ""
 
 
@@ -130,9 +132,8 @@ def _check_output(discretization: Discretization, output: Output, end: float) ->
     """Make what a run would make for its output, for the sake of the errors that this raises."""
     with concerning("output"):
         output_times(output, 0, end)
-        probe_sampler(output, discretization.basis)
-        if output.integrals:
-            Functionals(discretization, output.integrals)
+        probe_sampler(output, discretization)
+        IntegralValues(discretization, output.integrals)
 
 
 def _sample_in_first_cell(

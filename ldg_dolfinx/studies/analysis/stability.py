@@ -84,8 +84,8 @@ class Stability:
 def stability(problem: Problem, *, near: ArrayLike | None = None) -> Stability:
     """Analyse the equilibrium found from `near`, by default the mean of the initial datum."""
     equations, domain = Equations(problem), as_domain(problem.domain)
-    if problem.variables or problem.confine:
-        raise InputError("stability takes no variables or confined species.")
+    if problem.variables or problem.confine or problem.surfaces:
+        raise InputError("stability takes no variables or confined species, and no surfaces.")
     if domain.is_manifold:
         raise InputError("stability knows the modes of a box, and not those of a curve or surface.")
     initial, source = trace_initial(equations, problem), trace_source(equations, problem)

@@ -103,6 +103,8 @@ def explore(
             "branches takes no convolutions, since it needs the whole Jacobian as a matrix. Use "
             "stability for a uniform state, or run to a steady state."
         )
+    if first.surfaces:
+        raise InputError("branches takes no surfaces. Scan the parameter with steady states.")
     if path:
         on_root(as_domain(first.domain).comm, lambda: files.require_free(path / POINTS, overwrite))
     trace = partial(

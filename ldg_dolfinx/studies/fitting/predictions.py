@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...base.errors import SolveError
-from ...formulas.instant import Instant
 from ...formulas.symbolic import Data
 from ...newton.options import Solver
 from ...physics.data.timeline import SAME_TIME
 from ...physics.discretization import Discretization
-from ...physics.measuring.functionals import Functionals
-from ...physics.measuring.sampling import Sampler
+from ...physics.measuring.with_surfaces import IntegralValues, PointValues
 from ...physics.problem import Problem
 from ...physics.scales.upper_bounds import without_upper_bounds
 from ...physics.space import Space
 from ...results.files.options import Output
+from ...results.observers.kept_outputs import KeptOutput
 from ...results.result import Result
 from ...run import Run, prepared
 from ...stepping.options import Time
@@ -149,11 +148,11 @@ class _MeasurementReader:
         self._rows[is_probe] = probe_numbers
         self._rows[is_flux] = data.places[is_flux, 0] - 1
 
-        self._sampler = Sampler(discretization.basis, points) if is_probe.any() else None
+        self._sampler = PointValues(discretization, points) if is_probe.any() else None
         measured = {name: integrals[name] for name in data.integral_names}
-        self._integrate = Functionals(discretization, measured) if measured else None
+        self._integrate = IntegralValues(discretization, measured)
         titles = {
-            "probes": list(discretization.equations.names),
+            "probes": [*discretization.problem.names, *discretization.problem.surface_species],
             "fluxes": list(discretization.equations.names),
             "integrals": list(measured),
             "variables": [variable.name for variable in discretization.problem.variables],
@@ -163,17 +162,17 @@ class _MeasurementReader:
         )
 
     def __call__(
-        self, due: np.ndarray, instant: Instant, W: np.ndarray, inflows: np.ndarray | None
+        self, due: np.ndarray, solution: KeptOutput, inflows: np.ndarray | None
     ) -> np.ndarray:
         """The values of the measurements that the mask `due` picks. All ranks call it together."""
         values = np.zeros(len(due))
         for kind in np.unique(self._kinds[due]):
             if kind == "probes" and self._sampler:
-                table = self._sampler(self._discretization, instant, W)
-            elif kind == "integrals" and self._integrate:
-                table = self._integrate(instant, W)[None]
+                table = self._sampler(*solution)
+            elif kind == "integrals":
+                table = self._integrate(*solution)[None]
             elif kind == "variables":
-                table = instant.variables[None]
+                table = solution.instant.variables[None]
             else:
                 assert inflows is not None
                 table = self._discretization.by_boundary(inflows)
@@ -209,11 +208,12 @@ def _values_and_changes(
     state = run.history.state
     is_flux = data.kinds[due] == "fluxes"
     inflows = run.method.inflows(state) if is_flux.any() else None
-    values = readers[0](due, state.instant, state.W, inflows)
+    values = readers[0](due, KeptOutput.of(state), inflows)
     columns = [values]
     for reader, change in zip(readers[1:], tangents.changes_of(state), strict=True):
         instant = state.instant.with_variables(state.instant.variables + change.variables)
-        changed = reader(due, instant, state.W + change.W, change.inflows)
+        surface_W = state.surface.W + change.surface.W if state.surface and change.surface else None
+        changed = reader(due, KeptOutput(instant, state.W + change.W, surface_W), change.inflows)
         # The fluxes are read from the change of the inflows, so they are changes already.
         columns.append(np.where(is_flux, changed, changed - values))
     return np.transpose(columns)

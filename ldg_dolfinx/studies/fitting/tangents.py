@@ -6,7 +6,6 @@ at a slightly changed θ evaluates the residual at the same X. Steps and orders 
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,57 +17,12 @@ from ...physics.interfaces.context import Context, Stage, Start
 from ...physics.interfaces.operator import Operator
 from ...physics.interfaces.state import State
 from ...physics.interfaces.term import Evaluation
-from ...physics.scales.scales import ScaleFinder, Scales
 from ...physics.variables.border import VariableBorder
-from ...physics.variables.equations import HISTORY, VariableEquations
+from ...physics.variables.equations import HISTORY
 from ...physics.variables.options import initial_values
 from ...run import Run
-from ...schemes.scheme import OperatorKeeper
-
-
-class Change(NamedTuple):
-    """What a small change of one parameter does to a state, or to the history of a stage.
-
-    W, U: as (owned cell, species, basis function).
-    inflows: this rank's share, as (wall, species), at a time at which fluxes are measured.
-    """
-
-    W: np.ndarray
-    U: np.ndarray
-    variables: np.ndarray
-    inflows: np.ndarray | None = None
-
-
-class PerturbedProblem:
-    """The problem with one parameter changed. It follows the run's choice of scheme and of sizes.
-
-    variable_equations: those of its variables, if it has any.
-    """
-
-    def __init__(self, discretization: Discretization, run: Run) -> None:
-        self._discretization = discretization
-        self._find_scales = ScaleFinder(discretization)
-        self.variable_equations = None
-        if discretization.variables:
-            self.variable_equations = VariableEquations(discretization)
-        self._schemes = run.method.schemes
-        self._operators: dict[str, OperatorKeeper] = {}
-        self._latest_scales: dict[Scales, Scales] = {}
-        self._nominal_scales = self.scales(run.integrator.sizes.nominal)
-
-    def scales(self, of_run: Scales) -> Scales:
-        """Its own scales for the same sizes. The latest are kept, so its operators' tables last."""
-        if of_run not in self._latest_scales:
-            self._latest_scales = {of_run: self._find_scales(of_run.density, of_run.instant)}
-        return self._latest_scales[of_run]
-
-    def operator(self, scheme: str, scales: Scales) -> Operator:
-        """Its operator in the scheme of this name, for its own `scales`."""
-        if scheme not in self._operators:
-            self._operators[scheme] = self._schemes[scheme].operators_of(
-                self._discretization, self._nominal_scales
-            )
-        return self._operators[scheme](scales)
+from .changes import Change, PerturbedProblem
+from .surface_tangent import SurfaceTangent
 
 
 class Tangents:
@@ -81,7 +35,9 @@ class Tangents:
     def __init__(
         self, perturbed: Sequence[Discretization], run: Run, wants_fluxes: Callable[[float], bool]
     ) -> None:
-        self._problems = [PerturbedProblem(discretization, run) for discretization in perturbed]
+        self._problems = [
+            PerturbedProblem.beside(run, discretization) for discretization in perturbed
+        ]
         self._run = run
         self._wants_fluxes = wants_fluxes
         # The run's latest states are known by their U, each with its changes by parameter.
@@ -120,6 +76,10 @@ class Tangents:
             )
             for discretization in perturbed
         ]
+        for k, discretization in enumerate(perturbed):
+            if state.surface and discretization.surface:
+                U = discretization.surface.discretization.initial.moments - state.surface.U
+                of_data[k] = of_data[k]._replace(surface=Change(0 * U, U, variables))
         if not perturbed or is_stored.all():
             return of_data
         of_fields = self._solve(state, first_instant(state, state.scales), of_data, None)
@@ -140,10 +100,8 @@ class Tangents:
         tangent = _TangentEquation(self._run, state, stage, X, with_fluxes=with_fluxes)
         changes = []
         for k, (problem, history) in enumerate(zip(self._problems, histories, strict=True)):
-            start = context.start
-            if start:  # The edge scheme takes its ranges from there.
-                start = Start(start.W, start.U + self.changes_of(start)[k].U, start.solved)
-            changes.append(tangent.solve(problem, history, start))
+            of_start = self.changes_of(context.start)[k] if context.start else None
+            changes.append(tangent.solve(problem, history, of_start))
         return changes
 
 
@@ -161,6 +119,9 @@ class _TangentEquation:
             X = newton.operator.coordinates(state.start)
         linearized = newton.linearize(stage, X)
         self._evaluation, self._residual, _ = linearized
+        self._surface = None
+        if run.method.surface:
+            self._surface = SurfaceTangent(run.method.surface, self._evaluation)
 
         self._border = None  # the variables' rows and columns, if the stage solves for them
         if isinstance(newton.border, VariableBorder) and newton.border.is_unknown_in(stage):
@@ -172,13 +133,13 @@ class _TangentEquation:
         self._U = mended.U
         self._W = newton.operator.concluded(mended).W
 
-    def solve(self, problem: PerturbedProblem, history: Change, start: Start | None) -> Change:
-        """The change of the solution in a perturbed problem that sets out from this `start`."""
+    def solve(self, problem: PerturbedProblem, history: Change, of_start: Change | None) -> Change:
+        """The change of the solution in a perturbed problem, from those of history and start."""
         original = self._stage.context
-        context = replace(original, scales=problem.scales(original.scales), start=start)
-        operator = problem.operator(self._scheme, context.scales)
-        context = operator.prepare(context)
-        stage = replace(self._stage, history=self._stage.history + history.U)
+        operator, stage = problem.stage(self._scheme, self._stage, history, of_start)
+        context = stage.context
+        if self._surface:
+            context = self._surface.posed(context, problem, history, of_start)
         if self._border:
             stage = stage.within(
                 histories={HISTORY: original.histories[HISTORY] + history.variables}
@@ -188,7 +149,7 @@ class _TangentEquation:
 
         evaluation = operator.evaluate(self._evaluation.iterate.X, context)
         evaluation, context = self._updated(problem, operator, stage, evaluation, context)
-        if self._with_fluxes or self._border:
+        if self._with_fluxes or self._border or self._surface:
             # A second update takes out the curvature, which a wall's penalty would multiply.
             evaluation, context = self._updated(problem, operator, stage, evaluation, context)
 
@@ -202,6 +163,7 @@ class _TangentEquation:
             U=mended.U - self._U,
             variables=context.instant.variables - original.instant.variables,
             inflows=inflows,
+            surface=self._surface.change(evaluation) if self._surface else None,
         )
 
     def _updated(
@@ -214,7 +176,11 @@ class _TangentEquation:
     ) -> tuple[Evaluation, Context]:
         """Take one step of Newton's method towards the residual that the run's own stage has."""
         newton, border = self._newton, self._border
-        update = newton.exact_update(operator.residual(stage, evaluation) - self._residual)
+        residual = operator.residual(stage, evaluation) - self._residual
+        if self._surface:
+            update, context = self._surface.update(newton, evaluation, residual)
+        else:
+            update = newton.exact_update(residual)
         X = evaluation.iterate.X + operator.with_levels_fixed(evaluation.iterate, update)
         evaluation = operator.evaluate(X, context)
         if border and problem.variable_equations:
@@ -229,6 +195,8 @@ class _TangentEquation:
         self, operator: Operator, evaluation: Evaluation, residual: np.ndarray
     ) -> np.ndarray:
         """The rates of inflow. With fields, they are those after the residual has been removed."""
+        if self._surface:
+            return self._surface.inflows(operator, evaluation)
         if not operator.discretization.equations.fields:
             return operator.inflows(evaluation)
         return inflows_after(operator, evaluation, self._newton.exact_update(residual))
@@ -237,11 +205,13 @@ class _TangentEquation:
 def _combined(weights: np.ndarray, changes: Sequence[Change]) -> Change:
     """The change of a stage's history, from those of the states that it combines.
 
-    Only its U and its variables mean anything.
+    Only its U and its variables mean anything, and the same of its surface.
     """
+    of_surface = [change.surface for change in changes if change.surface]
     return changes[0]._replace(
         U=combine(weights, [change.U for change in changes]),
         variables=weights @ [change.variables for change in changes],
+        surface=_combined(weights, of_surface) if of_surface else None,
     )
 
 

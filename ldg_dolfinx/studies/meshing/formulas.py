@@ -11,13 +11,15 @@ from ...base.errors import concerning
 from ...formulas.graphs.graph import Node, On, walk
 from ...formulas.graphs.truth import truth
 from ...formulas.symbolic import Data, Expr
+from ...formulas.symbols import unknowns
 from ...mesh.box import Box
 from ...mesh.domain import Domain, as_domain
 from ...physics.data.inventory import Inventory
 from ...physics.equations.equations import Equations, trace_initial, trace_source
 from ...physics.membranes.forms import trace_law
 from ...physics.problem import Problem
-from ...physics.walls.forms import traced_wall
+from ...physics.surfaces.laws import SurfaceLaws
+from ...physics.walls.forms import Wall, traced_wall
 
 
 class FormulasToMesh:
@@ -41,9 +43,16 @@ class FormulasToMesh:
             for k, boundary in enumerate(problem.boundaries):
                 # Each boundary is traced as if it alone set the conditions of all species.
                 entries = dict.fromkeys(range(equations.size), k)
-                walls.append(traced_wall(equations, problem.boundaries, entries, np.zeros(0, int)))
+                walls.append(
+                    traced_wall(
+                        equations, problem.boundaries, entries, np.zeros(0, int), on_surface=True
+                    )
+                )
                 if boundary.where is not None:
                     wheres.append(truth("where", boundary.where, x=equations.x))
+        for surface in problem.surfaces:
+            if surface.where is not None:
+                wheres.append(truth("where", surface.where, x=equations.x))
         for number, membrane in enumerate(problem.membranes, 1):
             with concerning(f"membrane[{number}]"):
                 laws.append(trace_law(equations, membrane))
@@ -66,6 +75,18 @@ class FormulasToMesh:
                 if datum.facets is not None:
                     self.of_walls += datum.roots
         self.of_data = [*inventory.initial.roots, *inventory.source.roots]
+        if problem.surfaces:
+            self._add_surfaces(problem, equations, walls)
+
+    def _add_surfaces(self, problem: Problem, equations: Equations, walls: list[Wall]) -> None:
+        """Add the formulas of the surfaces, and the fluxes that the walls leave to those."""
+        laws, x, t = SurfaceLaws(problem), equations.x, equations.t
+        rho = ufl.as_vector(unknowns(0, len(laws.names)))
+        fluxes = [laws.flux(wall, i, rho, t) for wall in walls for i in wall.exchanged]
+        on_walls = self._roots_of([laws.diffusion(rho, x, t), *laws.reactions(rho, x, t), *fluxes])
+        self.of_model += on_walls
+        self.of_walls += on_walls
+        self.of_data += self._roots_of([*laws.initial(x), *laws.source(x, t)])
 
     def functions_on(self, domain: Domain) -> list[fem.Function]:
         """The functions in the model and the data that live on this domain's mesh.
@@ -91,20 +112,28 @@ def with_groups(problem: Problem) -> Problem:
     A test that picks the facets of a user's mesh by their corners need not hold between them, so
     those facets become a named group. Regions become formulas where they can.
     """
-    domain, boundaries = as_domain(problem.domain), list(problem.boundaries)
+    domain = as_domain(problem.domain)
+    boundaries, surfaces = list(problem.boundaries), list(problem.surfaces)
     if not (isinstance(domain, Box) and domain.is_intact):
         facets = dict(domain.facets)
-        for k, boundary in enumerate(boundaries):
-            if callable(boundary.on):
-                name = f"boundary[{k + 1}]"
-                boundaries[k] = replace(boundary, on=name)
-                facets[name] = domain.boundary(boundary.on)
+        parts: dict[str, list] = {"boundary": boundaries, "surface": surfaces}
+        for kind, entries in parts.items():
+            for k, entry in enumerate(entries):
+                if callable(entry.on):
+                    name = f"{kind}[{k + 1}]"
+                    entries[k] = replace(entry, on=name)
+                    facets[name] = domain.boundary(entry.on)
         domain = replace(domain, facets=facets)
     x = ufl.SpatialCoordinate(domain.mesh)
     membranes = [replace(one, inside=_as_formula(one.inside, x)) for one in problem.membranes]
     confine = {name: _as_formula(region, x) for name, region in problem.confine.items()}
     return replace(
-        problem, domain=domain, boundaries=boundaries, membranes=membranes, confine=confine
+        problem,
+        domain=domain,
+        boundaries=boundaries,
+        surfaces=surfaces,
+        membranes=membranes,
+        confine=confine,
     )
 
 

@@ -69,6 +69,13 @@ class Mover:
                 self._with_moved(boundary, "flux", "value", "where")
                 for boundary in problem.boundaries
             ],
+            surfaces=[
+                replace(
+                    self._with_moved(surface, "initial", "where", "source", "exact"),
+                    model=self._with_moved(surface.model, "diffusion", "reaction"),
+                )
+                for surface in problem.surfaces
+            ],
             variables=[
                 self._with_moved(variable, "rate", "balance") for variable in problem.variables
             ],
