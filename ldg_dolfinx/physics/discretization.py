@@ -3,7 +3,7 @@
 `discretize` checks the problem's data, and makes the `Discretization` that holds them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -104,6 +104,7 @@ class Discretization:
     variables: the equations of the problem's variables, if it has any.
     convolver: what computes its convolutions, if it has any.
     surface: all its surfaces together, if it has any.
+    traces: in the problem of those surfaces, the number of its last species that are the bulk's.
     """
 
     problem: Problem
@@ -129,6 +130,7 @@ class Discretization:
     initial_instant: Instant
     convolver: Convolver | None
     surface: DiscreteSurface | None
+    traces: int = 0
 
     # The mesh, with the medium's weight ω.
 
@@ -391,7 +393,7 @@ def discretize(
     if problem.surfaces:
         placement = Placement(equations, problem, basis, of_surfaces, walls)
         on_skin = discretize(placement.problem(initial_formula), space, Faces(placement.skin.basis))
-        surface = DiscreteSurface(placement, on_skin)
+        surface = DiscreteSurface(placement, replace(on_skin, traces=equations.size))
 
     return Discretization(
         problem=problem,

@@ -115,6 +115,7 @@ class Integrator:
                 norm=norm,
                 source_error=source_error,
                 choice=ExplicitChoice(discretization, time),
+                surface=surface,
             )
 
     def begin(self, state: State) -> History:

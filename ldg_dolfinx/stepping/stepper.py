@@ -178,7 +178,7 @@ class Stepper:
         )
         solved = solve_stage(self._schemes, task, attempt.work)
         if self._surface and not isinstance(solved, Failure):
-            solved = self._surface.with_state(task, solved)
+            solved = self._surface.with_state(solved, combination)
         if isinstance(solved, Failure):
             return solved
         return SolvedStage(solved.state, solved.evaluation, combination)

@@ -18,18 +18,18 @@ from ..physics.interfaces.border import Border
 from ..physics.interfaces.context import Context, Stage
 from ..physics.interfaces.effect import Combination, Effect, SolverTools
 from ..physics.interfaces.operator import Operator
-from ..physics.interfaces.state import EDGE, History, Plan, Solved, State, recent_peaks
+from ..physics.interfaces.state import EDGE, SUPPLIERS, History, Plan, Solved, State, recent_peaks
 from ..physics.interfaces.system import System
-from ..physics.interfaces.term import Evaluation
+from ..physics.interfaces.term import PRODUCTION, Evaluation
 from ..physics.scales.convergence import Tolerances
 from ..physics.scales.norm import Norm
 from ..physics.scales.scales import Scales
 from ..physics.scales.sizes import Sizes
 from ..physics.surfaces.border import SurfaceBorder
-from ..physics.surfaces.exchange import SurfaceStage, surface_of, with_surface
+from ..physics.surfaces.exchange import SURFACE, SurfaceStage, surface_of, with_surface
 from ..schemes.edge.scheme import EdgeScheme
 from ..schemes.scheme import resources_for
-from ..schemes.stages import Failure, Task
+from ..schemes.stages import Failure
 from .parabolicity import Parabolicity
 
 RECORD = "record"
@@ -47,8 +47,9 @@ def history_of_surface(history: History) -> History:
 class SurfaceStepping(Effect):
     """The surface's side of each stage. Only `Method` makes one, since it needs a scheme.
 
-    placement, basis, sizes, scheme: the surface's own. That scheme solves nothing, but makes and
-        judges the states.
+    on_skin: the surface's discretisation.
+    placement, basis, sizes, own_norm, scheme: its own too. That scheme solves nothing, but makes
+        and judges the states.
     """
 
     def __init__(
@@ -57,17 +58,17 @@ class SurfaceStepping(Effect):
         """The `discretization` is the bulk's. The other arguments are those of its method."""
         super().__init__(discretization)
         assert discretization.surface
-        self.placement, self._surface = discretization.surface
+        self.placement, self.on_skin = discretization.surface
         self._count = self.placement.count
-        self.basis = self._surface.basis
-        self.sizes = Sizes(self._surface, end)
+        self.basis = self.on_skin.basis
+        self.sizes = Sizes(self.on_skin, end)
         resources = resources_for(
-            self._surface, self.sizes, [], tolerances, replace(options, linear="direct", petsc={})
+            self.on_skin, self.sizes, [], tolerances, replace(options, linear="direct", petsc={})
         )
         self._state_builder = resources.state_builder
         self.scheme = EdgeScheme(resources, fixed_steps=False)
-        self._norm = Norm(self._surface)
-        self._parabolicity = Parabolicity(self._surface)
+        self.own_norm = Norm(self.on_skin)
+        self._parabolicity = Parabolicity(self.on_skin)
 
     @staticmethod
     def applies_to(discretization: Discretization) -> bool:
@@ -87,21 +88,45 @@ class SurfaceStepping(Effect):
     def pose(self, context: Context, combination: Combination) -> Context:
         """Add the surface's stage, with a guess of its unknowns."""
         weights, sources, near = _of_surface(combination)
-        scales = self._scales(near[0].scales, recent_peaks(near), context)
+        scales = self.scales_after(near, context)
         operator = self.scheme.operator(scales)
         own_context = operator.prepare(Context(context.instant, scales, context.tau, near[0].start))
         stage = Stage(own_context, combine(weights, [state.U for state in sources]))
         moments = self.scheme.predicted(context.time, Combination(weights, sources, near), scales)
-        guess = self._surface.stored(near[0].U if moments is None else moments)
+        guess = self.on_skin.stored(near[0].U if moments is None else moments)
         return with_surface(context, SurfaceStage(operator, stage, guess[:, : self._count]))
 
-    def with_state(self, task: Task, solved: Solved) -> Solved | Failure:
+    def scales_after(self, past: Sequence[State], bulk: Context) -> Scales:
+        """The surface's scales for a step from these of its states, in this context of the bulk."""
+        return self._scales(past[0].scales, recent_peaks(past), bulk)
+
+    def with_moments(self, context: Context, U: np.ndarray) -> Context:
+        """Replace the guess that `pose` has made by the surface with these moments."""
+        Y = self.on_skin.stored(U)[:, : self._count]
+        return with_surface(context, context.histories[SURFACE]._replace(Y=Y))
+
+    def after_substeps(self, solved: Solved, old: State, supplied: np.ndarray) -> State | Failure:
+        """As `with_state`, for an explicit step from `old` that has `supplied` this much to it.
+
+        What it has supplied to the traces has flowed into the bulk.
+        """
+        result = self.with_state(solved, Combination(np.ones(1), [old], [old]))
+        if isinstance(result, Failure):
+            return result
+        state = result.state
+        assert state.surface and old.surface
+        into_bulk = np.zeros(state.supplied.shape)
+        into_bulk[SUPPLIERS.index("inflow")] = supplied[:, self._count :].sum(axis=0)
+        surface = state.surface._replace(supplied=old.surface.supplied + supplied)
+        return state._replace(supplied=state.supplied + into_bulk, surface=surface)
+
+    def with_state(self, solved: Solved, of_bulk: Combination) -> Solved | Failure:
         """Add the surface's state to the bulk's solution, or fail if it is not admissible."""
         surface = surface_of(solved.evaluation)
         operator, stage, _ = surface.posed
-        combination = _of_surface(task.combination)
+        combination = _of_surface(of_bulk)
         old = combination.near[0]
-        evaluation = self.with_admissible_traces(surface.evaluation)
+        evaluation = self.own_part(surface.evaluation)
         new = self.scheme.mended_state(operator, evaluation, stage, combination)
 
         # The floors and the traces must suit the sizes at the stage's end.
@@ -115,16 +140,21 @@ class SurfaceStepping(Effect):
             new = self.scheme.mended_state(operator, evaluation, stage, combination)
 
         record = old.extras[RECORD]
-        judged = self.scheme.judged(task._replace(combination=combination, record=record), new)
-        if isinstance(judged, Failure):
-            return judged
+        judged = self.scheme.judged(new, combination, record)
+        verdicts = self.discretization.basis.comm.allgather(
+            judged if isinstance(judged, Failure) else judged.state.growth
+        )
+        for verdict in verdicts:  # All ranks must agree, as in `_agreed`.
+            if isinstance(verdict, Failure):
+                return verdict
+        assert not isinstance(judged, Failure)
         extras = {
             RECORD: np.maximum(record, judged.state.peaks),
             EXCHANGED: self.placement.by_wall(surface.inflow),
         }
         state = solved.state._replace(
             surface=judged.state.with_extras(extras),
-            growth=max(solved.state.growth, judged.state.growth),
+            growth=max(solved.state.growth, *verdicts),
         )
         return Solved(state, solved.evaluation)
 
@@ -139,34 +169,46 @@ class SurfaceStepping(Effect):
         new, old, *_ = surfaces = _surface_states(states)
         errors = combine(weights, [state.U for state in surfaces])
         errors[:, :, self._count :] = 0
-        norm, before = self._norm, old.U if is_brief else None
+        norm, before = self.own_norm, old.U if is_brief else None
         sizes = norm.of_errors(errors, new, _history_of(old), norm.weights(new), before)
         return self._agreed(np.array(sizes))
 
-    def unrest(self, new: State, old: State) -> float:
-        """Return the surface's change, enlarged if it needs more time to diffuse than the bulk."""
+    def change(self, new: State, old: State) -> float:
+        """Return the relative change of the surface between two states of the bulk."""
         surface, before = _surface_states([new, old])
         change = surface.U - before.U
         change[:, self._count :] = 0
-        size = self._norm.of_change(change, surface, _history_of(surface))
-        own_time = surface.scales.diffusion_times[surface.scales.mobile].max(initial=0)
-        slowness = own_time / max(new.time, new.scales.diffusion_times.max())
-        return float(self._agreed(np.array(size * max(slowness, 1))))
+        return float(self._agreed(self.own_norm.of_change(change, surface, _history_of(surface))))
+
+    def unrest(self, new: State, old: State) -> float:
+        """Return the surface's change, enlarged if it needs more time to diffuse than the bulk."""
+        assert new.surface
+        scales = new.surface.scales
+        own_time = self._agreed(scales.diffusion_times[scales.mobile].max(initial=0))
+        slowness = float(own_time) / max(new.time, new.scales.diffusion_times.max())
+        return self.change(new, old) * max(slowness, 1)
 
     def _scales(self, old: Scales, peaks: np.ndarray, bulk: Context) -> Scales:
         """The scales for own species with these peaks, and for traces of the bulk's sizes."""
         peaks = np.concatenate([peaks[: self._count], bulk.scales.density])
         return self.sizes.follow(old, peaks, bulk.instant)
 
-    def with_admissible_traces(self, evaluation: Evaluation) -> Evaluation:
-        """Shift the traces whose means pass a bound. They hold no mass that could be mended."""
+    def own_part(self, evaluation: Evaluation) -> Evaluation:
+        """Take the traces out of the balances, since they hold no mass of their own.
+
+        So they produce nothing, and those whose means pass a bound are shifted, not mended.
+        """
         means, basis = evaluation.iterate.means, self.basis
         shifts = np.zeros(evaluation.U.shape)
         shifts[..., 0] = (means.parts[:, : shifts.shape[1]] - means.stored) / basis.constant
         shifts[:, : self._count] = 0
-        return replace(evaluation, U=evaluation.U + self._surface.masses.times(shifts))
+        ledger = evaluation.ledger.copy()
+        ledger[PRODUCTION, :, self._count :] = 0
+        return replace(
+            evaluation, U=evaluation.U + self.on_skin.masses.times(shifts), ledger=ledger
+        )
 
-    def _agreed(self, values: np.ndarray) -> np.ndarray:
+    def _agreed(self, values: np.ndarray | float) -> np.ndarray:
         """Give all ranks the same numbers, even if their processors round otherwise."""
         return largest(self.discretization.basis.comm, values)
 

@@ -125,14 +125,15 @@ def test_order_on_a_periodic_wall(degree):
 
 
 def ball_case(folder, mesh, height, radius):
+    """The datum has the series of j₁, for the squared `radius`."""
     return case_of(
         folder,
-        mesh=mesh | {"keep": "r < 1", "cells": None},
-        parameters={"k": BALL_K, "r": radius},
+        mesh=mesh | {"keep": "r2 < 1", "cells": None},
+        parameters={"k": BALL_K, "r2": radius, "s": "k^2 * r2"},
         surface={"on": "cut", "species": "m", "diffusion": 1, "reaction": "c - m"},
         boundary={"on": "cut", "flux": {"c": "m - c"}},
         initial={
-            "c": f"1 + (sin(k*r)/(k*r)^2 - cos(k*r)/(k*r)) * {height}/r",
+            "c": f"1 + k*{height}/3 * (1 - s/10 + s^2/280 - s^3/15120 + s^4/1330560)",
             "m": f"1 + {BALL_M}*{height}",
         },
         time={"end": 0.5},
@@ -145,10 +146,10 @@ def ball_case(folder, mesh, height, radius):
 def test_rate_of_the_ball_with_no_mesh(folder, dimension):
     if dimension == 2:
         mesh = {"lower": [0, -1.2], "upper": [1.2, 1.2], "symmetry": "cylinder"}
-        result = ball_case(folder, mesh, "y", "sqrt(x^2 + y^2)").run()
+        result = ball_case(folder, mesh, "y", "x^2 + y^2").run()
     else:
         mesh = {"lower": [-1.2] * 3, "upper": [1.2] * 3}
-        result = ball_case(folder, mesh, "z", "sqrt(x^2 + y^2 + z^2)").run()
+        result = ball_case(folder, mesh, "z", "x^2 + y^2 + z^2").run()
     for first, last in (result.integrals["on_wall"], result.integrals["in_bulk"]):
         assert np.log(first / last) / 0.5 == pytest.approx(BALL_K**2, rel=1e-3)
     assert result.integrals["on_wall"][0] == pytest.approx(4 * np.pi / 3 * BALL_M, rel=1e-3)
@@ -225,6 +226,38 @@ def test_several_surfaces_with_a_switch_a_source_and_a_stop(folder):
     assert result.integrals["both"][-1] == pytest.approx(0.25, rel=1e-3)
 
 
+@pytest.mark.parallel(3)
+@pytest.mark.parametrize("release", [0.0, 1.0])
+def test_explicit_steps_agree_when_a_front_reaches_an_empty_wall(folder, release):
+    def run(explicit):
+        return case_of(
+            folder,
+            {"diffusion": "c"},
+            {"lower": [0, 0], "upper": [1, 0.5], "cells": [12, 6]},
+            definitions={"binding": f"5*c*(1 - m) - {release}*m"},
+            surface={
+                "on": "all",
+                "species": "m",
+                "diffusion": "0.1*m",
+                "reaction": "binding",
+                "bounds": {"m": [0, 1]},
+            },
+            boundary={"on": "all", "flux": {"c": "-0.1*binding"}},
+            initial={"c": "max(2 - 10*x^2 - 20*y^2, 0)", "m": 0},
+            time={"end": 0.3, "explicit": explicit},
+            output={"every": 0.1},
+        ).run()
+
+    explicit, implicit = run(True), run(False)
+    assert explicit.statistics["jacobians"] == 0
+    assert explicit.history["mass_m"][-1] == pytest.approx(implicit.history["mass_m"][-1], 1e-3)
+    np.testing.assert_allclose(explicit.fluxes["c"], implicit.fluxes["c"], rtol=0.01)
+    for result in (explicit, implicit):
+        assert_total_mass_is_kept(result, {"c": 1, "m": 0.1}, 1e-9)
+        assert_mass_balance(result)
+        assert np.ptp(result.history["mass_m"] - result.balance["produced_m"]) < 1e-9
+
+
 def test_front_on_a_surface_is_that_on_a_line():
     model = ldg.Model(1e-3, reaction=lambda rho: rho[0] * (1 - rho[0]), species=["m"])
 
@@ -299,7 +332,6 @@ def test_draining_an_empty_species_fails(folder, name, reaction, flux):
         ({"field": {"name": "phi"}}, "do not work with fields"),
         ({"variable": {"name": "bath", "initial": 0, "rate": 1}}, "do not work with variables"),
         ({"space": {"scheme": "paper"}}, "a surface"),
-        ({"time": {"end": 1, "explicit": True}}, "has a surface"),
         ({"solver": {"system": "mixed"}}, "condensed"),
         ({"time": {"end": 1, "stop": "at(a, 1) > 1"}}, "can be measured by"),
         ({"exact": {"u": 1}}, "for the bulk and each surface"),

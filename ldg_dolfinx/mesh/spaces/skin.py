@@ -61,8 +61,9 @@ class Skin:
 
     def matrices_in_body(self, matrices: np.ndarray) -> np.ndarray:
         """Convert matrices (skin's cell, i, a, j, b) to the body's basis, by owned facet."""
-        left = np.einsum("fka,fiajb->fikjb", self._traces, matrices[self.rows])
-        return np.einsum("fikjb,flb->fikjl", left, self._traces, order="C")
+        traces = self._traces[:, None, None]
+        by_pair = matrices[self.rows].swapaxes(2, 3)
+        return np.ascontiguousarray((traces @ by_pair @ traces.mT).swapaxes(2, 3))
 
     def joined(self, values: np.ndarray) -> np.ndarray:
         """Give every rank the values (skin's cell, …), from each one's (owned facet, …)."""

@@ -55,14 +55,13 @@ class SurfaceIterate:
     def updated(self, update: np.ndarray, inflow: np.ndarray) -> "SurfaceIterate":
         """Take a last, small `update` along the tangent, which changes the inflow by this much.
 
-        The residual is then 0. The traces' production is dropped, since it belongs to the bulk.
+        The residual is then 0.
         """
         posed, old, count = self.posed, self.evaluation, update.shape[1]
         gain = posed.operator.discretization.masses.times(update)
         U, ledger = old.U.copy(), old.ledger.copy()
         U[:, :count] += gain
         ledger[PRODUCTION, :, :count] += (self.residual + gain) / posed.stage.context.tau
-        ledger[PRODUCTION, :, count:] = 0
         return SurfaceIterate(
             posed=posed._replace(Y=posed.Y + update),
             evaluation=replace(old, U=U, ledger=ledger),
@@ -113,7 +112,6 @@ class PendingUpdate:
 class ExchangeEffect(Effect):
     """The bulk's side of a problem's surfaces."""
 
-    obstacle_to_explicit_steps = "the problem has a surface"
     obstacle_to_papers_scheme = "a surface"
 
     @staticmethod
@@ -127,9 +125,13 @@ class ExchangeEffect(Effect):
 
 
 class Exchange(Term):
-    """The inflow from the surface. Its Jacobian includes the response of the surface's species."""
+    """The inflow from the surface. Its Jacobian includes the response of the surface's species.
+
+    Explicit stages give it no surface, and add the inflow themselves.
+    """
 
     account = INFLOW
+    replayable = True
 
     def __init__(self, placement: Placement, *, reaches_far: bool) -> None:
         self._skin = placement.skin

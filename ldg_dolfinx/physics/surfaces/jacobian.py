@@ -4,11 +4,12 @@ With the surface's own species first and the traces second, the Jacobian of U/τ
 blocks S and C in its first row, and B and D in its second. The bulk gets D − B S⁻¹ C from it.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.sparse import coo_array
+from scipy.sparse import bsr_array, csr_array
 
 from ..interfaces.operator import Operator
 from ..interfaces.term import Evaluation
@@ -27,24 +28,23 @@ class SurfaceJacobian:
         self.tau = evaluation.iterate.context.tau
         self._count = count
         self._cells, self._species, self._size = evaluation.U.shape
-        entries = _Entries(self._cells, self._species, self._size)
-        operator.add_jacobian(evaluation, entries)
+        collected = _Collected(self._cells, self._species, self._size)
+        operator.add_jacobian(evaluation, collected)
         # A trace stores nothing.
         cells, traces = operator.basis.cells, np.arange(count, self._species)
         storage = operator.discretization.masses.matrices(cells)[:, None] / self.tau
-        entries.add(
+        collected.add(
             cells[:, None],
             cells[:, None],
             -storage.repeat(len(traces), axis=1),
             pairs=np.column_stack([traces, traces]),
         )
-        self._whole = entries.matrix()
+        self._blocks = blocks = collected.summed()
 
-        own = count * self._cells * self._size
-        by_row = self._whole.tocsr()
-        self._B = by_row[own:, :own]
-        self._C = by_row[:own, own:]
-        self._factors = _factorised(by_row[:own, :own])
+        own, of_traces = range(count * self._cells), range(count * self._cells, blocks.count)
+        self._B = blocks.matrix(of_traces, own)
+        self._C = blocks.matrix(own, of_traces)
+        self._factors = _factorised(blocks.matrix(own, own))
 
     def own_update(self, residual: np.ndarray) -> np.ndarray:
         """Return Newton's update of the own species for their residual, at fixed traces."""
@@ -80,22 +80,24 @@ class SurfaceJacobian:
         The entries between two cells are dropped, but those of a constant basis function are added
         to the cell's own. So diffusion still moves no mass, and leaves a uniform density alone.
         """
-        shape = self._species, self._cells, self._size
-        i, row_cells, a = np.unravel_index(self._whole.row, shape)
-        j, column_cells, b = np.unravel_index(self._whole.col, shape)
-        is_kept = (row_cells == column_cells) | (a == 0) | (b == 0)
-        cells = np.where(a == 0, column_cells, row_cells)
-        length = self._species * self._size
-        places = (cells * length + i * self._size + a) * length + j * self._size + b
-        sums = np.bincount(places, self._whole.data * is_kept, self._cells * length**2)
-        local = sums.reshape(self._cells, length, length)
+        blocks, size = self._blocks, self._size
+        i, row_cells = np.divmod(blocks.rows, self._cells)
+        j, column_cells = np.divmod(blocks.columns, self._cells)
+        local = np.zeros((self._cells, self._species, self._species, size, size))
+        is_within = row_cells == column_cells
+        local[row_cells[is_within], i[is_within], j[is_within]] = blocks.values[is_within]
+        between = blocks.values * ~is_within[:, None, None]
+        np.add.at(local[..., 0, :], (column_cells, i, j), between[:, 0, :])
+        np.add.at(local[..., 1:, 0], (row_cells, i, j), between[:, 1:, 0])
+        length = self._species * size
+        matrices = local.swapaxes(2, 3).reshape(self._cells, length, length)
 
         own = self._count * self._size
         try:
-            responses = np.linalg.solve(local[:, :own, :own], -local[:, :own, own:])
+            responses = np.linalg.solve(matrices[:, :own, :own], -matrices[:, :own, own:])
         except np.linalg.LinAlgError:  # The stage then fails, and a shorter one is tried.
-            responses = local[:, :own, own:] * np.nan
-        return local[:, own:, own:], local[:, own:, :own] @ responses
+            responses = matrices[:, :own, own:] * np.nan
+        return matrices[:, own:, own:], matrices[:, own:, :own] @ responses
 
     def _solve(self, right_side: np.ndarray) -> np.ndarray:
         return self._factors.solve(right_side) if self._factors else right_side * np.nan
@@ -110,25 +112,51 @@ def _flat(values: np.ndarray) -> np.ndarray:
     return values.swapaxes(0, 1).ravel()
 
 
-def _factorised(matrix: Any) -> Any:
+def _factorised(matrix: bsr_array) -> Any:
     """Return SuperLU's factors, or None if the matrix is singular or not finite."""
     from scipy.sparse.linalg import splu  # It is slow to import.
 
     # Pivots from other rows would mix species whose sizes may differ by any factor.
     options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0}
+    by_column = matrix.tocsc()
+    by_column.eliminate_zeros()
     try:
-        return splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
+        return splu(by_column, **options, options={"SymmetricMode": True})
     except RuntimeError:
         return None
 
 
-class _Entries:
-    """The `Blocks` that collect a matrix entry by entry, in the layout of `_flat`."""
+@dataclass(frozen=True)
+class _SparseBlocks:
+    """A matrix with `count` rows and columns of blocks: one for each species and cell, as `_flat`.
+
+    rows, columns: those of each block that is not 0, sorted.
+    values: as (block, a, b).
+    """
+
+    count: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+    def matrix(self, rows: range, columns: range) -> bsr_array:
+        """Return the part in these rows and columns of blocks."""
+        chosen = (self.rows >= rows.start) & (self.rows < rows.stop)
+        chosen &= (self.columns >= columns.start) & (self.columns < columns.stop)
+        starts = np.searchsorted(self.rows[chosen], np.arange(rows.start, rows.stop + 1))
+        size = self.values.shape[1]
+        return bsr_array(
+            (self.values[chosen], self.columns[chosen] - columns.start, starts),
+            shape=(len(rows) * size, len(columns) * size),
+        )
+
+
+class _Collected:
+    """The `Blocks` that keep all that the terms add, to be `summed` in the end."""
 
     def __init__(self, cells: int, species: int, size: int) -> None:
-        self._shape = species, cells, size
-        self._rows: list[np.ndarray] = []
-        self._columns: list[np.ndarray] = []
+        self._cells, self._species, self._size = cells, species, size
+        self._places: list[np.ndarray] = []
         self._values: list[np.ndarray] = []
 
     def add(
@@ -139,22 +167,27 @@ class _Entries:
         coarse: bool = True,
         pairs: np.ndarray | None = None,
     ) -> None:
-        species, cells, size = self._shape
+        cells, N, size = self._cells, self._species, self._size
         groups, height, width = *rows.shape, columns.shape[1]
+        # The blocks are (group, i, j, member, member, a, b), or have a pair for i and j.
         if pairs is None:
-            values = values.reshape(groups, height, species, size, width, species, size)
-            group, row, i, a, column, j, b = indices = np.nonzero(values)
+            dense = values.reshape(groups, height, N, size, width, N, size)
+            blocks = dense.transpose(0, 2, 5, 1, 4, 3, 6)
+            pairs = np.argwhere(np.ones((N, N)))
         else:
-            values = values.reshape(groups, len(pairs), height, size, width, size)
-            group, pair, row, a, column, b = indices = np.nonzero(values)
-            i, j = pairs[pair].T
-        row_cells, column_cells = rows[group, row], columns[group, column]
-        exists = (row_cells >= 0) & (column_cells >= 0)
-        self._rows.append(((i * cells + row_cells) * size + a)[exists])
-        self._columns.append(((j * cells + column_cells) * size + b)[exists])
-        self._values.append(values[indices][exists])
+            blocks = values.reshape(groups, len(pairs), height, size, width, size).swapaxes(3, 4)
+        blocks = blocks.reshape(groups, len(pairs), height, width, size**2)
+        exists = (rows >= 0)[:, None, :, None] & (columns >= 0)[:, None, None, :]
+        group, pair, row, column = kept = np.nonzero(exists & blocks.any(axis=-1))
+        block_rows = pairs[pair, 0].astype(np.int64) * cells + rows[group, row]
+        block_columns = pairs[pair, 1] * cells + columns[group, column]
+        self._places.append(block_rows * (N * cells) + block_columns)
+        self._values.append(blocks[kept])
 
-    def matrix(self) -> coo_array:
-        length = int(np.prod(self._shape))
-        places = np.concatenate(self._rows), np.concatenate(self._columns)
-        return coo_array((np.concatenate(self._values), places), shape=(length, length))
+    def summed(self) -> _SparseBlocks:
+        places, targets = np.unique(np.concatenate(self._places), return_inverse=True)
+        summing = csr_array((np.ones(len(targets)), (targets, np.arange(len(targets)))))
+        values = (summing @ np.concatenate(self._values)).reshape(-1, self._size, self._size)
+        count = self._species * self._cells
+        rows, columns = np.divmod(places, count)
+        return _SparseBlocks(count, rows, columns, values)

@@ -148,7 +148,10 @@ def _has_only_false_peaks(discretization: Discretization) -> np.ndarray:
     equations = discretization.equations
     species = range(equations.size)
     is_carried = np.isin(species, equations.carried)
-    reactants = [j for i, j in equations.structure.reactions if i < equations.fields.first]
+    # The bulk feeds a surface's traces, so those may rise beyond any earlier value.
+    own = equations.size - discretization.traces
+    pairs = equations.structure.reactions
+    reactants = [j for i, j in pairs if i < equations.fields.first and j < own]
     if not reactants or equations.has_potential:
         return is_carried
     return is_carried | (np.isin(species, reactants) & _is_never_produced(discretization))

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 from dolfinx import la
 
-from ...formulas.compiling.native import Struct, load
+from ...formulas.compiling.native import load
 from ...formulas.compiling.tape import Tape
 from ...physics.discretization import Discretization
 from ...physics.interfaces.context import Context
@@ -36,7 +36,7 @@ class Rate:
 
     It writes these:
 
-    value: dU/dt, in the shape of U.
+    P, value: the stored density's coefficients and dU/dt, in the shape of U.
     sums: this rank's sum of the first moments, as (account in use, species). See `supplied`.
 
     `called_back` lists the terms that a replay leaves to Python. With a potential that varies it
@@ -74,6 +74,7 @@ class Rate:
 
         self.U = np.zeros((basis.owned, N, basis.size))
         self.clock = np.zeros(1)
+        self.P = self._ghosted_P[: basis.owned]
         self.value = self._ghosted_rate[: basis.owned]
         self.sums = np.zeros((len(accounts), N))
         self.called_back = [
@@ -86,7 +87,7 @@ class Rate:
         """Return what such `sums` have produced, let in and regularised, as (supplier, species)."""
         return SUPPLIES[:, self._accounts] @ sums / self._discretization.basis.constant
 
-    def record(self, U: np.ndarray, context: Context) -> Struct:
+    def record(self, U: np.ndarray, context: Context) -> Tape:
         """Return the tape for a context, recorded at the moments U. All ranks call it together.
 
         Only the context's time may differ in a replay. The penalties, the limiter's range and the
@@ -94,11 +95,11 @@ class Rate:
         """
         is_parallel = self._discretization.basis.comm.size > 1
         tape = Tape()
-        self.U[:] = U
+        self.U[:] = U.reshape(self.U.shape)
         with tape.recording():
-            self._discretization.masses.solve(self.U, self._ghosted_P[: len(U)])
+            self._discretization.masses.solve(self.U, self.P)
         if self._has_derived_fields:
-            self._derive(self._ghosted_P[: len(U)], context)
+            self._derive(self.P, context)
             tape.call_back(partial(self._derive_at_clock, context))
         if is_parallel:
             self._P_vector.scatter_forward()
@@ -129,17 +130,17 @@ class Rate:
         if is_parallel:
             scatter_reverse = self._rate_vector._cpp_object.scatter_reverse
             tape.call_back(partial(scatter_reverse, la.InsertMode.add))
-        return tape.record()
+        return tape
 
     def _derive_at_clock(self, context: Context) -> None:
-        self._derive(self._ghosted_P[: len(self.U)], self._at_clock(context))
+        self._derive(self.P, self._at_clock(context))
 
     def _at_clock(self, context: Context) -> Context:
         return replace(context, instant=context.instant.with_time(float(self.clock[0])))
 
     def _iterate(self, context: Context) -> EdgeIterate:
         """Return an iterate whose coordinates are views of the P that a replay solves for."""
-        return self._make_iterate(self._ghosted_P[: len(self.U)], self._ghosted_P, context)
+        return self._make_iterate(self.P, self._ghosted_P, context)
 
     def _iterate_for_tapes(self, context: Context) -> EdgeIterate:
         """Return an iterate with the settings that the terms' tapes read, which hold the `clock`.

@@ -70,7 +70,9 @@ class EdgeScheme(Scheme):
 
     def solve(self, task: Task, work: Counter[str]) -> Solved | Failure:
         solved = self._solve_with_suitable_scales(task, work)
-        return solved if isinstance(solved, Failure) else self.judged(task, solved)
+        if isinstance(solved, Failure):
+            return solved
+        return self.judged(solved, task.combination, task.record)
 
     def predicted(self, time: float, combination: Combination, scales: Scales) -> np.ndarray | None:
         """Extrapolate the moments to the time of a stage, unless it has only one state before it.
@@ -86,18 +88,23 @@ class EdgeScheme(Scheme):
             least=len(combination.sources),
         )
 
-    def judged(self, task: Task, solved: Solved) -> Solved | Failure:
-        """Check the bounds of a task's solution, and note in its state how fast any seeds grow."""
+    def judged(
+        self, solved: Solved, combination: Combination, record: np.ndarray
+    ) -> Solved | Failure:
+        """Check the bounds of a solution, and note in its state how fast any seeds grow.
+
+        The other arguments are as in a `Task`.
+        """
         new, evaluation = solved.state, solved.evaluation
         operator = self.operator(new.scales)
-        failure = self._failure_of_mending(task, new)
+        failure = self._failure_of_mending(new, combination, record)
         if failure is None:
             failure = self.out_of_bounds(operator.forced(evaluation))
         if failure is not None:
             return failure
 
         assert new.front_distances is not None
-        old = task.combination.near[0]
+        old = combination.near[0]
         growth = operator.unseen_growth(evaluation, new.front_distances, abs(new.time - old.time))
         return Solved(new._replace(growth=growth), evaluation)
 
@@ -162,7 +169,9 @@ class EdgeScheme(Scheme):
             task = task._replace(scales=scales, continued=False)
             moments = new.U
 
-    def _failure_of_mending(self, task: Task, new: State) -> Failure | None:
+    def _failure_of_mending(
+        self, new: State, combination: Combination, record: np.ndarray
+    ) -> Failure | None:
         """Return the failure if the mending has left the cells' means notably out of bounds.
 
         A formula that combines several states may have caused a new deficit by itself, and is then
@@ -171,13 +180,13 @@ class EdgeScheme(Scheme):
         fronts, scales = self._shared.fronts, new.scales
         # A species may be fed by one whose mean is negative, so measure its deficit against what
         # it could have been fed.
-        sizes = np.maximum(np.maximum(task.record, scales.fed(new.time)), scales.density)
+        sizes = np.maximum(np.maximum(record, scales.fed(new.time)), scales.density)
         deficit = fronts.shortfall(new.U, sizes)
         if not deficit.max() > NOISE:
             return None
-        is_extrapolated = len(task.combination.sources) > 1
+        is_extrapolated = len(combination.sources) > 1
         if is_extrapolated:
-            old = task.combination.near[0]
+            old = combination.near[0]
             added_deficit = deficit - fronts.shortfall(old.U, sizes)
             if added_deficit.max() > NOISE:
                 return Failure(Cause.HISTORY)

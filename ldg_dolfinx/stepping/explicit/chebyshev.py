@@ -19,6 +19,7 @@ from ...formulas.compiling.native import Struct, load
 from ...mesh.spaces.reductions import combine
 from ...physics.interfaces.context import Context
 from ...schemes.edge.rate import Rate
+from .coupled_rate import CoupledRate
 
 ORDER = 2
 _DAMPING = 0.6
@@ -123,9 +124,9 @@ def accurate_step(tolerance: float) -> float:
 class Slope(NamedTuple):
     """The moments at some time, and how they change there.
 
-    U, rate: the moments and dU/dt, as (owned cell, species, basis function).
-    sums: as in a `Rate`, this rank's sums of the first moments, as (account in use, species).
-        `Rate.supplied` turns them into the masses that are added per time.
+    U, rate: the moments and dU/dt, in any one shape.
+    sums: those of the `Rate`, as a flat vector. `Rate.supplied` turns them into the masses that are
+        added per time.
     """
 
     U: np.ndarray
@@ -139,7 +140,7 @@ class Chebyshev:
     evaluations: the number of evaluations of the rate so far.
     """
 
-    def __init__(self, rate: Rate, U: np.ndarray, context: Context) -> None:
+    def __init__(self, rate: Rate | CoupledRate, U: np.ndarray, context: Context) -> None:
         self.evaluations = 0
         self._rate = rate
         self._work = np.empty(U.shape)
@@ -158,7 +159,7 @@ class Chebyshev:
         self._record = Struct(  # The `Rate` of chebyshev.c.
             U.size,
             rate.sums.size,
-            tape,
+            tape.record(),
             rate.U,
             rate.clock,
             rate.value,
@@ -169,7 +170,7 @@ class Chebyshev:
         """Evaluate the rate at this time and at the moments U."""
         self._library.evaluate_at(self._record, time, U)
         self.evaluations += 1
-        return Slope(U, self._rate.value.copy(), self._rate.sums.copy())
+        return Slope(U, self._rate.value.reshape(U.shape).copy(), self._rate.sums.flatten())
 
     def take_stages(
         self, start: Slope, time: float, end: float, radius: float
@@ -194,7 +195,7 @@ class Chebyshev:
             sums,
         )
         self.evaluations += len(table) - 1
-        return self._rate.U.copy(), sums
+        return self._rate.U.reshape(start.U.shape).copy(), sums
 
     def slope_and_error(
         self, start: Slope, U: np.ndarray, time: float, end: float

@@ -37,6 +37,8 @@ class _Cost(NamedTuple):
 
 _EVALUATION = _Cost(1, 300)
 """One evaluation of the rate, which is one stage."""
+_SURFACE = _Cost(0.1, 1e4)
+"""What a surface adds to an evaluation. The vectors are copied, and Python passes on the traces."""
 _CALLBACK = _Cost(10, 2.5e4)
 """A term that an evaluation leaves to Python."""
 _DERIVED_FIELD = _Cost(0.6, 1.5e4)
@@ -125,6 +127,7 @@ class ExplicitChoice:
         # Those of one cell that act on each other: of all species, or of one.
         coupled_unknowns = equations.structure.edge_group * basis.size
         self._derived_fields = int(equations.fields.derived.sum())
+        self._has_surface = discretization.surface is not None
         self._jacobian = _Cost(_JACOBIAN.per_unknown * coupled_unknowns, _JACOBIAN.overhead)
         self._tolerance = local_tolerance(time, chebyshev.ORDER)
         # The step h with which BDF meets its tolerance for exp(t), as `chebyshev.accurate_step`.
@@ -226,6 +229,7 @@ class ExplicitChoice:
         stages = chebyshev.stages_for(explicit_plan.substep * explicit_plan.radius)
         evaluation = self._total(_EVALUATION) + callbacks * self._total(_CALLBACK)
         evaluation += self._derived_fields * self._total(_DERIVED_FIELD)
+        evaluation += self._has_surface * self._total(_SURFACE)
         mending = explicit_plan.rounds * self._total(_MENDING_ROUND)
         state = self._total(_STATE) / self.substeps_per_step(stages)
         return stages * evaluation + self._total(_SUBSTEP) + mending + state

@@ -1,11 +1,16 @@
 """The fastest rate in the equations, which decides how many stages an explicit step needs."""
 
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
 import numpy as np
 
 from ...base.parallel import total
 from ...mesh.spaces.reductions import squares
 from ...physics.discretization import Discretization
 from .chebyshev import Chebyshev, Slope
+from .compartments import joined, split
 
 POWER_ITERATIONS = 12
 """From noise, the power method reaches about nine tenths of the spectral radius in so many."""
@@ -24,24 +29,21 @@ class SpectralRadius:
     It uses the power method on differences of the rate, which needs no knowledge of its terms.
     """
 
-    def __init__(self, discretization: Discretization) -> None:
-        basis, N = discretization.basis, discretization.equations.size
-        self._comm = basis.comm
-        # By cell, the first moment of the density 1. With the weights, as (owned cell, species), a
-        # sum of squared moments becomes the mean over the cells of the squared density.
-        self._unit_moments = discretization.volumes * basis.constant
-        self._weights = np.outer(1 / self._unit_moments**2, np.ones(N)) / basis.cell_map.size_global
-        # The noise follows the mesh's own order of cells, so it is the same on any number of ranks.
-        self._noise = np.random.default_rng(0).uniform(-1, 1, (_NOISE_PERIOD, N, basis.size))
-        self._noise_rows = basis.mesh.topology.original_cell_index[: basis.owned] % _NOISE_PERIOD
+    def __init__(self, discretizations: Sequence[Discretization]) -> None:
+        """The `discretizations` are the bulk's, and that of its surface if it has one."""
+        self._comm = discretizations[0].basis.comm
+        self._parts = [_Part(discretization, self._comm) for discretization in discretizations]
 
-    def __call__(self, formula: Chebyshev, time: float, slope: Slope, sizes: np.ndarray) -> float:
-        """A likely upper bound at the moments of this `slope`, for species of these `sizes`.
+    def __call__(
+        self, formula: Chebyshev, time: float, slope: Slope, sizes: Sequence[np.ndarray]
+    ) -> float:
+        """A likely upper bound at the moments of this `slope`, which is a flat vector.
 
-        It is not finite if the rate is not. All ranks call it together.
+        `sizes` has those of the species for each discretisation. The result is not finite if the
+        rate is not. All ranks call it together.
         """
-        weights = self._weights / sizes**2
-        direction = self._noise[self._noise_rows] * np.outer(self._unit_moments, sizes)[..., None]
+        weights = [part.weights / own**2 for part, own in zip(self._parts, sizes, strict=True)]
+        direction = joined([part.noise(own) for part, own in zip(self._parts, sizes, strict=True)])
         # The rate itself shows a mode that is nearly unstable, however few cells it lives on.
         speed = self._norm(slope.rate, weights)
         if 0 < speed < np.inf:
@@ -58,6 +60,33 @@ class SpectralRadius:
             length = self._norm(direction, weights)
         return _SAFETY * length / _DIFFERENCE
 
-    def _norm(self, moments: np.ndarray, weights: np.ndarray) -> float:
+    def _norm(self, moments: np.ndarray, weights: Sequence[np.ndarray]) -> float:
         """The root of the weighted sum of squares, over all species and ranks."""
-        return float(np.sqrt(total(self._comm, squares(moments, weights).sum())))
+        by_part = split(moments, [part.shape for part in self._parts])
+        on_this_rank = sum(squares(*pair).sum() for pair in zip(by_part, weights, strict=True))
+        return float(np.sqrt(total(self._comm, on_this_rank)))
+
+
+class _Part:
+    """The noise and the norm on one mesh, for a sum over the ranks of `comm`.
+
+    shape: that of the moments.
+    weights: as (owned cell, species). With them, a sum of squared moments becomes the mean over the
+        cells of the squared density.
+    """
+
+    def __init__(self, discretization: Discretization, comm: MPI.Comm) -> None:
+        basis, N = discretization.basis, discretization.equations.size
+        self.shape = basis.owned, N, basis.size
+        # By cell, the first moment of the density 1.
+        self._unit_moments = discretization.volumes * basis.constant
+        copies = comm.size // basis.comm.size  # Each rank has the whole of a surface.
+        cells = copies * basis.cell_map.size_global
+        self.weights = np.outer(1 / self._unit_moments**2, np.ones(N)) / cells
+        # The noise follows the mesh's own order of cells, so it is the same on any number of ranks.
+        self._noise = np.random.default_rng(0).uniform(-1, 1, (_NOISE_PERIOD, N, basis.size))
+        self._noise_rows = basis.mesh.topology.original_cell_index[: basis.owned] % _NOISE_PERIOD
+
+    def noise(self, sizes: np.ndarray) -> np.ndarray:
+        """Return the moments of random densities of these sizes."""
+        return self._noise[self._noise_rows] * np.outer(self._unit_moments, sizes)[..., None]

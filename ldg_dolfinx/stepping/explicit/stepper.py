@@ -6,14 +6,15 @@ entropy costs as much as several of them, so that is done only at the end of the
 
 from collections import Counter
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.thresholds import HYSTERESIS, NEGLIGIBLE
+from ...base.thresholds import HYSTERESIS
 from ...physics.interfaces.context import Context, Stage
 from ...physics.interfaces.effect import Combination
-from ...physics.interfaces.state import ExplicitPlan, History, recent_peaks
+from ...physics.interfaces.state import ExplicitPlan, History, Solved, recent_peaks
 from ...physics.scales.norm import Norm
 from ...physics.scales.scales import Scales
 from ...schemes.pair import Schemes
@@ -23,8 +24,10 @@ from ..landing import Landing, Target
 from ..source_error import SourceError
 from ..step_lengths import SHORTEST_STEP
 from ..stepper import SolvedStage, Step
+from ..surface import SurfaceStepping, history_of_surface
 from . import chebyshev
 from .choice import ExplicitChoice
+from .compartments import Compartment
 from .spectrum import SpectralRadius
 from .substeps import ErrorControl, Substeps
 
@@ -55,7 +58,9 @@ class ExplicitStepper:
         norm: Norm,
         source_error: SourceError,
         choice: ExplicitChoice,
+        surface: SurfaceStepping | None,
     ) -> None:
+        self._surface = surface
         self.choice = choice
         self._schemes = schemes
         self._guard = guard
@@ -64,7 +69,8 @@ class ExplicitStepper:
         self._source_error = source_error
         self._discretization = schemes.shared.discretization
         self._sizes = schemes.shared.sizes
-        self._spectral_radius = SpectralRadius(self._discretization)
+        on_skin = [surface.on_skin] if surface else []
+        self._spectral_radius = SpectralRadius([self._discretization, *on_skin])
 
     def is_due(self, history: History) -> bool:
         """Whether to try an explicit step: it would be the edge scheme's, and no pause is on."""
@@ -96,7 +102,7 @@ class ExplicitStepper:
 
         end = old.instant.with_time(target.data_time)
         # A species may have outgrown its scales during the substeps.
-        largest_means = self._discretization.largest_means(substeps.U)
+        largest_means = self._discretization.largest_means(substeps.moments[0])
         if (largest_means > HYSTERESIS * scales.density).any():
             scales = self._sizes.follow(scales, np.maximum(largest_means, old.peaks), end)
         dt = target.data_time - old.time
@@ -109,6 +115,8 @@ class ExplicitStepper:
         if self._guard.finds_rise(old, recent_states, chebyshev.ORDER, strict=True):
             events.append("entropy_rises")
         change = self._norm.of_change(stage.state.U - old.U, stage.state, history)
+        if self._surface:
+            change = max(change, self._surface.change(stage.state, old))
         explicit_plan = self.choice.after_explicit(substeps.explicit_plan, dt, change)
         return ExplicitStep(Step([stage], tuple(events)), target, explicit_plan)
 
@@ -119,17 +127,19 @@ class ExplicitStepper:
         first_target = self._landing(old.time, first_dt, stop, warned=False)
         first_end = old.instant.with_time(first_target.data_time)
         scales = self._sizes.follow(old.scales, recent_peaks(history.past), first_end)
-        substeps = Substeps(
-            operator=self._schemes.edge.operator(scales),
-            context=Context(old.instant, scales, start=old.start),
-            history=history,
-            control=ErrorControl(
-                self._norm, self._source_error, self.choice.tolerance(explicit_plan)
-            ),
-            spectral_radius=self._spectral_radius,
-            sizes=np.maximum(scales.density, NEGLIGIBLE * self._sizes.extent.density),
-        )
-        return substeps, scales
+        context = Context(old.instant, scales, start=old.start)
+        operator = self._schemes.edge.operator(scales)
+        compartments = [Compartment(operator, context, history, self._norm, self._sizes)]
+        if surface := self._surface:
+            own_history = history_of_surface(history)
+            own_scales = surface.scales_after(own_history.past, replace(context, instant=first_end))
+            own_context = Context(old.instant, own_scales, start=own_history.state.start)
+            operator = surface.scheme.operator(own_scales)
+            compartments.append(
+                Compartment(operator, own_context, own_history, surface.own_norm, surface.sizes)
+            )
+        control = ErrorControl(self._source_error, self.choice.tolerance(explicit_plan))
+        return Substeps(compartments, history, control, self._spectral_radius), scales
 
     def _take_substeps(
         self,
@@ -179,8 +189,12 @@ class ExplicitStepper:
         scheme, old = self._schemes.edge, history.state
         operator = scheme.operator(context.scales)
         from_old = Combination(np.ones(1), [old], [old])
-        stage = Stage(operator.prepare(scheme.posed(context, from_old)), old.U)
-        evaluation = operator.evaluate(self._discretization.stored(substeps.U), stage.context)
+        context = scheme.posed(context, from_old)
+        U, *of_surface = substeps.moments
+        if self._surface:
+            context = self._surface.with_moments(context, *of_surface)
+        stage = Stage(operator.prepare(context), old.U)
+        evaluation = operator.evaluate(self._discretization.stored(U), stage.context)
         has_mended = substeps.explicit_plan.rounds > 0
         if has_mended:
             failure = scheme.out_of_bounds(operator.forced(evaluation))
@@ -189,10 +203,17 @@ class ExplicitStepper:
 
         state = self._schemes.shared.state_builder.state(operator, evaluation, stage, old.supplied)
         assert state.front_distances is not None
+        supplied, *to_surface = substeps.supplied()
         state = state._replace(
-            supplied=old.supplied + substeps.supplied(),
+            supplied=old.supplied + supplied,
             growth=operator.unseen_growth(evaluation, state.front_distances, context.tau),
             unsuited=old.unsuited,
             order=chebyshev.ORDER,
         )
-        return SolvedStage(scheme.concluded(state, from_old), evaluation, from_old)
+        state = scheme.concluded(state, from_old)
+        if self._surface:
+            result = self._surface.after_substeps(Solved(state, evaluation), old, *to_surface)
+            if isinstance(result, Failure):
+                return result._replace(substep=substeps.explicit_plan.substep)
+            state = result
+        return SolvedStage(state, evaluation, from_old)

@@ -1,24 +1,25 @@
 """The substeps of one explicit step, each under error control."""
 
 import math
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.parallel import total
-from ...base.thresholds import LEAK, MARGIN, NOISE
+from ...base.parallel import largest
 from ...physics.data.timeline import just_after
-from ...physics.interfaces.context import Context, Start
-from ...physics.interfaces.state import SUPPLIERS, History
-from ...physics.scales.norm import Norm
+from ...physics.interfaces.context import Context, Stage
+from ...physics.interfaces.state import History
+from ...physics.surfaces.exchange import SurfaceStage, with_surface
 from ...schemes.edge.mending import Mended
-from ...schemes.edge.operator import EdgeOperator
+from ...schemes.edge.rate import Rate
 from ..control import SAFETY, TINY, cut_after_rejection
 from ..landing import Target
 from ..source_error import SourceError
 from . import chebyshev
 from .chebyshev import Chebyshev, Slope
+from .compartments import Compartment, joined, split
+from .coupled_rate import CoupledRate
 from .spectrum import POWER_ITERATIONS, SpectralRadius
 
 _LARGEST_GROWTH = 4.0
@@ -33,9 +34,8 @@ _SOURCE_ERROR_FACTOR = 2
 
 
 class ErrorControl(NamedTuple):
-    """What measures a substep's error, and the `tolerance` for one substep."""
+    """What measures the error of a substep's doses, and the `tolerance` for one substep."""
 
-    norm: Norm
     source_error: SourceError
     tolerance: float
 
@@ -49,56 +49,40 @@ class Substeps:
 
     def __init__(
         self,
-        operator: EdgeOperator,
-        context: Context,
+        compartments: Sequence[Compartment],
         history: History,
         control: ErrorControl,
         spectral_radius: SpectralRadius,
-        sizes: np.ndarray,
     ) -> None:
         """Evaluate the rate at the start, and plan the first substep.
 
-        `sizes` are the species' sizes, raised to a small share of the data's. The differences for
-        the radius, and the mass that the means lack, are relative to them.
+        The `compartments` are the bulk, and its surface if it has one.
         """
-        self._operator = operator
-        self._history = history
+        self._compartments = compartments
         self._control = control
         self._spectral_radius = spectral_radius
-        self._sizes = sizes
-        self._context = context = operator.prepare(context)
-        # How readily each neighbour or wall lends mass to a cell whose mean must be mended.
-        self._lenders = operator.mending.lenders(operator.stiffness(context))
-        _, distances = operator.fronts.at_start(
-            history.state.start, context.scales, context.instant
-        )
-        state = history.state._replace(scales=context.scales, front_distances=distances)
-        self._first_state = state
-        self._norm_weights = control.norm.weights(state)
+        self._shapes = [part.first_state.U.shape for part in compartments]
+        self._sizes = [part.sizes for part in compartments]
+        bulk = compartments[0].operator
+        self._comm = bulk.basis.comm
+        rate: Rate | CoupledRate = bulk.rate
+        if surface := bulk.discretization.surface:
+            rate = CoupledRate(bulk, compartments[1].operator, surface.placement)
 
-        # By part: the share of its mass that the means lack at the start to be admissible, and its
-        # size over its largest size so far.
-        self._first_shortfall = operator.fronts.shortfall(state.U, sizes)
-        parts = operator.discretization.equations.parts
-        record = np.maximum(sizes, history.record)
-        self._shares_of_record = parts.sizes(sizes) / parts.sizes(record)
-
-        self._formula = Chebyshev(operator.rate, state.U, context)
-        self._slope = self._formula.slope(just_after(state.time), state.U)
-        self._means_at_last_renewal = self._largest_limited_means()
-        self.time = state.time
+        self.time = history.state.time
+        U = joined([part.first_state.U for part in compartments])
+        self._formula = Chebyshev(rate, U, self._context())
+        self._slope = self._formula.slope(just_after(self.time), U)
         self.explicit_plan = history.explicit_plan
         self._last_was_rejected = False
-        # What the accepted substeps add up: the rate's sums, the walls' loans and the mending.
+        # What the accepted substeps add up: the rate's sums and the mending.
         self._sums = 0 * self._slope.sums
-        self._lent = np.zeros(len(sizes))
         self._mending_rounds: list[int] = []
 
         if not self.explicit_plan.radius or self.explicit_plan.age > _RADIUS_LASTS:
             self._estimate_radius()
-        # A *seed* is a density that is too small for the norm, and that reactions multiply. It sets
-        # the speed of an invasion, so no substep may be too long for its exponential growth.
-        growth = state.growth if state.order else operator.seed_growth(context)
+        # A seed sets the speed of an invasion, so no substep may be too long for its growth.
+        growth = self._largest([part.growth for part in compartments])
         self._longest = chebyshev.accurate_step(control.tolerance) / growth if growth else math.inf
         # If no length is known yet, start within the fastest time, in which rough data change.
         radius = self.explicit_plan.radius
@@ -106,20 +90,20 @@ class Substeps:
         self._plan(self.explicit_plan.substep or min(history.plan.dt, fastest_time))
 
     @property
-    def U(self) -> np.ndarray:
-        """The moments at `time`, as (owned cell, species, basis function)."""
-        return self._slope.U
+    def moments(self) -> list[np.ndarray]:
+        """Each compartment's moments at `time`, as (owned cell, species, basis function)."""
+        return split(self._slope.U, self._shapes)
 
     @property
     def evaluations(self) -> int:
         """The number of evaluations of the rate so far, for whatever purpose."""
         return self._formula.evaluations
 
-    def supplied(self) -> np.ndarray:
-        """The mass that has been added in the accepted substeps, as (supplier, species)."""
-        supplied = self._operator.rate.supplied(self._sums)
-        supplied[SUPPLIERS.index("inflow")] += self._lent
-        return total(self._operator.basis.comm, supplied)
+    def supplied(self) -> list[np.ndarray]:
+        """By compartment, the mass that the substeps have added, as (supplier, species)."""
+        parts = self._compartments
+        sums = split(self._sums, [part.operator.rate.sums.shape for part in parts])
+        return [part.supplied(own) for part, own in zip(parts, sums, strict=True)]
 
     def attempt(self, target: Target, *, is_brief: bool) -> bool:
         """Try a substep to the `target`, plan the next, and return whether it was accepted.
@@ -131,8 +115,9 @@ class Substeps:
         evaluations_before = formula.evaluations
         radius = self.explicit_plan.radius
         U, sums = formula.take_stages(self._slope, self.time, target.data_time, radius)
-        mended = self._operator.mending(U, self._lenders)
-        end, errors = formula.slope_and_error(self._slope, mended.U, self.time, target.data_time)
+        mended = [part.mended(own) for part, own in self._by_compartment(U)]
+        U = joined([one.U for one in mended])
+        end, errors = formula.slope_and_error(self._slope, U, self.time, target.data_time)
         age = self.explicit_plan.age + formula.evaluations - evaluations_before
         self.explicit_plan = self.explicit_plan._replace(age=age)
 
@@ -142,7 +127,7 @@ class Substeps:
             error = self._error(errors, end.U, target, is_brief=True)
         ratio = SAFETY * (tolerance / max(error, TINY)) ** (1 / (chebyshev.ORDER + 1))
 
-        if error <= tolerance and (not mended.rounds or self._is_within_bounds(end.U)):
+        if error <= tolerance and self._is_within_bounds(mended):
             grown = dt * min(ratio, 1 if self._last_was_rejected else _LARGEST_GROWTH)
             # A substep that was cut short to land on a time says little about the next.
             self._plan(max(grown, min(self.explicit_plan.substep, dt * ratio)))
@@ -158,68 +143,61 @@ class Substeps:
         self._plan(dt * cut_after_rejection(ratio))
         return False
 
-    def _accept(self, time: float, end: Slope, sums: np.ndarray, mended: Mended) -> None:
+    def _accept(self, time: float, end: Slope, sums: np.ndarray, mended: list[Mended]) -> None:
         """Move on to the end of a substep."""
         self.time = time
         self._slope = end
         self._last_was_rejected = False
         self._sums = self._sums + sums
-        self._lent = self._lent + mended.inflow
-        self._mending_rounds.append(mended.rounds)
+        self._mending_rounds.append(mended[0].rounds)
         mean_rounds = sum(self._mending_rounds) / len(self._mending_rounds)
         self.explicit_plan = self.explicit_plan._replace(rounds=mean_rounds)
-        if self._operator.renews_each_substep or self._has_outgrown_limits():
-            self._renew_frozen_coefficients()
+        pairs = zip(self._compartments, mended, strict=True)
+        if self._largest([part.accept(own, time) for part, own in pairs]):
+            self._formula.follow(end.U, self._context())
+            self._slope = self._formula.slope(time, end.U)
 
-    def _renew_frozen_coefficients(self) -> None:
-        """Take the coefficients that are frozen at the start of a stage from the present state."""
-        U, state = self.U, self._first_state
-        self._means_at_last_renewal = self._largest_limited_means()
-        start = Start(state.W, U)  # A substep finds no w, so the first one stands in.
-        context = replace(self._context, instant=state.instant.with_time(self.time), start=start)
-        self._context = self._operator.prepare(context)
-        self._formula.follow(U, self._context)
-        self._slope = self._formula.slope(self.time, U)
-
-    def _has_outgrown_limits(self) -> bool:
-        """Whether a mean has risen beyond the limiter's range, so that it would be cut off.
-
-        That range is one of the frozen coefficients, and so dates from their last renewal.
-        """
-        limits = (1 + MARGIN) * self._means_at_last_renewal
-        return bool((self._largest_limited_means() > limits).any())
-
-    def _largest_limited_means(self) -> np.ndarray:
-        """The largest mean of each species whose peaks the limiter cuts off."""
-        has_false_peaks = self._operator.limiter.has_false_peaks
-        if not has_false_peaks.any():
-            return np.zeros(0)
-        return self._operator.discretization.largest_means(self.U)[has_false_peaks]
+    def _context(self) -> Context:
+        """The bulk's context for the rate, with the surface's in it if there is one."""
+        bulk, *others = self._compartments
+        context = bulk.context
+        for surface in others:
+            U = surface.first_state.U
+            stage = SurfaceStage(surface.operator, Stage(surface.context, U), U)
+            context = with_surface(context, stage)
+        return context
 
     def _error(self, errors: np.ndarray, U: np.ndarray, target: Target, *, is_brief: bool) -> float:
         """The relative size of the `errors` of the moments U, or the doses' error if it is more."""
-        norm, source_error = self._control.norm, self._control.source_error
-        state = self._first_state
-        new = state._replace(instant=state.instant.with_time(target.time), U=U)
-        U_before_brief_step = self.U if is_brief else None
-        (error,) = norm.of_errors(
-            errors[None], new, self._history, self._norm_weights, U_before_brief_step
+        source_error = self._control.source_error
+        pieces = zip(
+            self._by_compartment(U), split(errors, self._shapes), self.moments, strict=True
+        )
+        error = self._largest(
+            [
+                part.error(own_errors, own, target.time, before if is_brief else None)
+                for (part, own), own_errors, before in pieces
+            ]
         )
         if source_error.doses:
             times = [target.data_time, (self.time + target.data_time) / 2, self.time]
             error = max(error, _SOURCE_ERROR_FACTOR * source_error(times))
         return error
 
-    def _is_within_bounds(self, U: np.ndarray) -> bool:
-        """Whether the cells' means in U are as good as admissible, after their mending.
+    def _is_within_bounds(self, mended: list[Mended]) -> bool:
+        """Whether the mending, where there was any, has made the means as good as admissible."""
+        pairs = zip(self._compartments, mended, strict=True)
+        faults = [own.rounds > 0 and not part.is_within_bounds(own.U) for part, own in pairs]
+        return not self._largest(faults)
 
-        The mass that they still lack may have grown by NOISE since the first substep. It may be
-        LEAK in all, relative to the part's largest size so far.
-        """
-        shortfall = self._operator.fronts.shortfall(U, self._sizes)
-        added = shortfall - self._first_shortfall
-        relative_to_record = shortfall * self._shares_of_record
-        return bool(added.max() <= NOISE and relative_to_record.max() <= LEAK)
+    def _by_compartment(self, U: np.ndarray) -> Iterator[tuple[Compartment, np.ndarray]]:
+        return zip(self._compartments, split(U, self._shapes), strict=True)
+
+    def _largest(self, by_compartment: Sequence[float]) -> float:
+        """The largest of these values. Each rank has its own surface, so all must agree on it."""
+        if len(by_compartment) == 1:
+            return by_compartment[0]
+        return float(largest(self._comm, np.nan_to_num(by_compartment, nan=math.inf).max()))
 
     def _was_stable(self, end: Slope, time: float) -> bool:
         """Whether the last substep had enough stages for the spectral radius at its `end` too."""

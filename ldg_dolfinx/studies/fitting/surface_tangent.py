@@ -71,5 +71,5 @@ class SurfaceTangent:
         """W and U of the surface's state."""
         surface = surface_of(evaluation)
         operator = surface.posed.operator
-        mended, _ = operator.mended(self._stepping.with_admissible_traces(surface.evaluation))
+        mended, _ = operator.mended(self._stepping.own_part(surface.evaluation))
         return operator.concluded(mended).W, mended.U
