@@ -113,7 +113,7 @@ def scratch_by_scipy(_: Path) -> float:
     return patterns.scratch_fit(DOCS.parent / "demos/scratch-assay.csv")[0]
 
 
-DEMOS = {"tissue-invasion"}
+DEMOS = {"tissue-invasion", "sphere-spots"}
 ENTRIES = {
     "tissue-invasion": Entry(
         "Where does a tumour go in a tissue that is known from an image?",
@@ -168,6 +168,17 @@ ENTRIES = {
         "How does a broken front in an excitable medium curl up?",
         *("Mass of u at t = 10", last("history", "mass_u")),
         *(lambda _: patterns.spiral(), "a cosine spectral method"),
+    ),
+    "wave-pinning": Entry(
+        "How does a round cell keep the direction of a stimulus?",
+        *("The polarity ∫ a y/R at t = 200", last("integrals", "polarity")),
+        *(lambda _: patterns.wave_pinning(), "finite volumes in polar coordinates"),
+    ),
+    "sphere-spots": Entry(
+        "Which spots does Turing's mechanism make on a sphere?",
+        *("∫u² at t = 0.5", last("integrals", "square")),
+        *(lambda _: patterns.sphere_spots(), "spherical harmonics"),
+        command="python demos/sphere_spots.py",
     ),
     "scratch-assay": Entry(
         "How fast do cells move and divide, by three experiments in which they close a scratch? "

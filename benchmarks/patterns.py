@@ -1,12 +1,12 @@
-"""The gallery's scratch assay, spiral and growing line by other methods than the LDG solver."""
+"""The gallery's scratch assay and its patterns, by other methods than the LDG solver."""
 
 import csv
 from pathlib import Path
 
 import numpy as np
 from energies.spectral import exponential_steps
-from scipy import fft
-from scipy.integrate import odeint
+from scipy import fft, sparse, special
+from scipy.integrate import odeint, solve_ivp
 from scipy.optimize import least_squares
 
 SEEDED = {"sparse": 2e-4, "medium": 5e-4, "dense": 1e-3}
@@ -93,3 +93,67 @@ def growing_line(cells: int = 1600) -> float:
     first = np.c_[1 + np.cos(np.pi * x) / 10, np.full(cells, 0.9)].ravel()
     last = odeint(rates, first, [0, 500], ml=2, mu=2, rtol=1e-9, atol=1e-11, mxstep=10**5)[-1]
     return float(np.interp(0.25, x, last[::2]))
+
+
+def wave_pinning(rings: int = 10, sectors: int = 160) -> float:
+    """∫ a y/R at t = 200, extrapolated from polar finite volumes on two grids."""
+    coarse, fine = (_polarity(k * rings, k * sectors) for k in (1, 2))
+    return (4 * fine - coarse) / 3
+
+
+def _polarity(rings: int, sectors: int) -> float:
+    """The last ring is half as wide, and has its node on the membrane."""
+    R, angle = 5.0, 2 * np.pi / sectors
+    nodes = (np.arange(rings) + 0.5) * R / (rings - 0.5)
+    edges = np.r_[0, (nodes[1:] + nodes[:-1]) / 2, R]
+    areas = np.diff(edges**2) / 2
+    steps = np.diff(np.eye(rings), axis=0)
+    outwards = -steps.T @ (steps * (edges[1:-1] / np.diff(nodes))[:, None]) / areas[:, None]
+    turn = sparse.csr_array(np.roll(np.eye(sectors), 1, axis=0))
+    around = (turn + turn.T - 2 * sparse.eye_array(sectors)) / angle**2
+    in_bulk = sparse.kron(outwards, sparse.eye_array(sectors))
+    in_bulk += sparse.kron(np.diag(np.diff(edges) / nodes / areas), around)
+    diffusion = sparse.block_diag([10 * in_bulk, 0.1 / R**2 * around], "csr")
+
+    def rates(_: float, state: np.ndarray) -> np.ndarray:
+        b, a = state[-2 * sectors :].reshape(2, sectors)
+        activation = (0.067 + a**2 / (1 + a**2)) * b - a
+        result = diffusion @ state
+        result[-2 * sectors :] += np.r_[-R / areas[-1] * activation, activation]
+        return result
+
+    sines = np.sin(angle * np.arange(sectors))
+    start = np.r_[np.full(rings * sectors, 2.0), 0.2683 + 1.5 * np.exp(R**2 * (sines - 1))]
+    pattern = abs(diffusion) + sum(sparse.eye_array(len(start), k=k) for k in (-sectors, sectors))
+    options = {"jac_sparsity": pattern, "rtol": 1e-7, "atol": 1e-9, "t_eval": [200]}
+    last = solve_ivp(rates, (0, 200), start, "BDF", **options).y[:, -1]
+    return float(last[-sectors:] @ sines * R * angle)
+
+
+def sphere_spots(degree: int = 40, dt: float = 2.5e-4) -> float:
+    """∫u² at the end of demos/sphere_spots.py, in spherical harmonics up to this degree."""
+    heights, weights = np.polynomial.legendre.leggauss(2 * degree)
+    longitudes = np.linspace(0, 2 * np.pi, 4 * degree, endpoint=False)
+    # As (l, m, latitude), for m from 0 on.
+    legendre = special.sph_legendre_p_all(degree, degree, np.arccos(heights))[0, :, : degree + 1]
+
+    def analysed(values: np.ndarray) -> np.ndarray:
+        waves = fft.rfft(values, norm="forward")[..., : degree + 1]
+        return np.einsum("lmk,ikm->ilm", 2 * np.pi * weights * legendre, waves)
+
+    def on_grid(modes: np.ndarray) -> np.ndarray:
+        waves = np.einsum("lmk,ilm->ikm", legendre, modes)
+        return fft.irfft(waves, len(longitudes), norm="forward")
+
+    def reactions(modes: np.ndarray) -> np.ndarray:
+        u, v = on_grid(modes)
+        return analysed(150 * np.array([0.1 - u + u**2 * v, 0.9 - u**2 * v]))
+
+    z = heights[:, None]
+    x, y = np.sqrt(1 - z**2) * np.array([np.cos(longitudes), np.sin(longitudes)])[:, None]
+    ripple = np.sin(5 * x + 1) * np.sin(4 * y + 2) * np.sin(3 * z + 4) / 9
+    start = analysed(np.array([1 + ripple, np.full(ripple.shape, 0.9)]))
+    degrees = np.arange(degree + 1.0)[:, None]
+    linear = -np.array([1, 20])[:, None, None] * degrees * (degrees + 1)
+    (last,) = exponential_steps(linear, reactions, start, dt, [0.5])
+    return float(2 * np.pi * weights @ (on_grid(last)[0] ** 2).mean(axis=1))

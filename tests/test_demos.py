@@ -122,3 +122,9 @@ def test_charged_pore(demo):
 def test_tissue_invasion(demo):
     """Finite volumes on the image's pixels give 0.2785. This mesh is coarse."""
     assert demo("tissue_invasion", "--small")["tumour_mass"][1] == approx(0.2785, rel=0.05)
+
+
+@pytest.mark.long
+def test_sphere_spots(demo):
+    """Spherical harmonics give 19.70956. This mesh is coarse."""
+    assert demo("sphere_spots", "--small")["square"] == approx(19.70956, rel=2e-3)

@@ -6,7 +6,7 @@ import ufl
 from adsorption import AFFINITIES, SITES, by_volumes, langmuir_case
 from gmsh_meshes import make
 from scipy import optimize, special
-from support import assert_mass_balance, case_of, heat_model, unit_box
+from support import assert_mass_balance, case_of, example, heat_model, unit_box
 
 import ldg_dolfinx as ldg
 
@@ -174,6 +174,14 @@ def test_fast_binding_to_a_fast_surface(folder, linear):
     result = ldg.solve(problem, time, output=output, solver=ldg.Solver(linear=linear))
     _, first, last = result.integrals["m"]
     assert np.log(first / last) / 0.2 == pytest.approx(k**2, rel=2e-3)
+    assert_total_mass_is_kept(result)
+
+
+@pytest.mark.long
+def test_wave_pinning():
+    """Finite volumes in polar coordinates give this polarity."""
+    result = example("wave-pinning").run()
+    assert result.integrals["polarity"][-1] == pytest.approx(7.42791, rel=1e-3)
     assert_total_mass_is_kept(result)
 
 

@@ -62,25 +62,13 @@ class Slices:
     def __call__(self, shares: np.ndarray) -> np.ndarray:
         """The picture of values by point, which go from 0 to 1 along the colour bar."""
         plotter = self._plotter
-        grid = self._grid
-        grid.point_data["share"] = shares
         plotter.clear()
-        plotter.add_mesh(
-            grid.slice_orthogonal(**self._crossing),
-            scalars="share",
-            clim=[0, 1],
-            lighting=False,
-            show_scalar_bar=False,
-            nan_opacity=0.0,
-        )
+        for one_slice in _where_present(self._grid, shares).slice_orthogonal(**self._crossing):
+            _add_colours(plotter, one_slice)
         plotter.add_mesh(self._skin, color="grey", opacity=0.08, lighting=False)
         if self._cells is not None:
             plotter.add_mesh(self._cells, style="wireframe", color="white", lighting=False)
-        plotter.add_mesh(grid.outline(), color="grey")
-        plotter.add_axes()
-        plotter.view_vector(self._eye, viewup=(0, 0, 1))
-        plotter.render()
-        return plotter.screenshot(return_img=True)
+        return _in_box(plotter, self._grid, self._eye)
 
     def close(self) -> None:
         self._plotter.close()
@@ -111,28 +99,41 @@ class SurfaceView:
 
     def __call__(self, shares: np.ndarray) -> np.ndarray:
         """The picture of values by point, which go from 0 to 1 along the colour bar."""
-        plotter, grid = self._plotter, self._grid
-        grid.point_data["share"] = shares
+        plotter = self._plotter
         plotter.clear()
-        # Shading would falsify the colours, so the box shows the depth instead.
-        plotter.add_mesh(
-            grid,
-            scalars="share",
-            clim=[0, 1],
-            lighting=False,
-            show_scalar_bar=False,
-            nan_opacity=0.0,
-        )
+        _add_colours(plotter, _where_present(self._grid, shares))
         if self._edges is not None:
             plotter.add_mesh(self._edges, color="white", lighting=False)
-        plotter.add_mesh(grid.outline(), color="grey")
-        plotter.add_axes()
-        plotter.view_vector(self._eye, viewup=(0, 0, 1))
-        plotter.render()
-        return plotter.screenshot(return_img=True)
+        return _in_box(plotter, self._grid, self._eye)
 
     def close(self) -> None:
         self._plotter.close()
+
+
+def _where_present(grid: Any, shares: np.ndarray) -> Any:
+    """The grid with these values, without the cells that have NaN.
+
+    If those were made transparent instead, VTK would let all the others shine through too.
+    """
+    grid.point_data["share"] = shares
+    is_absent = np.isnan(shares)
+    return grid.extract_points(~is_absent, adjacent_cells=False) if is_absent.any() else grid
+
+
+def _add_colours(plotter: Any, shape: Any) -> None:
+    """Show a shape's values. Shading would falsify their colours."""
+    options = {"clim": [0, 1], "lighting": False, "show_scalar_bar": False}
+    if shape.n_points:  # A slice may miss a species' region.
+        plotter.add_mesh(shape, scalars="share", **options)
+
+
+def _in_box(plotter: Any, grid: Any, eye: Any) -> np.ndarray:
+    """Add the grid's bounding box, which shows the depth, and take the picture."""
+    plotter.add_mesh(grid.outline(), color="grey")
+    plotter.add_axes()
+    plotter.view_vector(eye, viewup=(0, 0, 1))
+    plotter.render()
+    return plotter.screenshot(return_img=True)
 
 
 def _import_pyvista() -> Any:
