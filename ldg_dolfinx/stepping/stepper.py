@@ -96,6 +96,8 @@ class Stepper:
         for effect in self._shared.effects:
             instant = effect.instant_ahead(old, instant)
         scales = self._shared.sizes.follow(old.scales, recent_peaks(attempt.past), instant)
+        if self._surface:
+            scales = self._surface.feeding(scales, old, attempt.time)
         if not self._shared.tolerances.loose:
             attempt = attempt._replace(strict=True)
         while True:

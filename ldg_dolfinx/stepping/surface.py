@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..base.parallel import largest
+from ..base.thresholds import HYSTERESIS, NEGLIGIBLE
 from ..mesh.spaces.reductions import combine
 from ..newton.options import Solver
 from ..physics.discretization import Discretization
@@ -95,6 +96,20 @@ class SurfaceStepping(Effect):
         moments = self.scheme.predicted(context.time, Combination(weights, sources, near), scales)
         guess = self.on_skin.stored(near[0].U if moments is None else moments)
         return with_surface(context, SurfaceStage(operator, stage, guess[:, : self._count]))
+
+    def feeding(self, scales: Scales, old: State, time: float) -> Scales:
+        """Add to the bulk's scales what the surface of an `old` state could feed it by a time."""
+        assert old.surface
+        own, count = old.surface.scales, self._count
+        sizes = own.feeding_sizes(time)[:count]
+        area_per_volume = self.on_skin.volume / self.discretization.volume
+        feed = area_per_volume * own.feed[count:, :count] @ sizes
+        drain = area_per_volume * own.drain[count:] + scales.drain
+        fed = self._agreed(feed * time / (1 + drain * time))
+        # New scales cost a new Jacobian, so it is rounded down to a power of HYSTERESIS.
+        powers = np.floor(np.log(np.maximum(fed, scales.density)) / np.log(HYSTERESIS))
+        fed = np.where(fed > HYSTERESIS * scales.density, HYSTERESIS**powers, 0)
+        return scales if (fed == scales.from_surface).all() else replace(scales, from_surface=fed)
 
     def scales_after(self, past: Sequence[State], bulk: Context) -> Scales:
         """The surface's scales for a step from these of its states, in this context of the bulk."""
@@ -190,7 +205,9 @@ class SurfaceStepping(Effect):
 
     def _scales(self, old: Scales, peaks: np.ndarray, bulk: Context) -> Scales:
         """The scales for own species with these peaks, and for traces of the bulk's sizes."""
-        peaks = np.concatenate([peaks[: self._count], bulk.scales.density])
+        # What the surface passes back to the bulk must not feed itself, so it is damped.
+        of_bulk = np.maximum(bulk.scales.density, NEGLIGIBLE * bulk.scales.feeding_sizes(bulk.time))
+        peaks = np.concatenate([peaks[: self._count], of_bulk])
         return self.sizes.follow(old, peaks, bulk.instant)
 
     def own_part(self, evaluation: Evaluation) -> Evaluation:

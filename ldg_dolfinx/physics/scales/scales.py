@@ -8,7 +8,7 @@ import ufl
 
 from ...base.last_result import keeps_last_result
 from ...base.parallel import any_rank, largest, total
-from ...base.thresholds import HYSTERESIS
+from ...base.thresholds import FED, HYSTERESIS
 from ...formulas.compiling.kernel import Kernel
 from ...formulas.instant import Instant
 from ...formulas.symbolic import Expr, entries
@@ -45,6 +45,7 @@ class Scales:
 
     length: L, the diagonal of the box around the domain.
     stored: False for the fields, whose equations have no time derivative.
+    bounded: True for the problem's own species that must stay positive.
     derived: True for the convolutions and chemical potentials among those.
     inner_state: by part, a state of that size which is well inside the admissible set.
     w: the change of w that changes a density by about its own size.
@@ -61,9 +62,10 @@ class Scales:
         of the field. The residual of a derived field is that already, so it has 1.
 
     reactivity: as (owned cell, species), the size of a row of ∂f/∂ρ, which is a rate.
-    feed: the largest density per time with which the others could feed a species that is lacking.
+    feed: as (i, j), the largest rate at which species j could feed species i, if that is lacking.
     drain: the species' own largest rate of loss, against which they would feed it.
     unscreened: the field that all the charge would make, over its size. For a species it is 0.
+    from_surface: the most that a surface could have fed each species, if that exceeds its size.
     """
 
     instant: Instant
@@ -83,9 +85,11 @@ class Scales:
     feed: np.ndarray
     drain: np.ndarray
     stored: np.ndarray
+    bounded: np.ndarray
     derived: np.ndarray
     own_times: np.ndarray
     unscreened: np.ndarray
+    from_surface: np.ndarray | float = 0.0
 
     @cached_property
     def diffusion_times(self) -> np.ndarray:
@@ -111,7 +115,25 @@ class Scales:
     @keeps_last_result
     def fed(self, time: float) -> np.ndarray:
         """Return the most that the others could have fed each species by this time."""
-        return self.feed * time / (1 + self.drain * time)
+        return self._fed_by(self.feeding_sizes(time), time)
+
+    def feeding_sizes(self, time: float) -> np.ndarray:
+        """Return the size with which each species counts when it feeds the others.
+
+        A bounded one below FED of what it could have been fed may be all noise, which it passes
+        on. So it counts as if it had got all of that.
+        """
+        sizes = self.density
+        for _ in range(len(sizes)):  # No chain of species is longer.
+            fed = self._fed_by(sizes, time)
+            is_noise = self.bounded & (sizes < FED * fed)
+            if not is_noise.any():
+                break
+            sizes = np.where(is_noise, fed, sizes)
+        return sizes
+
+    def _fed_by(self, sizes: np.ndarray, time: float) -> np.ndarray:
+        return self.feed @ sizes * time / (1 + self.drain * time) + self.from_surface
 
     def magnification(self, tau: float) -> np.ndarray:
         """Return each field's relative error over that of the charge, in a stage of this length.
@@ -167,6 +189,8 @@ class ScaleFinder:
         self._equations = equations
         self._basis = basis
         self._stored = equations.fields.stored
+        is_own = np.arange(equations.size) < equations.size - discretization.traces
+        self._bounded = equations.parts.bounded[: equations.size] & is_own
         self._length = float(np.linalg.norm(np.ptp(discretization.domain.bounds, axis=0)))
         mean_weight = discretization.volume / float(total(basis.comm, basis.volumes.sum()))
         # It turns an entry of ωA into the rate at which that diffuses across the domain.
@@ -208,11 +232,10 @@ class ScaleFinder:
         own_times = np.where(derived, 1, 1 / (self._rate_per_diffusivity * diffusivity))
         conductivity = self._conductivity(A[: 1 + len(sampled)], density, instant, borrowed)
         reactivity = self._in_all_cells(self._row_sizes(tangent[0], density))
-        feeds, drains = self._exchanges(tangent + self._rate_per_diffusivity * A, density)
+        feed, drain = self._exchanges(tangent + self._rate_per_diffusivity * A)
 
-        by_cell = [conductivity > 0, conductivity == 0, reactivity, feeds, drains]
-        on_this_rank = np.max(by_cell, axis=1, initial=0)
-        mobile, pinned, fastest_reaction, feed, drain = largest(basis.comm, on_this_rank)
+        by_cell = [conductivity > 0, conductivity == 0, reactivity]
+        mobile, pinned, fastest_reaction = largest(basis.comm, np.max(by_cell, axis=1, initial=0))
         return Scales(
             instant=instant,
             length=self._length,
@@ -228,9 +251,10 @@ class ScaleFinder:
             pinned=pinned > 0,
             cut=self._sampler.cut_cells(inner, instant) & stored,
             reactivity=reactivity,
-            feed=np.where(stored, feed, 0.0),
+            feed=np.where(stored[:, None], feed, 0.0),
             drain=drain,
             stored=stored,
+            bounded=self._bounded,
             derived=derived,
             own_times=own_times,
             unscreened=np.where(stored, 0.0, own_times * fastest_reaction),
@@ -280,20 +304,19 @@ class ScaleFinder:
         possible = self._row_sizes(np.where(np.isfinite(bounds), bounds, borrowed), density)
         return np.where(conductivity > 0, conductivity, possible)
 
-    def _exchanges(self, rates: np.ndarray, density: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `feed` and the `drain` of `Scales` in each cell, as (owned cell, species).
+    def _exchanges(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the `feed` and the `drain` of `Scales`.
 
         `rates` is (state, cell, i, j): how fast species j changes species i, by reaction and by
         diffusion. The inner state is the first, and the `_lacking_states` are the last.
         """
-        N = len(density)
+        N = rates.shape[-1]
         if N == 1:
-            nothing = np.zeros((self._basis.owned, 1))
-            return nothing, nothing
+            return np.zeros((1, 1)), np.zeros(1)
+        fastest = largest(self._basis.comm, rates.max(axis=1, initial=0))
         # Each species i is fed by all others, in the state in which it is lacking itself.
-        feeds = np.einsum("icij,ij->ci", rates[-N:], (1 - np.eye(N)) * density)
-        drains = rates[0].diagonal(axis1=-2, axis2=-1)
-        return self._in_all_cells(feeds), self._in_all_cells(drains)
+        feed = np.einsum("iij->ij", fastest[-N:]) * (1 - np.eye(N))
+        return feed, fastest[0].diagonal()
 
     def _row_sizes(
         self, matrices: np.ndarray, density: np.ndarray, strongest_coupling: float = 1.0

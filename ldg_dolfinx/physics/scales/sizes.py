@@ -76,13 +76,13 @@ class Sizes:
         """
         sizes = self._sizes(peaks, instant)
         if _differ_much(sizes, scales.density):
-            return self.find_scales(sizes, instant)
+            return replace(self.find_scales(sizes, instant), from_surface=scales.from_surface)
         if self._diffusion_varies:
             later = self.find_scales(scales.density, instant)
             new, old = later.conductivity, scales.conductivity
             has_changed = (new > HYSTERESIS * old) | (old > HYSTERESIS * new)
             if any_rank(self._comm, has_changed.any()):
-                return later
+                return replace(later, from_surface=scales.from_surface)
         return scales
 
     def still_hold(self, scales: Scales, instant: Instant) -> bool:

@@ -139,9 +139,11 @@ class Exchange(Term):
         self.reaches_far = reaches_far
 
     def residual(self, iterate: Iterate, ledger: np.ndarray) -> SurfaceIterate | None:
-        surface = self._evaluate(iterate)
-        if surface:
-            self._skin.add_moments(surface.inflow, ledger[INFLOW])
+        posed = iterate.context.histories.get(SURFACE)
+        if posed is None:
+            return None
+        surface = self._evaluate(iterate, posed)
+        self._skin.add_moments(surface.inflow, ledger[INFLOW])
         return surface
 
     def jacobian(self, iterate: Iterate, memo: SurfaceIterate, blocks: Blocks) -> None:
@@ -160,17 +162,22 @@ class Exchange(Term):
 
     def forcing(self, iterate: Iterate, means: np.ndarray) -> np.ndarray:
         moments = np.zeros(iterate.X.shape)
-        if surface := self._evaluate(iterate):
-            self._skin.add_moments(surface.inflow, moments)
+        if posed := iterate.context.histories.get(SURFACE):
+            # The surface's own undershoots are mended, so they are not data that drain the bulk.
+            operator, stage, _ = posed
+            X = self._coordinates(iterate, posed)
+            admissible = operator.iterate(X, stage.context).means.parts[:, : self._count]
+            flat = np.zeros(posed.Y.shape)
+            flat[..., 0] = admissible / operator.basis.constant
+            self._skin.add_moments(self._evaluate(iterate, posed._replace(Y=flat)).inflow, moments)
         return self._skin.body.integrals(moments)
 
-    def _evaluate(self, iterate: Iterate) -> SurfaceIterate | None:
-        posed = iterate.context.histories.get(SURFACE)
-        if posed is None:
-            return None
-        operator, stage, Y = posed
-        X = np.concatenate([Y, self._skin.traces(iterate.X)], axis=1)
-        evaluation = operator.evaluate(X, stage.context)
+    def _coordinates(self, iterate: Iterate, posed: SurfaceStage) -> np.ndarray:
+        return np.concatenate([posed.Y, self._skin.traces(iterate.X)], axis=1)
+
+    def _evaluate(self, iterate: Iterate, posed: SurfaceStage) -> SurfaceIterate:
+        operator, stage, _ = posed
+        evaluation = operator.evaluate(self._coordinates(iterate, posed), stage.context)
         return SurfaceIterate(
             posed=posed,
             evaluation=evaluation,

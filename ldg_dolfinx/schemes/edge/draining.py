@@ -21,11 +21,13 @@ def drain_of_empty_cells(operator: Operator, evaluation: Evaluation) -> np.ndarr
     discretization, basis, iterate = operator.discretization, operator.basis, evaluation.iterate
     parts = discretization.equations.parts
     means = iterate.means.parts[: len(iterate.X)]
-    noise = NOISE * parts.sizes(iterate.context.scales.density)
-    is_empty = parts.bounded & (means < noise)
+    scales = iterate.context.scales
+    is_empty = parts.bounded & (means < NOISE * parts.sizes(scales.density))
     if not any_rank(basis.comm, is_empty.any()):
         return None
 
+    # The noise of the species that feed this one may drain it too.
+    noise = NOISE * parts.sizes(np.maximum(scales.density, scales.fed(iterate.context.time)))
     densities = means[:, : parts.species]
     notable = _NOTABLE_DRAIN * np.outer(discretization.volumes, noise)
     is_drained = is_empty & (_masses_taken(operator, evaluation, densities) > notable)

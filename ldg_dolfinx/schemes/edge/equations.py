@@ -39,13 +39,17 @@ class EdgeEquations:
     """The pointwise terms of the edge scheme. To the effects, it is the scheme's `Densities`.
 
     `force` is −∇V, as (species, direction), if there is a potential. `smooth_A` is A without the
-    rough terms, which kirchhoff.py treats.
+    rough terms, which kirchhoff.py treats. On a surface, the last `of_bulk` species are the bulk's
+    values at the wall.
     """
 
     coupled = False
 
-    def __init__(self, equations: Equations, force: fem.Function | None, smooth_A: Formula) -> None:
+    def __init__(
+        self, equations: Equations, force: fem.Function | None, smooth_A: Formula, of_bulk: int = 0
+    ) -> None:
         self.equations = equations
+        self._own_species = equations.size - of_bulk
         self.settings = EdgeSettings(equations.parts)
         self._parts = equations.parts
         self._force = force
@@ -56,7 +60,7 @@ class EdgeEquations:
         # The signature has what a kernel can see of this object besides the `equations`.
         laws = [] if smooth_A is equations.A else [smooth_A.expression]
         functions = [] if force is None else [force]
-        self.signature = signature([*laws, *functions], len(laws))
+        self.signature = signature([*laws, *functions], len(laws), of_bulk)
 
     # The states that stand for P.
 
@@ -98,20 +102,23 @@ class EdgeEquations:
 
         Within a trace of the edge, f is constant. With `among_traces` the extension covers that
         range too. A Jacobian needs this, or an update from an empty cell would step over the sink.
+
+        f is not extended beyond the edge in the bulk's values at a wall. Nothing mends those, so
+        an undershoot would take from the surface what that does not have.
         """
         equations = self.equations
         densities = [limited[i] for i in range(equations.size)]
         admitted = self.admitted(densities)
+        offsets = beyond = self._offsets_beyond_edge(densities, admitted)
         if among_traces:
             offsets = [rho - inside for rho, inside in zip(densities, admitted, strict=True)]
-        else:
-            offsets = self._offsets_beyond_edge(densities, admitted)
 
         tangent = equations.tangent(equations.rounded_f, ufl.as_vector(admitted))
         sink_offsets: list[Expr] = [0] * equations.size
         for j in range(equations.size):
             if self._parts.bounded[j] and (j, j) in equations.structure.reactions:
-                sink_offsets[j] = ufl.conditional(ufl.lt(tangent[j, j], 0), offsets[j], 0)
+                offset = offsets[j] if j < self._own_species else offsets[j] - beyond[j]
+                sink_offsets[j] = ufl.conditional(ufl.lt(tangent[j, j], 0), offset, 0)
         extended = equations.rounded_f(admitted) + tangent * ufl.as_vector(sink_offsets)
         return equations.weight * extended
 

@@ -39,13 +39,21 @@ static int is_in_debt(const Lenders* lenders, long j, double mean) {
   return lenders->parts->bounded[j] && mean < -lenders->slack[j];
 }
 
-/* Return what a cell's neighbours pass on to it of their `wealth` in part j, weighted by the conductances. */
+/* Return the `wealth` in part j that lies across a facet.
+ *
+ * A wall adds that of a mean at the slack, so it lends appreciably only if all cells nearby are empty.
+ */
+static inline double wealth_across(const Lenders* lenders, long cell, long facet, long j, const double* wealth) {
+  const long neighbour = neighbour_across(lenders, cell, facet);
+  return wealth[neighbour * PARTS + j] + (neighbour == cell ? lenders->slack[j] * lenders->slack[j] : 0);
+}
+
+/* Return what a cell's neighbours and walls pass on to it of their `wealth` in part j, weighted by the conductances. */
 static inline double inherited_wealth(const Lenders* lenders, long cell, long j, const double* wealth) {
   double weighted_sum = 0;
   double total_conductance = 0;
   EACH(facet, lenders->facets) {
-    const long neighbour = neighbour_across(lenders, cell, facet);
-    weighted_sum += conductance(lenders, cell, facet, j) * wealth[neighbour * PARTS + j];
+    weighted_sum += conductance(lenders, cell, facet, j) * wealth_across(lenders, cell, facet, j, wealth);
     total_conductance += conductance(lenders, cell, facet, j);
   }
   return total_conductance > 0 ? WEALTH_DECAY * weighted_sum / total_conductance : 0;
@@ -139,10 +147,7 @@ void borrow(const Lenders* lenders, const double* means, const double* wealth, d
     double offers[lenders->facets];
     double total_offer = 0;
     EACH(facet, lenders->facets) {
-      const long neighbour = neighbour_across(lenders, cell, facet);
-      /* A wall adds the wealth of a mean at the slack, so it lends appreciably only if the neighbours are empty. */
-      const double wealth_of_wall = neighbour == cell ? lenders->slack[j] * lenders->slack[j] : 0;
-      offers[facet] = conductance(lenders, cell, facet, j) * (wealth[neighbour * PARTS + j] + wealth_of_wall);
+      offers[facet] = conductance(lenders, cell, facet, j) * wealth_across(lenders, cell, facet, j, wealth);
       total_offer += offers[facet];
     }
     EACH(facet, lenders->facets) {

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...base.last_result import keeps_last_result
 from ...base.parallel import any_rank
-from ...base.thresholds import ROUND_OFF
+from ...base.thresholds import FED, ROUND_OFF
 from ...formulas.compiling.native import Struct, load
 from ...physics.discretization import Discretization
 from ...physics.interfaces.term import Stiffness
@@ -117,7 +117,9 @@ class Mending:
         neighbours = discretization.neighbours
         facets, facet_points, _ = neighbours.rim.shape
         opposite_facets = neighbours.matching[:, :, 0].astype(np.int32) // facet_points
-        slack = ROUND_OFF * self._parts.sizes(scales.density)
+        # A species whose cells are all empty or in debt has no size, but still has round-off.
+        sizes = np.maximum(scales.density, FED * scales.fed(scales.instant.time))
+        slack = ROUND_OFF * self._parts.sizes(sizes)
         return Struct(
             basis.owned,
             basis.size,

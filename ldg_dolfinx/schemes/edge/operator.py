@@ -94,7 +94,9 @@ class EdgeOperator(Operator):
         self._faster_sides = faster_sides(faces, scales)
         self._gradient = Gradient(discretization, closed, self._faster_sides)
         self._force = PotentialForce(discretization, self._gradient)
-        edge = EdgeEquations(equations, self._force.function, discretization.rough.smooth)
+        edge = EdgeEquations(
+            equations, self._force.function, discretization.rough.smooth, discretization.traces
+        )
         self._edge = edge
 
         penalty = EdgePenalty(edge, faces, closed, discretization.averages)

@@ -127,6 +127,8 @@ class ExplicitStepper:
         first_target = self._landing(old.time, first_dt, stop, warned=False)
         first_end = old.instant.with_time(first_target.data_time)
         scales = self._sizes.follow(old.scales, recent_peaks(history.past), first_end)
+        if self._surface:
+            scales = self._surface.feeding(scales, old, first_end.time)
         context = Context(old.instant, scales, start=old.start)
         operator = self._schemes.edge.operator(scales)
         compartments = [Compartment(operator, context, history, self._norm, self._sizes)]
