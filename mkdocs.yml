@@ -28,6 +28,7 @@ nav:
       - energies.md
       - convolutions.md
       - flow.md
+      - surfaces.md
       - variables.md
       - data.md
       - scan.md

@@ -46,6 +46,27 @@ def test_order(mesh, exact, degree, scheme):
     assert of_density > degree + 0.75 and of_gradient > degree - 0.25
 
 
+def test_flat_cells_limit_the_order_to_two():
+    problems = [ldg.Problem(heat_model(), sphere(parts, 1), exact=harmonics) for parts in (6, 12)]
+    coarse, fine = (ldg.solve(one, TIGHT, space=ldg.Space(3)).errors["l2"]["c"] for one in problems)
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.25)
+
+
+def test_rates_of_the_sphere():
+    """A harmonic of degree l decays at the rate l(l + 1)."""
+    modes = {2: lambda x: x[2], 6: lambda x: x[0] * x[1], 12: lambda x: x[0] * x[1] * x[2]}
+    integrals = {
+        f"mode_{rate}": lambda rho, x, mode=mode: rho[0] * mode(x) for rate, mode in modes.items()
+    }
+    problem = ldg.Problem(
+        heat_model(), sphere(6, 3), lambda x: 3 + sum(mode(x) for mode in modes.values())
+    )
+    output = ldg.Output(integrals=integrals)
+    result = ldg.solve(problem, ldg.Time(0.2, tolerance=1e-8), space=ldg.Space(3), output=output)
+    rates = [-np.diff(np.log(result.integrals[name]))[0] / 0.2 for name in integrals]
+    assert rates == pytest.approx(list(modes), rel=1e-4)
+
+
 def test_mixed_system_is_the_same():
     problem = ldg.Problem(heat_model(), sphere(2, 2), exact=harmonics)
     for scheme in ("paper", "edge"):
