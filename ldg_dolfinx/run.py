@@ -14,7 +14,6 @@ from .base.errors import InputError, Interrupted, SolveError, concerning
 from .base.progress import Progress
 from .mesh.domain import as_domain
 from .newton.options import Solver
-from .physics.data.checks import check_data
 from .physics.problem import Problem
 from .physics.scales.sizes import Sizes
 from .physics.scales.upper_bounds import discretize_with_bounds, kept_bounds
@@ -79,10 +78,7 @@ class Run:
         self.discretization = discretization = discretize_with_bounds(
             problem, space, stored=earlier_bounds, explicit=time.explicit is not False
         )
-        check_data(discretization.inventory, discretization.basis, time.end)
-        if discretization.surface:
-            on_skin = discretization.surface.discretization
-            check_data(on_skin.inventory, on_skin.basis, time.end)
+        discretization.check_data(time.end)
         has_same_bounds = earlier_bounds == kept_bounds(discretization.problem.model)
         resumed = earlier if has_same_bounds else None
         self.rewound = earlier is not None and not has_same_bounds
@@ -250,7 +246,7 @@ class Run:
 
 def _require_resumable(earlier: Checkpoint, problem: Problem, time: Time) -> None:
     """Refuse a checkpoint that has other species, or that lies beyond the end."""
-    earlier.require_same("model", [*problem.names, *problem.surface_species])
+    earlier.require_same("model", list(problem.all_names))
     if earlier.time > (time.end or np.inf):
         raise InputError(
             f"The run is already at t = {earlier.time:g}, beyond the end {time.end:g}."

@@ -29,7 +29,7 @@ from ..mesh.spaces.reductions import extremes
 from .assembly.matrices import FormMatrices
 from .convolutions.convolver import Convolver
 from .convolutions.spectra import Spectra
-from .data.checks import warn_of_doubt
+from .data.checks import check_data, warn_of_doubt
 from .data.initial import InitialDatum, integrate_initial
 from .data.inventory import Inventory
 from .data.refinement import Refinement
@@ -131,6 +131,12 @@ class Discretization:
     convolver: Convolver | None
     surface: DiscreteSurface | None
     traces: int = 0
+
+    def check_data(self, end: float | None) -> None:
+        """Raise if the data of the bulk or of a surface are not valid up to this time."""
+        check_data(self.inventory, self.basis, end)
+        if self.surface:
+            self.surface.discretization.check_data(end)
 
     # The mesh, with the medium's weight ω.
 

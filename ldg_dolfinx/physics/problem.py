@@ -108,6 +108,11 @@ class Problem:
         """The names of the bulk's species, and then those of the surfaces'."""
         return (*self.model.species, *self.surface_species)
 
+    @property
+    def all_names(self) -> tuple[str, ...]:
+        """All that has a value at a point: the `names`, and then the surfaces' species."""
+        return (*self.names, *self.surface_species)
+
     def _store_as_tuple(self, key: str, kind: type) -> None:
         """Replace an attribute, which is one object of this kind or several, by a tuple of them."""
         value = getattr(self, key)
@@ -121,7 +126,7 @@ class Problem:
         """Check that their species have names of their own, and that all else goes with them."""
         if not self.surfaces:
             return
-        names = [*self.names, *self.surface_species]
+        names = self.all_names
         for name in self.surface_species:
             if names.count(name) > 1:
                 raise InputError(f"The name '{name}' of a surface's species is taken by another.")

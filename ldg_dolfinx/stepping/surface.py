@@ -205,7 +205,8 @@ class SurfaceStepping(Effect):
 
     def _scales(self, old: Scales, peaks: np.ndarray, bulk: Context) -> Scales:
         """The scales for own species with these peaks, and for traces of the bulk's sizes."""
-        # What the surface passes back to the bulk must not feed itself, so it is damped.
+        # A trace that is noise counts with a small share of what it could have been fed. With all
+        # of it, bulk and surface could raise each other's estimates in turn, from step to step.
         of_bulk = np.maximum(bulk.scales.density, NEGLIGIBLE * bulk.scales.feeding_sizes(bulk.time))
         peaks = np.concatenate([peaks[: self._count], of_bulk])
         return self.sizes.follow(old, peaks, bulk.instant)

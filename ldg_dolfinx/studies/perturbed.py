@@ -53,4 +53,5 @@ def _structure(discretization: Discretization) -> list[Any]:
         discretization.equations.parts.slopes,
         [len(wall.facets) for wall in discretization.walls],
         discretization.surface.placement.regions if discretization.surface else [],
+        discretization.surface.placement.skin.facets if discretization.surface else [],
     ]

@@ -198,7 +198,8 @@ def test_turing_file_equals_the_script():
 def test_every_example_passes_check(name, capsys):
     assert main(["check", str(example_path(name))]) == 0
     printed = WORLD.bcast(capsys.readouterr().out)
-    assert "(H2a)" in printed or "checks that the free energy falls" in printed
+    verdicts = ("(H2a)", "checks that the free energy falls", "not cover species on a surface")
+    assert any(verdict in printed for verdict in verdicts)
 
 
 @pytest.mark.parallel

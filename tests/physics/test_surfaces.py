@@ -1,5 +1,7 @@
 """Species on a part of the boundary, coupled to the bulk."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import ufl
@@ -350,6 +352,29 @@ def test_draining_an_empty_species_fails(folder, name, reaction, flux):
 def test_what_does_not_go_with_a_surface_is_refused(folder, tables, message):
     with pytest.raises(ldg.InputError, match=message):
         langmuir_case(folder, mesh={"cells": 4}, **tables).run()
+
+
+@pytest.mark.parallel
+def test_exchange_where_the_bulk_cannot_follow_is_refused():
+    problem = exchanging(ldg.box(0, 1, 8), 1, 2)
+    with pytest.raises(ldg.InputError, match="does not reach all of the surface"):
+        ldg.solve(replace(problem, confine={"c": lambda x: x[0] < 0.5}), 1)
+    partly = ldg.Model(lambda x: ufl.conditional(x[0] < 0.5, 1, 0), species=["c"])
+    with pytest.raises(ldg.InputError, match="where it does not diffuse"):
+        ldg.solve(replace(problem, model=partly), 1)
+
+
+@pytest.mark.parallel
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_convergence_without_an_exact_solution(dimension):
+    def run(cells):
+        domain = ldg.box([0] * dimension, [1] * dimension, [cells] * dimension)
+        problem = exchanging(domain, lambda x: 2 + ufl.cos(2 * x[0]), 1)
+        return ldg.solve(problem, ldg.Time(0.2, tolerance=1e-7), space=ldg.Space(1))
+
+    rates = ldg.convergence_table(map(run, (4, 8, 16))).rates
+    assert rates["l2_c"][0] == pytest.approx(2, abs=0.3) and 1.7 < rates["l2_m"][0] < 3.3
 
 
 def test_analyses_refuse_a_surface(folder):

@@ -53,7 +53,7 @@ class Skin:
 
     def traces(self, coefficients: np.ndarray) -> np.ndarray:
         """Restrict polynomials (owned cell, species, function) to the whole skin."""
-        return self.joined(coefficients[self.cells] @ self._traces)
+        return self.gathered(coefficients[self.cells] @ self._traces)
 
     def add_moments(self, on_skin: np.ndarray, in_body: np.ndarray) -> None:
         """Add moments against the skin's basis to those against the body's, in the owned cells."""
@@ -65,7 +65,7 @@ class Skin:
         by_pair = matrices[self.rows].swapaxes(2, 3)
         return np.ascontiguousarray((traces @ by_pair @ traces.mT).swapaxes(2, 3))
 
-    def joined(self, values: np.ndarray) -> np.ndarray:
+    def gathered(self, values: np.ndarray) -> np.ndarray:
         """Give every rank the values (skin's cell, …), from each one's (owned facet, …)."""
         on_skin = np.zeros((self.basis.owned, *values.shape[1:]))
         on_skin[self.rows] = values
@@ -73,19 +73,19 @@ class Skin:
 
     def contains(self, facets: np.ndarray) -> np.ndarray:
         """Say by cell of the skin whether it is among these owned facets of any rank."""
-        return self.joined(np.isin(self.facets, facets)) > 0
+        return self.gathered(np.isin(self.facets, facets)) > 0
 
     def restricted(self, function: fem.Function) -> fem.Function:
         """Return the trace of a function of the body."""
         values = self.body.facet_points(self.facets).evaluate(function)
         if function.ufl_element().embedded_superdegree == 0 and not function.ufl_shape:
-            return self.basis.cellwise(self.joined(values[:, 0]))
-        return self.basis.function(self.joined(self._projected(values)), function.name)
+            return self.basis.cellwise(self.gathered(values[:, 0]))
+        return self.basis.function(self.gathered(self._projected(values)), function.name)
 
     def normal(self) -> fem.Function:
         """Return the body's outward normal."""
         normals = self.body.facet_points(self.facets).normal
-        return self.basis.function(self.joined(self._projected(normals)), "normal")
+        return self.basis.function(self.gathered(self._projected(normals)), "normal")
 
     def _projected(self, values: np.ndarray) -> np.ndarray:
         """Turn values (…, point) at a facet's quadrature into coefficients of the skin's basis."""

@@ -105,7 +105,7 @@ class Measure:
     def _extreme(self, kind: str, name: str) -> Expr:
         if not self._allows_extremes:
             raise InputError(f"`{kind}` has no derivative, and serves in `stop` only.")
-        names = (*self._problem.names, *self._problem.surface_species)
+        names = self._problem.all_names
         validation.one_of("species", name, names)
         return self._add(Request(kind, species=names.index(name)))
 

@@ -48,7 +48,7 @@ class PointValues:
 
     A surface's species is 0 at a point that does not lie on that surface.
 
-    names: the problem's `names`, and then the species of its surfaces.
+    names: the problem's `all_names`.
     coordinates: the points, as (point, 3).
     cells, surface_cells: the owned cells of the bulk, and those of the skin, that hold a point.
     """
@@ -56,7 +56,7 @@ class PointValues:
     def __init__(self, discretization: Discretization, coordinates: ArrayLike) -> None:
         problem, basis = discretization.problem, discretization.basis
         self._discretization = discretization
-        self.names = (*problem.names, *problem.surface_species)
+        self.names = problem.all_names
         self.coordinates = x = as_points(coordinates, basis.space_dimension)
         self.surface_cells = np.zeros(0, int)
         if discretization.surface:

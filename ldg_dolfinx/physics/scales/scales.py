@@ -45,8 +45,8 @@ class Scales:
 
     length: L, the diagonal of the box around the domain.
     stored: False for the fields, whose equations have no time derivative.
-    bounded: True for the problem's own species that must stay positive.
     derived: True for the convolutions and chemical potentials among those.
+    bounded: True for the problem's own species that must stay positive.
     inner_state: by part, a state of that size which is well inside the admissible set.
     w: the change of w that changes a density by about its own size.
 

@@ -145,11 +145,14 @@ class Sizes:
         with concerning("boundary"):
             check_outflows(basis, walls, start)
             check_fluxes(basis, walls, self.nominal.inner_state[: len(names)], moves, start)
-            for i in sorted({i for wall in walls for i in wall.exchanged}):
-                if not self._mobile[i]:
-                    raise InputError(
-                        f"'{names[i]}' does not diffuse, so it exchanges nothing with a surface."
-                    )
+            for wall in walls:
+                cells, _ = basis.facet_cells(wall.facets)
+                for i in wall.exchanged:
+                    if any_rank(self._comm, not moves[cells, i].all()):
+                        raise InputError(
+                            f"'{names[i]}' exchanges nothing with a surface where it does not "
+                            "diffuse."
+                        )
         for i in sorted({i for wall in walls for i in wall.values if not self._mobile[i]}):
             notices.warn(
                 f"'{names[i]}' does not diffuse, so its boundary value has no effect.",

@@ -48,10 +48,11 @@ def find_walls(
     order = sorted(range(len(boundaries)), key=lambda entry: _precedence(boundaries[entry]))
     exterior = exterior_facet_indices(domain.mesh.topology)
     absent = excluded[basis.facet_cells(exterior.astype(np.int32))[0]]
-    governing = _governing_boundaries(
-        equations, problem, basis, [boundaries[entry] for entry in order], exterior, absent
-    )
     is_on_surface = np.isin(exterior, np.concatenate([exterior[:0], *of_surfaces]))
+    in_order = [boundaries[entry] for entry in order]
+    governing = _governing_boundaries(
+        equations, problem, basis, in_order, exterior, absent, is_on_surface
+    )
     kinds = np.column_stack([governing, is_on_surface])
 
     on_this_rank = set(map(tuple, np.unique(kinds, axis=0).tolist()))
@@ -78,6 +79,7 @@ def _governing_boundaries(
     boundaries: list[Boundary],
     exterior: np.ndarray,
     absent: np.ndarray,
+    is_on_surface: np.ndarray,
 ) -> np.ndarray:
     """Find which of the `boundaries` sets each condition, and refuse those that make no sense.
 
@@ -115,6 +117,12 @@ def _governing_boundaries(
             if name in problem.confine and is_named and not is_anywhere(reached):
                 raise InputError(
                     f"'{name}' is confined, and does not reach the part {boundary.on!r}."
+                )
+            if name in boundary.flux and is_anywhere(on_part & absent[:, i] & is_on_surface):
+                raise InputError(
+                    f"'{name}' is confined, and does not reach all of the surface on the part "
+                    f"{boundary.on!r}, which would react without its flux there. Narrow both down "
+                    "with `where`."
                 )
             governing[reached, i] = index
     return governing

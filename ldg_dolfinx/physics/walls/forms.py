@@ -60,7 +60,10 @@ class Wall:
         return [*self.fluxes, *self.exchanged]
 
     def answers(self, species: int) -> bool:
-        """Say whether this species' inflow depends on the densities."""
+        """Say whether this species' inflow depends on the densities, so that the wall may lend.
+
+        An `exchanged` flux does not count, since the surface would not see the loan.
+        """
         if species in self.values or species in self.outflow:
             return True
         return bool(reads(self.flux.expression[species]))

@@ -75,7 +75,7 @@ def identity(discretization: Discretization) -> dict[str, Any]:
     space = asdict(discretization.space)
     del space["accuracy"], space["max_unknowns"]  # These options only choose the mesh.
     return {
-        "model": [*discretization.problem.names, *discretization.problem.surface_species],
+        "model": list(discretization.problem.all_names),
         "mesh": mesh_identity(discretization.basis),
         "space": space,
     }

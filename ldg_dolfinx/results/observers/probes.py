@@ -15,7 +15,7 @@ class Probes(TableObserver):
 
     def __init__(self, run: ObservedRun) -> None:
         problem = run.discretization.problem
-        super().__init__(run, ["t", "x", "y", "z", *problem.names, *problem.surface_species])
+        super().__init__(run, ["t", "x", "y", "z", *problem.all_names])
         self._sampler = probe_sampler(run.output, run.discretization)
 
     def output(self, history: History) -> None:

@@ -148,7 +148,7 @@ def _has_only_false_peaks(discretization: Discretization) -> np.ndarray:
     equations = discretization.equations
     species = range(equations.size)
     is_carried = np.isin(species, equations.carried)
-    # The bulk feeds a surface's traces, so those may rise beyond any earlier value.
+    # On a surface, the bulk's values at the wall may rise beyond any earlier ones.
     own = equations.size - discretization.traces
     pairs = equations.structure.reactions
     reactants = [j for i, j in pairs if i < equations.fields.first and j < own]

@@ -162,7 +162,7 @@ class Substeps:
         bulk, *others = self._compartments
         context = bulk.context
         for surface in others:
-            U = surface.first_state.U
+            U = surface.first_state.U  # The rate reads only the stage's context.
             stage = SurfaceStage(surface.operator, Stage(surface.context, U), U)
             context = with_surface(context, stage)
         return context

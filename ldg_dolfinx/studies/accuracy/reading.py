@@ -137,7 +137,7 @@ def _integrals(result: Result, magnitudes: Magnitudes) -> _Quantities:
 
 
 def _probes(result: Result, count: int, magnitudes: Magnitudes) -> _Quantities:
-    columns = (*result.problem.names, *result.problem.surface_species)
+    columns = result.problem.all_names
     # The table is as (output, probe, species or field), from t = 0 on.
     values = _stacked(result.probes, columns).reshape(count + 1, -1, len(columns))
     names = [f"'{name}' at probe {k + 1}" for k in range(values.shape[1]) for name in columns]

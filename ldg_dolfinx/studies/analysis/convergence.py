@@ -109,17 +109,29 @@ def _exact_errors(result: Result) -> dict[str, float]:
 
 
 def _distances(coarse: Result, fine: Result) -> dict[str, float]:
-    """The distances in L² between two results, by quadrature on the coarse mesh."""
-    mesh = as_domain(coarse.problem.domain).mesh
-    degree = coarse.w.function_space.ufl_element().degree
-    basis = Basis(mesh, degree)
-    batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * degree + 4)))
+    """The distances in L² between two results, by quadrature on the coarse mesh or its surfaces."""
+    problem, discretization = coarse.problem, coarse._discretization
+    dimension = discretization.basis.space_dimension
+
+    def norms(basis: Basis) -> np.ndarray:
+        x, weights = _quadrature(basis)
+        x = x[:, :dimension]
+        differences = coarse.sample(x, fields=True) - fine.sample(x, fields=True)
+        return np.sqrt(weights @ differences**2)
+
+    distances = norms(discretization.basis)
+    if discretization.surface:
+        skin, first = discretization.surface.placement.skin, len(problem.names)
+        distances[first:] = norms(skin.basis)[first:] / np.sqrt(skin.breadth)
+    return {f"l2_{name}": norm for name, norm in zip(problem.all_names, distances, strict=True)}
+
+
+def _quadrature(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the weights of a fine rule on all ranks' cells."""
+    batches = list(basis.batches(*reference.quadrature(basis.cell, 2 * basis.degree + 4)))
 
     def of_all_ranks(arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(basis.comm.allgather(np.concatenate(arrays)))
 
     x = of_all_ranks([points.x.mT.reshape(-1, basis.space_dimension) for points in batches])
-    weights = of_all_ranks([points.weights.ravel() for points in batches])
-    differences = coarse.sample(x, fields=True) - fine.sample(x, fields=True)
-    norms = np.sqrt(weights @ differences**2)
-    return {f"l2_{name}": norm for name, norm in zip(coarse.problem.names, norms, strict=True)}
+    return x, of_all_ranks([points.weights.ravel() for points in batches])

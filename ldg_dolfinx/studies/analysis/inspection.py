@@ -10,7 +10,6 @@ from ...base import memory, notices
 from ...base.errors import concerning
 from ...base.parallel import collective
 from ...newton.options import Solver
-from ...physics.data.checks import check_data
 from ...physics.discretization import Discretization, memory_needed
 from ...physics.fields.checks import field_warnings
 from ...physics.fields.term import floating_fields
@@ -82,7 +81,7 @@ def check_problem(
     problem, time, output = on_solvers_mesh(problem, time, space, output or Output())
     with notices.keeping([]) as warnings:
         discretization = discretize_with_bounds(problem, space, explicit=time.explicit is not False)
-        check_data(discretization.inventory, discretization.basis, time.end)
+        discretization.check_data(time.end)
         sizes = Sizes(discretization, time.end or 1.0)
         with closing(Method(discretization, sizes, time, Solver())) as method:
             _check_stepping(discretization, method, time)

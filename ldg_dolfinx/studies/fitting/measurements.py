@@ -92,7 +92,7 @@ class Measurements:
 def _quantities(problem: Problem, integrals: Collection[str]) -> list[str]:
     """The names of all that can be measured, each once."""
     variables = [variable.name for variable in problem.variables]
-    return list(dict.fromkeys([*problem.names, *problem.surface_species, *integrals, *variables]))
+    return list(dict.fromkeys([*problem.all_names, *integrals, *variables]))
 
 
 def _titles(problem: Problem, integrals: Collection[str]) -> list[str]:
@@ -191,7 +191,7 @@ def measurements(
             return "fluxes", [boundary[row], 0, 0]
         if any(name == variable.name for variable in problem.variables):
             return "variables", [0, 0, 0]
-        has_point_values = name in (*problem.names, *problem.surface_species)
+        has_point_values = name in problem.all_names
         if name in integrals and not (has_coordinates and has_point_values):
             return "integrals", [0, 0, 0]
         return "probes", [x[row], *np.nan_to_num([y[row], z[row]])]

@@ -152,7 +152,7 @@ class _MeasurementReader:
         measured = {name: integrals[name] for name in data.integral_names}
         self._integrate = IntegralValues(discretization, measured)
         titles = {
-            "probes": [*discretization.problem.names, *discretization.problem.surface_species],
+            "probes": list(discretization.problem.all_names),
             "fluxes": list(discretization.equations.names),
             "integrals": list(measured),
             "variables": [variable.name for variable in discretization.problem.variables],
