@@ -55,6 +55,8 @@ class Parabolicity:
 
         rho = equations.origins.values_to_user(rho[is_inside, : equations.fields.first])
         opening = f"The solve failed at t = {state.time:.9g}. "
+        if self._discretization.traces:
+            opening += f"On the surface, rho is ({', '.join(equations.names)}). "
         with collective(comm):
             if is_undefined.any():
                 raise SolveError(

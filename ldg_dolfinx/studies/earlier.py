@@ -96,7 +96,7 @@ def _stored_density(directory: str | PathLike[str], problem: Problem) -> Expr:
         raise InputError(f"The run in {directory} has taken no step.")
     space = Space(**stored.header["identity"]["space"])
     basis = Basis(mesh, space.degree, space.quadrature_degree)
-    stored.require_same("model", list(problem.names))
+    stored.require_same("model", list(problem.all_names))
     stored.require_same("mesh", checkpoint.mesh_identity(basis))
     W, U = stored.cells(0, CellFiles(basis))
     if W.shape[1] != equations.size:

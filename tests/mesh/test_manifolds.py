@@ -177,6 +177,8 @@ def test_sphere_from_a_file_with_its_results(folder):
     assert stored.sample([[0.6, 0, 0.8]])[0, 0] == pytest.approx(result.probes["c"][-1], rel=1e-4)
     with pytest.raises(ldg.InputError, match="outside the mesh"):
         result.sample([[0, 0, 0.5]])
+    with pytest.raises(ldg.InputError, match="would not follow its shape"):
+        case.converge()
     if WORLD.size == 1:
         assert len(ldg.plot(folder / "out", mesh=True)) >= 3
         assert main(["export", str(folder / "out"), "--output", str(folder / "grid.csv")]) == 2

@@ -336,6 +336,7 @@ def test_draining_an_empty_species_fails(folder, name, reaction, flux):
     [
         ({"boundary": {"on": "all", "flux": {"u": "a"}}}, "names 'a' where that has no surface"),
         ({"boundary": {"on": "right", "value": {"a": 1}}}, "'a' lives on a surface"),
+        ({"source": {"u": "a"}}, "'a' lives on a surface. Only"),
         ({"initial": {"u": 1}}, "'a' needs an initial datum"),
         ({"initial": {"u": 1, "a": 2}}, "initial"),
         ({"potential": {"a": "x"}}, "not for a surface's"),

@@ -124,3 +124,36 @@ def test_fit_has_the_slopes_of_finite_differences(folder, rate):
     for slopes, (name, value) in zip(found.slopes.T, found.values.items(), strict=True):
         above, below = (measured(case(**{name: value * f}).run()) for f in (1.01, 0.99))
         np.testing.assert_allclose(slopes, (above - below) / (0.02 * value), rtol=5e-3)
+
+
+@pytest.mark.parallel
+def test_fit_refuses_a_value_that_is_not_on_the_surface(folder):
+    case = langmuir_case(folder, mesh={"cells": 8})
+    with pytest.raises(ldg.InputError, match=r"'a' is measured at .*not on its surface"):
+        case.fit({"t": [0.1, 0.3], "x": [1, 0.98], "a": [0.2, 0.4]}, ["k"])
+
+
+@pytest.mark.parallel
+def test_a_run_starts_from_the_bulk_of_one_with_a_surface(folder):
+    first = langmuir_case(folder, mesh={"cells": 8}).run(folder / "first")
+    initial = {"from": "first", "a": 0}
+    second = langmuir_case(folder, mesh={"cells": 16}, initial=initial).run()
+    assert second.history["mass_u"][0] == pytest.approx(first.history["mass_u"][-1], rel=1e-6)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("laws", "danger"),
+    [
+        ({"diffusion": 0.1, "reaction": "binding_u"}, None),
+        ({"diffusion": -0.1}, "On the surface, rho is (a, u). Diffusion runs backwards"),
+        ({"reaction": -1}, "On the surface, rho is (a, u). The reaction goes on consuming 'a'"),
+    ],
+)
+def test_check_examines_the_surface(folder, laws, danger):
+    square = {"lower": [0, 0], "upper": [1, 1], "cells": [2, 2]}
+    surface = {"on": "right", "species": "a", "entropy": "logistic", **laws}
+    case = langmuir_case(folder, mesh=square, surface=surface)
+    report = ldg.check_problem(case.problem, case.time)
+    assert "for m = (a) on a surface" in report.equation
+    assert [text[: len(danger or text)] for text in report.model.dangers] == [danger] * bool(danger)

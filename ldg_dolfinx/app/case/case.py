@@ -105,6 +105,13 @@ class Case:
         with in_file(self.path):
             if mesh.file is None and mesh.cells is None:
                 raise InputError("A study of convergence starts from a mesh. Give it `cells`.")
+            domain = as_domain(self.problem.domain)
+            is_curved = domain.mesh.geometry.cmaps[0].degree > 1
+            if domain.is_manifold or (self.problem.surfaces and is_curved and mesh.file):
+                raise InputError(
+                    "Halving the cells of a curve or a surface would not follow its shape. Make "
+                    "finer meshes yourself, and compare the runs with `convergence_table`."
+                )
             # The finest mesh may not fit into the memory, so it is made first.
             problems = {level: self._refined_problem(level) for level in reversed(range(levels))}
             return convergence_table(

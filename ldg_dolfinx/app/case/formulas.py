@@ -13,7 +13,7 @@ from ...formulas.tables.table import Table
 from ...mesh.domain import Domain
 from ...mesh.noise import random_field
 from .definitions import require_known_names, require_no_cycle
-from .expressions import MEASURING, Definition, Measuring, as_ufl, canonical, translate
+from .expressions import MEASURING, Definition, Measuring, as_ufl, canonical, names_in, translate
 from .functions import RESERVED
 from .values import as_spelt_in
 
@@ -116,7 +116,15 @@ class Formulas:
             if values is not None:
                 scope.update(zip(self._names_of(argument), values, strict=True))
         with concerning(key):
-            return as_ufl(translate(formula, scope) if isinstance(formula, str) else formula)
+            if not isinstance(formula, str):
+                return as_ufl(formula)
+            for name in self._names_of("surface"):
+                if name not in scope and name in names_in(formula):
+                    raise InputError(
+                        f"'{name}' lives on a surface. Only the laws of a surface, a wall's `flux` "
+                        "and an integral may name it."
+                    )
+            return as_ufl(translate(formula, scope))
 
     def of_time(self, key: str, formula: Any) -> Callable:
         """The formula as a function of the time."""

@@ -61,6 +61,11 @@ class Sampler:
             outside = x[self._cell_counts.argmin(), : basis.space_dimension].tolist()
             raise InputError(f"The point {outside} lies outside the mesh.")
 
+    def found_in(self, region: np.ndarray) -> np.ndarray:
+        """Say by point whether it lies in a region, which is a mask of the owned cells."""
+        counts = np.bincount(self._indices[region[self.cells]], minlength=len(self.found))
+        return total(self._basis.comm, counts) > 0
+
     def __call__(
         self, discretization: Discretization, instant: Instant, W: np.ndarray
     ) -> np.ndarray:

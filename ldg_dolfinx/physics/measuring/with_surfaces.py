@@ -79,6 +79,17 @@ class PointValues:
         of_surface = self._on_surface(on_skin, instant, surface_W)[:, : placement.count]
         return np.hstack([values, np.where(self._on_surface.found[:, None], of_surface, 0.0)])
 
+    def is_off_surface(self) -> np.ndarray:
+        """Say as (point, one of the `names`) where a surface's species does not live."""
+        surface = self._discretization.surface
+        is_off = np.zeros((len(self.coordinates), len(self.names)), bool)
+        if surface:
+            regions = surface.placement.regions
+            is_off[:, -len(regions) :] = ~np.transpose(
+                list(map(self._on_surface.found_in, regions))
+            )
+        return is_off
+
 
 def integrands_by_place(
     discretization: Discretization, integrands: Mapping[str, Data]

@@ -31,8 +31,8 @@ COARSE_MESH_OPENING = "The mesh is too coarse for '"
 """How the warning starts."""
 ESTIMATE_CAVEAT = (
     "This estimate leaves out the error of the time steps, and errors that the model amplifies, as "
-    "one that forms a pattern can by a factor of 100. To check, run again with `accuracy = 1e-3` "
-    "in [space], which compares the answers on finer meshes."
+    "one that forms a pattern can by a factor of 100. To check, compare with a finer mesh or a "
+    "higher degree. In a line, a plane or a solid, `accuracy = 1e-3` in [space] does that for you."
 )
 """What a user must know beside the figures."""
 _WARN_AGAIN = 5.0

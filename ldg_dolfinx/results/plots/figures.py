@@ -53,7 +53,11 @@ def charts(path: Path, count: int) -> AbstractContextManager[list[Any]]:
 def unsaved_panels(count: int, columns: int) -> Iterator[list[Any]]:
     """Yield the axes of `count` panels in so many columns. Render them within the block."""
     rows = math.ceil(count / columns)
-    with rc_context({"font.family": _families(), "savefig.dpi": "figure"}):
+    # Labels such as 0.00002 would overlap, so small numbers share a power of ten.
+    limits = (-4, 6)
+    with rc_context(
+        {"font.family": _families(), "savefig.dpi": "figure", "axes.formatter.limits": limits}
+    ):
         size = (_PANEL_WIDTH * columns, _PANEL_HEIGHT * rows)
         canvas = Figure(figsize=size, dpi=_DOTS_PER_INCH, layout="constrained")
         grid = list(canvas.subplots(rows, columns, squeeze=False).flat)

@@ -82,9 +82,10 @@ class StoredResults:
         located = LocatedPoints(self._interpolation, x)
         if not located.inside.all():
             outside = x[located.inside.argmin(), : self._fields.space_dimension].tolist()
+            advice = " `ldg-dolfinx export` gives a whole grid, with NaN at such points."
             raise InputError(
-                f"The point {outside} lies outside the mesh. "
-                "`ldg-dolfinx export` gives a whole grid, with NaN at such points."
+                f"The point {outside} lies outside the mesh."
+                + ("" if self._fields.is_manifold else advice)
             )
         values = located.interpolate(self._fields.values(index), initial=is_initial)
         return np.hstack([values if fields else values[:, : len(self.species)], on_surface])

@@ -25,6 +25,7 @@ from ...stepping.options import Time
 from ...stepping.stopping import Stopping
 from ..meshing.held import on_solvers_mesh
 from .hypotheses import ModelReport, sample_model
+from .model_warnings import model_warnings
 from .statement import equation_of
 
 
@@ -92,7 +93,12 @@ def check_problem(
 
     basis, components = discretization.basis, discretization.equations.size
     memory_of_run = memory_needed(basis, components, explicit=is_explicit)
-    dangers = (*report.dangers, *field_warnings(discretization, sizes.nominal), *warnings)
+    dangers = (
+        *report.dangers,
+        *_dangers_on_surface(discretization, time.end or 1.0),
+        *field_warnings(discretization, sizes.nominal),
+        *warnings,
+    )
     return Inspection(
         cells=basis.cell_map.size_global,
         unknowns=discretization.unknowns,
@@ -103,6 +109,19 @@ def check_problem(
         equation=equation_of(discretization),
         outside_proof=_outside_proof(discretization, is_checked=is_checked),
     )
+
+
+def _dangers_on_surface(discretization: Discretization, end: float) -> list[str]:
+    """Sample the laws of any surfaces, together with the fluxes that they give the bulk."""
+    if discretization.surface is None:
+        return []
+    on_skin = discretization.surface.discretization
+    equations, basis = on_skin.equations, on_skin.basis
+    span = np.array([on_skin.initial.lowest[: equations.size], Sizes(on_skin, end).extent.density])
+    place = basis.points(basis.cells[:1])
+    with np.errstate(all="ignore"):
+        dangers = model_warnings(on_skin.problem.model, span, equations.x, place)
+    return [f"On the surface, rho is ({', '.join(equations.names)}). {text}" for text in dangers]
 
 
 def _outside_proof(discretization: Discretization, *, is_checked: bool) -> str:

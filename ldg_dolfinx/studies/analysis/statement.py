@@ -52,7 +52,26 @@ def equation_of(discretization: Discretization) -> str:
         f"{convolution.name}(x) = ∫ kernel(x′ − x) · of(x′) dx′"
         for convolution in problem.convolutions
     ]
+    lines += _of_surfaces(discretization)
     return "\n".join(["The equation is", *(f"  {line}" for line in lines)])
+
+
+def _of_surfaces(discretization: Discretization) -> list[str]:
+    """A line for each surface, and one that says what the bulk gets from them."""
+    problem, lines = discretization.problem, []
+    for surface in problem.surfaces:
+        model = surface.model
+        terms = {
+            "div(A∇m)": model.diffusion is not None,
+            "f": model.reaction is not None,
+            "g": surface.source is not None,
+        }
+        lines.append(
+            f"∂ₜm = {_present(terms) or 0}, for m = ({', '.join(model.species)}) on a surface"
+        )
+    if problem.surfaces and not any(wall.exchanged for wall in discretization.walls):
+        lines.append("No wall's flux there depends on the densities, so the bulk exchanges nothing")
+    return lines
 
 
 def _default_mobility(discretization: Discretization) -> str:

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...base.errors import SolveError
+from ...base import notices
+from ...base.errors import InputError, SolveError
 from ...formulas.symbolic import Data
 from ...newton.options import Solver
 from ...physics.data.timeline import SAME_TIME
@@ -160,6 +161,14 @@ class _MeasurementReader:
         self._columns = np.array(
             [titles[kind].index(name) for kind, name in zip(data.kinds, data.names, strict=True)]
         )
+        if self._sampler:
+            is_off_surface = self._sampler.is_off_surface()
+            for k in np.flatnonzero(is_probe & (data.values != 0)):
+                if is_off_surface[self._rows[k], self._columns[k]]:
+                    place = notices.place(data.places[k, : discretization.basis.space_dimension])
+                    raise InputError(
+                        f"'{data.names[k]}' is measured at {place}, which is not on its surface."
+                    )
 
     def __call__(
         self, due: np.ndarray, solution: KeptOutput, inflows: np.ndarray | None
