@@ -48,20 +48,27 @@ class Skin:
 
         points, _ = reference.facet_quadrature(body.cell, body.quadrature_degree)
         on_facets = np.array([body.tabulate(places) for places in points])
-        # As (owned facet, the body's basis function, the skin's).
-        self._traces = self._projected(on_facets)[self.numbers]
+        # As (facet of a cell, the body's basis function, the skin's).
+        self._traces = self._projected(on_facets)
+        # The owned facets with one number share their matrix, and lie in different cells.
+        self._by_number = {k: np.flatnonzero(self.numbers == k) for k in np.unique(self.numbers)}
 
     def traces(self, coefficients: np.ndarray) -> np.ndarray:
         """Restrict polynomials (owned cell, species, function) to the whole skin."""
-        return self.gathered(coefficients[self.cells] @ self._traces)
+        traces = np.empty((len(self.facets), coefficients.shape[1], self.basis.size))
+        for number, chosen in self._by_number.items():
+            traces[chosen] = _times(coefficients[self.cells[chosen]], self._traces[number])
+        return self.gathered(traces)
 
     def add_moments(self, on_skin: np.ndarray, in_body: np.ndarray) -> None:
         """Add moments against the skin's basis to those against the body's, in the owned cells."""
-        np.add.at(in_body, self.cells, on_skin[self.rows] @ self._traces.mT)
+        for number, chosen in self._by_number.items():
+            moments = on_skin[self.rows[chosen]]
+            in_body[self.cells[chosen]] += _times(moments, self._traces[number].T)
 
     def matrices_in_body(self, matrices: np.ndarray) -> np.ndarray:
         """Convert matrices (skin's cell, i, a, j, b) to the body's basis, by owned facet."""
-        traces = self._traces[:, None, None]
+        traces = self._traces[self.numbers, None, None]
         by_pair = matrices[self.rows].swapaxes(2, 3)
         return np.ascontiguousarray((traces @ by_pair @ traces.mT).swapaxes(2, 3))
 
@@ -128,3 +135,8 @@ class Skin:
         by_cell = by_cell.reshape(-1, len(basix.geometry(body.cell)))
         vertices = by_cell[self.cells[:, None], corners_of_facets[self.numbers]]
         return topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """Multiply (cell, species, function) by a matrix, in one product for all cells."""
+    return (rows.reshape(-1, len(matrix)) @ matrix).reshape(*rows.shape[:2], -1)
