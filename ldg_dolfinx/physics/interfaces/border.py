@@ -4,11 +4,13 @@ They are not in PETSc's vector, but in the stage's context. Their rows and colum
 border around the Jacobian, which is eliminated from each of Newton's updates.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
 
+from ..scales.convergence import SLOW_CONTRACTION
 from .context import Stage
 from .system import Residual
 from .term import Evaluation
@@ -22,12 +24,29 @@ class BorderIteration(ABC):
 
     Each residual is passed to `follow`, and each update to `eliminate` and then to `advanced`.
     After each update, `admitted` decides whether the solve may stop. If so, `concluded` ends it.
+    `admitted` first passes the relative error of the border's unknowns to `_note_error`.
     """
 
+    def __init__(self, tight: float, loose: float) -> None:
+        self._tight = tight
+        self._loose = loose
+        self._error = math.inf
+        self._previous_error = math.inf
+
     @property
-    @abstractmethod
     def is_slow(self) -> bool:
         """Whether its unknowns converge so slowly that the Jacobian should be renewed."""
+        good_enough = self._loose or ROUND_OFF_ERROR
+        return self._error > max(SLOW_CONTRACTION * self._previous_error, good_enough)
+
+    @property
+    def _has_converged(self) -> bool:
+        """Whether its unknowns meet the tight tolerance, or have reached their round-off."""
+        is_at_round_off = self._previous_error / 2 < self._error <= ROUND_OFF_ERROR
+        return self._error <= self._tight or is_at_round_off
+
+    def _note_error(self, error: float) -> None:
+        self._previous_error, self._error = self._error, error
 
     @property
     @abstractmethod

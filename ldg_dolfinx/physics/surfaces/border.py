@@ -8,11 +8,10 @@ import numpy as np
 
 from ...base.parallel import largest
 from ...base.thresholds import FED, NEGLIGIBLE
-from ..interfaces.border import ROUND_OFF_ERROR, Border, BorderIteration
+from ..interfaces.border import Border, BorderIteration
 from ..interfaces.context import Stage
 from ..interfaces.system import Residual
 from ..interfaces.term import Evaluation
-from ..scales.convergence import SLOW_CONTRACTION
 from .exchange import SURFACE, PendingUpdate, SurfaceIterate, surface_of, with_surface
 from .placing import Placement
 
@@ -39,16 +38,8 @@ class _SurfaceIteration(BorderIteration):
     """The surface's part in one solve. Its error is the size of its pending update."""
 
     def __init__(self, placement: Placement, tight: float, loose: float) -> None:
+        super().__init__(tight, loose)
         self._placement = placement
-        self._tight = tight
-        self._loose = loose
-        self._error = math.inf
-        self._previous_error = math.inf
-
-    @property
-    def is_slow(self) -> bool:
-        good_enough = self._loose or ROUND_OFF_ERROR
-        return self._error > max(SLOW_CONTRACTION * self._previous_error, good_enough)
 
     @property
     def obstacle(self) -> None:
@@ -80,15 +71,12 @@ class _SurfaceIteration(BorderIteration):
 
     def admitted(self, solution: Evaluation | None, *, done: bool) -> Evaluation | None:
         """Return the solution with the pending update, if that is small enough to be the last."""
-        self._previous_error = self._error
         error = _relative_size(self._pending.update, self._surface)
         # All ranks have the same surface, but must agree even if their processors round otherwise.
-        self._error = float(largest(self._placement.skin.body.comm, error))
+        self._note_error(float(largest(self._placement.skin.body.comm, error)))
         if solution is None:
             return None
-        is_at_round_off = self._previous_error / 2 < self._error <= ROUND_OFF_ERROR
-        has_converged = self._error <= self._tight or is_at_round_off
-        if has_converged or (self._error <= self._loose and self._may_stop_early()):
+        if self._has_converged or (self._error <= self._loose and self._may_stop_early()):
             return self._pending.applied(solution)
         return None
 

@@ -1,6 +1,5 @@
 """The variables' part in Newton's method."""
 
-import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -10,7 +9,6 @@ from ..interfaces.context import Stage
 from ..interfaces.operator import Operator
 from ..interfaces.system import Residual
 from ..interfaces.term import Evaluation
-from ..scales.convergence import SLOW_CONTRACTION
 from .equations import HISTORY
 from .jacobian import BorderedJacobian, with_variables
 
@@ -52,18 +50,10 @@ class _VariableIteration(BorderIteration):
         tight: float,
         loose: float,
     ) -> None:
+        super().__init__(tight, loose)
         self._operator = operator
         self._jacobian = jacobian
         self._linearized = linearized
-        self._tight = tight
-        self._loose = loose
-        self._error = math.inf
-        self._previous_error = math.inf
-
-    @property
-    def is_slow(self) -> bool:
-        good_enough = self._loose or ROUND_OFF_ERROR
-        return self._error > max(SLOW_CONTRACTION * self._previous_error, good_enough)
 
     @property
     def obstacle(self) -> str | None:
@@ -94,14 +84,11 @@ class _VariableIteration(BorderIteration):
         """
         jacobian, stage, defects = self._jacobian, self._stage, self._defects
         uncorrected = self._residual.evaluation
-        self._previous_error = self._error
-        self._error = jacobian.error(stage, defects, loose=False)
+        self._note_error(jacobian.error(stage, defects, loose=False))
         is_corrected = solution is not None and solution is not uncorrected
         if is_corrected and jacobian.error(stage, defects, loose=True) <= self._loose:
             return solution
-        is_at_round_off = self._previous_error / 2 < self._error <= ROUND_OFF_ERROR
-        has_converged = self._error <= self._tight or is_at_round_off
-        if has_converged and (done or solution is uncorrected):
+        if self._has_converged and (done or solution is uncorrected):
             return uncorrected
         return None
 

@@ -23,6 +23,7 @@ from ...results.files.options import Output, output_times, probe_sampler
 from ...stepping.method import Method
 from ...stepping.options import Time
 from ...stepping.stopping import Stopping
+from ...stepping.surface import SurfaceStepping
 from ..meshing.held import on_solvers_mesh
 from .hypotheses import ModelReport, sample_model
 from .model_warnings import model_warnings
@@ -95,7 +96,7 @@ def check_problem(
     memory_of_run = memory_needed(basis, components, explicit=is_explicit)
     dangers = (
         *report.dangers,
-        *_dangers_on_surface(discretization, time.end or 1.0),
+        *_dangers_on_surface(method.integrator.surface),
         *field_warnings(discretization, sizes.nominal),
         *warnings,
     )
@@ -111,13 +112,13 @@ def check_problem(
     )
 
 
-def _dangers_on_surface(discretization: Discretization, end: float) -> list[str]:
+def _dangers_on_surface(surface: SurfaceStepping | None) -> list[str]:
     """Sample the laws of any surfaces, together with the fluxes that they give the bulk."""
-    if discretization.surface is None:
+    if surface is None:
         return []
-    on_skin = discretization.surface.discretization
+    on_skin = surface.on_skin
     equations, basis = on_skin.equations, on_skin.basis
-    span = np.array([on_skin.initial.lowest[: equations.size], Sizes(on_skin, end).extent.density])
+    span = np.array([on_skin.initial.lowest[: equations.size], surface.sizes.extent.density])
     place = basis.points(basis.cells[:1])
     with np.errstate(all="ignore"):
         dangers = model_warnings(on_skin.problem.model, span, equations.x, place)
